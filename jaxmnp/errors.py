@@ -1,0 +1,32 @@
+"""The errors and warnings that jaxmnp raises, and the phrases that they share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """The data cannot be used as given."""
+
+
+class ModelError(ValueError):
+    """The model or an option is invalid, or the data cannot identify the model."""
+
+
+class FitWarning(UserWarning):
+    """A fit finished, but some of its numbers should not be trusted."""
+
+
+def listing(items: Iterable[object], limit: int = 5) -> str:
+    """The first few items, joined by commas, and a count of the rest."""
+    texts = [str(item) for item in items]
+    shown = ", ".join(texts[:limit])
+    return shown if len(texts) <= limit else f"{shown} and {len(texts) - limit:,} more"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the known name nearest to a wrong one, or else lists them."""
+    by_folded = {str(item).casefold(): str(item) for item in known}
+    close = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    if close:
+        return f"Did you mean {by_folded[close[0]]!r}?"
+    return f"Choose from: {listing(map(repr, by_folded.values()), 12)}."
