@@ -1,0 +1,21 @@
+"""From files, frames and formulas to checked, padded arrays."""
+
+from jaxmnp.data.choice_data import ChoiceData
+from jaxmnp.data.design import Design, Layout, dense_blocks
+from jaxmnp.data.encoding import Encoding
+from jaxmnp.data.estimable import check_estimable
+from jaxmnp.data.formula import Formula
+from jaxmnp.data.long import read_long
+from jaxmnp.data.wide import read_wide
+
+__all__ = [
+    "ChoiceData",
+    "Design",
+    "Encoding",
+    "Formula",
+    "Layout",
+    "check_estimable",
+    "dense_blocks",
+    "read_long",
+    "read_wide",
+]

@@ -1,0 +1,153 @@
+"""Checked choice data."""
+
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxmnp.data.variables import Variables
+from jaxmnp.errors import DataError
+
+_Array = TypeVar("_Array", np.ndarray, np.ndarray | None)
+
+
+class ChoiceData:
+    """Cases, the alternatives open to each, and the choices made. Immutable.
+
+    Make one with `read_long` or `read_wide`. Arrays follow the order of `cases` and `alternatives`.
+    """
+
+    __slots__ = ("_chosen", "_panel", "_variables", "_weights")
+
+    def __init__(self, variables: Variables, chosen: Int[np.ndarray, " N"] | None) -> None:
+        if not isinstance(variables, Variables):
+            raise DataError("Make a ChoiceData with read_long() or read_wide().")
+        if chosen is not None:
+            closed = ~variables.available[np.arange(len(chosen)), chosen]
+            if closed.any():
+                raise DataError(
+                    f"The chosen alternative is unavailable in {variables.name_cases(closed)} "
+                    f"(first {variables.alternatives[chosen[closed][0]]!r}, in column "
+                    f"{variables.roles.get('choice', 'choice')!r}). Correct the choice or the "
+                    "availability, or remove those cases."
+                )
+        panel = variables.roles.get("panel")
+        self._variables = variables
+        self._chosen = chosen
+        self._weights = variables.weights()
+        self._panel = None if panel is None else variables.groups(panel, "panel=")
+
+    @property
+    def alternatives(self) -> tuple[str, ...]:
+        """The labels of the alternatives."""
+        return self._variables.alternatives
+
+    @property
+    def cases(self) -> pd.Index:
+        """The case ids, in order of first appearance."""
+        return self._variables.cases.view()
+
+    @property
+    def chosen(self) -> Int[np.ndarray, " N"] | None:
+        """The position in `alternatives` of each case's choice; None without choices."""
+        return _read_only(self._chosen)
+
+    @property
+    def available(self) -> Bool[np.ndarray, "N J"]:
+        """Which alternatives each case could choose."""
+        return _read_only(self._variables.available)
+
+    @property
+    def weights(self) -> Float[np.ndarray, " N"] | None:
+        """The weight of each case; None without `weight=`."""
+        return _read_only(self._weights)
+
+    @property
+    def panel(self) -> Int[np.ndarray, " N"] | None:
+        """The person of each case, numbered from 0; None without `panel=`."""
+        return _read_only(self._panel)
+
+    def groups(self, column: str) -> Int[np.ndarray, " N"]:
+        """Number the values of a column that is constant within each case, from 0."""
+        return self._variables.groups(column, "grouping")
+
+    def with_choices(self, chosen: Int[np.ndarray, " N"]) -> "ChoiceData":
+        """The same data with other choices, given as positions in `alternatives`."""
+        positions = np.asarray(chosen)
+        if positions.shape != (len(self),) or positions.dtype.kind not in "iu":
+            raise DataError(
+                f"The choices must be {len(self):,} integers, one position in `alternatives` for "
+                f"each case, not an array of {positions.dtype} with shape {positions.shape}."
+            )
+        outside = (positions < 0) | (positions >= len(self.alternatives))
+        if outside.any():
+            raise DataError(
+                f"The choices must be positions from 0 to {len(self.alternatives) - 1}, and are "
+                f"not in {self._variables.name_cases(outside)}."
+            )
+        return ChoiceData(self._variables, positions.astype(np.intp))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The data in long form, with one row for each available alternative of each case.
+
+        The case, the alternative and the choice (0 or 1, if there are choices) come first. They
+        keep their names from the source, or else are `case`, `alternative` and `choice`, followed
+        by underscores if the name is taken. Wide variables replace their source columns.
+        """
+        variables = self._variables
+        case, alternative = np.nonzero(self.available)
+        leading = {
+            "case": self.cases.to_flat_index().take(case),
+            "alternative": np.array(self.alternatives, dtype=object)[alternative],
+        }
+        if self._chosen is not None:
+            leading["choice"] = (self._chosen[case] == alternative).astype(np.int64)
+        columns = {}
+        for role, values in leading.items():
+            name = variables.roles.get(role, role)
+            while role not in variables.roles and name in variables.names:
+                name += "_"
+            columns[name] = values
+        stacked = {source for sources in variables.varying.values() for source in sources}
+        stacked -= {*variables.varying, *variables.roles.values()}
+        for name in variables.names:
+            if name not in columns and name not in stacked:
+                columns[name] = variables.column(name).natural()
+        return pd.DataFrame(columns)
+
+    def __len__(self) -> int:
+        return len(self._variables.cases)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(self.alternatives[:8]) + ", ..." * (len(self.alternatives) > 8)
+        facts = [
+            f"{len(self):,} case{'s' * (len(self) > 1)}",
+            f"{len(self.alternatives)} alternatives ({shown})",
+        ]
+        if self._panel is not None:
+            facts.append(f"panel of {self._panel.max() + 1:,}")
+        if not self.available.all():
+            facts.append("choice sets vary")
+        if self._weights is not None:
+            facts.append("weighted")
+        if self._chosen is None:
+            facts.append("no choices")
+        return f"<ChoiceData: {', '.join(facts)}>"
+
+
+def variables_of(data: ChoiceData) -> Variables:
+    """The private side of the data, for the rest of this folder."""
+    if not isinstance(data, ChoiceData):
+        raise DataError(
+            f"The data must come from read_long() or read_wide(), not be a {type(data).__name__}."
+        )
+    return data._variables
+
+
+def _read_only(array: _Array) -> _Array:
+    if array is None:
+        return array
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,79 @@
+"""Reading a column of choices, given as labels or as flags."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxmnp.data.column import FLAGS, Column
+from jaxmnp.data.labels import label
+from jaxmnp.data.variables import Variables
+from jaxmnp.errors import DataError, suggestion
+
+
+def positions(column: Column, alternatives: tuple[str, ...]) -> Int[np.ndarray, " cells"]:
+    """The position among the alternatives of each cell's label."""
+    labels = column.labels()
+    found = pd.Index(alternatives).get_indexer(labels.categories)[labels.codes]
+    if (found < 0).any():
+        column.refuse(
+            found < 0,
+            "That is not one of the alternatives. Correct it, add it to alternatives=, or remove "
+            f"those rows. {suggestion(labels[int(found.argmin())], alternatives)}",
+        )
+    return found
+
+
+def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
+    """The position of each case's choice in long data."""
+    name = variables.roles["choice"]
+    column = variables.column(name)
+    if _repeats_labels(column, variables):
+        remedy = "Repeat the chosen alternative's label on each row of a case, or use 1 and 0."
+        return variables.per_case(column, positions(column, variables.alternatives), remedy)
+    marked = np.zeros_like(variables.available)
+    marked[variables.available] = column.flags()
+    count = marked.sum(axis=1)
+    if (count > 1).any():
+        raise DataError(
+            f"{column.title} marks more than one alternative as chosen in "
+            f"{variables.name_cases(count > 1)}. Mark exactly one, and check that column "
+            f"{variables.roles['case']!r} identifies a single choice and not a person."
+        )
+    if not count.all():
+        # A mark on an unavailable row explains the gap; ChoiceData then reports it.
+        marked |= _marked_unavailable(variables, count == 0)
+        none = ~marked.any(axis=1)
+        if none.any():
+            raise DataError(
+                f"{column.title} marks no alternative as chosen in {variables.name_cases(none)}. "
+                "Mark exactly one, or remove those cases."
+            )
+    return marked.argmax(axis=1)
+
+
+def _repeats_labels(column: Column, variables: Variables) -> bool:
+    """Whether the column holds labels, not flags. Alternatives may be called 0 and 1, or yes."""
+    labels = column.labels()
+    if len(labels.categories) > len(FLAGS) + len(variables.alternatives):
+        return True
+    sizes = np.bincount(labels.codes)
+    as_labels = sizes[labels.categories.isin(variables.alternatives)].sum()
+    as_flags = sizes[[column.flag(text) >= 0 for text in labels.categories]].sum()
+    if as_labels != as_flags:
+        return bool(as_labels > as_flags)
+    # Flags differ within a case that has a choice to make, and labels do not.
+    codes, starts = labels.codes, variables.starts
+    constant = np.minimum.reduceat(codes, starts) == np.maximum.reduceat(codes, starts)
+    open_cases = variables.counts > 1
+    if not open_cases.any():
+        return any(column.flag(text) != 1 for text in labels.categories)
+    return bool(constant[open_cases].mean() > 0.5)
+
+
+def _marked_unavailable(
+    variables: Variables, cases: Bool[np.ndarray, " N"]
+) -> Bool[np.ndarray, "N J"]:
+    marked = (variables.rows >= 0) & ~variables.available & cases[:, None]
+    cells = variables.table.columns[variables.roles["choice"]].iloc[variables.rows[marked]]
+    marked[marked.copy()] = [FLAGS.get(label(cell).casefold()) == 1 for cell in cells]
+    return marked

@@ -1,0 +1,200 @@
+"""The cells of one column, read as numbers, labels, flags or ids."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+from pandas.api import types
+
+from jaxmnp.data.labels import label
+from jaxmnp.data.text_file import without_decimal_comma
+from jaxmnp.errors import DataError, listing
+
+FLAGS = {"1": 1, "true": 1, "yes": 1, "t": 1, "y": 1, "0": 0, "false": 0, "no": 0, "f": 0, "n": 0}
+_MISSING = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL", "."}
+_BOOLEANS = {"true": 1.0, "false": 0.0}
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+# What a person would take for a number: 1,234.5, $12, (3), 12 %.
+_NUMBER_LIKE = re.compile(r"[-+−($€£¥'=\"\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)$€£¥%\"\s]*")
+# Text that would lose its identity as a float: 007, or more digits than a float holds.
+_CODE = re.compile(r"0\d+|-?\d{16,}")
+
+Where = Callable[[Bool[np.ndarray, " cells"]], str]
+
+
+def some(noun: str, ids: pd.Index) -> str:
+    """A phrase such as "case 3" or "cases 3, 8, 9, 11, 12 and 40 more"."""
+    more = f" and {len(ids) - 5:,} more" if len(ids) > 5 else ""
+    return f"{noun}{'s' * (len(ids) > 1)} {listing(ids[:5])}{more}"
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Cells with what an error needs: a title, and `where`, which names the cases of a mask."""
+
+    title: str
+    values: pd.Series
+    where: Where
+    from_file: bool = False
+    decimal: str = "."
+
+    def refuse(self, bad: Bool[np.ndarray, " cells"], remedy: str) -> NoReturn:
+        """Raise an error that quotes the first bad cell and names the cases."""
+        cell = str(self.values.iloc[int(bad.argmax())])
+        raise DataError(f"{self.title} holds {cell[:60]!r} ({self.where(bad)}). {remedy}")
+
+    def numbers(self) -> Float[np.ndarray, " cells"]:
+        """Finite numbers."""
+        numbers = self._floats()
+        bad = ~np.isfinite(numbers)
+        if bad.any():
+            self._check_present(self.values.isna().to_numpy())
+            if np.isinf(numbers).any():
+                self.refuse(np.isinf(numbers), "Replace infinite values with finite ones.")
+            self._refuse_text(bad)
+        return numbers
+
+    def labels(self) -> pd.Categorical:
+        """Text, with the categories in order of first appearance."""
+        codes, _, texts = self._distinct()
+        return pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object))
+
+    def levels(self) -> pd.Categorical:
+        """Labels in an order that the rows do not affect: a pandas categorical's, or sorted."""
+        labels = self.labels()
+        if isinstance(self.values.dtype, pd.CategoricalDtype):
+            stated = dict.fromkeys(map(label, self.values.cat.categories))
+            return labels.reorder_categories([text for text in stated if text in labels.categories])
+        order = sorted(labels.categories)
+        if not np.isnan([self._float(text) for text in order]).any():
+            order.sort(key=self._float)
+        return labels.reorder_categories(order)
+
+    def variable(self) -> Float[np.ndarray, " cells"] | pd.Categorical:
+        """Levels if the cells are words or a pandas categorical, otherwise numbers."""
+        if isinstance(self.values.dtype, pd.CategoricalDtype):
+            return self.levels()
+        if self._is_numeric() or not isinstance(self.values.iloc[0], str):
+            return self.numbers()
+        if np.isfinite(self._float(self.values.iloc[0])):
+            return self.numbers()
+        levels = self.levels()
+        if any(_NUMBER_LIKE.fullmatch(text) for text in levels.categories):
+            return self.numbers()
+        doubtful = levels.isin(_MISSING)
+        if self.from_file and doubtful.any():
+            self.refuse(
+                doubtful,
+                "That looks like a missing value. Fill it in, or wrap the variable in C() if it "
+                "is a category.",
+            )
+        return levels
+
+    def flags(self) -> Bool[np.ndarray, " cells"]:
+        """Truth values, from 0/1, true/false or yes/no."""
+        labels = self.labels()
+        flags = np.array([self.flag(text) for text in labels.categories])[labels.codes]
+        if (flags < 0).any():
+            self.refuse(flags < 0, "Use 1 and 0, true and false, or yes and no.")
+        return flags == 1
+
+    def flag(self, text: str) -> int:
+        """1 or 0 for a label that says yes or no, and -1 for any other."""
+        return FLAGS.get(text.casefold(), FLAGS.get(label(self._float(text)), -1))
+
+    def ids(self) -> tuple[Int[np.ndarray, " cells"], pd.Index]:
+        """Codes in order of first appearance, and the ids that they stand for."""
+        if self._is_numeric():
+            codes, ids = pd.factorize(self.values)
+            self._check_present(codes < 0)
+            return codes, ids
+        codes, ids, texts = self._distinct()
+        if not self.from_file:
+            return codes, ids
+        # Among numbers NA is a gap; among words it may be Namibia.
+        words = [text for text in texts if not _INTEGER.fullmatch(text)]
+        if _MISSING.issuperset(words):
+            self._check_present(self.values.isin(words).to_numpy())
+            return codes, pd.Index(np.array(texts, dtype=np.int64))
+        return codes, pd.Index(texts)
+
+    def natural(self) -> pd.Series:
+        """The cells for a frame: a file's text becomes numbers where that loses nothing."""
+        if not self.from_file or any(_CODE.fullmatch(str(cell)) for cell in self.values.unique()):
+            return self.values.infer_objects()
+        numbers = self._floats()
+        gaps = np.isnan(numbers)
+        if not self.values[gaps].isin(_MISSING | {""}).all():
+            return self.values.infer_objects()
+        whole = (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all()
+        return pd.Series(numbers.astype(np.int64) if whole else numbers)
+
+    def _is_numeric(self) -> bool:
+        dtype = self.values.dtype
+        return bool(types.is_numeric_dtype(dtype) and not types.is_complex_dtype(dtype))
+
+    def _floats(self) -> Float[np.ndarray, " cells"]:
+        """Numbers, with NaN for every cell that is not one."""
+        if self._is_numeric():
+            return self.values.to_numpy(dtype=float, na_value=np.nan)
+        if self.decimal == ".":
+            cells = self.values.to_numpy(dtype=object)
+            try:
+                if "_" not in "".join(cells):
+                    return cells.astype(float)
+            except (TypeError, ValueError):
+                pass
+        codes, distinct = self._factorize()
+        return np.array([*map(self._float, distinct), np.nan])[codes]
+
+    def _float(self, cell: object) -> float:
+        text = str(cell).strip().replace("−", "-")
+        if isinstance(cell, str):
+            text = without_decimal_comma(text, self.decimal) or ""
+        try:
+            return np.nan if "_" in text else float(text)  # Python reads 18_25 as 1825
+        except ValueError:
+            return _BOOLEANS.get(text.casefold(), np.nan)
+
+    def _factorize(self) -> tuple[Int[np.ndarray, " cells"], pd.Index]:
+        try:
+            codes, distinct = pd.factorize(self.values)
+        except TypeError:
+            nested = ~self.values.map(types.is_scalar).to_numpy(dtype=bool)
+            self.refuse(nested, "Each cell must be one number or one label.")
+        return codes, distinct
+
+    def _distinct(self) -> tuple[Int[np.ndarray, " cells"], pd.Index, list[str]]:
+        """Codes, and the first value and the label of each code."""
+        codes, distinct = self._factorize()
+        texts = np.array([*map(label, distinct.tolist())], dtype=object)
+        self._check_present(np.append(texts == "", True)[codes])
+        merged, labels = pd.factorize(texts)
+        return merged[codes], distinct[np.unique(merged, return_index=True)[1]], list(labels)
+
+    def _check_present(self, missing: Bool[np.ndarray, " cells"]) -> None:
+        if missing.any():
+            raise DataError(
+                f"{self.title} has missing values ({self.where(missing)}). Fill them in, or "
+                "remove those cases."
+            )
+
+    def _refuse_text(self, bad: Bool[np.ndarray, " cells"]) -> NoReturn:
+        cell = str(self.values.iloc[int(bad.argmax())]).strip()
+        if not cell:
+            self._check_present(self.values.isin([self.values.iloc[int(bad.argmax())]]).to_numpy())
+        if cell in _MISSING:
+            self.refuse(bad, "That is a missing value. Fill it in, or remove those cases.")
+        if _NUMBER_LIKE.fullmatch(cell):
+            mark = "comma, as in the rest of the file," if self.decimal == "," else "point"
+            doubt = "is ambiguous as a number" if re.search("[.,]", cell) else "is not a number"
+            remedy = f"Write numbers with a decimal {mark} and no thousands separators or units"
+        else:
+            doubt, remedy = "is not a number", "Correct it"
+        self.refuse(
+            bad, f"That {doubt}. {remedy}, or wrap a categorical variable in C() in the formula."
+        )

@@ -1,0 +1,56 @@
+"""The arrays that the models see."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+_BLOCK_BYTES = 2**24
+
+
+class Layout(NamedTuple):
+    """The position among the K coefficients of each slot of a design; K if it has none.
+
+    With `b = append(beta, 0)`, the utilities of case n are
+
+        generic[n] @ b[layout.generic] + b[layout.case] @ case[n]
+            + (specific[n] * b[layout.specific]).sum(-1)
+    """
+
+    generic: Int[np.ndarray, " G"]
+    case: Int[np.ndarray, "J C"]
+    specific: Int[np.ndarray, "J S"]
+
+
+class Design(NamedTuple):
+    """The columns of the three parts. `generic` and `specific` are 0 where unavailable.
+
+    `chosen` is -1 in data without choices.
+    """
+
+    generic: Float[np.ndarray, "N J G"]
+    case: Float[np.ndarray, "N C"]
+    specific: Float[np.ndarray, "N J S"]
+    available: Bool[np.ndarray, "N J"]
+    chosen: Int[np.ndarray, " N"]
+    weight: Float[np.ndarray, " N"]
+
+
+def dense_blocks(
+    design: Design, layout: Layout
+) -> Iterator[tuple[slice, Float[np.ndarray, "n J K"]]]:
+    """The design with one column for each coefficient and 0 where unavailable, in blocks."""
+    cases, alternatives = design.available.shape
+    count = layout.generic.size + (alternatives - 1) * layout.case.shape[1] + layout.specific.size
+    step = max(1, _BLOCK_BYTES // (8 * alternatives * max(count, 1)))
+    owner, variable = np.nonzero(layout.case < count)
+    for start in range(0, cases, step):
+        rows = slice(start, min(start + step, cases))
+        block = np.zeros((rows.stop - start, alternatives, count))
+        block[:, :, layout.generic] = design.generic[rows]
+        block[:, owner, layout.case[owner, variable]] = (
+            design.case[rows][:, variable] * design.available[rows][:, owner]
+        )
+        block[:, np.arange(alternatives)[:, None], layout.specific] = design.specific[rows]
+        yield rows, block

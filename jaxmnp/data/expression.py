@@ -1,0 +1,278 @@
+"""The factors of a formula, such as log(cost) or I(cost * (mode == "air")).
+
+They are interpreted and never passed to `eval`: a name is always a column, and only the functions
+listed here can be called.
+"""
+
+import ast
+import functools
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmnp.data.column import Column, Where
+from jaxmnp.data.labels import label
+from jaxmnp.errors import DataError, ModelError, listing, suggestion
+
+_ELEMENTWISE = (
+    "abs arcsinh arctan ceil clip cos exp exp2 expm1 floor log log10 log1p log2 maximum minimum "
+    "power round sign sin sqrt square tanh where"
+)
+_FUNCTIONS = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
+_STATEFUL = ("bs", "center", "poly", "scale")
+_REFERENCE = ("Treatment", "contr.treatment")
+_CALLS = ("I", "C", *_STATEFUL, *_FUNCTIONS, *_REFERENCE)
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.BitAnd: np.logical_and,
+    ast.And: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.Or: np.logical_or,
+    ast.Invert: np.logical_not,
+    ast.Not: np.logical_not,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+_MATCHES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
+_NODES = (
+    *(ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.Call, ast.keyword),
+    *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, *_MATCHES, *_OPERATORS),
+)
+_QUOTED = re.compile(r"""`([^`]*)`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+
+
+class Expression:
+    """One factor: a column's name, or Python-like text that has been checked."""
+
+    def __init__(self, text: str, is_name: bool) -> None:
+        self.text = text
+        self.tree = ast.Name(text, ast.Load()) if is_name else _parse(text)
+
+
+def _parse(text: str) -> ast.expr:
+    quoted: dict[str, str] = {}
+
+    def hide(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        alias = f"_quoted_{len(quoted)}_"
+        quoted[alias] = match[1]
+        return alias
+
+    class Names(ast.NodeTransformer):
+        """Make plain names of `travel time`, of cost.air and of np.log."""
+
+        def visit_Name(self, node: ast.Name) -> ast.AST:
+            return ast.Name(quoted.get(node.id, node.id), ast.Load())
+
+        def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+            owner = self.visit(node.value)
+            if not isinstance(owner, ast.Name):
+                return node
+            return ast.Name(f"{owner.id}.{node.attr}", ast.Load())
+
+    try:
+        tree = Names().visit(ast.parse(_QUOTED.sub(hide, text).strip(), mode="eval").body)
+    except SyntaxError:
+        raise ModelError(f"Cannot read {text!r} in the formula. Check its syntax.") from None
+    for node in ast.walk(tree):
+        if not isinstance(node, _NODES):
+            hint = "Write powers with **." if isinstance(node, ast.BitXor) else ""
+            raise ModelError(
+                f"Cannot read {text!r} in the formula. "
+                + (hint or "Use columns, numbers, arithmetic, comparisons and listed functions.")
+            )
+        if isinstance(node, ast.Call) and _called(node) not in _CALLS:
+            raise ModelError(
+                f"A formula cannot call {ast.unparse(node.func)!r}, as {text!r} does. "
+                f"{suggestion(_called(node), _CALLS)} For other transforms, add a column to the "
+                "data."
+            )
+    return tree
+
+
+def _called(node: ast.Call) -> str:
+    return node.func.id.removeprefix("np.") if isinstance(node.func, ast.Name) else ""
+
+
+@dataclass
+class Evaluator:
+    """Evaluates factors to numbers, to a dict of numbered columns, or to a pandas categorical.
+
+    `read(name, how)` gives a column as the method `how` of `Column` reads it. `state` holds what
+    transforms such as scale() have learned, and is filled on first use.
+    """
+
+    read: Callable[[str, Callable[[Column], Any]], Any]
+    size: int
+    where: Where
+    state: dict[str, dict[str, Any]]
+
+    def __call__(self, factor: Expression, how: Callable[[Column], Any]) -> Any:
+        """The factor's values; `how` reads it if it is only a column."""
+        self._text = factor.text
+        try:
+            with np.errstate(all="ignore"):
+                value = self._value(factor.tree, how)
+                if isinstance(value, dict):
+                    return {key: self.finite(part, self._text) for key, part in value.items()}
+                if isinstance(value, pd.Categorical):
+                    return value
+                return self.finite(value, self._text)
+        except (DataError, ModelError):
+            raise
+        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+            raise ModelError(f"Cannot compute {factor.text!r} in the formula: {error}") from None
+
+    def finite(self, value: Any, text: str) -> np.ndarray:
+        """One finite number for each row."""
+        numbers = np.broadcast_to(np.asarray(value, dtype=float), self.size)
+        bad = ~np.isfinite(numbers)
+        if bad.any():
+            raise DataError(
+                f"{text!r} is infinite or undefined in {self.where(bad)}. Look there for the log "
+                "of zero or of a negative number, a division by zero or an overflow, and change "
+                "the data or the transform."
+            )
+        return numbers
+
+    def _value(self, node: ast.expr, how: Callable[[Column], Any] = Column.variable) -> Any:
+        match node:
+            case ast.Name(name):
+                return self.read(name, how)
+            case ast.Constant(value):
+                return value
+            case ast.List(items) | ast.Tuple(items):
+                return [self._value(item) for item in items]
+            case ast.UnaryOp(op, operand):
+                return _OPERATORS[type(op)](self._numbers(operand))
+            case ast.BinOp(left, op, right):
+                return _OPERATORS[type(op)](self._numbers(left), self._numbers(right))
+            case ast.BoolOp(op, operands):
+                return functools.reduce(_OPERATORS[type(op)], map(self._numbers, operands))
+            case ast.Compare(left, ops, rights):
+                pairs = map(self._compare, [left, *rights], ops, rights)
+                return functools.reduce(np.logical_and, pairs)
+        assert isinstance(node, ast.Call)
+        return self._call(node, how)
+
+    def _numbers(self, node: ast.expr) -> np.ndarray:
+        value = self._value(node, Column.numbers)
+        if isinstance(value, pd.Categorical | dict | list | str):
+            raise TypeError(f"{ast.unparse(node)} is not one column of numbers.")
+        # Floats throughout: integers would overflow, and truth values would not add up.
+        return np.asarray(value, dtype=float)
+
+    def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Any:
+        if not isinstance(op, _MATCHES):
+            return _OPERATORS[type(op)](self._numbers(left), self._numbers(right))
+        if isinstance(op, ast.In | ast.NotIn):
+            if not isinstance(right, ast.List | ast.Tuple):
+                raise TypeError("`in` needs a list, such as ['bus', 'train'].")
+            options = right.elts
+        else:
+            left, right = (right, left) if isinstance(left, ast.Constant) else (left, right)
+            options = [right]
+        as_text = any(isinstance(o, ast.Constant) and isinstance(o.value, str) for o in options)
+        values = self._value(left, Column.levels if as_text else Column.variable)
+        equal = [_equal(values, self._value(option)) for option in options]
+        found = functools.reduce(np.logical_or, equal)
+        return found if isinstance(op, ast.Eq | ast.In) else np.logical_not(found)
+
+    def _call(self, node: ast.Call, how: Callable[[Column], Any]) -> Any:
+        name = _called(node)
+        if name in _REFERENCE:
+            (level,) = [*node.args, *(keyword.value for keyword in node.keywords)]
+            return label(self._value(level))
+        if not node.args:
+            raise TypeError(f"{name}() needs a variable.")
+        first, *rest = node.args
+        if name == "I":
+            if rest or node.keywords:
+                raise TypeError("I() takes one argument.")
+            return self._value(first, how)
+        if name in _FUNCTIONS:
+            function = _FUNCTIONS[name]
+            # A further argument would be NumPy's `out`.
+            if node.keywords or len(node.args) != getattr(function, "nin", len(node.args)):
+                raise TypeError(f"{name}() has the wrong number of arguments, or named ones.")
+            if name == "round":
+                return np.round(self._numbers(first), *map(self._value, rest[:1]))
+            return function(*map(self._argument, node.args))
+        arguments = [self._value(argument) for argument in rest]
+        options = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
+        if name == "C":
+            return self._categorical(self._value(first, Column.levels), *arguments, **options)
+        return self._transform(node, arguments, options)
+
+    def _argument(self, node: ast.expr) -> np.ndarray | None:
+        """Numbers, or the None of clip(x, 0, None)."""
+        return (
+            None if isinstance(node, ast.Constant) and node.value is None else self._numbers(node)
+        )
+
+    def _transform(self, node: ast.Call, arguments: list[Any], options: dict[str, Any]) -> Any:
+        from formulaic.transforms import TRANSFORMS
+
+        # Checked first, or one bad cell would spoil the mean and every case would be blamed.
+        values = self.finite(self._numbers(node.args[0]), self._text)
+        key = ast.unparse(node)
+        learned = key in self.state
+        transform: Any = TRANSFORMS[_called(node)]
+        try:
+            result = transform(values, *arguments, **options, _state=self.state.setdefault(key, {}))
+        except ValueError as error:
+            if not learned:
+                raise
+            raise DataError(f"Cannot compute {self._text!r} on these data: {error}") from None
+        result = getattr(result, "__wrapped__", result)
+        if isinstance(result, np.ndarray) and result.ndim == 2:
+            return dict(enumerate(result.T, start=1))
+        return result
+
+    def _categorical(
+        self, values: Any, contrasts: object = None, *, levels: list[object] | None = None
+    ) -> pd.Categorical:
+        """C(): the first level is the reference."""
+        if not isinstance(values, pd.Categorical):
+            if np.asarray(values).dtype != bool:
+                values = self.finite(values, self._text)
+            series = pd.Series(np.broadcast_to(values, self.size))
+            values = Column(repr(self._text), series, self.where).levels()
+        order = list(values.categories if levels is None else map(label, levels))
+        unlisted = [repr(level) for level in values.categories if level not in order]
+        if unlisted:
+            raise DataError(f"{self._text!r} does not list {listing(unlisted)}. Add to its levels.")
+        if contrasts is not None:
+            reference = label(contrasts)
+            if reference not in order and self._text not in self.state:
+                raise ModelError(
+                    f"{reference!r} is not a level in {self._text!r}. {suggestion(reference, order)}"
+                )
+            self.state[self._text] = {}  # new data may lack the reference
+            order.sort(key=lambda level: level != reference)
+        return values.reorder_categories([level for level in order if level in values.categories])
+
+
+def _equal(left: Any, right: Any) -> Any:
+    """Equality, as text if either side is text."""
+    if isinstance(left, pd.Categorical) and np.ndim(right) == 0:
+        return left.isin([label(np.asarray(right).item())])
+    if any(isinstance(side, pd.Categorical | str) for side in (left, right)):
+        as_text = np.frompyfunc(label, 1, 1)
+        return np.equal(as_text(np.asarray(left)), as_text(np.asarray(right)))
+    return np.equal(left, right)

@@ -1,0 +1,88 @@
+"""Three-part formulas, parsed into terms."""
+
+import re
+from dataclasses import dataclass, field
+
+from jaxmnp.data.expression import Expression
+from jaxmnp.errors import ModelError
+
+Term = tuple[Expression, ...]
+
+_FORM = "'generic | case variables | alternative-specific'"
+_TOKEN = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|.""", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed "generic | case variables | alternative-specific".
+
+    Constants are included unless the second part has a 0 or a -1. A term is a product of factors.
+    """
+
+    text: str
+    parts: tuple[tuple[Term, ...], ...] = field(init=False, repr=False, compare=False)
+    constants: bool = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.text, str):
+            raise ModelError(
+                f"The formula must be text of the form {_FORM}, not a {type(self.text).__name__}."
+            )
+        texts = _split(self.text)
+        parts, intercepts = zip(*map(_parse, texts), strict=True)
+        if parts[0] and intercepts[1] and not intercepts[0]:
+            raise ModelError(
+                f"A 0 or -1 in the first part of {self.text!r} would not drop the constants. Put "
+                "it in the second part, as in 'cost | 0', or remove it."
+            )
+        object.__setattr__(self, "parts", parts)
+        object.__setattr__(self, "constants", intercepts[1])
+
+
+def _split(text: str) -> list[str]:
+    """The three parts, split at each | outside brackets and quotes."""
+    parts, depth = [""], 0
+    for token in _TOKEN.findall(text):
+        depth += (token in "([{") - (token in ")]}")
+        if depth == 0 and token == "~":
+            raise ModelError(
+                f"The formula {text!r} has a ~. Write only its right side, {_FORM}; the choice "
+                "column is named when the data are read."
+            )
+        if depth == 0 and token == "|":
+            parts.append("")
+        else:
+            parts[-1] += " " if token.isspace() else token
+    if depth:
+        raise ModelError(f"The brackets in the formula {text!r} do not match.")
+    if len(parts) > 3:
+        raise ModelError(f"The formula {text!r} has {len(parts)} parts. Its form is {_FORM}.")
+    return [part.strip() for part in parts] + [""] * (3 - len(parts))
+
+
+def _parse(text: str) -> tuple[tuple[Term, ...], bool]:
+    """The terms of one part, and whether it keeps the intercept."""
+    import formulaic
+
+    try:
+        parsed = formulaic.Formula(text or "1")
+    except Exception as error:  # the parser lets errors of several types through
+        known = isinstance(error, formulaic.errors.FormulaicError)
+        cause = str(error).partition("\n")[0] if known else "The syntax is not valid."
+        raise ModelError(
+            f"Cannot read {text!r} in the formula. {cause} Join terms with +, put arithmetic "
+            "inside I(), and put unusual column names in backticks, as in `travel time`."
+        ) from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise ModelError(f"Cannot read {text!r} in the formula. Keep | and ~ out of brackets.")
+    terms, intercept = [], False
+    for term in parsed:
+        methods = [factor.eval_method.value for factor in term.factors]
+        if methods == ["literal"]:
+            intercept = True
+        elif "literal" in methods:
+            raise ModelError(f"Cannot read '{term}' in the formula. Put arithmetic inside I().")
+        else:
+            factors = zip(term.factors, methods, strict=True)
+            terms.append(tuple(Expression(f.expr, method == "lookup") for f, method in factors))
+    return tuple(terms), intercept

@@ -1,0 +1,46 @@
+"""Alternatives and levels as text, so that 1, 1.0 and "1" are the same."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Set
+
+import numpy as np
+import pandas as pd
+
+from jaxmnp.errors import DataError, listing
+
+MAX_ALTERNATIVES = 1000
+_WHOLE = re.compile(r"-?\d+\.0+")
+
+
+def label(value: object) -> str:
+    """The text by which a value is compared; empty for a missing one. "007" is not "7"."""
+    if isinstance(value, str):
+        text = str(value).strip()
+        return text.partition(".")[0] if "." in text and _WHOLE.fullmatch(text) else text
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return "" if pd.isna(value) is True else str(value)
+
+
+def alternative_labels(alternatives: object) -> tuple[str, ...]:
+    """Check a list of alternatives and return their labels."""
+    if not isinstance(alternatives, Iterable) or isinstance(
+        alternatives, str | bytes | Set | Mapping
+    ):
+        raise DataError(
+            "alternatives= takes a list of labels in order, such as ['bus', 'car'], not a "
+            f"{type(alternatives).__name__}."
+        )
+    labels = tuple(map(label, alternatives))
+    if "" in labels:
+        raise DataError("alternatives= holds a missing or empty label. Remove it.")
+    repeated = [repr(name) for name, count in Counter(labels).items() if count > 1]
+    if repeated:
+        raise DataError(f"alternatives= repeats {listing(repeated)}. List each one once.")
+    if not 2 <= len(labels) <= MAX_ALTERNATIVES:
+        raise DataError(
+            f"alternatives= lists {len(labels):,}, but a choice needs at least two alternatives "
+            f"and can have at most {MAX_ALTERNATIVES:,}."
+        )
+    return labels
