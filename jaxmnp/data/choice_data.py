@@ -92,8 +92,9 @@ class ChoiceData:
         """The data in long form, with one row for each available alternative of each case.
 
         The case, the alternative and the choice (0 or 1, if there are choices) come first. They
-        keep their names from the source, or else are `case`, `alternative` and `choice`, followed
-        by underscores if the name is taken. Wide variables replace their source columns.
+        keep their names from the source, or else are `case`, `alternative` and `choice`. The first
+        two gain an underscore if the name is taken; `choice` replaces a column of that name. Wide
+        variables replace their source columns.
         """
         variables = self._variables
         case, alternative = np.nonzero(self.available)
@@ -106,7 +107,9 @@ class ChoiceData:
         columns = {}
         for role, values in leading.items():
             name = variables.roles.get(role, role)
-            while role not in variables.roles and name in variables.names:
+            while role not in (*variables.roles, "choice") and name in variables.names:
+                name += "_"
+            while name in columns:
                 name += "_"
             columns[name] = values
         stacked = {source for sources in variables.varying.values() for source in sources}

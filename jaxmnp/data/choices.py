@@ -42,7 +42,7 @@ def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
     if not count.all():
         # A mark on an unavailable row explains the gap; ChoiceData then reports it.
         marked |= _marked_unavailable(variables, count == 0)
-        none = ~marked.any(axis=1)
+        none = marked.sum(axis=1) == 0
         if none.any():
             raise DataError(
                 f"{column.title} marks no alternative as chosen in {variables.name_cases(none)}. "

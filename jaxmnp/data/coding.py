@@ -111,7 +111,7 @@ class Coding:
             return values[text] if key is None else values[text][key]
 
         for name, pieces in zip(self.names, self.products, strict=True):
-            parts = list(itertools.starmap(piece, pieces)) or [1.0]
+            parts = list(itertools.starmap(piece, pieces)) or [np.ones(1)]
             with np.errstate(all="ignore"):
                 product = functools.reduce(np.multiply, parts)
             yield evaluate.finite(product, name)
@@ -171,7 +171,7 @@ def _reduce(
     """
     if not levels:
         return [[(text, False) for text in term] for term in terms]
-    import formulaic
+    import formulaic  # type: ignore[import-untyped]
 
     texts = list(dict.fromkeys(text for term in terms for text in term))
     alias = {text: f"x{k}" for k, text in enumerate(texts)}

@@ -16,6 +16,8 @@ from jaxmnp.errors import DataError, listing
 
 FLAGS = {"1": 1, "true": 1, "yes": 1, "t": 1, "y": 1, "0": 0, "false": 0, "no": 0, "f": 0, "n": 0}
 _MISSING = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL", "."}
+# With more than this, text is more likely ids, dates or "12 min" than categories.
+_MAX_PLAIN_LEVELS = 100
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 # What a person would take for a number: 1,234.5, $12, (3), 12 %.
@@ -78,13 +80,21 @@ class Column:
         """Levels if the cells are words or a pandas categorical, otherwise numbers."""
         if isinstance(self.values.dtype, pd.CategoricalDtype):
             return self.levels()
-        if self._is_numeric() or not isinstance(self.values.iloc[0], str):
+        if self.values.dtype.kind != "O":
             return self.numbers()
         if np.isfinite(self._float(self.values.iloc[0])):
-            return self.numbers()
+            numbers = self._floats()
+            if np.isfinite(numbers).all():
+                return numbers
         levels = self.levels()
         if any(_NUMBER_LIKE.fullmatch(text) for text in levels.categories):
             return self.numbers()
+        if len(levels.categories) > _MAX_PLAIN_LEVELS:
+            raise DataError(
+                f"{self.title} is text with {len(levels.categories):,} different values "
+                f"({listing(map(repr, levels.categories), 3)}). Convert it to numbers, or wrap it "
+                "in C() in the formula if each value should have a coefficient."
+            )
         doubtful = levels.isin(_MISSING)
         if self.from_file and doubtful.any():
             self.refuse(
@@ -184,14 +194,14 @@ class Column:
             )
 
     def _refuse_text(self, bad: Bool[np.ndarray, " cells"]) -> NoReturn:
+        self._check_present(self.values.to_numpy(dtype=object) == "")
         cell = str(self.values.iloc[int(bad.argmax())]).strip()
-        if not cell:
-            self._check_present(self.values.isin([self.values.iloc[int(bad.argmax())]]).to_numpy())
         if cell in _MISSING:
             self.refuse(bad, "That is a missing value. Fill it in, or remove those cases.")
         if _NUMBER_LIKE.fullmatch(cell):
             mark = "comma, as in the rest of the file," if self.decimal == "," else "point"
-            doubt = "is ambiguous as a number" if re.search("[.,]", cell) else "is not a number"
+            only_marks = re.fullmatch(r"[-+]?[\d.,]+", cell)
+            doubt = "is ambiguous as a number" if only_marks else "is not a plain number"
             remedy = f"Write numbers with a decimal {mark} and no thousands separators or units"
         else:
             doubt, remedy = "is not a number", "Correct it"

@@ -42,15 +42,15 @@ class Encoding:
             )
         position = 0 if base is None else alternatives.index(label(base))
         generic, case, specific = formula.parts
-        codings, columns = zip(
+        parts = [
             Coding.learn(generic, variables, per_case=False, intercept=True),
             Coding.learn(case, variables, per_case=True, intercept=formula.constants),
             Coding.learn(specific, variables, per_case=False, intercept=True),
-            strict=True,
-        )
+        ]
+        codings = tuple(coding for coding, _ in parts)
         names, layout = _arrange(codings, alternatives, position, formula.constants)
         encoding = cls(formula, alternatives, position, names, layout, codings)
-        encoding._learned.append((data, encoding._design(data, columns)))
+        encoding._learned.append((data, encoding._design(data, [made for _, made in parts])))
         return encoding
 
     def encode(self, data: ChoiceData) -> Design:

@@ -101,7 +101,7 @@ def _moments(
         level = np.hypot(level, np.hypot.reduce(levels, axis=0))
         x = x.reshape(-1, count)
         for start in range(0, len(x), step):
-            root = np.linalg.qr(np.vstack([root, x[start : start + step]]), mode="r")
+            root = np.asarray(np.linalg.qr(np.vstack([root, x[start : start + step]]), mode="r"))
     return root, np.hypot(level, np.hypot.reduce(root, axis=0))
 
 

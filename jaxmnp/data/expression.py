@@ -226,7 +226,7 @@ class Evaluator:
         )
 
     def _transform(self, node: ast.Call, arguments: list[Any], options: dict[str, Any]) -> Any:
-        from formulaic.transforms import TRANSFORMS
+        from formulaic.transforms import TRANSFORMS  # type: ignore[import-untyped]
 
         # Checked first, or one bad cell would spoil the mean and every case would be blamed.
         values = self.finite(self._numbers(node.args[0]), self._text)
@@ -260,9 +260,8 @@ class Evaluator:
         if contrasts is not None:
             reference = label(contrasts)
             if reference not in order and self._text not in self.state:
-                raise ModelError(
-                    f"{reference!r} is not a level in {self._text!r}. {suggestion(reference, order)}"
-                )
+                hint = suggestion(reference, order)
+                raise ModelError(f"{reference!r} is not a level in {self._text!r}. {hint}")
             self.state[self._text] = {}  # new data may lack the reference
             order.sort(key=lambda level: level != reference)
         return values.reorder_categories([level for level in order if level in values.categories])

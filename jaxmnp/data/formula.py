@@ -9,7 +9,8 @@ from jaxmnp.errors import ModelError
 Term = tuple[Expression, ...]
 
 _FORM = "'generic | case variables | alternative-specific'"
-_TOKEN = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|.""", re.DOTALL)
+_TOKEN = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|\*\*|.""", re.DOTALL)
+_SUM = re.compile(r"(^|[-+*:/\s])\(.*\+.*\)\s*")
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,15 @@ class Formula:
 
 def _split(text: str) -> list[str]:
     """The three parts, split at each | outside brackets and quotes."""
-    parts, depth = [""], 0
+    parts, depth, opened = [""], 0, 0
     for token in _TOKEN.findall(text):
+        if depth == 0 and token == "(":
+            opened = max(len(parts[-1]) - 1, 0)
+        # In formula algebra (a + b)**2 means interactions, and x**2 would silently be x.
+        if depth == 0 and token in ("**", "^") and not _SUM.fullmatch(parts[-1][opened:]):
+            raise ModelError(
+                f"The {token} in the formula {text!r} is not a power. Write one as I(x**2)."
+            )
         depth += (token in "([{") - (token in ")]}")
         if depth == 0 and token == "~":
             raise ModelError(
@@ -62,7 +70,7 @@ def _split(text: str) -> list[str]:
 
 def _parse(text: str) -> tuple[tuple[Term, ...], bool]:
     """The terms of one part, and whether it keeps the intercept."""
-    import formulaic
+    import formulaic  # type: ignore[import-untyped]
 
     try:
         parsed = formulaic.Formula(text or "1")

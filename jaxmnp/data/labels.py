@@ -1,6 +1,7 @@
 """Alternatives and levels as text, so that 1, 1.0 and "1" are the same."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Set
 
@@ -16,7 +17,7 @@ _WHOLE = re.compile(r"-?\d+\.0+")
 def label(value: object) -> str:
     """The text by which a value is compared; empty for a missing one. "007" is not "7"."""
     if isinstance(value, str):
-        text = str(value).strip()
+        text = unicodedata.normalize("NFC", str(value).strip())
         return text.partition(".")[0] if "." in text and _WHOLE.fullmatch(text) else text
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Int
 
 from jaxmnp.data.choice_data import ChoiceData
@@ -94,10 +93,21 @@ def _alternatives(
             "Check alternative=, or use read_wide() for data with one row for each case."
         )
     # Real alternatives recur from case to case, and ids do not.
-    if count > MAX_ALTERNATIVES or (count > 20 and cases > 2 and count > rows / 2):
+    rare = count > 20 and cases > 2 and count > rows / 2
+    mostly_padding = cases * count > max(50 * rows, 10**7)
+    if count > MAX_ALTERNATIVES or rare or mostly_padding:
         raise DataError(
             f"{column.title} has {count:,} different values in {rows:,} rows ({shown}), so it "
             "looks like an id or a variable. Give as alternative= the column whose labels recur "
             f"in each case, or list them in alternatives= (at most {MAX_ALTERNATIVES:,})."
         )
+    spellings: dict[str, str] = {}
+    for name in found.categories:
+        first = spellings.setdefault(name.casefold(), name)
+        if first != name:
+            column.refuse(
+                found == name,
+                f"It also holds {first!r}. Use one spelling, or list both in alternatives= if "
+                "they are different alternatives.",
+            )
     return found.codes, tuple(found.categories)
