@@ -1,7 +1,7 @@
 """From files, frames and formulas to checked, padded arrays."""
 
 from jaxmnp.data.choice_data import ChoiceData
-from jaxmnp.data.design import Design, Layout, dense_blocks
+from jaxmnp.data.design import Design, Layout, dense_blocks, fingerprint
 from jaxmnp.data.encoding import Encoding
 from jaxmnp.data.estimable import check_estimable
 from jaxmnp.data.formula import Formula
@@ -16,6 +16,7 @@ __all__ = [
     "Layout",
     "check_estimable",
     "dense_blocks",
+    "fingerprint",
     "read_long",
     "read_wide",
 ]

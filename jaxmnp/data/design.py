@@ -54,3 +54,12 @@ def dense_blocks(
         )
         block[:, np.arange(alternatives)[:, None], layout.specific] = design.specific[rows]
         yield rows, block
+
+
+def fingerprint(design: Design) -> Float[np.ndarray, " N"]:
+    """One number for each case: equal for equal cases, and blind to the units of the columns."""
+    rng, key = np.random.default_rng(0), np.zeros(len(design.chosen))
+    for part in (design.available, design.generic, design.case, design.specific):
+        for column in part.reshape(len(key), -1).T:
+            key += column * (rng.random() / (float(np.abs(column).max()) or 1.0))
+    return key

@@ -1,0 +1,1 @@
+"""Methods of estimation, and `fit`, which runs them."""

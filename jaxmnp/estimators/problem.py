@@ -1,0 +1,63 @@
+"""A model, its data and its start, checked and ready for any method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmnp.data import ChoiceData, Design, Encoding, check_estimable, fingerprint
+from jaxmnp.estimators.logit_start import logit_start
+from jaxmnp.models.probit import Probit
+from jaxmnp.models.space import Space
+from jaxmnp.models.specification import Params, Specification
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What every method needs. Making one compiles nothing.
+
+    Attributes:
+        fixed: The value of each fixed parameter, and NaN for the others.
+        start: The θ to start from.
+        separated: The coefficients that have no finite estimate.
+        order: The cases, sorted by what they contain. Draws are dealt in this order, so a result
+            depends on neither the order of the rows nor the ids.
+        moments: How many free choice probabilities the distinct cases have between them. No more
+            parameters than that can be identified.
+    """
+
+    model: Probit
+    data: ChoiceData
+    specification: Specification
+    encoding: Encoding
+    design: Design
+    fixed: Float[np.ndarray, " P"]
+    space: Space
+    start: Float[np.ndarray, " T"]
+    separated: Bool[np.ndarray, " K"]
+    order: Int[np.ndarray, " N"]
+    moments: int
+
+
+def prepare(
+    model: Probit, data: ChoiceData, start: Params | None = None, fixed: Params | None = None
+) -> Problem:
+    """Check a model against its data, and find where to start."""
+    specification, encoding = Specification.learn(model, data)
+    design = encoding.encode(data)
+    held, given = specification.read(fixed, "fixed"), specification.read(start, "start")
+    root = check_estimable(encoding, design, np.isnan(specification.split(held)[0]))
+    space = Space.build(specification, held, root)
+    coefficients, entries = specification.split(np.where(np.isnan(held), given, held))
+    matrix = specification.complete_covariance(entries, "start")
+    automatic, separated = logit_start(design, encoding.layout, space)
+    theta = space.invert(np.where(np.isnan(coefficients), automatic, coefficients), matrix)
+
+    key = fingerprint(design)
+    order = np.lexsort((design.weight, design.chosen, key))
+    counted = design.weight > 0
+    _, distinct = np.unique(key[counted], return_index=True)
+    moments = int((design.available[counted][distinct].sum(axis=1) - 1).sum())
+    return Problem(
+        model, data, specification, encoding, design, held, space, theta, separated, order, moments
+    )

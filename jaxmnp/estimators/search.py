@@ -1,0 +1,67 @@
+"""Rounds of optimization, each on a smooth objective whose plan suits where it is."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxmnp.errors import ModelError
+from jaxmnp.estimators.objective import Evaluation, Matrix, Objective, Vector
+from jaxmnp.estimators.optimizers import inverse_root
+
+Optimizer = Callable[[Objective, Evaluation, Matrix], Iterator[Evaluation]]
+
+
+@dataclass
+class Search:
+    """An optimizer and its budget of iterations, which all rounds share.
+
+    Attributes:
+        restartable: The optimizer loses little by starting afresh in mid-climb.
+    """
+
+    optimizer: Optimizer
+    restartable: bool
+    budget: int
+    on_step: Callable[[Objective, Evaluation], None]
+    iterations: int = 0
+
+    @property
+    def exhausted(self) -> bool:
+        return self.iterations >= self.budget
+
+    def climb(
+        self,
+        objective: Objective,
+        theta: Vector,
+        tolerance: float,
+        information: Matrix | None = None,
+    ) -> tuple[Objective, Evaluation]:
+        """Climb until a Newton step is at most `tolerance` standard errors long, or give up.
+
+        The information defaults to BHHH's. It and the plan are renewed whenever θ has moved far.
+        """
+        while True:
+            objective = objective.adapted(theta)
+            at = objective.evaluate(theta, outer=information is None)
+            root = inverse_root(_checked(at).outer if information is None else information)
+            steps, moved = self.optimizer(objective, at, root), False
+            reach = max(0.5, 0.25 * np.abs(theta).max(initial=0))
+            while np.linalg.norm(at.gradient @ root) > tolerance and not self.exhausted:
+                if (moved and self.restartable) or (step := next(steps, None)) is None:
+                    break
+                at, moved = step, np.abs(step.theta - theta).max() > reach
+                self.iterations += 1
+                self.on_step(objective, at)
+            if not moved:
+                return objective, at
+            theta, information = at.theta, None
+
+
+def _checked(at: Evaluation) -> Evaluation:
+    if not (at.finite and np.isfinite(at.outer).all()):
+        raise ModelError(
+            "The log-likelihood overflows at these parameters. Check the values in start= and "
+            "fixed=, or give the optimizer a smaller step."
+        )
+    return at

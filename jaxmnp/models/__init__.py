@@ -1,0 +1,1 @@
+"""What a model is: its kernel, its covariance and its parameters."""

@@ -1,0 +1,173 @@
+"""The structures that a probit's error covariance can have.
+
+Each describes Σ, the covariance of the errors' differences from the base, with Σ[0, 0] = 1. Its
+parameters are entries of Σ.
+"""
+
+import abc
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import ArrayLike, Float
+
+from jaxmnp.data.labels import label
+from jaxmnp.errors import ModelError, listing
+from jaxmnp.models.covariance_maps import CholeskyMap, ConstantMap, CovarianceMap, VarianceMap
+
+Matrix = Float[np.ndarray, "D D"]
+
+
+class Covariance(abc.ABC):
+    """A covariance structure. Its methods are for jaxmnp's own use."""
+
+    def _entries(self, size: int) -> list[tuple[int, int]]:
+        """The entries of Σ that are parameters."""
+        return []
+
+    def _default(self, alternatives: tuple[str, ...], base: int) -> Matrix:
+        """Σ before any parameter is set."""
+        return (1 + np.eye(len(alternatives) - 1)) / 2
+
+    def _assemble(self, default: Matrix, values: Float[np.ndarray, " Q"]) -> Matrix:
+        """Σ with its parameters set to `values`."""
+        matrix = default.copy()
+        for (i, j), value in zip(self._entries(len(matrix)), values, strict=True):
+            matrix[i, j] = matrix[j, i] = value
+        return matrix
+
+    def _fault(self, matrix: Matrix) -> str | None:
+        """What keeps an assembled Σ from being valid, if anything."""
+        return None if _is_definite(matrix) else "is not positive definite"
+
+    def _map(self, matrix: Matrix, free: np.ndarray) -> CovarianceMap:
+        """A map onto the Σ that agree with `matrix` in all but the `free` parameters."""
+        return ConstantMap(matrix)
+
+    @abc.abstractmethod
+    def _describe(self) -> str:
+        """A few words for the summary."""
+
+
+@dataclass(frozen=True)
+class Full(Covariance):
+    """Any covariance: J(J - 1)/2 - 1 parameters for J alternatives."""
+
+    def _entries(self, size: int) -> list[tuple[int, int]]:
+        return [(i, j) for i in range(size) for j in range(i, size)][1:]
+
+    def _map(self, matrix: Matrix, free: np.ndarray) -> CovarianceMap:
+        return CholeskyMap.build(matrix, np.array(self._entries(len(matrix)))[free])
+
+    def _describe(self) -> str:
+        return "full"
+
+
+@dataclass(frozen=True)
+class Diagonal(Covariance):
+    """Independent errors, each alternative with its own variance: J - 1 parameters if J > 2.
+
+    All differences share the base's error, so every off-diagonal entry of Σ is the base's variance.
+    The parameters are the first of those entries and the free diagonal ones.
+    """
+
+    def _entries(self, size: int) -> list[tuple[int, int]]:
+        return [(0, 1), *((j, j) for j in range(1, size))] if size > 1 else []
+
+    def _assemble(self, default: Matrix, values: Float[np.ndarray, " Q"]) -> Matrix:
+        matrix = np.full(default.shape, values[0] if len(values) else 1.0)
+        np.fill_diagonal(matrix, [1, *values[1:]])
+        return matrix
+
+    def _fault(self, matrix: Matrix) -> str | None:
+        if not 0 <= matrix[0, -1] <= np.diag(matrix).min():
+            return "gives an alternative a negative variance"
+        return super()._fault(matrix)
+
+    def _map(self, matrix: Matrix, free: np.ndarray) -> CovarianceMap:
+        return VarianceMap.build(matrix, free)
+
+    def _describe(self) -> str:
+        return "diagonal (independent errors, unequal variances)"
+
+
+@dataclass(frozen=True)
+class Independent(Covariance):
+    """Independent errors of equal variance. Their differences have correlation 1/2."""
+
+    def _describe(self) -> str:
+        return "independent (equal variances)"
+
+
+@dataclass(frozen=True, init=False)
+class Fixed(Covariance):
+    """A known covariance, up to scale: it is rescaled so that the first difference has variance 1.
+
+    Args:
+        matrix: J × J, for the errors themselves, or (J - 1) × (J - 1), for their differences from
+            the base. A frame labelled with alternatives is matched by label; anything else is
+            taken in the order of the alternatives.
+    """
+
+    matrix: tuple[tuple[float, ...], ...]
+    _labels: tuple[str, ...] | None
+
+    def __init__(self, matrix: Float[ArrayLike, "M M"] | pd.DataFrame) -> None:
+        labels = None
+        if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
+            labels = tuple(map(label, matrix.columns))
+            if not isinstance(matrix.index, pd.RangeIndex):
+                rows = list(map(label, matrix.index))
+                if sorted(rows) != sorted(labels):
+                    raise ModelError("Give Fixed() a frame whose rows and columns have one set of labels.")
+                matrix = matrix.iloc[[rows.index(name) for name in labels]]
+        try:
+            array = np.array(matrix, dtype=float)
+        except (TypeError, ValueError):
+            array = np.empty(0)
+        if array.ndim != 2 or not 0 < len(array) == array.shape[1] or not np.isfinite(array).all():
+            raise ModelError("Give Fixed() a square matrix of finite numbers.")
+        slack = 1e-6 * np.abs(array).max()
+        if np.abs(array - array.T).max() > slack or np.linalg.eigvalsh(array)[0] < -slack:
+            raise ModelError(
+                "Give Fixed() a covariance matrix: this one is not symmetric and positive definite."
+            )
+        object.__setattr__(self, "matrix", tuple(map(tuple, ((array + array.T) / 2).tolist())))
+        object.__setattr__(self, "_labels", labels)
+
+    def _default(self, alternatives: tuple[str, ...], base: int) -> Matrix:
+        matrix, count = np.array(self.matrix), len(alternatives)
+        if len(matrix) not in (count, count - 1):
+            raise ModelError(
+                f"Fixed() has a {len(matrix)} × {len(matrix)} matrix, but there are {count} "
+                f"alternatives. Give {count} × {count} for the errors, or {count - 1} × "
+                f"{count - 1} for their differences from the base."
+            )
+        levels = len(matrix) == count
+        wanted = alternatives if levels else alternatives[:base] + alternatives[base + 1 :]
+        if self._labels is not None:
+            if sorted(self._labels) != sorted(wanted):
+                raise ModelError(
+                    f"Fixed() has a matrix for {listing(self._labels)}, but with the base "
+                    f"{alternatives[base]!r} it must be for {listing(wanted)}. Change its labels "
+                    "or the base."
+                )
+            order = [self._labels.index(name) for name in wanted]
+            matrix = matrix[np.ix_(order, order)]
+        if levels:
+            difference = np.delete(np.eye(count), base, axis=0) - np.eye(count)[base]
+            matrix = difference @ matrix @ difference.T
+        if not _is_definite(matrix):
+            raise ModelError(
+                "Fixed() has a matrix under which some difference between errors has no variance. "
+                "Give one that is positive definite."
+            )
+        return matrix / matrix[0, 0]
+
+    def _describe(self) -> str:
+        return "fixed"
+
+
+def _is_definite(matrix: Matrix) -> bool:
+    values = np.linalg.eigvalsh(matrix)
+    return bool(values[0] > 1e-14 * values[-1])

@@ -1,0 +1,59 @@
+"""Polynomials, and float64 `exp` and `log` as plain arithmetic.
+
+XLA's own float64 versions are not vectorized, or not well, on the CPU. These are, and they fuse
+with their neighbours. `benchmarks/special.py` measures the gain.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+_LN2 = math.log(2)
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_EXP_SERIES = [1 / math.factorial(k) for k in range(12)]
+_ATANH_SERIES = [2 / (2 * k + 1) for k in range(9)]
+
+
+def polynomial(coefficients: Sequence[float], x: Float[Array, "*S"]) -> Float[Array, "*S"]:
+    """Σ c_k x^k, as two interleaved Horner chains, which the processor runs side by side."""
+    square = x * x
+
+    def horner(terms: Sequence[float]) -> Array:
+        total = terms[-1] * square
+        for term in terms[-2:0:-1]:
+            total = (total + term) * square
+        return total + terms[0]
+
+    return horner(coefficients[::2]) + x * horner(coefficients[1::2])
+
+
+@jax.custom_jvp
+def exp(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
+    """e^x for x < 709. In float64 it levels off at e^-700 rather than reach zero."""
+    if x.dtype != jnp.float64:
+        return lax.exp(x)
+    x = jnp.where(x < -700, -700, x)
+    k = lax.round(x * (1 / _LN2), lax.RoundingMethod.TO_NEAREST_EVEN)
+    # Adding 2^52 leaves the biased exponent in the low bits.
+    bits = lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52
+    return lax.bitcast_convert_type(bits, jnp.float64) * polynomial(_EXP_SERIES, x - k * _LN2)
+
+
+@jax.custom_jvp
+def log(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
+    """The logarithm of a positive, finite number; meaningless for any other."""
+    if x.dtype != jnp.float64:
+        return lax.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    k = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (k << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    return k.astype(jnp.int32).astype(x.dtype) * _LN2 + s * polynomial(_ATANH_SERIES, s * s)
+
+
+exp.defjvps(lambda tangent, value, x: tangent * value)
+log.defjvps(lambda tangent, value, x: tangent / x)

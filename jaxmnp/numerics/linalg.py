@@ -1,0 +1,56 @@
+"""Factorizations of many small matrices at once, with the batch on the last axis.
+
+A LAPACK call for each matrix would cost more than the arithmetic, and fails on a singular one.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+
+def row(array: Float[Array, "D *S"], k: Int[Array, ""] | int) -> Float[Array, "*S"]:
+    """`array[k]` without the test for a negative index, which is dear in a hot loop."""
+    return lax.dynamic_index_in_dim(array, k, 0, False, allow_negative_indices=False)
+
+
+def with_row(
+    array: Float[Array, "D *S"], k: Int[Array, ""] | int, value: Float[Array, "*S"]
+) -> Float[Array, "D *S"]:
+    """`array.at[k].set(value)`, likewise."""
+    return lax.dynamic_update_index_in_dim(array, value, k, 0, allow_negative_indices=False)
+
+
+def diagonal(matrix: Float[Array, "D D B"]) -> Float[Array, "D B"]:
+    return (matrix * jnp.eye(len(matrix), dtype=matrix.dtype)[..., None]).sum(0)
+
+
+def least_variance(matrix: Float[Array, "D D B"]) -> Float[Array, "D B"]:
+    """The size below which a conditional variance is only rounding."""
+    return lax.stop_gradient(diagonal(matrix)) * (8 * jnp.finfo(matrix.dtype).eps)
+
+
+def cholesky(matrix: Float[Array, "D D B"]) -> tuple[Float[Array, "D D B"], Float[Array, "D B"]]:
+    """Strictly lower C and positive s for which diag(s) (I + C) is the Cholesky factor."""
+    positions = jnp.arange(len(matrix))
+
+    def eliminate(rest: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        k, floor = step
+        column = row(rest, k)
+        scale = jnp.sqrt(jnp.maximum(row(column, k), floor))
+        column = jnp.where(positions[:, None] > k, column, 0) / scale
+        return rest - column[:, None] * column, (column, scale)
+
+    _, (columns, scales) = lax.scan(eliminate, matrix, (positions, least_variance(matrix)))
+    return columns.swapaxes(0, 1) / scales[:, None], scales
+
+
+def solve(matrix: Float[Array, "D D B"], vector: Float[Array, "D B"]) -> Float[Array, "D B"]:
+    """Gauss-Jordan without pivoting: for positive definite matrices, up to scaled columns."""
+
+    def eliminate(k: Array, system: Array) -> Array:
+        pivot = row(system, k)
+        pivot = pivot / row(pivot, k)
+        return with_row(system - row(system.swapaxes(0, 1), k)[:, None] * pivot, k, pivot)
+
+    system = jnp.concatenate([matrix, vector[:, None]], axis=1)
+    return lax.fori_loop(0, len(matrix), eliminate, system)[:, -1]

@@ -1,0 +1,86 @@
+"""The standard normal distribution truncated above at b, accurate however far b lies in the tail.
+
+Φ(b) is held as m·exp(e), with e = -b²/2 for negative b and 0 otherwise, so nothing underflows.
+The functions take the mantissa m as an argument, so that callers compute it once.
+`tools/fit_normal.py` fits the coefficients.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmnp.numerics.elementary import exp, log, polynomial
+
+Values = Float[Array, "*S"]
+
+# fmt: off
+_TAIL_P = (
+    1.3871445036081556, 2.010441354007763, 1.546695881614176, 0.7890636851239137,
+    0.2870082122386728, 0.07590225960622858, 0.014403781734420463, 0.001827126846265741,
+    0.00013372473914081927,
+)
+_TAIL_Q = (
+    1.0, 2.736949425893935, 3.4952771533839835, 2.749416345446221, 1.478575281253201,
+    0.5695137783611889, 0.15906894993291457, 0.03186019695163654, 0.004244729602049898,
+    0.0003351982121480268,
+)
+_QUANTILE_P = (
+    0.043200234138031375, 2.8212265278490523, 4.9760041626045215, 0.011044694902968518,
+    0.4609821021919307, 0.3152958598367981, 0.034666914063489616, 0.001114582171637278,
+    1.1180230322010716e-05, 3.0643966191320664e-08, 1.4357550120939976e-11,
+)
+_QUANTILE_Q = (
+    1.0, 3.5685965810577276, 1.7050199870154719, 0.07083192727629119, 0.3572925144062602,
+    0.10962096759592503, 0.008562988344995881, 0.00021643521350978926, 1.7656940620176894e-06,
+    3.931288607043037e-09, 1.404897754908895e-12,
+)
+# fmt: on
+
+
+def _capped(x: Values) -> Values:
+    """Keep a rational function's argument where its powers cannot overflow."""
+    cap = 1e12 if x.dtype == jnp.float64 else 1e3
+    return jnp.where(x > cap, cap, x)
+
+
+def _exponent(b: Values) -> Values:
+    return jnp.where(b >= 0, 0, -0.5 * b * b)
+
+
+def mantissa(b: Values) -> Values:
+    """Φ(b) for positive b, and Φ(b) exp(b²/2) for negative b. Relative error below 1e-13."""
+    y = 1 + _capped(jnp.where(b < 0, -b, b))
+    p, q = polynomial(_TAIL_P, y), polynomial(_TAIL_Q, y)
+    return jnp.where(b < 0, p, q - p * exp(-0.5 * b * b)) / q
+
+
+def log_cdf(b: Values, m: Values) -> Values:
+    """log Φ(b)."""
+    return log(m) + _exponent(b)
+
+
+def scaled_density(b: Values) -> Values:
+    """φ(b) on the scale of the mantissa."""
+    return exp(jnp.where(b < 0, 0, -0.5 * b * b)) * (1 / math.sqrt(2 * math.pi))
+
+
+def mills(b: Values) -> Values:
+    """φ(b) / Φ(b): the slope of log Φ, and minus the truncated mean."""
+    return scaled_density(b) / mantissa(b)
+
+
+def quantile(b: Values, m: Values, u: Values) -> Values:
+    """z = Φ⁻¹(u Φ(b)) for u in (0, 1). Absolute error below 1e-10 for z from -40 to 4."""
+    lower = u * m < 0.5
+    s = jnp.sqrt(-2 * (log(jnp.where(lower, u * m, 1 - u * m)) + _exponent(b)))
+    y = _capped(s)
+    p, q = polynomial(_QUANTILE_P, y), y * polynomial(_QUANTILE_Q, y)
+    return (s * q - p) / jnp.where(lower, -q, q)
+
+
+def quantile_slope(b: Values, z: Values, u: Values) -> Values:
+    """dz/db = u φ(b) / φ(z), which lies in (0, 1)."""
+    # Past this point z² - b² is mostly rounding, while the slope is all but 1.
+    far = b < (-300 if b.dtype == jnp.float64 else -40)
+    return jnp.where(far, 1, u * exp(jnp.where(far, 0, 0.5 * (z - b) * (z + b))))

@@ -1,0 +1,81 @@
+"""Uniform draws: one table of points, which each case randomizes with a shift of its own."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, UInt32
+
+KINDS = ("sobol", "halton", "antithetic", "random")
+# Draws are used this many at a time, so that memory does not grow with their number.
+BATCH = 16
+
+
+class Points(eqx.Module):
+    """Points in the unit cube, as 32-bit fractions.
+
+    The table has room for `capacity` points. `count`, if given, says how many are in use, so that
+    the number of draws can change without recompilation.
+    """
+
+    table: UInt32[Array, "batches D BATCH"]
+    salt: UInt32[Array, " D"]
+    count: Int[Array, ""] | None
+    capacity: int = eqx.field(static=True)
+    kind: str = eqx.field(static=True)
+
+    @property
+    def draws(self) -> int | Int[Array, ""]:
+        return self.capacity if self.count is None else self.count
+
+    def shifts(self, index: Int[Array, " B"]) -> UInt32[Array, "D B"]:
+        """A uniform shift for each case: a hash of its index, so none need be stored."""
+        bits = index.astype(jnp.uint32)
+        for _ in range(2):
+            bits = bits ^ self.salt[:, None]
+            # MurmurHash3's finalizer.
+            bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+            bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+            bits = bits ^ (bits >> 16)
+        return bits
+
+    def uniform(
+        self, row: UInt32[Array, " R"], shift: UInt32[Array, " B"], dtype: np.dtype
+    ) -> Float[Array, "R B"]:
+        """One coordinate of some points, for each of B cases, strictly inside (0, 1).
+
+        Exclusive or preserves a Sobol net and an antithetic pair; Halton's bases are not all 2,
+        so its points are rotated instead.
+        """
+        shifted = row[:, None] + shift if self.kind == "halton" else row[:, None] ^ shift
+        bits = min(31, jnp.finfo(dtype).nmant)
+        whole = lax.bitcast_convert_type(shifted >> (32 - bits), jnp.int32)
+        return (whole.astype(dtype) + 0.5) * 2.0**-bits
+
+
+def make_points(
+    kind: str, dimension: int, draws: int, rng: np.random.Generator, capacity: int | None = None
+) -> Points:
+    """Fresh points of one of `KINDS`. With a `capacity`, the table's shape ignores `draws`."""
+    if kind in ("random", "antithetic") or dimension == 0:
+        table = rng.integers(2**32, size=(draws + 1, dimension), dtype=np.uint32)
+        if kind == "antithetic":
+            table[1::2] = ~table[:-1:2]
+    else:
+        from scipy.stats import qmc
+
+        if kind == "sobol":
+            unit = qmc.Sobol(dimension, bits=32, rng=rng).random_base2((draws - 1).bit_length())
+        else:
+            unit = qmc.Halton(dimension, rng=rng).random(draws)
+        table = (unit * 2.0**32).astype(np.uint32)
+    batches = -(-(capacity or draws) // BATCH)
+    padded = np.zeros((batches * BATCH, dimension), np.uint32)
+    padded[:draws] = table[:draws]
+    arrays = (
+        padded.reshape(batches, BATCH, dimension).swapaxes(1, 2).copy(),
+        rng.integers(2**32, size=dimension, dtype=np.uint32),
+        None if capacity is None else np.int32(draws),
+    )
+    return Points(*jax.device_put(arrays), capacity or draws, kind)  # type: ignore[call-arg]

@@ -1,0 +1,62 @@
+"""From the curvature of a log-likelihood to standard errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+Matrix = Float[np.ndarray, "T T"]
+
+KINDS = ("hessian", "bhhh", "sandwich", "cluster")
+# A parameter is undetermined if flat directions, even at the most curvature that counts as flat,
+# would add this share to its variance.
+_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """An information matrix for θ, split into directions that the data determine and flat ones.
+
+    Attributes:
+        root: S, for which SS' is the inverse of the information over the determined directions.
+        flat: The flat directions, scaled likewise as if their information were the threshold.
+        concave: False if the log-likelihood clearly curves upward in some direction.
+    """
+
+    root: Float[np.ndarray, "T determined"]
+    flat: Float[np.ndarray, "T flat"]
+    concave: bool
+
+    @classmethod
+    def of(
+        cls, information: Matrix, held: Bool[np.ndarray, " T"], threshold: float, known_flat: int
+    ) -> "Curvature":
+        """Leave out the `held` elements of θ, and take at least `known_flat` directions as flat."""
+        values, vectors = np.linalg.eigh(information[np.ix_(~held, ~held)])
+        vectors = np.eye(len(held))[:, ~held] @ vectors
+        flat = np.abs(values) < threshold
+        flat[np.argsort(np.abs(values))[:known_flat]] = True
+        root = vectors[:, ~flat] / np.sqrt(np.abs(values[~flat]))
+        return cls(root, vectors[:, flat] / np.sqrt(threshold), bool((values[~flat] > 0).all()))
+
+    def undetermined(self, jacobian: Float[np.ndarray, "P T"]) -> Bool[np.ndarray, " P"]:
+        """The parameters that move along a flat direction."""
+        along, across = (((jacobian @ part) ** 2).sum(axis=1) for part in (self.flat, self.root))
+        return along > _SHARE * across
+
+    def covariance(self, meat: Matrix | None = None) -> Matrix:
+        """The inverse of the information, or the sandwich of `meat` between two of them."""
+        inverse = self.root @ self.root.T
+        return inverse if meat is None else inverse @ meat @ inverse
+
+
+def newton_shift(
+    root: Float[np.ndarray, "T _"],
+    gradient: Float[np.ndarray, " T"],
+    jacobian: Float[np.ndarray, "P T"],
+) -> float:
+    """The most that a Newton step would move any parameter, in its own standard errors."""
+    spread = jacobian @ root
+    errors = np.linalg.norm(spread, axis=1)
+    moves = np.abs(spread @ (gradient @ root))
+    return float((moves[errors > 0] / errors[errors > 0]).max(initial=0.0))

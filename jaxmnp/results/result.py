@@ -1,0 +1,176 @@
+"""The result of a fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from scipy.special import ndtr, ndtri
+
+from jaxmnp.data import ChoiceData, Encoding
+from jaxmnp.errors import ModelError
+from jaxmnp.models.probit import Probit
+from jaxmnp.models.specification import Specification
+from jaxmnp.results.prediction import probabilities
+from jaxmnp.results.summary import Summary, summarize
+from jaxmnp.simulators.ghk import GHK
+
+
+@dataclass(frozen=True)
+class Details:
+    """How a fit was made, for its summary. `starts` has the height that each start reached."""
+
+    method: str
+    simulator: str
+    errors: str
+    clusters: int | None
+    starts: tuple[float, ...]
+
+
+class Result:
+    """Estimates and their uncertainty, named as in statsmodels. `fit` makes one.
+
+    Attributes:
+        model: The model that was fitted.
+        llf: The log-likelihood at the estimate, taken on fresh draws.
+        simulation_error: The standard error of `llf` as an estimate of the exact maximum.
+        simulation_shift: The most that fresh draws would move an estimate, in standard errors.
+        converged: Whether the estimate is a maximum that the data determine.
+        warnings: What is amiss with the fit, in words.
+        iterations: The optimizer's steps, over all rounds.
+        simulation_draws: The draws for each case in the last round; 0 if none were needed.
+    """
+
+    def __init__(
+        self,
+        *,
+        model: Probit,
+        specification: Specification,
+        encoding: Encoding,
+        data: ChoiceData,
+        params: Float[np.ndarray, " P"],
+        covariance: Float[np.ndarray, "P P"],
+        fixed: Bool[np.ndarray, " P"],
+        llf: float,
+        simulation_error: float,
+        simulation_shift: float,
+        draws: int,
+        iterations: int,
+        converged: bool,
+        warnings: tuple[str, ...],
+        details: Details,
+    ) -> None:
+        self.model = model
+        self.llf = llf
+        self.simulation_error = simulation_error
+        self.simulation_shift = simulation_shift
+        self.simulation_draws = draws
+        self.iterations = iterations
+        self.converged = converged
+        self.warnings = warnings
+        self._specification, self._encoding, self._data = specification, encoding, data
+        self._params, self._covariance, self._fixed = params, covariance, fixed
+        self._details = details
+
+    def _series(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values, index=self._specification.names, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, and then the free entries of `error_covariance`."""
+        return self._series(self._params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors: 0 for a fixed parameter, infinite for one that is not identified."""
+        return self._series(np.sqrt(np.maximum(np.diag(self._covariance), 0)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """z statistics against zero; NaN for a fixed parameter."""
+        bse = self.bse
+        return self.params / bse.where(bse > 0)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `tvalues`."""
+        return 2 * ndtr(-self.tvalues.abs())
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        names = self._specification.names
+        return pd.DataFrame(self._covariance, index=names, columns=names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Normal intervals of level 1 - alpha, with lower ends in column 0 and upper ones in 1."""
+        if not 0 < alpha < 1:
+            raise ModelError(f"alpha= must lie between 0 and 1, as 0.05 does, not be {alpha!r}.")
+        half = -ndtri(alpha / 2) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    @property
+    def nobs(self) -> int:
+        """The number of cases of positive weight."""
+        return int(np.count_nonzero(self._weights))
+
+    @property
+    def df_model(self) -> int:
+        """The number of estimated parameters."""
+        return int((~self._fixed).sum())
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood if every available alternative were equally likely."""
+        return float(-self._weights @ np.log(self._data.available.sum(axis=1)))
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.df_model - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """With weights, the sample size is their sum."""
+        return float(np.log(self._weights.sum())) * self.df_model - 2 * self.llf
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return np.ones(len(self._data)) if self._data.weights is None else self._data.weights
+
+    @property
+    def error_covariance(self) -> pd.DataFrame:
+        """The covariance of the errors' differences from the base. Its first entry is 1."""
+        specification = self._specification
+        matrix = specification.assemble(specification.split(self._params)[1])
+        return pd.DataFrame(matrix, specification.other_labels, specification.other_labels)
+
+    @property
+    def error_correlation(self) -> pd.DataFrame:
+        """The correlations of the errors' differences from the base."""
+        covariance = self.error_covariance
+        scale = np.sqrt(np.diag(covariance))
+        return covariance / np.outer(scale, scale)
+
+    def predict(
+        self, data: ChoiceData | None = None, *, simulator: GHK | None = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """Choice probabilities, as cases by alternatives, with 0 where one is unavailable.
+
+        Args:
+            data: By default the data of the fit. Other data need no choices.
+            simulator: By default `GHK(draws=1024)`.
+        """
+        data, specification = self._data if data is None else data, self._specification
+        design = self._encoding.encode(data)
+        coefficients = specification.split(self._params)[0]
+        values = specification.values(coefficients, self.error_covariance.to_numpy())
+        table = probabilities(values, self._encoding.layout, design, simulator, seed)
+        return pd.DataFrame(table, index=data.cases, columns=specification.alternatives)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The table of the fit: a string, which Jupyter shows as HTML."""
+        return summarize(self, alpha)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        notes = f", {len(self.warnings)} warning(s)" if self.warnings else ""
+        return f"<Result: probit, log-likelihood {self.llf:,.3f}, {state}{notes}; see .summary()>"

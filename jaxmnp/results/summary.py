@@ -1,0 +1,122 @@
+"""What the table of a fit says."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxmnp.errors import listing
+from jaxmnp.results.report import Summary, Table
+
+if TYPE_CHECKING:
+    from jaxmnp.results.result import Result
+
+_ERRORS = {
+    "hessian": "inverse Hessian",
+    "bhhh": "BHHH (outer product of scores)",
+    "sandwich": "sandwich (robust)",
+    "cluster": "clustered",
+}
+# A wider matrix does not fit on a page.
+_WIDEST_MATRIX = 10
+# Starts that end this close in log-likelihood count as having found the same maximum.
+_SAME_HEIGHT = 0.25
+
+
+def summarize(fit: "Result", alpha: float) -> Summary:
+    specification = fit._specification
+    base, first = specification.alternatives[specification.base], specification.other_labels[0]
+    rows = _parameter_rows(fit, alpha)
+    header = ("", "estimate", "std. error", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
+    count = len(specification.coefficients)
+    tables = [
+        Table("Coefficients", header, rows[:count]),
+        Table(f"Covariance of the errors' differences from {base}", header, rows[count:]),
+    ]
+    notes = [
+        f"Utility is measured relative to {base}, on the scale where the error of {first} less "
+        f"that of {base} has variance 1."
+    ]
+    if any(name.startswith(f"{first}:") for name in specification.coefficients):
+        notes.append("A coefficient named a:x is that of x in the utility of alternative a.")
+    if rows[count:]:
+        notes.append(f"cov.a.b is the covariance of a's and b's errors, each less that of {base}.")
+    if 1 < len(specification.others) <= _WIDEST_MATRIX:
+        tables.append(_matrix_table(fit))
+    if fit._data.weights is not None and fit._details.errors in ("hessian", "bhhh"):
+        notes.append(
+            "The standard errors read the weights as frequencies. For sampling weights, use "
+            "standard_errors='sandwich'."
+        )
+    if fit._data.panel is not None and fit._details.errors != "cluster":
+        notes.append(
+            "A person's choices are treated as independent. standard_errors='cluster' allows for "
+            "their dependence."
+        )
+    tables = [table for table in tables if table.rows]
+    return Summary.of("Multinomial probit", _facts(fit, base), fit.warnings, tables, notes)
+
+
+def _facts(fit: "Result", base: str) -> list[tuple[str, str]]:
+    details, data = fit._details, fit._data
+    cases = f"{fit.nobs:,}"
+    if data.panel is not None:
+        cases += f", from {data.panel.max() + 1:,} people"
+    if data.weights is not None:
+        cases += f", with weights that sum to {data.weights.sum():,.6g}"
+    errors = _ERRORS[details.errors] + (f", {details.clusters:,} clusters" if details.clusters else "")
+    steps = f"{fit.iterations:,} iteration{'s' * (fit.iterations != 1)}"
+    facts = [
+        ("Formula", fit.model.formula),
+        ("Alternatives", f"{listing(data.alternatives, 8)} (base: {base})"),
+        ("Error covariance", fit.model.covariance._describe()),
+        ("Cases", cases),
+        ("Method", details.method + (f" ({details.simulator})" if details.simulator else "")),
+        ("Converged", f"yes, in {steps}" if fit.converged else "NO: see the warnings"),
+        ("Standard errors", errors),
+        ("Log-likelihood", f"{fit.llf:.3f} (with equal shares: {fit.llnull:.3f})"),
+        ("AIC, BIC", f"{fit.aic:.2f}, {fit.bic:.2f} ({fit.df_model} parameters)"),
+    ]
+    if fit.simulation_draws:
+        noise = (
+            f"{fit.simulation_error:.2g} in the log-likelihood; "
+            f"{fit.simulation_shift:.2g} std. errors in the estimates"
+        )
+        facts.append(("Simulation error", noise))
+    if details.starts:
+        best = sum(height > max(details.starts) - _SAME_HEIGHT for height in details.starts)
+        facts.append(("Starts", f"{best} of {len(details.starts)} reached this maximum"))
+    return facts
+
+
+def _parameter_rows(fit: "Result", alpha: float) -> list[tuple[str, ...]]:
+    specification, intervals = fit._specification, fit.conf_int(alpha).to_numpy()
+    # A variance of zero is on the boundary, where a z test does not hold.
+    variances = np.append([False] * len(specification.coefficients), np.equal(*specification.entries.T))
+    rows: list[tuple[str, ...]] = []
+    columns = zip(fit.params, fit.bse, fit.tvalues, fit.pvalues, strict=True)
+    for k, (estimate, error, z, p) in enumerate(columns):
+        if fit._fixed[k] or np.isinf(error):
+            cells = ("fixed" if fit._fixed[k] else "not identified", "", "", "", "")
+        else:
+            test = ("", "") if variances[k] or error == 0 else (f"{z:.2f}", f"{p:.3f}")
+            cells = (_number(error), *test, _number(intervals[k, 0]), _number(intervals[k, 1]))
+        rows.append((specification.names[k], _number(estimate), *cells))
+    return rows
+
+
+def _matrix_table(fit: "Result") -> Table:
+    labels, matrix = fit._specification.other_labels, fit.error_correlation.to_numpy(copy=True)
+    np.fill_diagonal(matrix, np.sqrt(np.diag(fit.error_covariance)))
+    rows = [
+        (name, *(f"{value:.3f}" if j <= i else "" for j, value in enumerate(matrix[i])))
+        for i, name in enumerate(labels)
+    ]
+    title = "The differences' standard deviations (diagonal) and correlations"
+    return Table(title, ("", *labels), rows)
+
+
+def _number(value: float) -> str:
+    """Four significant digits or more, whatever the units."""
+    if value == 0 or 0.1 <= abs(value) < 1e4:
+        return f"{value:.4f}"
+    return f"{value:#.4g}" if 1e-3 <= abs(value) < 1 else f"{value:.3e}"

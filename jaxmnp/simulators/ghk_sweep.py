@@ -1,0 +1,111 @@
+"""The GHK recursion (Geweke; Hajivassiliou and McFadden; Keane) and its adjoint.
+
+For independent standard normal z, the event is z_k < b_k, with b_k = a_k - Σ_{j<k} C_kj z_j.
+Drawing each z_k from the normal truncated at b_k,
+
+    E[ exp(-μ'z) ; event ] = E[ Π_k Φ(b_k) exp(-μ_k z_k) ],
+
+which for a tilt μ of zero is the event's probability. Cases lie along the last axis.
+
+The derivative is written out, and accumulated batch by batch beside the value. Autodiff of the
+loops would store every draw; this stores none, and JAX can differentiate it again.
+
+Each dear value is written to a buffer and read back. XLA then computes it once, and on one thread,
+which for kernels this small is faster than splitting them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxmnp.numerics import normal
+from jaxmnp.numerics.linalg import row, with_row
+from jaxmnp.numerics.points import BATCH, Points
+
+
+class Event(NamedTuple):
+    """a, the strictly lower triangular C, and μ, whose last entry is zero."""
+
+    upper: Float[Array, "D B"]
+    links: Float[Array, "D D B"]
+    tilt: Float[Array, "D B"]
+
+
+@jax.custom_jvp
+def sweep(event: Event, points: Points, index: Int[Array, " B"]) -> Float[Array, " B"]:
+    """The logarithm of the simulated expectation. Cases of the same `index` share their draws."""
+    return _sweep(event, points, index, with_gradient=False)[0]
+
+
+@sweep.defjvp
+def _sweep_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, gradient = _sweep(*primals, with_gradient=True)
+    terms = zip(gradient, tangents[0], strict=True)
+    return value, sum((g * t).reshape(-1, len(value)).sum(0) for g, t in terms)  # type: ignore
+
+
+def _sweep(
+    event: Event, points: Points, index: Int[Array, " B"], with_gradient: bool
+) -> tuple[Float[Array, " B"], tuple[Array, ...]]:
+    upper, links, tilt = event
+    size, cases = upper.shape
+    # The first variable's probability is the same for every draw.
+    first = normal.mantissa(upper[0])
+    value = normal.log_cdf(upper[0], first)
+    if size == 1:
+        return value, (normal.scaled_density(upper) / first, 0 * links, 0 * tilt)
+    columns, shift, dtype = links.swapaxes(0, 1), points.shifts(index), upper.dtype
+
+    def add_batch(i: Array, state: tuple) -> tuple:
+        top, sums, z, m, g = state
+
+        def uniform(k: Array) -> Array:
+            return points.uniform(row(row(points.table, i), k), row(shift, k), dtype)
+
+        def forward(k: Array, state: tuple) -> tuple:
+            b, z, m, log_weight = state
+            z = with_row(z, k, normal.quantile(row(b, k), row(m, k), uniform(k)))
+            b -= row(columns, k)[:, None] * row(z, k)
+            m = with_row(m, k + 1, normal.mantissa(row(b, k + 1)))
+            log_weight += normal.log_cdf(row(b, k + 1), row(m, k + 1)) - row(tilt, k) * row(z, k)
+            return b, z, m, log_weight
+
+        used = (i * BATCH + jnp.arange(BATCH) < points.draws)[:, None]
+        b = jnp.broadcast_to(upper[:, None], z.shape)
+        log_weight = jnp.where(used, jnp.zeros_like(b[0]), -jnp.inf)
+        b, z, m, log_weight = lax.fori_loop(0, size - 1, forward, (b, z, m, log_weight))
+        # Weights are held relative to the largest so far, so that none underflows.
+        new_top = lax.stop_gradient(jnp.maximum(top, log_weight.max(0)))
+        weight = jnp.exp(log_weight - new_top)
+        sums *= jnp.exp(top - new_top)
+        if not with_gradient:
+            return new_top, sums + sum(weight), z, m, g
+
+        def backward(step: Array, state: tuple) -> tuple:
+            # g_k is d(weight)/d(b_k), and pull_k is -d(weight)/d(z_k).
+            g, pull = state
+            k = size - 1 - step
+            slope = normal.quantile_slope(row(b, k), row(z, k), uniform(k))
+            through_draw = jnp.where(step == 0, 0, slope * row(pull, k))
+            g_k = (weight * normal.scaled_density(row(b, k)) - row(m, k) * through_draw) / row(m, k)
+            g = with_row(g, k, g_k)
+            return g, pull + row(links, k)[:, None] * row(g, k)
+
+        g, _ = lax.fori_loop(0, size, backward, (g.at[-1].set(weight), tilt[:, None] * weight))
+        # With the weight as g's last row and ones as z's, one product holds every sum needed.
+        # XLA vectorizes this sum of slices, but not the equivalent reduction.
+        return new_top, sums + sum(g[:, None, r] * z[:, r] for r in range(BATCH)), z, m, g
+
+    ones = jnp.ones((size + 1, BATCH, cases), dtype)
+    sums = jnp.zeros((size + 1, size, cases) if with_gradient else (1, 1, cases), dtype)
+    state = (jnp.full(cases, -jnp.inf, dtype), sums, ones[1:], ones[1:] * first, ones)
+    count = (points.draws + BATCH - 1) // BATCH
+    top, sums, *_ = lax.fori_loop(0, count, add_batch, state)
+    value += top + jnp.log(sums[-1, -1] / points.draws)
+    means = sums / sums[-1, -1]
+    drawn = (jnp.arange(size) < size - 1)[:, None]
+    below = jnp.tri(size, k=-1, dtype=dtype)[..., None]
+    return value, (means[:-1, -1], -means[:-1] * below, -means[-1] * drawn)

@@ -1,0 +1,109 @@
+"""The event x < upper for x ~ N(0, Σ), and how to arrange it so that GHK needs few draws."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmnp.numerics import linalg, normal
+from jaxmnp.simulators.ghk_sweep import Event
+
+# A bound this many standard deviations out holds with probability 1, to the last bit.
+_CERTAIN = 40.0
+_NEWTON_STEPS = 40
+
+
+class Orthant(NamedTuple):
+    """B events, along the last axis."""
+
+    upper: Float[Array, "D B"]
+    covariance: Float[Array, "D D B"]
+
+    def restricted(self, active: Bool[Array, "D B"]) -> "Orthant":
+        """Replace each inactive variable by an independent one that is sure to obey its bound."""
+        identity = jnp.eye(len(active), dtype=self.covariance.dtype)[..., None]
+        covariance = jnp.where(active[:, None] & active, self.covariance, identity)
+        return Orthant(jnp.where(active, self.upper, _CERTAIN), covariance)
+
+    def permuted(self, order: Int[Array, "D B"]) -> "Orthant":
+        cases = jnp.arange(order.shape[1])
+        return Orthant(self.upper[order, cases], self.covariance[order[:, None], order, cases])
+
+    def standardized(self) -> tuple[Float[Array, "D B"], Float[Array, "D D B"]]:
+        """a and strictly lower C, for which the event is (I + C) z < a with z ~ N(0, I)."""
+        links, scales = linalg.cholesky(self.covariance)
+        return self.upper / scales, links
+
+
+def rarest_first(orthant: Orthant) -> Int[Array, "D B"]:
+    """The order of Genz and Bretz.
+
+    Each step takes the variable least likely to obey its bound, given that those before it sit at
+    their truncated means.
+    """
+    upper, covariance = lax.stop_gradient(orthant)
+    positions, floor = jnp.arange(len(upper))[:, None], linalg.least_variance(covariance)
+
+    def take_next(state: tuple, _: None) -> tuple[tuple, Array]:
+        upper, covariance, taken = state
+        scale = jnp.sqrt(jnp.maximum(linalg.diagonal(covariance), floor))
+        bound = jnp.nan_to_num(upper / scale)
+        pick = jnp.argmin(jnp.where(taken, jnp.inf, bound), axis=0)
+        picked = positions == pick
+        column = jnp.where(picked, covariance / scale, 0).sum(1)
+        upper += column * normal.mills(jnp.where(picked, bound, 0).sum(0))
+        return (upper, covariance - column[:, None] * column, taken | picked), pick
+
+    state = (upper, covariance, jnp.zeros(upper.shape, bool))
+    return lax.scan(take_next, state, length=len(upper))[1]
+
+
+def minimax_tilt(upper: Float[Array, "D B"], links: Float[Array, "D D B"]) -> Float[Array, "D B"]:
+    """Botev's (2017) means for the draws, which keep the relative error bounded in the tails.
+
+    With m the Mills ratio, his saddle point is μ = -C'm(b), where b = a + (C + C' + CC') m(b).
+    Any μ leaves GHK unbiased, so a case for which Newton's method fails is simply not tilted.
+    """
+    coupling = links + links.swapaxes(0, 1) + (links[:, None] * links).sum(2)
+    bounds = _saddle(upper, coupling)
+    found = jnp.isfinite(bounds).all(0)
+    ratio = jnp.where(found, normal.mills(jnp.where(found, bounds, 0)), 0)
+    return -(links * ratio[:, None]).sum(0)
+
+
+def _newton_solve(coupling: Array, b: Array, ratio: Array, vector: Array) -> Array:
+    slope = jnp.clip(ratio * (ratio + b), 0, 1)
+    return linalg.solve(jnp.eye(len(b), dtype=b.dtype)[..., None] + coupling * slope, vector)
+
+
+@jax.custom_jvp
+def _saddle(upper: Float[Array, "D B"], coupling: Float[Array, "D D B"]) -> Float[Array, "D B"]:
+    """The root of b = a + K m(b), or NaN."""
+    tolerance = jnp.finfo(upper.dtype).eps ** 0.4
+
+    def improve(state: tuple) -> tuple:
+        count, b, _ = state
+        ratio = normal.mills(b)
+        step = _newton_solve(coupling, b, ratio, upper + (coupling * ratio).sum(1) - b)
+        return count + 1, b + step, (jnp.abs(step) > tolerance * (1 + jnp.abs(b))).any(0)
+
+    state = (0, upper, jnp.ones(upper.shape[1], bool))
+    _, b, moving = lax.while_loop(lambda s: (s[0] < _NEWTON_STEPS) & s[2].any(), improve, state)
+    return jnp.where(moving, jnp.nan, b)
+
+
+@_saddle.defjvp
+def _saddle_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    root = _saddle(*primals)
+    b = jnp.where(jnp.isfinite(root).all(0), root, _CERTAIN)
+    ratio = normal.mills(b)
+    return root, _newton_solve(primals[1], b, ratio, tangents[0] + (tangents[1] * ratio).sum(1))
+
+
+def tilted(
+    upper: Float[Array, "D B"], links: Float[Array, "D D B"], tilt: Float[Array, "D B"]
+) -> tuple[Event, Float[Array, " B"]]:
+    """The event in terms of z - μ, and the constant that this adds to its log probability."""
+    return Event(upper - tilt - (links * tilt).sum(1), links, tilt), -0.5 * (tilt * tilt).sum(0)
