@@ -16,7 +16,9 @@ def fit_rational(xs: list, ys: list, scales: list, top: int, bottom: int) -> tup
     """
     weights, denominators = [mp.mpf(1)] * len(xs), [mp.mpf(1)] * len(xs)
     for step in range(20):
-        factors = [mp.sqrt(w) / (s * q) for w, s, q in zip(weights, scales, denominators, strict=True)]
+        factors = [
+            mp.sqrt(w) / (s * q) for w, s, q in zip(weights, scales, denominators, strict=True)
+        ]
         rows = [
             [f * x**k for k in range(top + 1)] + [-f * y * x**k for k in range(1, bottom + 1)]
             for x, y, f in zip(xs, ys, factors, strict=True)
@@ -26,7 +28,10 @@ def fit_rational(xs: list, ys: list, scales: list, top: int, bottom: int) -> tup
         p, q = solution[: top + 1], [mp.mpf(1), *solution[top + 1 :]]
         denominators = [mp.fsum(c * x**k for k, c in enumerate(q)) for x in xs]
         numerators = [mp.fsum(c * x**k for k, c in enumerate(p)) for x in xs]
-        errors = [abs(n / d - y) / s for n, d, y, s in zip(numerators, denominators, ys, scales, strict=True)]
+        errors = [
+            abs(n / d - y) / s
+            for n, d, y, s in zip(numerators, denominators, ys, scales, strict=True)
+        ]
         if step >= 8:
             weights = [w * e / max(errors) for w, e in zip(weights, errors, strict=True)]
     return p, q, max(errors)

@@ -171,7 +171,7 @@ def _reduce(
     """
     if not levels:
         return [[(text, False) for text in term] for term in terms]
-    import formulaic  # type: ignore[import-untyped]
+    import formulaic
 
     texts = list(dict.fromkeys(text for term in terms for text in term))
     alias = {text: f"x{k}" for k, text in enumerate(texts)}

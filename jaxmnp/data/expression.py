@@ -226,7 +226,7 @@ class Evaluator:
         )
 
     def _transform(self, node: ast.Call, arguments: list[Any], options: dict[str, Any]) -> Any:
-        from formulaic.transforms import TRANSFORMS  # type: ignore[import-untyped]
+        from formulaic.transforms import TRANSFORMS
 
         # Checked first, or one bad cell would spoil the mean and every case would be blamed.
         values = self.finite(self._numbers(node.args[0]), self._text)

@@ -70,7 +70,7 @@ def _split(text: str) -> list[str]:
 
 def _parse(text: str) -> tuple[tuple[Term, ...], bool]:
     """The terms of one part, and whether it keeps the intercept."""
-    import formulaic  # type: ignore[import-untyped]
+    import formulaic
 
     try:
         parsed = formulaic.Formula(text or "1")

@@ -1,36 +1,67 @@
-"""The log-likelihood at an estimate, taken again on fresh draws, with its simulation error."""
+"""The log-likelihood and its curvature at an estimate, taken again on fresh draws."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxmnp.estimators.objective import Evaluation, Objective
+from jaxmnp.estimators.objective import Evaluation, Matrix, Objective
 
 # Each replicate adds one degree of freedom a case to the estimate of the error.
 _FREEDOM = 200
 _MOST_REPLICATES = 16
+# The relative error in the information that is left alone; standard errors have half of it.
+_CURVATURE_ERROR = 0.03
 
 
-def measure(
-    objective: Objective, first: Evaluation, draws: int, target: float, rng: np.random.Generator
+def information(rough: Objective, fine: Sequence[tuple[Objective, Evaluation]]) -> Matrix:
+    """Minus the Hessian, at the point where each of the `fine` objectives was evaluated.
+
+    Few draws measure most directions well, but not the weakly determined ones, which dominate the
+    standard errors. So those are measured again on many, weakest first, until nothing changes.
+    """
+    base = rough.evaluate(fine[0][1].theta)
+    size = len(base.theta)
+    matrix = np.reshape([rough.bend(base, unit) for unit in np.eye(size)], (size, size))
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    matrix, steady = np.diag(values), 0
+    for k in range(size if rough.dimension else 0):
+        columns = []
+        for objective, at in fine:
+            columns.append(objective.bend(at, vectors[:, k]) @ vectors)
+            scale = np.sqrt(np.abs(columns[0][k] * np.diag(matrix)))
+            if agrees := (np.abs(columns[0] - matrix[k]) <= _CURVATURE_ERROR * scale).all():
+                break
+        matrix[k] = matrix[:, k] = np.mean(columns, axis=0)
+        steady = steady + 1 if agrees else 0
+        if steady == 2:
+            break
+    return vectors @ matrix @ vectors.T
+
+
+def log_likelihood(
+    objective: Objective,
+    replicates: list[Evaluation],
+    draws: int,
+    target: float,
+    rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """The log-likelihood and its standard error, from `first` and other replicates like it.
+    """The log-likelihood and its standard error, from replicates on `draws` draws and others.
 
     Cases have independent draws, so their variances add. Draws rise, as far as the objective has
     room, until the error is below `target`.
     """
     if objective.dimension == 0:
-        return first.value, 0.0
-    weight, logs = objective.weight.ravel(), [first.per_case]
+        return replicates[0].value, 0.0
+    weight, logs = objective.weight.ravel(), [replicate.per_case for replicate in replicates]
     count = min(_MOST_REPLICATES, 2 + _FREEDOM // np.count_nonzero(weight))
     while True:
         while len(logs) < count:
-            logs.append(objective.redrawn(draws, rng).evaluate(first.theta).per_case)
+            logs.append(objective.redrawn(draws, rng).evaluate(replicates[0].theta).per_case)
         error = float(np.sqrt(weight**2 @ np.var(logs, axis=0, ddof=1) / count))
-        if error <= target or (draws == objective.capacity and count == _MOST_REPLICATES):
-            return float(weight @ (logsumexp(logs, axis=0) - np.log(count))), error
-        if draws < objective.capacity and error > 1.3 * target:
-            draws, logs = min(objective.capacity, draws * (2 if error < 2 * target else 4)), []
-        elif count < _MOST_REPLICATES:
+        if error > target and draws < objective.capacity:
+            draws, logs = min(objective.capacity, draws * (2 if error < 1.5 * target else 4)), []
+        elif error > target and count < _MOST_REPLICATES:
             count += 1
         else:
-            draws, logs = min(objective.capacity, 2 * draws), []
+            return float(weight @ (logsumexp(logs, axis=0) - np.log(count))), error

@@ -6,13 +6,43 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmnp.errors import listing
+from jaxmnp.estimators.optimum import Optimum
+from jaxmnp.estimators.search import Search
 from jaxmnp.models.specification import Specification
 
 # A standard deviation below this share of the largest counts as none.
 _NEGLIGIBLE = 0.03
+# In standard errors: how near the top counts as there, and how much simulation noise does harm.
+_AT_TOP, _HARMFUL = 0.05, 0.25
 
 
-def separation(names: Sequence[str]) -> str:
+def verdict(optimum: Optimum, search: Search, error: float) -> tuple[bool, tuple[str, ...]]:
+    """Whether the fit converged, and what to warn of, given its log-likelihood's `error`."""
+    problem, automatic = optimum.objective.problem, optimum.objective.simulator.draws is None
+    specification, messages = problem.specification, []
+    separated = [specification.names[k] for k in np.flatnonzero(problem.separated)]
+    undetermined = [specification.names[k] for k in np.flatnonzero(optimum.undetermined)]
+    if separated:
+        messages.append(_separation(separated))
+    if flat := [name for name in undetermined if name not in separated]:
+        messages.append(_flatness(flat))
+    at_top = optimum.distance <= _AT_TOP and optimum.curvature.concave
+    if not at_top:
+        messages.append(_non_convergence(optimum, search))
+    if np.isnan(specification.split(problem.fixed)[1]).any():
+        if text := _singularity(specification, specification.covariance(optimum.params)):
+            messages.append(text)
+        elif optimum.on_boundary:
+            messages.append(_boundary())
+    noisy = at_top and (
+        optimum.simulation_shift > _HARMFUL or error > 10 * optimum.objective.negligible_error
+    )
+    if noisy:
+        messages.append(_simulation_noise(optimum, automatic, error * optimum.objective.unit))
+    return bool(at_top and not undetermined and not (noisy and automatic)), tuple(messages)
+
+
+def _separation(names: Sequence[str]) -> str:
     return (
         f"The data are separated: {listing(map(repr, names), 8)} can grow without limit and only "
         "improve the fit, because some choices are predicted perfectly. No maximum exists, so "
@@ -21,7 +51,7 @@ def separation(names: Sequence[str]) -> str:
     )
 
 
-def flatness(names: Sequence[str]) -> str:
+def _flatness(names: Sequence[str]) -> str:
     return (
         f"The likelihood is flat along {listing(map(repr, names), 8)}: they are not identified by "
         "these data, and their standard errors are infinite. Use a simpler covariance such as "
@@ -29,11 +59,13 @@ def flatness(names: Sequence[str]) -> str:
     )
 
 
-def singularity(specification: Specification, matrix: Float[np.ndarray, "D D"]) -> str | None:
+def _singularity(specification: Specification, matrix: Float[np.ndarray, "D D"]) -> str | None:
     """Words for a Σ under which some contrast of the errors all but vanishes."""
     # In deviations from their mean, the errors do not depend on the base.
     centre = np.eye(len(matrix) + 1) - 1 / (len(matrix) + 1)
-    values, vectors = np.linalg.eigh(centre[:, specification.others] @ matrix @ centre[specification.others])
+    values, vectors = np.linalg.eigh(
+        centre[:, specification.others] @ matrix @ centre[specification.others]
+    )
     if values[1] > _NEGLIGIBLE**2 * values[-1]:
         return None
     contrast = np.abs(vectors[:, values <= _NEGLIGIBLE**2 * values[-1]].T @ centre)
@@ -47,22 +79,23 @@ def singularity(specification: Specification, matrix: Float[np.ndarray, "D D"]) 
     )
 
 
-def boundary() -> str:
+def _boundary() -> str:
     return (
-        "The variance of an alternative's error is estimated at zero, on the boundary of the "
-        "model. The standard errors take that zero as known. Try Full() or Independent()."
+        "A variance of the errors is estimated at zero, on the boundary of the model. The "
+        "standard errors take that zero as known. Another covariance structure may suit better."
     )
 
 
-def non_convergence(iterations: int, exhausted: bool, distance: float, concave: bool) -> str:
+def _non_convergence(optimum: Optimum, search: Search) -> str:
+    iterations = search.iterations
     where = (
-        f"about {distance:.2g} standard errors from the maximum"
-        if concave
+        f"about {optimum.distance:.2g} standard errors from the maximum"
+        if optimum.curvature.concave
         else "at a point that is not a maximum (standard errors use BHHH's matrix for the Hessian)"
     )
     remedy = (
         "Raise SML(max_iterations=), or continue with start=fit.params."
-        if exhausted
+        if search.exhausted
         else "Try several starts with SML(starts=), another optimizer, or a simpler covariance."
     )
     return (
@@ -71,7 +104,8 @@ def non_convergence(iterations: int, exhausted: bool, distance: float, concave: 
     )
 
 
-def simulation_noise(draws: int, automatic: bool, shift: float, error: float) -> str:
+def _simulation_noise(optimum: Optimum, automatic: bool, error: float) -> str:
+    draws, shift = optimum.draws, optimum.simulation_shift
     remedy = (
         f"Ask for more, as in SML(GHK(draws={4 * draws})). If the weights are sampling weights, "
         "use standard_errors='sandwich'."

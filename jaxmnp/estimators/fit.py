@@ -67,7 +67,11 @@ def _groups(data: ChoiceData, kind: str, cluster: str | None) -> np.ndarray | No
             "Clustered standard errors need clusters. Name their column with cluster=, or read "
             "the data with panel=."
         )
-    if np.ptp(groups if data.weights is None else groups[data.weights > 0]) == 0:
+    if data.weights is not None:
+        # Cases of no weight add nothing to a cluster, and must not count as one.
+        counted = np.where(data.weights > 0, groups, groups[data.weights.argmax()])
+        groups = np.unique(counted, return_inverse=True)[1]
+    if groups.max() == 0:
         raise DataError(
             f"{'The panel' if cluster is None else repr(cluster)} has only one value, so there is "
             "nothing to cluster on. Choose a column with many groups."

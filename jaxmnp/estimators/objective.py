@@ -6,7 +6,8 @@ gradient, the outer products and the Hessian all come from it, so a fit compiles
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,7 @@ from jaxmnp.numerics.blocks import gather_blocks, map_blocks
 from jaxmnp.numerics.points import Points, make_points
 from jaxmnp.simulators.ghk import GHK
 
+T = TypeVar("T")
 Vector = Float[np.ndarray, " T"]
 Matrix = Float[np.ndarray, "T T"]
 
@@ -39,13 +41,25 @@ _STEP = 1e-6
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The log-likelihood at θ, and with s the scores and w the weights, sums of w s and w ss'."""
+    """The log-likelihood at θ.
+
+    Attributes:
+        scores: The gradient with respect to β and Σ of each of B disjoint sets of cases.
+        chain: The Jacobian of β and Σ with respect to θ.
+        outer: Σ w ss' over cases, for weights w and scores s of θ; empty unless asked for.
+    """
 
     theta: Vector
     value: float
-    gradient: Vector
-    outer: Matrix
     per_case: Float[np.ndarray, " N"]
+    scores: Float[np.ndarray, "B S"]
+    chain: Float[np.ndarray, "S T"]
+    outer: Matrix
+
+    @cached_property
+    def gradient(self) -> Vector:
+        with np.errstate(all="ignore"):
+            return self.scores.sum(axis=0) @ self.chain
 
     @property
     def finite(self) -> bool:
@@ -57,7 +71,10 @@ def _linearize(space: Space, theta: Array) -> tuple[Values, Array, Array, Array]
     def outputs(theta: Array) -> tuple[tuple[Array, Array], tuple[Values, Array]]:
         values = space(theta)
         reported = space.reported(values)
-        return (ravel_pytree(values)[0], reported), (jax.tree.map(lambda x: x[None], values), reported)
+        return (ravel_pytree(values)[0], reported), (
+            jax.tree.map(lambda x: x[None], values),
+            reported,
+        )
 
     (of_values, of_reported), (values, reported) = jax.jacfwd(outputs, has_aux=True)(theta)
     return values, of_values, reported, of_reported
@@ -70,6 +87,10 @@ def _score_block(shared: Shared, block: Block) -> tuple[Array, Array]:
     logs, pull = jax.vjp(lambda v: log_probabilities(shared._replace(values=v), block), copies)
     scores = jax.tree.leaves(pull(jnp.ones_like(logs)))
     return logs, jnp.concatenate([part.reshape(size, -1) for part in scores], axis=1)
+
+
+def _rows(weight: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    return (weight[..., None] * scores).reshape(weight.size, -1)
 
 
 @dataclass(frozen=True)
@@ -103,6 +124,12 @@ class Objective:
         """Of the draws. With two alternatives it is zero, and the likelihood is exact."""
         return self.blocks.plan.rivals.shape[-1] - 1
 
+    @property
+    def negligible_error(self) -> float:
+        """In the log-likelihood. Past 5,000 cases it grows like their square root, as the sampling
+        error does, so that a fit's time stays in proportion to the cases."""
+        return 0.02 * float(np.sqrt(max(1, self.weight.sum() / 5000)))
+
     def redrawn(self, draws: int, rng: np.random.Generator) -> "Objective":
         points = make_points(self.simulator.points, self.dimension, draws, rng, self.capacity)
         return replace(self, points=points)
@@ -125,48 +152,51 @@ class Objective:
         *_, reported, jacobian = _linearize(self.problem.space, theta)
         return np.array(reported), np.array(jacobian)
 
-    def _scores(self, theta: Vector, digest: Callable) -> Iterator[Any]:
+    def _scores(self, theta: Vector, digest: Callable[..., T]) -> tuple[Iterator[T], np.ndarray]:
+        """Digests of each chunk's weights, log probabilities and scores, and the `chain` matrix
+        that turns scores for the values into scores for θ."""
         self.on_evaluation()
         values, jacobian, *_ = _linearize(self.problem.space, theta)
         shared = Shared(values, self.problem.encoding.layout, points=self.points)
         chain = np.asarray(jacobian)
 
-        def flatten(rows: slice, out: tuple) -> object:
-            logs, scores = out[0].ravel(), out[1].reshape(out[0].size, -1)
-            with np.errstate(all="ignore"):  # a trial step may overflow; the caller checks
-                return digest(self.weight[rows].ravel(), logs, scores, chain)
+        @np.errstate(all="ignore")  # a trial step may overflow; see `Evaluation.finite`
+        def digest_chunk(rows: slice, out: tuple) -> T:
+            return digest(self.weight[rows], *out, chain)
 
-        return map_blocks(_score_block, shared, self.blocks, flatten)
+        return map_blocks(_score_block, shared, self.blocks, digest_chunk), chain
 
+    @np.errstate(all="ignore")
     def evaluate(self, theta: Vector, outer: bool = False) -> Evaluation:
-        """`outer` is left empty unless asked for."""
+        def digest(w: np.ndarray, logs: np.ndarray, scores: np.ndarray, chain: np.ndarray) -> tuple:
+            rooted = _rows(np.sqrt(w), scores) @ chain if outer else np.empty((0, 0))
+            return logs, np.einsum("kb,kbs->bs", w, scores), rooted.T @ rooted
 
-        def digest(weight: np.ndarray, logs: np.ndarray, scores: np.ndarray, chain: np.ndarray) -> tuple:
-            rooted = (scores @ chain) * np.sqrt(weight)[:, None] if outer else np.empty((0, 0))
-            return logs, weight @ logs, (weight @ scores) @ chain, rooted.T @ rooted
+        chunks, chain = self._scores(theta, digest)
+        logs, parts, products = next(chunks)
+        pieces = [logs]
+        for logs, more_parts, more_products in chunks:
+            pieces.append(logs)
+            parts, products = parts + more_parts, products + more_products
+        logs = np.concatenate(pieces)
+        value = float((self.weight * logs).sum())
+        return Evaluation(theta, value, logs.ravel(), parts, chain, products)
 
-        logs, totals = [], [0.0, 0.0, 0.0]
-        for chunk, *sums in self._scores(theta, digest):
-            logs.append(chunk)
-            with np.errstate(all="ignore"):
-                totals = [total + part for total, part in zip(totals, sums, strict=True)]
-        value, gradient, products = map(np.asarray, totals)
-        return Evaluation(theta, float(value), gradient, products, np.concatenate(logs))
+    def bend(self, at: Evaluation, direction: Vector) -> Vector:
+        """Minus the Hessian times a unit vector, by a difference of the autodiff gradient.
 
-    def information(self, at: Evaluation) -> Matrix:
-        """Minus the Hessian, by differences of the autodiff gradient.
-
-        That is cheaper than differentiating twice, and needs nothing more compiled.
+        That is cheaper than differentiating twice, and needs nothing more compiled. Away from the
+        boundary it leaves out the curvature of the map from θ to Σ. That term is zero at the exact
+        maximum, and would otherwise pass the gradient's simulation noise on to the standard errors.
         """
-        size = len(at.theta)
-        steps = _STEP * np.eye(size)
-        slopes = [(at.gradient - self.evaluate(at.theta + s).gradient) / _STEP for s in steps]
-        matrix = np.reshape(slopes, (size, size))
-        return (matrix + matrix.T) / 2
+        moved = self.evaluate(at.theta + _STEP * direction)
+        if self.problem.space.on_boundary(at.theta).any():
+            return (at.gradient - moved.gradient) / _STEP
+        return (at.scores - moved.scores).sum(axis=0) @ at.chain / _STEP
 
     def score_products(self, theta: Vector, groups: Int[np.ndarray, " N"] | None) -> Matrix:
         """Σ gg', where g sums the weighted scores of a group, or else is one case's."""
-        chunks = self._scores(theta, lambda w, _, scores, chain: w[:, None] * (scores @ chain))
+        chunks, _ = self._scores(theta, lambda w, _, scores, chain: _rows(w, scores) @ chain)
         if groups is None:
             return sum(scores.T @ scores for scores in chunks)
         sums, done = np.zeros((groups.max() + 1, len(theta))), 0

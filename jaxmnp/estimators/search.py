@@ -11,6 +11,8 @@ from jaxmnp.estimators.optimizers import inverse_root
 
 Optimizer = Callable[[Objective, Evaluation, Matrix], Iterator[Evaluation]]
 
+_PATIENCE = 15
+
 
 @dataclass
 class Search:
@@ -36,11 +38,14 @@ class Search:
         theta: Vector,
         tolerance: float,
         information: Matrix | None = None,
+        provisional: bool = False,
     ) -> tuple[Objective, Evaluation]:
         """Climb until a Newton step is at most `tolerance` standard errors long, or give up.
 
         The information defaults to BHHH's. It and the plan are renewed whenever θ has moved far.
+        A `provisional` climb gives up when it crawls along the boundary, as few draws often make it.
         """
+        patience = self.iterations + _PATIENCE if provisional and self.restartable else np.inf
         while True:
             objective = objective.adapted(theta)
             at = objective.evaluate(theta, outer=information is None)
@@ -53,6 +58,8 @@ class Search:
                 at, moved = step, np.abs(step.theta - theta).max() > reach
                 self.iterations += 1
                 self.on_step(objective, at)
+                if self.iterations > patience and objective.problem.space.near_boundary(at.theta):
+                    return objective, at
             if not moved:
                 return objective, at
             theta, information = at.theta, None

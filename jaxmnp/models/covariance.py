@@ -119,7 +119,9 @@ class Fixed(Covariance):
             if not isinstance(matrix.index, pd.RangeIndex):
                 rows = list(map(label, matrix.index))
                 if sorted(rows) != sorted(labels):
-                    raise ModelError("Give Fixed() a frame whose rows and columns have one set of labels.")
+                    raise ModelError(
+                        "Give Fixed() a frame whose rows and columns have one set of labels."
+                    )
                 matrix = matrix.iloc[[rows.index(name) for name in labels]]
         try:
             array = np.array(matrix, dtype=float)

@@ -82,12 +82,19 @@ class CholeskyMap(CovarianceMap):
         return jnp.where(free | free.T, factor @ factor.T, held + 0 * factor.sum())
 
     def invert(self, matrix: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]:
-        factor, source = np.linalg.cholesky(matrix), np.asarray(self.source)
+        factor = np.linalg.cholesky(matrix)
         np.fill_diagonal(factor, _root(np.diag(factor) ** 2 - FLOOR**2))
-        return factor[source >= 0][np.argsort(source[source >= 0])]
+        return self._in_order(factor)
 
     def distance(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
-        return np.where(np.isin(np.arange(len(theta)), np.diag(self.source)), np.abs(theta), np.inf)
+        # Below a zero pivot, an entry of L acts on Σ through its square, just as a pivot does.
+        source = np.asarray(self.source)
+        sizes = np.where(source >= 0, np.abs(theta[source]), np.inf)
+        return self._in_order(np.maximum(sizes, np.diag(sizes)))
+
+    def _in_order(self, factor: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]:
+        source = np.asarray(self.source)
+        return factor[source >= 0][np.argsort(source[source >= 0])]
 
 
 class VarianceMap(CovarianceMap):

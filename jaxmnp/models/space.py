@@ -66,3 +66,7 @@ class Space(eqx.Module):
         """The elements of θ that hold a variance at zero."""
         count = self.basis.shape[1]
         return np.append(np.zeros(count, bool), self.covariance.distance(theta[count:]) < 2 * FLOOR)
+
+    def near_boundary(self, theta: Float[np.ndarray, " T"]) -> bool:
+        """Whether some variance is so small that the slope toward a larger one all but vanishes."""
+        return bool((self.covariance.distance(theta[self.basis.shape[1] :]) < 10 * FLOOR).any())

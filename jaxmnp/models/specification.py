@@ -90,9 +90,9 @@ class Specification:
         count = len(self.coefficients)
         return vector[:count], vector[count:]
 
-    def assemble(self, entries: Float[np.ndarray, " Q"]) -> Float[np.ndarray, "D D"]:
-        """Σ from its parameters."""
-        return self.structure._assemble(self.default_covariance, entries)
+    def covariance(self, vector: Float[np.ndarray, " P"]) -> Float[np.ndarray, "D D"]:
+        """Σ, from a vector in the order of `names`."""
+        return self.structure._assemble(self.default_covariance, self.split(vector)[1])
 
     def read(self, params: Params | None, argument: str) -> Float[np.ndarray, " P"]:
         """Named values in the order of `names`, with NaN for those not given.
@@ -106,8 +106,13 @@ class Specification:
                 f"{argument} must map names to numbers, as a dict or as fit.params does. The names "
                 f"are {listing(self.names, 12)}."
             )
-        cells = {self._entry_name(i, j): (i, j) for i, j in np.ndindex(*self.default_covariance.shape)}
-        place = {self._entry_name(j, i): k for k, (i, j) in enumerate(self.entries, len(self.coefficients))}
+        cells = {
+            self._entry_name(i, j): (i, j) for i, j in np.ndindex(*self.default_covariance.shape)
+        }
+        place = {
+            self._entry_name(j, i): k
+            for k, (i, j) in enumerate(self.entries, len(self.coefficients))
+        }
         place |= {name: k for k, name in enumerate(self.names)}
         vector, given = np.full(len(self.names), np.nan), {}
         for name, value in params.items():
@@ -119,7 +124,7 @@ class Specification:
             given[name] = _number(value, f"{argument} gives {name!r}")
             if name in place:
                 vector[place[name]] = given[name]
-        matrix = self.assemble(self.split(vector)[1])
+        matrix = self.covariance(vector)
         for name in given.keys() & cells.keys():
             if not np.isclose(matrix[cells[name]], given[name], rtol=1e-6, atol=1e-9):
                 raise ModelError(
@@ -137,7 +142,7 @@ class Specification:
         for widening in 2.0 ** np.arange(16):
             neutral = np.where(rows == columns, widening, 0.5 / widening)
             values = np.where(np.isnan(given), neutral, given)
-            matrix = self.assemble(values)
+            matrix = self.structure._assemble(self.default_covariance, values)
             if (fault := self.structure._fault(matrix)) is None:
                 return matrix
         raise ModelError(
@@ -149,7 +154,9 @@ class Specification:
         """β and Σ from values for every parameter."""
         vector = self.read(params, "params")
         if missing := [n for n, value in zip(self.names, vector, strict=True) if np.isnan(value)]:
-            raise ModelError(f"params has no value for {listing(map(repr, missing), 12)}. Add them.")
+            raise ModelError(
+                f"params has no value for {listing(map(repr, missing), 12)}. Add them."
+            )
         coefficients, entries = self.split(vector)
         return coefficients, self.complete_covariance(entries, "params")
 

@@ -49,14 +49,14 @@ class Curvature:
         inverse = self.root @ self.root.T
         return inverse if meat is None else inverse @ meat @ inverse
 
+    def shift(
+        self, gradients: Float[np.ndarray, "_ T"], jacobian: Float[np.ndarray, "P T"]
+    ) -> float:
+        """The most that a Newton step moves any parameter, in its own standard errors.
 
-def newton_shift(
-    root: Float[np.ndarray, "T _"],
-    gradient: Float[np.ndarray, " T"],
-    jacobian: Float[np.ndarray, "P T"],
-) -> float:
-    """The most that a Newton step would move any parameter, in its own standard errors."""
-    spread = jacobian @ root
-    errors = np.linalg.norm(spread, axis=1)
-    moves = np.abs(spread @ (gradient @ root))
-    return float((moves[errors > 0] / errors[errors > 0]).max(initial=0.0))
+        The steps for several gradients add like independent errors.
+        """
+        spread = jacobian @ self.root
+        errors = np.linalg.norm(spread, axis=1)
+        moves = np.linalg.norm(spread @ (gradients @ self.root).T, axis=1)
+        return float((moves[errors > 0] / errors[errors > 0]).max(initial=0.0))

@@ -76,7 +76,9 @@ def _text(
 
 
 def _wrapped(text: str, lead: str, indent: int) -> str:
-    wrapper = textwrap.TextWrapper(_WIDTH, lead, " " * indent, break_long_words=False, break_on_hyphens=False)
+    wrapper = textwrap.TextWrapper(
+        _WIDTH, lead, " " * indent, break_long_words=False, break_on_hyphens=False
+    )
     return wrapper.fill(text) or lead.rstrip()
 
 

@@ -140,7 +140,7 @@ class Result:
     def error_covariance(self) -> pd.DataFrame:
         """The covariance of the errors' differences from the base. Its first entry is 1."""
         specification = self._specification
-        matrix = specification.assemble(specification.split(self._params)[1])
+        matrix = specification.covariance(self._params)
         return pd.DataFrame(matrix, specification.other_labels, specification.other_labels)
 
     @property

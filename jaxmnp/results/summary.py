@@ -63,7 +63,9 @@ def _facts(fit: "Result", base: str) -> list[tuple[str, str]]:
         cases += f", from {data.panel.max() + 1:,} people"
     if data.weights is not None:
         cases += f", with weights that sum to {data.weights.sum():,.6g}"
-    errors = _ERRORS[details.errors] + (f", {details.clusters:,} clusters" if details.clusters else "")
+    errors = _ERRORS[details.errors] + (
+        f", {details.clusters:,} clusters" if details.clusters else ""
+    )
     steps = f"{fit.iterations:,} iteration{'s' * (fit.iterations != 1)}"
     facts = [
         ("Formula", fit.model.formula),
@@ -91,7 +93,9 @@ def _facts(fit: "Result", base: str) -> list[tuple[str, str]]:
 def _parameter_rows(fit: "Result", alpha: float) -> list[tuple[str, ...]]:
     specification, intervals = fit._specification, fit.conf_int(alpha).to_numpy()
     # A variance of zero is on the boundary, where a z test does not hold.
-    variances = np.append([False] * len(specification.coefficients), np.equal(*specification.entries.T))
+    variances = np.append(
+        [False] * len(specification.coefficients), np.equal(*specification.entries.T)
+    )
     rows: list[tuple[str, ...]] = []
     columns = zip(fit.params, fit.bse, fit.tvalues, fit.pvalues, strict=True)
     for k, (estimate, error, z, p) in enumerate(columns):

@@ -18,7 +18,9 @@ def simulate(model: Probit, data: ChoiceData, params: Params, *, seed: int = 0) 
     specification, encoding = Specification.learn(model, data)
     coefficients, matrix = specification.read_all(params)
     design = encoding.encode(data)
-    total = utility(specification.values(coefficients, matrix).coefficients[None], encoding.layout, design)
+    total = utility(
+        specification.values(coefficients, matrix).coefficients[None], encoding.layout, design
+    )
     errors = rng.standard_normal((len(data), len(matrix))) @ np.linalg.cholesky(matrix).T
     total[np.ix_(np.argsort(fingerprint(design), kind="stable"), specification.others)] += errors
     return data.with_choices(np.where(design.available, total, -np.inf).argmax(axis=1))

@@ -1,0 +1,126 @@
+"""Where a search ended, as seen by its own draws and by fresh ones."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmnp.estimators.objective import Evaluation, Matrix, Objective
+from jaxmnp.results.inference import Curvature
+
+# Information below this, a standard error of ten times the errors' own spread, counts as none.
+_FLAT = 0.01
+# How many standard errors from the top a Newton step can be trusted.
+_QUADRATIC = 0.15
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`own` is on the `draws` that were climbed, and each of `fresh` on twice as many.
+
+    Until the Hessian is known, BHHH's matrix stands in for it.
+    """
+
+    objective: Objective
+    draws: int
+    own: Evaluation
+    fresh: list[Evaluation]
+    params: Float[np.ndarray, " P"]
+    jacobian: Float[np.ndarray, "P T"]
+    information: Matrix | None = None
+
+    def _split(self, information: Matrix) -> Curvature:
+        problem = self.objective.problem
+        held = problem.space.on_boundary(self.own.theta)
+        threshold = _FLAT / np.diag(problem.specification.covariance(self.params)).max()
+        return Curvature.of(information, held, threshold, max(0, (~held).sum() - problem.moments))
+
+    @cached_property
+    def _by_scores(self) -> Curvature:
+        return self._split(self.fresh[0].outer)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return self._by_scores if self.information is None else self._split(self.information)
+
+    @property
+    def distance(self) -> float:
+        """From the top of its own draws' likelihood, in standard errors."""
+        return self.curvature.shift(self.own.gradient[None], self.jacobian)
+
+    @cached_property
+    def _noise(self) -> Float[np.ndarray, "B T"]:
+        fresh = np.mean([replicate.scores for replicate in self.fresh], axis=0)
+        return (fresh - self.own.scores) @ self.own.chain
+
+    @property
+    def typical_shift(self) -> float:
+        """How far draws like these typically move an estimate, in standard errors."""
+        return self.curvature.shift(self._noise, self.jacobian)
+
+    @property
+    def observed_shift(self) -> float:
+        """How far the fresh draws would move one. Unlike the typical shift, it includes bias."""
+        return self.curvature.shift(self._noise.sum(axis=0, keepdims=True), self.jacobian)
+
+    @property
+    def simulation_shift(self) -> float:
+        return max(self.typical_shift, self.observed_shift)
+
+    @property
+    def value_noise(self) -> float:
+        """The standard error of the log-likelihood on draws like its own."""
+        fresh = np.mean([replicate.per_case for replicate in self.fresh], axis=0)
+        return float(np.linalg.norm(self.objective.weight.ravel() * (fresh - self.own.per_case)))
+
+    @property
+    def shortfall(self) -> float:
+        """How far below the top of the exact log-likelihood simulation has left the estimate."""
+        return 0.5 * float(np.sum((self._noise.sum(axis=0) @ self.curvature.root) ** 2))
+
+    @property
+    def on_boundary(self) -> bool:
+        return bool(self.objective.problem.space.on_boundary(self.own.theta).any())
+
+    def corrected(self) -> tuple[Float[np.ndarray, " P"], float]:
+        """The parameters after a Newton step on the fresh draws, and the log-likelihood's gain.
+
+        Those draws are four times as many, so the step removes most of the simulation error. It is
+        taken only where it is short and the log-likelihood is sure to be quadratic.
+        """
+        step = (self.own.gradient + self._noise.sum(axis=0)) @ self.curvature.root
+        short = max(self.distance, self.observed_shift) <= _QUADRATIC
+        regular = self.curvature.concave and not self.undetermined.any()
+        if not (short and regular) or self.objective.problem.space.near_boundary(self.own.theta):
+            return self.params, 0.0
+        params = self.params + self.jacobian @ self.curvature.root @ step
+        specification = self.objective.problem.specification
+        if specification.structure._fault(specification.covariance(params)):
+            return self.params, 0.0
+        return params, 0.5 * float(step @ step)
+
+    @cached_property
+    def undetermined(self) -> Bool[np.ndarray, " P"]:
+        """The parameters that have no finite standard error."""
+        flat = self._by_scores.undetermined(self.jacobian) | self.curvature.undetermined(
+            self.jacobian
+        )
+        flat[np.flatnonzero(self.objective.problem.separated)] = True
+        return flat
+
+    def covariance(
+        self, kind: str, groups: Int[np.ndarray, " N"] | None
+    ) -> Float[np.ndarray, "P P"]:
+        """Of the parameters, by the delta method."""
+        curvature = self.curvature if self.curvature.concave and kind != "bhhh" else self._by_scores
+        if kind in ("hessian", "bhhh"):
+            inner = curvature.covariance() / self.objective.unit
+        else:
+            inner = curvature.covariance(self.objective.score_products(self.own.theta, groups))
+        if groups is not None:
+            inner *= (groups.max() + 1) / groups.max()
+        covariance, flat = self.jacobian @ inner @ self.jacobian.T, self.undetermined
+        covariance[flat] = covariance[:, flat] = 0
+        covariance[flat, flat] = np.inf
+        return covariance

@@ -1,0 +1,92 @@
+"""Climbing on more and more draws, until fresh ones confirm the optimum."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmnp.estimators import confirmation
+from jaxmnp.estimators.objective import Matrix, Objective, Vector
+from jaxmnp.estimators.optimum import Optimum
+from jaxmnp.estimators.progress import Progress
+from jaxmnp.estimators.search import Search
+
+LEAST_DRAWS, MOST_DRAWS = 128, 8192
+_BOUNDARY_DRAWS = 1024
+# In standard errors: where a climb stops, and the typical and the observed shift that are let be.
+_TOLERANCE, _TYPICAL, _OBSERVED = 0.01, 0.06, 0.1
+# The error of scrambled Sobol points falls about like this power of their number.
+_RATE = 0.8
+
+
+def refine(
+    search: Search,
+    objective: Objective,
+    theta: Vector,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Optimum:
+    """Climb from θ. The draws stay as they are if the simulator names a number."""
+    automatic = objective.simulator.draws is None and objective.dimension > 0
+    draws, information, retries = objective.simulator.draws or LEAST_DRAWS, None, 2
+    near_boundary, interior = objective.problem.space.near_boundary, False
+    objective, theta = objective.redrawn(draws, rng), off_boundary(objective, theta)
+    while True:
+        # Noise grows toward a singular Σ, and can lure a climb there. So a maximum on the boundary
+        # is believed only on many draws, and not if the last round had one inside.
+        doubtful = automatic and draws < MOST_DRAWS and (draws < _BOUNDARY_DRAWS or interior)
+        objective, own = search.climb(objective, theta, _TOLERANCE, information, doubtful)
+        may_raise = automatic and not search.exhausted
+        if doubtful and may_raise and near_boundary(own.theta):
+            draws = min(4 * draws, MOST_DRAWS if draws >= _BOUNDARY_DRAWS else _BOUNDARY_DRAWS)
+            theta = theta if interior else off_boundary(objective, own.theta)
+            objective, interior = objective.redrawn(draws, rng), False
+            continue
+
+        progress.say("Confirming on fresh draws")
+        fine = [objective.redrawn(2 * draws, rng) for _ in range(2)]
+        theta = own.theta
+        fresh = [fine[0].evaluate(theta, outer=True), fine[1].evaluate(theta)]
+        optimum = Optimum(objective, draws, own, fresh, *objective.report(theta))
+        # BHHH's matrix costs nothing, so it screens out rounds that don't deserve a Hessian.
+        if not may_raise or _draws_needed(optimum) == draws:
+            progress.say("Computing standard errors")
+            information = _information(optimum, fine, rng)
+            optimum = replace(optimum, information=information)
+            if optimum.distance > 2.5 * _TOLERANCE and retries and not search.exhausted:
+                retries -= 1
+                continue
+            if not may_raise or _draws_needed(optimum) == draws:
+                return optimum
+        draws, interior = _draws_needed(optimum), not near_boundary(theta)
+        objective, theta = objective.redrawn(draws, rng), off_boundary(objective, theta)
+
+
+def _information(optimum: Optimum, fine: list[Objective], rng: np.random.Generator) -> Matrix:
+    if optimum.on_boundary:
+        # The likelihood is so rough there that draws show a peak only at their own top.
+        return confirmation.information(optimum.objective, [(optimum.objective, optimum.own)])
+    rough = optimum.objective.redrawn(max(optimum.draws // 8, min(optimum.draws, LEAST_DRAWS)), rng)
+    return confirmation.information(rough, list(zip(fine, optimum.fresh, strict=True)))
+
+
+def _draws_needed(optimum: Optimum) -> int:
+    """The draws for another round, or the same number if none is called for."""
+    if optimum.on_boundary:
+        # Standard errors are no yardstick there; the log-likelihood is.
+        excess = optimum.value_noise / optimum.objective.negligible_error
+    else:
+        excess = max(optimum.typical_shift / _TYPICAL, optimum.observed_shift / _OBSERVED)
+        excess = excess if optimum.curvature.concave else max(excess, 2)
+    doublings = int(min(np.ceil(np.log2(max(excess, 1)) / _RATE), 3))
+    return min(MOST_DRAWS, optimum.draws * 2**doublings)
+
+
+def off_boundary(objective: Objective, theta: Vector) -> Vector:
+    """Few draws can drive a variance to zero, where it has no slope. Give it a way back."""
+    space, specification = objective.problem.space, objective.problem.specification
+    if not space.near_boundary(theta):
+        return theta
+    params, held = objective.report(theta)[0], specification.split(objective.problem.fixed)[1]
+    neutral = specification.complete_covariance(held, "fixed")
+    matrix = 0.95 * specification.covariance(params) + 0.05 * neutral
+    return space.invert(specification.split(params)[0], matrix)
