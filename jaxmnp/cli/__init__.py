@@ -1,0 +1,5 @@
+"""The `jaxmnp` command: flags in, text out."""
+
+from jaxmnp.cli.run import main
+
+__all__ = ["main"]

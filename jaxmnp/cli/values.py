@@ -1,0 +1,70 @@
+"""The lists, pairs and matrices that flags take."""
+
+import csv
+import math
+from argparse import ArgumentTypeError
+
+
+def items(text: str) -> list[str]:
+    """`a,b,c`. An item that holds a comma goes in double quotes, as in a CSV file."""
+    try:
+        return [item.strip() for item in next(csv.reader([text], skipinitialspace=True))]
+    except csv.Error:
+        raise ArgumentTypeError(f"give one line, with commas between items, not {text!r}") from None
+
+
+def parameter(text: str) -> tuple[str, float]:
+    """`NAME=VALUE`. The name may hold `=` too, as `I(size == 1)` does."""
+    name, _, value = text.rpartition("=")
+    number = _number(value)
+    if not name.strip() or number is None:
+        raise ArgumentTypeError(f"give a name and a finite number, such as cost=-0.5, not {text!r}")
+    return name.strip(), number
+
+
+def variable(text: str) -> tuple[str, str]:
+    """`NAME=COLUMNS`."""
+    name, _, source = (part.strip() for part in text.partition("="))
+    if not name or not source:
+        raise ArgumentTypeError(
+            f"give a name and its columns, such as 'cost=cost.{{}}', not {text!r}"
+        )
+    return name, source
+
+
+def columns(text: str, labels: list[str]) -> str | dict[str, str | float]:
+    """A pattern such as `cost.{}`, or a column or number for each label: `bus:headway,car:0`."""
+    if "{}" in text:
+        return text
+    sources: dict[str, str | float] = {}
+    for item in items(text) or [""]:
+        # Labels and columns may both hold colons, so the known labels decide where to cut.
+        known = [label for label in labels if item.startswith(f"{label}:")]
+        label = max(known, key=len, default=item.partition(":")[0])
+        source = item[len(label) + 1 :].strip()
+        if not source or label in sources:
+            raise ArgumentTypeError(
+                "give a pattern in which {} stands for the alternative, such as 'x.{}', or name "
+                f"each alternative once, as in bus:x_bus,car:0, not {text!r}"
+            )
+        number = _number(source)
+        sources[label] = source if number is None else number
+    return sources
+
+
+def matrix(text: str) -> list[list[float]]:
+    """`1,0.5;0.5,2`."""
+    try:
+        return [[float(cell) for cell in row.split(",")] for row in text.strip("; ").split(";")]
+    except ValueError:
+        raise ArgumentTypeError(
+            f"give numbers, with semicolons between rows, such as '1,0.5;0.5,2', not {text!r}"
+        ) from None
+
+
+def _number(text: str) -> float | None:
+    try:
+        number = float(text)
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None

@@ -1,0 +1,30 @@
+"""The library's messages name Python arguments. Here they are made to name flags."""
+
+import re
+
+_ARGUMENTS = (
+    "alternatives?|available|base|case|choice|cluster|draws|fixed|max_iterations|panel|seed"
+    "|standard_errors|starts?|varying|weight"
+)
+_PHRASES = {
+    r"start=fit\.params": "--start",
+    r"SML\(GHK\(draws=(\d+)\)\)": r"--draws \1",
+    r"SML\((\w+=)\)": r"\1",
+    r"\bIndependent\(\)": "--covariance independent",
+    r"\bDiagonal\(\)": "--covariance diagonal",
+    r"\bFixed\(\)": "--covariance-matrix",
+    r"use read_wide\(\)": "leave it out and give --alternatives",
+    r"\bstandard_errors=['\"](\w+)['\"]": r"--standard-errors \1",
+    r"\bfixed=\{(['\"])(.+?)\1: 0\}": r"--fixed \1\2=0\1",
+    r"\bvarying\[(['\"].+?['\"])\]": r"--varying \1",
+    r"^(fixed|start) (?=names|gives)": r"--\1 ",
+    r", or a pandas data frame\.": ".",
+}
+# It must stand as a word, so that `weight==1` in a formula or a quoted 'case=' is left alone.
+_ARGUMENT = re.compile(rf"(?<!\S)({_ARGUMENTS})=(?=[.,]?(\s|$))")
+
+
+def with_flags(text: str) -> str:
+    for phrase, flag in _PHRASES.items():
+        text = re.sub(phrase, flag, text)
+    return _ARGUMENT.sub(lambda found: "--" + found[1].replace("_", "-"), text)
