@@ -1,8 +1,10 @@
 """One run of the command, from its arguments to its exit status."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 from jaxmnp.cli import demo, fit, streams
 from jaxmnp.cli.cache import compilation_cache
@@ -24,6 +26,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             streams.tell("error", with_flags(str(error)))
             return _MISTAKE
         except KeyboardInterrupt:
+            if argv is None:
+                # XLA may still be compiling on another thread, and crashes if Python shuts down
+                # around it. A caller who passes arguments keeps their process.
+                with suppress(OSError):
+                    sys.stderr.flush()
+                os._exit(_INTERRUPTED)
             return _INTERRUPTED
         except BrokenPipeError:
             return _CLOSED_PIPE

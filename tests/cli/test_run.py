@@ -33,12 +33,18 @@ def test_the_manual_has_every_flag_in_the_help(run):
     assert {flag for flag in flags if f"`{flag}" not in manual} == set()
 
 
-def test_an_interrupt_is_silent(run, long, monkeypatch):
+def test_an_interrupt_is_silent_and_ends_only_the_commands_own_process(run, long, monkeypatch):
     def interrupted(*_, **__):
         raise KeyboardInterrupt
 
+    exits = []
     monkeypatch.setattr(jm, "fit", interrupted)
+    monkeypatch.setattr(os, "_exit", exits.append)
     assert vars(run(*long)) == {"status": 130, "out": "", "err": ""}
+    assert exits == []
+    monkeypatch.setattr(sys, "argv", ["jaxmnp", *long])
+    main()
+    assert exits == [130]
 
 
 @pytest.mark.filterwarnings("default")
