@@ -54,7 +54,7 @@ def log_likelihood(
     if objective.dimension == 0:
         return replicates[0].value, 0.0
     weight, logs = objective.weight.ravel(), [replicate.per_case for replicate in replicates]
-    count = min(_MOST_REPLICATES, 2 + _FREEDOM // np.count_nonzero(weight))
+    count = min(_MOST_REPLICATES, 2 + _FREEDOM // int(np.count_nonzero(weight)))
     while True:
         while len(logs) < count:
             logs.append(objective.redrawn(draws, rng).evaluate(replicates[0].theta).per_case)

@@ -25,11 +25,11 @@ _DRAWS = 256
 
 
 class Block(NamedTuple):
-    """Some cases, where their draws go, and the indexes that select those draws."""
+    """Some cases, where their draws go, and their places in the order that selects the draws."""
 
     design: Design
     plan: ghk.Plan
-    index: Int[Array, " B"]
+    place: Int[Array, " B"]
 
 
 class Shared(NamedTuple):
@@ -43,7 +43,7 @@ class Shared(NamedTuple):
     def choices(self, block: Block) -> ghk.Choices:
         mean = utility(self.values.coefficients, self.layout, block.design)
         covariance = jnp.broadcast_to(self.values.covariance, (*mean.shape, mean.shape[1]))
-        return ghk.Choices(mean, covariance, block.design.chosen, block.plan.rivals)
+        return ghk.Choices(mean, covariance, jnp.asarray(block.design.chosen), block.plan.rivals)
 
 
 def make_blocks(problem: Problem) -> Block:
@@ -53,7 +53,8 @@ def make_blocks(problem: Problem) -> Block:
     rivals = ghk.list_rivals(design.available, design.chosen)[positions]
     blocked = Design(*(part[positions] for part in design))
     blocked.weight[index >= len(problem.order)] = 0
-    return jax.device_put(Block(blocked, ghk.Plan(rivals, np.zeros(rivals.shape)), index))
+    blocked, plan, place = jax.device_put((blocked, (rivals, np.zeros(rivals.shape)), index))
+    return Block(blocked, ghk.Plan(*plan), place)
 
 
 def plan_block(shared: Shared, block: Block) -> ghk.Plan:
@@ -64,7 +65,7 @@ def plan_block(shared: Shared, block: Block) -> ghk.Plan:
 def log_probabilities(shared: Shared, block: Block) -> Float[Array, " B"]:
     assert shared.points is not None
     choices = shared.choices(block)
-    return ghk.planned_log_probability(choices, block.plan, shared.points, block.index)
+    return ghk.planned_log_probability(choices, block.plan, shared.points, block.place)
 
 
 def _weighted_sum(shared: Shared, block: Block) -> Float[Array, ""]:

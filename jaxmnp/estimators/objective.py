@@ -82,7 +82,7 @@ def _linearize(space: Space, theta: Array) -> tuple[Values, Array, Array, Array]
 
 def _score_block(shared: Shared, block: Block) -> tuple[Array, Array]:
     """Each case gets its own copy of the values, so one backward pass gives all the scores."""
-    size = len(block.index)
+    size = len(block.place)
     copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), shared.values)
     logs, pull = jax.vjp(lambda v: log_probabilities(shared._replace(values=v), block), copies)
     scores = jax.tree.leaves(pull(jnp.ones_like(logs)))
@@ -198,7 +198,7 @@ class Objective:
         """Σ gg', where g sums the weighted scores of a group, or else is one case's."""
         chunks, _ = self._scores(theta, lambda w, _, scores, chain: _rows(w, scores) @ chain)
         if groups is None:
-            return sum(scores.T @ scores for scores in chunks)
+            return sum((scores.T @ scores for scores in chunks), np.zeros((len(theta),) * 2))
         sums, done = np.zeros((groups.max() + 1, len(theta))), 0
         for scores in chunks:
             members = groups[self.problem.order[done : done + len(scores)]]

@@ -14,17 +14,17 @@ from jaxtyping import Array
 from jaxmnp.estimators.likelihood import Likelihood
 from jaxmnp.estimators.objective import Evaluation, Matrix, Objective, Vector
 
-# Information that no direction is taken to have less of. It keeps steps finite where a variance is
-# at zero or the likelihood is flat.
+# Information that no direction is taken to have less of, when θ is of order 1. It keeps steps finite
+# where a variance is at zero or the likelihood is flat.
 _RIDGE = 0.05
 _LBFGS = optax.scale_by_lbfgs(memory_size=30, scale_init_precond=False)
 _lbfgs_update = jax.jit(_LBFGS.update)
 
 
-def inverse_root(information: Matrix) -> Matrix:
+def inverse_root(information: Matrix, theta: Vector) -> Matrix:
     """S with SS' the inverse of the information, made safely positive definite."""
     values, vectors = np.linalg.eigh(information)
-    return vectors / np.sqrt(np.abs(values) + _RIDGE)
+    return vectors / np.sqrt(np.abs(values) + _RIDGE / np.abs(theta).max(initial=1) ** 2)
 
 
 def lbfgs(objective: Objective, at: Evaluation, root: Matrix) -> Iterator[Evaluation]:
@@ -46,7 +46,7 @@ def bhhh(objective: Objective, at: Evaluation, root: Matrix) -> Iterator[Evaluat
     evaluate = partial(objective.evaluate, outer=True)
     while found := _line_search(evaluate, at, root @ (at.gradient @ root), rise=0.3):
         at = found[0]
-        root = inverse_root(at.outer)
+        root = inverse_root(at.outer, at.theta)
         yield at
 
 

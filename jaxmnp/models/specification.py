@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from jaxmnp.errors import ModelError, listing, suggestion
 from jaxmnp.models.covariance import Covariance
 from jaxmnp.models.probit import Probit
 
-Params = Mapping[str, float] | pd.Series
+Params: TypeAlias = Mapping[str, float] | pd.Series
 
 
 class Values(NamedTuple):
@@ -86,7 +86,7 @@ class Specification:
         return f"cov.{self.other_labels[i]}.{self.other_labels[j]}"
 
     def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients' part, and the covariance's part, of a vector in the order of `names`."""
+        """The coefficients and the covariance parameters in a vector ordered as `names`."""
         count = len(self.coefficients)
         return vector[:count], vector[count:]
 

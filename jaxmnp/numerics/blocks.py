@@ -88,7 +88,7 @@ def map_blocks(
     `digest` gets a chunk's slice of the blocks and its outputs, as NumPy arrays. Chunks run on all
     cores but come back in order, so the result does not depend on how many there are.
     """
-    on_cpu, x64 = jax.default_backend() == "cpu", jax.config.jax_enable_x64
+    on_cpu, x64 = jax.default_backend() == "cpu", jax.enable_x64.value
     compiled = _chunk_on_cpu if on_cpu else _chunk_anywhere
     total = len(jax.tree.leaves(blocks)[0])
     size = min(_CHUNK, -(-total // 8) + 1)

@@ -33,7 +33,7 @@ def cholesky(matrix: Float[Array, "D D B"]) -> tuple[Float[Array, "D D B"], Floa
     """Strictly lower C and positive s for which diag(s) (I + C) is the Cholesky factor."""
     positions = jnp.arange(len(matrix))
 
-    def eliminate(rest: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(rest: Array, step: tuple) -> tuple:
         k, floor = step
         column = row(rest, k)
         scale = jnp.sqrt(jnp.maximum(row(column, k), floor))

@@ -42,7 +42,8 @@ def sweep(event: Event, points: Points, index: Int[Array, " B"]) -> Float[Array,
 
 @sweep.defjvp
 def _sweep_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, gradient = _sweep(*primals, with_gradient=True)
+    event, points, index = primals
+    value, gradient = _sweep(event, points, index, with_gradient=True)
     terms = zip(gradient, tangents[0], strict=True)
     return value, sum((g * t).reshape(-1, len(value)).sum(0) for g, t in terms)  # type: ignore
 
@@ -105,6 +106,8 @@ def _sweep(
     count = (points.draws + BATCH - 1) // BATCH
     top, sums, *_ = lax.fori_loop(0, count, add_batch, state)
     value += top + jnp.log(sums[-1, -1] / points.draws)
+    if not with_gradient:
+        return value, ()
     means = sums / sums[-1, -1]
     drawn = (jnp.arange(size) < size - 1)[:, None]
     below = jnp.tri(size, k=-1, dtype=dtype)[..., None]
