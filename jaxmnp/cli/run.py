@@ -1,38 +1,33 @@
 """One run of the command, from its arguments to its exit status."""
 
-import os
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext
 
 from jaxmnp.cli import demo, fit, streams
 from jaxmnp.cli.cache import compilation_cache
 from jaxmnp.cli.flags import UsageError, parse
+from jaxmnp.cli.interrupt import INTERRUPTED, exit_on_interrupt
 from jaxmnp.cli.output import as_json, as_table
 from jaxmnp.cli.wording import with_flags
 from jaxmnp.errors import DataError, FitWarning, ModelError
 
-# The last two are what a shell reports for SIGINT and SIGPIPE.
-_UNWRITTEN, _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
+# The last is what a shell reports for SIGPIPE.
+_UNWRITTEN, _MISTAKE, _CLOSED_PIPE = 1, 2, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `jaxmnp` with these arguments, by default the process's, and return its exit status."""
-    with streams.guarded():
+    # A caller who passes arguments is a program, whose process is not ours to end.
+    with exit_on_interrupt() if argv is None else nullcontext(), streams.guarded():
         try:
             return _run(argv)
         except (UsageError, DataError, ModelError) as error:
             streams.tell("error", with_flags(str(error)))
             return _MISTAKE
         except KeyboardInterrupt:
-            if argv is None:
-                # XLA may still be compiling on another thread, and crashes if Python shuts down
-                # around it. A caller who passes arguments keeps their process.
-                with suppress(OSError):
-                    sys.stderr.flush()
-                os._exit(_INTERRUPTED)
-            return _INTERRUPTED
+            return INTERRUPTED
         except BrokenPipeError:
             return _CLOSED_PIPE
 

@@ -1,5 +1,6 @@
 import io
 import os
+import subprocess
 import sys
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
@@ -10,6 +11,8 @@ import pytest
 
 import jaxmnp as jm
 from jaxmnp.cli import main
+
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(autouse=True)
@@ -27,24 +30,33 @@ def test_version(run):
 def test_the_manual_has_every_flag_in_the_help(run):
     done = run("fit", "--help")
     flags = {word.strip(",") for word in done.out.split() if word.startswith("--")}
-    manual = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8")
+    manual = (ROOT / "docs" / "command-line.md").read_text("utf-8")
     assert done.status == 0
     assert "--json" in flags
     assert {flag for flag in flags if f"`{flag}" not in manual} == set()
 
 
-def test_an_interrupt_is_silent_and_ends_only_the_commands_own_process(run, long, monkeypatch):
+def test_an_interrupt_is_silent(run, long, monkeypatch):
     def interrupted(*_, **__):
         raise KeyboardInterrupt
 
-    exits = []
     monkeypatch.setattr(jm, "fit", interrupted)
-    monkeypatch.setattr(os, "_exit", exits.append)
     assert vars(run(*long)) == {"status": 130, "out": "", "err": ""}
-    assert exits == []
-    monkeypatch.setattr(sys, "argv", ["jaxmnp", *long])
-    main()
-    assert exits == [130]
+
+
+def test_ctrl_c_ends_the_process_even_where_exceptions_are_ignored(long):
+    code = """
+import gc, signal, jaxmnp, jaxmnp.cli
+def fit(*args, **options):
+    gc.callbacks.append(lambda *_: signal.raise_signal(signal.SIGINT))
+    gc.collect()
+jaxmnp.fit = fit
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
+jaxmnp.cli.main()
+"""
+    argv = [sys.executable, "-c", code, *long]
+    done = subprocess.run(argv, cwd=ROOT, capture_output=True, check=False)
+    assert (done.returncode, done.stdout, done.stderr.strip()) == (130, b"", b"")
 
 
 @pytest.mark.filterwarnings("default")
