@@ -58,10 +58,13 @@ def log_likelihood(
     while True:
         while len(logs) < count:
             logs.append(objective.redrawn(draws, rng).evaluate(replicates[0].theta).per_case)
-        error = float(np.sqrt(weight**2 @ np.var(logs, axis=0, ddof=1) / count))
+        variances = np.var(logs, axis=0, ddof=1) / count
+        error = float(np.sqrt(weight**2 @ variances))
         if error > target and draws < objective.capacity:
             draws, logs = min(objective.capacity, draws * (2 if error < 1.5 * target else 4)), []
         elif error > target and count < _MOST_REPLICATES:
             count += 1
         else:
-            return float(weight @ (logsumexp(logs, axis=0) - np.log(count))), error
+            # The log of an unbiased probability is too low by half its variance.
+            pooled = logsumexp(logs, axis=0) - np.log(count) + variances / 2
+            return float(weight @ pooled), error

@@ -14,6 +14,7 @@ from jaxmnp.models.specification import Specification
 _NEGLIGIBLE = 0.03
 # In standard errors: how near the top counts as there, and how much simulation noise does harm.
 _AT_TOP, _HARMFUL = 0.05, 0.25
+_ENOUGH_CLUSTERS = 20
 
 
 def verdict(optimum: Optimum, search: Search, error: float) -> tuple[bool, tuple[str, ...]]:
@@ -42,6 +43,16 @@ def verdict(optimum: Optimum, search: Search, error: float) -> tuple[bool, tuple
     return bool(at_top and not undetermined and not (noisy and automatic)), tuple(messages)
 
 
+def few_clusters(clusters: int, parameters: int) -> tuple[str, ...]:
+    """A warning, if there are too few clusters for their sums to estimate a covariance."""
+    if clusters >= _ENOUGH_CLUSTERS and clusters > parameters:
+        return ()
+    return (
+        f"There are only {clusters} clusters for {parameters} parameters, so the clustered "
+        "standard errors are unreliable and may be far too small. Cluster on more groups.",
+    )
+
+
 def _separation(names: Sequence[str]) -> str:
     return (
         f"The data are separated: {listing(map(repr, names), 8)} can grow without limit and only "
@@ -55,7 +66,8 @@ def _flatness(names: Sequence[str]) -> str:
     return (
         f"The likelihood is flat along {listing(map(repr, names), 8)}: they are not identified by "
         "these data, and their standard errors are infinite. Use a simpler covariance such as "
-        "Independent(), add a variable that differs by alternative, or hold some with fixed=."
+        "Independent(), add a variable that differs by alternative, or hold some with fixed=. If "
+        "choice sets differ, take as the base an alternative that is offered with all others."
     )
 
 

@@ -176,7 +176,7 @@ def likelihood(
     """The simulated log-likelihood of a model, as a function for JAX to transform.
 
     It computes in JAX's current precision, so make and use it under `jax.enable_x64(True)` for
-    float64. Its draws are fixed, and adapted to its `start`.
+    float64. Its draws are fixed, and adapted to the automatic start; see `Likelihood.adapt`.
 
     Args:
         simulator: By default `GHK(draws=256)`.
@@ -189,4 +189,4 @@ def likelihood(
     dimension = blocks.plan.rivals.shape[-1] - 1
     points = make_points(simulator.points, dimension, simulator.draws or _DRAWS, rng)
     loglik = assemble(problem, simulator, blocks, points)
-    return loglik.adapt(loglik.start)
+    return loglik.adapt(problem.automatic_start)

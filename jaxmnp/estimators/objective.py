@@ -189,10 +189,13 @@ class Objective:
         boundary it leaves out the curvature of the map from θ to Σ. That term is zero at the exact
         maximum, and would otherwise pass the gradient's simulation noise on to the standard errors.
         """
-        moved = self.evaluate(at.theta + _STEP * direction)
-        if self.problem.space.on_boundary(at.theta).any():
-            return (at.gradient - moved.gradient) / _STEP
-        return (at.scores - moved.scores).sum(axis=0) @ at.chain / _STEP
+        # Held entries of Σ can leave room on one side only.
+        for step in (_STEP, -_STEP):
+            if (moved := self.evaluate(at.theta + step * direction)).finite:
+                if self.problem.space.on_boundary(at.theta).any():
+                    return (at.gradient - moved.gradient) / step
+                return (at.scores - moved.scores).sum(axis=0) @ at.chain / step
+        return np.zeros(len(direction))
 
     def score_products(self, theta: Vector, groups: Int[np.ndarray, " N"] | None) -> Matrix:
         """Σ gg', where g sums the weighted scores of a group, or else is one case's."""

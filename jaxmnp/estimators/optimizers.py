@@ -14,9 +14,11 @@ from jaxtyping import Array
 from jaxmnp.estimators.likelihood import Likelihood
 from jaxmnp.estimators.objective import Evaluation, Matrix, Objective, Vector
 
-# Information that no direction is taken to have less of, when θ is of order 1. It keeps steps finite
-# where a variance is at zero or the likelihood is flat.
+# The least information that a direction is taken to have, when θ is of order 1. It keeps steps
+# finite where a variance is at zero or the likelihood is flat.
 _RIDGE = 0.05
+# A step that gains less is against a wall.
+_LEAST_GAIN = 1e-8
 _LBFGS = optax.scale_by_lbfgs(memory_size=30, scale_init_precond=False)
 _lbfgs_update = jax.jit(_LBFGS.update)
 
@@ -107,4 +109,4 @@ def _line_search(
             # The top of the parabola through what is known, kept well inside the bracket.
             top = slope * length**2 / (2 * (slope * length - gain)) if trial.finite else 0.0
             high, length = length, np.clip(top, 0.9 * low + 0.1 * length, (low + length) / 2)
-    return found
+    return found if found and found[0].value - at.value > _LEAST_GAIN else None

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmnp.estimators.objective import Evaluation, Matrix, Objective
-from jaxmnp.results.inference import Curvature
+from jaxmnp.results.inference import ROBUST, Curvature
 
 # Information below this, a standard error of ten times the errors' own spread, counts as none.
 _FLAT = 0.01
@@ -114,7 +114,7 @@ class Optimum:
     ) -> Float[np.ndarray, "P P"]:
         """Of the parameters, by the delta method."""
         curvature = self.curvature if self.curvature.concave and kind != "bhhh" else self._by_scores
-        if kind in ("hessian", "bhhh"):
+        if kind not in ROBUST:
             inner = curvature.covariance() / self.objective.unit
         else:
             inner = curvature.covariance(self.objective.score_products(self.own.theta, groups))

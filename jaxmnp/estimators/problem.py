@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmnp.data import ChoiceData, Design, Encoding, check_estimable, fingerprint
-from jaxmnp.estimators.logit_start import logit_start
+from jaxmnp.estimators.pilot import logit_pilot
 from jaxmnp.models.probit import Probit
 from jaxmnp.models.space import Space
 from jaxmnp.models.specification import Params, Specification
@@ -19,6 +19,7 @@ class Problem:
     Attributes:
         fixed: The value of each fixed parameter, and NaN for the others.
         start: The θ to start from.
+        automatic_start: The same, without the user's values.
         separated: The coefficients that have no finite estimate.
         order: The cases, sorted by what they contain. Draws are dealt in this order, so a result
             depends on neither the order of the rows nor the ids.
@@ -34,6 +35,7 @@ class Problem:
     fixed: Float[np.ndarray, " P"]
     space: Space
     start: Float[np.ndarray, " T"]
+    automatic_start: Float[np.ndarray, " T"]
     separated: Bool[np.ndarray, " K"]
     order: Int[np.ndarray, " N"]
     moments: int
@@ -47,11 +49,13 @@ def prepare(
     design = encoding.encode(data)
     held, given = specification.read(fixed, "fixed"), specification.read(start, "start")
     root = check_estimable(encoding, design, np.isnan(specification.split(held)[0]))
-    space = Space.build(specification, held, root)
-    coefficients, entries = specification.split(np.where(np.isnan(held), given, held))
-    matrix = specification.complete_covariance(entries, "start")
-    automatic, separated = logit_start(design, encoding.layout, space)
-    theta = space.invert(np.where(np.isnan(coefficients), automatic, coefficients), matrix)
+    pilot = logit_pilot(design, encoding.layout, specification.split(held)[0], root)
+    space = Space.build(specification, held, pilot.root)
+
+    def theta(values: np.ndarray) -> np.ndarray:
+        coefficients, entries = specification.split(values)
+        coefficients = np.where(np.isnan(coefficients), pilot.coefficients, coefficients)
+        return space.invert(coefficients, specification.complete_covariance(entries, "start"))
 
     key = fingerprint(design)
     order = np.lexsort((design.weight, design.chosen, key))
@@ -59,5 +63,16 @@ def prepare(
     _, distinct = np.unique(key[counted], return_index=True)
     moments = int((design.available[counted][distinct].sum(axis=1) - 1).sum())
     return Problem(
-        model, data, specification, encoding, design, held, space, theta, separated, order, moments
+        model=model,
+        data=data,
+        specification=specification,
+        encoding=encoding,
+        design=design,
+        fixed=held,
+        space=space,
+        start=theta(np.where(np.isnan(held), given, held)),
+        automatic_start=theta(held),
+        separated=pilot.separated,
+        order=order,
+        moments=moments,
     )

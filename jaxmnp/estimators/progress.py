@@ -12,14 +12,15 @@ class Progress:
     """Counts evaluations of the likelihood, and says what they are for."""
 
     def __init__(self, shown: bool | None) -> None:
+        # A log file keeps every line, so it gets few, and the last one is ended rather than erased.
+        live = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
         self._bar = tqdm(
             desc="Compiling",
-            disable=shown is not None and not shown,
+            disable=sys.stderr is None or (shown is not None and not shown),
             delay=_DELAY if shown is None else 0,
-            # A log file keeps every line, so it gets few.
-            mininterval=0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else _DELAY,
+            mininterval=0.2 if live else _DELAY,
             miniters=1,
-            leave=False,
+            leave=not live,
             bar_format="{desc} [{n} evaluations, {elapsed}]",
         )
 
@@ -30,4 +31,5 @@ class Progress:
         self._bar.update()
 
     def close(self) -> None:
+        self.say("Ended")
         self._bar.close()

@@ -76,7 +76,8 @@ def _draws_needed(optimum: Optimum) -> int:
         excess = optimum.value_noise / optimum.objective.negligible_error
     else:
         excess = max(optimum.typical_shift / _TYPICAL, optimum.observed_shift / _OBSERVED)
-        excess = excess if optimum.curvature.concave else max(excess, 2)
+        if not (optimum.curvature.concave or optimum.undetermined.any()):
+            excess = max(excess, 2)
     doublings = int(min(np.ceil(np.log2(max(excess, 1)) / _RATE), 3))
     return min(MOST_DRAWS, optimum.draws * 2**doublings)
 

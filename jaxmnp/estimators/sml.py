@@ -14,6 +14,7 @@ from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.refinement import LEAST_DRAWS, MOST_DRAWS, off_boundary, refine
 from jaxmnp.estimators.search import Search
+from jaxmnp.results.inference import ROBUST
 from jaxmnp.results.result import Details, Result
 from jaxmnp.simulators.ghk import GHK, checked_simulator
 
@@ -71,7 +72,7 @@ def estimate(
     simulator = checked_simulator(method.simulator)
     mean_weight = float(problem.design.weight[problem.design.weight > 0].mean())
     # Tolerances are in standard errors, and the robust kinds ignore the scale of the weights.
-    unit = mean_weight if errors in ("sandwich", "cluster") else min(mean_weight, 1.0)
+    unit = mean_weight if errors in ROBUST else min(mean_weight, 1.0)
     capacity = 2 * max(simulator.draws or 0, MOST_DRAWS)
     objective = Objective.build(problem, simulator, unit, capacity, progress.tick)
 
@@ -86,6 +87,8 @@ def estimate(
     error = float(np.hypot(noise, optimum.shortfall))
     params, gain = optimum.corrected() if simulator.draws is None else (optimum.params, 0.0)
     converged, messages = diagnosis.verdict(optimum, search, error)
+    if groups is not None:
+        messages += diagnosis.few_clusters(int(groups.max()) + 1, len(theta))
     details = Details(
         method="Simulated maximum likelihood" if objective.dimension else "Maximum likelihood",
         simulator=f"GHK, {optimum.draws:,} {simulator.points} draws" if objective.dimension else "",
@@ -134,8 +137,13 @@ def _best_start(
 
     draws = objective.simulator.draws or LEAST_DRAWS
     rough, finer = objective.redrawn(min(draws, _ROUGH_DRAWS), rng), objective.redrawn(draws, rng)
-    search = new_search()
-    theta = search.climb(rough, objective.problem.start, _ROUGH, provisional=True)[1].theta
+    search, automatic = new_search(), objective.problem.automatic_start
+    end = search.climb(rough, objective.problem.start, _ROUGH, provisional=True)[1]
+    # A wild start can end on a plateau, lower than where the automatic one begins.
+    by_user = not (search.exhausted or np.array_equal(automatic, objective.problem.start))
+    if by_user and end.value < rough.adapted(automatic).evaluate(automatic).value:
+        end = search.climb(rough, automatic, _ROUGH, provisional=True)[1]
+    theta = end.theta
     if method.starts == 1:
         return search, theta, []
     judge, found = objective.redrawn(2 * draws, rng), []

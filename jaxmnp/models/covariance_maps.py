@@ -49,6 +49,7 @@ class ConstantMap(CovarianceMap):
 class CholeskyMap(CovarianceMap):
     """Σ = LL'. θ holds the entries of L that match free entries of Σ; the others are solved for.
 
+    In a row whose variance is held, θ holds angles instead, which keep the row within that length.
     Where held entries leave no solution, the result is NaN, from which a line search retreats.
     """
 
@@ -70,10 +71,14 @@ class CholeskyMap(CovarianceMap):
 
         def solve_column(j: Array, factor: Array) -> Array:
             positions = jnp.arange(len(free))
-            rest = held[:, j] - (factor * (positions < j)) @ factor[j]
+            done = factor * (positions < j)
+            rest = held[:, j] - done @ factor[j]
             pivot = jnp.sqrt(jnp.where(free[j, j], factor[j, j] ** 2, rest[j]))
             solved = jnp.where(positions < j, 0, rest / pivot)
-            return factor.at[:, j].set(jnp.where(free[:, j], factor[:, j], solved))
+            angle = free[:, j] & ~jnp.diag(free)
+            room = jnp.where(angle, (1 - FLOOR**2) * jnp.diag(held) - (done**2).sum(1), 1)
+            given = jnp.where(angle, jnp.sqrt(room) * jnp.sin(factor[:, j]), factor[:, j])
+            return factor.at[:, j].set(jnp.where(free[:, j], given, solved))
 
         if self.only_scale_held:
             factor = factor.at[0, 0].set(1)
@@ -83,14 +88,17 @@ class CholeskyMap(CovarianceMap):
 
     def invert(self, matrix: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]:
         factor = np.linalg.cholesky(matrix)
+        room = (1 - FLOOR**2) * np.diag(matrix)[:, None] - np.cumsum(factor**2, axis=1)
+        angles = np.arctan2(factor, _root(room))
         np.fill_diagonal(factor, _root(np.diag(factor) ** 2 - FLOOR**2))
-        return self._in_order(factor)
+        return self._in_order(np.where(np.diag(self.source)[:, None] < 0, angles, factor))
 
     def distance(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
         # Below a zero pivot, an entry of L acts on Σ through its square, just as a pivot does.
         source = np.asarray(self.source)
         sizes = np.where(source >= 0, np.abs(theta[source]), np.inf)
-        return self._in_order(np.maximum(sizes, np.diag(sizes)))
+        sizes, angles = np.maximum(sizes, np.diag(sizes)), np.abs(np.cos(theta[source]))
+        return self._in_order(np.where(np.diag(source)[:, None] < 0, angles, sizes))
 
     def _in_order(self, factor: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]:
         source = np.asarray(self.source)

@@ -12,8 +12,8 @@ from jaxmnp.models.specification import Specification, Values
 class Space(eqx.Module):
     """θ is the whitened free coefficients, followed by the covariance map's numbers.
 
-    β = offset + basis·θ, where the basis makes the columns uncorrelated and of unit spread within
-    cases. So θ has no units, and a step of 1 in any direction moves utilities by about 1.
+    β = offset + basis·θ, where the basis makes the information per case about the identity. So θ
+    has no units, and a step of 1 in any direction moves the utilities that matter by about 1.
     """
 
     offset: Float[Array | np.ndarray, " K"]
@@ -30,7 +30,7 @@ class Space(eqx.Module):
         fixed: Float[np.ndarray, " P"],
         root: Float[np.ndarray, "F F"],
     ) -> "Space":
-        """`fixed` is NaN for free parameters, and `root` comes from `check_estimable`."""
+        """`fixed` is NaN for free parameters, and `root` whitens the free coefficients."""
         coefficients, entries = specification.split(fixed)
         select = np.eye(len(coefficients))[np.isnan(coefficients)]
         matrix, free = specification.complete_covariance(entries, "fixed"), np.isnan(entries)

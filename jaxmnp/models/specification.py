@@ -16,6 +16,7 @@ from jaxmnp.models.covariance import Covariance
 from jaxmnp.models.probit import Probit
 
 Params: TypeAlias = Mapping[str, float] | pd.Series
+_COMPLETION_STEPS = 500
 
 
 class Values(NamedTuple):
@@ -139,12 +140,19 @@ class Specification:
     ) -> Float[np.ndarray, "D D"]:
         """A valid Σ with the given parameters, and with neutral values for those that are NaN."""
         rows, columns = self.entries.T
-        for widening in 2.0 ** np.arange(16):
-            neutral = np.where(rows == columns, widening, 0.5 / widening)
-            values = np.where(np.isnan(given), neutral, given)
+        values = np.where(np.isnan(given), np.where(rows == columns, 1, 0.5), given)
+        for step in range(_COMPLETION_STEPS if np.isnan(given).any() else 1):
             matrix = self.structure._assemble(self.default_covariance, values)
             if (fault := self.structure._fault(matrix)) is None:
                 return matrix
+            if step < 16:
+                # Larger variances and smaller covariances leave more room for what is given.
+                proposed = values * np.where(rows == columns, 2, 0.5)
+            else:
+                # Alternating projections, for given entries that force others to be large.
+                eigenvalues, vectors = np.linalg.eigh(matrix)
+                proposed = (vectors * np.maximum(eigenvalues, 1 / step) @ vectors.T)[rows, columns]
+            values = np.where(np.isnan(given), proposed, given)
         raise ModelError(
             f"The error covariance in {argument} {fault}. Check its cov.* entries, which are for "
             "differences from the base, with the first difference at variance 1."

@@ -1,13 +1,13 @@
 """Polynomials, and float64 `exp` and `log` as plain arithmetic.
 
 XLA's own float64 versions are not vectorized, or not well, on the CPU. These are, and they fuse
-with their neighbours. `benchmarks/special.py` measures the gain.
+with their neighbours. `benchmarks/special.py` measures the gain. Only the exponent goes through
+bit operations, so autodiff of any order is right without a custom rule.
 """
 
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -31,7 +31,6 @@ def polynomial(coefficients: Sequence[float], x: Float[Array, "*S"]) -> Float[Ar
     return horner(coefficients[::2]) + x * horner(coefficients[1::2])
 
 
-@jax.custom_jvp
 def exp(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
     """e^x for x < 709. In float64 it levels off at e^-700 rather than reach zero."""
     if x.dtype != jnp.float64:
@@ -43,17 +42,12 @@ def exp(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
     return lax.bitcast_convert_type(bits, jnp.float64) * polynomial(_EXP_SERIES, x - k * _LN2)
 
 
-@jax.custom_jvp
 def log(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
-    """The logarithm of a positive, finite number; meaningless for any other."""
+    """The logarithm of a positive number below 1e307; meaningless for any other."""
     if x.dtype != jnp.float64:
         return lax.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     k = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (k << 52), jnp.float64)
+    mantissa = x * lax.bitcast_convert_type((1023 - k) << 52, jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
     return k.astype(jnp.int32).astype(x.dtype) * _LN2 + s * polynomial(_ATANH_SERIES, s * s)
-
-
-exp.defjvps(lambda tangent, value, x: tangent * value)
-log.defjvps(lambda tangent, value, x: tangent / x)

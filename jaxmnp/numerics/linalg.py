@@ -3,6 +3,8 @@
 A LAPACK call for each matrix would cost more than the arithmetic, and fails on a singular one.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -30,27 +32,35 @@ def least_variance(matrix: Float[Array, "D D B"]) -> Float[Array, "D B"]:
 
 
 def cholesky(matrix: Float[Array, "D D B"]) -> tuple[Float[Array, "D D B"], Float[Array, "D B"]]:
-    """Strictly lower C and positive s for which diag(s) (I + C) is the Cholesky factor."""
+    """Strictly lower C and positive s for which diag(s) (I + C) is the Cholesky factor.
+
+    A singular matrix gets tiny pivots, and an indefinite one NaN.
+    """
     positions = jnp.arange(len(matrix))
 
-    def eliminate(rest: Array, step: tuple) -> tuple:
+    def eliminate(rest: Array, step: tuple) -> tuple[Array, Any]:
         k, floor = step
         column = row(rest, k)
-        scale = jnp.sqrt(jnp.maximum(row(column, k), floor))
+        pivot = row(column, k)
+        indefinite = pivot < -floor / jnp.finfo(matrix.dtype).eps ** 0.5
+        scale = jnp.sqrt(jnp.where(indefinite, jnp.nan, jnp.maximum(pivot, floor)))
         column = jnp.where(positions[:, None] > k, column, 0) / scale
         return rest - column[:, None] * column, (column, scale)
 
-    _, (columns, scales) = lax.scan(eliminate, matrix, (positions, least_variance(matrix)))
+    steps = (positions, least_variance(matrix))
+    columns, scales = lax.scan(eliminate, matrix, steps)[1]
     return columns.swapaxes(0, 1) / scales[:, None], scales
 
 
 def solve(matrix: Float[Array, "D D B"], vector: Float[Array, "D B"]) -> Float[Array, "D B"]:
     """Gauss-Jordan without pivoting: for positive definite matrices, up to scaled columns."""
 
-    def eliminate(k: Array, system: Array) -> Array:
-        pivot = row(system, k)
-        pivot = pivot / row(pivot, k)
-        return with_row(system - row(system.swapaxes(0, 1), k)[:, None] * pivot, k, pivot)
+    def eliminate(k: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The vector is carried apart, so that JAX sees the result is linear in it.
+        rest, right = system
+        column = row(rest.swapaxes(0, 1), k)
+        pivot, known = row(rest, k) / row(column, k), row(right, k) / row(column, k)
+        rest, right = rest - column[:, None] * pivot, right - column * known
+        return with_row(rest, k, pivot), with_row(right, k, known)
 
-    system = jnp.concatenate([matrix, vector[:, None]], axis=1)
-    return lax.fori_loop(0, len(matrix), eliminate, system)[:, -1]
+    return lax.fori_loop(0, len(matrix), eliminate, (matrix, vector))[1]

@@ -7,7 +7,8 @@ from jaxtyping import Bool, Float
 
 Matrix = Float[np.ndarray, "T T"]
 
-KINDS = ("hessian", "bhhh", "sandwich", "cluster")
+ROBUST = ("sandwich", "cluster")
+KINDS = ("hessian", "bhhh", *ROBUST)
 # A parameter is undetermined if flat directions, even at the most curvature that counts as flat,
 # would add this share to its variance.
 _SHARE = 0.1

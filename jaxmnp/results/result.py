@@ -11,6 +11,7 @@ from jaxmnp.data import ChoiceData, Encoding
 from jaxmnp.errors import ModelError
 from jaxmnp.models.probit import Probit
 from jaxmnp.models.specification import Specification
+from jaxmnp.results.inference import ROBUST
 from jaxmnp.results.prediction import probabilities
 from jaxmnp.results.summary import Summary, summarize
 from jaxmnp.simulators.ghk import GHK
@@ -25,6 +26,11 @@ class Details:
     errors: str
     clusters: int | None
     starts: tuple[float, ...]
+
+    @property
+    def frequencies(self) -> bool:
+        """Whether weights count repeated cases, rather than correct for sampling."""
+        return self.errors not in ROBUST
 
 
 class Result:
@@ -129,8 +135,9 @@ class Result:
 
     @property
     def bic(self) -> float:
-        """With weights, the sample size is their sum."""
-        return float(np.log(self._weights.sum())) * self.df_model - 2 * self.llf
+        """The sample size is the sum of the weights, where they are read as frequencies."""
+        size = max(self.nobs, self._weights.sum()) if self._details.frequencies else self.nobs
+        return float(np.log(size)) * self.df_model - 2 * self.llf
 
     @property
     def _weights(self) -> np.ndarray:

@@ -42,7 +42,7 @@ def summarize(fit: "Result", alpha: float) -> Summary:
         notes.append(f"cov.a.b is the covariance of a's and b's errors, each less that of {base}.")
     if 1 < len(specification.others) <= _WIDEST_MATRIX:
         tables.append(_matrix_table(fit))
-    if fit._data.weights is not None and fit._details.errors in ("hessian", "bhhh"):
+    if fit._data.weights is not None and fit._details.frequencies:
         notes.append(
             "The standard errors read the weights as frequencies. For sampling weights, use "
             "standard_errors='sandwich'."

@@ -55,9 +55,9 @@ def _sweep(
     size, cases = upper.shape
     # The first variable's probability is the same for every draw.
     first = normal.mantissa(upper[0])
-    value = normal.log_cdf(upper[0], first)
+    log_first = normal.log_cdf(upper[0], first)
     if size == 1:
-        return value, (normal.scaled_density(upper) / first, 0 * links, 0 * tilt)
+        return log_first, (normal.scaled_density(upper) / first, 0 * links, 0 * tilt)
     columns, shift, dtype = links.swapaxes(0, 1), points.shifts(index), upper.dtype
 
     def add_batch(i: Array, state: tuple) -> tuple:
@@ -76,7 +76,7 @@ def _sweep(
 
         used = (i * BATCH + jnp.arange(BATCH) < points.draws)[:, None]
         b = jnp.broadcast_to(upper[:, None], z.shape)
-        log_weight = jnp.where(used, jnp.zeros_like(b[0]), -jnp.inf)
+        log_weight = jnp.where(used, log_first, -jnp.inf)
         b, z, m, log_weight = lax.fori_loop(0, size - 1, forward, (b, z, m, log_weight))
         # Weights are held relative to the largest so far, so that none underflows.
         new_top = lax.stop_gradient(jnp.maximum(top, log_weight.max(0)))
@@ -105,7 +105,7 @@ def _sweep(
     state = (jnp.full(cases, -jnp.inf, dtype), sums, ones[1:], ones[1:] * first, ones)
     count = (points.draws + BATCH - 1) // BATCH
     top, sums, *_ = lax.fori_loop(0, count, add_batch, state)
-    value += top + jnp.log(sums[-1, -1] / points.draws)
+    value = top + jnp.log(sums[-1, -1] / points.draws)
     if not with_gradient:
         return value, ()
     means = sums / sums[-1, -1]

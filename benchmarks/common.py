@@ -1,0 +1,69 @@
+"""What the benchmarks share: timing, R, and the data."""
+
+import io
+import os
+import platform
+import shutil
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import pandas as pd
+
+import jaxmnp as jm
+
+BRANDS = ["All", "EraPlus", "Solo", "Surf", "Tide", "Wisk"]
+
+
+class Missing(Exception):
+    """A peer or a data set is not installed. The message says how to get it."""
+
+
+def processor() -> str:
+    info, name = Path("/proc/cpuinfo"), platform.machine()
+    for line in info.read_text().splitlines() if info.exists() else []:
+        if line.startswith("model name"):
+            name = line.partition(":")[2].strip()
+    return f"{name}, {os.cpu_count()} cores"
+
+
+def seconds(function: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def run_r(package: str, code: str, *arguments: object) -> str:
+    """What R prints for `code`, with `package` loaded."""
+    remedy = (
+        f"It needs R and its package {package}. On Debian or Ubuntu: sudo apt-get install "
+        f"r-cran-{package.lower()}. Elsewhere install R, and in it run install.packages('{package}')."
+    )
+    if shutil.which("Rscript") is None:
+        raise Missing(remedy)
+    load = f"if (!suppressMessages(require({package}, quietly = TRUE))) quit(status = 77)"
+    command = ["Rscript", "-e", load, "-e", code, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode == 77:
+        raise Missing(remedy)
+    if done.returncode:
+        raise RuntimeError(f"R failed:\n{done.stderr}")
+    return done.stdout
+
+
+def detergent_frame() -> pd.DataFrame:
+    """Chintagunta and Prasad's (1998) purchases, from JAXMNP_DATA or else from R's package MNP."""
+    path = Path(os.environ.get("JAXMNP_DATA", "")) / "detergent.csv"
+    if "JAXMNP_DATA" in os.environ and path.exists():
+        return pd.read_csv(path)
+    try:
+        text = run_r("MNP", "data(detergent); write.csv(detergent, row.names = FALSE)")
+    except Missing as missing:
+        raise Missing(f"{missing} Or set JAXMNP_DATA to a folder with detergent.csv.") from None
+    return pd.read_csv(io.StringIO(text))
+
+
+def read_detergent(frame: pd.DataFrame) -> jm.ChoiceData:
+    return jm.read_wide(frame, choice="choice", alternatives=BRANDS, varying={"price": "{}Price"})
