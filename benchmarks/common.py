@@ -39,7 +39,7 @@ def run_r(package: str, code: str, *arguments: object) -> str:
     """What R prints for `code`, with `package` loaded."""
     remedy = (
         f"It needs R and its package {package}. On Debian or Ubuntu: sudo apt-get install "
-        f"r-cran-{package.lower()}. Elsewhere install R, and in it run install.packages('{package}')."
+        f"r-cran-{package.lower()}. Elsewhere, in R: install.packages('{package}')."
     )
     if shutil.which("Rscript") is None:
         raise Missing(remedy)
