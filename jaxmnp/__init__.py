@@ -1,15 +1,25 @@
-"""Multinomial probit choice models in JAX."""
+"""Multinomial probit and logit-kernel choice models in JAX."""
 
 from jaxmnp.data import ChoiceData, read_long, read_wide
 from jaxmnp.errors import DataError, FitWarning, ModelError
 from jaxmnp.estimators.fit import fit
 from jaxmnp.estimators.likelihood import Likelihood, likelihood
 from jaxmnp.estimators.sml import SML
+from jaxmnp.models.autoregressive import Autoregressive
+from jaxmnp.models.components import ErrorComponents, Heteroscedastic
 from jaxmnp.models.covariance import Diagonal, Fixed, Full, Independent
-from jaxmnp.models.probit import Probit
+from jaxmnp.models.factors import Factors
+from jaxmnp.models.kernels import Logit, Probit
+from jaxmnp.models.random_coefficients import RandomCoefficients
 from jaxmnp.results.result import Result
+from jaxmnp.simulators.accept_reject import AcceptReject
+from jaxmnp.simulators.clark import Clark
+from jaxmnp.simulators.error_partition import ErrorPartition
 from jaxmnp.simulators.ghk import GHK
+from jaxmnp.simulators.logit_kernel import LogitKernel
+from jaxmnp.simulators.max_utility import MaxUtility
 from jaxmnp.simulators.mvn import mvn_cdf, mvn_logcdf
+from jaxmnp.simulators.stern import Stern
 from jaxmnp.studies.simulate import simulate
 
 __version__ = "0.1.0"
@@ -17,17 +27,29 @@ __version__ = "0.1.0"
 __all__ = [
     "GHK",
     "SML",
+    "AcceptReject",
+    "Autoregressive",
     "ChoiceData",
+    "Clark",
     "DataError",
     "Diagonal",
+    "ErrorComponents",
+    "ErrorPartition",
+    "Factors",
     "FitWarning",
     "Fixed",
     "Full",
+    "Heteroscedastic",
     "Independent",
     "Likelihood",
+    "Logit",
+    "LogitKernel",
+    "MaxUtility",
     "ModelError",
     "Probit",
+    "RandomCoefficients",
     "Result",
+    "Stern",
     "fit",
     "likelihood",
     "mvn_cdf",

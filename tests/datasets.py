@@ -80,3 +80,26 @@ def swissmetro():
         panel="ID",
     )
     return jm.Probit("time + cost"), data
+
+
+def telephone():
+    return jm.read_wide(
+        shared_file("telephone.csv"),
+        choice="choice",
+        alternatives=[1, 2, 3, 4, 5],
+        varying={"cost": "cost{}"},
+        available="avail{}",
+    )
+
+
+def electricity():
+    names = ["pf", "cl", "loc", "wk", "tod", "seas"]
+    data = jm.read_wide(
+        shared_file("electricity.csv"),
+        choice="choice",
+        alternatives=[1, 2, 3, 4],
+        varying={name: name + "{}" for name in names},
+        panel="id",
+    )
+    random = jm.RandomCoefficients(dict.fromkeys(names, "normal"))
+    return jm.Logit(" + ".join(names) + " | 0", random=[random]), data

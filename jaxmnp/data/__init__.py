@@ -1,7 +1,7 @@
 """From files, frames and formulas to checked, padded arrays."""
 
 from jaxmnp.data.choice_data import ChoiceData
-from jaxmnp.data.design import Design, Layout, dense_blocks, fingerprint
+from jaxmnp.data.design import Design, Layout, canonical_order, dense_blocks, fingerprint
 from jaxmnp.data.encoding import Encoding
 from jaxmnp.data.estimable import check_estimable
 from jaxmnp.data.formula import Formula
@@ -14,6 +14,7 @@ __all__ = [
     "Encoding",
     "Formula",
     "Layout",
+    "canonical_order",
     "check_estimable",
     "dense_blocks",
     "fingerprint",

@@ -63,3 +63,13 @@ def fingerprint(design: Design) -> Float[np.ndarray, " N"]:
         for column in part.reshape(len(key), -1).T:
             key += column * (rng.random() / (float(np.abs(column).max()) or 1.0))
     return key
+
+
+def canonical_order(design: Design, panel: Int[np.ndarray, " N"] | None) -> Int[np.ndarray, " N"]:
+    """The cases, sorted by what they and their person's other cases contain."""
+    key = fingerprint(design)
+    order = np.lexsort((design.weight, design.chosen, key))
+    if panel is None:
+        return order
+    person = np.bincount(panel[order], (key + np.sqrt(2 + design.chosen))[order] ** 2)
+    return order[np.lexsort((design.weight[order], person[panel[order]]))]

@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmnp.errors import listing
+from jaxmnp.estimators.objective import Objective
 from jaxmnp.estimators.optimum import Optimum
 from jaxmnp.estimators.search import Search
 from jaxmnp.models.specification import Specification
+from jaxmnp.simulators.clark import Clark
 
 # A standard deviation below this share of the largest counts as none.
 _NEGLIGIBLE = 0.03
@@ -30,17 +32,48 @@ def verdict(optimum: Optimum, search: Search, error: float) -> tuple[bool, tuple
     at_top = optimum.distance <= _AT_TOP and optimum.curvature.concave
     if not at_top:
         messages.append(_non_convergence(optimum, search))
-    if np.isnan(specification.split(problem.fixed)[1]).any():
-        if text := _singularity(specification, specification.covariance(optimum.params)):
-            messages.append(text)
-        elif optimum.on_boundary:
-            messages.append(_boundary())
+    estimated = np.isnan(specification.split(problem.fixed)[1]).any()
+    if estimated and (
+        text := _singularity(specification, specification.covariance(optimum.params))
+    ):
+        messages.append(text)
+    elif optimum.on_boundary:
+        messages.append(_boundary(problem.space.near_boundary(optimum.own.theta)))
+    if zeros := zero_deviations(optimum):
+        messages.append(_at_zero(zeros))
+    if is_approximate(optimum.objective):
+        messages.append(_approximate())
     noisy = at_top and (
         optimum.simulation_shift > _HARMFUL or error > 10 * optimum.objective.negligible_error
     )
     if noisy:
         messages.append(_simulation_noise(optimum, automatic, error * optimum.objective.unit))
     return bool(at_top and not undetermined and not (noisy and automatic)), tuple(messages)
+
+
+def zero_deviations(optimum: Optimum) -> list[str]:
+    """The names of the standard deviations that are estimated at zero."""
+    moves = np.abs(optimum.jacobian[:, optimum.objective.held]).sum(axis=1) > 0
+    return [optimum.objective.problem.specification.names[k] for k in np.flatnonzero(moves)]
+
+
+def is_approximate(objective: Objective) -> bool:
+    return isinstance(objective.simulator, Clark) and objective.engine.width > 1
+
+
+def _approximate() -> str:
+    return (
+        "Clark's approximation is biased, and the simulation error does not include that bias. "
+        "Use GHK() for estimates to rely on."
+    )
+
+
+def _at_zero(names: Sequence[str]) -> str:
+    return (
+        f"{listing(map(repr, names), 8)} {'is' if len(names) == 1 else 'are'} estimated at zero, on "
+        "the boundary of the model, where there is no standard error. The other standard errors "
+        "take that zero as known. The model fits as well without such a term."
+    )
 
 
 def few_clusters(clusters: int, parameters: int) -> tuple[str, ...]:
@@ -65,7 +98,7 @@ def _separation(names: Sequence[str]) -> str:
 def _flatness(names: Sequence[str]) -> str:
     return (
         f"The likelihood is flat along {listing(map(repr, names), 8)}: they are not identified by "
-        "these data, and their standard errors are infinite. Use a simpler covariance such as "
+        "these data, and their standard errors are infinite. Use fewer random terms or a simpler covariance such as "
         "Independent(), add a variable that differs by alternative, or hold some with fixed=. If "
         "choice sets differ, take as the base an alternative that is offered with all others."
     )
@@ -91,7 +124,12 @@ def _singularity(specification: Specification, matrix: Float[np.ndarray, "D D"])
     )
 
 
-def _boundary() -> str:
+def _boundary(of_kernel: bool) -> str:
+    if not of_kernel:
+        return (
+            "The random coefficients' matrix of correlations is singular, on the boundary of the "
+            "model. The standard errors take that as known. Try fewer correlated coefficients."
+        )
     return (
         "A variance of the errors is estimated at zero, on the boundary of the model. The "
         "standard errors take that zero as known. Another covariance structure may suit better."
@@ -119,7 +157,7 @@ def _non_convergence(optimum: Optimum, search: Search) -> str:
 def _simulation_noise(optimum: Optimum, automatic: bool, error: float) -> str:
     draws, shift = optimum.draws, optimum.simulation_shift
     remedy = (
-        f"Ask for more, as in SML(GHK(draws={4 * draws})). If the weights are sampling weights, "
+        f"Ask for more, as in SML({type(optimum.objective.simulator).__name__}(draws={4 * draws})). If the weights are sampling weights, "
         "use standard_errors='sandwich'."
         if automatic
         else "Raise the draws, or leave them out so that the fit chooses."

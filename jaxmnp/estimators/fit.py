@@ -8,18 +8,20 @@ import numpy as np
 
 from jaxmnp import options
 from jaxmnp.data import ChoiceData
-from jaxmnp.errors import DataError, FitWarning, ModelError
+from jaxmnp.errors import DataError, FitWarning, ModelError, listing
 from jaxmnp.estimators import sml
-from jaxmnp.estimators.problem import prepare
+from jaxmnp.estimators.least_variance import fit_identified
+from jaxmnp.estimators.problem import Problem, differs_within, prepare
 from jaxmnp.estimators.progress import Progress
-from jaxmnp.models.probit import Probit
+from jaxmnp.models.kernels import Model
 from jaxmnp.models.specification import Params
 from jaxmnp.results.inference import KINDS
 from jaxmnp.results.result import Result
+from jaxmnp.simulators.engine import choose
 
 
 def fit(
-    model: Probit,
+    model: Model,
     data: ChoiceData,
     method: sml.SML | None = None,
     *,
@@ -28,6 +30,7 @@ def fit(
     fixed: Params | None = None,
     standard_errors: str | None = None,
     cluster: str | None = None,
+    check_identification: bool = True,
     progress: bool | None = None,
 ) -> Result:
     """Estimate a model, in float64. What is amiss with the fit is raised as a `FitWarning`.
@@ -40,17 +43,31 @@ def fit(
         standard_errors: "hessian" (the default), "bhhh", "sandwich" or "cluster". The first two
             read weights as frequencies, and the last two as sampling weights.
         cluster: The column to cluster on, which implies "cluster". By default the data's panel.
+        check_identification: False fits a model with random terms even if it is not identified,
+            to study what then happens.
         progress: Whether to show progress on standard error. By default only long fits do.
     """
     method = sml.SML() if method is None else method
     options.instance("method", method, sml.SML, "SML() or SML(GHK(draws=256))")
-    rng = options.generator(seed, "fit")
+    options.whole_number("seed", seed, 0)
     default = "hessian" if cluster is None else "cluster"
     kind = options.one_of("standard_errors", standard_errors or default, KINDS)
     problem = prepare(model, data, start, fixed)
+    choose(method.simulator, problem.specification)
     groups = _groups(data, kind, cluster)
+    if groups is not None and problem.panel is not None:
+        _check_nested(problem.panel, groups, data)
     with jax.enable_x64(True), closing(Progress(progress)) as shown:
-        result = sml.estimate(method, problem, kind, groups, rng, shown)
+
+        def estimate(problem: Problem) -> Result:
+            return sml.estimate(
+                method, problem, kind, groups, options.generator(seed, "fit"), shown
+            )
+
+        if check_identification:
+            result = fit_identified(problem, estimate, start, fixed)
+        else:
+            result = estimate(problem)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
@@ -77,3 +94,11 @@ def _groups(data: ChoiceData, kind: str, cluster: str | None) -> np.ndarray | No
             "nothing to cluster on. Choose a column with many groups."
         )
     return groups
+
+
+def _check_nested(panel: np.ndarray, groups: np.ndarray, data: ChoiceData) -> None:
+    if (differs := differs_within(panel, groups)).any():
+        raise DataError(
+            f"One person's cases ({listing(data.cases[differs])}) fall in several clusters, but a "
+            "random term ties them together. Cluster on the person, or on groups of people."
+        )

@@ -1,7 +1,5 @@
 """The simulated log-likelihood as a pure function."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,65 +9,24 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmnp import options
-from jaxmnp.data import ChoiceData, Design, Layout
+from jaxmnp.data import ChoiceData
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators.problem import Problem, prepare
-from jaxmnp.models.probit import Probit
+from jaxmnp.models.kernels import Model
 from jaxmnp.models.space import Space
-from jaxmnp.models.specification import Params, Specification, Values, utility
-from jaxmnp.numerics.blocks import block_positions, sum_blocks
+from jaxmnp.models.specification import Params, Specification
+from jaxmnp.numerics.blocks import sum_blocks
 from jaxmnp.numerics.points import Points, make_points
-from jaxmnp.simulators import ghk
+from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.engine import Engine
+from jaxmnp.simulators.probabilities import Shared, log_probabilities, plan
+from jaxmnp.simulators.units import Block, Plan, Units
 
 _DRAWS = 256
 
 
-class Block(NamedTuple):
-    """Some cases, where their draws go, and their places in the order that selects the draws."""
-
-    design: Design
-    plan: ghk.Plan
-    place: Int[Array, " B"]
-
-
-class Shared(NamedTuple):
-    """What all blocks have in common. `values` has one row, or one for each case of a block."""
-
-    values: Values
-    layout: Layout
-    simulator: ghk.GHK | None = None
-    points: Points | None = None
-
-    def choices(self, block: Block) -> ghk.Choices:
-        mean = utility(self.values.coefficients, self.layout, block.design)
-        covariance = jnp.broadcast_to(self.values.covariance, (*mean.shape, mean.shape[1]))
-        return ghk.Choices(mean, covariance, jnp.asarray(block.design.chosen), block.plan.rivals)
-
-
-def make_blocks(problem: Problem) -> Block:
-    """The cases in blocks, on the device, with a plan that adapts nothing. Padding has weight 0."""
-    design, positions = problem.design, block_positions(problem.order)
-    index = np.arange(positions.size, dtype=np.int32).reshape(positions.shape)
-    rivals = ghk.list_rivals(design.available, design.chosen)[positions]
-    blocked = Design(*(part[positions] for part in design))
-    blocked.weight[index >= len(problem.order)] = 0
-    blocked, plan, place = jax.device_put((blocked, (rivals, np.zeros(rivals.shape)), index))
-    return Block(blocked, ghk.Plan(*plan), place)
-
-
-def plan_block(shared: Shared, block: Block) -> ghk.Plan:
-    assert shared.simulator is not None
-    return ghk.plan(shared.simulator, shared.choices(block))
-
-
-def log_probabilities(shared: Shared, block: Block) -> Float[Array, " B"]:
-    assert shared.points is not None
-    choices = shared.choices(block)
-    return ghk.planned_log_probability(choices, block.plan, shared.points, block.place)
-
-
 def _weighted_sum(shared: Shared, block: Block) -> Float[Array, ""]:
-    return (block.design.weight * log_probabilities(shared, block)).sum()
+    return jnp.where(block.weight > 0, block.weight * log_probabilities(shared, block), 0).sum()
 
 
 class Likelihood(eqx.Module):
@@ -83,11 +40,10 @@ class Likelihood(eqx.Module):
 
     start: Float[Array, " T"]
     _space: Space
-    _layout: Layout
+    _engine: Engine
     _blocks: Block
     _points: Points
     _rank: Int[Array, " N"]
-    _simulator: ghk.GHK
     _specification: Specification = eqx.field(static=True)
 
     # By identity, as for any function, so that `jax.jit` accepts it.
@@ -99,14 +55,20 @@ class Likelihood(eqx.Module):
         return _total(self, self._checked(theta))
 
     def per_case(self, theta: Float[ArrayLike, " T"]) -> Float[Array, " N"]:
-        """The log probability of each case's choice, unweighted, in the order of `data.cases`."""
+        """The log probability of each case's choice, unweighted, in the order of `data.cases`.
+
+        Where a random term ties a person's cases together, it is that of all of each person's
+        choices, in the order of `data.panel`'s numbers.
+        """
         return _per_case(self, self._checked(theta))
 
     def adapt(self, theta: Float[ArrayLike, " T"]) -> "Likelihood":
-        """The same likelihood, with each case's order and tilt chosen for `theta`.
+        """The same likelihood, with the draws' order, tilt and centring chosen for `theta`.
 
         It is unbiased for the probabilities anywhere, but most accurate near where it was adapted.
         """
+        if not self._engine.adapts:
+            return self
         return eqx.tree_at(lambda x: x._blocks.plan, self, _plan(self, self._checked(theta)))
 
     @property
@@ -124,7 +86,7 @@ class Likelihood(eqx.Module):
 
     def unconstrain(self, params: Params) -> Float[Array, " T"]:
         """The vector for named values of every parameter. Not for use under a transformation."""
-        theta = self._space.invert(*self._specification.read_all(params))
+        theta = self._space.invert(self._specification, self._specification.read_all(params))
         return jnp.asarray(theta, self.start.dtype)
 
     def _checked(self, theta: Float[ArrayLike, " T"]) -> Float[Array, " T"]:
@@ -137,7 +99,7 @@ class Likelihood(eqx.Module):
 
     def _shared(self, theta: Float[Array, " T"]) -> Shared:
         values = jax.tree.map(lambda x: x[None], self._space(theta))
-        return Shared(values, self._layout, self._simulator, self._points)
+        return Shared(self._engine, values, self._points)
 
 
 @jax.jit
@@ -152,22 +114,26 @@ def _per_case(loglik: Likelihood, theta: Array) -> Array:
 
 
 @jax.jit
-def _plan(loglik: Likelihood, theta: Array) -> ghk.Plan:
+def _plan(loglik: Likelihood, theta: Array) -> Plan:
     shared = loglik._shared(lax.stop_gradient(theta))
-    return lax.map(lambda block: plan_block(shared, block), loglik._blocks)
+    return lax.map(lambda block: plan(shared, block), loglik._blocks)
 
 
-def assemble(problem: Problem, simulator: ghk.GHK, blocks: Block, points: Points) -> Likelihood:
+def assemble(
+    problem: Problem, engine: Engine, units: Units, blocks: Block, points: Points
+) -> Likelihood:
     """The likelihood of a problem, with the given plan and points."""
-    arrays = (problem.start, problem.space, problem.encoding.layout, np.argsort(problem.order))
-    start, space, layout, rank = jax.device_put(arrays)
-    return Likelihood(start, space, layout, blocks, points, rank, simulator, problem.specification)
+    slots = np.flatnonzero(units.first)
+    owners = units.cases[..., 0].ravel()[slots]
+    rank = slots[np.argsort(owners if problem.panel is None else problem.panel[owners])]
+    start, space, engine, rank = jax.device_put((problem.start, problem.space, engine, rank))
+    return Likelihood(start, space, engine, blocks, points, rank, problem.specification)
 
 
 def likelihood(
-    model: Probit,
+    model: Model,
     data: ChoiceData,
-    simulator: ghk.GHK | None = None,
+    simulator: Simulator | None = None,
     *,
     seed: int = 0,
     start: Params | None = None,
@@ -177,16 +143,19 @@ def likelihood(
 
     It computes in JAX's current precision, so make and use it under `jax.enable_x64(True)` for
     float64. Its draws are fixed, and adapted to the automatic start; see `Likelihood.adapt`.
+    Unlike `fit`, it does not check that random terms are identified.
 
     Args:
-        simulator: By default `GHK(draws=256)`.
+        simulator: By default `GHK` or `LogitKernel`, with 256 draws.
         start: Values by name that replace the automatic start, for some or all parameters.
         fixed: Values by name for parameters to hold; they are left out of the vector.
     """
-    simulator, rng = ghk.checked_simulator(simulator), options.generator(seed, "likelihood")
+    rng = options.generator(seed, "likelihood")
     problem = prepare(model, data, start, fixed)
-    blocks = make_blocks(problem)
-    dimension = blocks.plan.rivals.shape[-1] - 1
-    points = make_points(simulator.points, dimension, simulator.draws or _DRAWS, rng)
-    loglik = assemble(problem, simulator, blocks, points)
+    engine, units = problem.arranged(simulator)
+    kind, draws = engine.simulator.points, engine.simulator.draws or _DRAWS
+    blocks = jax.device_put(engine.blocks(problem.design, units))
+    loglik = assemble(
+        problem, engine, units, blocks, make_points(kind, engine.dimension, draws, rng)
+    )
     return loglik.adapt(problem.automatic_start)

@@ -13,23 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmnp.estimators.likelihood import (
-    Block,
-    Likelihood,
-    Shared,
-    assemble,
-    log_probabilities,
-    make_blocks,
-    plan_block,
-)
+from jaxmnp.estimators.likelihood import Likelihood, assemble
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.space import Space
-from jaxmnp.models.specification import Values
+from jaxmnp.models.utilities import Values
 from jaxmnp.numerics.blocks import gather_blocks, map_blocks
 from jaxmnp.numerics.points import Points, make_points
-from jaxmnp.simulators.ghk import GHK
+from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.engine import Engine
+from jaxmnp.simulators.mixture import link
+from jaxmnp.simulators.probabilities import Shared, log_probabilities, plan
+from jaxmnp.simulators.units import Block, Units
 
 T = TypeVar("T")
 Vector = Float[np.ndarray, " T"]
@@ -37,6 +33,8 @@ Matrix = Float[np.ndarray, "T T"]
 
 # θ has no units and the gradient is exact to rounding, so one step suits every element.
 _STEP = 1e-6
+# Where the simulator has kinks, a step must cross many of them to feel their curvature.
+_KINKED_STEP = 0.02
 
 
 @dataclass(frozen=True)
@@ -85,8 +83,10 @@ def _score_block(shared: Shared, block: Block) -> tuple[Array, Array]:
     size = len(block.place)
     copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), shared.values)
     logs, pull = jax.vjp(lambda v: log_probabilities(shared._replace(values=v), block), copies)
-    scores = jax.tree.leaves(pull(jnp.ones_like(logs)))
-    return logs, jnp.concatenate([part.reshape(size, -1) for part in scores], axis=1)
+    parts = jax.tree.leaves(pull((block.weight > 0).astype(logs.dtype)))
+    scores = jnp.concatenate([part.reshape(size, -1) for part in parts], axis=1)
+    joined = link(shared.engine, block)
+    return logs, scores if joined is None else joined @ scores
 
 
 def _rows(weight: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -95,13 +95,18 @@ def _rows(weight: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Objective:
-    """The log-likelihood under one plan and one set of draws, divided by `unit`."""
+    """The log-likelihood under one plan and one set of draws, divided by `unit`.
+
+    Its gradient is zero for the elements of θ that are `held`, so that a climb leaves them alone.
+    """
 
     problem: Problem
-    simulator: GHK
+    engine: Engine
+    units: Units
     unit: float
     weight: Float[np.ndarray, "blocks B"]
     blocks: Block
+    held: Bool[np.ndarray, " T"]
     capacity: int
     on_evaluation: Callable[[], None]
     points: Points | None = None
@@ -110,42 +115,48 @@ class Objective:
     def build(
         cls,
         problem: Problem,
-        simulator: GHK,
+        simulator: Simulator,
         unit: float,
         capacity: int,
         on_evaluation: Callable[[], None],
     ) -> "Objective":
-        blocks = make_blocks(problem)
-        weight = np.asarray(blocks.design.weight) / unit
-        return cls(problem, simulator, unit, weight, blocks, capacity, on_evaluation)
+        engine, units = problem.arranged(simulator)
+        engine, blocks = jax.device_put((engine, engine.blocks(problem.design, units)))
+        weight, held = np.asarray(blocks.weight) / unit, np.zeros(len(problem.start), bool)
+        return cls(problem, engine, units, unit, weight, blocks, held, capacity, on_evaluation)
+
+    @property
+    def simulator(self) -> Simulator:
+        return self.engine.simulator
 
     @property
     def dimension(self) -> int:
-        """Of the draws. With two alternatives it is zero, and the likelihood is exact."""
-        return self.blocks.plan.rivals.shape[-1] - 1
+        """Of the draws. It is zero where nothing is simulated."""
+        return self.engine.dimension
 
     @property
     def negligible_error(self) -> float:
-        """In the log-likelihood. Past 5,000 cases it grows like their square root, as the sampling
-        error does, so that a fit's time stays in proportion to the cases."""
-        return 0.02 * float(np.sqrt(max(1, self.weight.sum() / 5000)))
+        """In the log-likelihood. Past 5,000 units it grows like their square root, as the sampling
+        error does, so that a fit's time stays in proportion to them."""
+        return (0.1 if self.engine.panel else 0.02) * float(
+            np.sqrt(max(1, self.weight.sum() / 5000))
+        )
 
     def redrawn(self, draws: int, rng: np.random.Generator) -> "Objective":
         points = make_points(self.simulator.points, self.dimension, draws, rng, self.capacity)
         return replace(self, points=points)
 
     def adapted(self, theta: Vector) -> "Objective":
-        if self.dimension == 0 or not (self.simulator.ordering or self.simulator.tilting):
+        if not self.engine.adapts:
             return self
         values = _linearize(self.problem.space, theta)[0]
-        shared = Shared(values, self.problem.encoding.layout, self.simulator)
-        plan = jax.device_put(gather_blocks(plan_block, shared, self.blocks))
-        return replace(self, blocks=self.blocks._replace(plan=plan))
+        found = jax.device_put(gather_blocks(plan, Shared(self.engine, values), self.blocks))
+        return replace(self, blocks=self.blocks._replace(plan=found))
 
     def pure(self) -> Likelihood:
         """The same function, undivided, for JAX to trace."""
         assert self.points is not None
-        return assemble(self.problem, self.simulator, self.blocks, self.points)
+        return assemble(self.problem, self.engine, self.units, self.blocks, self.points)
 
     def report(self, theta: Vector) -> tuple[Float[np.ndarray, " P"], Float[np.ndarray, "P T"]]:
         """The named parameters, and their Jacobian."""
@@ -157,8 +168,8 @@ class Objective:
         that turns scores for the values into scores for θ."""
         self.on_evaluation()
         values, jacobian, *_ = _linearize(self.problem.space, theta)
-        shared = Shared(values, self.problem.encoding.layout, points=self.points)
-        chain = np.asarray(jacobian)
+        shared = Shared(self.engine, values, self.points)
+        chain = np.asarray(jacobian) * ~self.held
 
         @np.errstate(all="ignore")  # a trial step may overflow; see `Evaluation.finite`
         def digest_chunk(rows: slice, out: tuple) -> T:
@@ -190,7 +201,8 @@ class Objective:
         maximum, and would otherwise pass the gradient's simulation noise on to the standard errors.
         """
         # Held entries of Σ can leave room on one side only.
-        for step in (_STEP, -_STEP):
+        length = _STEP if self.engine.smooth else _KINKED_STEP
+        for step in (length, -length):
             if (moved := self.evaluate(at.theta + step * direction)).finite:
                 if self.problem.space.on_boundary(at.theta).any():
                     return (at.gradient - moved.gradient) / step
@@ -198,13 +210,13 @@ class Objective:
         return np.zeros(len(direction))
 
     def score_products(self, theta: Vector, groups: Int[np.ndarray, " N"] | None) -> Matrix:
-        """Σ gg', where g sums the weighted scores of a group, or else is one case's."""
+        """Σ gg', where g sums the weighted scores of a group, or else is one unit's."""
         chunks, _ = self._scores(theta, lambda w, _, scores, chain: _rows(w, scores) @ chain)
         if groups is None:
             return sum((scores.T @ scores for scores in chunks), np.zeros((len(theta),) * 2))
         sums, done = np.zeros((groups.max() + 1, len(theta))), 0
+        members = groups[self.units.cases[..., 0].ravel()]
         for scores in chunks:
-            members = groups[self.problem.order[done : done + len(scores)]]
-            np.add.at(sums, members, scores[: len(members)])
+            np.add.at(sums, members[done : done + len(scores)], scores)
             done += len(scores)
         return sums.T @ sums

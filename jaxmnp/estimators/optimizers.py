@@ -63,7 +63,7 @@ def with_optax(
         theta, state = _optax_step(
             optimizer, loglik, total * objective.unit, at.theta, loss, gradient, state
         )
-        at = objective.evaluate(np.asarray(theta))
+        at = objective.evaluate(np.where(objective.held, at.theta, theta))
         if not at.finite:
             return
         yield at

@@ -32,7 +32,7 @@ class Optimum:
 
     def _split(self, information: Matrix) -> Curvature:
         problem = self.objective.problem
-        held = problem.space.on_boundary(self.own.theta)
+        held = problem.space.on_boundary(self.own.theta) | self.objective.held
         threshold = _FLAT / np.diag(problem.specification.covariance(self.params)).max()
         return Curvature.of(information, held, threshold, max(0, (~held).sum() - problem.moments))
 
@@ -94,9 +94,8 @@ class Optimum:
         regular = self.curvature.concave and not self.undetermined.any()
         if not (short and regular) or self.objective.problem.space.near_boundary(self.own.theta):
             return self.params, 0.0
-        params = self.params + self.jacobian @ self.curvature.root @ step
-        specification = self.objective.problem.specification
-        if specification.structure._fault(specification.covariance(params)):
+        params = self.objective.report(self.own.theta + self.curvature.root @ step)[0]
+        if not np.isfinite(params).all():
             return self.params, 0.0
         return params, 0.5 * float(step @ step)
 

@@ -7,8 +7,6 @@ from jaxtyping import Bool, Float
 
 from jaxmnp.data import Design, Layout, dense_blocks
 
-# The logistic distribution is closest to a normal with this standard deviation.
-_LOGISTIC_SCALE = 1.7
 _STEPS = 200
 # Newton's method stops when it expects to gain less than the first; the second is rounding.
 _GAIN, _NO_GAIN = 1e-10, 1e-18
@@ -20,7 +18,7 @@ class Pilot(NamedTuple):
     """What the logit says.
 
     Attributes:
-        coefficients: β on the probit's scale.
+        coefficients: β on the model's scale.
         root: R, for which R'R is the information per case about the free coefficients. Unlike the
             spread of the columns, it ignores outliers whose choice is certain.
         separated: The coefficients that run off to infinity.
@@ -88,9 +86,14 @@ class _Logit(NamedTuple):
 
 
 def logit_pilot(
-    design: Design, layout: Layout, fixed: Float[np.ndarray, " K"], root: Float[np.ndarray, "F F"]
+    design: Design,
+    layout: Layout,
+    fixed: Float[np.ndarray, " K"],
+    root: Float[np.ndarray, "F F"],
+    scale: float,
 ) -> Pilot:
     """Fit the logit. `fixed` is NaN for free coefficients, and `root` whitens their columns.
+    The logit's coefficients are `scale` times the model's.
 
     The logit and the probit lack a maximum for the same data: those in which some direction of β
     harms no chosen alternative. Newton's method then converges linearly, not quadratically.
@@ -109,5 +112,5 @@ def logit_pilot(
     else:
         root = np.linalg.inv(select @ top.basis) / np.sqrt(np.count_nonzero(design.weight))
     if offset.any():
-        top = logit.maximized(logit.at(top.beta + _LOGISTIC_SCALE * offset, origin.basis))
-    return Pilot(np.where(np.isnan(fixed), top.beta / _LOGISTIC_SCALE, fixed), root, separated)
+        top = logit.maximized(logit.at(top.beta + scale * offset, origin.basis))
+    return Pilot(np.where(np.isnan(fixed), top.beta / scale, fixed), root, separated)

@@ -5,11 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmnp.data import ChoiceData, Design, Encoding, check_estimable, fingerprint
+from jaxmnp.data import ChoiceData, Design, Encoding, canonical_order, check_estimable, fingerprint
+from jaxmnp.errors import DataError, listing
 from jaxmnp.estimators.pilot import logit_pilot
-from jaxmnp.models.probit import Probit
+from jaxmnp.models.identification import check_identified, column_range
+from jaxmnp.models.kernels import Model
 from jaxmnp.models.space import Space
 from jaxmnp.models.specification import Params, Specification
+from jaxmnp.simulators import engine
+from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.units import Units
+
+# The logistic distribution is closest to a normal with this standard deviation.
+_LOGISTIC_SCALE = 1.7
 
 
 @dataclass(frozen=True)
@@ -21,13 +29,14 @@ class Problem:
         start: The θ to start from.
         automatic_start: The same, without the user's values.
         separated: The coefficients that have no finite estimate.
+        panel: The person of each case, if some random term ties a person's cases together.
         order: The cases, sorted by what they contain. Draws are dealt in this order, so a result
             depends on neither the order of the rows nor the ids.
         moments: How many free choice probabilities the distinct cases have between them. No more
             parameters than that can be identified.
     """
 
-    model: Probit
+    model: Model
     data: ChoiceData
     specification: Specification
     encoding: Encoding
@@ -37,30 +46,54 @@ class Problem:
     start: Float[np.ndarray, " T"]
     automatic_start: Float[np.ndarray, " T"]
     separated: Bool[np.ndarray, " K"]
+    panel: Int[np.ndarray, " N"] | None
     order: Int[np.ndarray, " N"]
     moments: int
 
+    def check_identified(self) -> None:
+        if self.specification.random:
+            layout, units = self.encoding.layout, np.asarray(self.space.terms.unit)
+            check_identified(self.specification, layout, self.design, self.panel, self.fixed, units)
+
+    def arranged(self, simulator: Simulator | None) -> tuple[engine.Engine, Units]:
+        simulator = engine.choose(simulator, self.specification)
+        width = max(1, int(self.design.available.sum(axis=1).max()) - 1)
+        layout = self.encoding.layout
+        return engine.arrange(self.specification, layout, simulator, width, self.order, self.panel)
+
 
 def prepare(
-    model: Probit, data: ChoiceData, start: Params | None = None, fixed: Params | None = None
+    model: Model, data: ChoiceData, start: Params | None = None, fixed: Params | None = None
 ) -> Problem:
     """Check a model against its data, and find where to start."""
     specification, encoding = Specification.learn(model, data)
-    design = encoding.encode(data)
+    design, panel = encoding.encode(data), _panel(specification, data)
     held, given = specification.read(fixed, "fixed"), specification.read(start, "start")
-    root = check_estimable(encoding, design, np.isnan(specification.split(held)[0]))
-    pilot = logit_pilot(design, encoding.layout, specification.split(held)[0], root)
-    space = Space.build(specification, held, pilot.root)
+    located, signs = specification.split(held)[0], specification.log_signs
+    root = check_estimable(encoding, design, np.isnan(located))
+    typical = np.where(signs == 0, located, signs * np.exp(np.abs(signs) * located))
+    scale = 1.0 if specification.is_logit else _LOGISTIC_SCALE
+    pilot = logit_pilot(design, encoding.layout, typical, root, scale)
+    spread = _spread(specification, encoding, design)
+    space = Space.build(specification, held, pilot.root, spread)
+
+    # A size that the logit gives the wrong sign starts small instead.
+    logs = np.log(np.maximum(signs * pilot.coefficients, 0.1 / spread))
+    starts = [np.nan if p.pair else p.start for p in specification.parameters]
+    automatic = np.concatenate(
+        [
+            np.where(signs == 0, pilot.coefficients, logs),
+            np.full(len(specification.entries), np.nan),
+            starts * specification.units(spread),
+        ]
+    )
 
     def theta(values: np.ndarray) -> np.ndarray:
-        coefficients, entries = specification.split(values)
-        coefficients = np.where(np.isnan(coefficients), pilot.coefficients, coefficients)
-        return space.invert(coefficients, specification.complete_covariance(entries, "start"))
+        values = specification.complete(np.where(np.isnan(values), automatic, values), "start")
+        return space.invert(specification, values)
 
-    key = fingerprint(design)
-    order = np.lexsort((design.weight, design.chosen, key))
     counted = design.weight > 0
-    _, distinct = np.unique(key[counted], return_index=True)
+    _, distinct = np.unique(fingerprint(design)[counted], return_index=True)
     moments = int((design.available[counted][distinct].sum(axis=1) - 1).sum())
     return Problem(
         model=model,
@@ -73,6 +106,40 @@ def prepare(
         start=theta(np.where(np.isnan(held), given, held)),
         automatic_start=theta(held),
         separated=pilot.separated,
-        order=order,
-        moments=moments,
+        panel=panel,
+        order=canonical_order(design, panel),
+        # A person's sequence of choices has far more probabilities than their cases do.
+        moments=moments if panel is None else len(held),
     )
+
+
+def _panel(specification: Specification, data: ChoiceData) -> Int[np.ndarray, " N"] | None:
+    panel = data.panel
+    if panel is None or panel.max() + 1 == len(panel):
+        return None
+    if all(term.per_occasion for term in specification.random):
+        return None
+    if data.weights is not None and (differs := differs_within(panel, data.weights)).any():
+        raise DataError(
+            f"The weight differs between one person's cases ({listing(data.cases[differs])}). With "
+            "a random term that is constant for a person, give each person one weight."
+        )
+    return panel
+
+
+def differs_within(panel: Int[np.ndarray, " N"], values: np.ndarray) -> Bool[np.ndarray, " N"]:
+    """The cases of the people whose values are not all the same."""
+    one = values[np.unique(panel, return_index=True)[1]]
+    return np.isin(panel, panel[values != one[panel]])
+
+
+def _spread(
+    specification: Specification, encoding: Encoding, design: Design
+) -> Float[np.ndarray, " K"]:
+    """Half the median range within a case of each random coefficient's column; 1 for others."""
+    spread = np.ones(len(specification.coefficients))
+    for k in (k for bound in specification.bound for k in bound.varied):
+        ranges = column_range(k, specification, encoding.layout, design)
+        if (ranges > 0).any():
+            spread[k] = np.median(ranges[ranges > 0]) / 2
+    return spread

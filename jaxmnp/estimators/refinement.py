@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmnp.estimators import confirmation
+from jaxmnp.estimators import confirmation, zeros
 from jaxmnp.estimators.objective import Matrix, Objective, Vector
 from jaxmnp.estimators.optimum import Optimum
 from jaxmnp.estimators.progress import Progress
@@ -29,7 +29,7 @@ def refine(
     automatic = objective.simulator.draws is None and objective.dimension > 0
     draws, information, retries = objective.simulator.draws or LEAST_DRAWS, None, 2
     near_boundary, interior = objective.problem.space.near_boundary, False
-    objective, theta = objective.redrawn(draws, rng), off_boundary(objective, theta)
+    objective, theta = zeros.released(objective.redrawn(draws, rng), off_boundary(objective, theta))
     while True:
         # Noise grows toward a singular Σ, and can lure a climb there. So a maximum on the boundary
         # is believed only on many draws, and not if the last round had one inside.
@@ -46,6 +46,9 @@ def refine(
         fine = [objective.redrawn(2 * draws, rng) for _ in range(2)]
         theta = own.theta
         fresh = [fine[0].evaluate(theta, outer=True), fine[1].evaluate(theta)]
+        if simpler := zeros.held_at_zero(search, objective, fine[0], fresh[0], _TOLERANCE):
+            (objective, theta), information = simpler, None
+            continue
         optimum = Optimum(objective, draws, own, fresh, *objective.report(theta))
         # BHHH's matrix costs nothing, so it screens out rounds that don't deserve a Hessian.
         if not may_raise or _draws_needed(optimum) == draws:
@@ -58,7 +61,10 @@ def refine(
             if not may_raise or _draws_needed(optimum) == draws:
                 return optimum
         draws, interior = _draws_needed(optimum), not near_boundary(theta)
-        objective, theta = objective.redrawn(draws, rng), off_boundary(objective, theta)
+        information = None if objective.held.any() else information
+        objective, theta = zeros.released(
+            objective.redrawn(draws, rng), off_boundary(objective, theta)
+        )
 
 
 def _information(optimum: Optimum, fine: list[Objective], rng: np.random.Generator) -> Matrix:
@@ -87,7 +93,8 @@ def off_boundary(objective: Objective, theta: Vector) -> Vector:
     space, specification = objective.problem.space, objective.problem.specification
     if not space.near_boundary(theta):
         return theta
-    params, held = objective.report(theta)[0], specification.split(objective.problem.fixed)[1]
-    neutral = specification.complete_covariance(held, "fixed")
-    matrix = 0.95 * specification.covariance(params) + 0.05 * neutral
-    return space.invert(specification.split(params)[0], matrix)
+    params = objective.report(theta)[0]
+    entries = specification.split(params)[1]
+    neutral = specification.split(specification.complete(objective.problem.fixed, "fixed"))[1]
+    entries += 0.05 * (neutral - entries)
+    return space.invert(specification, params) * ~objective.held

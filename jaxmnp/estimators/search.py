@@ -12,6 +12,7 @@ from jaxmnp.estimators.optimizers import inverse_root
 Optimizer = Callable[[Objective, Evaluation, Matrix], Iterator[Evaluation]]
 
 _PATIENCE = 15
+_FADED = 1.0
 
 
 @dataclass
@@ -51,7 +52,7 @@ class Search:
             at = objective.evaluate(theta, outer=information is None)
             root = inverse_root(_checked(at).outer if information is None else information, theta)
             steps, moved = self.optimizer(objective, at, root), False
-            reach = max(0.5, 0.25 * np.abs(theta).max(initial=0))
+            reach, height = max(0.5, 0.25 * np.abs(theta).max(initial=0)), at.value
             while np.linalg.norm(at.gradient @ root) > tolerance and not self.exhausted:
                 if (moved and self.restartable) or (step := next(steps, None)) is None:
                     break
@@ -60,7 +61,8 @@ class Search:
                 self.on_step(objective, at)
                 if self.iterations > patience and objective.problem.space.near_boundary(at.theta):
                     return objective, at
-            if not moved:
+            # Centred draws fade away from their plan, which then holds a climb back.
+            if not (moved or (objective.engine.centred and at.value > height + _FADED)):
                 return objective, at
             theta, information = at.theta, None
 

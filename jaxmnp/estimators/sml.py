@@ -8,6 +8,7 @@ import optax
 from jaxtyping import Int
 
 from jaxmnp import options
+from jaxmnp.errors import ModelError
 from jaxmnp.estimators import confirmation, diagnosis, optimizers
 from jaxmnp.estimators.objective import Evaluation, Objective, Vector
 from jaxmnp.estimators.problem import Problem
@@ -16,7 +17,9 @@ from jaxmnp.estimators.refinement import LEAST_DRAWS, MOST_DRAWS, off_boundary, 
 from jaxmnp.estimators.search import Search
 from jaxmnp.results.inference import ROBUST
 from jaxmnp.results.result import Details, Result
-from jaxmnp.simulators.ghk import GHK, checked_simulator
+from jaxmnp.simulators.accept_reject import AcceptReject
+from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.engine import choose
 
 _OPTIMIZERS = {"lbfgs": optimizers.lbfgs, "bhhh": optimizers.bhhh}
 
@@ -33,7 +36,7 @@ class SML:
     hundredths of its standard error.
 
     Args:
-        simulator: By default `GHK()`.
+        simulator: By default `GHK()` for a probit and `LogitKernel()` for a logit.
         optimizer: "lbfgs", "bhhh", or any optax optimizer. That gets the mean negative
             log-likelihood, and starts afresh in each round.
         starts: How many starts to try; those after the first are random.
@@ -41,14 +44,20 @@ class SML:
             for an optax optimizer.
     """
 
-    simulator: GHK | None = None
+    simulator: Simulator | None = None
     _: KW_ONLY
     optimizer: str | optax.GradientTransformation = "lbfgs"
     starts: int = 1
     max_iterations: int | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "simulator", checked_simulator(self.simulator))
+        if self.simulator is not None:
+            options.instance("simulator", self.simulator, Simulator, "GHK(draws=256)")
+        if isinstance(self.simulator, AcceptReject):
+            raise ModelError(
+                "AcceptReject gives a step function, which has no slope to climb. Fit with GHK(), "
+                "ErrorPartition(), MaxUtility() or Stern()."
+            )
         if isinstance(self.optimizer, str):
             name = options.one_of("optimizer", self.optimizer, list(_OPTIMIZERS))
             object.__setattr__(self, "optimizer", name)
@@ -69,7 +78,7 @@ def estimate(
     progress: Progress,
 ) -> Result:
     """Fit, with standard errors of the kind `errors`."""
-    simulator = checked_simulator(method.simulator)
+    simulator = choose(method.simulator, problem.specification)
     mean_weight = float(problem.design.weight[problem.design.weight > 0].mean())
     # Tolerances are in standard errors, and the robust kinds ignore the scale of the weights.
     unit = mean_weight if errors in ROBUST else min(mean_weight, 1.0)
@@ -91,7 +100,9 @@ def estimate(
         messages += diagnosis.few_clusters(int(groups.max()) + 1, len(theta))
     details = Details(
         method="Simulated maximum likelihood" if objective.dimension else "Maximum likelihood",
-        simulator=f"GHK, {optimum.draws:,} {simulator.points} draws" if objective.dimension else "",
+        simulator=_describe(objective, optimum.draws),
+        zeros=tuple(diagnosis.zero_deviations(optimum)),
+        by_person=objective.engine.panel,
         errors=errors,
         clusters=None if groups is None else int(groups.max()) + 1,
         starts=tuple(start * unit for start in starts),
@@ -113,6 +124,14 @@ def estimate(
         warnings=messages,
         details=details,
     )
+
+
+def _describe(objective: Objective, draws: int) -> str:
+    name = type(objective.simulator).__name__
+    if objective.dimension == 0:
+        return f"{name}'s approximation" if diagnosis.is_approximate(objective) else ""
+    centred = ", centred on each person's posterior" * objective.engine.centred
+    return f"{name}, {draws:,} {objective.simulator.points} draws{centred}"
 
 
 def _best_start(
@@ -150,9 +169,8 @@ def _best_start(
     for k in range(method.starts):
         if k > 0:
             search = new_search()
-            theta = search.climb(rough, _random_start(objective, rng), _ROUGH, provisional=True)[
-                1
-            ].theta
+            start = _random_start(objective, rng)
+            theta = search.climb(rough, start, _ROUGH, provisional=True)[1].theta
         theta = search.climb(finer, off_boundary(objective, theta), _ROUGH / 4)[1].theta
         found.append((search, theta, judge.adapted(theta).evaluate(theta).value))
     search, theta, _ = max(found, key=lambda end: end[2])

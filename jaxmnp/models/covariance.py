@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Float
 
-from jaxmnp.data.labels import label
-from jaxmnp.errors import ModelError, listing
+from jaxmnp.errors import ModelError
 from jaxmnp.models.covariance_maps import CholeskyMap, ConstantMap, CovarianceMap, VarianceMap
+from jaxmnp.models.square import Square
 
+_COMPLETION_STEPS = 500
 Matrix = Float[np.ndarray, "D D"]
 
 
@@ -39,6 +40,24 @@ class Covariance(abc.ABC):
     def _fault(self, matrix: Matrix) -> str | None:
         """What keeps an assembled Σ from being valid, if anything."""
         return None if _is_definite(matrix) else "is not positive definite"
+
+    def _complete(self, default: Matrix, given: Float[np.ndarray, " Q"], what: str) -> Matrix:
+        """A valid Σ with the given parameters, and with neutral values for those that are NaN."""
+        rows, columns = np.array(self._entries(len(default)), int).reshape(-1, 2).T
+        values = np.where(np.isnan(given), default[rows, columns], given)
+        for step in range(_COMPLETION_STEPS if np.isnan(given).any() else 1):
+            matrix = self._assemble(default, values)
+            if (fault := self._fault(matrix)) is None:
+                return matrix
+            if step < 16:
+                # Larger variances and smaller covariances leave more room for what is given.
+                proposed = values * np.where(rows == columns, 2, 0.5)
+            else:
+                # Alternating projections, for given entries that force others to be large.
+                eigenvalues, vectors = np.linalg.eigh(matrix)
+                proposed = (vectors * np.maximum(eigenvalues, 1 / step) @ vectors.T)[rows, columns]
+            values = np.where(np.isnan(given), proposed, given)
+        raise ModelError(what.format(fault))
 
     def _map(self, matrix: Matrix, free: np.ndarray) -> CovarianceMap:
         """A map onto the Σ that agree with `matrix` in all but the `free` parameters."""
@@ -113,22 +132,8 @@ class Fixed(Covariance):
     _labels: tuple[str, ...] | None
 
     def __init__(self, matrix: Float[ArrayLike, "M M"] | pd.DataFrame) -> None:
-        labels = None
-        if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
-            labels = tuple(map(label, matrix.columns))
-            if not isinstance(matrix.index, pd.RangeIndex):
-                rows = list(map(label, matrix.index))
-                if sorted(rows) != sorted(labels):
-                    raise ModelError(
-                        "Give Fixed() a frame whose rows and columns have one set of labels."
-                    )
-                matrix = matrix.iloc[[rows.index(name) for name in labels]]
-        try:
-            array = np.array(matrix, dtype=float)
-        except (TypeError, ValueError):
-            array = np.empty(0)
-        if array.ndim != 2 or not 0 < len(array) == array.shape[1] or not np.isfinite(array).all():
-            raise ModelError("Give Fixed() a square matrix of finite numbers.")
+        rows, labels = Square.read(matrix, "Fixed()")
+        array = np.array(rows)
         slack = 1e-6 * np.abs(array).max()
         if np.abs(array - array.T).max() > slack or np.linalg.eigvalsh(array)[0] < -slack:
             raise ModelError(
@@ -138,25 +143,16 @@ class Fixed(Covariance):
         object.__setattr__(self, "_labels", labels)
 
     def _default(self, alternatives: tuple[str, ...], base: int) -> Matrix:
-        matrix, count = np.array(self.matrix), len(alternatives)
-        if len(matrix) not in (count, count - 1):
+        size, count = len(self.matrix), len(alternatives)
+        if size not in (count, count - 1):
             raise ModelError(
-                f"Fixed() has a {len(matrix)} × {len(matrix)} matrix, but there are {count} "
-                f"alternatives. Give {count} × {count} for the errors, or {count - 1} × "
-                f"{count - 1} for their differences from the base."
+                f"Fixed() has a {size} × {size} matrix, but there are {count} alternatives. Give "
+                f"{count} × {count} for the errors, or {count - 1} × {count - 1} for their "
+                "differences from the base."
             )
-        levels = len(matrix) == count
-        wanted = alternatives if levels else alternatives[:base] + alternatives[base + 1 :]
-        if self._labels is not None:
-            if sorted(self._labels) != sorted(wanted):
-                raise ModelError(
-                    f"Fixed() has a matrix for {listing(self._labels)}, but with the base "
-                    f"{alternatives[base]!r} it must be for {listing(wanted)}. Change its labels "
-                    "or the base."
-                )
-            order = [self._labels.index(name) for name in wanted]
-            matrix = matrix[np.ix_(order, order)]
-        if levels:
+        wanted = alternatives if size == count else alternatives[:base] + alternatives[base + 1 :]
+        matrix = Square(self.matrix, self._labels).ordered(wanted, "Fixed()")
+        if size == count:
             difference = np.delete(np.eye(count), base, axis=0) - np.eye(count)[base]
             matrix = difference @ matrix @ difference.T
         if not _is_definite(matrix):
@@ -168,6 +164,17 @@ class Fixed(Covariance):
 
     def _describe(self) -> str:
         return "fixed"
+
+
+@dataclass(frozen=True)
+class Gumbel(Covariance):
+    """The logit's kernel, whose errors each have variance π²/6."""
+
+    def _default(self, alternatives: tuple[str, ...], base: int) -> Matrix:
+        return (1 + np.eye(len(alternatives) - 1)) * np.pi**2 / 6
+
+    def _describe(self) -> str:
+        return "independent Gumbel"
 
 
 def _is_definite(matrix: Matrix) -> bool:

@@ -6,11 +6,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.models.covariance_maps import FLOOR, ConstantMap, CovarianceMap
-from jaxmnp.models.specification import Specification, Values
+from jaxmnp.models.specification import Specification
+from jaxmnp.models.term_map import TermMap
+from jaxmnp.models.utilities import Values
+
+Theta = Float[np.ndarray, " T"]
 
 
 class Space(eqx.Module):
-    """θ is the whitened free coefficients, followed by the covariance map's numbers.
+    """θ is the whitened free coefficients, then the covariance map's numbers, then the terms'.
 
     β = offset + basis·θ, where the basis makes the information per case about the identity. So θ
     has no units, and a step of 1 in any direction moves the utilities that matter by about 1.
@@ -20,6 +24,7 @@ class Space(eqx.Module):
     basis: Float[Array | np.ndarray, "K F"]
     whitening: Float[Array | np.ndarray, "F K"]
     covariance: CovarianceMap
+    terms: TermMap
     entries: Int[Array | np.ndarray, "Q 2"]
     base: int = eqx.field(static=True)
 
@@ -29,44 +34,82 @@ class Space(eqx.Module):
         specification: Specification,
         fixed: Float[np.ndarray, " P"],
         root: Float[np.ndarray, "F F"],
+        spread: Float[np.ndarray, " K"],
     ) -> "Space":
-        """`fixed` is NaN for free parameters, and `root` whitens the free coefficients."""
-        coefficients, entries = specification.split(fixed)
-        select = np.eye(len(coefficients))[np.isnan(coefficients)]
-        matrix, free = specification.complete_covariance(entries, "fixed"), np.isnan(entries)
-        structure = specification.structure
+        """`fixed` is NaN for free parameters, `root` whitens the free coefficients, and `spread`
+        is the typical size of each column within a case."""
+        coefficients, entries, terms = specification.split(fixed)
+        free, offset = np.isnan(coefficients), np.nan_to_num(coefficients)
+        # The log of a coefficient's size has no units once it is measured from its column's.
+        logged = free & (specification.log_signs != 0)
+        offset[logged] = -np.log(spread[logged])
+        if logged.any():
+            linear, whitened = np.flatnonzero(~logged[free]), np.eye(len(root))
+            whitened[np.ix_(linear, linear)] = np.linalg.qr(root[:, linear], mode="r")
+            root = whitened
+        select, neutral = np.eye(len(free))[free], specification.complete(fixed, "fixed")
+        matrix, structure = specification.covariance(neutral), specification.structure
         return cls(
-            offset=np.nan_to_num(coefficients),
+            offset=offset,
             basis=select.T @ np.linalg.inv(root),
             whitening=root @ select,
-            covariance=structure._map(matrix, free) if free.any() else ConstantMap(matrix),
+            covariance=(
+                structure._map(matrix, np.isnan(entries))
+                if np.isnan(entries).any()
+                else ConstantMap(matrix)
+            ),
+            terms=TermMap.build(
+                specification.parameters,
+                terms,
+                specification.units(spread),
+                specification.correlations(neutral, "fixed"),
+            ),
             entries=specification.others[specification.entries].astype(np.int32),
             base=specification.base,
         )
 
+    def _split(self, theta: Array | Theta) -> tuple:
+        first, last = self.basis.shape[1], len(theta) - len(self.terms.free)
+        return theta[:first], theta[first:last], theta[last:]
+
     def __call__(self, theta: Float[Array, " T"]) -> Values:
-        count = self.basis.shape[1]
-        matrix = self.covariance(theta[count:])
+        linear, kernel, terms = self._split(theta)
+        matrix = self.covariance(kernel)
         keep = np.delete(np.eye(len(matrix) + 1), self.base, axis=1).astype(matrix.dtype)
-        coefficients = self.offset + self.basis @ theta[:count]
-        return Values(jnp.append(coefficients, 0), keep @ matrix @ keep.T)
+        coefficients = jnp.append(self.offset + self.basis @ linear, 0)
+        return Values(coefficients, keep @ matrix @ keep.T, self.terms(terms))
 
     def reported(self, values: Values) -> Float[Array, " P"]:
         """The parameters, in the order of `Specification.names`."""
         entries = values.covariance[self.entries[:, 0], self.entries[:, 1]]
-        return jnp.concatenate([values.coefficients[:-1], entries])
+        return jnp.concatenate(
+            [values.coefficients[:-1], entries, self.terms.reported(values.terms)]
+        )
 
-    def invert(
-        self, coefficients: Float[np.ndarray, " K"], matrix: Float[np.ndarray, "D D"]
-    ) -> Float[np.ndarray, " T"]:
-        """The θ of β and Σ."""
-        return np.append(np.asarray(self.whitening) @ coefficients, self.covariance.invert(matrix))
+    def invert(self, specification: Specification, params: Float[np.ndarray, " P"]) -> Theta:
+        """The θ of a valid value for every parameter."""
+        coefficients, _, terms = specification.split(params)
+        linear = np.asarray(self.whitening) @ (coefficients - np.asarray(self.offset))
+        kernel = self.covariance.invert(specification.covariance(params))
+        return np.concatenate([linear, kernel, self.terms.invert(terms)])
 
-    def on_boundary(self, theta: Float[np.ndarray, " T"]) -> Bool[np.ndarray, " T"]:
-        """The elements of θ that hold a variance at zero."""
-        count = self.basis.shape[1]
-        return np.append(np.zeros(count, bool), self.covariance.distance(theta[count:]) < 2 * FLOOR)
+    def is_sd(self, theta: Theta) -> Bool[np.ndarray, " T"]:
+        """The elements of θ that are standard deviations of random terms."""
+        free = np.asarray(self.terms.is_sd)[np.asarray(self.terms.free)]
+        return np.append(np.zeros(len(theta) - len(free), bool), free)
 
-    def near_boundary(self, theta: Float[np.ndarray, " T"]) -> bool:
-        """Whether some variance is so small that the slope toward a larger one all but vanishes."""
-        return bool((self.covariance.distance(theta[self.basis.shape[1] :]) < 10 * FLOOR).any())
+    def _kernel_distance(self, theta: Theta) -> Theta:
+        linear, kernel, terms = self._split(theta)
+        return np.pad(
+            self.covariance.distance(kernel), (len(linear), len(terms)), constant_values=np.inf
+        )
+
+    def on_boundary(self, theta: Theta) -> Bool[np.ndarray, " T"]:
+        """The elements of θ that hold Σ, or a matrix of correlations, at its boundary."""
+        distance, terms = self._kernel_distance(theta), self._split(theta)[2]
+        distance[len(theta) - len(terms) :] = self.terms.distance(terms)
+        return distance < 2 * FLOOR
+
+    def near_boundary(self, theta: Theta) -> bool:
+        """Whether a variance of Σ is so small that the slope toward a larger one all but vanishes."""
+        return bool((self._kernel_distance(theta) < 10 * FLOOR).any())

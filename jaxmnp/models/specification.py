@@ -1,42 +1,26 @@
 """A model bound to data: the names of its parameters, and what values for them mean."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from itertools import accumulate, pairwise
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxmnp import options
-from jaxmnp.data import ChoiceData, Design, Encoding, Formula, Layout
+from jaxmnp.data import ChoiceData, Encoding, Formula, Layout
 from jaxmnp.errors import ModelError, listing, suggestion
-from jaxmnp.models.covariance import Covariance
-from jaxmnp.models.probit import Probit
+from jaxmnp.models.covariance import Covariance, Full, Gumbel
+from jaxmnp.models.kernels import Model
+from jaxmnp.models.terms import Bound, Context, Parameter, RandomTerm
+from jaxmnp.models.utilities import Utilities, Values
 
 Params: TypeAlias = Mapping[str, float] | pd.Series
-_COMPLETION_STEPS = 500
-
-
-class Values(NamedTuple):
-    """The coefficients followed by a 0 (see `Layout`), and the covariance of the errors.
-
-    The base's row and column of the covariance are zero, so the rest of it is Σ. The arrays may be
-    NumPy's or JAX's.
-    """
-
-    coefficients: Float[Any, " K+1"]
-    covariance: Float[Any, "J J"]
-
-
-def utility(coefficients: Any, layout: Layout, design: Design) -> Float[Any, "N J"]:
-    """Xβ, for `Values.coefficients` with a leading axis of length 1 or one row for each case."""
-    return (
-        (design.generic * coefficients[:, None, layout.generic]).sum(-1)
-        + (design.case[:, None] * coefficients[:, layout.case]).sum(-1)
-        + (design.specific * coefficients[:, layout.specific]).sum(-1)
-    )
+Vector = Float[np.ndarray, " P"]
 
 
 @dataclass(frozen=True)
@@ -47,18 +31,61 @@ class Specification:
     base: int
     coefficients: tuple[str, ...]
     structure: Covariance
+    random: tuple[RandomTerm, ...] = ()
 
     @classmethod
-    def learn(cls, model: Probit, data: ChoiceData) -> tuple["Specification", Encoding]:
-        options.instance("model", model, Probit, "Probit('cost + time')")
+    def learn(cls, model: Model, data: ChoiceData) -> tuple["Specification", Encoding]:
+        options.instance("model", model, Model, "Probit('cost + time')")
         encoding = Encoding.learn(Formula(model.formula), data, model.base)
-        specification = cls(encoding.alternatives, encoding.base, encoding.names, model.covariance)
-        if len(set(specification.names)) < len(specification.names):
+        learned = cls(
+            encoding.alternatives, encoding.base, encoding.names, model._kernel, tuple(model.random)
+        )
+        if repeated := [name for name, count in Counter(learned.names).items() if count > 1]:
             raise ModelError(
-                "Two parameters have the same name, since a column or an alternative is named "
-                "like a covariance (cov.a.b). Rename it."
+                f"Two parameters have the name {listing(map(repr, repeated))}. Put a coefficient in "
+                "one random term only, use one term of each other kind, or rename a group or column."
             )
-        return specification, encoding
+        return learned, encoding
+
+    @property
+    def is_logit(self) -> bool:
+        return isinstance(self.structure, Gumbel)
+
+    @cached_property
+    def bound(self) -> tuple[Bound, ...]:
+        context = Context(self.alternatives, self.base, self.coefficients)
+        return tuple(term._bind(context) for term in self.random)
+
+    @cached_property
+    def spans(self) -> tuple[tuple[int, int], ...]:
+        """Where each term's parameters begin and end among `parameters`."""
+        return tuple(pairwise(accumulate((len(b.parameters) for b in self.bound), initial=0)))
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Those of all the random terms, with positions that count among all."""
+        return tuple(
+            parameter._replace(signs=tuple(first + k for k in parameter.signs))
+            for bound, (first, _) in zip(self.bound, self.spans, strict=True)
+            for parameter in bound.parameters
+        )
+
+    @cached_property
+    def log_signs(self) -> Int[np.ndarray, " K"]:
+        """±1 for a coefficient of that sign whose parameter is the log of its size; else 0."""
+        signs = dict(pair for bound in self.bound for pair in bound.logarithms)
+        return np.array([signs.get(k, 0) for k in range(len(self.coefficients))], int)
+
+    def units(self, spread: Float[np.ndarray, " K"]) -> Float[np.ndarray, " Q"]:
+        """The natural size of each of `parameters`, given that of each column."""
+        return np.array(
+            [p.unit if p.column is None else 1 / spread[p.column] for p in self.parameters]
+        )
+
+    def utilities(self, layout: Layout) -> Utilities:
+        linear = np.ones(len(self.coefficients) + 1)
+        linear[[k for bound in self.bound if not bound.normal for k in bound.varied]] = 0
+        return Utilities(layout, linear, tuple(bound.effect for bound in self.bound), self.spans)
 
     @cached_property
     def others(self) -> np.ndarray:
@@ -80,16 +107,16 @@ class Specification:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """The coefficients, and then the covariance parameters."""
-        return (*self.coefficients, *(self._entry_name(i, j) for i, j in self.entries))
+        """The coefficients, the parameters of Σ, and those of the random terms."""
+        entries = (self._entry_name(i, j) for i, j in self.entries)
+        return (*self.coefficients, *entries, *(parameter.name for parameter in self.parameters))
 
     def _entry_name(self, i: int, j: int) -> str:
         return f"cov.{self.other_labels[i]}.{self.other_labels[j]}"
 
-    def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients and the covariance parameters in a vector ordered as `names`."""
-        count = len(self.coefficients)
-        return vector[:count], vector[count:]
+    def split(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Views of the three parts of a vector that is ordered as `names`."""
+        return np.split(vector, np.cumsum([len(self.coefficients), len(self.entries)]))
 
     def covariance(self, vector: Float[np.ndarray, " P"]) -> Float[np.ndarray, "D D"]:
         """Σ, from a vector in the order of `names`."""
@@ -133,45 +160,56 @@ class Specification:
                     "free: it follows from the covariance's structure, the scale (the first "
                     "difference has variance 1) or another entry. Leave it out."
                 )
+        for parameter, value in zip(self.parameters, self.split(vector)[2], strict=True):
+            if abs(value) > parameter.limit or (parameter.is_sd and value < 0):
+                least = 0 if parameter.is_sd else -parameter.limit
+                raise ModelError(
+                    f"{argument} gives {parameter.name!r} the value {value:g}. It must lie between "
+                    f"{least:g} and {parameter.limit:g}."
+                )
         return vector
 
-    def complete_covariance(
-        self, given: Float[np.ndarray, " Q"], argument: str
-    ) -> Float[np.ndarray, "D D"]:
-        """A valid Σ with the given parameters, and with neutral values for those that are NaN."""
-        rows, columns = self.entries.T
-        values = np.where(np.isnan(given), np.where(rows == columns, 1, 0.5), given)
-        for step in range(_COMPLETION_STEPS if np.isnan(given).any() else 1):
-            matrix = self.structure._assemble(self.default_covariance, values)
-            if (fault := self.structure._fault(matrix)) is None:
-                return matrix
-            if step < 16:
-                # Larger variances and smaller covariances leave more room for what is given.
-                proposed = values * np.where(rows == columns, 2, 0.5)
-            else:
-                # Alternating projections, for given entries that force others to be large.
-                eigenvalues, vectors = np.linalg.eigh(matrix)
-                proposed = (vectors * np.maximum(eigenvalues, 1 / step) @ vectors.T)[rows, columns]
-            values = np.where(np.isnan(given), proposed, given)
-        raise ModelError(
-            f"The error covariance in {argument} {fault}. Check its cov.* entries, which are for "
+    def correlations(self, vector: Vector, argument: str) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each correlated term, the positions of its correlations among `parameters`, and a
+        valid matrix that has those of them that are not NaN."""
+        found, values = [], self.split(vector)[2]
+        for bound, span in zip(self.bound, self.spans, strict=True):
+            positions = np.array([k for k in range(*span) if self.parameters[k].pair], np.int32)
+            if len(positions):
+                given = np.eye(bound.effect.size)
+                given[np.triu_indices(len(given), 1)] = values[positions]
+                fault = f"The matrix of correlations in {argument} {{}}. Check its corr.* entries."
+                entries = given[np.triu_indices(len(given))][1:]
+                found.append((positions, Full()._complete(np.eye(len(given)), entries, fault)))
+        return found
+
+    def complete(self, vector: Vector, argument: str) -> Vector:
+        """Check the covariances and correlations, and give neutral values to those that are NaN."""
+        vector = vector.copy()
+        _, entries, terms = self.split(vector)
+        fault = (
+            f"The error covariance in {argument} {{}}. Check its cov.* entries, which are for "
             "differences from the base, with the first difference at variance 1."
         )
+        matrix = self.structure._complete(self.default_covariance, entries, fault)
+        entries[:] = matrix[tuple(self.entries.T)]
+        for positions, matrix in self.correlations(vector, argument):
+            terms[positions] = matrix[np.triu_indices(len(matrix), 1)]
+        return vector
 
-    def read_all(self, params: Params) -> tuple[Float[np.ndarray, " K"], Float[np.ndarray, "D D"]]:
-        """β and Σ from values for every parameter."""
+    def read_all(self, params: Params) -> Vector:
+        """Valid values for every parameter."""
         vector = self.read(params, "params")
         if missing := [n for n, value in zip(self.names, vector, strict=True) if np.isnan(value)]:
             raise ModelError(
                 f"params has no value for {listing(map(repr, missing), 12)}. Add them."
             )
-        coefficients, entries = self.split(vector)
-        return coefficients, self.complete_covariance(entries, "params")
+        return self.complete(vector, "params")
 
-    def values(self, coefficients: np.ndarray, matrix: Float[np.ndarray, "D D"]) -> Values:
-        """β and Σ, padded."""
-        padded = np.insert(np.insert(matrix, self.base, 0, axis=0), self.base, 0, axis=1)
-        return Values(np.append(coefficients, 0), padded)
+    def values(self, vector: Vector) -> Values:
+        coefficients, _, terms = self.split(vector)
+        padded = np.insert(self.covariance(vector), self.base, 0, axis=0)
+        return Values(np.append(coefficients, 0), np.insert(padded, self.base, 0, axis=1), terms)
 
 
 def _number(value: Any, context: str) -> float:

@@ -64,3 +64,14 @@ def solve(matrix: Float[Array, "D D B"], vector: Float[Array, "D B"]) -> Float[A
         return with_row(rest, k, pivot), with_row(right, k, known)
 
     return lax.fori_loop(0, len(matrix), eliminate, (matrix, vector))[1]
+
+
+def factor(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:
+    """The Cholesky factor of one matrix, for use under `vmap`."""
+    links, scales = cholesky(matrix[..., None])
+    return scales * (jnp.eye(len(matrix), dtype=matrix.dtype) + links[..., 0])
+
+
+def inverse(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:
+    """The inverse of one matrix that needs no pivoting, for use under `vmap`."""
+    return solve(matrix[..., None], jnp.eye(len(matrix), dtype=matrix.dtype))

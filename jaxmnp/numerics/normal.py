@@ -7,6 +7,7 @@ The functions take the mantissa m as an argument, so that callers compute it onc
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -84,3 +85,17 @@ def quantile_slope(b: Values, z: Values, u: Values) -> Values:
     # Past this point z² - b² is mostly rounding, while the slope is all but 1.
     far = b < (-300 if b.dtype == jnp.float64 else -40)
     return jnp.where(far, 1, u * exp(jnp.where(far, 0, 0.5 * (z - b) * (z + b))))
+
+
+@jax.custom_jvp
+def log_ndtr(b: Values) -> Values:
+    """log Φ(b), with a derivative that is cheaper than the approximation's own."""
+    return log_cdf(b, mantissa(b))
+
+
+log_ndtr.defjvps(lambda tangent, value, b: tangent * mills(b))
+
+
+def ndtri(u: Values) -> Values:
+    """Φ⁻¹(u) for u in (0, 1)."""
+    return quantile(jnp.ones_like(u), jnp.ones_like(u), u)

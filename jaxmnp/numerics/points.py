@@ -10,6 +10,14 @@ from jaxtyping import Array, Float, Int, UInt32
 KINDS = ("sobol", "halton", "antithetic", "random")
 # Draws are used this many at a time, so that memory does not grow with their number.
 BATCH = 16
+WIDE_BATCH = 64
+
+
+def scramble(bits: UInt32[Array, "*S"]) -> UInt32[Array, "*S"]:
+    """MurmurHash3's finalizer: a bijection under which near numbers land far apart."""
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)
 
 
 class Points(eqx.Module):
@@ -31,14 +39,8 @@ class Points(eqx.Module):
 
     def shifts(self, index: Int[Array, " B"]) -> UInt32[Array, "D B"]:
         """A uniform shift for each case: a hash of its index, so none need be stored."""
-        bits = index.astype(jnp.uint32)
-        for _ in range(2):
-            bits = bits ^ self.salt[:, None]
-            # MurmurHash3's finalizer.
-            bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
-            bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
-            bits = bits ^ (bits >> 16)
-        return bits
+        salt = self.salt[:, None]
+        return scramble(scramble(index.astype(jnp.uint32) ^ salt) ^ salt)
 
     def uniform(
         self, row: UInt32[Array, " R"], shift: UInt32[Array, " B"], dtype: np.dtype
@@ -70,7 +72,7 @@ def make_points(
         else:
             unit = qmc.Halton(dimension, rng=rng).random(draws)
         table = (unit * 2.0**32).astype(np.uint32)
-    batches = -(-(capacity or draws) // BATCH)
+    batches = -(-(capacity or draws) // WIDE_BATCH) * (WIDE_BATCH // BATCH)
     padded = np.zeros((batches * BATCH, dimension), np.uint32)
     padded[:draws] = table[:draws]
     arrays = (

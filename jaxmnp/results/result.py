@@ -9,12 +9,12 @@ from scipy.special import ndtr, ndtri
 
 from jaxmnp.data import ChoiceData, Encoding
 from jaxmnp.errors import ModelError
-from jaxmnp.models.probit import Probit
+from jaxmnp.models.kernels import Model
 from jaxmnp.models.specification import Specification
 from jaxmnp.results.inference import ROBUST
-from jaxmnp.results.prediction import probabilities
+from jaxmnp.results.prediction import predict
 from jaxmnp.results.summary import Summary, summarize
-from jaxmnp.simulators.ghk import GHK
+from jaxmnp.simulators.base import Simulator
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,8 @@ class Details:
 
     method: str
     simulator: str
+    zeros: tuple[str, ...]
+    by_person: bool
     errors: str
     clusters: int | None
     starts: tuple[float, ...]
@@ -50,7 +52,7 @@ class Result:
     def __init__(
         self,
         *,
-        model: Probit,
+        model: Model,
         specification: Specification,
         encoding: Encoding,
         data: ChoiceData,
@@ -83,12 +85,12 @@ class Result:
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients, and then the free entries of `error_covariance`."""
+        """The coefficients, the free entries of `error_covariance`, and the random terms' parameters."""
         return self._series(self._params)
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors: 0 for a fixed parameter, infinite for one that is not identified."""
+        """Standard errors: 0 for a parameter that is fixed or at zero, infinite if not identified."""
         return self._series(np.sqrt(np.maximum(np.diag(self._covariance), 0)))
 
     @property
@@ -145,7 +147,7 @@ class Result:
 
     @property
     def error_covariance(self) -> pd.DataFrame:
-        """The covariance of the errors' differences from the base. Its first entry is 1."""
+        """The covariance of the kernel's differences from the base, without any random term."""
         specification = self._specification
         matrix = specification.covariance(self._params)
         return pd.DataFrame(matrix, specification.other_labels, specification.other_labels)
@@ -157,20 +159,43 @@ class Result:
         scale = np.sqrt(np.diag(covariance))
         return covariance / np.outer(scale, scale)
 
+    @property
+    def derived(self) -> pd.DataFrame:
+        """What the random terms' parameters imply, with standard errors by the delta method.
+
+        A coefficient that is not normal has its own `mean(name)` and `sd(name)`. A factor has its
+        standard deviation, and loadings of unit length.
+        """
+
+        def implied(params: np.ndarray) -> pd.Series:
+            named = dict(zip(self._specification.names, params, strict=True))
+            each = (bound.derived(named).items() for bound in self._specification.bound)
+            return pd.Series({name: value for items in each for name, value in items}, dtype=float)
+
+        values, known = implied(self._params), np.isfinite(np.diag(self._covariance))
+        steps = 1e-6 * np.where(known, self.bse, 1 + np.abs(self._params))
+        slopes = np.zeros((len(values), len(steps)))
+        for k in np.flatnonzero(steps) if len(values) else ():
+            moved = implied(self._params + steps[k] * (np.arange(len(steps)) == k))
+            slopes[:, k] = (moved - values) / steps[k]
+        variances = (
+            slopes[:, known] @ self._covariance[np.ix_(known, known)] * slopes[:, known]
+        ).sum(1)
+        errors = np.where(slopes[:, ~known].any(axis=1), np.inf, np.sqrt(np.maximum(variances, 0)))
+        return pd.DataFrame({"estimate": values, "bse": errors})
+
     def predict(
-        self, data: ChoiceData | None = None, *, simulator: GHK | None = None, seed: int = 0
+        self, data: ChoiceData | None = None, *, simulator: Simulator | None = None, seed: int = 0
     ) -> pd.DataFrame:
         """Choice probabilities, as cases by alternatives, with 0 where one is unavailable.
 
         Args:
             data: By default the data of the fit. Other data need no choices.
-            simulator: By default `GHK(draws=1024)`.
+            simulator: By default `GHK` or `LogitKernel`, with 1,024 draws.
         """
         data, specification = self._data if data is None else data, self._specification
         design = self._encoding.encode(data)
-        coefficients = specification.split(self._params)[0]
-        values = specification.values(coefficients, self.error_covariance.to_numpy())
-        table = probabilities(values, self._encoding.layout, design, simulator, seed)
+        table = predict(specification, self._params, self._encoding.layout, design, simulator, seed)
         return pd.DataFrame(table, index=data.cases, columns=specification.alternatives)
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -180,4 +205,4 @@ class Result:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         notes = f", {len(self.warnings)} warning(s)" if self.warnings else ""
-        return f"<Result: probit, log-likelihood {self.llf:,.3f}, {state}{notes}; see .summary()>"
+        return f"<Result: {type(self.model).__name__}, log-likelihood {self.llf:,.3f}, {state}{notes}; see .summary()>"

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmnp.errors import listing
+from jaxmnp.models.terms import RandomTerm
 from jaxmnp.results.report import Summary, Table
 
 if TYPE_CHECKING:
@@ -27,33 +28,52 @@ def summarize(fit: "Result", alpha: float) -> Summary:
     base, first = specification.alternatives[specification.base], specification.other_labels[0]
     rows = _parameter_rows(fit, alpha)
     header = ("", "estimate", "std. error", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
-    count = len(specification.coefficients)
+    coefficients, entries, terms = (
+        [rows[k] for k in part] for part in specification.split(np.arange(len(rows)))
+    )
+    derived = [(str(name), *map(_number, row)) for name, row in fit.derived.iterrows()]
     tables = [
-        Table("Coefficients", header, rows[:count]),
-        Table(f"Covariance of the errors' differences from {base}", header, rows[count:]),
+        Table("Coefficients", header, coefficients),
+        Table(f"Covariance of the errors' differences from {base}", header, entries),
+        Table("Random terms", header, terms),
+        Table("Implied by the random terms", header[:3], derived),
     ]
-    notes = [
-        f"Utility is measured relative to {base}, on the scale where the error of {first} less "
-        f"that of {base} has variance 1."
-    ]
+    scale = (
+        "each error is a standard Gumbel"
+        if specification.is_logit
+        else f"the error of {first} less that of {base} has variance 1"
+    )
+    notes = [f"Utility is measured relative to {base}, on the scale where {scale}."]
     if any(name.startswith(f"{first}:") for name in specification.coefficients):
         notes.append("A coefficient named a:x is that of x in the utility of alternative a.")
-    if rows[count:]:
+    if entries:
         notes.append(f"cov.a.b is the covariance of a's and b's errors, each less that of {base}.")
-    if 1 < len(specification.others) <= _WIDEST_MATRIX:
+    if not all(bound.normal for bound in specification.bound):
+        notes.append(
+            "For a coefficient x that is not normal, x and sd.x are the underlying location and "
+            "scale; mean(x) and sd(x) are those of the coefficient itself."
+        )
+    if 1 < len(specification.others) <= _WIDEST_MATRIX and not specification.is_logit:
         tables.append(_matrix_table(fit))
     if fit._data.weights is not None and fit._details.frequencies:
         notes.append(
             "The standard errors read the weights as frequencies. For sampling weights, use "
             "standard_errors='sandwich'."
         )
-    if fit._data.panel is not None and fit._details.errors != "cluster":
+    if (
+        fit._data.panel is not None
+        and not fit._details.by_person
+        and fit._details.errors != "cluster"
+    ):
         notes.append(
             "A person's choices are treated as independent. standard_errors='cluster' allows for "
             "their dependence."
         )
     tables = [table for table in tables if table.rows]
-    return Summary.of("Multinomial probit", _facts(fit, base), fit.warnings, tables, notes)
+    title = "Multinomial probit"
+    if specification.is_logit:
+        title = "Mixed logit (logit kernel)" if specification.random else "Multinomial logit"
+    return Summary.of(title, _facts(fit, base), fit.warnings, tables, notes)
 
 
 def _facts(fit: "Result", base: str) -> list[tuple[str, str]]:
@@ -70,7 +90,11 @@ def _facts(fit: "Result", base: str) -> list[tuple[str, str]]:
     facts = [
         ("Formula", fit.model.formula),
         ("Alternatives", f"{listing(data.alternatives, 8)} (base: {base})"),
-        ("Error covariance", fit.model.covariance._describe()),
+        ("Error covariance", fit._specification.structure._describe()),
+        *(
+            ("Random term", term._describe() + _level(term, details.by_person))
+            for term in fit.model.random
+        ),
         ("Cases", cases),
         ("Method", details.method + (f" ({details.simulator})" if details.simulator else "")),
         ("Converged", f"yes, in {steps}" if fit.converged else "NO: see the warnings"),
@@ -90,17 +114,24 @@ def _facts(fit: "Result", base: str) -> list[tuple[str, str]]:
     return facts
 
 
+def _level(term: RandomTerm, by_person: bool) -> str:
+    if not by_person:
+        return ""
+    return "; new on each occasion" if term.per_occasion else "; constant for a person"
+
+
 def _parameter_rows(fit: "Result", alpha: float) -> list[tuple[str, ...]]:
     specification, intervals = fit._specification, fit.conf_int(alpha).to_numpy()
     # A variance of zero is on the boundary, where a z test does not hold.
-    variances = np.append(
-        [False] * len(specification.coefficients), np.equal(*specification.entries.T)
-    )
+    variances = [False] * len(specification.coefficients) + [*np.equal(*specification.entries.T)]
+    variances += [parameter.is_sd for parameter in specification.parameters]
     rows: list[tuple[str, ...]] = []
     columns = zip(fit.params, fit.bse, fit.tvalues, fit.pvalues, strict=True)
     for k, (estimate, error, z, p) in enumerate(columns):
         if fit._fixed[k] or np.isinf(error):
             cells = ("fixed" if fit._fixed[k] else "not identified", "", "", "", "")
+        elif specification.names[k] in fit._details.zeros:
+            cells = ("at zero", "", "", "", "")
         else:
             test = ("", "") if variances[k] or error == 0 else (f"{z:.2f}", f"{p:.3f}")
             cells = (_number(error), *test, _number(intervals[k, 0]), _number(intervals[k, 1]))

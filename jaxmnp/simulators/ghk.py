@@ -4,15 +4,13 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxmnp import options
-from jaxmnp.numerics.points import KINDS, Points
-from jaxmnp.simulators.ghk_sweep import sweep
-from jaxmnp.simulators.orthant import Orthant, minimax_tilt, rarest_first, tilted
-
-_MOST_DRAWS = 2**24
+from jaxmnp.numerics import linalg
+from jaxmnp.numerics.points import Points
+from jaxmnp.simulators.base import Draws, Occasion, Rule, Simulator
+from jaxmnp.simulators.ghk_sweep import Event, sweep
+from jaxmnp.simulators.orthant import CERTAIN, Orthant, minimax_tilt, rarest_first, tilted
 
 
 class Choices(NamedTuple):
@@ -34,38 +32,20 @@ class Choices(NamedTuple):
         return differences.restricted(members[1:] != members[0])
 
 
-def list_rivals(
-    available: Bool[np.ndarray, "N J"], chosen: Int[np.ndarray, " N"]
-) -> Int[np.ndarray, "N D"]:
-    """`Choices.rivals`, as wide as the largest choice set needs."""
-    rival = available & (np.arange(available.shape[1]) != chosen[:, None])
-    order = np.argsort(~rival, axis=1, kind="stable")[:, : max(1, rival.sum(axis=1).max())]
-    return np.where(np.take_along_axis(rival, order, 1), order, chosen[:, None]).astype(np.int32)
-
-
-class Plan(NamedTuple):
-    """Where each case's draws go. While it is held, the probability is smooth in the parameters."""
-
-    rivals: Int[Array, "B D"]
-    tilt: Float[Array, "B D"]
-
-
-class GHK(eqx.Module):
+class GHK(Simulator):
     """The Geweke-Hajivassiliou-Keane simulator: unbiased, positive and smooth.
 
     It writes a normal orthant probability as a product of conditional ones, and averages that
-    product over draws from the truncated conditionals.
+    product over draws from the truncated conditionals. Normal terms join the covariance. Terms that
+    are not normal, or that a person keeps over a panel, are drawn first; each occasion then gets 16
+    GHK draws, ordered but not tilted, for each of those.
 
     Args:
-        draws: Draws for each case; Sobol points do best at a power of two. By default `fit` raises
-            them until the simulation error is negligible, and other functions state their own.
-        points: "sobol" (scrambled), "halton" (scrambled), "antithetic" or "random".
-        ordering: Take each case's variables rarest first (Genz and Bretz, 2009).
+        draws, points, centring, inner_draws: As for any simulator.
+        ordering: Take each case's variables rarest first (Genz and Bretz).
         tilting: Centre each case's draws by minimax tilting (Botev, 2017).
     """
 
-    draws: int | None = eqx.field(static=True)
-    points: str = eqx.field(static=True)
     ordering: bool = eqx.field(static=True)
     tilting: bool = eqx.field(static=True)
 
@@ -76,35 +56,42 @@ class GHK(eqx.Module):
         points: str = "sobol",
         ordering: bool = True,
         tilting: bool = True,
+        centring: bool = True,
+        inner_draws: int | None = None,
     ) -> None:
-        self.draws = None if draws is None else options.whole_number("draws", draws, 1, _MOST_DRAWS)
-        self.points = options.one_of("points", points, KINDS)
+        super().__init__(draws=draws, points=points, centring=centring, inner_draws=inner_draws)
         self.ordering = bool(ordering)
         self.tilting = bool(tilting)
 
-
-def checked_simulator(simulator: GHK | None) -> GHK:
-    """The user's simulator, or the default one."""
-    simulator = GHK() if simulator is None else simulator
-    options.instance("simulator", simulator, GHK, "GHK(draws=256)")
-    return simulator
+    def _rule(self, independent: bool) -> Rule:
+        return _RULE
 
 
-def plan(simulator: GHK, choices: Choices) -> Plan:
-    """The order and the tilt that suit these utilities."""
+def _given_terms(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
+    links, scales = linalg.cholesky(occasion.differenced()[..., None])
+    upper = jnp.where(occasion.active[:, None], -occasion.gap / scales, CERTAIN)
+    event = Event(upper, jnp.broadcast_to(links, (len(upper), *upper.shape)), jnp.zeros_like(upper))
+    return sweep(event, draws.net, draws.key)
+
+
+_RULE = Rule(_given_terms, lambda rivals: rivals - 1, own_net=True)
+
+
+def plan(simulator: GHK, choices: Choices) -> tuple[Int[Array, "B D"], Float[Array, "B D"]]:
+    """The order of the rivals, and the tilt, that suit these utilities."""
     orthant, rivals = choices.orthant(), choices.rivals
     if simulator.ordering:
         order = rarest_first(orthant)
         orthant, rivals = orthant.permuted(order), jnp.take_along_axis(rivals, order.T, axis=1)
-    return Plan(rivals, _tilt(simulator, *orthant.standardized()).T)
+    return rivals, _tilt(simulator, *orthant.standardized()).T
 
 
 def planned_log_probability(
-    choices: Choices, plan: Plan, points: Points, index: Int[Array, " B"]
+    choices: Choices, tilt: Float[Array, "B D"], points: Points, index: Int[Array, " B"]
 ) -> Float[Array, " B"]:
-    """The log probability of each choice, under a plan that may have been made elsewhere."""
-    upper, links = choices._replace(rivals=plan.rivals).orthant().standardized()
-    event, constant = tilted(upper, links, plan.tilt.T.astype(upper.dtype))
+    """The log probability of each choice, under an order and a tilt that were found before."""
+    upper, links = choices.orthant().standardized()
+    event, constant = tilted(upper, links, tilt.T.astype(upper.dtype))
     return sweep(event, points, index) + constant
 
 

@@ -32,7 +32,8 @@ def mvn_logcdf(
     JAX's current precision. The default simulator takes 4,096 draws. Repeat with other seeds to
     measure the simulation error.
     """
-    simulator = ghk.checked_simulator(simulator)
+    simulator = ghk.GHK() if simulator is None else simulator
+    options.instance("simulator", simulator, ghk.GHK, "GHK(draws=256)")
     upper, covariance = jnp.asarray(upper, float), jnp.asarray(covariance, float)
     size = upper.shape[-1] if upper.ndim else 0
     if size == 0 or covariance.shape[-2:] != (size, size):

@@ -11,7 +11,7 @@ from jaxmnp.numerics import linalg, normal
 from jaxmnp.simulators.ghk_sweep import Event
 
 # A bound this many standard deviations out holds with probability 1, to the last bit.
-_CERTAIN = 40.0
+CERTAIN = 40.0
 _NEWTON_STEPS = 40
 
 
@@ -25,7 +25,7 @@ class Orthant(NamedTuple):
         """Replace each inactive variable by an independent one that is sure to obey its bound."""
         identity = jnp.eye(len(active), dtype=self.covariance.dtype)[..., None]
         covariance = jnp.where(active[:, None] & active, self.covariance, identity)
-        return Orthant(jnp.where(active, self.upper, _CERTAIN), covariance)
+        return Orthant(jnp.where(active, self.upper, CERTAIN), covariance)
 
     def permuted(self, order: Int[Array, "D B"]) -> "Orthant":
         cases = jnp.arange(order.shape[1])
@@ -97,7 +97,7 @@ def _saddle(upper: Float[Array, "D B"], coupling: Float[Array, "D D B"]) -> Floa
 @_saddle.defjvp
 def _saddle_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     root = _saddle(*primals)
-    b = jnp.where(jnp.isfinite(root).all(0), root, _CERTAIN)
+    b = jnp.where(jnp.isfinite(root).all(0), root, CERTAIN)
     ratio = normal.mills(b)
     return root, _newton_solve(primals[1], b, ratio, tangents[0] + (tangents[1] * ratio).sum(1))
 

@@ -1,0 +1,59 @@
+"""The search for the alternative that `Heteroscedastic` leaves without a variance.
+
+Ben-Akiva and Bolduc (§4.1) note that it must be the one of least variance. They pick it from a fit
+of the unidentified model, which depends on the draws. Here every fit is identified: if the wrong
+alternative is left out, another's variance ends at zero, and leaving that one out fits better.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from jaxmnp.estimators.problem import Problem, prepare
+from jaxmnp.models.components import Heteroscedastic
+from jaxmnp.models.identification import NotIdentified
+from jaxmnp.models.specification import Params
+from jaxmnp.results.result import Result
+
+# A standard deviation this many standard errors from zero may be the least one.
+_NEAR_ZERO = 0.25
+_GAIN = 0.02
+
+
+def fit_identified(
+    problem: Problem,
+    estimate: Callable[[Problem], Result],
+    start: Params | None,
+    fixed: Params | None,
+) -> Result:
+    """Fit an identified model, or one that a choice of `zero` identifies. Refuse any other."""
+    model, alternatives = problem.model, problem.specification.alternatives
+    open_terms = [t for t in model.random if isinstance(t, Heteroscedastic) and t.zero is None]
+    try:
+        problem.check_identified()
+    except NotIdentified:
+        held = {} if fixed is None else dict(fixed.items())
+        candidates = [name for name in alternatives if f"sd.{name}" not in held]
+        if not (open_terms and candidates):
+            raise
+    else:
+        return estimate(problem)
+
+    def fit_without(zero: str) -> Result:
+        random = [replace(t, zero=zero) if t is open_terms[0] else t for t in model.random]
+        given = None if start is None else {k: v for k, v in start.items() if k != f"sd.{zero}"}
+        normalized = prepare(replace(model, random=random), problem.data, given, fixed)
+        normalized.check_identified()
+        return estimate(normalized)
+
+    base = alternatives[problem.specification.base]
+    zero = base if base in candidates else candidates[0]
+    best = fit_without(zero)
+    while True:
+        candidates.remove(zero)
+        params, errors = best.params, best.bse
+        near = [a for a in candidates if params[f"sd.{a}"] <= _NEAR_ZERO * errors[f"sd.{a}"]]
+        if not near:
+            return best
+        trial = fit_without(zero := near[0])
+        if trial.llf > best.llf + _GAIN + 2 * (trial.simulation_error + best.simulation_error):
+            best = trial

@@ -1,0 +1,149 @@
+"""Coefficients that differ between people (Ben-Akiva and Bolduc, §4.4; Train, §III)."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmnp import options
+from jaxmnp.errors import ModelError, suggestion
+from jaxmnp.models.distributions import DISTRIBUTIONS
+from jaxmnp.models.terms import (
+    Bound,
+    Case,
+    Context,
+    Effect,
+    Parameter,
+    RandomTerm,
+    deviation,
+    named_pairs,
+)
+from jaxmnp.numerics import linalg
+
+
+class _Normal(Effect):
+    """The parameters are the M scales, and then any correlations, row by row of the upper half."""
+
+    # One row for each coefficient, with a 1 at its position.
+    selector: Float[Array | np.ndarray, "M K+1"]
+
+    @property
+    def size(self) -> int:
+        return len(self.selector)
+
+    def mixed(self, p: Float[Array, " Q"], eta: Float[Array, "M R"]) -> Float[Array, "M R"]:
+        """Standard normals with the term's correlations."""
+        if len(p) == self.size:
+            return eta
+        half = jnp.zeros((self.size,) * 2, p.dtype).at[np.triu_indices(self.size, 1)]
+        upper = half.set(p[self.size :])
+        return linalg.factor(upper + upper.T + jnp.eye(self.size)) @ eta
+
+    def normal_loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
+        scaled = case.columns(jnp.asarray(self.selector)).T * p[: self.size]
+        return scaled if len(p) == self.size else scaled @ self.mixed(p, jnp.eye(self.size))
+
+    def loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
+        return self.normal_loadings(p, case)
+
+
+class _Transformed(_Normal):
+    distributions: tuple[str, ...] = eqx.field(static=True)
+
+    def loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
+        return case.columns(jnp.asarray(self.selector)).T
+
+    def draw(
+        self, p: Float[Array, " Q"], coefficients: Float[Array, " K+1"], eta: Float[Array, "M R"]
+    ) -> Float[Array, "M R"]:
+        m, e = self.selector @ coefficients, self.mixed(p, eta)
+        draws = [DISTRIBUTIONS[n].draw(m[k], p[k], e[k]) for k, n in enumerate(self.distributions)]
+        return jnp.stack(draws)
+
+
+@dataclass(frozen=True)
+class RandomCoefficients(RandomTerm):
+    """Coefficients with a distribution.
+
+    A coefficient's own name is its location m, and `sd.<name>` its scale s. With e standard normal:
+
+    - "normal": m + s e.
+    - "uniform" and "triangular": between m - s and m + s.
+    - "lognormal": exp(m + s e).
+    - "censored normal": max(0, m + s e).
+    - "gamma": of mean exp(m) and shape 1/s².
+
+    The last three may be preceded by "negative". `fit.derived` has the mean and standard deviation
+    of each coefficient that is not normal. Hold a location with `fit(fixed=)`.
+
+    Args:
+        distributions: Names of coefficients, as in `fit.params`, mapped to distributions.
+        correlated: Let the e be correlated, with parameters `corr.<name>.<name>`.
+    """
+
+    distributions: Mapping[str, str] | tuple[tuple[str, str], ...]
+    correlated: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        pairs = named_pairs(self.distributions, "RandomCoefficients", "{'time': 'normal'}")
+        read = tuple((str(name), _distribution(value)) for name, value in pairs)
+        object.__setattr__(self, "distributions", read)
+
+    def _bind(self, context: Context) -> Bound:
+        kinds = dict(self.distributions)
+        for name in kinds.keys() - context.coefficients:
+            raise ModelError(
+                f"RandomCoefficients names {name!r}, which is not a coefficient of the formula. "
+                + suggestion(name, context.coefficients)
+            )
+        names, columns = list(kinds), [context.coefficients.index(name) for name in kinds]
+        laws = [DISTRIBUTIONS[kind] for kind in kinds.values()]
+        parameters = [
+            deviation(name, k, None if law.logarithmic else column, law.limit)
+            for k, (name, column, law) in enumerate(zip(names, columns, laws, strict=True))
+        ]
+        if self.correlated:
+            parameters += [
+                Parameter(f"corr.{names[i]}.{names[j]}", 0.0, limit=1, signs=(i, j), pair=(i, j))
+                for i, j in np.transpose(np.triu_indices(len(names), 1)).tolist()
+            ]
+        selector = np.eye(len(context.coefficients) + 1)[columns]
+        if set(kinds.values()) == {"normal"}:
+            return Bound(tuple(parameters), _Normal(selector), varied=tuple(columns))
+        return Bound(
+            tuple(parameters),
+            _Transformed(selector, tuple(kinds.values())),
+            normal=False,
+            smooth=all(law.smooth for law in laws),
+            varied=tuple(columns),
+            logarithms=tuple(
+                (column, int(np.sign(law.moments(0, 1)[0])))
+                for column, law in zip(columns, laws, strict=True)
+                if law.logarithmic
+            ),
+            derived=self._moments,
+        )
+
+    def _moments(self, params: Mapping[str, float]) -> dict[str, float]:
+        derived = {}
+        for name, kind in dict(self.distributions).items():
+            if kind != "normal":
+                mean, sd = DISTRIBUTIONS[kind].moments(params[name], params[f"sd.{name}"])
+                derived |= {f"mean({name})": mean, f"sd({name})": sd}
+        return derived
+
+    def _describe(self) -> str:
+        each = ", ".join(f"{name} ({kind})" for name, kind in dict(self.distributions).items())
+        return f"{'correlated ' * self.correlated}random coefficients {each}"
+
+
+def _distribution(value: object) -> str:
+    """The name of a distribution, from any usual spelling of it."""
+    if isinstance(value, str):
+        value = re.sub(r"[\s_-]+", " ", re.sub(r"^-", "negative ", value.strip().lower()))
+        value = re.sub(r"censored$", "censored normal", value.replace("log normal", "lognormal"))
+    return options.one_of("distributions", value, list(DISTRIBUTIONS))

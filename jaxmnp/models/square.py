@@ -1,0 +1,51 @@
+"""A user's square matrix over alternatives, matched by label or by position."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmnp.data.labels import label
+from jaxmnp.errors import ModelError, listing
+
+
+class Square(NamedTuple):
+    """Tuples, so that a model that holds one can be hashed and compared."""
+
+    rows: tuple[tuple[float, ...], ...]
+    labels: tuple[str, ...] | None
+
+    @classmethod
+    def read(cls, matrix: object, owner: str) -> "Square":
+        if isinstance(matrix, Square):
+            return matrix
+        labels = None
+        if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
+            labels = tuple(map(label, matrix.columns))
+            if not isinstance(matrix.index, pd.RangeIndex):
+                rows = list(map(label, matrix.index))
+                if sorted(rows) != sorted(labels):
+                    raise ModelError(
+                        f"Give {owner} a frame whose rows and columns have one set of labels."
+                    )
+                matrix = matrix.iloc[[rows.index(name) for name in labels]]
+        try:
+            array = np.array(matrix, dtype=float)
+        except (TypeError, ValueError):
+            array = np.empty(0)
+        if array.ndim != 2 or not 0 < len(array) == array.shape[1] or not np.isfinite(array).all():
+            raise ModelError(f"Give {owner} a square matrix of finite numbers.")
+        return cls(tuple(map(tuple, array.tolist())), labels)
+
+    def ordered(self, wanted: tuple[str, ...], owner: str) -> Float[np.ndarray, "M M"]:
+        """The matrix for the wanted alternatives, in their order."""
+        labels = self.labels or wanted
+        if len(self.rows) != len(wanted) or sorted(labels) != sorted(wanted):
+            given = listing(self.labels) if self.labels else f"{len(self.rows)} alternatives"
+            raise ModelError(
+                f"{owner} has a matrix for {given}, but it must be for {listing(wanted)}. Change "
+                "its size or its labels."
+            )
+        order = [labels.index(name) for name in wanted]
+        return np.array(self.rows)[np.ix_(order, order)]

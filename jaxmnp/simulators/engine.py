@@ -1,0 +1,149 @@
+"""A model and a simulator, joined: which terms are drawn where, and the blocks that this needs."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Int
+
+from jaxmnp import options
+from jaxmnp.data import Design, Layout
+from jaxmnp.errors import ModelError
+from jaxmnp.models.covariance import Diagonal, Full
+from jaxmnp.models.specification import Specification
+from jaxmnp.models.utilities import Utilities
+from jaxmnp.numerics.points import BATCH
+from jaxmnp.simulators import units
+from jaxmnp.simulators.base import Rule, Simulator
+from jaxmnp.simulators.ghk import GHK
+from jaxmnp.simulators.logit_kernel import LogitKernel
+from jaxmnp.simulators.max_utility import MaxUtility
+
+
+class Roles(NamedTuple):
+    """The random terms, by position, according to how they are integrated.
+
+    Attributes:
+        folded: Added to the kernel's covariance.
+        outer: Drawn once for a unit.
+        inner: Drawn for each of a person's occasions.
+        tracked: Filtered through a person's occasions, by `MaxUtility`.
+    """
+
+    folded: tuple[int, ...] = ()
+    outer: tuple[int, ...] = ()
+    inner: tuple[int, ...] = ()
+    tracked: tuple[int, ...] = ()
+
+
+class Engine(eqx.Module):
+    """All that the probability of a block depends on, apart from the values and the points.
+
+    Attributes:
+        panel: Units are people, and not cases.
+        split: Some person takes more than one slot.
+        width: The most rivals that a case has.
+        inner_draws: For each occasion and outer draw.
+    """
+
+    utilities: Utilities
+    simulator: Simulator
+    rule: Rule = eqx.field(static=True)
+    roles: Roles = eqx.field(static=True)
+    panel: bool = eqx.field(static=True)
+    split: bool = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+    inner_draws: int = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+
+    @property
+    def direct(self) -> bool:
+        """Whether GHK alone does it, with no term to draw."""
+        return isinstance(self.simulator, GHK) and not self.roles.outer
+
+    @property
+    def centred(self) -> bool:
+        return self.panel and self.simulator.centring and bool(self.roles.outer)
+
+    @property
+    def adapts(self) -> bool:
+        ghk = self.simulator
+        tunable = isinstance(ghk, GHK) and self.width > 1 and (ghk.ordering or ghk.tilting)
+        return self.centred or tunable
+
+    @property
+    def rule_dimension(self) -> int:
+        return self.rule.dimension(self.width) + bool(self.roles.tracked)
+
+    @property
+    def dimension(self) -> int:
+        """Of the points. It is zero where nothing is simulated."""
+        outer = self.utilities.size(self.roles.outer)
+        inner = self.utilities.size(self.roles.inner) + self.rule_dimension
+        # A panel's occasions reuse the first dimensions, under shifts of their own.
+        return max(outer, inner) if self.panel else outer + inner
+
+    def blocks(self, design: Design, arranged: units.Units) -> units.Block:
+        centres = self.utilities.size(self.roles.outer) * self.centred
+        return units.make_blocks(design, arranged, self.width, self.width * self.direct, centres)
+
+
+def choose(simulator: Simulator | None, specification: Specification) -> Simulator:
+    """The user's simulator if it suits the model, or else the default one."""
+    if simulator is None:
+        return LogitKernel() if specification.is_logit else GHK()
+    options.instance("simulator", simulator, Simulator, "GHK(draws=256)")
+    name = type(simulator).__name__
+    if simulator._for_logit != specification.is_logit:
+        raise ModelError(
+            f"{name} does not suit a Logit. Use LogitKernel(), or leave the simulator out."
+            if specification.is_logit
+            else f"{name} does not suit a Probit. Use GHK(), ErrorPartition() or MaxUtility()."
+        )
+    if isinstance(simulator, MaxUtility) and not all(b.normal for b in specification.bound):
+        raise ModelError("MaxUtility needs normal random terms. Use GHK() or ErrorPartition().")
+    return simulator
+
+
+def arrange(
+    specification: Specification,
+    layout: Layout,
+    simulator: Simulator,
+    width: int,
+    order: Int[np.ndarray, " N"],
+    panel: Int[np.ndarray, " N"] | None,
+) -> tuple[Engine, units.Units]:
+    """The engine and the units, for cases in the given order. `panel` is None for single cases."""
+    groups: dict[str, tuple[int, ...]] = {}
+    for k, (term, bound) in enumerate(zip(specification.random, specification.bound, strict=True)):
+        if panel is not None and not term.per_occasion:
+            role = "tracked" if isinstance(simulator, MaxUtility) else "outer"
+        elif simulator._folds and bound.normal:
+            role = "folded"
+        else:
+            role = "outer" if panel is None else "inner"
+        groups[role] = (*groups.get(role, ()), k)
+    roles, rule = Roles(**groups), simulator._rule(_has_independent_errors(specification))
+
+    inner_draws = 1
+    if panel is None:
+        arranged = units.single_cases(order)
+    else:
+        arranged = units.people(order, panel, whole=bool(roles.tracked))
+        if not roles.tracked and (roles.inner or (rule.dimension(width) and not rule.own_net)):
+            # Each occasion's noise multiplies the others', so longer panels need less of it.
+            inner_draws = simulator.inner_draws or (BATCH if np.bincount(panel).max() > 8 else 8)
+    smooth = rule.smooth and all(bound.smooth for bound in specification.bound)
+    utilities, is_panel = specification.utilities(layout), panel is not None
+    engine = Engine(
+        utilities, simulator, rule, roles, is_panel, arranged.split, width, inner_draws, smooth
+    )
+    return engine, arranged
+
+
+def _has_independent_errors(specification: Specification) -> bool:
+    matrix, structure = specification.default_covariance, specification.structure
+    if len(matrix) == 1 or isinstance(structure, Diagonal | Full):
+        return len(matrix) == 1 or isinstance(structure, Diagonal)
+    shared = matrix[np.triu_indices(len(matrix), 1)]
+    return bool(np.ptp(shared) < 1e-12 and 1e-6 < shared[0] < np.diag(matrix).min() - 1e-6)
