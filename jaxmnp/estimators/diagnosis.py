@@ -70,8 +70,8 @@ def _approximate() -> str:
 
 def _at_zero(names: Sequence[str]) -> str:
     return (
-        f"{listing(map(repr, names), 8)} {'is' if len(names) == 1 else 'are'} estimated at zero, on "
-        "the boundary of the model, where there is no standard error. The other standard errors "
+        f"{listing(map(repr, names), 8)} {'is' if len(names) == 1 else 'are'} estimated at zero, "
+        "on the boundary of the model, where there is no standard error. The other standard errors "
         "take that zero as known. The model fits as well without such a term."
     )
 
@@ -98,9 +98,10 @@ def _separation(names: Sequence[str]) -> str:
 def _flatness(names: Sequence[str]) -> str:
     return (
         f"The likelihood is flat along {listing(map(repr, names), 8)}: they are not identified by "
-        "these data, and their standard errors are infinite. Use fewer random terms or a simpler covariance such as "
-        "Independent(), add a variable that differs by alternative, or hold some with fixed=. If "
-        "choice sets differ, take as the base an alternative that is offered with all others."
+        "these data, and their standard errors are infinite. Use fewer random terms or a simpler "
+        "covariance such as Independent(), add a variable that differs by alternative, or hold "
+        "some with fixed=. If choice sets differ, take as the base an alternative that is offered "
+        "with all others."
     )
 
 
@@ -156,8 +157,9 @@ def _non_convergence(optimum: Optimum, search: Search) -> str:
 
 def _simulation_noise(optimum: Optimum, automatic: bool, error: float) -> str:
     draws, shift = optimum.draws, optimum.simulation_shift
+    name = type(optimum.objective.simulator).__name__
     remedy = (
-        f"Ask for more, as in SML({type(optimum.objective.simulator).__name__}(draws={4 * draws})). If the weights are sampling weights, "
+        f"Ask for more, as in SML({name}(draws={4 * draws})). If the weights are sampling weights, "
         "use standard_errors='sandwich'."
         if automatic
         else "Raise the draws, or leave them out so that the fit chooses."

@@ -29,6 +29,7 @@ class Problem:
         start: The θ to start from.
         automatic_start: The same, without the user's values.
         separated: The coefficients that have no finite estimate.
+        spread: The typical size, within a case, of each random coefficient's column.
         panel: The person of each case, if some random term ties a person's cases together.
         order: The cases, sorted by what they contain. Draws are dealt in this order, so a result
             depends on neither the order of the rows nor the ids.
@@ -46,14 +47,17 @@ class Problem:
     start: Float[np.ndarray, " T"]
     automatic_start: Float[np.ndarray, " T"]
     separated: Bool[np.ndarray, " K"]
+    spread: Float[np.ndarray, " K"]
     panel: Int[np.ndarray, " N"] | None
     order: Int[np.ndarray, " N"]
     moments: int
 
     def check_identified(self) -> None:
         if self.specification.random:
-            layout, units = self.encoding.layout, np.asarray(self.space.terms.unit)
-            check_identified(self.specification, layout, self.design, self.panel, self.fixed, units)
+            layout, design = self.encoding.layout, self.design
+            check_identified(
+                self.specification, layout, design, self.panel, self.fixed, self.spread
+            )
 
     def arranged(self, simulator: Simulator | None) -> tuple[engine.Engine, Units]:
         simulator = engine.choose(simulator, self.specification)
@@ -106,6 +110,7 @@ def prepare(
         start=theta(np.where(np.isnan(held), given, held)),
         automatic_start=theta(held),
         separated=pilot.separated,
+        spread=spread,
         panel=panel,
         order=canonical_order(design, panel),
         # A person's sequence of choices has far more probabilities than their cases do.

@@ -1,4 +1,4 @@
-"""Terms that give alternatives, or groups of them, an error of their own: G T η, with T diagonal."""
+"""Terms that give alternatives, or groups of them, an error of their own."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field

@@ -17,7 +17,7 @@ from scipy import special
 from jaxmnp.numerics import elementary, normal
 
 # The gamma's quantile is a Chebyshev series in e and in s, within these bounds and degrees.
-_GAMMA_E, _GAMMA_S, _GAMMA_DEGREES = 7.0, 2.5, (40, 40)
+_GAMMA_E, _GAMMA_S, _GAMMA_DEGREES = 7.0, 2.5, (64, 64)
 
 
 class Distribution(NamedTuple):

@@ -28,17 +28,20 @@ def check_identified(
     design: Design,
     panel: Int[np.ndarray, " N"] | None,
     fixed: Float[np.ndarray, " P"],
-    units: Float[np.ndarray, " Q"],
+    spread: Float[np.ndarray, " K"],
 ) -> None:
     """Raise `NotIdentified`, with the parameters involved and a normalization that works."""
     count, rng = len(specification.coefficients), np.random.default_rng(0)
     free = count + np.flatnonzero(np.isnan(fixed[count:]))
     point = specification.complete(fixed, "fixed")
-    terms = specification.split(point)[2]
-    generic = np.isnan(specification.split(fixed)[2]) & [
-        not p.pair for p in specification.parameters
-    ]
+    terms, parameters = specification.split(point)[2], specification.parameters
+    generic = np.isnan(specification.split(fixed)[2]) & [not p.pair for p in parameters]
+    units = specification.units(spread)
     terms[generic] = (rng.uniform(0.3, 0.9, len(terms)) * units)[generic]
+    # A relative scale stands here for that of a normal coefficient of ordinary size.
+    ordinary = np.array([1 / spread[p.column] if p.relative else 1 for p in parameters])
+    terms *= ordinary
+    units *= ordinary
 
     def values(vector: np.ndarray) -> Values:
         return specification.values(np.nan_to_num(vector))
@@ -150,9 +153,10 @@ def _check_rank(matrix: Float[np.ndarray, "rows columns"], names: list[str]) -> 
     if not len(null):
         return
     involved = [name for name, x in zip(names, null.T, strict=True) if np.linalg.norm(x) > 1e-5]
-    # Holding a parameter removes one flat direction. The last are tried first, and Σ's last of all.
-    held = []
-    for k in reversed(range(len(names))):
+    # Holding a parameter removes one flat direction. A standard deviation of zero would take its
+    # term's other parameters with it, so those are tried first, and Σ's last of all.
+    held, rank = [], {"sd": 1, "cov": 2}
+    for k in sorted(range(len(names)), key=lambda k: (rank.get(names[k].split(".")[0], 0), -k)):
         if np.linalg.norm(column := null[:, k]) > 1e-5:
             held.append(names[k])
             null = null - np.outer(column, column @ null) / (column @ column)

@@ -103,7 +103,7 @@ class RandomCoefficients(RandomTerm):
         names, columns = list(kinds), [context.coefficients.index(name) for name in kinds]
         laws = [DISTRIBUTIONS[kind] for kind in kinds.values()]
         parameters = [
-            deviation(name, k, None if law.logarithmic else column, law.limit)
+            deviation(name, k)._replace(column=column, limit=law.limit, relative=law.logarithmic)
             for k, (name, column, law) in enumerate(zip(names, columns, laws, strict=True))
         ]
         if self.correlated:
@@ -129,7 +129,7 @@ class RandomCoefficients(RandomTerm):
         )
 
     def _moments(self, params: Mapping[str, float]) -> dict[str, float]:
-        derived = {}
+        derived: dict[str, float] = {}
         for name, kind in dict(self.distributions).items():
             if kind != "normal":
                 mean, sd = DISTRIBUTIONS[kind].moments(params[name], params[f"sd.{name}"])

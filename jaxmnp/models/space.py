@@ -111,5 +111,5 @@ class Space(eqx.Module):
         return distance < 2 * FLOOR
 
     def near_boundary(self, theta: Theta) -> bool:
-        """Whether a variance of Σ is so small that the slope toward a larger one all but vanishes."""
+        """Whether a variance of Σ is so small that the slope toward a larger one is lost."""
         return bool((self._kernel_distance(theta) < 10 * FLOOR).any())

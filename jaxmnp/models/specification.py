@@ -42,8 +42,8 @@ class Specification:
         )
         if repeated := [name for name, count in Counter(learned.names).items() if count > 1]:
             raise ModelError(
-                f"Two parameters have the name {listing(map(repr, repeated))}. Put a coefficient in "
-                "one random term only, use one term of each other kind, or rename a group or column."
+                f"Two parameters have the name {listing(map(repr, repeated))}. Put a coefficient "
+                "in one random term only, use one term of each other kind, or rename a group."
             )
         return learned, encoding
 
@@ -79,7 +79,10 @@ class Specification:
     def units(self, spread: Float[np.ndarray, " K"]) -> Float[np.ndarray, " Q"]:
         """The natural size of each of `parameters`, given that of each column."""
         return np.array(
-            [p.unit if p.column is None else 1 / spread[p.column] for p in self.parameters]
+            [
+                p.unit if p.column is None or p.relative else 1 / spread[p.column]
+                for p in self.parameters
+            ]
         )
 
     def utilities(self, layout: Layout) -> Utilities:

@@ -19,6 +19,7 @@ class Parameter(NamedTuple):
     Attributes:
         start: Its starting value, as a multiple of its unit.
         column: The coefficient whose variable gives it its unit; or else it has `unit`.
+        relative: It is a share of the `column`'s coefficient, and so has no unit.
         limit: The bound on its size.
         signs: The parameters whose signs do not change the model, and by whose signs this one is
             multiplied when reported.
@@ -34,13 +35,12 @@ class Parameter(NamedTuple):
     is_sd: bool = False
     pair: tuple[int, int] | None = None
     unit: float = 1.0
+    relative: bool = False
 
 
-def deviation(
-    name: str, position: int, column: int | None = None, limit: float = np.inf
-) -> Parameter:
+def deviation(name: str, position: int) -> Parameter:
     """A standard deviation. It is optimized with either sign, and reported positive."""
-    return Parameter(f"sd.{name}", 0.5, column, limit, (position,), is_sd=True)
+    return Parameter(f"sd.{name}", 0.5, signs=(position,), is_sd=True)
 
 
 class Case(NamedTuple):
@@ -146,8 +146,9 @@ def read_groups(value: object, term: str) -> Groups:
     """Named groups of alternatives, as labels."""
     groups = []
     for name, members in named_pairs(value, term, "{'transit': ['bus', 'rail']}"):
-        several = isinstance(members, Iterable) and not isinstance(members, str)
-        labels = tuple(map(label, members if several else [members]))  # type: ignore[arg-type]
+        if isinstance(members, str) or not isinstance(members, Iterable):
+            members = [members]
+        labels = tuple(map(label, members))
         if not labels:
             raise ModelError(f"{term} has no alternative in {name!r}. Add some, or remove it.")
         groups.append((label(name), labels))

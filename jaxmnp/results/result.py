@@ -85,12 +85,12 @@ class Result:
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients, the free entries of `error_covariance`, and the random terms' parameters."""
+        """The coefficients, the free entries of `error_covariance`, and the random terms'."""
         return self._series(self._params)
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors: 0 for a parameter that is fixed or at zero, infinite if not identified."""
+        """Standard errors: 0 if fixed or estimated at zero, and infinite if not identified."""
         return self._series(np.sqrt(np.maximum(np.diag(self._covariance), 0)))
 
     @property
@@ -205,4 +205,5 @@ class Result:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         notes = f", {len(self.warnings)} warning(s)" if self.warnings else ""
-        return f"<Result: {type(self.model).__name__}, log-likelihood {self.llf:,.3f}, {state}{notes}; see .summary()>"
+        name = type(self.model).__name__
+        return f"<Result: {name}, log-likelihood {self.llf:,.3f}, {state}{notes}; see .summary()>"

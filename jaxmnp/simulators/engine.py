@@ -91,7 +91,7 @@ class Engine(eqx.Module):
 def choose(simulator: Simulator | None, specification: Specification) -> Simulator:
     """The user's simulator if it suits the model, or else the default one."""
     if simulator is None:
-        return LogitKernel() if specification.is_logit else GHK()
+        return LogitKernel() if specification.is_logit else GHK()  # type: ignore[call-arg]
     options.instance("simulator", simulator, Simulator, "GHK(draws=256)")
     name = type(simulator).__name__
     if simulator._for_logit != specification.is_logit:

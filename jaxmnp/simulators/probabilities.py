@@ -47,7 +47,7 @@ def plan(shared: Shared, block: Block) -> Plan:
 
 
 def log_probabilities(shared: Shared, block: Block) -> Float[Array, " B"]:
-    """Under the block's plan. Every slot of a person has the log probability of all their choices."""
+    """Under the block's plan. Each slot of a person has the value for all their choices."""
     engine, values, points = shared
     assert points is not None
     if engine.direct:

@@ -43,11 +43,13 @@ def test_parameter_names():
 def test_any_theta_gives_a_valid_covariance_that_maps_back(structure, fixed, seed):
     spec = specification(structure)
     held = spec.read(fixed, "fixed")
-    space = Space.build(spec, held, np.zeros((0, 0)))
+    space = Space.build(spec, held, np.zeros((0, 0)), np.zeros(0))
     theta = np.random.default_rng(seed).normal(size=np.isnan(held).sum())
     with jax.enable_x64(True):
         matrix = np.asarray(constrain(space, theta))[1:, 1:]
-        again = np.asarray(constrain(space, space.invert(np.zeros(0), matrix)))[1:, 1:]
+        again = np.asarray(constrain(space, space.invert(spec, matrix[tuple(spec.entries.T)])))[
+            1:, 1:
+        ]
     entries = matrix[tuple(spec.entries.T)]
     assert matrix[0, 0] == 1
     assert np.linalg.eigvalsh(matrix)[0] > 0
@@ -59,7 +61,7 @@ def test_any_theta_gives_a_valid_covariance_that_maps_back(structure, fixed, see
 def test_entries_that_force_another_to_be_large_are_completed():
     spec = specification(jm.Full())
     given = spec.read({"cov.b.c": 0.99, "cov.b.d": 0.99, "cov.c.c": 1, "cov.d.d": 1}, "fixed")
-    assert 2 * 0.99**2 - 1 < spec.complete_covariance(given, "fixed")[1, 2] < 1
+    assert 2 * 0.99**2 - 1 < spec.covariance(spec.complete(given, "fixed"))[1, 2] < 1
 
 
 def test_fixed_takes_levels_or_differences_by_position_or_label():
@@ -107,7 +109,7 @@ def test_bad_fixed_matrices(matrix, message):
 def test_bad_values(structure, params, message):
     spec = specification(structure)
     with pytest.raises(jm.ModelError, match=message):
-        spec.complete_covariance(spec.read(params, "fixed"), "fixed")
+        spec.complete(spec.read(params, "fixed"), "fixed")
 
 
 def test_a_class_is_not_a_covariance():
