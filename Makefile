@@ -2,19 +2,24 @@
 # cannot handle spaces in them.
 PYTHON ?= python3
 EXAMPLES := .venv-examples/bin/python
+BENCH := .venv-bench/bin/python
+NOTEBOOKS := .venv-notebooks/bin/python
 DEV := .venv-dev/bin/python
 # Each worker holds its own JAX and uses several cores, so more than a few gain nothing.
 PYTEST := $(DEV) -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: help demo test test-all lint bench clean venv-examples venv-dev
+VENVS := venv-examples venv-bench venv-notebooks venv-dev
+
+.PHONY: help demo test test-all lint bench notebooks clean $(VENVS)
 
 help:
-	@echo 'make demo      fit a probit to real travel data'
-	@echo 'make test      run the quick tests'
-	@echo 'make test-all  also run the long statistical and installation checks'
-	@echo 'make lint      check style, format and types'
-	@echo 'make bench     run the benchmarks'
-	@echo 'make clean     remove the virtual environments and what the tools leave behind'
+	@echo 'make demo       fit a probit to real travel data'
+	@echo 'make test       run the quick tests'
+	@echo 'make test-all   also run the long statistical and installation checks'
+	@echo 'make lint       check style, format and types'
+	@echo 'make bench      run the benchmarks, or some, as in: make bench ARGS=memory'
+	@echo 'make notebooks  run the notebooks, and save them with outputs in build/notebooks'
+	@echo 'make clean      remove the virtual environments and what the tools leave behind'
 	@echo 'Python 3.11 or later is needed. Choose one as in: make test PYTHON=python3.13'
 
 demo: venv-examples
@@ -31,18 +36,23 @@ lint: venv-dev
 	$(DEV) -m ruff format --check .
 	$(DEV) -m mypy
 
-bench: venv-examples
-	$(EXAMPLES) -m benchmarks
+bench: venv-bench
+	$(BENCH) -m benchmarks $(ARGS)
+
+notebooks: venv-notebooks
+	$(NOTEBOOKS) -m nbconvert --execute --to notebook --output-dir build/notebooks notebooks/*.ipynb
 
 clean:
-	rm -rf .venv-examples .venv-dev build dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENVS:%=.%) build dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
 	find . -name '.?*' -prune -o -name __pycache__ -prune -exec rm -rf {} +
 
 # An environment is made anew unless its stamp matches the interpreter, this folder and
 # pyproject.toml. The stamp is written last, so an interrupted install does not count.
 venv-examples: EXTRAS := examples
+venv-bench: EXTRAS := bench
+venv-notebooks: EXTRAS := notebooks
 venv-dev: EXTRAS := test,lint
-venv-examples venv-dev:
+$(VENVS):
 	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
 	    found=$$("$(PYTHON)" --version 2>&1) || found='not a Python that runs'; \
 	    echo "jaxmnp needs Python 3.11 or later, but $(PYTHON) is $$found." >&2; \

@@ -2,18 +2,36 @@
 
 import argparse
 import platform
+from functools import partial
+from pathlib import Path
 
 import jax
 
-from benchmarks import fits, ghk, special
+from benchmarks import electricity, fits, ghk, memory, simulators, special
 from benchmarks.common import Missing, processor
 
-BENCHMARKS = {"ghk": ghk.run, "special": special.run, "fits": fits.run}
+BENCHMARKS = {
+    "ghk": ghk.run,
+    "special": special.run,
+    "fits": fits.run,
+    "simulators": simulators.run,
+    "electricity": electricity.run,
+    "memory": memory.run,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
-    names = parser.parse_args().names or list(BENCHMARKS)
+    parser.add_argument(
+        "--plot",
+        type=Path,
+        default=simulators.PLOT,
+        metavar="PNG",
+        help="where `simulators` saves its plot (default: %(default)s)",
+    )
+    arguments = parser.parse_args()
+    names = arguments.names or list(BENCHMARKS)
+    runs = BENCHMARKS | {"simulators": partial(simulators.run, arguments.plot)}
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"unknown benchmark {unknown.pop()!r}; choose from {', '.join(BENCHMARKS)}")
     device = jax.default_backend()
@@ -21,6 +39,6 @@ if __name__ == "__main__":
     for name in names:
         print(flush=True)
         try:
-            BENCHMARKS[name]()
+            runs[name]()
         except Missing as missing:
             print(f"{name}: skipped. {missing}")

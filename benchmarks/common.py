@@ -1,4 +1,4 @@
-"""What the benchmarks share: timing, R, and the data."""
+"""What the benchmarks share: timing, the peers, and the data."""
 
 import io
 import os
@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import time
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
@@ -35,6 +36,11 @@ def seconds(function: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def require(package: str) -> None:
+    if find_spec(package) is None:
+        raise Missing(f"It needs {package}: use `make bench`, or pip install -e '.[bench]'.")
+
+
 def run_r(package: str, code: str, *arguments: object) -> str:
     """What R prints for `code`, with `package` loaded."""
     remedy = (
@@ -53,10 +59,15 @@ def run_r(package: str, code: str, *arguments: object) -> str:
     return done.stdout
 
 
+def data_file(name: str) -> Path | None:
+    """The file of that name in the folder JAXMNP_DATA, if there is one."""
+    path = Path(os.environ.get("JAXMNP_DATA", "")) / name
+    return path if "JAXMNP_DATA" in os.environ and path.exists() else None
+
+
 def detergent_frame() -> pd.DataFrame:
     """Chintagunta and Prasad's (1998) purchases, from JAXMNP_DATA or else from R's package MNP."""
-    path = Path(os.environ.get("JAXMNP_DATA", "")) / "detergent.csv"
-    if "JAXMNP_DATA" in os.environ and path.exists():
+    if path := data_file("detergent.csv"):
         return pd.read_csv(path)
     try:
         text = run_r("MNP", "data(detergent); write.csv(detergent, row.names = FALSE)")

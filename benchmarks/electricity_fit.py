@@ -1,0 +1,100 @@
+"""One fit to the Electricity data, for a process of its own. It prints its measurements as JSON.
+
+Run as `python -m benchmarks.electricity_fit PACKAGE CSV [DRAWS]`. Only the package under test is
+imported, so that the peak memory is its own.
+"""
+
+import json
+import re
+import resource
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+NAMES = ["pf", "cl", "loc", "wk", "tod", "seas"]
+
+# A fit that is ready to start. It gives the log-likelihood, the standard errors and the draws.
+Fit = Callable[[], tuple[float, object, int]]
+
+
+def _jaxmnp(frame: pd.DataFrame, draws: int | None) -> Fit:
+    import jaxmnp as jm
+
+    def fit() -> tuple[float, object, int]:
+        data = jm.read_long(frame, case="case", alternative="supplier", choice="chosen", panel="id")
+        random = jm.RandomCoefficients(dict.fromkeys(NAMES, "normal"))
+        model = jm.Logit(" + ".join(NAMES) + " | 0", random=[random])
+        result = jm.fit(model, data, jm.SML(jm.LogitKernel(draws=draws)), progress=False)
+        return result.llf, result.bse, result.simulation_draws
+
+    return fit
+
+
+def _peer_arguments(frame: pd.DataFrame) -> dict[str, object]:
+    return {
+        "X": frame[NAMES],
+        "y": frame["chosen"],
+        "varnames": NAMES,
+        "alts": frame["supplier"],
+        "ids": frame["case"],
+        "randvars": dict.fromkeys(NAMES, "n"),
+        "verbose": 0,
+    }
+
+
+def _xlogit(frame: pd.DataFrame, draws: int) -> Fit:
+    from xlogit import MixedLogit
+
+    def fit() -> tuple[float, object, int]:
+        model = MixedLogit()
+        model.fit(**_peer_arguments(frame), panels=frame["id"], n_draws=draws)
+        return model.loglikelihood, model.stderr, draws
+
+    return fit
+
+
+def _jaxlogit(frame: pd.DataFrame, draws: int) -> Fit:
+    import jax
+    from jaxlogit.mixed_logit import ConfigData, MixedLogit
+
+    jax.config.update("jax_enable_x64", True)
+
+    def fit() -> tuple[float, object, int]:
+        model = MixedLogit()
+        model.fit(**_peer_arguments(frame), config=ConfigData(panels=frame["id"], n_draws=draws))
+        return model.loglikelihood, model.stderr, draws
+
+    return fit
+
+
+def _read_long(path: str) -> pd.DataFrame:
+    wide = pd.read_csv(path).rename_axis("case").reset_index()
+    frame = pd.wide_to_long(wide, NAMES, i="case", j="supplier").sort_index().reset_index()
+    return frame.assign(chosen=(frame["choice"] == frame["supplier"]).astype(int))
+
+
+def _peak_megabytes() -> float:
+    # On Linux getrusage starts from the parent's peak, and so would count the other benchmarks.
+    if (status := Path("/proc/self/status")).exists():
+        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # macOS counts bytes
+
+
+def main(package: str, path: str, draws: str | None = None) -> None:
+    prepare = {"jaxmnp": _jaxmnp, "xlogit": _xlogit, "jaxlogit": _jaxlogit}[package]
+    fit = prepare(_read_long(path), None if draws is None else int(draws))
+    start = time.perf_counter()
+    llf, errors, used = fit()
+    # This also waits for JAX to finish.
+    if not np.isfinite(np.asarray(errors)).all():
+        sys.exit(f"{package} gave standard errors that are not finite.")
+    elapsed = time.perf_counter() - start
+    print(json.dumps([int(used), elapsed, float(llf), _peak_megabytes()]))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
