@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxmnp.estimators.objective import Evaluation, Matrix, Objective
+from jaxmnp.estimators.objective import Evaluation, Matrix, Objective, Vector
 
 # Each replicate adds one degree of freedom a case to the estimate of the error.
 _FREEDOM = 200
@@ -14,18 +14,20 @@ _MOST_REPLICATES = 16
 _CURVATURE_ERROR = 0.03
 
 
-def information(rough: Objective, fine: Sequence[tuple[Objective, Evaluation]]) -> Matrix:
-    """Minus the Hessian, at the point where each of the `fine` objectives was evaluated.
+def information(
+    rough: Objective, theta: Vector, fine: Sequence[tuple[Objective, Evaluation]]
+) -> Matrix:
+    """Minus the Hessian at θ. Each of any `fine` objectives comes with its evaluation there.
 
     Few draws measure most directions well, but not the weakly determined ones, which dominate the
     standard errors. So those are measured again on many, weakest first, until nothing changes.
     """
-    base = rough.evaluate(fine[0][1].theta)
+    base = rough.evaluate(theta)
     size = len(base.theta)
     matrix = np.reshape([rough.bend(base, unit) for unit in np.eye(size)], (size, size))
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     matrix, steady = np.diag(values), 0
-    for k in range(size if rough.dimension else 0):
+    for k in range(size if fine and rough.dimension else 0):
         columns = []
         for objective, at in fine:
             columns.append(objective.bend(at, vectors[:, k]) @ vectors)

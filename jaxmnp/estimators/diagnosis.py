@@ -38,7 +38,7 @@ def verdict(optimum: Optimum, search: Search, error: float) -> tuple[bool, tuple
     ):
         messages.append(text)
     elif optimum.on_boundary:
-        messages.append(_boundary(problem.space.near_boundary(optimum.own.theta)))
+        messages.append(_boundary(optimum))
     if zeros := zero_deviations(optimum):
         messages.append(_at_zero(zeros))
     if is_approximate(optimum.objective):
@@ -125,11 +125,23 @@ def _singularity(specification: Specification, matrix: Float[np.ndarray, "D D"])
     )
 
 
-def _boundary(of_kernel: bool) -> str:
-    if not of_kernel:
+def _boundary(optimum: Optimum) -> str:
+    problem = optimum.objective.problem
+    values = problem.specification.split(optimum.params)[2]
+    pairs = zip(problem.specification.parameters, values, strict=True)
+    free = np.isnan(problem.specification.split(problem.fixed)[2])
+    names = [
+        p.name for (p, x), f in zip(pairs, free, strict=True) if f and abs(x) > 0.999 * p.limit
+    ]
+    if names or not problem.space.near_boundary(optimum.own.theta):
+        what = (
+            f"{listing(map(repr, names))} is estimated at the limit of its range"
+            if names
+            else "The random coefficients' matrix of correlations is singular"
+        )
         return (
-            "The random coefficients' matrix of correlations is singular, on the boundary of the "
-            "model. The standard errors take that as known. Try fewer correlated coefficients."
+            f"{what}, on the boundary of the model, where there is no standard error. The other "
+            "standard errors take that as known. The data may not support so free a random term."
         )
     return (
         "A variance of the errors is estimated at zero, on the boundary of the model. The "

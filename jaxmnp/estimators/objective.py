@@ -34,7 +34,7 @@ Matrix = Float[np.ndarray, "T T"]
 # θ has no units and the gradient is exact to rounding, so one step suits every element.
 _STEP = 1e-6
 # Where the simulator has kinks, a step must cross many of them to feel their curvature.
-_KINKED_STEP = 0.02
+_KINKED_STEP = 0.03
 
 
 @dataclass(frozen=True)
@@ -200,14 +200,16 @@ class Objective:
         boundary it leaves out the curvature of the map from θ to Σ. That term is zero at the exact
         maximum, and would otherwise pass the gradient's simulation noise on to the standard errors.
         """
-        # Held entries of Σ can leave room on one side only.
-        length = _STEP if self.engine.smooth else _KINKED_STEP
-        for step in (length, -length):
-            if (moved := self.evaluate(at.theta + step * direction)).finite:
-                if self.problem.space.on_boundary(at.theta).any():
-                    return (at.gradient - moved.gradient) / step
-                return (at.scores - moved.scores).sum(axis=0) @ at.chain / step
-        return np.zeros(len(direction))
+        step, ends = _STEP if self.engine.smooth else _KINKED_STEP, []
+        for side in (1, -1):
+            # A short step needs one side, unless held entries of Σ leave no room there.
+            if not (ends and self.engine.smooth):
+                moved = self.evaluate(at.theta + side * step * direction)
+                ends += [(side * step, moved)] * moved.finite
+        (ahead, first), (behind, second) = [*ends, (0, at), (-step, at)][:2]
+        if self.problem.space.on_boundary(at.theta).any():
+            return (second.gradient - first.gradient) / (ahead - behind)
+        return (second.scores - first.scores).sum(axis=0) @ at.chain / (ahead - behind)
 
     def score_products(self, theta: Vector, groups: Int[np.ndarray, " N"] | None) -> Matrix:
         """Σ gg', where g sums the weighted scores of a group, or else is one unit's."""

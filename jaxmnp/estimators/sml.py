@@ -163,18 +163,30 @@ def _best_start(
     if by_user and end.value < rough.adapted(automatic).evaluate(automatic).value:
         end = search.climb(rough, automatic, _ROUGH, provisional=True)[1]
     theta = end.theta
-    if method.starts == 1:
+    others = _mirrored_starts(objective.problem)
+    others += [_random_start(objective, rng) for _ in range(method.starts - 1)]
+    if not others:
         return search, theta, []
     judge, found = objective.redrawn(2 * draws, rng), []
-    for k in range(method.starts):
-        if k > 0:
+    for start in [None, *others]:
+        if start is not None:
             search = new_search()
-            start = _random_start(objective, rng)
             theta = search.climb(rough, start, _ROUGH, provisional=True)[1].theta
         theta = search.climb(finer, off_boundary(objective, theta), _ROUGH / 4)[1].theta
         found.append((search, theta, judge.adapted(theta).evaluate(theta).value))
     search, theta, _ = max(found, key=lambda end: end[2])
     return search, theta, [end[2] for end in found]
+
+
+def _mirrored_starts(problem: Problem) -> list[Vector]:
+    """The start with the other sign, for each two-sided parameter that the user left alone."""
+    free = [problem.specification.parameters[k] for k in np.asarray(problem.space.terms.free)]
+    start, positions = problem.start, np.arange(len(problem.start))
+    return [
+        np.where(positions == k, -start, start)
+        for k, parameter in enumerate(free, len(start) - len(free))
+        if parameter.two_sided and start[k] == problem.automatic_start[k]
+    ]
 
 
 def _random_start(objective: Objective, rng: np.random.Generator) -> Vector:

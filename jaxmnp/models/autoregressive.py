@@ -89,7 +89,7 @@ class Autoregressive(RandomTerm):
             name: matrix.ordered(labels, "Autoregressive()")
             for name, matrix in self.distances or ()
         }
-        parameters = [Parameter("rho", 0.3, limit=_RHO_LIMIT)]
+        parameters = [Parameter("rho", 0.4, limit=_RHO_LIMIT, two_sided=True)]
         for name, matrix in distances.items():
             unit = 1 / (float(matrix[weights > 0].std()) or 1.0)
             parameters.append(Parameter(f"decay.{name}", 0.5, unit=unit))

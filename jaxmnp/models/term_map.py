@@ -20,9 +20,10 @@ class _Correlations(eqx.Module):
 
 
 class TermMap(eqx.Module):
-    """θ has one element for each free parameter: its value in its `unit`, squashed if bounded.
+    """θ has one element for each free parameter: its value in its `unit`, or a sine if bounded.
 
-    Standard deviations keep their sign, so that zero is an ordinary point. `reported` removes it.
+    Standard deviations keep their sign, so that zero is an ordinary point, as the sine makes a
+    bound. `reported` removes the sign.
     """
 
     held: Float[Array | np.ndarray, " Q"]
@@ -76,7 +77,7 @@ class TermMap(eqx.Module):
         unit = jnp.asarray(self.unit)
         raw = jnp.asarray(self.held, theta.dtype).at[self.free].set(theta * unit[self.free])
         tightness = jnp.where(self.tightness > 0, self.tightness, 1)
-        values = jnp.where(self.tightness > 0, jnp.tanh(raw * tightness) / tightness, raw)
+        values = jnp.where(self.tightness > 0, jnp.sin(raw * tightness) / tightness, raw)
         for part in self.correlations:
             matrix = part.map(raw[part.positions])
             values = values.at[part.positions].set(matrix[part.pairs[:, 0], part.pairs[:, 1]])
@@ -88,7 +89,7 @@ class TermMap(eqx.Module):
 
     def invert(self, values: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " F"]:
         tightness = np.asarray(self.tightness)
-        squashed = np.arctanh(np.clip(values * tightness, -1 + 1e-9, 1 - 1e-9))
+        squashed = np.arcsin(np.clip(values * tightness, -1 + 1e-9, 1 - 1e-9))
         raw = np.divide(squashed, tightness, out=values.copy(), where=tightness > 0)
         for part in self.correlations:
             matrix, (rows, columns) = np.array(part.map.held), np.asarray(part.pairs).T
@@ -97,9 +98,10 @@ class TermMap(eqx.Module):
         return (raw / np.asarray(self.unit))[np.asarray(self.free)]
 
     def distance(self, theta: Float[np.ndarray, " F"]) -> Float[np.ndarray, " F"]:
-        """How far each element of θ is from making a matrix of correlations singular."""
-        raw, distance = np.zeros(len(self.held)), np.full(len(self.held), np.inf)
+        """How far each element of θ is from a bound, or from making correlations singular."""
+        raw = np.zeros(len(self.held))
         raw[np.asarray(self.free)] = theta
+        distance = np.abs(np.cos(raw * np.asarray(self.tightness)))
         for part in self.correlations:
             positions = np.asarray(part.positions)
             distance[positions] = part.map.distance(raw[positions])

@@ -20,6 +20,7 @@ class Parameter(NamedTuple):
         start: Its starting value, as a multiple of its unit.
         column: The coefficient whose variable gives it its unit; or else it has `unit`.
         relative: It is a share of the `column`'s coefficient, and so has no unit.
+        two_sided: The likelihood often has a peak for each of its signs, so a fit tries both.
         limit: The bound on its size.
         signs: The parameters whose signs do not change the model, and by whose signs this one is
             multiplied when reported.
@@ -36,6 +37,7 @@ class Parameter(NamedTuple):
     pair: tuple[int, int] | None = None
     unit: float = 1.0
     relative: bool = False
+    two_sided: bool = False
 
 
 def deviation(name: str, position: int) -> Parameter:

@@ -202,7 +202,7 @@ RECOVERED = {
     "factors": ([jm.Factors(1)], {"loading.1.1": 1, "loading.1.2": -0.7, "loading.1.3": 0.5}),
     "autoregressive": (
         [jm.Autoregressive(distances={"km": KM})],
-        {"rho": 0.7, "decay.km": 0.6, "sd.autoregressive": 1},
+        {"rho": -0.6, "decay.km": 0.6, "sd.autoregressive": 1},
     ),
     "correlated": (
         [jm.RandomCoefficients({"x": "normal", "v": "lognormal"}, correlated=True)],
