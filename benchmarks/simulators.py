@@ -12,7 +12,7 @@ import jaxmnp as jm
 from benchmarks import one_factor, simulators_plot
 from benchmarks.common import require, seconds
 
-ALTERNATIVES, DRAWS, CASES, SEEDS = (3, 6, 10, 25), (64, 1024), 256, 4
+ALTERNATIVES, DRAWS, CASES, SEEDS = (3, 6, 10, 25), (128, 1024), 256, 4
 PLOT = Path("build/benchmarks/simulators.png")
 
 _SIMULATORS = {
