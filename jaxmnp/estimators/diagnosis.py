@@ -29,6 +29,8 @@ def verdict(optimum: Optimum, search: Search, error: float) -> tuple[bool, tuple
         messages.append(_separation(separated))
     if flat := [name for name in undetermined if name not in separated]:
         messages.append(_flatness(flat))
+        one_signed = [specification.names[k] for b in specification.bound for k in b.one_signed]
+        messages += [_wrong_sign(name) for name in one_signed if name in flat]
     at_top = optimum.distance <= _AT_TOP and optimum.curvature.concave
     if not at_top:
         messages.append(_non_convergence(optimum, search))
@@ -105,6 +107,13 @@ def _flatness(names: Sequence[str]) -> str:
     )
 
 
+def _wrong_sign(name: str) -> str:
+    return (
+        f"The distribution of {name!r} allows one sign only, and the data may want the other. Add "
+        "or remove 'negative' in its name, as in 'negative lognormal'."
+    )
+
+
 def _singularity(specification: Specification, matrix: Float[np.ndarray, "D D"]) -> str | None:
     """Words for a Σ under which some contrast of the errors all but vanishes."""
     # In deviations from their mean, the errors do not depend on the base.
@@ -125,15 +134,19 @@ def _singularity(specification: Specification, matrix: Float[np.ndarray, "D D"])
     )
 
 
+def at_limit(optimum: Optimum) -> list[str]:
+    """The names of the random terms' parameters that are estimated at a bound."""
+    specification = optimum.objective.problem.specification
+    values, fixed = (
+        specification.split(x)[2] for x in (optimum.params, optimum.objective.problem.fixed)
+    )
+    triples = zip(specification.parameters, values, np.isnan(fixed), strict=True)
+    return [p.name for p, x, free in triples if free and abs(x) > 0.9995 * p.limit]
+
+
 def _boundary(optimum: Optimum) -> str:
-    problem = optimum.objective.problem
-    values = problem.specification.split(optimum.params)[2]
-    pairs = zip(problem.specification.parameters, values, strict=True)
-    free = np.isnan(problem.specification.split(problem.fixed)[2])
-    names = [
-        p.name for (p, x), f in zip(pairs, free, strict=True) if f and abs(x) > 0.999 * p.limit
-    ]
-    if names or not problem.space.near_boundary(optimum.own.theta):
+    if optimum.objective.problem.space.terms_on_boundary(optimum.own.theta):
+        names = at_limit(optimum)
         what = (
             f"{listing(map(repr, names))} is estimated at the limit of its range"
             if names

@@ -13,6 +13,7 @@ from jaxmnp.estimators import sml
 from jaxmnp.estimators.least_variance import fit_identified
 from jaxmnp.estimators.problem import Problem, differs_within, prepare
 from jaxmnp.estimators.progress import Progress
+from jaxmnp.models.identification import NotIdentified
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.specification import Params
 from jaxmnp.results.inference import KINDS
@@ -44,7 +45,7 @@ def fit(
             read weights as frequencies, and the last two as sampling weights.
         cluster: The column to cluster on, which implies "cluster". By default the data's panel.
         check_identification: False fits a model with random terms even if it is not identified,
-            to study what then happens.
+            to study what then happens. The refusal becomes a warning.
         progress: Whether to show progress on standard error. By default only long fits do.
     """
     method = sml.SML() if method is None else method
@@ -67,9 +68,18 @@ def fit(
         if check_identification:
             result = fit_identified(problem, estimate, start, fixed)
         else:
-            result = estimate(problem)
+            result = _unchecked(problem, estimate(problem))
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def _unchecked(problem: Problem, result: Result) -> Result:
+    """Few draws, or a variance that stops at zero, can hide that a model is not identified."""
+    try:
+        problem.check_identified()
+    except NotIdentified as error:
+        result.converged, result.warnings = False, (str(error), *result.warnings)
     return result
 
 

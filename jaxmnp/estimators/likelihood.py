@@ -142,7 +142,7 @@ def likelihood(
     """The simulated log-likelihood of a model, as a function for JAX to transform.
 
     It computes in JAX's current precision, so make and use it under `jax.enable_x64(True)` for
-    float64. Its draws are fixed, and adapted to the automatic start; see `Likelihood.adapt`.
+    float64. Its draws are fixed, and adapted to the start. In a panel, call `adapt` as you move.
     Unlike `fit`, it does not check that random terms are identified.
 
     Args:
@@ -158,4 +158,5 @@ def likelihood(
     loglik = assemble(
         problem, engine, units, blocks, make_points(kind, engine.dimension, draws, rng)
     )
-    return loglik.adapt(problem.automatic_start)
+    # A tilt from a wild start would do harm; centres must be near where the likelihood is used.
+    return loglik.adapt(problem.start if engine.centred else problem.automatic_start)

@@ -200,7 +200,8 @@ class Objective:
         boundary it leaves out the curvature of the map from θ to Σ. That term is zero at the exact
         maximum, and would otherwise pass the gradient's simulation noise on to the standard errors.
         """
-        step, ends = _STEP if self.engine.smooth else _KINKED_STEP, []
+        step = _STEP if self.engine.smooth else _KINKED_STEP
+        ends: list[tuple[float, Evaluation]] = []
         for side in (1, -1):
             # A short step needs one side, unless held entries of Σ leave no room there.
             if not (ends and self.engine.smooth):

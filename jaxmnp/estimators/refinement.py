@@ -103,7 +103,11 @@ def off_boundary(objective: Objective, theta: Vector) -> Vector:
     if not space.near_boundary(theta):
         return theta
     params = objective.report(theta)[0]
-    entries = specification.split(params)[1]
-    neutral = specification.split(specification.complete(objective.problem.fixed, "fixed"))[1]
-    entries += 0.05 * (neutral - entries)
+    fixed = objective.problem.fixed
+    neutral = np.nan_to_num(specification.complete(fixed, "fixed"))
+    bounded = np.append(
+        [True] * len(specification.entries), [p.limit < np.inf for p in specification.parameters]
+    )
+    pulled = len(specification.coefficients) + np.flatnonzero(bounded)
+    params[pulled] += 0.05 * (neutral - params)[pulled]
     return space.invert(specification, params) * ~objective.held

@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from jaxmnp import options
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators import confirmation, diagnosis, optimizers
+from jaxmnp.estimators import confirmation, diagnosis, optimizers, zeros
 from jaxmnp.estimators.objective import Evaluation, Objective, Vector
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
@@ -93,7 +93,9 @@ def estimate(
     value, noise = confirmation.log_likelihood(
         optimum.objective, optimum.fresh, 2 * optimum.draws, target, rng
     )
-    error = float(np.hypot(noise, optimum.shortfall))
+    error = float(
+        np.linalg.norm([noise, optimum.shortfall, zeros.COST * optimum.objective.held.any()])
+    )
     params, gain = optimum.corrected() if simulator.draws is None else (optimum.params, 0.0)
     converged, messages = diagnosis.verdict(optimum, search, error)
     if groups is not None:
@@ -101,7 +103,8 @@ def estimate(
     details = Details(
         method="Simulated maximum likelihood" if objective.dimension else "Maximum likelihood",
         simulator=_describe(objective, optimum.draws),
-        zeros=tuple(diagnosis.zero_deviations(optimum)),
+        boundary=dict.fromkeys(diagnosis.zero_deviations(optimum), "at zero")
+        | dict.fromkeys(diagnosis.at_limit(optimum), "at its limit"),
         by_person=objective.engine.panel,
         errors=errors,
         clusters=None if groups is None else int(groups.max()) + 1,

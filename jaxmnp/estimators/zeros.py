@@ -14,7 +14,7 @@ from jaxmnp.estimators.search import Search
 # A standard deviation within this many standard errors of zero is tried there.
 _SUSPECT = 0.75
 # It stays if fresh draws say that this costs less than a move of a tenth of a standard error.
-_COST = 0.005
+COST = 0.005
 # Where one that was held starts again, when there are more draws to judge it by.
 _RELEASE = 0.3
 
@@ -37,7 +37,7 @@ def held_at_zero(
         held = objective.held | (np.arange(len(theta)) == k)
         trial, top = search.climb(replace(objective, held=held), theta * ~held, tolerance)
         seen = replace(judge, blocks=trial.blocks).evaluate(top.theta).value
-        if seen > value - _COST:
+        if seen > value - COST:
             objective, theta, value = trial, top.theta, seen
             found = objective, theta
     return found

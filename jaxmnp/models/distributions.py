@@ -18,6 +18,8 @@ from jaxmnp.numerics import elementary, normal
 
 # The gamma's quantile is a Chebyshev series in e and in s, within these bounds and degrees.
 _GAMMA_E, _GAMMA_S, _GAMMA_DEGREES = 7.0, 2.5, (64, 64)
+# For the log of a coefficient's size. Draws stop a little above it, so that none overflows.
+LARGEST_LOG = 50
 
 
 class Distribution(NamedTuple):
@@ -87,9 +89,11 @@ def _mirrored(positive: Distribution) -> Distribution:
     )
 
 
-_ONE_SIGNED = {
+ONE_SIGNED = {
     "lognormal": Distribution(
-        lambda m, s, e: elementary.exp(jnp.minimum(m + s * e, 60)), _lognormal_moments, True
+        lambda m, s, e: elementary.exp(jnp.minimum(m + s * e, 1.2 * LARGEST_LOG)),
+        _lognormal_moments,
+        True,
     ),
     "censored normal": Distribution(
         lambda m, s, e: jnp.maximum(m + s * e, 0), _censored_moments, smooth=False
@@ -105,6 +109,6 @@ DISTRIBUTIONS = {
         lambda m, s: (m, s / np.sqrt(3)),
     ),
     "triangular": Distribution(_triangular, lambda m, s: (m, s / np.sqrt(6))),
-    **_ONE_SIGNED,
-    **{f"negative {name}": _mirrored(positive) for name, positive in _ONE_SIGNED.items()},
+    **ONE_SIGNED,
+    **{f"negative {name}": _mirrored(positive) for name, positive in ONE_SIGNED.items()},
 }

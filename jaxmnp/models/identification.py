@@ -30,9 +30,13 @@ def check_identified(
     fixed: Float[np.ndarray, " P"],
     spread: Float[np.ndarray, " K"],
 ) -> None:
-    """Raise `NotIdentified`, with the parameters involved and a normalization that works."""
+    """If it is not, name the parameters involved and a normalization that works."""
     count, rng = len(specification.coefficients), np.random.default_rng(0)
-    free = count + np.flatnonzero(np.isnan(fixed[count:]))
+    moving = np.isnan(fixed)
+    # A relative scale that is held still grows with its free coefficient, and settles nothing.
+    for k, p in enumerate(specification.parameters, len(fixed) - len(specification.parameters)):
+        moving[k] |= p.relative and fixed[k] != 0 and moving[p.column]
+    free = count + np.flatnonzero(moving[count:])
     point = specification.complete(fixed, "fixed")
     terms, parameters = specification.split(point)[2], specification.parameters
     generic = np.isnan(specification.split(fixed)[2]) & [not p.pair for p in parameters]

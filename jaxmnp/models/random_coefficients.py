@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxmnp import options
 from jaxmnp.errors import ModelError, suggestion
-from jaxmnp.models.distributions import DISTRIBUTIONS
+from jaxmnp.models.distributions import DISTRIBUTIONS, ONE_SIGNED
 from jaxmnp.models.terms import (
     Bound,
     Case,
@@ -124,6 +124,11 @@ class RandomCoefficients(RandomTerm):
                 (column, int(np.sign(law.moments(0, 1)[0])))
                 for column, law in zip(columns, laws, strict=True)
                 if law.logarithmic
+            ),
+            one_signed=tuple(
+                c
+                for c, kind in zip(columns, kinds.values(), strict=True)
+                if kind.removeprefix("negative ") in ONE_SIGNED
             ),
             derived=self._moments,
         )

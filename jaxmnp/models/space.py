@@ -98,18 +98,18 @@ class Space(eqx.Module):
         free = np.asarray(self.terms.is_sd)[np.asarray(self.terms.free)]
         return np.append(np.zeros(len(theta) - len(free), bool), free)
 
-    def _kernel_distance(self, theta: Theta) -> Theta:
+    def _distance(self, theta: Theta) -> Theta:
         linear, kernel, terms = self._split(theta)
-        return np.pad(
-            self.covariance.distance(kernel), (len(linear), len(terms)), constant_values=np.inf
-        )
+        parts = [np.full(len(linear), np.inf), self.covariance.distance(kernel)]
+        return np.concatenate([*parts, self.terms.distance(terms)])
 
     def on_boundary(self, theta: Theta) -> Bool[np.ndarray, " T"]:
-        """The elements of θ that hold Σ, or a matrix of correlations, at its boundary."""
-        distance, terms = self._kernel_distance(theta), self._split(theta)[2]
-        distance[len(theta) - len(terms) :] = self.terms.distance(terms)
-        return distance < 2 * FLOOR
+        """The elements of θ that hold Σ, correlations or a bounded parameter at the boundary."""
+        return self._distance(theta) < 2 * FLOOR
 
     def near_boundary(self, theta: Theta) -> bool:
-        """Whether a variance of Σ is so small that the slope toward a larger one is lost."""
-        return bool((self._kernel_distance(theta) < 10 * FLOOR).any())
+        """Whether the boundary is so near that the slope away from it is lost."""
+        return bool((self._distance(theta) < 10 * FLOOR).any())
+
+    def terms_on_boundary(self, theta: Theta) -> bool:
+        return bool(self._split(self.on_boundary(theta))[2].any())

@@ -15,6 +15,7 @@ from jaxmnp import options
 from jaxmnp.data import ChoiceData, Encoding, Formula, Layout
 from jaxmnp.errors import ModelError, listing, suggestion
 from jaxmnp.models.covariance import Covariance, Full, Gumbel
+from jaxmnp.models.distributions import LARGEST_LOG
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.terms import Bound, Context, Parameter, RandomTerm
 from jaxmnp.models.utilities import Utilities, Values
@@ -163,6 +164,13 @@ class Specification:
                     "free: it follows from the covariance's structure, the scale (the first "
                     "difference has variance 1) or another entry. Leave it out."
                 )
+        for k in np.flatnonzero(
+            (self.log_signs != 0) & (np.abs(self.split(vector)[0]) > LARGEST_LOG)
+        ):
+            raise ModelError(
+                f"{argument} gives {self.names[k]!r} the value {vector[k]:g}, but that parameter "
+                "is the logarithm of the coefficient's size. Give the logarithm."
+            )
         for parameter, value in zip(self.parameters, self.split(vector)[2], strict=True):
             if abs(value) > parameter.limit or (parameter.is_sd and value < 0):
                 least = 0 if parameter.is_sd else -parameter.limit

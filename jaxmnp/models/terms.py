@@ -104,6 +104,7 @@ class Bound(NamedTuple):
         varied: The coefficients that it makes random. If it is not normal, they enter utility
             only through its draws.
         logarithms: Those of them that are the log of a size, each with the coefficient's sign.
+        one_signed: Those of them that can take only one sign.
         derived: From named parameters to other quantities that are worth reporting.
     """
 
@@ -113,6 +114,7 @@ class Bound(NamedTuple):
     smooth: bool = True
     varied: tuple[int, ...] = ()
     logarithms: tuple[tuple[int, int], ...] = ()
+    one_signed: tuple[int, ...] = ()
     derived: Callable[[Mapping[str, float]], dict[str, float]] = lambda params: {}
 
 

@@ -19,11 +19,15 @@ from jaxmnp.simulators.base import Simulator
 
 @dataclass(frozen=True)
 class Details:
-    """How a fit was made, for its summary. `starts` has the height that each start reached."""
+    """How a fit was made, for its summary.
+
+    `starts` has the height that each start reached, and `boundary` the words for each parameter
+    that ended there.
+    """
 
     method: str
     simulator: str
-    zeros: tuple[str, ...]
+    boundary: dict[str, str]
     by_person: bool
     errors: str
     clusters: int | None
@@ -167,13 +171,15 @@ class Result:
         standard deviation, and loadings of unit length.
         """
 
+        @np.errstate(all="ignore")
         def implied(params: np.ndarray) -> pd.Series:
             named = dict(zip(self._specification.names, params, strict=True))
             each = (bound.derived(named).items() for bound in self._specification.bound)
             return pd.Series({name: value for items in each for name, value in items}, dtype=float)
 
         values, known = implied(self._params), np.isfinite(np.diag(self._covariance))
-        steps = 1e-6 * np.where(known, self.bse, 1 + np.abs(self._params))
+        # An unidentified parameter takes a long step, since it may sit where nothing responds.
+        steps = np.where(known, 1e-6 * self.bse, 1 + np.abs(self._params))
         slopes = np.zeros((len(values), len(steps)))
         for k in np.flatnonzero(steps) if len(values) else ():
             moved = implied(self._params + steps[k] * (np.arange(len(steps)) == k))

@@ -130,8 +130,8 @@ def _parameter_rows(fit: "Result", alpha: float) -> list[tuple[str, ...]]:
     for k, (estimate, error, z, p) in enumerate(columns):
         if fit._fixed[k] or np.isinf(error):
             cells = ("fixed" if fit._fixed[k] else "not identified", "", "", "", "")
-        elif specification.names[k] in fit._details.zeros:
-            cells = ("at zero", "", "", "", "")
+        elif specification.names[k] in fit._details.boundary:
+            cells = (fit._details.boundary[specification.names[k]], "", "", "", "")
         else:
             test = ("", "") if variances[k] or error == 0 else (f"{z:.2f}", f"{p:.3f}")
             cells = (_number(error), *test, _number(intervals[k, 0]), _number(intervals[k, 1]))

@@ -15,6 +15,8 @@ from jaxmnp.numerics.blocks import BLOCK, block_positions
 
 # A slot costs about this many occasions over those that it holds.
 _SLOT_COST, _LONGEST_SLOT, _LEAST_SLOTS = 2, 24, 16
+# For one person. Summing over a block's slots costs their square.
+_MOST_SLOTS = 256
 
 
 class Plan(NamedTuple):
@@ -74,7 +76,8 @@ def people(order: Int[np.ndarray, " N"], panel: Int[np.ndarray, " N"], whole: bo
     grouped = order[np.argsort(panel[order], kind="stable")]
     counts = np.bincount(panel)
     starts, rank = np.cumsum(counts) - counts, np.argsort(order)
-    lengths = [counts.max()] if whole else range(1, min(counts.max(), _LONGEST_SLOT) + 1)
+    shortest = counts.max() if whole else -(-counts.max() // _MOST_SLOTS)
+    lengths = range(shortest, max(shortest, min(counts.max(), _LONGEST_SLOT)) + 1)
     length = min(lengths, key=lambda s: (-(-counts // s)).sum() * (s + _SLOT_COST))
     slots = -(-counts // length)
     size = min(slots.sum(), max(slots.max(), _LEAST_SLOTS, BLOCK // length))

@@ -179,6 +179,41 @@ def test_a_person_has_one_weight_and_one_cluster(sample):
         fit(MODEL, exact.read(table, panel="person"), cluster="w")
 
 
+def test_a_distribution_of_the_wrong_sign_is_pointed_out(sample):
+    model = jm.Logit("x | z", random=[jm.RandomCoefficients({"x": "lognormal"})])
+    with pytest.warns(jm.FitWarning) as caught:
+        result = fit(model, exact.read(sample, panel="person"))
+    assert any("'negative lognormal'" in str(warning.message) for warning in caught)
+    assert not result.converged
+    assert result.derived.loc["mean(x)", "bse"] == np.inf
+    with pytest.raises(jm.ModelError, match="logarithm"):
+        fit(model, exact.read(sample), fixed={"x": 800})
+
+
+def test_a_correlation_at_one_has_no_interval(sample):
+    random = [jm.RandomCoefficients({"b:z": "normal", "c:z": "normal"}, correlated=True)]
+    model, params = jm.Logit("x | z", random=random), dict(quadrature.COEFFICIENTS)
+    params |= {"sd.b:z": 2, "sd.c:z": 2, "corr.b:z.c:z": 0.999}
+    data = jm.simulate(model, exact.read(sample, panel="person"), params, seed=1)
+    with pytest.warns(jm.FitWarning, match="limit of its range"):
+        # With too small a spread, the fit wants more correlation than there can be.
+        result = fit(model, data, fixed={"sd.b:z": 0.7, "sd.c:z": 0.7})
+    assert "at its limit" in result.summary()
+    assert result.converged
+
+
+def test_an_unidentified_model_is_fitted_only_on_request_and_says_so():
+    model = jm.Logit(
+        "log(cost)", base=5, random=[jm.ErrorComponents({"p": [1, 2], "q": [3, 4, 5]})]
+    )
+    with pytest.raises(jm.ModelError, match="not identified"):
+        fit(model, datasets.telephone())
+    with pytest.warns(jm.FitWarning) as caught:
+        result = fit(model, datasets.telephone(), check_identification=False)
+    assert "not identified" in str(caught[0].message)
+    assert not result.converged
+
+
 def test_clark_says_that_it_is_biased():
     with pytest.warns(jm.FitWarning, match="Clark's approximation is biased"):
         fit(exact.MODEL, exact.read(exact.frame()), jm.SML(jm.Clark()))

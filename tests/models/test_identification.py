@@ -76,3 +76,12 @@ def test_a_full_kernel_leaves_no_room_for_a_component():
 
 def test_a_fixed_coefficient_settles_the_scale():
     assert check(logit(jm.Heteroscedastic()), fixed={"x": 1e-6}) == 7
+
+
+def test_a_fixed_scale_settles_the_scale_only_if_it_has_units():
+    def model(distribution):
+        return logit(jm.RandomCoefficients({"x": distribution}), jm.Heteroscedastic())
+
+    check(model("normal"), fixed={"sd.x": 1e-6})
+    with pytest.raises(jm.ModelError, match="not identified"):
+        check(model("lognormal"), fixed={"sd.x": 0.5})
