@@ -191,6 +191,6 @@ def _simulation_noise(optimum: Optimum, automatic: bool, error: float) -> str:
     )
     return (
         f"The simulation error is not negligible with {draws:,} draws: fresh draws would move an "
-        f"estimate by {shift:.2g} standard errors, and the log-likelihood is uncertain by "
+        f"estimate by {shift:.2f} standard errors, and the log-likelihood is uncertain by "
         f"{error:.2g}. {remedy}"
     )

@@ -170,8 +170,11 @@ def _check_rank(matrix: Float[np.ndarray, "rows columns"], names: list[str]) -> 
     if not any(name.startswith("cov.") for name in held):
         zeros = ", ".join(f"{name!r}: 0" for name in reversed(held))
         remedies.append(f"remove a term, or normalize with fixed={{{zeros}}}")
+    caution = " The variances set to zero must be the least of those involved." * (
+        len(involved) > 1 and any(name.startswith("sd.") for name in held)
+    )
     raise NotIdentified(
         f"The model is not identified: {listing(map(repr, involved), 12)} can change"
         f"{' together' * (len(involved) > 1)} without changing the covariances of the utility "
-        f"differences, apart from their scale. To identify it, {'; or '.join(remedies)}."
+        f"differences, apart from their scale. To identify it, {'; or '.join(remedies)}.{caution}"
     )
