@@ -10,6 +10,8 @@ from typing import NamedTuple
 from benchmarks.common import Missing, data_file, require
 
 PEER_DRAWS, REFERENCE = 1024, -3878.9
+# Seconds that a fit may take.
+PATIENCE = 420
 HEADER = f"{'':18}{'draws':>8}{'seconds':>9}{'log-likelihood':>16}{'error':>8}{'peak MB':>9}"
 
 
@@ -34,7 +36,9 @@ def measure(package: str, path: Path, draws: int | None) -> Measurement:
     """Fit in a new process, and print a row under `HEADER`."""
     command = [sys.executable, "-m", "benchmarks.electricity_fit", package, str(path.resolve())]
     command += [] if draws is None else [str(draws)]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
+    done = subprocess.run(
+        command, capture_output=True, text=True, cwd=Path(__file__).parents[1], timeout=PATIENCE
+    )
     if done.returncode:
         raise RuntimeError(f"{package} ended with status {done.returncode}:\n{done.stderr}")
     fit = Measurement(*json.loads(done.stdout.splitlines()[-1]))
@@ -55,7 +59,8 @@ def run() -> None:
     for peer in ["xlogit", "jaxlogit"]:
         try:
             require(peer)
+            measure(peer, path, PEER_DRAWS)
         except Missing as missing:
             print(f"{peer}: skipped. {missing}")
-        else:
-            measure(peer, path, PEER_DRAWS)
+        except subprocess.TimeoutExpired:
+            print(f"{peer}: stopped after {PATIENCE} seconds, with {PEER_DRAWS:,} draws.")
