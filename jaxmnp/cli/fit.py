@@ -17,7 +17,8 @@ def run(args: Namespace) -> jm.Result:
     else:
         covariance = jm.Fixed(args.covariance_matrix)
     model = jm.Probit(args.formula, base=args.base, covariance=covariance)
-    simulator = jm.GHK(**_given(args, "draws", "points", "ordering", "tilting"))
+    settings = _given(args, "draws", "points", "ordering", "tilting")
+    simulator = jm.GHK(**settings) if settings else None
     method = jm.SML(simulator, **_given(args, "optimizer", "starts", "max_iterations"))
     start, fixed = _by_name("--start", args.start), _by_name("--fixed", args.fixed)
     data = _read_wide(args) if args.alternative is None else _read_long(args)
