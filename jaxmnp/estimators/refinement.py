@@ -12,7 +12,7 @@ from jaxmnp.estimators.search import Search
 
 LEAST_DRAWS, MOST_DRAWS = 128, 8192
 _BOUNDARY_DRAWS = 1024
-# Over all units, for the Hessian of a simulator with kinks.
+# Over all cases, for the Hessian of a simulator with kinks.
 _KINKED_DRAWS = 2**21
 # In standard errors: where a climb stops, and the typical and the observed shift that are let be.
 _TOLERANCE, _TYPICAL, _OBSERVED = 0.01, 0.06, 0.1
@@ -75,7 +75,7 @@ def _information(optimum: Optimum, fine: list[Objective], rng: np.random.Generat
         return confirmation.information(optimum.objective, optimum.own.theta, [])
     if not optimum.objective.engine.smooth:
         # Only the few draws that cross a kink feel its curvature.
-        draws = _KINKED_DRAWS // np.count_nonzero(optimum.objective.weight)
+        draws = _KINKED_DRAWS // len(optimum.objective.problem.order)
         many = fine[0].redrawn(int(np.clip(draws, 2 * optimum.draws, fine[0].capacity)), rng)
         return confirmation.information(many, optimum.own.theta, [])
     rough = optimum.objective.redrawn(max(optimum.draws // 8, min(optimum.draws, LEAST_DRAWS)), rng)

@@ -44,6 +44,7 @@ class Engine(eqx.Module):
         split: Some person takes more than one slot.
         width: The most rivals that a case has.
         inner_draws: For each occasion and outer draw.
+        centred: Each person's outer draws are centred on their posterior.
     """
 
     utilities: Utilities
@@ -55,15 +56,12 @@ class Engine(eqx.Module):
     width: int = eqx.field(static=True)
     inner_draws: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
+    centred: bool = eqx.field(static=True)
 
     @property
     def direct(self) -> bool:
         """Whether GHK alone does it, with no term to draw."""
         return isinstance(self.simulator, GHK) and not self.roles.outer
-
-    @property
-    def centred(self) -> bool:
-        return self.panel and self.simulator.centring and bool(self.roles.outer)
 
     @property
     def adapts(self) -> bool:
@@ -134,9 +132,19 @@ def arrange(
             # Each occasion's noise multiplies the others', so longer panels need less of it.
             inner_draws = simulator.inner_draws or (BATCH if np.bincount(panel).max() > 8 else 8)
     smooth = rule.smooth and all(bound.smooth for bound in specification.bound)
-    utilities, is_panel = specification.utilities(layout), panel is not None
+    # A censored coefficient's posterior has a plateau, which draws around its mode would miss.
+    peaked = bool(roles.outer) and all(specification.bound[k].smooth for k in roles.outer)
     engine = Engine(
-        utilities, simulator, rule, roles, is_panel, arranged.split, width, inner_draws, smooth
+        utilities=specification.utilities(layout),
+        simulator=simulator,
+        rule=rule,
+        roles=roles,
+        panel=panel is not None,
+        split=arranged.split,
+        width=width,
+        inner_draws=inner_draws,
+        smooth=smooth,
+        centred=panel is not None and simulator.centring and peaked,
     )
     return engine, arranged
 

@@ -125,7 +125,9 @@ def test_the_gamma_is_accurate_for_any_shape(s):
     assert_allclose(DISTRIBUTIONS["gamma"].draw(0.0, jnp.asarray(s), e), expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["triangular", "negative lognormal", "negative gamma"])
+@pytest.mark.parametrize(
+    "name", ["triangular", "negative lognormal", "negative gamma", "censored normal"]
+)
 def test_coefficients_that_are_not_normal(name):
     model = jm.Logit("x | z", random=[jm.RandomCoefficients({"x": name})])
     term = quadrature.coefficient_term(TABLE, QUANTILES[name])
