@@ -1,0 +1,162 @@
+"""The numbers, vectors and matrices that a user gives a prior, matched by name or by position.
+
+They are kept as plain tuples, so that a prior can be hashed, compared and stored: a number, a tuple
+of numbers, a tuple of rows, or a tuple of pairs that each hold a name and its number or row.
+"""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmnp.data.labels import label
+from jaxmnp.errors import ModelError, listing, suggestion
+from jaxmnp.models.square import Square
+
+Plain: TypeAlias = float | tuple
+Matrix = Float[np.ndarray, "M M"]
+
+
+def read_number(option: str, value: object) -> float:
+    if isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)):
+        return float(value)
+    raise ModelError(f"{option}= must be a finite number, not {value!r:.60}.")
+
+
+def read_vector(option: str, value: Any) -> Plain:
+    """Finite numbers: one for all, some by name, or all in order."""
+    forms = "a number, a vector, or a mapping from names to numbers"
+    plain = _read(option, value, (0, 1), forms)
+    if not np.isfinite(entries(plain)).all():
+        raise ModelError(f"{option}= holds a value that is infinite. Give finite numbers.")
+    return plain
+
+
+def read_variance(option: str, value: Any) -> Plain:
+    """Positive variances, which may be infinite, or a positive definite matrix."""
+    forms = "a number, a vector, a mapping from names to numbers, or a square matrix"
+    plain = _read(option, value, (0, 1, 2), forms)
+    array = entries(plain)
+    if array.ndim < 2 and (array <= 0).any():
+        raise ModelError(f"{option}= holds {array.min():g}. Give positive numbers.")
+    if array.ndim == 2 and not is_covariance(array):
+        raise ModelError(
+            f"{option}= is not symmetric and positive definite. Give a covariance matrix."
+        )
+    return plain
+
+
+def _read(option: str, value: Any, ranks: tuple[int, ...], forms: str) -> Plain:
+    names, numbers = None, value
+    if isinstance(value, pd.DataFrame):
+        numbers, names = Square.read(value, f"{option}=")
+    elif isinstance(value, Mapping) or (
+        isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex)
+    ):
+        names = tuple(label(name) for name, _ in value.items())
+        numbers = [number for _, number in value.items()]
+        ranks = (1,)
+    elif names := names_in(value):
+        numbers = [number for _, number in value]
+    try:
+        array = np.asarray(numbers)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "iufO" or array.ndim not in ranks or not _all_real(array):
+        raise ModelError(f"{option}= must be {forms}, not {value!r:.60}.")
+    array = array.astype(float)
+    if np.isnan(array).any():
+        raise ModelError(f"{option}= holds a missing value. Give a number in its place.")
+    if names and len(set(names)) < len(names):
+        raise ModelError(f"{option}= repeats a name. Give each one once.")
+    if array.ndim == 0:
+        return float(array)
+    rows = Square.read(array, f"{option}=").rows if array.ndim == 2 else tuple(array.tolist())
+    return tuple(zip(names, rows, strict=True)) if names else rows
+
+
+def _all_real(array: np.ndarray) -> bool:
+    return array.dtype != object or all(isinstance(entry, Real) for entry in array.flat)
+
+
+def names_in(plain: object) -> tuple[str, ...] | None:
+    """The names, if the value has any."""
+    if isinstance(plain, tuple | list) and all(
+        isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], str)
+        for pair in plain
+    ):
+        return tuple(name for name, _ in plain)
+    return None
+
+
+def entries(plain: Any) -> np.ndarray:
+    """The numbers, without their names."""
+    return np.array([entry for _, entry in plain] if names_in(plain) else plain, float)
+
+
+def locate(
+    option: str, plain: Plain, wanted: tuple[str, ...], kind: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions among `wanted` that the value speaks of, and its vector or matrix for them."""
+    array, names = entries(plain), names_in(plain)
+    if names is None:
+        if array.ndim and len(array) != len(wanted):
+            raise ModelError(
+                f"{option}= has size {len(array)}, but it must have size {len(wanted)}, for "
+                f"{listing(wanted, 12) or 'there is nothing to apply it to'}. Change its size."
+            )
+        return np.arange(len(wanted)), array if array.ndim else np.full(len(wanted), array)
+    for name in names:
+        if name not in wanted:
+            remedy = suggestion(name, wanted) if wanted else "There are none: leave it out."
+            raise ModelError(f"{option}= names {name!r}, which is not {kind}. {remedy}")
+    return np.array([wanted.index(name) for name in names], int), array
+
+
+def vector_for(
+    option: str, plain: Plain, wanted: tuple[str, ...], kind: str, default: Float[np.ndarray, " M"]
+) -> Float[np.ndarray, " M"]:
+    """A number for each of `wanted`, from `default` where the value names none."""
+    positions, given = locate(option, plain, wanted, kind)
+    vector = np.array(default, float)
+    vector[positions] = given
+    return vector
+
+
+def matrix_for(option: str, plain: Plain, wanted: tuple[str, ...], kind: str) -> Matrix:
+    """A covariance for all of `wanted`. Numbers and vectors are its diagonal."""
+    positions, given = locate(option, plain, wanted, kind)
+    if missing := [name for k, name in enumerate(wanted) if k not in positions]:
+        raise ModelError(f"{option}= has nothing for {listing(map(repr, missing))}. Add it.")
+    order = np.argsort(positions)
+    return np.diag(given[order]) if given.ndim == 1 else (given + given.T)[np.ix_(order, order)] / 2
+
+
+def is_covariance(matrix: Matrix) -> bool:
+    """Whether a matrix is symmetric and positive definite, whatever the units of its rows."""
+    if (np.diag(matrix) <= 0).any():
+        return False
+    scaled = unit_diagonal(matrix)[0]
+    return bool(
+        np.allclose(scaled, scaled.T, rtol=0, atol=1e-6)
+        and (np.linalg.eigvalsh((scaled + scaled.T) / 2) > 1e-14).all()
+    )
+
+
+def unit_diagonal(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """The matrix scaled to a unit diagonal, and what its entries were divided by."""
+    root = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+    units = np.outer(root, root)
+    return matrix / units, units
+
+
+def invert(covariance: Matrix) -> Matrix:
+    """The precision, which is zero where a variance is infinite."""
+    finite = np.ix_(*2 * [np.isfinite(np.diag(covariance))])
+    scaled, units = unit_diagonal(covariance[finite])
+    precision = np.zeros(covariance.shape)
+    precision[finite] = np.linalg.inv(scaled) / units
+    return (precision + precision.T) / 2
