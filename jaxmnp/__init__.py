@@ -6,10 +6,11 @@ from jaxmnp.estimators.fit import fit
 from jaxmnp.estimators.likelihood import Likelihood, likelihood
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.autoregressive import Autoregressive
-from jaxmnp.models.components import ErrorComponents, Heteroscedastic
+from jaxmnp.models.components import ErrorComponents, Heteroscedastic, RandomEffects
 from jaxmnp.models.covariance import Diagonal, Fixed, Full, Independent
 from jaxmnp.models.factors import Factors
 from jaxmnp.models.kernels import Logit, Probit
+from jaxmnp.models.priors import IdentifiedPrior, UnidentifiedPrior
 from jaxmnp.models.random_coefficients import RandomCoefficients
 from jaxmnp.results.result import Result
 from jaxmnp.simulators.accept_reject import AcceptReject
@@ -40,6 +41,7 @@ __all__ = [
     "Fixed",
     "Full",
     "Heteroscedastic",
+    "IdentifiedPrior",
     "Independent",
     "Likelihood",
     "Logit",
@@ -48,8 +50,10 @@ __all__ = [
     "ModelError",
     "Probit",
     "RandomCoefficients",
+    "RandomEffects",
     "Result",
     "Stern",
+    "UnidentifiedPrior",
     "fit",
     "likelihood",
     "mvn_cdf",

@@ -3,36 +3,28 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmnp.data.labels import label
-from jaxmnp.models.terms import (
-    Bound,
-    Case,
-    Context,
-    Effect,
-    Groups,
-    RandomTerm,
-    deviation,
-    read_groups,
-)
+from jaxmnp.models.scaled import Scaled, check_form, scaled_parameters
+from jaxmnp.models.terms import Bound, Case, Context, Groups, RandomTerm, read_groups
 
 
-class _Components(Effect):
+class Components(Scaled):
     membership: Float[Array | np.ndarray, "J M"]
 
-    @property
-    def size(self) -> int:
-        return self.membership.shape[1]
-
-    def loadings(self, p: Float[Array, " M"], case: Case) -> Float[Array, "J M"]:
-        return p * self.membership
+    def incidence(self, case: Case) -> Float[Array, "J M"]:
+        return jnp.asarray(self.membership)
 
 
-def _bind(groups: Groups, context: Context, term: str) -> Bound:
-    parameters = tuple(deviation(name, m) for m, (name, _) in enumerate(groups))
-    return Bound(parameters, _Components(context.membership(groups, term).astype(float)))
+def _bind(
+    groups: Groups, context: Context, term: str, correlated: bool = False, shared: str | None = None
+) -> Bound:
+    parameters, scales = scaled_parameters([name for name, _ in groups], correlated, shared)
+    membership = context.membership(groups, term).astype(float)
+    return Bound(tuple(parameters), Components(scales, membership))
 
 
 @dataclass(frozen=True)
@@ -79,3 +71,31 @@ class Heteroscedastic(RandomTerm):
 
     def _describe(self) -> str:
         return "heteroscedastic" + (f", with none for {self.zero}" * (self.zero is not None))
+
+
+@dataclass(frozen=True)
+class RandomEffects(RandomTerm):
+    """A person's lasting taste for each alternative over the base (Natarajan et al., 2000, §7).
+
+    The effects are N(0, D). By default D is diagonal, with parameters `sd.<alternative>`.
+
+    Args:
+        correlated: Let D be full, with parameters `corr.<alternative>.<alternative>` too.
+        shared_sd: Let D be θI, with the one parameter `sd.effects`, which is √θ.
+    """
+
+    correlated: bool = field(default=False, kw_only=True)
+    shared_sd: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_form("RandomEffects", self.correlated, self.shared_sd)
+
+    def _bind(self, context: Context) -> Bound:
+        base = context.alternatives[context.base]
+        groups = tuple((name, (name,)) for name in context.alternatives if name != base)
+        shared = "effects" if self.shared_sd else None
+        return _bind(groups, context, "RandomEffects", self.correlated, shared)
+
+    def _describe(self) -> str:
+        shared = ", with one standard deviation" * self.shared_sd
+        return f"{'correlated ' * self.correlated}random effects{shared}"

@@ -12,50 +12,23 @@ from jaxtyping import Array, Float
 from jaxmnp import options
 from jaxmnp.errors import ModelError, suggestion
 from jaxmnp.models.distributions import DISTRIBUTIONS, ONE_SIGNED
-from jaxmnp.models.terms import (
-    Bound,
-    Case,
-    Context,
-    Effect,
-    Parameter,
-    RandomTerm,
-    deviation,
-    named_pairs,
-)
-from jaxmnp.numerics import linalg
+from jaxmnp.models.scaled import Scaled, check_form, scaled_parameters
+from jaxmnp.models.terms import Bound, Case, Context, RandomTerm, named_pairs
 
 
-class _Normal(Effect):
-    """The parameters are the M scales, and then any correlations, row by row of the upper half."""
-
+class _Normal(Scaled):
     # One row for each coefficient, with a 1 at its position.
     selector: Float[Array | np.ndarray, "M K+1"]
 
-    @property
-    def size(self) -> int:
-        return len(self.selector)
-
-    def mixed(self, p: Float[Array, " Q"], eta: Float[Array, "M R"]) -> Float[Array, "M R"]:
-        """Standard normals with the term's correlations."""
-        if len(p) == self.size:
-            return eta
-        half = jnp.zeros((self.size,) * 2, p.dtype).at[np.triu_indices(self.size, 1)]
-        upper = half.set(p[self.size :])
-        return linalg.factor(upper + upper.T + jnp.eye(self.size)) @ eta
-
-    def normal_loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
-        scaled = case.columns(jnp.asarray(self.selector)).T * p[: self.size]
-        return scaled if len(p) == self.size else scaled @ self.mixed(p, jnp.eye(self.size))
-
-    def loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
-        return self.normal_loadings(p, case)
+    def incidence(self, case: Case) -> Float[Array, "J M"]:
+        return case.columns(jnp.asarray(self.selector)).T
 
 
 class _Transformed(_Normal):
     distributions: tuple[str, ...] = eqx.field(static=True)
 
     def loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
-        return case.columns(jnp.asarray(self.selector)).T
+        return self.incidence(case)
 
     def draw(
         self, p: Float[Array, " Q"], coefficients: Float[Array, " K+1"], eta: Float[Array, "M R"]
@@ -83,15 +56,22 @@ class RandomCoefficients(RandomTerm):
     Args:
         distributions: Names of coefficients, as in `fit.params`, mapped to distributions.
         correlated: Let the e be correlated, with parameters `corr.<name>.<name>`.
+        shared_sd: Give independent normal coefficients one standard deviation, `sd.shared`.
     """
 
     distributions: Mapping[str, str] | tuple[tuple[str, str], ...]
     correlated: bool = field(default=False, kw_only=True)
+    shared_sd: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         pairs = named_pairs(self.distributions, "RandomCoefficients", "{'time': 'normal'}")
         read = tuple((str(name), _distribution(value)) for name, value in pairs)
         object.__setattr__(self, "distributions", read)
+        check_form("RandomCoefficients", self.correlated, self.shared_sd)
+        if self.shared_sd and any(kind != "normal" for _, kind in read):
+            raise ModelError(
+                "shared_sd=True is for normal coefficients. Put the others in a term of their own."
+            )
 
     def _bind(self, context: Context) -> Bound:
         kinds = dict(self.distributions)
@@ -102,21 +82,18 @@ class RandomCoefficients(RandomTerm):
             )
         names, columns = list(kinds), [context.coefficients.index(name) for name in kinds]
         laws = [DISTRIBUTIONS[kind] for kind in kinds.values()]
-        parameters = [
-            deviation(name, k)._replace(column=column, limit=law.limit, relative=law.logarithmic)
-            for k, (name, column, law) in enumerate(zip(names, columns, laws, strict=True))
-        ]
-        if self.correlated:
-            parameters += [
-                Parameter(f"corr.{names[i]}.{names[j]}", 0.0, limit=1, signs=(i, j), pair=(i, j))
-                for i, j in np.transpose(np.triu_indices(len(names), 1)).tolist()
-            ]
+        shared = "shared" if self.shared_sd else None
+        parameters, scales = scaled_parameters(names, self.correlated, shared)
+        for k, column, law in zip(scales, columns, laws, strict=True):
+            parameters[k] = parameters[k]._replace(
+                column=column, limit=law.limit, relative=law.logarithmic
+            )
         selector = np.eye(len(context.coefficients) + 1)[columns]
         if set(kinds.values()) == {"normal"}:
-            return Bound(tuple(parameters), _Normal(selector), varied=tuple(columns))
+            return Bound(tuple(parameters), _Normal(scales, selector), varied=tuple(columns))
         return Bound(
             tuple(parameters),
-            _Transformed(selector, tuple(kinds.values())),
+            _Transformed(scales, selector, tuple(kinds.values())),
             normal=False,
             smooth=all(law.smooth for law in laws),
             varied=tuple(columns),
@@ -143,7 +120,8 @@ class RandomCoefficients(RandomTerm):
 
     def _describe(self) -> str:
         each = ", ".join(f"{name} ({kind})" for name, kind in dict(self.distributions).items())
-        return f"{'correlated ' * self.correlated}random coefficients {each}"
+        shared = ", with one standard deviation" * self.shared_sd
+        return f"{'correlated ' * self.correlated}random coefficients {each}{shared}"
 
 
 def _distribution(value: object) -> str:
