@@ -3,7 +3,17 @@ from pathlib import Path
 
 import jaxmnp
 
-LAYERS = ["numerics", "data", "models", "simulators", "results", "estimators", "studies", "cli"]
+LAYERS = [
+    "numerics",
+    "data",
+    "models",
+    "simulators",
+    "samplers",
+    "results",
+    "estimators",
+    "studies",
+    "cli",
+]
 
 
 def test_a_folder_imports_only_from_those_below_it():

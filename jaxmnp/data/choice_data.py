@@ -68,6 +68,11 @@ class ChoiceData:
         """The person of each case, numbered from 0; None without `panel=`."""
         return _read_only(self._panel)
 
+    @property
+    def people(self) -> pd.Index | None:
+        """The ids that `panel`'s numbers stand for; None without `panel=`."""
+        return self._variables.people()
+
     def groups(self, column: str) -> Int[np.ndarray, " N"]:
         """Number the values of a column that is constant within each case, from 0."""
         return self._variables.groups(column, "grouping")

@@ -95,6 +95,11 @@ class Variables:
         remedy = f"For {role} it must have one value for each case."
         return self.per_case(column, column.ids()[0], remedy)
 
+    def people(self) -> pd.Index | None:
+        """The ids in the panel column, if there is one, in the order of its `groups`."""
+        name = self.roles.get("panel")
+        return None if name is None else pd.Index(self.column(name).ids()[1], name=name)
+
     def weights(self) -> Float[np.ndarray, " N"] | None:
         """The weight of each case, if there is a weight column."""
         if "weight" not in self.roles:

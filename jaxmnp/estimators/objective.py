@@ -21,6 +21,7 @@ from jaxmnp.models.space import Space
 from jaxmnp.models.utilities import Values
 from jaxmnp.numerics.blocks import gather_blocks, map_blocks
 from jaxmnp.numerics.points import Points, make_points
+from jaxmnp.results.inference import ROBUST
 from jaxmnp.simulators.base import Simulator
 from jaxmnp.simulators.engine import Engine
 from jaxmnp.simulators.mixture import link
@@ -31,6 +32,7 @@ T = TypeVar("T")
 Vector = Float[np.ndarray, " T"]
 Matrix = Float[np.ndarray, "T T"]
 
+LEAST_DRAWS, MOST_DRAWS = 128, 8192
 # θ has no units and the gradient is exact to rounding, so one step suits every element.
 _STEP = 1e-6
 # Where the simulator has kinks, a step must cross many of them to feel their curvature.
@@ -115,14 +117,18 @@ class Objective:
     def build(
         cls,
         problem: Problem,
-        simulator: Simulator,
-        unit: float,
-        capacity: int,
+        simulator: Simulator | None,
+        errors: str,
         on_evaluation: Callable[[], None],
     ) -> "Objective":
+        """`errors` is the kind of standard errors, which decides what the weights mean."""
+        mean_weight = float(problem.design.weight[problem.design.weight > 0].mean())
+        # Tolerances are in standard errors, and the robust kinds ignore the scale of the weights.
+        unit = mean_weight if errors in ROBUST else min(mean_weight, 1.0)
         engine, units = problem.arranged(simulator)
         engine, blocks = jax.device_put((engine, engine.blocks(problem.design, units)))
         weight, held = np.asarray(blocks.weight) / unit, np.zeros(len(problem.start), bool)
+        capacity = 2 * max(engine.simulator.draws or 0, MOST_DRAWS)
         return cls(problem, engine, units, unit, weight, blocks, held, capacity, on_evaluation)
 
     @property

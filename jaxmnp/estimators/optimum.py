@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmnp.estimators.objective import Evaluation, Matrix, Objective
+from jaxmnp.estimators.objective import Evaluation, Matrix, Objective, Vector
 from jaxmnp.results.inference import ROBUST, Curvature
 
 # Information below this, a standard error of ten times the errors' own spread, counts as none.
@@ -29,6 +29,15 @@ class Optimum:
     params: Float[np.ndarray, " P"]
     jacobian: Float[np.ndarray, "P T"]
     information: Matrix | None = None
+
+    @classmethod
+    def at(
+        cls, objective: Objective, theta: Vector, draws: int, rng: np.random.Generator
+    ) -> "Optimum":
+        """An estimate that was found by other means, as the simulated likelihood sees it."""
+        objective = objective.redrawn(draws, rng).adapted(theta)
+        fresh = [objective.redrawn(2 * draws, rng).evaluate(theta, outer=k == 0) for k in range(2)]
+        return cls(objective, draws, objective.evaluate(theta), fresh, *objective.report(theta))
 
     def _split(self, information: Matrix) -> Curvature:
         problem = self.objective.problem

@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmnp.estimators import confirmation, zeros
-from jaxmnp.estimators.objective import Matrix, Objective, Vector
+from jaxmnp.estimators.objective import LEAST_DRAWS, MOST_DRAWS, Matrix, Objective, Vector
 from jaxmnp.estimators.optimum import Optimum
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.search import Search
 
-LEAST_DRAWS, MOST_DRAWS = 128, 8192
 _BOUNDARY_DRAWS = 1024
 # Over all cases, for the Hessian of a simulator with kinks.
 _KINKED_DRAWS = 2**21

@@ -10,16 +10,14 @@ from jaxtyping import Int
 from jaxmnp import options
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators import confirmation, diagnosis, optimizers, zeros
-from jaxmnp.estimators.objective import Evaluation, Objective, Vector
+from jaxmnp.estimators.objective import LEAST_DRAWS, Evaluation, Objective, Vector
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
-from jaxmnp.estimators.refinement import LEAST_DRAWS, MOST_DRAWS, off_boundary, refine
+from jaxmnp.estimators.refinement import off_boundary, refine
 from jaxmnp.estimators.search import Search
-from jaxmnp.results.inference import ROBUST
 from jaxmnp.results.result import Details, Result
 from jaxmnp.simulators.accept_reject import AcceptReject
 from jaxmnp.simulators.base import Simulator
-from jaxmnp.simulators.engine import choose
 
 _OPTIMIZERS = {"lbfgs": optimizers.lbfgs, "bhhh": optimizers.bhhh}
 
@@ -78,12 +76,8 @@ def estimate(
     progress: Progress,
 ) -> Result:
     """Fit, with standard errors of the kind `errors`."""
-    simulator = choose(method.simulator, problem.specification)
-    mean_weight = float(problem.design.weight[problem.design.weight > 0].mean())
-    # Tolerances are in standard errors, and the robust kinds ignore the scale of the weights.
-    unit = mean_weight if errors in ROBUST else min(mean_weight, 1.0)
-    capacity = 2 * max(simulator.draws or 0, MOST_DRAWS)
-    objective = Objective.build(problem, simulator, unit, capacity, progress.tick)
+    objective = Objective.build(problem, method.simulator, errors, progress.tick)
+    simulator, unit = objective.simulator, objective.unit
 
     search, theta, starts = _best_start(method, objective, rng, progress)
     optimum = refine(search, objective, theta, rng, progress)

@@ -1,7 +1,7 @@
 """Cases in blocks: the one place that pads them, sums over them and spreads them over cores."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -18,6 +18,12 @@ T = TypeVar("T")
 BLOCK = 64
 # Blocks handed to a core at a time.
 _CHUNK = 8
+_CPU_OPTIONS = {
+    # XLA leaves AVX-512 unused unless asked; other processors ignore the request.
+    "xla_cpu_prefer_vector_width": 512,
+    # Splitting kernels this small over threads costs several times what it saves.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 def block_positions(order: Int[np.ndarray, " N"]) -> Int[np.ndarray, "blocks B"]:
@@ -66,15 +72,33 @@ def _chunk(term: Callable, shared: PyTree, blocks: PyTree, first: Array, count: 
     return lax.fori_loop(start, count, fill, empty)
 
 
-_chunk_anywhere = jax.jit(_chunk, static_argnums=0)
-# XLA leaves AVX-512 unused unless asked; other processors ignore the request.
-_chunk_on_cpu = jax.jit(
-    _chunk, static_argnums=0, compiler_options={"xla_cpu_prefer_vector_width": 512}
-)
-
-
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def compiled(function: Callable, **settings: Any) -> Callable:
+    """`jax.jit`, for a function that runs on one core of a CPU, or on an accelerator."""
+    anywhere = jax.jit(function, **settings)
+    on_cpu = jax.jit(function, compiler_options=_CPU_OPTIONS, **settings)
+    return lambda *args: (on_cpu if jax.default_backend() == "cpu" else anywhere)(*args)
+
+
+_compiled_chunk = compiled(_chunk, static_argnums=0)
+
+
+def on_cores(task: Callable[[Any], T], items: Iterable) -> Iterator[T]:
+    """`map(task, items)`, run on all cores in the caller's precision, and yielded in order."""
+    x64 = jax.enable_x64.value
+
+    def run(item: Any) -> T:
+        with jax.enable_x64(x64):  # the setting is local to a thread
+            return task(item)
+
+    pool = ThreadPoolExecutor(_cores() if jax.default_backend() == "cpu" else 1)
+    try:
+        yield from pool.map(run, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def map_blocks(
@@ -88,26 +112,20 @@ def map_blocks(
     `digest` gets a chunk's slice of the blocks and its outputs, as NumPy arrays. Chunks run on all
     cores but come back in order, so the result does not depend on how many there are.
     """
-    on_cpu, x64 = jax.default_backend() == "cpu", jax.enable_x64.value
-    compiled = _chunk_on_cpu if on_cpu else _chunk_anywhere
     total = len(jax.tree.leaves(blocks)[0])
     size = min(_CHUNK, -(-total // 8) + 1)
     shared, blocks = jax.device_put((shared, blocks))
     # Compiling here keeps the threads from each doing it, and lets Ctrl-C through.
-    compiled(term, shared, blocks, np.int32(0), np.int32(0))
+    _compiled_chunk(term, shared, blocks, np.int32(0), np.int32(0))
 
     def run(first: int) -> T:
         count = min(size, total - first)
-        with jax.enable_x64(x64):  # the setting is local to a thread
-            out = compiled(term, shared, blocks, np.int32(first), np.int32(count))
-            out = jax.tree.map(lambda x: np.asarray(x)[:count], out)
-        return digest(slice(first, first + count), out)
+        out = _compiled_chunk(term, shared, blocks, np.int32(first), np.int32(count))
+        return digest(
+            slice(first, first + count), jax.tree.map(lambda x: np.asarray(x)[:count], out)
+        )
 
-    pool = ThreadPoolExecutor(_cores() if on_cpu else 1)
-    try:
-        yield from pool.map(run, range(0, total, size))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return on_cores(run, range(0, total, size))
 
 
 def gather_blocks(term: Callable[[PyTree, PyTree], Any], shared: PyTree, blocks: PyTree) -> Any:

@@ -80,6 +80,13 @@ def quantile(b: Values, m: Values, u: Values) -> Values:
     return (s * q - p) / jnp.where(lower, -q, q)
 
 
+def truncated(b: Values, u: Values) -> Values:
+    """`quantile` for use as a draw: its distance below b keeps its digits for any b."""
+    far, t = b < (-150 if b.dtype == jnp.float64 else -15), -log(u)
+    # Out there, -log u = e (|b| + 1/|b|) + e²/2 for the distance e, but for terms in b⁻⁴.
+    return jnp.where(far, b + t * b / (b * b + 1 + t / 2), quantile(b, mantissa(b), u))
+
+
 def quantile_slope(b: Values, z: Values, u: Values) -> Values:
     """dz/db = u φ(b) / φ(z), which lies in (0, 1)."""
     # Past this point z² - b² is mostly rounding, while the slope is all but 1.

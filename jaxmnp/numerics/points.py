@@ -20,6 +20,13 @@ def scramble(bits: UInt32[Array, "*S"]) -> UInt32[Array, "*S"]:
     return bits ^ (bits >> 16)
 
 
+def fraction(bits: UInt32[Array, "*S"], dtype: np.dtype) -> Float[Array, "*S"]:
+    """The bits as a number strictly inside (0, 1)."""
+    count = min(31, jnp.finfo(dtype).nmant)
+    whole = lax.bitcast_convert_type(bits >> (32 - count), jnp.int32)
+    return (whole.astype(dtype) + 0.5) * 2.0**-count
+
+
 class Points(eqx.Module):
     """Points in the unit cube, as 32-bit fractions.
 
@@ -51,9 +58,7 @@ class Points(eqx.Module):
         so its points are rotated instead.
         """
         shifted = row[:, None] + shift if self.kind == "halton" else row[:, None] ^ shift
-        bits = min(31, jnp.finfo(dtype).nmant)
-        whole = lax.bitcast_convert_type(shifted >> (32 - bits), jnp.int32)
-        return (whole.astype(dtype) + 0.5) * 2.0**-bits
+        return fraction(shifted, dtype)
 
 
 def make_points(

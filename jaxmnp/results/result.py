@@ -22,7 +22,7 @@ class Details:
     """How a fit was made, for its summary.
 
     `starts` has the height that each start reached, and `boundary` the words for each parameter
-    that ended there.
+    that ended there. `facts` are further lines for the head of the summary.
     """
 
     method: str
@@ -31,7 +31,8 @@ class Details:
     by_person: bool
     errors: str
     clusters: int | None
-    starts: tuple[float, ...]
+    starts: tuple[float, ...] = ()
+    facts: tuple[tuple[str, str], ...] = ()
 
     @property
     def frequencies(self) -> bool:
@@ -51,6 +52,7 @@ class Result:
         warnings: What is amiss with the fit, in words.
         iterations: The optimizer's steps, over all rounds.
         simulation_draws: The draws for each case in the last round; 0 if none were needed.
+        path: For Monte Carlo EM, the parameters after each iteration; otherwise None.
     """
 
     def __init__(
@@ -71,6 +73,7 @@ class Result:
         converged: bool,
         warnings: tuple[str, ...],
         details: Details,
+        path: pd.DataFrame | None = None,
     ) -> None:
         self.model = model
         self.llf = llf
@@ -80,6 +83,7 @@ class Result:
         self.iterations = iterations
         self.converged = converged
         self.warnings = warnings
+        self.path = path
         self._specification, self._encoding, self._data = specification, encoding, data
         self._params, self._covariance, self._fixed = params, covariance, fixed
         self._details = details

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 _ERRORS = {
     "hessian": "inverse Hessian",
+    "louis": "Louis's observed information",
     "bhhh": "BHHH (outer product of scores)",
     "sandwich": "sandwich (robust)",
     "cluster": "clustered",
@@ -111,7 +112,7 @@ def _facts(fit: "Result", base: str) -> list[tuple[str, str]]:
     if details.starts:
         best = sum(height > max(details.starts) - _SAME_HEIGHT for height in details.starts)
         facts.append(("Starts", f"{best} of {len(details.starts)} reached this maximum"))
-    return facts
+    return [*facts, *details.facts]
 
 
 def _level(term: RandomTerm, by_person: bool) -> str:

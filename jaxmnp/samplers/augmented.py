@@ -1,0 +1,179 @@
+"""A probit as a linear regression, U = Xβ + Zb + ε, once its utilities U are drawn.
+
+Utilities are held for all J alternatives, in lanes along the last axis. Only their differences
+count, so the errors' precision is J × J and singular: it takes a constant to zero.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmnp.data import Design, Layout
+from jaxmnp.models.space import Space
+
+# A person's slot costs about this many lanes more than it has.
+_SLOT_COST = 0.5
+
+
+class Moments(NamedTuple):
+    """Weighted sums over cases of the residuals' products with the features and with themselves."""
+
+    cross: Float[Array, "F J"]
+    square: Float[Array, "J J"]
+
+
+class Augmented(eqx.Module):
+    """The data, in S × B lanes: B slots, each with S occasions of one person.
+
+    A lane that holds no case has no weight, no features and no available alternative. Free
+    coefficients are in the whitened form of `Space`, and are called `linear`.
+
+    Attributes:
+        features: The distinct columns of X.
+        cells: The alternative and the feature of each entry of X that has a coefficient.
+        offset, basis: Those entries' coefficients are offset + basis·linear.
+        gram: The weighted products of the features.
+        incidence: Z.
+        person: Of each slot. Without a panel, each case is a person.
+    """
+
+    features: Float[Array, "F L"]
+    cells: Int[Array, "2 C"]
+    offset: Float[Array, " C"]
+    basis: Float[Array, "C K"]
+    gram: Float[Array, "F F"]
+    incidence: Float[Array, "J M L"]
+    available: Bool[Array, "J L"]
+    chosen: Int[Array, " L"]
+    weight: Float[Array, " L"]
+    person: Int[Array, " B"]
+    person_weight: Float[Array, " I"]
+    base: int = eqx.field(static=True)
+
+    @property
+    def contrasts(self) -> Float[np.ndarray, "D J"]:
+        """From utilities to their differences from the base."""
+        identity = np.eye(len(self.available))
+        return np.delete(identity, self.base, axis=0) - identity[self.base]
+
+    def precision(self, covariance: Float[Array, "D D"]) -> Float[Array, "J J"]:
+        """Of the errors, given Σ."""
+        return self.contrasts.T @ jnp.linalg.inv(covariance) @ self.contrasts
+
+    def _map(self, coefficients: Float[Array, " C"]) -> Float[Array, "J F"]:
+        empty = jnp.zeros((len(self.available), len(self.features)), coefficients.dtype)
+        return empty.at[self.cells[0], self.cells[1]].set(coefficients, unique_indices=True)
+
+    def mean(self, linear: Float[Array, " K"]) -> Float[Array, "J L"]:
+        """Xβ."""
+        return self._map(self.offset + self.basis @ linear) @ self.features
+
+    def moments(self, residual: Float[Array, "J L"]) -> Moments:
+        weighted = (residual * self.weight).T
+        return Moments(self.features @ weighted, residual @ weighted)
+
+    def regression(
+        self, moments: Moments, precision: Float[Array, "J J"]
+    ) -> tuple[Float[Array, "K K"], Float[Array, " K"]]:
+        """Σ X'PX and Σ X'Pe, for the errors' precision P: a GLS step solves one for the other."""
+        j, f = self.cells
+        information = self.basis.T @ (precision[j][:, j] * self.gram[f][:, f]) @ self.basis
+        return information, (moments.cross @ precision)[f, j] @ self.basis
+
+    def scatter(self, moments: Moments, step: Float[Array, " K"]) -> Float[Array, "D D"]:
+        """Σ ee' for the residuals' differences from the base, after `linear` moves by `step`."""
+        change = self._map(self.basis @ step)
+        mixed = change @ moments.cross
+        square = moments.square - mixed - mixed.T + change @ self.gram @ change.T
+        return self.contrasts @ square @ self.contrasts.T
+
+    def by_person(self, values: Float[Array, "*S L"]) -> Float[Array, "*S I"]:
+        """Sums over each person's occasions."""
+        slots = values.reshape(*values.shape[:-1], -1, len(self.person)).sum(-2)
+        if len(self.person) == len(self.person_weight):
+            return slots
+        total = jnp.zeros((*slots.shape[:-1], len(self.person_weight)), slots.dtype)
+        return total.at[..., self.person].add(slots, indices_are_sorted=True)
+
+    def random_part(self, effects: Float[Array, "M I"]) -> Float[Array, "J L"]:
+        """Zb."""
+        lanes = jnp.tile(effects[:, self.person], len(self.weight) // len(self.person))
+        return sum((self.incidence[:, m] * b for m, b in enumerate(lanes)), jnp.zeros(()))
+
+
+def augment(
+    design: Design,
+    layout: Layout,
+    space: Space,
+    incidence: Float[np.ndarray, "N J M"],
+    order: Int[np.ndarray, " N"],
+    panel: Int[np.ndarray, " N"] | None,
+    copies: int = 1,
+) -> tuple[Augmented, Int[np.ndarray, " I"]]:
+    """The cases of positive weight, in the given order, and one case of each person.
+
+    Several `copies` of the people, which share their weight, give a small sample several draws in
+    one sweep. Person i of the first copy is person i + I/copies of the next.
+    """
+    cases, person, firsts = _lanes(order[design.weight[order] > 0], panel)
+    person = (person + len(firsts) * np.arange(copies)[:, None]).ravel()
+    cases, firsts = np.tile(cases, copies).ravel(), np.tile(firsts, copies)
+    available = design.available[cases] & (cases >= 0)[:, None]
+
+    def centred(columns: np.ndarray) -> np.ndarray:
+        """What is common to a case's alternatives has no effect, but would cost digits."""
+        mask = available[..., None]
+        mean = (columns * mask).sum(1, keepdims=True) / np.maximum(mask.sum(1, keepdims=True), 1)
+        return (columns - mean) * mask
+
+    parts = (centred(design.generic[cases]), design.case[cases], design.specific[cases])
+    features = np.concatenate([x.reshape(len(cases), -1).T for x in parts]) * (cases >= 0)
+    index = _index(layout, len(space.offset))
+    cells = np.array(np.nonzero(index < len(space.offset)), np.int32)
+    weight, used = design.weight[cases] * (cases >= 0) / copies, index[tuple(cells)]
+    arrays = dict(
+        features=features,
+        cells=cells,
+        offset=np.asarray(space.offset)[used],
+        basis=np.asarray(space.basis)[used],
+        gram=features * weight @ features.T,
+        incidence=np.moveaxis(centred(incidence[cases]), 0, -1),
+        available=available.T,
+        chosen=np.where(cases >= 0, design.chosen[cases], -1).astype(np.int32),
+        weight=weight,
+        person=person.astype(np.int32),
+        person_weight=design.weight[firsts] / copies,
+    )
+    return Augmented(**jax.device_put(arrays), base=space.base), firsts
+
+
+def _index(layout: Layout, count: int) -> Int[np.ndarray, "J F"]:
+    """The coefficient of each feature in each alternative's utility; `count` for none."""
+    size = len(layout.case)
+    own = np.eye(size, dtype=bool)[..., None]
+    generic, specific = (np.where(own, x, count) for x in (layout.generic, layout.specific))
+    return np.hstack([generic.reshape(size, -1), layout.case, specific.reshape(size, -1)])
+
+
+def _lanes(
+    order: Int[np.ndarray, " N"], panel: Int[np.ndarray, " N"] | None
+) -> tuple[Int[np.ndarray, "S B"], Int[np.ndarray, " B"], Int[np.ndarray, " I"]]:
+    """The case in each lane or -1, the person of each slot, and each person's first case."""
+    if panel is None:
+        return order[None], np.arange(len(order)), order
+    _, seen, inverse = np.unique(panel[order], return_index=True, return_inverse=True)
+    person = np.argsort(np.argsort(seen))[inverse]
+    grouped, counts = order[np.argsort(person, kind="stable")], np.bincount(person)
+    length = min(
+        range(1, min(counts.max(), 64) + 1),
+        key=lambda s: (-(-counts // s)).sum() * (s + _SLOT_COST),
+    )
+    slots, starts = -(-counts // length), np.cumsum(counts) - counts
+    cases = np.full(slots.sum() * length, -1)
+    shift = (np.cumsum(slots) - slots) * length - starts
+    cases[np.repeat(shift, counts) + np.arange(len(order))] = grouped
+    return cases.reshape(-1, length).T, np.repeat(np.arange(len(counts)), slots), grouped[starts]

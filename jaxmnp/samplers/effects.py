@@ -1,0 +1,173 @@
+"""People's effects b ~ N(0, D): how D follows from the parameters, and b from the utilities."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmnp.data import Design, Layout
+from jaxmnp.errors import ModelError
+from jaxmnp.models.components import Components
+from jaxmnp.models.scaled import Scaled
+from jaxmnp.models.space import Space
+from jaxmnp.models.specification import Specification
+from jaxmnp.models.terms import Bound
+from jaxmnp.models.utilities import utility
+from jaxmnp.numerics import linalg
+from jaxmnp.numerics.streams import Stream
+from jaxmnp.samplers.augmented import Augmented
+
+
+class Structure(eqx.Module):
+    """Where the random terms' parameters sit in D.
+
+    Attributes:
+        scales: The position of each effect's standard deviation.
+        pairs: Each correlation's position, row and column.
+        blocks: Where each correlated term's effects begin and end.
+    """
+
+    scales: tuple[int, ...] = eqx.field(static=True)
+    pairs: tuple[tuple[int, int, int], ...] = eqx.field(static=True)
+    blocks: tuple[tuple[int, int], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, specification: Specification) -> "Structure":
+        scales: list[int] = []
+        pairs, blocks = [], []
+        for bound, (first, _) in zip(specification.bound, specification.spans, strict=True):
+            assert isinstance(bound.effect, Scaled)
+            top = len(scales)
+            scales += [first + k for k in bound.effect.scales]
+            for k, parameter in enumerate(bound.parameters, first):
+                if parameter.pair:
+                    pairs.append((k, top + parameter.pair[0], top + parameter.pair[1]))
+            if any(parameter.pair for parameter in bound.parameters):
+                blocks.append((top, len(scales)))
+        return cls(tuple(scales), tuple(pairs), tuple(blocks))
+
+    @property
+    def size(self) -> int:
+        return len(self.scales)
+
+    def covariance(self, parameters: Float[Array, " Q"]) -> Float[Array, "M M"]:
+        """D."""
+        k, i, j = np.array(self.pairs, int).reshape(-1, 3).T
+        upper = jnp.zeros((self.size, self.size), parameters.dtype).at[i, j].set(parameters[k])
+        scales = parameters[np.array(self.scales, int)]
+        return scales[:, None] * (upper + upper.T + jnp.eye(self.size)) * scales
+
+    def parameters(self, covariance: Float[Array, "M M"]) -> Float[Array, " Q"]:
+        """The parameters of D. For any other matrix, those of the D that is likeliest to have it
+        as its sample covariance."""
+        k, i, j = np.array(self.pairs, int).reshape(-1, 3).T
+        members = np.arange(len(set(self.scales)) + len(k))[:, None] == np.array(self.scales)
+        variances = jnp.diag(covariance)
+        scales = jnp.sqrt(members / np.maximum(members.sum(1, keepdims=True), 1) @ variances)
+        return scales.at[k].set(covariance[i, j] / jnp.sqrt(variances[i] * variances[j]))
+
+
+def _dot(first: Array, second: Array) -> Array:
+    """Over the alternatives, as a sum of slices, which XLA vectorizes better than a reduction."""
+    return sum((x * y for x, y in zip(first, second, strict=True)), jnp.zeros(()))
+
+
+class Conditional(NamedTuple):
+    """What does not depend on the utilities in the law of each person's b given them.
+
+    Attributes:
+        weighted: PZ, for the errors' precision P.
+        information: Σ Z'PZ over the person's occasions.
+        root: The Cholesky factor of b's covariance, (information + D⁻¹)⁻¹.
+    """
+
+    weighted: Float[Array, "J M L"]
+    information: Float[Array, "M M I"]
+    root: Float[Array, "M M I"]
+
+    @classmethod
+    def of(
+        cls, data: Augmented, precision: Float[Array, "J J"], covariance: Float[Array, "M M"]
+    ) -> "Conditional":
+        weighted = jnp.tensordot(precision, data.incidence, 1)
+        products = _dot(data.incidence[:, :, None], weighted[:, None])
+        information = data.by_person(products)
+        total = information + jnp.linalg.inv(covariance)[..., None]
+        identity = jnp.eye(len(total), dtype=total.dtype)[..., None]
+        inverse = jax.vmap(linalg.solve, (None, 0))(total, jnp.broadcast_to(identity, total.shape))
+        links, scales = linalg.cholesky(inverse)
+        return cls(weighted, information, scales[:, None] * (identity + links))
+
+    def pull(self, data: Augmented, residual: Float[Array, "J L"]) -> Float[Array, "M I"]:
+        """Σ Z'P (U - Xβ) over each person's occasions."""
+        return data.by_person(_dot(self.weighted, residual[:, None]))
+
+    def draw(self, pull: Float[Array, "M I"], stream: Stream) -> Float[Array, "M I"]:
+        whitened = (self.root * pull[:, None]).sum(0) + stream.normal(*pull.shape)
+        return (self.root * whitened).sum(1)
+
+
+def check_supported(specification: Specification, panel: bool, method: str) -> None:
+    """Refuse a model that is not a linear mixed model in its latent utilities."""
+    if specification.is_logit:
+        raise ModelError(
+            f"{method} draws normal utilities, so it does not suit a Logit. Use SML(), or a Probit."
+        )
+    for term, bound in zip(specification.random, specification.bound, strict=True):
+        if not (bound.normal and isinstance(bound.effect, Scaled)):
+            raise ModelError(
+                f"{method} does not suit this term: {term._describe()}. It takes normal "
+                "RandomCoefficients, RandomEffects, ErrorComponents and Heteroscedastic. Use SML()."
+            )
+        if panel and term.per_occasion:
+            raise ModelError(
+                f"{method} cannot mix terms that are constant for a person with one that is "
+                "per_occasion. Use SML()."
+            )
+
+
+def incidence(
+    specification: Specification, layout: Layout, design: Design
+) -> Float[np.ndarray, "N J M"]:
+    """Z: the columns of random coefficients, and the memberships of other effects."""
+    parts = [np.zeros((*design.available.shape, 0))]
+    for bound in specification.bound:
+        if bound.varied:
+            units = np.eye(len(specification.coefficients) + 1)[list(bound.varied), None]
+            parts.append(np.stack([utility(unit, layout, design) for unit in units], -1))
+        else:
+            members = _membership(bound)
+            parts.append(np.broadcast_to(members, (len(design.chosen), *members.shape)))
+    return np.concatenate(parts, axis=2)
+
+
+def translations(
+    specification: Specification, space: Space
+) -> tuple[Float[np.ndarray, "M T"], Float[np.ndarray, "K T"]]:
+    """Directions in which every b can move, and the moves of `linear` that have the same effect.
+
+    β and b are slow to trade their common part when each is drawn given the other.
+    """
+    names, whitening = specification.coefficients, np.asarray(space.whitening)
+    # The last coefficient is one that the formula lacks, such as a constant that it drops.
+    units, free = np.eye(len(names) + 1), np.append(whitening.any(axis=0), False)
+    constants = [f"{label}:Intercept" for label in specification.alternatives]
+    constant = units[[names.index(name) if name in names else -1 for name in constants]]
+    moves = [units[:0]]
+    for bound in specification.bound:
+        if bound.varied:
+            moves.append(units[list(bound.varied)])
+        else:
+            members = _membership(bound)
+            moves.append((members - members[specification.base]).T @ constant)
+    matrix = np.concatenate(moves)
+    possible = ~matrix[:, ~free].any(axis=1)
+    return np.eye(len(matrix))[:, possible], whitening @ matrix[possible, :-1].T
+
+
+def _membership(bound: Bound) -> Float[np.ndarray, "J M"]:
+    assert isinstance(bound.effect, Components)
+    return np.asarray(bound.effect.membership)
