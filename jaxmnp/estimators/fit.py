@@ -9,22 +9,22 @@ import numpy as np
 from jaxmnp import options
 from jaxmnp.data import ChoiceData
 from jaxmnp.errors import DataError, FitWarning, ModelError, listing
-from jaxmnp.estimators import sml
 from jaxmnp.estimators.least_variance import fit_identified
+from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import Problem, differs_within, prepare
 from jaxmnp.estimators.progress import Progress
+from jaxmnp.estimators.sml import SML
 from jaxmnp.models.identification import NotIdentified
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.specification import Params
 from jaxmnp.results.inference import KINDS
 from jaxmnp.results.result import Result
-from jaxmnp.simulators.engine import choose
 
 
 def fit(
     model: Model,
     data: ChoiceData,
-    method: sml.SML | None = None,
+    method: Method | None = None,
     *,
     seed: int = 0,
     start: Params | None = None,
@@ -37,7 +37,7 @@ def fit(
     """Estimate a model, in float64. What is amiss with the fit is raised as a `FitWarning`.
 
     Args:
-        method: By default `SML()`, which chooses enough draws.
+        method: `SML()`, the default, which chooses enough draws; `MCEM()`, `Hybrid()` or `Gibbs()`.
         seed: The same seed gives the same result.
         start: Starting values by name, for some or all parameters.
         fixed: Values by name for parameters to hold.
@@ -48,30 +48,40 @@ def fit(
             to study what then happens. The refusal becomes a warning.
         progress: Whether to show progress on standard error. By default only long fits do.
     """
-    method = sml.SML() if method is None else method
-    options.instance("method", method, sml.SML, "SML() or SML(GHK(draws=256))")
+    method = SML() if method is None else method
+    options.instance("method", method, Method, "SML(), SML(GHK(draws=256)), MCEM() or Gibbs()")
     options.whole_number("seed", seed, 0)
-    default = "hessian" if cluster is None else "cluster"
-    kind = options.one_of("standard_errors", standard_errors or default, KINDS)
+    kind = _kind(method, standard_errors, cluster)
     problem = prepare(model, data, start, fixed)
-    choose(method.simulator, problem.specification)
+    method._check(problem)
     groups = _groups(data, kind, cluster)
     if groups is not None and problem.panel is not None:
         _check_nested(problem.panel, groups, data)
     with jax.enable_x64(True), closing(Progress(progress)) as shown:
 
         def estimate(problem: Problem) -> Result:
-            return sml.estimate(
-                method, problem, kind, groups, options.generator(seed, "fit"), shown
-            )
+            return method._estimate(problem, kind, groups, options.generator(seed, "fit"), shown)
 
         if check_identification:
-            result = fit_identified(problem, estimate, start, fixed)
+            result = fit_identified(problem, estimate, start, fixed, method._searches)
         else:
             result = _unchecked(problem, estimate(problem))
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
+
+
+def _kind(method: Method, given: str | None, cluster: str | None) -> str:
+    """The kind of standard errors."""
+    asked = given or (method._errors[0] if cluster is None else "cluster")
+    kind = options.one_of("standard_errors", asked, list(dict.fromkeys(method._errors + KINDS)))
+    if kind not in method._errors:
+        raise ModelError(
+            f"{type(method).__name__} cannot give {kind!r} standard errors, only "
+            f"{listing(map(repr, method._errors))}. Leave out standard_errors= and cluster=, or "
+            "use SML()."
+        )
+    return kind
 
 
 def _unchecked(problem: Problem, result: Result) -> Result:

@@ -24,17 +24,23 @@ def fit_identified(
     estimate: Callable[[Problem], Result],
     start: Params | None,
     fixed: Params | None,
+    search: bool,
 ) -> Result:
-    """Fit an identified model, or one that a choice of `zero` identifies. Refuse any other."""
+    """Fit an identified model, or one that a `search` for `zero` identifies. Refuse any other."""
     model, alternatives = problem.model, problem.specification.alternatives
     open_terms = [t for t in model.random if isinstance(t, Heteroscedastic) and t.zero is None]
     try:
         problem.check_identified()
-    except NotIdentified:
+    except NotIdentified as error:
         held = {} if fixed is None else dict(fixed.items())
         candidates = [name for name in alternatives if f"sd.{name}" not in held]
         if not (open_terms and candidates):
             raise
+        if not search:
+            raise NotIdentified(
+                f"{error} Name the alternative of least variance with Heteroscedastic(zero=); "
+                "SML() can search for it."
+            ) from None
     else:
         return estimate(problem)
 

@@ -10,6 +10,7 @@ from jaxtyping import Int
 from jaxmnp import options
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators import confirmation, diagnosis, optimizers, zeros
+from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.objective import LEAST_DRAWS, Evaluation, Objective, Vector
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
@@ -18,6 +19,7 @@ from jaxmnp.estimators.search import Search
 from jaxmnp.results.result import Details, Result
 from jaxmnp.simulators.accept_reject import AcceptReject
 from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.engine import choose
 
 _OPTIMIZERS = {"lbfgs": optimizers.lbfgs, "bhhh": optimizers.bhhh}
 
@@ -26,7 +28,7 @@ _ROUGH_DRAWS, _ROUGH = 32, 0.2
 
 
 @dataclass(frozen=True)
-class SML:
+class SML(Method):
     """Simulated maximum likelihood.
 
     It climbs on few draws, then on more, and confirms the optimum on fresh ones. Unless the
@@ -65,6 +67,19 @@ class SML:
         options.whole_number("starts", self.starts)
         if self.max_iterations is not None:
             options.whole_number("max_iterations", self.max_iterations, 0)
+
+    def _check(self, problem: Problem) -> None:
+        choose(self.simulator, problem.specification)
+
+    def _estimate(
+        self,
+        problem: Problem,
+        errors: str,
+        groups: Int[np.ndarray, " N"] | None,
+        rng: np.random.Generator,
+        progress: Progress,
+    ) -> Result:
+        return estimate(self, problem, errors, groups, rng, progress)
 
 
 def estimate(
