@@ -21,7 +21,25 @@ _ENOUGH_CLUSTERS = 20
 
 def verdict(optimum: Optimum, search: Search, error: float) -> tuple[bool, tuple[str, ...]]:
     """Whether the fit converged, and what to warn of, given its log-likelihood's `error`."""
-    problem, automatic = optimum.objective.problem, optimum.objective.simulator.draws is None
+    automatic, messages = optimum.objective.simulator.draws is None, indeterminacy(optimum)
+    at_top = optimum.distance <= _AT_TOP and optimum.curvature.concave
+    if not at_top:
+        messages.append(_non_convergence(optimum, search))
+    messages += boundaries(optimum)
+    if is_approximate(optimum.objective):
+        messages.append(_approximate())
+    noisy = at_top and (
+        optimum.simulation_shift > _HARMFUL or error > 10 * optimum.objective.negligible_error
+    )
+    if noisy:
+        messages.append(_simulation_noise(optimum, automatic, error * optimum.objective.unit))
+    sound = not (optimum.undetermined.any() or (noisy and automatic))
+    return bool(at_top and sound), tuple(messages)
+
+
+def indeterminacy(optimum: Optimum) -> list[str]:
+    """Warnings of the parameters that the data do not determine."""
+    problem = optimum.objective.problem
     specification, messages = problem.specification, []
     separated = [specification.names[k] for k in np.flatnonzero(problem.separated)]
     undetermined = [specification.names[k] for k in np.flatnonzero(optimum.undetermined)]
@@ -31,9 +49,13 @@ def verdict(optimum: Optimum, search: Search, error: float) -> tuple[bool, tuple
         messages.append(_flatness(flat))
         one_signed = [specification.names[k] for b in specification.bound for k in b.one_signed]
         messages += [_wrong_sign(name) for name in one_signed if name in flat]
-    at_top = optimum.distance <= _AT_TOP and optimum.curvature.concave
-    if not at_top:
-        messages.append(_non_convergence(optimum, search))
+    return messages
+
+
+def boundaries(optimum: Optimum) -> list[str]:
+    """Warnings of an estimate on the boundary of the model."""
+    problem = optimum.objective.problem
+    specification, messages = problem.specification, []
     estimated = np.isnan(specification.split(problem.fixed)[1]).any()
     if estimated and (
         text := _singularity(specification, specification.covariance(optimum.params))
@@ -43,14 +65,13 @@ def verdict(optimum: Optimum, search: Search, error: float) -> tuple[bool, tuple
         messages.append(_boundary(optimum))
     if zeros := zero_deviations(optimum):
         messages.append(_at_zero(zeros))
-    if is_approximate(optimum.objective):
-        messages.append(_approximate())
-    noisy = at_top and (
-        optimum.simulation_shift > _HARMFUL or error > 10 * optimum.objective.negligible_error
-    )
-    if noisy:
-        messages.append(_simulation_noise(optimum, automatic, error * optimum.objective.unit))
-    return bool(at_top and not undetermined and not (noisy and automatic)), tuple(messages)
+    return messages
+
+
+def boundary_words(optimum: Optimum) -> dict[str, str]:
+    """What a summary shows in place of a standard error, by parameter."""
+    zeros = dict.fromkeys(zero_deviations(optimum), "at zero")
+    return zeros | dict.fromkeys(at_limit(optimum), "at its limit")
 
 
 def zero_deviations(optimum: Optimum) -> list[str]:

@@ -54,7 +54,7 @@ def refine(
         # BHHH's matrix costs nothing, so it screens out rounds that don't deserve a Hessian.
         if not may_raise or _draws_needed(optimum) == draws:
             progress.say("Computing standard errors")
-            information = _information(optimum, fine, rng)
+            information = information_at(optimum, fine, rng)
             optimum = replace(optimum, information=information)
             if optimum.distance > 2.5 * _TOLERANCE and retries and not search.exhausted:
                 retries -= 1
@@ -68,7 +68,8 @@ def refine(
         )
 
 
-def _information(optimum: Optimum, fine: list[Objective], rng: np.random.Generator) -> Matrix:
+def information_at(optimum: Optimum, fine: list[Objective], rng: np.random.Generator) -> Matrix:
+    """Minus the Hessian. `fine` are the objectives that gave `optimum.fresh`."""
     if optimum.on_boundary:
         # The likelihood is so rough there that draws show a peak only at their own top.
         return confirmation.information(optimum.objective, optimum.own.theta, [])

@@ -112,8 +112,7 @@ def estimate(
     details = Details(
         method="Simulated maximum likelihood" if objective.dimension else "Maximum likelihood",
         simulator=_describe(objective, optimum.draws),
-        boundary=dict.fromkeys(diagnosis.zero_deviations(optimum), "at zero")
-        | dict.fromkeys(diagnosis.at_limit(optimum), "at its limit"),
+        boundary=diagnosis.boundary_words(optimum),
         by_person=objective.engine.panel,
         errors=errors,
         clusters=None if groups is None else int(groups.max()) + 1,

@@ -1,0 +1,79 @@
+"""Louis's information at EM's estimate, from as many draws as the standard errors need.
+
+It is a small difference of large and noisy numbers, so batches measure its error.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmnp.estimators.em_run import Run
+from jaxmnp.estimators.optimum import Optimum
+from jaxmnp.estimators.progress import Progress
+from jaxmnp.numerics.blocks import on_cores
+from jaxmnp.numerics.streams import Stream
+from jaxmnp.samplers import louis
+
+# The relative Monte Carlo error of a standard error: the aim, and the most that is let be.
+_AIM, _MOST = 0.04, 0.08
+# How far a standard error may be from the Hessian's, likewise. Both estimate the same number.
+_CLOSE, _APART = 0.12, 0.2
+# A batch must be long beside the chain's memory, and there must be enough to measure a spread.
+_LEAST_SWEEPS, _BATCH_WORK, _LEAST_BATCHES = 100, 4e6, 12
+# The work allowed to each chain, in the units of `Run.sweep_cost`.
+_WORK = 3e9
+
+
+class Louis(NamedTuple):
+    """The optimum with Louis's information, or None if that is too noisy; and a summary's line."""
+
+    optimum: Optimum | None
+    account: str
+
+
+def measure(run: Run, optimum: Optimum, rng: np.random.Generator, progress: Progress) -> Louis:
+    """`optimum` is a regular maximum. Its Hessian shows which directions need the draws."""
+    model, theta = run.model, optimum.own.theta
+    weight = np.asarray(model.data.person_weight)
+    cost = run.sweep_cost + len(weight) * len(theta) ** 2 // 25
+    sweeps = max(_LEAST_SWEEPS, int(_BATCH_WORK / cost))
+    most = max(2 * _LEAST_BATCHES, int(_WORK / (sweeps * cost)))
+
+    def advance(chain: tuple, count: int = sweeps) -> tuple:
+        return jax.device_get(louis.batch(model, theta, *chain, count))
+
+    progress.say("Computing Louis's standard errors")
+    # Compiling here keeps the threads from each doing it.
+    chains = [advance((run.done.state.utilities, Stream.of(rng)), 1)[0]] * 2
+
+    def next_batch() -> np.ndarray:
+        ends = list(on_cores(advance, [(chain, Stream.of(rng)) for chain in chains]))
+        chains[:] = [end[0] for end in ends]
+        progress.tick(2 * sweeps, "sweeps")
+        matrix = louis.information(ends[0][1], ends[1][1], weight, run.copies)
+        return matrix / optimum.objective.unit
+
+    # A parameter's variance is v'Iv, and a small change in I changes it by -v'(dI)v.
+    spread = optimum.jacobian @ optimum.curvature.root
+    spread = spread[(estimated := np.abs(spread).sum(axis=1) > 0)]
+    directions = spread @ optimum.curvature.root.T / np.linalg.norm(spread, axis=1, keepdims=True)
+    hessian = np.diag(optimum.covariance("hessian", None))[estimated]
+    next_batch()  # in which the two chains part
+    total, ratios = np.zeros((len(theta),) * 2), []
+    for count in range(1, most + 1):
+        total = total + (matrix := next_batch())
+        ratios.append((directions @ matrix * directions).sum(axis=1))
+        if count < _LEAST_BATCHES:
+            continue
+        error = float(np.std(ratios, axis=0, ddof=1).max() / np.sqrt(count) / 2)
+        found = replace(optimum, information=total / count)
+        variances = np.diag(found.covariance("louis", None))[estimated]
+        gap = np.abs(np.sqrt(variances / hessian) - 1).max() if found.curvature.concave else np.inf
+        if (error <= _AIM and gap <= _CLOSE) or error * np.sqrt(count / most) > 1.5 * _MOST:
+            break
+    draws = f"{2 * count * sweeps * run.copies:,} draws"
+    if error <= _MOST and gap <= _APART:
+        return Louis(found, f"{draws}; the std. errors are good to {max(error, 0.001):.1%}")
+    return Louis(None, f"too noisy after {draws}, so the Hessian is used")
