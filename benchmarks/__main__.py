@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import electricity, fits, ghk, memory, simulators, special
+from benchmarks import electricity, fits, ghk, gibbs, memory, simulators, special
 from benchmarks.common import Missing, processor
 
 BENCHMARKS = {
@@ -16,6 +16,7 @@ BENCHMARKS = {
     "fits": fits.run,
     "simulators": simulators.run,
     "electricity": electricity.run,
+    "gibbs": gibbs.run,
     "memory": memory.run,
 }
 

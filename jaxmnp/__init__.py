@@ -3,15 +3,19 @@
 from jaxmnp.data import ChoiceData, read_long, read_wide
 from jaxmnp.errors import DataError, FitWarning, ModelError
 from jaxmnp.estimators.fit import fit
+from jaxmnp.estimators.gibbs import Gibbs
+from jaxmnp.estimators.hybrid import Hybrid
 from jaxmnp.estimators.likelihood import Likelihood, likelihood
+from jaxmnp.estimators.mcem import MCEM
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.autoregressive import Autoregressive
 from jaxmnp.models.components import ErrorComponents, Heteroscedastic, RandomEffects
 from jaxmnp.models.covariance import Diagonal, Fixed, Full, Independent
 from jaxmnp.models.factors import Factors
 from jaxmnp.models.kernels import Logit, Probit
-from jaxmnp.models.priors import IdentifiedPrior, UnidentifiedPrior
+from jaxmnp.models.priors import IdentifiedPrior, NormalizedPrior, UnidentifiedPrior
 from jaxmnp.models.random_coefficients import RandomCoefficients
+from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Result
 from jaxmnp.simulators.accept_reject import AcceptReject
 from jaxmnp.simulators.clark import Clark
@@ -27,6 +31,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GHK",
+    "MCEM",
     "SML",
     "AcceptReject",
     "Autoregressive",
@@ -40,7 +45,9 @@ __all__ = [
     "FitWarning",
     "Fixed",
     "Full",
+    "Gibbs",
     "Heteroscedastic",
+    "Hybrid",
     "IdentifiedPrior",
     "Independent",
     "Likelihood",
@@ -48,6 +55,8 @@ __all__ = [
     "LogitKernel",
     "MaxUtility",
     "ModelError",
+    "NormalizedPrior",
+    "Posterior",
     "Probit",
     "RandomCoefficients",
     "RandomEffects",

@@ -1,6 +1,7 @@
 """The errors and warnings that jaxmnp raises, and the phrases that they share."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -14,6 +15,12 @@ class ModelError(ValueError):
 
 class FitWarning(UserWarning):
     """A fit finished, but some of its numbers should not be trusted."""
+
+
+def warn_of(messages: Iterable[str], stacklevel: int = 2) -> None:
+    """Raise each as a `FitWarning`. `stacklevel` counts from the caller."""
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)
 
 
 def listing(items: Iterable[object], limit: int = 5) -> str:

@@ -1,7 +1,7 @@
 """Checks of the arguments that users pass."""
 
 from collections.abc import Sequence
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 
@@ -23,6 +23,19 @@ def one_of(name: str, value: object, known: Sequence[str]) -> str:
     if isinstance(value, str) and value.lower() in known:
         return value.lower()
     raise ModelError(f"{name}={value!r} is not known. {suggestion(value, known)}")
+
+
+def level(alpha: float) -> float:
+    """The share that an interval leaves out."""
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise ModelError(f"alpha= must lie between 0 and 1, as 0.05 does, not be {alpha!r}.")
+    return alpha
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name}= must be True or False, not {value!r:.60}.")
+    return bool(value)
 
 
 def instance(name: str, value: object, kind: type, example: str) -> None:

@@ -1,6 +1,5 @@
 """`fit`: a model, data and a method in; a result out."""
 
-import warnings
 from contextlib import closing
 
 import jax
@@ -8,7 +7,7 @@ import numpy as np
 
 from jaxmnp import options
 from jaxmnp.data import ChoiceData
-from jaxmnp.errors import DataError, FitWarning, ModelError, listing
+from jaxmnp.errors import DataError, ModelError, listing, warn_of
 from jaxmnp.estimators.least_variance import fit_identified
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import Problem, differs_within, prepare
@@ -66,8 +65,7 @@ def fit(
             result = fit_identified(problem, estimate, start, fixed, method._searches)
         else:
             result = _unchecked(problem, estimate(problem))
-    for message in result.warnings:
-        warnings.warn(message, FitWarning, stacklevel=2)
+    warn_of(result.warnings)
     return result
 
 
@@ -79,7 +77,7 @@ def _kind(method: Method, given: str | None, cluster: str | None) -> str:
         raise ModelError(
             f"{type(method).__name__} cannot give {kind!r} standard errors, only "
             f"{listing(map(repr, method._errors))}. Leave out standard_errors= and cluster=, or "
-            "use SML()."
+            "use another method."
         )
     return kind
 

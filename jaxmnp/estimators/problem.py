@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxmnp.data import ChoiceData, Design, Encoding, canonical_order, check_estimable, fingerprint
@@ -51,6 +52,14 @@ class Problem:
     panel: Int[np.ndarray, " N"] | None
     order: Int[np.ndarray, " N"]
     moments: int
+
+    @property
+    def owners(self) -> tuple[Int[np.ndarray, " N"], pd.Index]:
+        """Whose random terms each case has, as positions among the ids of people or of cases."""
+        panel, people = self.data.panel, self.data.people
+        if panel is None or people is None or (self.panel is None and len(people) < len(panel)):
+            return np.arange(len(self.data)), self.data.cases.to_flat_index()
+        return panel, people
 
     def check_identified(self) -> None:
         if self.specification.random:

@@ -22,9 +22,10 @@ class Components(Scaled):
 def _bind(
     groups: Groups, context: Context, term: str, correlated: bool = False, shared: str | None = None
 ) -> Bound:
-    parameters, scales = scaled_parameters([name for name, _ in groups], correlated, shared)
+    names = tuple(name for name, _ in groups)
+    parameters, scales = scaled_parameters(names, correlated, shared)
     membership = context.membership(groups, term).astype(float)
-    return Bound(tuple(parameters), Components(scales, membership))
+    return Bound(tuple(parameters), Components(scales, membership), effects=names)
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,8 @@ class Prior(abc.ABC):
         coefficient_variance: A number, a vector, a matrix, or a mapping or labelled frame by name.
             Named coefficients are independent of the others, which keep the default: a hundredth
             of the information of one case.
-        expected_covariance: E(Σ), for the differences from the base, with a first entry of 1. The
-            default is that of independent errors, (I + 11')/2; "identity" is I.
+        expected_covariance: E(Σ), for the differences from the base, with a first entry of 1;
+            "identity" is I. By default the prior is centred on independent errors, (I + 11')/2.
         deviation_scale: The scale of the half-t prior of a random term's standard deviation: a
             number, or a mapping by names such as "sd.price".
     """
@@ -142,6 +142,12 @@ class Prior(abc.ABC):
         given = () if self.deviation_scale is None else self.deviation_scale
         kind = "a free standard deviation of a random term"
         return values.vector_for("deviation_scale", given, names, kind, default)
+
+    def _covariance_options(self) -> list[str]:
+        """The options about Σ that were given."""
+        others = ("coefficient_mean", "coefficient_variance", "deviation_scale")
+        given = [f.name for f in fields(self) if getattr(self, f.name) != f.default]
+        return [f"{name}=" for name in given if name not in others]
 
     def _moments(self, labels: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
         """E(γ) and Δ = E(Φ) + Var(γ), from E(Σ) (eq. 9)."""

@@ -1,4 +1,4 @@
-"""The two priors of McCulloch, Polson and Rossi (2000), whose p is the number of alternatives, J.
+"""The priors of McCulloch, Polson and Rossi (2000), whose p is J, and a blend of the two.
 
 As there, Σ⁻¹ ~ W(ν, V) has mean νV⁻¹: Σ is inverse Wishart with scale V.
 """
@@ -9,12 +9,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from jaxmnp import options
 from jaxmnp.errors import ModelError
 from jaxmnp.models import prior_values as values
 from jaxmnp.models.prior_base import OTHER, Prior, is_flat
 from jaxmnp.models.prior_draws import inverse_wishart_roots
-
-__all__ = ["IdentifiedPrior", "Prior", "Regression", "UnidentifiedPrior", "Wishart"]
 
 _TAU = 0.5
 _LATER = "an alternative after the base and the first other one"
@@ -36,18 +35,27 @@ class Wishart(NamedTuple):
     scale: Float[np.ndarray, "D D"]
 
 
+class Normalized(NamedTuple):
+    """The law of a `Wishart` Σ once it has been divided by its first entry."""
+
+    df: float
+    scale: Float[np.ndarray, "D D"]
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class IdentifiedPrior(Prior):
     """A prior on the identified parameters themselves (§4).
 
     Σ = [[1, γ'], [γ, Φ + γγ']], with γ ~ N(γ̄, B⁻¹), Φ⁻¹ ~ W(κ, C), and normal coefficients. From
     E(Σ) follow γ̄ and Δ = E(Φ) + Var(γ); then B⁻¹ = τΔ and C = (κ - J + 1)(Δ - B⁻¹) (eq. 11).
+    Most of such a prior lies far below its mean, near singular. So if no E(Σ) is asked for, γ̄ and Δ
+    are those of independent errors, and C = κ(Δ - B⁻¹), which centres Φ⁻¹ instead.
 
     Args:
         coefficient_mean: A number, a mapping by name (0 for the rest), or a full vector.
         coefficient_variance: A number, a mapping by name, a vector or a matrix; inf is flat. The
             default has a hundredth of the information of one case.
-        expected_covariance: E(Σ), or "identity". The default is that of independent errors.
+        expected_covariance: E(Σ), or "identity".
         deviation_scale: The scale of the half-t prior of a random term's standard deviation.
         kappa: κ, by default J + 2. Larger is tighter; 0 is improper, with C = 0.
         tau: The share of Δ that is the variance of γ, by default 0.5.
@@ -117,7 +125,9 @@ class IdentifiedPrior(Prior):
         elif kappa == 0 or not later:
             scale = np.zeros_like(delta)
         else:
-            _check_degrees("kappa", kappa, count - 1, count, "to have a mean")
+            by_mean = self.expected_covariance is not None
+            purpose = "to have a mean" if by_mean else "to be proper"
+            _check_degrees("kappa", kappa, count - (1 if by_mean else 3), count, purpose)
             # Eq. 11 has no answer for a flat γ, so Φ then keeps its default prior.
             phi = delta - (tau * delta if is_flat(self.gamma_variance) else variance)
             if not values.is_covariance(phi):
@@ -125,7 +135,7 @@ class IdentifiedPrior(Prior):
                     "gamma_variance= is more than the expected covariance has room for, so that "
                     "nothing is left for Phi. Lower it, or set the prior of Phi with scale=."
                 )
-            scale = (kappa - count + 1) * phi
+            scale = (kappa - by_mean * (count - 1)) * phi
         return {"gamma_mean": mean, "gamma_variance": variance, "kappa": kappa, "scale": scale}
 
     def _covariance(self, labels: tuple[str, ...]) -> Regression:
@@ -150,26 +160,11 @@ class IdentifiedPrior(Prior):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class UnidentifiedPrior(Prior):
-    """A prior on parameters of free scale, which are then divided by that scale (§3).
-
-    Σ̃⁻¹ ~ W(ν, V) and β̃ is normal; what is reported is Σ = Σ̃/σ̃11 and β = β̃/√σ̃11. V follows from
-    E(Σ) (§5.2.2) and from E(1/σ̃11) = 1, so that around a mean of 0, β has the variance of β̃.
-
-    Args:
-        coefficient_mean: That of β̃: a number, a mapping by name (0 for the rest), or a vector.
-        coefficient_variance: That of β̃: a number, a mapping by name, a vector or a matrix, all
-            finite. The default has a hundredth of the information of one case.
-        expected_covariance: E(Σ), or "identity". The default is that of independent errors.
-        deviation_scale: The scale of the half-t prior of a random term's standard deviation.
-        nu: ν, by default J + 2. Larger is tighter.
-        scale: V, in place of `expected_covariance`. A number is that multiple of I.
-        rescale: Add Nobile's (1998) step, which moves the scale, to the sampler.
-    """
+class _WishartPrior(Prior):
+    """Σ = Σ̃/σ̃11, with Σ̃⁻¹ ~ W(ν, V)."""
 
     nu: float | None = None
     scale: Any = None
-    rescale: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -177,22 +172,16 @@ class UnidentifiedPrior(Prior):
         self._read("scale", _read_scale)
         if self.nu is not None and self.nu <= 0:
             raise ModelError(f"nu= must be positive, not {self.nu:g}.")
-        if not isinstance(self.rescale, bool | np.bool_):
-            raise ModelError(f"rescale= must be True or False, not {self.rescale!r:.60}.")
-        object.__setattr__(self, "rescale", bool(self.rescale))
         self._refuse_both("expected_covariance", "scale", "the mean of the covariance")
-        if not self.proper:
-            raise ModelError(
-                "UnidentifiedPrior must be proper, because only the prior sets the scale. Give a "
-                "finite coefficient_variance=, or use IdentifiedPrior for a flat one."
-            )
 
-    def _covariance(self, labels: tuple[str, ...]) -> Wishart:
+    def _wishart(self, labels: tuple[str, ...]) -> Wishart:
         count = len(labels) + 1
         nu = _degrees(self.nu, count)
+        _check_degrees("nu", nu, count - 2, count, "to be proper")
         if self.scale is not None:
-            _check_degrees("nu", nu, count - 2, count, "to be proper")
             return Wishart(nu, values.matrix_for("scale", self.scale, labels, OTHER))
+        if self.expected_covariance is None:
+            return Wishart(nu, (nu - count + 2) * (1 + np.eye(count - 1)) / 2)
         if count > 2:
             _check_degrees("nu", nu, count - 1, count, "to have a mean")
         # In V's own blocks, v^{1.2} = 1/V11, (V²²)⁻¹ = V22 - V21 V12/V11 and E(γ) = V21/V11. The
@@ -204,18 +193,77 @@ class UnidentifiedPrior(Prior):
         return Wishart(nu, (nu - count + 2) * shape)
 
     def _hyperparameters(self, labels: tuple[str, ...]) -> dict[str, Any]:
-        nu, scale = self._covariance(labels)
+        nu, scale = self._wishart(labels)
         return {"nu": nu, "scale": scale}
 
     def _draw(
         self, labels: tuple[str, ...], draws: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        root = inverse_wishart_roots(*self._covariance(labels), draws, rng)
+        root = inverse_wishart_roots(*self._wishart(labels), draws, rng)
         rest = root[:, 1:] / root[:, :1, :1]
         return rest[:, :, 0], rest[:, :, 1:] @ rest[:, :, 1:].mT, root[:, 0, 0]
 
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class UnidentifiedPrior(_WishartPrior):
+    """A prior on parameters of free scale, which are then divided by that scale (§3).
+
+    Σ̃⁻¹ ~ W(ν, V) and β̃ is normal; what is reported is Σ = Σ̃/σ̃11 and β = β̃/√σ̃11. Unless V is given,
+    its size makes E(1/σ̃11) = 1, so that around a mean of 0, β has the variance of β̃.
+
+    Args:
+        coefficient_mean: That of β̃: a number, a mapping by name (0 for the rest), or a vector.
+        coefficient_variance: That of β̃: a number, a mapping by name, a vector or a matrix, all
+            finite. The default has a hundredth of the information of one case.
+        expected_covariance: E(Σ), or "identity", from which V's shape follows (§5.2.2). By default
+            V has the shape of independent errors, and treats all alternatives alike.
+        deviation_scale: The scale of the half-t prior of a random term's standard deviation.
+        nu: ν, by default J + 2. Larger is tighter.
+        scale: V, in place of `expected_covariance`. A number is that multiple of I.
+        rescale: Add Nobile's (1998) step, which moves the scale, to the sampler.
+    """
+
+    rescale: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "rescale", options.flag("rescale", self.rescale))
+        if not self.proper:
+            raise ModelError(
+                "UnidentifiedPrior must be proper, because only the prior sets the scale. Give a "
+                "finite coefficient_variance=, or use IdentifiedPrior for a flat one."
+            )
+
+    def _covariance(self, labels: tuple[str, ...]) -> Wishart:
+        return self._wishart(labels)
+
     def _describe(self, alternatives: int) -> str:
         return f"unidentified, nu = {_degrees(self.nu, alternatives):g}"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class NormalizedPrior(_WishartPrior):
+    """`UnidentifiedPrior`'s Σ with `IdentifiedPrior`'s coefficients (Imai and van Dyk, 2005).
+
+    It is the default, because it says least: it has long tails for the size of Σ, which the
+    identified prior lacks, and vague coefficients do not push Σ toward singular, as they do under
+    the unidentified prior.
+
+    Args:
+        coefficient_mean, coefficient_variance, deviation_scale: As for `IdentifiedPrior`.
+        expected_covariance, nu, scale: As for `UnidentifiedPrior`. V's size has no effect.
+    """
+
+    def _covariance(self, labels: tuple[str, ...]) -> Normalized:
+        return Normalized(*self._wishart(labels))
+
+    def _draw(
+        self, labels: tuple[str, ...], draws: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return *super()._draw(labels, draws, rng)[:2], np.ones(draws)
+
+    def _describe(self, alternatives: int) -> str:
+        return f"normalized, nu = {_degrees(self.nu, alternatives):g}"
 
 
 def _degrees(given: float | None, alternatives: int) -> float:

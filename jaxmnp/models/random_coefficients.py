@@ -90,11 +90,17 @@ class RandomCoefficients(RandomTerm):
             )
         selector = np.eye(len(context.coefficients) + 1)[columns]
         if set(kinds.values()) == {"normal"}:
-            return Bound(tuple(parameters), _Normal(scales, selector), varied=tuple(columns))
+            return Bound(
+                tuple(parameters),
+                _Normal(scales, selector),
+                effects=tuple(names),
+                varied=tuple(columns),
+            )
         return Bound(
             tuple(parameters),
             _Transformed(scales, selector, tuple(kinds.values())),
             normal=False,
+            effects=tuple(names),
             smooth=all(law.smooth for law in laws),
             varied=tuple(columns),
             logarithms=tuple(

@@ -126,6 +126,13 @@ class Specification:
         """Σ, from a vector in the order of `names`."""
         return self.structure._assemble(self.default_covariance, self.split(vector)[1])
 
+    def contrasts(self, matrix: Float[np.ndarray, "D D"]) -> tuple[np.ndarray, np.ndarray]:
+        """Σ's principal contrasts of all J errors, least first, which do not depend on the base:
+        each one's standard deviation as a share of the largest, and their weights in rows."""
+        centre = np.eye(len(matrix) + 1) - 1 / (len(matrix) + 1)
+        values, vectors = np.linalg.eigh(centre[:, self.others] @ matrix @ centre[self.others] - 1)
+        return np.sqrt(np.maximum(values[1:], 0) / values[-1]), vectors.T[1:]
+
     def read(self, params: Params | None, argument: str) -> Float[np.ndarray, " P"]:
         """Named values in the order of `names`, with NaN for those not given.
 

@@ -101,6 +101,7 @@ class Bound(NamedTuple):
     """A term for given alternatives and coefficients.
 
     Attributes:
+        effects: Names for the elements of a `Scaled` term's b.
         varied: The coefficients that it makes random. If it is not normal, they enter utility
             only through its draws.
         logarithms: Those of them that are the log of a size, each with the coefficient's sign.
@@ -112,6 +113,7 @@ class Bound(NamedTuple):
     effect: Effect
     normal: bool = True
     smooth: bool = True
+    effects: tuple[str, ...] = ()
     varied: tuple[int, ...] = ()
     logarithms: tuple[tuple[int, int], ...] = ()
     one_signed: tuple[int, ...] = ()

@@ -83,8 +83,9 @@ def quantile(b: Values, m: Values, u: Values) -> Values:
 def truncated(b: Values, u: Values) -> Values:
     """`quantile` for use as a draw: its distance below b keeps its digits for any b."""
     far, t = b < (-150 if b.dtype == jnp.float64 else -15), -log(u)
-    # Out there, -log u = e (|b| + 1/|b|) + e²/2 for the distance e, but for terms in b⁻⁴.
-    return jnp.where(far, b + t * b / (b * b + 1 + t / 2), quantile(b, mantissa(b), u))
+    # Out there the distance e solves -log u = e (|b| + 1/|b|) + e²/2, but for terms in b⁻⁴.
+    beyond = t * b**3 / (b * b * (b * b + 1 + t / 2) - t * t / 4)
+    return jnp.where(far, b + beyond, quantile(b, mantissa(b), u))
 
 
 def quantile_slope(b: Values, z: Values, u: Values) -> Values:

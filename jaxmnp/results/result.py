@@ -7,13 +7,13 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.special import ndtr, ndtri
 
+from jaxmnp import options
 from jaxmnp.data import ChoiceData, Encoding
-from jaxmnp.errors import ModelError
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.specification import Specification
 from jaxmnp.results.inference import ROBUST
 from jaxmnp.results.prediction import predict
-from jaxmnp.results.summary import Summary, summarize
+from jaxmnp.results.summary import Summary, estimates, summarize
 from jaxmnp.simulators.base import Simulator
 
 
@@ -119,9 +119,7 @@ class Result:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Normal intervals of level 1 - alpha, with lower ends in column 0 and upper ones in 1."""
-        if not 0 < alpha < 1:
-            raise ModelError(f"alpha= must lie between 0 and 1, as 0.05 does, not be {alpha!r}.")
-        half = -ndtri(alpha / 2) * self.bse
+        half = -ndtri(options.level(alpha) / 2) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
     @property
@@ -203,17 +201,22 @@ class Result:
             data: By default the data of the fit. Other data need no choices.
             simulator: By default `GHK` or `LogitKernel`, with 1,024 draws.
         """
+        return self._predict(self._params[None], data, simulator, seed)
+
+    def _predict(
+        self, params: np.ndarray, data: ChoiceData | None, simulator: Simulator | None, seed: int
+    ) -> pd.DataFrame:
         data, specification = self._data if data is None else data, self._specification
         design = self._encoding.encode(data)
-        table = predict(specification, self._params, self._encoding.layout, design, simulator, seed)
+        table = predict(specification, params, self._encoding.layout, design, simulator, seed)
         return pd.DataFrame(table, index=data.cases, columns=specification.alternatives)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of the fit: a string, which Jupyter shows as HTML."""
-        return summarize(self, alpha)
+        return summarize(self, *estimates(self, alpha))
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         notes = f", {len(self.warnings)} warning(s)" if self.warnings else ""
-        name = type(self.model).__name__
-        return f"<Result: {name}, log-likelihood {self.llf:,.3f}, {state}{notes}; see .summary()>"
+        name = f"{type(self).__name__}: {type(self.model).__name__}"
+        return f"<{name}, log-likelihood {self.llf:,.3f}, {state}{notes}; see .summary()>"

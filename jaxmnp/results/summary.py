@@ -24,15 +24,20 @@ _WIDEST_MATRIX = 10
 _SAME_HEIGHT = 0.25
 
 
-def summarize(fit: "Result", alpha: float) -> Summary:
+def estimates(fit: "Result", alpha: float) -> tuple[Table, list[tuple[str, str]]]:
+    """The table of the parameters of a maximum, and the facts of how it was found."""
+    header = ("", "estimate", "std. error", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
+    return Table("", header, _parameter_rows(fit, alpha)), _method_facts(fit)
+
+
+def summarize(fit: "Result", parameters: Table, facts: list[tuple[str, str]]) -> Summary:
     specification = fit._specification
     base, first = specification.alternatives[specification.base], specification.other_labels[0]
-    rows = _parameter_rows(fit, alpha)
-    header = ("", "estimate", "std. error", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
+    _, header, rows = parameters
     coefficients, entries, terms = (
         [rows[k] for k in part] for part in specification.split(np.arange(len(rows)))
     )
-    derived = [(str(name), *map(_number, row)) for name, row in fit.derived.iterrows()]
+    derived = [(str(name), *map(number, row)) for name, row in fit.derived.iterrows()]
     tables = [
         Table("Coefficients", header, coefficients),
         Table(f"Covariance of the errors' differences from {base}", header, entries),
@@ -67,28 +72,31 @@ def summarize(fit: "Result", alpha: float) -> Summary:
         and fit._details.errors != "cluster"
     ):
         notes.append(
-            "A person's choices are treated as independent. standard_errors='cluster' allows for "
-            "their dependence."
+            "A person's choices are treated as independent. "
+            + (
+                "A random term"
+                if fit._details.errors == "posterior"
+                else "standard_errors='cluster'"
+            )
+            + " allows for their dependence."
         )
     tables = [table for table in tables if table.rows]
     title = "Multinomial probit"
     if specification.is_logit:
         title = "Mixed logit (logit kernel)" if specification.random else "Multinomial logit"
-    return Summary.of(title, _facts(fit, base), fit.warnings, tables, notes)
+    return Summary.of(
+        title, [*_model_facts(fit, base), *facts, *fit._details.facts], fit.warnings, tables, notes
+    )
 
 
-def _facts(fit: "Result", base: str) -> list[tuple[str, str]]:
+def _model_facts(fit: "Result", base: str) -> list[tuple[str, str]]:
     details, data = fit._details, fit._data
     cases = f"{fit.nobs:,}"
     if data.panel is not None:
         cases += f", from {data.panel.max() + 1:,} people"
     if data.weights is not None:
         cases += f", with weights that sum to {data.weights.sum():,.6g}"
-    errors = _ERRORS[details.errors] + (
-        f", {details.clusters:,} clusters" if details.clusters else ""
-    )
-    steps = f"{fit.iterations:,} iteration{'s' * (fit.iterations != 1)}"
-    facts = [
+    return [
         ("Formula", fit.model.formula),
         ("Alternatives", f"{listing(data.alternatives, 8)} (base: {base})"),
         ("Error covariance", fit._specification.structure._describe()),
@@ -97,6 +105,16 @@ def _facts(fit: "Result", base: str) -> list[tuple[str, str]]:
             for term in fit.model.random
         ),
         ("Cases", cases),
+    ]
+
+
+def _method_facts(fit: "Result") -> list[tuple[str, str]]:
+    details = fit._details
+    errors = _ERRORS[details.errors] + (
+        f", {details.clusters:,} clusters" if details.clusters else ""
+    )
+    steps = f"{fit.iterations:,} iteration{'s' * (fit.iterations != 1)}"
+    facts = [
         ("Method", details.method + (f" ({details.simulator})" if details.simulator else "")),
         ("Converged", f"yes, in {steps}" if fit.converged else "NO: see the warnings"),
         ("Standard errors", errors),
@@ -112,7 +130,7 @@ def _facts(fit: "Result", base: str) -> list[tuple[str, str]]:
     if details.starts:
         best = sum(height > max(details.starts) - _SAME_HEIGHT for height in details.starts)
         facts.append(("Starts", f"{best} of {len(details.starts)} reached this maximum"))
-    return [*facts, *details.facts]
+    return facts
 
 
 def _level(term: RandomTerm, by_person: bool) -> str:
@@ -135,8 +153,8 @@ def _parameter_rows(fit: "Result", alpha: float) -> list[tuple[str, ...]]:
             cells = (fit._details.boundary[specification.names[k]], "", "", "", "")
         else:
             test = ("", "") if variances[k] or error == 0 else (f"{z:.2f}", f"{p:.3f}")
-            cells = (_number(error), *test, _number(intervals[k, 0]), _number(intervals[k, 1]))
-        rows.append((specification.names[k], _number(estimate), *cells))
+            cells = (number(error), *test, number(intervals[k, 0]), number(intervals[k, 1]))
+        rows.append((specification.names[k], number(estimate), *cells))
     return rows
 
 
@@ -151,7 +169,7 @@ def _matrix_table(fit: "Result") -> Table:
     return Table(title, ("", *labels), rows)
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
     """Four significant digits or more, whatever the units."""
     if value == 0 or 0.1 <= abs(value) < 1e4:
         return f"{value:.4f}"

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxmnp.data import Design, Layout
 from jaxmnp.models.space import Space
@@ -99,9 +99,13 @@ class Augmented(eqx.Module):
         total = jnp.zeros((*slots.shape[:-1], len(self.person_weight)), slots.dtype)
         return total.at[..., self.person].add(slots, indices_are_sorted=True)
 
+    def by_lane(self, values: Shaped[Array, "*S I"]) -> Shaped[Array, "*S L"]:
+        """Each person's value in all their lanes."""
+        return jnp.tile(values[..., self.person], len(self.weight) // len(self.person))
+
     def random_part(self, effects: Float[Array, "M I"]) -> Float[Array, "J L"]:
         """Zb."""
-        lanes = jnp.tile(effects[:, self.person], len(self.weight) // len(self.person))
+        lanes = self.by_lane(effects)
         return sum((self.incidence[:, m] * b for m, b in enumerate(lanes)), jnp.zeros(()))
 
 

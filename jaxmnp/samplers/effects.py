@@ -144,6 +144,13 @@ def incidence(
     return np.concatenate(parts, axis=2)
 
 
+def labels(specification: Specification) -> tuple[list[str], list[int]]:
+    """Each effect's name, and the coefficient that it adds to, or K for none."""
+    names = [name for bound in specification.bound for name in bound.effects]
+    count = len(specification.coefficients)
+    return names, [k for b in specification.bound for k in b.varied or [count] * len(b.effects)]
+
+
 def translations(
     specification: Specification, space: Space
 ) -> tuple[Float[np.ndarray, "M T"], Float[np.ndarray, "K T"]]:
@@ -151,21 +158,37 @@ def translations(
 
     β and b are slow to trade their common part when each is drawn given the other.
     """
-    names, whitening = specification.coefficients, np.asarray(space.whitening)
-    # The last coefficient is one that the formula lacks, such as a constant that it drops.
-    units, free = np.eye(len(names) + 1), np.append(whitening.any(axis=0), False)
-    constants = [f"{label}:Intercept" for label in specification.alternatives]
-    constant = units[[names.index(name) if name in names else -1 for name in constants]]
-    moves = [units[:0]]
-    for bound in specification.bound:
-        if bound.varied:
-            moves.append(units[list(bound.varied)])
-        else:
-            members = _membership(bound)
-            moves.append((members - members[specification.base]).T @ constant)
-    matrix = np.concatenate(moves)
-    possible = ~matrix[:, ~free].any(axis=1)
-    return np.eye(len(matrix))[:, possible], whitening @ matrix[possible, :-1].T
+    units, constants = np.eye(len(specification.coefficients) + 1), _constants(specification)
+    parts = [
+        units[list(bound.varied)] if bound.varied else _membership(bound).T @ constants
+        for bound in specification.bound
+    ]
+    possible, moves = _whitened(np.concatenate([units[:0], *parts]), space)
+    return np.eye(len(possible))[:, possible], moves[possible].T
+
+
+def constant_moves(specification: Specification, space: Space) -> Float[np.ndarray, "J K"] | None:
+    """The moves of `linear` that add 1 to each alternative's utility, if all of them exist."""
+    possible, moves = _whitened(_constants(specification), space)
+    return moves if possible.all() else None
+
+
+def _constants(specification: Specification) -> Float[np.ndarray, "J K+1"]:
+    """The same moves of the coefficients. The last stands for any that the formula lacks."""
+    names = specification.coefficients
+    wanted = (f"{label}:Intercept" for label in specification.other_labels)
+    rows = np.eye(len(names) + 1)[[names.index(name) if name in names else -1 for name in wanted]]
+    # Unequal weights keep missing constants from cancelling each other.
+    rows[:, -1] *= 2.0 ** np.linspace(0, 1, len(rows), endpoint=False)
+    return np.insert(rows, specification.base, -rows.sum(0), axis=0)
+
+
+def _whitened(moves: Float[np.ndarray, "n K+1"], space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """Which moves involve only free coefficients, and what they are for `linear`."""
+    whitening = np.asarray(space.whitening)
+    held = ~whitening.any(axis=0)
+    possible = ~moves[:, :-1][:, held].any(axis=1) & (moves[:, -1] == 0)
+    return possible, moves[:, :-1] @ whitening.T
 
 
 def _membership(bound: Bound) -> Float[np.ndarray, "J M"]:

@@ -4,11 +4,12 @@ McCulloch, Polson and Rossi (2000, §3); Natarajan, McCulloch and Kiefer (2000, 
 """
 
 from functools import reduce
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.linalg import row, with_row
@@ -26,34 +27,66 @@ def sweep(
     *,
     move_base: bool,
 ) -> Float[Array, "J L"]:
-    """Draw each utility given the others, from a normal truncated to agree with the choice.
+    """Draw each utility given the others. The base's is zero, before and after.
 
-    The chosen alternative's lies above those of the others that are available, and theirs below it.
-    An unavailable one is free. The base's is zero, before and after. The papers leave it there;
-    `move_base` draws it too, which shifts all the differences at once. They are correlated through
-    the base, so that is the direction in which they otherwise move least.
+    The papers leave it there; `move_base` draws it too, which shifts all the differences at once.
+    They are correlated through the base, so that is the direction in which they move least.
     """
-    count = len(utilities)
-    drawn = jnp.asarray(np.arange(count) if move_base else np.delete(np.arange(count), data.base))
-    pulls = precision @ mean
+    everyone = np.arange(len(utilities))
+    drawn = jnp.asarray(everyone if move_base else np.delete(everyone, data.base))
 
-    def draw(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (utilities, scratch), j = state, drawn[k]
-        weights = row(precision, j)
-        variance = 1 / row(weights, j)
-        total = sum(weights[i] * utilities[i] for i in range(count))
-        centre = row(utilities, j) + (row(pulls, j) - total) * variance
-        rivals = (
-            jnp.where(data.available[i] & (j != i), utilities[i], -jnp.inf) for i in range(count)
-        )
-        # Below the best of the others, or above it if chosen: negated, below its negative.
-        sign = jnp.where(data.chosen == j, -1.0, 1.0)
-        bound = jnp.where(row(data.available, j), sign * reduce(jnp.maximum, rivals), jnp.inf)
-        scratch = with_row(with_row(scratch, 0, sign * centre), 1, bound)
-        centre, bound, scale = scratch[0], scratch[1], jnp.sqrt(variance)
-        b = jnp.minimum((bound - centre) * (1 / scale), CERTAIN)
-        z = normal.truncated(b, stream.fork(j).uniform(len(b)))
-        return with_row(utilities, j, sign * jnp.minimum(centre + scale * z, bound)), scratch
+    def one(k: Array, utilities: Array) -> Array:
+        j = drawn[k]
+        limit = Limit.of(data, utilities, j)
+        return draw(utilities, mean, row(precision, j), j, limit, stream.fork(j))
 
-    utilities, _ = lax.fori_loop(0, len(drawn), draw, (utilities, utilities[:2]))
+    utilities = lax.fori_loop(0, len(drawn), one, utilities)
     return utilities - utilities[data.base]
+
+
+class Limit(NamedTuple):
+    """What the choice says of one alternative's utility, given the others: sign·U < bound.
+
+    If chosen it lies above the best of the others that are available, and if not, below. If it is
+    unavailable it is free.
+    """
+
+    sign: Float[Array, " L"]
+    bound: Float[Array, " L"]
+
+    @classmethod
+    def of(cls, data: Augmented, utilities: Float[Array, "J L"], j: Int[Array, ""]) -> "Limit":
+        rivals = (
+            jnp.where(data.available[i] & (j != i), utility, -jnp.inf)
+            for i, utility in enumerate(utilities)
+        )
+        sign = jnp.where(data.chosen == j, -1, 1).astype(utilities.dtype)
+        best = reduce(jnp.maximum, rivals)
+        return cls(sign, jnp.where(row(data.available, j), sign * best, jnp.inf))
+
+
+def draw(
+    utilities: Float[Array, "J L"],
+    mean: Float[Array, "J L"],
+    weights: Float[Array, " J"],
+    j: Int[Array, ""],
+    limit: Limit,
+    stream: Stream,
+) -> Float[Array, "J L"]:
+    """Draw row j from its truncated normal, by inversion. `weights` is the precision's row j."""
+    (sign, bound), variance = limit, 1 / row(weights, j)
+    total = sum(w * (u - m) for w, u, m in zip(weights, utilities, mean, strict=True))
+    centre, scale = sign * (row(utilities, j) - total * variance), jnp.sqrt(variance)
+    # Written to the row and read back, the centre is computed once and not in every kernel.
+    utilities = with_row(utilities, j, centre)
+    centre = row(utilities, j)
+    b = jnp.minimum((bound - centre) * (1 / scale), CERTAIN)
+    z = normal.truncated(b, stream.uniform(len(b)))
+    return with_row(utilities, j, sign * jnp.minimum(centre + scale * z, bound))
+
+
+def contradicts(data: Augmented, utilities: Float[Array, "J L"]) -> Bool[Array, " L"]:
+    """Where some available alternative would be preferred to the chosen one."""
+    offered = (jnp.where(a, u, -jnp.inf) for a, u in zip(data.available, utilities, strict=True))
+    chosen = sum(jnp.where(data.chosen == j, utility, 0) for j, utility in enumerate(utilities))
+    return reduce(jnp.maximum, offered) > chosen

@@ -12,7 +12,7 @@ from numpy.linalg import inv
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from jaxmnp import IdentifiedPrior, ModelError, UnidentifiedPrior
+from jaxmnp import IdentifiedPrior, ModelError, NormalizedPrior, UnidentifiedPrior
 
 PRIORS = [IdentifiedPrior, UnidentifiedPrior]
 LABELS = ("bus", "car", "rail")
@@ -88,9 +88,7 @@ def test_the_identified_prior_is_normal_and_wishart(a):
 
 
 @pytest.mark.parametrize(("kind", "df"), [(IdentifiedPrior, "kappa"), (UnidentifiedPrior, "nu")])
-@pytest.mark.parametrize(
-    ("option", "wanted"), [(None, (1 + np.eye(3)) / 2), ("identity", np.eye(3)), (EXPECTED,) * 2]
-)
+@pytest.mark.parametrize(("option", "wanted"), [("identity", np.eye(3)), (EXPECTED,) * 2])
 def test_draws_have_the_expected_covariance_and_coefficient_variance(kind, df, option, wanted):
     prior = kind(expected_covariance=option, coefficient_variance=9, **{df: 10})
     drawn = prior.sample(4, 20_000, coefficients=1)
@@ -282,7 +280,11 @@ def test_mistakes_in_common_options(kind, options, message):
     [
         (IdentifiedPrior, {"kappa": "6"}, "finite number"),
         (IdentifiedPrior, {"kappa": -1}, "positive, or 0"),
-        (IdentifiedPrior, {"kappa": 3}, "to have a mean with 4 alternatives. Give more than 3"),
+        (
+            IdentifiedPrior,
+            {"kappa": 3, "expected_covariance": "identity"},
+            "to have a mean with 4 alternatives. Give more than 3",
+        ),
         (IdentifiedPrior, {"kappa": 1, "scale": 1}, "to be proper .* more than 1"),
         (IdentifiedPrior, {"kappa": 0, "scale": 1}, "means a scale of 0"),
         (IdentifiedPrior, {"tau": 1}, "between 0 and 1"),
@@ -293,7 +295,11 @@ def test_mistakes_in_common_options(kind, options, message):
         (IdentifiedPrior, {"gamma_mean": {"bus": 1}}, "after the base and the first other"),
         (IdentifiedPrior.improper, {"expected_covariance": "identity"}, "has no mean"),
         (UnidentifiedPrior, {"nu": 0}, "must be positive"),
-        (UnidentifiedPrior, {"nu": 3}, "to have a mean .* more than 3"),
+        (
+            UnidentifiedPrior,
+            {"nu": 3, "expected_covariance": "identity"},
+            "to have a mean .* more than 3",
+        ),
         (UnidentifiedPrior, {"nu": 2, "scale": 1}, "to be proper .* more than 2"),
         (UnidentifiedPrior, {"rescale": "no"}, "True or False"),
         (UnidentifiedPrior, {"coefficient_variance": {"cost": np.inf}}, "use IdentifiedPrior"),
@@ -326,3 +332,23 @@ def resolve(kind, options):
 def test_mistakes_in_sampling(prior, arguments, message):
     with pytest.raises(ModelError, match=message):
         prior.sample(**{"alternatives": 3, "draws": 5} | arguments)
+
+
+def test_by_default_the_identified_prior_centres_the_precision_of_phi():
+    phi = IdentifiedPrior(tau=0.25).sample(4, 40_000).phi
+    delta = np.array([[0.75, 0.25], [0.25, 0.75]])
+    np.testing.assert_allclose(np.linalg.inv(np.linalg.inv(phi).mean(0)), 0.75 * delta, atol=0.01)
+
+
+def test_the_default_prior_treats_all_alternatives_alike():
+    sigma = NormalizedPrior().sample(4, 20_000).covariance
+    from_base = sigma[:10_000, 1, 1] / sigma[:10_000, 2, 2]
+    from_second = (1 + sigma[:, 1, 1] - 2 * sigma[:, 0, 1]) / (
+        1 + sigma[:, 2, 2] - 2 * sigma[:, 0, 2]
+    )
+    assert stats.ks_2samp(from_base, from_second[10_000:]).pvalue > 0.01
+
+
+def test_the_normalized_prior_leaves_the_coefficients_normal():
+    drawn = NormalizedPrior(coefficient_mean={"x": 2}, coefficient_variance={"x": 9}).sample(4)
+    assert stats.kstest(drawn.coefficients["x"], stats.norm(2, 3).cdf).pvalue > 0.01

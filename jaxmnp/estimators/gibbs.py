@@ -1,0 +1,199 @@
+"""Bayesian estimation by Gibbs sampling (McCulloch, Polson and Rossi, 2000)."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxmnp import options
+from jaxmnp.errors import ModelError, warn_of
+from jaxmnp.estimators import gibbs_diagnosis, gibbs_setup
+from jaxmnp.estimators.method import Method
+from jaxmnp.estimators.problem import Problem
+from jaxmnp.estimators.progress import Progress
+from jaxmnp.models.priors import NormalizedPrior, Prior
+from jaxmnp.results.posterior import PersonDraws, Posterior
+from jaxmnp.results.result import Details
+from jaxmnp.samplers import effects
+from jaxmnp.samplers.chains import Chains
+from jaxmnp.samplers.target import Target
+
+# An automatic run keeps from this many draws to twice as many, and grows by this factor.
+_DRAWS, _GROWTH = 1000, 1.25
+# It ends after so many sweeps of all chains, or if they are quick, so many latent utilities.
+_SWEEPS, _UTILITIES, _MOST_SWEEPS = 20_000, 1.5e9, 400_000
+
+
+@dataclass(frozen=True)
+class Gibbs(Method):
+    """Gibbs sampling of a probit's posterior. `fit` then returns a `Posterior`.
+
+    Args:
+        prior: `NormalizedPrior()`, the default, `IdentifiedPrior()` or `UnidentifiedPrior()`.
+        chains: How many to run. The first begins at the start, and the others scattered around it.
+        draws: How many to keep from each chain. By default the chains run until they have mixed,
+            and keep 1,000 to 2,000.
+        warmup: The sweeps to drop first. By default a fifth of the run, and at least 200.
+        thin: Keep one sweep in so many.
+        accelerate: Add exact moves that mix better. False gives the paper's samplers.
+    """
+
+    prior: Prior | None = None
+    chains: int = 4
+    draws: int | None = None
+    warmup: int | None = None
+    thin: int | None = None
+    accelerate: bool = True
+
+    _errors = ("posterior",)
+    _searches = False
+
+    def __post_init__(self) -> None:
+        if self.prior is not None:
+            options.instance("prior", self.prior, Prior, "IdentifiedPrior() or UnidentifiedPrior()")
+        options.whole_number("chains", self.chains, 1, 1024)
+        for name, least in (("draws", 1), ("warmup", 0), ("thin", 1)):
+            if getattr(self, name) is not None:
+                options.whole_number(name, getattr(self, name), least, 2**30)
+        if (self.draws or _DRAWS) * (self.thin or 1) > 2**30:
+            raise ModelError("draws= times thin= is over a billion sweeps. Lower one of them.")
+        options.flag("accelerate", self.accelerate)
+
+    @property
+    def _prior(self) -> Prior:
+        return NormalizedPrior() if self.prior is None else self.prior
+
+    def _check(self, problem: Problem) -> None:
+        gibbs_setup.check(problem, self._prior)
+
+    def _estimate(
+        self,
+        problem: Problem,
+        errors: str,
+        groups: Int[np.ndarray, " N"] | None,
+        rng: np.random.Generator,
+        progress: Progress,
+    ) -> Posterior:
+        target, firsts = gibbs_setup.make_target(problem, self._prior, self.accelerate)
+        chains = gibbs_setup.start_chains(problem, target, self.chains, rng)
+        plans, seed = self._plans(target), int(rng.integers(2**32))
+        return _Run(self, problem, target, firsts, seed, chains, next(plans)).finish(
+            plans, progress
+        )
+
+    def _plans(self, target: Target) -> Iterator[range]:
+        """The sweeps to keep; and if their number is left open, those of longer and longer runs."""
+        thin = self.thin or 1
+        length = thin * (self.draws or _DRAWS)
+        size = len(target.data.available) * len(target.data.weight)
+        most = np.clip(_UTILITIES / size, _SWEEPS, _MOST_SWEEPS) / self.chains
+        while True:
+            warmup = max(200, length // 4) if self.warmup is None else self.warmup
+            if self.warmup is None or self.thin is None:
+                # With only multiples of the thinning kept, a longer run has all that it needs.
+                warmup += -warmup % thin
+            yield range(warmup + thin, warmup + length + 1, thin)
+            if self.draws is not None or warmup + length >= most:
+                return
+            length = int(length * _GROWTH)
+            thin *= 2 if self.thin is None and length > 2 * _DRAWS * thin else 1
+
+
+@dataclass(frozen=True)
+class _Run:
+    """Chains on their way to the last of the `kept` sweeps. `firsts` has a case of each person."""
+
+    method: Gibbs
+    problem: Problem
+    target: Target
+    firsts: Int[np.ndarray, " I"]
+    seed: int
+    chains: Chains
+    kept: range
+
+    def finish(self, longer: Iterator[range], progress: Progress) -> Posterior:
+        """Run, and take up `longer` plans while the chains have not mixed."""
+        run, kept = self, self.kept
+        try:
+            while True:
+                progress.say(f"Sampling: up to {kept[-1]:,} sweeps a chain")
+                for chains in run.chains.run(self.target, kept):
+                    progress.tick(chains.sweeps - run.chains.sweeps, "sweeps")
+                    run = replace(run, chains=chains)
+                run = replace(run, chains=run.chains.only(kept), kept=kept)
+                if gibbs_diagnosis.settled(self.problem, run.sample()):
+                    return run.posterior(progress)
+                if (following := next(longer, None)) is None:
+                    return run.posterior(progress)
+                kept = following
+        except KeyboardInterrupt:
+            done = range(kept.start, min(kept.stop, run.chains.sweeps + 1), kept.step)
+            if not done:
+                raise
+            run = replace(run, chains=run.chains.only(done), kept=done)
+            return run.posterior(progress, interrupted=True)
+
+    def resume(self, draws: int, progress: bool | None) -> Posterior:
+        kept = range(self.kept.start, self.kept[-1] + draws * self.kept.step + 1, self.kept.step)
+        with jax.enable_x64(True), closing(Progress(progress)) as shown:
+            posterior = replace(self, kept=kept).finish(iter(()), shown)
+        warn_of(posterior.warnings, stacklevel=3)
+        return posterior
+
+    def _coefficients(self, linear: np.ndarray) -> np.ndarray:
+        space = self.problem.space
+        return np.asarray(space.offset) + linear @ np.asarray(space.basis).T
+
+    def sample(self) -> Float[np.ndarray, "chain draw P"]:
+        linear, covariance, terms = self.chains.draws[0].values
+        rows, columns = self.problem.specification.entries.T
+        return np.dstack([self._coefficients(linear), covariance[..., rows, columns], terms])
+
+    def _people(self) -> PersonDraws | None:
+        specification = self.problem.specification
+        (record,), (sweeps, drawn) = self.chains.draws, self.chains.effects[0]
+        if not (specification.random and len(sweeps)):
+            return None
+        names, columns = effects.labels(specification)
+        means = np.pad(
+            self._coefficients(record.at(sweeps).values.linear), ((0, 0), (0, 0), (0, 1))
+        )
+        owners, people = self.problem.owners
+        order = np.argsort(owners[self.firsts])
+        drawn = (drawn[..., order] + means[..., columns, None].astype(drawn.dtype)).swapaxes(2, 3)
+        people = people[owners[self.firsts][order]]
+        index = pd.MultiIndex.from_product([people, names], names=[people.name or "case", "name"])
+        return index, drawn.reshape(-1, len(index))
+
+    def posterior(self, progress: Progress, interrupted: bool = False) -> Posterior:
+        problem, sample, method = self.problem, self.sample(), self.method
+        progress.say("Measuring the log-likelihood")
+        rng = options.generator(self.seed, "posterior")
+        verdict = gibbs_diagnosis.examine(problem, sample, interrupted, rng, progress)
+        return Posterior(
+            sample=sample,
+            prior=method._prior,
+            warmup=self.kept.start - self.kept.step,
+            thin=self.kept.step,
+            people=self._people(),
+            resume=self.resume,
+            model=problem.model,
+            specification=problem.specification,
+            encoding=problem.encoding,
+            data=problem.data,
+            fixed=~np.isnan(problem.fixed),
+            iterations=self.chains.sweeps,
+            details=Details(
+                method="Gibbs sampling" + ", without added moves" * (not method.accelerate),
+                simulator="",
+                boundary={},
+                by_person=problem.panel is not None,
+                errors="posterior",
+                clusters=None,
+            ),
+            **verdict._asdict(),
+        )

@@ -1,0 +1,165 @@
+"""From a problem and a prior to what the Gibbs sampler works on, and to where its chains start."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxmnp.errors import ModelError, listing
+from jaxmnp.estimators.problem import Problem
+from jaxmnp.models.covariance import Diagonal, Full
+from jaxmnp.models.priors import Prior, UnidentifiedPrior, Wishart
+from jaxmnp.models.space import Space
+from jaxmnp.numerics.streams import Stream
+from jaxmnp.samplers import effects
+from jaxmnp.samplers.augmented import augment
+from jaxmnp.samplers.chains import Chains
+from jaxmnp.samplers.hierarchy import Hierarchy
+from jaxmnp.samplers.target import State, Target
+
+# The default prior: the coefficients' information, in cases, and the half-t's scale in utility.
+_INFORMATION, _DEVIATION = 0.01, 2.5
+# How far apart chains start, where a step of 1 moves the utilities by about 1.
+_DISPERSION = 0.3
+
+
+def check(problem: Problem, prior: Prior) -> None:
+    """Refuse what the samplers cannot honour."""
+    specification, weights = problem.specification, problem.data.weights
+    effects.check_supported(specification, problem.panel is not None, "Gibbs")
+    if weights is not None and not np.isin(weights, (0, 1)).all():
+        raise ModelError(
+            "Gibbs cannot honour weights, because it draws utilities for each case. Read the data "
+            "without weight=, repeating the rows that stand for several cases, or use SML()."
+        )
+    if isinstance(specification.structure, Diagonal) and len(specification.entries):
+        raise ModelError(
+            "Gibbs has priors for a Full() covariance, and takes a known one, Independent() or "
+            "Fixed(). For Diagonal(), use SML() or MCEM()."
+        )
+    count = len(specification.coefficients)
+    if held := [
+        specification.names[k] for k in np.flatnonzero(~np.isnan(problem.fixed)) if k >= count
+    ]:
+        raise ModelError(
+            f"Gibbs can hold only coefficients fixed, and not {listing(map(repr, held))}. Leave "
+            "such a term out of the model, give a known covariance with Fixed(), or use SML()."
+        )
+    if isinstance(prior, UnidentifiedPrior):
+        if not isinstance(specification.structure, Full) and len(specification.others) > 1:
+            raise ModelError(
+                "UnidentifiedPrior is a prior for a Full() covariance, but this model's is known. "
+                "Use IdentifiedPrior(), or covariance=Full()."
+            )
+        if np.nan_to_num(problem.fixed).any():
+            raise ModelError(
+                "Under UnidentifiedPrior the scale moves, so a coefficient can be held only at "
+                "zero. Use IdentifiedPrior()."
+            )
+
+
+def make_target(
+    problem: Problem, prior: Prior, accelerate: bool
+) -> tuple[Target, Int[np.ndarray, " I"]]:
+    """The posterior, and one case of each person."""
+    specification, space, layout = problem.specification, problem.space, problem.encoding.layout
+    incidence = effects.incidence(specification, layout, problem.design)
+    data, firsts = augment(problem.design, layout, space, incidence, problem.order, problem.panel)
+
+    free = np.isnan(specification.split(problem.fixed)[0])
+    names = tuple(np.array(specification.coefficients)[free].tolist())
+    basis, whitening = np.asarray(space.basis)[free], np.asarray(space.whitening)[:, free]
+    mean, precision = prior._coefficients(names, _INFORMATION * whitening.T @ whitening)
+    _check_proper(problem, precision, free)
+    precision = basis.T @ precision @ basis
+    if prior.coefficient_variance is None:
+        # The same, without the rounding that nearly collinear columns would bring.
+        precision = _INFORMATION * np.eye(len(names))
+
+    is_sd = np.array([p.is_sd for p in specification.parameters], bool)
+    scales, structure = (
+        _DEVIATION * specification.units(problem.spread),
+        effects.Structure.of(specification),
+    )
+    labels = tuple(p.name for p in specification.parameters if p.is_sd)
+    scales[is_sd] = prior._deviations(labels, scales[is_sd])
+
+    unidentified = isinstance(prior, UnidentifiedPrior)
+    errors: Any = None
+    if unidentified or len(specification.entries):
+        errors = prior._covariance(tuple(specification.other_labels))
+    elif unused := prior._covariance_options():
+        raise ModelError(
+            f"The prior sets {listing(unused)}, but this model's covariance has no parameter. "
+            "Leave that out, or use covariance=Full()."
+        )
+    if (cases := int(problem.design.weight.sum())) < max(2, len(specification.others)):
+        raise ModelError(f"Gibbs needs more than {cases} case(s) for this model. Add data.")
+    scalable = accelerate and not np.nan_to_num(problem.fixed).any()
+    parts: dict[str, Any] = dict(
+        data=data,
+        mean=whitening @ mean,
+        precision=precision,
+        errors=errors,
+        hierarchy=Hierarchy(structure, scales[list(structure.scales)]),
+        translations=effects.translations(specification, space),
+        constants=effects.constant_moves(specification, space),
+        collapse=scalable and len(specification.entries) > 0,
+        rescale=prior.rescale if isinstance(prior, UnidentifiedPrior) else scalable,
+        accelerate=accelerate,
+    )
+    return jax.device_put(Target(**parts)), firsts
+
+
+def _check_proper(problem: Problem, precision: np.ndarray, free: np.ndarray) -> None:
+    flat = np.flatnonzero(free)[np.diag(precision) == 0]
+    if names := [problem.specification.names[k] for k in flat if problem.separated[k]]:
+        raise ModelError(
+            f"The data are separated along {listing(map(repr, names))}: some choices are predicted "
+            "perfectly, so under a flat prior there is no posterior. Give a finite "
+            "coefficient_variance=, or remove the variable that decides those choices."
+        )
+
+
+def start_chains(problem: Problem, target: Target, count: int, rng: np.random.Generator) -> Chains:
+    """The first chain starts at the problem's start, and the others are scattered around it."""
+    states, streams = [], []
+    for k, own in enumerate(rng.spawn(count)):
+        theta = problem.start + _DISPERSION * (k > 0) * own.standard_normal(len(problem.start))
+        states.append(_state(problem, target, theta, own))
+        streams.append(Stream.of(own))
+    return Chains(tuple(jax.device_put(states)), tuple(streams))
+
+
+@jax.jit
+def _parameters(space: Space, target: Target, theta: Array) -> tuple:
+    values = space(theta)
+    linear = theta[: len(target.mean)]
+    spread = target.hierarchy.structure.covariance(values.terms)
+    return linear, target.data.mean(linear), values.covariance, spread
+
+
+def _state(problem: Problem, target: Target, theta: np.ndarray, rng: np.random.Generator) -> State:
+    data, others = target.data, problem.specification.others
+    linear, utilities, padded, spread = jax.tree.map(
+        np.array, _parameters(problem.space, target, theta)
+    )
+    covariance, lanes = padded[np.ix_(others, others)], np.arange(utilities.shape[1])
+    utilities[others] += np.linalg.cholesky(covariance) @ rng.standard_normal(
+        utilities[others].shape
+    )
+    # Swapping the best utility with the chosen one's makes them agree with the choice.
+    best = np.where(data.available, utilities, -np.inf).argmax(0)
+    chosen = np.where(np.asarray(data.chosen) < 0, best, data.chosen)
+    utilities[best, lanes], utilities[chosen, lanes] = (
+        utilities[chosen, lanes],
+        utilities[best, lanes],
+    )
+    utilities -= utilities[data.base]
+    scale = 1.0
+    if isinstance(target.errors, Wishart):
+        # Without Nobile's step, a chain is slow to find the scale that the prior expects.
+        scale = float(np.asarray(target.errors.scale)[0, 0] / np.asarray(target.errors.df)) ** 0.5
+    none: Any = np.zeros((len(spread), len(data.person_weight)))
+    return State(scale * utilities, scale * linear, scale**2 * covariance, none, scale**2 * spread)

@@ -1,0 +1,129 @@
+"""Gibbs chains, run side by side in short segments, and the record of the sweeps that are kept."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxmnp.numerics.blocks import compiled, on_cores
+from jaxmnp.numerics.streams import Stream
+from jaxmnp.samplers import gibbs
+from jaxmnp.samplers.target import State, Target
+
+# A segment has at most this many stops, and latent utilities for about half a second's work.
+_STOPS, _UTILITIES = 256, 2e7
+# People's effects are kept at fewer sweeps, if all would take more numbers than this.
+_MOST_EFFECTS = 2**25
+
+
+class Draw(NamedTuple):
+    """The parameters at a sweep, on the identified scale. `terms` are the random terms'."""
+
+    linear: Float[Array | np.ndarray, "*S K"]
+    covariance: Float[Array | np.ndarray, "*S D D"]
+    terms: Float[Array | np.ndarray, "*S Q"]
+
+
+class Record(NamedTuple):
+    """Values at some sweeps. Their arrays lead with chains × sweeps."""
+
+    sweeps: Int[np.ndarray, " n"]
+    values: PyTree
+
+    def at(self, sweeps: Sequence[int] | np.ndarray) -> "Record":
+        """Those of the given sweeps that it has."""
+        found = np.isin(self.sweeps, sweeps)
+        return Record(self.sweeps[found], jax.tree.map(lambda x: x[:, found], self.values))
+
+
+def _joined(records: Sequence[Record]) -> Record:
+    values = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *(r.values for r in records))
+    return Record(np.concatenate([record.sweeps for record in records]), values)
+
+
+@compiled
+def _segment(
+    target: Target, state: State, stream: Stream, spans: Int[Array, "stops 2"]
+) -> tuple[State, tuple[Draw, Float[Array, "stops M I"]]]:
+    """Go from stop to stop. A sweep's number selects its draws, so where the stops are has no
+    effect on the chain."""
+
+    def sweep(number: Array, state: State) -> State:
+        return gibbs.step(target, state, stream.fork(number))
+
+    def advance(state: State, span: Array) -> tuple[State, tuple[Draw, Array]]:
+        new = lax.fori_loop(span[0], span[1], sweep, state)
+        # A Σ that is singular to rounding gives NaN. The chain then stays, and is seen to be stuck.
+        sound = jnp.isfinite(new.linear.sum() + new.covariance.sum() + new.spread.sum())
+        state = jax.tree.map(partial(jnp.where, sound), new, state)
+        variance = state.covariance[0, 0]
+        scale = jnp.sqrt(variance)
+        terms = target.hierarchy.structure.parameters(state.spread / variance)
+        draw = Draw(state.linear / scale, state.covariance / variance, terms)
+        return state, (draw, (state.effects / scale).astype(jnp.float32))
+
+    return lax.scan(advance, state, spans)
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Chains after `sweeps` sweeps each, with records of their parameters and people's effects."""
+
+    states: tuple[State, ...]
+    streams: tuple[Stream, ...]
+    sweeps: int = 0
+    draws: tuple[Record, ...] = ()
+    effects: tuple[Record, ...] = ()
+
+    def only(self, kept: range) -> "Chains":
+        """With each record in one piece, and nothing in it but the `kept` sweeps."""
+        draws, effects = (
+            _joined(self.draws).at(kept),
+            _joined(self.effects).at(self._pictured(kept)),
+        )
+        return replace(self, draws=(draws,), effects=(effects,))
+
+    def _pictured(self, kept: range) -> Int[np.ndarray, " n"]:
+        """The kept sweeps whose effects there is room for. Later runs keep a subset of them."""
+        numbers = len(self.states) * self.states[0].effects.size * len(kept)
+        stride = min(2 ** int(numbers // _MOST_EFFECTS).bit_length(), max(1, len(kept)))
+        sweeps = np.asarray(kept)
+        return sweeps[sweeps // kept.step % stride == 0]
+
+    def run(self, target: Target, kept: range) -> Iterator["Chains"]:
+        """Go on to the last of the `kept` sweeps, and yield the chains after each segment."""
+        chains, first, pictured = self, self.states[0], self._pictured(kept)
+        size = int(np.clip(_MOST_EFFECTS // 8 // max(1, first.effects.size), 1, _STOPS))
+        length = int(_UTILITIES / (first.utilities.size * (1 + len(first.effects)))) + 1
+        # Compiling here keeps the threads from each doing it, and lets Ctrl-C through.
+        _segment(target, first, self.streams[0], np.zeros((size, 2), np.int32))
+        while chains.sweeps < kept[-1]:
+            ahead = kept[max(0, (chains.sweeps - kept.start) // kept.step + 1) :][:size]
+            stops = np.unique(np.minimum(ahead, chains.sweeps + length))
+            ends = np.pad(np.append(chains.sweeps, stops), (0, size - len(stops)), "edge")
+            spans = np.column_stack([ends[:-1], ends[1:]]).astype(np.int32)
+            advance = partial(_advance, target, spans, len(stops))
+            results = on_cores(advance, zip(chains.states, chains.streams, strict=True))
+            states, outputs = zip(*results, strict=True)
+            draws, effects = jax.tree.map(lambda *x: np.stack(x), *outputs)
+            chains = Chains(
+                states,
+                chains.streams,
+                int(stops[-1]),
+                (*chains.draws, Record(stops, draws).at(ahead)),
+                (*chains.effects, Record(stops, effects).at(pictured)),
+            )
+            yield chains
+
+
+def _advance(
+    target: Target, spans: np.ndarray, count: int, chain: tuple[State, Stream]
+) -> tuple[State, PyTree]:
+    state, outputs = _segment(target, *chain, spans)
+    return state, jax.tree.map(lambda x: np.asarray(x)[:count], outputs)
