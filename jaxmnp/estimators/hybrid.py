@@ -53,7 +53,7 @@ class Hybrid(Method):
         progress: Progress,
     ) -> Result:
         first, second = self.mcem or MCEM(), self.sml or SML()
-        run = Run(problem, first.draws, bool(first.accelerate), rng)
+        run = Run(problem, first.draws, first.accelerate, rng)
         objective = Objective.build(problem, None, errors, lambda: None)
         try:
             iterate(first, run, objective, rng, progress, _CLOSE, _EFFORT)

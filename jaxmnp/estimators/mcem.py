@@ -60,8 +60,7 @@ class MCEM(Method):
             raise ModelError(
                 f"tolerance= must be a positive number of standard errors, not {given!r}."
             )
-        if not isinstance(self.accelerate, bool | np.bool_):
-            raise ModelError(f"accelerate= must be True or False, not {self.accelerate!r}.")
+        object.__setattr__(self, "accelerate", options.flag("accelerate", self.accelerate))
         if self.iterations is not None and (given, self.max_iterations) != (None, None):
             raise ModelError(
                 "iterations= turns the stopping rule off, so it conflicts with tolerance= and "
@@ -79,7 +78,7 @@ class MCEM(Method):
         rng: np.random.Generator,
         progress: Progress,
     ) -> Result:
-        run = Run(problem, self.draws, bool(self.accelerate), rng)
+        run = Run(problem, self.draws, self.accelerate, rng)
         objective = Objective.build(problem, None, errors, lambda: None)
         try:
             iterated = iterate(self, run, objective, rng, progress)
