@@ -18,6 +18,7 @@ from jaxmnp.models.random_coefficients import RandomCoefficients
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Result
 from jaxmnp.simulators.accept_reject import AcceptReject
+from jaxmnp.simulators.bvn import bvn_cdf, bvn_logcdf
 from jaxmnp.simulators.clark import Clark
 from jaxmnp.simulators.error_partition import ErrorPartition
 from jaxmnp.simulators.ghk import GHK
@@ -63,6 +64,8 @@ __all__ = [
     "Result",
     "Stern",
     "UnidentifiedPrior",
+    "bvn_cdf",
+    "bvn_logcdf",
     "fit",
     "likelihood",
     "mvn_cdf",
