@@ -15,6 +15,7 @@ from jaxmnp.estimators import gibbs_diagnosis, gibbs_setup
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
+from jaxmnp.models.identification import NotIdentified
 from jaxmnp.models.priors import NormalizedPrior, Prior
 from jaxmnp.results.posterior import PersonDraws, Posterior
 from jaxmnp.results.result import Details
@@ -141,6 +142,11 @@ class _Run:
         kept = range(self.kept.start, self.kept[-1] + draws * self.kept.step + 1, self.kept.step)
         with jax.enable_x64(True), closing(Progress(progress)) as shown:
             posterior = replace(self, kept=kept).finish(iter(()), shown)
+            try:
+                self.problem.check_identified()
+            except NotIdentified as error:
+                # The fit had check_identification=False. More draws do not lift its warning.
+                posterior.converged, posterior.warnings = False, (str(error), *posterior.warnings)
         warn_of(posterior.warnings, stacklevel=3)
         return posterior
 

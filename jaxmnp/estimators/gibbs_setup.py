@@ -22,6 +22,8 @@ from jaxmnp.samplers.target import State, Target
 _INFORMATION, _DEVIATION = 0.01, 2.5
 # How far apart chains start, where a step of 1 moves the utilities by about 1.
 _DISPERSION = 0.3
+# The least standard deviation to start from, in the same units. No chain can leave zero.
+_LEAST_DEVIATION = 0.05
 
 
 def check(problem: Problem, prior: Prior) -> None:
@@ -92,7 +94,7 @@ def make_target(
     elif unused := prior._covariance_options():
         raise ModelError(
             f"The prior sets {listing(unused)}, but this model's covariance has no parameter. "
-            "Leave that out, or use covariance=Full()."
+            f"Leave that out{', or use covariance=Full()' * (len(specification.others) > 1)}."
         )
     if (cases := int(problem.design.weight.sum())) < max(2, len(specification.others)):
         raise ModelError(f"Gibbs needs more than {cases} case(s) for this model. Add data.")
@@ -127,6 +129,7 @@ def start_chains(problem: Problem, target: Target, count: int, rng: np.random.Ge
     states, streams = [], []
     for k, own in enumerate(rng.spawn(count)):
         theta = problem.start + _DISPERSION * (k > 0) * own.standard_normal(len(problem.start))
+        theta[problem.space.is_sd(theta) & (np.abs(theta) < _LEAST_DEVIATION)] = _LEAST_DEVIATION
         states.append(_state(problem, target, theta, own))
         streams.append(Stream.of(own))
     return Chains(tuple(jax.device_put(states)), tuple(streams))

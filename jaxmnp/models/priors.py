@@ -110,6 +110,11 @@ class IdentifiedPrior(Prior):
     def _improper_covariance(self) -> bool:
         return self.kappa == 0 or is_flat(self.gamma_variance)
 
+    def _covariance_options(self) -> list[str]:
+        # What `improper` sets asks nothing of Σ, so it suits a binary probit too.
+        idle = {"kappa=": self.kappa == 0, "gamma_variance=": is_flat(self.gamma_variance)}
+        return [option for option in super()._covariance_options() if not idle.get(option)]
+
     def _hyperparameters(self, labels: tuple[str, ...]) -> dict[str, Any]:
         count, later = len(labels) + 1, labels[1:]
         kappa, tau = _degrees(self.kappa, count), self.tau or _TAU

@@ -134,7 +134,12 @@ def augment(
         mean = (columns * mask).sum(1, keepdims=True) / np.maximum(mask.sum(1, keepdims=True), 1)
         return (columns - mean) * mask
 
-    parts = (centred(design.generic[cases]), design.case[cases], design.specific[cases])
+    def typical(columns: np.ndarray) -> np.ndarray:
+        """An unavailable alternative may have any value, but an outlier would slow the chains."""
+        mask = available[..., None]
+        return np.where(mask, columns, (columns * mask).sum(0) / np.maximum(mask.sum(0), 1))
+
+    parts = (centred(design.generic[cases]), design.case[cases], typical(design.specific[cases]))
     features = np.concatenate([x.reshape(len(cases), -1).T for x in parts]) * (cases >= 0)
     index = _index(layout, len(space.offset))
     cells = np.array(np.nonzero(index < len(space.offset)), np.int32)

@@ -99,8 +99,10 @@ class Chains:
     def run(self, target: Target, kept: range) -> Iterator["Chains"]:
         """Go on to the last of the `kept` sweeps, and yield the chains after each segment."""
         chains, first, pictured = self, self.states[0], self._pictured(kept)
-        size = int(np.clip(_MOST_EFFECTS // 8 // max(1, first.effects.size), 1, _STOPS))
         length = int(_UTILITIES / (first.utilities.size * (1 + len(first.effects)))) + 1
+        # Even a stop that is not used costs a pass over the state.
+        size = int(np.clip(_MOST_EFFECTS // 8 // max(1, first.effects.size), 1, _STOPS))
+        size = min(size, length)
         # Compiling here keeps the threads from each doing it, and lets Ctrl-C through.
         _segment(target, first, self.streams[0], np.zeros((size, 2), np.int32))
         while chains.sweeps < kept[-1]:

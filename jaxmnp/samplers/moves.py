@@ -68,8 +68,14 @@ def translate(target: Target, state: State, stream: Stream) -> State:
         people * weighted @ of_effects + held @ of_linear,
         weighted @ state.effects.sum(1) - held @ (state.linear - target.mean),
     )
-    effects = state.effects - (of_effects @ shift)[:, None]
-    return state._replace(linear=state.linear + of_linear @ shift, effects=effects)
+    data, linear = target.data, state.linear + of_linear @ shift
+    common = jnp.broadcast_to((of_effects @ shift)[:, None], state.effects.shape)
+    # X and Z fill in an unavailable alternative differently, so its utility follows its mean.
+    utilities = state.utilities + data.mean(linear) - data.mean(state.linear)
+    utilities -= data.random_part(common)
+    return state._replace(
+        utilities=utilities - utilities[data.base], linear=linear, effects=state.effects - common
+    )
 
 
 def stretch(

@@ -169,6 +169,17 @@ def test_separation_is_reported():
 
 
 @pytest.mark.slow
+def test_more_draws_do_not_identify_a_model():
+    model = jm.Probit("x", random=[jm.ErrorComponents({"nest": ["b", "c"]})])
+    method = jm.Gibbs(chains=1, draws=10, accelerate=False)
+    fit = quietly(model, DATA, method, check_identification=False)
+    with pytest.warns(jm.FitWarning):
+        longer = fit.extend(progress=False)
+    assert longer.warnings[0] == fit.warnings[0]
+    assert not longer.converged
+
+
+@pytest.mark.slow
 def test_an_improper_prior_gets_stuck_and_says_so():
     method = jm.Gibbs(jm.IdentifiedPrior.improper(), draws=1000, thin=30, accelerate=False)
     model, data = datasets.mode()

@@ -15,12 +15,13 @@ from jax import lax
 from scipy import stats
 
 import jaxmnp as jm
-from jaxmnp.estimators.gibbs_setup import make_target
+from jaxmnp.estimators.gibbs_setup import make_target, start_chains
 from jaxmnp.estimators.problem import prepare
 from jaxmnp.numerics.blocks import compiled
 from jaxmnp.numerics.streams import Stream
-from jaxmnp.samplers import gibbs
+from jaxmnp.samplers import gibbs, latent, moves
 from jaxmnp.samplers.target import State
+from tests import exact
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -187,3 +188,45 @@ def test_the_test_notices_one_degree_of_freedom_too_many():
         return eqx.tree_at(lambda t: t.errors.df, target, target.errors.df + 1)
 
     assert largest_drift(PLAIN, normalized(), True, spoil=spoil) > 2 * LIMIT
+
+
+def test_a_translation_keeps_every_residual():
+    """Also an unavailable alternative's, whose error is too small for Geweke's test to see."""
+    problem = prepare(PANEL, small_data())
+    target = make_target(problem, normalized(), True)[0]
+    chains = start_chains(problem, target, 1, np.random.default_rng(0))
+    (old,), (stream,), data = chains.states, chains.streams, target.data
+    new = jax.jit(moves.translate)(target, old, stream)
+
+    @jax.jit
+    def residuals(state):
+        mean = data.mean(state.linear) + data.random_part(state.effects)
+        return data.contrasts @ (state.utilities - mean)
+
+    np.testing.assert_allclose(residuals(new), residuals(old), atol=1e-12)
+    assert not jax.jit(latent.contradicts)(data, new.utilities).any()
+
+
+def test_a_standard_deviation_does_not_start_at_zero():
+    problem = prepare(PANEL, small_data(), start={"sd.x": 0})
+    target = make_target(problem, normalized(), True)[0]
+    (state,) = start_chains(problem, target, 1, np.random.default_rng(0)).states
+    assert np.linalg.eigvalsh(state.spread)[0] > 1e-4
+
+
+def test_unavailable_alternatives_do_not_pin_the_coefficients():
+    """The utilities' information on whitened coefficients sets the length of a Gibbs step."""
+    table = exact.frame()
+    problem = prepare(jm.Probit("0 | 1 | x"), exact.read(table.assign(x=table["x"] + 100)))
+    data = make_target(problem, jm.NormalizedPrior(), True)[0].data
+    precision = data.precision(problem.specification.default_covariance)
+    information = data.regression(data.moments(jnp.zeros(data.available.shape)), precision)[0]
+    assert np.linalg.cond(information) < 5
+
+
+def test_the_improper_prior_suits_a_binary_probit():
+    target = make_target(
+        prepare(jm.Probit("x"), small_data(2)), jm.IdentifiedPrior.improper(), True
+    )[0]
+    assert target.errors is None
+    assert not target.precision.any()
