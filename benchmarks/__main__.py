@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import electricity, fits, ghk, gibbs, memory, simulators, special
+from benchmarks import electricity, fits, ghk, gibbs, macml, memory, simulators, special
 from benchmarks.common import Missing, processor
 
 BENCHMARKS = {
@@ -17,6 +17,7 @@ BENCHMARKS = {
     "simulators": simulators.run,
     "electricity": electricity.run,
     "gibbs": gibbs.run,
+    "macml": macml.run,
     "memory": memory.run,
 }
 

@@ -14,8 +14,7 @@ import jax
 import pandas as pd
 
 import jaxmnp as jm
-
-BRANDS = ["All", "EraPlus", "Solo", "Surf", "Tide", "Wisk"]
+from benchmarks.contenders import BRANDS
 
 
 class Missing(Exception):
@@ -74,6 +73,16 @@ def detergent_frame() -> pd.DataFrame:
     except Missing as missing:
         raise Missing(f"{missing} Or set JAXMNP_DATA to a folder with detergent.csv.") from None
     return pd.read_csv(io.StringIO(text))
+
+
+def electricity_frame() -> pd.DataFrame:
+    if path := data_file("electricity.csv"):
+        return pd.read_csv(path)
+    raise Missing(
+        "Set JAXMNP_DATA to a folder with electricity.csv. To make it, in R: "
+        "install.packages('mlogit'); data(Electricity, package = 'mlogit'); "
+        "write.csv(Electricity, 'electricity.csv', row.names = FALSE)."
+    )
 
 
 def read_detergent(frame: pd.DataFrame) -> jm.ChoiceData:

@@ -1,6 +1,6 @@
 """Error against time for every simulator, on probabilities that are known exactly."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import pandas as pd
 import jaxmnp as jm
 from benchmarks import one_factor, simulators_plot
 from benchmarks.common import require, seconds
+from jaxmnp.simulators.base import Simulator
 
 ALTERNATIVES, DRAWS, CASES, SEEDS = (3, 6, 10, 25), (128, 1024), 256, 4
 PLOT = Path("build/benchmarks/simulators.png")
@@ -27,11 +28,11 @@ _SIMULATORS = {
 }
 
 
-def _measure(sample: one_factor.Sample, make: Callable, draws: int) -> tuple[float, float]:
+def measure(sample: one_factor.Sample, simulator: Simulator) -> tuple[float, float]:
     """Microseconds a probability, and the root mean square of the relative error."""
     times, errors = [], []
     for seed in range(SEEDS):
-        loglik = jm.likelihood(sample.model, sample.data, make(draws=draws), seed=seed)
+        loglik = jm.likelihood(sample.model, sample.data, simulator, seed=seed)
         theta = loglik.unconstrain(one_factor.PARAMS)
         call = partial(loglik.adapt(theta).per_case, theta)
         errors.append(np.exp(np.asarray(call())) / sample.exact - 1)
@@ -46,7 +47,7 @@ def _rows(alternatives: int) -> Iterator[tuple[int, str, int, float, float]]:
         sample = logit if make is jm.LogitKernel else probit
         # Clark's approximation uses no draws here, so once is enough.
         grid = DRAWS[:1] if make is jm.Clark else DRAWS
-        cells = {draws: _measure(sample, make, draws) for draws in grid}
+        cells = {draws: measure(sample, make(draws=draws)) for draws in grid}
         text = "".join(f"{time:11.1f}{error:9.1e}" for time, error in cells.values())
         print(f"{alternatives:3}  {name:16}{text}", flush=True)
         yield from ((alternatives, name, draws, *cell) for draws, cell in cells.items())

@@ -6,6 +6,7 @@ from jaxmnp.estimators.fit import fit
 from jaxmnp.estimators.gibbs import Gibbs
 from jaxmnp.estimators.hybrid import Hybrid
 from jaxmnp.estimators.likelihood import Likelihood, likelihood
+from jaxmnp.estimators.macml import MACML
 from jaxmnp.estimators.mcem import MCEM
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.autoregressive import Autoregressive
@@ -23,8 +24,10 @@ from jaxmnp.simulators.clark import Clark
 from jaxmnp.simulators.error_partition import ErrorPartition
 from jaxmnp.simulators.ghk import GHK
 from jaxmnp.simulators.logit_kernel import LogitKernel
+from jaxmnp.simulators.matching import ExpectationPropagation, MendellElston
 from jaxmnp.simulators.max_utility import MaxUtility
 from jaxmnp.simulators.mvn import mvn_cdf, mvn_logcdf
+from jaxmnp.simulators.solow_joe import SolowJoe
 from jaxmnp.simulators.stern import Stern
 from jaxmnp.studies.simulate import simulate
 
@@ -32,6 +35,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GHK",
+    "MACML",
     "MCEM",
     "SML",
     "AcceptReject",
@@ -42,6 +46,7 @@ __all__ = [
     "Diagonal",
     "ErrorComponents",
     "ErrorPartition",
+    "ExpectationPropagation",
     "Factors",
     "FitWarning",
     "Fixed",
@@ -55,6 +60,7 @@ __all__ = [
     "Logit",
     "LogitKernel",
     "MaxUtility",
+    "MendellElston",
     "ModelError",
     "NormalizedPrior",
     "Posterior",
@@ -62,6 +68,7 @@ __all__ = [
     "RandomCoefficients",
     "RandomEffects",
     "Result",
+    "SolowJoe",
     "Stern",
     "UnidentifiedPrior",
     "bvn_cdf",

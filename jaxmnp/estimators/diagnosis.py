@@ -10,6 +10,7 @@ from jaxmnp.estimators.objective import Objective
 from jaxmnp.estimators.optimum import Optimum
 from jaxmnp.estimators.search import Search
 from jaxmnp.models.specification import Specification
+from jaxmnp.simulators.approximation import Approximation
 from jaxmnp.simulators.clark import Clark
 
 # A standard deviation below this share of the largest counts as none.
@@ -137,15 +138,10 @@ def _wrong_sign(name: str) -> str:
 
 def _singularity(specification: Specification, matrix: Float[np.ndarray, "D D"]) -> str | None:
     """Words for a Σ under which some contrast of the errors all but vanishes."""
-    # In deviations from their mean, the errors do not depend on the base.
-    centre = np.eye(len(matrix) + 1) - 1 / (len(matrix) + 1)
-    values, vectors = np.linalg.eigh(
-        centre[:, specification.others] @ matrix @ centre[specification.others]
-    )
-    if values[1] > _NEGLIGIBLE**2 * values[-1]:
+    shares, weights = specification.contrasts(matrix)
+    if shares[0] > _NEGLIGIBLE:
         return None
-    contrast = np.abs(vectors[:, values <= _NEGLIGIBLE**2 * values[-1]].T @ centre)
-    sizes = np.linalg.norm(contrast, axis=0)
+    sizes = np.linalg.norm(weights[shares <= _NEGLIGIBLE], axis=0)
     names = [specification.alternatives[j] for j in np.flatnonzero(sizes > 0.2 * sizes.max())]
     return (
         "The error covariance is singular or nearly so: a combination of the errors of "
@@ -190,10 +186,11 @@ def _non_convergence(optimum: Optimum, search: Search) -> str:
         if optimum.curvature.concave
         else "at a point that is not a maximum (standard errors use BHHH's matrix for the Hessian)"
     )
+    name = "MACML" if isinstance(optimum.objective.simulator, Approximation) else "SML"
     remedy = (
-        "Raise SML(max_iterations=), or continue with start=fit.params."
+        f"Raise {name}(max_iterations=), or continue with start=fit.params."
         if search.exhausted
-        else "Try several starts with SML(starts=), another optimizer, or a simpler covariance."
+        else f"Try several starts with {name}(starts=), another optimizer, or a simpler covariance."
     )
     return (
         f"The fit did not converge: after {iterations:,} iteration{'s' * (iterations != 1)} it "

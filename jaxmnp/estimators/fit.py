@@ -10,7 +10,7 @@ from jaxmnp.data import ChoiceData
 from jaxmnp.errors import DataError, ModelError, listing, warn_of
 from jaxmnp.estimators.least_variance import fit_identified
 from jaxmnp.estimators.method import Method
-from jaxmnp.estimators.problem import Problem, differs_within, prepare
+from jaxmnp.estimators.problem import Problem, differs_within, numbered, prepare
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.identification import NotIdentified
@@ -26,7 +26,7 @@ def fit(
     method: Method | None = None,
     *,
     seed: int = 0,
-    start: Params | None = None,
+    start: Params | Result | None = None,
     fixed: Params | None = None,
     standard_errors: str | None = None,
     cluster: str | None = None,
@@ -36,11 +36,12 @@ def fit(
     """Estimate a model, in float64. What is amiss with the fit is raised as a `FitWarning`.
 
     Args:
-        method: `SML()`, the default, which chooses enough draws; `MCEM()`, `Hybrid()` or `Gibbs()`.
+        method: `SML()`, the default, which chooses enough draws; or `MACML()`, `MCEM()`,
+            `Hybrid()` or `Gibbs()`.
         seed: The same seed gives the same result.
-        start: Starting values by name, for some or all parameters.
+        start: Starting values by name, for some or all parameters; or an earlier fit.
         fixed: Values by name for parameters to hold.
-        standard_errors: "hessian" (the default), "bhhh", "sandwich" or "cluster". The first two
+        standard_errors: "hessian" (SML's default), "bhhh", "sandwich" or "cluster". The first two
             read weights as frequencies, and the last two as sampling weights.
         cluster: The column to cluster on, which implies "cluster". By default the data's panel.
         check_identification: False fits a model with random terms even if it is not identified,
@@ -51,6 +52,7 @@ def fit(
     options.instance("method", method, Method, "SML(), SML(GHK(draws=256)), MCEM() or Gibbs()")
     options.whole_number("seed", seed, 0)
     kind = _kind(method, standard_errors, cluster)
+    start = start.params if isinstance(start, Result) else start
     problem = prepare(model, data, start, fixed)
     method._check(problem)
     groups = _groups(data, kind, cluster)
@@ -102,10 +104,7 @@ def _groups(data: ChoiceData, kind: str, cluster: str | None) -> np.ndarray | No
             "Clustered standard errors need clusters. Name their column with cluster=, or read "
             "the data with panel=."
         )
-    if data.weights is not None:
-        # Cases of no weight add nothing to a cluster, and must not count as one.
-        counted = np.where(data.weights > 0, groups, groups[data.weights.argmax()])
-        groups = np.unique(counted, return_inverse=True)[1]
+    groups = numbered(groups, data.weights)
     if groups.max() == 0:
         raise DataError(
             f"{'The panel' if cluster is None else repr(cluster)} has only one value, so there is "

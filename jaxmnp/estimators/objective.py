@@ -25,6 +25,7 @@ from jaxmnp.results.inference import ROBUST
 from jaxmnp.simulators.base import Simulator
 from jaxmnp.simulators.engine import Engine
 from jaxmnp.simulators.mixture import link
+from jaxmnp.simulators.pairs import Pairs
 from jaxmnp.simulators.probabilities import Shared, log_probabilities, plan
 from jaxmnp.simulators.units import Block, Units
 
@@ -83,7 +84,7 @@ def _linearize(space: Space, theta: Array) -> tuple[Values, Array, Array, Array]
 def _score_block(shared: Shared, block: Block) -> tuple[Array, Array]:
     """Each case gets its own copy of the values, so one backward pass gives all the scores."""
     size = len(block.place)
-    copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), shared.values)
+    copies = shared.values.rows(size)
     logs, pull = jax.vjp(lambda v: log_probabilities(shared._replace(values=v), block), copies)
     parts = jax.tree.leaves(pull((block.weight > 0).astype(logs.dtype)))
     scores = jnp.concatenate([part.reshape(size, -1) for part in parts], axis=1)
@@ -120,12 +121,13 @@ class Objective:
         simulator: Simulator | None,
         errors: str,
         on_evaluation: Callable[[], None],
+        pairs: Pairs | None = None,
     ) -> "Objective":
         """`errors` is the kind of standard errors, which decides what the weights mean."""
         mean_weight = float(problem.design.weight[problem.design.weight > 0].mean())
         # Tolerances are in standard errors, and the robust kinds ignore the scale of the weights.
         unit = mean_weight if errors in ROBUST else min(mean_weight, 1.0)
-        engine, units = problem.arranged(simulator)
+        engine, units = problem.arranged(simulator, pairs)
         engine, blocks = jax.device_put((engine, engine.blocks(problem.design, units)))
         weight, held = np.asarray(blocks.weight) / unit, np.zeros(len(problem.start), bool)
         capacity = 2 * max(engine.simulator.draws or 0, MOST_DRAWS)

@@ -117,6 +117,11 @@ class Optimum:
         flat[np.flatnonzero(self.objective.problem.separated)] = True
         return flat
 
+    def effective_parameters(self, groups: Int[np.ndarray, " N"] | None) -> float:
+        """tr(H⁻¹J), which takes the place of their number for a composite likelihood."""
+        products = self.objective.score_products(self.own.theta, groups)
+        return float((self.curvature.covariance() * products).sum()) * self.objective.unit
+
     def covariance(
         self, kind: str, groups: Int[np.ndarray, " N"] | None
     ) -> Float[np.ndarray, "P P"]:

@@ -1,6 +1,7 @@
 """A model, its data and its start, checked and ready for any method."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ from jaxmnp.models.identification import check_identified, column_range
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.space import Space
 from jaxmnp.models.specification import Params, Specification
-from jaxmnp.simulators import engine
+from jaxmnp.simulators import engine, probabilities
 from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.pairs import Pairs
 from jaxmnp.simulators.units import Units
 
 # The logistic distribution is closest to a normal with this standard deviation.
@@ -54,6 +56,12 @@ class Problem:
     moments: int
 
     @property
+    def subject(self) -> dict[str, Any]:
+        """The arguments of `Result` that say what was fitted."""
+        names = ("model", "specification", "encoding", "data")
+        return {name: getattr(self, name) for name in names} | {"fixed": ~np.isnan(self.fixed)}
+
+    @property
     def owners(self) -> tuple[Int[np.ndarray, " N"], pd.Index]:
         """Whose random terms each case has, as positions among the ids of people or of cases."""
         panel, people = self.data.panel, self.data.people
@@ -68,11 +76,15 @@ class Problem:
                 self.specification, layout, design, self.panel, self.fixed, self.spread
             )
 
-    def arranged(self, simulator: Simulator | None) -> tuple[engine.Engine, Units]:
+    def arranged(
+        self, simulator: Simulator | None, pairs: Pairs | None = None
+    ) -> tuple[engine.Engine, Units]:
         simulator = engine.choose(simulator, self.specification)
         width = max(1, int(self.design.available.sum(axis=1).max()) - 1)
         layout = self.encoding.layout
-        return engine.arrange(self.specification, layout, simulator, width, self.order, self.panel)
+        return probabilities.arrange(
+            self.specification, layout, simulator, width, self.order, self.panel, pairs
+        )
 
 
 def prepare(
@@ -139,6 +151,15 @@ def _panel(specification: Specification, data: ChoiceData) -> Int[np.ndarray, " 
             "a random term that is constant for a person, give each person one weight."
         )
     return panel
+
+
+def numbered(groups: Int[np.ndarray, " N"], weights: np.ndarray | None) -> Int[np.ndarray, " N"]:
+    """Cases of no weight add nothing to a cluster, and must not count as one."""
+    if weights is None:
+        return groups
+    return np.unique(np.where(weights > 0, groups, groups[weights.argmax()]), return_inverse=True)[
+        1
+    ]
 
 
 def differs_within(panel: Int[np.ndarray, " N"], values: np.ndarray) -> Bool[np.ndarray, " N"]:

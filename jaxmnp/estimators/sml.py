@@ -12,12 +12,14 @@ from jaxmnp.errors import ModelError
 from jaxmnp.estimators import confirmation, diagnosis, optimizers, zeros
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.objective import LEAST_DRAWS, Evaluation, Objective, Vector
+from jaxmnp.estimators.optimum import Optimum
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.refinement import off_boundary, refine
 from jaxmnp.estimators.search import Search
 from jaxmnp.results.result import Details, Result
 from jaxmnp.simulators.accept_reject import AcceptReject
+from jaxmnp.simulators.approximation import Approximation
 from jaxmnp.simulators.base import Simulator
 from jaxmnp.simulators.engine import choose
 
@@ -53,6 +55,9 @@ class SML(Method):
     def __post_init__(self) -> None:
         if self.simulator is not None:
             options.instance("simulator", self.simulator, Simulator, "GHK(draws=256)")
+        if isinstance(self.simulator, Approximation):
+            name = type(self.simulator).__name__
+            raise ModelError(f"{name} is an approximation, not a simulator. Use MACML({name}()).")
         if isinstance(self.simulator, AcceptReject):
             raise ModelError(
                 "AcceptReject gives a step function, which has no slope to climb. Fit with GHK(), "
@@ -94,8 +99,7 @@ def estimate(
     objective = Objective.build(problem, method.simulator, errors, progress.tick)
     simulator, unit = objective.simulator, objective.unit
 
-    search, theta, starts = _best_start(method, objective, rng, progress)
-    optimum = refine(search, objective, theta, rng, progress)
+    search, optimum, starts = maximize(method, objective, rng, progress)
 
     progress.say("Measuring the simulation error")
     target = objective.negligible_error if simulator.draws is None else np.inf
@@ -108,7 +112,7 @@ def estimate(
     params, gain = optimum.corrected() if simulator.draws is None else (optimum.params, 0.0)
     converged, messages = diagnosis.verdict(optimum, search, error)
     if groups is not None:
-        messages += diagnosis.few_clusters(int(groups.max()) + 1, len(theta))
+        messages += diagnosis.few_clusters(int(groups.max()) + 1, len(problem.start))
     details = Details(
         method="Simulated maximum likelihood" if objective.dimension else "Maximum likelihood",
         simulator=_describe(objective, optimum.draws),
@@ -116,16 +120,12 @@ def estimate(
         by_person=objective.engine.panel,
         errors=errors,
         clusters=None if groups is None else int(groups.max()) + 1,
-        starts=tuple(start * unit for start in starts),
+        starts=starts,
     )
     return Result(
-        model=problem.model,
-        specification=problem.specification,
-        encoding=problem.encoding,
-        data=problem.data,
+        **problem.subject,
         params=params,
         covariance=optimum.covariance(errors, groups),
-        fixed=~np.isnan(problem.fixed),
         llf=(value + gain) * unit,
         simulation_error=error * unit,
         simulation_shift=optimum.simulation_shift,
@@ -135,6 +135,15 @@ def estimate(
         warnings=messages,
         details=details,
     )
+
+
+def maximize(
+    method: SML, objective: Objective, rng: np.random.Generator, progress: Progress
+) -> tuple[Search, Optimum, tuple[float, ...]]:
+    """The search, where it ended, and if there were several starts, the heights of all."""
+    search, theta, heights = _best_start(method, objective, rng, progress)
+    optimum = refine(search, objective, theta, rng, progress)
+    return search, optimum, tuple(height * objective.unit for height in heights)
 
 
 def _describe(objective: Objective, draws: int) -> str:

@@ -24,6 +24,10 @@ class Values(NamedTuple):
     covariance: Float[Any, "J J"]
     terms: Float[Any, " Q"]
 
+    def rows(self, count: int) -> "Values":
+        """From values that lead with one row, or with `count`, to the latter."""
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), self)
+
 
 def utility(coefficients: Any, layout: Layout, design: Design) -> Float[Any, "N J"]:
     """Xβ. The rows of padded coefficients broadcast against the cases."""

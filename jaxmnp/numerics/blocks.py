@@ -26,9 +26,9 @@ _CPU_OPTIONS = {
 }
 
 
-def block_positions(order: Int[np.ndarray, " N"]) -> Int[np.ndarray, "blocks B"]:
+def block_positions(order: Int[np.ndarray, " N"], size: int = BLOCK) -> Int[np.ndarray, "blocks B"]:
     """Positions in blocks of equal size; the last position repeats to fill the last block."""
-    size = min(BLOCK, len(order))
+    size = min(size, len(order))
     return np.pad(order, (0, -len(order) % size), mode="edge").reshape(-1, size)
 
 
@@ -86,17 +86,29 @@ def compiled(function: Callable, **settings: Any) -> Callable:
 _compiled_chunk = compiled(_chunk, static_argnums=0)
 
 
-def on_cores(task: Callable[[Any], T], items: Iterable) -> Iterator[T]:
-    """`map(task, items)`, run on all cores in the caller's precision, and yielded in order."""
+def _in_this_precision(task: Callable[..., T]) -> Callable[..., T]:
     x64 = jax.enable_x64.value
 
-    def run(item: Any) -> T:
+    def run(*arguments: Any) -> T:
         with jax.enable_x64(x64):  # the setting is local to a thread
-            return task(item)
+            return task(*arguments)
 
+    return run
+
+
+def in_background(task: Callable[[], T]) -> Callable[[], T]:
+    """Start a task, such as a compilation, on another core. What is returned waits for it."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_in_this_precision(task))
+    pool.shutdown(wait=False)
+    return future.result
+
+
+def on_cores(task: Callable[[Any], T], items: Iterable) -> Iterator[T]:
+    """`map(task, items)`, run on all cores, and yielded in order."""
     pool = ThreadPoolExecutor(_cores() if jax.default_backend() == "cpu" else 1)
     try:
-        yield from pool.map(run, items)
+        yield from pool.map(_in_this_precision(task), items)
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -9,7 +9,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmnp.numerics.elementary import exp, log, polynomial
 
@@ -74,7 +74,12 @@ def mills(b: Values) -> Values:
 def quantile(b: Values, m: Values, u: Values) -> Values:
     """z = Φ⁻¹(u Φ(b)) for u in (0, 1). Absolute error below 1e-10 for z from -40 to 4."""
     lower = u * m < 0.5
-    s = jnp.sqrt(-2 * (log(jnp.where(lower, u * m, 1 - u * m)) + _exponent(b)))
+    return tail_quantile(log(jnp.where(lower, u * m, 1 - u * m)) + _exponent(b), lower)
+
+
+def tail_quantile(log_p: Values, lower: Bool[Array, "*S"] | bool = True) -> Values:
+    """The point whose lower or upper tail has this log probability, of at most log(1/2)."""
+    s = jnp.sqrt(-2 * log_p)
     y = _capped(s)
     p, q = polynomial(_QUANTILE_P, y), y * polynomial(_QUANTILE_Q, y)
     return (s * q - p) / jnp.where(lower, -q, q)

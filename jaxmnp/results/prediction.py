@@ -53,7 +53,9 @@ def predict(
             )
             # As many rivals as any case could have, so that the draws don't depend on the data.
             order, rng = np.arange(len(case)), options.generator(seed, "predict")
-            joined, units = engine.arrange(specification, layout, simulator, count - 1, order, None)
+            joined, units = probabilities.arrange(
+                specification, layout, simulator, count - 1, order
+            )
             blocks, total = jax.device_put(joined.blocks(pairs, units)), -np.inf
             for vector in params:
                 values = jax.tree.map(lambda x: x[None], specification.values(vector))

@@ -22,7 +22,9 @@ class Details:
     """How a fit was made, for its summary.
 
     `starts` has the height that each start reached, and `boundary` the words for each parameter
-    that ended there. `facts` are further lines for the head of the summary.
+    that ended there. `facts` are further lines for the head of the summary. A composite likelihood
+    has a `penalty`, its effective number of parameters. `approximation` is MACML's error in the
+    log-likelihood and in the estimates.
     """
 
     method: str
@@ -33,6 +35,8 @@ class Details:
     clusters: int | None
     starts: tuple[float, ...] = ()
     facts: tuple[tuple[str, str], ...] = ()
+    penalty: float | None = None
+    approximation: tuple[float, float] = (0.0, 0.0)
 
     @property
     def frequencies(self) -> bool:
@@ -138,14 +142,37 @@ class Result:
         return float(-self._weights @ np.log(self._data.available.sum(axis=1)))
 
     @property
+    def composite(self) -> bool:
+        """Whether `llf` is a composite log-likelihood. `aic` and `bic` are then NaN; use `clic`."""
+        return self._details.penalty is not None
+
+    @property
+    def clic(self) -> float:
+        """The composite likelihood information criterion, 2 tr(H⁻¹J) - 2 `llf` (Varin and Vidoni,
+        2005). It compares fits to the same pairs. For an ordinary likelihood it is `aic`."""
+        return (
+            self.aic if self._details.penalty is None else 2 * self._details.penalty - 2 * self.llf
+        )
+
+    @property
+    def approximation_error(self) -> float:
+        """For MACML, `llf` less its value under a simulator; 0 for other methods."""
+        return self._details.approximation[0]
+
+    @property
+    def approximation_shift(self) -> float:
+        """The most that this error moves an estimate, in standard errors."""
+        return self._details.approximation[1]
+
+    @property
     def aic(self) -> float:
-        return 2 * self.df_model - 2 * self.llf
+        return np.nan if self.composite else 2 * self.df_model - 2 * self.llf
 
     @property
     def bic(self) -> float:
         """The sample size is the sum of the weights, where they are read as frequencies."""
         size = max(self.nobs, self._weights.sum()) if self._details.frequencies else self.nobs
-        return float(np.log(size)) * self.df_model - 2 * self.llf
+        return np.nan if self.composite else float(np.log(size)) * self.df_model - 2 * self.llf
 
     @property
     def _weights(self) -> np.ndarray:
@@ -219,4 +246,5 @@ class Result:
         state = "converged" if self.converged else "NOT converged"
         notes = f", {len(self.warnings)} warning(s)" if self.warnings else ""
         name = f"{type(self).__name__}: {type(self.model).__name__}"
-        return f"<{name}, log-likelihood {self.llf:,.3f}, {state}{notes}; see .summary()>"
+        height = f"{'composite ' * self.composite}log-likelihood {self.llf:,.3f}"
+        return f"<{name}, {height}, {state}{notes}; see .summary()>"

@@ -110,7 +110,8 @@ def _model_facts(fit: "Result", base: str) -> list[tuple[str, str]]:
 
 def _method_facts(fit: "Result") -> list[tuple[str, str]]:
     details = fit._details
-    errors = _ERRORS[details.errors] + (
+    godambe = details.method == "MACML" and not details.frequencies
+    errors = ("Godambe (sandwich)" if godambe else _ERRORS[details.errors]) + (
         f", {details.clusters:,} clusters" if details.clusters else ""
     )
     steps = f"{fit.iterations:,} iteration{'s' * (fit.iterations != 1)}"
@@ -118,9 +119,14 @@ def _method_facts(fit: "Result") -> list[tuple[str, str]]:
         ("Method", details.method + (f" ({details.simulator})" if details.simulator else "")),
         ("Converged", f"yes, in {steps}" if fit.converged else "NO: see the warnings"),
         ("Standard errors", errors),
-        ("Log-likelihood", f"{fit.llf:.3f} (with equal shares: {fit.llnull:.3f})"),
-        ("AIC, BIC", f"{fit.aic:.2f}, {fit.bic:.2f} ({fit.df_model} parameters)"),
     ]
+    height = f"{fit.llf:.3f} (with equal shares: {fit.llnull:.3f})"
+    if fit.composite:
+        count = f"{fit.df_model} parameters, which count as {details.penalty:.1f}"
+        facts += [("Composite log-likelihood", height), ("CLIC", f"{fit.clic:.2f} ({count})")]
+    else:
+        criteria = f"{fit.aic:.2f}, {fit.bic:.2f} ({fit.df_model} parameters)"
+        facts += [("Log-likelihood", height), ("AIC, BIC", criteria)]
     if fit.simulation_draws:
         noise = (
             f"{fit.simulation_error:.2g} in the log-likelihood; "

@@ -81,9 +81,9 @@ class Simulator(eqx.Module):
     centring: bool = eqx.field(static=True)
     inner_draws: int | None = eqx.field(static=True)
 
-    # Whether it serves the logit kernel or the probit's, and whether it adds normal terms to the
-    # kernel's covariance instead of drawing them.
-    _for_logit: ClassVar[bool] = False
+    # Whether it serves the logit kernel, the probit's or (None) both, and whether it adds normal
+    # terms to the kernel's covariance instead of drawing them.
+    _for_logit: ClassVar[bool | None] = False
     _folds: ClassVar[bool] = True
 
     def __init__(

@@ -14,6 +14,7 @@ from jaxmnp.models.specification import Specification
 from jaxmnp.models.utilities import Utilities
 from jaxmnp.numerics.points import BATCH
 from jaxmnp.simulators import units
+from jaxmnp.simulators.approximation import Approximation
 from jaxmnp.simulators.base import Rule, Simulator
 from jaxmnp.simulators.ghk import GHK
 from jaxmnp.simulators.logit_kernel import LogitKernel
@@ -92,7 +93,7 @@ def choose(simulator: Simulator | None, specification: Specification) -> Simulat
         return LogitKernel() if specification.is_logit else GHK()  # type: ignore[call-arg]
     options.instance("simulator", simulator, Simulator, "GHK(draws=256)")
     name = type(simulator).__name__
-    if simulator._for_logit != specification.is_logit:
+    if simulator._for_logit not in (None, specification.is_logit):
         raise ModelError(
             f"{name} does not suit a Logit. Use LogitKernel(), or leave the simulator out."
             if specification.is_logit
@@ -100,6 +101,11 @@ def choose(simulator: Simulator | None, specification: Specification) -> Simulat
         )
     if isinstance(simulator, MaxUtility) and not all(b.normal for b in specification.bound):
         raise ModelError("MaxUtility needs normal random terms. Use GHK() or ErrorPartition().")
+    if isinstance(simulator, Approximation) and not all(b.normal for b in specification.bound):
+        raise ModelError(
+            f"MACML and its approximations, such as {name}, need normal random terms. For other "
+            "distributions, use SML()."
+        )
     return simulator
 
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmnp.numerics import elementary
-from jaxmnp.simulators.base import Rule, Simulator
+from jaxmnp.simulators.base import IMPOSSIBLE, Rule, Simulator
 
 
 class LogitKernel(Simulator):
     """The logit probability, averaged over draws of the random terms: unbiased and smooth."""
 
-    _for_logit: ClassVar[bool] = True
+    _for_logit: ClassVar[bool | None] = True
     _folds: ClassVar[bool] = False
 
     def _rule(self, independent: bool) -> Rule:
@@ -23,7 +23,7 @@ class LogitKernel(Simulator):
 
 def log_logit(gap: Float[Array, "D R"], active: Bool[Array, " D"]) -> Float[Array, " R"]:
     """-log(1 + Σ exp(gap))."""
-    return -_softplus(jnp.where(active[:, None], gap, -1e30))
+    return -_softplus(jnp.where(active[:, None], gap, IMPOSSIBLE))
 
 
 def _shares(gap: Float[Array, "D R"]) -> tuple[Float[Array, " R"], Float[Array, "D R"]]:

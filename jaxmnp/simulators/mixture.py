@@ -52,8 +52,8 @@ def _slot(engine: Engine, values: Values, design: Design, rivals: Int[Array, "S 
     return _Slot(gap, covariance, outer, inner, tracked, values.coefficients, values.terms)
 
 
-def _slots(engine: Engine, values: Values, block: Block) -> tuple[_Slot, Bool[Array, "B S D"]]:
-    values = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(block.place), *x.shape[1:])), values)
+def slots_of(engine: Engine, values: Values, block: Block) -> tuple[_Slot, Bool[Array, "B S D"]]:
+    values = values.rows(len(block.place))
     slots = jax.vmap(_slot, (None, 0, 0, 0))(engine, values, block.design, block.plan.rivals)
     return slots, block.plan.rivals != block.design.chosen[..., None]
 
@@ -131,7 +131,7 @@ def _batch(slots: _Slot, constants: tuple, i: Array) -> tuple[Array, Array]:
 def log_probabilities(
     engine: Engine, values: Values, block: Block, points: Points
 ) -> Float[Array, " B"]:
-    slots, active = _slots(engine, values, block)
+    slots, active = slots_of(engine, values, block)
     constants = (engine, points, (active, block.plan, block.place, block.row))
     draws = points.draws if engine.dimension else 1
     return log_mean(
@@ -141,7 +141,7 @@ def log_probabilities(
 
 def plan(engine: Engine, values: Values, block: Block) -> Plan:
     """Centre each person's draws, and for GHK put each occasion's strongest rivals first."""
-    (slots, active), plan = _slots(engine, values, block), block.plan
+    (slots, active), plan = slots_of(engine, values, block), block.plan
     occasions = Occasion(slots.gap, slots.covariance, active)
     variance = jnp.diagonal(jax.vmap(jax.vmap(Occasion.differenced))(occasions), axis1=2, axis2=3)
     size = engine.utilities.size(engine.roles.outer)

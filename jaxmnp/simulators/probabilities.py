@@ -4,13 +4,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
+from jaxmnp.data import Layout
+from jaxmnp.errors import ModelError
+from jaxmnp.models.specification import Specification
 from jaxmnp.models.utilities import Values, utility
 from jaxmnp.numerics.points import Points
-from jaxmnp.simulators import ghk, mixture
+from jaxmnp.simulators import composite, ghk, mixture
+from jaxmnp.simulators import engine as engines
+from jaxmnp.simulators.approximation import Approximation
+from jaxmnp.simulators.base import Simulator
 from jaxmnp.simulators.engine import Engine
-from jaxmnp.simulators.units import Block, Plan
+from jaxmnp.simulators.pairs import Pairs
+from jaxmnp.simulators.units import Block, Plan, Units
 
 
 class Shared(NamedTuple):
@@ -21,15 +29,34 @@ class Shared(NamedTuple):
     points: Points | None = None
 
 
+def arrange(
+    specification: Specification,
+    layout: Layout,
+    simulator: Simulator,
+    width: int,
+    order: Int[np.ndarray, " N"],
+    panel: Int[np.ndarray, " N"] | None = None,
+    pairs: Pairs | None = None,
+) -> tuple[Engine, Units]:
+    """The engine and the units, for cases in the given order. `panel` is None for single cases."""
+    if not isinstance(simulator, Approximation):
+        return engines.arrange(specification, layout, simulator, width, order, panel)
+    if panel is not None and pairs is None:
+        raise ModelError(
+            f"{type(simulator).__name__} cannot take all of a person's choices at once. Fit their "
+            "pairs with MACML(), or use a simulator that draws."
+        )
+    return composite.arrange(specification, layout, simulator, width, order, pairs)
+
+
 def _choices(shared: Shared, block: Block) -> ghk.Choices:
     engine, values, _ = shared
     cases = jax.tree.map(lambda x: x[:, 0], block.design)
     mean = utility(values.coefficients, engine.utilities.layout, cases)
     covariance = jnp.broadcast_to(values.covariance, (*mean.shape, mean.shape[1]))
     if engine.roles.folded:
-        each = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(mean), *x.shape[1:])), values)
         f = jax.vmap(lambda v, d: engine.utilities.loadings(v, d, engine.roles.folded)[0])(
-            each, block.design
+            values.rows(len(mean)), block.design
         )
         covariance += f @ f.swapaxes(1, 2)
     return ghk.Choices(mean, covariance, cases.chosen, block.plan.rivals[:, 0])
@@ -40,6 +67,8 @@ def plan(shared: Shared, block: Block) -> Plan:
     simulator = shared.engine.simulator
     if not shared.engine.adapts:
         return block.plan
+    if isinstance(shared.engine, composite.Composite):
+        return shared.engine.plan(shared.values, block)
     if shared.engine.direct and isinstance(simulator, ghk.GHK):
         rivals, tilt = ghk.plan(simulator, _choices(shared, block))
         return block.plan._replace(rivals=rivals[:, None], tilt=tilt)
@@ -49,6 +78,8 @@ def plan(shared: Shared, block: Block) -> Plan:
 def log_probabilities(shared: Shared, block: Block) -> Float[Array, " B"]:
     """Under the block's plan. Each slot of a person has the value for all their choices."""
     engine, values, points = shared
+    if isinstance(engine, composite.Composite):
+        return engine.log_probabilities(values, block)
     assert points is not None
     if engine.direct:
         return ghk.planned_log_probability(

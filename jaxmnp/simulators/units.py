@@ -57,6 +57,8 @@ class Units(NamedTuple):
     cases: Int[np.ndarray, "blocks B S"]
     place: Int[np.ndarray, "blocks B"]
     first: Bool[np.ndarray, "blocks B"]
+    # For a composite likelihood: pairs of slots, and their weights.
+    pairs: tuple[Int[np.ndarray, "blocks 2 P"], Float[np.ndarray, "blocks P"]] | None = None
 
     @property
     def split(self) -> bool:
@@ -64,9 +66,9 @@ class Units(NamedTuple):
         return bool(((self.cases[..., 0] >= 0) & ~self.first).any())
 
 
-def single_cases(order: Int[np.ndarray, " N"]) -> Units:
+def single_cases(order: Int[np.ndarray, " N"], size: int = BLOCK) -> Units:
     """Each case as a unit, in the given order."""
-    positions = block_positions(order)
+    positions = block_positions(order, size)
     place = np.arange(positions.size).reshape(positions.shape)
     return Units(np.where(place < len(order), positions, -1)[..., None], place, place < len(order))
 

@@ -1,7 +1,7 @@
-"""One fit to the Electricity data, for a process of its own. It prints its measurements as JSON.
+"""One fit, for a process of its own. It prints its measurements as JSON.
 
-Run as `python -m benchmarks.electricity_fit PACKAGE CSV [DRAWS]`. Only the package under test is
-imported, so that the peak memory is its own.
+Run as `python -m benchmarks.contenders TASK CONTENDER CSV [DRAWS]`. Only the package under test
+is imported, so that the peak memory is its own.
 """
 
 import json
@@ -10,18 +10,21 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 NAMES = ["pf", "cl", "loc", "wk", "tod", "seas"]
+BRANDS = ["All", "EraPlus", "Solo", "Surf", "Tide", "Wisk"]
+PEER_DRAWS = 1024
 
 # A fit that is ready to start. It gives the log-likelihood, the standard errors and the draws.
 Fit = Callable[[], tuple[float, object, int]]
 
 
-def _jaxmnp(frame: pd.DataFrame, draws: int | None) -> Fit:
+def _jaxmnp(frame: pd.DataFrame, draws: int | None = None) -> Fit:
     import jaxmnp as jm
 
     def fit() -> tuple[float, object, int]:
@@ -46,7 +49,7 @@ def _peer_arguments(frame: pd.DataFrame) -> dict[str, object]:
     }
 
 
-def _xlogit(frame: pd.DataFrame, draws: int) -> Fit:
+def _xlogit(frame: pd.DataFrame, draws: int = PEER_DRAWS) -> Fit:
     from xlogit import MixedLogit
 
     def fit() -> tuple[float, object, int]:
@@ -57,7 +60,7 @@ def _xlogit(frame: pd.DataFrame, draws: int) -> Fit:
     return fit
 
 
-def _jaxlogit(frame: pd.DataFrame, draws: int) -> Fit:
+def _jaxlogit(frame: pd.DataFrame, draws: int = PEER_DRAWS) -> Fit:
     import jax
     from jaxlogit.mixed_logit import ConfigData, MixedLogit
 
@@ -69,6 +72,42 @@ def _jaxlogit(frame: pd.DataFrame, draws: int) -> Fit:
         return model.loglikelihood, model.stderr, draws
 
     return fit
+
+
+def _probit(method: str, frame: pd.DataFrame) -> Fit:
+    import jaxmnp as jm
+
+    def fit() -> tuple[float, object, int]:
+        varying = {"price": "{}Price"}
+        data = jm.read_wide(frame, choice="choice", alternatives=BRANDS, varying=varying)
+        result = jm.fit(jm.Probit("price"), data, getattr(jm, method)(), progress=False)
+        return result.llf, result.bse, result.simulation_draws
+
+    return fit
+
+
+def _pybhatlib(frame: pd.DataFrame) -> Fit:
+    from pybhatlib.models.mnp import MNPControl, MNPModel
+
+    table = frame.assign(**{brand: (frame["choice"] == brand).astype(int) for brand in BRANDS})
+    terms = {own: {b: "uno" if b == own else "sero" for b in BRANDS} for own in BRANDS[1:]}
+    terms["price"] = {brand: f"{brand}Price" for brand in BRANDS}
+
+    def fit() -> tuple[float, object, int]:
+        result = MNPModel(table, BRANDS, spec=terms, control=MNPControl(verbose=0)).fit()
+        return result.loglik * len(table), result.se, 0
+
+    return fit
+
+
+CONTENDERS = {
+    "electricity": {"jaxmnp": _jaxmnp, "xlogit": _xlogit, "jaxlogit": _jaxlogit},
+    "detergent": {
+        "jaxmnp": partial(_probit, "SML"),
+        "jaxmnp, MACML": partial(_probit, "MACML"),
+        "pybhatlib": _pybhatlib,
+    },
+}
 
 
 def _read_long(path: str) -> pd.DataFrame:
@@ -84,14 +123,14 @@ def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # macOS counts bytes
 
 
-def main(package: str, path: str, draws: str | None = None) -> None:
-    prepare = {"jaxmnp": _jaxmnp, "xlogit": _xlogit, "jaxlogit": _jaxlogit}[package]
-    fit = prepare(_read_long(path), None if draws is None else int(draws))
+def main(task: str, contender: str, path: str, *draws: str) -> None:
+    frame = _read_long(path) if task == "electricity" else pd.read_csv(path)
+    fit = CONTENDERS[task][contender](frame, *map(int, draws))
     start = time.perf_counter()
     llf, errors, used = fit()
     # This also waits for JAX to finish.
     if not np.isfinite(np.asarray(errors)).all():
-        sys.exit(f"{package} gave standard errors that are not finite.")
+        sys.exit(f"{contender} gave standard errors that are not finite.")
     elapsed = time.perf_counter() - start
     print(json.dumps([int(used), elapsed, float(llf), _peak_megabytes()]))
 

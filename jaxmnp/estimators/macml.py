@@ -1,0 +1,138 @@
+"""Maximum approximate composite marginal likelihood (Bhat, 2011)."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+import optax
+from jaxtyping import Int
+
+from jaxmnp import options
+from jaxmnp.errors import ModelError
+from jaxmnp.estimators import diagnosis
+from jaxmnp.estimators.approximation_check import Check
+from jaxmnp.estimators.method import Method
+from jaxmnp.estimators.objective import Objective
+from jaxmnp.estimators.problem import Problem, numbered
+from jaxmnp.estimators.progress import Progress
+from jaxmnp.estimators.sml import SML, maximize
+from jaxmnp.results.inference import ROBUST
+from jaxmnp.results.result import Details, Result
+from jaxmnp.simulators.approximation import Approximation
+from jaxmnp.simulators.engine import choose
+from jaxmnp.simulators.matching import ExpectationPropagation
+from jaxmnp.simulators.pairs import Pairs, choose_pairs
+
+
+@dataclass(frozen=True)
+class MACML(Method):
+    """Estimation without simulation, for models whose random terms are normal.
+
+    Choice probabilities come from a formula, and a panel's likelihood is replaced by that of pairs
+    of each person's choices. The fit then measures the formula against a simulator.
+
+    Args:
+        approximation: `ExpectationPropagation()`, the default, `MendellElston()`, or the paper's
+            `SolowJoe()`.
+        pairs: "all", "adjacent", or how many to sample for each person. By default all of them up
+            to 13 occasions, and beyond that six for each occasion.
+        optimizer, starts, max_iterations: As for `SML`.
+    """
+
+    approximation: Approximation | None = None
+    _: KW_ONLY
+    pairs: str | int | None = None
+    optimizer: str | optax.GradientTransformation = "lbfgs"
+    starts: int = 1
+    max_iterations: int | None = None
+
+    _errors = ("sandwich", "cluster", "hessian", "bhhh")
+
+    def __post_init__(self) -> None:
+        if self.approximation is not None:
+            options.instance("approximation", self.approximation, Approximation, "SolowJoe()")
+        if isinstance(self.pairs, str):
+            object.__setattr__(
+                self, "pairs", options.one_of("pairs", self.pairs, ("all", "adjacent"))
+            )
+        elif self.pairs is not None:
+            options.whole_number("pairs", self.pairs)
+        self._climber()
+
+    def _climber(self) -> SML:
+        return SML(optimizer=self.optimizer, starts=self.starts, max_iterations=self.max_iterations)
+
+    @property
+    def _chosen(self) -> Approximation:
+        return ExpectationPropagation() if self.approximation is None else self.approximation
+
+    def _check(self, problem: Problem) -> None:
+        choose(self._chosen, problem.specification)
+        if self.pairs is not None and problem.panel is None:
+            raise ModelError(
+                "pairs= is for a panel in which a random term ties a person's choices together. "
+                "Read the data with panel= and add such a term, or leave out pairs=."
+            )
+
+    def _estimate(
+        self,
+        problem: Problem,
+        errors: str,
+        groups: Int[np.ndarray, " N"] | None,
+        rng: np.random.Generator,
+        progress: Progress,
+    ) -> Result:
+        approximation, pairs = self._chosen, None
+        if problem.panel is not None:
+            if errors not in ROBUST:
+                raise ModelError(
+                    f"{errors!r} standard errors are wrong for a composite likelihood, which uses "
+                    "each choice several times. Leave out standard_errors=, or use SML()."
+                )
+            groups = numbered(problem.panel, problem.data.weights) if groups is None else groups
+            counted = problem.order[problem.design.weight[problem.order] > 0]
+            pairs = choose_pairs(counted, problem.panel, self.pairs, rng)
+        objective = Objective.build(problem, approximation, errors, progress.tick, pairs)
+        check = Check.begin(objective, pairs, rng)
+        search, optimum, starts = maximize(self._climber(), objective, rng, progress)
+        covariance = optimum.covariance(errors, groups)
+        progress.say("Measuring the approximation against a simulator")
+        found = check.finish(optimum, covariance)
+
+        converged, messages = diagnosis.verdict(optimum, search, 0.0)
+        clusters = None if groups is None else int(groups.max()) + 1
+        if clusters:
+            messages += diagnosis.few_clusters(clusters, len(problem.start))
+        logit = problem.specification.is_logit
+        details = Details(
+            method="MACML",
+            simulator=approximation._describe(logit)
+            + logit * f"; {approximation.components} components",
+            boundary=diagnosis.boundary_words(optimum),
+            by_person=pairs is not None,
+            errors=errors,
+            clusters=clusters,
+            starts=starts,
+            facts=(*self._pair_facts(pairs), ("Approximation", found.words())),
+            penalty=None if pairs is None else optimum.effective_parameters(groups),
+            approximation=(found.gap, found.shift),
+        )
+        return Result(
+            **problem.subject,
+            params=optimum.params,
+            covariance=covariance,
+            llf=optimum.own.value * objective.unit,
+            simulation_error=float(np.hypot(found.gap, found.noise)),
+            simulation_shift=found.shift,
+            draws=0,
+            iterations=search.iterations,
+            converged=converged,
+            warnings=(*messages, *found.warnings(pairs is not None)),
+            details=details,
+        )
+
+    def _pair_facts(self, pairs: Pairs | None) -> list[tuple[str, str]]:
+        if pairs is None:
+            return []
+        count = np.count_nonzero(pairs.cases[:, 0] != pairs.cases[:, 1])
+        which = "" if self.pairs is None else f" (pairs={self.pairs!r})"
+        return [("Pairs of occasions", f"{count:,}{which}")]
