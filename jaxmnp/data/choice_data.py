@@ -1,11 +1,13 @@
 """Checked choice data."""
 
+from collections.abc import Mapping
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxmnp.data.changes import Change, changed, closed
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError
 
@@ -76,6 +78,26 @@ class ChoiceData:
     def groups(self, column: str) -> Int[np.ndarray, " N"]:
         """Number the values of a column that is constant within each case, from 0."""
         return self._variables.groups(column, "grouping")
+
+    def values(self, name: str) -> Float[np.ndarray, "N J"]:
+        """A numeric variable by case and alternative, with NaN where unavailable."""
+        return self._variables.grid(name)
+
+    def with_values(
+        self, changes: Mapping[str, Change], *, alternatives: object = None
+    ) -> "ChoiceData":
+        """The same data with other values of some variables.
+
+        Args:
+            changes: For each variable a number, an array with a value for each case, an array of
+                cases by alternatives, or a function from the variable's `values` to any of these.
+            alternatives: The label, or the labels, to change. By default, all.
+        """
+        return ChoiceData(changed(self._variables, changes, alternatives), self._chosen)
+
+    def without(self, alternatives: object) -> "ChoiceData":
+        """The same data with one or more alternatives unavailable, and with no choices."""
+        return ChoiceData(closed(self._variables, alternatives), None)
 
     def with_choices(self, chosen: Int[np.ndarray, " N"]) -> "ChoiceData":
         """The same data with other choices, given as positions in `alternatives`."""

@@ -24,6 +24,33 @@ def label(value: object) -> str:
     return "" if pd.isna(value) is True else str(value)
 
 
+def fold(text: str) -> str:
+    """What is left of a name without its letter case and with its spaces tidied."""
+    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+
+
+def match(name: object, known: Iterable[str]) -> int | None:
+    """The position of a label or a column name among the known ones, or None.
+
+    An exact match wins. Otherwise letter case and stray spaces do not count.
+
+    Raises:
+        DataError: If there is no exact match and several inexact ones.
+    """
+    names, text = list(known), label(name)
+    for exact in (name if isinstance(name, str) else text, text):
+        if exact in names:
+            return names.index(exact)
+    key = fold(text)
+    near = [k for k, other in enumerate(names) if fold(other) == key]
+    if len(near) > 1:
+        raise DataError(
+            f"{text!r} could be any of {listing(repr(names[k]) for k in near)}, which differ only "
+            "in letter case or spaces. Spell it exactly as one of them."
+        )
+    return near[0] if near else None
+
+
 def alternative_labels(alternatives: object) -> tuple[str, ...]:
     """Check a list of alternatives and return their labels."""
     if not isinstance(alternatives, Iterable) or isinstance(

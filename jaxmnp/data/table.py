@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxmnp.data.column import Column, Where, some
+from jaxmnp.data.labels import match
 from jaxmnp.data.text_file import read_text_file
 from jaxmnp.errors import DataError, listing, suggestion
 
@@ -71,8 +72,9 @@ def find_column(name: object, known: Collection[str], role: str) -> str:
     """The name as text, if it is one of the known columns."""
     if not pd.api.types.is_scalar(name):
         raise DataError(f"{role} takes the name of one column, not a {type(name).__name__}.")
-    if str(name) in known:
-        return str(name)
+    position = match(str(name), known)
+    if position is not None:
+        return list(known)[position]
     hint = suggestion(name, known)
     if len(known) == 1:
         hint += " A file's columns must be separated by commas, semicolons or tabs."

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxmnp.data.column import Column, some
+from jaxmnp.data.labels import match
 from jaxmnp.data.table import Table, find_column
 from jaxmnp.errors import DataError, listing
 
@@ -22,7 +23,8 @@ class Variables:
     """A table, with the row that describes each alternative of each case.
 
     `roles` names the case, alternative, choice, panel and weight columns. `varying` gives a wide
-    variable's column or constant for each alternative.
+    variable's column or constant for each alternative. `changed` holds values that replace a
+    variable's own, and `dropped` the ids of the incomplete cases that were left out.
     """
 
     table: Table
@@ -32,6 +34,8 @@ class Variables:
     alternatives: tuple[str, ...]
     roles: Mapping[str, str]
     varying: Mapping[str, tuple[str | float, ...]] = field(default_factory=dict)
+    changed: Mapping[str, Float[np.ndarray, "N J"]] = field(default_factory=dict)
+    dropped: pd.Index | None = None
 
     def __post_init__(self) -> None:
         if not self.counts.all():
@@ -63,10 +67,26 @@ class Variables:
         """The first ids of the cases of the marked cells."""
         return self.name_cases(np.logical_or.reduceat(bad, self.starts))
 
+    def find(self, name: object, role: str) -> str:
+        """The name of the variable that an argument asks for."""
+        # A name in `varying` hides a column of that name, in any letter case.
+        inexact = pd.api.types.is_scalar(name) and str(name) not in self.names
+        if inexact and match(name, self.varying) is not None:
+            return find_column(name, self.varying, role)
+        return find_column(name, self.names, role)
+
+    def grid(self, name: object) -> Float[np.ndarray, "N J"]:
+        """A variable as numbers, with NaN for unavailable alternatives."""
+        values = np.full(self.available.shape, np.nan)
+        values[self.available] = self.column(name, "values()").numbers()
+        return values
+
     def column(self, name: object, role: str = "the formula") -> Column:
         """The cells of a variable."""
-        name = find_column(name, self.names, role)
+        name = self.find(name, role)
         title = f"Column {name!r}"
+        if name in self.changed:
+            return Column(title, pd.Series(self.changed[name][self.available]), self.name_cells)
         if name == self.roles.get("alternative"):
             codes = np.nonzero(self.available)[1]
             values = pd.Series(pd.Categorical.from_codes(codes, list(self.alternatives)))
