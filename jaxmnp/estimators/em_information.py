@@ -17,7 +17,7 @@ from jaxmnp.numerics.streams import Stream
 from jaxmnp.samplers import louis
 
 # The relative Monte Carlo error of a standard error: the aim, and the most that is let be.
-_AIM, _MOST = 0.04, 0.08
+_AIM, _MOST = 0.05, 0.08
 # How far a standard error may be from the Hessian's, likewise. Both estimate the same number.
 _CLOSE, _APART = 0.12, 0.2
 # A batch must be long beside the chain's memory, and there must be enough to measure a spread.

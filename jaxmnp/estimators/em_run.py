@@ -131,7 +131,7 @@ class Run:
             kernel = self.problem.specification.covariance(params)
         if model.closed_terms:
             terms = self.problem.specification.split(params)[2]
-        utilities = np.zeros(model.data.available.shape)
+        utilities = jax.device_put(np.zeros(model.data.available.shape))
         return jax.device_put(em.State(em.Iterate(linear, kernel, terms), utilities)), params
 
     def restart(self, theta: Vector) -> None:

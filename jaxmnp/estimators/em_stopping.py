@@ -5,7 +5,6 @@ from the maximum than the iterates' jitter explains, EM is still crawling and ne
 Otherwise what is left is Monte Carlo noise, and it needs more draws.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +13,15 @@ from jaxmnp.estimators.em_position import Locator, Position
 from jaxmnp.estimators.em_run import Run, Window
 from jaxmnp.estimators.progress import Progress
 
-_FIRST_STAGE = 200
+# In iterations. Draws that grew at the cost of shorter stages would leave the crawl undone.
+_FIRST_STAGE, _LEAST_STAGE = 200, 100
 # Of the work done, from one stage to the next.
 _GROWTH = 1.6
 # The work allowed, in utilities drawn, and the sweeps that even a large sample may have.
 _WORK, _SWEEPS = 4e9, 30_000
-# A mean over several of EM's time constants is within this share of the jitter.
-_EXPLAINED = 0.6
+# In jitters: a mean over several of EM's time constants is within the first of the maximum, and
+# one beyond the second is certainly on its way.
+_EXPLAINED, _UNEXPLAINED = 0.6, 10
 # In standard errors. More jitter than this biases the mean, since EM's map is not linear.
 _MOST_JITTER = 0.2
 # In the log determinant. EM slows toward a singular matrix, so noise that takes it there traps it.
@@ -48,6 +49,8 @@ def is_noise(run: Run, position: Position) -> bool:
     """Whether more draws will do more good than more iterations."""
     window = run.later()
     jitter = position.largest(window.jitter)
+    if position.distance > _UNEXPLAINED * jitter and jitter <= _MOST_JITTER:
+        return False
     step = max(1, len(window.rows) // 200)
     logs = np.array([[_log_determinant(run, row)] for row in window.rows[::step]])
     wobble = Window(logs, window.draws[::step]).jitter[0]
@@ -68,7 +71,7 @@ def _log_determinant(run: Run, params: np.ndarray) -> float:
 def converge(run: Run, rule: Rule, locate: Locator, progress: Progress) -> Position:
     """Iterate until the estimate is within the locator's aim, or can't be, or the work is spent."""
     budget = rule.effort * max(_WORK, _SWEEPS * run.sweep_cost)
-    stage, flat, problem = _FIRST_STAGE, 0, run.problem
+    flat, problem = 0, run.problem
     best: Position | None = None
 
     def left() -> int:
@@ -77,12 +80,12 @@ def converge(run: Run, rule: Rule, locate: Locator, progress: Progress) -> Posit
         return rule.max_iterations - run.done.iterations
 
     progress.say(f"Monte Carlo EM: {run.sweeps * run.copies:,} draws")
-    run.advance(min(stage, left()), progress)
+    run.advance(min(_FIRST_STAGE, left()), progress)
     # A wild start can lead to a plateau, lower than where the automatic one begins.
     by_user = left() > 0 and not np.array_equal(problem.automatic_start, problem.start)
     if by_user and not locate.value(run.theta(True)) >= locate.value(problem.automatic_start):
         run.restart(problem.automatic_start)
-        run.advance(min(stage, left()), progress)
+        run.advance(min(_FIRST_STAGE, left()), progress)
     while True:
         last = bool(left() <= 1 or flat >= _FLAT_STAGES or problem.separated.any())
         position = locate(run.theta(averaged=True), last)
@@ -90,16 +93,16 @@ def converge(run: Run, rule: Rule, locate: Locator, progress: Progress) -> Posit
             return position
         flat = flat + 1 if position.optimum.undetermined.any() else 0
         best = max(best or position, position, key=lambda seen: seen.value)
+        work = max((_GROWTH - 1) * run.done.work, 2 * locate.cost)
         if rule.growing and run.done.work < budget:
             now, then = (_log_determinant(run, seen.optimum.params) for seen in (position, best))
             if now < then - _COLLAPSE and budget > 3 * run.done.work:
                 run.restart(best.optimum.own.theta)
                 run.sweeps *= 4
-            elif is_noise(run, position):
+            elif work >= 2 * _LEAST_STAGE * run.cost and is_noise(run, position):
                 run.sweeps *= 2
         progress.say(
             f"Monte Carlo EM: {run.sweeps * run.copies:,} draws, "
             f"{position.distance:.2g} std. errors from the maximum"
         )
-        stage = math.ceil(max((_GROWTH - 1) * run.done.work, 2 * locate.cost) / run.cost)
-        run.advance(min(stage, left()), progress)
+        run.advance(min(max(_LEAST_STAGE, int(work / run.cost)), left()), progress)

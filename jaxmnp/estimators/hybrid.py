@@ -53,10 +53,12 @@ class Hybrid(Method):
         progress: Progress,
     ) -> Result:
         first, second = self.mcem or MCEM(), self.sml or SML()
-        run = Run(problem, first.draws, first.accelerate, rng)
+        # EM has a stream of its own, so SML gets the draws that it would get alone.
+        own = rng.spawn(1)[0]
+        run = Run(problem, first.draws, first.accelerate, own)
         objective = Objective.build(problem, None, errors, lambda: None)
         try:
-            iterate(first, run, objective, rng, progress, _CLOSE, _EFFORT)
+            iterate(first, run, objective, own, progress, _CLOSE, _EFFORT)
             closer = replace(problem, start=run.theta(averaged=first.iterations is None))
             result = second._estimate(closer, errors, groups, rng, progress)
         except KeyboardInterrupt:

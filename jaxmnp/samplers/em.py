@@ -57,8 +57,8 @@ class Regression(eqx.Module):
     space: Space
     structure: Structure
     absent: Bool[Array, " M"]
-    shifts: Float[Array, "M T"]
-    moves: Float[Array, "K T"]
+    shifts: Float[Array | np.ndarray, "M T"]
+    moves: Float[Array | np.ndarray, "K T"]
     stretches: Float[Array, "M Q"]
     closed_kernel: bool = eqx.field(static=True)
     closed_terms: bool = eqx.field(static=True)
