@@ -1,6 +1,7 @@
 """Checked choice data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxmnp.data.changes import Change, changed, closed
+from jaxmnp.data.labels import match
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError
 
@@ -74,6 +76,12 @@ class ChoiceData:
     def people(self) -> pd.Index | None:
         """The ids that `panel`'s numbers stand for; None without `panel=`."""
         return self._variables.people()
+
+    @property
+    def dropped(self) -> pd.Index:
+        """The ids of the cases that `drop_incomplete=` left out."""
+        dropped = self._variables.dropped
+        return self.cases[:0] if dropped is None else dropped.view()
 
     def groups(self, column: str) -> Int[np.ndarray, " N"]:
         """Number the values of a column that is constant within each case, from 0."""
@@ -155,6 +163,8 @@ class ChoiceData:
             f"{len(self):,} case{'s' * (len(self) > 1)}",
             f"{len(self.alternatives)} alternatives ({shown})",
         ]
+        if len(self.dropped):
+            facts.append(f"{len(self.dropped):,} incomplete dropped")
         if self._panel is not None:
             facts.append(f"panel of {self._panel.max() + 1:,}")
         if not self.available.all():
@@ -173,6 +183,16 @@ def variables_of(data: ChoiceData) -> Variables:
             f"The data must come from read_long() or read_wide(), not be a {type(data).__name__}."
         )
     return data._variables
+
+
+def respelled(data: ChoiceData, known: tuple[str, ...]) -> ChoiceData:
+    """The data with their alternatives in the letter case of the known ones, where they match."""
+    variables = variables_of(data)
+    found = ((name, match(name, known)) for name in data.alternatives)
+    labels = tuple(name if position is None else known[position] for name, position in found)
+    if labels == data.alternatives or len(set(labels)) < len(labels):
+        return data
+    return ChoiceData(replace(variables, alternatives=labels), data._chosen)
 
 
 def _read_only(array: _Array) -> _Array:

@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxmnp.data.column import FLAGS, Column
-from jaxmnp.data.labels import label
+from jaxmnp.data.labels import fold, label, match, matches
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, suggestion
 
@@ -13,14 +13,30 @@ from jaxmnp.errors import DataError, suggestion
 def positions(column: Column, alternatives: tuple[str, ...]) -> Int[np.ndarray, " cells"]:
     """The position among the alternatives of each cell's label."""
     labels = column.labels()
-    found = pd.Index(alternatives).get_indexer(labels.categories)[labels.codes]
+    found = _lookup(column, labels.categories, alternatives)[labels.codes]
     if (found < 0).any():
+        match(labels[int(found.argmin())], alternatives)  # refuses one that fits several
+        if len(labels.categories) > max(20, 4 * len(alternatives)):
+            column.refuse(
+                found < 0,
+                f"It has {len(labels.categories):,} different values for {len(alternatives):,} "
+                "alternatives, so it looks like an id or a variable. Check which column you named.",
+            )
         column.refuse(
             found < 0,
             "That is not one of the alternatives. Correct it, add it to alternatives=, or remove "
             f"those rows. {suggestion(labels[int(found.argmin())], alternatives)}",
         )
     return found
+
+
+def _lookup(column: Column, texts: pd.Index, alternatives: tuple[str, ...]) -> np.ndarray:
+    """Positions by label or, if that fits more of them, by the numbers behind value labels."""
+    found = matches(texts, alternatives)
+    if not column.coded:
+        return found
+    by_code = matches((label(column.coded.get(text)) for text in texts), alternatives)
+    return by_code if (by_code >= 0).sum() > (found >= 0).sum() else found
 
 
 def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
@@ -54,15 +70,18 @@ def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
 def _repeats_labels(column: Column, variables: Variables) -> bool:
     """Whether the column holds labels, not flags. Alternatives may be called 0 and 1, or yes."""
     labels = column.labels()
-    if len(labels.categories) > len(FLAGS) + len(variables.alternatives):
+    if len(labels.categories) > 4 * (len(FLAGS) + len(variables.alternatives)):
         return True
     sizes = np.bincount(labels.codes)
-    as_labels = sizes[labels.categories.isin(variables.alternatives)].sum()
+    as_labels = sizes[_lookup(column, labels.categories, variables.alternatives) >= 0].sum()
     as_flags = sizes[[column.flag(text) >= 0 for text in labels.categories]].sum()
     if as_labels != as_flags:
         return bool(as_labels > as_flags)
     # Flags differ within a case that has a choice to make, and labels do not.
-    codes, starts = labels.codes, variables.starts
+    codes = pd.factorize(labels.categories.map(fold))[0][labels.codes]
+    if len(set(map(fold, variables.alternatives))) < len(variables.alternatives):
+        codes = labels.codes
+    starts = variables.starts
     constant = np.minimum.reduceat(codes, starts) == np.maximum.reduceat(codes, starts)
     open_cases = variables.counts > 1
     if not open_cases.any():

@@ -1,8 +1,9 @@
 """The cells of one column, read as numbers, labels, flags or ids."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 import numpy as np
@@ -10,12 +11,15 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from pandas.api import types
 
-from jaxmnp.data.labels import label
-from jaxmnp.data.text_file import without_decimal_comma
+from jaxmnp.data.labels import fold, label, matches
+from jaxmnp.data.numerals import column_mark, plain, ungrouped
 from jaxmnp.errors import DataError, listing
 
 FLAGS = {"1": 1, "true": 1, "yes": 1, "t": 1, "y": 1, "0": 0, "false": 0, "no": 0, "f": 0, "n": 0}
 _MISSING = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL", "."}
+# What dropping looks for: those marks in any letter case, and Stata's .a to .z.
+_GAPS = {*map(fold, _MISSING), *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")}
+_DROP = "or remove those cases with drop_incomplete=."
 # With more than this, text is more likely ids, dates or "12 min" than categories.
 _MAX_PLAIN_LEVELS = 100
 _BOOLEANS = {"true": 1.0, "false": 0.0}
@@ -28,6 +32,10 @@ _CODE = re.compile(r"0\d+|-?\d{16,}")
 Where = Callable[[Bool[np.ndarray, " cells"]], str]
 
 
+class DataWarning(UserWarning):
+    """The data were read, but cases were dropped or something in them looks unintended."""
+
+
 def some(noun: str, ids: pd.Index) -> str:
     """A phrase such as "case 3" or "cases 3, 8, 9, 11, 12 and 40 more"."""
     more = f" and {len(ids) - 5:,} more" if len(ids) > 5 else ""
@@ -36,13 +44,20 @@ def some(noun: str, ids: pd.Index) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Cells with what an error needs: a title, and `where`, which names the cases of a mask."""
+    """Cells with what an error needs: a title, and `where`, which names the cases of a mask.
+
+    `stated` says that the user gave `decimal`. `coded` holds the numbers behind value labels.
+    `droppable` is false for case ids, without which there is no case to drop.
+    """
 
     title: str
     values: pd.Series
     where: Where
     from_file: bool = False
     decimal: str = "."
+    stated: bool = False
+    coded: Mapping[str, float] = field(default_factory=dict)
+    droppable: bool = True
 
     def refuse(self, bad: Bool[np.ndarray, " cells"], remedy: str) -> NoReturn:
         """Raise an error that quotes the first bad cell and names the cases."""
@@ -53,6 +68,13 @@ class Column:
         """Finite numbers."""
         numbers = self._floats()
         bad = ~np.isfinite(numbers)
+        if bad.any() and not self.stated and (self.from_file or types.is_string_dtype(self.values)):
+            # The rest of the file may have no decimals, or come from elsewhere.
+            mark = column_mark(self._factorize()[1])
+            if mark not in (None, self.decimal):
+                other = replace(self, decimal=mark)._floats()
+                if np.isnan(other).sum() < bad.sum():
+                    return replace(self, decimal=mark).numbers()
         if bad.any():
             self._check_present(self.values.isna().to_numpy())
             if np.isinf(numbers).any():
@@ -72,7 +94,7 @@ class Column:
             stated = dict.fromkeys(map(label, self.values.cat.categories))
             return labels.reorder_categories([text for text in stated if text in labels.categories])
         order = sorted(labels.categories)
-        if not np.isnan([self._float(text) for text in order]).any():
+        if not np.isnan([self._float(text, grouped=self.stated) for text in order]).any():
             order.sort(key=self._float)
         return labels.reorder_categories(order)
 
@@ -99,9 +121,19 @@ class Column:
         if self.from_file and doubtful.any():
             self.refuse(
                 doubtful,
-                "That looks like a missing value. Fill it in, or wrap the variable in C() if it "
-                "is a category.",
+                "That looks like a missing value. Wrap the variable in C() if it is a category. "
+                f"Otherwise fill it in, {_DROP}",
             )
+        spellings: dict[str, str] = {}
+        for text in levels.categories:
+            if (first := spellings.setdefault(fold(text), text)) != text:
+                warnings.warn(
+                    f"{self.title} holds both {first!r} and {text!r}, which count as two levels. "
+                    "Use one spelling, or wrap the variable in C() if they differ.",
+                    DataWarning,
+                    stacklevel=2,
+                )
+                break
         return levels
 
     def flags(self) -> Bool[np.ndarray, " cells"]:
@@ -132,6 +164,28 @@ class Column:
             return codes, pd.Index(np.array(texts, dtype=np.int64))
         return codes, pd.Index(texts)
 
+    def gaps(self, labels: Collection[str] | None = ()) -> Bool[np.ndarray, " cells"]:
+        """The cells that are empty or hold a mark such as NA.
+
+        Among numbers a mark is always a gap. Among words it is one only in a text file or a
+        worksheet, and not if it is one of `labels` or they are None.
+        """
+        empty = self.values.isna().to_numpy()
+        if self.values.dtype.kind != "O":
+            return empty
+        try:
+            codes, distinct = pd.factorize(self.values)
+        except TypeError:  # lists and the like, which no model can use
+            return empty
+        texts = np.array([str(cell).strip() for cell in distinct], dtype=object)
+        blank = texts == ""
+        marks = np.array([text.casefold() in _GAPS for text in texts], dtype=bool)
+        if labels:
+            marks[marks] = matches(texts[marks], list(labels)) < 0
+        if marks.any() and (labels is None or not self.from_file):
+            marks &= all(map(_NUMBER_LIKE.fullmatch, texts[~marks & ~blank]))
+        return np.append(blank | marks, True)[codes]
+
     def natural(self) -> pd.Series:
         """The cells for a frame: a file's text becomes numbers where that loses nothing."""
         if not self.from_file or any(_CODE.fullmatch(str(cell)) for cell in self.values.unique()):
@@ -151,7 +205,7 @@ class Column:
         """Numbers, with NaN for every cell that is not one."""
         if self._is_numeric():
             return self.values.to_numpy(dtype=float, na_value=np.nan)
-        if self.decimal == ".":
+        if self.decimal == "." and not self.coded:
             cells = self.values.to_numpy(dtype=object)
             try:
                 if "_" not in "".join(cells):
@@ -161,10 +215,13 @@ class Column:
         codes, distinct = self._factorize()
         return np.array([*map(self._float, distinct), np.nan])[codes]
 
-    def _float(self, cell: object) -> float:
+    def _float(self, cell: object, grouped: bool = True) -> float:
+        if self.coded and label(cell) in self.coded:
+            return self.coded[label(cell)]
         text = str(cell).strip().replace("−", "-")
         if isinstance(cell, str):
-            text = without_decimal_comma(text, self.decimal) or ""
+            text = ungrouped(text, self.decimal, self.stated) if grouped else text
+            text = plain(text, self.decimal) or ""
         try:
             return np.nan if "_" in text else float(text)  # Python reads 18_25 as 1825
         except ValueError:
@@ -188,21 +245,23 @@ class Column:
 
     def _check_present(self, missing: Bool[np.ndarray, " cells"]) -> None:
         if missing.any():
+            remedy = _DROP if self.droppable else "or remove those rows."
             raise DataError(
-                f"{self.title} has missing values ({self.where(missing)}). Fill them in, or "
-                "remove those cases."
+                f"{self.title} has missing values ({self.where(missing)}). Fill them in, {remedy}"
             )
 
     def _refuse_text(self, bad: Bool[np.ndarray, " cells"]) -> NoReturn:
-        self._check_present(self.values.to_numpy(dtype=object) == "")
+        self._check_present(self.values.astype(str).str.strip().to_numpy(dtype=object) == "")
         cell = str(self.values.iloc[int(bad.argmax())]).strip()
-        if cell in _MISSING:
-            self.refuse(bad, "That is a missing value. Fill it in, or remove those cases.")
+        if cell.casefold() in _GAPS:
+            self.refuse(bad, f"That is a missing value. Fill it in, {_DROP}")
         if _NUMBER_LIKE.fullmatch(cell):
             mark = "comma, as in the rest of the file," if self.decimal == "," else "point"
             only_marks = re.fullmatch(r"[-+]?[\d.,]+", cell)
             doubt = "is ambiguous as a number" if only_marks else "is not a plain number"
             remedy = f"Write numbers with a decimal {mark} and no thousands separators or units"
+            if only_marks and not self.stated:
+                remedy = "Say which is the decimal mark with decimal='.' or decimal=','"
         else:
             doubt, remedy = "is not a number", "Correct it"
         self.refuse(

@@ -3,14 +3,15 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 
 import numpy as np
 import pandas as pd
 
+from jaxmnp.data.limits import MAX_ALTERNATIVES
 from jaxmnp.errors import DataError, listing
 
-MAX_ALTERNATIVES = 1000
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _WHOLE = re.compile(r"-?\d+\.0+")
 
 
@@ -26,7 +27,7 @@ def label(value: object) -> str:
 
 def fold(text: str) -> str:
     """What is left of a name without its letter case and with its spaces tidied."""
-    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).casefold().split())
 
 
 def match(name: object, known: Iterable[str]) -> int | None:
@@ -49,6 +50,16 @@ def match(name: object, known: Iterable[str]) -> int | None:
             "in letter case or spaces. Spell it exactly as one of them."
         )
     return near[0] if near else None
+
+
+def matches(texts: Iterable[str], known: Sequence[str]) -> np.ndarray:
+    """`match` for many labels at once, with -1 for none and for several."""
+    exact = {name: k for k, name in enumerate(known)}
+    near: dict[str, int] = {}
+    for k, key in enumerate(map(fold, known)):
+        near[key] = -1 if key in near else k
+    found = [exact[text] if text in exact else near.get(fold(text), -1) for text in texts]
+    return np.array(found, dtype=np.intp)
 
 
 def alternative_labels(alternatives: object) -> tuple[str, ...]:

@@ -2,31 +2,48 @@
 
 import os
 from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
 from jaxmnp.data.column import Column, Where, some
-from jaxmnp.data.labels import match
+from jaxmnp.data.files import read_file
+from jaxmnp.data.frames import ValueLabels, from_polars, read_parquet, read_stata
+from jaxmnp.data.labels import fold, match
+from jaxmnp.data.options import FileOptions
 from jaxmnp.data.text_file import read_text_file
+from jaxmnp.data.workbook import read_workbook
 from jaxmnp.errors import DataError, listing, suggestion
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+class PolarsFrame(Protocol):
+    """A polars frame, eager or lazy, described without importing polars."""
+
+    def lazy(self) -> Any: ...
+
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | PolarsFrame
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Columns by name. Those of a file are text, whose numbers use the mark `decimal`."""
+    """Columns by name.
+
+    `from_file` marks those of a text file or a worksheet, which have no types yet. Numbers in text
+    use the mark `decimal`, which is `stated` if the user gave it.
+    """
 
     columns: dict[str, pd.Series]
     index: pd.Index
     from_file: bool = False
     decimal: str = "."
+    stated: bool = False
+    value_labels: ValueLabels = field(default_factory=dict)
 
     def find(self, name: object, role: str) -> str:
         """The name of the column that an argument asks for."""
@@ -34,7 +51,23 @@ class Table:
 
     def column(self, name: str, where: Where) -> Column:
         """Every row of a column."""
-        return Column(f"Column {name!r}", self.columns[name], where, self.from_file, self.decimal)
+        return self.cells(f"Column {name!r}", self.columns[name], where, [name])
+
+    def cells(self, title: str, values: pd.Series, where: Where, names: Iterable[Any]) -> Column:
+        """Values taken from the named columns, to be read by this table's conventions."""
+        labels = [self.value_labels[name] for name in names if name in self.value_labels]
+        coded = {text: code for codes in labels for text, code in codes.items()}
+        return Column(title, values, where, self.from_file, self.decimal, self.stated, coded)
+
+    def case_ids(self, name: str) -> tuple[np.ndarray, pd.Index]:
+        """Each row's case, numbered in order of first appearance, and the ids."""
+        codes, ids = replace(self.column(name, self.name_rows), droppable=False).ids()
+        return codes, ids.rename(name)
+
+    def take(self, rows: Bool[np.ndarray, " rows"]) -> "Table":
+        """The marked rows."""
+        kept = {name: cells[rows].reset_index(drop=True) for name, cells in self.columns.items()}
+        return replace(self, columns=kept, index=self.index[rows])
 
     def name_rows(self, bad: Bool[np.ndarray, " rows"]) -> str:
         """The first of the marked rows, for when there are no case ids to name."""
@@ -49,23 +82,42 @@ class Table:
         }
 
 
-def read_table(source: Source) -> Table:
-    """Read a file, or copy a frame so that later changes to it do not reach us."""
-    if isinstance(source, pd.DataFrame):
-        table = _from_frame(source)
-    elif isinstance(source, str | os.PathLike):
-        header, cells, decimal = read_text_file(Path(os.fsdecode(source)))
-        _check_unique(header)
-        columns = {name: pd.Series(cells[:, k], dtype=object) for k, name in enumerate(header)}
-        table = Table(columns, pd.RangeIndex(len(cells)), from_file=True, decimal=decimal)
+def read_table(source: Source, options: FileOptions, wanted: Iterable[object]) -> Table:
+    """Read a file, or copy a frame so that later changes to it do not reach us.
+
+    The `wanted` column names, among which None is ignored, lead to a file's header and sheet.
+    """
+    if isinstance(source, str | os.PathLike):
+        names = {fold(str(name)) for name in wanted if name is not None}
+        table = _from_file(Path(os.fsdecode(source)), options, names)
     else:
-        kind = f"{type(source).__module__}.{type(source).__name__}".removeprefix("builtins.")
-        raise DataError(
-            f"The source must be the path of a CSV file or a pandas data frame, not {kind}."
-        )
+        frame = source if isinstance(source, pd.DataFrame) else from_polars(source)
+        if frame is None:
+            kind = f"{type(source).__module__}.{type(source).__name__}".removeprefix("builtins.")
+            raise DataError(
+                f"The source must be the path of a file, or a pandas or polars frame, not {kind}."
+            )
+        options.allow("a data frame")
+        table = _from_frame(frame)
     if not len(table.index):
         raise DataError("The data have no rows. Check the file, or the filter that made the frame.")
-    return table
+    return replace(table, decimal=options.decimal, stated=True) if options.decimal else table
+
+
+def _from_file(path: Path, options: FileOptions, wanted: Collection[str]) -> Table:
+    raw, kind = read_file(path)
+    applicable = {"text": ["sep", "encoding", "header"], "Excel": ["header", "sheet"]}
+    options.allow(f"the {kind} file {path}", *applicable.get(kind, []))
+    if kind == "Parquet":
+        return _from_frame(read_parquet(raw, str(path)))
+    if kind == "Stata":
+        frame, value_labels = read_stata(raw, str(path))
+        return replace(_from_frame(frame), value_labels=value_labels)
+    read = read_workbook if kind == "Excel" else read_text_file
+    header, cells, decimal = read(raw, str(path), options, wanted)
+    _check_unique(header)
+    columns = {name: pd.Series(cells[:, k], dtype=object) for k, name in enumerate(header)}
+    return Table(columns, pd.RangeIndex(len(cells)), from_file=True, decimal=decimal)
 
 
 def find_column(name: object, known: Collection[str], role: str) -> str:
@@ -77,9 +129,9 @@ def find_column(name: object, known: Collection[str], role: str) -> str:
         return list(known)[position]
     hint = suggestion(name, known)
     if len(known) == 1:
-        hint += " A file's columns must be separated by commas, semicolons or tabs."
+        hint += " If the file's columns are separated in another way, give sep=."
     elif "Unnamed: 1" in known:
-        hint += " A file's first row must hold the column names; remove any title above it."
+        hint += " If a file's column names are on another line, give header=."
     raise DataError(f"There is no column {str(name)!r}, which {role} asks for. {hint}")
 
 

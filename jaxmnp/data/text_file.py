@@ -1,164 +1,214 @@
-"""Delimited text files: their encoding, delimiter and decimal mark.
+"""Delimited text files: their delimiter, header and rows.
 
 Cells stay text. A column gets its type when it is used, from the cells that count.
 """
 
-import codecs
+import contextlib
 import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
-from pathlib import Path
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Shaped
 
+from jaxmnp.data.decoding import decode
+from jaxmnp.data.header import COMPARED, SEARCHED, Cells, Score, check_titles, column_names, score
+from jaxmnp.data.numerals import file_mark
+from jaxmnp.data.options import FileOptions
 from jaxmnp.errors import DataError
 
-# UTF-32 comes first because its mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
-_POINT = re.compile(r"[-+]?\d*\.\d+([eE][-+]?\d+)?")
-_COMMA = re.compile(r"[-+]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][-+]?\d+)?")
-_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_SAMPLE_ROWS = 2000
+_USUAL = (",", ";", "\t")
+# Spaces can separate in three ways: any run of them; two or more, so that labels may hold one; or
+# each one, so that cells may be empty.
+_RUNS, _GAPS, _EACH = "runs", "gaps", " "
+_SPACES = (_RUNS, _GAPS, _EACH)
+_BLANK = re.compile(r"[\s,;|\"]*")
+_RULE = re.compile(r"(:?[-=]{2,}:?)?")
+_GAP = re.compile(r"\s{2,}|\t")
+_OTHER_SPACE = re.compile(r"[^\S \r\n]")
+_DECLARED = re.compile(r'\s*"?sep=(.)"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)  # Excel's convention
+_SAMPLE_SIZE = 200_000
 
 
-class TextFile(NamedTuple):
-    """A file's cells. `decimal` is "." or ",", or empty if the file does not show which."""
+class _Layout(NamedTuple):
+    """One way to read the file. `line` counts from 0."""
 
+    rank: tuple[Score, int, bool, int, int]
+    delimiter: str
+    line: int
     header: list[str]
-    cells: Shaped[np.ndarray, "rows columns"]
-    decimal: str
+    below: list[list[str]]
 
 
-def read_text_file(path: Path) -> TextFile:
-    """Read a local file whose first row that is not empty names the columns."""
-    text = _decode(path).rstrip("\x1a")
-    declared = re.match(r"sep=(.)[\r\n]", text)  # Excel's way to state the delimiter
-    if declared:
-        text = text[declared.end() - 1 :]
-    delimiter = declared[1] if declared else _delimiter(text[:200_000], path)
-    rows = _rows(text, delimiter, path)
-    first, header = next(rows, (0, []))
-    if not header:
-        raise DataError(f"The file {path} is empty. It needs a row of column names, then data.")
+def read_text_file(raw: bytes, name: str, options: FileOptions, wanted: Collection[str]) -> Cells:
+    """Split a file into cells. `wanted` holds folded names that its header should have."""
+    text = decode(raw, name, options.encoding)
+    sep = options.sep
+    if declared := _DECLARED.match(text):
+        sep = sep or declared[1]
+        text = re.sub(r"[^\r\n]", "", declared[0]) + text[declared.end() :]
+    delimiters = (*_USUAL, "|", *_SPACES) if sep is None else _SPACES if sep == " " else (sep,)
+    lines = _head(text, options.header or 0)
+    layouts = sorted(
+        _layouts(lines, delimiters, options.header, wanted),
+        key=lambda layout: layout.rank,
+        reverse=True,
+    )
+    if not layouts:
+        below = f" below header={options.header}" if options.header else ""
+        raise DataError(
+            f"The file {name} is empty{below}. It needs a row of column names, then data."
+        )
+    best = layouts[0]
+    for other in layouts[1:2]:
+        if other.rank == best.rank and other.delimiter in _USUAL and other.header != best.header:
+            raise DataError(
+                f"The columns of {name} could be separated by {best.delimiter!r} or by "
+                f"{other.delimiter!r}. Say which with sep=."
+            )
+    if options.header is None and best.below:
+        above = [row for line in lines[: best.line] for row in _sample([line], best.delimiter)]
+        check_titles(above, best.below[0], best.line, name)
+    # The header alone cannot tell the kinds of white space apart; the whole file can.
+    spaced = [
+        other
+        for other in layouts[1:]
+        if other.delimiter in _SPACES and (other.line, other.header) == (best.line, best.header)
+    ]
+    try:
+        return _read(text, best, lines, name)
+    except DataError:
+        for other in spaced if len(best.header) > 1 else []:
+            with contextlib.suppress(DataError):
+                return _read(text, other, lines, name)
+        if '"' in text and best.delimiter not in _SPACES:
+            start = sum(map(len, lines[: best.line]))
+            tight = text[:start] + _tighten_quotes(text[start:], best.delimiter)
+            with contextlib.suppress(DataError):
+                return _read(tight, best, lines, name)
+        raise
+
+
+def _head(text: str, skipped: int) -> list[str]:
+    """Enough of the first lines to find the header in."""
+    lines: list[str] = []
+    filled = size = 0
+    for found in re.finditer(r"[^\r\n]*(\r\n?|\n)|[^\r\n]+", text):
+        lines.append(found[0])
+        if len(lines) > skipped and not _BLANK.fullmatch(found[0]):
+            filled, size = filled + 1, size + len(found[0])
+        if filled > SEARCHED + COMPARED or (size > _SAMPLE_SIZE and filled > 4 * COMPARED):
+            break
+    return lines
+
+
+def _layouts(
+    lines: list[str], delimiters: Iterable[str], header: int | None, wanted: Collection[str]
+) -> Iterator[_Layout]:
+    filled = [k for k in range(header or 0, len(lines)) if not _BLANK.fullmatch(lines[k])]
+    # Each line is tried afresh, so that a quotation mark in a title does no harm.
+    for place, line in enumerate(filled[: SEARCHED if header is None else 1]):
+        settled = False
+        for delimiter in delimiters:
+            rows = _sample((lines[k] for k in filled[place:]), delimiter)
+            if len(rows) < 1 + (place > 0):
+                continue
+            row, *below = rows
+            fit = score(row, below, wanted)
+            even = sum(len(other) == len(row) for other in below)
+            usual = delimiter in _USUAL
+            rank = (fit, -line, usual, even * usual, len(row) * usual)
+            settled |= fit.names == len(wanted) and all(fit[1:])
+            yield _Layout(rank, delimiter, line, row, below)
+        if settled:
+            return
+
+
+def _sample(lines: Iterable[str], delimiter: str) -> list[list[str]]:
+    rows = []
+    with contextlib.suppress(csv.Error):
+        for row in itertools.islice(_reader(lines, delimiter, strict=False), 1 + COMPARED):
+            rows.append([cell.strip() for cell in row])
+    return rows
+
+
+def _reader(lines: Iterable[str], delimiter: str, *, strict: bool) -> Iterator[list[str]]:
+    if delimiter == _RUNS:
+        lines = (_OTHER_SPACE.sub(" ", line.strip()) + "\n" for line in lines)
+    elif delimiter == _GAPS:
+        lines = (_GAP.sub("\t", line.strip()) + "\n" for line in lines)
+    character = {_RUNS: " ", _GAPS: "\t"}.get(delimiter, delimiter)
+    return csv.reader(
+        lines, delimiter=character, skipinitialspace=delimiter != _EACH, strict=strict
+    )
+
+
+def _read(text: str, layout: _Layout, lines: list[str], name: str) -> Cells:
+    rows = _rows(text, layout, name)
+    header = next(rows, (0, layout.header))[1]
+    width = _width(header, layout.below)
     flat: list[str] = []
     for line, row in rows:
-        if len(row) != len(header):
-            raise DataError(
-                f"Line {line} of {path} has {len(row)} fields, but the header on line {first} has "
-                f"{len(header)}. Give every row one field for each column, quote any text that "
-                f"holds {delimiter!r}, and remove titles and notes."
-            )
-        flat += row
-    cells = np.array(flat, dtype=object).reshape(-1, len(header))
-    names = [name or f"Unnamed: {place}" for place, name in enumerate(header)]
-    return TextFile(names, cells, _decimal_mark(cells, delimiter))
+        if len(row) == width:
+            flat += row
+        elif not _BLANK.fullmatch("".join(row)):
+            raise _uneven(line, len(row), layout, name)
+    cells = np.array(flat, dtype=object).reshape(-1, width)
+    if width > len(header) and (cells[:, -1] == "").all():
+        cells = cells[:, :-1]
+    elif width > len(header):
+        # R writes no name above its row names. An unquoted decimal comma looks the same.
+        below = [line for line in lines[layout.line + 1 :] if not _BLANK.fullmatch(line)]
+        plausible = layout.delimiter != "," or below[0].startswith('"')
+        if not plausible or len(set(cells[:, 0])) < len(cells):
+            raise _uneven(lines.index(below[0], layout.line + 1) + 1, width, layout, name)
+        header = ["", *header]
+    if len(cells) and all(map(_RULE.fullmatch, cells[0])):
+        cells = cells[1:]
+    return Cells(column_names(header[:width]), cells, file_mark(cells, layout.delimiter))
 
 
-def without_decimal_comma(text: str, decimal: str) -> str | None:
-    """A cell as Python would spell it, or None if the file's decimal mark rules it out."""
-    if decimal == ",":
-        if _COMMA.fullmatch(text):
-            return text.replace(".", "").replace(",", ".")
-        return None if "." in text else text
-    return None if not decimal and _AMBIGUOUS.fullmatch(text) else text
+def _width(header: list[str], below: list[list[str]]) -> int:
+    """The fields of a row: the header's, unless row names or a last delimiter explain others."""
+    for width, _ in Counter(map(len, below)).most_common(1):
+        if width <= len(header) + 1 and not any(header[width:]):
+            return width
+    return len(header)
 
 
-def _decode(path: Path) -> str:
-    try:
-        raw = path.expanduser().read_bytes()
-    except FileNotFoundError:
-        raise DataError(
-            f"There is no file {path}. Give the path of a local file, or a pandas data frame."
-        ) from None
-    except (OSError, ValueError, RuntimeError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise DataError(f"Cannot read {path}: {cause}. Give the path of a CSV file.") from None
-    for encoding in _encodings(raw):
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if not _CONTROL.search(text):
-            return text
-    raise DataError(
-        f"The file {path} is binary, or is not text in UTF-8, UTF-16 or Windows-1252. Save it as "
-        "CSV in UTF-8, or read it with pandas and pass the data frame."
+def _uneven(line: int, count: int, layout: _Layout, name: str) -> DataError:
+    delimiter = "a space" if layout.delimiter in _SPACES else repr(layout.delimiter)
+    return DataError(
+        f"Line {line} of {name} has {count} field{'s' * (count > 1)}, but the header on line "
+        f"{layout.line + 1} has {len(layout.header)}. Give every row one field for each column, "
+        f"quote any text or number that holds {delimiter}, and remove notes among or below the "
+        "rows. If the delimiter or the header is another, give sep= or header=."
     )
 
 
-def _encodings(raw: bytes) -> list[str]:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return [encoding]
-    # Without a mark, UTF-16 shows as a zero in every other byte.
-    head = raw[:200]
-    for start, encoding in enumerate(["utf-16-be", "utf-16-le"]):
-        if head[start::2].count(0) > len(head) / 4:
-            return [encoding]
-    return ["utf-8", "cp1252"]
-
-
-def _delimiter(sample: str, path: Path) -> str:
-    """The delimiter that splits the first rows evenly, and into the most columns."""
-    scores = {}
-    for delimiter in ",;\t":
-        reader = csv.reader(
-            io.StringIO(sample[: csv.field_size_limit()], newline=""),
-            delimiter=delimiter,
-            skipinitialspace=True,
-        )
-        filled = (row for row in reader if "".join(row).strip(",;\t "))
-        widths = [len(row) for row in itertools.islice(filled, 20)]
-        if widths and widths[0] > 1:
-            scores[delimiter] = (widths.count(widths[0]), widths[0])
-    best = [delimiter for delimiter in scores if scores[delimiter] == max(scores.values())]
-    if len(best) > 1:
-        raise DataError(
-            f"The columns of {path} could be separated by {best[0]!r} or by {best[1]!r}. Quote "
-            "the column names, or read the file with pandas and pass the data frame."
-        )
-    return best[0] if best else ","
-
-
-def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
-    """The rows that hold anything, trimmed, each with the number of its first line."""
+def _rows(text: str, layout: _Layout, name: str) -> Iterator[tuple[int, list[str]]]:
+    """The trimmed rows that hold anything, from the header on, each with its line number."""
+    lines = itertools.islice(io.StringIO(text, newline=""), layout.line, None)
     # Strict, because otherwise an unclosed quote swallows the rows below it.
-    reader = csv.reader(
-        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
-    line = 1
+    reader = _reader(lines, layout.delimiter, strict=True)
+    line = first = layout.line + 1
     try:
         for row in reader:
             trimmed = list(map(str.strip, row))
             if any(trimmed):
                 yield line, trimmed
-            line = reader.line_num + 1
+            line = first + reader.line_num  # type: ignore[attr-defined]
     except csv.Error as error:
         raise DataError(
-            f"Line {line} of {path} cannot be split into fields ({error}). Check that each "
+            f"Line {line} of {name} cannot be split into fields ({error}). Check that each "
             "quotation mark is closed, just before a delimiter or the end of the line."
         ) from None
 
 
-def _decimal_mark(cells: Shaped[np.ndarray, "rows columns"], delimiter: str) -> str:
-    """The mark that most numbers use, leaving out those such as 1,234 that read both ways."""
-    sample = cells[:: 1 + len(cells) // _SAMPLE_ROWS]
-    telling = [cell for cell in sample.ravel() if not _AMBIGUOUS.fullmatch(cell)]
-    commas = sum(1 for cell in telling if _COMMA.fullmatch(cell))
-    points = sum(1 for cell in telling if _POINT.fullmatch(cell))
-    # Between comma delimiters, a rare "12,5" is a slip and not the file's convention.
-    if commas > points and (delimiter != "," or commas > len(sample) / 2):
-        return ","
-    # Semicolons come from places where 1.234 may well be over a thousand.
-    return "" if delimiter == ";" and not points else "."
+def _tighten_quotes(text: str, delimiter: str) -> str:
+    """Remove the spaces after closing quotation marks, which a strict reader refuses."""
+    mark = re.escape(delimiter)
+    return re.sub(rf'("[^"]*")(?:[^\S\r\n{mark}]+(?=[{mark}\r\n]|\Z))?', r"\1", text)

@@ -97,7 +97,7 @@ class Variables:
         else:
             values = self.table.columns[name]
             values = _series(values.array.take(self.rows[self.available]), values.dtype)
-        return Column(title, values, self.name_cells, self.table.from_file, self.table.decimal)
+        return self.table.cells(title, values, self.name_cells, self.varying.get(name, [name]))
 
     def per_case(
         self, column: Column, values: Shaped[np.ndarray, " cells"], remedy: str

@@ -1,7 +1,7 @@
 """Wide data: one row for each case."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -12,7 +12,10 @@ from jaxtyping import Bool
 from jaxmnp.data.choice_data import ChoiceData
 from jaxmnp.data.choices import positions
 from jaxmnp.data.column import Where, some
-from jaxmnp.data.labels import alternative_labels, label
+from jaxmnp.data.incomplete import Gaps, checked_columns, find_gaps, incomplete_cases, open_rows
+from jaxmnp.data.labels import alternative_labels, label, match
+from jaxmnp.data.limits import check_grid
+from jaxmnp.data.options import FileOptions
 from jaxmnp.data.table import Source, Table, read_table
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, listing, suggestion
@@ -30,11 +33,17 @@ def read_wide(
     panel: str | None = None,
     weight: str | None = None,
     available: Columns | None = None,
+    drop_incomplete: bool | Iterable[str] = False,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
 ) -> ChoiceData:
     """Read data that have one row for each case.
 
     Args:
-        source: The path of a CSV file, or a pandas data frame.
+        source: The path of a text, Excel, Parquet or Stata file, or a pandas or polars frame.
         choice: The column of chosen labels. Leave it out for data that have no choices.
         alternatives: The labels, in order. They are compared as text.
         varying: For each variable that differs by alternative, a pattern such as "cost.{}", where
@@ -45,12 +54,22 @@ def read_wide(
         weight: The column of case weights.
         available: A pattern or a mapping, as in `varying`, of columns that say whether an
             alternative could be chosen. One that a mapping leaves out always could.
+        drop_incomplete: Leave out the cases that lack a value, and warn of how many. True looks
+            in every column; a list of names, in those and in the columns that have a role here.
+        sep: A text file's delimiter. This and the options below are detected unless given.
+        decimal: The decimal mark, "." or ",". The other may then separate thousands.
+        encoding: A text file's encoding.
+        header: The number of lines above the column names.
+        sheet: A worksheet's name, or its position from 0.
 
     Raises:
         DataError: With the column, the first cases at fault and the remedy.
     """
     labels = alternative_labels(alternatives)
-    table = read_table(source)
+    specifications = [*(varying.values() if isinstance(varying, Mapping) else ()), available]
+    wanted = [case, choice, panel, weight, *_named(specifications, labels)]
+    table = read_table(source, FileOptions(sep, decimal, encoding, header, sheet), wanted)
+    check_grid(len(table.index), len(labels))
     roles = table.roles(case=case, choice=choice, panel=panel, weight=weight)
     cases = _cases(table, roles.get("case"))
 
@@ -69,25 +88,66 @@ def read_wide(
     for role, name in roles.items():
         if name in sources:
             raise DataError(f"{name!r} is both the {role} column and in varying=. Rename one.")
-    is_open = _availability(table, available, labels, name_cases)
+    flags = _sources(table, {} if available is None else available, labels, "available=", 1)
+    dropped = None
+    needed = [*roles.values(), *(name for name in flags if isinstance(name, str))]
+    if (checked := checked_columns(table, drop_incomplete, needed, sources)) is not None:
+        gaps = _gaps(table, checked, roles, labels, flags, sources.values())
+        table, cases, dropped = _complete(table, cases, gaps)
+    is_open = _availability(table, flags, labels, name_cases)
     rows = np.broadcast_to(np.arange(len(cases))[:, None], is_open.shape)
-    variables = Variables(table, rows, is_open, cases, labels, roles, sources)
+    variables = Variables(table, rows, is_open, cases, labels, roles, sources, dropped=dropped)
     if "choice" not in roles:
         return ChoiceData(variables, None)
     return ChoiceData(variables, positions(table.column(roles["choice"], name_cases), labels))
 
 
+def _named(specifications: Iterable[object], labels: tuple[str, ...]) -> Iterator[str]:
+    """The columns that patterns and mappings ask for. `_sources` refuses the malformed ones."""
+    for columns in specifications:
+        if isinstance(columns, str):
+            yield from (columns.replace("{}", name) for name in labels)
+        elif isinstance(columns, Mapping):
+            yield from (name for name in columns.values() if isinstance(name, str))
+
+
+def _gaps(
+    table: Table,
+    checked: list[str],
+    roles: dict[str, str],
+    labels: tuple[str, ...],
+    flags: tuple[str | float, ...],
+    varying: Iterable[tuple[str | float, ...]],
+) -> Gaps:
+    """The missing cells, but for those that describe only unavailable alternatives."""
+    exempt = {roles.get("panel"): None, roles.get("choice"): labels}
+    gaps = find_gaps(table, [name for name in checked if name != roles.get("case")], exempt)
+    is_open = [open_rows(table, flag) if isinstance(flag, str) else flag != 0 for flag in flags]
+    used: dict[str | float, Any] = {}
+    for sources in varying:
+        for source, rows in zip(sources, is_open, strict=True):
+            if source not in roles.values():
+                used[source] = used.get(source, False) | rows
+    return {name: rows & used.get(name, True) for name, rows in gaps.items()}
+
+
+def _complete(table: Table, cases: pd.Index, gaps: Gaps) -> tuple[Table, pd.Index, pd.Index]:
+    """The rows and the ids of the complete cases, and the ids of the others."""
+    incomplete = incomplete_cases(gaps, np.arange(len(cases)), cases)
+    return table.take(~incomplete), cases[~incomplete], cases[incomplete]
+
+
 def _cases(table: Table, name: str | None) -> pd.Index:
     if name is None:
         return table.index if table.index.is_unique else pd.RangeIndex(len(table.index))
-    codes, ids = table.column(name, table.name_rows).ids()
+    codes, ids = table.case_ids(name)
     if len(ids) < len(codes):
         raise DataError(
             f"Column {name!r} has more than one row for {some('case', ids[np.bincount(codes) > 1])}"
             ", but wide data have one row for each case. Remove the duplicate rows, or give the "
             "column as panel= if it identifies people."
         )
-    return ids.rename(name)
+    return ids
 
 
 def _sources(
@@ -95,13 +155,22 @@ def _sources(
 ) -> tuple[str | float, ...]:
     """The column or the constant of each alternative."""
     if isinstance(columns, str) and "{}" in columns:
-        return tuple(table.find(columns.replace("{}", name), role) for name in labels)
+        names = tuple(table.find(columns.replace("{}", name), role) for name in labels)
+        if len(set(names)) < len(names):
+            raise DataError(
+                f"{role} finds one column for alternatives that differ only in letter case. Give "
+                "each its own column, or use a mapping."
+            )
+        return names
     if not isinstance(columns, Mapping):
         raise DataError(
             f"{role} takes a pattern in which {{}} stands for the alternative, such as 'x.{{}}', "
             f"or a mapping from alternatives to columns or numbers, not {columns!r:.60}."
         )
-    given = {label(name): source for name, source in columns.items()}
+    given = {}
+    for key, source in columns.items():
+        position = match(key, labels)
+        given[label(key) if position is None else labels[position]] = source
     if len(given) < len(columns):
         raise DataError(f"{role} names an alternative twice. Labels are compared as text.")
     for name, source in given.items():
@@ -110,7 +179,7 @@ def _sources(
                 f"{role} names {name!r}, which is not an alternative. {suggestion(name, labels)}"
             )
         if isinstance(source, str):
-            table.find(source, role)
+            given[name] = table.find(source, role)
         elif not isinstance(source, Real | np.bool_) or not math.isfinite(source):
             raise DataError(
                 f"{role} must give {name!r} a column name or a finite number, not {source!r:.60}."
@@ -124,10 +193,9 @@ def _sources(
 
 
 def _availability(
-    table: Table, available: Columns | None, labels: tuple[str, ...], where: Where
+    table: Table, sources: tuple[str | float, ...], labels: tuple[str, ...], where: Where
 ) -> Bool[np.ndarray, "N J"]:
     is_open = np.empty((len(table.index), len(labels)), dtype=bool)
-    sources = _sources(table, {} if available is None else available, labels, "available=", 1)
     for j, source in enumerate(sources):
         if isinstance(source, str):
             is_open[:, j] = table.column(source, where).flags()

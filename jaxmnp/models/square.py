@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmnp.data.labels import label
+from jaxmnp.data.labels import label, matches
 from jaxmnp.errors import ModelError, listing
 
 
@@ -24,12 +24,12 @@ class Square(NamedTuple):
         if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
             labels = tuple(map(label, matrix.columns))
             if not isinstance(matrix.index, pd.RangeIndex):
-                rows = list(map(label, matrix.index))
-                if sorted(rows) != sorted(labels):
+                rows = matches(map(label, matrix.index), labels)
+                if sorted(rows) != list(range(len(labels))):
                     raise ModelError(
                         f"Give {owner} a frame whose rows and columns have one set of labels."
                     )
-                matrix = matrix.iloc[[rows.index(name) for name in labels]]
+                matrix = matrix.iloc[np.argsort(rows)]
         try:
             array = np.array(matrix, dtype=float)
         except (TypeError, ValueError):
@@ -40,12 +40,12 @@ class Square(NamedTuple):
 
     def ordered(self, wanted: tuple[str, ...], owner: str) -> Float[np.ndarray, "M M"]:
         """The matrix for the wanted alternatives, in their order."""
-        labels = self.labels or wanted
-        if len(self.rows) != len(wanted) or sorted(labels) != sorted(wanted):
+        positions = matches(self.labels or wanted, wanted)
+        if len(self.rows) != len(wanted) or sorted(positions) != list(range(len(wanted))):
             given = listing(self.labels) if self.labels else f"{len(self.rows)} alternatives"
             raise ModelError(
                 f"{owner} has a matrix for {given}, but it must be for {listing(wanted)}. Change "
                 "its size or its labels."
             )
-        order = [labels.index(name) for name in wanted]
+        order = np.argsort(positions)
         return np.array(self.rows)[np.ix_(order, order)]

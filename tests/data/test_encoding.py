@@ -77,6 +77,6 @@ def test_bad_new_data(trips, read, encode):
 
 def test_bad_models(trips, read, encode):
     with pytest.raises(ModelError, match="Did you mean 'bus'"):
-        encode("cost", read(trips), "Bus")
+        encode("cost", read(trips), "buss")
     with pytest.raises(ModelError, match="more than one coefficient the name 'bus:income'"):
         encode("cost | income | income", read(trips))

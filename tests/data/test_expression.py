@@ -50,7 +50,7 @@ def test_numbered_alternatives_match_numbers_and_text(trips, read, encode):
     ("text", "error", "message"),
     [
         ("cots", DataError, "Did you mean 'cost'"),
-        ("I(cost * COST)", DataError, "no column 'COST'"),
+        ("I(cost * COSTS)", DataError, "no column 'COSTS'"),
         ("log(cost - 1)", DataError, r"'log\(cost - 1\)' is infinite or undefined in case 30\."),
         ("scale(log(cost - 1))", DataError, r"undefined in case 30\."),
         ("1 | I(1 / (income - 20))", DataError, r"undefined in case 10\."),

@@ -75,7 +75,7 @@ def test_frame_is_neither_changed_nor_shared(trips, read, encode):
         ("chosen", 3, 2, {}, r"'chosen' holds '2' \(case 10\)"),
         ("chosen", 3, None, {}, r"'chosen' has missing values \(case 10\)"),
         ("mode", 3, "bus", {}, "'mode' has the same alternative .* case 10"),
-        ("mode", 3, "Car", {}, r"'Car' \(case 10\). It also holds 'car'"),
+        ("mode", 4, "Car", {}, r"'Car' \(case 10\). It also holds 'car'.*alternatives="),
         ("mode", 3, None, {}, r"'mode' has missing values \(case 10\)"),
         ("mode", 3, ["car"], {}, "one number or one label"),
         ("trip", 3, None, {}, r"'trip' has missing values \(row 3\)"),

@@ -1,0 +1,43 @@
+"""From a text file's bytes to its characters."""
+
+import codecs
+import re
+
+from jaxmnp.errors import DataError
+
+# UTF-32 comes first because its mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+
+
+def decode(raw: bytes, name: str, stated: str | None) -> str:
+    """The text, without a byte-order mark or the end-of-file mark of DOS."""
+    for encoding in [stated] if stated else _encodings(raw):
+        try:
+            text = raw.decode(encoding)
+        except UnicodeError:
+            continue
+        if not _CONTROL.search(text):
+            return text.lstrip("\ufeff").rstrip("\x1a")
+    raise DataError(
+        f"The file {name} is binary, or is not text in {stated or 'UTF-8, UTF-16 or Windows-1252'}"
+        ". Give its code page with encoding=, or save it as CSV, Excel, Parquet or Stata."
+    )
+
+
+def _encodings(raw: bytes) -> list[str]:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return [encoding]
+    # Without a mark, UTF-16 shows as a zero in every other byte.
+    head = raw[:200]
+    for start, encoding in enumerate(["utf-16-be", "utf-16-le"]):
+        if head[start::2].count(0) > len(head) / 4:
+            return [encoding]
+    return ["utf-8", "cp1252"]
