@@ -1,7 +1,15 @@
 """From files, frames and formulas to checked, padded arrays."""
 
 from jaxmnp.data.choice_data import ChoiceData
-from jaxmnp.data.design import Design, Layout, canonical_order, dense_blocks, fingerprint
+from jaxmnp.data.column import DataWarning
+from jaxmnp.data.design import (
+    Design,
+    Layout,
+    canonical_order,
+    dense_blocks,
+    differs_within,
+    fingerprint,
+)
 from jaxmnp.data.encoding import Encoding
 from jaxmnp.data.estimable import check_estimable
 from jaxmnp.data.formula import Formula
@@ -10,6 +18,7 @@ from jaxmnp.data.wide import read_wide
 
 __all__ = [
     "ChoiceData",
+    "DataWarning",
     "Design",
     "Encoding",
     "Formula",
@@ -17,6 +26,7 @@ __all__ = [
     "canonical_order",
     "check_estimable",
     "dense_blocks",
+    "differs_within",
     "fingerprint",
     "read_long",
     "read_wide",

@@ -14,6 +14,8 @@ from jaxtyping import Float
 from jaxmnp.data.column import Column
 from jaxmnp.data.expression import Evaluator, Expression
 from jaxmnp.data.formula import Term
+from jaxmnp.data.slopes import slope
+from jaxmnp.data.table import find_column
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, ModelError, suggestion
 
@@ -86,6 +88,28 @@ class Coding:
     def columns(self, variables: Variables) -> Iterator[Float[np.ndarray, " rows"]]:
         """The columns on other data: a value for each case, or for each available cell."""
         evaluate = _evaluator(variables, self.per_case, self.state)
+        return self._multiply(self._values(evaluate), evaluate)
+
+    def slopes(self, variables: Variables, name: str) -> Iterator[Float[np.ndarray, " rows"]]:
+        """The derivatives of `columns` with respect to a variable."""
+        evaluate = _evaluator(variables, self.per_case, self.state)
+        values = self._values(evaluate)
+
+        def is_target(text: str) -> bool:
+            return find_column(text, variables.names, "the formula") == name
+
+        with np.errstate(all="ignore"):
+            numeric = (factor for factor in self.factors if factor.text not in self.levels)
+            found = {factor.text: slope(evaluate, factor.tree, is_target) for factor in numeric}
+        for column, pieces in zip(self.names, self.products, strict=True):
+            total: Any = 0.0
+            for text, _ in pieces:
+                if found.get(text) is not None:
+                    parts = (self._piece(values | {text: found[text]}, *piece) for piece in pieces)
+                    total = total + functools.reduce(np.multiply, parts)
+            yield evaluate.finite(total, f"the slope of {column} in {name}")
+
+    def _values(self, evaluate: Evaluator) -> dict[str, Any]:
         values = {}
         for factor in self.factors:
             if factor.text not in self.levels:
@@ -100,18 +124,18 @@ class Coding:
                     f"the model has no coefficient for. {suggestion(level, known)}"
                 )
             values[factor.text] = codes
-        return self._multiply(values, evaluate)
+        return values
+
+    def _piece(self, values: dict[str, Any], text: str, key: int | None) -> np.ndarray:
+        if text in self.levels:
+            return values[text] == key
+        return values[text] if key is None else values[text][key]
 
     def _multiply(
         self, values: dict[str, Any], evaluate: Evaluator
     ) -> Iterator[Float[np.ndarray, " rows"]]:
-        def piece(text: str, key: int | None) -> np.ndarray:
-            if text in self.levels:
-                return values[text] == key
-            return values[text] if key is None else values[text][key]
-
         for name, pieces in zip(self.names, self.products, strict=True):
-            parts = list(itertools.starmap(piece, pieces)) or [np.ones(1)]
+            parts = [self._piece(values, *piece) for piece in pieces] or [np.ones(1)]
             with np.errstate(all="ignore"):
                 product = functools.reduce(np.multiply, parts)
             yield evaluate.finite(product, name)

@@ -73,3 +73,9 @@ def canonical_order(design: Design, panel: Int[np.ndarray, " N"] | None) -> Int[
         return order
     person = np.bincount(panel[order], (key + np.sqrt(2 + design.chosen))[order] ** 2)
     return order[np.lexsort((design.weight[order], person[panel[order]]))]
+
+
+def differs_within(panel: Int[np.ndarray, " N"], values: np.ndarray) -> Bool[np.ndarray, " N"]:
+    """The cases of the people whose values are not all the same."""
+    one = values[np.unique(panel, return_index=True)[1]]
+    return np.isin(panel, panel[values != one[panel]])

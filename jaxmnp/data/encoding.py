@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmnp.data.choice_data import ChoiceData, variables_of
+from jaxmnp.data.choice_data import ChoiceData, respelled, variables_of
 from jaxmnp.data.coding import Coding
 from jaxmnp.data.design import Design, Layout
 from jaxmnp.data.formula import Formula
-from jaxmnp.data.labels import label
+from jaxmnp.data.labels import label, match
+from jaxmnp.data.table import find_column
 from jaxmnp.errors import DataError, ModelError, listing, suggestion
 
 Columns = Iterable[Float[np.ndarray, " rows"]]
@@ -36,11 +37,11 @@ class Encoding:
         """Learn levels and transforms from the data. The base defaults to the first alternative."""
         variables = variables_of(data)
         alternatives = data.alternatives
-        if base is not None and label(base) not in alternatives:
+        position = 0 if base is None else match(base, alternatives)
+        if position is None:
             raise ModelError(
                 f"The base {label(base)!r} is not an alternative. {suggestion(base, alternatives)}"
             )
-        position = 0 if base is None else alternatives.index(label(base))
         generic, case, specific = formula.parts
         parts = [
             Coding.learn(generic, variables, per_case=False, intercept=True),
@@ -48,13 +49,14 @@ class Encoding:
             Coding.learn(specific, variables, per_case=False, intercept=True),
         ]
         codings = tuple(coding for coding, _ in parts)
-        names, layout = _arrange(codings, alternatives, position, formula.constants)
+        names, layout = arrange(codings, alternatives, position, formula.constants)
         encoding = cls(formula, alternatives, position, names, layout, codings)
         encoding._learned.append((data, encoding._design(data, [made for _, made in parts])))
         return encoding
 
     def encode(self, data: ChoiceData) -> Design:
         """The design of the data, in this encoding's order of alternatives."""
+        data = respelled(data, self.alternatives)
         variables = variables_of(data)
         if self._learned:
             source, design = self._learned.pop()
@@ -67,6 +69,37 @@ class Encoding:
                 f". Rename or remove them. {suggestion(unknown[0], self.alternatives)}"
             )
         return self._design(data, [coding.columns(variables) for coding in self._codings])
+
+    def slopes(self, data: ChoiceData, variable: str, relative: bool) -> tuple[Design, bool]:
+        """The design's derivative with respect to a variable, or to its logarithm if `relative`,
+        and whether the variable is the same for all of a case's alternatives."""
+        variables = variables_of(data)
+        name = find_column(variable, variables.names, "the derivative")
+        if name not in self.variables(data):
+            raise ModelError(
+                f"The formula does not use {name!r}. {suggestion(name, self.variables(data))}"
+            )
+        columns = [list(coding.slopes(variables, name)) for coding in self._codings]
+        if not any(column.any() for part in columns for column in part):
+            raise ModelError(
+                f"{name!r} enters the formula only through categories or steps, which have no "
+                "slope. Compare two values of it with scenario()."
+            )
+        cells = variables.column(name).numbers()
+        firsts = cells[variables.starts]
+        if relative:
+            scales = (cells, firsts, cells)
+            columns = [
+                [x * scale for x in part] for part, scale in zip(columns, scales, strict=True)
+            ]
+        of_case = (cells == firsts.repeat(variables.counts)).all()
+        return self._design(data, columns), bool(of_case)
+
+    def variables(self, data: ChoiceData) -> list[str]:
+        """The variables of the data that the formula reads."""
+        known = variables_of(data).names
+        names = (name for coding in self._codings for f in coding.factors for name in f.names)
+        return list(dict.fromkeys(find_column(name, known, "the formula") for name in names))
 
     def _design(self, data: ChoiceData, columns: Sequence[Columns]) -> Design:
         order = pd.Index(self.alternatives).get_indexer(data.alternatives)
@@ -95,7 +128,7 @@ class Encoding:
         )
 
 
-def _arrange(
+def arrange(
     codings: Sequence[Coding], alternatives: tuple[str, ...], base: int, constants: bool
 ) -> tuple[tuple[str, ...], Layout]:
     """Name the coefficients: constants, generic, case variables, alternative-specific."""

@@ -23,10 +23,10 @@ _ELEMENTWISE = (
     "power round sign sin sqrt square tanh where"
 )
 _FUNCTIONS = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
-_STATEFUL = ("bs", "center", "poly", "scale")
+STATEFUL = ("bs", "center", "poly", "scale")
 _REFERENCE = ("Treatment", "contr.treatment")
-_CALLS = ("I", "C", *_STATEFUL, *_FUNCTIONS, *_REFERENCE)
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_CALLS = ("I", "C", *STATEFUL, *_FUNCTIONS, *_REFERENCE)
+OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -50,7 +50,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _MATCHES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
 _NODES = (
     *(ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.Call, ast.keyword),
-    *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, *_MATCHES, *_OPERATORS),
+    *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, *_MATCHES, *OPERATORS),
 )
 _QUOTED = re.compile(r"""`([^`]*)`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 
@@ -61,6 +61,13 @@ class Expression:
     def __init__(self, text: str, is_name: bool) -> None:
         self.text = text
         self.tree = ast.Name(text, ast.Load()) if is_name else _parse(text)
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that it reads."""
+        nodes = list(ast.walk(self.tree))
+        functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+        return [node.id for node in nodes if isinstance(node, ast.Name) and node not in functions]
 
 
 def _parse(text: str) -> ast.expr:
@@ -96,16 +103,16 @@ def _parse(text: str) -> ast.expr:
                 f"Cannot read {text!r} in the formula. "
                 + (hint or "Use columns, numbers, arithmetic, comparisons and listed functions.")
             )
-        if isinstance(node, ast.Call) and _called(node) not in _CALLS:
+        if isinstance(node, ast.Call) and called(node) not in _CALLS:
             raise ModelError(
                 f"A formula cannot call {ast.unparse(node.func)!r}, as {text!r} does. "
-                f"{suggestion(_called(node), _CALLS)} For other transforms, add a column to the "
+                f"{suggestion(called(node), _CALLS)} For other transforms, add a column to the "
                 "data."
             )
     return tree
 
 
-def _called(node: ast.Call) -> str:
+def called(node: ast.Call) -> str:
     return node.func.id.removeprefix("np.") if isinstance(node.func, ast.Name) else ""
 
 
@@ -159,11 +166,11 @@ class Evaluator:
             case ast.List(items) | ast.Tuple(items):
                 return [self._value(item) for item in items]
             case ast.UnaryOp(op, operand):
-                return _OPERATORS[type(op)](self._numbers(operand))
+                return OPERATORS[type(op)](self._numbers(operand))
             case ast.BinOp(left, op, right):
-                return _OPERATORS[type(op)](self._numbers(left), self._numbers(right))
+                return OPERATORS[type(op)](self._numbers(left), self._numbers(right))
             case ast.BoolOp(op, operands):
-                return functools.reduce(_OPERATORS[type(op)], map(self._numbers, operands))
+                return functools.reduce(OPERATORS[type(op)], map(self._numbers, operands))
             case ast.Compare(left, ops, rights):
                 pairs = map(self._compare, [left, *rights], ops, rights)
                 return functools.reduce(np.logical_and, pairs)
@@ -179,7 +186,7 @@ class Evaluator:
 
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Any:
         if not isinstance(op, _MATCHES):
-            return _OPERATORS[type(op)](self._numbers(left), self._numbers(right))
+            return OPERATORS[type(op)](self._numbers(left), self._numbers(right))
         if isinstance(op, ast.In | ast.NotIn):
             if not isinstance(right, ast.List | ast.Tuple):
                 raise TypeError("`in` needs a list, such as ['bus', 'train'].")
@@ -194,7 +201,7 @@ class Evaluator:
         return found if isinstance(op, ast.Eq | ast.In) else np.logical_not(found)
 
     def _call(self, node: ast.Call, how: Callable[[Column], Any]) -> Any:
-        name = _called(node)
+        name = called(node)
         if name in _REFERENCE:
             (level,) = [*node.args, *(keyword.value for keyword in node.keywords)]
             return label(self._value(level))
@@ -212,27 +219,31 @@ class Evaluator:
                 raise TypeError(f"{name}() has the wrong number of arguments, or named ones.")
             if name == "round":
                 return np.round(self._numbers(first), *map(self._value, rest[:1]))
-            return function(*map(self._argument, node.args))
-        arguments = [self._value(argument) for argument in rest]
-        options = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
+            return function(*map(self.argument, node.args))
         if name == "C":
+            arguments, options = self._settings(node)
             return self._categorical(self._value(first, Column.levels), *arguments, **options)
-        return self._transform(node, arguments, options)
+        # Checked first, or one bad cell would spoil the mean and every case would be blamed.
+        return self.transform(node, self.finite(self._numbers(first), self._text))
 
-    def _argument(self, node: ast.expr) -> np.ndarray | None:
+    def _settings(self, node: ast.Call) -> tuple[list[Any], dict[str, Any]]:
+        """A call's arguments after the first."""
+        options = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
+        return [self._value(argument) for argument in node.args[1:]], options
+
+    def argument(self, node: ast.expr) -> np.ndarray | None:
         """Numbers, or the None of clip(x, 0, None)."""
         return (
             None if isinstance(node, ast.Constant) and node.value is None else self._numbers(node)
         )
 
-    def _transform(self, node: ast.Call, arguments: list[Any], options: dict[str, Any]) -> Any:
+    def transform(self, node: ast.Call, values: np.ndarray) -> Any:
+        """A call that learns from the data, applied to these values."""
         from formulaic.transforms import TRANSFORMS
 
-        # Checked first, or one bad cell would spoil the mean and every case would be blamed.
-        values = self.finite(self._numbers(node.args[0]), self._text)
-        key = ast.unparse(node)
+        key, (arguments, options) = ast.unparse(node), self._settings(node)
         learned = key in self.state
-        transform: Any = TRANSFORMS[_called(node)]
+        transform: Any = TRANSFORMS[called(node)]
         try:
             result = transform(values, *arguments, **options, _state=self.state.setdefault(key, {}))
         except ValueError as error:

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from jaxmnp import options
-from jaxmnp.data import ChoiceData
+from jaxmnp.data import ChoiceData, differs_within
 from jaxmnp.errors import DataError, ModelError, listing, warn_of
 from jaxmnp.estimators.least_variance import fit_identified
 from jaxmnp.estimators.method import Method
-from jaxmnp.estimators.problem import Problem, differs_within, numbered, prepare
+from jaxmnp.estimators.problem import Problem, numbered, prepare
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.identification import NotIdentified

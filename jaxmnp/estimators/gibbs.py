@@ -168,7 +168,7 @@ class _Run:
         means = np.pad(
             self._coefficients(record.at(sweeps).values.linear), ((0, 0), (0, 0), (0, 1))
         )
-        owners, people = self.problem.owners
+        owners, people = specification.owners(self.problem.data)
         order = np.argsort(owners[self.firsts])
         drawn = (drawn[..., order] + means[..., columns, None].astype(drawn.dtype)).swapaxes(2, 3)
         people = people[owners[self.firsts][order]]

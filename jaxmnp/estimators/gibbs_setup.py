@@ -84,8 +84,7 @@ def make_target(
         _DEVIATION * specification.units(problem.spread),
         effects.Structure.of(specification),
     )
-    labels = tuple(p.name for p in specification.parameters if p.is_sd)
-    scales[is_sd] = prior._deviations(labels, scales[is_sd])
+    scales[is_sd] = prior._deviations(specification.deviations, scales[is_sd])
 
     unidentified = isinstance(prior, UnidentifiedPrior)
     errors: Any = None

@@ -128,6 +128,7 @@ class MACML(Method):
             converged=converged,
             warnings=(*messages, *found.warnings(pairs is not None)),
             details=details,
+            path=search.iterates(objective),
         )
 
     def _pair_facts(self, pairs: Pairs | None) -> list[tuple[str, str]]:

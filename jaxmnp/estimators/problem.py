@@ -4,11 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxmnp.data import ChoiceData, Design, Encoding, canonical_order, check_estimable, fingerprint
-from jaxmnp.errors import DataError, listing
 from jaxmnp.estimators.pilot import logit_pilot
 from jaxmnp.models.identification import check_identified, column_range
 from jaxmnp.models.kernels import Model
@@ -61,14 +59,6 @@ class Problem:
         names = ("model", "specification", "encoding", "data")
         return {name: getattr(self, name) for name in names} | {"fixed": ~np.isnan(self.fixed)}
 
-    @property
-    def owners(self) -> tuple[Int[np.ndarray, " N"], pd.Index]:
-        """Whose random terms each case has, as positions among the ids of people or of cases."""
-        panel, people = self.data.panel, self.data.people
-        if panel is None or people is None or (self.panel is None and len(people) < len(panel)):
-            return np.arange(len(self.data)), self.data.cases.to_flat_index()
-        return panel, people
-
     def check_identified(self) -> None:
         if self.specification.random:
             layout, design = self.encoding.layout, self.design
@@ -92,7 +82,7 @@ def prepare(
 ) -> Problem:
     """Check a model against its data, and find where to start."""
     specification, encoding = Specification.learn(model, data)
-    design, panel = encoding.encode(data), _panel(specification, data)
+    design, panel = encoding.encode(data), specification.panel(data)
     held, given = specification.read(fixed, "fixed"), specification.read(start, "start")
     located, signs = specification.split(held)[0], specification.log_signs
     root = check_estimable(encoding, design, np.isnan(located))
@@ -139,20 +129,6 @@ def prepare(
     )
 
 
-def _panel(specification: Specification, data: ChoiceData) -> Int[np.ndarray, " N"] | None:
-    panel = data.panel
-    if panel is None or panel.max() + 1 == len(panel):
-        return None
-    if all(term.per_occasion for term in specification.random):
-        return None
-    if data.weights is not None and (differs := differs_within(panel, data.weights)).any():
-        raise DataError(
-            f"The weight differs between one person's cases ({listing(data.cases[differs])}). With "
-            "a random term that is constant for a person, give each person one weight."
-        )
-    return panel
-
-
 def numbered(groups: Int[np.ndarray, " N"], weights: np.ndarray | None) -> Int[np.ndarray, " N"]:
     """Cases of no weight add nothing to a cluster, and must not count as one."""
     if weights is None:
@@ -160,12 +136,6 @@ def numbered(groups: Int[np.ndarray, " N"], weights: np.ndarray | None) -> Int[n
     return np.unique(np.where(weights > 0, groups, groups[weights.argmax()]), return_inverse=True)[
         1
     ]
-
-
-def differs_within(panel: Int[np.ndarray, " N"], values: np.ndarray) -> Bool[np.ndarray, " N"]:
-    """The cases of the people whose values are not all the same."""
-    one = values[np.unique(panel, return_index=True)[1]]
-    return np.isin(panel, panel[values != one[panel]])
 
 
 def _spread(

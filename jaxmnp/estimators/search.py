@@ -1,9 +1,10 @@
 """Rounds of optimization, each on a smooth objective whose plan suits where it is."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators.objective import Evaluation, Matrix, Objective, Vector
@@ -27,11 +28,23 @@ class Search:
     restartable: bool
     budget: int
     on_step: Callable[[Objective, Evaluation], None]
-    iterations: int = 0
+    path: list[Vector] = field(default_factory=list)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.path)
 
     @property
     def exhausted(self) -> bool:
         return self.iterations >= self.budget
+
+    def iterates(self, objective: Objective) -> pd.DataFrame:
+        """The parameters after each iteration."""
+        names, rows = (
+            objective.problem.specification.names,
+            [objective.report(t)[0] for t in self.path],
+        )
+        return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="iteration"), names, float)
 
     def climb(
         self,
@@ -57,7 +70,7 @@ class Search:
                 if (moved and self.restartable) or (step := next(steps, None)) is None:
                     break
                 at, moved = step, np.abs(step.theta - theta).max() > reach
-                self.iterations += 1
+                self.path.append(at.theta)
                 self.on_step(objective, at)
                 if self.iterations > patience and objective.problem.space.near_boundary(at.theta):
                     return objective, at

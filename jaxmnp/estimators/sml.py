@@ -134,6 +134,7 @@ def estimate(
         converged=converged,
         warnings=messages,
         details=details,
+        path=search.iterates(objective),
     )
 
 

@@ -23,6 +23,9 @@ class _Normal(Scaled):
     def incidence(self, case: Case) -> Float[Array, "J M"]:
         return case.columns(jnp.asarray(self.selector)).T
 
+    def coefficient_rows(self) -> Float[Array | np.ndarray, "M K+1"]:
+        return self.selector
+
 
 class _Transformed(_Normal):
     distributions: tuple[str, ...] = eqx.field(static=True)
@@ -36,6 +39,8 @@ class _Transformed(_Normal):
         m, e = self.selector @ coefficients, self.mixed(p, eta)
         draws = [DISTRIBUTIONS[n].draw(m[k], p[k], e[k]) for k, n in enumerate(self.distributions)]
         return jnp.stack(draws)
+
+    own = draw
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,12 @@ class Scaled(Effect):
         upper = half.set(p[self.size :])
         return linalg.factor(upper + upper.T + jnp.eye(self.size)) @ eta
 
+    def own(
+        self, p: Float[Array, " Q"], coefficients: Float[Array, " K+1"], eta: Float[Array, "M R"]
+    ) -> Float[Array, "M R"]:
+        rows, spread = self.coefficient_rows(), p[: max(self.scales) + 1, None] * self.mixed(p, eta)
+        return spread if rows is None else (rows @ coefficients)[:, None] + spread
+
     def normal_loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
         scaled = self.incidence(case) * p[: max(self.scales) + 1]
         return scaled if len(p) <= self.size else scaled @ self.mixed(p, jnp.eye(self.size))

@@ -12,8 +12,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmnp import options
-from jaxmnp.data import ChoiceData, Encoding, Formula, Layout
-from jaxmnp.errors import ModelError, listing, suggestion
+from jaxmnp.data import ChoiceData, Encoding, Formula, Layout, differs_within
+from jaxmnp.errors import DataError, ModelError, listing, suggestion
 from jaxmnp.models.covariance import Covariance, Full, Gumbel
 from jaxmnp.models.distributions import LARGEST_LOG
 from jaxmnp.models.kernels import Model
@@ -35,12 +35,15 @@ class Specification:
     random: tuple[RandomTerm, ...] = ()
 
     @classmethod
+    def of(cls, model: Model, encoding: Encoding) -> "Specification":
+        random = tuple(model.random)
+        return cls(encoding.alternatives, encoding.base, encoding.names, model._kernel, random)
+
+    @classmethod
     def learn(cls, model: Model, data: ChoiceData) -> tuple["Specification", Encoding]:
         options.instance("model", model, Model, "Probit('cost + time')")
         encoding = Encoding.learn(Formula(model.formula), data, model.base)
-        learned = cls(
-            encoding.alternatives, encoding.base, encoding.names, model._kernel, tuple(model.random)
-        )
+        learned = cls.of(model, encoding)
         if repeated := [name for name, count in Counter(learned.names).items() if count > 1]:
             raise ModelError(
                 f"Two parameters have the name {listing(map(repr, repeated))}. Put a coefficient "
@@ -76,6 +79,34 @@ class Specification:
         """±1 for a coefficient of that sign whose parameter is the log of its size; else 0."""
         signs = dict(pair for bound in self.bound for pair in bound.logarithms)
         return np.array([signs.get(k, 0) for k in range(len(self.coefficients))], int)
+
+    @property
+    def deviations(self) -> tuple[str, ...]:
+        """The names of the random terms' standard deviations."""
+        return tuple(parameter.name for parameter in self.parameters if parameter.is_sd)
+
+    def ties(self, data: ChoiceData) -> bool:
+        """Whether some random term ties a person's cases together."""
+        repeated = data.panel is not None and data.panel.max() + 1 < len(data)
+        return bool(repeated) and not all(term.per_occasion for term in self.random)
+
+    def panel(self, data: ChoiceData) -> Int[np.ndarray, " N"] | None:
+        """The person of each case, if the unit of the likelihood is a person."""
+        if data.panel is None or not self.ties(data):
+            return None
+        if data.weights is not None and (differs := differs_within(data.panel, data.weights)).any():
+            raise DataError(
+                f"The weight differs between one person's cases ({listing(data.cases[differs])}). "
+                "With a random term that is constant for a person, give each person one weight."
+            )
+        return data.panel
+
+    def owners(self, data: ChoiceData) -> tuple[Int[np.ndarray, " N"], pd.Index]:
+        """Whose random terms each case has, as positions among the ids of people or of cases."""
+        panel, people = data.panel, data.people
+        if panel is None or people is None or (len(people) < len(data) and not self.ties(data)):
+            return np.arange(len(data)), data.cases.to_flat_index()
+        return panel, people
 
     def units(self, spread: Float[np.ndarray, " K"]) -> Float[np.ndarray, " Q"]:
         """The natural size of each of `parameters`, given that of each column."""

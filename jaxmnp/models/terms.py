@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmnp.data.labels import label
+from jaxmnp.data.labels import label, match
 from jaxmnp.errors import ModelError, suggestion
 
 
@@ -70,6 +70,16 @@ class Effect(eqx.Module):
         """g(η). The term is normal as long as this is the identity."""
         return eta
 
+    def own(
+        self, p: Float[Array, " Q"], coefficients: Float[Array, " K+1"], eta: Float[Array, "M R"]
+    ) -> Float[Array, "M R"]:
+        """The coefficients or effects of people who have these η."""
+        return eta
+
+    def coefficient_rows(self) -> Float[Array | np.ndarray, "M K+1"] | None:
+        """For a term of random coefficients, a 1 at the position of each."""
+        return None
+
     def normal_loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
         """F of a normal term whose covariance has the same structure."""
         return self.loadings(p, case)
@@ -83,12 +93,13 @@ class Context(NamedTuple):
     coefficients: tuple[str, ...]
 
     def position(self, name: str, term: str) -> int:
-        if name not in self.alternatives:
+        position = match(name, self.alternatives)
+        if position is None:
             raise ModelError(
                 f"{term} names {name!r}, which is not an alternative. "
                 + suggestion(name, self.alternatives)
             )
-        return self.alternatives.index(name)
+        return position
 
     def membership(self, groups: "Groups", term: str) -> Bool[np.ndarray, "J M"]:
         table = np.zeros((len(self.alternatives), len(groups)), bool)

@@ -1,5 +1,6 @@
 """From parameter values and a design to the parts of utility."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -70,9 +71,30 @@ class Utilities(eqx.Module):
     def draw(
         self, values: Values, eta: Float[Array, "M R"], terms: tuple[int, ...]
     ) -> Float[Array, "M R"]:
-        parts, first = [], 0
+        parts = [effect.draw(*given) for effect, given in self._each(values, eta, terms)]
+        return jnp.concatenate(parts) if parts else eta
+
+    def own(
+        self, values: Values, eta: Float[Array, "M R"], terms: tuple[int, ...]
+    ) -> Float[Array, "M R"]:
+        """The coefficients and effects of people who have these η."""
+        return jnp.concatenate(
+            [effect.own(*given) for effect, given in self._each(values, eta, terms)]
+        )
+
+    def coefficients(self, values: Values, eta: Float[Array, "M R"]) -> Float[Array, "K+1 R"]:
+        """All the coefficients of people who have these η, for every term."""
+        drawn = jnp.tile(values.coefficients[:, None], eta.shape[1])
+        for effect, given in self._each(values, eta, tuple(range(len(self.effects)))):
+            if (rows := effect.coefficient_rows()) is not None:
+                drawn = jnp.where(jnp.any(rows, 0)[:, None], rows.T @ effect.own(*given), drawn)
+        return drawn
+
+    def _each(
+        self, values: Values, eta: Float[Array, "M R"], terms: tuple[int, ...]
+    ) -> Iterator[tuple[Effect, tuple[Array, Array, Array]]]:
+        first = 0
         for k in terms:
             effect, p = self.effects[k], values.terms[slice(*self.spans[k])]
-            parts.append(effect.draw(p, values.coefficients, eta[first : first + effect.size]))
+            yield effect, (p, values.coefficients, eta[first : first + effect.size])
             first += effect.size
-        return jnp.concatenate(parts) if parts else eta

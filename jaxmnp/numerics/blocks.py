@@ -118,13 +118,15 @@ def map_blocks(
     shared: PyTree,
     blocks: PyTree,
     digest: Callable[[slice, PyTree], T],
+    used: int | None = None,
 ) -> Iterator[T]:
     """Compile `term(shared, block)`, run it on every block, and yield a digest of each chunk.
 
     `digest` gets a chunk's slice of the blocks and its outputs, as NumPy arrays. Chunks run on all
-    cores but come back in order, so the result does not depend on how many there are.
+    cores but come back in order, so the result does not depend on how many there are. If only
+    so many blocks are `used`, the rest are padding.
     """
-    total = len(jax.tree.leaves(blocks)[0])
+    total = used or len(jax.tree.leaves(blocks)[0])
     size = min(_CHUNK, -(-total // 8) + 1)
     shared, blocks = jax.device_put((shared, blocks))
     # Compiling here keeps the threads from each doing it, and lets Ctrl-C through.
@@ -140,7 +142,14 @@ def map_blocks(
     return on_cores(run, range(0, total, size))
 
 
-def gather_blocks(term: Callable[[PyTree, PyTree], Any], shared: PyTree, blocks: PyTree) -> Any:
-    """The outputs of `term` for every block, stacked, as NumPy arrays."""
-    chunks = map_blocks(term, shared, blocks, lambda _, out: out)
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+def gather_blocks(
+    term: Callable[[PyTree, PyTree], Any], shared: PyTree, blocks: PyTree, used: int | None = None
+) -> Any:
+    """The outputs of `term` for every block, stacked, as NumPy arrays. Padding gets zeros."""
+    total = len(jax.tree.leaves(blocks)[0])
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        padding = np.zeros((total - (used or total), *parts[0].shape[1:]), parts[0].dtype)
+        return np.concatenate([*parts, padding])
+
+    return jax.tree.map(joined, *map_blocks(term, shared, blocks, lambda _, out: out, used))

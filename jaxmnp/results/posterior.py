@@ -12,12 +12,12 @@ from jaxtyping import Float
 
 from jaxmnp import options
 from jaxmnp.data import ChoiceData
-from jaxmnp.errors import ModelError
 from jaxmnp.models.priors import Prior
 from jaxmnp.results import mixing
 from jaxmnp.results.report import Summary, Table
 from jaxmnp.results.result import Result
 from jaxmnp.results.summary import number, summarize
+from jaxmnp.results.uncertainty import Sample
 from jaxmnp.simulators.base import Simulator
 
 
@@ -98,17 +98,17 @@ class Posterior(Result):
         table = mixing.autocorrelation(self._sample, lags)
         return pd.DataFrame(table, columns=self._specification.names).rename_axis("lag")
 
-    def person_coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
+    def person_coefficients(
+        self, data: ChoiceData | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Each person's own coefficients and effects, by person and name.
 
         The columns are the posterior mean (`estimate`), the standard deviation (`bse`), and the
-        `lower` and `upper` ends of an interval. Without a panel, each case is a person.
+        `lower` and `upper` ends of an interval. Without a panel, each case is a person. For
+        other `data` they are taken at the posterior means.
         """
-        if self._people is None:
-            raise ModelError(
-                "This model has no random term, so everyone has the coefficients in `params`. Add "
-                "one, as in random=[RandomCoefficients({'price': 'normal'})]."
-            )
+        if data is not None or self._people is None:
+            return super().person_coefficients(data, alpha=alpha)
         index, draws = self._people
         tail = options.level(alpha) / 2
         lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
@@ -129,10 +129,15 @@ class Posterior(Result):
             data: By default the data of the fit. Other data need no choices.
             simulator: By default `GHK`, with at least 32 draws for each of those.
         """
-        return self._predict(self._spaced(draws), data, simulator, seed)
+        return self._predict(
+            self._predictive(options.whole_number("draws", draws)), data, simulator, seed
+        )
 
-    def _spaced(self, draws: int) -> Float[np.ndarray, "S P"]:
-        count = min(options.whole_number("draws", draws), len(self._flat))
+    def _spread(self, most: int | None = None) -> Sample:
+        return Sample(np.vstack([self._params, self._predictive(most or len(self._flat))]))
+
+    def _predictive(self, most: int) -> Float[np.ndarray, "S P"]:
+        count = min(most, len(self._flat))
         return self._flat[((np.arange(count) + 0.5) * len(self._flat) / count).astype(int)]
 
     def extend(self, draws: int | None = None, *, progress: bool | None = None) -> "Posterior":

@@ -1,75 +1,146 @@
-"""The probability of every alternative in every case."""
+"""The probability of every alternative in every case, and its slopes, at many parameter values."""
 
-import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import softmax
 
 from jaxmnp import options
 from jaxmnp.data import Design, Layout
-from jaxmnp.errors import FitWarning
+from jaxmnp.errors import warn_of
 from jaxmnp.models.specification import Specification
-from jaxmnp.numerics.blocks import gather_blocks
+from jaxmnp.numerics.blocks import BLOCK, gather_blocks
 from jaxmnp.numerics.points import make_points
 from jaxmnp.simulators import engine, probabilities
 from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.probabilities import Shared
 from jaxmnp.simulators.units import Block
 
-_DRAWS, _LEAST_DRAWS = 1024, 32
-# Cells of the design to hold at a time, with each case repeated for each of its alternatives.
-_CELLS = 2**23
+DRAWS = 1024
+# Each alternative of each case is a choice to simulate. They go this many at a time, padded, so
+# that all data of a model share one compiled function.
+_CHOICES = 32 * BLOCK
 
 
-def _block(shared: probabilities.Shared, block: Block) -> Float[Array, " B"]:
-    block = block._replace(plan=probabilities.plan(shared, block), place=0 * block.place)
-    return probabilities.log_probabilities(shared, block)
+class Prediction(NamedTuple):
+    """For some cases, under one row of parameters.
+
+    `slopes[n, j, k]` is that of log P(j) as alternative k's columns move along the tangent; in the
+    last place, as the case's own do.
+    """
+
+    cases: slice
+    row: int
+    logs: Float[np.ndarray, "n J"]
+    slopes: Float[np.ndarray, "n J J+1"] | None
+
+    @property
+    def probabilities(self) -> Float[np.ndarray, "n J"]:
+        """Scaled to sum to 1 in each case; NaN if the draws missed every alternative."""
+        with np.errstate(invalid="ignore"):
+            return softmax(self.logs, axis=1)
+
+    @property
+    def changes(self) -> Float[np.ndarray, "n J J+1"]:
+        """The slopes of the scaled probabilities themselves."""
+        assert self.slopes is not None
+        p = self.probabilities[..., None]
+        weighted = np.where(p > 0, p * self.slopes, 0)
+        return weighted - p * weighted.sum(axis=1, keepdims=True)
 
 
-def predict(
-    specification: Specification,
-    params: Float[np.ndarray, "S P"],
-    layout: Layout,
-    design: Design,
-    simulator: Simulator | None,
-    seed: int,
-) -> Float[np.ndarray, "N J"]:
-    """Simulated probabilities over the whole population, scaled to sum to 1 in each case.
-    They are the mean over the rows of `params`, which share the default number of draws.
+def _logs(shared: Shared, block: tuple[Block, None]) -> tuple[Float[Array, " B"], None]:
+    return probabilities.log_probabilities(shared, block[0]), None
+
+
+def _slopes(shared: Shared, both: tuple[Block, tuple]) -> tuple[Array, Float[Array, "B J+1"]]:
+    block, tangents = both
+
+    def logs(generic: Array, case: Array, specific: Array) -> Array:
+        design = block.design._replace(generic=generic, case=case, specific=specific)  # type: ignore
+        return probabilities.log_probabilities(shared, block._replace(design=design))
+
+    values, pull = jax.vjp(logs, *block.design[:3])
+    parts = zip(pull(jnp.ones_like(values)), tangents, strict=True)
+    generic, case, specific = ((slope * tangent).sum(-1)[:, 0] for slope, tangent in parts)
+    return values, jnp.column_stack([generic + specific, case])
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Simulated probabilities over the whole population.
 
     All cases get the same draws, so a case's probabilities do not depend on the other cases, and
-    the difference between two scenarios has little noise.
+    the difference between two scenarios, or two rows of parameters, has little noise.
     """
-    simulator = engine.choose(simulator, specification)
-    draws = simulator.draws or max(_LEAST_DRAWS, _DRAWS // len(params))
-    cases, count = design.available.shape
-    logs = np.full((cases, count), -np.inf)
-    step = max(1, _CELLS // (count * (count + sum(part[0].size for part in design))))
-    with jax.enable_x64(True):
-        for first in range(0, cases, step):
-            case, chosen = np.nonzero(design.available[first : first + step])
-            pairs = Design(*(part[first + case] for part in design))._replace(
-                chosen=chosen.astype(np.int32)
-            )
-            # As many rivals as any case could have, so that the draws don't depend on the data.
-            order, rng = np.arange(len(case)), options.generator(seed, "predict")
-            joined, units = probabilities.arrange(
-                specification, layout, simulator, count - 1, order
-            )
-            blocks, total = jax.device_put(joined.blocks(pairs, units)), -np.inf
-            for vector in params:
-                values = jax.tree.map(lambda x: x[None], specification.values(vector))
-                points = make_points(simulator.points, joined.dimension, draws, rng)
-                found = gather_blocks(_block, probabilities.Shared(joined, values, points), blocks)
-                total = np.logaddexp(total, found.ravel()[: len(case)])
-            logs[first + case, chosen] = total
-    if (missed := np.isneginf(logs).all(axis=1)).any():
-        warnings.warn(
-            f"In {missed.sum():,} case(s) the simulator's draws missed every alternative, so the "
-            "probabilities are NaN. Raise its draws, or use a smooth simulator such as GHK().",
-            FitWarning,
-            stacklevel=3,
+
+    specification: Specification
+    layout: Layout
+    simulator: Simulator | None = None
+    seed: int = 0
+
+    def __call__(
+        self,
+        design: Design,
+        rows: Float[np.ndarray, "S P"],
+        draws: int,
+        tangent: Design | None = None,
+        fresh: bool = False,
+    ) -> Iterator[Prediction]:
+        """The draws are aimed for the first row. `fresh` gives each row draws of its own."""
+        specification = self.specification
+        simulator, count = engine.choose(self.simulator, specification), design.available.shape[1]
+        size = max(_CHOICES, count)
+        # As many rivals as any case could have, so that the draws don't depend on the data.
+        joined, units = probabilities.arrange(
+            specification, self.layout, simulator, count - 1, np.arange(size)
         )
-        logs[missed] = np.nan
-    shares = np.exp(logs - logs.max(axis=1, keepdims=True))
-    return shares / shares.sum(axis=1, keepdims=True)
+        rng, draws = options.generator(self.seed, "predict"), simulator.draws or draws
+        with jax.enable_x64(True):
+            points = [
+                make_points(simulator.points, joined.dimension, draws, rng, max(draws, DRAWS))
+                for _ in (rows if fresh else rows[:1])
+            ]
+        values = [jax.tree.map(lambda x: x[None], specification.values(row)) for row in rows]
+        for first in range(0, len(design.chosen), size // count):
+            cases = slice(first, first + size // count)
+            case, chosen = np.nonzero(design.available[cases])
+            source, choice = np.resize(first + case, size), np.resize(chosen, size).astype(np.int32)
+            choices = Design(*(part[source] for part in design))._replace(chosen=choice)
+            blocks, used = joined.blocks(choices, units), -(-len(case) // units.place.shape[1])
+            moves = tangent and tuple(part[source][units.cases] for part in tangent[:3])
+            with jax.enable_x64(True):
+                blocks, moves = jax.device_put((blocks._replace(place=0 * blocks.place), moves))
+                if joined.adapts:
+                    plan = gather_blocks(
+                        probabilities.plan, Shared(joined, values[0]), blocks, used
+                    )
+                    blocks = blocks._replace(plan=jax.device_put(plan))
+            for k, own in enumerate(values):
+                shared, term = Shared(joined, own, points[k * fresh]), _slopes if moves else _logs
+                with jax.enable_x64(True):
+                    found = gather_blocks(term, shared, (blocks, moves), used)
+                logs, slopes = np.full(design.available[cases].shape, -np.inf), None
+                logs[case, chosen] = found[0].ravel()[: len(case)]
+                if moves:
+                    slopes = np.zeros((*logs.shape, count + 1))
+                    slopes[case, chosen] = found[1].reshape(-1, count + 1)[: len(case)]
+                yield Prediction(cases, k, logs, slopes)
+
+    def mean(self, design: Design, rows: Float[np.ndarray, "S P"]) -> Float[np.ndarray, "N J"]:
+        """The probabilities, averaged over the rows, which share the default number of draws."""
+        logs = np.full(design.available.shape, -np.inf)
+        for part in self(design, rows, max(32, DRAWS // len(rows)), fresh=True):
+            logs[part.cases] = np.logaddexp(logs[part.cases], part.logs)
+        if missed := np.isneginf(logs).all(axis=1).sum():
+            message = (
+                f"In {missed:,} case(s) the simulator's draws missed every alternative, so the "
+                "probabilities are NaN. Raise its draws, or use a smooth simulator such as GHK()."
+            )
+            warn_of([message], stacklevel=3)
+        return Prediction(slice(None), 0, logs, None).probabilities

@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +9,15 @@ from jaxtyping import Bool, Float
 from scipy.special import ndtr, ndtri
 
 from jaxmnp import options
-from jaxmnp.data import ChoiceData, Encoding
+from jaxmnp.data import ChoiceData, Design, Encoding
+from jaxmnp.errors import DataError
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.specification import Specification
+from jaxmnp.results import held_out, hypotheses, substitution, tastes, uncertainty, welfare
 from jaxmnp.results.inference import ROBUST
-from jaxmnp.results.prediction import predict
+from jaxmnp.results.prediction import Predictor
 from jaxmnp.results.summary import Summary, estimates, summarize
+from jaxmnp.results.uncertainty import Delta, Sample
 from jaxmnp.simulators.base import Simulator
 
 
@@ -56,7 +60,7 @@ class Result:
         warnings: What is amiss with the fit, in words.
         iterations: The optimizer's steps, over all rounds.
         simulation_draws: The draws for each case in the last round; 0 if none were needed.
-        path: For Monte Carlo EM, the parameters after each iteration; otherwise None.
+        path: The parameters after each iteration of the optimizer or of EM; None for a posterior.
     """
 
     def __init__(
@@ -200,24 +204,19 @@ class Result:
         standard deviation, and loadings of unit length.
         """
 
-        @np.errstate(all="ignore")
-        def implied(params: np.ndarray) -> pd.Series:
-            named = dict(zip(self._specification.names, params, strict=True))
-            each = (bound.derived(named).items() for bound in self._specification.bound)
-            return pd.Series({name: value for items in each for name, value in items}, dtype=float)
+        def implied(params: pd.Series) -> dict[str, float]:
+            each = (bound.derived(params).items() for bound in self._specification.bound)
+            return {name: value for items in each for name, value in items}
 
-        values, known = implied(self._params), np.isfinite(np.diag(self._covariance))
-        # An unidentified parameter takes a long step, since it may sit where nothing responds.
-        steps = np.where(known, 1e-6 * self.bse, 1 + np.abs(self._params))
-        slopes = np.zeros((len(values), len(steps)))
-        for k in np.flatnonzero(steps) if len(values) else ():
-            moved = implied(self._params + steps[k] * (np.arange(len(steps)) == k))
-            slopes[:, k] = (moved - values) / steps[k]
-        variances = (
-            slopes[:, known] @ self._covariance[np.ix_(known, known)] * slopes[:, known]
-        ).sum(1)
-        errors = np.where(slopes[:, ~known].any(axis=1), np.inf, np.sqrt(np.maximum(variances, 0)))
-        return pd.DataFrame({"estimate": values, "bse": errors})
+        with np.errstate(all="ignore"):
+            if not implied(self.params):
+                return pd.DataFrame({"estimate": [], "bse": []})
+        return uncertainty.transform(self, implied)[["estimate", "bse"]]
+
+    @property
+    def data(self) -> ChoiceData:
+        """The data of the fit."""
+        return self._data
 
     def predict(
         self, data: ChoiceData | None = None, *, simulator: Simulator | None = None, seed: int = 0
@@ -230,13 +229,50 @@ class Result:
         """
         return self._predict(self._params[None], data, simulator, seed)
 
+    shares = substitution.shares
+    scenario = substitution.scenario
+    elasticities = substitution.elasticities
+    marginal_effects = substitution.marginal_effects
+    diversion_ratios = substitution.diversion_ratios
+    willingness_to_pay = welfare.willingness_to_pay
+    consumer_surplus = welfare.consumer_surplus
+    population_coefficients = tastes.population_coefficients
+    person_coefficients = tastes.person_coefficients
+    transform = uncertainty.transform
+    wald_test = hypotheses.wald_test
+    log_likelihood = held_out.log_likelihood
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit, with the variables that it used, to a file that `load` reads."""
+        from jaxmnp.results.storage import save  # which imports this module
+
+        save(self, path)
+
     def _predict(
-        self, params: np.ndarray, data: ChoiceData | None, simulator: Simulator | None, seed: int
+        self, rows: np.ndarray, data: ChoiceData | None, simulator: Simulator | None, seed: int
     ) -> pd.DataFrame:
-        data, specification = self._data if data is None else data, self._specification
+        data, design = self._encoded(data)
+        table = self._predictor(simulator, seed).mean(design, rows)
+        return pd.DataFrame(table, index=data.cases, columns=self._specification.alternatives)
+
+    def _predictor(self, simulator: Simulator | None = None, seed: int = 0) -> Predictor:
+        return Predictor(self._specification, self._encoding.layout, simulator, seed)
+
+    def _encoded(self, data: ChoiceData | None, choices: bool = False) -> tuple[ChoiceData, Design]:
+        """The data, by default those of the fit, and their design."""
+        data = self._data if data is None else data
         design = self._encoding.encode(data)
-        table = predict(specification, params, self._encoding.layout, design, simulator, seed)
-        return pd.DataFrame(table, index=data.cases, columns=specification.alternatives)
+        if choices and data.chosen is None:
+            raise DataError("These data have no choices. Read them with choice=.")
+        return data, design
+
+    def _spread(self, most: int | None = None) -> Delta | Sample:
+        """Where to take a function of the parameters; for a posterior, at `most` so many draws."""
+        return Delta.around(self._params, self._covariance)
+
+    def _predictive(self, most: int) -> Float[np.ndarray, "S P"]:
+        """The parameters that predictions average over."""
+        return self._params[None]
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of the fit: a string, which Jupyter shows as HTML."""

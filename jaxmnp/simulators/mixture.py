@@ -73,8 +73,8 @@ def _batch_size(engine: Engine) -> int:
 
 def _slot_batch(
     engine: Engine, points: Points, i: Array, slot: _Slot, given: tuple
-) -> tuple[Float[Array, " R"], Float[Array, " R"]]:
-    """One slot's log probability under batch i of the draws, and their log importance weights."""
+) -> tuple[Float[Array, " R"], Float[Array, " R"], Float[Array, "M R"]]:
+    """One slot's log probability under batch i of the draws, their log weights, and their η."""
     active, plan, place, rows = given
     size, repeats, dtype = _batch_size(engine), engine.inner_draws, slot.gap.dtype
     outer, inner = (
@@ -107,7 +107,7 @@ def _slot_batch(
     if engine.roles.tracked:
         occasions = Occasion(gaps, slot.covariance, active)
         u = jax.vmap(inner_uniforms)(keys)
-        return max_utility.log_sequence(occasions, slot.tracked, u), log_weight
+        return max_utility.log_sequence(occasions, slot.tracked, u), log_weight, eta
 
     def one_occasion(occasion: Occasion, loadings: Array, key: Array) -> Float[Array, " R"]:
         u, gap = inner_uniforms(key), jnp.tile(occasion.gap, repeats)
@@ -120,12 +120,29 @@ def _slot_batch(
         return jax.nn.logsumexp(logs.reshape(repeats, size), axis=0) - np.log(repeats).item()
 
     logs = jax.vmap(one_occasion)(Occasion(gaps, slot.covariance, active), slot.inner, keys)
-    return logs.sum(0), log_weight
+    return logs.sum(0), log_weight, eta
+
+
+def _draws(slots: _Slot, constants: tuple, i: Array) -> tuple[Array, Array, Array]:
+    engine, points, given = constants
+    return jax.vmap(_slot_batch, (None, None, None, 0, 0))(engine, points, i, slots, given)
 
 
 def _batch(slots: _Slot, constants: tuple, i: Array) -> tuple[Array, Array]:
-    engine, points, given = constants
-    return jax.vmap(_slot_batch, (None, None, None, 0, 0))(engine, points, i, slots, given)
+    return _draws(slots, constants, i)[:2]
+
+
+def weighted_draws(
+    engine: Engine, values: Values, block: Block, points: Points
+) -> tuple[Float[Array, "B M R"], Float[Array, "B R"]]:
+    """Draws of each slot's η, with log weights that make them a sample given its choices."""
+    slots, active = slots_of(engine, values, block)
+    constants = (engine, points, (active, block.plan, block.place, block.row))
+    batches = jnp.arange(points.capacity // _batch_size(engine))
+    found = lax.map(lambda i: _draws(slots, constants, i), batches)
+    logs, extra, eta = (jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) for x in found)
+    joined = link(engine, block)
+    return eta, (logs if joined is None else joined @ logs) + extra
 
 
 def log_probabilities(

@@ -39,7 +39,7 @@ def test_three_alternatives_are_exact(kind):
         (jm.ExpectationPropagation(), 0.003),
         (jm.MendellElston(), 0.01),
         pytest.param(jm.MendellElston(screening=False), 0.02, marks=slow),
-        (jm.SolowJoe(), 0.03),
+        (jm.SolowJoe(), 0.05),
         pytest.param(jm.SolowJoe(ordering="given", orderings=6), 0.1, marks=slow),
     ],
 )

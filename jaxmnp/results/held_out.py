@@ -1,0 +1,82 @@
+"""The log-likelihood of data that a fit has not seen."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from jaxmnp import options
+from jaxmnp.data import ChoiceData, canonical_order
+from jaxmnp.numerics.blocks import gather_blocks
+from jaxmnp.numerics.points import make_points
+from jaxmnp.simulators import engine, probabilities
+from jaxmnp.simulators.probabilities import Shared
+
+if TYPE_CHECKING:
+    from jaxmnp.results.result import Result
+
+_DRAWS, _REPLICATES, _POSTERIOR_DRAWS = 4096, 4, 128
+
+
+class LogLikelihood(float):
+    """A number, with what is known of it.
+
+    Attributes:
+        simulation_error: Its standard error as an estimate of the exact value.
+        contributions: The log probability of each case, or of each person's choices, unweighted.
+    """
+
+    simulation_error: float
+    contributions: pd.Series
+
+
+def log_likelihood(
+    fit: "Result", data: ChoiceData | None = None, *, seed: int = 0
+) -> LogLikelihood:
+    """The weighted log-likelihood of some data at the estimate; for a posterior, the log of the
+    predictive probabilities. In a panel it is that of each person's whole sequence, as a newcomer.
+    """
+    (data, design), specification = fit._encoded(data, choices=True), fit._specification
+    (owners, ids), panel = specification.owners(data), specification.panel(data)
+    if panel is None:
+        owners, ids = np.arange(len(data)), data.cases
+    joined, units = probabilities.arrange(
+        specification,
+        fit._encoding.layout,
+        engine.choose(None, specification),
+        max(1, int(design.available.sum(axis=1).max()) - 1),
+        canonical_order(design, panel),
+        panel,
+    )
+    rows, rng, logs = fit._predictive(_POSTERIOR_DRAWS), options.generator(seed, "held out"), []
+    rows = np.resize(rows, (max(len(rows) // _REPLICATES, 1) * _REPLICATES, rows.shape[1]))
+    draws = max(64, _DRAWS // len(rows))
+    with jax.enable_x64(True):
+        shared = [
+            Shared(joined, jax.tree.map(lambda x: x[None], specification.values(row)))
+            for row in (fit._params, *rows)
+        ]
+        blocks = jax.device_put(joined.blocks(design, units))
+        if joined.adapts:
+            blocks = blocks._replace(plan=gather_blocks(probabilities.plan, shared[0], blocks))
+        for own in shared[1:]:
+            points = make_points("sobol", joined.dimension, draws, rng)
+            found = gather_blocks(
+                probabilities.log_probabilities, own._replace(points=points), blocks
+            )
+            logs.append(found[units.first])
+    cases = units.cases[..., 0][units.first]
+    replicates = logsumexp(np.reshape(logs, (_REPLICATES, -1, len(cases))), axis=1)
+    each, weight = logsumexp(replicates, axis=0) - np.log(len(rows)), design.weight[cases]
+    total = LogLikelihood(weight @ each)
+    # Units have draws of their own, but share a posterior's parameters.
+    variance = (
+        np.var(replicates @ weight, ddof=1)
+        if len(rows) > _REPLICATES
+        else weight**2 @ replicates.var(axis=0, ddof=1)
+    )
+    total.simulation_error = float(np.sqrt(variance / _REPLICATES))
+    total.contributions = pd.Series(each[np.argsort(owners[cases])], ids)
+    return total
