@@ -16,8 +16,10 @@ from jaxmnp.models.factors import Factors
 from jaxmnp.models.kernels import Logit, Probit
 from jaxmnp.models.priors import IdentifiedPrior, NormalizedPrior, UnidentifiedPrior
 from jaxmnp.models.random_coefficients import RandomCoefficients
+from jaxmnp.results.hypotheses import lr_test
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Result
+from jaxmnp.results.storage import load
 from jaxmnp.simulators.accept_reject import AcceptReject
 from jaxmnp.simulators.bvn import bvn_cdf, bvn_logcdf
 from jaxmnp.simulators.clark import Clark
@@ -75,6 +77,8 @@ __all__ = [
     "bvn_logcdf",
     "fit",
     "likelihood",
+    "load",
+    "lr_test",
     "mvn_cdf",
     "mvn_logcdf",
     "read_long",
