@@ -6,28 +6,40 @@ from jaxtyping import Bool, Int
 
 from jaxmnp.data.column import FLAGS, Column
 from jaxmnp.data.labels import fold, label, match, matches
+from jaxmnp.data.limits import MAX_ALTERNATIVES
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, suggestion
 
 
 def positions(column: Column, alternatives: tuple[str, ...]) -> Int[np.ndarray, " cells"]:
     """The position among the alternatives of each cell's label."""
+    _refuse_id(column, 10 * MAX_ALTERNATIVES, alternatives)
     labels = column.labels()
-    found = _lookup(column, labels.categories, alternatives)[labels.codes]
+    found = _lookup(column, labels.categories, alternatives)
+    flags = [FLAGS.get(name.casefold(), -1) for name in alternatives]
+    if sorted(flags) == [0, 1]:
+        # Between alternatives called 0 and 1, or no and yes, any spelling of a flag will do.
+        for k in np.flatnonzero(found < 0)[: 4 * len(FLAGS)]:
+            if (flag := FLAGS.get(labels.categories[k].casefold())) is not None:
+                found[k] = flags.index(flag)
+    found = found[labels.codes]
     if (found < 0).any():
         match(labels[int(found.argmin())], alternatives)  # refuses one that fits several
-        if len(labels.categories) > max(20, 4 * len(alternatives)):
-            column.refuse(
-                found < 0,
-                f"It has {len(labels.categories):,} different values for {len(alternatives):,} "
-                "alternatives, so it looks like an id or a variable. Check which column you named.",
-            )
+        _refuse_id(column, max(20, 4 * len(alternatives)), alternatives)
         column.refuse(
             found < 0,
             "That is not one of the alternatives. Correct it, add it to alternatives=, or remove "
             f"those rows. {suggestion(labels[int(found.argmin())], alternatives)}",
         )
     return found
+
+
+def _refuse_id(column: Column, most: int, alternatives: tuple[str, ...]) -> None:
+    if (count := column.count()) > most:
+        raise DataError(
+            f"{column.title} has {count:,} different values for {len(alternatives):,} "
+            "alternatives, so it looks like an id or a variable. Check which column you named."
+        )
 
 
 def _lookup(column: Column, texts: pd.Index, alternatives: tuple[str, ...]) -> np.ndarray:
@@ -43,6 +55,7 @@ def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
     """The position of each case's choice in long data."""
     name = variables.roles["choice"]
     column = variables.column(name)
+    _refuse_id(column, 10 * MAX_ALTERNATIVES, variables.alternatives)
     if _repeats_labels(column, variables):
         remedy = "Repeat the chosen alternative's label on each row of a case, or use 1 and 0."
         return variables.per_case(column, positions(column, variables.alternatives), remedy)

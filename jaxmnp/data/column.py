@@ -17,8 +17,9 @@ from jaxmnp.errors import DataError, listing
 
 FLAGS = {"1": 1, "true": 1, "yes": 1, "t": 1, "y": 1, "0": 0, "false": 0, "no": 0, "f": 0, "n": 0}
 _MISSING = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL", "."}
-# What dropping looks for: those marks in any letter case, and Stata's .a to .z.
+# What dropping looks for: those marks in any letter case, Stata's .a to .z, and Excel's errors.
 _GAPS = {*map(fold, _MISSING), *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")}
+_GAPS |= {"#div/0!", "#name?", "#null!", "#num!", "#ref!", "#value!"}
 _DROP = "or remove those cases with drop_incomplete=."
 # With more than this, text is more likely ids, dates or "12 min" than categories.
 _MAX_PLAIN_LEVELS = 100
@@ -86,6 +87,10 @@ class Column:
         """Text, with the categories in order of first appearance."""
         codes, _, texts = self._distinct()
         return pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object))
+
+    def count(self) -> int:
+        """How many different values there are, which is much quicker to find than their labels."""
+        return len(self._factorize()[1])
 
     def levels(self) -> pd.Categorical:
         """Labels in an order that the rows do not affect: a pandas categorical's, or sorted."""

@@ -2,7 +2,9 @@
 
 import codecs
 import re
+import warnings
 
+from jaxmnp.data.column import DataWarning
 from jaxmnp.errors import DataError
 
 # UTF-32 comes first because its mark begins with that of UTF-16.
@@ -14,6 +16,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+# An accented letter in UTF-8, as it comes out when read as Windows-1252.
+_GARBLED = re.compile("Ã[\xa0-\xbf]")
 
 
 def decode(raw: bytes, name: str, stated: str | None) -> str:
@@ -24,6 +28,14 @@ def decode(raw: bytes, name: str, stated: str | None) -> str:
         except UnicodeError:
             continue
         if not _CONTROL.search(text):
+            if encoding == "cp1252" and not stated and (garbled := _GARBLED.search(text)):
+                warnings.warn(
+                    f"The file {name} seems to mix UTF-8 with Windows-1252, and is read as the "
+                    f"latter, so labels may be garbled or split ({garbled[0]!r}). Save it in one "
+                    "encoding, or confirm this one with encoding='cp1252'.",
+                    DataWarning,
+                    stacklevel=2,
+                )
             return text.lstrip("\ufeff").rstrip("\x1a")
     raise DataError(
         f"The file {name} is binary, or is not text in {stated or 'UTF-8, UTF-16 or Windows-1252'}"

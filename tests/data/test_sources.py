@@ -204,3 +204,15 @@ def test_limits(tmp_path, monkeypatch):
     pd.concat([CLEAN] * 100).to_csv(tmp_path / "a.csv.gz", index=False)
     with pytest.raises(DataError, match="GiB"):
         assert_clean(tmp_path / "a.csv.gz")
+
+
+def test_mixed_encodings_are_pointed_out(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_bytes("trip,mode,chosen\n1,Métro,1\n".encode() + "1,Vélo,0\n".encode("cp1252"))
+    with pytest.warns(DataWarning, match="mix UTF-8"):
+        read_long(path, **ROLES)
+
+
+def test_a_binary_choice_in_any_spelling():
+    frame = pd.DataFrame({"buy": ["TRUE", "no", "1"]})
+    assert_array_equal(read_wide(frame, choice="buy", alternatives=[0, 1]).chosen, [1, 0, 1])
