@@ -1,6 +1,6 @@
 """Multinomial probit and logit-kernel choice models in JAX."""
 
-from jaxmnp.data import ChoiceData, read_long, read_wide
+from jaxmnp.data import ChoiceData, DataWarning, read_long, read_wide
 from jaxmnp.errors import DataError, FitWarning, ModelError
 from jaxmnp.estimators.fit import fit
 from jaxmnp.estimators.gibbs import Gibbs
@@ -16,6 +16,8 @@ from jaxmnp.models.factors import Factors
 from jaxmnp.models.kernels import Logit, Probit
 from jaxmnp.models.priors import IdentifiedPrior, NormalizedPrior, UnidentifiedPrior
 from jaxmnp.models.random_coefficients import RandomCoefficients
+from jaxmnp.results import plot
+from jaxmnp.results.comparison import compare
 from jaxmnp.results.hypotheses import lr_test
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Result
@@ -45,6 +47,7 @@ __all__ = [
     "ChoiceData",
     "Clark",
     "DataError",
+    "DataWarning",
     "Diagonal",
     "ErrorComponents",
     "ErrorPartition",
@@ -75,12 +78,14 @@ __all__ = [
     "UnidentifiedPrior",
     "bvn_cdf",
     "bvn_logcdf",
+    "compare",
     "fit",
     "likelihood",
     "load",
     "lr_test",
     "mvn_cdf",
     "mvn_logcdf",
+    "plot",
     "read_long",
     "read_wide",
     "simulate",

@@ -14,12 +14,11 @@ from jaxtyping import Float
 from jaxmnp.data.column import Column
 from jaxmnp.data.expression import Evaluator, Expression
 from jaxmnp.data.formula import Term
+from jaxmnp.data.labels import matches
+from jaxmnp.data.limits import MAX_COLUMNS
 from jaxmnp.data.slopes import slope
-from jaxmnp.data.table import find_column
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, ModelError, suggestion
-
-MAX_COLUMNS = 1000
 
 # A factor's text, and which of its columns: a level's position, a spline's key, or None.
 Piece = tuple[str, int | None]
@@ -96,7 +95,7 @@ class Coding:
         values = self._values(evaluate)
 
         def is_target(text: str) -> bool:
-            return find_column(text, variables.names, "the formula") == name
+            return variables.find(text, "the formula") == name
 
         with np.errstate(all="ignore"):
             numeric = (factor for factor in self.factors if factor.text not in self.levels)
@@ -116,7 +115,7 @@ class Coding:
                 values[factor.text] = evaluate(factor, Column.numbers)
                 continue
             known, found = self.levels[factor.text], evaluate(factor, Column.levels)
-            codes = pd.Index(known).get_indexer(found.categories)[found.codes]
+            codes = np.asarray(matches(found.categories, known))[found.codes]
             if (codes < 0).any():
                 level = found[int(codes.argmin())]
                 raise DataError(

@@ -13,7 +13,7 @@ from jaxmnp.data.coding import Coding
 from jaxmnp.data.design import Design, Layout
 from jaxmnp.data.formula import Formula
 from jaxmnp.data.labels import label, match
-from jaxmnp.data.table import find_column
+from jaxmnp.data.limits import check_design
 from jaxmnp.errors import DataError, ModelError, listing, suggestion
 
 Columns = Iterable[Float[np.ndarray, " rows"]]
@@ -49,6 +49,7 @@ class Encoding:
             Coding.learn(specific, variables, per_case=False, intercept=True),
         ]
         codings = tuple(coding for coding, _ in parts)
+        check_design(len(data), len(alternatives), *(len(coding.names) for coding in codings))
         names, layout = arrange(codings, alternatives, position, formula.constants)
         encoding = cls(formula, alternatives, position, names, layout, codings)
         encoding._learned.append((data, encoding._design(data, [made for _, made in parts])))
@@ -74,7 +75,7 @@ class Encoding:
         """The design's derivative with respect to a variable, or to its logarithm if `relative`,
         and whether the variable is the same for all of a case's alternatives."""
         variables = variables_of(data)
-        name = find_column(variable, variables.names, "the derivative")
+        name = variables.find(variable, "the derivative")
         if name not in self.variables(data):
             raise ModelError(
                 f"The formula does not use {name!r}. {suggestion(name, self.variables(data))}"
@@ -97,13 +98,14 @@ class Encoding:
 
     def variables(self, data: ChoiceData) -> list[str]:
         """The variables of the data that the formula reads."""
-        known = variables_of(data).names
+        find = variables_of(data).find
         names = (name for coding in self._codings for f in coding.factors for name in f.names)
-        return list(dict.fromkeys(find_column(name, known, "the formula") for name in names))
+        return list(dict.fromkeys(find(name, "the formula") for name in names))
 
     def _design(self, data: ChoiceData, columns: Sequence[Columns]) -> Design:
         order = pd.Index(self.alternatives).get_indexer(data.alternatives)
         shape = (len(data), len(self.alternatives))
+        check_design(*shape, *(len(coding.names) for coding in self._codings))
         available = np.zeros(shape, dtype=bool)
         available[:, order] = data.available
         cells: slice | np.ndarray = slice(None)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmnp.data.column import Column, Where
-from jaxmnp.data.labels import label
+from jaxmnp.data.labels import label, match
 from jaxmnp.errors import DataError, ModelError, listing, suggestion
 
 _ELEMENTWISE = (
@@ -269,7 +269,8 @@ class Evaluator:
         if unlisted:
             raise DataError(f"{self._text!r} does not list {listing(unlisted)}. Add to its levels.")
         if contrasts is not None:
-            reference = label(contrasts)
+            position = match(label(contrasts), order)
+            reference = label(contrasts) if position is None else order[position]
             if reference not in order and self._text not in self.state:
                 hint = suggestion(reference, order)
                 raise ModelError(f"{reference!r} is not a level in {self._text!r}. {hint}")
@@ -281,7 +282,7 @@ class Evaluator:
 def _equal(left: Any, right: Any) -> Any:
     """Equality, as text if either side is text."""
     if isinstance(left, pd.Categorical) and np.ndim(right) == 0:
-        return left.isin([label(np.asarray(right).item())])
+        return left.codes == match(label(np.asarray(right).item()), list(left.categories))
     if any(isinstance(side, pd.Categorical | str) for side in (left, right)):
         as_text = np.frompyfunc(label, 1, 1)
         return np.equal(as_text(np.asarray(left)), as_text(np.asarray(right)))

@@ -65,9 +65,9 @@ class Heteroscedastic(RandomTerm):
             object.__setattr__(self, "zero", label(self.zero))
 
     def _bind(self, context: Context) -> Bound:
-        if self.zero is not None:
-            context.position(str(self.zero), "Heteroscedastic(zero=)")
-        groups = tuple((name, (name,)) for name in context.alternatives if name != self.zero)
+        given = self.zero is not None
+        zero = context.position(str(self.zero), "Heteroscedastic(zero=)") if given else None
+        groups = tuple((name, (name,)) for j, name in enumerate(context.alternatives) if j != zero)
         return _bind(groups, context, "Heteroscedastic")
 
     def _describe(self) -> str:
