@@ -45,7 +45,9 @@ def slope(evaluate: Evaluator, node: ast.expr, is_target: Callable[[str], bool])
                     return getattr(jnp, name)(*arguments)
 
                 tangent = np.broadcast_to(part, np.shape(value)).astype(float)
-                total = total + np.asarray(jax.jvp(function, (value,), (tangent,))[1])
+                moved = jax.jvp(function, (value,), (tangent,))[1]
+                # What does not move has no slope, even at a root's zero, where 0 × ∞ is NaN.
+                total = total + np.where(tangent == 0, 0, moved)
     return total
 
 

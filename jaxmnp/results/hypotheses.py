@@ -79,8 +79,8 @@ def lr_test(first: "Result", second: "Result") -> Test:
                 "A likelihood-ratio test needs two maxima of ordinary likelihoods, not a posterior "
                 "or a composite likelihood. Refit with SML(), or use wald_test()."
             )
-    if not _same_choices(small, large):
-        raise ModelError("The two fits are not to the same choices. Fit both to the same data.")
+    if not same_choices(small, large):
+        raise ModelError("The two fits are not to the same choices and weights. Use the same data.")
     if (df := large.df_model - small.df_model) == 0:
         raise ModelError(
             "The two fits have as many parameters as each other, so neither is a special case of "
@@ -117,10 +117,18 @@ def _free_deviations(fit: "Result") -> set[str]:
     return set(fit._specification.deviations) & set(free)
 
 
-def _same_choices(first: "Result", second: "Result") -> bool:
-    def choices(fit: "Result") -> np.ndarray:
-        data = fit._data
-        return np.sort(np.array(data.alternatives)[data.chosen])
+def same_choices(first: "Result", second: "Result") -> bool:
+    """Whether two fits have the same choices with the same weights, in any order."""
 
-    same = np.array_equal(choices(first), choices(second))
-    return same and bool(np.isclose(first.llnull, second.llnull))
+    def choices(fit: "Result") -> tuple[np.ndarray, np.ndarray]:
+        counted = fit._weights > 0
+        labels = np.array(fit._data.alternatives)[fit._data.chosen][counted]
+        order = np.lexsort((fit._weights[counted], labels))
+        return labels[order], fit._weights[counted][order]
+
+    (labels, weights), (others, other_weights) = choices(first), choices(second)
+    return bool(
+        np.array_equal(labels, others)
+        and np.allclose(weights, other_weights, atol=0)
+        and np.isclose(first.llnull, second.llnull)
+    )

@@ -1,5 +1,6 @@
 """Utility in money: willingness to pay, and the change in consumer surplus."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmnp import options
 from jaxmnp.data import ChoiceData, Design
-from jaxmnp.errors import DataError, ModelError, suggestion, warn_of
+from jaxmnp.errors import DataError, ModelError, listing, suggestion, warn_of
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.blocks import block_positions, gather_blocks
 from jaxmnp.numerics.points import BATCH, make_points
@@ -44,6 +45,15 @@ def _check_money(fit: "Result", marginal: np.ndarray, cost: str, remedy: str) ->
             f"The coefficient of {cost!r} is random and reaches zero, so a ratio to it has no "
             f"mean. Make it fixed or 'negative lognormal'{remedy}."
         )
+    # A gamma of shape 1 or less never reaches zero, and yet its reciprocal has no mean.
+    sizes = np.sort(-1 / np.atleast_1d(marginal), axis=-1)
+    rarest = sizes[..., sizes.shape[-1] - sizes.shape[-1] // 4096 :]
+    if (rarest.sum(axis=-1) > 0.1 * sizes.sum(axis=-1)).any():
+        message = (
+            f"The coefficient of {cost!r} comes so near zero for a few people that they decide the "
+            f"mean of a ratio to it, which may be infinite. Make it fixed{remedy}."
+        )
+        warn_of([message], stacklevel=3)
 
 
 def willingness_to_pay(
@@ -81,6 +91,15 @@ def willingness_to_pay(
             "far from normal, and its standard error understates how large it may be."
         )
         warn_of([message])
+    for name in dict.fromkeys([cost, *names]):
+        # As a whole name: "time" is in "time:income", but not in "travel time".
+        word = re.compile(rf"(?<![\w.-])(?<!\w ){re.escape(name)}(?![\w.-]| \w)")
+        if also := [c for c in specification.coefficients if c != name and word.search(c)]:
+            message = (
+                f"{name!r} also enters {listing(map(repr, also))}, which this ratio leaves out. "
+                "Write the whole ratio of marginal utilities with transform()."
+            )
+            warn_of([message])
     with np.errstate(all="ignore"):
         values = [average(-b[wanted] / b[price], axis=1) for b in map(draws, spread.rows)]
     return table(spread, np.array(values), labels(("attribute", names)), alpha)

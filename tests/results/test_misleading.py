@@ -1,0 +1,47 @@
+"""Numbers after a fit that would mislead are put right, refused or warned of."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmnp as jm
+from jaxmnp.models.specification import Specification
+from jaxmnp.results import welfare
+from tests import exact
+
+
+def test_weights_of_mean_one_are_other_data(logit_fit, shopping):
+    full = shopping.assign(open=True, w=0.5 + shopping["id"] % 2)
+    plain, weighted = copy.copy(logit_fit), copy.copy(logit_fit)
+    plain._data, weighted._data = exact.read(full), exact.read(full, weight="w")
+    assert plain.llnull == pytest.approx(weighted.llnull)
+    with pytest.raises(jm.ModelError, match="same choices and weights"):
+        jm.lr_test(plain, weighted)
+
+
+def test_a_cost_whose_reciprocal_has_no_mean(logit_fit):
+    levels = (np.arange(2**15) + 0.5) / 2**15
+    with pytest.warns(jm.FitWarning, match="may be infinite"):
+        welfare._check_money(logit_fit, -stats.gamma(1).ppf(levels), "price", "")
+    welfare._check_money(logit_fit, -stats.lognorm(1.5).ppf(levels), "price", "")
+
+
+def test_a_ratio_that_leaves_out_an_interaction(logit_fit):
+    def with_term(term):
+        fit, names = copy.copy(logit_fit), logit_fit._specification.coefficients
+        fit._specification = replace(fit._specification, coefficients=(*names[:-1], term))
+        return fit
+
+    with pytest.warns(jm.FitWarning, match="also enters 'price:income'"):
+        with_term("price:income").willingness_to_pay("x", cost="price")
+    with_term("list price").willingness_to_pay("x", cost="price")
+
+
+def test_a_root_of_what_does_not_move_has_no_slope(shopping):
+    data = exact.read(shopping)
+    encoding = Specification.learn(jm.Logit("sqrt(price * (x > 0))"), data)[1]
+    tangent = encoding.slopes(data, "price", True)[0]
+    np.testing.assert_allclose(tangent.generic, encoding.encode(data).generic / 2)
