@@ -1,25 +1,38 @@
-"""Facts, tables and notes, laid out as text and as HTML."""
+"""Facts, tables and notes, laid out as text, HTML, Markdown, LaTeX and CSV."""
 
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
+
+from jaxmnp.results.markup import latex, latex_cell, markdown, one_line
+from jaxmnp.results.tables import csv_rows
 
 _WIDTH = 88
 
 
 class Table(NamedTuple):
-    """The first column holds labels, and the others numbers."""
+    """The first column holds labels, and the others numbers. `footer` goes below a rule."""
 
     title: str
     header: tuple[str, ...]
     rows: Sequence[tuple[str, ...]]
+    footer: Sequence[tuple[str, ...]] = ()
+
+
+class Report(NamedTuple):
+    title: str
+    facts: Sequence[tuple[str, str]]
+    warnings: Sequence[str]
+    tables: Sequence[Table]
+    notes: Sequence[str]
 
 
 class Summary(str):
     """A table as a string, which Jupyter shows as HTML."""
 
-    _html: str
+    _report: Report
 
     @classmethod
     def of(
@@ -29,81 +42,153 @@ class Summary(str):
         warnings: Sequence[str],
         tables: Sequence[Table],
         notes: Sequence[str],
-    ) -> "Summary":
-        summary = cls(_text(title, facts, warnings, tables, notes))
-        summary._html = _html(title, facts, warnings, tables, notes)
+    ) -> Self:
+        report = Report(title, facts, warnings, tables, notes)
+        summary = cls(_text(report))
+        summary._report = report
         return summary
 
     def as_text(self) -> str:
         return str(self)
 
     def as_html(self) -> str:
-        return self._html
+        return _html(self._report)
+
+    def as_markdown(self) -> str:
+        """With pipe tables, as GitHub and Pandoc read them."""
+        return _markdown(self._report)
+
+    def as_latex(self) -> str:
+        """A fragment for the body of a document. It needs no package."""
+        return _latex(self._report)
+
+    def as_csv(self) -> str:
+        """The cells as they are printed, in rows of equal length."""
+        return _csv(self._report)
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return self.as_html()
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
 
 
-def _text(
-    title: str,
-    facts: Sequence[tuple[str, str]],
-    warnings: Sequence[str],
-    tables: Sequence[Table],
-    notes: Sequence[str],
-) -> str:
-    indent = max(len(name) for name, _ in facts) + 2
-    head = [_wrapped(value, f"{name:<{indent}}", indent) for name, value in facts]
-    parts = ["\n".join([title, "=" * _WIDTH, *head])]
-    parts += [_wrapped(warning, "WARNING: ", 2) for warning in warnings]
-    for table in tables:
+def _text(report: Report) -> str:
+    indent = max((len(name) for name, _ in report.facts), default=0) + 2
+    head = [_wrapped(value, f"{name:<{indent}}", indent) for name, value in report.facts]
+    parts = ["\n".join([report.title, "=" * _WIDTH, *head])] if report.title else []
+    parts += [_wrapped(warning, "WARNING: ", 2) for warning in report.warnings]
+    for table in report.tables:
         # Tables with the same header line up with each other.
-        alike = [row for other in tables if other.header == table.header for row in other.rows]
-        widths = [max(map(len, column)) for column in zip(table.header, *alike, strict=True)]
-        lines = [
-            row[0].ljust(widths[0])
-            + "".join(cell.rjust(w + 3) for cell, w in zip(row[1:], widths[1:], strict=True))
-            for row in (table.header, *table.rows)
+        alike = [
+            row
+            for other in report.tables
+            if other.header == table.header
+            for row in (*other.rows, *other.footer)
         ]
-        parts.append("\n".join([table.title, "-" * _WIDTH, *map(str.rstrip, lines)]))
-    parts.append("\n".join(_wrapped(note, "", 2) for note in notes))
+        widths = [max(map(_width, column)) for column in zip(table.header, *alike, strict=True)]
+        header, *rows = (_line(row, widths) for row in (table.header, *table.rows))
+        if table.footer:
+            rule = "-" * (sum(widths) + 3 * (len(widths) - 1))
+            lines = [header, rule, *rows, rule, *(_line(row, widths) for row in table.footer)]
+        else:
+            lines = ["-" * _WIDTH, header, *rows]
+        parts.append("\n".join([one_line(table.title)] * bool(table.title) + lines))
+    parts.append("\n".join(_wrapped(note, "", 2) for note in report.notes))
     return "\n\n".join(parts)
+
+
+def _width(text: str) -> int:
+    """The columns that it takes in a terminal."""
+    return sum(
+        0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
+        for c in one_line(text)
+    )
+
+
+def _line(row: Sequence[str], widths: Sequence[int]) -> str:
+    gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+    rest = (gap + one_line(cell) for gap, cell in zip(gaps[1:], row[1:], strict=True))
+    return "   ".join([one_line(row[0]) + gaps[0], *rest]).rstrip()
 
 
 def _wrapped(text: str, lead: str, indent: int) -> str:
     wrapper = textwrap.TextWrapper(
         _WIDTH, lead, " " * indent, break_long_words=False, break_on_hyphens=False
     )
-    return wrapper.fill(text) or lead.rstrip()
+    return wrapper.fill(one_line(text)) or lead.rstrip()
 
 
-def _html(
-    title: str,
-    facts: Sequence[tuple[str, str]],
-    warnings: Sequence[str],
-    tables: Sequence[Table],
-    notes: Sequence[str],
-) -> str:
-    def cell(tag: str, text: str, side: str) -> str:
-        return f'<{tag} style="text-align:{side};padding:2px 10px">{escape(text)}</{tag}>'
+def _html(report: Report) -> str:
+    def safe(text: str) -> str:
+        return escape(one_line(text).strip())
 
-    def row(cells: Sequence[str], tag: str, side: str) -> str:
-        rest = "".join(cell(tag, text, side) for text in cells[1:])
-        return f"<tr>{cell('th', cells[0], 'left')}{rest}</tr>"
+    def row(cells: Sequence[str], tag: str, side: str, ruled: bool = False) -> str:
+        style = "padding:2px 10px" + ";border-top:1px solid" * ruled
+        rest = "".join(
+            f'<{tag} style="text-align:{side};{style}">{safe(text)}</{tag}>' for text in cells[1:]
+        )
+        return f'<tr><th style="text-align:left;{style}">{safe(cells[0])}</th>{rest}</tr>'
 
-    parts = [f"<h3>{escape(title)}</h3>"]
-    parts.append(f"<table>{''.join(row(fact, 'td', 'left') for fact in facts)}</table>")
-    parts += [f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in warnings]
-    for table in tables:
+    parts = [f"<h3>{safe(report.title)}</h3>"] * bool(report.title)
+    if report.facts:
+        parts.append(f"<table>{''.join(row(f, 'td', 'left') for f in report.facts)}</table>")
+    parts += [f"<p><strong>Warning:</strong> {safe(warning)}</p>" for warning in report.warnings]
+    for table in report.tables:
         body = "".join(row(cells, "td", "right") for cells in table.rows)
+        body += "".join(row(cells, "td", "right", k == 0) for k, cells in enumerate(table.footer))
         head = row(table.header, "th", "right")
-        parts.append(f"<h4>{escape(table.title)}</h4>")
+        parts += [f"<h4>{safe(table.title)}</h4>"] * bool(table.title)
         parts.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
-    parts.append(f"<p>{'<br>'.join(map(escape, notes))}</p>")
+    parts.append(f"<p>{'<br>'.join(map(safe, report.notes))}</p>")
     # These classes keep Jupyter from reading a label such as "cost ($)" as mathematics.
     return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+
+def _markdown(report: Report) -> str:
+    def row(cells: Sequence[str]) -> str:
+        return f"| {' | '.join(map(markdown, cells))} |"
+
+    parts = [f"### {markdown(report.title)}"] * bool(report.title)
+    parts.append("\n".join(f"- **{markdown(k)}:** {markdown(v)}" for k, v in report.facts))
+    parts += [f"**Warning:** {markdown(warning)}" for warning in report.warnings]
+    for table in report.tables:
+        parts += [f"#### {markdown(table.title)}"] * bool(table.title)
+        sides = "| :-- |" + " --: |" * (len(table.header) - 1)
+        parts.append("\n".join([row(table.header), sides, *map(row, [*table.rows, *table.footer])]))
+    parts += map(markdown, report.notes)
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def _latex(report: Report) -> str:
+    def tabular(columns: str, *groups: Sequence[Sequence[str]]) -> str:
+        lines = [rf"\noindent\begin{{tabular}}{{{columns}}}", r"\hline"]
+        for rows in filter(None, groups):
+            lines += [" & ".join([latex(r[0]), *map(latex_cell, r[1:])]) + r" \\" for r in rows]
+            lines.append(r"\hline")
+        return "\n".join([*lines, r"\end{tabular}"])
+
+    def heading(title: str) -> str:
+        return rf"\noindent\textbf{{{latex(title)}}}\par\nopagebreak" + "\n" if title else ""
+
+    parts = []
+    if report.facts:
+        parts.append(heading(report.title) + tabular(r"lp{0.6\linewidth}", report.facts))
+    parts += [rf"\noindent\textbf{{Warning:}} {latex(warning)}" for warning in report.warnings]
+    for title, header, rows, footer in report.tables:
+        parts.append(heading(title) + tabular("l" + "r" * len(header[1:]), [header], rows, footer))
+    notes = "".join(rf"\noindent {latex(note)}\par" + "\n" for note in report.notes)
+    return "\n\n\\medskip\n".join([*parts, "{\\footnotesize\n" + notes + "}\n"])
+
+
+def _csv(report: Report) -> str:
+    rows: list[Sequence[str]] = [(report.title,), *report.facts]
+    rows += [("Warning", warning) for warning in report.warnings]
+    for title, header, body, footer in report.tables:
+        rows += [(), (title, *header[1:]), *body, *footer]
+    rows += [(), *(("Note", note) for note in report.notes)]
+    width = max(map(len, rows))
+    return csv_rows([*row, *[""] * (width - len(row))] for row in rows)

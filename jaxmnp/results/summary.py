@@ -33,7 +33,7 @@ def estimates(fit: "Result", alpha: float) -> tuple[Table, list[tuple[str, str]]
 def summarize(fit: "Result", parameters: Table, facts: list[tuple[str, str]]) -> Summary:
     specification = fit._specification
     base, first = specification.alternatives[specification.base], specification.other_labels[0]
-    _, header, rows = parameters
+    header, rows = parameters.header, parameters.rows
     coefficients, entries, terms = (
         [rows[k] for k in part] for part in specification.split(np.arange(len(rows)))
     )
@@ -145,11 +145,16 @@ def _level(term: RandomTerm, by_person: bool) -> str:
     return "; new on each occasion" if term.per_occasion else "; constant for a person"
 
 
+def variances(fit: "Result") -> np.ndarray:
+    """Which parameters have zero on their boundary, where a z test does not hold."""
+    specification = fit._specification
+    found = [False] * len(specification.coefficients) + [*np.equal(*specification.entries.T)]
+    return np.array(found + [parameter.is_sd for parameter in specification.parameters], bool)
+
+
 def _parameter_rows(fit: "Result", alpha: float) -> list[tuple[str, ...]]:
     specification, intervals = fit._specification, fit.conf_int(alpha).to_numpy()
-    # A variance of zero is on the boundary, where a z test does not hold.
-    variances = [False] * len(specification.coefficients) + [*np.equal(*specification.entries.T)]
-    variances += [parameter.is_sd for parameter in specification.parameters]
+    untested = variances(fit)
     rows: list[tuple[str, ...]] = []
     columns = zip(fit.params, fit.bse, fit.tvalues, fit.pvalues, strict=True)
     for k, (estimate, error, z, p) in enumerate(columns):
@@ -158,7 +163,7 @@ def _parameter_rows(fit: "Result", alpha: float) -> list[tuple[str, ...]]:
         elif specification.names[k] in fit._details.boundary:
             cells = (fit._details.boundary[specification.names[k]], "", "", "", "")
         else:
-            test = ("", "") if variances[k] or error == 0 else (f"{z:.2f}", f"{p:.3f}")
+            test = ("", "") if untested[k] or error == 0 else (f"{z:.2f}", f"{p:.3f}")
             cells = (number(error), *test, number(intervals[k, 0]), number(intervals[k, 1]))
         rows.append((specification.names[k], number(estimate), *cells))
     return rows

@@ -1,0 +1,7 @@
+"""Plots of results. Each returns a matplotlib figure; matplotlib is imported on first use."""
+
+from jaxmnp.results.plot.estimates import coefficients, tastes
+from jaxmnp.results.plot.iterations import path, traces
+from jaxmnp.results.plot.matrices import error_correlations, substitution
+
+__all__ = ["coefficients", "error_correlations", "path", "substitution", "tastes", "traces"]

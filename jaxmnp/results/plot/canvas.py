@@ -1,0 +1,85 @@
+"""What the plots share: figures, panels, labels and the choice of parameters."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from jaxmnp import options
+from jaxmnp.errors import ModelError, suggestion
+from jaxmnp.results.markup import one_line
+from jaxmnp.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Names = str | Sequence[str] | None
+MOST_PANELS = 24
+
+
+def check(fit: object) -> None:
+    options.instance("result to plot", fit, Result, "fit(model, data)")
+
+
+def figure(width: float, height: float) -> "Figure":
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from None
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def label(text: str, most: int = 36) -> str:
+    """Shortened in the middle, since names often differ at their ends, and never mathematics."""
+    text = one_line(text)
+    if len(text) > most:
+        text = text[: most // 2] + "…" + text[-(most // 2 - 1) :]
+    return text.replace("$", r"\$")
+
+
+def title(page: "Figure", *lines: str) -> None:
+    width = int(page.get_figwidth() * 12)
+    text = "\n".join(textwrap.fill(one_line(line), width) for line in lines if line)
+    page.suptitle(text, fontsize=10, parse_math=False)
+
+
+def caution(fit: Result) -> str:
+    return "" if fit.converged else "The fit did NOT converge."
+
+
+def legend(page: "Figure", handles: Sequence[Any], labels: Sequence[str]) -> None:
+    # Labels go in afterwards, since matplotlib may drop one that starts with an underscore.
+    columns = max(1, int(page.get_figwidth() * 10 / (min(36, max(map(len, labels))) + 6)))
+    box = page.legend(
+        handles, ["-"] * len(labels), loc="outside lower center", ncols=columns, frameon=False
+    )
+    for text, words in zip(box.get_texts(), labels, strict=True):
+        text.set_text(label(words))
+
+
+def choose(
+    names: Names, known: Sequence[str], usual: Sequence[str], most: int
+) -> tuple[list[str], str]:
+    """The parameters to draw, and a line for the title if there are too many."""
+    wanted = list(usual if names is None else [names] if isinstance(names, str) else names)
+    for name in wanted:
+        if name not in known:
+            raise ModelError(f"names= has {name!r}, which is not here. {suggestion(name, known)}")
+    if not wanted:
+        raise ModelError("There is no estimated parameter to plot. Choose some with names=.")
+    cut = f"The first {most} of {len(wanted):,}; choose others with names=."
+    return wanted[:most], cut * (len(wanted) > most)
+
+
+def panels(names: Sequence[str]) -> tuple["Figure", list["Axes"]]:
+    """One for each name, so that each has its own units."""
+    columns = min(len(names), 2 if len(names) == 4 else 3 if len(names) <= 9 else 4)
+    rows = -(-len(names) // columns)
+    page = figure(max(3 * columns, 5), 1.8 * rows + 1.2)
+    axes = [page.add_subplot(rows, columns, k + 1) for k in range(len(names))]
+    for axis, name in zip(axes, names, strict=True):
+        axis.set_title(label(name, 30), fontsize=9)
+        axis.tick_params(labelsize=8)
+        axis.locator_params(nbins=4)
+        axis.spines[["top", "right"]].set_visible(False)
+    return page, axes
