@@ -1,81 +1,40 @@
-"""`jaxmnp fit`: from flags to the library's data, model and method."""
+"""`jaxmnp fit`: from flags and a model file to a result."""
 
-from argparse import ArgumentTypeError, Namespace
-from typing import Any, TypeVar
+from argparse import Namespace
+from contextlib import nullcontext
 
 import jaxmnp as jm
-from jaxmnp.cli import values
-from jaxmnp.cli.flags import COVARIANCES, UsageError
+from jaxmnp.cli import destinations, model_file, reading, settings
+from jaxmnp.cli.flags import UsageError
+from jaxmnp.cli.interrupt import Interruption
+from jaxmnp.cli.objects import SettingError
+from jaxmnp.cli.wording import with_flags
 
-T = TypeVar("T")
-
-
-def run(args: Namespace) -> jm.Result:
-    # The file is read last, because a mistake in a flag is quicker to find.
-    if args.covariance_matrix is None:
-        covariance = COVARIANCES[args.covariance or "full"]()
-    else:
-        covariance = jm.Fixed(args.covariance_matrix)
-    model = jm.Probit(args.formula, base=args.base, covariance=covariance)
-    settings = _given(args, "draws", "points", "ordering", "tilting")
-    simulator = jm.GHK(**settings) if settings else None
-    method = jm.SML(simulator, **_given(args, "optimizer", "starts", "max_iterations"))
-    start, fixed = _by_name("--start", args.start), _by_name("--fixed", args.fixed)
-    data = _read_wide(args) if args.alternative is None else _read_long(args)
-    options = _given(args, "seed", "standard_errors", "cluster", "progress")
-    return jm.fit(model, data, method, start=start, fixed=fixed, **options)
+# These return the work done so far when they are interrupted.
+_STOPPABLE = (jm.MCEM, jm.Hybrid, jm.Gibbs)
 
 
-def _read_long(args: Namespace) -> jm.ChoiceData:
-    if args.varying:
-        raise UsageError(
-            "--varying is for wide files, and --alternative for long ones. Drop --varying if the "
-            "file has a row for each alternative of each case. Otherwise list the labels with "
-            "--alternatives, in place of --alternative."
-        )
-    if args.case is None:
-        raise UsageError(
-            "--alternative is for long files, which also need --case: the column that identifies "
-            "a choice situation. For a wide file, list the labels with --alternatives."
-        )
-    return jm.read_long(args.file, **_roles(args), **_given(args, "alternative", "available"))
-
-
-def _read_wide(args: Namespace) -> jm.ChoiceData:
-    if args.alternatives is None:
-        raise UsageError(
-            "Say where the alternatives are. For a long file (a row for each alternative of each "
-            "case), give --alternative COLUMN and --case COLUMN. For a wide file (a row for each "
-            "case), give --alternatives A,B,C."
-        )
-
-    def columns(flag: str, text: str) -> str | dict[str, str | float]:
-        try:
-            return values.columns(text, args.alternatives)
-        except ArgumentTypeError as error:
-            raise UsageError(
-                f"argument {flag}: {error}. If the file is long, add --alternative."
-            ) from None
-
-    texts = _by_name("--varying", args.varying)
-    varying = {name: columns("--varying", text) for name, text in texts.items()}
-    available = None if args.available is None else columns("--available", args.available)
-    return jm.read_wide(args.file, varying=varying, available=available, **_roles(args))
-
-
-def _roles(args: Namespace) -> dict[str, Any]:
-    return _given(args, "case", "choice", "alternatives", "panel", "weight")
-
-
-def _given(args: Namespace, *names: str) -> dict[str, Any]:
-    """Those of the flags that were given, so that the library's defaults hold for the rest."""
-    return {name: value for name in names if (value := getattr(args, name)) is not None}
-
-
-def _by_name(flag: str, pairs: list[tuple[str, T]] | None) -> dict[str, T]:
-    named: dict[str, T] = {}
-    for name, value in pairs or []:
-        if name in named:
-            raise UsageError(f"{flag} names {name!r} twice. Give it once.")
-        named[name] = value
-    return named
+def run(args: Namespace, interruption: Interruption) -> jm.Result:
+    path, toml = args.file, args.model
+    if toml is None and path is not None and path.lower().endswith(".toml"):
+        path, toml = None, path
+    tables, file = model_file.read(toml)
+    keys = {key for table in tables.values() for key in table if getattr(args, key, None) is None}
+    model = settings.model(args, tables["model"], file)
+    method = settings.method(args, tables["method"], file, model)
+    options = settings.options(args, tables["fit"], file)
+    layout = reading.options(args, tables["data"], file)
+    if "choice" not in layout:
+        raise UsageError("Name the column of choices, with --choice or in [data] of a model file.")
+    named = model_file.data_file(tables["data"], file)
+    if (path := named if path is None else path) is None:
+        raise UsageError("Name the data file, after `fit` or as file in [data] of a model file.")
+    if args.save is not None:
+        destinations.check("--save", args.save, [path, named, toml])
+    try:
+        # The file is read last, because a mistake in a flag is quicker to find.
+        data = reading.read(path, layout)
+        with interruption.deferred() if isinstance(method, _STOPPABLE) else nullcontext():
+            return jm.fit(model, data, method, **options)
+    except (jm.DataError, jm.ModelError) as error:
+        raise SettingError(with_flags(str(error), keep=keys)) from None

@@ -1,20 +1,32 @@
 """The commands and their flags. Scripts depend on these names, so none may change."""
 
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
-from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from collections.abc import Sequence
+from typing import Any, NoReturn, TypeVar
 
 from jaxmnp import __version__
 from jaxmnp.cli import values
-from jaxmnp.models.covariance import Covariance, Diagonal, Full, Independent
+from jaxmnp.cli.objects import classes
+from jaxmnp.estimators.method import Method
 from jaxmnp.numerics import points
 from jaxmnp.results import inference
+from jaxmnp.simulators.base import Simulator
 
-COVARIANCES: dict[str, Callable[[], Covariance]] = {
-    "full": Full,
-    "diagonal": Diagonal,
-    "independent": Independent,
+T = TypeVar("T")
+
+QUESTIONS = {
+    "summary": "the table of a saved fit",
+    "predict": "each case's choice probabilities",
+    "shares": "each alternative's share",
+    "scenario": "the change in the shares when the data change",
+    "elasticities": "the elasticities of the shares",
+    "marginal-effects": "the change in the probabilities for one unit of a variable",
+    "diversion": "where an alternative's lost share goes",
+    "wtp": "the willingness to pay for each attribute",
+    "surplus": "the change in consumer surplus when the data change",
 }
+_COVARIANCES = ("full", "diagonal", "independent")
+_NO_CACHE = "neither use nor keep compiled code"
 
 
 class UsageError(Exception):
@@ -31,33 +43,92 @@ class _Parser(ArgumentParser):
 
 
 def parse(argv: Sequence[str] | None) -> Namespace:
-    parser = _Parser(prog="jaxmnp", description="Fit multinomial probit choice models.")
+    parser = _Parser(prog="jaxmnp", description="Fit probit and logit choice models, and use them.")
     parser.add_argument("--version", action="version", version=f"jaxmnp {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="{demo,fit}", required=True)
+    names = ",".join(["demo", "fit", *QUESTIONS])
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     demo = commands.add_parser("demo", help="fit a probit to real travel data")
     fit = commands.add_parser(
         "fit",
-        help="fit a probit to a CSV file",
+        help="fit a model to a data file",
         usage="%(prog)s FILE --formula F --choice C --case I --alternative A [options]\n"
-        "       %(prog)s FILE --formula F --choice C --alternatives A,B,... [options]",
-        description="Fit a multinomial probit to a CSV file. The file is long (a row for each "
-        "alternative of each case) with --alternative, and otherwise wide (a row for each case).",
+        "       %(prog)s FILE --formula F --choice C --alternatives A,B,... [options]\n"
+        "       %(prog)s [FILE] --model MODEL.toml [options]",
+        description="Fit a model to a data file. The file is long (a row for each alternative of "
+        "each case) with --alternative, and otherwise wide (a row for each case).",
     )
-    for add_flags in (_data, _model, _estimation, _output):
+    _data(fit, "a text, Excel, Parquet or Stata file; or a .toml model file that names one")
+    for add_flags in (_model, _estimation, _output):
         add_flags(fit)
     _output(demo)
+    for name, purpose in QUESTIONS.items():
+        _question(commands.add_parser(name, help=purpose, description=f"Print {purpose}."), name)
     args, unknown = parser.parse_known_args(argv)
+    if args.command is None:
+        parser.error(f"give one of the commands {{{names}}}")
+    takes_file = args.command not in ("demo", "summary", "wtp")
+    if takes_file and args.file is None and unknown and not unknown[0].startswith("-"):
+        args.file = unknown.pop(0)  # argparse misses an optional positional that follows a flag
     if unknown:
-        stray = not unknown[0].startswith("-") and args.command == "fit"
+        stray = not unknown[0].startswith("-") and takes_file
         hint = ". Quote a value that has spaces, and put commas between labels" if stray else ""
         commands.choices[args.command].error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
     return args
 
 
-def _data(parser: ArgumentParser) -> None:
+def given(args: Namespace, *names: str) -> dict[str, Any]:
+    """Those of the flags that were given, so that the library's defaults hold for the rest."""
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def by_name(flag: str, pairs: list[tuple[str, T]] | None) -> dict[str, T]:
+    named: dict[str, T] = {}
+    for name, value in pairs or []:
+        if name in named:
+            raise UsageError(f"{flag} names {name!r} twice. Give it once.")
+        named[name] = value
+    return named
+
+
+def _question(parser: ArgumentParser, name: str) -> None:
+    parser.set_defaults(file=None, model=None, baseline=None, by_case=None)
+    parser.add_argument("fit", metavar="FIT", help="a file from `jaxmnp fit --save`")
+    add = parser.add_argument_group("question").add_argument
+    if name not in ("summary", "wtp"):
+        _data(parser, "other data, laid out like the fit's (default: the fit's own)")
+        text = "as 'car:cost*1.1', 'cost+10%%' or 'bus:wait=5'; repeatable"
+        add("--change", metavar="CHANGE", action="append", help=text)
+        add("--close", metavar="A,B,...", type=values.items, action="extend", help="remove these")
+    if name in ("scenario", "surplus"):
+        add("--baseline", metavar="FILE", help="the data to compare with")
+    if name in ("elasticities", "marginal-effects", "diversion"):
+        add("--variable", metavar="NAME", required=name != "diversion", help="the one that rises")
+    if name in ("wtp", "surplus"):
+        add("--cost", metavar="NAME", required=True, help="the variable that measures money")
+    if name == "wtp":
+        add("--attributes", metavar="A,B,...", type=values.items, help="the coefficients to price")
+        add("--statistic", choices=("mean", "median"), help="over people (default: mean)")
+    if name in ("shares", "elasticities", "marginal-effects", "surplus"):
+        add("--by-case", action="store_true", default=None, help="give each case's own value")
+    if name == "predict":
+        add("--seed", metavar="N", type=int, help="of the draws (default: 0)")
+    else:
+        add("--alpha", type=float, default=0.05, help="what intervals leave out (default: 0.05)")
+    group = parser.add_argument_group("output")
+    either = group.add_mutually_exclusive_group().add_argument
+    for form in ("csv", "json"):
+        either(
+            f"--{form}", dest="form", action="store_const", const=form, help=f"as {form.upper()}"
+        )
+    group.add_argument("--output", metavar="PATH", help="write to this file")
+    group.add_argument("--no-cache", dest="cache", action="store_false", help=_NO_CACHE)
+
+
+def _data(parser: ArgumentParser, file: str) -> None:
     add = parser.add_argument_group("data").add_argument
-    add("file", metavar="FILE", help="a CSV file with column names in its first row")
-    add("--choice", metavar="COLUMN", required=True, help="marks or names the chosen alternative")
+    add("file", metavar="FILE", nargs="?", help=file)
+    add("--model", metavar="MODEL.toml", help="a model file, which the flags override")
+    add("--choice", metavar="COLUMN", help="marks or names the chosen alternative")
     add("--case", metavar="COLUMN", help="identifies a choice situation")
     add("--alternative", metavar="COLUMN", help="the alternatives' labels, in a long file")
     add("--alternatives", metavar="A,B,...", type=values.items, help="every label, in order")
@@ -75,15 +146,36 @@ def _data(parser: ArgumentParser) -> None:
     )
     add("--weight", metavar="COLUMN", help="case weights")
     add("--panel", metavar="COLUMN", help="identifies the person who chose")
+    add(
+        "--drop-incomplete",
+        metavar="COLUMNS",
+        nargs="?",
+        const=True,
+        type=values.items,
+        help="leave out the cases that lack a value in these columns, or in any",
+    )
+    add("--sep", metavar="CHARACTER", help="a text file's delimiter, or tab or space")
+    add("--decimal", metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", metavar="NAME", help="a text file's encoding, such as cp1252")
+    add("--header", metavar="N", type=int, help="the number of lines above the column names")
+    add("--sheet", metavar="NAME", type=values.sheet, help="a worksheet, or its position from 0")
 
 
 def _model(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("model")
     add = group.add_argument
-    add("--formula", required=True, help="'generic | case variables | alternative-specific'")
+    add("--kernel", type=str.lower, choices=("probit", "logit"), help="(default: probit)")
+    add("--formula", help="'generic | case variables | alternative-specific'")
     add("--base", metavar="LABEL", help="the base alternative (default: the first)")
+    add(
+        "--random",
+        metavar="NAME=DISTRIBUTION",
+        type=values.distribution,
+        action="append",
+        help="a coefficient that differs between people, as time=normal; repeatable",
+    )
     either = group.add_mutually_exclusive_group().add_argument
-    either("--covariance", choices=COVARIANCES, help="of the errors (default: full)")
+    either("--covariance", choices=_COVARIANCES, help="of the errors (default: full)")
     either(
         "--covariance-matrix",
         metavar="ROWS",
@@ -97,6 +189,12 @@ def _model(parser: ArgumentParser) -> None:
 
 def _estimation(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("estimation").add_argument
+    for flag, base, text in (
+        ("--method", Method, "sml (the default), macml, mcem, hybrid or gibbs"),
+        ("--simulator", Simulator, "for SML (default: ghk, or logitkernel for a logit)"),
+    ):
+        names = [name.lower() for name in classes(base)]
+        add(flag, type=str.lower, choices=names, metavar="NAME", help=text)
     add("--draws", metavar="N", type=int, help="for each case (default: as many as needed)")
     add("--points", choices=points.KINDS, help="the kind of draws (default: sobol)")
     add("--ordering", action=BooleanOptionalAction, help="GHK's variable ordering (default: on)")
@@ -112,5 +210,6 @@ def _estimation(parser: ArgumentParser) -> None:
 def _output(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
     add("--json", action="store_true", help="print JSON in place of the table")
+    add("--save", metavar="PATH", help="keep the fit, for predict and the other commands")
     add("--progress", action=BooleanOptionalAction, help="show progress (default: on long fits)")
-    add("--no-cache", dest="cache", action="store_false", help="neither use nor keep compiled code")
+    add("--no-cache", dest="cache", action="store_false", help=_NO_CACHE)

@@ -1,10 +1,13 @@
 """Ctrl-C."""
 
+import _thread
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 # What a shell reports for SIGINT.
 INTERRUPTED = 130
@@ -26,6 +29,45 @@ def exit_on_interrupt() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class Interruption:
+    """Whether Ctrl-C cut a fit short."""
+
+    happened = False
+
+    @contextmanager
+    def deferred(self) -> Iterator[None]:
+        """Let the first Ctrl-C reach a method that can sum up its work. A second ends at once."""
+        if signal.getsignal(signal.SIGINT) is not _exit:
+            yield
+            return
+        report, timers = sys.unraisablehook, []
+
+        def stop(*_: object) -> None:
+            self.happened = True
+            signal.signal(signal.SIGINT, _exit)
+            raise KeyboardInterrupt
+
+        def retry(lost: Any) -> None:
+            if lost.exc_type is not KeyboardInterrupt:
+                return report(lost)
+            # It fell in a garbage-collection hook, so it is sent again once that has returned.
+            signal.signal(signal.SIGINT, stop)
+            timers.append(threading.Timer(0.05, _thread.interrupt_main))
+            timers[-1].start()
+
+        sys.unraisablehook = retry
+        signal.signal(signal.SIGINT, stop)
+        try:
+            yield
+        except KeyboardInterrupt:  # there was no work to keep
+            _exit(signal.SIGINT, None)
+        finally:
+            for timer in timers:
+                timer.cancel()
+            signal.signal(signal.SIGINT, _exit)
+            sys.unraisablehook = report
 
 
 def _exit(*_: object) -> None:

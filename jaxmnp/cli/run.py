@@ -2,16 +2,20 @@
 
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import nullcontext
 
-from jaxmnp.cli import demo, fit, streams
+from jaxmnp.cli import demo, destinations, fit, questions, streams
 from jaxmnp.cli.cache import compilation_cache
-from jaxmnp.cli.flags import UsageError, parse
-from jaxmnp.cli.interrupt import INTERRUPTED, exit_on_interrupt
+from jaxmnp.cli.flags import QUESTIONS, UsageError, parse
+from jaxmnp.cli.interrupt import INTERRUPTED, Interruption, exit_on_interrupt
+from jaxmnp.cli.objects import SettingError
 from jaxmnp.cli.output import as_json, as_table
 from jaxmnp.cli.wording import with_flags
+from jaxmnp.data.column import DataWarning
 from jaxmnp.errors import DataError, FitWarning, ModelError
+from jaxmnp.results.archive import replacing
 
 # The last is what a shell reports for SIGPIPE.
 _UNWRITTEN, _MISTAKE, _CLOSED_PIPE = 1, 2, 141
@@ -26,6 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (UsageError, DataError, ModelError) as error:
             streams.tell("error", with_flags(str(error)))
             return _MISTAKE
+        except SettingError as error:
+            streams.tell("error", str(error))
+            return _MISTAKE
         except KeyboardInterrupt:
             return INTERRUPTED
         except BrokenPipeError:
@@ -38,15 +45,44 @@ def _run(argv: Sequence[str] | None) -> int:
     except SystemExit:  # after --help or --version
         return 0
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: streams.tell("warning", str(message))
-        # These are printed from the result, so that no warning filter can hide them.
-        warnings.simplefilter("ignore", FitWarning)
+        warnings.showwarning = lambda text, *_, **__: streams.tell("warning", with_flags(str(text)))
+        warnings.simplefilter("always", DataWarning)
+        # A fit's own are printed from the result, so that no warning filter can hide them.
+        warnings.simplefilter("default" if args.command in QUESTIONS else "ignore", FitWarning)
         with compilation_cache(args.cache):
-            result = demo.run(args) if args.command == "demo" else fit.run(args)
+            return _answer(args) if args.command in QUESTIONS else _fit(args)
+
+
+def _fit(args: Namespace) -> int:
+    interruption = Interruption()
+    if args.command == "demo" and args.save is not None:
+        destinations.check("--save", args.save, [])
+    result = demo.run(args) if args.command == "demo" else fit.run(args, interruption)
     for message in result.warnings:
         streams.tell("warning", with_flags(message))
+    status = INTERRUPTED if interruption.happened else 0
+    # Saved first, so that a closed pipe does not lose the fit.
+    if args.save is not None:
+        try:
+            result.save(args.save)
+        except (OSError, ValueError, MemoryError) as error:
+            streams.tell("error", f"The fit was not saved: {destinations.cause(error)}.")
+            status = _UNWRITTEN
     heading = demo.ABOUT if args.command == "demo" else ""
-    return _print(as_json(result) if args.json else heading + as_table(result))
+    return _print(as_json(result) if args.json else heading + as_table(result)) or status
+
+
+def _answer(args: Namespace) -> int:
+    text = questions.run(args)
+    if args.output is None:
+        return _print(text)
+    try:
+        with replacing(args.output) as file:
+            file.write(f"{text}\n".encode(errors="backslashreplace"))
+    except OSError as error:
+        streams.tell("error", f"Cannot write {args.output!r}: {destinations.cause(error)}.")
+        return _UNWRITTEN
+    return 0
 
 
 def _print(text: str) -> int:

@@ -32,6 +32,21 @@ def variable(text: str) -> tuple[str, str]:
     return name, source
 
 
+def distribution(text: str) -> tuple[str, str]:
+    """`NAME=DISTRIBUTION`."""
+    name, _, kind = (part.strip() for part in text.rpartition("="))
+    if not name or not kind:
+        raise ArgumentTypeError(
+            f"give a coefficient and its distribution, such as time=normal, not {text!r}"
+        )
+    return name, kind.replace("-", " ").replace("_", " ")
+
+
+def sheet(text: str) -> str | int:
+    """A position if it has one or two digits. Longer numbers, such as years, are names."""
+    return int(text) if text.isdecimal() and len(text) <= 2 else text
+
+
 def columns(text: str, labels: list[str]) -> str | dict[str, str | float]:
     """A pattern such as `cost.{}`, or a column or number for each label: `bus:headway,car:0`."""
     if "{}" in text:

@@ -1,5 +1,6 @@
 """Data and encodings as plain values and arrays, for saving, and back."""
 
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,34 @@ from jaxmnp.data.table import Table
 from jaxmnp.data.variables import Variables
 
 _LEARNED = ("state", "levels", "names", "products")
+
+
+@dataclass(frozen=True, eq=False)
+class _LaidOut(Variables):
+    """Variables that were told their source's layout, because they cannot show all of it."""
+
+    layout: dict[str, Any] = field(default_factory=dict)
+
+
+def layout_of(data: ChoiceData) -> dict[str, Any]:
+    """The arguments of `read_long` or `read_wide` that find the same columns in another file."""
+    variables = variables_of(data)
+    if isinstance(variables, _LaidOut):
+        return dict(variables.layout)
+    roles = ("case", "alternative", "available", "weight")
+    layout: dict[str, Any] = {k: v for k, v in variables.roles.items() if k in roles}
+    if "alternative" in layout:
+        return {"case": data.cases.name} | layout
+    varying = variables.varying.items()
+    return layout | {
+        "varying": {k: dict(zip(data.alternatives, v, strict=True)) for k, v in varying}
+    }
+
+
+def with_layout(data: ChoiceData, layout: dict[str, Any]) -> ChoiceData:
+    """The same data, for which `layout_of` gives this."""
+    parts = {part.name: getattr(variables_of(data), part.name) for part in fields(Variables)}
+    return ChoiceData(_LaidOut(**parts, layout=layout), data.chosen)
 
 
 def store_values(values: pd.Series | pd.Index) -> Any:
@@ -53,12 +82,16 @@ def store_data(data: ChoiceData, names: list[str]) -> dict[str, Any]:
     variables = variables_of(data)
     roles = {k: v for k, v in variables.roles.items() if k in ("alternative", "panel", "weight")}
     names = list(dict.fromkeys([*names, *roles.values()]))
+    layout = layout_of(data)
+    if "varying" in layout:
+        layout["varying"] = {k: v for k, v in layout["varying"].items() if k in names}
     return {
         "alternatives": data.alternatives,
         "cases": store_index(data.cases),
         "available": data.available,
         "chosen": data.chosen,
         "roles": roles,
+        "layout": layout,
         "columns": {name: store_values(variables.column(name).natural()) for name in names},
     }
 
@@ -71,7 +104,8 @@ def restore_data(stored: dict[str, Any]) -> ChoiceData:
     variables = Variables(
         table, rows, available, restore_index(stored["cases"]), alternatives, stored["roles"]
     )
-    return ChoiceData(variables, stored["chosen"])
+    data = ChoiceData(variables, stored["chosen"])
+    return with_layout(data, dict(stored["layout"])) if "layout" in stored else data
 
 
 def store_encoding(encoding: Encoding) -> list[dict[str, Any]]:

@@ -13,7 +13,7 @@ def assert_refused(done, remedy):
 @pytest.mark.parametrize(
     ("line", "remedy"),
     [
-        ("", "{demo,fit}"),
+        ("", "{demo,fit,summary,predict,"),
         ("estimate", "jaxmnp --help"),
         ("demo --draws 5", "jaxmnp demo --help"),
         ("fit x.csv --choice c", "--formula"),
