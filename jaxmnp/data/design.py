@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmnp.numerics.hosts import ALONE, Hosts
+
 _BLOCK_BYTES = 2**24
 
 
@@ -56,23 +58,33 @@ def dense_blocks(
         yield rows, block
 
 
-def fingerprint(design: Design) -> Float[np.ndarray, " N"]:
+def fingerprint(design: Design, hosts: Hosts = ALONE) -> Float[np.ndarray, " N"]:
     """One number for each case: equal for equal cases, and blind to the units of the columns."""
     rng, key = np.random.default_rng(0), np.zeros(len(design.chosen))
     for part in (design.available, design.generic, design.case, design.specific):
-        for column in part.reshape(len(key), -1).T:
-            key += column * (rng.random() / (float(np.abs(column).max()) or 1.0))
+        columns = part.reshape(len(key), -1)
+        sizes = np.maximum(columns.max(axis=0), -1.0 * columns.min(axis=0))
+        for column, size in zip(columns.T, hosts.largest(sizes), strict=True):
+            key += column * (rng.random() / (size or 1.0))
     return key
 
 
+def canonical_ranks(
+    design: Design, panel: Int[np.ndarray, " N"] | None, key: np.ndarray, hosts: Hosts = ALONE
+) -> Int[np.ndarray, " N"]:
+    """Each case's place among those of all hosts, when they are sorted by what they and their
+    person's other cases contain. `key` is their `fingerprint`."""
+    keys = [design.weight, design.chosen, key]
+    if panel is not None:
+        order = np.lexsort(keys)
+        person = np.bincount(panel[order], (key + np.sqrt(2 + design.chosen))[order] ** 2)
+        keys = [*keys[1:], design.weight, person[panel]]
+    return hosts.mine(np.argsort(np.lexsort([hosts.gathered(x) for x in keys])), len(key))
+
+
 def canonical_order(design: Design, panel: Int[np.ndarray, " N"] | None) -> Int[np.ndarray, " N"]:
-    """The cases, sorted by what they and their person's other cases contain."""
-    key = fingerprint(design)
-    order = np.lexsort((design.weight, design.chosen, key))
-    if panel is None:
-        return order
-    person = np.bincount(panel[order], (key + np.sqrt(2 + design.chosen))[order] ** 2)
-    return order[np.lexsort((design.weight[order], person[panel[order]]))]
+    """The cases, in the order of their `canonical_ranks`."""
+    return np.argsort(canonical_ranks(design, panel, fingerprint(design)))
 
 
 def differs_within(panel: Int[np.ndarray, " N"], values: np.ndarray) -> Bool[np.ndarray, " N"]:

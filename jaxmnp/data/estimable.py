@@ -6,6 +6,7 @@ from jaxtyping import Bool, Float
 from jaxmnp.data.design import Design, dense_blocks
 from jaxmnp.data.encoding import Encoding
 from jaxmnp.errors import DataError, ModelError, listing
+from jaxmnp.numerics.hosts import ALONE, Hosts
 
 # A column is known no better than these shares of its spread within cases, and of its size. The
 # second covers the rounding that centring exposes.
@@ -16,7 +17,7 @@ _QR_ROWS = 2048
 
 
 def check_estimable(
-    encoding: Encoding, design: Design, free: Bool[np.ndarray, " K"]
+    encoding: Encoding, design: Design, free: Bool[np.ndarray, " K"], hosts: Hosts = ALONE
 ) -> Float[np.ndarray, "F F"]:
     """Raise for whatever stops the free coefficients from being estimated.
 
@@ -27,18 +28,19 @@ def check_estimable(
         mean over available alternatives of xx', for the free columns x centred within the case.
     """
     free = np.asarray(free, dtype=bool)
-    if (design.chosen < 0).any():
+    if hosts.total((design.chosen < 0).sum()):
         raise DataError("The data have no choices to fit. Name their column with choice=.")
     informative = (design.weight > 0) & (design.available.sum(axis=1) > 1)
-    if not informative.any():
+    if not hosts.total(informative.sum()):
         raise DataError(
             "No case has both a positive weight and two or more available alternatives, so there "
             "is nothing to learn from. Check case=, available= and weight=."
         )
-    _check_chosen(encoding, design.chosen[informative], free)
+    counts = np.bincount(design.chosen[informative], minlength=len(encoding.alternatives))
+    _check_chosen(encoding, hosts.total(counts) > 0, free)
     if not free.any():
         return np.zeros((0, 0))
-    root, size = _moments(encoding, design, informative, free)
+    root, size = _moments(encoding, design, informative, free, hosts)
     spread = np.hypot.reduce(root, axis=0)
     positions = np.flatnonzero(free)
     _check_variation(encoding, positions[size == 0], positions[spread <= 10 * _SIZE_NOISE * size])
@@ -56,12 +58,11 @@ def _named(encoding: Encoding, positions: np.ndarray, limit: int = 8) -> str:
     return listing((repr(encoding.names[k]) for k in positions), limit)
 
 
-def _check_chosen(encoding: Encoding, chosen: np.ndarray, free: Bool[np.ndarray, " K"]) -> None:
+def _check_chosen(encoding: Encoding, taken: np.ndarray, free: Bool[np.ndarray, " K"]) -> None:
     """The constant of an alternative that nobody chose runs off to minus infinity."""
     if not encoding.formula.constants:
         return
     is_free = np.append(free, False)[encoding.layout.case[:, 0]]
-    taken = np.bincount(chosen, minlength=len(is_free)) > 0
     unbounded = ~taken & is_free
     # Against a base that nobody chose, the others rise together unless one of them is held.
     unbounded[encoding.base] = is_free[taken].all()
@@ -79,11 +80,12 @@ def _moments(
     design: Design,
     informative: Bool[np.ndarray, " N"],
     free: Bool[np.ndarray, " K"],
+    hosts: Hosts,
 ) -> tuple[Float[np.ndarray, "F F"], Float[np.ndarray, " F"]]:
     """R, by QR because forming R'R would lose half the digits, and the size of the raw columns."""
     weight = np.where(informative, design.weight, 0.0)
-    weight /= weight.max()
-    weight /= weight.sum()
+    weight /= hosts.largest(weight.max())
+    weight /= hosts.total(weight.sum())
     count = int(free.sum())
     root, level = np.zeros((count, count)), np.zeros(count)
     step = max(_QR_ROWS, 8 * count)
@@ -102,7 +104,8 @@ def _moments(
         x = x.reshape(-1, count)
         for start in range(0, len(x), step):
             root = np.asarray(np.linalg.qr(np.vstack([root, x[start : start + step]]), mode="r"))
-    return root, np.hypot(level, np.hypot.reduce(root, axis=0))
+    root = np.asarray(np.linalg.qr(hosts.gathered(root), mode="r"))
+    return root, np.hypot.reduce([*hosts.each(level), *root], axis=0)
 
 
 def _check_variation(encoding: Encoding, zero: np.ndarray, flat: np.ndarray) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmnp.data.expression import OPERATORS, STATEFUL, Evaluator, called
+from jaxmnp.numerics.devices import computing
 
 _SMOOTH = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Mod, ast.Pow, ast.USub, ast.UAdd)
 # As a share of the variable's spread.
@@ -36,7 +37,7 @@ def slope(evaluate: Evaluator, node: ast.expr, is_target: Callable[[str], bool])
         return _of_transform(evaluate, node, inner[0])
     values: list[Any] = [evaluate.argument(operand) for operand in operands]
     total: Any = 0.0
-    with jax.enable_x64(True):
+    with computing():
         for k, (value, part) in enumerate(zip(values, inner, strict=True)):
             if part is not None and not (name == "where" and k == 0):
 

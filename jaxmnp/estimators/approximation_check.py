@@ -9,16 +9,17 @@ from jaxtyping import Bool, Float
 
 from jaxmnp.data import Design
 from jaxmnp.estimators import confirmation
+from jaxmnp.estimators.checkpoint import Journal
 from jaxmnp.estimators.objective import LEAST_DRAWS, Objective
 from jaxmnp.estimators.optimum import Optimum
-from jaxmnp.numerics.blocks import in_background
+from jaxmnp.numerics.devices import in_background
 from jaxmnp.simulators.ghk import GHK
 from jaxmnp.simulators.logit_kernel import LogitKernel
 from jaxmnp.simulators.matching import MendellElston
 from jaxmnp.simulators.pairs import Pairs
 
 # It takes a sample of people past this many cases or pairs, and about this many draws in all.
-_CASES, _PAIRS, _DRAWS = 20_000, 3_000, 2**22
+_CASES, _PAIRS, _PEOPLE, _DRAWS = 20_000, 3_000, 30, 2**22
 # What is worth a warning: in standard errors, and in the log-likelihood (a 5% test of one term).
 _HARMFUL, _HARMFUL_GAP = 0.25, 1.92
 
@@ -64,20 +65,31 @@ class Check:
         """The simulator compiles while the fit goes on."""
         problem, (own,) = objective.problem, rng.spawn(1)
         if pairs is None:
-            counted = problem.order[problem.design.weight[problem.order] > 0]
-            cases = counted[np.sort(own.permutation(len(counted))[:_CASES])]
-            weight, panel = problem.design.weight[cases], None
+            cases = problem.sampled(_CASES)
+            weight, panel, rank = problem.design.weight[cases], None, problem.rank[cases]
         else:
-            assert problem.panel is not None
-            pairs = _sample(pairs, problem.panel, own)
+            share = _PAIRS / problem.hosts.total(len(pairs.cases))
+            taken = np.isin(
+                pairs.cases[:, 0], problem.sampled(max(_PEOPLE, int(share * problem.units)))
+            )
+            pairs = Pairs(pairs.cases[taken], pairs.weight[taken])
             distinct = np.column_stack([pairs.weight > 0, pairs.cases[:, 0] != pairs.cases[:, 1]])
             panel, cases = np.nonzero(distinct)[0], pairs.cases[distinct]
             weight = problem.design.weight[cases] * pairs.weight[panel]
+            codes = problem.rank[pairs.cases] @ [2**32, 1]
+            rank = 2 * problem.hosts.ranks(codes)[0][panel] + np.nonzero(distinct)[1]
         design = Design(*(part[cases] for part in problem.design))._replace(
             weight=weight / objective.unit
         )
         # Each pair is a person with two occasions, whose posterior is too wide to need centring.
-        sample = replace(problem, design=design, panel=panel, order=np.arange(len(cases)))
+        sample = replace(
+            problem,
+            design=design,
+            panel=panel,
+            order=np.arange(len(cases)),
+            rank=rank,
+            journal=Journal(),
+        )
         simulator = (LogitKernel if problem.specification.is_logit else GHK)(centring=False)  # type: ignore
 
         def compiled() -> Objective:
@@ -86,7 +98,9 @@ class Check:
             return reference
 
         sampled = np.isin(np.arange(len(problem.order)), cases)
-        return cls(None if _is_exact(objective) else in_background(compiled), sampled, own)
+        # Hosts must meet in the same order, which threads would not keep.
+        begin = in_background if problem.hosts.count == 1 else lambda task: task
+        return cls(None if _is_exact(objective) else begin(compiled), sampled, own)
 
     def finish(self, optimum: Optimum, covariance: Float[np.ndarray, "P P"]) -> Finding:
         if self.reference is None:
@@ -95,12 +109,12 @@ class Check:
         weight = objective.weight * self.sampled[objective.units.cases[..., 0]]
         ours, scale = (
             replace(objective, weight=weight).evaluate(theta),
-            objective.weight.sum() / weight.sum(),
+            objective.mass / objective.problem.hosts.total(weight.sum()),
         )
         reference = replace(reference, held=objective.held, on_evaluation=objective.on_evaluation)
         # In a panel, GHK takes 16 draws of its own for each draw of a person's terms.
         nested = reference.engine.panel and not objective.problem.specification.is_logit
-        room = _DRAWS // len(reference.problem.order) // (16 if nested else 1)
+        room = _DRAWS // reference.problem.size // (16 if nested else 1)
         draws = int(np.clip(2 ** (room.bit_length() - 1), LEAST_DRAWS, 4096))
         reference = reference.redrawn(draws, self.rng).adapted(theta)
         theirs = [reference.redrawn(draws, self.rng).evaluate(theta) for _ in range(2)]
@@ -132,12 +146,3 @@ def _is_exact(objective: Objective) -> bool:
     return (
         not objective.problem.specification.is_logit and engine.width * (1 + engine.panel) <= most
     )
-
-
-def _sample(pairs: Pairs, panel: np.ndarray, rng: np.random.Generator) -> Pairs:
-    """All the pairs of people drawn at random, until there are enough."""
-    person = panel[pairs.cases[:, 0]]
-    person = np.cumsum(np.diff(person, prepend=person[0]) != 0)
-    counts, people = np.bincount(person), rng.permutation(person[-1] + 1)
-    taken = np.isin(person, people[: np.searchsorted(np.cumsum(counts[people]), _PAIRS) + 1])
-    return Pairs(pairs.cases[taken], pairs.weight[taken])

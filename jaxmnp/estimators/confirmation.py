@@ -56,12 +56,13 @@ def log_likelihood(
     if objective.dimension == 0:
         return replicates[0].value, 0.0
     weight, logs = objective.weight.ravel(), [replicate.per_case for replicate in replicates]
-    count = min(_MOST_REPLICATES, 2 + _FREEDOM // int(np.count_nonzero(weight)))
+    total = objective.problem.hosts.total
+    count = min(_MOST_REPLICATES, 2 + _FREEDOM // objective.problem.units)
     while True:
         while len(logs) < count:
             logs.append(objective.redrawn(draws, rng).evaluate(replicates[0].theta).per_case)
         variances = np.var(logs, axis=0, ddof=1) / count
-        error = float(np.sqrt(weight**2 @ variances))
+        error = float(np.sqrt(total(weight**2 @ variances)))
         if error > target and draws < objective.capacity:
             draws, logs = min(objective.capacity, draws * (2 if error < 1.5 * target else 4)), []
         elif error > target and count < _MOST_REPLICATES:
@@ -69,4 +70,4 @@ def log_likelihood(
         else:
             # The log of an unbiased probability is too low by half its variance.
             pooled = logsumexp(logs, axis=0) - np.log(count) + variances / 2
-            return float(weight @ pooled), error
+            return float(total(weight @ pooled)), error

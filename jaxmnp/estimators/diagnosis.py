@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jaxmnp.errors import listing
 from jaxmnp.estimators.objective import Objective
 from jaxmnp.estimators.optimum import Optimum
+from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.search import Search
 from jaxmnp.models.specification import Specification
 from jaxmnp.simulators.approximation import Approximation
@@ -18,6 +19,7 @@ _NEGLIGIBLE = 0.03
 # In standard errors: how near the top counts as there, and how much simulation noise does harm.
 _AT_TOP, _HARMFUL = 0.05, 0.25
 _ENOUGH_CLUSTERS = 20
+_LARGEST_TERM = 300
 
 
 def verdict(optimum: Optimum, search: Search, error: float) -> tuple[bool, tuple[str, ...]]:
@@ -97,6 +99,22 @@ def _at_zero(names: Sequence[str]) -> str:
         f"{listing(map(repr, names), 8)} {'is' if len(names) == 1 else 'are'} estimated at zero, "
         "on the boundary of the model, where there is no standard error. The other standard errors "
         "take that zero as known. The model fits as well without such a term."
+    )
+
+
+def rounding(problem: Problem, params: np.ndarray) -> tuple[str, ...]:
+    """A warning, if terms of utility that cancel are too large for float32."""
+    specification, design, layout = problem.specification, problem.design, problem.encoding.layout
+    sizes = np.append(np.abs(specification.split(params)[0]), 0)
+    terms = np.abs(design.case).mean(axis=0) * sizes[layout.case]
+    others = np.abs(design.specific).mean(axis=0) * sizes[layout.specific]
+    if max(terms.max(initial=0), others.max(initial=0)) < _LARGEST_TERM:
+        return ()
+    return (
+        (
+            "Some terms of utility are too large for float32, so rounding may have moved the "
+            "estimates. Centre the variables, as in center(year), or use float64."
+        ),
     )
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from jaxmnp.estimators.em_run import Run
 from jaxmnp.estimators.optimum import Optimum
 from jaxmnp.estimators.progress import Progress
-from jaxmnp.numerics.blocks import on_cores
+from jaxmnp.numerics import devices
+from jaxmnp.numerics.hosts import fetch
 from jaxmnp.numerics.streams import Stream
 from jaxmnp.samplers import louis
 
@@ -42,17 +43,26 @@ def measure(run: Run, optimum: Optimum, rng: np.random.Generator, progress: Prog
     most = max(2 * _LEAST_BATCHES, int(_WORK / (sweeps * cost)))
 
     def advance(chain: tuple, count: int = sweeps) -> tuple:
-        return jax.device_get(louis.batch(model, theta, *chain, count))
+        utilities, batch = louis.batch(model, theta, *chain, count)
+        return utilities, jax.tree.map(lambda x: x.astype(float), fetch(batch))
 
     progress.say("Computing Louis's standard errors")
-    # Compiling here keeps the threads from each doing it.
-    chains = [advance((run.done.state.utilities, Stream.of(rng)), 1)[0]] * 2
+    chains = [run.done.state.utilities] * 2
 
     def next_batch() -> np.ndarray:
-        ends = list(on_cores(advance, [(chain, Stream.of(rng)) for chain in chains]))
-        chains[:] = [end[0] for end in ends]
+        starts = [(chain, Stream.of(rng)) for chain in chains]
+
+        def both() -> tuple[list, list]:
+            # Chains that span devices take turns, or they would wait for each other.
+            if model.data.shards > 1:
+                ends = list(map(advance, starts))
+            else:
+                ends = list(devices.spread(advance, starts, lambda: advance(starts[0], 1)))
+            matrix = louis.information(ends[0][1], ends[1][1], weight, run.copies)
+            return [end[0] for end in ends], [matrix]
+
+        chains[:], (matrix,) = run.problem.journal.step("Louis", (theta,), both, chains)
         progress.tick(2 * sweeps, "sweeps")
-        matrix = louis.information(ends[0][1], ends[1][1], weight, run.copies)
         return matrix / optimum.objective.unit
 
     # A parameter's variance is v'Iv, and a small change in I changes it by -v'(dI)v.

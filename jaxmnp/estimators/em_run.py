@@ -1,9 +1,11 @@
 """A run of Monte Carlo EM as the host drives it: in segments, keeping the path."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -14,6 +16,7 @@ from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.models.covariance import Full
 from jaxmnp.models.space import Space
+from jaxmnp.numerics.hosts import fetch
 from jaxmnp.numerics.streams import Stream
 from jaxmnp.samplers import effects, em
 from jaxmnp.samplers.augmented import augment
@@ -38,9 +41,8 @@ def regression(problem: Problem, copies: int, accelerated: bool) -> em.Regressio
     scales = np.array(structure.scales, int)
     absent = terms[scales] == 0
     incidence = effects.incidence(specification, layout, problem.design) * ~absent
-    data, _ = augment(
-        problem.design, layout, space, incidence, problem.order, problem.panel, copies
-    )
+    numbers = (problem.rank, problem.unit_numbers)
+    data = augment(problem.design, layout, space, incidence, *numbers, copies, problem.hosts)
     shifts, moves = effects.translations(specification, space)
     kept = ~shifts[absent].any(axis=0)
     model = em.Regression(
@@ -61,7 +63,7 @@ def regression(problem: Problem, copies: int, accelerated: bool) -> em.Regressio
 
 def copies_for(problem: Problem, draws: int | None = None) -> int:
     """Enough copies of the sample to fill a sweep. They divide `draws`."""
-    wanted = max(1, round(_LANES / int(np.count_nonzero(problem.design.weight))))
+    wanted = max(1, round(_LANES / problem.size))
     return max(k for k in range(1, wanted + 1) if draws is None or draws % k == 0)
 
 
@@ -114,7 +116,7 @@ class Run:
     ) -> None:
         self.problem, self.copies = problem, copies_for(problem, draws)
         self.model = regression(problem, self.copies, accelerated)
-        first = max(2, round(_FIRST_DRAWS / np.count_nonzero(self.model.data.weight)))
+        first = max(2, round(_FIRST_DRAWS / (problem.size * self.copies)))
         self.sweeps = first if draws is None else draws // self.copies
         self._discarded = 0 if accelerated else em.DISCARDED
         self._stream = Stream.of(rng)
@@ -125,13 +127,13 @@ class Run:
         space, model = self.problem.space, self.model
         # A standard deviation of zero would stay there.
         theta = np.where(space.is_sd(theta) & (np.abs(theta) < 0.03), 0.3, theta)
-        params = np.array(_reported(space, theta))
+        params = np.array(_reported(space, theta), float)
         linear, kernel, terms = space._split(theta)
         if model.closed_kernel:
             kernel = self.problem.specification.covariance(params)
         if model.closed_terms:
             terms = self.problem.specification.split(params)[2]
-        utilities = jax.device_put(np.zeros(model.data.available.shape))
+        utilities = jnp.zeros_like(model.data.available, float)
         return jax.device_put(em.State(em.Iterate(linear, kernel, terms), utilities)), params
 
     def restart(self, theta: Vector) -> None:
@@ -140,7 +142,13 @@ class Run:
     @property
     def sweep_cost(self) -> int:
         """Work is counted in utilities drawn, not seconds, so that a seed fixes the result."""
-        return self.model.data.available.size * (4 + self.model.structure.size) // 4
+        return (
+            self.copies
+            * self.problem.size
+            * len(self.model.data.available)
+            * (4 + self.model.structure.size)
+            // 4
+        )
 
     @property
     def cost(self) -> int:
@@ -155,10 +163,10 @@ class Run:
             if first == done.since:
                 count, discarded = 1, _BURN_IN
             span = np.array([first, first + count])
-            state, rows = em.segment(
-                self.model, done.state, self._stream, span, discarded, self.sweeps
+            segment = partial(self._segment, span, discarded)
+            state, (rows,) = self.problem.journal.step(
+                "EM", (span, self.sweeps), segment, done.state
             )
-            rows = np.asarray(rows)[:count]
             if not np.isfinite(rows).all():
                 raise ModelError(
                     f"Monte Carlo EM broke down by iteration {first + count:,}: a covariance "
@@ -169,6 +177,11 @@ class Run:
             work = done.work + count * self.cost
             self.done = _Done(state, (*done.rows, rows), draws, first + count, work, done.since)
             progress.tick(count, "iterations")
+
+    def _segment(self, span: np.ndarray, discarded: int) -> tuple[em.State, list]:
+        given = (self.done.state, self._stream, span, discarded, self.sweeps)
+        state, rows = em.segment(self.model, *given)
+        return state, [fetch(rows)[: span[1] - span[0]].astype(float)]
 
     @property
     def draws(self) -> np.ndarray:

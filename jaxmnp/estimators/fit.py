@@ -1,23 +1,29 @@
 """`fit`: a model, data and a method in; a result out."""
 
+import os
 from contextlib import closing
+from dataclasses import replace
 
-import jax
 import numpy as np
 
 from jaxmnp import options
 from jaxmnp.data import ChoiceData, differs_within
+from jaxmnp.data.choice_data import variables_of
 from jaxmnp.errors import DataError, ModelError, listing, warn_of
+from jaxmnp.estimators.agreement import check_apart
+from jaxmnp.estimators.checkpoint import Journal, digest
+from jaxmnp.estimators.diagnosis import rounding
 from jaxmnp.estimators.least_variance import fit_identified
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import Problem, numbered, prepare
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.sml import SML
-from jaxmnp.models.identification import NotIdentified
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.specification import Params
+from jaxmnp.numerics.devices import PRECISIONS, computing
+from jaxmnp.numerics.hosts import Hosts
 from jaxmnp.results.inference import KINDS
-from jaxmnp.results.result import Result
+from jaxmnp.results.result import Result, Totals
 
 
 def fit(
@@ -32,8 +38,12 @@ def fit(
     cluster: str | None = None,
     check_identification: bool = True,
     progress: bool | None = None,
+    precision: str = "float64",
+    checkpoint: str | os.PathLike | None = None,
 ) -> Result:
-    """Estimate a model, in float64. What is amiss with the fit is raised as a `FitWarning`.
+    """Estimate a model. What is amiss with the fit is raised as a `FitWarning`.
+
+    It uses all local devices. Under `jax.distributed`, every host calls it with its own rows.
 
     Args:
         method: `SML()`, the default, which chooses enough draws; or `MACML()`, `MCEM()`,
@@ -47,26 +57,36 @@ def fit(
         check_identification: False fits a model with random terms even if it is not identified,
             to study what then happens. The refusal becomes a warning.
         progress: Whether to show progress on standard error. By default only long fits do.
+        precision: "float64", or "float32" for TPUs and consumer GPUs.
+        checkpoint: A file to keep the work in. The same call takes it up from there.
     """
     method = SML() if method is None else method
     options.instance("method", method, Method, "SML(), SML(GHK(draws=256)), MCEM() or Gibbs()")
     options.whole_number("seed", seed, 0)
     kind = _kind(method, standard_errors, cluster)
     start = start.params if isinstance(start, Result) else start
-    problem = prepare(model, data, start, fixed)
+    precision = options.one_of("precision", precision, PRECISIONS)
+    problem = prepare(model, data, start, fixed, Hosts.joined())
     method._check(problem)
-    groups = _groups(data, kind, cluster)
-    if groups is not None and problem.panel is not None:
-        _check_nested(problem.panel, groups, data)
-    with jax.enable_x64(True), closing(Progress(progress)) as shown:
+    groups = _groups(problem, kind, cluster)
+    if checkpoint is not None:
+        settings = (method, seed, kind, groups, check_identification, precision)
+        problem = replace(problem, journal=_journal(checkpoint, problem, settings))
+    with computing(precision), closing(Progress(progress)) as shown:
 
         def estimate(problem: Problem) -> Result:
             return method._estimate(problem, kind, groups, options.generator(seed, "fit"), shown)
 
-        if check_identification:
-            result = fit_identified(problem, estimate, start, fixed, method._searches)
-        else:
-            result = _unchecked(problem, estimate(problem))
+        try:
+            if check_identification:
+                result = fit_identified(problem, estimate, start, fixed, method._searches)
+            else:
+                result = problem.unchecked(estimate(problem))
+        finally:
+            problem.journal.save()
+    result._details = replace(result._details, totals=_totals(problem))
+    if precision == "float32":
+        result.warnings += rounding(problem, result.params.to_numpy())
     warn_of(result.warnings)
     return result
 
@@ -84,16 +104,23 @@ def _kind(method: Method, given: str | None, cluster: str | None) -> str:
     return kind
 
 
-def _unchecked(problem: Problem, result: Result) -> Result:
-    """Few draws, or a variance that stops at zero, can hide that a model is not identified."""
-    try:
-        problem.check_identified()
-    except NotIdentified as error:
-        result.converged, result.warnings = False, (str(error), *result.warnings)
-    return result
+def _journal(path: str | os.PathLike, problem: Problem, settings: tuple) -> Journal:
+    options.instance("checkpoint", path, str | os.PathLike, "'fit.checkpoint'")  # type: ignore
+    if problem.hosts.count > 1:
+        raise ModelError("Checkpoints work on one host only. Leave out checkpoint=.")
+    inputs = (*problem.design, problem.panel, problem.fixed, problem.start.round(8))
+    return Journal(path, digest(problem.model, *inputs, *settings))
 
 
-def _groups(data: ChoiceData, kind: str, cluster: str | None) -> np.ndarray | None:
+def _totals(problem: Problem) -> tuple[float, ...] | None:
+    """Of all hosts' data, if there are several."""
+    if problem.hosts.count == 1:
+        return None
+    return tuple(map(float, problem.hosts.total(*Totals.of(problem.data))))
+
+
+def _groups(problem: Problem, kind: str, cluster: str | None) -> np.ndarray | None:
+    data, hosts = problem.data, problem.hosts
     if kind != "cluster":
         if cluster is not None:
             raise ModelError(f"cluster= conflicts with standard_errors={kind!r}. Drop one of them.")
@@ -105,11 +132,15 @@ def _groups(data: ChoiceData, kind: str, cluster: str | None) -> np.ndarray | No
             "the data with panel=."
         )
     groups = numbered(groups, data.weights)
-    if groups.max() == 0:
+    if cluster is not None:
+        check_apart(variables_of(data).column(cluster).ids()[1], "cluster", hosts)
+    if problem.clusters(groups) == 1:
         raise DataError(
             f"{'The panel' if cluster is None else repr(cluster)} has only one value, so there is "
             "nothing to cluster on. Choose a column with many groups."
         )
+    if (panel := problem.panel) is not None:
+        hosts.attempt(lambda: _check_nested(panel, groups, data))
     return groups
 
 

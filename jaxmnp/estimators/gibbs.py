@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -12,11 +11,12 @@ from jaxtyping import Float, Int
 from jaxmnp import options
 from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.estimators import gibbs_diagnosis, gibbs_setup
+from jaxmnp.estimators.checkpoint import Journal
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
-from jaxmnp.models.identification import NotIdentified
 from jaxmnp.models.priors import NormalizedPrior, Prior
+from jaxmnp.numerics.devices import computing, precision
 from jaxmnp.results.posterior import PersonDraws, Posterior
 from jaxmnp.results.result import Details
 from jaxmnp.samplers import effects
@@ -79,18 +79,18 @@ class Gibbs(Method):
         rng: np.random.Generator,
         progress: Progress,
     ) -> Posterior:
-        target, firsts = gibbs_setup.make_target(problem, self._prior, self.accelerate)
+        target = gibbs_setup.make_target(problem, self._prior, self.accelerate)
         chains = gibbs_setup.start_chains(problem, target, self.chains, rng)
-        plans, seed = self._plans(target), int(rng.integers(2**32))
-        return _Run(self, problem, target, firsts, seed, chains, next(plans)).finish(
+        plans, seed = self._plans(problem), int(rng.integers(2**32))
+        return _Run(self, problem, target, precision(), seed, chains, next(plans)).finish(
             plans, progress
         )
 
-    def _plans(self, target: Target) -> Iterator[range]:
+    def _plans(self, problem: Problem) -> Iterator[range]:
         """The sweeps to keep; and if their number is left open, those of longer and longer runs."""
         thin = self.thin or 1
         length = thin * (self.draws or _DRAWS)
-        size = len(target.data.available) * len(target.data.weight)
+        size = len(problem.specification.alternatives) * problem.size
         most = np.clip(_UTILITIES / size, _SWEEPS, _MOST_SWEEPS) / self.chains
         while True:
             warmup = max(200, length // 4) if self.warmup is None else self.warmup
@@ -106,12 +106,12 @@ class Gibbs(Method):
 
 @dataclass(frozen=True)
 class _Run:
-    """Chains on their way to the last of the `kept` sweeps. `firsts` has a case of each person."""
+    """Chains on their way to the last of the `kept` sweeps."""
 
     method: Gibbs
     problem: Problem
     target: Target
-    firsts: Int[np.ndarray, " I"]
+    precision: str
     seed: int
     chains: Chains
     kept: range
@@ -122,7 +122,7 @@ class _Run:
         try:
             while True:
                 progress.say(f"Sampling: up to {kept[-1]:,} sweeps a chain")
-                for chains in run.chains.run(self.target, kept):
+                for chains in run.chains.run(self.target, kept, self.problem.journal.step):
                     progress.tick(chains.sweeps - run.chains.sweeps, "sweeps")
                     run = replace(run, chains=chains)
                 run = replace(run, chains=run.chains.only(kept), kept=kept)
@@ -140,13 +140,12 @@ class _Run:
 
     def resume(self, draws: int, progress: bool | None) -> Posterior:
         kept = range(self.kept.start, self.kept[-1] + draws * self.kept.step + 1, self.kept.step)
-        with jax.enable_x64(True), closing(Progress(progress)) as shown:
-            posterior = replace(self, kept=kept).finish(iter(()), shown)
-            try:
-                self.problem.check_identified()
-            except NotIdentified as error:
-                # The fit had check_identification=False. More draws do not lift its warning.
-                posterior.converged, posterior.warnings = False, (str(error), *posterior.warnings)
+        with computing(self.precision), closing(Progress(progress)) as shown:
+            posterior = replace(
+                self, kept=kept, problem=replace(self.problem, journal=Journal())
+            ).finish(iter(()), shown)
+        # The fit may have had check_identification=False. More draws do not lift its warning.
+        posterior = self.problem.unchecked(posterior)
         warn_of(posterior.warnings, stacklevel=3)
         return posterior
 
@@ -157,7 +156,9 @@ class _Run:
     def sample(self) -> Float[np.ndarray, "chain draw P"]:
         linear, covariance, terms = self.chains.draws[0].values
         rows, columns = self.problem.specification.entries.T
-        return np.dstack([self._coefficients(linear), covariance[..., rows, columns], terms])
+        return np.dstack(
+            [self._coefficients(linear), covariance[..., rows, columns], terms]
+        ).astype(float)
 
     def _people(self) -> PersonDraws | None:
         specification = self.problem.specification
@@ -169,9 +170,13 @@ class _Run:
             self._coefficients(record.at(sweeps).values.linear), ((0, 0), (0, 0), (0, 1))
         )
         owners, people = specification.owners(self.problem.data)
-        order = np.argsort(owners[self.firsts])
-        drawn = (drawn[..., order] + means[..., columns, None].astype(drawn.dtype)).swapaxes(2, 3)
-        people = people[owners[self.firsts][order]]
+        numbers = self.problem.unit_numbers
+        present, firsts = np.unique(owners[numbers >= 0], return_index=True)
+        drawn = (
+            drawn[..., numbers[numbers >= 0][firsts]]
+            + means[..., columns, None].astype(drawn.dtype)
+        ).swapaxes(2, 3)
+        people = people[present]
         index = pd.MultiIndex.from_product([people, names], names=[people.name or "case", "name"])
         return index, drawn.reshape(-1, len(index))
 
@@ -187,11 +192,7 @@ class _Run:
             thin=self.kept.step,
             people=self._people(),
             resume=self.resume,
-            model=problem.model,
-            specification=problem.specification,
-            encoding=problem.encoding,
-            data=problem.data,
-            fixed=~np.isnan(problem.fixed),
+            **problem.subject,
             iterations=self.chains.sweeps,
             details=Details(
                 method="Gibbs sampling" + ", without added moves" * (not method.accelerate),

@@ -3,19 +3,23 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from jaxmnp.errors import ModelError, listing
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.covariance import Diagonal, Full
 from jaxmnp.models.priors import Prior, UnidentifiedPrior, Wishart
 from jaxmnp.models.space import Space
+from jaxmnp.numerics import normal
+from jaxmnp.numerics.devices import compiled
 from jaxmnp.numerics.streams import Stream
 from jaxmnp.samplers import effects
 from jaxmnp.samplers.augmented import augment
 from jaxmnp.samplers.chains import Chains
 from jaxmnp.samplers.hierarchy import Hierarchy
+from jaxmnp.samplers.latent import agreeing
 from jaxmnp.samplers.target import State, Target
 
 # The default prior: the coefficients' information, in cases, and the half-t's scale in utility.
@@ -30,7 +34,7 @@ def check(problem: Problem, prior: Prior) -> None:
     """Refuse what the samplers cannot honour."""
     specification, weights = problem.specification, problem.data.weights
     effects.check_supported(specification, problem.panel is not None, "Gibbs")
-    if weights is not None and not np.isin(weights, (0, 1)).all():
+    if problem.hosts.total(weights is not None and not np.isin(weights, (0, 1)).all()):
         raise ModelError(
             "Gibbs cannot honour weights, because it draws utilities for each case. Read the data "
             "without weight=, repeating the rows that stand for several cases, or use SML()."
@@ -61,13 +65,14 @@ def check(problem: Problem, prior: Prior) -> None:
             )
 
 
-def make_target(
-    problem: Problem, prior: Prior, accelerate: bool
-) -> tuple[Target, Int[np.ndarray, " I"]]:
-    """The posterior, and one case of each person."""
+def make_target(problem: Problem, prior: Prior, accelerate: bool) -> Target:
+    """On one host, chains go to the devices. On several, each chain spans them all."""
     specification, space, layout = problem.specification, problem.space, problem.encoding.layout
     incidence = effects.incidence(specification, layout, problem.design)
-    data, firsts = augment(problem.design, layout, space, incidence, problem.order, problem.panel)
+    hosts = problem.hosts if problem.hosts.count > 1 else None
+    data = augment(
+        problem.design, layout, space, incidence, problem.rank, problem.unit_numbers, 1, hosts
+    )
 
     free = np.isnan(specification.split(problem.fixed)[0])
     names = tuple(np.array(specification.coefficients)[free].tolist())
@@ -95,7 +100,7 @@ def make_target(
             f"The prior sets {listing(unused)}, but this model's covariance has no parameter. "
             f"Leave that out{', or use covariance=Full()' * (len(specification.others) > 1)}."
         )
-    if (cases := int(problem.design.weight.sum())) < max(2, len(specification.others)):
+    if (cases := problem.size) < max(2, len(specification.others)):
         raise ModelError(f"Gibbs needs more than {cases} case(s) for this model. Add data.")
     scalable = accelerate and not np.nan_to_num(problem.fixed).any()
     parts: dict[str, Any] = dict(
@@ -110,7 +115,7 @@ def make_target(
         rescale=prior.rescale if isinstance(prior, UnidentifiedPrior) else scalable,
         accelerate=accelerate,
     )
-    return jax.device_put(Target(**parts)), firsts
+    return jax.device_put(Target(**parts))
 
 
 def _check_proper(problem: Problem, precision: np.ndarray, free: np.ndarray) -> None:
@@ -129,39 +134,25 @@ def start_chains(problem: Problem, target: Target, count: int, rng: np.random.Ge
     for k, own in enumerate(rng.spawn(count)):
         theta = problem.start + _DISPERSION * (k > 0) * own.standard_normal(len(problem.start))
         theta[problem.space.is_sd(theta) & (np.abs(theta) < _LEAST_DEVIATION)] = _LEAST_DEVIATION
-        states.append(_state(problem, target, theta, own))
+        states.append(first_state(problem.space, target, theta, Stream.of(own)))
         streams.append(Stream.of(own))
-    return Chains(tuple(jax.device_put(states)), tuple(streams))
+    return Chains(tuple(states), tuple(streams))
 
 
-@jax.jit
-def _parameters(space: Space, target: Target, theta: Array) -> tuple:
-    values = space(theta)
-    linear = theta[: len(target.mean)]
-    spread = target.hierarchy.structure.covariance(values.terms)
-    return linear, target.data.mean(linear), values.covariance, spread
-
-
-def _state(problem: Problem, target: Target, theta: np.ndarray, rng: np.random.Generator) -> State:
-    data, others = target.data, problem.specification.others
-    linear, utilities, padded, spread = jax.tree.map(
-        np.array, _parameters(problem.space, target, theta)
+@compiled
+def first_state(space: Space, target: Target, theta: Array, stream: Stream) -> State:
+    (linear, kernel, terms), data = space._split(theta), target.data
+    covariance, spread = (
+        space.covariance(kernel),
+        target.hierarchy.structure.covariance(space.terms(terms)),
     )
-    covariance, lanes = padded[np.ix_(others, others)], np.arange(utilities.shape[1])
-    utilities[others] += np.linalg.cholesky(covariance) @ rng.standard_normal(
-        utilities[others].shape
+    noise = normal.ndtri(
+        jax.vmap(lambda j: stream.fork(j).at(data.number))(jnp.arange(len(covariance)))
     )
-    # Swapping the best utility with the chosen one's makes them agree with the choice.
-    best = np.where(data.available, utilities, -np.inf).argmax(0)
-    chosen = np.where(np.asarray(data.chosen) < 0, best, data.chosen)
-    utilities[best, lanes], utilities[chosen, lanes] = (
-        utilities[chosen, lanes],
-        utilities[best, lanes],
-    )
-    utilities -= utilities[data.base]
-    scale = 1.0
+    errors = jnp.insert(jnp.linalg.cholesky(covariance) @ noise, data.base, 0, axis=0)
+    none = jnp.zeros((len(spread), len(data.person_weight)))
+    state = State(agreeing(data, data.mean(linear) + errors), linear, covariance, none, spread)
     if isinstance(target.errors, Wishart):
         # Without Nobile's step, a chain is slow to find the scale that the prior expects.
-        scale = float(np.asarray(target.errors.scale)[0, 0] / np.asarray(target.errors.df)) ** 0.5
-    none: Any = np.zeros((len(spread), len(data.person_weight)))
-    return State(scale * utilities, scale * linear, scale**2 * covariance, none, scale**2 * spread)
+        return state.scaled(jnp.sqrt(target.errors.scale[0, 0] / target.errors.df))
+    return state

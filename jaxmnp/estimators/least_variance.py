@@ -47,9 +47,11 @@ def fit_identified(
     def fit_without(zero: str) -> Result:
         random = [replace(t, zero=zero) if t is open_terms[0] else t for t in model.random]
         given = None if start is None else {k: v for k, v in start.items() if k != f"sd.{zero}"}
-        normalized = prepare(replace(model, random=random), problem.data, given, fixed)
+        normalized = prepare(
+            replace(model, random=random), problem.data, given, fixed, problem.hosts
+        )
         normalized.check_identified()
-        return estimate(normalized)
+        return estimate(replace(normalized, journal=problem.journal))
 
     base = alternatives[problem.specification.base]
     zero = base if base in candidates else candidates[0]

@@ -25,7 +25,7 @@ from jaxmnp.simulators.units import Block, Plan, Units
 _DRAWS = 256
 
 
-def _weighted_sum(shared: Shared, block: Block) -> Float[Array, ""]:
+def weighted_sum(shared: Shared, block: Block) -> Float[Array, ""]:
     return jnp.where(block.weight > 0, block.weight * log_probabilities(shared, block), 0).sum()
 
 
@@ -104,7 +104,7 @@ class Likelihood(eqx.Module):
 
 @jax.jit
 def _total(loglik: Likelihood, theta: Array) -> Array:
-    return sum_blocks(loglik._shared(theta), loglik._blocks, term=_weighted_sum)
+    return sum_blocks(loglik._shared(theta), loglik._blocks, term=weighted_sum)
 
 
 @jax.jit
@@ -126,7 +126,9 @@ def assemble(
     slots = np.flatnonzero(units.first)
     owners = units.cases[..., 0].ravel()[slots]
     rank = slots[np.argsort(owners if problem.panel is None else problem.panel[owners])]
-    start, space, engine, rank = jax.device_put((problem.start, problem.space, engine, rank))
+    start, space, engine, blocks, rank = jax.device_put(
+        (problem.start, problem.space, engine, blocks, rank)
+    )
     return Likelihood(start, space, engine, blocks, points, rank, problem.specification)
 
 
@@ -154,7 +156,7 @@ def likelihood(
     problem = prepare(model, data, start, fixed)
     engine, units = problem.arranged(simulator)
     kind, draws = engine.simulator.points, engine.simulator.draws or _DRAWS
-    blocks = jax.device_put(engine.blocks(problem.design, units))
+    blocks = engine.blocks(problem.design, units)
     loglik = assemble(
         problem, engine, units, blocks, make_points(kind, engine.dimension, draws, rng)
     )

@@ -15,6 +15,7 @@ from jaxmnp.estimators.objective import Objective
 from jaxmnp.estimators.problem import Problem, numbered
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.sml import SML, maximize
+from jaxmnp.numerics.streams import Stream
 from jaxmnp.results.inference import ROBUST
 from jaxmnp.results.result import Details, Result
 from jaxmnp.simulators.approximation import Approximation
@@ -67,6 +68,7 @@ class MACML(Method):
 
     def _check(self, problem: Problem) -> None:
         choose(self._chosen, problem.specification)
+        self._climber()._check(problem)
         if self.pairs is not None and problem.panel is None:
             raise ModelError(
                 "pairs= is for a panel in which a random term ties a person's choices together. "
@@ -90,7 +92,8 @@ class MACML(Method):
                 )
             groups = numbered(problem.panel, problem.data.weights) if groups is None else groups
             counted = problem.order[problem.design.weight[problem.order] > 0]
-            pairs = choose_pairs(counted, problem.panel, self.pairs, rng)
+            keys = Stream.of(rng).at(problem.rank.astype(np.uint32))
+            pairs = choose_pairs(counted, problem.panel, self.pairs, np.asarray(keys))
         objective = Objective.build(problem, approximation, errors, progress.tick, pairs)
         check = Check.begin(objective, pairs, rng)
         search, optimum, starts = maximize(self._climber(), objective, rng, progress)
@@ -99,8 +102,7 @@ class MACML(Method):
         found = check.finish(optimum, covariance)
 
         converged, messages = diagnosis.verdict(optimum, search, 0.0)
-        clusters = None if groups is None else int(groups.max()) + 1
-        if clusters:
+        if clusters := problem.clusters(groups):
             messages += diagnosis.few_clusters(clusters, len(problem.start))
         logit = problem.specification.is_logit
         details = Details(
@@ -112,7 +114,7 @@ class MACML(Method):
             errors=errors,
             clusters=clusters,
             starts=starts,
-            facts=(*self._pair_facts(pairs), ("Approximation", found.words())),
+            facts=(*self._pair_facts(problem, pairs), ("Approximation", found.words())),
             penalty=None if pairs is None else optimum.effective_parameters(groups),
             approximation=(found.gap, found.shift),
         )
@@ -131,9 +133,9 @@ class MACML(Method):
             path=search.iterates(objective),
         )
 
-    def _pair_facts(self, pairs: Pairs | None) -> list[tuple[str, str]]:
+    def _pair_facts(self, problem: Problem, pairs: Pairs | None) -> list[tuple[str, str]]:
         if pairs is None:
             return []
-        count = np.count_nonzero(pairs.cases[:, 0] != pairs.cases[:, 1])
+        count = int(problem.hosts.total(np.count_nonzero(pairs.cases[:, 0] != pairs.cases[:, 1])))
         which = "" if self.pairs is None else f" (pairs={self.pairs!r})"
         return [("Pairs of occasions", f"{count:,}{which}")]

@@ -150,8 +150,8 @@ def _result(
     if stopped or not (at_top or problem.separated.any()):
         messages.append(_non_convergence(method, run, position, stopped))
     messages += diagnosis.boundaries(optimum)
-    if groups is not None:
-        messages += diagnosis.few_clusters(int(groups.max()) + 1, len(problem.start))
+    if clusters := problem.clusters(groups):
+        messages += diagnosis.few_clusters(clusters, len(problem.start))
 
     progress.say("Measuring the log-likelihood")
     target = objective.negligible_error if converged else np.inf
@@ -172,17 +172,13 @@ def _result(
         boundary=diagnosis.boundary_words(optimum),
         by_person=objective.engine.panel,
         errors=errors,
-        clusters=None if groups is None else int(groups.max()) + 1,
+        clusters=clusters,
         facts=tuple(facts),
     )
     return Result(
-        model=problem.model,
-        specification=problem.specification,
-        encoding=problem.encoding,
-        data=problem.data,
+        **problem.subject,
         params=optimum.params,
         covariance=optimum.covariance(errors, groups),
-        fixed=~np.isnan(problem.fixed),
         llf=value * objective.unit,
         simulation_error=error * objective.unit,
         simulation_shift=position.shift,

@@ -6,7 +6,7 @@ gradient, the outer products and the Hessian all come from it, so a fit compiles
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TypeVar
 
 import jax
@@ -14,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
+from scipy import sparse
 
 from jaxmnp.estimators.likelihood import Likelihood, assemble
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.space import Space
 from jaxmnp.models.utilities import Values
 from jaxmnp.numerics.blocks import gather_blocks, map_blocks
+from jaxmnp.numerics.devices import in_background, precision
 from jaxmnp.numerics.points import Points, make_points
 from jaxmnp.results.inference import ROBUST
 from jaxmnp.simulators.base import Simulator
@@ -38,6 +40,12 @@ LEAST_DRAWS, MOST_DRAWS = 128, 8192
 _STEP = 1e-6
 # Where the simulator has kinks, a step must cross many of them to feel their curvature.
 _KINKED_STEP = 0.03
+# In float32 a step must be long enough to outweigh rounding.
+_SINGLE_STEP = 0.003
+# Units fall into this many sets, and each log probability is good to this many roundings.
+_SETS, _ROUNDING = 64, 30
+# A subsample has this many units, and at least so many for each parameter.
+_PART, _PART_EACH = 16_384, 200
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,8 @@ class Evaluation:
     """The log-likelihood at θ.
 
     Attributes:
+        logs: Gives `per_case`, which a checkpoint does not keep.
+        resolution: Differences in `value` below this are rounding.
         scores: The gradient with respect to β and Σ of each of B disjoint sets of cases.
         chain: The Jacobian of β and Σ with respect to θ.
         outer: Σ w ss' over cases, for weights w and scores s of θ; empty unless asked for.
@@ -52,10 +62,16 @@ class Evaluation:
 
     theta: Vector
     value: float
-    per_case: Float[np.ndarray, " N"]
+    logs: Callable[[], Float[np.ndarray, " N"]]
     scores: Float[np.ndarray, "B S"]
     chain: Float[np.ndarray, "S T"]
     outer: Matrix
+    resolution: float
+
+    @cached_property
+    def per_case(self) -> Float[np.ndarray, " N"]:
+        """This host's log probabilities, slot by slot."""
+        return self.logs()
 
     @cached_property
     def gradient(self) -> Vector:
@@ -101,6 +117,8 @@ class Objective:
     """The log-likelihood under one plan and one set of draws, divided by `unit`.
 
     Its gradient is zero for the elements of θ that are `held`, so that a climb leaves them alone.
+    `mass` is the weight of all hosts' units. A plan is made when first used, which a fit that goes
+    through its checkpoint seldom does.
     """
 
     problem: Problem
@@ -108,7 +126,9 @@ class Objective:
     units: Units
     unit: float
     weight: Float[np.ndarray, "blocks B"]
-    blocks: Block
+    bare: Block
+    planned: Callable[[], Block]
+    mass: float
     held: Bool[np.ndarray, " T"]
     capacity: int
     on_evaluation: Callable[[], None]
@@ -124,14 +144,21 @@ class Objective:
         pairs: Pairs | None = None,
     ) -> "Objective":
         """`errors` is the kind of standard errors, which decides what the weights mean."""
-        mean_weight = float(problem.design.weight[problem.design.weight > 0].mean())
+        mean_weight = float(problem.hosts.total(problem.design.weight.sum())) / problem.size
         # Tolerances are in standard errors, and the robust kinds ignore the scale of the weights.
         unit = mean_weight if errors in ROBUST else min(mean_weight, 1.0)
         engine, units = problem.arranged(simulator, pairs)
-        engine, blocks = jax.device_put((engine, engine.blocks(problem.design, units)))
-        weight, held = np.asarray(blocks.weight) / unit, np.zeros(len(problem.start), bool)
-        capacity = 2 * max(engine.simulator.draws or 0, MOST_DRAWS)
-        return cls(problem, engine, units, unit, weight, blocks, held, capacity, on_evaluation)
+        blocks, held = engine.blocks(problem.design, units), np.zeros(len(problem.start), bool)
+        weight, capacity = blocks.weight / unit, 2 * max(engine.simulator.draws or 0, MOST_DRAWS)
+        given = (
+            weight,
+            blocks,
+            lambda: blocks,
+            float(problem.hosts.total(weight.sum())),
+            held,
+            capacity,
+        )
+        return cls(problem, jax.device_put(engine), units, unit, *given, on_evaluation)  # type: ignore
 
     @property
     def simulator(self) -> Simulator:
@@ -146,9 +173,7 @@ class Objective:
     def negligible_error(self) -> float:
         """In the log-likelihood. Past 5,000 units it grows like their square root, as the sampling
         error does, so that a fit's time stays in proportion to them."""
-        return (0.1 if self.engine.panel else 0.02) * float(
-            np.sqrt(max(1, self.weight.sum() / 5000))
-        )
+        return (0.1 if self.engine.panel else 0.02) * max(1, self.mass / 5000) ** 0.5
 
     def redrawn(self, draws: int, rng: np.random.Generator) -> "Objective":
         points = make_points(self.simulator.points, self.dimension, draws, rng, self.capacity)
@@ -157,49 +182,95 @@ class Objective:
     def adapted(self, theta: Vector) -> "Objective":
         if not self.engine.adapts:
             return self
-        values = _linearize(self.problem.space, theta)[0]
-        found = jax.device_put(gather_blocks(plan, Shared(self.engine, values), self.blocks))
-        return replace(self, blocks=self.blocks._replace(plan=found))
+        bare, engine, space = self.bare, self.engine, self.problem.space
+
+        @cache
+        def planned() -> Block:
+            shared = Shared(engine, _linearize(space, theta)[0])
+            return bare._replace(plan=gather_blocks(plan, shared, bare))
+
+        return replace(self, planned=planned)
+
+    def part(self) -> "Objective | None":
+        """The objective of a random subsample, if the sample is so large that one saves time."""
+        units = max(_PART, _PART_EACH * len(self.held))
+        if self.problem.units < 3 * units or self.units.pairs is not None:
+            return None
+        problem = self.problem.subset(self.problem.sampled(units))
+        part = Objective.build(problem, self.simulator, "sandwich", self.on_evaluation)
+        ratio = part.unit / self.unit
+        return replace(part, unit=self.unit, weight=part.weight * ratio, mass=part.mass * ratio)
+
+    def warm(self) -> None:
+        """Compile the plan and the scores side by side, on one block."""
+        if self.engine.adapts:
+            blocks, rng = jax.tree.map(lambda x: x[:1], self.bare), np.random.default_rng(0)
+            shared = Shared(self.engine, _linearize(self.problem.space, self.problem.start)[0])
+            drawing = shared._replace(points=self.redrawn(1, rng).points)
+            planning = in_background(lambda: gather_blocks(plan, shared, blocks))
+            gather_blocks(_score_block, drawing, blocks)
+            planning()
 
     def pure(self) -> Likelihood:
         """The same function, undivided, for JAX to trace."""
         assert self.points is not None
-        return assemble(self.problem, self.engine, self.units, self.blocks, self.points)
+        return assemble(self.problem, self.engine, self.units, self.planned(), self.points)
 
     def report(self, theta: Vector) -> tuple[Float[np.ndarray, " P"], Float[np.ndarray, "P T"]]:
         """The named parameters, and their Jacobian."""
         *_, reported, jacobian = _linearize(self.problem.space, theta)
-        return np.array(reported), np.array(jacobian)
+        return np.array(reported, float), np.array(jacobian, float)
 
-    def _scores(self, theta: Vector, digest: Callable[..., T]) -> tuple[Iterator[T], np.ndarray]:
-        """Digests of each chunk's weights, log probabilities and scores, and the `chain` matrix
-        that turns scores for the values into scores for θ."""
+    def _scores(self, theta: Vector, digest: Callable[..., T]) -> Iterator[T]:
+        """Digests of each chunk's rows, log probabilities and scores, in float64."""
         self.on_evaluation()
-        values, jacobian, *_ = _linearize(self.problem.space, theta)
-        shared = Shared(self.engine, values, self.points)
-        chain = np.asarray(jacobian) * ~self.held
+        shared = Shared(self.engine, _linearize(self.problem.space, theta)[0], self.points)
 
         @np.errstate(all="ignore")  # a trial step may overflow; see `Evaluation.finite`
         def digest_chunk(rows: slice, out: tuple) -> T:
-            return digest(self.weight[rows], *out, chain)
+            return digest(rows, *(np.asarray(x, float) for x in out))
 
-        return map_blocks(_score_block, shared, self.blocks, digest_chunk), chain
+        return map_blocks(_score_block, shared, self.planned(), digest_chunk)
+
+    def _chain(self, theta: Vector) -> Float[np.ndarray, "S T"]:
+        """It turns scores for the values into scores for θ."""
+        return np.asarray(_linearize(self.problem.space, theta)[1], float) * ~self.held
 
     @np.errstate(all="ignore")
     def evaluate(self, theta: Vector, outer: bool = False) -> Evaluation:
-        def digest(w: np.ndarray, logs: np.ndarray, scores: np.ndarray, chain: np.ndarray) -> tuple:
-            rooted = _rows(np.sqrt(w), scores) @ chain if outer else np.empty((0, 0))
-            return logs, np.einsum("kb,kbs->bs", w, scores), rooted.T @ rooted
+        chain = self._chain(theta)
 
-        chunks, chain = self._scores(theta, digest)
-        logs, parts, products = next(chunks)
-        pieces = [logs]
-        for logs, more_parts, more_products in chunks:
-            pieces.append(logs)
-            parts, products = parts + more_parts, products + more_products
-        logs = np.concatenate(pieces)
-        value = float((self.weight * logs).sum())
-        return Evaluation(theta, value, logs.ravel(), parts, chain, products)
+        def digest(rows: slice, logs: np.ndarray, scores: np.ndarray) -> tuple:
+            w, sets = self.weight[rows], self.units.place[rows].ravel() % _SETS
+            rooted = _rows(np.sqrt(w), scores) @ chain if outer else np.empty((0, 0))
+            members = sparse.csc_array((w.ravel(), sets, np.arange(w.size + 1)), (_SETS, w.size))
+            terms = np.where(w > 0, w * logs, 0)
+            sums = (
+                terms.sum(),
+                (terms**2).sum(),
+                members @ scores.reshape(w.size, -1),
+                rooted.T @ rooted,
+            )
+            return logs.ravel(), sums
+
+        @cache
+        def local() -> tuple[np.ndarray, list]:
+            pieces, totals = [], [0.0] * 4
+            for logs, sums in self._scores(theta, digest):
+                pieces.append(logs)
+                totals = [total + part for total, part in zip(totals, sums, strict=True)]
+            return np.concatenate(pieces), totals
+
+        def summed() -> tuple[tuple, list]:
+            return (), self.problem.hosts.total(*local()[1])
+
+        value, squares, scores, products = self.problem.journal.step(
+            "scores", (theta, outer), summed
+        )[1]
+        resolution = _ROUNDING * np.finfo(precision()).eps * np.sqrt(squares)
+        return Evaluation(
+            theta, float(value), lambda: local()[0], scores, chain, products, resolution
+        )
 
     def bend(self, at: Evaluation, direction: Vector) -> Vector:
         """Minus the Hessian times a unit vector, by a difference of the autodiff gradient.
@@ -208,11 +279,12 @@ class Objective:
         boundary it leaves out the curvature of the map from θ to Σ. That term is zero at the exact
         maximum, and would otherwise pass the gradient's simulation noise on to the standard errors.
         """
-        step = _STEP if self.engine.smooth else _KINKED_STEP
+        short = self.engine.smooth and precision() == "float64"
+        step = _STEP if short else _SINGLE_STEP if self.engine.smooth else _KINKED_STEP
         ends: list[tuple[float, Evaluation]] = []
         for side in (1, -1):
             # A short step needs one side, unless held entries of Σ leave no room there.
-            if not (ends and self.engine.smooth):
+            if not (ends and short):
                 moved = self.evaluate(at.theta + side * step * direction)
                 ends += [(side * step, moved)] * moved.finite
         (ahead, first), (behind, second) = [*ends, (0, at), (-step, at)][:2]
@@ -222,12 +294,18 @@ class Objective:
 
     def score_products(self, theta: Vector, groups: Int[np.ndarray, " N"] | None) -> Matrix:
         """Σ gg', where g sums the weighted scores of a group, or else is one unit's."""
-        chunks, _ = self._scores(theta, lambda w, _, scores, chain: _rows(w, scores) @ chain)
-        if groups is None:
-            return sum((scores.T @ scores for scores in chunks), np.zeros((len(theta),) * 2))
-        sums, done = np.zeros((groups.max() + 1, len(theta))), 0
-        members = groups[self.units.cases[..., 0].ravel()]
-        for scores in chunks:
-            np.add.at(sums, members[done : done + len(scores)], scores)
-            done += len(scores)
-        return sums.T @ sums
+        chain, owners = self._chain(theta), self.units.cases[..., 0]
+
+        def summed() -> tuple[tuple, list]:
+            products = np.zeros((len(theta),) * 2)
+            sums = np.zeros((0 if groups is None else groups.max() + 1, len(theta)))
+            for rows, each in self._scores(
+                theta, lambda rows, _, s: (rows, _rows(self.weight[rows], s) @ chain)
+            ):
+                if groups is None:
+                    products += each.T @ each
+                else:
+                    np.add.at(sums, groups[owners[rows].ravel()], each)
+            return (), [self.problem.hosts.total(products + sums.T @ sums)]
+
+        return self.problem.journal.step("products", (theta,), summed)[1][0]

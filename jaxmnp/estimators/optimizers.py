@@ -35,11 +35,11 @@ def lbfgs(objective: Objective, at: Evaluation, root: Matrix) -> Iterator[Evalua
     state = jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), jax.eval_shape(_LBFGS.init, x))
     while True:
         update, state = _lbfgs_update(-at.gradient @ root, state, x)
-        found = _line_search(objective.evaluate, at, -root @ np.asarray(update))
+        found = _line_search(objective.evaluate, at, -root @ np.asarray(update, float))
         if found is None:
             return
         at, length = found
-        x = x - length * np.asarray(update)
+        x = x - length * np.asarray(update, float)
         yield at
 
 
@@ -56,7 +56,7 @@ def with_optax(
     optimizer: optax.GradientTransformation, objective: Objective, at: Evaluation, root: Matrix
 ) -> Iterator[Evaluation]:
     """A user's optimizer, on the mean negative log-likelihood as a function of θ."""
-    total, loglik = objective.weight.sum(), objective.pure()
+    total, loglik = objective.mass, objective.pure()
     state = optimizer.init(jax.device_put(at.theta))
     while True:
         loss, gradient = -at.value / total, -at.gradient / total
@@ -99,7 +99,7 @@ def _line_search(
     length = min(1.0, (1 + np.abs(at.theta).max()) / np.abs(direction).max())
     for _ in range(25):
         trial = evaluate(at.theta + length * direction)
-        gain = trial.value - at.value
+        gain = _gain(at, trial)
         if trial.finite and gain >= rise * length * slope:
             found = trial, length
             if trial.gradient @ direction <= 0.9 * slope:
@@ -109,4 +109,12 @@ def _line_search(
             # The top of the parabola through what is known, kept well inside the bracket.
             top = slope * length**2 / (2 * (slope * length - gain)) if trial.finite else 0.0
             high, length = length, np.clip(top, 0.9 * low + 0.1 * length, (low + length) / 2)
-    return found if found and found[0].value - at.value > _LEAST_GAIN else None
+    return found if found and _gain(at, found[0]) > _LEAST_GAIN else None
+
+
+def _gain(at: Evaluation, trial: Evaluation) -> float:
+    """Where rounding hides the rise in value, as it does in float32, the slopes still show it."""
+    gain = trial.value - at.value
+    if trial.finite and abs(gain) < at.resolution:
+        return float((at.gradient + trial.gradient) @ (trial.theta - at.theta)) / 2
+    return gain

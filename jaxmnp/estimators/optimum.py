@@ -81,7 +81,8 @@ class Optimum:
     def value_noise(self) -> float:
         """The standard error of the log-likelihood on draws like its own."""
         fresh = np.mean([replicate.per_case for replicate in self.fresh], axis=0)
-        return float(np.linalg.norm(self.objective.weight.ravel() * (fresh - self.own.per_case)))
+        gaps = self.objective.weight.ravel() * (fresh - self.own.per_case)
+        return float(np.sqrt(self.objective.problem.hosts.total(gaps @ gaps)))
 
     @property
     def shortfall(self) -> float:
@@ -131,8 +132,8 @@ class Optimum:
             inner = curvature.covariance() / self.objective.unit
         else:
             inner = curvature.covariance(self.objective.score_products(self.own.theta, groups))
-        if groups is not None:
-            inner *= (groups.max() + 1) / groups.max()
+        if clusters := self.objective.problem.clusters(groups):
+            inner *= clusters / (clusters - 1)
         covariance, flat = self.jacobian @ inner @ self.jacobian.T, self.undetermined
         covariance[flat] = covariance[:, flat] = 0
         covariance[flat, flat] = np.inf

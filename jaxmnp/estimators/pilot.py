@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmnp.data import Design, Layout, dense_blocks
+from jaxmnp.numerics.hosts import Hosts
 
 _STEPS = 200
 # Newton's method stops when it expects to gain less than the first; the second is rounding.
@@ -43,12 +44,14 @@ class _Logit(NamedTuple):
     design: Design
     layout: Layout
     whitening: Float[np.ndarray, "F K"]
+    hosts: Hosts
+    mean_weight: float
 
     def at(self, beta: np.ndarray, basis: np.ndarray) -> _Point:
         """Derivatives are taken along the last point's `basis`, in which they lose no digits."""
         design, size = self.design, basis.shape[1]
-        weight = design.weight / design.weight[design.weight > 0].mean()
-        value, gradient, information = 0.0, np.zeros(size), 1e-10 * np.eye(size)
+        weight = design.weight / self.mean_weight
+        value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
         for rows, x in dense_blocks(design, self.layout):
             x -= x[np.arange(len(x)), design.chosen[rows]][:, None]
             z = (x.reshape(-1, len(basis)) @ basis).reshape(*x.shape[:2], size)
@@ -62,7 +65,8 @@ class _Logit(NamedTuple):
             value -= weight[rows] @ (top + np.log(total))[:, 0]
             gradient -= weight[rows] @ mean[:, 0]
             information += z.T @ z
-        information += 1e-13 * np.trace(information) * np.eye(size)
+        value, gradient, information = self.hosts.total(value, gradient, information)
+        information += (1e-10 + 1e-13 * np.trace(information)) * np.eye(size)
         inverse = np.linalg.inv(np.linalg.cholesky(information))
         gradient, basis = inverse @ gradient, basis @ inverse.T
         return _Point(beta, value, basis @ gradient, float(gradient @ gradient), basis)
@@ -91,6 +95,7 @@ def logit_pilot(
     fixed: Float[np.ndarray, " K"],
     root: Float[np.ndarray, "F F"],
     scale: float,
+    hosts: Hosts,
 ) -> Pilot:
     """Fit the logit. `fixed` is NaN for free coefficients, and `root` whitens their columns.
     The logit's coefficients are `scale` times the model's.
@@ -102,7 +107,8 @@ def logit_pilot(
     if len(root) == 0:
         return Pilot(offset, root, separated)
     select = np.eye(len(fixed))[np.isnan(fixed)]
-    logit = _Logit(design, layout, root @ select)
+    mass, count = hosts.total(design.weight.sum(), np.count_nonzero(design.weight))
+    logit = _Logit(design, layout, root @ select, hosts, mass / count)
     # Fixed coefficients shift the start, but have no say in whether a maximum exists.
     origin = logit.at(0 * offset, select.T @ np.linalg.inv(root))
     top = logit.maximized(origin)
@@ -110,7 +116,7 @@ def logit_pilot(
     if inflated.any() and logit.improved(top).gain > max(_NO_GAIN, 0.01 * top.gain):
         separated = inflated
     else:
-        root = np.linalg.inv(select @ top.basis) / np.sqrt(np.count_nonzero(design.weight))
+        root = np.linalg.inv(select @ top.basis) / np.sqrt(count)
     if offset.any():
         top = logit.maximized(logit.at(top.beta + scale * offset, origin.basis))
     return Pilot(np.where(np.isnan(fixed), top.beta / scale, fixed), root, separated)

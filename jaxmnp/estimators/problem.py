@@ -1,21 +1,28 @@
 """A model, its data and its start, checked and ready for any method."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmnp.data import ChoiceData, Design, Encoding, canonical_order, check_estimable, fingerprint
+from jaxmnp.data import ChoiceData, Design, Encoding, canonical_ranks, check_estimable, fingerprint
+from jaxmnp.estimators import agreement
+from jaxmnp.estimators.checkpoint import Journal
 from jaxmnp.estimators.pilot import logit_pilot
-from jaxmnp.models.identification import check_identified, column_range
+from jaxmnp.models.identification import NotIdentified, check_identified, column_range
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.space import Space
 from jaxmnp.models.specification import Params, Specification
+from jaxmnp.numerics.hosts import ALONE, Hosts
+from jaxmnp.results.result import Result
 from jaxmnp.simulators import engine, probabilities
 from jaxmnp.simulators.base import Simulator
 from jaxmnp.simulators.pairs import Pairs
 from jaxmnp.simulators.units import Units
+
+Fitted = TypeVar("Fitted", bound=Result)
 
 # The logistic distribution is closest to a normal with this standard deviation.
 _LOGISTIC_SCALE = 1.7
@@ -34,6 +41,7 @@ class Problem:
         panel: The person of each case, if some random term ties a person's cases together.
         order: The cases, sorted by what they contain. Draws are dealt in this order, so a result
             depends on neither the order of the rows nor the ids.
+        rank: Each case's place in that order among the cases of all hosts.
         moments: How many free choice probabilities the distinct cases have between them. No more
             parameters than that can be identified.
     """
@@ -51,7 +59,56 @@ class Problem:
     spread: Float[np.ndarray, " K"]
     panel: Int[np.ndarray, " N"] | None
     order: Int[np.ndarray, " N"]
+    rank: Int[np.ndarray, " N"]
     moments: int
+    hosts: Hosts = ALONE
+    journal: Journal = field(default_factory=Journal)
+
+    @cached_property
+    def size(self) -> int:
+        """The cases of positive weight, on all hosts."""
+        return int(self.hosts.total(np.count_nonzero(self.design.weight)))
+
+    @cached_property
+    def unit_rank(self) -> Int[np.ndarray, " N"]:
+        """The `rank` of the first case of each case's person, or without a panel its own."""
+        if self.panel is None:
+            return self.rank
+        first = np.full(self.panel.max() + 1, np.iinfo(int).max)
+        np.minimum.at(first, self.panel, self.rank)
+        return first[self.panel]
+
+    @cached_property
+    def _numbers(self) -> tuple[Int[np.ndarray, " N"], int]:
+        counted, numbers = self.design.weight > 0, np.full(len(self.rank), -1)
+        numbers[counted], count = self.hosts.ranks(self.unit_rank[counted])
+        return numbers, count
+
+    @property
+    def unit_numbers(self) -> Int[np.ndarray, " N"]:
+        """The units of positive weight, numbered from 0 over all hosts; -1 for the others."""
+        return self._numbers[0]
+
+    @property
+    def units(self) -> int:
+        """How many they are."""
+        return self._numbers[1]
+
+    def sampled(self, units: int) -> Int[np.ndarray, " n"]:
+        """This host's cases among so many units drawn at random, the same for any hosts."""
+        drawn = np.random.default_rng(0).permutation(self.units) < units
+        return self.order[np.append(drawn, False)[self.unit_numbers[self.order]]]
+
+    def subset(self, cases: Int[np.ndarray, " n"]) -> "Problem":
+        """With only these cases, which must be whole units and in `order`."""
+        panel = None if self.panel is None else np.unique(self.panel[cases], return_inverse=True)[1]
+        design = Design(*(part[cases] for part in self.design))
+        order, rank = np.arange(len(cases)), self.rank[cases]
+        return replace(self, design=design, panel=panel, order=order, rank=rank)
+
+    def clusters(self, groups: Int[np.ndarray, " N"] | None) -> int | None:
+        """How many there are on all hosts."""
+        return None if groups is None else int(self.hosts.total(groups.max() + 1))
 
     @property
     def subject(self) -> dict[str, Any]:
@@ -60,36 +117,55 @@ class Problem:
         return {name: getattr(self, name) for name in names} | {"fixed": ~np.isnan(self.fixed)}
 
     def check_identified(self) -> None:
-        if self.specification.random:
-            layout, design = self.encoding.layout, self.design
-            check_identified(
-                self.specification, layout, design, self.panel, self.fixed, self.spread
-            )
+        """What one host's rows identify, all hosts' rows do."""
+        if not self.specification.random:
+            return
+        given, fault = (
+            (self.encoding.layout, self.design, self.panel, self.fixed, self.spread),
+            None,
+        )
+        try:
+            check_identified(self.specification, *given)
+        except NotIdentified as error:
+            fault = error
+        if all(self.hosts.said(fault is not None)) and fault:
+            raise fault
+
+    def unchecked(self, result: Fitted) -> Fitted:
+        """Few draws, or a variance that stops at zero, can hide that a model is not identified."""
+        try:
+            self.check_identified()
+        except NotIdentified as error:
+            result.converged, result.warnings = False, (str(error), *result.warnings)
+        return result
 
     def arranged(
         self, simulator: Simulator | None, pairs: Pairs | None = None
     ) -> tuple[engine.Engine, Units]:
         simulator = engine.choose(simulator, self.specification)
-        width = max(1, int(self.design.available.sum(axis=1).max()) - 1)
-        layout = self.encoding.layout
-        return probabilities.arrange(
-            self.specification, layout, simulator, width, self.order, self.panel, pairs
-        )
+        longest = 1 if self.panel is None else np.bincount(self.panel).max()
+        most, longest = self.hosts.largest([self.design.available.sum(axis=1).max(), longest])
+        given = (self.encoding.layout, simulator, max(1, int(most) - 1), self.order, self.panel)
+        joined, units = probabilities.arrange(self.specification, *given, pairs, int(longest))
+        return joined, units.numbered(self.unit_rank, self.rank)
 
 
 def prepare(
-    model: Model, data: ChoiceData, start: Params | None = None, fixed: Params | None = None
+    model: Model,
+    data: ChoiceData,
+    start: Params | None = None,
+    fixed: Params | None = None,
+    hosts: Hosts = ALONE,
 ) -> Problem:
     """Check a model against its data, and find where to start."""
-    specification, encoding = Specification.learn(model, data)
-    design, panel = encoding.encode(data), specification.panel(data)
+    specification, encoding, design, panel = agreement.encode(model, data, hosts)
     held, given = specification.read(fixed, "fixed"), specification.read(start, "start")
     located, signs = specification.split(held)[0], specification.log_signs
-    root = check_estimable(encoding, design, np.isnan(located))
+    root = check_estimable(encoding, design, np.isnan(located), hosts)
     typical = np.where(signs == 0, located, signs * np.exp(np.abs(signs) * located))
     scale = 1.0 if specification.is_logit else _LOGISTIC_SCALE
-    pilot = logit_pilot(design, encoding.layout, typical, root, scale)
-    spread = _spread(specification, encoding, design)
+    pilot = logit_pilot(design, encoding.layout, typical, root, scale, hosts)
+    spread = _spread(specification, encoding, design, hosts)
     space = Space.build(specification, held, pilot.root, spread)
 
     # A size that the logit gives the wrong sign starts small instead.
@@ -107,9 +183,11 @@ def prepare(
         values = specification.complete(np.where(np.isnan(values), automatic, values), "start")
         return space.invert(specification, values)
 
-    counted = design.weight > 0
-    _, distinct = np.unique(fingerprint(design)[counted], return_index=True)
-    moments = int((design.available[counted][distinct].sum(axis=1) - 1).sum())
+    counted, key = design.weight > 0, fingerprint(design, hosts)
+    agreement.check_distinct(data, key, hosts)
+    rank = canonical_ranks(design, panel, key, hosts)
+    _, distinct = np.unique(hosts.gathered(key[counted]), return_index=True)
+    moments = int(hosts.gathered(design.available[counted].sum(axis=1) - 1)[distinct].sum())
     return Problem(
         model=model,
         data=data,
@@ -123,7 +201,9 @@ def prepare(
         separated=pilot.separated,
         spread=spread,
         panel=panel,
-        order=canonical_order(design, panel),
+        order=np.argsort(rank),
+        rank=rank,
+        hosts=hosts,
         # A person's sequence of choices has far more probabilities than their cases do.
         moments=moments if panel is None else len(held),
     )
@@ -139,12 +219,12 @@ def numbered(groups: Int[np.ndarray, " N"], weights: np.ndarray | None) -> Int[n
 
 
 def _spread(
-    specification: Specification, encoding: Encoding, design: Design
+    specification: Specification, encoding: Encoding, design: Design, hosts: Hosts
 ) -> Float[np.ndarray, " K"]:
     """Half the median range within a case of each random coefficient's column; 1 for others."""
     spread = np.ones(len(specification.coefficients))
     for k in (k for bound in specification.bound for k in bound.varied):
-        ranges = column_range(k, specification, encoding.layout, design)
+        ranges = hosts.gathered(column_range(k, specification, encoding.layout, design))
         if (ranges > 0).any():
             spread[k] = np.median(ranges[ranges > 0]) / 2
     return spread

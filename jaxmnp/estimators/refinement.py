@@ -70,18 +70,34 @@ def refine(
 
 def information_at(optimum: Optimum, fine: list[Objective], rng: np.random.Generator) -> Matrix:
     """Minus the Hessian. `fine` are the objectives that gave `optimum.fresh`."""
+    if (part := optimum.objective.part()) is not None and not optimum.on_boundary:
+        return _sampled_information(optimum, part, rng)
     if optimum.on_boundary:
         # The likelihood is so rough there that draws show a peak only at their own top.
         return confirmation.information(optimum.objective, optimum.own.theta, [])
     if not optimum.objective.engine.smooth:
         # Only the few draws that cross a kink feel its curvature.
-        draws = _KINKED_DRAWS // len(optimum.objective.problem.order)
+        draws = _KINKED_DRAWS // optimum.objective.problem.size
         many = fine[0].redrawn(int(np.clip(draws, 2 * optimum.draws, fine[0].capacity)), rng)
         return confirmation.information(many, optimum.own.theta, [])
     rough = optimum.objective.redrawn(max(optimum.draws // 8, min(optimum.draws, LEAST_DRAWS)), rng)
     return confirmation.information(
         rough, optimum.own.theta, list(zip(fine, optimum.fresh, strict=True))
     )
+
+
+def _sampled_information(optimum: Optimum, part: Objective, rng: np.random.Generator) -> Matrix:
+    """The outer product of all the scores, and the Hessian's difference from it in a subsample.
+
+    That difference is small and noisy, so a variable too rare for the subsample still gets its
+    information from the whole.
+    """
+    part = replace(part, held=optimum.objective.held)
+    at = Optimum.at(part, optimum.own.theta, optimum.draws, rng)
+    fine = [at.objective.redrawn(2 * at.draws, rng)]
+    at = replace(at, fresh=[fine[0].evaluate(at.own.theta, outer=True)])
+    excess = information_at(at, fine, rng) - at.fresh[0].outer
+    return optimum.fresh[0].outer + excess * optimum.objective.mass / part.mass
 
 
 def _draws_needed(optimum: Optimum) -> int:

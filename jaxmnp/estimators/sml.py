@@ -11,6 +11,7 @@ from jaxmnp import options
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators import confirmation, diagnosis, optimizers, zeros
 from jaxmnp.estimators.method import Method
+from jaxmnp.estimators.minibatch import ascend
 from jaxmnp.estimators.objective import LEAST_DRAWS, Evaluation, Objective, Vector
 from jaxmnp.estimators.optimum import Optimum
 from jaxmnp.estimators.problem import Problem
@@ -27,6 +28,7 @@ _OPTIMIZERS = {"lbfgs": optimizers.lbfgs, "bhhh": optimizers.bhhh}
 
 # The first climb's draws, and where it stops, in standard errors from the top.
 _ROUGH_DRAWS, _ROUGH = 32, 0.2
+_STEPS = 512
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,9 @@ class SML(Method):
             log-likelihood, and starts afresh in each round.
         starts: How many starts to try; those after the first are random.
         max_iterations: The limit for each start, over all its rounds; by default 1,000, or 20,000
-            for an optax optimizer.
+            for an optax optimizer. With a `batch_size` it is the number of steps, by default 512.
+        batch_size: Take the optax optimizer's steps on batches of about so many people or cases,
+            with fresh draws, and then finish on the whole sample by L-BFGS.
     """
 
     simulator: Simulator | None = None
@@ -51,6 +55,7 @@ class SML(Method):
     optimizer: str | optax.GradientTransformation = "lbfgs"
     starts: int = 1
     max_iterations: int | None = None
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
         if self.simulator is not None:
@@ -72,9 +77,20 @@ class SML(Method):
         options.whole_number("starts", self.starts)
         if self.max_iterations is not None:
             options.whole_number("max_iterations", self.max_iterations, 0)
+        if self.batch_size is not None:
+            options.whole_number("batch_size", self.batch_size)
+            if isinstance(self.optimizer, str) or self.starts > 1 or self.max_iterations == 0:
+                raise ModelError(
+                    "batch_size= needs one start, some iterations, and an optax optimizer, as in "
+                    "SML(optimizer=optax.adam(0.05), batch_size=512)."
+                )
 
     def _check(self, problem: Problem) -> None:
         choose(self.simulator, problem.specification)
+        if problem.hosts.count > 1 and not (isinstance(self.optimizer, str) or self.batch_size):
+            raise ModelError(
+                "On several hosts, an optax optimizer needs batch_size=. Give one, or use 'lbfgs'."
+            )
 
     def _estimate(
         self,
@@ -111,15 +127,15 @@ def estimate(
     )
     params, gain = optimum.corrected() if simulator.draws is None else (optimum.params, 0.0)
     converged, messages = diagnosis.verdict(optimum, search, error)
-    if groups is not None:
-        messages += diagnosis.few_clusters(int(groups.max()) + 1, len(problem.start))
+    if clusters := problem.clusters(groups):
+        messages += diagnosis.few_clusters(clusters, len(problem.start))
     details = Details(
         method="Simulated maximum likelihood" if objective.dimension else "Maximum likelihood",
         simulator=_describe(objective, optimum.draws),
         boundary=diagnosis.boundary_words(optimum),
         by_person=objective.engine.panel,
         errors=errors,
-        clusters=None if groups is None else int(groups.max()) + 1,
+        clusters=clusters,
         starts=starts,
     )
     return Result(
@@ -142,7 +158,15 @@ def maximize(
     method: SML, objective: Objective, rng: np.random.Generator, progress: Progress
 ) -> tuple[Search, Optimum, tuple[float, ...]]:
     """The search, where it ended, and if there were several starts, the heights of all."""
-    search, theta, heights = _best_start(method, objective, rng, progress)
+    objective.warm()
+    if method.batch_size is None:
+        search, theta, heights = _best_start(method, objective.part() or objective, rng, progress)
+    else:
+        assert not isinstance(method.optimizer, str)
+        steps = method.max_iterations or _STEPS
+        path = ascend(method.optimizer, objective, method.batch_size, steps, rng, progress)
+        search, theta, heights = _search(SML(), progress), path[-1], []
+        search.path, search.budget = path, search.budget + len(path)
     optimum = refine(search, objective, theta, rng, progress)
     return search, optimum, tuple(height * objective.unit for height in heights)
 
@@ -155,29 +179,27 @@ def _describe(objective: Objective, draws: int) -> str:
     return f"{name}, {draws:,} {objective.simulator.points} draws{centred}"
 
 
-def _best_start(
-    method: SML, objective: Objective, rng: np.random.Generator, progress: Progress
-) -> tuple[Search, Vector, list[float]]:
-    """Climb roughly from each start. Return the best, and if there are several, their heights."""
-
+def _search(method: SML, progress: Progress) -> Search:
     def show(objective: Objective, at: Evaluation) -> None:
         draws = (
             f"{objective.points.draws} draws, " if objective.points and objective.dimension else ""
         )
         progress.say(f"Maximizing: {draws}log-likelihood {at.value * objective.unit:,.3f}")
 
-    def new_search() -> Search:
-        given = method.max_iterations
-        if isinstance(method.optimizer, str):
-            return Search(
-                _OPTIMIZERS[method.optimizer], True, 1000 if given is None else given, show
-            )
-        optimizer = partial(optimizers.with_optax, method.optimizer)
-        return Search(optimizer, False, 20_000 if given is None else given, show)
+    given = method.max_iterations
+    if isinstance(method.optimizer, str):
+        return Search(_OPTIMIZERS[method.optimizer], True, 1000 if given is None else given, show)
+    optimizer = partial(optimizers.with_optax, method.optimizer)
+    return Search(optimizer, False, 20_000 if given is None else given, show)
 
+
+def _best_start(
+    method: SML, objective: Objective, rng: np.random.Generator, progress: Progress
+) -> tuple[Search, Vector, list[float]]:
+    """Climb roughly from each start. Return the best, and if there are several, their heights."""
     draws = objective.simulator.draws or LEAST_DRAWS
     rough, finer = objective.redrawn(min(draws, _ROUGH_DRAWS), rng), objective.redrawn(draws, rng)
-    search, automatic = new_search(), objective.problem.automatic_start
+    search, automatic = _search(method, progress), objective.problem.automatic_start
     end = search.climb(rough, objective.problem.start, _ROUGH, provisional=True)[1]
     # A wild start can end on a plateau, lower than where the automatic one begins.
     by_user = not (search.exhausted or np.array_equal(automatic, objective.problem.start))
@@ -191,7 +213,7 @@ def _best_start(
     judge, found = objective.redrawn(2 * draws, rng), []
     for start in [None, *others]:
         if start is not None:
-            search = new_search()
+            search = _search(method, progress)
             theta = search.climb(rough, start, _ROUGH, provisional=True)[1].theta
         theta = search.climb(finer, off_boundary(objective, theta), _ROUGH / 4)[1].theta
         found.append((search, theta, judge.adapted(theta).evaluate(theta).value))

@@ -36,7 +36,7 @@ def held_at_zero(
             break
         held = objective.held | (np.arange(len(theta)) == k)
         trial, top = search.climb(replace(objective, held=held), theta * ~held, tolerance)
-        seen = replace(judge, blocks=trial.blocks).evaluate(top.theta).value
+        seen = replace(judge, planned=trial.planned).evaluate(top.theta).value
         if seen > value - COST:
             objective, theta, value = trial, top.theta, seen
             found = objective, theta

@@ -14,6 +14,7 @@ from jaxmnp.data import Design, Layout
 from jaxmnp.errors import ModelError, listing
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utilities import Utilities, Values, utility
+from jaxmnp.numerics.devices import computing
 
 _SAMPLE, _CONTRASTS, _RANK = 128, 16, 1e-8
 
@@ -64,7 +65,7 @@ def check_identified(
             for t, b in zip(specification.random, specification.bound, strict=True)
         ]
     )
-    with jax.enable_x64(True):
+    with computing():
         moments, slopes = _moments(
             specification.utilities(layout),
             values(point),

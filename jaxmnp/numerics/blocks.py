@@ -1,8 +1,7 @@
-"""Cases in blocks: the one place that pads them, sums over them and spreads them over cores."""
+"""Cases in blocks: the one place that pads them, sums over them and hands them to devices."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -12,23 +11,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxmnp.numerics.devices import compiled, local_devices, on_cpu, spread, workers
+
 T = TypeVar("T")
 
 # With a batch of draws, this many cases fit a CPU's cache and hide the cost of starting a kernel.
 BLOCK = 64
 # Blocks handed to a core at a time.
 _CHUNK = 8
-_CPU_OPTIONS = {
-    # XLA leaves AVX-512 unused unless asked; other processors ignore the request.
-    "xla_cpu_prefer_vector_width": 512,
-    # Splitting kernels this small over threads costs several times what it saves.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
+# Of an accelerator's memory, for one chunk.
+_MEMORY_SHARE = 0.25
 
 
-def block_positions(order: Int[np.ndarray, " N"], size: int = BLOCK) -> Int[np.ndarray, "blocks B"]:
+def block_positions(order: Int[np.ndarray, " N"]) -> Int[np.ndarray, "blocks B"]:
     """Positions in blocks of equal size; the last position repeats to fill the last block."""
-    size = min(size, len(order))
+    size = min(BLOCK, len(order))
     return np.pad(order, (0, -len(order) % size), mode="edge").reshape(-1, size)
 
 
@@ -58,10 +55,10 @@ def _sum_blocks_jvp(primals: tuple, tangents: tuple, *, term: Callable) -> tuple
     return values.sum(), sum(((g * t).sum() for g, t in pairs), jnp.zeros((), values.dtype))
 
 
-def _chunk(term: Callable, shared: PyTree, blocks: PyTree, first: Array, count: Array) -> PyTree:
+def _in_turn(term: Callable, shared: PyTree, blocks: PyTree, count: Array) -> PyTree:
     @jax.jit  # traced once for both uses below
     def one(k: Array) -> PyTree:
-        return term(shared, jax.tree.map(lambda x: x[first + k], blocks))
+        return term(shared, jax.tree.map(lambda x: x[k], blocks))
 
     def fill(k: Array, out: PyTree) -> PyTree:
         return jax.tree.map(lambda whole, part: whole.at[k].set(part), out, one(k))
@@ -72,45 +69,34 @@ def _chunk(term: Callable, shared: PyTree, blocks: PyTree, first: Array, count: 
     return lax.fori_loop(start, count, fill, empty)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _at_once(term: Callable, shared: PyTree, blocks: PyTree, count: Array) -> PyTree:
+    return jax.vmap(lambda block: term(shared, block))(blocks)
 
 
-def compiled(function: Callable, **settings: Any) -> Callable:
-    """`jax.jit`, for a function that runs on one core of a CPU, or on an accelerator."""
-    anywhere = jax.jit(function, **settings)
-    on_cpu = jax.jit(function, compiler_options=_CPU_OPTIONS, **settings)
-    return lambda *args: (on_cpu if jax.default_backend() == "cpu" else anywhere)(*args)
+_CHUNKS = {True: compiled(_in_turn, static_argnums=0), False: compiled(_at_once, static_argnums=0)}
 
 
-_compiled_chunk = compiled(_chunk, static_argnums=0)
+def _chunk_sizes(term: Callable, shared: PyTree, blocks: PyTree, total: int) -> tuple[int, int]:
+    """How many blocks a chunk has room for, and how many it takes."""
+    share = -(-total // len(workers()))
+    if on_cpu():
+        return _CHUNK, min(_CHUNK, share // 4 + 1)
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), blocks)
+    leaves, structure = jax.tree.flatten((jax.eval_shape(lambda x: x, shared), one))
+    free = (local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+    fitting = max(1, int(_MEMORY_SHARE * free / _working_set(term, structure, tuple(leaves))))
+    room = min(2 ** (fitting.bit_length() - 1), 2 ** (share - 1).bit_length())
+    return room, room
 
 
-def _in_this_precision(task: Callable[..., T]) -> Callable[..., T]:
-    x64 = jax.enable_x64.value
-
-    def run(*arguments: Any) -> T:
-        with jax.enable_x64(x64):  # the setting is local to a thread
-            return task(*arguments)
-
-    return run
-
-
-def in_background(task: Callable[[], T]) -> Callable[[], T]:
-    """Start a task, such as a compilation, on another core. What is returned waits for it."""
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(_in_this_precision(task))
-    pool.shutdown(wait=False)
-    return future.result
-
-
-def on_cores(task: Callable[[Any], T], items: Iterable) -> Iterator[T]:
-    """`map(task, items)`, run on all cores, and yielded in order."""
-    pool = ThreadPoolExecutor(_cores() if jax.default_backend() == "cpu" else 1)
-    try:
-        yield from pool.map(_in_this_precision(task), items)
-    finally:
-        pool.shutdown(cancel_futures=True)
+@functools.lru_cache(maxsize=64)
+def _working_set(term: Callable, structure: Any, leaves: tuple) -> int:
+    """The bytes that one block takes, as the compiler counts them."""
+    arguments = (*jax.tree.unflatten(structure, leaves), np.int32(1))
+    use: Any = (
+        jax.jit(_at_once, static_argnums=0).lower(term, *arguments).compile().memory_analysis()
+    )
+    return use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes + 1
 
 
 def map_blocks(
@@ -118,38 +104,35 @@ def map_blocks(
     shared: PyTree,
     blocks: PyTree,
     digest: Callable[[slice, PyTree], T],
-    used: int | None = None,
 ) -> Iterator[T]:
     """Compile `term(shared, block)`, run it on every block, and yield a digest of each chunk.
 
-    `digest` gets a chunk's slice of the blocks and its outputs, as NumPy arrays. Chunks run on all
-    cores but come back in order, so the result does not depend on how many there are. If only
-    so many blocks are `used`, the rest are padding.
+    The blocks stay in the host's memory, and go to the devices a chunk at a time: in turn on each
+    core of a CPU, whose cache holds one, and all at once on an accelerator. `digest` gets a chunk's
+    slice of the blocks and its outputs, as NumPy arrays.
     """
-    total = used or len(jax.tree.leaves(blocks)[0])
-    size = min(_CHUNK, -(-total // 8) + 1)
-    shared, blocks = jax.device_put((shared, blocks))
-    # Compiling here keeps the threads from each doing it, and lets Ctrl-C through.
-    _compiled_chunk(term, shared, blocks, np.int32(0), np.int32(0))
+    blocks, shared = jax.tree.map(np.asarray, blocks), jax.device_put(shared)
+    total, chunk = len(jax.tree.leaves(blocks)[0]), _CHUNKS[on_cpu()]
+    room, size = _chunk_sizes(term, shared, blocks, total)
+
+    def outputs(first: int, count: int) -> PyTree:
+        rows = np.minimum(np.arange(first, first + room), total - 1)
+        return chunk(term, shared, jax.tree.map(lambda x: x[rows], blocks), np.int32(count))
 
     def run(first: int) -> T:
         count = min(size, total - first)
-        out = _compiled_chunk(term, shared, blocks, np.int32(first), np.int32(count))
-        return digest(
-            slice(first, first + count), jax.tree.map(lambda x: np.asarray(x)[:count], out)
-        )
+        found = jax.tree.map(lambda x: np.asarray(x)[:count], outputs(first, count))
+        return digest(slice(first, first + count), found)
 
-    return on_cores(run, range(0, total, size))
+    return spread(run, range(0, total, size), lambda: outputs(0, 0))
 
 
-def gather_blocks(
-    term: Callable[[PyTree, PyTree], Any], shared: PyTree, blocks: PyTree, used: int | None = None
-) -> Any:
-    """The outputs of `term` for every block, stacked, as NumPy arrays. Padding gets zeros."""
-    total = len(jax.tree.leaves(blocks)[0])
-
-    def joined(*parts: np.ndarray) -> np.ndarray:
-        padding = np.zeros((total - (used or total), *parts[0].shape[1:]), parts[0].dtype)
-        return np.concatenate([*parts, padding])
-
-    return jax.tree.map(joined, *map_blocks(term, shared, blocks, lambda _, out: out, used))
+def gather_blocks(term: Callable[[PyTree, PyTree], Any], shared: PyTree, blocks: PyTree) -> Any:
+    """The outputs of `term` for every block, stacked, as NumPy arrays."""
+    total, whole = len(jax.tree.leaves(blocks)[0]), None
+    for rows, part in map_blocks(term, shared, blocks, lambda *found: found):
+        if whole is None:
+            whole = jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), part)
+        for into, x in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            into[rows] = x
+    return whole

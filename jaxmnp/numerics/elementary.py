@@ -1,8 +1,9 @@
 """Polynomials, and float64 `exp` and `log` as plain arithmetic.
 
 XLA's own float64 versions are not vectorized, or not well, on the CPU. These are, and they fuse
-with their neighbours. `benchmarks/special.py` measures the gain. Only the exponent goes through
-bit operations, so autodiff of any order is right without a custom rule.
+with their neighbours. `benchmarks/special.py` measures the gain. An accelerator, or float32, gets
+the built-in ones. Only the exponent goes through bit operations, so autodiff of any order is right
+without a custom rule.
 """
 
 import math
@@ -11,6 +12,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
+
+from jaxmnp.numerics.devices import on_cpu
 
 _LN2 = math.log(2)
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -31,9 +34,13 @@ def polynomial(coefficients: Sequence[float], x: Float[Array, "*S"]) -> Float[Ar
     return horner(coefficients[::2]) + x * horner(coefficients[1::2])
 
 
+def _tuned(x: Array) -> bool:
+    return x.dtype == jnp.float64 and on_cpu()
+
+
 def exp(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
     """e^x for x < 709. In float64 it levels off at e^-700 rather than reach zero."""
-    if x.dtype != jnp.float64:
+    if not _tuned(x):
         return lax.exp(x)
     x = jnp.where(x < -700, -700, x)
     k = lax.round(x * (1 / _LN2), lax.RoundingMethod.TO_NEAREST_EVEN)
@@ -44,7 +51,7 @@ def exp(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
 
 def log(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
     """The logarithm of a positive number below 1e307; meaningless for any other."""
-    if x.dtype != jnp.float64:
+    if not _tuned(x):
         return lax.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     k = (bits - _SQRT_HALF_BITS) >> 52

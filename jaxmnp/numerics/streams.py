@@ -34,10 +34,12 @@ class Stream(NamedTuple):
         return Stream(scramble(mixed + self.key + np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)))
 
     def uniform(self, *shape: int) -> Float[Array, "*shape"]:
-        counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-        return fraction(
-            scramble(scramble(counter ^ self.key[0]) ^ self.key[1]), jnp.result_type(float)
-        )
+        return self.at(jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+
+    def at(self, counter: UInt32[Array | np.ndarray, "*S"]) -> Float[Array, "*S"]:
+        """The uniforms that have these numbers."""
+        bits = scramble(scramble(counter ^ jnp.asarray(self.key[0])) ^ self.key[1])
+        return fraction(bits, jnp.result_type(float))
 
     def normal(self, *shape: int) -> Float[Array, "*shape"]:
         return normal.ndtri(self.uniform(*shape))

@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 from jaxmnp import options
 from jaxmnp.data import ChoiceData, canonical_order
 from jaxmnp.numerics.blocks import gather_blocks
+from jaxmnp.numerics.devices import computing
 from jaxmnp.numerics.points import make_points
 from jaxmnp.simulators import engine, probabilities
 from jaxmnp.simulators.probabilities import Shared
@@ -53,7 +54,7 @@ def log_likelihood(
     rows, rng, logs = fit._predictive(_POSTERIOR_DRAWS), options.generator(seed, "held out"), []
     rows = np.resize(rows, (max(len(rows) // _REPLICATES, 1) * _REPLICATES, rows.shape[1]))
     draws = max(64, _DRAWS // len(rows))
-    with jax.enable_x64(True):
+    with computing():
         shared = [
             Shared(joined, jax.tree.map(lambda x: x[None], specification.values(row)))
             for row in (fit._params, *rows)

@@ -14,7 +14,8 @@ from jaxmnp import options
 from jaxmnp.data import Design, Layout
 from jaxmnp.errors import warn_of
 from jaxmnp.models.specification import Specification
-from jaxmnp.numerics.blocks import BLOCK, gather_blocks
+from jaxmnp.numerics.blocks import gather_blocks
+from jaxmnp.numerics.devices import computing
 from jaxmnp.numerics.points import make_points
 from jaxmnp.simulators import engine, probabilities
 from jaxmnp.simulators.base import Simulator
@@ -22,9 +23,8 @@ from jaxmnp.simulators.probabilities import Shared
 from jaxmnp.simulators.units import Block
 
 DRAWS = 1024
-# Each alternative of each case is a choice to simulate. They go this many at a time, padded, so
-# that all data of a model share one compiled function.
-_CHOICES = 32 * BLOCK
+# Cells of the design to hold at a time, with each case repeated for each of its alternatives.
+_CELLS = 2**22
 
 
 class Prediction(NamedTuple):
@@ -95,36 +95,32 @@ class Predictor:
         """The draws are aimed for the first row. `fresh` gives each row draws of its own."""
         specification = self.specification
         simulator, count = engine.choose(self.simulator, specification), design.available.shape[1]
-        size = max(_CHOICES, count)
-        # As many rivals as any case could have, so that the draws don't depend on the data.
-        joined, units = probabilities.arrange(
-            specification, self.layout, simulator, count - 1, np.arange(size)
-        )
         rng, draws = options.generator(self.seed, "predict"), simulator.draws or draws
-        with jax.enable_x64(True):
-            points = [
-                make_points(simulator.points, joined.dimension, draws, rng, max(draws, DRAWS))
-                for _ in (rows if fresh else rows[:1])
-            ]
         values = [jax.tree.map(lambda x: x[None], specification.values(row)) for row in rows]
-        for first in range(0, len(design.chosen), size // count):
-            cases = slice(first, first + size // count)
+        step, points = max(1, _CELLS // (count * (count + sum(x[0].size for x in design)))), None
+        for first in range(0, len(design.chosen), step):
+            cases = slice(first, first + step)
             case, chosen = np.nonzero(design.available[cases])
-            source, choice = np.resize(first + case, size), np.resize(chosen, size).astype(np.int32)
-            choices = Design(*(part[source] for part in design))._replace(chosen=choice)
-            blocks, used = joined.blocks(choices, units), -(-len(case) // units.place.shape[1])
-            moves = tangent and tuple(part[source][units.cases] for part in tangent[:3])
-            with jax.enable_x64(True):
-                blocks, moves = jax.device_put((blocks._replace(place=0 * blocks.place), moves))
+            choices = Design(*(x[first + case] for x in design))._replace(
+                chosen=chosen.astype(np.int32)
+            )
+            # As many rivals as any case could have, so that the draws don't depend on the data.
+            given = (self.layout, simulator, count - 1, np.arange(len(case)))
+            joined, units = probabilities.arrange(specification, *given)
+            blocks = joined.blocks(choices, units._replace(place=0 * units.place))
+            moves = tangent and tuple(x[first + case][units.cases] for x in tangent[:3])
+            with computing():
+                points = points or [
+                    make_points(simulator.points, joined.dimension, draws, rng, max(draws, DRAWS))
+                    for _ in (rows if fresh else rows[:1])
+                ]
                 if joined.adapts:
-                    plan = gather_blocks(
-                        probabilities.plan, Shared(joined, values[0]), blocks, used
-                    )
-                    blocks = blocks._replace(plan=jax.device_put(plan))
+                    plan = gather_blocks(probabilities.plan, Shared(joined, values[0]), blocks)
+                    blocks = blocks._replace(plan=plan)
             for k, own in enumerate(values):
                 shared, term = Shared(joined, own, points[k * fresh]), _slopes if moves else _logs
-                with jax.enable_x64(True):
-                    found = gather_blocks(term, shared, (blocks, moves), used)
+                with computing():
+                    found = gather_blocks(term, shared, (blocks, moves))
                 logs, slopes = np.full(design.available[cases].shape, -np.inf), None
                 logs[case, chosen] = found[0].ravel()[: len(case)]
                 if moves:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,22 @@ from jaxmnp.results.uncertainty import Delta, Sample
 from jaxmnp.simulators.base import Simulator
 
 
+class Totals(NamedTuple):
+    """What a summary says of the data. `counted` are the cases of positive weight."""
+
+    counted: float
+    weight: float
+    llnull: float
+    people: float
+
+    @classmethod
+    def of(cls, data: ChoiceData) -> "Totals":
+        weights = np.ones(len(data)) if data.weights is None else data.weights
+        llnull = float(-weights @ np.log(data.available.sum(axis=1)))
+        people = 0 if data.panel is None else data.panel.max() + 1
+        return cls(float(np.count_nonzero(weights)), float(weights.sum()), llnull, float(people))
+
+
 @dataclass(frozen=True)
 class Details:
     """How a fit was made, for its summary.
@@ -28,7 +45,7 @@ class Details:
     `starts` has the height that each start reached, and `boundary` the words for each parameter
     that ended there. `facts` are further lines for the head of the summary. A composite likelihood
     has a `penalty`, its effective number of parameters. `approximation` is MACML's error in the
-    log-likelihood and in the estimates.
+    log-likelihood and in the estimates. `totals` are those of all hosts, if there were several.
     """
 
     method: str
@@ -41,6 +58,7 @@ class Details:
     facts: tuple[tuple[str, str], ...] = ()
     penalty: float | None = None
     approximation: tuple[float, float] = (0.0, 0.0)
+    totals: tuple[float, ...] | None = None
 
     @property
     def frequencies(self) -> bool:
@@ -133,7 +151,7 @@ class Result:
     @property
     def nobs(self) -> int:
         """The number of cases of positive weight."""
-        return int(np.count_nonzero(self._weights))
+        return int(self._totals.counted)
 
     @property
     def df_model(self) -> int:
@@ -143,7 +161,7 @@ class Result:
     @property
     def llnull(self) -> float:
         """The log-likelihood if every available alternative were equally likely."""
-        return float(-self._weights @ np.log(self._data.available.sum(axis=1)))
+        return self._totals.llnull
 
     @property
     def composite(self) -> bool:
@@ -175,12 +193,14 @@ class Result:
     @property
     def bic(self) -> float:
         """The sample size is the sum of the weights, where they are read as frequencies."""
-        size = max(self.nobs, self._weights.sum()) if self._details.frequencies else self.nobs
+        size = max(self.nobs, self._totals.weight) if self._details.frequencies else self.nobs
         return np.nan if self.composite else float(np.log(size)) * self.df_model - 2 * self.llf
 
     @property
-    def _weights(self) -> np.ndarray:
-        return np.ones(len(self._data)) if self._data.weights is None else self._data.weights
+    def _totals(self) -> Totals:
+        return (
+            Totals.of(self._data) if self._details.totals is None else Totals(*self._details.totals)
+        )
 
     @property
     def error_covariance(self) -> pd.DataFrame:

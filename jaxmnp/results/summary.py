@@ -93,9 +93,9 @@ def _model_facts(fit: "Result", base: str) -> list[tuple[str, str]]:
     details, data = fit._details, fit._data
     cases = f"{fit.nobs:,}"
     if data.panel is not None:
-        cases += f", from {data.panel.max() + 1:,} people"
+        cases += f", from {fit._totals.people:,.0f} people"
     if data.weights is not None:
-        cases += f", with weights that sum to {data.weights.sum():,.6g}"
+        cases += f", with weights that sum to {fit._totals.weight:,.6g}"
     return [
         ("Formula", fit.model.formula),
         ("Alternatives", f"{listing(data.alternatives, 8)} (base: {base})"),

@@ -15,6 +15,7 @@ from jaxmnp.data import ChoiceData, canonical_order
 from jaxmnp.errors import ModelError
 from jaxmnp.models.utilities import Utilities
 from jaxmnp.numerics.blocks import gather_blocks, map_blocks
+from jaxmnp.numerics.devices import computing
 from jaxmnp.numerics.points import make_points
 from jaxmnp.simulators import engine, mixture, probabilities
 from jaxmnp.simulators.probabilities import Shared
@@ -40,7 +41,7 @@ def coefficient_draws(fit: "Result") -> Callable[[np.ndarray], Float[np.ndarray,
     half = ndtri(qmc.Sobol(size, bits=52, rng=0).random(_POPULATION_DRAWS // 2)).T
 
     def draws(row: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
+        with computing():
             return np.asarray(
                 _coefficients(utilities, specification.values(row), np.hstack([half, -half]))
             )
@@ -114,7 +115,7 @@ def person_coefficients(
         canonical_order(design, owners),
         owners,
     )
-    with jax.enable_x64(True):
+    with computing():
         points = make_points(
             "sobol", joined.dimension, _PERSON_DRAWS, options.generator(0, "people")
         )

@@ -15,6 +15,7 @@ from jaxmnp.data import ChoiceData, Design
 from jaxmnp.errors import DataError, ModelError, listing, suggestion, warn_of
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.blocks import block_positions, gather_blocks
+from jaxmnp.numerics.devices import computing
 from jaxmnp.numerics.points import BATCH, make_points
 from jaxmnp.results.substitution import POSTERIOR_DRAWS, estimates, labels
 from jaxmnp.results.tastes import coefficient_draws
@@ -193,13 +194,13 @@ def consumer_surplus(
     def root(row: np.ndarray) -> np.ndarray | None:
         if specification.is_logit:
             return None
-        with jax.enable_x64(True):
+        with computing():
             factor = np.asarray(jnp.linalg.cholesky(specification.covariance(row)))
         return np.insert(factor, specification.base, 0, axis=0)
 
     def statistic(rows: np.ndarray, draws: int) -> np.ndarray:
         rng, found = options.generator(0, "surplus"), []
-        with jax.enable_x64(True):
+        with computing():
             points = make_points("sobol", dimension, 4 * draws if dimension else BATCH, rng, 4096)
             placed = jax.device_put(blocks)
             for row in rows:

@@ -10,10 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from jaxmnp.data import Design, Layout
 from jaxmnp.models.space import Space
+from jaxmnp.numerics.hosts import ALONE, Hosts
 
 # A person's slot costs about this many lanes more than it has.
 _SLOT_COST = 0.5
@@ -27,7 +28,10 @@ class Moments(NamedTuple):
 
 
 class Augmented(eqx.Module):
-    """The data, in S × B lanes: B slots, each with S occasions of one person.
+    """The data, in lanes: on each of some devices B slots, each with S occasions of one person.
+
+    JAX's own sharding turns sums over lanes into sums over devices and hosts. What belongs to
+    people, and not to lanes, is whole on every device.
 
     A lane that holds no case has no weight, no features and no available alternative. Free
     coefficients are in the whitened form of `Space`, and are called `linear`.
@@ -39,6 +43,8 @@ class Augmented(eqx.Module):
         gram: The weighted products of the features.
         incidence: Z.
         person: Of each slot. Without a panel, each case is a person.
+        number: Of each lane's case. It selects the lane's draws, wherever that lies.
+        shards: The devices that the lanes are spread over.
     """
 
     features: Float[Array, "F L"]
@@ -52,7 +58,9 @@ class Augmented(eqx.Module):
     weight: Float[Array, " L"]
     person: Int[Array, " B"]
     person_weight: Float[Array, " I"]
+    number: UInt32[Array, " L"]
     base: int = eqx.field(static=True)
+    shards: int = eqx.field(static=True)
 
     @property
     def contrasts(self) -> Float[np.ndarray, "D J"]:
@@ -91,17 +99,24 @@ class Augmented(eqx.Module):
         square = moments.square - mixed - mixed.T + change @ self.gram @ change.T
         return self.contrasts @ square @ self.contrasts.T
 
+    @property
+    def _grid(self) -> tuple[int, int, int]:
+        return self.shards, len(self.weight) // len(self.person), len(self.person) // self.shards
+
     def by_person(self, values: Float[Array, "*S L"]) -> Float[Array, "*S I"]:
         """Sums over each person's occasions."""
-        slots = values.reshape(*values.shape[:-1], -1, len(self.person)).sum(-2)
-        if len(self.person) == len(self.person_weight):
+        lead = values.shape[:-1]
+        slots = values.reshape(*lead, *self._grid).sum(-2).reshape(*lead, len(self.person))
+        if self.shards == 1 and len(self.person) == len(self.person_weight):
             return slots
         total = jnp.zeros((*slots.shape[:-1], len(self.person_weight)), slots.dtype)
-        return total.at[..., self.person].add(slots, indices_are_sorted=True)
+        return total.at[..., self.person].add(slots)
 
     def by_lane(self, values: Shaped[Array, "*S I"]) -> Shaped[Array, "*S L"]:
         """Each person's value in all their lanes."""
-        return jnp.tile(values[..., self.person], len(self.weight) // len(self.person))
+        lead, (shards, _, slots) = values.shape[:-1], self._grid
+        each = values[..., self.person].reshape(*lead, shards, 1, slots)
+        return jnp.broadcast_to(each, (*lead, *self._grid)).reshape(*lead, len(self.weight))
 
     def random_part(self, effects: Float[Array, "M I"]) -> Float[Array, "J L"]:
         """Zb."""
@@ -114,18 +129,29 @@ def augment(
     layout: Layout,
     space: Space,
     incidence: Float[np.ndarray, "N J M"],
-    order: Int[np.ndarray, " N"],
-    panel: Int[np.ndarray, " N"] | None,
+    rank: Int[np.ndarray, " N"],
+    unit: Int[np.ndarray, " N"],
     copies: int = 1,
-) -> tuple[Augmented, Int[np.ndarray, " I"]]:
-    """The cases of positive weight, in the given order, and one case of each person.
+    hosts: Hosts | None = None,
+) -> Augmented:
+    """`rank` numbers the cases, and `unit` their people, with -1 for a case to leave out. With
+    `hosts`, the lanes are spread over all their devices.
 
     Several `copies` of the people, which share their weight, give a small sample several draws in
     one sweep. Person i of the first copy is person i + I/copies of the next.
     """
-    cases, person, firsts = _lanes(order[design.weight[order] > 0], panel)
-    person = (person + len(firsts) * np.arange(copies)[:, None]).ravel()
-    cases, firsts = np.tile(cases, copies).ravel(), np.tile(firsts, copies)
+    shards, spreading, hosts = len(hosts.devices()) if hosts else 1, hosts, hosts or ALONE
+    people, numbers = (int(x) + 1 for x in hosts.largest([unit.max(), rank.max()]))
+    grid = _slots(rank, unit, hosts)
+    copy, grid = np.arange(copies).repeat(len(grid)), np.tile(grid, (copies, 1))
+    local = shards // hosts.count
+    spare = local * int(hosts.largest(-(-len(grid) // local))) - len(grid)
+    copy, grid = np.pad(copy, (0, spare)), np.pad(grid, ((0, spare), (0, 0)), constant_values=-1)
+    person = np.where(grid[:, 0] >= 0, unit[grid[:, 0]], 0) + people * copy
+    cases, number = (
+        x.reshape(local, -1, grid.shape[1]).swapaxes(1, 2).ravel()
+        for x in (grid, rank[grid] + numbers * copy[:, None])
+    )
     available = design.available[cases] & (cases >= 0)[:, None]
 
     def centred(columns: np.ndarray) -> np.ndarray:
@@ -137,27 +163,34 @@ def augment(
     def typical(columns: np.ndarray) -> np.ndarray:
         """An unavailable alternative may have any value, but an outlier would slow the chains."""
         mask = available[..., None]
-        return np.where(mask, columns, (columns * mask).sum(0) / np.maximum(mask.sum(0), 1))
+        total, count = hosts.total((columns * mask).sum(0), mask.sum(0))
+        return np.where(mask, columns, total / np.maximum(count, 1))
 
     parts = (centred(design.generic[cases]), design.case[cases], typical(design.specific[cases]))
     features = np.concatenate([x.reshape(len(cases), -1).T for x in parts]) * (cases >= 0)
     index = _index(layout, len(space.offset))
     cells = np.array(np.nonzero(index < len(space.offset)), np.int32)
     weight, used = design.weight[cases] * (cases >= 0) / copies, index[tuple(cells)]
-    arrays = dict(
+    lanes = dict(
         features=features,
-        cells=cells,
-        offset=np.asarray(space.offset)[used],
-        basis=np.asarray(space.basis)[used],
-        gram=features * weight @ features.T,
         incidence=np.moveaxis(centred(incidence[cases]), 0, -1),
         available=available.T,
         chosen=np.where(cases >= 0, design.chosen[cases], -1).astype(np.int32),
         weight=weight,
         person=person.astype(np.int32),
-        person_weight=design.weight[firsts] / copies,
+        number=number.astype(np.uint32),
     )
-    return Augmented(**jax.device_put(arrays), base=space.base), firsts
+    person_weight = np.zeros(people)
+    person_weight[unit[unit >= 0]] = design.weight[unit >= 0] / copies
+    whole = dict(
+        cells=cells,
+        offset=np.asarray(space.offset)[used],
+        basis=np.asarray(space.basis)[used],
+        gram=hosts.total(features * weight @ features.T),
+        person_weight=np.tile(hosts.total(person_weight), copies),
+    )
+    lanes = spreading.sharded(lanes) if spreading else jax.device_put(lanes)
+    return Augmented(**lanes, **jax.device_put(whole), base=space.base, shards=shards)
 
 
 def _index(layout: Layout, count: int) -> Int[np.ndarray, "J F"]:
@@ -168,21 +201,17 @@ def _index(layout: Layout, count: int) -> Int[np.ndarray, "J F"]:
     return np.hstack([generic.reshape(size, -1), layout.case, specific.reshape(size, -1)])
 
 
-def _lanes(
-    order: Int[np.ndarray, " N"], panel: Int[np.ndarray, " N"] | None
-) -> tuple[Int[np.ndarray, "S B"], Int[np.ndarray, " B"], Int[np.ndarray, " I"]]:
-    """The case in each lane or -1, the person of each slot, and each person's first case."""
-    if panel is None:
-        return order[None], np.arange(len(order)), order
-    _, seen, inverse = np.unique(panel[order], return_index=True, return_inverse=True)
-    person = np.argsort(np.argsort(seen))[inverse]
-    grouped, counts = order[np.argsort(person, kind="stable")], np.bincount(person)
+def _slots(rank: np.ndarray, unit: np.ndarray, hosts: Hosts) -> Int[np.ndarray, "B S"]:
+    """The case in each occasion of each slot, or -1."""
+    grouped = np.lexsort((rank, unit))[np.count_nonzero(unit < 0) :]
+    counts = np.unique(unit[grouped], return_counts=True)[1]
+    everyone = hosts.gathered(counts)
     length = min(
-        range(1, min(counts.max(), 64) + 1),
-        key=lambda s: (-(-counts // s)).sum() * (s + _SLOT_COST),
+        range(1, min(everyone.max(), 64) + 1),
+        key=lambda s: (-(-everyone // s)).sum() * (s + _SLOT_COST),
     )
     slots, starts = -(-counts // length), np.cumsum(counts) - counts
     cases = np.full(slots.sum() * length, -1)
     shift = (np.cumsum(slots) - slots) * length - starts
-    cases[np.repeat(shift, counts) + np.arange(len(order))] = grouped
-    return cases.reshape(-1, length).T, np.repeat(np.arange(len(counts)), slots), grouped[starts]
+    cases[np.repeat(shift, counts) + np.arange(len(grouped))] = grouped
+    return cases.reshape(-1, length)

@@ -1,6 +1,6 @@
 """Gibbs chains, run side by side in short segments, and the record of the sweeps that are kept."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxmnp.numerics.blocks import compiled, on_cores
+from jaxmnp.numerics.devices import compiled, spread
+from jaxmnp.numerics.hosts import fetch
 from jaxmnp.numerics.streams import Stream
 from jaxmnp.samplers import gibbs
 from jaxmnp.samplers.target import State, Target
@@ -96,36 +97,47 @@ class Chains:
         sweeps = np.asarray(kept)
         return sweeps[sweeps // kept.step % stride == 0]
 
-    def run(self, target: Target, kept: range) -> Iterator["Chains"]:
-        """Go on to the last of the `kept` sweeps, and yield the chains after each segment."""
+    def run(self, target: Target, kept: range, journal: Callable) -> Iterator["Chains"]:
+        """Go on to the last of the `kept` sweeps, and yield the chains after each segment.
+
+        Each segment is taken through `journal`, which is `Journal.step`.
+        """
         chains, first, pictured = self, self.states[0], self._pictured(kept)
-        length = int(_UTILITIES / (first.utilities.size * (1 + len(first.effects)))) + 1
+        length = int(_UTILITIES / (target.data.available.size * (1 + len(first.effects)))) + 1
         # Even a stop that is not used costs a pass over the state.
         size = int(np.clip(_MOST_EFFECTS // 8 // max(1, first.effects.size), 1, _STOPS))
         size = min(size, length)
-        # Compiling here keeps the threads from each doing it, and lets Ctrl-C through.
-        _segment(target, first, self.streams[0], np.zeros((size, 2), np.int32))
         while chains.sweeps < kept[-1]:
             ahead = kept[max(0, (chains.sweeps - kept.start) // kept.step + 1) :][:size]
             stops = np.unique(np.minimum(ahead, chains.sweeps + length))
-            ends = np.pad(np.append(chains.sweeps, stops), (0, size - len(stops)), "edge")
-            spans = np.column_stack([ends[:-1], ends[1:]]).astype(np.int32)
-            advance = partial(_advance, target, spans, len(stops))
-            results = on_cores(advance, zip(chains.states, chains.streams, strict=True))
-            states, outputs = zip(*results, strict=True)
-            draws, effects = jax.tree.map(lambda *x: np.stack(x), *outputs)
+            segment = partial(chains._segment, target, stops, size, np.isin(stops, pictured))
+            states, (*draws, effects) = journal("chains", (stops,), segment, chains.states)
             chains = Chains(
                 states,
                 chains.streams,
                 int(stops[-1]),
-                (*chains.draws, Record(stops, draws).at(ahead)),
-                (*chains.effects, Record(stops, effects).at(pictured)),
+                (*chains.draws, Record(stops, Draw(*draws)).at(ahead)),
+                (*chains.effects, Record(stops[np.isin(stops, pictured)], effects)),
             )
             yield chains
 
+    def _segment(
+        self, target: Target, stops: np.ndarray, size: int, pictured: np.ndarray
+    ) -> tuple[tuple, list]:
+        """The states at the last stop, the parts of `Draw` at each, and the pictured effects."""
+        ends = np.pad(np.append(self.sweeps, stops), (0, size - len(stops)), "edge")
+        spans = np.column_stack([ends[:-1], ends[1:]]).astype(np.int32)
 
-def _advance(
-    target: Target, spans: np.ndarray, count: int, chain: tuple[State, Stream]
-) -> tuple[State, PyTree]:
-    state, outputs = _segment(target, *chain, spans)
-    return state, jax.tree.map(lambda x: np.asarray(x)[:count], outputs)
+        def advance(k: int, spans: np.ndarray = spans) -> tuple[State, tuple]:
+            state, (draws, effects) = _segment(target, self.states[k], self.streams[k], spans)
+            draws, effects = jax.tree.map(lambda x: x[: len(stops)], fetch((draws, effects)))
+            return state, (*draws, effects[pictured])
+
+        chains = range(len(self.states))
+        # Chains that span devices take turns, or they would wait for each other.
+        if target.data.shards > 1:
+            results = list(map(advance, chains))
+        else:
+            results = list(spread(advance, chains, lambda: advance(0, 0 * spans)))
+        states, outputs = zip(*results, strict=True)
+        return states, [np.stack(part) for part in zip(*outputs, strict=True)]

@@ -72,7 +72,9 @@ def sweep(target: Target, state: State, stream: Stream) -> State:
                 with_row(mean, j, row(mean, j) + shift),
                 linear + shift * target.constants[j],
             )
-        utilities = latent.draw(utilities, mean, own @ inverse @ contrasts, j, limit, here.fork(1))
+        utilities = latent.draw(
+            utilities, mean, own @ inverse @ contrasts, j, limit, here.fork(1).at(data.number)
+        )
         return utilities, mean, linear, inverse
 
     mean = data.mean(state.linear) + data.random_part(state.effects)

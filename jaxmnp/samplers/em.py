@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.models.covariance_maps import FLOOR
 from jaxmnp.models.space import Space
-from jaxmnp.numerics.blocks import compiled
+from jaxmnp.numerics.devices import compiled
 from jaxmnp.numerics.streams import Stream
 from jaxmnp.samplers import latent
 from jaxmnp.samplers.augmented import Augmented, Moments

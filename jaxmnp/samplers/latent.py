@@ -38,7 +38,7 @@ def sweep(
     def one(k: Array, utilities: Array) -> Array:
         j = drawn[k]
         limit = Limit.of(data, utilities, j)
-        return draw(utilities, mean, row(precision, j), j, limit, stream.fork(j))
+        return draw(utilities, mean, row(precision, j), j, limit, stream.fork(j).at(data.number))
 
     utilities = lax.fori_loop(0, len(drawn), one, utilities)
     return utilities - utilities[data.base]
@@ -71,7 +71,7 @@ def draw(
     weights: Float[Array, " J"],
     j: Int[Array, ""],
     limit: Limit,
-    stream: Stream,
+    uniform: Float[Array, " L"],
 ) -> Float[Array, "J L"]:
     """Draw row j from its truncated normal, by inversion. `weights` is the precision's row j."""
     (sign, bound), variance = limit, 1 / row(weights, j)
@@ -81,7 +81,7 @@ def draw(
     utilities = with_row(utilities, j, centre)
     centre = row(utilities, j)
     b = jnp.minimum((bound - centre) * (1 / scale), CERTAIN)
-    z = normal.truncated(b, stream.uniform(len(b)))
+    z = normal.truncated(b, uniform)
     return with_row(utilities, j, sign * jnp.minimum(centre + scale * z, bound))
 
 
@@ -90,3 +90,15 @@ def contradicts(data: Augmented, utilities: Float[Array, "J L"]) -> Bool[Array, 
     offered = (jnp.where(a, u, -jnp.inf) for a, u in zip(data.available, utilities, strict=True))
     chosen = sum(jnp.where(data.chosen == j, utility, 0) for j, utility in enumerate(utilities))
     return reduce(jnp.maximum, offered) > chosen
+
+
+def agreeing(data: Augmented, utilities: Float[Array, "J L"]) -> Float[Array, "J L"]:
+    """Swapping the best utility with the chosen one's makes them agree with the choice."""
+    rows, offered = (
+        jnp.arange(len(utilities))[:, None],
+        jnp.where(data.available, utilities, -jnp.inf),
+    )
+    best, chosen = (rows == offered.argmax(0)) & (data.chosen >= 0), rows == data.chosen
+    top, own = ((mask * utilities).sum(0) for mask in (best, chosen))
+    swapped = jnp.where(chosen, top, jnp.where(best, own, utilities))
+    return swapped - swapped[data.base]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmnp.numerics.blocks import compiled
+from jaxmnp.numerics.devices import compiled
 from jaxmnp.numerics.streams import Stream
 from jaxmnp.samplers.augmented import Moments
 from jaxmnp.samplers.em import Draw, Regression, Sampler

@@ -116,6 +116,7 @@ def arrange(
     width: int,
     order: Int[np.ndarray, " N"],
     panel: Int[np.ndarray, " N"] | None,
+    longest: int | None = None,
 ) -> tuple[Engine, units.Units]:
     """The engine and the units, for cases in the given order. `panel` is None for single cases."""
     groups: dict[str, tuple[int, ...]] = {}
@@ -136,7 +137,8 @@ def arrange(
         arranged = units.people(order, panel, whole=bool(roles.tracked))
         if not roles.tracked and (roles.inner or (rule.dimension(width) and not rule.own_net)):
             # Each occasion's noise multiplies the others', so longer panels need less of it.
-            inner_draws = simulator.inner_draws or (BATCH if np.bincount(panel).max() > 8 else 8)
+            longest = longest or np.bincount(panel).max()
+            inner_draws = simulator.inner_draws or (BATCH if longest > 8 else 8)
     smooth = rule.smooth and all(bound.smooth for bound in specification.bound)
     # A censored coefficient's posterior has a plateau, which draws around its mode would miss.
     peaked = bool(roles.outer) and all(specification.bound[k].smooth for k in roles.outer)

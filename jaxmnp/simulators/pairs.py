@@ -25,16 +25,21 @@ def choose_pairs(
     order: Int[np.ndarray, " N"],
     panel: Int[np.ndarray, " N"],
     which: str | int | None,
-    rng: np.random.Generator,
+    keys: Float[np.ndarray, " N"],
 ) -> Pairs:
-    """`which` is "all", "adjacent", the most pairs for one person, or None for the default."""
+    """`which` is "all", "adjacent", the most pairs for one person, or None for the default.
+
+    Random `keys` shuffle each person's cases.
+    """
     _, seen, person = np.unique(panel[order], return_index=True, return_inverse=True)
     person = np.argsort(np.argsort(seen))[person]
     grouped, counts = order[np.argsort(person, kind="stable")], np.bincount(person)
     starts, pairs, weights = np.cumsum(counts) - counts, [], []
     for count in np.unique(counts):
         cases = grouped[starts[counts == count, None] + np.arange(count)]
-        cases = np.sort(cases) if which == "adjacent" else rng.permuted(cases, axis=1)
+        cases = np.take_along_axis(
+            cases, np.argsort(cases if which == "adjacent" else keys[cases]), 1
+        )
         pattern = _pattern(count, which)
         pairs.append(cases[:, pattern].reshape(-1, 2))
         weights.append(np.full(len(pairs[-1]), max(count, 2) / 2 / len(pattern)))

@@ -37,10 +37,14 @@ def arrange(
     order: Int[np.ndarray, " N"],
     panel: Int[np.ndarray, " N"] | None = None,
     pairs: Pairs | None = None,
+    longest: int | None = None,
 ) -> tuple[Engine, Units]:
-    """The engine and the units, for cases in the given order. `panel` is None for single cases."""
+    """The engine and the units, for cases in the given order. `panel` is None for single cases.
+
+    `longest` is the most cases that one person has, on any host.
+    """
     if not isinstance(simulator, Approximation):
-        return engines.arrange(specification, layout, simulator, width, order, panel)
+        return engines.arrange(specification, layout, simulator, width, order, panel, longest)
     if panel is not None and pairs is None:
         raise ModelError(
             f"{type(simulator).__name__} cannot take all of a person's choices at once. Fit their "

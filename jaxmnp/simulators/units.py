@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.data import Design
-from jaxmnp.numerics.blocks import BLOCK, block_positions
+from jaxmnp.numerics.blocks import BLOCK
 
 # A slot costs about this many occasions over those that it holds.
 _SLOT_COST, _LONGEST_SLOT, _LEAST_SLOTS = 2, 24, 16
@@ -59,6 +59,15 @@ class Units(NamedTuple):
     first: Bool[np.ndarray, "blocks B"]
     # For a composite likelihood: pairs of slots, and their weights.
     pairs: tuple[Int[np.ndarray, "blocks 2 P"], Float[np.ndarray, "blocks P"]] | None = None
+    # Numbers for the occasions, if not their positions.
+    row: Int[np.ndarray, "blocks B S"] | None = None
+
+    def numbered(self, of_unit: Int[np.ndarray, " N"], of_case: Int[np.ndarray, " N"]) -> "Units":
+        """With numbers, and so draws, that do not depend on the layout or on other hosts' rows."""
+        owner, spare = self.cases[..., 0], -1 - np.arange(self.place.size).reshape(self.place.shape)
+        return self._replace(
+            place=np.where(owner >= 0, of_unit[owner], spare), row=of_case[self.cases]
+        )
 
     @property
     def split(self) -> bool:
@@ -68,7 +77,7 @@ class Units(NamedTuple):
 
 def single_cases(order: Int[np.ndarray, " N"], size: int = BLOCK) -> Units:
     """Each case as a unit, in the given order."""
-    positions = block_positions(order, size)
+    positions = np.pad(order, (0, -len(order) % size)).reshape(-1, size)
     place = np.arange(positions.size).reshape(positions.shape)
     return Units(np.where(place < len(order), positions, -1)[..., None], place, place < len(order))
 
@@ -117,11 +126,18 @@ def list_rivals(
 def make_blocks(design: Design, units: Units, width: int, tilts: int, centres: int) -> Block:
     """The blocks, with a plan that adapts nothing."""
     blocked = Design(*(part[units.cases] for part in design))
+    # Only differences count, and a level that all alternatives share would cost float32 its digits.
+    own = np.take_along_axis(blocked.generic, blocked.chosen[..., None, None], axis=3)
+    np.subtract(blocked.generic, own, out=blocked.generic, where=blocked.available[..., None])
     rivals = list_rivals(design.available, design.chosen, width)[units.cases]
     rivals[units.cases < 0] = blocked.chosen[units.cases < 0][:, None]
     shape = units.place.shape
     root = np.tile(np.eye(centres), (*shape, 1, 1))
     plan = (rivals, np.zeros((*shape, tilts)), np.zeros((*shape, centres)), root)
-    row = np.arange(units.cases.size, dtype=np.int32).reshape(units.cases.shape)
-    numbers = (blocked.weight[..., 0] * units.first, units.place.astype(np.int32), row)
+    row = np.arange(units.cases.size).reshape(units.cases.shape) if units.row is None else units.row
+    numbers = (
+        blocked.weight[..., 0] * units.first,
+        units.place.astype(np.int32),
+        row.astype(np.int32),
+    )
     return Block(blocked, Plan(*plan), *numbers)  # type: ignore[arg-type]

@@ -14,6 +14,7 @@ from jaxmnp.models.components import Heteroscedastic
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.specification import Params, Specification
 from jaxmnp.models.utilities import Utilities, Values
+from jaxmnp.numerics.devices import computing
 
 
 def simulate(model: Model, data: ChoiceData, params: Params, *, seed: int = 0) -> ChoiceData:
@@ -47,7 +48,7 @@ def simulate(model: Model, data: ChoiceData, params: Params, *, seed: int = 0) -
             ]
             for term, bound in zip(specification.random, specification.bound, strict=True)
         ]
-        with jax.enable_x64(True):
+        with computing():
             total += np.asarray(_random_part(utilities, values, design, np.concatenate(eta)))
     return data.with_choices(np.where(design.available, total, -np.inf).argmax(axis=1))
 

@@ -17,7 +17,7 @@ from scipy import stats
 import jaxmnp as jm
 from jaxmnp.estimators.gibbs_setup import make_target, start_chains
 from jaxmnp.estimators.problem import prepare
-from jaxmnp.numerics.blocks import compiled
+from jaxmnp.numerics.devices import compiled
 from jaxmnp.numerics.streams import Stream
 from jaxmnp.samplers import gibbs, latent, moves
 from jaxmnp.samplers.target import State
@@ -123,7 +123,7 @@ def features(linear, covariance, spread):
 def largest_drift(model, prior, accelerate, count=4, fixed=None, spoil=lambda target: target):
     """The largest z statistic for a change in a feature's mean or spread."""
     problem = prepare(model, small_data(count), fixed=fixed)
-    target = make_target(problem, prior, accelerate)[0]
+    target = make_target(problem, prior, accelerate)
     starts = draw_prior(problem, prior, target, np.random.default_rng(1))
     keys = jax.random.split(jax.random.key(2), REPLICATES)
     ends = jax.tree.map(np.asarray, alternate(spoil(target), starts, keys))
@@ -193,7 +193,7 @@ def test_the_test_notices_one_degree_of_freedom_too_many():
 def test_a_translation_keeps_every_residual():
     """Also an unavailable alternative's, whose error is too small for Geweke's test to see."""
     problem = prepare(PANEL, small_data())
-    target = make_target(problem, normalized(), True)[0]
+    target = make_target(problem, normalized(), True)
     chains = start_chains(problem, target, 1, np.random.default_rng(0))
     (old,), (stream,), data = chains.states, chains.streams, target.data
     new = jax.jit(moves.translate)(target, old, stream)
@@ -209,7 +209,7 @@ def test_a_translation_keeps_every_residual():
 
 def test_a_standard_deviation_does_not_start_at_zero():
     problem = prepare(PANEL, small_data(), start={"sd.x": 0})
-    target = make_target(problem, normalized(), True)[0]
+    target = make_target(problem, normalized(), True)
     (state,) = start_chains(problem, target, 1, np.random.default_rng(0)).states
     assert np.linalg.eigvalsh(state.spread)[0] > 1e-4
 
@@ -218,7 +218,7 @@ def test_unavailable_alternatives_do_not_pin_the_coefficients():
     """The utilities' information on whitened coefficients sets the length of a Gibbs step."""
     table = exact.frame()
     problem = prepare(jm.Probit("0 | 1 | x"), exact.read(table.assign(x=table["x"] + 100)))
-    data = make_target(problem, jm.NormalizedPrior(), True)[0].data
+    data = make_target(problem, jm.NormalizedPrior(), True).data
     precision = data.precision(problem.specification.default_covariance)
     information = data.regression(data.moments(jnp.zeros(data.available.shape)), precision)[0]
     assert np.linalg.cond(information) < 5
@@ -227,6 +227,6 @@ def test_unavailable_alternatives_do_not_pin_the_coefficients():
 def test_the_improper_prior_suits_a_binary_probit():
     target = make_target(
         prepare(jm.Probit("x"), small_data(2)), jm.IdentifiedPrior.improper(), True
-    )[0]
+    )
     assert target.errors is None
     assert not target.precision.any()

@@ -30,7 +30,7 @@ def data():
     p = prepare(jm.Probit("x | 0", base=1, covariance=jm.Independent()), read)
     with jax.enable_x64(True):
         arguments = (p.design, p.encoding.layout, p.space, np.zeros((5, 4, 0)), np.arange(5))
-        return augment(*arguments, None, COPIES)[0]
+        return augment(*arguments, np.arange(5), COPIES)
 
 
 @jax.jit(static_argnums=2)

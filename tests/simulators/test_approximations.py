@@ -122,7 +122,7 @@ def test_it_stays_a_probability_with_a_finite_gradient(seed, spread):
 def test_pairs_are_distinct_weighted_and_all_placed(counts, which):
     rng = np.random.default_rng(0)
     panel = rng.permutation(np.repeat(np.arange(len(counts)), counts))
-    pairs = choose_pairs(rng.permutation(len(panel)), panel, which, rng)
+    pairs = choose_pairs(rng.permutation(len(panel)), panel, which, rng.random(len(panel)))
     person, counts = panel[pairs.cases[:, 0]], np.array(counts)
     assert (panel[pairs.cases[:, 1]] == person).all()
     assert len(np.unique(np.sort(pairs.cases), axis=0)) == len(person)

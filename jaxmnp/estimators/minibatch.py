@@ -1,0 +1,109 @@
+"""Stochastic gradient ascent over batches of people, with fresh draws at every step."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float, UInt32
+
+from jaxmnp.errors import ModelError
+from jaxmnp.estimators.likelihood import weighted_sum
+from jaxmnp.estimators.objective import Objective, Vector
+from jaxmnp.estimators.progress import Progress
+from jaxmnp.models.space import Space
+from jaxmnp.numerics.devices import compiled, on_cpu
+from jaxmnp.simulators.probabilities import Shared, plan
+from jaxmnp.simulators.units import Block
+
+# Noise from the draws is small beside that from the batch, so a few are enough.
+_DRAWS = 32
+# Steps in one compiled call.
+_SEGMENT = 16
+
+
+def _steps(
+    optimizer: optax.GradientTransformation,
+    space: Space,
+    shared: Shared,
+    state: tuple[Float[Array, " T"], optax.OptState],
+    batches: Block,
+    salts: UInt32[Array, "steps D"],
+) -> tuple[tuple, Float[Array, "steps T"]]:
+    def step(state: tuple, batch: tuple[Block, Array]) -> tuple[tuple, Array]:
+        (theta, memory), (blocks, salt) = state, batch
+        points = eqx.tree_at(lambda p: p.salt, shared.points, salt)
+
+        def at(theta: Array) -> Shared:
+            return Shared(shared.engine, jax.tree.map(lambda x: x[None], space(theta)), points)
+
+        def one(block: Block) -> tuple[Array, Array]:
+            block = block._replace(plan=plan(at(theta), block))
+            return jax.value_and_grad(lambda t: weighted_sum(at(t), block))(theta)
+
+        sums = lax.map(one, blocks) if on_cpu() else jax.vmap(one)(blocks)
+        value, gradient = (-x.sum(0) / blocks.weight.sum() for x in sums)
+        update, memory = optax.with_extra_args_support(optimizer).update(
+            gradient, memory, theta, value=value, grad=gradient
+        )
+        return (theta + update, memory), theta + update
+
+    return lax.scan(step, state, (batches, salts))
+
+
+_compiled_steps = compiled(_steps, static_argnums=0)
+
+
+def ascend(
+    optimizer: optax.GradientTransformation,
+    objective: Objective,
+    size: int,
+    steps: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> list[Vector]:
+    """θ after each step on about `size` people or cases, and last the mean of the later half."""
+    problem, (own,) = objective.problem, rng.spawn(1)
+    counted = problem.order[problem.design.weight[problem.order] > 0]
+    sample = problem.subset(counted)
+    engine, units = replace(sample, order=own.permutation(len(counted))).arranged(
+        objective.simulator
+    )
+    blocks = engine.blocks(sample.design, units)
+    count = int(np.clip(round(size * len(units.first) / units.first.sum()), 1, len(units.first)))
+    points = objective.redrawn(min(objective.simulator.draws or _DRAWS, _DRAWS), own).points
+    shared, theta = jax.device_put((Shared(engine, None, points), problem.start))  # type: ignore
+    state, path, waiting = (theta, optimizer.init(theta)), [], np.zeros(0, int)
+    progress.say("Minibatch ascent")
+    for first in range(0, steps, _SEGMENT):
+        while len(waiting) < _SEGMENT * count:
+            waiting = np.append(waiting, own.permutation(len(units.first)))
+        picked, waiting = np.split(waiting, [_SEGMENT * count])
+        salts = own.integers(2**32, size=(_SEGMENT, engine.dimension), dtype=np.uint32)
+
+        def segment(
+            state: tuple = state, picked: np.ndarray = picked, salts: np.ndarray = salts
+        ) -> tuple:
+            batches = jax.tree.map(lambda x: x[picked.reshape(_SEGMENT, count)], blocks)
+            try:
+                state, thetas = _compiled_steps(
+                    optimizer, problem.space, shared, state, batches, salts
+                )
+            except TypeError as error:
+                if "value_fn" not in str(error):
+                    raise
+                raise ModelError(
+                    "A line search needs the same objective from step to step, which minibatches "
+                    "lack. Use an optimizer such as optax.adam(0.05), or leave out batch_size=."
+                ) from None
+            return state, [np.asarray(thetas, float)]
+
+        state, (thetas,) = problem.journal.step("minibatch", (picked, salts), segment, state)
+        path += list(thetas[: steps - first])
+        progress.tick(len(path) - first, "steps")
+    mean = problem.hosts.total(np.mean(path[len(path) // 2 :], axis=0)) / problem.hosts.count
+    if not np.isfinite(mean).all():
+        raise ModelError("The minibatch steps overflowed. Give the optimizer a smaller step.")
+    return [*path, mean]

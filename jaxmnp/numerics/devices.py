@@ -1,0 +1,102 @@
+"""Where, and in what precision, compiled work runs: the one place that knows of devices."""
+
+import os
+import queue
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+PRECISIONS = ("float64", "float32")
+_CPU_OPTIONS = {
+    # XLA leaves AVX-512 unused unless asked; other processors ignore the request.
+    "xla_cpu_prefer_vector_width": 512,
+    # Splitting kernels this small over threads costs several times what it saves.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+def precision() -> str:
+    """JAX's, in this thread."""
+    return PRECISIONS[not jax.enable_x64.value]
+
+
+@contextmanager
+def computing(precision: str = "float64") -> Iterator[None]:
+    """For this thread alone. Accelerators would otherwise round matrix products to a few digits."""
+    with ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(precision == "float64"))
+        if precision == "float32":
+            stack.enter_context(jax.default_matmul_precision("highest"))
+        elif jax.default_backend() == "tpu":
+            stack.enter_context(jax.default_device(local_devices()[0]))
+        yield
+
+
+def local_devices() -> list[Any]:
+    """Those of this host. A TPU has no float64, so that goes to the CPU."""
+    lacking = jax.default_backend() == "tpu" and jax.enable_x64.value
+    return jax.local_devices(backend="cpu" if lacking else None)
+
+
+def on_cpu() -> bool:
+    return local_devices()[0].platform == "cpu"
+
+
+def compiled(function: Callable, **settings: Any) -> Callable:
+    """`jax.jit`, for a function that runs on one core of a CPU, or on an accelerator."""
+    anywhere = jax.jit(function, **settings)
+    for_cpu = jax.jit(function, compiler_options=_CPU_OPTIONS, **settings)
+    return lambda *args: (for_cpu if on_cpu() else anywhere)(*args)
+
+
+def workers() -> list[Any]:
+    """A device for each thread that should run at once. None stands for the only one."""
+    if len(devices := local_devices()) > 1:
+        return devices
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return [None] * ((cores or 1) if on_cpu() else 1)
+
+
+def in_background(task: Callable[[], T]) -> Callable[[], T]:
+    """Start a task, such as a compilation, on another core. What is returned waits for it."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(computing(precision())(task))
+    pool.shutdown(wait=False)
+    return future.result
+
+
+def spread(task: Callable[[Any], T], items: Iterable, warm: Callable[[], object]) -> Iterator[T]:
+    """`map(task, items)` on all local devices, or on all of a CPU's cores, yielded in order.
+
+    A task's arrays move to the device that runs it, so its result does not depend on how many there
+    are. `warm` compiles what the tasks need, which keeps the threads of one device from each doing
+    it, and lets Ctrl-C through.
+    """
+    seats, setting = workers(), precision()
+    free: queue.SimpleQueue = queue.SimpleQueue()
+    for device in seats:
+        free.put(device)
+    if seats[0] is None:
+        warm()
+
+    def run(item: Any) -> T:
+        device = free.get()
+        try:
+            with ExitStack() as stack:
+                stack.enter_context(computing(setting))
+                if device is not None:
+                    stack.enter_context(jax.default_device(device))
+                return task(item)
+        finally:
+            free.put(device)
+
+    pool = ThreadPoolExecutor(len(seats))
+    try:
+        yield from pool.map(run, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
