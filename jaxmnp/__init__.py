@@ -34,6 +34,7 @@ from jaxmnp.simulators.mvn import mvn_cdf, mvn_logcdf
 from jaxmnp.simulators.solow_joe import SolowJoe
 from jaxmnp.simulators.stern import Stern
 from jaxmnp.studies.simulate import simulate
+from jaxmnp.studies.study import bootstrap, study
 
 __version__ = "0.1.0"
 
@@ -76,6 +77,7 @@ __all__ = [
     "SolowJoe",
     "Stern",
     "UnidentifiedPrior",
+    "bootstrap",
     "bvn_cdf",
     "bvn_logcdf",
     "compare",
@@ -89,4 +91,5 @@ __all__ = [
     "read_long",
     "read_wide",
     "simulate",
+    "study",
 ]

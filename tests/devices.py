@@ -28,7 +28,9 @@ FITS = {
 def results(names, host=None):
     """173 people, who divide evenly among neither hosts nor devices."""
     table = quadrature.panel_frame(601)
-    drawn = jm.simulate(MIXED, exact.read(table, panel="person"), quadrature.COEFFICIENTS | {"sd.x": 1})
+    drawn = jm.simulate(
+        MIXED, exact.read(table, panel="person"), quadrature.COEFFICIENTS | {"sd.x": 1}
+    )
     table["y"] = np.eye(3, dtype=bool)[drawn.chosen].ravel()
     if host is not None:
         table = table[(table["person"] % 3 == 0) == host]
@@ -36,7 +38,9 @@ def results(names, host=None):
         warnings.simplefilter("ignore", jm.FitWarning)
         data = exact.read(table, panel="person")
         fits = {name: jm.fit(FITS[name][0], data, FITS[name][1], progress=False) for name in names}
-    return {name: [*fit.params, *fit.bse, fit.llf, fit.nobs, fit.llnull] for name, fit in fits.items()}
+    return {
+        name: [*fit.params, *fit.bse, fit.llf, fit.nobs, fit.llnull] for name, fit in fits.items()
+    }
 
 
 if __name__ == "__main__":

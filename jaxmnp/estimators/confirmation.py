@@ -25,13 +25,22 @@ def information(
     base = rough.evaluate(theta)
     size = len(base.theta)
     matrix = np.reshape([rough.bend(base, unit) for unit in np.eye(size)], (size, size))
+    return remeasured(matrix, fine if rough.dimension else ())
+
+
+def remeasured(
+    matrix: Matrix, fine: Sequence[tuple[Objective, Evaluation]], slack: float = 1
+) -> Matrix:
+    """`slack` multiplies the error let be off the diagonal, where it matters at second order."""
+    size = len(matrix)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     matrix, steady = np.diag(values), 0
-    for k in range(size if fine and rough.dimension else 0):
+    for k in range(size if fine else 0):
         columns = []
         for objective, at in fine:
             columns.append(objective.bend(at, vectors[:, k]) @ vectors)
             scale = np.sqrt(np.abs(columns[0][k] * np.diag(matrix)))
+            scale *= np.where(np.arange(size) == k, 1, slack)
             if agrees := (np.abs(columns[0] - matrix[k]) <= _CURVATURE_ERROR * scale).all():
                 break
         matrix[k] = matrix[:, k] = np.mean(columns, axis=0)

@@ -16,6 +16,7 @@ from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.models.covariance import Full
 from jaxmnp.models.space import Space
+from jaxmnp.numerics.devices import placed
 from jaxmnp.numerics.hosts import fetch
 from jaxmnp.numerics.streams import Stream
 from jaxmnp.samplers import effects, em
@@ -28,13 +29,15 @@ _FIRST_DRAWS = 16_000
 # Utilities drawn between two looks at the progress line and at Ctrl-C.
 _SEGMENT_WORK = 10_000_000
 # The chain starts at zero, far from its law.
-_BURN_IN = 20
+BURN_IN = 20
 # The share of the draws, counted back from the last, whose iterates are averaged.
 _AVERAGED = 0.7
 
 
-def regression(problem: Problem, copies: int, accelerated: bool) -> em.Regression:
-    """The problem as the samplers see it."""
+def regression(
+    problem: Problem, copies: int, accelerated: bool, spread: bool = True
+) -> em.Regression:
+    """The problem as the samplers see it; if `spread`, over all devices."""
     specification, space, layout = problem.specification, problem.space, problem.encoding.layout
     coefficients, entries, terms = specification.split(problem.fixed)
     structure = effects.Structure.of(specification)
@@ -42,7 +45,15 @@ def regression(problem: Problem, copies: int, accelerated: bool) -> em.Regressio
     absent = terms[scales] == 0
     incidence = effects.incidence(specification, layout, problem.design) * ~absent
     numbers = (problem.rank, problem.unit_numbers)
-    data = augment(problem.design, layout, space, incidence, *numbers, copies, problem.hosts)
+    data = augment(
+        problem.design,
+        layout,
+        space,
+        incidence,
+        *numbers,
+        copies,
+        problem.hosts if spread else None,
+    )
     shifts, moves = effects.translations(specification, space)
     kept = ~shifts[absent].any(axis=0)
     model = em.Regression(
@@ -58,7 +69,7 @@ def regression(problem: Problem, copies: int, accelerated: bool) -> em.Regressio
         accelerated=accelerated,
         scale_free=not np.nan_to_num(np.append(coefficients, terms[scales])).any(),
     )
-    return jax.device_put(model)
+    return placed(model)
 
 
 def copies_for(problem: Problem, draws: int | None = None) -> int:
@@ -112,13 +123,18 @@ class Run:
     """
 
     def __init__(
-        self, problem: Problem, draws: int | None, accelerated: bool, rng: np.random.Generator
+        self,
+        problem: Problem,
+        draws: int | None,
+        accelerated: bool,
+        rng: np.random.Generator,
+        spread: bool = True,
     ) -> None:
         self.problem, self.copies = problem, copies_for(problem, draws)
-        self.model = regression(problem, self.copies, accelerated)
+        self.model = regression(problem, self.copies, accelerated, spread)
         first = max(2, round(_FIRST_DRAWS / (problem.size * self.copies)))
         self.sweeps = first if draws is None else draws // self.copies
-        self._discarded = 0 if accelerated else em.DISCARDED
+        self.discarded = 0 if accelerated else em.DISCARDED
         self._stream = Stream.of(rng)
         state, params = self._start(problem.start)
         self.done = _Done(state, (params[None],), (np.zeros(1, int),))
@@ -134,7 +150,7 @@ class Run:
         if model.closed_terms:
             terms = self.problem.specification.split(params)[2]
         utilities = jnp.zeros_like(model.data.available, float)
-        return jax.device_put(em.State(em.Iterate(linear, kernel, terms), utilities)), params
+        return placed(em.State(em.Iterate(linear, kernel, terms), utilities)), params
 
     def restart(self, theta: Vector) -> None:
         self.done = replace(self.done, state=self._start(theta)[0], since=self.done.iterations)
@@ -153,15 +169,15 @@ class Run:
     @property
     def cost(self) -> int:
         """Of the next iteration, whose M-step is about as dear as a sweep."""
-        return self.sweep_cost * (self.sweeps + self._discarded + 1)
+        return self.sweep_cost * (self.sweeps + self.discarded + 1)
 
     def advance(self, iterations: int, progress: Progress) -> None:
         end = self.done.iterations + iterations
         while (first := self.done.iterations) < end:
-            done, discarded = self.done, self._discarded
+            done, discarded = self.done, self.discarded
             count = min(end - first, em.SEGMENT, max(1, _SEGMENT_WORK // self.cost))
             if first == done.since:
-                count, discarded = 1, _BURN_IN
+                count, discarded = 1, BURN_IN
             span = np.array([first, first + count])
             segment = partial(self._segment, span, discarded)
             state, (rows,) = self.problem.journal.step(

@@ -149,16 +149,8 @@ class _Run:
         warn_of(posterior.warnings, stacklevel=3)
         return posterior
 
-    def _coefficients(self, linear: np.ndarray) -> np.ndarray:
-        space = self.problem.space
-        return np.asarray(space.offset) + linear @ np.asarray(space.basis).T
-
     def sample(self) -> Float[np.ndarray, "chain draw P"]:
-        linear, covariance, terms = self.chains.draws[0].values
-        rows, columns = self.problem.specification.entries.T
-        return np.dstack(
-            [self._coefficients(linear), covariance[..., rows, columns], terms]
-        ).astype(float)
+        return gibbs_setup.parameters(self.problem, self.chains.draws[0].values)
 
     def _people(self) -> PersonDraws | None:
         specification = self.problem.specification
@@ -167,7 +159,8 @@ class _Run:
             return None
         names, columns = effects.labels(specification)
         means = np.pad(
-            self._coefficients(record.at(sweeps).values.linear), ((0, 0), (0, 0), (0, 1))
+            gibbs_setup.coefficients(self.problem, record.at(sweeps).values.linear),
+            ((0, 0), (0, 0), (0, 1)),
         )
         owners, people = specification.owners(self.problem.data)
         numbers = self.problem.unit_numbers

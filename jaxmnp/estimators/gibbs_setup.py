@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxmnp.errors import ModelError, listing
 from jaxmnp.estimators.problem import Problem
@@ -13,11 +13,11 @@ from jaxmnp.models.covariance import Diagonal, Full
 from jaxmnp.models.priors import Prior, UnidentifiedPrior, Wishart
 from jaxmnp.models.space import Space
 from jaxmnp.numerics import normal
-from jaxmnp.numerics.devices import compiled
+from jaxmnp.numerics.devices import compiled, placed
 from jaxmnp.numerics.streams import Stream
 from jaxmnp.samplers import effects
 from jaxmnp.samplers.augmented import augment
-from jaxmnp.samplers.chains import Chains
+from jaxmnp.samplers.chains import Chains, Draw
 from jaxmnp.samplers.hierarchy import Hierarchy
 from jaxmnp.samplers.latent import agreeing
 from jaxmnp.samplers.target import State, Target
@@ -115,7 +115,7 @@ def make_target(problem: Problem, prior: Prior, accelerate: bool) -> Target:
         rescale=prior.rescale if isinstance(prior, UnidentifiedPrior) else scalable,
         accelerate=accelerate,
     )
-    return jax.device_put(Target(**parts))
+    return placed(Target(**parts))
 
 
 def _check_proper(problem: Problem, precision: np.ndarray, free: np.ndarray) -> None:
@@ -128,18 +128,36 @@ def _check_proper(problem: Problem, precision: np.ndarray, free: np.ndarray) -> 
         )
 
 
-def start_chains(problem: Problem, target: Target, count: int, rng: np.random.Generator) -> Chains:
-    """The first chain starts at the problem's start, and the others are scattered around it."""
-    states, streams = [], []
-    for k, own in enumerate(rng.spawn(count)):
-        theta = problem.start + _DISPERSION * (k > 0) * own.standard_normal(len(problem.start))
+def scattered(problem: Problem, generators: list[np.random.Generator]) -> list[np.ndarray]:
+    """The first chain starts at the problem's start, and the others around it."""
+    starts = []
+    for k, rng in enumerate(generators):
+        theta = problem.start + _DISPERSION * (k > 0) * rng.standard_normal(len(problem.start))
         theta[problem.space.is_sd(theta) & (np.abs(theta) < _LEAST_DEVIATION)] = _LEAST_DEVIATION
-        states.append(first_state(problem.space, target, theta, Stream.of(own)))
-        streams.append(Stream.of(own))
-    return Chains(tuple(states), tuple(streams))
+        starts.append(theta)
+    return starts
 
 
-@compiled
+def start_chains(problem: Problem, target: Target, count: int, rng: np.random.Generator) -> Chains:
+    generators = rng.spawn(count)
+    pairs = zip(scattered(problem, generators), map(Stream.of, generators), strict=True)
+    states = tuple(_compiled_first_state(problem.space, target, *pair) for pair in pairs)
+    return Chains(states, tuple(map(Stream.of, generators)))
+
+
+def coefficients(problem: Problem, linear: np.ndarray) -> np.ndarray:
+    return np.asarray(problem.space.offset) + linear @ np.asarray(problem.space.basis).T
+
+
+def parameters(problem: Problem, draws: Draw) -> Float[np.ndarray, "*S P"]:
+    """In the order of their names."""
+    linear, covariance, terms = map(np.asarray, draws)
+    rows, columns = problem.specification.entries.T
+    return np.concatenate(
+        [coefficients(problem, linear), covariance[..., rows, columns], terms], axis=-1
+    )
+
+
 def first_state(space: Space, target: Target, theta: Array, stream: Stream) -> State:
     (linear, kernel, terms), data = space._split(theta), target.data
     covariance, spread = (
@@ -156,3 +174,6 @@ def first_state(space: Space, target: Target, theta: Array, stream: Stream) -> S
         # Without Nobile's step, a chain is slow to find the scale that the prior expects.
         return state.scaled(jnp.sqrt(target.errors.scale[0, 0] / target.errors.df))
     return state
+
+
+_compiled_first_state = compiled(first_state)

@@ -83,7 +83,7 @@ class MACML(Method):
         rng: np.random.Generator,
         progress: Progress,
     ) -> Result:
-        approximation, pairs = self._chosen, None
+        approximation, pairs = self._chosen, self._pairs(problem, rng)
         if problem.panel is not None:
             if errors not in ROBUST:
                 raise ModelError(
@@ -91,9 +91,6 @@ class MACML(Method):
                     "each choice several times. Leave out standard_errors=, or use SML()."
                 )
             groups = numbered(problem.panel, problem.data.weights) if groups is None else groups
-            counted = problem.order[problem.design.weight[problem.order] > 0]
-            keys = Stream.of(rng).at(problem.rank.astype(np.uint32))
-            pairs = choose_pairs(counted, problem.panel, self.pairs, np.asarray(keys))
         objective = Objective.build(problem, approximation, errors, progress.tick, pairs)
         check = Check.begin(objective, pairs, rng)
         search, optimum, starts = maximize(self._climber(), objective, rng, progress)
@@ -105,6 +102,7 @@ class MACML(Method):
         if clusters := problem.clusters(groups):
             messages += diagnosis.few_clusters(clusters, len(problem.start))
         logit = problem.specification.is_logit
+        params, gain = optimum.corrected()
         details = Details(
             method="MACML",
             simulator=approximation._describe(logit)
@@ -120,9 +118,9 @@ class MACML(Method):
         )
         return Result(
             **problem.subject,
-            params=optimum.params,
+            params=params,
             covariance=covariance,
-            llf=optimum.own.value * objective.unit,
+            llf=(optimum.own.value + gain) * objective.unit,
             simulation_error=float(np.hypot(found.gap, found.noise)),
             simulation_shift=found.shift,
             draws=0,
@@ -132,6 +130,13 @@ class MACML(Method):
             details=details,
             path=search.iterates(objective),
         )
+
+    def _pairs(self, problem: Problem, rng: np.random.Generator) -> Pairs | None:
+        if problem.panel is None:
+            return None
+        counted = problem.order[problem.design.weight[problem.order] > 0]
+        keys = Stream.of(rng).at(problem.rank.astype(np.uint32))
+        return choose_pairs(counted, problem.panel, self.pairs, np.asarray(keys))
 
     def _pair_facts(self, problem: Problem, pairs: Pairs | None) -> list[tuple[str, str]]:
         if pairs is None:

@@ -44,7 +44,7 @@ _KINKED_STEP = 0.03
 _SINGLE_STEP = 0.003
 # Units fall into this many sets, and each log probability is good to this many roundings.
 _SETS, _ROUNDING = 64, 30
-# A subsample has this many units, and at least so many for each parameter.
+# A subsample has at least this many units, so many for each parameter, and a sixteenth of all.
 _PART, _PART_EACH = 16_384, 200
 
 
@@ -84,7 +84,7 @@ class Evaluation:
 
 
 @jax.jit
-def _linearize(space: Space, theta: Array) -> tuple[Values, Array, Array, Array]:
+def linearized(space: Space, theta: Array) -> tuple[Values, Array, Array, Array]:
     def outputs(theta: Array) -> tuple[tuple[Array, Array], tuple[Values, Array]]:
         values = space(theta)
         reported = space.reported(values)
@@ -97,7 +97,7 @@ def _linearize(space: Space, theta: Array) -> tuple[Values, Array, Array, Array]
     return values, of_values, reported, of_reported
 
 
-def _score_block(shared: Shared, block: Block) -> tuple[Array, Array]:
+def score_block(shared: Shared, block: Block) -> tuple[Array, Array]:
     """Each case gets its own copy of the values, so one backward pass gives all the scores."""
     size = len(block.place)
     copies = shared.values.rows(size)
@@ -186,14 +186,14 @@ class Objective:
 
         @cache
         def planned() -> Block:
-            shared = Shared(engine, _linearize(space, theta)[0])
+            shared = Shared(engine, linearized(space, theta)[0])
             return bare._replace(plan=gather_blocks(plan, shared, bare))
 
         return replace(self, planned=planned)
 
     def part(self) -> "Objective | None":
         """The objective of a random subsample, if the sample is so large that one saves time."""
-        units = max(_PART, _PART_EACH * len(self.held))
+        units = max(_PART, _PART_EACH * len(self.held), self.problem.units // 16)
         if self.problem.units < 3 * units or self.units.pairs is not None:
             return None
         problem = self.problem.subset(self.problem.sampled(units))
@@ -205,10 +205,10 @@ class Objective:
         """Compile the plan and the scores side by side, on one block."""
         if self.engine.adapts:
             blocks, rng = jax.tree.map(lambda x: x[:1], self.bare), np.random.default_rng(0)
-            shared = Shared(self.engine, _linearize(self.problem.space, self.problem.start)[0])
+            shared = Shared(self.engine, linearized(self.problem.space, self.problem.start)[0])
             drawing = shared._replace(points=self.redrawn(1, rng).points)
             planning = in_background(lambda: gather_blocks(plan, shared, blocks))
-            gather_blocks(_score_block, drawing, blocks)
+            gather_blocks(score_block, drawing, blocks)
             planning()
 
     def pure(self) -> Likelihood:
@@ -218,23 +218,23 @@ class Objective:
 
     def report(self, theta: Vector) -> tuple[Float[np.ndarray, " P"], Float[np.ndarray, "P T"]]:
         """The named parameters, and their Jacobian."""
-        *_, reported, jacobian = _linearize(self.problem.space, theta)
+        *_, reported, jacobian = linearized(self.problem.space, theta)
         return np.array(reported, float), np.array(jacobian, float)
 
     def _scores(self, theta: Vector, digest: Callable[..., T]) -> Iterator[T]:
         """Digests of each chunk's rows, log probabilities and scores, in float64."""
         self.on_evaluation()
-        shared = Shared(self.engine, _linearize(self.problem.space, theta)[0], self.points)
+        shared = Shared(self.engine, linearized(self.problem.space, theta)[0], self.points)
 
         @np.errstate(all="ignore")  # a trial step may overflow; see `Evaluation.finite`
         def digest_chunk(rows: slice, out: tuple) -> T:
             return digest(rows, *(np.asarray(x, float) for x in out))
 
-        return map_blocks(_score_block, shared, self.planned(), digest_chunk)
+        return map_blocks(score_block, shared, self.planned(), digest_chunk)
 
     def _chain(self, theta: Vector) -> Float[np.ndarray, "S T"]:
         """It turns scores for the values into scores for θ."""
-        return np.asarray(_linearize(self.problem.space, theta)[1], float) * ~self.held
+        return np.asarray(linearized(self.problem.space, theta)[1], float) * ~self.held
 
     @np.errstate(all="ignore")
     def evaluate(self, theta: Vector, outer: bool = False) -> Evaluation:

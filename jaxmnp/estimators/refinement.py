@@ -70,7 +70,8 @@ def refine(
 
 def information_at(optimum: Optimum, fine: list[Objective], rng: np.random.Generator) -> Matrix:
     """Minus the Hessian. `fine` are the objectives that gave `optimum.fresh`."""
-    if (part := optimum.objective.part()) is not None and not optimum.on_boundary:
+    regular = optimum.objective.engine.smooth and not optimum.on_boundary
+    if regular and (part := optimum.objective.part()) is not None:
         return _sampled_information(optimum, part, rng)
     if optimum.on_boundary:
         # The likelihood is so rough there that draws show a peak only at their own top.
@@ -87,17 +88,18 @@ def information_at(optimum: Optimum, fine: list[Objective], rng: np.random.Gener
 
 
 def _sampled_information(optimum: Optimum, part: Objective, rng: np.random.Generator) -> Matrix:
-    """The outer product of all the scores, and the Hessian's difference from it in a subsample.
+    """The outer product of all the scores, plus the Hessian's difference from it in a subsample,
+    and with the weakest directions measured again on the whole.
 
-    That difference is small and noisy, so a variable too rare for the subsample still gets its
-    information from the whole.
+    So a variable too rare for the subsample still gets its information.
     """
-    part = replace(part, held=optimum.objective.held)
-    at = Optimum.at(part, optimum.own.theta, optimum.draws, rng)
-    fine = [at.objective.redrawn(2 * at.draws, rng)]
-    at = replace(at, fresh=[fine[0].evaluate(at.own.theta, outer=True)])
-    excess = information_at(at, fine, rng) - at.fresh[0].outer
-    return optimum.fresh[0].outer + excess * optimum.objective.mass / part.mass
+    whole, theta = optimum.objective, optimum.own.theta
+    part = (
+        replace(part, held=whole.held).redrawn(min(optimum.draws, LEAST_DRAWS), rng).adapted(theta)
+    )
+    excess = confirmation.information(part, theta, []) - part.evaluate(theta, outer=True).outer
+    matrix = optimum.fresh[0].outer + excess * whole.mass / part.mass
+    return confirmation.remeasured(matrix, [(whole, optimum.own)], slack=4)
 
 
 def _draws_needed(optimum: Optimum) -> int:

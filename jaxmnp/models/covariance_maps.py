@@ -136,3 +136,19 @@ class VarianceMap(CovarianceMap):
     def distance(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
         is_common = np.arange(len(theta)) == int(self.source[0])
         return np.abs(np.where(is_common, np.sin(2 * theta) / 2, theta))
+
+
+def free_entries(matrix: Float[Array, "D D"]) -> Float[Array, " Q"]:
+    """`CholeskyMap.invert` for JAX to trace, where only the first variance is held."""
+    factor = jnp.linalg.cholesky(matrix)
+    pivots = jnp.sqrt(jnp.maximum(jnp.diag(factor) ** 2 - FLOOR**2, 1e-8))
+    return jnp.fill_diagonal(factor, pivots, inplace=False).T[np.triu_indices(len(matrix))][1:]
+
+
+def angles(correlations: Float[Array, " Q"]) -> Float[Array, " Q"]:
+    """Likewise, where all the variances are held at 1; from the upper half, row by row."""
+    size = round((1 + (1 + 8 * len(correlations)) ** 0.5) / 2)
+    upper = jnp.zeros((size, size)).at[np.triu_indices(size, 1)].set(correlations)
+    factor = jnp.linalg.cholesky(upper + upper.T + jnp.eye(size))
+    room = jnp.maximum(1 - FLOOR**2 - jnp.cumsum(factor**2, axis=1), 1e-8)
+    return jnp.arctan2(factor, jnp.sqrt(room)).T[np.triu_indices(size, 1)]

@@ -54,6 +54,11 @@ def compiled(function: Callable, **settings: Any) -> Callable:
     return lambda *args: (for_cpu if on_cpu() else anywhere)(*args)
 
 
+def placed(tree: T) -> T:
+    """On the default device, but for arrays that are on devices already, perhaps other hosts'."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+
+
 def workers() -> list[Any]:
     """A device for each thread that should run at once. None stands for the only one."""
     if len(devices := local_devices()) > 1:

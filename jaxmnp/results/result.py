@@ -197,6 +197,10 @@ class Result:
         return np.nan if self.composite else float(np.log(size)) * self.df_model - 2 * self.llf
 
     @property
+    def _weights(self) -> np.ndarray:
+        return np.ones(len(self._data)) if self._data.weights is None else self._data.weights
+
+    @property
     def _totals(self) -> Totals:
         return (
             Totals.of(self._data) if self._details.totals is None else Totals(*self._details.totals)

@@ -48,8 +48,7 @@ def _joined(records: Sequence[Record]) -> Record:
     return Record(np.concatenate([record.sweeps for record in records]), values)
 
 
-@compiled
-def _segment(
+def segment(
     target: Target, state: State, stream: Stream, spans: Int[Array, "stops 2"]
 ) -> tuple[State, tuple[Draw, Float[Array, "stops M I"]]]:
     """Go from stop to stop. A sweep's number selects its draws, so where the stops are has no
@@ -70,6 +69,9 @@ def _segment(
         return state, (draw, (state.effects / scale).astype(jnp.float32))
 
     return lax.scan(advance, state, spans)
+
+
+_compiled_segment = compiled(segment)
 
 
 @dataclass(frozen=True)
@@ -110,8 +112,8 @@ class Chains:
         while chains.sweeps < kept[-1]:
             ahead = kept[max(0, (chains.sweeps - kept.start) // kept.step + 1) :][:size]
             stops = np.unique(np.minimum(ahead, chains.sweeps + length))
-            segment = partial(chains._segment, target, stops, size, np.isin(stops, pictured))
-            states, (*draws, effects) = journal("chains", (stops,), segment, chains.states)
+            compute = partial(chains._segment, target, stops, size, np.isin(stops, pictured))
+            states, (*draws, effects) = journal("chains", (stops,), compute, chains.states)
             chains = Chains(
                 states,
                 chains.streams,
@@ -129,7 +131,9 @@ class Chains:
         spans = np.column_stack([ends[:-1], ends[1:]]).astype(np.int32)
 
         def advance(k: int, spans: np.ndarray = spans) -> tuple[State, tuple]:
-            state, (draws, effects) = _segment(target, self.states[k], self.streams[k], spans)
+            state, (draws, effects) = _compiled_segment(
+                target, self.states[k], self.streams[k], spans
+            )
             draws, effects = jax.tree.map(lambda x: x[: len(stops)], fetch((draws, effects)))
             return state, (*draws, effects[pictured])
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmnp.models.covariance_maps import FLOOR
+from jaxmnp.models.covariance_maps import FLOOR, angles, free_entries
 from jaxmnp.models.space import Space
 from jaxmnp.numerics.devices import compiled
 from jaxmnp.numerics.streams import Stream
@@ -75,6 +75,17 @@ class Regression(eqx.Module):
     def effects(self, terms: Float[Array, " Q"]) -> Float[Array, "M M"]:
         """D."""
         return self.structure.covariance(terms) + jnp.diag(self.absent)
+
+    def theta(self, at: Iterate) -> Float[Array, " T"]:
+        """As `Space` has it. Where an M-step has a closed form, nothing in its part is fixed."""
+        kernel, terms = at.kernel, at.terms
+        if self.closed_kernel:
+            kernel = free_entries(kernel) if len(kernel) > 1 else kernel[:0, 0]
+        if self.closed_terms and len(terms):
+            terms = terms / self.space.terms.unit
+            for part in self.space.terms.correlations:
+                terms = terms.at[part.positions].set(angles(at.terms[part.positions]))
+        return jnp.concatenate([at.linear, kernel, terms])
 
     def reported(self, at: Iterate) -> Float[Array, " P"]:
         space = self.space
@@ -276,6 +287,20 @@ class State(NamedTuple):
     utilities: Float[Array, "J L"]
 
 
+def iterate(
+    model: Regression,
+    state: State,
+    stream: Stream,
+    discarded: Int[Array, ""],
+    sweeps: Int[Array, ""],
+) -> State:
+    at = state.at
+    sampler = Sampler.of(model, at.linear, model.errors(at), model.terms(at))
+    utilities, found = e_step(sampler, state.utilities, stream, discarded, sweeps)
+    at, scale = m_step(model, at, sampler.precision, found)
+    return State(at, utilities / scale)
+
+
 @compiled
 def segment(
     model: Regression,
@@ -287,15 +312,11 @@ def segment(
 ) -> tuple[State, Float[Array, "SEGMENT P"]]:
     """The iterations whose numbers are in the half-open `span`, and the parameters after each."""
 
-    def iterate(state: State, number: Array) -> State:
-        at = state.at
-        sampler = Sampler.of(model, at.linear, model.errors(at), model.terms(at))
-        utilities, found = e_step(sampler, state.utilities, stream.fork(number), discarded, sweeps)
-        at, scale = m_step(model, at, sampler.precision, found)
-        return State(at, utilities / scale)
+    def next_state(state: State, number: Array) -> State:
+        return iterate(model, state, stream.fork(number), discarded, sweeps)
 
     def step(state: State, number: Array) -> tuple[State, Array]:
-        state = lax.cond(number < span[1], iterate, lambda state, _: state, state, number)
+        state = lax.cond(number < span[1], next_state, lambda state, _: state, state, number)
         return state, model.reported(state.at)
 
     return lax.scan(step, state, span[0] + jnp.arange(SEGMENT))

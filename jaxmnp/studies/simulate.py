@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmnp import options
 from jaxmnp.data import ChoiceData, Design, canonical_order
@@ -23,34 +23,47 @@ def simulate(model: Model, data: ChoiceData, params: Params, *, seed: int = 0) -
     Args:
         params: A value for every parameter, named as in `fit.params`.
     """
-    rng = options.generator(seed, "simulate")
-    specification, encoding = Specification.learn(model, data)
-    vector = specification.read_all(_with_zero(specification, params))
-    values, utilities = specification.values(vector), specification.utilities(encoding.layout)
-    design, count = encoding.encode(data), len(data)
-    panel = data.panel if specification.random else None
-    rank = np.argsort(canonical_order(design._replace(chosen=0 * design.chosen), panel))
+    return data.with_choices(Simulation(model, data, params).choices(seed))
 
-    total = np.array(utilities.mean(values, design))
-    if specification.is_logit:
-        total += rng.gumbel(size=total.shape)[rank]
-    else:
-        factor = np.linalg.cholesky(specification.covariance(vector))
-        total[:, specification.others] += rng.standard_normal((count, len(factor)))[rank] @ factor.T
-    if specification.random:
+
+class Simulation:
+    """All that does not depend on the seed."""
+
+    def __init__(self, model: Model, data: ChoiceData, params: Params) -> None:
+        self.model, self.data = model, data
+        specification, encoding = Specification.learn(model, data)
+        self.specification = specification
+        self.vector = specification.read_all(_with_zero(specification, params))
+        self._values = specification.values(self.vector)
+        self._utilities = specification.utilities(encoding.layout)
+        self._design = design = encoding.encode(data)
+        self._mean = np.array(self._utilities.mean(self._values, design))
+        panel = data.panel if specification.random else None
+        rank = np.argsort(canonical_order(design._replace(chosen=0 * design.chosen), panel))
         # A person takes the draw of their first case.
-        firsts = (
-            rank if panel is None else pd.Series(rank).groupby(panel).transform("min").to_numpy()
-        )
-        eta = [
-            rng.standard_normal((bound.effect.size, count))[
-                :, rank if term.per_occasion else firsts
+        firsts = rank if panel is None else pd.Series(rank).groupby(panel).transform("min")
+        self._rank, self._firsts = rank, np.asarray(firsts)
+
+    def choices(self, seed: int) -> Int[np.ndarray, " N"]:
+        rng, specification = options.generator(seed, "simulate"), self.specification
+        total, rank = self._mean.copy(), self._rank
+        if specification.is_logit:
+            total += rng.gumbel(size=total.shape)[rank]
+        else:
+            factor = np.linalg.cholesky(specification.covariance(self.vector))
+            errors = rng.standard_normal((len(rank), len(factor)))[rank]
+            total[:, specification.others] += errors @ factor.T
+        if specification.random:
+            eta = [
+                rng.standard_normal((bound.effect.size, len(rank)))[
+                    :, rank if term.per_occasion else self._firsts
+                ]
+                for term, bound in zip(specification.random, specification.bound, strict=True)
             ]
-            for term, bound in zip(specification.random, specification.bound, strict=True)
-        ]
-        with computing():
-            total += np.asarray(_random_part(utilities, values, design, np.concatenate(eta)))
-    return data.with_choices(np.where(design.available, total, -np.inf).argmax(axis=1))
+            with computing():
+                given = (self._utilities, self._values, self._design, np.concatenate(eta))
+                total += np.asarray(_random_part(*given))
+        return np.where(self._design.available, total, -np.inf).argmax(axis=1)
 
 
 @jax.jit

@@ -1,0 +1,216 @@
+"""Devices, hosts, float32, subsamples, minibatches and checkpoints."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmnp as jm
+from jaxmnp.estimators import em_run, gibbs_setup, objective
+from jaxmnp.estimators.problem import prepare
+from jaxmnp.estimators.progress import Progress
+from jaxmnp.numerics import blocks
+from jaxmnp.numerics.streams import Stream
+from jaxmnp.samplers import em, gibbs
+from tests import datasets, devices, exact, quadrature
+
+slow = pytest.mark.slow
+ROOT = Path(__file__).parents[2]
+DATA = exact.read(exact.frame())
+
+
+def fit(*arguments, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jm.FitWarning)
+        return jm.fit(*arguments, progress=False, **options)
+
+
+def assert_close(found, wanted, errors=0.1, share=0.05):
+    assert found.converged
+    assert_allclose((found.params - wanted.params) / wanted.bse, 0, atol=errors)
+    assert_allclose(found.bse, wanted.bse, rtol=share)
+
+
+def launch(*arguments, **variables):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.Popen(
+        command, cwd=ROOT, env=os.environ | variables, stdout=subprocess.PIPE, text=True
+    )
+
+
+def assert_as_on_one_device(processes, count):
+    printed = [process.communicate(timeout=900)[0] for process in processes]
+    wanted = devices.results(devices.FITS)
+    for text in printed:
+        seen, found = json.loads(text.splitlines()[-1])
+        assert seen == count
+        for name in wanted:
+            # Hosts pack pairs differently, and so take another path to the same maximum.
+            assert_allclose(
+                found[name], wanted[name], atol=1e-4 if (name, count) == ("MACML", 2) else 1e-7
+            )
+
+
+@slow
+def test_four_devices_give_the_result_of_one():
+    flags = "--xla_force_host_platform_device_count=4"
+    assert_as_on_one_device(
+        [launch("-m", "tests.devices", ",".join(devices.FITS), XLA_FLAGS=flags)], 4
+    )
+
+
+@slow
+def test_two_hosts_give_the_result_of_one():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    assert_as_on_one_device(
+        [launch("-m", "tests.devices", ",".join(devices.FITS), port, k) for k in (0, 1)], 2
+    )
+
+
+@slow
+def test_an_accelerators_chunks_give_the_same_result(trio_fit, monkeypatch):
+    monkeypatch.setattr(blocks, "on_cpu", lambda: False)
+    assert_close(fit(exact.MODEL, DATA), trio_fit, 1e-6, 1e-6)
+
+
+def lowers(function, *arguments):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
+    assert "callback" not in exported.mlir_module()
+
+
+PANEL = exact.read(quadrature.panel_frame(), panel="person")
+SIMULATORS = [jm.GHK, jm.MaxUtility, jm.ErrorPartition, jm.Stern, jm.Clark, jm.LogitKernel]
+APPROXIMATIONS = [jm.SolowJoe, jm.MendellElston, jm.ExpectationPropagation]
+
+
+@pytest.mark.parametrize(
+    "kind", [jm.GHK, *(pytest.param(k, marks=slow) for k in SIMULATORS[1:] + APPROXIMATIONS)]
+)
+def test_every_simulators_gradient_lowers_for_accelerators(kind):
+    logit = kind is jm.LogitKernel
+    mixed = jm.Logit("x", random=devices.RANDOM) if logit else devices.MIXED
+    panel, plain = [(mixed, PANEL)] * (kind in SIMULATORS), [datasets.travelmode()] * (not logit)
+    for model, data in panel + plain:
+        problem = prepare(model, data)
+        built = objective.Objective.build(problem, kind(), "hessian", lambda: None)
+        loglik = built.redrawn(32, np.random.default_rng(0)).pure()
+        lowers(lambda theta, f=loglik: jax.grad(f.adapt(theta))(theta), loglik.start)
+
+
+@slow
+@pytest.mark.parametrize(
+    "prior", [jm.NormalizedPrior(), jm.IdentifiedPrior(), jm.UnidentifiedPrior()]
+)
+def test_every_samplers_step_lowers_for_accelerators(prior):
+    problem, rng = prepare(jm.Probit("x", random=devices.RANDOM), PANEL), np.random.default_rng(0)
+    target, run = gibbs_setup.make_target(problem, prior, True), em_run.Run(problem, 4, True, rng)
+    state = gibbs_setup.start_chains(problem, target, 1, rng).states[0]
+    lowers(lambda key: gibbs.step(target, state, Stream(key))[:], Stream.of(rng).key)
+    lowers(
+        lambda key: em.iterate(run.model, run.done.state, Stream(key), 0, 2).utilities,
+        Stream.of(rng).key,
+    )
+
+
+def test_float32(trio_fit):
+    assert_close(fit(exact.MODEL, DATA, precision="float32"), trio_fit, 0.02, 0.01)
+    years = exact.read(exact.frame().eval("z = z + 20000"))
+    assert "too large for float32" in fit(exact.MODEL, years, precision="float32").warnings[-1]
+
+
+@slow
+@pytest.mark.parametrize(
+    ("make", "method"),
+    [
+        *(
+            (make, jm.SML())
+            for make in (datasets.swissmetro, datasets.detergent, datasets.electricity)
+        ),
+        *(
+            (datasets.travelmode, method)
+            for method in (jm.MACML(), jm.MCEM(), jm.Gibbs(draws=8000))
+        ),
+    ],
+)
+def test_float32_on_real_data(make, method):
+    assert_close(fit(*make(), method, precision="float32"), fit(*make(), method), share=0.1)
+
+
+def test_a_subsample_gives_the_start_and_the_hessian(monkeypatch):
+    data = exact.read(exact.frame(9000))
+    whole = fit(exact.MODEL, data)
+    monkeypatch.setattr(objective, "_PART", 2500)
+    found = fit(exact.MODEL, data)
+    assert not found.bse.equals(whole.bse)
+    assert_close(found, whole, 0.02, 0.04)
+
+
+def test_minibatches_get_close_and_the_finish_is_exact(trio_fit):
+    method = jm.SML(optimizer=optax.adam(0.03), batch_size=128, max_iterations=300)
+    found = fit(exact.MODEL, DATA, method, start={"x": 1})
+    assert_allclose((found.path.iloc[300] - found.params) / found.bse, 0, atol=1)
+    assert_close(found, trio_fit, 0.02, 0.01)
+    with pytest.raises(jm.ModelError, match="optax optimizer"):
+        jm.SML(batch_size=64)
+
+
+class Crash(Exception):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("method", "unit", "ticks"),
+    [
+        (jm.SML(), "evaluations", 12),
+        pytest.param(jm.Gibbs(chains=2, draws=900), "sweeps", 3, marks=slow),
+        pytest.param(jm.MCEM(), "iterations", 2, marks=slow),
+        pytest.param(jm.MCEM(), "sweeps", 5, marks=slow),
+        pytest.param(jm.SML(optimizer=optax.adam(0.03), batch_size=128), "steps", 5, marks=slow),
+    ],
+)
+def test_a_checkpoint_resumes_to_the_same_result(method, unit, ticks, tmp_path, monkeypatch):
+    def tick(self, count=1, unit="evaluations"):
+        seen.append(unit)
+        if (unit, seen.count(unit)) == crash:
+            raise Crash
+
+    monkeypatch.setattr(Progress, "tick", tick)
+    seen, crash, path = [], None, tmp_path / "checkpoint"
+    wanted, work = fit(exact.MODEL, DATA, method), seen.count("evaluations")
+    seen, crash = [], (unit, ticks)
+    with pytest.raises(Crash):
+        fit(exact.MODEL, DATA, method, checkpoint=path)
+    seen, crash = [], None
+    found = fit(exact.MODEL, DATA, method, checkpoint=path)
+    assert found.summary() == wanted.summary()
+    assert found.params.equals(wanted.params)
+    if unit == "evaluations":
+        assert seen.count(unit) < work - ticks / 2
+    with pytest.raises(jm.ModelError, match="comes from another"):
+        fit(exact.MODEL, DATA, method, checkpoint=path, seed=1)
+
+
+@slow
+def test_a_killed_run_resumes(tmp_path):
+    path, method = tmp_path / "checkpoint", "jm.Gibbs(chains=2, draws=500, thin=60)"
+    call = f"jm.fit(exact.MODEL, exact.read(exact.frame()), {method}, checkpoint={str(path)!r})"
+    process = launch("-c", f"import jaxmnp as jm; from tests import exact; {call}")
+    while process.poll() is None and not (path.exists() and path.stat().st_size > 5000):
+        time.sleep(0.02)
+    process.kill()
+    process.communicate()
+    assert process.returncode != 0
+    found, wanted = (fit(exact.MODEL, DATA, eval(method), checkpoint=x) for x in (path, None))
+    np.testing.assert_array_equal(found.draws["x"], wanted.draws["x"])

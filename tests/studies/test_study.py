@@ -1,0 +1,97 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmnp as jm
+from tests import exact, quadrature
+
+slow = pytest.mark.slow
+TABLE = exact.frame()
+DATA = exact.read(TABLE, choice=None)
+some_fail = pytest.mark.filterwarnings("ignore:.*replications did not converge")
+
+
+def study(*arguments, **options):
+    return jm.study(*arguments, progress=False, **options)
+
+
+def chosen_table(seed):
+    chosen = jm.simulate(exact.MODEL, DATA, exact.TRUTH, seed=seed).chosen
+    return TABLE.assign(y=np.eye(3, dtype=bool)[chosen].ravel())
+
+
+@some_fail
+def test_each_replication_is_the_exact_fit_and_intervals_cover():
+    each = study(exact.MODEL, DATA, exact.TRUTH, replications=200, seed=3, estimates=True)
+    for k in (0, 70):
+        params, _, _, inverse = exact.maximize(chosen_table(3 + k))
+        found = each.query(f"replication == {k}")
+        assert_allclose((found["estimate"] - params) / found["bse"], 0, atol=0.03)
+        assert_allclose(found["bse"], np.sqrt(np.diag(inverse)), rtol=0.02)
+    table = study(exact.MODEL, DATA, exact.TRUTH, replications=200, seed=3).set_index("parameter")
+    x = each.query("parameter == 'x' and converged")["estimate"] + 0.8
+    wanted = [x.mean(), np.sqrt((x**2).mean()), x.std() / np.sqrt(len(x))]
+    assert_allclose(table.loc["x", ["bias", "rmse", "bias_mcse"]].astype(float), wanted)
+    assert table["failed"].max() <= 4
+    assert table["coverage"].between(0.89, 0.99).all()
+
+
+def test_failures_are_counted_and_spoil_nothing():
+    few, model = exact.read(TABLE.iloc[:36]), jm.Logit("x | 0")
+    with pytest.warns(jm.FitWarning, match=r"\d+ of 40 replications did not converge"):
+        each = study(model, few, {"x": -5}, replications=40, estimates=True)
+    for k, row in each.iloc[:12].iterrows():
+        sample = jm.simulate(model, few, {"x": -5}, seed=k)
+        separated = (np.nanargmin(few.values("x"), axis=1) == sample.chosen).all()
+        assert row["converged"] != separated
+    assert 0 < each["converged"].iloc[:12].sum() < 12
+
+
+def test_the_bootstrap_agrees_with_the_hessian():
+    fit = jm.fit(jm.Logit("x | z"), exact.read(TABLE), fixed={"b:z": 1}, progress=False)
+    table = jm.bootstrap(fit, replications=400, progress=False)
+    assert_allclose(table["bse"], fit.bse.drop("b:z"), rtol=0.12)
+    assert (table["lower"] < table["estimate"]).all()
+    assert not table["failed"].any()
+
+
+@pytest.mark.parametrize(
+    ("methods", "words"),
+    [(jm.SML(starts=3), r"SML\(starts=\)"), ([], "at least one"), ("SML", "must be one such")],
+)
+def test_what_it_cannot_honour_is_refused(methods, words):
+    with pytest.raises(jm.ModelError, match=words):
+        study(exact.MODEL, DATA, exact.TRUTH, methods)
+
+
+@slow
+@some_fail
+def test_methods_get_the_same_data_and_agree():
+    methods = [jm.GHK(draws=64), jm.MACML(), jm.MCEM(), jm.Hybrid(), jm.Gibbs(chains=2)]
+    each = study(exact.MODEL, DATA, exact.TRUTH, methods, replications=4, estimates=True)
+    first, *others = (group.reset_index() for _, group in each.groupby("method", sort=False))
+    assert first["method"][0] == "SML, GHK, 64 draws"
+    assert each["converged"].mean() > 0.85
+    for other, error in zip(others, [0.05, 0.3, 0.05, 1], strict=True):
+        assert_allclose((other["estimate"] - first["estimate"]) / first["bse"], 0, atol=error)
+
+
+@slow
+@some_fail
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [(jm.Logit, jm.SML()), (jm.Logit, jm.MACML()), (jm.Probit, jm.MACML()), (jm.Probit, jm.MCEM())],
+)
+def test_a_panel_replication_is_the_single_fit(kind, method):
+    kernel = {"covariance": jm.Independent()} if kind is jm.Probit else {}
+    model = kind("x | z", random=[jm.RandomEffects(correlated=True)], **kernel)
+    truth = pd.Series(quadrature.COEFFICIENTS | {"sd.b": 1.2, "sd.c": 1.0, "corr.b.c": 0.3})
+    data = exact.read(quadrature.panel_frame(1200), panel="person")
+    found = study(model, data, truth, method, replications=2, estimates=True).query(
+        "replication == 1"
+    )
+    single = jm.MACML() if isinstance(method, jm.MACML) else jm.SML()
+    fit = jm.fit(model, jm.simulate(model, data, truth, seed=1), single, progress=False)
+    assert_allclose((found["estimate"] - fit.params.to_numpy()) / found["bse"], 0, atol=0.3)
+    assert_allclose(found["bse"], fit.bse, rtol=0.1)
