@@ -83,6 +83,7 @@ def test_methods_get_the_same_data_and_agree():
     ("kind", "method"),
     [(jm.Logit, jm.SML()), (jm.Logit, jm.MACML()), (jm.Probit, jm.MACML()), (jm.Probit, jm.MCEM())],
 )
+@pytest.mark.filterwarnings("ignore:The approximation's error")
 def test_a_panel_replication_is_the_single_fit(kind, method):
     kernel = {"covariance": jm.Independent()} if kind is jm.Probit else {}
     model = kind("x | z", random=[jm.RandomEffects(correlated=True)], **kernel)
