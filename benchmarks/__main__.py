@@ -7,10 +7,22 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import electricity, fits, ghk, gibbs, macml, memory, simulators, special
+from benchmarks import (
+    electricity,
+    fits,
+    ghk,
+    gibbs,
+    macml,
+    memory,
+    peers,
+    scale,
+    simulators,
+    special,
+)
 from benchmarks.common import Missing, processor
 
 BENCHMARKS = {
+    "peers": peers.run,
     "ghk": ghk.run,
     "special": special.run,
     "fits": fits.run,
@@ -19,6 +31,10 @@ BENCHMARKS = {
     "gibbs": gibbs.run,
     "macml": macml.run,
     "memory": memory.run,
+    "large": scale.large,
+    "wide": scale.wide,
+    "study": scale.study,
+    "device": scale.device,
 }
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ _PEER = (
 )
 
 
-def run() -> None:
+def run() -> float:
     run_r("bayesm", "invisible()")
     frame, model = detergent_frame(), jm.Probit("price")
     data = read_detergent(frame)
@@ -58,3 +58,4 @@ def run() -> None:
         f"jaxmnp is {np.median(ratios):.1f} times as fast (median of {ROUNDS} rounds, from "
         f"{ratios.min():.1f} to {ratios.max():.1f}); the target is {TARGET}."
     )
+    return float(np.median(ratios))

@@ -19,7 +19,7 @@ _SETUP = (
     "a <- commandArgs(TRUE); d <- read.csv(a[1]); n <- as.integer(a[2]); set.seed(1); "
     "b <- c('EraPlus', 'Solo', 'Surf', 'Tide', 'Wisk', 'All'); p <- d[paste0(b, 'Price')]; "
 )
-_REPORT = "; cat(t, '\\n'); write.csv(x[-seq_len(n / 5), ], row.names = FALSE)"
+_REPORT = "; cat(t, sum(gc()[, 6]), '\\n'); write.csv(x[-seq_len(n / 5), ], row.names = FALSE)"
 # Each has its own default prior, on the scale where the first difference has variance 1.
 PEERS = {
     "MNP": "d$choice <- factor(d$choice); names(p) <- b; t <- system.time(r <- mnp(choice ~ 1, "
@@ -33,12 +33,14 @@ PEERS = {
 }
 
 
-def peer(package: str, frame: pd.DataFrame) -> tuple[float, float]:
-    """The seconds that one chain of `SWEEPS` takes, and its smallest bulk ESS."""
+def peer(package: str, frame: pd.DataFrame) -> tuple[float, float, float]:
+    """The seconds that one chain of `SWEEPS` takes, its smallest bulk ESS, and R's peak MB."""
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder) / "data.csv", index=False)
         first, rest = run_r(package, _SETUP + PEERS[package] + _REPORT, path, SWEEPS).split("\n", 1)
-    return float(first), np.nanmin(ess_bulk(pd.read_csv(io.StringIO(rest)).to_numpy()[None]))
+    seconds, megabytes = map(float, first.split())
+    draws = pd.read_csv(io.StringIO(rest)).to_numpy()[None]
+    return seconds, np.nanmin(ess_bulk(draws)), megabytes
 
 
 def _ours(data: jm.ChoiceData, method: jm.Gibbs) -> tuple[float, jm.Posterior]:
@@ -54,8 +56,6 @@ def run() -> None:
         run_r(package, "invisible()")
     frame = detergent_frame()
     data, rows = read_detergent(frame), {}
-    seconds, fit = _ours(data, jm.Gibbs())
-    whole = fit.diagnostics["ess_bulk"].min()
     for name, accelerate in [("jaxmnp, as published", False), ("jaxmnp, accelerated", True)]:
         _ours(data, jm.Gibbs(chains=1, draws=10, accelerate=accelerate))
         draws = SWEEPS // (1 + 3 * accelerate)
@@ -63,7 +63,7 @@ def run() -> None:
         warm, fit = _ours(data, jm.Gibbs(chains=1, **settings))
         rows[name] = (warm / draws, fit.diagnostics["ess_bulk"].min() / warm)
     for package in PEERS:
-        taken, ess = peer(package, frame)
+        taken, ess, _ = peer(package, frame)
         rows[f"R {package}"] = (taken / SWEEPS, ess / taken)
 
     print("Gibbs on detergent: one chain on one core, without compilation")
@@ -73,8 +73,4 @@ def run() -> None:
     ratio = min(rows[f"R {package}"][0] for package in PEERS) / rows["jaxmnp, as published"][0]
     print(
         f"The published sweep is {ratio:.1f} times as fast as R's faster; the target is {TARGET}."
-    )
-    print(
-        f"A first fit with default settings, on all cores, takes {seconds:.0f} s for a smallest "
-        f"ESS of {whole:.0f}: {whole / seconds:.1f} a second."
     )

@@ -36,11 +36,13 @@ def measure(task: str, contender: str, draws: int | None = None) -> Measurement:
         done = subprocess.run(command, capture_output=True, text=True, cwd=root, timeout=PATIENCE)
     if done.returncode:
         raise RuntimeError(f"{contender} ended with status {done.returncode}:\n{done.stderr}")
-    fit = Measurement(*json.loads(done.stdout.splitlines()[-1]))
+    *remarks, numbers = done.stdout.splitlines()
+    fit = Measurement(*json.loads(numbers))
     name = contender if contender.startswith("jaxmnp") else f"{contender} {version(contender)}"
     print(
         f"{name:18}{fit.draws:8,}{fit.seconds:9.1f}{fit.llf:16.2f}{fit.llf - maximum:8.2f}"
         f"{fit.megabytes:9,.0f}",
+        *(remark for remark in remarks if "not finite" in remark),
         flush=True,
     )
     return fit

@@ -201,15 +201,23 @@ class Objective:
         ratio = part.unit / self.unit
         return replace(part, unit=self.unit, weight=part.weight * ratio, mass=part.mass * ratio)
 
-    def warm(self) -> None:
-        """Compile the plan and the scores side by side, on one block."""
-        if self.engine.adapts:
-            blocks, rng = jax.tree.map(lambda x: x[:1], self.bare), np.random.default_rng(0)
-            shared = Shared(self.engine, linearized(self.problem.space, self.problem.start)[0])
-            drawing = shared._replace(points=self.redrawn(1, rng).points)
-            planning = in_background(lambda: gather_blocks(plan, shared, blocks))
-            gather_blocks(score_block, drawing, blocks)
-            planning()
+    def warm(self, also: Callable[[], object] = lambda: None) -> None:
+        """Compile the scores here, and the plan and anything else on another core."""
+        blocks, rng = jax.tree.map(lambda x: x[:1], self.bare), np.random.default_rng(0)
+        shapes = jax.eval_shape(linearized, self.problem.space, self.problem.start)[0]
+        shared = Shared(
+            self.engine, jax.tree.map(lambda x: jax.device_put(np.ones(x.shape, x.dtype)), shapes)
+        )
+
+        def rest() -> None:
+            linearized(self.problem.space, self.problem.start)
+            if self.engine.adapts:
+                gather_blocks(plan, shared, blocks)
+            also()
+
+        waiting = in_background(rest)
+        gather_blocks(score_block, shared._replace(points=self.redrawn(1, rng).points), blocks)
+        waiting()
 
     def pure(self) -> Likelihood:
         """The same function, undivided, for JAX to trace."""

@@ -29,10 +29,20 @@ def inverse_root(information: Matrix, theta: Vector) -> Matrix:
     return vectors / np.sqrt(np.abs(values) + _RIDGE / np.abs(theta).max(initial=1) ** 2)
 
 
+def _fresh_state(size: int) -> optax.OptState:
+    shapes = jax.eval_shape(_LBFGS.init, np.zeros(size))
+    return jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes)
+
+
+def warm(size: int) -> None:
+    """Compile `lbfgs`."""
+    if size:
+        _lbfgs_update(np.ones(size), _fresh_state(size), np.zeros(size))
+
+
 def lbfgs(objective: Objective, at: Evaluation, root: Matrix) -> Iterator[Evaluation]:
     """optax's L-BFGS, in coordinates in which the information is about the identity."""
-    x = np.zeros(len(at.theta))
-    state = jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), jax.eval_shape(_LBFGS.init, x))
+    x, state = np.zeros(len(at.theta)), _fresh_state(len(at.theta))
     while True:
         update, state = _lbfgs_update(-at.gradient @ root, state, x)
         found = _line_search(objective.evaluate, at, -root @ np.asarray(update, float))

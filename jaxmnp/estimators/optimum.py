@@ -93,16 +93,20 @@ class Optimum:
     def on_boundary(self) -> bool:
         return bool(self.objective.problem.space.on_boundary(self.own.theta).any())
 
+    @property
+    def correctable(self) -> bool:
+        """Whether a Newton step is short, and the log-likelihood sure to be quadratic."""
+        short = max(self.distance, self.observed_shift) <= _QUADRATIC
+        regular = self.curvature.concave and not self.undetermined.any()
+        return short and regular and not self.objective.problem.space.near_boundary(self.own.theta)
+
     def corrected(self) -> tuple[Float[np.ndarray, " P"], float]:
         """The parameters after a Newton step on the fresh draws, and the log-likelihood's gain.
 
-        Those draws are four times as many, so the step removes most of the simulation error. It is
-        taken only where it is short and the log-likelihood is sure to be quadratic.
+        Those draws are four times as many, so the step removes most of the simulation error.
         """
         step = (self.own.gradient + self._noise.sum(axis=0)) @ self.curvature.root
-        short = max(self.distance, self.observed_shift) <= _QUADRATIC
-        regular = self.curvature.concave and not self.undetermined.any()
-        if not (short and regular) or self.objective.problem.space.near_boundary(self.own.theta):
+        if not self.correctable:
             return self.params, 0.0
         params = self.objective.report(self.own.theta + self.curvature.root @ step)[0]
         if not np.isfinite(params).all():

@@ -5,7 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmnp.estimators import confirmation, zeros
-from jaxmnp.estimators.objective import LEAST_DRAWS, MOST_DRAWS, Matrix, Objective, Vector
+from jaxmnp.estimators.objective import (
+    LEAST_DRAWS,
+    MOST_DRAWS,
+    Evaluation,
+    Matrix,
+    Objective,
+    Vector,
+)
 from jaxmnp.estimators.optimum import Optimum
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.search import Search
@@ -15,6 +22,8 @@ _BOUNDARY_DRAWS = 1024
 _KINKED_DRAWS = 2**21
 # In standard errors: where a climb stops, and the typical and the observed shift that are let be.
 _TOLERANCE, _TYPICAL, _OBSERVED = 0.01, 0.06, 0.1
+# Once rounds are dear, so much more is left to the last Newton step, which removes most of it.
+_CORRECTED = 1.75
 # The error of scrambled Sobol points falls about like this power of their number.
 _RATE = 0.8
 
@@ -31,6 +40,7 @@ def refine(
     draws, information, retries = objective.simulator.draws or LEAST_DRAWS, None, 2
     near_boundary, interior = objective.problem.space.near_boundary, False
     objective, theta = zeros.released(objective.redrawn(draws, rng), off_boundary(objective, theta))
+    inside: tuple[Optimum, list[Objective]] | None = None
     while True:
         # Noise grows toward a singular Σ, and can lure a climb there. So a maximum on the boundary
         # is believed only on many draws, and not if the last round had one inside.
@@ -51,6 +61,11 @@ def refine(
             (objective, theta), information = simpler, None
             continue
         optimum = Optimum(objective, draws, own, fresh, *objective.report(theta))
+        if not near_boundary(theta):
+            inside = optimum, fine
+        elif inside and _is_higher(inside[0], fine, fresh):
+            # Even the most draws can be lured to the boundary, where fresh ones then do worse.
+            return replace(inside[0], information=information_at(*inside, rng))
         # BHHH's matrix costs nothing, so it screens out rounds that don't deserve a Hessian.
         if not may_raise or _draws_needed(optimum) == draws:
             progress.say("Computing standard errors")
@@ -66,6 +81,16 @@ def refine(
         objective, theta = zeros.released(
             objective.redrawn(draws, rng), off_boundary(objective, theta)
         )
+
+
+def _is_higher(other: Optimum, fine: list[Objective], fresh: list[Evaluation]) -> bool:
+    """Whether the draws that gave `fresh` prefer another optimum, which had many draws itself."""
+    if other.draws < _BOUNDARY_DRAWS:
+        return False
+    judges = (replace(judge, planned=other.objective.planned) for judge in fine)
+    return sum(judge.evaluate(other.own.theta).value for judge in judges) > sum(
+        at.value for at in fresh
+    )
 
 
 def information_at(optimum: Optimum, fine: list[Objective], rng: np.random.Generator) -> Matrix:
@@ -109,6 +134,8 @@ def _draws_needed(optimum: Optimum) -> int:
         excess = optimum.value_noise / optimum.objective.negligible_error
     else:
         excess = max(optimum.typical_shift / _TYPICAL, optimum.observed_shift / _OBSERVED)
+        if optimum.draws >= _BOUNDARY_DRAWS and optimum.correctable:
+            excess /= _CORRECTED
         if not (optimum.curvature.concave or optimum.undetermined.any()):
             excess = max(excess, 2)
     doublings = int(min(np.ceil(np.log2(max(excess, 1)) / _RATE), 3))

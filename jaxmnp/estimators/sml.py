@@ -158,7 +158,7 @@ def maximize(
     method: SML, objective: Objective, rng: np.random.Generator, progress: Progress
 ) -> tuple[Search, Optimum, tuple[float, ...]]:
     """The search, where it ended, and if there were several starts, the heights of all."""
-    objective.warm()
+    objective.warm(partial(optimizers.warm, len(objective.held)))
     if method.batch_size is None:
         search, theta, heights = _best_start(method, objective.part() or objective, rng, progress)
     else:

@@ -18,7 +18,7 @@ T = TypeVar("T")
 # With a batch of draws, this many cases fit a CPU's cache and hide the cost of starting a kernel.
 BLOCK = 64
 # Blocks handed to a core at a time.
-_CHUNK = 8
+_CHUNK = 16
 # Of an accelerator's memory, for one chunk.
 _MEMORY_SHARE = 0.25
 
@@ -80,7 +80,8 @@ def _chunk_sizes(term: Callable, shared: PyTree, blocks: PyTree, total: int) -> 
     """How many blocks a chunk has room for, and how many it takes."""
     share = -(-total // len(workers()))
     if on_cpu():
-        return _CHUNK, min(_CHUNK, share // 4 + 1)
+        # Few chunks, since each call costs as much as a block or two, and of equal size.
+        return _CHUNK, -(-share // -(-share // _CHUNK))
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), blocks)
     leaves, structure = jax.tree.flatten((jax.eval_shape(lambda x: x, shared), one))
     free = (local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)

@@ -3,8 +3,11 @@
 A LAPACK call for each matrix would cost more than the arithmetic, and fails on a singular one.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -20,6 +23,17 @@ def with_row(
 ) -> Float[Array, "D *S"]:
     """`array.at[k].set(value)`, likewise."""
     return lax.dynamic_update_index_in_dim(array, value, k, 0, allow_negative_indices=False)
+
+
+def scan(step: Callable, state: Any, steps: Any) -> tuple[Any, Any]:
+    """`lax.scan`, whose gradient keeps only the states. Each other value that it kept would be two
+    more kernels to compile."""
+    return lax.scan(jax.checkpoint(step, prevent_cse=False), state, steps)
+
+
+def inner(first: Array, second: Array) -> Array:
+    """Over the first axis, as a sum of slices, which XLA vectorizes better than a reduction."""
+    return functools.reduce(jnp.add, (x * y for x, y in zip(first, second, strict=True)))
 
 
 def diagonal(matrix: Float[Array, "D D B"]) -> Float[Array, "D B"]:
@@ -48,7 +62,7 @@ def cholesky(matrix: Float[Array, "D D B"]) -> tuple[Float[Array, "D D B"], Floa
         return rest - column[:, None] * column, (column, scale)
 
     steps = (positions, least_variance(matrix))
-    columns, scales = lax.scan(eliminate, matrix, steps)[1]
+    columns, scales = scan(eliminate, matrix, steps)[1]
     return columns.swapaxes(0, 1) / scales[:, None], scales
 
 

@@ -66,9 +66,13 @@ def scaled_density(b: Values) -> Values:
     return exp(jnp.where(b < 0, 0, -0.5 * b * b)) * (1 / math.sqrt(2 * math.pi))
 
 
+@jax.custom_jvp
 def mills(b: Values) -> Values:
     """φ(b) / Φ(b): the slope of log Φ, and minus the truncated mean."""
     return scaled_density(b) / mantissa(b)
+
+
+mills.defjvps(lambda tangent, ratio, b: -tangent * ratio * (ratio + b))
 
 
 def quantile(b: Values, m: Values, u: Values) -> Values:

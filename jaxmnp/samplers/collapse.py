@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmnp.models.priors import Normalized, Wishart
 from jaxmnp.numerics import normal
-from jaxmnp.numerics.linalg import row, with_row
+from jaxmnp.numerics.linalg import inner, row, with_row
 from jaxmnp.numerics.streams import Stream
 from jaxmnp.samplers import latent
 from jaxmnp.samplers.target import State, Target, log_normalized
@@ -121,7 +121,7 @@ def _move(
         return density + (2 * size - len(coefficients)) * log_sharpness
 
     def at(coefficients: Array) -> _Point:
-        b = sum((c * column for c, column in zip(coefficients, x, strict=True)), jnp.zeros(()))
+        b = inner(coefficients, x)
         mantissa = normal.mantissa(b)
         ratio = normal.scaled_density(b) / mantissa
         prior, slope = jax.value_and_grad(log_prior)(coefficients)

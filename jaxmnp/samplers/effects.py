@@ -70,11 +70,6 @@ class Structure(eqx.Module):
         return scales.at[k].set(covariance[i, j] / jnp.sqrt(variances[i] * variances[j]))
 
 
-def _dot(first: Array, second: Array) -> Array:
-    """Over the alternatives, as a sum of slices, which XLA vectorizes better than a reduction."""
-    return sum((x * y for x, y in zip(first, second, strict=True)), jnp.zeros(()))
-
-
 class Conditional(NamedTuple):
     """What does not depend on the utilities in the law of each person's b given them.
 
@@ -93,7 +88,7 @@ class Conditional(NamedTuple):
         cls, data: Augmented, precision: Float[Array, "J J"], covariance: Float[Array, "M M"]
     ) -> "Conditional":
         weighted = jnp.tensordot(precision, data.incidence, 1)
-        products = _dot(data.incidence[:, :, None], weighted[:, None])
+        products = linalg.inner(data.incidence[:, :, None], weighted[:, None])
         information = data.by_person(products)
         total = information + jnp.linalg.inv(covariance)[..., None]
         identity = jnp.eye(len(total), dtype=total.dtype)[..., None]
@@ -103,7 +98,7 @@ class Conditional(NamedTuple):
 
     def pull(self, data: Augmented, residual: Float[Array, "J L"]) -> Float[Array, "M I"]:
         """Σ Z'P (U - Xβ) over each person's occasions."""
-        return data.by_person(_dot(self.weighted, residual[:, None]))
+        return data.by_person(linalg.inner(self.weighted, residual[:, None]))
 
     def draw(self, pull: Float[Array, "M I"], stream: Stream) -> Float[Array, "M I"]:
         whitened = (self.root * pull[:, None]).sum(0) + stream.normal(*pull.shape)

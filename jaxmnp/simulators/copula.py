@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmnp.numerics import bivariate, normal
-from jaxmnp.numerics.linalg import row
+from jaxmnp.numerics.linalg import row, scan
 from jaxmnp.simulators.approximation import Events
 from jaxmnp.simulators.marginals import Couples, log_marginals
 from jaxmnp.simulators.orthant import Orthant
@@ -55,7 +55,7 @@ def _definite(orthant: Orthant) -> Orthant:
         pivot = jnp.maximum(jnp.maximum(jnp.abs(own), (column**2).max(0)), _LEAST_PIVOT)
         return rest - column[:, None] * (column / pivot), pivot - own
 
-    added = lax.scan(eliminate, correlation, positions)[1]
+    added = scan(eliminate, correlation, positions)[1]
     return Orthant(
         upper * jnp.sqrt(1 + added), correlation + jnp.eye(len(upper))[..., None] * added
     )

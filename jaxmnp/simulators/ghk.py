@@ -12,6 +12,8 @@ from jaxmnp.simulators.base import Draws, Occasion, Rule, Simulator
 from jaxmnp.simulators.ghk_sweep import Event, sweep
 from jaxmnp.simulators.orthant import CERTAIN, Orthant, minimax_tilt, rarest_first, tilted
 
+_FEW = 12
+
 
 class Choices(NamedTuple):
     """B choices among normal utilities. `rivals` lists the available alternatives that were not
@@ -24,12 +26,23 @@ class Choices(NamedTuple):
 
     def orthant(self) -> Orthant:
         """The event that every rival's utility, less the chosen one's, is negative."""
+        active, count = self.chosen != self.rivals.T, self.mean.shape[1]
+        if count <= _FEW:
+            # The gradient of a gather is a scatter, which a CPU takes one element at a time.
+            places = jnp.arange(count)[:, None, None]
+            contrast = ((places == self.rivals.T) * 1.0 - (self.chosen == places)).astype(
+                self.mean.dtype
+            )
+            half = linalg.inner(contrast[:, None], self.covariance.transpose(1, 2, 0)[:, :, None])
+            upper = -linalg.inner(contrast, self.mean.T[:, None])
+            return Orthant(upper, linalg.inner(half[:, :, None], contrast[:, None])).restricted(
+                active
+            )
         cases = jnp.arange(len(self.chosen))
         members = jnp.concatenate([self.chosen[None], self.rivals.T])
         v = self.mean[cases, members]
         s = self.covariance[cases, members[:, None], members]
-        differences = Orthant(v[0] - v[1:], s[1:, 1:] - s[:1, 1:] - s[1:, :1] + s[0, 0])
-        return differences.restricted(members[1:] != members[0])
+        return Orthant(v[0] - v[1:], s[1:, 1:] - s[:1, 1:] - s[1:, :1] + s[0, 0]).restricted(active)
 
 
 class GHK(Simulator):

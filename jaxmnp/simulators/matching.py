@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -81,7 +80,7 @@ class MendellElston(Approximation):
             seen = (m, n, v, w, row(row(law.covariance, k), following))
             return law.matched(k, *_truncated(m, v)), seen
 
-        seen = lax.scan(truncate, _Normal(-upper, covariance), jnp.arange(len(upper)))[1]
+        seen = linalg.scan(truncate, _Normal(-upper, covariance), jnp.arange(len(upper)))[1]
         singles = normal.log_ndtr(-seen[0] * lax.rsqrt(seen[2]))
         if not self.screening or len(upper) == 1:
             return singles.sum(0)
@@ -129,14 +128,8 @@ class ExpectationPropagation(Approximation):
             pull = with_row(pull, k, mean / variance - cavity[0] / cavity[1])
             return (law.matched(k, *new), precision, pull, total + _gain(old, new)), None
 
-        def one_pass(state: tuple, _: None) -> tuple[tuple, None]:
-            return lax.scan(update, state, jnp.arange(size))[0], None
-
-        # Many events' covariances take too much memory to keep for every pass.
-        step = jax.checkpoint(one_pass) if size > 16 else one_pass
-        law, precision, pull, total = lax.scan(
-            step, (law, zeros, zeros, zeros[0]), length=self.passes
-        )[0]
+        steps = jnp.tile(jnp.arange(size), self.passes)
+        law, precision, pull, total = linalg.scan(update, (law, zeros, zeros, zeros[0]), steps)[0]
         return jnp.minimum(total + _correction(law, precision, pull), 0)
 
     def _describe(self, logit: bool) -> str:
@@ -164,9 +157,12 @@ def _correction(law: _Normal, precision: Array, pull: Array) -> Array:
 
     # Divide out i's stand-in, and then j's.
     i, j = np.triu_indices(size, 1)
-    m, v, slope = cavity[0][i], cavity[1][i], law.covariance[i, j] / variances[i]
-    old = (law.mean[j] + slope * (m - law.mean[i]), variances[j] + slope**2 * (v - variances[i]))
-    n, w = new = _without(old, precision[j], pull[j])
+    # Gathered together, they compile once.
+    m, v, mean, variance, gain = jnp.stack([*cavity, law.mean, variances, gains])[:, i]
+    other, spread, own_precision, own_pull = jnp.stack([law.mean, variances, precision, pull])[:, j]
+    slope = law.covariance[i, j] / variance
+    old = (other + slope * (m - mean), spread + slope**2 * (v - variance))
+    n, w = new = _without(old, own_precision, own_pull)
     back = slope * v / old[1]
     both = _log_both(m + back * (n - old[0]), n, v + back**2 * (w - old[1]), w, back * w)
-    return (gains[i] + _gain(old, new) + both).sum(0) - (size - 2) * singles.sum(0)
+    return (gain + _gain(old, new) + both).sum(0) - (size - 2) * singles.sum(0)

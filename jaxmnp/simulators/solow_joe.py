@@ -99,7 +99,7 @@ def solow_joe(marginals: Marginals) -> Float[Array, " B"]:
         slope = column / jnp.maximum(row(column, k), _RIDGE / 2 * row(p, k))
         return (mean + slope * (1 - factor), covariance - slope[:, None] * column), factor
 
-    factors = lax.scan(condition, (p, covariance), jnp.arange(len(p)))[1]
+    factors = linalg.scan(condition, (p, covariance), jnp.arange(len(p)))[1]
     return double[0, 1] + jnp.log(_bent(factors[2:], p[2:])).sum(0)
 
 
