@@ -10,6 +10,8 @@ from jaxmnp.estimators.objective import Evaluation, Matrix, Objective, Vector
 # Each replicate adds one degree of freedom a case to the estimate of the error.
 _FREEDOM = 200
 _MOST_REPLICATES = 16
+# An error within this factor of its target takes another replicate, and not more draws.
+_NEAR = 1.25
 # The relative error in the information that is left alone; standard errors have half of it.
 _CURVATURE_ERROR = 0.03
 
@@ -29,9 +31,11 @@ def information(
 
 
 def remeasured(
-    matrix: Matrix, fine: Sequence[tuple[Objective, Evaluation]], slack: float = 1
+    matrix: Matrix,
+    fine: Sequence[tuple[Objective, Evaluation]],
+    slack: tuple[float, float] = (1, 1),
 ) -> Matrix:
-    """`slack` multiplies the error let be off the diagonal, where it matters at second order."""
+    """`slack` multiplies the error let be: on the diagonal, and off it, where it matters less."""
     size = len(matrix)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     matrix, steady = np.diag(values), 0
@@ -40,7 +44,7 @@ def remeasured(
         for objective, at in fine:
             columns.append(objective.bend(at, vectors[:, k]) @ vectors)
             scale = np.sqrt(np.abs(columns[0][k] * np.diag(matrix)))
-            scale *= np.where(np.arange(size) == k, 1, slack)
+            scale *= np.where(np.arange(size) == k, *slack)
             if agrees := (np.abs(columns[0] - matrix[k]) <= _CURVATURE_ERROR * scale).all():
                 break
         matrix[k] = matrix[:, k] = np.mean(columns, axis=0)
@@ -72,7 +76,7 @@ def log_likelihood(
             logs.append(objective.redrawn(draws, rng).evaluate(replicates[0].theta).per_case)
         variances = np.var(logs, axis=0, ddof=1) / count
         error = float(np.sqrt(total(weight**2 @ variances)))
-        if error > target and draws < objective.capacity:
+        if error > _NEAR * target and draws < objective.capacity:
             draws, logs = min(objective.capacity, draws * (2 if error < 1.5 * target else 4)), []
         elif error > target and count < _MOST_REPLICATES:
             count += 1

@@ -24,6 +24,8 @@ _KINKED_DRAWS = 2**21
 _TOLERANCE, _TYPICAL, _OBSERVED = 0.01, 0.06, 0.1
 # Once rounds are dear, so much more is left to the last Newton step, which removes most of it.
 _CORRECTED = 1.75
+# For a large sample: where a climb stops, and the slack in the Hessian.
+_LARGE_TOLERANCE, _SLACK = 0.05, (2.5, 6)
 # The error of scrambled Sobol points falls about like this power of their number.
 _RATE = 0.8
 
@@ -41,11 +43,14 @@ def refine(
     near_boundary, interior = objective.problem.space.near_boundary, False
     objective, theta = zeros.released(objective.redrawn(draws, rng), off_boundary(objective, theta))
     inside: tuple[Optimum, list[Objective]] | None = None
+    excess = _sampled_excess(objective, theta, rng)
+    # The last Newton step does what a shorter climb leaves, at no cost in evaluations.
+    tolerance = _TOLERANCE if excess is None or not automatic else _LARGE_TOLERANCE
     while True:
         # Noise grows toward a singular Σ, and can lure a climb there. So a maximum on the boundary
         # is believed only on many draws, and not if the last round had one inside.
         doubtful = automatic and draws < MOST_DRAWS and (draws < _BOUNDARY_DRAWS or interior)
-        objective, own = search.climb(objective, theta, _TOLERANCE, information, doubtful)
+        objective, own = search.climb(objective, theta, tolerance, information, doubtful, excess)
         may_raise = automatic and not search.exhausted
         if doubtful and may_raise and near_boundary(own.theta):
             draws = min(4 * draws, MOST_DRAWS if draws >= _BOUNDARY_DRAWS else _BOUNDARY_DRAWS)
@@ -69,7 +74,12 @@ def refine(
         # BHHH's matrix costs nothing, so it screens out rounds that don't deserve a Hessian.
         if not may_raise or _draws_needed(optimum) == draws:
             progress.say("Computing standard errors")
-            information = information_at(optimum, fine, rng)
+            if excess is None or optimum.on_boundary or objective.held.any():
+                information = information_at(optimum, fine, rng)
+            else:
+                # The weakest directions are measured again on the whole sample.
+                guess = fresh[0].outer + excess
+                information = confirmation.remeasured(guess, [(objective, own)], _SLACK)
             optimum = replace(optimum, information=information)
             if optimum.distance > 2.5 * _TOLERANCE and retries and not search.exhausted:
                 retries -= 1
@@ -95,9 +105,6 @@ def _is_higher(other: Optimum, fine: list[Objective], fresh: list[Evaluation]) -
 
 def information_at(optimum: Optimum, fine: list[Objective], rng: np.random.Generator) -> Matrix:
     """Minus the Hessian. `fine` are the objectives that gave `optimum.fresh`."""
-    regular = optimum.objective.engine.smooth and not optimum.on_boundary
-    if regular and (part := optimum.objective.part()) is not None:
-        return _sampled_information(optimum, part, rng)
     if optimum.on_boundary:
         # The likelihood is so rough there that draws show a peak only at their own top.
         return confirmation.information(optimum.objective, optimum.own.theta, [])
@@ -112,19 +119,19 @@ def information_at(optimum: Optimum, fine: list[Objective], rng: np.random.Gener
     )
 
 
-def _sampled_information(optimum: Optimum, part: Objective, rng: np.random.Generator) -> Matrix:
-    """The outer product of all the scores, plus the Hessian's difference from it in a subsample,
-    and with the weakest directions measured again on the whole.
+def _sampled_excess(whole: Objective, theta: Vector, rng: np.random.Generator) -> Matrix | None:
+    """The Hessian's difference from the scores' outer product, from a subsample, if one pays.
 
-    So a variable too rare for the subsample still gets its information.
+    With the whole sample's outer product added, a variable too rare for the subsample still gets
+    its information.
     """
-    whole, theta = optimum.objective, optimum.own.theta
-    part = (
-        replace(part, held=whole.held).redrawn(min(optimum.draws, LEAST_DRAWS), rng).adapted(theta)
-    )
+    if not whole.engine.smooth or whole.problem.space.near_boundary(theta):
+        return None
+    if (part := whole.part()) is None:
+        return None
+    part = part.redrawn(min(whole.simulator.draws or LEAST_DRAWS, LEAST_DRAWS), rng).adapted(theta)
     excess = confirmation.information(part, theta, []) - part.evaluate(theta, outer=True).outer
-    matrix = optimum.fresh[0].outer + excess * whole.mass / part.mass
-    return confirmation.remeasured(matrix, [(whole, optimum.own)], slack=4)
+    return excess * whole.mass / part.mass
 
 
 def _draws_needed(optimum: Optimum) -> int:

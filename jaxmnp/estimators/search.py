@@ -53,17 +53,21 @@ class Search:
         tolerance: float,
         information: Matrix | None = None,
         provisional: bool = False,
+        excess: Matrix | None = None,
     ) -> tuple[Objective, Evaluation]:
         """Climb until a Newton step is at most `tolerance` standard errors long, or give up.
 
-        The information defaults to BHHH's. It and the plan are renewed whenever θ has moved far.
+        The information defaults to BHHH's, plus any `excess`.
+        It and the plan are renewed whenever θ has moved far.
         A `provisional` climb gives up when it crawls along the boundary, as few draws make it.
         """
         patience = self.iterations + _PATIENCE if provisional and self.restartable else np.inf
         while True:
             objective = objective.adapted(theta)
             at = objective.evaluate(theta, outer=information is None)
-            root = inverse_root(_checked(at).outer if information is None else information, theta)
+            if information is None:
+                information = _checked(at).outer + (0 if excess is None else excess)
+            root = inverse_root(information, theta)
             steps, moved = self.optimizer(objective, at, root), False
             reach, height = max(0.5, 0.25 * np.abs(theta).max(initial=0)), at.value
             while np.linalg.norm(at.gradient @ root) > tolerance and not self.exhausted:

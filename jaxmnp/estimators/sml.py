@@ -160,7 +160,9 @@ def maximize(
     """The search, where it ended, and if there were several starts, the heights of all."""
     objective.warm(partial(optimizers.warm, len(objective.held)))
     if method.batch_size is None:
-        search, theta, heights = _best_start(method, objective.part() or objective, rng, progress)
+        part = objective.part()
+        search, theta, heights = _best_start(method, part or objective, rng, progress)
+        heights = [height * objective.mass / (part or objective).mass for height in heights]
     else:
         assert not isinstance(method.optimizer, str)
         steps = method.max_iterations or _STEPS

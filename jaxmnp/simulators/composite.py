@@ -115,6 +115,7 @@ def arrange(
         inner_draws=1,
         smooth=True,
         centred=False,
+        known=len(specification.entries) == 0,
         logit=logit,
     )
     return engine, units.single_cases(order, size) if pairs is None else paired_units(pairs, size)

@@ -16,9 +16,12 @@ from jaxmnp.numerics.points import BATCH
 from jaxmnp.simulators import units
 from jaxmnp.simulators.approximation import Approximation
 from jaxmnp.simulators.base import Rule, Simulator
+from jaxmnp.simulators.error_partition import ErrorPartition
 from jaxmnp.simulators.ghk import GHK
 from jaxmnp.simulators.logit_kernel import LogitKernel
 from jaxmnp.simulators.max_utility import MaxUtility
+
+_MANY, _FEW_TERMS = 50, 10
 
 
 class Roles(NamedTuple):
@@ -46,6 +49,7 @@ class Engine(eqx.Module):
         width: The most rivals that a case has.
         inner_draws: For each occasion and outer draw.
         centred: Each person's outer draws are centred on their posterior.
+        known: Σ has no parameter.
     """
 
     utilities: Utilities
@@ -58,6 +62,7 @@ class Engine(eqx.Module):
     inner_draws: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
     centred: bool = eqx.field(static=True)
+    known: bool = eqx.field(static=True)
 
     @property
     def direct(self) -> bool:
@@ -87,10 +92,22 @@ class Engine(eqx.Module):
         return units.make_blocks(design, arranged, self.width, self.width * self.direct, centres)
 
 
+def _default(specification: Specification) -> Simulator:
+    if specification.is_logit:
+        return LogitKernel()  # type: ignore[call-arg]
+    # GHK's work grows with the square of the alternatives or faster, and ErrorPartition's with
+    # their number. Its error grows with the dimension of the random terms.
+    drawn = sum(bound.effect.size for bound in specification.bound)
+    wide = len(specification.alternatives) > _MANY and drawn <= _FEW_TERMS
+    return (
+        ErrorPartition(tilting=True) if wide and _has_independent_errors(specification) else GHK()
+    )
+
+
 def choose(simulator: Simulator | None, specification: Specification) -> Simulator:
     """The user's simulator if it suits the model, or else the default one."""
     if simulator is None:
-        return LogitKernel() if specification.is_logit else GHK()  # type: ignore[call-arg]
+        return _default(specification)
     options.instance("simulator", simulator, Simulator, "GHK(draws=256)")
     name = type(simulator).__name__
     if simulator._for_logit not in (None, specification.is_logit):
@@ -153,6 +170,7 @@ def arrange(
         inner_draws=inner_draws,
         smooth=smooth,
         centred=panel is not None and simulator.centring and peaked,
+        known=len(specification.entries) == 0,
     )
     return engine, arranged
 

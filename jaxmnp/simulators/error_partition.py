@@ -1,13 +1,17 @@
 """Simulating random parameters and error components (Train, 1995, §III)."""
 
+from functools import partial
 from typing import ClassVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmnp.numerics import normal
 from jaxmnp.simulators import max_utility
 from jaxmnp.simulators.base import Draws, Occasion, Rule, Simulator
+from jaxmnp.simulators.orthant import CERTAIN
 
 
 class ErrorPartition(Simulator):
@@ -15,12 +19,31 @@ class ErrorPartition(Simulator):
 
     It is unbiased and smooth, and the terms may have any distribution. If the kernel's errors are
     correlated it draws the rivals' errors instead, as `MaxUtility` does (footnote 5).
+
+    Args:
+        draws, points, centring, inner_draws: As for any simulator.
+        tilting: With independent errors, centre the chosen alternative's on where it would win.
+            That matters when the alternatives are many.
     """
+
+    tilting: bool = eqx.field(static=True)
 
     _folds: ClassVar[bool] = False
 
+    def __init__(
+        self,
+        *,
+        draws: int | None = None,
+        points: str = "sobol",
+        centring: bool = True,
+        inner_draws: int | None = None,
+        tilting: bool = False,
+    ) -> None:
+        super().__init__(draws=draws, points=points, centring=centring, inner_draws=inner_draws)
+        self.tilting = bool(tilting)
+
     def _rule(self, independent: bool) -> Rule:
-        return _RULE if independent else max_utility.RULE
+        return _RULES[self.tilting] if independent else max_utility.RULE
 
 
 def _variances(padded: Float[Array, "J J"]) -> Float[Array, "J J"]:
@@ -33,10 +56,29 @@ def _variances(padded: Float[Array, "J J"]) -> Float[Array, "J J"]:
     return jnp.diag(jnp.where(diagonal == 0, base, diagonal - base))
 
 
-def _log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
-    t = jnp.sqrt(jnp.diag(occasion.covariance))
-    arg = (t[0] * normal.ndtri(draws.uniform[0]) - occasion.gap) / t[1:, None]
-    return jnp.where(occasion.active[:, None], normal.log_ndtr(arg), 0).sum(0)
+def _log_probability(tilting: bool, occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
+    t, z = jnp.sqrt(jnp.diag(occasion.covariance)), normal.ndtri(draws.uniform[0])
+    shift = _tilt(occasion, t) if tilting else 0
+    arg = (t[0] * (z + shift) - occasion.gap) / t[1:, None]
+    logs = jnp.where(occasion.active[:, None], normal.log_ndtr(arg), 0).sum(0)
+    return logs - shift * (z + shift / 2)
 
 
-_RULE = Rule(_log_probability, lambda rivals: 1, _variances)
+def _tilt(occasion: Occasion, t: Float[Array, " D+1"]) -> Float[Array, " R"]:
+    """About the mean of the chosen alternative's standardized error, given that it wins.
+
+    The best rival is taken as normal around a soft maximum. Any shift leaves the mean unbiased.
+    """
+    scale = t[1:].mean()
+    gaps = jnp.where(occasion.active[:, None], occasion.gap, -CERTAIN * scale)
+    best = scale / _SHARPNESS * jax.nn.logsumexp(gaps * (_SHARPNESS / scale), axis=0)
+    spread = jnp.hypot(t[0], _SPREAD * scale)
+    return t[0] / spread * normal.mills(-best / spread)
+
+
+# The greatest of a hundred standard normals is near log(100) / 1.8, give or take 0.45.
+_SHARPNESS, _SPREAD = 1.8, 0.45
+_RULES = {
+    tilting: Rule(partial(_log_probability, tilting), lambda rivals: 1, _variances)
+    for tilting in (False, True)
+}

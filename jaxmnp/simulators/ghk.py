@@ -12,7 +12,7 @@ from jaxmnp.simulators.base import Draws, Occasion, Rule, Simulator
 from jaxmnp.simulators.ghk_sweep import Event, sweep
 from jaxmnp.simulators.orthant import CERTAIN, Orthant, minimax_tilt, rarest_first, tilted
 
-_FEW = 12
+_FEW = 8
 
 
 class Choices(NamedTuple):

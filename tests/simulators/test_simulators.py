@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxmnp as jm
+from benchmarks import one_factor
 from jaxmnp.simulators.base import Draws, Occasion
 from tests import exact, quadrature
 from tests.quadrature import CORRELATED, INDEPENDENT
@@ -176,3 +177,13 @@ def test_an_unsuitable_simulator_is_refused_with_those_that_work(model, simulato
 def test_accept_reject_cannot_be_climbed():
     with pytest.raises(jm.ModelError, match="step function"):
         jm.SML(jm.AcceptReject())
+
+
+@pytest.mark.usefixtures("x64")
+def test_tilting_the_chosen_error_serves_many_alternatives():
+    sample, errors = one_factor.sample(one_factor.PROBIT, 24, 60), []
+    for simulator in (None, jm.ErrorPartition(draws=256)):
+        loglik = jm.likelihood(sample.model, sample.data, simulator)
+        logs = loglik.per_case(loglik.unconstrain(one_factor.PARAMS))
+        errors.append(np.sqrt(np.mean((logs - np.log(sample.exact)) ** 2)))
+    assert errors[0] < min(0.03, errors[1])
