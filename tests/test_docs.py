@@ -9,8 +9,25 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+# Their samples compile a method of their own.
+SLOW = (
+    "fitting.md",
+    "gibbs.md",
+    "macml.md",
+    "mcem.md",
+    "random-terms.md",
+    "scale.md",
+    "studies.md",
+)
+
+
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
+        for page in PAGES
+        if "```python" in page.read_text("utf-8")
+    ],
 )
 def test_samples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -122,7 +122,7 @@ def telephone():
     ("name", "make", "errors"),
     [
         ("swissmetro", datasets.swissmetro, 0.02),
-        ("travelmode", datasets.travelmode, 0.05),
+        pytest.param("travelmode", datasets.travelmode, 0.05, marks=slow),
         pytest.param("detergent", datasets.detergent, 0.25, marks=slow),
         pytest.param("telephone_two_factors", telephone, 0.5, marks=slow),
     ],

@@ -43,6 +43,7 @@ def test_telephone_two_factors():
     assert_allclose(result.params[["sd.measured", "sd.flat"]], [1.3283, 3.0383], atol=0.1)
 
 
+@pytest.mark.slow
 def test_telephone_three_factors():
     with pytest.warns(jm.FitWarning, match="'sd.wide' is estimated at zero"):
         result = telephone(jm.ErrorComponents({"measured": [1, 2], "local": 3, "wide": [4, 5]}))
@@ -51,6 +52,7 @@ def test_telephone_three_factors():
     assert "at zero" in result.summary().split("sd.wide ")[-1].splitlines()[0]
 
 
+@pytest.mark.slow
 @at_zero_is_expected
 @pytest.mark.parametrize("zero", [5, None])
 def test_telephone_heteroscedastic(zero):
@@ -60,6 +62,7 @@ def test_telephone_heteroscedastic(zero):
     assert np.isfinite(result.bse).all()
 
 
+@pytest.mark.slow
 @at_zero_is_expected
 def test_the_search_leaves_a_base_that_has_the_largest_variance():
     result = fit(jm.Logit("log(cost)", base=3, random=[jm.Heteroscedastic()]), datasets.telephone())
@@ -78,6 +81,7 @@ def test_swissmetro_logit():
     assert_allclose(result.bse[["time", "cost"]], [0.104, 0.0682], rtol=0.005)
 
 
+@pytest.mark.slow
 def test_swissmetro_panel():
     data = datasets.swissmetro()[1]
     result = fit(jm.Logit("time + cost", random=[jm.RandomCoefficients({"time": "normal"})]), data)
@@ -179,6 +183,7 @@ def test_a_person_has_one_weight_and_one_cluster(sample):
         fit(MODEL, exact.read(table, panel="person"), cluster="w")
 
 
+@pytest.mark.slow
 def test_a_distribution_of_the_wrong_sign_is_pointed_out(sample):
     model = jm.Logit("x | z", random=[jm.RandomCoefficients({"x": "lognormal"})])
     with pytest.warns(jm.FitWarning) as caught:
@@ -190,6 +195,7 @@ def test_a_distribution_of_the_wrong_sign_is_pointed_out(sample):
         fit(model, exact.read(sample), fixed={"x": 800})
 
 
+@pytest.mark.slow
 def test_a_correlation_at_one_has_no_interval(sample):
     random = [jm.RandomCoefficients({"b:z": "normal", "c:z": "normal"}, correlated=True)]
     model, params = jm.Logit("x | z", random=random), dict(quadrature.COEFFICIENTS)
@@ -202,6 +208,7 @@ def test_a_correlation_at_one_has_no_interval(sample):
     assert result.converged
 
 
+@pytest.mark.slow
 def test_an_unidentified_model_is_fitted_only_on_request_and_says_so():
     model = jm.Logit(
         "log(cost)", base=5, random=[jm.ErrorComponents({"p": [1, 2], "q": [3, 4, 5]})]

@@ -95,9 +95,8 @@ SIMULATORS = [jm.GHK, jm.MaxUtility, jm.ErrorPartition, jm.Stern, jm.Clark, jm.L
 APPROXIMATIONS = [jm.SolowJoe, jm.MendellElston, jm.ExpectationPropagation]
 
 
-@pytest.mark.parametrize(
-    "kind", [jm.GHK, *(pytest.param(k, marks=slow) for k in SIMULATORS[1:] + APPROXIMATIONS)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", SIMULATORS + APPROXIMATIONS)
 def test_every_simulators_gradient_lowers_for_accelerators(kind):
     logit = kind is jm.LogitKernel
     mixed = jm.Logit("x", random=devices.RANDOM) if logit else devices.MIXED
@@ -148,6 +147,7 @@ def test_float32_on_real_data(make, method):
     assert_close(fit(*make(), method, precision="float32"), fit(*make(), method), share=0.1)
 
 
+@pytest.mark.slow
 def test_a_subsample_gives_the_start_and_the_hessian(monkeypatch):
     data = exact.read(exact.frame(9000))
     whole = fit(exact.MODEL, data)
@@ -157,6 +157,7 @@ def test_a_subsample_gives_the_start_and_the_hessian(monkeypatch):
     assert_close(found, whole, 0.02, 0.04)
 
 
+@pytest.mark.slow
 def test_minibatches_get_close_and_the_finish_is_exact(trio_fit):
     method = jm.SML(optimizer=optax.adam(0.03), batch_size=128, max_iterations=300)
     found = fit(exact.MODEL, DATA, method, start={"x": 1})

@@ -73,7 +73,9 @@ def simulated(model, params, panel, simulator=None):
     return loglik.adapt(theta).per_case(theta)
 
 
-@pytest.mark.parametrize("name", TERMS)
+@pytest.mark.parametrize(
+    "name", [n if n == "correlated" else pytest.param(n, marks=pytest.mark.slow) for n in TERMS]
+)
 def test_under_the_logit_kernel_in_a_panel(name):
     term, params, loadings = TERMS[name]
     expected = quadrature.log_probabilities(

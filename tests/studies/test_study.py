@@ -21,6 +21,7 @@ def chosen_table(seed):
     return TABLE.assign(y=np.eye(3, dtype=bool)[chosen].ravel())
 
 
+@slow
 @some_fail
 def test_each_replication_is_the_exact_fit_and_intervals_cover():
     each = study(exact.MODEL, DATA, exact.TRUTH, replications=200, seed=3, estimates=True)
