@@ -93,6 +93,8 @@ def _pybhatlib(frame: pd.DataFrame) -> Fit:
     from pybhatlib.models.mnp import MNPControl, MNPModel
 
     table = frame.assign(**{brand: (frame["choice"] == brand).astype(int) for brand in BRANDS})
+    # In dollars an ounce, its optimizer stops far from the maximum.
+    table[[f"{brand}Price" for brand in BRANDS]] *= 100
     terms = {own: {b: "uno" if b == own else "sero" for b in BRANDS} for own in BRANDS[1:]}
     terms["price"] = {brand: f"{brand}Price" for brand in BRANDS}
 

@@ -13,7 +13,8 @@ _APPROXIMATIONS = {
     "SolowJoe": (one_factor.PROBIT, jm.SolowJoe()),
     "SolowJoe, given order": (one_factor.PROBIT, jm.SolowJoe(ordering="given")),
     "GHK, 128 draws": (one_factor.PROBIT, jm.GHK(draws=128)),
-    "SolowJoe, logit kernel": (one_factor.LOGIT, jm.SolowJoe()),
+    "logit, by propagation": (one_factor.LOGIT, jm.ExpectationPropagation()),
+    "logit, SolowJoe": (one_factor.LOGIT, jm.SolowJoe()),
 }
 
 
