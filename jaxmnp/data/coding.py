@@ -1,5 +1,6 @@
 """The columns of one part of a formula: levels, treatment coding and interactions."""
 
+import ast
 import functools
 import itertools
 import math
@@ -89,17 +90,21 @@ class Coding:
         evaluate = _evaluator(variables, self.per_case, self.state)
         return self._multiply(self._values(evaluate), evaluate)
 
-    def slopes(self, variables: Variables, name: str) -> Iterator[Float[np.ndarray, " rows"]]:
-        """The derivatives of `columns` with respect to a variable."""
+    def slopes(
+        self, variables: Variables, name: str, relative: bool
+    ) -> Iterator[Float[np.ndarray, " rows"]]:
+        """The derivatives of `columns` with respect to a variable, or to its logarithm."""
         evaluate = _evaluator(variables, self.per_case, self.state)
         values = self._values(evaluate)
 
-        def is_target(text: str) -> bool:
-            return variables.find(text, "the formula") == name
+        def seed(column: ast.Name) -> Any:
+            if variables.find(column.id, "the formula") != name:
+                return None
+            return evaluate.argument(column) if relative else 1.0
 
         with np.errstate(all="ignore"):
             numeric = (factor for factor in self.factors if factor.text not in self.levels)
-            found = {factor.text: slope(evaluate, factor.tree, is_target) for factor in numeric}
+            found = {factor.text: slope(evaluate, factor.tree, seed) for factor in numeric}
         for column, pieces in zip(self.names, self.products, strict=True):
             total: Any = 0.0
             for text, _ in pieces:

@@ -80,7 +80,7 @@ class Encoding:
             raise ModelError(
                 f"The formula does not use {name!r}. {suggestion(name, self.variables(data))}"
             )
-        columns = [list(coding.slopes(variables, name)) for coding in self._codings]
+        columns = [list(coding.slopes(variables, name, relative)) for coding in self._codings]
         if not any(column.any() for part in columns for column in part):
             raise ModelError(
                 f"{name!r} enters the formula only through categories or steps, which have no "
@@ -88,11 +88,6 @@ class Encoding:
             )
         cells = variables.column(name).numbers()
         firsts = cells[variables.starts]
-        if relative:
-            scales = (cells, firsts, cells)
-            columns = [
-                [x * scale for x in part] for part, scale in zip(columns, scales, strict=True)
-            ]
         of_case = (cells == firsts.repeat(variables.counts)).all()
         return self._design(data, columns), bool(of_case)
 

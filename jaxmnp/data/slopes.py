@@ -16,11 +16,14 @@ _SMOOTH = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Mod, ast.Pow, ast.USub, ast.
 _STEP = 1e-6
 
 
-def slope(evaluate: Evaluator, node: ast.expr, is_target: Callable[[str], bool]) -> Any:
-    """Numbers, or a dict of them for a spline; None if the factor does not move smoothly."""
+def slope(evaluate: Evaluator, node: ast.expr, seed: Callable[[ast.Name], Any]) -> Any:
+    """Numbers, or a dict of them for a spline; None if the factor does not move smoothly.
+
+    `seed` gives the same for a column.
+    """
     match node:
-        case ast.Name(name):
-            return 1.0 if is_target(name) else None
+        case ast.Name():
+            return seed(node)
         case ast.BinOp(left, op, right) if isinstance(op, _SMOOTH):
             name, operands = OPERATORS[type(op)].__name__, [left, right]
         case ast.UnaryOp(op, operand) if isinstance(op, _SMOOTH):
@@ -29,7 +32,7 @@ def slope(evaluate: Evaluator, node: ast.expr, is_target: Callable[[str], bool])
             name, operands = called(node), node.args
         case _:
             return None
-    inner = [slope(evaluate, operand, is_target) for operand in operands]
+    inner = [slope(evaluate, operand, seed) for operand in operands]
     if name == "I" or all(part is None for part in inner):
         return inner[0]
     if name in STATEFUL:

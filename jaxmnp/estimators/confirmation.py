@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxmnp.estimators.objective import Evaluation, Matrix, Objective, Vector
+from jaxmnp.estimators.evaluation import Evaluation, Matrix, Vector
+from jaxmnp.estimators.objective import Objective
 
 # Each replicate adds one degree of freedom a case to the estimate of the error.
 _FREEDOM = 200

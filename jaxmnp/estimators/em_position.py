@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmnp.estimators import zeros
-from jaxmnp.estimators.objective import LEAST_DRAWS, Matrix, Objective, Vector
+from jaxmnp.estimators.evaluation import Matrix, Vector
+from jaxmnp.estimators.objective import LEAST_DRAWS, Objective
 from jaxmnp.estimators.optimum import Optimum
 from jaxmnp.estimators.refinement import information_at
 

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators.objective import Vector
+from jaxmnp.estimators.evaluation import Vector
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.models.covariance import Full

@@ -6,34 +6,29 @@ gradient, the outer products and the Hessian all come from it, so a fit compiles
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jaxmnp.estimators.evaluation import Evaluation, Matrix, Vector
 from jaxmnp.estimators.likelihood import Likelihood, assemble
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.models.space import Space
-from jaxmnp.models.utilities import Values
+from jaxmnp.estimators.scores import linearized, score_block
 from jaxmnp.numerics.blocks import gather_blocks, map_blocks
 from jaxmnp.numerics.devices import in_background, precision
 from jaxmnp.numerics.points import Points, make_points
 from jaxmnp.results.inference import ROBUST
 from jaxmnp.simulators.base import Simulator
 from jaxmnp.simulators.engine import Engine
-from jaxmnp.simulators.mixture import link
 from jaxmnp.simulators.pairs import Pairs
-from jaxmnp.simulators.probabilities import Shared, log_probabilities, plan
+from jaxmnp.simulators.probabilities import Shared, plan
 from jaxmnp.simulators.units import Block, Units
 
 T = TypeVar("T")
-Vector = Float[np.ndarray, " T"]
-Matrix = Float[np.ndarray, "T T"]
 
 LEAST_DRAWS, MOST_DRAWS = 128, 8192
 # θ has no units and the gradient is exact to rounding, so one step suits every element.
@@ -46,73 +41,6 @@ _SINGLE_STEP = 0.003
 _SETS, _ROUNDING = 64, 30
 # A subsample has at least this many units, so many for each parameter, and a sixteenth of all.
 _PART, _PART_EACH = 16_384, 200
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """The log-likelihood at θ.
-
-    Attributes:
-        logs: Gives `per_case`, which a checkpoint does not keep.
-        resolution: Differences in `value` below this are rounding.
-        scores: The gradient with respect to β and Σ of each of B disjoint sets of cases.
-        chain: The Jacobian of β and Σ with respect to θ.
-        outer: Σ w ss' over cases, for weights w and scores s of θ; empty unless asked for.
-    """
-
-    theta: Vector
-    value: float
-    logs: Callable[[], Float[np.ndarray, " N"]]
-    scores: Float[np.ndarray, "B S"]
-    chain: Float[np.ndarray, "S T"]
-    outer: Matrix
-    resolution: float
-
-    @cached_property
-    def per_case(self) -> Float[np.ndarray, " N"]:
-        """This host's log probabilities, slot by slot."""
-        return self.logs()
-
-    @cached_property
-    def gradient(self) -> Vector:
-        with np.errstate(all="ignore"):
-            return self.scores.sum(axis=0) @ self.chain
-
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
-
-
-@jax.jit
-def linearized(space: Space, theta: Array) -> tuple[Values, Array, Array, Array]:
-    def outputs(theta: Array) -> tuple[tuple[Array, Array], tuple[Values, Array]]:
-        values = space(theta)
-        reported = space.reported(values)
-        return (ravel_pytree(values if len(space.entries) else values[::2])[0], reported), (
-            jax.tree.map(lambda x: x[None], values),
-            reported,
-        )
-
-    (of_values, of_reported), (values, reported) = jax.jacfwd(outputs, has_aux=True)(theta)
-    return values, of_values, reported, of_reported
-
-
-def score_block(shared: Shared, block: Block) -> tuple[Array, Array]:
-    """Each case gets its own copy of the values, so one backward pass gives all the scores."""
-    size = len(block.place)
-    copies = shared.values.rows(size)
-    # A known Σ needs no scores, of which there would be J² for each case.
-    known = shared.engine.known
-
-    def logs_at(moving: tuple) -> Array:
-        values = Values(moving[0], copies.covariance, moving[1]) if known else Values(*moving)
-        return log_probabilities(shared._replace(values=values), block)
-
-    logs, pull = jax.vjp(logs_at, copies[::2] if known else copies[:])
-    parts = jax.tree.leaves(pull((block.weight > 0).astype(logs.dtype)))
-    scores = jnp.concatenate([part.reshape(size, -1) for part in parts], axis=1)
-    joined = link(shared.engine, block)
-    return logs, scores if joined is None else joined @ scores
 
 
 def _rows(weight: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -157,15 +85,19 @@ class Objective:
         engine, units = problem.arranged(simulator, pairs)
         blocks, held = engine.blocks(problem.design, units), np.zeros(len(problem.start), bool)
         weight, capacity = blocks.weight / unit, 2 * max(engine.simulator.draws or 0, MOST_DRAWS)
-        given = (
-            weight,
-            blocks,
-            lambda: blocks,
-            float(problem.hosts.total(weight.sum())),
-            held,
-            capacity,
+        return cls(
+            problem=problem,
+            engine=jax.device_put(engine),
+            units=units,
+            unit=unit,
+            weight=np.asarray(weight),
+            bare=blocks,
+            planned=lambda: blocks,
+            mass=float(problem.hosts.total(weight.sum())),
+            held=held,
+            capacity=capacity,
+            on_evaluation=on_evaluation,
         )
-        return cls(problem, jax.device_put(engine), units, unit, *given, on_evaluation)  # type: ignore
 
     @property
     def simulator(self) -> Simulator:

@@ -11,8 +11,9 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from jaxmnp.estimators.evaluation import Evaluation, Matrix, Vector
 from jaxmnp.estimators.likelihood import Likelihood
-from jaxmnp.estimators.objective import Evaluation, Matrix, Objective, Vector
+from jaxmnp.estimators.objective import Objective
 
 # The least information that a direction is taken to have, when θ is of order 1. It keeps steps
 # finite where a variance is at zero or the likelihood is flat.

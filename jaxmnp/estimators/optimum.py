@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmnp.estimators.objective import Evaluation, Matrix, Objective, Vector
+from jaxmnp.estimators.evaluation import Evaluation, Matrix, Vector
+from jaxmnp.estimators.objective import Objective
 from jaxmnp.results.inference import ROBUST, Curvature
 
 # Information below this, a standard error of ten times the errors' own spread, counts as none.

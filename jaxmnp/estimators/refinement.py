@@ -5,14 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmnp.estimators import confirmation, zeros
-from jaxmnp.estimators.objective import (
-    LEAST_DRAWS,
-    MOST_DRAWS,
-    Evaluation,
-    Matrix,
-    Objective,
-    Vector,
-)
+from jaxmnp.estimators.evaluation import Evaluation, Matrix, Vector
+from jaxmnp.estimators.objective import LEAST_DRAWS, MOST_DRAWS, Objective
 from jaxmnp.estimators.optimum import Optimum
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.search import Search

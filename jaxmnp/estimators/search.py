@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators.objective import Evaluation, Matrix, Objective, Vector
+from jaxmnp.estimators.evaluation import Evaluation, Matrix, Vector
+from jaxmnp.estimators.objective import Objective
 from jaxmnp.estimators.optimizers import inverse_root
 
 Optimizer = Callable[[Objective, Evaluation, Matrix], Iterator[Evaluation]]

@@ -10,9 +10,10 @@ from jaxtyping import Int
 from jaxmnp import options
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators import confirmation, diagnosis, optimizers, zeros
+from jaxmnp.estimators.evaluation import Evaluation, Vector
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.minibatch import ascend
-from jaxmnp.estimators.objective import LEAST_DRAWS, Evaluation, Objective, Vector
+from jaxmnp.estimators.objective import LEAST_DRAWS, Objective
 from jaxmnp.estimators.optimum import Optimum
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress

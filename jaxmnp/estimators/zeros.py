@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmnp.estimators.objective import Evaluation, Objective, Vector
+from jaxmnp.estimators.evaluation import Evaluation, Vector
+from jaxmnp.estimators.objective import Objective
 from jaxmnp.estimators.optimizers import inverse_root
 from jaxmnp.estimators.search import Search
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmnp.estimators.objective import linearized, score_block
+from jaxmnp.estimators.scores import linearized, score_block
 from jaxmnp.models.space import Space
 from jaxmnp.numerics.devices import on_cpu
 from jaxmnp.numerics.points import Points

@@ -218,6 +218,12 @@ def bootstrap(
         the `lower` and `upper` percentiles, and how many replications `failed`.
     """
     options.instance("fit", fit, Result, "one that fit() or load() returned")
+    if fit._details.frequencies and fit.data.weights is not None and (fit.data.weights != 1).any():
+        raise ModelError(
+            "The bootstrap draws one choice for each case, so it cannot read weights as "
+            "frequencies. Repeat the rows, or for sampling weights fit with "
+            "standard_errors='sandwich'."
+        )
     method = method or (MACML() if fit._details.method == "MACML" else SML())
     settings: dict[str, Any] = dict(replications=replications, seed=seed, progress=progress)
     table = study(

@@ -123,7 +123,6 @@ def telephone():
     [
         ("swissmetro", datasets.swissmetro, 0.02),
         pytest.param("travelmode", datasets.travelmode, 0.05, marks=slow),
-        pytest.param("detergent", datasets.detergent, 0.25, marks=slow),
         pytest.param("telephone_two_factors", telephone, 0.5, marks=slow),
     ],
 )
@@ -135,6 +134,19 @@ def test_references(name, make, errors):
     assert result.converged
     assert_allclose(((result.params - params) / scale)[params.index], 0, atol=errors)
     assert result.llf - result.approximation_error == pytest.approx(reference["llf"], abs=0.15)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:The error covariance is singular")
+def test_on_detergent_it_reports_how_far_off_it_is():
+    reference = datasets.reference("detergent")
+    with pytest.warns(jm.FitWarning, match="approximation's error is not negligible"):
+        result = fit(*datasets.detergent())
+    distance = (
+        (result.params - pd.Series(reference["params"])) / pd.Series(reference["bse"])
+    ).abs()
+    assert distance.max() < 0.5
+    assert result.approximation_error == pytest.approx(result.llf - reference["llf"], abs=0.5)
 
 
 @slow

@@ -121,3 +121,11 @@ def test_delta_method_errors_agree_with_a_bootstrap(trio_fit):
         quantities(jm.fit(exact.MODEL, data, jm.MACML(), progress=False))[:, 0] for data in samples
     ]
     assert_allclose(quantities(trio_fit)[:, 1], np.std(draws, axis=0), rtol=0.2)
+
+
+def test_an_elasticity_exists_where_the_slope_is_infinite(shopping):
+    data = exact.read(shopping.assign(price=shopping["price"].round() % 4))
+    fit = jm.fit(jm.Logit("sqrt(price)"), data, progress=False)
+    moved = fit.predict(data.with_values({"price": lambda x: x * (1 + 1e-7)}, alternatives="b"))
+    wanted = np.log(moved.mean() / fit.predict().mean()) / 1e-7
+    assert_allclose(grid(fit.elasticities("price"))[:, 1], wanted, rtol=1e-4)

@@ -187,7 +187,7 @@ def test_the_test_notices_one_degree_of_freedom_too_many():
     def spoil(target):
         return eqx.tree_at(lambda t: t.errors.df, target, target.errors.df + 1)
 
-    assert largest_drift(PLAIN, normalized(), True, spoil=spoil) > 2 * LIMIT
+    assert largest_drift(PLAIN, identified(**IDENTIFIED), True, spoil=spoil) > 2 * LIMIT
 
 
 def test_a_translation_keeps_every_residual():

@@ -55,6 +55,8 @@ def test_the_bootstrap_agrees_with_the_hessian():
     assert_allclose(table["bse"], fit.bse.drop("b:z"), rtol=0.12)
     assert (table["lower"] < table["estimate"]).all()
     assert not table["failed"].any()
+    with pytest.raises(jm.ModelError, match="weights as frequencies"):
+        jm.bootstrap(jm.fit(fit.model, exact.read(TABLE, weight="w"), progress=False))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,44 @@
+"""The compiled pieces of a gradient: from θ to the values, and each unit's score for those."""
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from jaxmnp.models.space import Space
+from jaxmnp.models.utilities import Values
+from jaxmnp.simulators.mixture import link
+from jaxmnp.simulators.probabilities import Shared, log_probabilities
+from jaxmnp.simulators.units import Block
+
+
+@jax.jit
+def linearized(space: Space, theta: Array) -> tuple[Values, Array, Array, Array]:
+    def outputs(theta: Array) -> tuple[tuple[Array, Array], tuple[Values, Array]]:
+        values = space(theta)
+        reported = space.reported(values)
+        return (ravel_pytree(values if len(space.entries) else values[::2])[0], reported), (
+            jax.tree.map(lambda x: x[None], values),
+            reported,
+        )
+
+    (of_values, of_reported), (values, reported) = jax.jacfwd(outputs, has_aux=True)(theta)
+    return values, of_values, reported, of_reported
+
+
+def score_block(shared: Shared, block: Block) -> tuple[Array, Array]:
+    """Each case gets its own copy of the values, so one backward pass gives all the scores."""
+    size = len(block.place)
+    copies = shared.values.rows(size)
+    # A known Σ needs no scores, of which there would be J² for each case.
+    known = shared.engine.known
+
+    def logs_at(moving: tuple) -> Array:
+        values = Values(moving[0], copies.covariance, moving[1]) if known else Values(*moving)
+        return log_probabilities(shared._replace(values=values), block)
+
+    logs, pull = jax.vjp(logs_at, copies[::2] if known else copies[:])
+    parts = jax.tree.leaves(pull((block.weight > 0).astype(logs.dtype)))
+    scores = jnp.concatenate([part.reshape(size, -1) for part in parts], axis=1)
+    joined = link(shared.engine, block)
+    return logs, scores if joined is None else joined @ scores
