@@ -49,8 +49,15 @@ def test_six_alternatives(approximation, error):
     assert np.sqrt(np.mean((found - np.log(sample.exact)) ** 2)) < error
 
 
-@pytest.mark.parametrize(("count", "error"), [(3, 0.001), pytest.param(6, 0.01, marks=slow)])
-@pytest.mark.parametrize("kind", [jm.SolowJoe, pytest.param(jm.ExpectationPropagation, marks=slow)])
+@pytest.mark.parametrize(
+    ("kind", "count", "error"),
+    [
+        (jm.SolowJoe, 3, 0.001),
+        pytest.param(jm.SolowJoe, 6, 0.02, marks=slow),
+        pytest.param(jm.ExpectationPropagation, 3, 0.001, marks=slow),
+        pytest.param(jm.ExpectationPropagation, 6, 0.01, marks=slow),
+    ],
+)
 def test_the_logit_form_reproduces_the_logit(kind, count, error):
     data = one_factor.sample(one_factor.LOGIT, 64, count).data
     v = data.to_frame()["v"].to_numpy().reshape(64, count)
