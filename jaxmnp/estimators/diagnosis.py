@@ -29,6 +29,8 @@ def verdict(optimum: Optimum, search: Search, error: float) -> tuple[bool, tuple
     if not at_top:
         messages.append(_non_convergence(optimum, search))
     messages += boundaries(optimum)
+    if at_top and search.rivals:
+        messages.append(_rivals(search.rivals))
     if is_approximate(optimum.objective):
         messages.append(_approximate())
     noisy = at_top and (
@@ -91,6 +93,14 @@ def _approximate() -> str:
     return (
         "Clark's approximation is biased, and the simulation error does not include that bias. "
         "Use GHK() for estimates to rely on."
+    )
+
+
+def _rivals(names: Sequence[str]) -> str:
+    return (
+        f"The data do not settle the sign of the loading of {listing(names, 8)}, against the mean "
+        "loading: its mirror image fits about as well, and the standard errors leave that out. "
+        "Use more cases, merge rare alternatives, or hold such a loading with fixed=."
     )
 
 

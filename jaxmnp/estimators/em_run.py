@@ -16,7 +16,7 @@ from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.models.covariance import Full
 from jaxmnp.models.space import Space
-from jaxmnp.numerics.devices import placed
+from jaxmnp.numerics.devices import compiled, placed
 from jaxmnp.numerics.hosts import fetch
 from jaxmnp.numerics.streams import Stream
 from jaxmnp.samplers import effects, em
@@ -225,6 +225,6 @@ class Run:
         return self.problem.space.invert(self.problem.specification, params)
 
 
-@jax.jit
+@partial(compiled, use="cold")
 def _reported(space: Space, theta: jax.Array) -> jax.Array:
     return space.reported(space(theta))

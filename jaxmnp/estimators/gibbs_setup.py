@@ -176,4 +176,4 @@ def first_state(space: Space, target: Target, theta: Array, stream: Stream) -> S
     return state
 
 
-_compiled_first_state = compiled(first_state)
+_compiled_first_state = compiled(first_state, "warm")

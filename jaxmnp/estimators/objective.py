@@ -17,15 +17,16 @@ from scipy import sparse
 from jaxmnp.estimators.evaluation import Evaluation, Matrix, Vector
 from jaxmnp.estimators.likelihood import Likelihood, assemble
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.estimators.scores import linearized, score_block
+from jaxmnp.estimators.scores import linearize, linearized, score_block
+from jaxmnp.models.utilities import Values
 from jaxmnp.numerics.blocks import gather_blocks, map_blocks
 from jaxmnp.numerics.devices import in_background, precision
-from jaxmnp.numerics.points import Points, make_points
+from jaxmnp.numerics.points import Points, blank_points, make_points
 from jaxmnp.results.inference import ROBUST
 from jaxmnp.simulators.base import Simulator
 from jaxmnp.simulators.engine import Engine
 from jaxmnp.simulators.pairs import Pairs
-from jaxmnp.simulators.probabilities import Shared, plan
+from jaxmnp.simulators.probabilities import Shared, planned
 from jaxmnp.simulators.units import Block, Units
 
 T = TypeVar("T")
@@ -122,13 +123,8 @@ class Objective:
         if not self.engine.adapts:
             return self
         bare, engine, space = self.bare, self.engine, self.problem.space
-
-        @cache
-        def planned() -> Block:
-            shared = Shared(engine, linearized(space, theta)[0])
-            return bare._replace(plan=gather_blocks(plan, shared, bare))
-
-        return replace(self, planned=planned)
+        plan = cache(lambda: planned(Shared(engine, linearize(space, theta)[0]), bare))
+        return replace(self, planned=plan)
 
     def part(self) -> "Objective | None":
         """The objective of a random subsample, if the sample is so large that one saves time."""
@@ -142,20 +138,19 @@ class Objective:
 
     def warm(self, also: Callable[[], object] = lambda: None) -> None:
         """Compile the scores here, and the plan and anything else on another core."""
-        blocks, rng = jax.tree.map(lambda x: x[:1], self.bare), np.random.default_rng(0)
-        shapes = jax.eval_shape(linearized, self.problem.space, self.problem.start)[0]
-        shared = Shared(
-            self.engine, jax.tree.map(lambda x: jax.device_put(np.ones(x.shape, x.dtype)), shapes)
-        )
+        problem, blocks = self.problem, jax.tree.map(lambda x: x[:1], self.bare)
+        shapes = jax.eval_shape(linearized, problem.space, problem.start)[0]
+        values = jax.tree.map(lambda x: jax.device_put(np.ones(x.shape, x.dtype)), shapes)
+        blank = blank_points(self.simulator.points, self.dimension, self.capacity)
 
         def rest() -> None:
-            linearized(self.problem.space, self.problem.start)
-            if self.engine.adapts:
-                gather_blocks(plan, shared, blocks)
+            linearize(problem.space, problem.start)
+            planned(Shared(self.engine, values), blocks)
+            self.redrawn(1, np.random.default_rng(0))  # imports SciPy's point sets
             also()
 
         waiting = in_background(rest)
-        gather_blocks(score_block, shared._replace(points=self.redrawn(1, rng).points), blocks)
+        gather_blocks(score_block, Shared(self.engine, values, blank), blocks)
         waiting()
 
     def pure(self) -> Likelihood:
@@ -165,13 +160,13 @@ class Objective:
 
     def report(self, theta: Vector) -> tuple[Float[np.ndarray, " P"], Float[np.ndarray, "P T"]]:
         """The named parameters, and their Jacobian."""
-        *_, reported, jacobian = linearized(self.problem.space, theta)
+        *_, reported, jacobian = linearize(self.problem.space, theta)
         return np.array(reported, float), np.array(jacobian, float)
 
-    def _scores(self, theta: Vector, digest: Callable[..., T]) -> Iterator[T]:
+    def _scores(self, values: Values, digest: Callable[..., T]) -> Iterator[T]:
         """Digests of each chunk's rows, log probabilities and scores, in float64."""
         self.on_evaluation()
-        shared = Shared(self.engine, linearized(self.problem.space, theta)[0], self.points)
+        shared = Shared(self.engine, values, self.points)
 
         @np.errstate(all="ignore")  # a trial step may overflow; see `Evaluation.finite`
         def digest_chunk(rows: slice, out: tuple) -> T:
@@ -179,13 +174,14 @@ class Objective:
 
         return map_blocks(score_block, shared, self.planned(), digest_chunk)
 
-    def _chain(self, theta: Vector) -> Float[np.ndarray, "S T"]:
-        """It turns scores for the values into scores for θ."""
-        return np.asarray(linearized(self.problem.space, theta)[1], float) * ~self.held
+    def _values(self, theta: Vector) -> tuple[Values, Float[np.ndarray, "S T"]]:
+        """With the matrix that turns scores for them into scores for θ."""
+        values, chain, *_ = linearize(self.problem.space, theta)
+        return values, np.asarray(chain, float) * ~self.held
 
     @np.errstate(all="ignore")
     def evaluate(self, theta: Vector, outer: bool = False) -> Evaluation:
-        chain = self._chain(theta)
+        values, chain = self._values(theta)
 
         def digest(rows: slice, logs: np.ndarray, scores: np.ndarray) -> tuple:
             w, sets = self.weight[rows], self.units.place[rows].ravel() % _SETS
@@ -203,7 +199,7 @@ class Objective:
         @cache
         def local() -> tuple[np.ndarray, list]:
             pieces, totals = [], [0.0] * 4
-            for logs, sums in self._scores(theta, digest):
+            for logs, sums in self._scores(values, digest):
                 pieces.append(logs)
                 totals = [total + part for total, part in zip(totals, sums, strict=True)]
             return np.concatenate(pieces), totals
@@ -241,13 +237,13 @@ class Objective:
 
     def score_products(self, theta: Vector, groups: Int[np.ndarray, " N"] | None) -> Matrix:
         """Σ gg', where g sums the weighted scores of a group, or else is one unit's."""
-        chain, owners = self._chain(theta), self.units.cases[..., 0]
+        (values, chain), owners = self._values(theta), self.units.cases[..., 0]
 
         def summed() -> tuple[tuple, list]:
             products = np.zeros((len(theta),) * 2)
             sums = np.zeros((0 if groups is None else groups.max() + 1, len(theta)))
             for rows, each in self._scores(
-                theta, lambda rows, _, s: (rows, _rows(self.weight[rows], s) @ chain)
+                values, lambda rows, _, s: (rows, _rows(self.weight[rows], s) @ chain)
             ):
                 if groups is None:
                     products += each.T @ each

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from jaxmnp.estimators.evaluation import Evaluation, Matrix, Vector
 from jaxmnp.estimators.likelihood import Likelihood
 from jaxmnp.estimators.objective import Objective
+from jaxmnp.numerics.devices import compiled
 
 # The least information that a direction is taken to have, when θ is of order 1. It keeps steps
 # finite where a variance is at zero or the likelihood is flat.
@@ -21,7 +22,7 @@ _RIDGE = 0.05
 # A step that gains less is against a wall.
 _LEAST_GAIN = 1e-8
 _LBFGS = optax.scale_by_lbfgs(memory_size=30, scale_init_precond=False)
-_lbfgs_update = jax.jit(_LBFGS.update)
+_lbfgs_update = compiled(_LBFGS.update, "cold")
 
 
 def inverse_root(information: Matrix, theta: Vector) -> Matrix:

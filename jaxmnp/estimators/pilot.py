@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
+from scipy.linalg import null_space
+from scipy.special import softmax
 
 from jaxmnp.data import Design, Layout, dense_blocks
 from jaxmnp.numerics.hosts import Hosts
@@ -13,6 +15,7 @@ _STEPS = 200
 _GAIN, _NO_GAIN = 1e-10, 1e-18
 # Under separation a variance grows like 1 / _GAIN.
 _INFLATION = 1e6
+_SHARE_ROUNDS = 5
 
 
 class Pilot(NamedTuple):
@@ -120,3 +123,35 @@ def logit_pilot(
     if offset.any():
         top = logit.maximized(logit.at(top.beta + scale * offset, origin.basis))
     return Pilot(np.where(np.isnan(fixed), top.beta / scale, fixed), root, separated)
+
+
+def unexplained(
+    design: Design,
+    layout: Layout,
+    beta: Float[np.ndarray, " K"],
+    panel: Int[np.ndarray, " N"] | None,
+    hosts: Hosts,
+) -> Float[np.ndarray, "J J-1"]:
+    """The patterns of correlation between alternatives that the logit misses, strongest first.
+
+    They are the eigenvectors of its score for a covariance of the errors. The shares, and the
+    variances, are taken out first: they respond to a loading's square, and would drown its sign.
+    """
+    weight, count = design.weight[:, None], design.available.shape[1]
+    v = np.concatenate([x @ beta for _, x in dense_blocks(design, layout)])
+    p = softmax(np.where(design.available, v, -np.inf), axis=1)
+    counts = hosts.total(np.bincount(design.chosen, design.weight, count))
+    padding = 0.5 * counts.sum() / hosts.total(np.count_nonzero(weight))
+    for _ in range(_SHARE_ROUNDS):
+        p *= (counts + padding) / (hosts.total((weight * p).sum(axis=0)) + padding)
+        p /= p.sum(axis=1, keepdims=True)
+    residuals = np.sqrt(weight) * ((design.chosen[:, None] == np.arange(count)) - p)
+    if panel is not None:
+        residuals = np.column_stack([np.bincount(panel, column) for column in residuals.T])
+    root = np.sqrt(counts + padding)
+    score = hosts.total(residuals.T @ residuals + (weight * p).T @ p) / np.outer(root, root)
+    np.fill_diagonal(score, 0)
+    contrasts = null_space(root[None])
+    vectors = contrasts @ np.linalg.eigh(contrasts.T @ score @ contrasts)[1][:, ::-1]
+    # An eigenvector's sign is up to rounding.
+    return vectors * np.where(np.arange(count) @ vectors < 0, -1, 1)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmnp.data import ChoiceData, Design, Encoding, canonical_ranks, check_estimable, fingerprint
 from jaxmnp.estimators import agreement
 from jaxmnp.estimators.checkpoint import Journal
-from jaxmnp.estimators.pilot import logit_pilot
+from jaxmnp.estimators.pilot import logit_pilot, unexplained
 from jaxmnp.models.identification import NotIdentified, check_identified, column_range
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.space import Space
@@ -170,7 +170,12 @@ def prepare(
 
     # A size that the logit gives the wrong sign starts small instead.
     logs = np.log(np.maximum(signs * pilot.coefficients, 0.1 / spread))
-    starts = [np.nan if p.pair else p.start for p in specification.parameters]
+    starts = np.array([np.nan if p.pair else p.start for p in specification.parameters])
+    known = specification.split(np.where(np.isnan(held), given, held))[2]
+    for bound, span in zip(specification.bound, specification.spans, strict=True):
+        if bound.guess:
+            found = unexplained(design, encoding.layout, scale * pilot.coefficients, panel, hosts)
+            starts[slice(*span)] = bound.guess(found, known[slice(*span)])
     automatic = np.concatenate(
         [
             np.where(signs == 0, pilot.coefficients, logs),

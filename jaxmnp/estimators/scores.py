@@ -7,12 +7,12 @@ from jaxtyping import Array
 
 from jaxmnp.models.space import Space
 from jaxmnp.models.utilities import Values
+from jaxmnp.numerics.devices import compiled
 from jaxmnp.simulators.mixture import link
 from jaxmnp.simulators.probabilities import Shared, log_probabilities
 from jaxmnp.simulators.units import Block
 
 
-@jax.jit
 def linearized(space: Space, theta: Array) -> tuple[Values, Array, Array, Array]:
     def outputs(theta: Array) -> tuple[tuple[Array, Array], tuple[Values, Array]]:
         values = space(theta)
@@ -24,6 +24,10 @@ def linearized(space: Space, theta: Array) -> tuple[Values, Array, Array, Array]
 
     (of_values, of_reported), (values, reported) = jax.jacfwd(outputs, has_aux=True)(theta)
     return values, of_values, reported, of_reported
+
+
+# For a caller on the host.
+linearize = compiled(linearized, "cold")
 
 
 def score_block(shared: Shared, block: Block) -> tuple[Array, Array]:

@@ -23,6 +23,7 @@ class Search:
 
     Attributes:
         restartable: The optimizer loses little by starting afresh in mid-climb.
+        rivals: Words for the other peaks that it found about as high.
     """
 
     optimizer: Optimizer
@@ -30,6 +31,7 @@ class Search:
     budget: int
     on_step: Callable[[Objective, Evaluation], None]
     path: list[Vector] = field(default_factory=list)
+    rivals: list[str] = field(default_factory=list)
 
     @property
     def iterations(self) -> int:

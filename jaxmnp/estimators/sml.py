@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from jaxmnp import options
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators import confirmation, diagnosis, optimizers, zeros
+from jaxmnp.estimators import confirmation, diagnosis, optimizers, peaks, zeros
 from jaxmnp.estimators.evaluation import Evaluation, Vector
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.minibatch import ascend
@@ -19,6 +19,7 @@ from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.refinement import off_boundary, refine
 from jaxmnp.estimators.search import Search
+from jaxmnp.numerics.points import WIDE_BATCH
 from jaxmnp.results.result import Details, Result
 from jaxmnp.simulators.accept_reject import AcceptReject
 from jaxmnp.simulators.approximation import Approximation
@@ -160,8 +161,8 @@ def maximize(
 ) -> tuple[Search, Optimum, tuple[float, ...]]:
     """The search, where it ended, and if there were several starts, the heights of all."""
     objective.warm(partial(optimizers.warm, len(objective.held)))
+    part = objective.part()
     if method.batch_size is None:
-        part = objective.part()
         search, theta, heights = _best_start(method, part or objective, rng, progress)
         heights = [height * objective.mass / (part or objective).mass for height in heights]
     else:
@@ -170,7 +171,11 @@ def maximize(
         path = ascend(method.optimizer, objective, method.batch_size, steps, rng, progress)
         search, theta, heights = _search(SML(), progress), path[-1], []
         search.path, search.budget = path, search.budget + len(path)
+    draws = min(objective.simulator.draws or WIDE_BATCH, WIDE_BATCH)
+    rough = (part or objective).redrawn(draws, np.random.default_rng(0))
+    theta, rivals = peaks.highest(search, rough, theta, _ROUGH)
     optimum = refine(search, objective, theta, rng, progress)
+    search.rivals = peaks.misleading(rivals, optimum) if part is None else []
     return search, optimum, tuple(height * objective.unit for height in heights)
 
 

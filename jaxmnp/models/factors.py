@@ -21,6 +21,11 @@ from jaxmnp.models.terms import (
     read_groups,
 )
 
+# With so few alternatives, a logit's residuals say little of the loadings.
+_FEW = 4
+# The typical size of a loading at the start.
+_START = 0.5
+
 
 class _Loadings(Effect):
     # The position of each loading among the parameters, or -1 for a zero.
@@ -104,11 +109,54 @@ class Factors(RandomTerm):
                 Parameter(f"loading.{factor}.{name}", 0.6 / (1 + k), signs=(first,))
                 for k, name in enumerate(names[str(factor)])
             ]
-        return Bound(tuple(parameters), _Loadings(source), derived=partial(_unit_length, names))
+        guessed = self.pattern is None and len(free) > _FEW
+        return Bound(
+            tuple(parameters),
+            _Loadings(source),
+            derived=partial(_unit_length, names),
+            guess=partial(_guess, free, context.base) if guessed else None,
+            mirrors=partial(_mirrors, free, context.alternatives),
+        )
 
     def _describe(self) -> str:
         kind = "exploratory" if self.pattern is None else "confirmatory"
         return f"{self.count} {kind} factor{'s' * (self.count > 1)}"
+
+
+def _guess(
+    free: Bool[np.ndarray, "J M"],
+    base: int,
+    patterns: Float[np.ndarray, "J J-1"],
+    given: Float[np.ndarray, " Q"],
+) -> Float[np.ndarray, " Q"]:
+    """The strongest patterns, moved and rotated so that they have the exploratory model's zeros."""
+    count = free.shape[1]
+    loadings = _START * np.sqrt(len(free)) * (patterns - patterns[base])[:, :count]
+    loadings = loadings @ np.linalg.qr(np.delete(loadings, base, axis=0)[:count].T)[0]
+    known = np.zeros(free.shape)
+    known.T[free.T] = np.nan_to_num(given)
+    return (loadings * np.where((known * loadings).sum(axis=0) < 0, -1, 1)).T[free.T]
+
+
+def _mirrors(
+    free: Bool[np.ndarray, "J M"],
+    alternatives: tuple[str, ...],
+    values: Float[np.ndarray, " Q"],
+    shares: Float[np.ndarray, " J"],
+) -> dict[str, Float[np.ndarray, " Q"]]:
+    """An alternative's share shows how far its loading is from the mean, but not on which side."""
+    loadings, found = np.zeros(free.shape), {}
+    loadings.T[free.T] = values
+    for j, m in np.ndindex(free.shape):
+        moved = loadings.copy()
+        moved[j, m] = 2 * shares @ loadings[:, m] - loadings[j, m]
+        if not free[j, m]:
+            if free[:, m].sum() < len(free) - 1:
+                continue
+            moved[:, m] -= moved[j, m]
+        factor = f" on factor {m + 1}" * (free.shape[1] > 1)
+        found[f"{alternatives[j]!r}{factor}"] = moved.T[free.T]
+    return found
 
 
 def _unit_length(names: dict[str, list[str]], params: Mapping[str, float]) -> dict[str, float]:

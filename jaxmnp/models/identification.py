@@ -5,6 +5,8 @@ occasions, and only up to scale. The parameters are identified if the Jacobian o
 with one more column for the scale, has full rank at a generic point.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +16,7 @@ from jaxmnp.data import Design, Layout
 from jaxmnp.errors import ModelError, listing
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utilities import Utilities, Values, utility
-from jaxmnp.numerics.devices import computing
+from jaxmnp.numerics.devices import compiled, computing
 
 _SAMPLE, _CONTRASTS, _RANK = 128, 16, 1e-8
 
@@ -132,7 +134,7 @@ def _contrasts(
     return weights - mask * weights.sum(axis=2, keepdims=True) / mask.sum(axis=2, keepdims=True)
 
 
-@jax.jit
+@partial(compiled, use="cold")
 def _moments(
     utilities: Utilities, values: Values, tangents: Values, sample: tuple
 ) -> tuple[Float[Array, " rows"], Float[Array, "P rows"]]:

@@ -118,6 +118,10 @@ class Bound(NamedTuple):
         logarithms: Those of them that are the log of a size, each with the coefficient's sign.
         one_signed: Those of them that can take only one sign.
         derived: From named parameters to other quantities that are worth reporting.
+        guess: A start from the data. It gets the patterns that a logit leaves unexplained, as
+            columns, strongest first; and the user's values, with NaN for the others.
+        mirrors: From its values and the alternatives' shares, to values at which the likelihood may
+            have another peak, each with words for what differs there.
     """
 
     parameters: tuple[Parameter, ...]
@@ -129,6 +133,8 @@ class Bound(NamedTuple):
     logarithms: tuple[tuple[int, int], ...] = ()
     one_signed: tuple[int, ...] = ()
     derived: Callable[[Mapping[str, float]], dict[str, float]] = lambda params: {}
+    guess: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    mirrors: Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]] = lambda values, shares: {}
 
 
 @dataclass(frozen=True)

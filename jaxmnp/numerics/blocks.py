@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmnp.numerics.devices import compiled, local_devices, on_cpu, spread, workers
+from jaxmnp.numerics.linalg import row, with_row
 
 T = TypeVar("T")
 
@@ -58,10 +59,10 @@ def _sum_blocks_jvp(primals: tuple, tangents: tuple, *, term: Callable) -> tuple
 def _in_turn(term: Callable, shared: PyTree, blocks: PyTree, count: Array) -> PyTree:
     @jax.jit  # traced once for both uses below
     def one(k: Array) -> PyTree:
-        return term(shared, jax.tree.map(lambda x: x[k], blocks))
+        return term(shared, jax.tree.map(lambda x: row(x, k), blocks))
 
     def fill(k: Array, out: PyTree) -> PyTree:
-        return jax.tree.map(lambda whole, part: whole.at[k].set(part), out, one(k))
+        return jax.tree.map(lambda whole, part: with_row(whole, k, part), out, one(k))
 
     start = jnp.zeros_like(count)
     shapes = jax.eval_shape(one, start)
@@ -73,7 +74,9 @@ def _at_once(term: Callable, shared: PyTree, blocks: PyTree, count: Array) -> Py
     return jax.vmap(lambda block: term(shared, block))(blocks)
 
 
-_CHUNKS = {True: compiled(_in_turn, static_argnums=0), False: compiled(_at_once, static_argnums=0)}
+@functools.cache
+def _chunk(in_turn: bool, use: str) -> Callable:
+    return compiled(_in_turn if in_turn else _at_once, use, static_argnums=0)
 
 
 def _chunk_sizes(term: Callable, shared: PyTree, blocks: PyTree, total: int) -> tuple[int, int]:
@@ -105,15 +108,16 @@ def map_blocks(
     shared: PyTree,
     blocks: PyTree,
     digest: Callable[[slice, PyTree], T],
+    use: str = "hot",
 ) -> Iterator[T]:
     """Compile `term(shared, block)`, run it on every block, and yield a digest of each chunk.
 
     The blocks stay in the host's memory, and go to the devices a chunk at a time: in turn on each
     core of a CPU, whose cache holds one, and all at once on an accelerator. `digest` gets a chunk's
-    slice of the blocks and its outputs, as NumPy arrays.
+    slice of the blocks and its outputs, as NumPy arrays. `use` is as for `compiled`.
     """
     blocks, shared = jax.tree.map(np.asarray, blocks), jax.device_put(shared)
-    total, chunk = len(jax.tree.leaves(blocks)[0]), _CHUNKS[on_cpu()]
+    total, chunk = len(jax.tree.leaves(blocks)[0]), _chunk(on_cpu(), use)
     room, size = _chunk_sizes(term, shared, blocks, total)
 
     def outputs(first: int, count: int) -> PyTree:
@@ -128,10 +132,12 @@ def map_blocks(
     return spread(run, range(0, total, size), lambda: outputs(0, 0))
 
 
-def gather_blocks(term: Callable[[PyTree, PyTree], Any], shared: PyTree, blocks: PyTree) -> Any:
+def gather_blocks(
+    term: Callable[[PyTree, PyTree], Any], shared: PyTree, blocks: PyTree, use: str = "hot"
+) -> Any:
     """The outputs of `term` for every block, stacked, as NumPy arrays."""
     total, whole = len(jax.tree.leaves(blocks)[0]), None
-    for rows, part in map_blocks(term, shared, blocks, lambda *found: found):
+    for rows, part in map_blocks(term, shared, blocks, lambda *found: found, use):
         if whole is None:
             whole = jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), part)
         for into, x in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):

@@ -5,6 +5,7 @@ import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -12,12 +13,16 @@ import jax
 T = TypeVar("T")
 
 PRECISIONS = ("float64", "float32")
-_CPU_OPTIONS = {
+_HOT = {
     # XLA leaves AVX-512 unused unless asked; other processors ignore the request.
     "xla_cpu_prefer_vector_width": 512,
     # Splitting kernels this small over threads costs several times what it saves.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# The older emitters compile in half the time, and their code takes up to twice as long.
+_WARM = _HOT | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_COLD = _WARM | {"xla_backend_optimization_level": 0}
+_CPU_OPTIONS = {"hot": _HOT, "warm": _WARM, "cold": _COLD}
 
 
 def precision() -> str:
@@ -47,11 +52,30 @@ def on_cpu() -> bool:
     return local_devices()[0].platform == "cpu"
 
 
-def compiled(function: Callable, **settings: Any) -> Callable:
-    """`jax.jit`, for a function that runs on one core of a CPU, or on an accelerator."""
-    anywhere = jax.jit(function, **settings)
-    for_cpu = jax.jit(function, compiler_options=_CPU_OPTIONS, **settings)
-    return lambda *args: (for_cpu if on_cpu() else anywhere)(*args)
+def compiled(function: Callable, use: str = "hot", **settings: Any) -> Callable:
+    """`jax.jit`, for a function that runs on one core of a CPU, or on an accelerator.
+
+    A CPU compiles it the better, and the slower, the more `use` it gets: "hot" for every draw,
+    "warm" for every case, and "cold" for the parameters alone. It cannot be traced.
+    """
+
+    @cache
+    def jitted(for_cpu: bool) -> Callable:
+        wanted = _CPU_OPTIONS[use].items() if for_cpu else ()
+        known = {name: value for name, value in wanted if _is_option(name, value)}
+        return jax.jit(function, compiler_options=known or None, **settings)
+
+    return lambda *args: jitted(on_cpu())(*args)
+
+
+@cache
+def _is_option(name: str, value: Any) -> bool:
+    """XLA's options come and go with its versions."""
+    try:
+        jax.jit(lambda: ()).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def placed(tree: T) -> T:

@@ -33,7 +33,9 @@ def scan(step: Callable, state: Any, steps: Any) -> tuple[Any, Any]:
 
 def inner(first: Array, second: Array) -> Array:
     """Over the first axis, as a sum of slices, which XLA vectorizes better than a reduction."""
-    return functools.reduce(jnp.add, (x * y for x, y in zip(first, second, strict=True)))
+    # The gradient of `unstack` is one kernel, and that of indexing one for each slice.
+    slices = zip(jnp.unstack(first), jnp.unstack(second), strict=True)
+    return functools.reduce(jnp.add, (x * y for x, y in slices))
 
 
 def diagonal(matrix: Float[Array, "D D B"]) -> Float[Array, "D B"]:

@@ -77,12 +77,24 @@ def make_points(
         else:
             unit = qmc.Halton(dimension, rng=rng).random(draws)
         table = (unit * 2.0**32).astype(np.uint32)
+    salt = rng.integers(2**32, size=dimension, dtype=np.uint32)
+    return _packed(kind, table[:draws], salt, capacity)
+
+
+def blank_points(kind: str, dimension: int, capacity: int) -> Points:
+    """Of the same shapes, to compile with while SciPy's point sets are imported."""
+    zeros = np.zeros((1, dimension), np.uint32)
+    return _packed(kind, zeros, zeros[0], capacity)
+
+
+def _packed(kind: str, table: np.ndarray, salt: np.ndarray, capacity: int | None) -> Points:
+    draws, dimension = table.shape
     batches = -(-(capacity or draws) // WIDE_BATCH) * (WIDE_BATCH // BATCH)
     padded = np.zeros((batches * BATCH, dimension), np.uint32)
-    padded[:draws] = table[:draws]
+    padded[:draws] = table
     arrays = (
         padded.reshape(batches, BATCH, dimension).swapaxes(1, 2).copy(),
-        rng.integers(2**32, size=dimension, dtype=np.uint32),
+        salt,
         None if capacity is None else np.int32(draws),
     )
     return Points(*jax.device_put(arrays), capacity or draws, kind)  # type: ignore[call-arg]

@@ -59,9 +59,7 @@ def log_likelihood(
             Shared(joined, jax.tree.map(lambda x: x[None], specification.values(row)))
             for row in (fit._params, *rows)
         ]
-        blocks = jax.device_put(joined.blocks(design, units))
-        if joined.adapts:
-            blocks = blocks._replace(plan=gather_blocks(probabilities.plan, shared[0], blocks))
+        blocks = probabilities.planned(shared[0], joined.blocks(design, units))
         for own in shared[1:]:
             points = make_points("sobol", joined.dimension, draws, rng)
             found = gather_blocks(

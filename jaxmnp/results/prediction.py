@@ -114,9 +114,7 @@ class Predictor:
                     make_points(simulator.points, joined.dimension, draws, rng, max(draws, DRAWS))
                     for _ in (rows if fresh else rows[:1])
                 ]
-                if joined.adapts:
-                    plan = gather_blocks(probabilities.plan, Shared(joined, values[0]), blocks)
-                    blocks = blocks._replace(plan=plan)
+                blocks = probabilities.planned(Shared(joined, values[0]), blocks)
             for k, own in enumerate(values):
                 shared, term = Shared(joined, own, points[k * fresh]), _slopes if moves else _logs
                 with computing():

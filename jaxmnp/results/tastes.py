@@ -14,7 +14,7 @@ from jaxmnp import options
 from jaxmnp.data import ChoiceData, canonical_order
 from jaxmnp.errors import ModelError
 from jaxmnp.models.utilities import Utilities
-from jaxmnp.numerics.blocks import gather_blocks, map_blocks
+from jaxmnp.numerics.blocks import map_blocks
 from jaxmnp.numerics.devices import computing
 from jaxmnp.numerics.points import make_points
 from jaxmnp.simulators import engine, mixture, probabilities
@@ -121,7 +121,7 @@ def person_coefficients(
         )
         values = jax.tree.map(lambda x: x[None], specification.values(fit._params))
         shared, blocks = Shared(joined, values, points), joined.blocks(design, units)
-        blocks = blocks._replace(plan=gather_blocks(probabilities.plan, shared, blocks))
+        blocks = probabilities.planned(shared, blocks)
         found = np.concatenate(list(map_blocks(_weighted, shared, blocks, digest)))[units.first]
     found = found[np.argsort(owners[units.cases[..., 0][units.first]])]
     index = pd.MultiIndex.from_product(

@@ -11,6 +11,7 @@ from jaxmnp.data import Layout
 from jaxmnp.errors import ModelError
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utilities import Values, utility
+from jaxmnp.numerics.blocks import gather_blocks
 from jaxmnp.numerics.points import Points
 from jaxmnp.simulators import composite, ghk, mixture
 from jaxmnp.simulators import engine as engines
@@ -77,6 +78,13 @@ def plan(shared: Shared, block: Block) -> Plan:
         rivals, tilt = ghk.plan(simulator, _choices(shared, block))
         return block.plan._replace(rivals=rivals[:, None], tilt=tilt)
     return mixture.plan(shared.engine, shared.values, block)
+
+
+def planned(shared: Shared, blocks: Block) -> Block:
+    """Blocks in the host's memory, each with the plan that suits these values."""
+    if not shared.engine.adapts:
+        return blocks
+    return blocks._replace(plan=gather_blocks(plan, shared._replace(points=None), blocks, "warm"))
 
 
 def log_probabilities(shared: Shared, block: Block) -> Float[Array, " B"]:
