@@ -93,7 +93,7 @@ class Check:
         simulator = (LogitKernel if problem.specification.is_logit else GHK)(centring=False)  # type: ignore
 
         def compiled() -> Objective:
-            reference = Objective.build(sample, simulator, "sandwich", lambda: None)
+            reference = Objective.build(sample, simulator, "sandwich", lambda: None, brief=True)
             reference.redrawn(1, own).adapted(problem.start).evaluate(problem.start)
             return reference
 

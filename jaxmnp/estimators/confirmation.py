@@ -15,6 +15,8 @@ _MOST_REPLICATES = 16
 _NEAR = 1.25
 # The relative error in the information that is left alone; standard errors have half of it.
 _CURVATURE_ERROR = 0.03
+# One fine measurement is at least so much better than the rough one, and then needs no second.
+_FINER = 3
 
 
 def information(
@@ -46,7 +48,9 @@ def remeasured(
             columns.append(objective.bend(at, vectors[:, k]) @ vectors)
             scale = np.sqrt(np.abs(columns[0][k] * np.diag(matrix)))
             scale *= np.where(np.arange(size) == k, *slack)
-            if agrees := (np.abs(columns[0] - matrix[k]) <= _CURVATURE_ERROR * scale).all():
+            gap, allowed = np.abs(columns[0] - matrix[k]), _CURVATURE_ERROR * scale
+            agrees = (gap <= allowed).all()
+            if (gap <= _FINER * allowed).all():
                 break
         matrix[k] = matrix[:, k] = np.mean(columns, axis=0)
         steady = steady + 1 if agrees else 0

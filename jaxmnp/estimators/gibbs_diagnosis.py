@@ -68,7 +68,7 @@ def examine(
     progress: Progress,
 ) -> Verdict:
     specification, names = problem.specification, np.array(problem.specification.names)
-    objective = Objective.build(problem, None, "hessian", progress.tick)
+    objective = Objective.build(problem, None, "hessian", progress.tick, brief=True)
     theta = problem.space.invert(specification, sample.mean(axis=(0, 1)))
     at = Optimum.at(objective, theta, LEAST_DRAWS, rng)
     target = 2.5 * objective.negligible_error

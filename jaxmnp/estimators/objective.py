@@ -25,6 +25,7 @@ from jaxmnp.numerics.points import Points, blank_points, make_points
 from jaxmnp.results.inference import ROBUST
 from jaxmnp.simulators.base import Simulator
 from jaxmnp.simulators.engine import Engine
+from jaxmnp.simulators.ghk import GHK
 from jaxmnp.simulators.pairs import Pairs
 from jaxmnp.simulators.probabilities import Shared, planned
 from jaxmnp.simulators.units import Block, Units
@@ -42,6 +43,9 @@ _SINGLE_STEP = 0.003
 _SETS, _ROUNDING = 64, 30
 # A subsample has at least this many units, so many for each parameter, and a sixteenth of all.
 _PART, _PART_EACH = 16_384, 200
+# Below so many cases times rivals, quick compilation saves more than its slower code costs. That
+# code is much slower only for GHK.
+_SMALL, _SMALL_FOR_GHK, _BRIEF = 30_000, 1_500, 20
 
 
 def _rows(weight: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -68,6 +72,7 @@ class Objective:
     held: Bool[np.ndarray, " T"]
     capacity: int
     on_evaluation: Callable[[], None]
+    use: str
     points: Points | None = None
 
     @classmethod
@@ -78,14 +83,18 @@ class Objective:
         errors: str,
         on_evaluation: Callable[[], None],
         pairs: Pairs | None = None,
+        brief: bool = False,
     ) -> "Objective":
-        """`errors` is the kind of standard errors, which decides what the weights mean."""
+        """`errors` is the kind of standard errors, which decides what the weights mean. A `brief`
+        objective is evaluated only a few times."""
         mean_weight = float(problem.hosts.total(problem.design.weight.sum())) / problem.size
         # Tolerances are in standard errors, and the robust kinds ignore the scale of the weights.
         unit = mean_weight if errors in ROBUST else min(mean_weight, 1.0)
         engine, units = problem.arranged(simulator, pairs)
         blocks, held = engine.blocks(problem.design, units), np.zeros(len(problem.start), bool)
         weight, capacity = blocks.weight / unit, 2 * max(engine.simulator.draws or 0, MOST_DRAWS)
+        work = problem.size * engine.width * engine.inner_draws / (_BRIEF if brief else 1)
+        small = work < (_SMALL_FOR_GHK if isinstance(engine.simulator, GHK) else _SMALL)
         return cls(
             problem=problem,
             engine=jax.device_put(engine),
@@ -98,6 +107,7 @@ class Objective:
             held=held,
             capacity=capacity,
             on_evaluation=on_evaluation,
+            use="warm" if small else "hot",
         )
 
     @property
@@ -134,7 +144,8 @@ class Objective:
         problem = self.problem.subset(self.problem.sampled(units))
         part = Objective.build(problem, self.simulator, "sandwich", self.on_evaluation)
         ratio = part.unit / self.unit
-        return replace(part, unit=self.unit, weight=part.weight * ratio, mass=part.mass * ratio)
+        weight, mass = part.weight * ratio, part.mass * ratio
+        return replace(part, unit=self.unit, weight=weight, mass=mass, use=self.use)
 
     def warm(self, also: Callable[[], object] = lambda: None) -> None:
         """Compile the scores here, and the plan and anything else on another core."""
@@ -150,7 +161,7 @@ class Objective:
             also()
 
         waiting = in_background(rest)
-        gather_blocks(score_block, Shared(self.engine, values, blank), blocks)
+        gather_blocks(score_block, Shared(self.engine, values, blank), blocks, self.use)
         waiting()
 
     def pure(self) -> Likelihood:
@@ -172,7 +183,7 @@ class Objective:
         def digest_chunk(rows: slice, out: tuple) -> T:
             return digest(rows, *(np.asarray(x, float) for x in out))
 
-        return map_blocks(score_block, shared, self.planned(), digest_chunk)
+        return map_blocks(score_block, shared, self.planned(), digest_chunk, self.use)
 
     def _values(self, theta: Vector) -> tuple[Values, Float[np.ndarray, "S T"]]:
         """With the matrix that turns scores for them into scores for θ."""

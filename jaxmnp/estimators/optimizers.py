@@ -4,6 +4,7 @@ Each yields its iterates, and ends only if it can go no further. When to stop is
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from jaxmnp.estimators.chart import Chart
 from jaxmnp.estimators.evaluation import Evaluation, Matrix, Vector
 from jaxmnp.estimators.likelihood import Likelihood
 from jaxmnp.estimators.objective import Objective
@@ -43,11 +45,36 @@ def warm(size: int) -> None:
 
 
 def lbfgs(objective: Objective, at: Evaluation, root: Matrix) -> Iterator[Evaluation]:
-    """optax's L-BFGS, in coordinates in which the information is about the identity."""
+    """optax's L-BFGS. It goes straight in Σ until a step leaves the chart, and from there in θ."""
+    if chart := Chart.at(objective, at.theta):
+        last = at
+
+        def evaluate(point: Vector) -> Evaluation:
+            nonlocal last
+            if (theta := chart.theta(point)) is None:
+                raise _Beyond
+            last = objective.evaluate(theta)
+            return chart.seen(last, point)
+
+        with suppress(_Beyond):
+            for _ in _lbfgs(evaluate, at, root):
+                at = last
+                yield at
+    yield from _lbfgs(objective.evaluate, at, root)
+
+
+class _Beyond(Exception):
+    """A step went past the end of a chart."""
+
+
+def _lbfgs(
+    evaluate: Callable[[Vector], Evaluation], at: Evaluation, root: Matrix
+) -> Iterator[Evaluation]:
+    """In coordinates in which the information is about the identity."""
     x, state = np.zeros(len(at.theta)), _fresh_state(len(at.theta))
     while True:
         update, state = _lbfgs_update(-at.gradient @ root, state, x)
-        found = _line_search(objective.evaluate, at, -root @ np.asarray(update, float))
+        found = _line_search(evaluate, at, -root @ np.asarray(update, float))
         if found is None:
             return
         at, length = found

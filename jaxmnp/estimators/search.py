@@ -13,7 +13,7 @@ from jaxmnp.estimators.optimizers import inverse_root
 
 Optimizer = Callable[[Objective, Evaluation, Matrix], Iterator[Evaluation]]
 
-_PATIENCE = 15
+_PATIENCE = 6
 _FADED = 1.0
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Int
 from jaxmnp import options
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators import confirmation, diagnosis, optimizers, peaks, zeros
+from jaxmnp.estimators.boundary import off_boundary
 from jaxmnp.estimators.evaluation import Evaluation, Vector
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.minibatch import ascend
@@ -17,7 +18,7 @@ from jaxmnp.estimators.objective import LEAST_DRAWS, Objective
 from jaxmnp.estimators.optimum import Optimum
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
-from jaxmnp.estimators.refinement import off_boundary, refine
+from jaxmnp.estimators.refinement import refine
 from jaxmnp.estimators.search import Search
 from jaxmnp.numerics.points import WIDE_BATCH
 from jaxmnp.results.result import Details, Result
@@ -29,7 +30,7 @@ from jaxmnp.simulators.engine import choose
 _OPTIMIZERS = {"lbfgs": optimizers.lbfgs, "bhhh": optimizers.bhhh}
 
 # The first climb's draws, and where it stops, in standard errors from the top.
-_ROUGH_DRAWS, _ROUGH = 32, 0.2
+_ROUGH_DRAWS, _ROUGH = 32, 0.5
 _STEPS = 512
 
 
@@ -173,7 +174,7 @@ def maximize(
         search.path, search.budget = path, search.budget + len(path)
     draws = min(objective.simulator.draws or WIDE_BATCH, WIDE_BATCH)
     rough = (part or objective).redrawn(draws, np.random.default_rng(0))
-    theta, rivals = peaks.highest(search, rough, theta, _ROUGH)
+    theta, rivals = peaks.highest(search, rough, theta, _ROUGH / 2)
     optimum = refine(search, objective, theta, rng, progress)
     search.rivals = peaks.misleading(rivals, optimum) if part is None else []
     return search, optimum, tuple(height * objective.unit for height in heights)
@@ -223,7 +224,7 @@ def _best_start(
         if start is not None:
             search = _search(method, progress)
             theta = search.climb(rough, start, _ROUGH, provisional=True)[1].theta
-        theta = search.climb(finer, off_boundary(objective, theta), _ROUGH / 4)[1].theta
+        theta = search.climb(finer, off_boundary(objective, theta), _ROUGH / 10)[1].theta
         found.append((search, theta, judge.adapted(theta).evaluate(theta).value))
     search, theta, _ = max(found, key=lambda end: end[2])
     return search, theta, [end[2] for end in found]
