@@ -1,7 +1,7 @@
 """Coordinates in which the entries of Σ are linear.
 
-The data pin down linear combinations of those entries. So a ridge of the likelihood that is straight
-here is curved in the Cholesky factor that θ holds, and takes several times the steps there.
+The data pin down linear combinations of those entries. So a ridge of the likelihood is straight
+here, but curved in the Cholesky factor that θ holds, where it takes twice the steps.
 """
 
 from dataclasses import dataclass, replace
@@ -38,10 +38,8 @@ class Chart:
         if not len(kernel) or problem.space.near_boundary(theta):
             return None
         entries = problem.specification.split(np.arange(len(problem.fixed)))[1]
-        free, (params, jacobian) = (
-            entries[np.isnan(problem.fixed[entries])],
-            objective.report(theta),
-        )
+        free = entries[np.isnan(problem.fixed[entries])]
+        params, jacobian = objective.report(theta)
         return cls(objective, theta, params, kernel, free, jacobian[np.ix_(free, kernel)])
 
     def theta(self, point: Vector) -> Vector | None:

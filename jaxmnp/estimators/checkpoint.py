@@ -11,14 +11,16 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmnp.errors import ModelError
+from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.results import archive
+
+T = TypeVar("T")
 
 _FORMAT, _VERSION = "jaxmnp checkpoint", 1
 # It is written at most this often, in seconds, and for at most this share of the time.
@@ -36,6 +38,10 @@ def digest(*parts: Any) -> str:
     return hashed.hexdigest()[:32]
 
 
+class _Diverged(Exception):
+    """The fit took a step that is not the journal's next."""
+
+
 class Journal:
     """Without a path it keeps nothing. `subject` is a digest of all that the fit depends on."""
 
@@ -48,17 +54,35 @@ class Journal:
         if path is not None and Path(path).expanduser().exists():
             content = archive.read(path, _FORMAT, _VERSION)
             if content["subject"] != subject:
-                raise self._foreign("another model, data set, method, seed or option")
+                raise ModelError(
+                    f"The checkpoint {str(path)!r} comes from another model, data set, method, "
+                    "seed or option. Repeat that fit, give another path, or delete the file to "
+                    "start afresh."
+                )
             self._steps = {name: list(steps) for name, steps in content["steps"].items()}
             self._states, self._unsaved = content["states"], False
         # A path that cannot be written should fail before the work, not after it.
         self.save()
 
-    def _foreign(self, cause: str) -> ModelError:
-        return ModelError(
-            f"The checkpoint {str(self.path)!r} comes from {cause}. Repeat that fit, give another "
-            "path, or delete the file to start afresh."
-        )
+    def run(self, fit: Callable[[], T]) -> T:
+        """Make a fit that takes its steps from here. If they are not its own, it starts afresh."""
+        try:
+            return fit()
+        except _Diverged:
+            assert self.path is not None
+            path = Path(self.path).expanduser()
+            aside = path.replace(path.with_name(f"{path.name}.{digest(path.read_bytes())[:8]}.old"))
+            warn_of(
+                [
+                    f"The checkpoint comes from another version of jaxmnp, or another kind of "
+                    f"processor, so the fit starts afresh. The file is kept as {str(aside)!r}."
+                ],
+                stacklevel=4,
+            )
+            self._steps, self._states, self._taken, self._unsaved = {}, {}, Counter(), True
+            return fit()
+        finally:
+            self.save()
 
     def step(
         self,
@@ -77,7 +101,7 @@ class Journal:
         steps, mark = self._steps.setdefault(name, []), digest(*inputs)
         if (number := self._taken[name]) < len(steps):
             if steps[number][0] != mark:
-                raise self._foreign("another version of jaxmnp, or another kind of processor")
+                raise _Diverged
             state = jax.tree.unflatten(jax.tree.structure(like), self._states[name])
             results = list(steps[number][1])
         else:

@@ -14,7 +14,7 @@ from jaxmnp.estimators.agreement import check_apart
 from jaxmnp.estimators.checkpoint import Journal, digest
 from jaxmnp.estimators.diagnosis import rounding
 from jaxmnp.estimators.least_variance import fit_identified
-from jaxmnp.estimators.method import Method
+from jaxmnp.estimators.method import Job, Method
 from jaxmnp.estimators.problem import Problem, numbered, prepare
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.sml import SML
@@ -23,7 +23,7 @@ from jaxmnp.models.specification import Params
 from jaxmnp.numerics.devices import PRECISIONS, computing
 from jaxmnp.numerics.hosts import Hosts
 from jaxmnp.results.inference import KINDS
-from jaxmnp.results.result import Result, Totals
+from jaxmnp.results.result import Result
 
 
 def fit(
@@ -75,16 +75,15 @@ def fit(
     with computing(precision), closing(Progress(progress)) as shown:
 
         def estimate(problem: Problem) -> Result:
-            return method._estimate(problem, kind, groups, options.generator(seed, "fit"), shown)
+            rng = options.generator(seed, "fit")
+            return method._estimate(Job(problem, kind, groups, rng, shown))
 
-        try:
+        def whole() -> Result:
             if check_identification:
-                result = fit_identified(problem, estimate, start, fixed, method._searches)
-            else:
-                result = problem.unchecked(estimate(problem))
-        finally:
-            problem.journal.save()
-    result._details = replace(result._details, totals=_totals(problem))
+                return fit_identified(problem, estimate, start, fixed, method._searches)
+            return problem.unchecked(estimate(problem))
+
+        result = problem.journal.run(whole)
     if precision == "float32":
         result.warnings += rounding(problem, result.params.to_numpy())
     warn_of(result.warnings)
@@ -110,13 +109,6 @@ def _journal(path: str | os.PathLike, problem: Problem, settings: tuple) -> Jour
         raise ModelError("Checkpoints work on one host only. Leave out checkpoint=.")
     inputs = (*problem.design, problem.panel, problem.fixed, problem.start.round(8))
     return Journal(path, digest(problem.model, *inputs, *settings))
-
-
-def _totals(problem: Problem) -> tuple[float, ...] | None:
-    """Of all hosts' data, if there are several."""
-    if problem.hosts.count == 1:
-        return None
-    return tuple(map(float, problem.hosts.total(*Totals.of(problem.data))))
 
 
 def _groups(problem: Problem, kind: str, cluster: str | None) -> np.ndarray | None:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxmnp import options
 from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.estimators import gibbs_diagnosis, gibbs_setup
 from jaxmnp.estimators.checkpoint import Journal
-from jaxmnp.estimators.method import Method
+from jaxmnp.estimators.method import Job, Method
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.models.priors import NormalizedPrior, Prior
@@ -71,20 +71,19 @@ class Gibbs(Method):
     def _check(self, problem: Problem) -> None:
         gibbs_setup.check(problem, self._prior)
 
-    def _estimate(
-        self,
-        problem: Problem,
-        errors: str,
-        groups: Int[np.ndarray, " N"] | None,
-        rng: np.random.Generator,
-        progress: Progress,
-    ) -> Posterior:
+    def _estimate(self, job: Job) -> Posterior:
+        problem, rng = job.problem, job.rng
         target = gibbs_setup.make_target(problem, self._prior, self.accelerate)
         chains = gibbs_setup.start_chains(problem, target, self.chains, rng)
         plans, seed = self._plans(problem), int(rng.integers(2**32))
-        return _Run(self, problem, target, precision(), seed, chains, next(plans)).finish(
-            plans, progress
+        details = job.details(
+            method="Gibbs sampling" + ", without added moves" * (not self.accelerate),
+            simulator="",
+            boundary={},
+            by_person=problem.panel is not None,
         )
+        run = _Run(self, problem, details, target, precision(), seed, chains, next(plans))
+        return run.finish(plans, job.progress)
 
     def _plans(self, problem: Problem) -> Iterator[range]:
         """The sweeps to keep; and if their number is left open, those of longer and longer runs."""
@@ -110,6 +109,7 @@ class _Run:
 
     method: Gibbs
     problem: Problem
+    details: Details
     target: Target
     precision: str
     seed: int
@@ -187,13 +187,6 @@ class _Run:
             resume=self.resume,
             **problem.subject,
             iterations=self.chains.sweeps,
-            details=Details(
-                method="Gibbs sampling" + ", without added moves" * (not method.accelerate),
-                simulator="",
-                boundary={},
-                by_person=problem.panel is not None,
-                errors="posterior",
-                clusters=None,
-            ),
+            details=self.details,
             **verdict._asdict(),
         )

@@ -2,17 +2,14 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-from jaxtyping import Int
-
 from jaxmnp import options
+from jaxmnp.estimators.em_result import describe
 from jaxmnp.estimators.em_run import Run
-from jaxmnp.estimators.mcem import MCEM, describe, interrupted, iterate
-from jaxmnp.estimators.method import Method
+from jaxmnp.estimators.mcem import MCEM, interrupted, iterate
+from jaxmnp.estimators.method import Job, Method
 from jaxmnp.estimators.objective import Objective
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.estimators.progress import Progress
-from jaxmnp.estimators.sml import SML
+from jaxmnp.estimators.sml import SML, Prelude, estimate
 from jaxmnp.results.result import Result
 
 # How near EM goes by default, in standard errors, and the share of its usual work that it gets.
@@ -40,31 +37,24 @@ class Hybrid(Method):
         if self.sml is not None:
             options.instance("second part of Hybrid", self.sml, SML, "SML(GHK(draws=256))")
 
-    def _check(self, problem: Problem) -> None:
-        (self.mcem or MCEM())._check(problem)
-        (self.sml or SML())._check(problem)
+    @property
+    def _parts(self) -> tuple[MCEM, SML]:
+        return self.mcem or MCEM(), self.sml or SML()
 
-    def _estimate(
-        self,
-        problem: Problem,
-        errors: str,
-        groups: Int[np.ndarray, " N"] | None,
-        rng: np.random.Generator,
-        progress: Progress,
-    ) -> Result:
-        first, second = self.mcem or MCEM(), self.sml or SML()
+    def _check(self, problem: Problem) -> None:
+        for part in self._parts:
+            part._check(problem)
+
+    def _estimate(self, job: Job) -> Result:
+        (first, second), problem = self._parts, job.problem
         # EM has a stream of its own, so SML gets the draws that it would get alone.
-        own = rng.spawn(1)[0]
+        own = job.rng.spawn(1)[0]
         run = Run(problem, first.draws, first.accelerate, own)
-        objective = Objective.build(problem, None, errors, lambda: None)
+        objective = Objective.build(problem, None, job.errors, lambda: None)
         try:
-            iterate(first, run, objective, own, progress, _CLOSE, _EFFORT)
+            iterate(first, run, objective, own, job.progress, _CLOSE, _EFFORT)
             closer = replace(problem, start=run.theta(averaged=first.iterations is None))
-            result = second._estimate(closer, errors, groups, rng, progress)
+            prelude = Prelude("Monte Carlo EM", (("EM", describe(run)),), run.path)
+            return estimate(second, replace(job, problem=closer), prelude)
         except KeyboardInterrupt:
-            return interrupted(first, run, objective, errors, groups, rng, progress)
-        details, result.path = result._details, run.path
-        method = f"Monte Carlo EM, then {details.method.lower()}"
-        facts = (*details.facts, ("EM", describe(run)))
-        result._details = replace(details, method=method, facts=facts)
-        return result
+            return interrupted(first, run, objective, job)

@@ -1,23 +1,22 @@
 """Maximum approximate composite marginal likelihood (Bhat, 2011)."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import optax
-from jaxtyping import Int
 
 from jaxmnp import options
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators import diagnosis
 from jaxmnp.estimators.approximation_check import Check
-from jaxmnp.estimators.method import Method
+from jaxmnp.estimators.method import Job, Method
 from jaxmnp.estimators.objective import Objective
 from jaxmnp.estimators.problem import Problem, numbered
-from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.sml import SML, maximize
 from jaxmnp.numerics.streams import Stream
 from jaxmnp.results.inference import ROBUST
-from jaxmnp.results.result import Details, Result
+from jaxmnp.results.result import Result
 from jaxmnp.simulators.approximation import Approximation
 from jaxmnp.simulators.engine import choose
 from jaxmnp.simulators.matching import ExpectationPropagation
@@ -57,8 +56,9 @@ class MACML(Method):
             )
         elif self.pairs is not None:
             options.whole_number("pairs", self.pairs)
-        self._climber()
+        self._climber  # noqa: B018 (SML checks the options that it shares)
 
+    @cached_property
     def _climber(self) -> SML:
         return SML(optimizer=self.optimizer, starts=self.starts, max_iterations=self.max_iterations)
 
@@ -68,21 +68,15 @@ class MACML(Method):
 
     def _check(self, problem: Problem) -> None:
         choose(self._chosen, problem.specification)
-        self._climber()._check(problem)
+        self._climber._check(problem)
         if self.pairs is not None and problem.panel is None:
             raise ModelError(
                 "pairs= is for a panel in which a random term ties a person's choices together. "
                 "Read the data with panel= and add such a term, or leave out pairs=."
             )
 
-    def _estimate(
-        self,
-        problem: Problem,
-        errors: str,
-        groups: Int[np.ndarray, " N"] | None,
-        rng: np.random.Generator,
-        progress: Progress,
-    ) -> Result:
+    def _estimate(self, job: Job) -> Result:
+        problem, errors, rng, progress = job.problem, job.errors, job.rng, job.progress
         approximation, pairs = self._chosen, self._pairs(problem, rng)
         if problem.panel is not None:
             if errors not in ROBUST:
@@ -90,30 +84,27 @@ class MACML(Method):
                     f"{errors!r} standard errors are wrong for a composite likelihood, which uses "
                     "each choice several times. Leave out standard_errors=, or use SML()."
                 )
-            groups = numbered(problem.panel, problem.data.weights) if groups is None else groups
+            if job.groups is None:
+                job = replace(job, groups=numbered(problem.panel, problem.data.weights))
         objective = Objective.build(problem, approximation, errors, progress.tick, pairs)
         check = Check.begin(objective, pairs, rng)
-        search, optimum, starts = maximize(self._climber(), objective, rng, progress)
-        covariance = optimum.covariance(errors, groups)
+        search, optimum, starts = maximize(self._climber, objective, rng, progress)
+        covariance = optimum.covariance(errors, job.groups)
         progress.say("Measuring the approximation against a simulator")
         found = check.finish(optimum, covariance)
 
         converged, messages = diagnosis.verdict(optimum, search, 0.0)
-        if clusters := problem.clusters(groups):
-            messages += diagnosis.few_clusters(clusters, len(problem.start))
         logit = problem.specification.is_logit
         params, gain = optimum.corrected()
-        details = Details(
+        details = job.details(
             method="MACML",
             simulator=approximation._describe(logit)
             + logit * f"; {approximation.components} components",
             boundary=diagnosis.boundary_words(optimum),
             by_person=pairs is not None,
-            errors=errors,
-            clusters=clusters,
             starts=starts,
             facts=(*self._pair_facts(problem, pairs), ("Approximation", found.words())),
-            penalty=None if pairs is None else optimum.effective_parameters(groups),
+            penalty=None if pairs is None else optimum.effective_parameters(job.groups),
             approximation=(found.gap, found.shift),
         )
         return Result(
@@ -126,7 +117,7 @@ class MACML(Method):
             draws=0,
             iterations=search.iterations,
             converged=converged,
-            warnings=(*messages, *found.warnings(pairs is not None)),
+            warnings=(*messages, *job.cluster_warnings(), *found.warnings(pairs is not None)),
             details=details,
             path=search.iterates(objective),
         )

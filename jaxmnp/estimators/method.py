@@ -1,15 +1,44 @@
 """What `fit` needs of a way to estimate."""
 
 import abc
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Int
 
+from jaxmnp.estimators.diagnosis import few_clusters
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.results.inference import KINDS
-from jaxmnp.results.result import Result
+from jaxmnp.results.result import Details, Result, Totals
+
+
+@dataclass(frozen=True)
+class Job:
+    """One fit to make.
+
+    Attributes:
+        errors: The kind of standard errors.
+        groups: The cluster of each case, if they are clustered.
+    """
+
+    problem: Problem
+    errors: str
+    groups: Int[np.ndarray, " N"] | None
+    rng: np.random.Generator
+    progress: Progress
+
+    def cluster_warnings(self) -> tuple[str, ...]:
+        clusters = self.problem.clusters(self.groups)
+        return few_clusters(clusters, len(self.problem.start)) if clusters else ()
+
+    def details(self, **own: Any) -> Details:
+        """A method's own account of the fit, with what every method says."""
+        hosts, data = self.problem.hosts, self.problem.data
+        totals = tuple(map(float, hosts.total(*Totals.of(data)))) if hosts.count > 1 else None
+        clusters = self.problem.clusters(self.groups)
+        return Details(errors=self.errors, clusters=clusters, totals=totals, **own)
 
 
 class Method(abc.ABC):
@@ -24,12 +53,5 @@ class Method(abc.ABC):
         """Refuse what it cannot fit, before any work is done."""
 
     @abc.abstractmethod
-    def _estimate(
-        self,
-        problem: Problem,
-        errors: str,
-        groups: Int[np.ndarray, " N"] | None,
-        rng: np.random.Generator,
-        progress: Progress,
-    ) -> Result:
-        """Fit, with standard errors of the kind `errors`, clustered on any `groups`."""
+    def _estimate(self, job: Job) -> Result:
+        """Fit."""

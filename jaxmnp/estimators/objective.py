@@ -218,9 +218,8 @@ class Objective:
         def summed() -> tuple[tuple, list]:
             return (), self.problem.hosts.total(*local()[1])
 
-        value, squares, scores, products = self.problem.journal.step(
-            "scores", (theta, outer), summed
-        )[1]
+        inputs = (theta, outer, self.points and int(self.points.draws))
+        value, squares, scores, products = self.problem.journal.step("scores", inputs, summed)[1]
         resolution = _ROUNDING * np.finfo(precision()).eps * np.sqrt(squares)
         return Evaluation(
             theta, float(value), lambda: local()[0], scores, chain, products, resolution

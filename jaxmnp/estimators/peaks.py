@@ -12,7 +12,7 @@ from jaxmnp.estimators.search import Search
 
 # In the log-likelihood: the gain that is worth a move, the drop within which a point is a rival,
 # and that within which it is tried again once others have moved.
-_GAIN, _RIVAL, _DOUBTFUL = 0.1, 3.0, 8.0
+_GAIN, _RIVAL, _DOUBTFUL = 0.2, 3.0, 6.0
 # In standard errors: a point nearer than the first is on the same peak, and a rival beyond the
 # second makes them misleading.
 _SAME, _FAR = 1.5, 3.0
@@ -27,24 +27,27 @@ class Rival(NamedTuple):
 
 
 def highest(
-    search: Search, objective: Objective, theta: Vector, tolerance: float
+    search: Search, objectives: list[Objective], theta: Vector, tolerance: float
 ) -> tuple[Vector, list[Rival]]:
-    """From one peak to higher ones, while there are any; and the rivals of the last."""
-    doubtful, drops = list(_steps(objective, theta)), {}
-    for _ in range(_PASSES):
-        if not doubtful or search.exhausted:
-            break
-        objective = objective.adapted(theta)
-        first = objective.evaluate(theta, outer=True)
-        at, drops = _try_each(objective, first, doubtful)
-        if at is first:
-            break
-        theta = search.climb(objective, at.theta, tolerance, provisional=True)[1].theta
-        doubtful = [words for words in doubtful if drops.get(words, 0) < _DOUBTFUL]
-    steps = _steps(objective, theta)
-    return theta, [
-        Rival(words, steps[words]) for words in steps if drops.get(words, np.inf) < _RIVAL
-    ]
+    """From one peak to higher ones, while there are any; and the rivals of the last.
+
+    Each objective takes up the doubts that the one before it, on a subsample, has left.
+    """
+    drops = dict.fromkeys(_steps(objectives[0], theta), 0.0)
+    for objective in objectives:
+        for _ in range(_PASSES):
+            doubtful = [words for words, drop in drops.items() if drop < _DOUBTFUL]
+            if not doubtful or search.exhausted:
+                break
+            objective = objective.adapted(theta)
+            first = objective.evaluate(theta, outer=True)
+            at, found = _try_each(objective, first, doubtful)
+            drops |= found
+            if at is first:
+                break
+            theta = search.climb(objective, at.theta, tolerance, provisional=True)[1].theta
+    steps = _steps(objectives[0], theta).items()
+    return theta, [Rival(words, step) for words, step in steps if drops.get(words, 0) < _RIVAL]
 
 
 def misleading(rivals: list[Rival], optimum: Optimum) -> list[str]:
@@ -62,10 +65,8 @@ def _try_each(
         if words not in steps or steps[words] @ outer @ steps[words] < _SAME**2:
             continue
         trial = objective.evaluate(at.theta + steps[words])
-        if not trial.finite:
-            continue
-        drops[words] = abs(at.value - trial.value)
-        if trial.value > at.value + _GAIN:
+        drops[words] = abs(at.value - trial.value) if trial.finite else np.inf
+        if trial.finite and trial.value > at.value + _GAIN:
             at, steps = trial, _steps(objective, trial.theta)
     return at, drops
 

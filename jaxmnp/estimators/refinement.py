@@ -14,7 +14,7 @@ from jaxmnp.estimators.search import Search
 
 # Over all cases, for the Hessian of a simulator with kinks.
 _KINKED_DRAWS = 2**21
-# In standard errors: where a climb stops, or where it does if the last Newton step will do the rest.
+# In standard errors: where a climb stops, or stops if the last Newton step will do the rest.
 _TOLERANCE, _LOOSE = 0.01, 0.04
 # How far from the top the Hessian may then find it.
 _NEAR, _NEAR_IF_CORRECTED = 0.025, 0.05
@@ -62,7 +62,9 @@ def refine(
             return replace(inside[0], information=information_at(*inside, rng))
         # BHHH's matrix costs nothing, so it screens out rounds that don't deserve a Hessian.
         if not may_raise or _draws_needed(optimum) == draws:
-            if may_raise and tolerance > _TOLERANCE and not optimum.correctable:
+            # Standard errors are taken where the climb ends, so a cheap one goes on to the top.
+            will_do = optimum.correctable and (draws >= _DEAR or excess is not None)
+            if may_raise and tolerance > _TOLERANCE and not will_do:
                 tolerance = _TOLERANCE
                 continue
             progress.say("Computing standard errors")
@@ -128,7 +130,7 @@ def _draws_needed(optimum: Optimum) -> int:
         excess /= _CORRECTED
     if not (optimum.curvature.concave or optimum.undetermined.any()):
         excess = max(excess, 2)
-    # On many draws, a large shift is often that of a point which their noise drew near the boundary.
+    # On many draws, a large shift is often that of a point which noise drew near the boundary.
     return _raised(optimum, excess, 3 if optimum.draws <= MANY_DRAWS else 1)
 
 

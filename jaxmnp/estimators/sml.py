@@ -2,17 +2,18 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import optax
-from jaxtyping import Int
+import pandas as pd
 
 from jaxmnp import options
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators import confirmation, diagnosis, optimizers, peaks, zeros
 from jaxmnp.estimators.boundary import off_boundary
 from jaxmnp.estimators.evaluation import Evaluation, Vector
-from jaxmnp.estimators.method import Method
+from jaxmnp.estimators.method import Job, Method
 from jaxmnp.estimators.minibatch import ascend
 from jaxmnp.estimators.objective import LEAST_DRAWS, Objective
 from jaxmnp.estimators.optimum import Optimum
@@ -21,7 +22,7 @@ from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.refinement import refine
 from jaxmnp.estimators.search import Search
 from jaxmnp.numerics.points import WIDE_BATCH
-from jaxmnp.results.result import Details, Result
+from jaxmnp.results.result import Result
 from jaxmnp.simulators.accept_reject import AcceptReject
 from jaxmnp.simulators.approximation import Approximation
 from jaxmnp.simulators.base import Simulator
@@ -95,27 +96,21 @@ class SML(Method):
                 "On several hosts, an optax optimizer needs batch_size=. Give one, or use 'lbfgs'."
             )
 
-    def _estimate(
-        self,
-        problem: Problem,
-        errors: str,
-        groups: Int[np.ndarray, " N"] | None,
-        rng: np.random.Generator,
-        progress: Progress,
-    ) -> Result:
-        return estimate(self, problem, errors, groups, rng, progress)
+    def _estimate(self, job: Job) -> Result:
+        return estimate(self, job)
 
 
-def estimate(
-    method: SML,
-    problem: Problem,
-    errors: str,
-    groups: Int[np.ndarray, " N"] | None,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> Result:
-    """Fit, with standard errors of the kind `errors`."""
-    objective = Objective.build(problem, method.simulator, errors, progress.tick)
+class Prelude(NamedTuple):
+    """Another method that found the start: its name, its lines for the summary, and its path."""
+
+    name: str
+    facts: tuple[tuple[str, str], ...]
+    path: pd.DataFrame
+
+
+def estimate(method: SML, job: Job, prelude: Prelude | None = None) -> Result:
+    problem, rng, progress = job.problem, job.rng, job.progress
+    objective = Objective.build(problem, method.simulator, job.errors, progress.tick)
     simulator, unit = objective.simulator, objective.unit
 
     search, optimum, starts = maximize(method, objective, rng, progress)
@@ -130,30 +125,28 @@ def estimate(
     )
     params, gain = optimum.corrected() if simulator.draws is None else (optimum.params, 0.0)
     converged, messages = diagnosis.verdict(optimum, search, error)
-    if clusters := problem.clusters(groups):
-        messages += diagnosis.few_clusters(clusters, len(problem.start))
-    details = Details(
-        method="Simulated maximum likelihood" if objective.dimension else "Maximum likelihood",
+    name = "Simulated maximum likelihood" if objective.dimension else "Maximum likelihood"
+    details = job.details(
+        method=f"{prelude.name}, then {name.lower()}" if prelude else name,
         simulator=_describe(objective, optimum.draws),
         boundary=diagnosis.boundary_words(optimum),
         by_person=objective.engine.panel,
-        errors=errors,
-        clusters=clusters,
         starts=starts,
+        facts=prelude.facts if prelude else (),
     )
     return Result(
         **problem.subject,
         params=params,
-        covariance=optimum.covariance(errors, groups),
+        covariance=optimum.covariance(job.errors, job.groups),
         llf=(value + gain) * unit,
         simulation_error=error * unit,
         simulation_shift=optimum.simulation_shift,
         draws=optimum.draws if objective.dimension else 0,
         iterations=search.iterations,
         converged=converged,
-        warnings=messages,
+        warnings=messages + job.cluster_warnings(),
         details=details,
-        path=search.iterates(objective),
+        path=prelude.path if prelude else search.iterates(objective),
     )
 
 
@@ -173,10 +166,10 @@ def maximize(
         search, theta, heights = _search(SML(), progress), path[-1], []
         search.path, search.budget = path, search.budget + len(path)
     draws = min(objective.simulator.draws or WIDE_BATCH, WIDE_BATCH)
-    rough = (part or objective).redrawn(draws, np.random.default_rng(0))
+    rough = [each.redrawn(draws, np.random.default_rng(0)) for each in (part, objective) if each]
     theta, rivals = peaks.highest(search, rough, theta, _ROUGH / 2)
     optimum = refine(search, objective, theta, rng, progress)
-    search.rivals = peaks.misleading(rivals, optimum) if part is None else []
+    search.rivals = peaks.misleading(rivals, optimum)
     return search, optimum, tuple(height * objective.unit for height in heights)
 
 

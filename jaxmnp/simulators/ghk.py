@@ -79,6 +79,9 @@ class GHK(Simulator):
     def _rule(self, independent: bool) -> Rule:
         return _RULE
 
+    def _tilt(self, upper: Float[Array, "D B"], links: Float[Array, "D D B"]) -> Array:
+        return minimax_tilt(upper, links) if self.tilting else jnp.zeros_like(upper)
+
 
 def _given_terms(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
     links, scales = linalg.cholesky(occasion.differenced()[..., None])
@@ -96,7 +99,7 @@ def plan(simulator: GHK, choices: Choices) -> tuple[Int[Array, "B D"], Float[Arr
     if simulator.ordering:
         order = rarest_first(orthant)
         orthant, rivals = orthant.permuted(order), jnp.take_along_axis(rivals, order.T, axis=1)
-    return rivals, _tilt(simulator, *orthant.standardized()).T
+    return rivals, simulator._tilt(*orthant.standardized()).T
 
 
 def planned_log_probability(
@@ -106,16 +109,3 @@ def planned_log_probability(
     upper, links = choices.orthant().standardized()
     event, constant = tilted(upper, links, tilt.T.astype(upper.dtype))
     return sweep(event, points, index) + constant
-
-
-def log_probability(simulator: GHK, orthant: Orthant, points: Points) -> Float[Array, " B"]:
-    """The log probability of each event, planned here, with the same draws for all of them."""
-    if simulator.ordering:
-        orthant = orthant.permuted(rarest_first(orthant))
-    upper, links = orthant.standardized()
-    event, constant = tilted(upper, links, _tilt(simulator, upper, links))
-    return sweep(event, points, jnp.zeros(len(constant), jnp.int32)) + constant
-
-
-def _tilt(simulator: GHK, upper: Array, links: Array) -> Array:
-    return minimax_tilt(upper, links) if simulator.tilting else jnp.zeros_like(upper)

@@ -13,7 +13,8 @@ from jaxmnp.errors import ModelError
 from jaxmnp.numerics.blocks import block_positions
 from jaxmnp.numerics.points import Points, make_points
 from jaxmnp.simulators import ghk
-from jaxmnp.simulators.orthant import Orthant
+from jaxmnp.simulators.ghk_sweep import sweep
+from jaxmnp.simulators.orthant import Orthant, rarest_first, tilted
 
 _DRAWS = 4096
 
@@ -82,6 +83,15 @@ def _check_covariance(covariance: np.ndarray) -> None:
     )
 
 
+def _log_probability(simulator: ghk.GHK, orthant: Orthant, points: Points) -> Float[Array, " B"]:
+    """Of each event, planned here, with the same draws for all of them."""
+    if simulator.ordering:
+        orthant = orthant.permuted(rarest_first(orthant))
+    upper, links = orthant.standardized()
+    event, constant = tilted(upper, links, simulator._tilt(upper, links))
+    return sweep(event, points, jnp.zeros(len(constant), jnp.int32)) + constant
+
+
 @jax.jit
 def _logcdf(simulator: ghk.GHK, upper: Array, covariance: Array, points: Points) -> Array:
     *shape, size = upper.shape
@@ -94,7 +104,7 @@ def _logcdf(simulator: ghk.GHK, upper: Array, covariance: Array, points: Points)
     def one_block(block: tuple[Array, Array]) -> Array:
         bounds = upper[block[0]].T
         orthant = Orthant(bounds, jnp.moveaxis(covariance[block[1]], 0, -1))
-        value = ghk.log_probability(simulator, orthant.restricted(~jnp.isinf(bounds)), points)
+        value = _log_probability(simulator, orthant.restricted(~jnp.isinf(bounds)), points)
         return jnp.where((bounds == -jnp.inf).any(0), -jnp.inf, value)
 
     positions = block_positions(np.arange(len(upper)))

@@ -116,11 +116,7 @@ def _choosing(data: Augmented, order: Int[Array, " N"], chosen: Int[Array, " N"]
 
 def _em(method: MCEM | Hybrid, problem: Problem, rng: np.random.Generator) -> Program:
     hybrid = isinstance(method, Hybrid)
-    first, second = (
-        (method.mcem or MCEM(), method.sml or SML())
-        if isinstance(method, Hybrid)
-        else (method, SML())
-    )
+    first, second = method._parts if isinstance(method, Hybrid) else (method, SML())
     _refuse(first, "tolerance", "max_iterations")
     _refuse(second, "optimizer", "starts", "max_iterations", "batch_size")
     run = em_run.Run(problem, first.draws, first.accelerate, rng, spread=False)

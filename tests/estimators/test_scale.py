@@ -203,6 +203,19 @@ def test_a_checkpoint_resumes_to_the_same_result(method, unit, ticks, tmp_path, 
         fit(exact.MODEL, DATA, method, checkpoint=path, seed=1)
 
 
+def test_a_checkpoint_of_another_version_is_kept_and_the_fit_starts_afresh(tmp_path, monkeypatch):
+    path = tmp_path / "checkpoint"
+    with monkeypatch.context() as older:
+        older.setattr("jaxmnp.estimators.sml._ROUGH_DRAWS", 16)
+        fit(exact.MODEL, DATA, checkpoint=path)
+    content = path.read_bytes()
+    with pytest.warns(jm.FitWarning, match="starts afresh"):
+        found = fit(exact.MODEL, DATA, checkpoint=path)
+    assert found.params.equals(fit(exact.MODEL, DATA).params)
+    assert found.params.equals(fit(exact.MODEL, DATA, checkpoint=path).params)
+    assert [old.read_bytes() for old in tmp_path.glob("*.old")] == [content]
+
+
 @slow
 def test_a_killed_run_resumes(tmp_path):
     path, method = tmp_path / "checkpoint", "jm.Gibbs(chains=2, draws=500, thin=60)"

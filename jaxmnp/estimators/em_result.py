@@ -1,0 +1,119 @@
+"""What a run of Monte Carlo EM reports."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmnp.estimators import confirmation, diagnosis, em_information, zeros
+from jaxmnp.estimators.em_position import Position
+from jaxmnp.estimators.em_run import Run
+from jaxmnp.estimators.em_stopping import is_noise
+from jaxmnp.estimators.method import Job
+from jaxmnp.results.result import Result
+
+
+class Ending(NamedTuple):
+    """The distance that counts as converged, and whether the stopping rule was on."""
+
+    tolerance: float
+    by_rule: bool
+    interrupted: bool
+
+
+def describe(run: Run) -> str:
+    """The iterations and their draws."""
+    count, draws = run.done.iterations, run.draws
+    steps = f"{count:,} iteration{'s' * (count != 1)}"
+    if not count:
+        return steps
+    grown = f" to {draws[-1]:,}" * int(draws[-1] != draws[0])
+    return f"{steps}, each with {draws[0]:,}{grown} Gibbs draws"
+
+
+def build(run: Run, position: Position, ending: Ending, job: Job) -> Result:
+    optimum, problem, stopped = position.optimum, run.problem, ending.interrupted
+    objective, messages = optimum.objective, diagnosis.indeterminacy(optimum)
+    at_top = position.within(ending.tolerance)
+    converged = at_top and not (stopped or optimum.undetermined.any())
+    if stopped or not (at_top or problem.separated.any()):
+        messages.append(_non_convergence(run, position, ending))
+    messages += diagnosis.boundaries(optimum)
+    messages += job.cluster_warnings()
+
+    job.progress.say("Measuring the log-likelihood")
+    target = objective.negligible_error if converged else np.inf
+    value, noise = confirmation.log_likelihood(
+        objective, optimum.fresh, 2 * optimum.draws, target, job.rng
+    )
+    error = float(np.linalg.norm([noise, position.shortfall, zeros.COST * objective.held.any()]))
+    averaged = ending.by_rule and run.done.iterations
+    source = f"the mean of the last {len(run.later().rows):,}" if averaged else "the last"
+    facts = [("EM", f"{describe(run)}; the estimate is {source}")]
+    if job.errors == "louis" and len(problem.start):
+        louis = _louis(run, position, converged, job)
+        optimum, job = (
+            louis.optimum or optimum,
+            job if louis.optimum else replace(job, errors="hessian"),
+        )
+        facts.append(("Louis's information", louis.account))
+    details = job.details(
+        method="Monte Carlo EM",
+        simulator="with parameter expansion" * run.model.accelerated,
+        boundary=diagnosis.boundary_words(optimum),
+        by_person=objective.engine.panel,
+        facts=tuple(facts),
+    )
+    return Result(
+        **problem.subject,
+        params=optimum.params,
+        covariance=optimum.covariance(job.errors, job.groups),
+        llf=value * objective.unit,
+        simulation_error=error * objective.unit,
+        simulation_shift=position.shift,
+        draws=run.sweeps * run.copies,
+        iterations=run.done.iterations,
+        converged=converged,
+        warnings=tuple(messages),
+        details=details,
+        path=run.path,
+    )
+
+
+def _louis(run: Run, position: Position, converged: bool, job: Job) -> em_information.Louis:
+    optimum = position.optimum
+    if not converged:
+        reason = "not taken short of a maximum"
+    elif optimum.on_boundary or optimum.objective.held.any():
+        reason = "not defined on the boundary"
+    else:
+        try:
+            return em_information.measure(run, optimum, job.rng, job.progress)
+        except KeyboardInterrupt:
+            reason = "interrupted"
+    return em_information.Louis(None, f"{reason}, so the Hessian is used")
+
+
+def _non_convergence(run: Run, position: Position, ending: Ending) -> str:
+    count, stopped = run.done.iterations, ending.interrupted
+    where = (
+        f"about {position.shift:.2g} standard errors from the maximum"
+        if position.optimum.curvature.concave
+        else "at a point that is not a maximum (standard errors use BHHH's matrix for the Hessian)"
+    )
+    if stopped:
+        remedy = "Continue with start=fit.params."
+    elif not ending.by_rule:
+        remedy = "Leave out iterations=, so that it runs until it converges, or use Hybrid()."
+    else:
+        cause = (
+            "What is left is Monte Carlo noise, which more draws reduce."
+            if is_noise(run, position)
+            else "EM crawls where the choices say little of a parameter, or near a boundary."
+        )
+        remedy = f"{cause} Use Hybrid(), or go on with start=fit.params or more max_iterations=."
+    return (
+        f"The fit did not converge: after {count:,} iteration{'s' * (count != 1)} of Monte Carlo "
+        f"EM it {'was interrupted' if stopped else 'stopped'} {where}. Do not rely on these "
+        f"estimates. {remedy}"
+    )
