@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import jaxmnp as jm
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -45,3 +47,18 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    listed = set(
+        re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", PAGES[0].read_text("utf-8"), re.MULTILINE)
+    )
+    assert listed == {page.name for page in PAGES[1:]}
+
+
+def test_the_manual_has_every_public_name():
+    api = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text("utf-8")))
+    assert not set(jm.__all__) - api
+    words = set(re.findall(r"\w+", "".join(page.read_text("utf-8") for page in PAGES)))
+    kinds = (jm.ChoiceData, jm.Result, jm.Posterior, jm.Likelihood)
+    assert not {name for kind in kinds for name in dir(kind) if not name.startswith("_")} - words

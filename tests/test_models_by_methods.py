@@ -1,0 +1,116 @@
+"""Every model by every method: it recovers the truth, or is refused, as the manual's table says."""
+
+import re
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmnp as jm
+from jaxmnp.estimators.method import Method
+from jaxmnp.models.covariance import Covariance
+from jaxmnp.models.terms import RandomTerm
+
+PEOPLE, OCCASIONS = 400, 4
+COEFFICIENTS = {"x": -0.8, "v": 0.3}
+NORMAL = jm.RandomCoefficients({"x": "normal"})
+
+# By the table's rows: a covariance or some random terms, and their true parameters.
+COVARIANCES = {
+    "`Full()`": (jm.Full(), {"cov.1.2": 0.2, "cov.2.2": 1.4}),
+    "`Diagonal()`": (jm.Diagonal(), {"cov.1.2": 0.4, "cov.2.2": 1.3}),
+    "`Independent()`": (jm.Independent(), {}),
+    "`Fixed(matrix)`": (jm.Fixed([[1, 0.3], [0.3, 0.8]]), {}),
+}
+TERMS = {
+    "normal `RandomCoefficients`": ([NORMAL], {"sd.x": 0.7}),
+    "the same, in a cross-section": ([NORMAL], {"sd.x": 0.9}),
+    "other `RandomCoefficients`": ([jm.RandomCoefficients({"x": "uniform"})], {"sd.x": 1.2}),
+    "`RandomEffects`": (
+        [jm.RandomEffects(correlated=True)],
+        {"sd.1": 1.1, "sd.2": 1.3, "corr.1.2": -0.3},
+    ),
+    "`ErrorComponents`": ([jm.ErrorComponents({"p": [1, 2]})], {"sd.p": 1}),
+    "`Heteroscedastic`": ([jm.Heteroscedastic(zero=0)], {"sd.1": 0.9, "sd.2": 1.2}),
+    "`Factors`": ([jm.Factors(1)], {"loading.1.1": 1, "loading.1.2": -0.7}),
+    "`Autoregressive`": (
+        [jm.Autoregressive([[0, 1, 0], [1, 0, 1], [0, 1, 0]])],
+        {"rho": -0.6, "sd.autoregressive": 0.7},
+    ),
+    "a `per_occasion` term beside a person's": (
+        [NORMAL, jm.ErrorComponents({"p": [1, 2]}, per_occasion=True)],
+        {"sd.x": 0.7, "sd.p": 1.6},
+    ),
+}
+
+
+def manual():
+    """The kernels that the table gives each pair of a row and a method."""
+    text = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text("utf-8")
+    lines = re.findall(r"^\| (.*) \|$", text.split("## What works with what")[1], re.MULTILINE)
+    (_, *methods), _, *rows = (line.split(" | ") for line in lines)
+    words = {"both": ("Probit", "Logit"), "Probit": ("Probit",), "Logit": ("Logit",), "–": ()}
+    return {
+        (row, method.strip("`")): words[cell]
+        for row, *cells in rows
+        for method, cell in zip(methods, cells, strict=True)
+    }
+
+
+TABLE = manual()
+PAIRS = {True: [], False: []}
+for (row, method), kernels in TABLE.items():
+    possible = (
+        ["Probit", "Logit"] if row in TERMS else ["Probit" if row in COVARIANCES else "Logit"]
+    )
+    for kernel in possible:
+        PAIRS[kernel in kernels].append((row, kernel, method))
+
+
+@cache
+def case(row, kernel):
+    covariance, own = COVARIANCES.get(row, (jm.Independent(), {}))
+    random, own = TERMS.get(row, ([], own))
+    kind = {"covariance": covariance} if kernel == "Probit" else {}
+    model = getattr(jm, kernel)("x + v | 0", random=random, **kind)
+    columns = [f"{name}{j}" for name in "xv" for j in range(3)]
+    draws = np.random.default_rng(0).normal(size=(PEOPLE * OCCASIONS, len(columns)))
+    frame = pd.DataFrame(draws, columns=columns).assign(id=np.arange(len(draws)) // OCCASIONS)
+    panel = None if "cross-section" in row else "id"
+    data = jm.read_wide(frame, alternatives=range(3), varying={"x": "x{}", "v": "v{}"}, panel=panel)
+    truth = pd.Series(COEFFICIENTS | own)
+    return model, jm.simulate(model, data, truth), truth
+
+
+def public(kind):
+    classes = (getattr(jm, name) for name in jm.__all__)
+    return {each for each in classes if isinstance(each, type) and issubclass(each, kind)}
+
+
+def test_the_table_has_every_model_and_method():
+    assert {row for row, _ in TABLE} == {*COVARIANCES, *TERMS, "a `Logit` with no random term"}
+    assert {getattr(jm, method) for _, method in TABLE} == public(Method)
+    assert {type(each) for each, _ in COVARIANCES.values()} == public(Covariance)
+    assert {type(term) for terms, _ in TERMS.values() for term in terms} == public(RandomTerm)
+
+
+@pytest.mark.parametrize(("row", "kernel", "method"), PAIRS[False])
+def test_a_pair_is_refused_with_a_method_that_works(row, kernel, method):
+    model, data, _ = case(row, kernel)
+    with pytest.raises(jm.ModelError, match=r"[Uu]se SML\(\)") as caught:
+        jm.fit(model, data, getattr(jm, method)())
+    for named in re.findall(r"(SML|MACML|MCEM|Hybrid|Gibbs)\(\)", str(caught.value)):
+        assert kernel in TABLE[row, named]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("row", "kernel", "method"), PAIRS[True])
+def test_a_pair_recovers_its_parameters(row, kernel, method):
+    model, data, truth = case(row, kernel)
+    fit = jm.fit(model, data, getattr(jm, method)(), progress=False)
+    assert fit.converged
+    assert list(fit.params.index) == list(truth.index)
+    assert ((fit.params - truth).abs() < 3.5 * fit.bse).all()
+    assert (fit.bse < 0.5 * truth.abs().clip(lower=0.5)).all()
