@@ -210,7 +210,7 @@ def test_a_checkpoint_of_another_version_is_kept_and_the_fit_starts_afresh(tmp_p
         fit(exact.MODEL, DATA, checkpoint=path)
     content = path.read_bytes()
     with pytest.warns(jm.FitWarning, match="starts afresh"):
-        found = fit(exact.MODEL, DATA, checkpoint=path)
+        found = jm.fit(exact.MODEL, DATA, checkpoint=path, progress=False)
     assert found.params.equals(fit(exact.MODEL, DATA).params)
     assert found.params.equals(fit(exact.MODEL, DATA, checkpoint=path).params)
     assert [old.read_bytes() for old in tmp_path.glob("*.old")] == [content]

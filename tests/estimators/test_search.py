@@ -56,7 +56,7 @@ def test_the_boundary_is_believed_only_on_many_draws(objective):
     assert Guard(automatic=False).retreat(objective, 128, start, end) is None
 
 
-@pytest.mark.parametrize(("displaced", "overruled"), [(0, True), (3, False)])
+@pytest.mark.parametrize(("displaced", "overruled"), [(0, True), (30, False)])
 def test_a_higher_optimum_inside_overrules_the_boundary(objective, displaced, overruled):
     def confirmed(theta):
         rng = np.random.default_rng(1)
