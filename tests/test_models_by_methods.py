@@ -1,6 +1,7 @@
 """Every model by every method: it recovers the truth, or is refused, as the manual's table says."""
 
 import re
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -109,7 +110,10 @@ def test_a_pair_is_refused_with_a_method_that_works(row, kernel, method):
 @pytest.mark.parametrize(("row", "kernel", "method"), PAIRS[True])
 def test_a_pair_recovers_its_parameters(row, kernel, method):
     model, data, truth = case(row, kernel)
-    fit = jm.fit(model, data, getattr(jm, method)(), progress=False)
+    with warnings.catch_warnings():
+        if (kernel, method) == ("Logit", "MACML"):
+            warnings.filterwarnings("ignore", "The approximation's error", jm.FitWarning)
+        fit = jm.fit(model, data, getattr(jm, method)(), progress=False)
     assert fit.converged
     assert list(fit.params.index) == list(truth.index)
     assert ((fit.params - truth).abs() < 3.5 * fit.bse).all()

@@ -73,7 +73,8 @@ def _try_each(
 
 def _steps(objective: Objective, theta: Vector) -> dict[str, Vector]:
     """From θ to each mirror image that moves no fixed parameter."""
-    problem, found = objective.problem, {}
+    problem = objective.problem
+    found: dict[str, Vector] = {}
     specification, design, terms = problem.specification, problem.design, problem.space.terms
     if not specification.random:
         return found
