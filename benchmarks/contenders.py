@@ -105,7 +105,32 @@ def _pybhatlib(frame: pd.DataFrame) -> Fit:
     return fit
 
 
+def _jaxmnp_logit(frame: pd.DataFrame) -> Fit:
+    import jaxmnp as jm
+
+    def fit() -> tuple[float, object, int]:
+        data = jm.read_long(frame, case="individual", alternative="mode", choice="choice")
+        result = jm.fit(jm.Logit("gcost + wait"), data, progress=False)
+        return result.llf, result.bse, 0
+
+    return fit
+
+
+def _xlogit_logit(frame: pd.DataFrame) -> Fit:
+    from xlogit import MultinomialLogit
+
+    def fit() -> tuple[float, object, int]:
+        model, names = MultinomialLogit(), ["gcost", "wait"]
+        columns = {"alts": frame["mode"], "ids": frame["individual"]}
+        chosen = (frame["choice"] == "yes").astype(int)
+        model.fit(frame[names], chosen, names, **columns, fit_intercept=True, verbose=0)
+        return model.loglikelihood, model.stderr, 0
+
+    return fit
+
+
 CONTENDERS = {
+    "travelmode": {"jaxmnp": _jaxmnp_logit, "xlogit": _xlogit_logit},
     "electricity": {"jaxmnp": _jaxmnp, "xlogit": _xlogit, "jaxlogit": _jaxlogit},
     "detergent": {
         "jaxmnp": partial(_probit, "SML"),

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 import jaxmnp as jm
-from benchmarks.common import BRANDS, detergent_frame, read_detergent, run_r, seconds
+from benchmarks.common import BRANDS, Side, detergent_frame, read_detergent, run_r, seconds
+from benchmarks.contenders import peak_megabytes
 
 DRAWS, ROUNDS, TARGET = 256, 7, 10
 
@@ -17,11 +18,12 @@ _PEER = (
     "set.seed(as.integer(a[2])); r <- as.integer(a[3]); "
     "X <- createX(6, 1, NULL, d[, 2:7], NULL, DIFF = TRUE, base = 6); "
     "f <- function() llmnp(p[1:6], matrix(p[-(1:6)], 5), X, d[, 1], r); invisible(f()); "
-    "t <- system.time(v <- f())[['elapsed']]; cat(sprintf('%.4f', c(t, v)))"
+    "t <- system.time(v <- f())[['elapsed']]; cat(sprintf('%.4f', c(t, v, sum(gc()[, 6]))))"
 )
 
 
-def run() -> float:
+def compare() -> tuple[Side, Side, float]:
+    """Our side, bayesm's, and the median ratio of their times. Our memory includes a fit's."""
     run_r("bayesm", "invisible()")
     frame, model = detergent_frame(), jm.Probit("price")
     data = read_detergent(frame)
@@ -42,20 +44,20 @@ def run() -> float:
             loglik = loglik.adapt(theta)
             value = float(function(loglik, theta)[0])
             times = [seconds(lambda f=loglik, x=theta: function(f, x)) for _ in range(9)]
-            ours.append((np.median(times), value))
+            ours.append((np.median(times), value, peak_megabytes()))
             theirs.append(
                 tuple(map(float, run_r("bayesm", _PEER, path, seed, DRAWS, *point).split()))
             )
 
-    print(f"GHK on detergent at its maximum: {len(data):,} cases, {DRAWS} draws, float64")
-    print(f"{'':28}{'ms':>8}{'error in log-likelihood':>26}")
-    for name, rows in [("jaxmnp, value and gradient", ours), ("bayesm llmnp, value", theirs)]:
-        times, values = np.transpose(rows)
-        error = np.sqrt(np.mean((values - fit.llf) ** 2))
-        print(f"{name:28}{1e3 * np.median(times):8.1f}{error:26.3f}")
-    ratios = np.array(theirs)[:, 0] / np.array(ours)[:, 0]
-    print(
-        f"jaxmnp is {np.median(ratios):.1f} times as fast (median of {ROUNDS} rounds, from "
-        f"{ratios.min():.1f} to {ratios.max():.1f}); the target is {TARGET}."
-    )
-    return float(np.median(ratios))
+    def side(rows: list[tuple]) -> Side:
+        times, values, megabytes = np.transpose(rows)
+        return Side(np.median(times), np.sqrt(np.mean((values - fit.llf) ** 2)), megabytes.max())
+
+    return side(ours), side(theirs), float(np.median(np.array(theirs)[:, 0] / np.array(ours)[:, 0]))
+
+
+def run() -> None:
+    ours, theirs, ratio = compare()
+    print(f"GHK on detergent at its maximum, with {DRAWS} draws, in float64\n{'':28}{Side.HEADER}")
+    print(f"{'jaxmnp, value and gradient':28}{ours}\n{'bayesm llmnp, value':28}{theirs}")
+    print(f"jaxmnp is {ratio:.1f} times as fast (median of {ROUNDS}); the target is {TARGET}.")

@@ -1,36 +1,56 @@
 """The headline table: whole first fits with default settings, and GHK, each beside its peer."""
 
+from collections.abc import Callable
+from functools import partial
+
 from benchmarks import ghk, gibbs, whole_fit
-from benchmarks.common import detergent_frame, require, run_r
+from benchmarks.common import Missing, Side, detergent_frame, require, run_r
+
+# Our side, the peer's, and how many times as fast ours is.
+Comparison = tuple[Side, Side, float]
+
+
+def _fits(task: str, peer: str) -> Comparison:
+    require(peer)
+    maximum = whole_fit.TASKS[task][1]
+    ours, theirs = (whole_fit.measure(task, name, show=False) for name in ("jaxmnp", peer))
+    sides = (Side(fit.seconds, abs(fit.llf - maximum), fit.megabytes) for fit in (ours, theirs))
+    return *sides, theirs.seconds / ours.seconds
+
+
+def _posterior() -> Comparison:
+    run_r("MNP", "invisible()")
+    ours = whole_fit.measure("detergent", "jaxmnp, Gibbs", show=False)
+    seconds, ess, megabytes = gibbs.peer("MNP", detergent_frame())
+    sides = (
+        Side(ours.seconds, ours.draws**-0.5, ours.megabytes),
+        Side(seconds, ess**-0.5, megabytes),
+    )
+    return *sides, (ours.draws / ours.seconds) / (ess / seconds)
+
+
+# With the peer, the ratio to reach, and the goal.
+ROWS: dict[str, tuple[Callable[[], Comparison], str, str]] = {
+    "detergent, full probit": (partial(_fits, "detergent", "pybhatlib"), "pybhatlib", "6, 20"),
+    "Electricity, panel logit": (partial(_fits, "electricity", "xlogit"), "xlogit", "4, 15"),
+    "detergent posterior": (_posterior, "R MNP", "10, 100"),
+    "GHK value and gradient": (ghk.compare, "R bayesm", f"{ghk.TARGET}, 25"),
+    "TravelMode, plain logit": (partial(_fits, "travelmode", "xlogit"), "xlogit", ""),
+}
 
 
 def run() -> None:
-    for package in ("pybhatlib", "xlogit"):
-        require(package)
-    run_r("MNP", "invisible()")
-    print(whole_fit.HEADER)
-    rows = []
-    for title, task, peer, target in [
-        ("detergent, full probit", "detergent", "pybhatlib", 6),
-        ("Electricity, panel logit", "electricity", "xlogit", 4),
-    ]:
-        ours, theirs = (whole_fit.measure(task, name) for name in ("jaxmnp", peer))
-        rows.append((title, peer, theirs.seconds / ours.seconds, target))
-    ours = whole_fit.measure("detergent", "jaxmnp, Gibbs")
-    seconds, ess, megabytes = gibbs.peer("MNP", detergent_frame())
     print(
-        f"\nSmallest bulk ESS: jaxmnp {ours.draws:,}; R MNP {ess:.0f}, in {seconds:.0f} s and "
-        f"{megabytes:.0f} MB\n"
+        "First fits in new processes, and GHK when warm. The error is in the log-likelihood. For "
+        "the posterior\nit is the worst mean's Monte Carlo error in standard deviations, and the "
+        "ratio is of bulk ESS a second."
     )
-    rows.append(
-        (
-            "detergent posterior, ESS a second",
-            "R MNP",
-            ours.draws / ours.seconds * seconds / ess,
-            10,
-        )
-    )
-    rows.append(("GHK value and gradient", "R bayesm", ghk.run(), ghk.TARGET))
-    print(f"\n{'':36}{'peer':12}{'times as fast':>14}{'target':>8}")
-    for title, peer, ratio, target in rows:
-        print(f"{title:36}{peer:12}{ratio:14.1f}{target:8}")
+    print(f"{'':26}{'':11}{Side.HEADER}{'times as fast':>15}{'target, goal':>14}")
+    for title, (compare, peer, aims) in ROWS.items():
+        try:
+            ours, theirs, ratio = compare()
+        except Missing as missing:
+            print(f"{title:26}skipped. {missing}")
+            continue
+        print(f"{title:26}{'jaxmnp':11}{ours}{ratio:15.3g}{aims:>14}")
+        print(f"{'':26}{peer:11}{theirs}", flush=True)

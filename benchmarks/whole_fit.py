@@ -9,10 +9,14 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.common import Missing, detergent_frame, electricity_frame, require
+from benchmarks.common import Missing, detergent_frame, electricity_frame, require, travelmode_frame
 
 # The data, and the exact maximum of the log-likelihood.
-TASKS = {"detergent": (detergent_frame, -3523.88), "electricity": (electricity_frame, -3878.9)}
+TASKS = {
+    "detergent": (detergent_frame, -3523.88),
+    "electricity": (electricity_frame, -3878.9),
+    "travelmode": (travelmode_frame, -199.977),
+}
 # Seconds that a fit may take.
 PATIENCE = 420
 HEADER = f"{'':18}{'draws':>8}{'seconds':>9}{'log-likelihood':>16}{'error':>8}{'peak MB':>9}"
@@ -25,7 +29,7 @@ class Measurement(NamedTuple):
     megabytes: float
 
 
-def measure(task: str, contender: str, draws: int | None = None) -> Measurement:
+def measure(task: str, contender: str, draws: int | None = None, show: bool = True) -> Measurement:
     """Fit in a new process, and print a row under `HEADER`."""
     read, maximum = TASKS[task]
     with tempfile.TemporaryDirectory() as folder:
@@ -38,6 +42,8 @@ def measure(task: str, contender: str, draws: int | None = None) -> Measurement:
         raise RuntimeError(f"{contender} ended with status {done.returncode}:\n{done.stderr}")
     *remarks, numbers = done.stdout.splitlines()
     fit = Measurement(*json.loads(numbers))
+    if not show:
+        return fit
     name = contender if contender.startswith("jaxmnp") else f"{contender} {version(contender)}"
     print(
         f"{name:18}{fit.draws:8,}{fit.seconds:9.1f}{fit.llf:16.2f}{fit.llf - maximum:8.2f}"
