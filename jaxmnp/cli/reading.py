@@ -48,12 +48,7 @@ def options(args: Namespace, table: Table, file: Place) -> Table:
 
 
 def read(path: str, options: Table) -> jm.ChoiceData:
-    if "alternative" in options:
-        return jm.read_long(path, **options)
-    data = jm.read_wide(path, **options)
-    # Wide data forget these columns, which a prediction from the saved fit needs.
-    available = {"available": options["available"]} if "available" in options else {}
-    return stored.with_layout(data, stored.layout_of(data) | available)
+    return (jm.read_long if "alternative" in options else jm.read_wide)(path, **options)
 
 
 def remembered(args: Namespace, fit: jm.Result) -> Table:

@@ -33,13 +33,15 @@ def layout_of(data: ChoiceData) -> dict[str, Any]:
     layout: dict[str, Any] = {k: v for k, v in variables.roles.items() if k in roles}
     if "alternative" in layout:
         return {"case": data.cases.name} | layout
+    if variables.flags:
+        layout["available"] = dict(zip(data.alternatives, variables.flags, strict=True))
     varying = variables.varying.items()
     return layout | {
         "varying": {k: dict(zip(data.alternatives, v, strict=True)) for k, v in varying}
     }
 
 
-def with_layout(data: ChoiceData, layout: dict[str, Any]) -> ChoiceData:
+def _with_layout(data: ChoiceData, layout: dict[str, Any]) -> ChoiceData:
     """The same data, for which `layout_of` gives this."""
     parts = {part.name: getattr(variables_of(data), part.name) for part in fields(Variables)}
     return ChoiceData(_LaidOut(**parts, layout=layout), data.chosen)
@@ -105,7 +107,7 @@ def restore_data(stored: dict[str, Any]) -> ChoiceData:
         table, rows, available, restore_index(stored["cases"]), alternatives, stored["roles"]
     )
     data = ChoiceData(variables, stored["chosen"])
-    return with_layout(data, dict(stored["layout"])) if "layout" in stored else data
+    return _with_layout(data, dict(stored["layout"])) if "layout" in stored else data
 
 
 def store_encoding(encoding: Encoding) -> list[dict[str, Any]]:

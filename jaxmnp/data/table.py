@@ -47,7 +47,7 @@ class Table:
 
     def find(self, name: object, role: str) -> str:
         """The name of the column that an argument asks for."""
-        return find_column(name, self.columns, role)
+        return find_column(name, self.columns, role, self.from_file)
 
     def column(self, name: str, where: Where) -> Column:
         """Every row of a column."""
@@ -120,15 +120,15 @@ def _from_file(path: Path, options: FileOptions, wanted: Collection[str]) -> Tab
     return Table(columns, pd.RangeIndex(len(cells)), from_file=True, decimal=decimal)
 
 
-def find_column(name: object, known: Collection[str], role: str) -> str:
-    """The name as text, if it is one of the known columns."""
+def find_column(name: object, known: Collection[str], role: str, of_file: bool = False) -> str:
+    """The name as text, if it is one of the known columns, which may be all those of a file."""
     if not pd.api.types.is_scalar(name):
         raise DataError(f"{role} takes the name of one column, not a {type(name).__name__}.")
     position = match(str(name), known)
     if position is not None:
         return list(known)[position]
     hint = suggestion(name, known)
-    if len(known) == 1:
+    if of_file and len(known) == 1:
         hint += " If the file's columns are separated in another way, give sep=."
     elif "Unnamed: 1" in known:
         hint += " If a file's column names are on another line, give header=."

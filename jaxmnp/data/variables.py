@@ -23,8 +23,9 @@ class Variables:
     """A table, with the row that describes each alternative of each case.
 
     `roles` names the case, alternative, choice, panel and weight columns. `varying` gives a wide
-    variable's column or constant for each alternative. `changed` holds values that replace a
-    variable's own, and `dropped` the ids of the incomplete cases that were left out.
+    variable's column or constant for each alternative, and `flags` those of any availability.
+    `changed` holds values that replace a variable's own, and `dropped` the ids of the incomplete
+    cases that were left out.
     """
 
     table: Table
@@ -36,6 +37,7 @@ class Variables:
     varying: Mapping[str, tuple[str | float, ...]] = field(default_factory=dict)
     changed: Mapping[str, Float[np.ndarray, "N J"]] = field(default_factory=dict)
     dropped: pd.Index | None = None
+    flags: tuple[str | float, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.counts.all():

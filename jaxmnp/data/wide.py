@@ -96,7 +96,8 @@ def read_wide(
         table, cases, dropped = _complete(table, cases, gaps)
     is_open = _availability(table, flags, labels, name_cases)
     rows = np.broadcast_to(np.arange(len(cases))[:, None], is_open.shape)
-    variables = Variables(table, rows, is_open, cases, labels, roles, sources, dropped=dropped)
+    known = flags if available else ()
+    variables = Variables(table, rows, is_open, cases, labels, roles, sources, {}, dropped, known)
     if "choice" not in roles:
         return ChoiceData(variables, None)
     return ChoiceData(variables, positions(table.column(roles["choice"], name_cases), labels))

@@ -9,7 +9,7 @@ import pytest
 import jaxmnp as jm
 from jaxmnp.cli import main
 from tests.cli.test_mistakes import assert_refused
-from tests.cli.trips import LONG, WIDE, long_frame, wide_frame
+from tests.cli.trips import LONG, MODES, WIDE, long_frame, wide_frame
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +29,14 @@ def test_predict_remembers_the_layout(run, saved, tmp_path, layout, frame):
     assert vars(done) == {"status": 0, "out": "", "err": ""}
     table = pd.read_csv(out, index_col="trip" if layout == "long" else "case")
     np.testing.assert_allclose(table, jm.load(saved[layout]).predict())
+
+
+def test_a_fit_saved_from_python_remembers_its_availability(run, files, tmp_path):
+    columns = {"alternatives": MODES, "varying": {"cost": "cost.{}"}, "available": "av.{}"}
+    fit = jm.fit(jm.Logit("cost"), jm.read_wide(files.wide, choice="choice", **columns))
+    fit.save(path := tmp_path / "fit")
+    table = pd.read_csv(io.StringIO(run("predict", str(path), files.wide).out), index_col=0)
+    np.testing.assert_allclose(table, fit.predict(), atol=1e-4)
 
 
 @pytest.mark.parametrize("change", ["car:cost*1.5", "car:cost + 50%", None])
