@@ -52,7 +52,8 @@ def remeasured(
             agrees = (gap <= allowed).all()
             if (gap <= _FINER * allowed).all():
                 break
-        matrix[k] = matrix[:, k] = np.mean(columns, axis=0)
+        weights = [float(objective.draws) ** 2 for objective, _ in fine[: len(columns)]]
+        matrix[k] = matrix[:, k] = np.average(columns, axis=0, weights=weights)
         steady = steady + 1 if agrees else 0
         if steady == 2:
             break

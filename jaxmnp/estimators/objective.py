@@ -120,6 +120,10 @@ class Objective:
         return self.engine.dimension
 
     @property
+    def draws(self) -> int:
+        return 0 if self.points is None else int(self.points.draws)
+
+    @property
     def negligible_error(self) -> float:
         """In the log-likelihood. Past 5,000 units it grows like their square root, as the sampling
         error does, so that a fit's time stays in proportion to them."""
@@ -218,7 +222,7 @@ class Objective:
         def summed() -> tuple[tuple, list]:
             return (), self.problem.hosts.total(*local()[1])
 
-        inputs = (theta, outer, self.points and int(self.points.draws))
+        inputs = (theta, outer, self.draws)
         value, squares, scores, products = self.problem.journal.step("scores", inputs, summed)[1]
         resolution = _ROUNDING * np.finfo(precision()).eps * np.sqrt(squares)
         return Evaluation(

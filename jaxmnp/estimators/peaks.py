@@ -15,7 +15,7 @@ from jaxmnp.estimators.search import Search
 _GAIN, _RIVAL, _DOUBTFUL = 0.2, 3.0, 6.0
 # In standard errors: a point nearer than the first is on the same peak, and a rival beyond the
 # second makes them misleading.
-_SAME, _FAR = 1.5, 3.0
+_SAME, _FAR = 1.5, 4.0
 _PASSES = 6
 
 
@@ -52,8 +52,10 @@ def highest(
 
 def misleading(rivals: list[Rival], optimum: Optimum) -> list[str]:
     """The words for those rivals that the standard errors would rule out."""
-    errors = np.linalg.norm(optimum.curvature.root, axis=1)
-    return [words for words, step in rivals if (np.abs(step) > _FAR * errors)[errors > 0].any()]
+    if not rivals:
+        return []
+    whitening = np.linalg.pinv(optimum.curvature.root)
+    return [words for words, step in rivals if np.linalg.norm(whitening @ step) > _FAR]
 
 
 def _try_each(

@@ -98,9 +98,12 @@ def information_at(optimum: Optimum, fine: list[Objective], rng: np.random.Gener
         draws = _KINKED_DRAWS // optimum.objective.problem.size
         many = fine[0].redrawn(int(np.clip(draws, 2 * optimum.draws, fine[0].capacity)), rng)
         return confirmation.information(many, optimum.own.theta, [])
-    rough = optimum.objective.redrawn(max(optimum.draws // 8, min(optimum.draws, LEAST_DRAWS)), rng)
+    draws = max(optimum.draws // 8, min(optimum.draws, LEAST_DRAWS))
+    judges = list(zip(fine, optimum.fresh, strict=True))
+    if optimum.draws >= 4 * draws:
+        judges.insert(0, (optimum.objective, optimum.own))
     return confirmation.information(
-        rough, optimum.own.theta, list(zip(fine, optimum.fresh, strict=True))
+        optimum.objective.redrawn(draws, rng), optimum.own.theta, judges
     )
 
 

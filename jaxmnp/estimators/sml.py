@@ -183,9 +183,7 @@ def _describe(objective: Objective, draws: int) -> str:
 
 def _search(method: SML, progress: Progress) -> Search:
     def show(objective: Objective, at: Evaluation) -> None:
-        draws = (
-            f"{objective.points.draws} draws, " if objective.points and objective.dimension else ""
-        )
+        draws = f"{objective.draws} draws, " if objective.dimension else ""
         progress.say(f"Maximizing: {draws}log-likelihood {at.value * objective.unit:,.3f}")
 
     given = method.max_iterations

@@ -59,6 +59,7 @@ def test_a_sign_that_the_data_leave_open_is_reported():
     named = next(j for j in re.findall(r"'(\d+)'", fit.warnings[0]) if j != "0")
     name, shares = f"loading.1.{named}", fit.predict().mean().to_numpy()
     mirror = 2 * shares[1:] @ fit.params[1:] - fit.params[name]
-    assert abs(mirror - fit.params[name]) > 2.5 * fit.bse[name]
+    precision = np.linalg.inv(fit.cov_params())[int(named), int(named)]
+    assert abs(mirror - fit.params[name]) * precision**0.5 > 3.5
     loglik = jm.likelihood(MODEL, data)
     assert loglik(loglik.unconstrain(dict(fit.params) | {name: mirror})) > fit.llf - 4
