@@ -52,10 +52,10 @@ def build(run: Run, position: Position, ending: Ending, job: Job) -> Result:
     facts = [("EM", f"{describe(run)}; the estimate is {source}")]
     if job.errors == "louis" and len(problem.start):
         louis = _louis(run, position, converged, job)
-        optimum, job = (
-            louis.optimum or optimum,
-            job if louis.optimum else replace(job, errors="hessian"),
-        )
+        if louis.optimum:
+            optimum = louis.optimum
+        else:
+            job = replace(job, errors="hessian")
         facts.append(("Louis's information", louis.account))
     details = job.details(
         method="Monte Carlo EM",

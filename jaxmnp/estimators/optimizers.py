@@ -47,18 +47,18 @@ def warm(size: int) -> None:
 def lbfgs(objective: Objective, at: Evaluation, root: Matrix) -> Iterator[Evaluation]:
     """optax's L-BFGS. It goes straight in Σ until a step leaves the chart, and from there in θ."""
     if chart := Chart.at(objective, at.theta):
-        last = at
+        tried: dict[bytes, Evaluation] = {}
 
         def evaluate(point: Vector) -> Evaluation:
-            nonlocal last
             if (theta := chart.theta(point)) is None:
                 raise _Beyond
-            last = objective.evaluate(theta)
-            return chart.seen(last, point)
+            tried[point.tobytes()] = trial = objective.evaluate(theta)
+            return chart.seen(trial, point)
 
         with suppress(_Beyond):
-            for _ in _lbfgs(evaluate, at, root):
-                at = last
+            for step in _lbfgs(evaluate, at, root):
+                at = tried[step.theta.tobytes()]
+                tried.clear()
                 yield at
     yield from _lbfgs(objective.evaluate, at, root)
 
