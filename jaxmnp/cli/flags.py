@@ -199,7 +199,7 @@ def _estimation(parser: ArgumentParser) -> None:
     add("--points", choices=points.KINDS, help="the kind of draws (default: sobol)")
     add("--ordering", action=BooleanOptionalAction, help="GHK's variable ordering (default: on)")
     add("--tilting", action=BooleanOptionalAction, help="GHK's minimax tilting (default: on)")
-    add("--optimizer", choices=("lbfgs", "bhhh"), help="how to climb (default: lbfgs)")
+    add("--optimizer", choices=("lbfgs", "bhhh"), help="how to maximize (default: lbfgs)")
     add("--starts", metavar="N", type=int, help="how many starts to try (default: 1)")
     add("--max-iterations", metavar="N", type=int, help="for each start (default: 1000)")
     add("--standard-errors", choices=inference.KINDS, help="their kind (default: hessian)")

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmnp.data import Design
-from jaxmnp.estimators import confirmation
 from jaxmnp.estimators.checkpoint import Journal
-from jaxmnp.estimators.objective import LEAST_DRAWS, Objective
-from jaxmnp.estimators.optimum import Optimum
+from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.maximize.optimum import Optimum
+from jaxmnp.estimators.maximize.tolerances import LEAST_DRAWS
+from jaxmnp.estimators.maximize.validation import Validation
 from jaxmnp.numerics.devices import in_background
 from jaxmnp.simulators.ghk import GHK
 from jaxmnp.simulators.logit_kernel import LogitKernel
@@ -79,7 +80,7 @@ class Check:
             codes = problem.rank[pairs.cases] @ [2**32, 1]
             rank = 2 * problem.hosts.ranks(codes)[0][panel] + np.nonzero(distinct)[1]
         design = Design(*(part[cases] for part in problem.design))._replace(
-            weight=weight / objective.unit
+            weight=weight / objective.weight_scale
         )
         # Each pair is a person with two occasions, whose posterior is too wide to need centring.
         sample = replace(
@@ -105,7 +106,7 @@ class Check:
     def finish(self, optimum: Optimum, covariance: Float[np.ndarray, "P P"]) -> Finding:
         if self.reference is None:
             return Finding()
-        objective, theta, reference = optimum.objective, optimum.own.theta, self.reference()
+        objective, theta, reference = optimum.objective, optimum.theta, self.reference()
         weight = objective.weight * self.sampled[objective.units.cases[..., 0]]
         ours, scale = (
             replace(objective, weight=weight).evaluate(theta),
@@ -117,8 +118,8 @@ class Check:
         room = _DRAWS // reference.problem.size // (16 if nested else 1)
         draws = int(np.clip(2 ** (room.bit_length() - 1), LEAST_DRAWS, 4096))
         reference = reference.redrawn(draws, self.rng).adapted(theta)
-        theirs = [reference.redrawn(draws, self.rng).evaluate(theta) for _ in range(2)]
-        value, noise = confirmation.log_likelihood(reference, theirs, draws, np.inf, self.rng)
+        theirs = Validation.on((reference, reference.redrawn(draws, self.rng)), theta)
+        value, noise = theirs.log_likelihood(np.inf, self.rng)
 
         def shift(gradients: np.ndarray) -> float:
             """The steps for several gradients add like independent errors."""
@@ -128,10 +129,10 @@ class Check:
                 (np.linalg.norm(steps, axis=1)[errors > 0] / errors[errors > 0]).max(initial=0)
             )
 
-        first, second = (reference.unit * at.scores @ at.chain for at in theirs)
+        first, second = (reference.weight_scale * at.gradients for at in theirs.replicates)
         return Finding(
-            gap=(ours.value - value * reference.unit) * scale * objective.unit,
-            noise=noise * reference.unit * scale * objective.unit,
+            gap=(ours.value - value * reference.weight_scale) * scale * objective.weight_scale,
+            noise=noise * reference.weight_scale * scale * objective.weight_scale,
             shift=shift((first + second).sum(0, keepdims=True) / 2 - ours.gradient),
             shift_noise=shift((first - second) / 2),
             simulator=type(reference.simulator).__name__

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from jaxmnp.estimators.em_run import Run
-from jaxmnp.estimators.optimum import Optimum
+from jaxmnp.estimators.maximize.hessian import Hessian
+from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.numerics import devices
 from jaxmnp.numerics.hosts import fetch
@@ -36,7 +37,7 @@ class Louis(NamedTuple):
 
 def measure(run: Run, optimum: Optimum, rng: np.random.Generator, progress: Progress) -> Louis:
     """`optimum` is a regular maximum. Its Hessian shows which directions need the draws."""
-    model, theta = run.model, optimum.own.theta
+    model, theta = run.model, optimum.theta
     weight = np.asarray(model.data.person_weight)
     cost = run.sweep_cost + len(weight) * len(theta) ** 2 // 25
     sweeps = max(_LEAST_SWEEPS, int(_BATCH_WORK / cost))
@@ -63,7 +64,7 @@ def measure(run: Run, optimum: Optimum, rng: np.random.Generator, progress: Prog
 
         chains[:], (matrix,) = run.problem.journal.step("Louis", (theta,), both, chains)
         progress.tick(2 * sweeps, "sweeps")
-        return matrix / optimum.objective.unit
+        return matrix / optimum.objective.weight_scale
 
     # A parameter's variance is v'Iv, and a small change in I changes it by -v'(dI)v.
     spread = optimum.jacobian @ optimum.curvature.root
@@ -78,7 +79,7 @@ def measure(run: Run, optimum: Optimum, rng: np.random.Generator, progress: Prog
         if count < _LEAST_BATCHES:
             continue
         error = float(np.std(ratios, axis=0, ddof=1).max() / np.sqrt(count) / 2)
-        found = replace(optimum, information=total / count)
+        found = replace(optimum, hessian=Hessian(theta, total / count))
         variances = np.diag(found.covariance("louis", None))[estimated]
         gap = np.abs(np.sqrt(variances / hessian) - 1).max() if found.curvature.concave else np.inf
         if (error <= _AIM and gap <= _CLOSE) or error * np.sqrt(count / most) > 1.5 * _MOST:

@@ -4,16 +4,21 @@ EM's own steps cannot tell: they can be a thousandth of that distance.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmnp.estimators import zeros
-from jaxmnp.estimators.evaluation import Matrix, Vector
-from jaxmnp.estimators.objective import LEAST_DRAWS, Objective
-from jaxmnp.estimators.optimum import Optimum
-from jaxmnp.estimators.refinement import information_at
+from jaxmnp.estimators.maximize.evaluation import Matrix, Vector
+from jaxmnp.estimators.maximize.hessian import Hessian
+from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.maximize.optimum import Optimum
+from jaxmnp.estimators.maximize.tolerances import (
+    LEAST_DRAWS,
+    NEGLIGIBLE_LOSS,
+    USELESS_STANDARD_ERROR,
+)
+from jaxmnp.estimators.progress import Progress
+from jaxmnp.estimators.sml import SML, maximize
 
 _MOST_DRAWS = 2048
 # What a simulator's draw and its gradient cost, in Gibbs draws.
@@ -28,18 +33,20 @@ class Position:
 
     Attributes:
         measured: Whether the information is the Hessian at this point, and no stand-in.
+        out_of_reach: The maximum is known to lie at a singular Σ.
     """
 
     optimum: Optimum
     measured: bool
+    out_of_reach: bool = False
 
-    @cached_property
+    @property
     def _gradient(self) -> Vector:
-        return np.mean([replicate.gradient for replicate in self.optimum.fresh], axis=0)
+        return self.optimum.validation.gradient
 
     @property
     def value(self) -> float:
-        return float(np.mean([replicate.value for replicate in self.optimum.fresh]))
+        return self.optimum.validation.value
 
     @property
     def shortfall(self) -> float:
@@ -96,6 +103,14 @@ class Locator:
         """The log-likelihood, roughly."""
         return self.objective.redrawn(LEAST_DRAWS, self._rng).adapted(theta).evaluate(theta).value
 
+    def maximum_is_singular(self, theta: Vector, progress: Progress) -> bool:
+        """Whether simulated likelihood goes from θ to a singular Σ."""
+        problem = self.objective.problem
+        if not len(problem.space.split(theta)[1]):
+            return False
+        objective = replace(self.objective, problem=replace(problem, start=theta))
+        return objective.is_singular(maximize(SML(), objective, self._rng, progress).optimum.theta)
+
     def __call__(self, theta: Vector, last: bool) -> Position:
         """Where θ is. The `last` estimate gets its Hessian wherever it is.
 
@@ -110,9 +125,10 @@ class Locator:
             return inside
         held = moved & self.objective.problem.space.is_sd(theta)
         position = self._measure(edge, held, None, last)
-        if (information := position.optimum.information) is None:
+        found = position.optimum.hessian
+        if not position.measured or found is None or found.error > USELESS_STANDARD_ERROR:
             return inside
-        slopes_outward = (np.diag(information)[moved] > 0).all()
+        slopes_outward = (np.diag(found.information)[moved] > 0).all()
         better = position.within(self.aim) or not inside.within(position.shift)
         return position if slopes_outward and better and position.within(1.0) else inside
 
@@ -120,37 +136,31 @@ class Locator:
         self, theta: Vector, held: Bool[np.ndarray, " T"], guess: Matrix | None, last: bool
     ) -> Position:
         aim, rng = self.aim, self._rng
-        objective = self.objective.redrawn(self._draws, rng).adapted(theta)
+        stand_in = None if guess is None else Hessian(theta, guess)
 
-        def seen(optimum: Optimum, information: Matrix | None, measured: bool) -> Position:
-            holding = replace(optimum.objective, held=held)
-            return Position(replace(optimum, objective=holding, information=information), measured)
+        def holding(optimum: Optimum) -> Optimum:
+            return replace(optimum, objective=optimum.objective.holding(held))
 
         while True:
-            fine = [objective.redrawn(2 * self._draws, rng) for _ in range(2)]
-            fresh = [fine[0].evaluate(theta, outer=True), fine[1].evaluate(theta)]
-            own = objective.evaluate(theta)
-            optimum = Optimum(objective, self._draws, own, fresh, *objective.report(theta))
-            position = seen(optimum, guess, False)
+            optimum = replace(Optimum.at(self.objective, theta, self._draws, rng), hessian=stand_in)
+            position = Position(holding(optimum), measured=False)
             unsure = position.noise > aim / 2 and position.distance <= aim + position.noise
             if not unsure or self._draws >= _MOST_DRAWS:
                 break
             self._draws *= 2
-            objective = objective.redrawn(self._draws, rng)
         if last or position.shift <= (2 * aim if guess is None else aim):
-            return seen(optimum, information_at(optimum, fine, rng), True)
+            return Position(holding(optimum.with_hessian(theta, rng)), measured=True)
         return position
 
 
 def _onto_boundary(optimum: Optimum) -> Vector:
     """θ, with each element moved onto the boundary if that is near and costs nothing."""
-    objective, theta, value = optimum.objective, optimum.own.theta, optimum.own.value
+    objective, theta, value = optimum.objective, optimum.theta, optimum.own.value
     space = objective.problem.space
-    gaps = np.where(space.is_sd(theta), np.abs(theta), space._distance(theta))
+    gaps, edge = space.boundary_distance(theta), space.nearest_boundary(theta)
     for k in np.argsort(gaps)[: np.count_nonzero(gaps < _NEAR)]:
-        # Every boundary is at a multiple of a right angle: θ is either squared or an angle.
         trial = theta.copy()
-        trial[k] = np.round(theta[k] / (np.pi / 2)) * (np.pi / 2)
-        if (seen := objective.evaluate(trial).value) > value - zeros.COST:
+        trial[k] = edge[k]
+        if (seen := objective.evaluate(trial).value) > value - NEGLIGIBLE_LOSS:
             theta, value = trial, seen
     return theta

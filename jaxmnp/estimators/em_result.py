@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmnp.estimators import confirmation, diagnosis, em_information, zeros
+from jaxmnp.estimators import em_information
 from jaxmnp.estimators.em_position import Position
 from jaxmnp.estimators.em_run import Run
 from jaxmnp.estimators.em_stopping import is_noise
+from jaxmnp.estimators.maximize import diagnostics, tolerances
 from jaxmnp.estimators.method import Job
 from jaxmnp.results.result import Result
 
@@ -33,20 +34,19 @@ def describe(run: Run) -> str:
 
 def build(run: Run, position: Position, ending: Ending, job: Job) -> Result:
     optimum, problem, stopped = position.optimum, run.problem, ending.interrupted
-    objective, messages = optimum.objective, diagnosis.indeterminacy(optimum)
+    objective, messages = optimum.objective, diagnostics.indeterminacy(optimum)
     at_top = position.within(ending.tolerance)
     converged = at_top and not (stopped or optimum.undetermined.any())
     if stopped or not (at_top or problem.separated.any()):
         messages.append(_non_convergence(run, position, ending))
-    messages += diagnosis.boundaries(optimum)
+    messages += diagnostics.boundaries(optimum)
     messages += job.cluster_warnings()
 
     job.progress.say("Measuring the log-likelihood")
     target = objective.negligible_error if converged else np.inf
-    value, noise = confirmation.log_likelihood(
-        objective, optimum.fresh, 2 * optimum.draws, target, job.rng
-    )
-    error = float(np.linalg.norm([noise, position.shortfall, zeros.COST * objective.held.any()]))
+    value, noise = optimum.validation.log_likelihood(target, job.rng)
+    held_loss = tolerances.NEGLIGIBLE_LOSS * objective.held.any()
+    error = float(np.linalg.norm([noise, position.shortfall, held_loss]))
     averaged = ending.by_rule and run.done.iterations
     source = f"the mean of the last {len(run.later().rows):,}" if averaged else "the last"
     facts = [("EM", f"{describe(run)}; the estimate is {source}")]
@@ -57,10 +57,12 @@ def build(run: Run, position: Position, ending: Ending, job: Job) -> Result:
         else:
             job = replace(job, errors="hessian")
         facts.append(("Louis's information", louis.account))
+    if converged and job.errors != "louis":
+        messages += diagnostics.noisy_standard_errors(optimum, job.errors)
     details = job.details(
         method="Monte Carlo EM",
         simulator="with parameter expansion" * run.model.accelerated,
-        boundary=diagnosis.boundary_words(optimum),
+        boundary=diagnostics.boundary_words(optimum),
         by_person=objective.engine.panel,
         facts=tuple(facts),
     )
@@ -68,8 +70,8 @@ def build(run: Run, position: Position, ending: Ending, job: Job) -> Result:
         **problem.subject,
         params=optimum.params,
         covariance=optimum.covariance(job.errors, job.groups),
-        llf=value * objective.unit,
-        simulation_error=error * objective.unit,
+        llf=value * objective.weight_scale,
+        simulation_error=error * objective.weight_scale,
         simulation_shift=position.shift,
         draws=run.sweeps * run.copies,
         iterations=run.done.iterations,
@@ -103,6 +105,11 @@ def _non_convergence(run: Run, position: Position, ending: Ending) -> str:
     )
     if stopped:
         remedy = "Continue with start=fit.params."
+    elif position.out_of_reach:
+        remedy = (
+            "The maximum lies at a singular error covariance, which EM nears ever more slowly and "
+            "never reaches. Use SML() or Hybrid(), or a simpler covariance such as Independent()."
+        )
     elif not ending.by_rule:
         remedy = "Leave out iterations=, so that it runs until it converges, or use Hybrid()."
     else:

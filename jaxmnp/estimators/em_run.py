@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators.evaluation import Vector
+from jaxmnp.estimators.maximize.evaluation import Vector
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.models.covariance import Full
@@ -144,7 +144,7 @@ class Run:
         # A standard deviation of zero would stay there.
         theta = np.where(space.is_sd(theta) & (np.abs(theta) < 0.03), 0.3, theta)
         params = np.array(_reported(space, theta), float)
-        linear, kernel, terms = space._split(theta)
+        linear, kernel, terms = space.split(theta)
         if model.closed_kernel:
             kernel = self.problem.specification.covariance(params)
         if model.closed_terms:

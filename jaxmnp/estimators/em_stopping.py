@@ -5,6 +5,7 @@ from the maximum than the iterates' jitter explains, EM is still crawling and ne
 Otherwise what is left is Monte Carlo noise, and it needs more draws.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,9 @@ _FIRST_STAGE, _LEAST_STAGE = 200, 100
 _GROWTH = 1.6
 # The work allowed, in utilities drawn, and the sweeps that even a large sample may have.
 _WORK, _SWEEPS = 4e9, 30_000
+# After this share of that work, a run that is still so many standard errors away asks whether the
+# maximum is one that EM cannot reach.
+_PATIENCE, _FAR = 0.02, 0.5
 # In jitters: a mean over several of EM's time constants is within the first of the maximum, and
 # one beyond the second is certainly on its way.
 _EXPLAINED, _UNEXPLAINED = 0.6, 10
@@ -73,6 +77,8 @@ def converge(run: Run, rule: Rule, locate: Locator, progress: Progress) -> Posit
     budget = rule.effort * max(_WORK, _SWEEPS * run.sweep_cost)
     flat, problem = 0, run.problem
     best: Position | None = None
+    # A user's own limit is kept, and so is the short run that begins a hybrid fit.
+    patience = _PATIENCE * budget if rule.max_iterations is None and rule.effort == 1 else np.inf
 
     def left() -> int:
         if rule.max_iterations is None:
@@ -91,13 +97,17 @@ def converge(run: Run, rule: Rule, locate: Locator, progress: Progress) -> Posit
         position = locate(run.theta(averaged=True), last)
         if last or position.within(locate.aim):
             return position
+        if run.done.work > patience and position.distance > _FAR:
+            patience = np.inf
+            if locate.maximum_is_singular(position.optimum.theta, progress):
+                return replace(locate(run.theta(averaged=True), last=True), out_of_reach=True)
         flat = flat + 1 if position.optimum.undetermined.any() else 0
         best = max(best or position, position, key=lambda seen: seen.value)
         work = max((_GROWTH - 1) * run.done.work, 2 * locate.cost)
         if rule.growing and run.done.work < budget:
             now, then = (_log_determinant(run, seen.optimum.params) for seen in (position, best))
             if now < then - _COLLAPSE and budget > 3 * run.done.work:
-                run.restart(best.optimum.own.theta)
+                run.restart(best.optimum.theta)
                 run.sweeps *= 4
             elif work >= 2 * _LEAST_STAGE * run.cost and is_noise(run, position):
                 run.sweeps *= 2

@@ -12,8 +12,8 @@ from jaxmnp.data.choice_data import variables_of
 from jaxmnp.errors import DataError, ModelError, listing, warn_of
 from jaxmnp.estimators.agreement import check_apart
 from jaxmnp.estimators.checkpoint import Journal, digest
-from jaxmnp.estimators.diagnosis import rounding
 from jaxmnp.estimators.least_variance import fit_identified
+from jaxmnp.estimators.maximize.diagnostics import rounding
 from jaxmnp.estimators.method import Job, Method
 from jaxmnp.estimators.problem import Problem, numbered, prepare
 from jaxmnp.estimators.progress import Progress

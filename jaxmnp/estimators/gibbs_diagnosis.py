@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmnp.errors import listing
-from jaxmnp.estimators import confirmation
-from jaxmnp.estimators.objective import LEAST_DRAWS, Objective
-from jaxmnp.estimators.optimum import Optimum
+from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.maximize.optimum import Optimum
+from jaxmnp.estimators.maximize.tolerances import LEAST_DRAWS
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.results import mixing
@@ -72,7 +72,7 @@ def examine(
     theta = problem.space.invert(specification, sample.mean(axis=(0, 1)))
     at = Optimum.at(objective, theta, LEAST_DRAWS, rng)
     target = 2.5 * objective.negligible_error
-    llf, error = confirmation.log_likelihood(at.objective, at.fresh, 2 * at.draws, target, rng)
+    llf, error = at.validation.log_likelihood(target, rng)
 
     rhat, ess = _mixing(problem, sample)
     stuck, flat = _stuck(problem, sample), at.undetermined

@@ -159,7 +159,7 @@ def parameters(problem: Problem, draws: Draw) -> Float[np.ndarray, "*S P"]:
 
 
 def first_state(space: Space, target: Target, theta: Array, stream: Stream) -> State:
-    (linear, kernel, terms), data = space._split(theta), target.data
+    (linear, kernel, terms), data = space.split(theta), target.data
     covariance, spread = (
         space.covariance(kernel),
         target.hierarchy.structure.covariance(space.terms(terms)),

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from jaxmnp import options
 from jaxmnp.estimators.em_result import describe
 from jaxmnp.estimators.em_run import Run
+from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.mcem import MCEM, interrupted, iterate
 from jaxmnp.estimators.method import Job, Method
-from jaxmnp.estimators.objective import Objective
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.sml import SML, Prelude, estimate
 from jaxmnp.results.result import Result

@@ -8,10 +8,10 @@ import optax
 
 from jaxmnp import options
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators import diagnosis
 from jaxmnp.estimators.approximation_check import Check
+from jaxmnp.estimators.maximize import diagnostics
+from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.method import Job, Method
-from jaxmnp.estimators.objective import Objective
 from jaxmnp.estimators.problem import Problem, numbered
 from jaxmnp.estimators.sml import SML, maximize
 from jaxmnp.numerics.streams import Stream
@@ -56,10 +56,10 @@ class MACML(Method):
             )
         elif self.pairs is not None:
             options.whole_number("pairs", self.pairs)
-        self._climber  # noqa: B018 (SML checks the options that it shares)
+        self._search_options  # noqa: B018 (SML checks the options that it shares)
 
     @cached_property
-    def _climber(self) -> SML:
+    def _search_options(self) -> SML:
         return SML(optimizer=self.optimizer, starts=self.starts, max_iterations=self.max_iterations)
 
     @property
@@ -68,7 +68,7 @@ class MACML(Method):
 
     def _check(self, problem: Problem) -> None:
         choose(self._chosen, problem.specification)
-        self._climber._check(problem)
+        self._search_options._check(problem)
         if self.pairs is not None and problem.panel is None:
             raise ModelError(
                 "pairs= is for a panel in which a random term ties a person's choices together. "
@@ -88,19 +88,19 @@ class MACML(Method):
                 job = replace(job, groups=numbered(problem.panel, problem.data.weights))
         objective = Objective.build(problem, approximation, errors, progress.tick, pairs)
         check = Check.begin(objective, pairs, rng)
-        search, optimum, starts = maximize(self._climber, objective, rng, progress)
+        search, optimum, starts = maximize(self._search_options, objective, rng, progress)
         covariance = optimum.covariance(errors, job.groups)
         progress.say("Measuring the approximation against a simulator")
         found = check.finish(optimum, covariance)
 
-        converged, messages = diagnosis.verdict(optimum, search, 0.0)
+        converged, messages = diagnostics.verdict(optimum, search, 0.0, errors)
         logit = problem.specification.is_logit
         params, gain = optimum.corrected()
         details = job.details(
             method="MACML",
             simulator=approximation._describe(logit)
             + logit * f"; {approximation.components} components",
-            boundary=diagnosis.boundary_words(optimum),
+            boundary=diagnostics.boundary_words(optimum),
             by_person=pairs is not None,
             starts=starts,
             facts=(*self._pair_facts(problem, pairs), ("Approximation", found.words())),
@@ -111,7 +111,7 @@ class MACML(Method):
             **problem.subject,
             params=params,
             covariance=covariance,
-            llf=(optimum.own.value + gain) * objective.unit,
+            llf=(optimum.validation.value + gain) * objective.weight_scale,
             simulation_error=float(np.hypot(found.gap, found.noise)),
             simulation_shift=found.shift,
             draws=0,

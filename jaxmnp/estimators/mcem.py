@@ -12,8 +12,8 @@ from jaxmnp.estimators import em_result
 from jaxmnp.estimators.em_position import Locator, Position
 from jaxmnp.estimators.em_run import Run
 from jaxmnp.estimators.em_stopping import Rule, converge
+from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.method import Job, Method
-from jaxmnp.estimators.objective import Objective
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.results.inference import KINDS

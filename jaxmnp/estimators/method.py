@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Int
 
-from jaxmnp.estimators.diagnosis import few_clusters
+from jaxmnp.estimators.maximize.diagnostics import few_clusters
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.results.inference import KINDS

@@ -20,6 +20,11 @@ def _root(excess: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(excess, 1e-8))
 
 
+def nearest_extreme(angle: np.ndarray) -> np.ndarray:
+    """The nearest angle whose sine is 1 or -1."""
+    return (np.floor(angle / np.pi) + 0.5) * np.pi
+
+
 class CovarianceMap(eqx.Module):
     """θ to Σ, and back."""
 
@@ -32,6 +37,10 @@ class CovarianceMap(eqx.Module):
     def distance(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
         """How far each element of θ is from putting a variance at its floor."""
         return np.full(len(theta), np.inf)
+
+    def boundary(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
+        """The nearest value of each element at which its `distance` can be zero."""
+        return np.zeros(len(theta))
 
 
 class ConstantMap(CovarianceMap):
@@ -100,6 +109,11 @@ class CholeskyMap(CovarianceMap):
         sizes, angles = np.maximum(sizes, np.diag(sizes)), np.abs(np.cos(theta[source]))
         return self._in_order(np.where(np.diag(source)[:, None] < 0, angles, sizes))
 
+    def boundary(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
+        source = np.asarray(self.source)
+        is_angle = np.diag(source)[:, None] < 0
+        return self._in_order(np.where(is_angle, nearest_extreme(theta[source]), 0))
+
     def _in_order(self, factor: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]:
         source = np.asarray(self.source)
         return factor[source >= 0][np.argsort(source[source >= 0])]
@@ -136,6 +150,10 @@ class VarianceMap(CovarianceMap):
     def distance(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
         is_common = np.arange(len(theta)) == int(self.source[0])
         return np.abs(np.where(is_common, np.sin(2 * theta) / 2, theta))
+
+    def boundary(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
+        is_common = np.arange(len(theta)) == int(self.source[0])
+        return np.where(is_common, np.round(theta / (np.pi / 2)) * (np.pi / 2), 0)
 
 
 def free_entries(matrix: Float[Array, "D D"]) -> Float[Array, " Q"]:

@@ -1,5 +1,7 @@
 """The unconstrained, well-scaled vector θ over which a model is optimized."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -68,12 +70,12 @@ class Space(eqx.Module):
             base=specification.base,
         )
 
-    def _split(self, theta: Array | Theta) -> tuple:
+    def split(self, theta: Array | Theta) -> tuple:
         first, last = self.basis.shape[1], len(theta) - len(self.terms.free)
         return theta[:first], theta[first:last], theta[last:]
 
     def __call__(self, theta: Float[Array, " T"]) -> Values:
-        linear, kernel, terms = self._split(theta)
+        linear, kernel, terms = self.split(theta)
         matrix = self.covariance(kernel)
         keep = np.delete(np.eye(len(matrix) + 1), self.base, axis=1).astype(matrix.dtype)
         coefficients = jnp.append(self.offset + self.basis @ linear, 0)
@@ -99,17 +101,50 @@ class Space(eqx.Module):
         return np.append(np.zeros(len(theta) - len(free), bool), free)
 
     def _distance(self, theta: Theta) -> Theta:
-        linear, kernel, terms = self._split(theta)
+        linear, kernel, terms = self.split(theta)
         parts = [np.full(len(linear), np.inf), self.covariance.distance(kernel)]
         return np.concatenate([*parts, self.terms.distance(terms)])
+
+    def boundary_distance(self, theta: Theta) -> Theta:
+        """How far each element is from its nearest boundary, which may be a deviation's zero."""
+        return np.fmin(self._distance(theta), np.where(self.is_sd(theta), np.abs(theta), np.inf))
+
+    def nearest_boundary(self, theta: Theta) -> Theta:
+        """Each element on that boundary, or as it is if it has none."""
+        linear, kernel, terms = self.split(theta)
+        edge = np.concatenate(
+            [linear, self.covariance.boundary(kernel), self.terms.boundary(terms)]
+        )
+        distance = self.boundary_distance(theta)
+        edge[self.is_sd(theta) & (distance == np.abs(theta))] = 0
+        return np.where(np.isfinite(distance), edge, theta)
+
+    def room(self, theta: Theta, step: Theta) -> Theta:
+        """How far each element can go in the step's direction before a matrix is singular, or a
+        parameter at its limit. One that is there already may pass through."""
+        gap, distance = self.nearest_boundary(theta) - theta, self._distance(theta)
+        heading = (gap * step > 0) & ~self.on_boundary(theta)
+        return np.where(heading, np.maximum(np.abs(gap), distance), np.inf)
 
     def on_boundary(self, theta: Theta) -> Bool[np.ndarray, " T"]:
         """The elements of θ that hold Σ, correlations or a bounded parameter at the boundary."""
         return self._distance(theta) < 2 * FLOOR
+
+    def is_bounded(self, theta: Theta) -> Bool[np.ndarray, " T"]:
+        """The elements of θ that stand for Σ, for correlations, or for a parameter with a limit."""
+        return np.isfinite(self._distance(theta))
 
     def near_boundary(self, theta: Theta) -> bool:
         """Whether the boundary is so near that the slope away from it is lost."""
         return bool((self._distance(theta) < 10 * FLOOR).any())
 
     def terms_on_boundary(self, theta: Theta) -> bool:
-        return bool(self._split(self.on_boundary(theta))[2].any())
+        return bool(self.split(self.on_boundary(theta))[2].any())
+
+
+def without_effect(bounded: Any, jacobian: Any) -> Any:
+    """The `bounded` elements of θ that move no parameter: on the boundary, or behind one that is.
+
+    The arrays may be NumPy's or JAX's.
+    """
+    return bounded & ((jacobian**2).sum(axis=0) < (2 * FLOOR) ** 2)

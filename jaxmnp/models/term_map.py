@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmnp.models.covariance_maps import CholeskyMap
+from jaxmnp.models.covariance_maps import CholeskyMap, nearest_extreme
 from jaxmnp.models.terms import Parameter
 
 
@@ -101,8 +101,16 @@ class TermMap(eqx.Module):
         """How far each element of θ is from a bound, or from making correlations singular."""
         raw = np.zeros(len(self.held))
         raw[np.asarray(self.free)] = theta
-        distance = np.abs(np.cos(raw * np.asarray(self.tightness)))
+        tightness = np.asarray(self.tightness)
+        distance = np.where(tightness > 0, np.abs(np.cos(raw * tightness)), np.inf)
         for part in self.correlations:
             positions = np.asarray(part.positions)
             distance[positions] = part.map.distance(raw[positions])
         return distance[np.asarray(self.free)]
+
+    def boundary(self, theta: Float[np.ndarray, " F"]) -> Float[np.ndarray, " F"]:
+        """The nearest value of each element at which its `distance` is zero."""
+        tightness = np.asarray(self.tightness)[np.asarray(self.free)]
+        # A correlation has no tightness: its element of θ is an angle as it stands.
+        tightness = np.where(tightness > 0, tightness, 1)
+        return nearest_extreme(theta * tightness) / tightness

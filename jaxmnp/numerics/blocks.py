@@ -109,12 +109,14 @@ def map_blocks(
     blocks: PyTree,
     digest: Callable[[slice, PyTree], T],
     use: str = "hot",
+    order: Int[np.ndarray, "blocks B"] | None = None,
 ) -> Iterator[T]:
     """Compile `term(shared, block)`, run it on every block, and yield a digest of each chunk.
 
     The blocks stay in the host's memory, and go to the devices a chunk at a time: in turn on each
     core of a CPU, whose cache holds one, and all at once on an accelerator. `digest` gets a chunk's
-    slice of the blocks and its outputs, as NumPy arrays. `use` is as for `compiled`.
+    slice of the blocks and its outputs, as NumPy arrays. `use` is as for `compiled`. With an
+    `order`, the blocks are made of those slots, numbered across all blocks.
     """
     blocks, shared = jax.tree.map(np.asarray, blocks), jax.device_put(shared)
     total, chunk = len(jax.tree.leaves(blocks)[0]), _chunk(on_cpu(), use)
@@ -122,7 +124,8 @@ def map_blocks(
 
     def outputs(first: int, count: int) -> PyTree:
         rows = np.minimum(np.arange(first, first + room), total - 1)
-        return chunk(term, shared, jax.tree.map(lambda x: x[rows], blocks), np.int32(count))
+        taken = rows if order is None else np.divmod(order[rows], order.shape[1])
+        return chunk(term, shared, jax.tree.map(lambda x: x[taken], blocks), np.int32(count))
 
     def run(first: int) -> T:
         count = min(size, total - first)

@@ -1,5 +1,7 @@
 """Uniform draws: one table of points, which each case randomizes with a shift of its own."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -43,6 +45,16 @@ class Points(eqx.Module):
     @property
     def draws(self) -> int | Int[Array, ""]:
         return self.capacity if self.count is None else self.count
+
+    def first(self, draws: int) -> "Points":
+        """With only so many in use. The table must have been given a capacity."""
+        return eqx.tree_at(lambda points: points.count, self, jax.device_put(np.int32(draws)))
+
+    def reshifted(self, key: int | UInt32[Array, ""]) -> "Points":
+        """The same table under other shifts, which gives an independent sample for each key."""
+        bits: Any = np.array([key], np.uint32) if isinstance(key, int) else key
+        salt = self.salt ^ scramble(bits)
+        return eqx.tree_at(lambda points: points.salt, self, salt)
 
     def shifts(self, index: Int[Array, " B"]) -> UInt32[Array, "D B"]:
         """A uniform shift for each case: a hash of its index, so none need be stored."""

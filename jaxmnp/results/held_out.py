@@ -59,7 +59,9 @@ def log_likelihood(
             Shared(joined, jax.tree.map(lambda x: x[None], specification.values(row)))
             for row in (fit._params, *rows)
         ]
-        blocks = probabilities.planned(shared[0], joined.blocks(design, units))
+        pilot = make_points("sobol", joined.dimension, _DRAWS, rng)
+        blocks = joined.blocks(design, units)
+        blocks = probabilities.planned(shared[0]._replace(points=pilot), blocks)
         for own in shared[1:]:
             points = make_points("sobol", joined.dimension, draws, rng)
             found = gather_blocks(

@@ -63,7 +63,7 @@ class _Family(NamedTuple):
     @classmethod
     def of(cls, model: Regression, theta: Float[Array, " T"]) -> "_Family":
         def values(theta: Array) -> tuple[Array, Array]:
-            _, kernel, terms = model.space._split(theta)
+            _, kernel, terms = model.space.split(theta)
             return model.space.covariance(kernel), model.space.terms(terms)
 
         (errors, terms), slopes = values(theta), jax.jacfwd(values)(theta)
@@ -138,7 +138,7 @@ def batch(
 ) -> tuple[Float[Array, "J L"], Batch]:
     """Go on with a chain at θ."""
     family, data, origin = _Family.of(model, theta), model.data, jnp.zeros_like(theta)
-    sampler = Sampler.of(model, model.space._split(theta)[0], family.errors, family.terms)
+    sampler = Sampler.of(model, model.space.split(theta)[0], family.errors, family.terms)
 
     def statistics(draw: Draw) -> tuple:
         each, weighted = _sufficient(sampler, draw), draw.effects * data.person_weight

@@ -1,29 +1,38 @@
 """The log of a mean over draws, and its gradient, in memory that does not grow with the draws."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxmnp.simulators.base import IMPOSSIBLE
 
-# From the inputs, the constants and a batch's number, to each slot's log probability under R draws
-# and the log importance weight of each draw.
-Batch = Callable[[PyTree, PyTree, Array], tuple[Float[Array, "B R"], Float[Array, "B R"]]]
+# From the inputs, the constants and a batch's number, to each slot's share of the log of its
+# decision maker's weighted probability, under R draws.
+Batch = Callable[[PyTree, PyTree, Array], Float[Array, "B R"]]
+
+
+class Mean(NamedTuple):
+    """The log of a mean, and the effective sample size (Σw)² / Σw² of its terms."""
+
+    log: Float[Array, " B"]
+    effective_draws: Float[Array, " B"]
 
 
 @eqx.filter_custom_jvp
 def log_mean(
     inputs: PyTree, constants: PyTree, link: Array | None, draws: Any, *, batch: Batch, size: int
-) -> Float[Array, " B"]:
-    """For each slot, the log of the mean over draws of its unit's weighted probability.
+) -> Mean:
+    """For each slot, the log of the mean over draws of its decision maker's weighted probability.
 
     Every input leads with B, and is differentiated; the constants are not. `link` is the B × B
-    matrix that sums over the slots of a unit, if any unit has several.
+    matrix that sums over the slots of a person, if anyone has several. `draws` is one number, or
+    one for each slot.
     """
     return _accumulate(inputs, constants, link, draws, batch, size, False)[0]
 
@@ -31,16 +40,54 @@ def log_mean(
 @log_mean.def_jvp
 def _log_mean_jvp(primals: tuple, tangents: tuple, *, batch: Batch, size: int) -> tuple:
     inputs, constants, link, draws = primals
-    value, gradient = _accumulate(inputs, constants, link, draws, batch, size, True)
-    slopes = jax.tree.leaves(tangents[0], is_leaf=lambda t: t is None)
-    tangent = jnp.zeros_like(value)
+    mean, gradient = _accumulate(inputs, constants, link, draws, batch, size, True)
+    # An input that is not being differentiated has None for its tangent.
+    slopes = jax.tree.structure(gradient).flatten_up_to(tangents[0])  # type: ignore[attr-defined]
+    tangent = jnp.zeros_like(mean.log)
     for g, t in zip(jax.tree.leaves(gradient), slopes, strict=True):
         if t is not None and g.size:
-            tangent += (g * t).reshape(len(value), -1).sum(1)
-    return value, tangent if link is None else link @ tangent
+            tangent += (g * t).reshape(len(tangent), -1).sum(1)
+    return mean, Mean(tangent if link is None else link @ tangent, jnp.zeros_like(tangent))
 
 
-def _scaled(tree: PyTree, factor: Float[Array, " B"]) -> PyTree:
+class Weights(NamedTuple):
+    """Sums of weights, relative to the largest so far, so that long panels don't underflow."""
+
+    log_largest: Float[Array, " B"]
+    total: Float[Array, " B"]
+    squares: Float[Array, " B"]
+
+    @classmethod
+    def none(cls, like: Array) -> "Weights":
+        zeros = jnp.zeros(len(like), like.dtype)
+        return cls(zeros - jnp.inf, zeros, zeros)
+
+    def add(
+        self, logs: Float[Array, "B R"], first: Array, draws: Any
+    ) -> tuple["Weights", Float[Array, "B R"], Float[Array, " B"]]:
+        """The sums with a batch that begins at draw `first`, the batch's own relative weights, and
+        the factor by which any earlier weighted sum must shrink."""
+        used = first + jnp.arange(logs.shape[1]) < jnp.reshape(draws, (-1, 1))
+        logs = jnp.where(used, logs, -jnp.inf)
+        largest = lax.stop_gradient(jnp.maximum(self.log_largest, logs.max(1)))
+        weight = jnp.exp(logs - largest[:, None])
+        shrink = jnp.exp(self.log_largest - largest)
+        total = self.total * shrink + weight.sum(1)
+        squares = self.squares * shrink**2 + (weight * weight).sum(1)
+        return Weights(largest, total, squares), weight, shrink
+
+    @property
+    def effective_draws(self) -> Float[Array, " B"]:
+        return lax.stop_gradient(self.total**2 / self.squares)
+
+
+def batches(draws: Any, size: int) -> Any:
+    """How many batches hold the draws. A number that is known stays one, for `jax.hessian`."""
+    most = draws.max() if isinstance(draws, jax.Array | np.ndarray) else draws
+    return (most + size - 1) // size
+
+
+def scaled(tree: PyTree, factor: Float[Array, " B"]) -> PyTree:
     return jax.tree.map(lambda x: x * factor.reshape(-1, *[1] * (x.ndim - 1)), tree)
 
 
@@ -52,25 +99,21 @@ def _accumulate(
     batch: Batch,
     size: int,
     with_gradient: bool,
-) -> tuple[Float[Array, " B"], PyTree]:
-    def add(i: Array, state: tuple) -> tuple:
-        top, total, gradient = state
+) -> tuple[Mean, PyTree]:
+    def add(i: Array, state: tuple[Weights, PyTree]) -> tuple[Weights, PyTree]:
+        sums, gradient = state
         if with_gradient:
-            logs, pull, extra = jax.vjp(lambda x: batch(x, constants, i), inputs, has_aux=True)
+            logs, pull = jax.vjp(lambda x: batch(x, constants, i), inputs)
         else:
-            logs, extra = batch(inputs, constants, i)
-        logs = (logs if link is None else link @ logs) + extra
-        logs = jnp.where(i * size + jnp.arange(size) < draws, logs, -jnp.inf)
-        # Weights are held relative to the largest so far, so that long panels don't underflow.
-        new_top = lax.stop_gradient(jnp.maximum(top, logs.max(1)))
-        weight, fade = jnp.exp(logs - new_top[:, None]), jnp.exp(top - new_top)
+            logs = batch(inputs, constants, i)
+        sums, weight, shrink = sums.add(logs if link is None else link @ logs, i * size, draws)
         if with_gradient:
-            gradient = jax.tree.map(jnp.add, _scaled(gradient, fade), pull(weight)[0])
-        return new_top, total * fade + weight.sum(1), gradient
+            gradient = jax.tree.map(jnp.add, scaled(gradient, shrink), pull(weight)[0])
+        return sums, gradient
 
-    first = jax.tree.leaves(inputs)[0]
-    zeros = jnp.zeros(len(first), first.dtype)
-    state = (zeros - jnp.inf, zeros, jax.tree.map(jnp.zeros_like, inputs) if with_gradient else ())
-    top, total, gradient = lax.fori_loop(0, (draws + size - 1) // size, add, state)
-    value = jnp.where(top < IMPOSSIBLE / 2, -jnp.inf, top + jnp.log(total / draws))
-    return value, _scaled(gradient, 1 / total)
+    sums = Weights.none(jax.tree.leaves(inputs)[0])
+    gradient = jax.tree.map(jnp.zeros_like, inputs) if with_gradient else ()
+    sums, gradient = lax.fori_loop(0, batches(draws, size), add, (sums, gradient))
+    value = sums.log_largest + jnp.log(sums.total / draws)
+    value = jnp.where(sums.log_largest < IMPOSSIBLE / 2, -jnp.inf, value)
+    return Mean(value, sums.effective_draws), scaled(gradient, 1 / sums.total)

@@ -12,7 +12,7 @@ from jaxmnp.errors import ModelError
 from jaxmnp.models.covariance import Diagonal, Full
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utilities import Utilities
-from jaxmnp.numerics.points import BATCH
+from jaxmnp.numerics.points import BATCH, WIDE_BATCH
 from jaxmnp.simulators import units
 from jaxmnp.simulators.approximation import Approximation
 from jaxmnp.simulators.base import Rule, Simulator
@@ -87,6 +87,23 @@ class Engine(eqx.Module):
         # A panel's occasions reuse the first dimensions, under shifts of their own.
         return max(outer, inner) if self.panel else outer + inner
 
+    @property
+    def nested(self) -> bool:
+        """Whether each draw of the outer terms takes several inner draws."""
+        return self.inner_draws > 1 or (self.rule.own_net and self.rule_dimension > 0)
+
+    @property
+    def batch_size(self) -> int:
+        """How many draws are taken at a time."""
+        if self.dimension == 0:
+            return 1
+        return BATCH if self.nested else WIDE_BATCH
+
+    @property
+    def least_draws(self) -> int:
+        """Fewer draws than these would save little time."""
+        return max(2 * BATCH, self.batch_size)
+
     def blocks(self, design: Design, arranged: units.Units) -> units.Block:
         centres = self.utilities.size(self.roles.outer) * self.centred
         return units.make_blocks(design, arranged, self.width, self.width * self.direct, centres)
@@ -157,8 +174,6 @@ def arrange(
             longest = longest or np.bincount(panel).max()
             inner_draws = simulator.inner_draws or (BATCH if longest > 8 else 8)
     smooth = rule.smooth and all(bound.smooth for bound in specification.bound)
-    # A censored coefficient's posterior has a plateau, which draws around its mode would miss.
-    peaked = bool(roles.outer) and all(specification.bound[k].smooth for k in roles.outer)
     engine = Engine(
         utilities=specification.utilities(layout),
         simulator=simulator,
@@ -169,7 +184,7 @@ def arrange(
         width=width,
         inner_draws=inner_draws,
         smooth=smooth,
-        centred=panel is not None and simulator.centring and peaked,
+        centred=panel is not None and simulator.centring and bool(roles.outer),
         known=len(specification.entries) == 0,
     )
     return engine, arranged

@@ -1,5 +1,6 @@
 """A unit's probability as a mean over draws of its random terms: E[ Π_t P(choice t | η) ]."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,13 +12,18 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmnp.data import Design
 from jaxmnp.models.utilities import Values
 from jaxmnp.numerics import normal
-from jaxmnp.numerics.points import BATCH, WIDE_BATCH, Points, scramble
-from jaxmnp.simulators import centring, max_utility
-from jaxmnp.simulators.averaging import log_mean
-from jaxmnp.simulators.base import Draws, Occasion
+from jaxmnp.numerics.points import BATCH, Points, scramble
+from jaxmnp.simulators import averaging, importance_sampling, logit_kernel, max_utility
+from jaxmnp.simulators.averaging import Mean, Weights, log_mean
+from jaxmnp.simulators.base import IMPOSSIBLE, Draws, Occasion
 from jaxmnp.simulators.engine import Engine
 from jaxmnp.simulators.ghk import GHK
+from jaxmnp.simulators.importance_sampling import Affine, Moments
+from jaxmnp.simulators.logit_kernel import LogitKernel
 from jaxmnp.simulators.units import Block, Plan
+
+# A proposal is refitted from at most so many draws, or the second number if each has inner ones.
+_REFIT_DRAWS, _NESTED_REFIT_DRAWS = 256, 64
 
 
 class _Slot(NamedTuple):
@@ -65,18 +71,28 @@ def link(engine: Engine, block: Block) -> Float[Array, "B B"] | None:
     )
 
 
-def _batch_size(engine: Engine) -> int:
-    if engine.dimension == 0:
-        return 1
-    return BATCH if engine.inner_draws > 1 or engine.rule.own_net else WIDE_BATCH
+class _Fixed(NamedTuple):
+    """What a slot's probability is not differentiated by. `slots` is how many its person has."""
+
+    active: Bool[Array, "S D"]
+    place: Int[Array, ""]
+    row: Int[Array, " S"]
+    slots: Float[Array, ""]
+
+
+class _Sample(NamedTuple):
+    """R draws for a slot. Summed over a person's slots, `logs` are their log weights."""
+
+    logs: Float[Array, "*B R"]
+    eta: Float[Array, "*B M R"]
+    standardized: Float[Array, "*B M R"]
 
 
 def _slot_batch(
-    engine: Engine, points: Points, i: Array, slot: _Slot, given: tuple
-) -> tuple[Float[Array, " R"], Float[Array, " R"], Float[Array, "M R"]]:
-    """One slot's log probability under batch i of the draws, their log weights, and their η."""
-    active, plan, place, rows = given
-    size, repeats, dtype = _batch_size(engine), engine.inner_draws, slot.gap.dtype
+    engine: Engine, points: Points, i: Array, slot: _Slot, proposal: Affine | None, fixed: _Fixed
+) -> _Sample:
+    """Batch i of one slot's draws."""
+    size, repeats, dtype = engine.batch_size, engine.inner_draws, slot.gap.dtype
     outer, inner = (
         engine.utilities.size(terms) for terms in (engine.roles.outer, engine.roles.inner)
     )
@@ -87,15 +103,23 @@ def _slot_batch(
     def uniforms(table: Array, key: Array) -> Float[Array, "dimension points keys"]:
         return jax.vmap(points.uniform, (0, 0, None))(table, points.shifts(key), dtype)
 
-    u = uniforms(table, place[None])[..., 0]
-    eta, log_weight = normal.ndtri(u[:outer]), jnp.zeros(size, dtype)
-    if engine.centred:
-        eta, log_weight = centring.propose(plan.centre, plan.root, eta)
+    u = uniforms(table, fixed.place[None])[..., 0]
+    if proposal is None:
+        standardized = eta = normal.ndtri(u[:outer])
+        log_weight = jnp.zeros(size, dtype)
+    else:
+        standardized, eta, log_weight = importance_sampling.draw(proposal, u[:outer])
+        log_weight /= fixed.slots
+    if isinstance(engine.simulator, LogitKernel) and engine.panel and not inner:
+        effects = slot.draw(engine, eta, engine.roles.outer)
+        gap = jnp.where(fixed.active, slot.gap, IMPOSSIBLE)
+        logs = logit_kernel.log_sequence(gap, slot.outer, effects)
+        return _Sample(logs + log_weight, eta, standardized)
     gaps = slot.gaps(engine, eta)
 
     # Each occasion and outer draw has a key, which shifts one small net of inner draws.
     numbers = (i * size + jnp.arange(size)).astype(jnp.uint32)
-    keys = scramble(~rows.astype(jnp.uint32))[:, None] ^ scramble(numbers + np.uint32(2**30))
+    keys = scramble(~fixed.row.astype(jnp.uint32))[:, None] ^ scramble(numbers + np.uint32(2**30))
     net = Points(points.table[:1], points.salt, None, BATCH, points.kind)
 
     def inner_uniforms(key: Array) -> Float[Array, "dimension R"]:
@@ -105,9 +129,9 @@ def _slot_batch(
         return flat[: inner + engine.rule_dimension]
 
     if engine.roles.tracked:
-        occasions = Occasion(gaps, slot.covariance, active)
+        occasions = Occasion(gaps, slot.covariance, fixed.active)
         u = jax.vmap(inner_uniforms)(keys)
-        return max_utility.log_sequence(occasions, slot.tracked, u), log_weight, eta
+        return _Sample(max_utility.log_sequence(occasions, slot.tracked, u), eta, standardized)
 
     def one_occasion(occasion: Occasion, loadings: Array, key: Array) -> Float[Array, " R"]:
         u, gap = inner_uniforms(key), jnp.tile(occasion.gap, repeats)
@@ -119,53 +143,98 @@ def _slot_batch(
             return logs
         return jax.nn.logsumexp(logs.reshape(repeats, size), axis=0) - np.log(repeats).item()
 
-    logs = jax.vmap(one_occasion)(Occasion(gaps, slot.covariance, active), slot.inner, keys)
-    return logs.sum(0), log_weight, eta
+    logs = jax.vmap(one_occasion)(Occasion(gaps, slot.covariance, fixed.active), slot.inner, keys)
+    return _Sample(logs.sum(0) + log_weight, eta, standardized)
 
 
-def _draws(slots: _Slot, constants: tuple, i: Array) -> tuple[Array, Array, Array]:
-    engine, points, given = constants
-    return jax.vmap(_slot_batch, (None, None, None, 0, 0))(engine, points, i, slots, given)
+def _sample(inputs: tuple, constants: tuple, i: Array) -> _Sample:
+    engine, points, fixed = constants
+    slots, proposal = inputs
+    return jax.vmap(partial(_slot_batch, engine, points, i))(slots, proposal, fixed)
 
 
-def _batch(slots: _Slot, constants: tuple, i: Array) -> tuple[Array, Array]:
-    return _draws(slots, constants, i)[:2]
+def _batch(inputs: tuple, constants: tuple, i: Array) -> Float[Array, "B R"]:
+    return _sample(inputs, constants, i).logs
+
+
+class _Integrand(NamedTuple):
+    """A block at given values: all that its draws need, but for the points and the proposal."""
+
+    engine: Engine
+    slots: _Slot
+    fixed: _Fixed
+    link: Float[Array, "B B"] | None
+
+    @classmethod
+    def of(cls, engine: Engine, values: Values, block: Block) -> "_Integrand":
+        slots, active = slots_of(engine, values, block)
+        joined = link(engine, block)
+        count = jnp.ones_like(block.weight) if joined is None else joined.sum(1)
+        return cls(engine, slots, _Fixed(active, block.place, block.row, count), joined)
+
+    def differences(self, eta: Float[Array, "B M n"]) -> Float[Array, "B S D n"]:
+        return jax.vmap(lambda slot, own: slot.gaps(self.engine, own))(self.slots, eta)
+
+    def followed(self, plan: Plan) -> Affine | None:
+        """The plan's proposal, moved to these values."""
+        if plan.proposal is None:
+            return None
+        moved = importance_sampling.follow(plan.proposal.laplace, self.differences, self.link)
+        return moved.after(plan.proposal.refitted)
+
+    def sample(self, proposal: Affine | None, points: Points, i: Array) -> _Sample:
+        """Batch i, with whole people's log weights."""
+        found = _sample((self.slots, proposal), (self.engine, points, self.fixed), i)
+        return found if self.link is None else found._replace(logs=self.link @ found.logs)
+
+    def moments(self, proposal: Affine, points: Points, draws: Array | int) -> Moments:
+        """Of the standardized draws, given each person's choices."""
+        size = self.engine.batch_size
+
+        def add(i: Array, state: tuple[Weights, tuple]) -> tuple[Weights, tuple]:
+            logs, _, x = self.sample(proposal, points, i)
+            sums, weight, shrink = state[0].add(logs, i * size, draws)
+            first, second = averaging.scaled(state[1], shrink)
+            weighted = weight[:, None] * x
+            return sums, (first + weighted.sum(2), second + weighted @ x.swapaxes(1, 2))
+
+        start = (Weights.none(proposal.centre), (0 * proposal.centre, 0 * proposal.factor))
+        sums, powers = lax.fori_loop(0, averaging.batches(draws, size), add, start)
+        mean, second = averaging.scaled(powers, 1 / sums.total)
+        return Moments(mean, second - mean[:, :, None] * mean[:, None], sums.effective_draws)
 
 
 def weighted_draws(
     engine: Engine, values: Values, block: Block, points: Points
 ) -> tuple[Float[Array, "B M R"], Float[Array, "B R"]]:
     """Draws of each slot's η, with log weights that make them a sample given its choices."""
-    slots, active = slots_of(engine, values, block)
-    constants = (engine, points, (active, block.plan, block.place, block.row))
-    batches = jnp.arange(points.capacity // _batch_size(engine))
-    found = lax.map(lambda i: _draws(slots, constants, i), batches)
-    logs, extra, eta = (jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) for x in found)
-    joined = link(engine, block)
-    return eta, (logs if joined is None else joined @ logs) + extra
+    integrand = _Integrand.of(engine, values, block)
+    proposal = integrand.followed(block.plan)
+    batches = jnp.arange(points.capacity // engine.batch_size)
+    found = lax.map(lambda i: integrand.sample(proposal, points, i)[:2], batches)
+    logs, eta = (jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) for x in found)
+    return eta, logs
 
 
-def log_probabilities(
-    engine: Engine, values: Values, block: Block, points: Points
-) -> Float[Array, " B"]:
-    slots, active = slots_of(engine, values, block)
-    constants = (engine, points, (active, block.plan, block.place, block.row))
+def simulate(engine: Engine, values: Values, block: Block, points: Points) -> Mean:
+    """Each slot's log probability of all its decision maker's choices."""
+    integrand = _Integrand.of(engine, values, block)
     draws = points.draws if engine.dimension else 1
-    return log_mean(
-        slots, constants, link(engine, block), draws, batch=_batch, size=_batch_size(engine)
-    )
+    if block.plan.effort is not None and points.count is not None:
+        draws = jnp.minimum(draws * block.plan.effort, points.capacity)
+    inputs = (integrand.slots, integrand.followed(block.plan))
+    constants = (engine, points, integrand.fixed)
+    return log_mean(inputs, constants, integrand.link, draws, batch=_batch, size=engine.batch_size)
 
 
-def plan(engine: Engine, values: Values, block: Block) -> Plan:
-    """Centre each person's draws, and for GHK put each occasion's strongest rivals first."""
-    (slots, active), plan = slots_of(engine, values, block), block.plan
+def plan(engine: Engine, values: Values, block: Block, points: Points | None) -> Plan:
+    """Fit each person's proposal, and for GHK put each occasion's strongest rivals first."""
+    integrand, plan = _Integrand.of(engine, values, block), block.plan
+    slots, active = integrand.slots, integrand.fixed.active
     occasions = Occasion(slots.gap, slots.covariance, active)
     variance = jnp.diagonal(jax.vmap(jax.vmap(Occasion.differenced))(occasions), axis1=2, axis2=3)
     size = engine.utilities.size(engine.roles.outer)
     eta = jnp.zeros((len(active), size), variance.dtype)
-
-    def gaps(eta: Float[Array, "B M"]) -> Float[Array, "B S D"]:
-        return jax.vmap(lambda slot, e: slot.gaps(engine, e[:, None])[..., 0])(slots, eta)
 
     def inner_variance(slot: _Slot) -> Float[Array, "S D"]:
         zeros = jnp.zeros((slot.inner.shape[-1], 1), variance.dtype)
@@ -175,9 +244,19 @@ def plan(engine: Engine, values: Values, block: Block) -> Plan:
     if engine.roles.inner:
         variance += jax.vmap(inner_variance)(slots)
     if engine.centred:
-        eta, root = centring.laplace(gaps, variance, active, link(engine, block), size)
-        plan = plan._replace(centre=eta, root=root)
+        assert points is not None
+        given = (integrand.differences, variance, active, integrand.link, size)
+        expansion = importance_sampling.laplace(*given)
+        eta = expansion.normal.centre
+        draws = jnp.minimum(points.draws, _NESTED_REFIT_DRAWS if engine.nested else _REFIT_DRAWS)
+        normal = importance_sampling.follow(expansion, integrand.differences, integrand.link)
+        refitted = importance_sampling.refit(
+            lambda proposal: integrand.moments(proposal, points.reshifted(1), draws), normal, draws
+        )
+        plan = plan._replace(proposal=importance_sampling.Proposal(expansion, refitted))
     if isinstance(engine.simulator, GHK) and engine.simulator.ordering:
-        order = jnp.argsort(jnp.where(active, -gaps(eta) / jnp.sqrt(variance), jnp.inf), axis=-1)
-        plan = plan._replace(rivals=jnp.take_along_axis(plan.rivals, order, axis=-1))
+        gaps = integrand.differences(eta[..., None])[..., 0]
+        order = jnp.argsort(jnp.where(active, -gaps / jnp.sqrt(variance), jnp.inf), axis=-1)
+        rivals = jnp.take_along_axis(plan.rivals, order, axis=-1)
+        plan = plan._replace(rivals=rivals, proposal=plan.proposal and plan.proposal.ordered(order))
     return plan

@@ -77,24 +77,31 @@ def plan(shared: Shared, block: Block) -> Plan:
     if shared.engine.direct and isinstance(simulator, ghk.GHK):
         rivals, tilt = ghk.plan(simulator, _choices(shared, block))
         return block.plan._replace(rivals=rivals[:, None], tilt=tilt)
-    return mixture.plan(shared.engine, shared.values, block)
+    return mixture.plan(shared.engine, shared.values, block, shared.points)
 
 
 def planned(shared: Shared, blocks: Block) -> Block:
     """Blocks in the host's memory, each with the plan that suits these values."""
     if not shared.engine.adapts:
         return blocks
-    return blocks._replace(plan=gather_blocks(plan, shared._replace(points=None), blocks, "warm"))
+    return blocks._replace(plan=gather_blocks(plan, shared, blocks, "warm"))
 
 
 def log_probabilities(shared: Shared, block: Block) -> Float[Array, " B"]:
     """Under the block's plan. Each slot of a person has the value for all their choices."""
+    return with_effective_draws(shared, block)[0]
+
+
+def with_effective_draws(
+    shared: Shared, block: Block
+) -> tuple[Float[Array, " B"], Float[Array, " B"] | None]:
+    """The log probabilities, and where η is drawn, the effective sample sizes."""
     engine, values, points = shared
     if isinstance(engine, composite.Composite):
-        return engine.log_probabilities(values, block)
+        return engine.log_probabilities(values, block), None
     assert points is not None
     if engine.direct:
-        return ghk.planned_log_probability(
-            _choices(shared, block), block.plan.tilt, points, block.place
-        )
-    return mixture.log_probabilities(engine, values, block, points)
+        choices = _choices(shared, block)
+        return ghk.planned_log_probability(choices, block.plan.tilt, points, block.place), None
+    mean = mixture.simulate(engine, values, block, points)
+    return mean.log, mean.effective_draws if engine.roles.outer else None

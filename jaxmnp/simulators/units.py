@@ -5,13 +5,14 @@ slots of one block as their occasions need, so little is wasted when people's nu
 """
 
 from collections import deque
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.data import Design
 from jaxmnp.numerics.blocks import BLOCK
+from jaxmnp.simulators.importance_sampling import Proposal
 
 # A slot costs about this many occasions over those that it holds.
 _SLOT_COST, _LONGEST_SLOT, _LEAST_SLOTS = 2, 24, 16
@@ -26,13 +27,14 @@ class Plan(NamedTuple):
         rivals: The available alternatives that were not chosen, in the order to take them. The
             chosen one fills any places left.
         tilt: GHK's means for its draws.
-        centre, root: A person's η is drawn around the first, with a spread of the second.
+        proposal: Where a person's η is drawn, if it is importance-sampled.
+        effort: In a fit that chooses the draws, each slot's multiple of them.
     """
 
     rivals: Int[Array, "B S D"]
     tilt: Float[Array, "B _"]
-    centre: Float[Array, "B M"]
-    root: Float[Array, "B M M"]
+    proposal: Proposal | None = None
+    effort: Int[Any, " B"] | None = None
 
 
 class Block(NamedTuple):
@@ -132,8 +134,8 @@ def make_blocks(design: Design, units: Units, width: int, tilts: int, centres: i
     rivals = list_rivals(design.available, design.chosen, width)[units.cases]
     rivals[units.cases < 0] = blocked.chosen[units.cases < 0][:, None]
     shape = units.place.shape
-    root = np.tile(np.eye(centres), (*shape, 1, 1))
-    plan = (rivals, np.zeros((*shape, tilts)), np.zeros((*shape, centres)), root)
+    proposal = Proposal.blank(rivals.shape, centres) if centres else None
+    plan = (rivals, np.zeros((*shape, tilts)), proposal)
     row = np.arange(units.cases.size).reshape(units.cases.shape) if units.row is None else units.row
     numbers = (
         blocked.weight[..., 0] * units.first,

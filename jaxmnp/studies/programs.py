@@ -1,6 +1,7 @@
 """Each method as a compiled program from a batch of replications' choices to their estimates."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,8 @@ from jaxmnp.estimators import em_run, gibbs_setup
 from jaxmnp.estimators.gibbs import Gibbs
 from jaxmnp.estimators.hybrid import Hybrid
 from jaxmnp.estimators.macml import MACML
+from jaxmnp.estimators.maximize.batched import MOST_HESSIAN_DRAWS, Fitter, Outcome, Simulated
+from jaxmnp.estimators.maximize.tolerances import CONVERGED
 from jaxmnp.estimators.mcem import MCEM
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import Problem
@@ -27,8 +30,8 @@ from jaxmnp.results import mixing
 from jaxmnp.samplers import chains, em
 from jaxmnp.samplers.augmented import Augmented
 from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.ghk import GHK
 from jaxmnp.simulators.pairs import Pairs
-from jaxmnp.studies.climb import AT_TOP, Climber, Outcome
 
 # One program cannot grow its draws, iterations or chains to suit each replication, as `fit` does.
 _DRAWS, _EM_ITERATIONS, _HYBRID_ITERATIONS = 256, 1024, 64
@@ -58,10 +61,10 @@ def program(method: Method, problem: Problem, rng: np.random.Generator) -> Progr
     assert isinstance(method, SML | MACML)
     _refuse(method, "optimizer", "starts", "max_iterations", "batch_size")
     if isinstance(method, MACML):
-        climber = _climber(problem, method._chosen, rng, method._pairs(problem, rng), robust=True)
+        fitter = _fitter(problem, method._chosen, rng, method._pairs(problem, rng), robust=True)
     else:
-        climber = _climber(problem, method.simulator, rng)
-    return _maxima(_by_climbing, (climber, problem.start), AT_TOP)
+        fitter = _fitter(problem, method.simulator, rng)
+    return _maxima(_by_maximizing, (fitter, problem.start), CONVERGED)
 
 
 def _refuse(method: Method, *names: str) -> None:
@@ -74,25 +77,33 @@ def _refuse(method: Method, *names: str) -> None:
             )
 
 
-def _climber(
+def _fitter(
     problem: Problem,
     simulator: Simulator | None,
     rng: np.random.Generator,
     pairs: Pairs | None = None,
     robust: bool = False,
-    climbs: bool = True,
-) -> Climber:
-    engine, units = problem.arranged(simulator, pairs)
+    maximizes: bool = True,
+) -> Fitter:
     # The choices are drawn one to a case, so any weights are sampling weights.
     weight = problem.design.weight * problem.size / problem.design.weight.sum()
-    blocks = engine.blocks(problem.design._replace(weight=weight), units)
-    kind, draws = engine.simulator.points, engine.simulator.draws or _DRAWS
-    groups = np.maximum(problem.unit_numbers, 0)[units.cases[..., 0]]
-    given: tuple = (blocks, make_points(kind, engine.dimension, draws, rng), units.cases)
     robust |= problem.data.weights is not None
-    return Climber(
-        problem.space, engine, *given, groups if robust else None, climbs * (1 + engine.centred)
-    )  # type: ignore
+
+    def simulated(simulator: Simulator | None) -> Simulated:
+        engine, units = problem.arranged(simulator, pairs)
+        blocks = engine.blocks(problem.design._replace(weight=weight), units)
+        draws = engine.simulator.draws or _DRAWS
+        points = make_points(engine.simulator.points, engine.dimension, draws, rng)
+        groups = np.maximum(problem.unit_numbers, 0)[units.cases[..., 0]] if robust else None
+        return Simulated(problem.space, engine, blocks, points, units.cases, groups)  # type: ignore
+
+    estimation = simulated(simulator)
+    inference = estimation if estimation.engine.rule.smooth else simulated(GHK())
+    kind, dimension = inference.engine.simulator.points, inference.engine.dimension
+    points = make_points(kind, dimension, MOST_HESSIAN_DRAWS, rng, MOST_HESSIAN_DRAWS)
+    bounded = problem.space.is_bounded(problem.start)
+    rounds = (2 if estimation.engine.centred else 1) if maximizes else 0
+    return Fitter(estimation, replace(inference, points=points), bounded, rounds)  # type: ignore
 
 
 def _maxima(term: Callable, shared: tuple, enough: float) -> Program:
@@ -104,9 +115,9 @@ def _maxima(term: Callable, shared: tuple, enough: float) -> Program:
     return run
 
 
-def _by_climbing(shared: tuple, replication: tuple) -> Outcome:
-    (climber, start), (chosen, key) = shared, replication
-    return climber.given(chosen, key[0]).fit(start)
+def _by_maximizing(shared: tuple, replication: tuple) -> Outcome:
+    (fitter, start), (chosen, key) = shared, replication
+    return fitter.fit(chosen, key[0], start)
 
 
 def _choosing(data: Augmented, order: Int[Array, " N"], chosen: Int[Array, " N"]) -> Augmented:
@@ -122,14 +133,14 @@ def _em(method: MCEM | Hybrid, problem: Problem, rng: np.random.Generator) -> Pr
     run = em_run.Run(problem, first.draws, first.accelerate, rng, spread=False)
     count = first.iterations or (_HYBRID_ITERATIONS if hybrid else _EM_ITERATIONS)
     shares = np.arange(count) >= (count - 1 if first.iterations else 0.3 * count)
-    climber = _climber(problem, second.simulator, rng, climbs=hybrid)
+    fitter = _fitter(problem, second.simulator, rng, maximizes=hybrid)
     settings = (shares / shares.sum(), run.discarded, run.sweeps)
-    shared = (run.model, run.done.state, problem.order, settings, climber)
-    return _maxima(_by_em, shared, AT_TOP if hybrid else _EM_ENOUGH)
+    shared = (run.model, run.done.state, problem.order, settings, fitter)
+    return _maxima(_by_em, shared, CONVERGED if hybrid else _EM_ENOUGH)
 
 
 def _by_em(shared: tuple, replication: tuple) -> Outcome:
-    (model, state, order, (shares, discarded, sweeps), climber), (chosen, key) = shared, replication
+    (model, state, order, (shares, discarded, sweeps), fitter), (chosen, key) = shared, replication
     model = eqx.tree_at(lambda m: m.data, model, _choosing(model.data, order, chosen))
 
     def step(state: em.State, k: Array) -> tuple[em.State, em.Iterate]:
@@ -139,7 +150,7 @@ def _by_em(shared: tuple, replication: tuple) -> Outcome:
 
     path = lax.scan(step, state, jnp.arange(len(shares)))[1]
     mean = jax.tree.map(lambda x: jnp.tensordot(shares, x, 1), path)
-    return climber.given(chosen, key[0]).fit(model.theta(mean))
+    return fitter.fit(chosen, key[0], model.theta(mean))
 
 
 def _gibbs(method: Gibbs, problem: Problem) -> Program:

@@ -36,7 +36,7 @@ def test_both_parts_take_their_options_and_sml_starts_where_em_ends():
 
 def test_ctrl_c_in_the_second_part_keeps_the_first(monkeypatch):
     def say(self, text):
-        if text.startswith("Confirming"):
+        if text.startswith("Computing standard errors"):
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Progress, "say", say)

@@ -206,6 +206,15 @@ def test_what_the_data_do_not_determine_is_named(formula, data, words):
 
 
 @slow
+def test_it_stops_soon_if_the_maximum_is_at_a_singular_covariance():
+    with pytest.warns(jm.FitWarning) as caught:
+        found = fit(None, *datasets.heating())
+    assert any("lies at a singular error covariance" in str(each.message) for each in caught)
+    assert not found.converged
+    assert found.iterations < 5000
+
+
+@slow
 def test_a_standard_deviation_can_end_at_zero():
     random = [jm.RandomCoefficients({"x": "normal"})]
     model = jm.Probit("x | z", covariance=jm.Independent(), random=random)

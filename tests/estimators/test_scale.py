@@ -16,7 +16,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
-from jaxmnp.estimators import em_run, gibbs_setup, objective
+from jaxmnp.estimators import em_run, gibbs_setup
+from jaxmnp.estimators.maximize import objective
 from jaxmnp.estimators.problem import prepare
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.numerics import blocks
@@ -148,13 +149,13 @@ def test_float32_on_real_data(make, method):
 
 
 @pytest.mark.slow
-def test_a_subsample_gives_the_start_and_the_hessian(monkeypatch):
+def test_a_subsample_gives_only_the_start(monkeypatch):
     data = exact.read(exact.frame(9000))
     whole = fit(exact.MODEL, data)
-    monkeypatch.setattr(objective, "_PART", 2500)
+    monkeypatch.setattr(objective, "SUBSAMPLE", 2500)
     found = fit(exact.MODEL, data)
-    assert not found.bse.equals(whole.bse)
-    assert_close(found, whole, 0.02, 0.04)
+    assert not found.path.equals(whole.path)
+    assert_close(found, whole, 0.02, 0.01)
 
 
 @pytest.mark.slow
@@ -206,7 +207,7 @@ def test_a_checkpoint_resumes_to_the_same_result(method, unit, ticks, tmp_path, 
 def test_a_checkpoint_of_another_version_is_kept_and_the_fit_starts_afresh(tmp_path, monkeypatch):
     path = tmp_path / "checkpoint"
     with monkeypatch.context() as older:
-        older.setattr("jaxmnp.estimators.sml._ROUGH_DRAWS", 16)
+        older.setattr("jaxmnp.estimators.maximize.tolerances.LEAST_DRAWS", 256)
         fit(exact.MODEL, DATA, checkpoint=path)
     content = path.read_bytes()
     with pytest.warns(jm.FitWarning, match="starts afresh"):

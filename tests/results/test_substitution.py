@@ -48,7 +48,7 @@ def test_slopes_go_through_the_formulas_transforms(shopping, formula):
             data,
             jm.SML(max_iterations=0),
             progress=False,
-            start={"b:Intercept": 1},
+            start={"b:Intercept": 3},
         )
 
     def differences(name, **which):

@@ -55,7 +55,7 @@ def slow(*values):
         (jm.ErrorPartition, (0.3, 1.4), [UNIFORM], False),
         (jm.Stern, CORRELATED, [NORMAL], False),
         (jm.AcceptReject, CORRELATED, [NORMAL], False),
-        (jm.GHK, CORRELATED, [UNIFORM, PASSING], True),
+        slow(jm.GHK, CORRELATED, [UNIFORM, PASSING], True),
         (jm.MaxUtility, CORRELATED, [NORMAL, PASSING], True),
         slow(jm.ErrorPartition, CORRELATED, [NORMAL, PASSING], True),
         slow(jm.LogitKernel, None, [UNIFORM, PASSING], True),
@@ -115,6 +115,7 @@ def test_gradients_match_finite_differences(simulator, kernel, panel):
     assert_allclose(jax.grad(loglik)(theta), exact.jacobian(loglik, theta, 1e-6), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_mixed_logit_works_under_hessian_and_vmap():
     loglik, theta = build(jm.LogitKernel(draws=24), None, [NORMAL], True)
     gradient = jax.jit(jax.vmap(jax.grad(loglik)))

@@ -38,6 +38,22 @@ def test_each_replication_is_the_exact_fit_and_intervals_cover():
     assert table["coverage"].between(0.89, 0.99).all()
 
 
+@slow
+@some_fail
+def test_a_simulator_with_kinks_gets_the_standard_errors_that_fit_gives():
+    method = jm.SML(jm.MaxUtility(draws=256))
+    found = study(exact.MODEL, DATA, exact.TRUTH, method, replications=1, estimates=True)
+    table = chosen_table(0)
+
+    def gradient(params):
+        return exact.jacobian(lambda p: exact.log_probabilities(table, p).sum(), params)
+
+    inverse = np.linalg.inv(-exact.jacobian(gradient, found["estimate"], 1e-3))
+    assert_allclose(found["bse"], np.sqrt(np.diag(inverse)), rtol=0.01)
+    fit = jm.fit(exact.MODEL, exact.read(table), method, progress=False)
+    assert_allclose(found["bse"], fit.bse, rtol=0.05)
+
+
 def test_failures_are_counted_and_spoil_nothing():
     few, model = exact.read(TABLE.iloc[:36]), jm.Logit("x | 0")
     with pytest.warns(jm.FitWarning, match=r"\d+ of 40 replications did not converge"):

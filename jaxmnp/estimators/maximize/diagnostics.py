@@ -6,40 +6,81 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmnp.errors import listing
-from jaxmnp.estimators.objective import Objective
-from jaxmnp.estimators.optimum import Optimum
+from jaxmnp.estimators.maximize import scale, tolerances
+from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.maximize.optimum import Optimum
+from jaxmnp.estimators.maximize.search import Search
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.estimators.search import Search
 from jaxmnp.models.specification import Specification
 from jaxmnp.simulators.approximation import Approximation
 from jaxmnp.simulators.clark import Clark
 
-# A standard deviation below this share of the largest counts as none.
-_NEGLIGIBLE = 0.03
-# In standard errors: how near the top counts as there, and how much simulation noise does harm.
-_AT_TOP, _HARMFUL = 0.05, 0.25
 _ENOUGH_CLUSTERS = 20
 _LARGEST_TERM = 300
 
 
-def verdict(optimum: Optimum, search: Search, error: float) -> tuple[bool, tuple[str, ...]]:
+def verdict(
+    optimum: Optimum, search: Search, error: float, kind: str
+) -> tuple[bool, tuple[str, ...]]:
     """Whether the fit converged, and what to warn of, given its log-likelihood's `error`."""
-    automatic, messages = optimum.objective.simulator.draws is None, indeterminacy(optimum)
-    at_top = optimum.distance <= _AT_TOP and optimum.curvature.concave
-    if not at_top:
+    objective = optimum.objective
+    automatic = objective.simulator.draws is None
+    # Draws that a user has fixed are sure to cost a little, which the simulation error states.
+    too_low = search.deficit > (0 if automatic else tolerances.INSIGNIFICANT_LOSS)
+    at_maximum = optimum.is_maximum and not too_low
+    # Standard errors are no yardstick on the boundary.
+    shifted = optimum.simulation_shift > tolerances.HARMFUL_SHIFT and not optimum.on_boundary
+    noisy = optimum.is_maximum and (shifted or error > 10 * objective.negligible_error)
+    converged = at_maximum and not (optimum.undetermined.any() or (noisy and automatic))
+    rising = scale.keeps_rising(
+        objective.problem, optimum.validation.visit, search.visited, scale.LARGE
+    )
+    if search.unbounded or (rising and not converged and not search.deficit):
+        return False, (_no_maximum(optimum), *boundaries(optimum))
+
+    messages = indeterminacy(optimum)
+    if not at_maximum:
         messages.append(_non_convergence(optimum, search))
     messages += boundaries(optimum)
-    if at_top and search.rivals:
+    if at_maximum and search.rivals:
         messages.append(_rivals(search.rivals))
-    if is_approximate(optimum.objective):
+    if is_approximate(objective):
         messages.append(_approximate())
-    noisy = at_top and (
-        optimum.simulation_shift > _HARMFUL or error > 10 * optimum.objective.negligible_error
-    )
     if noisy:
-        messages.append(_simulation_noise(optimum, automatic, error * optimum.objective.unit))
-    sound = not (optimum.undetermined.any() or (noisy and automatic))
-    return bool(at_top and sound), tuple(messages)
+        messages.append(_simulation_noise(optimum, automatic, error * objective.weight_scale))
+    if converged:
+        messages += noisy_standard_errors(optimum, kind)
+    return converged, tuple(messages)
+
+
+def noisy_standard_errors(optimum: Optimum, kind: str) -> list[str]:
+    """A warning, if simulation moves a standard error by over 5%."""
+    found = optimum.hessian
+    # BHHH's errors need no Hessian, but the test for a maximum does.
+    harmful = (
+        tolerances.USELESS_STANDARD_ERROR if kind == "bhhh" else tolerances.HARMFUL_STANDARD_ERROR
+    )
+    if found is None or found.error <= harmful:
+        return []
+    cause = f"The likelihood's curvature is hard to simulate, even with {found.draws:,} draws"
+    if found.error > tolerances.USELESS_STANDARD_ERROR:
+        effect = "BHHH's matrix stands in for the Hessian, and a saddle point would go unnoticed"
+        remedy = ""
+    else:
+        effect = f"some standard errors are uncertain by about {found.error:.0%}"
+        remedy = ", or use standard_errors='bhhh', which needs no curvature"
+    return [f"{cause}, so {effect}. Simplify the covariance or the random terms{remedy}."]
+
+
+def _no_maximum(optimum: Optimum) -> str:
+    size = scale.size(optimum.objective.problem, optimum.theta)
+    return (
+        "The likelihood keeps rising as the scale of utility grows, so it has no maximum: the "
+        f"search stopped with utilities about {size:.0f} times as large as the errors that fix "
+        "their scale. The data prefer a model without those errors. Only ratios of the estimates "
+        "mean anything, and the standard errors do not. Use fewer random terms or a simpler "
+        "covariance, or set the scale by holding one coefficient with fixed=."
+    )
 
 
 def indeterminacy(optimum: Optimum) -> list[str]:
@@ -81,7 +122,9 @@ def boundary_words(optimum: Optimum) -> dict[str, str]:
 
 def zero_deviations(optimum: Optimum) -> list[str]:
     """The names of the standard deviations that are estimated at zero."""
-    moves = np.abs(optimum.jacobian[:, optimum.objective.held]).sum(axis=1) > 0
+    at_zero = optimum.objective.held & optimum.objective.problem.space.is_sd(optimum.theta)
+    at_zero &= optimum.theta == 0
+    moves = np.abs(optimum.jacobian[:, at_zero]).sum(axis=1) > 0
     return [optimum.objective.problem.specification.names[k] for k in np.flatnonzero(moves)]
 
 
@@ -167,9 +210,9 @@ def _wrong_sign(name: str) -> str:
 def _singularity(specification: Specification, matrix: Float[np.ndarray, "D D"]) -> str | None:
     """Words for a Σ under which some contrast of the errors all but vanishes."""
     shares, weights = specification.contrasts(matrix)
-    if shares[0] > _NEGLIGIBLE:
+    if shares[0] > tolerances.SINGULAR:
         return None
-    sizes = np.linalg.norm(weights[shares <= _NEGLIGIBLE], axis=0)
+    sizes = np.linalg.norm(weights[shares <= tolerances.SINGULAR], axis=0)
     names = [specification.alternatives[j] for j in np.flatnonzero(sizes > 0.2 * sizes.max())]
     return (
         "The error covariance is singular or nearly so: a combination of the errors of "
@@ -190,7 +233,7 @@ def at_limit(optimum: Optimum) -> list[str]:
 
 
 def _boundary(optimum: Optimum) -> str:
-    if optimum.objective.problem.space.terms_on_boundary(optimum.own.theta):
+    if optimum.objective.problem.space.terms_on_boundary(optimum.theta):
         names = at_limit(optimum)
         what = (
             f"{listing(map(repr, names))} is estimated at the limit of its range"
@@ -209,11 +252,15 @@ def _boundary(optimum: Optimum) -> str:
 
 def _non_convergence(optimum: Optimum, search: Search) -> str:
     iterations = search.iterations
-    where = (
-        f"about {optimum.distance:.2g} standard errors from the maximum"
-        if optimum.curvature.concave
-        else "at a point that is not a maximum (standard errors use BHHH's matrix for the Hessian)"
-    )
+    if not optimum.curvature.concave:
+        where = (
+            "at a point that is not a maximum (standard errors use BHHH's matrix for the Hessian)"
+        )
+    elif optimum.is_maximum:
+        loss = search.deficit * optimum.objective.weight_scale
+        where = f"{loss:.2g} lower in the log-likelihood than a point that it had passed"
+    else:
+        where = f"about {optimum.distance:.2g} standard errors from the maximum"
     name = "MACML" if isinstance(optimum.objective.simulator, Approximation) else "SML"
     remedy = (
         f"Raise {name}(max_iterations=), or continue with start=fit.params."

@@ -1,4 +1,4 @@
-"""A factor model's likelihood has a peak for each pattern of its loadings' signs."""
+"""A factor model's likelihood has a local maximum for each pattern of its loadings' signs."""
 
 import re
 

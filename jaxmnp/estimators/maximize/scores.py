@@ -1,15 +1,17 @@
-"""The compiled pieces of a gradient: from θ to the values, and each unit's score for those."""
+"""The compiled pieces of a gradient: from θ to the values, and each slot's score for those."""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxmnp.models.space import Space
 from jaxmnp.models.utilities import Values
 from jaxmnp.numerics.devices import compiled
 from jaxmnp.simulators.mixture import link
-from jaxmnp.simulators.probabilities import Shared, log_probabilities
+from jaxmnp.simulators.probabilities import Shared, with_effective_draws
 from jaxmnp.simulators.units import Block
 
 
@@ -30,19 +32,27 @@ def linearized(space: Space, theta: Array) -> tuple[Values, Array, Array, Array]
 linearize = compiled(linearized, "cold")
 
 
-def score_block(shared: Shared, block: Block) -> tuple[Array, Array]:
+class Scores(NamedTuple):
+    """For each slot. There are effective sample sizes only where random terms are drawn."""
+
+    logs: Float[Any, " B"]
+    scores: Float[Any, "B S"]
+    effective_draws: Float[Any, " B"] | None
+
+
+def score_block(shared: Shared, block: Block) -> Scores:
     """Each case gets its own copy of the values, so one backward pass gives all the scores."""
     size = len(block.place)
     copies = shared.values.rows(size)
     # A known Σ needs no scores, of which there would be J² for each case.
     known = shared.engine.known
 
-    def logs_at(moving: tuple) -> Array:
+    def logs_at(moving: tuple) -> tuple[Array, Array | None]:
         values = Values(moving[0], copies.covariance, moving[1]) if known else Values(*moving)
-        return log_probabilities(shared._replace(values=values), block)
+        return with_effective_draws(shared._replace(values=values), block)
 
-    logs, pull = jax.vjp(logs_at, copies[::2] if known else copies[:])
+    logs, pull, effective = jax.vjp(logs_at, copies[::2] if known else copies[:], has_aux=True)
     parts = jax.tree.leaves(pull((block.weight > 0).astype(logs.dtype)))
     scores = jnp.concatenate([part.reshape(size, -1) for part in parts], axis=1)
     joined = link(shared.engine, block)
-    return logs, scores if joined is None else joined @ scores
+    return Scores(logs, scores if joined is None else joined @ scores, effective)

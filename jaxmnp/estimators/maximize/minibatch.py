@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators.evaluation import Vector
 from jaxmnp.estimators.likelihood import weighted_sum
-from jaxmnp.estimators.objective import Objective
+from jaxmnp.estimators.maximize.evaluation import Vector
+from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.models.space import Space
 from jaxmnp.numerics.devices import compiled, on_cpu

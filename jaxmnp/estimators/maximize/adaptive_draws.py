@@ -1,0 +1,126 @@
+"""From a rough maximum to the estimate: more draws, until validation and the Hessian confirm it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmnp.estimators.maximize import boundary, tolerances
+from jaxmnp.estimators.maximize.evaluation import Vector
+from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.maximize.optimum import Optimum
+from jaxmnp.estimators.maximize.search import Search
+from jaxmnp.estimators.maximize.validation import Validation
+
+# The draws grow at most eightfold at a time.
+_MOST_DOUBLINGS = 3
+# How often a search goes on from a point that turns out not to be the maximum.
+_RETRIES = 5
+# The largest of many parameters' shifts is about this many times a typical one.
+_LARGEST_OVER_TYPICAL = 1.5
+# Once the Hessian has been paid for, an excess of simulation error below this is tolerated.
+_TOLERATED_EXCESS = 1.5
+# In θ: the longest step away from a saddle point.
+_SADDLE_STEP = 0.3
+
+
+def refine(search: Search, objective: Objective, rough: Optimum) -> Optimum:
+    """The maximum, with its Hessian. The `rough` one may be that of a subsample."""
+    draws = objective.simulator.draws or max(tolerances.LEAST_DRAWS, rough.draws)
+    if rough.objective.problem is objective.problem:
+        objective, draws = rough.validation.objective, max(draws, _draws_needed(rough))
+    optimum = _on_more_draws(search, objective, rough, draws)
+    retries, tightened = _RETRIES, not objective.chooses_draws
+    while not search.stopped:
+        if (draws := _draws_needed(optimum)) > optimum.draws:
+            optimum = _on_more_draws(search, optimum.validation.objective, optimum, draws)
+            tightened = False
+        elif not (tightened or optimum.is_maximum):
+            optimum, tightened = _closer(search, optimum, optimum.theta), True
+        elif not optimum.measured:
+            if retries and (inside := boundary.higher_inside(optimum)) is not None:
+                retries -= 1
+                optimum = _with_nothing_held(search, optimum.objective, inside, tolerances.TIGHT)
+            else:
+                optimum = _with_hessian(search, optimum, final=retries < _RETRIES)
+        elif retries and not optimum.is_maximum:
+            retries -= 1
+            search.information.restart(optimum.information)
+            optimum = _closer(search, optimum, _off_saddle(optimum))
+        elif retries and not optimum.is_confirmed:
+            retries -= 1
+            optimum = _with_hessian(search, optimum)
+        else:
+            return optimum
+    return _with_hessian(search, optimum)
+
+
+def checked_without_kinks(search: Search, optimum: Optimum) -> Optimum:
+    """A kinked simulator's maximum, validated by the smooth one that gave its Hessian.
+
+    For a very improbable choice, all of its sets of draws can miss alike, and so agree. If the fit
+    chooses the draws and this shows that the maximum is elsewhere, the smooth simulator finds it.
+    """
+    smooth = optimum.measured_on
+    if optimum.objective.engine.rule.smooth or smooth is None or search.stopped:
+        return optimum
+    validation = Validation.at(smooth, optimum.theta, tolerances.LEAST_DRAWS, search.rng)
+    optimum = replace(optimum, validation=validation)
+    if not optimum.objective.chooses_draws or optimum.observed_shift < tolerances.QUADRATIC:
+        return optimum
+    search.sample = None  # forget what the kinked simulator said of the points visited
+    return refine(
+        search, smooth, Optimum.at(smooth, optimum.theta, tolerances.LEAST_DRAWS, search.rng)
+    )
+
+
+def _on_more_draws(search: Search, objective: Objective, last: Optimum, draws: int) -> Optimum:
+    theta = last.theta if search.stopped else boundary.released(last)
+    tolerance = tolerances.LOOSE if objective.chooses_draws else tolerances.TIGHT
+    return _with_nothing_held(search, objective.redrawn(draws, search.rng), theta, tolerance)
+
+
+def _with_nothing_held(
+    search: Search, objective: Objective, theta: Vector, tolerance: float
+) -> Optimum:
+    # The curvature that fewer draws showed is mostly noise in the directions that matter most.
+    search.information.restart()
+    objective = objective.holding(np.zeros(len(theta), bool))
+    return boundary.held(search, search.maximize(objective, theta, tolerance))
+
+
+def _closer(search: Search, optimum: Optimum, theta: Vector) -> Optimum:
+    return boundary.held(search, search.maximize(optimum.objective, theta, tolerances.TIGHT))
+
+
+def _off_saddle(optimum: Optimum) -> Vector:
+    """At a saddle point the slope is no guide, so go where the log-likelihood curves upward."""
+    if optimum.curvature.concave:
+        return optimum.theta
+    values, vectors = np.linalg.eigh(optimum.information)
+    length = min(_SADDLE_STEP, 1 / np.sqrt(abs(values[0])))
+    step = np.copysign(length, optimum.validation.gradient @ vectors[:, 0]) * vectors[:, 0]
+    theta = np.where(optimum.objective.held, optimum.theta, optimum.theta + step)
+    return theta if np.isfinite(optimum.objective.report(theta)[0]).all() else optimum.theta
+
+
+def _with_hessian(search: Search, optimum: Optimum, final: bool = True) -> Optimum:
+    search.progress.say("Computing standard errors")
+    worthwhile = not search.unbounded and (optimum.is_maximum or not search.exhausted)
+    return optimum.with_hessian(optimum.estimate, search.rng, worthwhile, final)
+
+
+def _draws_needed(optimum: Optimum) -> int:
+    """The draws for another round, or the same number if none is called for."""
+    objective = optimum.objective
+    if not objective.chooses_draws:
+        return optimum.draws
+    near_boundary = objective.problem.space.near_boundary(optimum.theta)
+    if optimum.on_boundary or (near_boundary and not optimum.measured):
+        # Standard errors are no yardstick there; the log-likelihood is.
+        excess = optimum.value_noise / (tolerances.BOUNDARY_NOISE * objective.negligible_error)
+    else:
+        shift = max(optimum.typical_shift, optimum.observed_shift / _LARGEST_OVER_TYPICAL)
+        excess = shift / tolerances.SIMULATION_SHIFT
+    if optimum.measured and excess < _TOLERATED_EXCESS:
+        return optimum.draws
+    return tolerances.more_draws(optimum.draws, excess, _MOST_DOUBLINGS)

@@ -1,0 +1,131 @@
+"""Maxima on the boundary: a standard deviation at zero, a singular matrix, a parameter at a limit.
+
+θ reaches each boundary through a square or a sine, so the slope there is zero whether or not it is
+a maximum. Simulation noise adds a slope of its own, so a search ends near the boundary, not on it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxmnp.estimators.maximize import tolerances
+from jaxmnp.estimators.maximize.evaluation import Vector
+from jaxmnp.estimators.maximize.optimum import Optimum
+from jaxmnp.estimators.maximize.search import Search
+from jaxmnp.estimators.maximize.validation import Validation
+from jaxmnp.estimators.problem import Problem
+
+# An element of θ within this many standard errors of the boundary is tried on it.
+_SUSPECT = 0.5
+# In θ: how near its boundary an element other than a standard deviation must be as well.
+_NEAR = 0.1
+# In θ: how far from the boundary an element may be put to regain its slope, and the most
+# log-likelihood that this may cost.
+_LENGTHS, _LITTLE_LOSS = (0.3, 0.1, 0.03), 1.0
+
+
+def _errors(optimum: Optimum) -> Vector:
+    """The standard errors of θ."""
+    values, vectors = np.linalg.eigh(optimum.information)
+    return np.sqrt(vectors**2 @ (1 / np.maximum(np.abs(values), tolerances.FLAT)))
+
+
+def _gaps(optimum: Optimum) -> Vector:
+    """How many standard errors each element of θ is from its boundary; 0 if it is on it."""
+    space, theta = optimum.objective.problem.space, optimum.theta
+    gaps = space.boundary_distance(theta) / _errors(optimum)
+    # Only a standard deviation is kept far from its boundary by noise alone.
+    gaps[~space.is_sd(theta) & (space.boundary_distance(theta) > _NEAR)] = np.inf
+    return np.where(space.on_boundary(theta), 0, gaps)
+
+
+def _moved_off(optimum: Optimum, elements: Bool[np.ndarray, " T"], length: float) -> Vector:
+    """θ, with these elements so far from the boundary; on its other side if that is negative."""
+    theta = optimum.theta
+    edge = optimum.objective.problem.space.nearest_boundary(theta)
+    return np.where(elements, edge + np.where(theta < edge, -length, length), theta)
+
+
+def released(optimum: Optimum) -> Vector:
+    """θ for a search on more draws, with a slope again wherever few draws may have lost it.
+
+    Elements go as far from the boundary as they can at little loss.
+    """
+    distance = optimum.objective.problem.space.boundary_distance(optimum.theta)
+    for length in _LENGTHS:
+        stuck = (_gaps(optimum) < _SUSPECT) & (distance < length / 2)
+        if not stuck.any():
+            break
+        trial = optimum.objective.evaluate(_moved_off(optimum, stuck, length))
+        if trial.finite and trial.value > optimum.own.value - _LITTLE_LOSS:
+            return trial.theta
+    return optimum.theta
+
+
+def held(search: Search, optimum: Optimum) -> Optimum:
+    """From a maximum to one with elements held on the boundary, wherever that costs nothing.
+
+    Those that are on it already are tried together, and the others one by one, nearest first.
+    """
+    gaps, positions = _gaps(optimum), np.arange(len(optimum.theta))
+    together = _correlated_deviations(optimum.objective.problem)
+    trials = [gaps == 0]
+    for k in np.argsort(gaps):
+        elements = next((group for group in together if group[k]), positions == k)
+        if gaps[k] > 0 and gaps[elements].max() == gaps[k] < _SUSPECT:
+            trials.append(elements)
+    for elements in trials:
+        if (elements & ~optimum.objective.held).any() and not search.stopped:
+            optimum = _on_boundary(search, optimum, optimum.objective.held | elements) or optimum
+    return optimum
+
+
+def _correlated_deviations(problem: Problem) -> list[Bool[np.ndarray, " T"]]:
+    """Those of each term with free correlations. One of them alone has a slope at zero."""
+    terms, groups = problem.space.terms, []
+    for part in terms.correlations:
+        deviations = np.asarray(terms.signs)[np.asarray(part.positions)]
+        group = np.isin(terms.free, deviations)
+        groups.append(np.pad(group, (len(problem.start) - len(group), 0)))
+    return groups
+
+
+def _on_boundary(search: Search, optimum: Optimum, held: Bool[np.ndarray, " T"]) -> Optimum | None:
+    """The maximum with these elements held there, if validation finds it as high."""
+    objective, information = optimum.objective.holding(held), search.information.holding(held)
+    edge = objective.problem.space.nearest_boundary(optimum.theta)
+    start = objective.evaluate(np.where(held, edge, optimum.theta), outer=True)
+    if not start.finite:
+        return None
+    # A Newton step in the other elements would regain about this much.
+    regained = information.distance(start) ** 2 / 2
+    if start.value + 2 * regained < optimum.own.value - _LITTLE_LOSS:
+        return None
+    end = (
+        replace(search, information=information)
+        .round(objective, start.theta, tolerances.CONVERGED)
+        .end
+    )
+    first, second = (each.holding(held) for each in optimum.validation.objectives)
+    validation = Validation.on((first, second), end.theta)
+    if validation.value < optimum.validation.value - tolerances.NEGLIGIBLE_LOSS:
+        return None
+    search.information = information
+    return Optimum(objective, end, validation)
+
+
+def higher_inside(optimum: Optimum) -> Vector | None:
+    """A point just off the boundary, if the likelihood rises that way from a held element.
+
+    The mean over both sides cancels the slope that is only noise.
+    """
+    objective, value = optimum.validation.objective, optimum.validation.replicates[0].value
+    for k in np.flatnonzero(optimum.objective.held):
+        element = np.arange(len(optimum.theta)) == k
+        for length in _LENGTHS[:2]:
+            sides = [_moved_off(optimum, element, side * length) for side in (1, -1)]
+            gain = np.mean([objective.evaluate(theta).value for theta in sides]) - value
+            if gain > tolerances.NEGLIGIBLE_LOSS:
+                return sides[0]
+    return None

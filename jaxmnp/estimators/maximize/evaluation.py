@@ -1,0 +1,74 @@
+"""The log-likelihood and its derivatives at one point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmnp.numerics.points import scramble
+
+Vector = Float[np.ndarray, " T"]
+Matrix = Float[np.ndarray, "T T"]
+
+# B, the number of sets that the decision makers fall into.
+SETS = 64
+
+
+def set_of(place: Any) -> Any:
+    """From decision makers' numbers, which in a balanced panel are all multiples of its length."""
+    return (scramble(place.astype(np.uint32)) % SETS).astype(np.int32)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The log-likelihood at θ, summed within each of B disjoint sets of decision makers.
+
+    The sets have independent draws, so two evaluations give B degrees of freedom for an estimate
+    of the simulation error.
+
+    Attributes:
+        values: Each set's log-likelihood.
+        scores: Each set's gradient with respect to β, Σ and the random terms' parameters.
+        chain: The Jacobian of those with respect to θ.
+        outer: Σ w ss', for weights w and scores s of θ; empty unless asked for.
+        effective_draws: The harmonic mean of the effective sample sizes; 1 if there are none.
+        resolution: Differences in `value` below this are rounding.
+        logs: Gives `per_case`, which a checkpoint does not keep.
+    """
+
+    theta: Vector
+    values: Float[np.ndarray, " B"]
+    scores: Float[np.ndarray, "B S"]
+    chain: Float[np.ndarray, "S T"]
+    outer: Matrix
+    effective_draws: float
+    resolution: float
+    logs: Callable[[], Float[np.ndarray, " N"]]
+
+    @cached_property
+    def per_case(self) -> Float[np.ndarray, " N"]:
+        """This host's log probabilities, slot by slot."""
+        return self.logs()
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def value(self) -> float:
+        return float(self.values.sum())
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def gradients(self) -> Float[np.ndarray, "B T"]:
+        return self.scores @ self.chain
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def gradient(self) -> Vector:
+        return self.gradients.sum(axis=0)
+
+    @property
+    def finite(self) -> bool:
+        parts = (self.value, self.gradient, self.outer)
+        return all(np.isfinite(part).all() for part in parts)

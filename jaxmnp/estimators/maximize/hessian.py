@@ -1,0 +1,210 @@
+"""The Hessian, on every decision maker, with its simulation error measured in every direction.
+
+Each column is a difference of the autodiff gradient, which is cheaper than differentiating twice
+and needs nothing more compiled. Two independent replicates give the error of each entry, and the
+columns whose error is too large are measured again on more draws.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxmnp.estimators.maximize import tolerances
+from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Vector
+from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.numerics.devices import precision
+
+# In θ. A smooth gradient in float64 is exact to rounding, so one short step suits any direction.
+SHORT_STEP = 1e-6
+# Across kinks, or in float32, the step must be long: this share of a standard error, and in θ at
+# most the second.
+_LONG_STEP, _LONGEST_STEP = 0.25, 0.03
+
+
+def is_exact(smooth: bool) -> bool:
+    """Whether a short step on one side gives the derivative of the gradient."""
+    return smooth and precision() == "float64"
+
+
+def long_steps(information: Any) -> Any:
+    """For directions with so much information; NumPy's or JAX's."""
+    return _LONG_STEP / (abs(information) + (_LONG_STEP / _LONGEST_STEP) ** 2) ** 0.5
+
+
+def relative_errors(information: Any, noise: Any, bias: Any) -> Any:
+    """Half of each entry's error, on the scale on which the diagonal, `information`, is 1.
+
+    That is the relative error of a standard error. Errors that the entries share can add up along
+    one direction, so the diagonal entries that take part in the worst direction get its error.
+    The arrays may be NumPy's or JAX's.
+    """
+    xp = noise.__array_namespace__()
+    scale = xp.sqrt(xp.maximum(abs(information), tolerances.FLAT))
+    parts = xp.concat([noise, bias[None]]) / (2 * scale[:, None] * scale)
+    entries = xp.sqrt((parts**2).sum(axis=0))
+    if not len(information):
+        return entries
+    worst = xp.linalg.eigh((parts @ parts).sum(axis=0))[1][:, -1]
+    takes_part = abs(worst) > abs(worst).max() / 3
+    return xp.maximum(entries, xp.diag(takes_part * xp.linalg.norm(worst @ parts @ worst)))
+
+
+class Hessian(NamedTuple):
+    """Minus the Hessian at θ, and how good it is.
+
+    Attributes:
+        error: The largest relative simulation error that this gives to a standard error.
+        draws: The most that any column had.
+    """
+
+    theta: Vector
+    information: Matrix
+    error: float = 0.0
+    draws: int = 0
+
+
+def measurements(
+    objective: Objective,
+    theta: Vector,
+    guess: Matrix,
+    draws: int,
+    most_draws: int,
+    rng: np.random.Generator,
+) -> Iterator[Hessian]:
+    """Ever finer ones, over the elements of θ that are not held.
+
+    The `guess` sets the first directions and steps.
+    """
+    free = ~objective.held
+    values, vectors = np.linalg.eigh(guess[np.ix_(free, free)])
+    basis = np.eye(len(theta))[:, free] @ vectors
+    size = len(values)
+    estimate = _Estimate(basis, np.diag(values), np.zeros((1, size, size)), np.zeros((size, size)))
+    wanted = np.ones(size, bool)
+    allowed = tolerances.STANDARD_ERROR_AIM
+    # The first error is so rough that it justifies at most eight times the draws.
+    doublings = 3
+    repeated = False
+    while True:
+        objective = objective.redrawn(draws, rng)
+        measured = estimate.basis[:, wanted]
+        estimate = estimate.remeasured(objective, theta, wanted, rng).diagonalized()
+        errors = estimate.relative_errors()
+        information = estimate.basis @ estimate.matrix @ estimate.basis.T
+        yield Hessian(theta, information, float(errors.max(initial=0)), draws)
+        wanted = _noisy_columns(errors, allowed)
+        # A column that was passed over may be what is noisy now, and these draws may do for it.
+        passed_over = wanted & (((measured.T @ estimate.basis) ** 2).sum(axis=0) < 0.5)
+        repeated = bool(passed_over.any()) and not repeated
+        if repeated:
+            wanted = passed_over
+            continue
+        if not wanted.any() or draws >= most_draws:
+            return
+        excess = max(errors.max() / tolerances.STANDARD_ERROR_AIM, 2)
+        draws = min(tolerances.more_draws(draws, excess, doublings), most_draws)
+        allowed = tolerances.TOLERATED_STANDARD_ERROR
+        doublings = 5
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    """The information along the columns of an orthonormal `basis`.
+
+    Attributes:
+        noise: For each set of decision makers, a sample of the error that it adds to `matrix`.
+        bias: The variance of the simulated gradient, by which simulation lowers the information.
+    """
+
+    basis: Float[np.ndarray, "T F"]
+    matrix: Float[np.ndarray, "F F"]
+    noise: Float[np.ndarray, "B F F"]
+    bias: Float[np.ndarray, "F F"]
+
+    def remeasured(
+        self,
+        objective: Objective,
+        theta: Vector,
+        wanted: Bool[np.ndarray, " F"],
+        rng: np.random.Generator,
+    ) -> "_Estimate":
+        """With the wanted columns from one replicate, or where that leaves doubt, from two."""
+        at = objective.evaluate(theta)
+        first = self._columns(objective, at, wanted)
+        matrix = _with_rows(self.matrix, wanted, first.sum(axis=0))
+        if objective.dimension == 0:
+            return replace(self, matrix=matrix)
+        other = objective.redrawn(objective.draws, rng)
+        other_at = other.evaluate(theta)
+        difference = (at.gradients - other_at.gradients) @ self.basis
+        bias = _with_rows(self.bias, wanted, difference[:, wanted].T @ difference / 2)
+        # The sets differ by sampling and by simulation, so their spread bounds the latter.
+        noise = _with_rows(self.noise, wanted, first - first.mean(axis=0))
+        single = _Estimate(self.basis, matrix, noise, bias)
+        doubtful = wanted & _noisy_columns(single.relative_errors(), tolerances.STANDARD_ERROR_AIM)
+        first, second = first[:, doubtful[wanted]], self._columns(other, other_at, doubtful)
+        matrix = _with_rows(matrix, doubtful, (first + second).sum(axis=0) / 2)
+        return _Estimate(
+            self.basis, matrix, _with_rows(noise, doubtful, (first - second) / 2), bias
+        )
+
+    def _columns(
+        self, objective: Objective, at: Evaluation, wanted: Bool[np.ndarray, " F"]
+    ) -> Float[np.ndarray, "B wanted F"]:
+        found = np.zeros((len(at.values), wanted.sum(), len(wanted)))
+        for row, k in enumerate(np.flatnonzero(wanted)):
+            found[:, row] = (
+                _product(objective, at, self.basis[:, k], self.matrix[k, k]) @ self.basis
+            )
+        return found
+
+    def diagonalized(self) -> "_Estimate":
+        vectors = np.linalg.eigh(self.matrix)[1]
+        rotated = (vectors.T @ part @ vectors for part in (self.matrix, self.noise, self.bias))
+        return _Estimate(self.basis @ vectors, *rotated)
+
+    def relative_errors(self) -> Float[np.ndarray, "F F"]:
+        return relative_errors(np.diag(self.matrix), self.noise, self.bias)
+
+
+def _with_rows(matrix: np.ndarray, wanted: Bool[np.ndarray, " F"], rows: np.ndarray) -> np.ndarray:
+    """Symmetric matrices, on the last two axes, with new rows and columns."""
+    new = np.broadcast_to(matrix, (*rows.shape[:-2], *matrix.shape[-2:])).copy()
+    new[..., :, wanted] = rows.swapaxes(-1, -2)
+    new[..., wanted, :] = rows
+    return (new + new.swapaxes(-1, -2)) / 2
+
+
+def _noisy_columns(errors: Float[np.ndarray, "F F"], allowed: float) -> Bool[np.ndarray, " F"]:
+    """Few columns that cover all the entries whose error is over that allowed."""
+    wanted = np.zeros(len(errors), bool)
+    over = errors > allowed
+    for k in np.argsort(-np.diag(errors)):
+        wanted[k] = (over[k] & ~wanted).any()
+    return wanted
+
+
+def _product(
+    objective: Objective, at: Evaluation, direction: Vector, information: float
+) -> Float[np.ndarray, "B T"]:
+    """Minus the Hessian times a unit vector, for each set of decision makers.
+
+    Inside the model's boundary it leaves out the curvature of the map from θ to Σ. That term is
+    zero at the exact maximum, and would only pass the gradient's noise on to the standard errors.
+    """
+    exact = is_exact(objective.engine.smooth and not objective.is_singular(at.theta))
+    length = SHORT_STEP if exact else long_steps(information)
+    ends: list[tuple[float, Evaluation]] = []
+    for step in (length, -length):
+        # Held entries of Σ may leave no room on one side.
+        if (moved := objective.evaluate(at.theta + step * direction)).finite:
+            ends.append((step, moved))
+            if exact:
+                break
+    (ahead, first), (behind, second) = [*ends, (0, at), (-length, at)][:2]
+    if objective.problem.space.on_boundary(at.theta).any():
+        return (second.gradients - first.gradients) / (ahead - behind)
+    return (second.scores - first.scores) @ at.chain / (ahead - behind)

@@ -1,0 +1,76 @@
+"""A rough maximum from each start, and the best of them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmnp.estimators.maximize import boundary, tolerances
+from jaxmnp.estimators.maximize.evaluation import Vector
+from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.maximize.optimum import Optimum
+from jaxmnp.estimators.maximize.search import Search
+from jaxmnp.estimators.problem import Problem
+
+
+class Best(NamedTuple):
+    """The search that got highest and where it is. If there were several, `values` has all ends."""
+
+    search: Search
+    optimum: Optimum
+    values: tuple[float, ...] = ()
+
+
+def rough_maximum(search: Search, objective: Objective, theta: Vector) -> Optimum:
+    draws = min(objective.simulator.draws or tolerances.MOST_DRAWS, objective.engine.least_draws)
+    return search.maximize(objective.redrawn(draws, search.rng), theta, tolerances.ROUGH)
+
+
+def best_start(new_search: Callable[[], Search], objective: Objective, starts: int) -> Best:
+    problem, search = objective.problem, new_search()
+    optimum = rough_maximum(search, objective, problem.start)
+    if not (search.exhausted or np.array_equal(problem.start, problem.automatic_start)):
+        # A wild start can end on a plateau, lower than where the automatic one begins.
+        automatic = optimum.validation.moved(problem.automatic_start)
+        if automatic.value > optimum.validation.value:
+            search.information.restart()
+            optimum = rough_maximum(search, objective, problem.automatic_start)
+    others = _other_signs(problem)
+    others += [_random_start(objective, search.rng) for _ in range(starts - 1)]
+    if not others:
+        return Best(search, optimum)
+    found = [_closer(search, objective, optimum)]
+    for start in others:
+        search = new_search()
+        found.append(_closer(search, objective, rough_maximum(search, objective, start)))
+    values = tuple(each.optimum.validation.value for each in found)
+    return found[np.argmax(values)]._replace(values=values)
+
+
+def _closer(search: Search, objective: Objective, rough: Optimum) -> Best:
+    """Near enough to its maximum for a comparison with others."""
+    if search.stopped:
+        return Best(search, rough)
+    draws = objective.simulator.draws or max(tolerances.LEAST_DRAWS, rough.draws)
+    finer = objective.redrawn(draws, search.rng)
+    return Best(search, search.maximize(finer, boundary.released(rough), tolerances.LOOSE))
+
+
+def _other_signs(problem: Problem) -> list[Vector]:
+    """The start with the other sign, for each two-sided parameter that the user left alone."""
+    free = [problem.specification.parameters[k] for k in np.asarray(problem.space.terms.free)]
+    start, positions = problem.start, np.arange(len(problem.start))
+    return [
+        np.where(positions == k, -start, start)
+        for k, parameter in enumerate(free, len(start) - len(free))
+        if parameter.two_sided and start[k] == problem.automatic_start[k]
+    ]
+
+
+def _random_start(objective: Objective, rng: np.random.Generator) -> Vector:
+    theta = objective.problem.start
+    step = 0.5 * rng.standard_normal(len(theta))
+    # Held entries of Σ rule some points out.
+    while not np.isfinite(objective.report(theta + step)[0]).all():
+        step /= 2
+    return theta + step

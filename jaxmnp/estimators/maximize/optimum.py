@@ -1,0 +1,231 @@
+"""Where a search ended, as seen by its estimation draws and by validation draws."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmnp.estimators.maximize import hessian, tolerances
+from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Vector
+from jaxmnp.estimators.maximize.hessian import Hessian
+from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.maximize.validation import Validation
+from jaxmnp.models.space import without_effect
+from jaxmnp.results.inference import ROBUST, Curvature
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A point, and all that is known of how near it is to the exact maximum.
+
+    Attributes:
+        objective, own: The estimation draws, and their evaluation of the point.
+        hessian: The Hessian, or an estimate of it. Without one, BHHH's matrix stands in.
+        measured_on: The objective that gave the Hessian, if one has.
+    """
+
+    objective: Objective
+    own: Evaluation
+    validation: Validation
+    hessian: Hessian | None = None
+    measured_on: Objective | None = None
+
+    @classmethod
+    def at(
+        cls, objective: Objective, theta: Vector, draws: int, rng: np.random.Generator
+    ) -> "Optimum":
+        """An estimate that was found by other means, as the simulated likelihood sees it."""
+        validation = Validation.at(objective, theta, draws, rng)
+        objective = validation.objective.redrawn(draws, rng)
+        return cls(objective, objective.evaluate(theta), validation)
+
+    def with_hessian(
+        self, theta: Vector, rng: np.random.Generator, refined: bool = True, final: bool = True
+    ) -> "Optimum":
+        """With the Hessian at θ, this point or one near it. If not `refined`, it gets few draws.
+
+        Unless it is `final`, it gets no more once it shows that the maximum is elsewhere.
+        """
+        smooth = self.validation.objective.holding(self.objective.held).without_kinks()
+        draws = max(self.draws, tolerances.LEAST_DRAWS)
+        if not self.objective.engine.rule.smooth:
+            draws = tolerances.LEAST_DRAWS
+        smooth = smooth.redrawn(2 * draws, rng).adapted(self.theta)
+        first = max(draws // 16, smooth.engine.least_draws)
+        # No number of draws makes standard errors reliable at a singular Σ, or where it is flat.
+        hopeless = smooth.is_singular(theta) or self._by_scores.undetermined(self.jacobian).any()
+        most = tolerances.MOST_NESTED_DRAWS if smooth.engine.nested else tolerances.MOST_DRAWS
+        most = max(most, first) if refined and not hopeless else first
+        for found in hessian.measurements(smooth, theta, self.information, first, most, rng):
+            telling = found.error < tolerances.USELESS_STANDARD_ERROR
+            if telling and not (final or replace(self, hessian=found).is_confirmed):
+                break
+        if found.error > tolerances.USELESS_STANDARD_ERROR:
+            found = found._replace(information=smooth.evaluate(theta, outer=True).outer)
+        return replace(self, hessian=found, measured_on=smooth)
+
+    @property
+    def measured(self) -> bool:
+        return self.measured_on is not None
+
+    @property
+    def theta(self) -> Vector:
+        return self.own.theta
+
+    @property
+    def draws(self) -> int:
+        return self.objective.draws
+
+    @cached_property
+    def params(self) -> Float[np.ndarray, " P"]:
+        return self.objective.report(self.theta)[0]
+
+    @property
+    def _hessian_theta(self) -> Vector:
+        return self.theta if self.hessian is None else self.hessian.theta
+
+    @cached_property
+    def jacobian(self) -> Float[np.ndarray, "P T"]:
+        return self.objective.report(self._hessian_theta)[1]
+
+    @property
+    def information(self) -> Matrix:
+        outer = self.validation.replicates[0].outer
+        return outer if self.hessian is None else self.hessian.information
+
+    def _split(self, information: Matrix) -> Curvature:
+        problem = self.objective.problem
+        held = problem.space.on_boundary(self.theta) | self.objective.held
+        held |= without_effect(problem.space.is_bounded(self.theta), self.jacobian)
+        threshold = tolerances.FLAT / np.diag(problem.specification.covariance(self.params)).max()
+        return Curvature.of(information, held, threshold, max(0, (~held).sum() - problem.moments))
+
+    @cached_property
+    def _by_scores(self) -> Curvature:
+        return self._split(self.validation.replicates[0].outer)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return self._split(self.information)
+
+    @property
+    def distance(self) -> float:
+        """From the maximum on the estimation draws, in standard errors."""
+        return self.curvature.shift(self.own.gradient[None], self.jacobian)
+
+    @cached_property
+    def _noise(self) -> Float[np.ndarray, "B T"]:
+        return self.validation.gradients - self.own.gradients
+
+    @property
+    def typical_shift(self) -> float:
+        """How far draws like these typically move an estimate, in standard errors."""
+        return self.curvature.shift(self._noise, self.jacobian)
+
+    @property
+    def observed_shift(self) -> float:
+        """How far the validation draws would move one. Unlike the typical shift, it has bias."""
+        return self.curvature.shift(self._noise.sum(axis=0, keepdims=True), self.jacobian)
+
+    @property
+    def simulation_shift(self) -> float:
+        return max(self.typical_shift, self.observed_shift)
+
+    @property
+    def value_noise(self) -> float:
+        """The standard error of the log-likelihood on draws like the estimation draws."""
+        first, second = self.validation.replicates
+        return float(np.linalg.norm((first.values + second.values) / 2 - self.own.values))
+
+    @property
+    def shortfall(self) -> float:
+        """How far below the exact maximum simulation has left the log-likelihood."""
+        if self.on_boundary:
+            # The log-likelihood is far from quadratic there, but the loss is within its noise.
+            return self.value_noise
+        return 0.5 * float(np.sum((self._noise.sum(axis=0) @ self.curvature.root) ** 2))
+
+    @property
+    def on_boundary(self) -> bool:
+        return bool(self.objective.problem.space.on_boundary(self.theta).any())
+
+    @cached_property
+    def newton_step(self) -> Vector | None:
+        """To the maximum on the validation draws, which are four times as many.
+
+        It is None unless it is so short that the log-likelihood is sure to be quadratic.
+        """
+        gradient, curvature = self.validation.gradient, self.curvature
+        short = curvature.shift(gradient[None], self.jacobian) <= tolerances.QUADRATIC
+        if not (short and curvature.concave) or self.undetermined.any():
+            return None
+        step = curvature.covariance() @ gradient
+        space = self.objective.problem.space
+        if space.near_boundary(self.theta) or space.near_boundary(self.theta + step):
+            return None
+        return step if np.isfinite(self.objective.report(self.theta + step)[0]).all() else None
+
+    @property
+    def estimate(self) -> Vector:
+        """θ after that step. A user who names the draws gets the maximum on those alone."""
+        corrects = self.objective.simulator.draws is None and self.newton_step is not None
+        return self.theta + self.newton_step if corrects else self.theta  # type: ignore[operator]
+
+    def corrected(self) -> tuple[Float[np.ndarray, " P"], float]:
+        """The parameters at the `estimate`, and what its step gains in the log-likelihood."""
+        gain = 0.5 * float(self.validation.gradient @ (self.estimate - self.theta))
+        return self.objective.report(self.estimate)[0], gain
+
+    @property
+    def is_maximum(self) -> bool:
+        """Whether the `estimate` is one."""
+        near = self.estimate is not self.theta or self.distance <= tolerances.CONVERGED
+        return near and self.curvature.concave
+
+    @property
+    def hessian_distance(self) -> float:
+        """How far from the `estimate` the Hessian was taken, in standard errors."""
+        step = self.estimate - self._hessian_theta
+        return self.curvature.shift((self.information @ step)[None], self.jacobian)
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether the `estimate` is a maximum, by a Hessian that was taken near it."""
+        return self.is_maximum and self.hessian_distance <= tolerances.HESSIAN_DISTANCE
+
+    @cached_property
+    def undetermined(self) -> Bool[np.ndarray, " P"]:
+        """The parameters that have no finite standard error."""
+        flat = self._by_scores.undetermined(self.jacobian)
+        flat |= self.curvature.undetermined(self.jacobian)
+        flat[np.flatnonzero(self.objective.problem.separated)] = True
+        return flat
+
+    def _score_products(self, groups: Int[np.ndarray, " N"] | None) -> Matrix:
+        return (self.measured_on or self.objective).score_products(self._hessian_theta, groups)
+
+    def effective_parameters(self, groups: Int[np.ndarray, " N"] | None) -> float:
+        """tr(H⁻¹J), which takes the place of their number for a composite likelihood."""
+        trace = (self.curvature.covariance() * self._score_products(groups)).sum()
+        return float(trace) * self.objective.weight_scale
+
+    def covariance(
+        self, kind: str, groups: Int[np.ndarray, " N"] | None
+    ) -> Float[np.ndarray, "P P"]:
+        """Of the parameters, by the delta method."""
+        curvature = self.curvature
+        if kind == "bhhh" or not curvature.concave:
+            objective = self.measured_on or self.objective
+            curvature = self._split(objective.evaluate(self._hessian_theta, outer=True).outer)
+        if kind in ROBUST:
+            inner = curvature.covariance(self._score_products(groups))
+        else:
+            inner = curvature.covariance() / self.objective.weight_scale
+        if clusters := self.objective.problem.clusters(groups):
+            inner *= clusters / (clusters - 1)
+        covariance = self.jacobian @ inner @ self.jacobian.T
+        flat = self.undetermined
+        covariance[flat] = covariance[:, flat] = 0
+        covariance[flat, flat] = np.inf
+        return covariance

@@ -1,0 +1,42 @@
+"""A likelihood that keeps rising as the scale of utility grows, and so has no maximum.
+
+The kernel's errors fix the scale. If the random terms explain the choices better without them, all
+coefficients and standard deviations grow together, for ever smaller gains.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmnp.estimators.maximize.evaluation import Vector
+from jaxmnp.estimators.maximize.tolerances import INSIGNIFICANT_LOSS
+from jaxmnp.estimators.maximize.validation import Visit
+from jaxmnp.estimators.problem import Problem
+
+# Sizes of utility, in units of the kernel's errors. At the first the errors have under 1% of the
+# variance, and the search stops. From the second on, the scale explains a search that failed.
+LIMIT, LARGE = 20.0, 5.0
+
+
+def size(problem: Problem, theta: Vector) -> float:
+    """About how large the largest term of utility is, in units of the kernel's errors."""
+    specification, space = problem.specification, problem.space
+    coefficients, _, terms = space.split(theta)
+    free = np.isnan(specification.split(problem.fixed)[0])
+    is_log = specification.log_signs[free] != 0
+    sizes = np.where(is_log, np.exp(np.minimum(coefficients, 100)), coefficients)
+    parameters = [specification.parameters[k] for k in np.asarray(space.terms.free)]
+    # Standard deviations and loadings: the only parameters with a sign but no limit.
+    scales = [bool(p.signs) and p.limit == np.inf for p in parameters]
+    return float(np.abs(np.append(sizes, terms[np.array(scales, bool)])).max(initial=0))
+
+
+def keeps_rising(
+    problem: Problem, current: Visit, visited: Sequence[Visit], least_size: float
+) -> bool:
+    """Whether the highest point so far is that large, and its last doubling gained little."""
+    reached = size(problem, current.theta)
+    if reached < least_size or problem.separated.any():
+        return False
+    smaller = [seen.value for seen in visited if size(problem, seen.theta) <= reached / 2]
+    return bool(smaller) and current.value < max(smaller) + INSIGNIFICANT_LOSS

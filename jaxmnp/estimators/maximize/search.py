@@ -1,0 +1,161 @@
+"""Rounds of optimization on estimation draws, each judged on validation draws."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import optax
+import pandas as pd
+
+from jaxmnp.errors import ModelError
+from jaxmnp.estimators.maximize import scale, trust_region, with_optax
+from jaxmnp.estimators.maximize.evaluation import Evaluation, Vector
+from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.maximize.optimum import Optimum
+from jaxmnp.estimators.maximize.tolerances import MOST_DRAWS
+from jaxmnp.estimators.maximize.trust_region import Information, reach
+from jaxmnp.estimators.maximize.validation import Validation, Visit
+from jaxmnp.estimators.problem import Problem
+from jaxmnp.estimators.progress import Progress
+
+
+class Round(NamedTuple):
+    """Steps on one smooth objective. It is `finished` unless it left the draws' region."""
+
+    start: Evaluation
+    end: Evaluation
+    finished: bool
+
+
+@dataclass
+class Search:
+    """An optimizer, its budget of iterations, and what it has seen from one start.
+
+    Attributes:
+        optimizer: A user's, or None for the trust region.
+        visited: The start and the end of each round, on validation draws.
+        sample: The sample, or subsample, on which those were visited.
+        unbounded: It stopped because the likelihood keeps rising with the scale.
+        deficit: How far it ended below a visited point, for lack of draws or iterations.
+        rivals: Words for other local maxima that are about as high.
+    """
+
+    optimizer: optax.GradientTransformation | None
+    information: Information
+    budget: int
+    rng: np.random.Generator
+    progress: Progress
+    path: list[Vector] = field(default_factory=list)
+    visited: list[Visit] = field(default_factory=list)
+    sample: Problem | None = None
+    unbounded: bool = False
+    deficit: float = 0.0
+    rivals: list[str] = field(default_factory=list)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.path)
+
+    @property
+    def exhausted(self) -> bool:
+        return self.iterations >= self.budget
+
+    @property
+    def stopped(self) -> bool:
+        return self.exhausted or self.unbounded
+
+    def iterates(self, objective: Objective) -> pd.DataFrame:
+        """The parameters after each iteration."""
+        rows = [objective.report(theta)[0] for theta in self.path]
+        index = pd.RangeIndex(1, len(rows) + 1, name="iteration")
+        return pd.DataFrame(rows, index, objective.problem.specification.names, float)
+
+    def maximize(self, objective: Objective, theta: Vector, tolerance: float) -> Optimum:
+        """Take rounds until one ends at a maximum of its draws, and below no visited point.
+
+        The draws are quadrupled whenever validation shows that they have misled a round.
+        """
+        most_draws = objective.simulator.draws or MOST_DRAWS
+        objective = objective.adapted(theta)
+        last = self._begin(objective, theta)
+        while True:
+            found = self.round(objective, theta, tolerance)
+            validation = self._validated(objective, found.end)
+            current, higher = validation.visit, self._higher_than(validation)
+            self.visited.append(current)
+            self.deficit = 0.0 if higher is None else higher.value - current.value
+            self.unbounded = higher is None and scale.keeps_rising(
+                objective.problem, current, self.visited, scale.LIMIT
+            )
+            may_raise = objective.dimension > 0 and objective.draws < most_draws
+            if self.stopped or (found.finished and not (higher and may_raise)):
+                return Optimum(objective, found.end, validation)
+            claimed = found.end.value - found.start.value
+            misled = last is not None and current.value - last.value < claimed / 2
+            objective = replace(validation.objective, points=objective.points)
+            if may_raise and (higher or misled):
+                objective = objective.redrawn(min(4 * objective.draws, most_draws), self.rng)
+            last = higher if higher and may_raise else current
+            theta = last.theta
+            if last is higher:
+                objective = objective.holding(np.zeros(len(theta), bool)).adapted(theta)
+                self.information.restart()
+
+    def round(self, objective: Objective, theta: Vector, tolerance: float) -> Round:
+        """Step until the maximum is within the tolerance, or the draws hold no longer."""
+        start = at = objective.evaluate(theta, outer=True)
+        if not start.finite:
+            raise ModelError(
+                "The log-likelihood overflows at these parameters. Check the values in start= and "
+                "fixed=, or give the optimizer a smaller step."
+            )
+        if self.optimizer is None:
+            steps = trust_region.iterates(objective, start, self.information)
+        else:
+            steps = with_optax.iterates(self.optimizer, objective, start)
+        while not self.exhausted and self.information.distance(at) > tolerance:
+            if (step := next(steps, None)) is None:
+                break
+            at = step
+            self.path.append(at.theta)
+            draws = f"{objective.draws} draws, " if objective.dimension else ""
+            value = at.value * objective.weight_scale
+            self.progress.say(f"Maximizing: {draws}log-likelihood {value:,.3f}")
+        return Round(start, at, trust_region.draws_hold(start, at))
+
+    def _begin(self, objective: Objective, theta: Vector) -> Visit | None:
+        """Validate the start, unless the search on this sample is already under way."""
+        if self.sample is objective.problem:
+            return None
+        self.sample, self.visited = objective.problem, []
+        if objective.dimension == 0:
+            return None
+        self.visited.append(
+            Validation.at(objective, theta, objective.engine.least_draws // 2, self.rng).visit
+        )
+        return self.visited[0]
+
+    def _validated(self, objective: Objective, end: Evaluation) -> Validation:
+        if objective.dimension == 0 and not objective.adapts:
+            return Validation((objective, objective), (end, end))
+        return Validation.at(objective, end.theta, objective.draws, self.rng)
+
+    def _higher_than(self, validation: Validation) -> Visit | None:
+        """A visited point that is clearly higher.
+
+        One that was seen on fewer draws is judged again on the current ones, unless it is clearly
+        lower, or so near that the last round has compared it.
+        """
+        current, objective = validation.visit, validation.objective
+        if objective.dimension == 0:
+            return None
+        for k in np.argsort([-seen.value for seen in self.visited]):
+            seen = self.visited[k]
+            if seen.draws < current.draws:
+                near = np.abs(seen.theta - current.theta).max(initial=0) < reach(seen.theta) / 2
+                if near or seen.value + seen.margin() < current.value:
+                    continue
+                self.visited[k] = seen = validation.moved(seen.theta).visit
+            if seen.value > current.value + current.margin(seen) + objective.negligible_error:
+                return seen
+        return None

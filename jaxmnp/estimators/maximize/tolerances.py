@@ -1,0 +1,64 @@
+"""What "near enough" means, for `fit` and `study` alike.
+
+Distances are in standard errors. The elements of θ have no units: a step of 1 in one of them moves
+the utilities by about the size of the errors.
+"""
+
+import math
+
+# Draws for each case, or in a panel for each person: the fewest on which a fit may end, and the
+# most.
+LEAST_DRAWS = 128
+MOST_DRAWS = 8192
+# The most for a Hessian where each draw takes 8 or 16 inner ones.
+MOST_NESTED_DRAWS = 2048
+
+# The length of the Newton step at which an optimizer stops: when more draws are sure to follow,
+# when one last Newton step will do the rest, and when nothing follows.
+ROUGH = 0.5
+LOOSE = 0.1
+TIGHT = 0.02
+# An estimate this near the maximum has converged. It would move no interval visibly.
+CONVERGED = 0.05
+# How far from the estimate its Hessian may have been taken.
+HESSIAN_DISTANCE = 0.1
+# Over this distance the log-likelihood is taken as quadratic, so one Newton step covers it.
+QUADRATIC = 0.25
+
+# How far the estimation draws may move an estimate. The last Newton step, on four times as many
+# draws, leaves about a third of that.
+SIMULATION_SHIFT = 0.1
+# On the boundary, the noise allowed in their log-likelihood, which bounds the loss that they cause,
+# as a multiple of the error that the reported log-likelihood aims for.
+BOUNDARY_NOISE = 2.5
+# A larger movement by simulation is warned of.
+HARMFUL_SHIFT = 0.25
+
+# The relative simulation error of a standard error: the aim, what does not justify raising the
+# draws a second time, and what is warned of. At the last, two seeds typically differ by 5%.
+STANDARD_ERROR_AIM = 0.02
+TOLERATED_STANDARD_ERROR = 0.03
+HARMFUL_STANDARD_ERROR = 0.035
+# With this much, noise can reverse the sign of the curvature, and BHHH's matrix stands in for it.
+USELESS_STANDARD_ERROR = 0.25
+
+# Simulation error falls about like this power of the number of scrambled Sobol points.
+RATE = 0.7
+
+# Information about θ below this, a standard error of ten times the errors' size, counts as none.
+FLAT = 0.01
+# The least that an optimizer takes any direction to have, when θ is of order 1. It keeps steps
+# finite where a variance is at zero or the likelihood is flat.
+RIDGE = 0.05
+# Σ is singular if some contrast of the errors has this share of the largest standard deviation.
+SINGULAR = 0.03
+# A loss of log-likelihood that is not worth a step: that of a move of 0.1 standard errors.
+NEGLIGIBLE_LOSS = 0.005
+# One that a 5% test of one parameter would not notice.
+INSIGNIFICANT_LOSS = 1.92
+
+
+def more_draws(draws: int, excess: float, most_doublings: int) -> int:
+    """Enough to divide an error by `excess`. One measured on few draws says little of very many."""
+    doublings = math.ceil(min(math.log2(max(excess, 1)) / RATE, most_doublings))
+    return max(draws, min(draws * 2**doublings, MOST_DRAWS))

@@ -1,0 +1,275 @@
+"""Importance sampling of a person's η, from a proposal that follows their posterior.
+
+Any proposal leaves the simulator unbiased. This one has logistic tails, heavier than the prior's,
+so its weights are bounded. It is placed in three steps:
+
+1. `laplace` finds the posterior's mode, and the covariance there.
+2. `refit` matches the mean and covariance of weighted draws, which a skewed posterior needs.
+3. `follow` moves the result with the parameters, as a normal posterior would move. The draws then
+   stay on the posterior in a long panel, and become the prior's as a standard deviation nears zero.
+
+Steps 1 and 3 take the likelihood to be that of a logit whose utility differences have the kernel's
+variances. Step 2 uses the model's own.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmnp.numerics import elementary
+from jaxmnp.simulators.base import IMPOSSIBLE
+
+T = TypeVar("T")
+
+# The scale of the logistic draws, in the posterior's standard deviations. The first suits a normal
+# posterior. Wider draws gain much on a skewed one, but their loss multiplies over the dimensions,
+# which therefore share the second number. The third is the most.
+_NORMAL_SCALE, _EXTRA_SCALE, _WIDEST_SCALE = 0.58, 0.9, 0.85
+_LOGISTIC_VARIANCE = math.pi**2 / 3
+# The search for the mode: its most iterations, the multiples of a step that each tries, and in η
+# the first radius. It ends when a step promises, and the last one gained, less log density than
+# the tolerance.
+_MODE_STEPS = 40
+_STEP_LENGTHS = (0, 0.1, 0.4, 1, 2)
+_FIRST_RADIUS = 2.0
+_MODE_TOLERANCE = 0.01
+# Where the posterior is probed along each axis, in standard deviations from the mode.
+_PROBES = (-2, 2)
+# A proposal is refitted at least so many times, and up to the second number while its effective
+# sample size is below this share of the draws.
+_LEAST_REFITS, _MOST_REFITS, _POOR_SHARE = 2, 6, 0.25
+
+# From n values of η for each slot, to the rivals' utilities less the chosen alternative's.
+Differences = Callable[[Float[Array, "B M n"]], Float[Array, "B S D n"]]
+# The matrix that sums over each person's slots, if anyone has several.
+Link = Float[Array, "B B"] | None
+
+
+class Affine(NamedTuple):
+    """η = centre + factor x, for standardized x."""
+
+    centre: Float[Any, "*B M"]
+    factor: Float[Any, "*B M M"]
+    log_determinant: Float[Any, "*B"]
+
+    @classmethod
+    def identity(cls, slots: tuple[int, ...], size: int, dtype: Any = float) -> "Affine":
+        factor = np.tile(np.eye(size, dtype=dtype), (*slots, 1, 1))
+        return cls(np.zeros((*slots, size), dtype), factor, np.zeros(slots, dtype))
+
+    def after(self, first: "Affine") -> "Affine":
+        return Affine(
+            self.centre + (self.factor * first.centre[:, None]).sum(2),
+            self.factor @ first.factor,
+            self.log_determinant + first.log_determinant,
+        )
+
+
+class Laplace(NamedTuple):
+    """A person's log-likelihood, expanded to second order in the utility differences at the mode.
+
+    Attributes:
+        normal: The mode, and a factor of the covariance there.
+        sharpness: The factor that gives each difference's error the logit's variance.
+        differences, shares: At the mode: the sharpened differences, and the rivals' probabilities.
+    """
+
+    normal: Affine
+    sharpness: Float[Any, "B S D"]
+    differences: Float[Any, "B S D"]
+    shares: Float[Any, "B S D"]
+
+
+class _ModeSearch(NamedTuple):
+    expansion: Laplace
+    step: Float[Any, "B M"]
+    unfinished: Bool[Array, " B"]
+
+
+class Proposal(NamedTuple):
+    """`refitted` is in the coordinates in which Laplace's approximation is standard normal."""
+
+    laplace: Laplace
+    refitted: Affine
+
+    @classmethod
+    def blank(cls, shape: tuple[int, ...], size: int) -> "Proposal":
+        """The prior, for slots whose utility differences have this shape."""
+        prior, zeros = Affine.identity(shape[:-2], size), np.broadcast_to(0.0, shape)
+        return cls(Laplace(prior, zeros, zeros, zeros), prior)
+
+    def ordered(self, order: Int[Array, "B S D"]) -> "Proposal":
+        """For the rivals in another order."""
+        normal, *by_rival = self.laplace
+        by_rival = [jnp.take_along_axis(part, order, axis=-1) for part in by_rival]
+        return self._replace(laplace=Laplace(normal, *by_rival))
+
+
+class Moments(NamedTuple):
+    """Of weighted standardized draws."""
+
+    mean: Float[Array, "B M"]
+    covariance: Float[Array, "B M M"]
+    effective_draws: Float[Array, " B"]
+
+
+def draw(
+    proposal: Affine, uniform: Float[Array, "M R"]
+) -> tuple[Float[Array, "M R"], Float[Array, "M R"], Float[Array, " R"]]:
+    """For one person: x, η, and the log of η's prior density over its proposal density."""
+    below, above = elementary.log(uniform), elementary.log(1 - uniform)
+    scale = min(_NORMAL_SCALE + _EXTRA_SCALE / len(uniform), _WIDEST_SCALE)
+    standardized = scale * (below - above)
+    eta = proposal.centre[:, None] + proposal.factor @ standardized
+    constant = math.log(scale / math.sqrt(2 * math.pi))
+    ratios = constant - 0.5 * eta * eta - below - above
+    return standardized, eta, ratios.sum(0) + proposal.log_determinant
+
+
+def laplace(
+    differences: Differences,
+    variance: Float[Array, "B S D"],
+    active: Bool[Array, "B S D"],
+    link: Link,
+    size: int,
+) -> Laplace:
+    """By Gauss-Newton steps. `variance` is that of each utility difference, given η.
+
+    Each iteration moves to the best of several steps, and of some probes along every axis. The
+    probes find the way off the plateau on which a censored coefficient is zero. Steps stay within
+    a radius, since Newton's is far too long where the probabilities are all near 0 or 1.
+    """
+    sharpness = jnp.sqrt(_LOGISTIC_VARIANCE / variance)
+    prior = Affine.identity((len(variance),), size, variance.dtype)
+
+    def sharpened(eta: Float[Array, "B M n"]) -> Float[Array, "B S D n"]:
+        return differences(eta) * sharpness[..., None]
+
+    def improve(state: tuple[Array, _ModeSearch]) -> tuple[Array, _ModeSearch]:
+        iteration, search = state
+        normal = search.expansion.normal
+        moves = [length * search.step[..., None] for length in _STEP_LENGTHS]
+        moves += [distance * normal.factor for distance in _PROBES]
+        trials = normal.centre[..., None] + jnp.concatenate(moves, axis=2)
+        rivals = jnp.where(active[..., None], sharpened(trials), IMPOSSIBLE)
+        log_totals = jnp.logaddexp(0, jax.nn.logsumexp(rivals, axis=2))
+        losses = _total(link, log_totals.sum(1)) + 0.5 * (trials * trials).sum(1)
+        best = jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses), axis=1)
+        eta = jnp.take_along_axis(trials, best[:, None, None], axis=2)[..., 0]
+        log_total = jnp.take_along_axis(log_totals, best[:, None, None], axis=2)
+
+        seen, linear = jax.linearize(lambda x: sharpened(x[..., None])[..., 0], eta)
+        slopes = jax.vmap(linear, -1, -1)(prior.factor)
+        shares = jnp.exp(jnp.where(active, seen - log_total, IMPOSSIBLE))
+        score = -_total(link, (shares[..., None] * slopes).sum((1, 2))) - eta
+        newton = _normal(score, _total(link, _information(shares, slopes)) + prior.factor)
+        found = Laplace(newton._replace(centre=eta), sharpness, seen, shares)
+
+        moved = _length(eta - normal.centre)
+        radius = jnp.where(moved > 0, 2 * moved, _STEP_LENGTHS[1] * _length(search.step) / 4)
+        radius = jnp.where(iteration == 0, _FIRST_RADIUS, radius)
+        step = newton.centre * jnp.fmin(1, radius / _length(newton.centre))[:, None]
+        gained = losses[:, 0] - jnp.nanmin(losses, axis=1)
+        unfinished = jnp.maximum((score * step).sum(1), gained) > _MODE_TOLERANCE
+        taken = search.unfinished & jnp.isfinite(newton.centre).all(1)
+        following = _ModeSearch(found, step, unfinished | (iteration == 0))
+        return iteration + 1, _where(taken, following, search._replace(unfinished=taken))
+
+    def goes_on(state: tuple[Array, _ModeSearch]) -> Bool[Array, ""]:
+        return (state[0] < _MODE_STEPS) & state[1].unfinished.any()
+
+    zeros = jnp.zeros_like(variance)
+    everyone = jnp.ones(len(variance), bool)
+    start = _ModeSearch(Laplace(prior, sharpness, zeros, zeros), prior.centre, everyone)
+    return lax.while_loop(goes_on, improve, (jnp.int32(0), start))[1].expansion
+
+
+def follow(expansion: Laplace, differences: Differences, link: Link) -> Affine:
+    """The normal posterior that the expansion implies under the current parameters.
+
+    Slopes are taken over the posterior's width, not at a point, which keeps them continuous in the
+    parameters even for a censored coefficient.
+    """
+    old, shares = expansion.normal, expansion.shares
+    size = old.centre.shape[1]
+    offsets = jnp.concatenate(
+        [side * old.factor for side in _PROBES] + [0 * old.factor[..., :1]], axis=2
+    )
+    seen = differences(old.centre[..., None] + offsets) * expansion.sharpness[..., None]
+    slopes = (seen[..., size:-1] - seen[..., :size]) / (_PROBES[1] - _PROBES[0])
+    change = seen[..., -1] - expansion.differences
+    moved_shares = shares * (1 + change - (shares * change).sum(2, keepdims=True))
+    score = -_total(link, (moved_shares[..., None] * slopes).sum((1, 2)))
+    score -= (old.factor * old.centre[..., None]).sum(1)
+    precision = _total(link, _information(shares, slopes)) + old.factor.swapaxes(1, 2) @ old.factor
+    return old.after(_normal(score, precision))
+
+
+def refit(moments: Callable[[Affine], Moments], normal: Affine, draws: Array) -> Affine:
+    """A correction to the `normal` proposal."""
+    count, size = normal.centre.shape
+    identity = Affine.identity((count,), size, normal.centre.dtype)
+
+    def wanted(step: Array | int, share: Array) -> Bool[Array, " B"]:
+        return (step < _LEAST_REFITS) | ((share < _POOR_SHARE) & (step < _MOST_REFITS))
+
+    def improve(state: tuple) -> tuple:
+        step, current, share = state
+        found = moments(normal.after(current))
+        # Few draws in many dimensions give mostly noise. So the mean is shrunk as by James and
+        # Stein, and the present covariance counts as one draw for each number that is fitted.
+        effective = found.effective_draws
+        kept = jnp.maximum(0, 1 - size / effective / (found.mean**2).sum(1))
+        trust = (effective / (effective + size * (size + 3) / 2))[:, None, None]
+        covariance = trust * found.covariance + (1 - trust) * identity.factor
+        factor = lax.linalg.cholesky(covariance, symmetrize_input=False)
+        matched = current.after(
+            Affine(kept[:, None] * found.mean, factor, _log_determinant(factor))
+        )
+        taken = wanted(step, share) & jnp.isfinite(matched.log_determinant)
+        return step + 1, *_where(taken, (matched, found.effective_draws / draws), (current, share))
+
+    start = (0, identity, identity.log_determinant)
+    return lax.while_loop(lambda state: wanted(state[0], state[2]).any(), improve, start)[1]
+
+
+def _total(link: Link, x: Array) -> Array:
+    """Over each person's slots."""
+    return x if link is None else jnp.tensordot(link, x, 1)
+
+
+def _length(vectors: Float[Array, "B M"]) -> Float[Array, " B"]:
+    return jnp.sqrt((vectors * vectors).sum(1))
+
+
+def _where(condition: Bool[Array, " B"], first: T, second: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a.T, b.T).T, first, second)
+
+
+def _information(
+    shares: Float[Array, "B S D"], slopes: Float[Array, "B S D M"]
+) -> Float[Array, "B M M"]:
+    """A logit's, about variables with these slopes."""
+    weighted = shares[..., None] * slopes
+    return jnp.einsum("bsdm,bsdn->bmn", weighted, slopes - weighted.sum(2, keepdims=True))
+
+
+def _log_determinant(triangle: Float[Array, "B M M"]) -> Float[Array, " B"]:
+    return jnp.log((triangle * jnp.eye(triangle.shape[1], dtype=triangle.dtype)).sum(2)).sum(1)
+
+
+def _normal(score: Float[Array, "B M"], precision: Float[Array, "B M M"]) -> Affine:
+    """The normal distribution whose log density has this slope and curvature at zero."""
+    lower = lax.linalg.cholesky(precision, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(score.shape[1], dtype=score.dtype), lower.shape)
+    factor = lax.linalg.triangular_solve(
+        lower, identity, left_side=True, lower=True, transpose_a=True
+    )
+    centre = (factor * (factor * score[..., None]).sum(1, keepdims=True)).sum(2)
+    return Affine(centre, factor, -_log_determinant(lower))
