@@ -33,8 +33,9 @@ from jaxmnp.simulators.max_utility import MaxUtility
 from jaxmnp.simulators.mvn import mvn_cdf, mvn_logcdf
 from jaxmnp.simulators.solow_joe import SolowJoe
 from jaxmnp.simulators.stern import Stern
+from jaxmnp.studies.bootstrap import bootstrap
 from jaxmnp.studies.simulate import simulate
-from jaxmnp.studies.study import bootstrap, study
+from jaxmnp.studies.study import study
 
 __version__ = "0.1.0"
 

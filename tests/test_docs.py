@@ -17,6 +17,7 @@ SLOW = (
     "gibbs.md",
     "macml.md",
     "mcem.md",
+    "pure-layer.md",
     "random-terms.md",
     "scale.md",
     "studies.md",

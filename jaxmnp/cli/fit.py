@@ -24,7 +24,7 @@ def run(args: Namespace, interruption: Interruption) -> jm.Result:
     method = settings.method(args, tables["method"], file, model)
     options = settings.options(args, tables["fit"], file)
     layout = reading.options(args, tables["data"], file)
-    if "choice" not in layout:
+    if "choice" not in layout and "count" not in layout:
         raise UsageError("Name the column of choices, with --choice or in [data] of a model file.")
     named = model_file.data_file(tables["data"], file)
     if (path := named if path is None else path) is None:

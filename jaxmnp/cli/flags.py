@@ -9,7 +9,7 @@ from jaxmnp.cli import values
 from jaxmnp.cli.objects import classes
 from jaxmnp.estimators.method import Method
 from jaxmnp.numerics import points
-from jaxmnp.results import inference
+from jaxmnp.results import inference, money
 from jaxmnp.simulators.base import Simulator
 
 T = TypeVar("T")
@@ -96,7 +96,7 @@ def _question(parser: ArgumentParser, name: str) -> None:
     add = parser.add_argument_group("question").add_argument
     if name not in ("summary", "wtp"):
         _data(parser, "other data, laid out like the fit's (default: the fit's own)")
-        text = "as 'car:cost*1.1', 'cost+10%%' or 'bus:wait=5'; repeatable"
+        text = "as 'car:cost*1.1', 'cost+10%%', 'bus:wait=5' or 'left:brand=c'; repeatable"
         add("--change", metavar="CHANGE", action="append", help=text)
         add("--close", metavar="A,B,...", type=values.items, action="extend", help="remove these")
     if name in ("scenario", "surplus"):
@@ -105,6 +105,7 @@ def _question(parser: ArgumentParser, name: str) -> None:
         add("--variable", metavar="NAME", required=name != "diversion", help="the one that rises")
     if name in ("wtp", "surplus"):
         add("--cost", metavar="NAME", required=True, help="the variable that measures money")
+        add("--interval", choices=money.INTERVALS, help="its kind (default: delta)")
     if name == "wtp":
         add("--attributes", metavar="A,B,...", type=values.items, help="the coefficients to price")
         add("--statistic", choices=("mean", "median"), help="over people (default: mean)")
@@ -129,7 +130,16 @@ def _data(parser: ArgumentParser, file: str) -> None:
     add("file", metavar="FILE", nargs="?", help=file)
     add("--model", metavar="MODEL.toml", help="a model file, which the flags override")
     add("--choice", metavar="COLUMN", help="marks or names the chosen alternative")
-    add("--case", metavar="COLUMN", help="identifies a choice situation")
+    add("--count", metavar="COLUMN", help="how many chose each; in a wide file as 'sold.{}'")
+    add(
+        "--case", metavar="COLUMN", help="identifies a choice situation; or several, as person,task"
+    )
+    add("--outside", metavar="LABEL", help="an opt-out, whose attributes are ignored")
+    add(
+        "--unlabelled",
+        action="store_true",
+        help="a long file in which a case's rows are its alternatives",
+    )
     add("--alternative", metavar="COLUMN", help="the alternatives' labels, in a long file")
     add("--alternatives", metavar="A,B,...", type=values.items, help="every label, in order")
     add(

@@ -25,7 +25,7 @@ def run(args: Namespace) -> str:
     if not fit.converged:
         streams.tell("warning", "This fit did not converge. `jaxmnp summary` shows its warnings.")
     if args.command == "wtp":
-        options = given(args, "cost", "statistic", "alpha")
+        options = given(args, "cost", "statistic", "alpha", "interval")
         return output.frame(fit.willingness_to_pay(args.attributes, **options), form)
 
     def read(path: str) -> jm.ChoiceData:
@@ -45,7 +45,9 @@ def run(args: Namespace) -> str:
         raise UsageError("Say what changes: give a data file, --change or --close.")
     baseline = read(args.baseline) if args.baseline else before if changed else fit.data
     ask = fit.scenario if args.command == "scenario" else fit.consumer_surplus
-    return output.frame(ask(data, baseline, **given(args, "cost", "by_case", "alpha")), form)
+    return output.frame(
+        ask(data, baseline, **given(args, "cost", "by_case", "alpha", "interval")), form
+    )
 
 
 def _answer(args: Namespace, fit: jm.Result, data: jm.ChoiceData) -> pd.DataFrame:
@@ -65,7 +67,7 @@ def _answer(args: Namespace, fit: jm.Result, data: jm.ChoiceData) -> pd.DataFram
 def _needed(args: Namespace, table: Table) -> Table:
     """Without the columns that the answer does not use, so that new data may lack them."""
     by_case = args.command == "predict" or args.by_case
-    unused = ("choice", "panel", "weight") if by_case else ("choice", "panel")
+    unused = ("choice", "count", "panel", "weight") if by_case else ("choice", "panel")
     return {name: value for name, value in table.items() if name not in unused}
 
 

@@ -13,14 +13,14 @@ from jaxmnp.data.labels import label, match
 
 _PLAIN = (
     *("case", "choice", "alternative", "alternatives", "panel", "weight", "drop_incomplete"),
-    *("sep", "decimal", "encoding", "header", "sheet"),
+    *("count", "outside", "sep", "decimal", "encoding", "header", "sheet"),
 )
 FLAGS = (*_PLAIN, "varying", "available")
 
 
 def options(args: Namespace, table: Table, file: Place) -> Table:
     """The reader's arguments. An empty flag takes back what the table says."""
-    long = args.alternative is not None or "alternative" in table
+    long = args.alternative is not None or "alternative" in table or _is_unlabelled(args, table)
     if long and args.varying:
         raise UsageError(
             "--varying is for wide files, and --alternative for long ones. Drop --varying if the "
@@ -35,6 +35,7 @@ def options(args: Namespace, table: Table, file: Place) -> Table:
         reader = (
             jm.read_wide if args.alternatives is not None or "varying" in table else jm.read_long
         )
+    table = {name: value for name, value in table.items() if value is not None}
     found = objects.arguments(reader, table, file / "data", own=["file"], supplied=["source"])
     found |= given(args, *_PLAIN, "available")
     revocable = table if args.command == "fit" else found
@@ -44,16 +45,35 @@ def options(args: Namespace, table: Table, file: Place) -> Table:
             "--alternative is for long files, which also need --case: the column that identifies "
             "a choice situation. For a wide file, list the labels with --alternatives."
         )
-    return found if long else _wide(args, found)
+    return {"alternative": None} | found if long else _wide(args, found)
+
+
+def _is_unlabelled(args: Namespace, table: Table) -> bool:
+    """A model file says so by naming the cases, and neither alternatives nor wide variables."""
+    wide = {"alternatives", "varying"} & {*table, *given(args, "alternatives", "varying")}
+    return args.unlabelled or ("case" in table and not wide)
 
 
 def read(path: str, options: Table) -> jm.ChoiceData:
-    return (jm.read_long if "alternative" in options else jm.read_wide)(path, **options)
+    reader: Callable[..., jm.ChoiceData] = (
+        jm.read_long if "alternative" in options else jm.read_wide
+    )
+    case = options.get("case")
+    try:
+        return reader(path, **options)
+    except jm.DataError as error:
+        # The name of one column may itself hold a comma.
+        if not (isinstance(case, str) and "," in case and f"no column {case!r}" in str(error)):
+            raise
+    return reader(path, **options | {"case": values.items(case)})
 
 
 def remembered(args: Namespace, fit: jm.Result) -> Table:
     """What the data of a fit say about another file's columns."""
     layout = stored.layout_of(fit.data)
+    if isinstance(layout.get("case"), tuple):
+        layout["case"] = list(layout["case"])
+    opt_out = {} if fit.data.outside is None else {"outside": fit.data.outside}
     long = args.alternative is not None or ("alternative" in layout and not args.varying)
     # Long data can lack rows instead, but wide data need columns to close an alternative.
     needed = "available" in layout or not (long or fit.data.available.all())
@@ -64,6 +84,7 @@ def remembered(args: Namespace, fit: jm.Result) -> Table:
             "Availability varied in the data of the fit, but the fit does not know this file's "
             "columns for it. Give --available, or --available '' if there are none."
         )
+    layout |= opt_out
     if long:
         return layout
     labels = args.alternatives or list(fit.data.alternatives)
@@ -82,7 +103,7 @@ def _wide(args: Namespace, found: Table) -> Table:
         raise UsageError(
             "Say where the alternatives are. For a long file (a row for each alternative of each "
             "case), give --alternative COLUMN and --case COLUMN. For a wide file (a row for each "
-            "case), give --alternatives A,B,C."
+            "case), give --alternatives A,B,C. If a long file has no labels, give --unlabelled."
         )
 
     def columns(flag: str, text: str) -> str | dict[str, str | float]:
@@ -95,6 +116,8 @@ def _wide(args: Namespace, found: Table) -> Table:
 
     texts = by_name("--varying", args.varying)
     varying = {name: columns("--varying", text) for name, text in texts.items()}
+    if args.count:
+        found["count"] = columns("--count", args.count)
     if args.available:
         found["available"] = columns("--available", args.available)
     return found | {"varying": found.get("varying", {}) | varying}

@@ -6,7 +6,7 @@ from collections.abc import Collection
 _ARGUMENTS = (
     "alternatives?|available|base|case|choice|cluster|draws|fixed|max_iterations|panel|seed"
     "|standard_errors|starts?|varying|weight|sep|decimal|encoding|header|sheet|drop_incomplete"
-    "|alpha|cost|statistic"
+    "|alpha|cost|statistic|count|outside|interval"
 )
 _PHRASES = {
     r"start=fit\.params": "--start",
@@ -20,9 +20,10 @@ _PHRASES = {
     r"\bfixed=\{(['\"])(.+?)\1: 0\}": r"--fixed \1\2=0\1",
     r"\bvarying\[(['\"].+?['\"])\]": r"--varying \1",
     r"^(fixed|start) (?=names|gives)": r"--\1 ",
-    r"(?<!\S)(encoding|decimal)=('[\w.,-]+')": r"--\1 \2",
+    r"(?<!\S)(encoding|decimal|outside|interval)=('[\w.,-]+')": r"--\1 \2",
     r"(?<!\S)header=(\d+)": r"--header \1",
     r"(?<!\S)statistic=['\"](\w+)['\"]": r"--statistic \1",
+    r"\bcase=\['person', 'task'\]": "--case person,task",
     r"^distributions=(?=')": "The distribution ",
     r",\s+and\s+extend\(\)\s+goes\s+on\s+from\s+them": "",
     r"\bwith scenario\(\)": "with `jaxmnp scenario`",

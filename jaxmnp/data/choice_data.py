@@ -14,6 +14,8 @@ from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError
 
 _Array = TypeVar("_Array", np.ndarray, np.ndarray | None)
+# The variable that holds weights which jaxmnp has made itself.
+OWN_WEIGHT = "<weight>"
 
 
 class ChoiceData:
@@ -22,11 +24,17 @@ class ChoiceData:
     Make one with `read_long` or `read_wide`. Arrays follow the order of `cases` and `alternatives`.
     """
 
-    __slots__ = ("_chosen", "_panel", "_variables", "_weights")
+    __slots__ = ("_chosen", "_counts", "_panel", "_variables", "_weights")
 
-    def __init__(self, variables: Variables, chosen: Int[np.ndarray, " N"] | None) -> None:
+    def __init__(
+        self,
+        variables: Variables,
+        chosen: Int[np.ndarray, " N"] | None,
+        counts: Int[np.ndarray, "N J"] | None = None,
+    ) -> None:
         if not isinstance(variables, Variables):
             raise DataError("Make a ChoiceData with read_long() or read_wide().")
+        variables.check_open()
         if chosen is not None:
             closed = ~variables.available[np.arange(len(chosen)), chosen]
             if closed.any():
@@ -39,6 +47,7 @@ class ChoiceData:
         panel = variables.roles.get("panel")
         self._variables = variables
         self._chosen = chosen
+        self._counts = counts
         self._weights = variables.weights()
         self._panel = None if panel is None else variables.groups(panel, "panel=")
 
@@ -56,6 +65,24 @@ class ChoiceData:
     def chosen(self) -> Int[np.ndarray, " N"] | None:
         """The position in `alternatives` of each case's choice; None without choices."""
         return _read_only(self._chosen)
+
+    @property
+    def counts(self) -> Int[np.ndarray, "N J"] | None:
+        """How many chose each alternative of each case; None without `count=`."""
+        return _read_only(self._counts)
+
+    @property
+    def outside(self) -> str | None:
+        """The label of the opt-out; None without `outside=`."""
+        return self._variables.outside
+
+    @property
+    def labels(self) -> pd.DataFrame:
+        """Each case's own labels of its available alternatives, laid out like `predict`'s table.
+
+        They differ from `alternatives` where those are sampled, and only number a case's rows.
+        """
+        return pd.DataFrame(self._variables.own_ids, self.cases, self.alternatives, copy=True)
 
     @property
     def available(self) -> Bool[np.ndarray, "N J"]:
@@ -97,15 +124,17 @@ class ChoiceData:
         """The same data with other values of some variables.
 
         Args:
-            changes: For each variable a number, an array with a value for each case, an array of
-                cases by alternatives, or a function from the variable's `values` to any of these.
+            changes: For each variable a number or a level, an array with one for each case, an
+                array of cases by alternatives, or a function from the present values to any of
+                these. A series or a frame is matched by its labels.
             alternatives: The label, or the labels, to change. By default, all.
         """
-        return ChoiceData(changed(self._variables, changes, alternatives), self._chosen)
+        return with_variables(self, changed(self._variables, changes, alternatives))
 
     def without(self, alternatives: object) -> "ChoiceData":
         """The same data with one or more alternatives unavailable, and with no choices."""
-        return ChoiceData(closed(self._variables, alternatives), None)
+        variables = closed(self._variables, alternatives)
+        return ChoiceData(variables if self._counts is None else sized(self, variables), None)
 
     def with_choices(self, chosen: Int[np.ndarray, " N"]) -> "ChoiceData":
         """The same data with other choices, given as positions in `alternatives`."""
@@ -135,20 +164,29 @@ class ChoiceData:
         case, alternative = np.nonzero(self.available)
         leading = {
             "case": self.cases.to_flat_index().take(case),
-            "alternative": np.array(self.alternatives, dtype=object)[alternative],
+            "alternative": variables.own_ids[case, alternative],
         }
         if self._chosen is not None:
             leading["choice"] = (self._chosen[case] == alternative).astype(np.int64)
-        columns = {}
+        if self._counts is not None:
+            leading["count"] = self._counts[case, alternative]
+        roles, columns = dict(variables.roles), {}
+        if variables.sampled is not None:
+            roles["alternative"] = variables.sampled
+        if variables.case_columns:
+            del leading["case"]
+            for level, name in enumerate(variables.case_columns):
+                columns[name] = self.cases.get_level_values(level).take(case)
         for role, values in leading.items():
-            name = variables.roles.get(role, role)
-            while role not in (*variables.roles, "choice") and name in variables.names:
+            name = roles.get(role, role)
+            while role not in (*roles, "choice") and name in variables.names:
                 name += "_"
             while name in columns:
                 name += "_"
             columns[name] = values
         stacked = {source for sources in variables.varying.values() for source in sources}
         stacked -= {*variables.varying, *variables.roles.values()}
+        stacked.add(OWN_WEIGHT)
         for name in variables.names:
             if name not in columns and name not in stacked:
                 columns[name] = variables.column(name).natural()
@@ -171,7 +209,13 @@ class ChoiceData:
             facts.append("choice sets vary")
         if self._weights is not None:
             facts.append("weighted")
-        if self._chosen is None:
+        if self.outside is not None:
+            facts.append(f"opt-out {self.outside}")
+        if self._variables.sampled is not None:
+            facts.append(f"sampled from {self._variables.sampled}")
+        if self._counts is not None:
+            facts.append(f"counts of {self._counts.sum():,} choices")
+        elif self._chosen is None:
             facts.append("no choices")
         return f"<ChoiceData: {', '.join(facts)}>"
 
@@ -192,7 +236,33 @@ def respelled(data: ChoiceData, known: tuple[str, ...]) -> ChoiceData:
     labels = tuple(name if position is None else known[position] for name, position in found)
     if labels == data.alternatives or len(set(labels)) < len(labels):
         return data
-    return ChoiceData(replace(variables, alternatives=labels), data._chosen)
+    outside = data.outside and labels[data.alternatives.index(data.outside)]
+    return with_variables(data, replace(variables, alternatives=labels, outside=outside))
+
+
+def with_variables(data: ChoiceData, variables: Variables) -> ChoiceData:
+    """The same choices, among alternatives that these variables describe."""
+    return ChoiceData(variables, data._chosen, data._counts)
+
+
+def reweighted(variables: Variables, weights: Float[np.ndarray, " N"]) -> Variables:
+    """With these weights in place of any others."""
+    cells = np.broadcast_to(weights[:, None].astype(float), variables.available.shape)
+    roles = {**variables.roles, "weight": OWN_WEIGHT}
+    return replace(variables, roles=roles, changed={**variables.changed, OWN_WEIGHT: cells})
+
+
+def sizes(data: ChoiceData) -> Float[np.ndarray, " N"] | None:
+    """What each case counts for in a mean: its weight, times its number of choosers."""
+    if data.counts is None:
+        return data.weights
+    return data.counts.sum(axis=1) * (1.0 if data.weights is None else data.weights)
+
+
+def sized(data: ChoiceData, variables: Variables) -> Variables:
+    """With the data's `sizes` as weights, for when its counts are dropped."""
+    weights = sizes(data)
+    return variables if weights is None else reweighted(variables, weights)
 
 
 def _read_only(array: _Array) -> _Array:

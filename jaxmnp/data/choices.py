@@ -8,7 +8,7 @@ from jaxmnp.data.column import FLAGS, Column
 from jaxmnp.data.labels import fold, label, match, matches
 from jaxmnp.data.limits import MAX_ALTERNATIVES
 from jaxmnp.data.variables import Variables
-from jaxmnp.errors import DataError, suggestion
+from jaxmnp.errors import DataError, listing, suggestion
 
 
 def positions(column: Column, alternatives: tuple[str, ...]) -> Int[np.ndarray, " cells"]:
@@ -55,8 +55,11 @@ def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
     """The position of each case's choice in long data."""
     name = variables.roles["choice"]
     column = variables.column(name)
+    _refuse_counts(column, variables)
+    if variables.sampled is not None and (own := _own_ids_chosen(column, variables)) is not None:
+        return own
     _refuse_id(column, 10 * MAX_ALTERNATIVES, variables.alternatives)
-    if _repeats_labels(column, variables):
+    if variables.sampled is None and _repeats_labels(column, variables):
         remedy = "Repeat the chosen alternative's label on each row of a case, or use 1 and 0."
         return variables.per_case(column, positions(column, variables.alternatives), remedy)
     marked = np.zeros_like(variables.available)
@@ -66,7 +69,8 @@ def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
         raise DataError(
             f"{column.title} marks more than one alternative as chosen in "
             f"{variables.name_cases(count > 1)}. Mark exactly one, and check that column "
-            f"{variables.roles['case']!r} identifies a single choice and not a person."
+            f"{listing(map(repr, variables.case_columns))} identifies a single choice and not a "
+            "person. If it counts the choosers, give it as count=."
         )
     if not count.all():
         # A mark on an unavailable row explains the gap; ChoiceData then reports it.
@@ -78,6 +82,35 @@ def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
                 "Mark exactly one, or remove those cases."
             )
     return marked.argmax(axis=1)
+
+
+def _refuse_counts(column: Column, variables: Variables) -> None:
+    """Whole numbers, some over 1, that differ within most cases are neither marks nor labels."""
+    try:
+        numbers = column.numbers()
+    except DataError:
+        return
+    if column.count() == len(numbers) > MAX_ALTERNATIVES:  # an id, which has its own refusal
+        return
+    differs = np.ptp([f.reduceat(numbers, variables.starts) for f in (np.minimum, np.maximum)], 0)
+    whole = ((numbers >= 0) & (numbers == np.round(numbers))).all()
+    if whole and not column.coded and (numbers > 1).any() and (differs > 0).mean() > 0.5:
+        column.refuse(
+            numbers > 1,
+            "Use 1 and 0, true and false, or yes and no. If it has the number who chose each "
+            "alternative, give it as count= in place of choice=; that does the work of a case "
+            "for each choice with weight=.",
+        )
+
+
+def _own_ids_chosen(column: Column, variables: Variables) -> Int[np.ndarray, " N"] | None:
+    """The choices, if the column repeats the id of one of each case's sampled alternatives."""
+    named = np.full(variables.available.shape, "", dtype=object)
+    named[variables.available] = np.asarray(column.labels())
+    first = named[np.arange(len(named)), variables.available.argmax(axis=1), None]
+    marked = variables.own_ids == first
+    repeated = ((named == first) | ~variables.available).all()
+    return marked.argmax(axis=1) if repeated and marked.any(axis=1).all() else None
 
 
 def _repeats_labels(column: Column, variables: Variables) -> bool:

@@ -1,16 +1,15 @@
 """The columns of one part of a formula: levels, treatment coding and interactions."""
 
-import ast
 import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxmnp.data.column import Column
 from jaxmnp.data.expression import Evaluator, Expression
@@ -21,8 +20,17 @@ from jaxmnp.data.slopes import slope
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, ModelError, suggestion
 
-# A factor's text, and which of its columns: a level's position, a spline's key, or None.
+# A factor's text, and which of its columns: a level's position, a spline's key, or None. Under
+# effects coding, the level at position k has the key -1 - k.
 Piece = tuple[str, int | None]
+State = dict[str, dict[str, Any]]
+# From the name of a variable, to the cells in which it moves; None if it does not.
+Moves = Callable[[str], Bool[np.ndarray, " cells"] | None]
+
+# Slopes are taken this share of a variable's size above its value, which puts them past any kink.
+_PAST_KINK = 1e-10
+# A column that moves by more than this share of its size over that distance has a jump there.
+_JUMP = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,22 +39,28 @@ class Coding:
 
     factors: tuple[Expression, ...]
     per_case: bool
-    state: dict[str, dict[str, Any]]
+    state: State
     levels: dict[str, tuple[str, ...]]
     names: tuple[str, ...]
     products: tuple[tuple[Piece, ...], ...]
 
     @classmethod
     def learn(
-        cls, terms: tuple[Term, ...], variables: Variables, *, per_case: bool, intercept: bool
+        cls,
+        terms: tuple[Term, ...],
+        variables: Variables,
+        state: State,
+        *,
+        per_case: bool,
+        intercept: bool,
     ) -> tuple["Coding", Iterator[Float[np.ndarray, " rows"]]]:
         """The coding, and its columns on these data.
 
         `intercept` says whether categories are coded against a constant. Only the second part
-        (`per_case`) keeps that constant as a column.
+        (`per_case`) keeps that constant as a column. `state` has what transforms learned before.
         """
         factors = {factor.text: factor for term in terms for factor in term}
-        evaluate = _evaluator(variables, per_case, {})
+        evaluate = _evaluator(variables, per_case, dict(state))
         values = {text: evaluate(factor, Column.variable) for text, factor in factors.items()}
         levels = {
             text: tuple(value.categories)
@@ -61,10 +75,14 @@ class Coding:
                 )
         codes = {text: values[text].codes if text in levels else values[text] for text in values}
         wanted = [tuple(factor.text for factor in term) for term in terms]
-        implied = [] if per_case else _cancelled(wanted, codes, levels, variables)
+        # Nothing cancels against an opt-out, whose columns are zero.
+        cancels = not per_case and variables.outside is None
+        implied = _cancelled(wanted, codes, levels, variables) if cancels else []
         columns = [("Intercept", ())] * (per_case and intercept)
         for term in _reduce(wanted, implied, levels, intercept):
-            options = [_pieces(text, reduced, codes[text], levels) for text, reduced in term]
+            options = [
+                _pieces(factors[text], reduced, codes[text], levels) for text, reduced in term
+            ]
             count = len(columns) + math.prod(map(len, options))
             if count > MAX_COLUMNS:
                 raise ModelError(
@@ -90,28 +108,66 @@ class Coding:
         evaluate = _evaluator(variables, self.per_case, self.state)
         return self._multiply(self._values(evaluate), evaluate)
 
+    @property
+    def spans_constant(self) -> bool:
+        """Whether its columns add up to 1: it has the constant, or every level of a category."""
+        firsts = [((text, 0),) for text in self.levels]
+        return any(pieces == () or pieces in firsts for pieces in self.products)
+
     def slopes(
-        self, variables: Variables, name: str, relative: bool
-    ) -> Iterator[Float[np.ndarray, " rows"]]:
-        """The derivatives of `columns` with respect to a variable, or to its logarithm."""
+        self, variables: Variables, moves: Moves, relative: bool, name: str
+    ) -> list[Float[np.ndarray, " rows"] | None]:
+        """The derivatives of `columns` as a variable rises, or if `relative` its logarithm.
+
+        A column that does not move smoothly with it has None.
+        """
         evaluate = _evaluator(variables, self.per_case, self.state)
         values = self._values(evaluate)
 
-        def seed(column: ast.Name) -> Any:
-            if variables.find(column.id, "the formula") != name:
+        def seed(column: str) -> Any:
+            cells = moves(variables.find(column, "the formula"))
+            if cells is None:
                 return None
-            return evaluate.argument(column) if relative else 1.0
+            cells = cells[variables.starts] if self.per_case else cells
+            return cells * (evaluate.read(column, Column.numbers) if relative else 1.0)
 
+        def risen(column: str, how: Callable[[Column], Any]) -> Any:
+            found, direction = evaluate.read(column, how), seed(column)
+            if direction is None or isinstance(found, pd.Categorical):
+                return found
+            size = (
+                1 if relative else np.where(found == 0, abs(found).max(initial=0) or 1, abs(found))
+            )
+            return found + _PAST_KINK * size * direction
+
+        # This also refuses a slope that is infinite at the value itself, as a root's is at zero.
+        at_value = list(self._slopes(evaluate, values, seed, name))
+        above = replace(evaluate, read=risen, slack=1e3 * _PAST_KINK)
+        numeric = (factor for factor in self.factors if factor.text not in self.levels)
+        moved = values | {factor.text: above(factor, Column.numbers) for factor in numeric}
+        found = list(self._slopes(above, moved, seed, name))
+        columns = zip(self._multiply(values, evaluate), self._multiply(moved, above), strict=True)
+        for k, (before, after) in enumerate(columns):
+            # Past a jump lies another piece of the function, as in log(x + (x == 0)).
+            jumps = np.abs(1.0 * after - before) > _JUMP * (np.abs(before).max(initial=0) or 1)
+            if (own := at_value[k]) is not None and (past := found[k]) is not None:
+                found[k] = np.where(jumps, own, past)
+        return found
+
+    def _slopes(
+        self, evaluate: Evaluator, values: dict[str, Any], seed: Callable[[str], Any], name: str
+    ) -> Iterator[Float[np.ndarray, " rows"] | None]:
         with np.errstate(all="ignore"):
             numeric = (factor for factor in self.factors if factor.text not in self.levels)
             found = {factor.text: slope(evaluate, factor.tree, seed) for factor in numeric}
         for column, pieces in zip(self.names, self.products, strict=True):
-            total: Any = 0.0
+            products = []
             for text, _ in pieces:
                 if found.get(text) is not None:
                     parts = (self._piece(values | {text: found[text]}, *piece) for piece in pieces)
-                    total = total + functools.reduce(np.multiply, parts)
-            yield evaluate.finite(total, f"the slope of {column} in {name}")
+                    products.append(functools.reduce(np.multiply, parts))
+            title = f"the slope of {column} in {name}"
+            yield evaluate.finite(sum(products), title) if products else None
 
     def _values(self, evaluate: Evaluator) -> dict[str, Any]:
         values = {}
@@ -131,6 +187,9 @@ class Coding:
         return values
 
     def _piece(self, values: dict[str, Any], text: str, key: int | None) -> np.ndarray:
+        if text in self.levels and key is not None and key < 0:
+            omitted = len(self.levels[text]) - 1
+            return 1.0 * (values[text] == -1 - key) - (values[text] == omitted)
         if text in self.levels:
             return values[text] == key
         return values[text] if key is None else values[text][key]
@@ -145,7 +204,7 @@ class Coding:
             yield evaluate.finite(product, name)
 
 
-def _evaluator(variables: Variables, per_case: bool, state: dict[str, dict[str, Any]]) -> Evaluator:
+def _evaluator(variables: Variables, per_case: bool, state: State) -> Evaluator:
     @functools.cache
     def read(name: str, how: Callable[[Column], Any]) -> Any:
         column = variables.column(name)
@@ -219,9 +278,12 @@ def _reduce(
 
 
 def _pieces(
-    text: str, reduced: bool, value: Any, levels: dict[str, tuple[str, ...]]
+    factor: Expression, reduced: bool, value: Any, levels: dict[str, tuple[str, ...]]
 ) -> list[tuple[str, Piece]]:
     """The name and the piece of each column of a factor."""
+    text = factor.text
+    if text in levels and reduced and factor.effects_coded:
+        return [(f"{text}[S.{level}]", (text, -1 - k)) for k, level in enumerate(levels[text][:-1])]
     if text in levels:
         mark = "T." if reduced else ""
         named = [(f"{text}[{mark}{level}]", (text, k)) for k, level in enumerate(levels[text])]

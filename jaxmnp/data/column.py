@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from pandas.api import types
 
 from jaxmnp.data.labels import fold, label, matches
-from jaxmnp.data.numerals import column_mark, plain, ungrouped
+from jaxmnp.data.numerals import UNIT_SIGNS, column_mark, plain, split_unit, ungrouped
 from jaxmnp.errors import DataError, listing
 
 FLAGS = {"1": 1, "true": 1, "yes": 1, "t": 1, "y": 1, "0": 0, "false": 0, "no": 0, "f": 0, "n": 0}
@@ -26,7 +26,9 @@ _MAX_PLAIN_LEVELS = 100
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 # What a person would take for a number: 1,234.5, $12, (3), 12 %.
-_NUMBER_LIKE = re.compile(r"[-+−($€£¥'=\"\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)$€£¥%\"\s]*")
+_NUMBER_LIKE = re.compile(
+    rf"[-+−({UNIT_SIGNS}'=\"\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-){UNIT_SIGNS}\"\s]*"
+)
 # Text that would lose its identity as a float: 007, or more digits than a float holds.
 _CODE = re.compile(r"0\d+|-?\d{16,}")
 
@@ -69,6 +71,8 @@ class Column:
         """Finite numbers."""
         numbers = self._floats()
         bad = ~np.isfinite(numbers)
+        if bad.any() and (bare := self._without_unit()) is not None:
+            return bare.numbers()
         if bad.any() and not self.stated and (self.from_file or types.is_string_dtype(self.values)):
             # The rest of the file may have no decimals, or come from elsewhere.
             mark = column_mark(self._factorize()[1])
@@ -141,6 +145,11 @@ class Column:
                 break
         return levels
 
+    def holds_words(self) -> bool:
+        """Whether some cell is neither like a number nor missing."""
+        texts = (label(cell) for cell in self._factorize()[1])
+        return any(x and fold(x) not in _GAPS and not _NUMBER_LIKE.fullmatch(x) for x in texts)
+
     def flags(self) -> Bool[np.ndarray, " cells"]:
         """Truth values, from 0/1, true/false or yes/no."""
         labels = self.labels()
@@ -201,6 +210,18 @@ class Column:
             return self.values.infer_objects()
         whole = (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all()
         return pd.Series(numbers.astype(np.int64) if whole else numbers)
+
+    def _without_unit(self) -> "Column | None":
+        """The cells less their currency or percent sign, if all numbers but 0 have the same one."""
+        if self._is_numeric():
+            return None
+        codes, distinct = self._factorize()
+        parts = [split_unit(str(cell)) for cell in distinct]
+        units = {unit for number, unit in parts if unit or abs(self._float(number)) > 0}
+        if len(units) != 1 or len(units.pop()) != 1:
+            return None
+        cells = np.array([*(number for number, _ in parts), None], dtype=object)[codes]
+        return replace(self, values=pd.Series(cells, dtype=object), from_file=True)
 
     def _is_numeric(self) -> bool:
         dtype = self.values.dtype
@@ -265,6 +286,10 @@ class Column:
             only_marks = re.fullmatch(r"[-+]?[\d.,]+", cell)
             doubt = "is ambiguous as a number" if only_marks else "is not a plain number"
             remedy = f"Write numbers with a decimal {mark} and no thousands separators or units"
+            if split_unit(cell)[1]:
+                remedy = (
+                    "Give every number of the column the same currency or percent sign, or none"
+                )
             if only_marks and not self.stated:
                 remedy = "Say which is the decimal mark with decimal='.' or decimal=','"
         else:

@@ -12,7 +12,8 @@ _BLOCK_BYTES = 2**24
 
 
 class Layout(NamedTuple):
-    """The position among the K coefficients of each slot of a design; K if it has none.
+    """The position among the K coefficients of each slot of a design; K if it has none, or
+    -1 among an opt-out's `specific` ones.
 
     With `b = append(beta, 0)`, the utilities of case n are
 
@@ -44,7 +45,8 @@ def dense_blocks(
 ) -> Iterator[tuple[slice, Float[np.ndarray, "n J K"]]]:
     """The design with one column for each coefficient and 0 where unavailable, in blocks."""
     cases, alternatives = design.available.shape
-    count = layout.generic.size + (alternatives - 1) * layout.case.shape[1] + layout.specific.size
+    own = layout.specific >= 0
+    count = layout.generic.size + (alternatives - 1) * layout.case.shape[1] + int(own.sum())
     step = max(1, _BLOCK_BYTES // (8 * alternatives * max(count, 1)))
     owner, variable = np.nonzero(layout.case < count)
     for start in range(0, cases, step):
@@ -54,7 +56,7 @@ def dense_blocks(
         block[:, owner, layout.case[owner, variable]] = (
             design.case[rows][:, variable] * design.available[rows][:, owner]
         )
-        block[:, np.arange(alternatives)[:, None], layout.specific] = design.specific[rows]
+        block[:, np.nonzero(own)[0], layout.specific[own]] = design.specific[rows][:, own]
         yield rows, block
 
 

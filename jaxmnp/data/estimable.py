@@ -16,6 +16,10 @@ _SIZE_NOISE = 1e-14
 _QR_ROWS = 2048
 
 
+class Collinear(ModelError):
+    """Some columns of a design are combinations of others."""
+
+
 def check_estimable(
     encoding: Encoding, design: Design, free: Bool[np.ndarray, " K"], hosts: Hosts = ALONE
 ) -> Float[np.ndarray, "F F"]:
@@ -46,7 +50,7 @@ def check_estimable(
     _check_variation(encoding, positions[size == 0], positions[spread <= 10 * _SIZE_NOISE * size])
     involved = _collinear(root / (_SPREAD_NOISE * spread + _SIZE_NOISE * size))
     if involved.any():
-        raise ModelError(
+        raise Collinear(
             f"The columns of {_named(encoding, positions[involved], 30)} are collinear: in the "
             "differences between alternatives, one is a combination of the others. Remove a term "
             "from the formula, or hold a coefficient with fixed=."

@@ -25,7 +25,8 @@ _ELEMENTWISE = (
 _FUNCTIONS = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
 STATEFUL = ("bs", "center", "poly", "scale")
 _REFERENCE = ("Treatment", "contr.treatment")
-_CALLS = ("I", "C", *STATEFUL, *_FUNCTIONS, *_REFERENCE)
+_EFFECTS = ("Sum", "contr.sum")
+_CALLS = ("I", "C", *STATEFUL, *_FUNCTIONS, *_REFERENCE, *_EFFECTS)
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -69,6 +70,12 @@ class Expression:
         functions = [node.func for node in nodes if isinstance(node, ast.Call)]
         return [node.id for node in nodes if isinstance(node, ast.Name) and node not in functions]
 
+    @property
+    def effects_coded(self) -> bool:
+        """Whether it is a categorical variable whose coefficients sum to zero."""
+        calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return any(called(node) in _EFFECTS for node in calls)
+
 
 def _parse(text: str) -> ast.expr:
     quoted: dict[str, str] = {}
@@ -92,6 +99,14 @@ def _parse(text: str) -> ast.expr:
                 return node
             return ast.Name(f"{owner.id}.{node.attr}", ast.Load())
 
+        def visit_Call(self, node: ast.Call) -> ast.AST:
+            self.generic_visit(node)
+            if called(node) == "C":
+                node.args[1:] = map(_as_contrast, node.args[1:])
+                for keyword in node.keywords:
+                    keyword.value = _as_contrast(keyword.value)
+            return node
+
     try:
         tree = Names().visit(ast.parse(_QUOTED.sub(hide, text).strip(), mode="eval").body)
     except SyntaxError:
@@ -112,6 +127,12 @@ def _parse(text: str) -> ast.expr:
     return tree
 
 
+def _as_contrast(node: ast.expr) -> ast.expr:
+    """Sum stands for Sum(), and not for a column."""
+    named = isinstance(node, ast.Name) and node.id in (*_REFERENCE, *_EFFECTS)
+    return ast.Call(node, [], []) if named else node
+
+
 def called(node: ast.Call) -> str:
     return node.func.id.removeprefix("np.") if isinstance(node.func, ast.Name) else ""
 
@@ -121,17 +142,20 @@ class Evaluator:
     """Evaluates factors to numbers, to a dict of numbered columns, or to a pandas categorical.
 
     `read(name, how)` gives a column as the method `how` of `Column` reads it. `state` holds what
-    transforms such as scale() have learned, and is filled on first use.
+    transforms such as scale() have learned, and is filled on first use. Values within `slack`
+    of a spline's range, as a share of it, count as inside.
     """
 
     read: Callable[[str, Callable[[Column], Any]], Any]
     size: int
     where: Where
     state: dict[str, dict[str, Any]]
+    slack: float = 0.0
 
     def __call__(self, factor: Expression, how: Callable[[Column], Any]) -> Any:
         """The factor's values; `how` reads it if it is only a column."""
         self._text = factor.text
+        self._omits_last = factor.effects_coded
         try:
             with np.errstate(all="ignore"):
                 value = self._value(factor.tree, how)
@@ -202,9 +226,11 @@ class Evaluator:
 
     def _call(self, node: ast.Call, how: Callable[[Column], Any]) -> Any:
         name = called(node)
-        if name in _REFERENCE:
-            (level,) = [*node.args, *(keyword.value for keyword in node.keywords)]
-            return label(self._value(level))
+        if name in (*_REFERENCE, *_EFFECTS):
+            given = [*node.args, *(keyword.value for keyword in node.keywords)]
+            if len(given) > 1:
+                raise TypeError(f"{name}() takes one level.")
+            return label(self._value(given[0])) if given else None
         if not node.args:
             raise TypeError(f"{name}() needs a variable.")
         first, *rest = node.args
@@ -244,6 +270,10 @@ class Evaluator:
         key, (arguments, options) = ast.unparse(node), self._settings(node)
         learned = key in self.state
         transform: Any = TRANSFORMS[called(node)]
+        if self.slack and "upper_bound" in (state := self.state[key]):
+            low, high = state["lower_bound"], state["upper_bound"]
+            inside = np.clip(values, low, high)
+            values = np.where(abs(values - inside) <= self.slack * (high - low), inside, values)
         try:
             result = transform(values, *arguments, **options, _state=self.state.setdefault(key, {}))
         except ValueError as error:
@@ -258,7 +288,7 @@ class Evaluator:
     def _categorical(
         self, values: Any, contrasts: object = None, *, levels: list[object] | None = None
     ) -> pd.Categorical:
-        """C(): the first level is the reference."""
+        """C(): the first level is the reference, or under effects coding the last."""
         if not isinstance(values, pd.Categorical):
             if np.asarray(values).dtype != bool:
                 values = self.finite(values, self._text)
@@ -275,7 +305,7 @@ class Evaluator:
                 hint = suggestion(reference, order)
                 raise ModelError(f"{reference!r} is not a level in {self._text!r}. {hint}")
             self.state[self._text] = {}  # new data may lack the reference
-            order.sort(key=lambda level: level != reference)
+            order.sort(key=lambda level: (level == reference) == self._omits_last)
         return values.reorder_categories([level for level in order if level in values.categories])
 
 

@@ -1,6 +1,7 @@
 """Three-part formulas, parsed into terms."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from jaxmnp.data.expression import Expression
@@ -10,6 +11,13 @@ Term = tuple[Expression, ...]
 
 _FORM = "'generic | case variables | alternative-specific'"
 _TOKEN = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|\*\*|.""", re.DOTALL)
+_MEANINGS = {
+    "-": "leaves a term out",
+    "/": "nests one term in another, which multiplies them",
+    "%": "nests one term in another, which multiplies them",
+    "**": "stands for interactions",
+    "^": "stands for interactions",
+}
 _SUM = re.compile(r"(^|[-+*:/\s])\(.*\+.*\)\s*")
 
 
@@ -18,11 +26,13 @@ class Formula:
     """A parsed "generic | case variables | alternative-specific".
 
     Constants are included unless the second part has a 0 or a -1. A term is a product of factors.
+    `cautions` tell of operators that look like arithmetic, and are not.
     """
 
     text: str
     parts: tuple[tuple[Term, ...], ...] = field(init=False, repr=False, compare=False)
     constants: bool = field(init=False, repr=False, compare=False)
+    cautions: tuple[str, ...] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.text, str):
@@ -38,6 +48,8 @@ class Formula:
             )
         object.__setattr__(self, "parts", parts)
         object.__setattr__(self, "constants", intercepts[1])
+        cautions = (_caution(part, sign) for part in texts for sign in _like_arithmetic(part))
+        object.__setattr__(self, "cautions", tuple(dict.fromkeys(cautions)))
 
 
 def _split(text: str) -> list[str]:
@@ -66,6 +78,40 @@ def _split(text: str) -> list[str]:
     if len(parts) > 3:
         raise ModelError(f"The formula {text!r} has {len(parts)} parts. Its form is {_FORM}.")
     return [part.strip() for part in parts] + [""] * (3 - len(parts))
+
+
+def _like_arithmetic(part: str) -> Iterator[str]:
+    """The operators on terms, outside any function, that a reader could take for arithmetic."""
+    calls: list[bool] = []
+    for found in _TOKEN.finditer(part):
+        token, before, after = found[0], part[: found.start()], part[found.end() :]
+        if token in "([{":
+            calls.append(token != "(" or bool(re.search(r"[\w`]\s*$", before)))
+        elif token in ")]}":
+            calls.pop()
+        elif token == "-" and not any(calls):
+            if not (re.match(r"\s*[01](?![\w.])", after) or _trims_product(before, after)):
+                yield token
+        elif token in _MEANINGS and not any(calls):
+            yield token
+
+
+def _trims_product(before: str, after: str) -> bool:
+    """Whether a minus takes a term out of a product's expansion, as in a * b - a."""
+    try:
+        kept, whole = (len(_parse(text)[0]) for text in (f"{before}-{after.split('+')[0]}", before))
+    except ModelError:
+        return False
+    return "*" in before and kept < whole
+
+
+def _caution(part: str, sign: str) -> str:
+    terms = " + ".join(":".join(factor.text for factor in term) for term in _parse(part)[0])
+    return (
+        f"The {sign} in {part!r} is not arithmetic: in a formula it {_MEANINGS[sign]}. So the "
+        f"terms are: {terms or 'none'}. For arithmetic, write it inside I(), as in "
+        "I(cost / income). Put a column name that holds such a sign in backticks."
+    )
 
 
 def _parse(text: str) -> tuple[tuple[Term, ...], bool]:

@@ -1,4 +1,4 @@
-"""Sources whose columns have types, as pandas frames: Parquet, Stata and polars."""
+"""Sources whose columns have types, as pandas frames: Parquet, Arrow, Stata and polars."""
 
 import contextlib
 import io
@@ -23,12 +23,62 @@ def read_parquet(raw: bytes, name: str) -> pd.DataFrame:
 
         file = parquet.ParquetFile(pyarrow.BufferReader(raw))
         rows, columns = file.metadata.num_rows, file.metadata.num_columns
+        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
+        # A cell may hold a list of many values.
+        values = sum(group.column(k).num_values for group in groups for k in range(columns))
         check_memory(
-            8 * rows * columns,
+            8 * max(values, rows * columns),
             f"The {rows:,} rows and {columns:,} columns of {name}",
             "Keep only the columns and the cases that the model needs.",
         )
-        return file.read().to_pandas()
+        # Text is read as a dictionary, or a long label that recurs could fill the memory.
+        kinds = (pyarrow.string(), pyarrow.large_string(), pyarrow.binary(), pyarrow.large_binary())
+        texts = [field.name for field in file.schema_arrow if field.type in kinds]
+        table = parquet.ParquetFile(pyarrow.BufferReader(raw), read_dictionary=texts).read()
+        return _arrow_frame(table, texts)
+
+
+def from_arrow(source: Any) -> pd.DataFrame | None:
+    """A pyarrow table; None for anything else."""
+    pyarrow = sys.modules.get("pyarrow")  # whoever has such a table has imported it
+    if pyarrow is None or not isinstance(source, pyarrow.Table):
+        return None
+    return _arrow_frame(source, [])
+
+
+def _arrow_frame(table: Any, texts: list[str]) -> pd.DataFrame:
+    """With the index and the categoricals of the pandas frame that it was made from, if any."""
+    described = table.schema.pandas_metadata or {"columns": [], "index_columns": []}
+    frame = table.replace_schema_metadata().to_pandas()
+    for name in texts:
+        frame[name] = frame[name].astype(object)
+    for column in described["columns"]:
+        # Parquet keeps a dictionary of text only, so other categoricals come back as plain values.
+        if column["pandas_type"] == "categorical" and column["field_name"] in frame:
+            frame[column["field_name"]] = frame[column["field_name"]].astype("category")
+    stored = [x for x in described["index_columns"] if isinstance(x, str) and x in frame]
+    if stored:
+        names = {column["field_name"]: column["name"] for column in described["columns"]}
+        return frame.set_index(stored).rename_axis([names[name] for name in stored])
+    for span in described["index_columns"]:
+        if isinstance(span, dict):
+            index = pd.RangeIndex(span["start"], span["stop"], span["step"], name=span["name"])
+            frame.index = index if len(index) == len(frame) else frame.index
+    return frame
+
+
+def plain_types(values: pd.Series) -> pd.Series:
+    """A column of an Arrow type as pandas' own: text, a categorical, numbers or times."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        levels = values.cat.categories
+        if isinstance(levels.dtype, pd.ArrowDtype):
+            return values.cat.rename_categories(plain_types(pd.Series(levels)).to_numpy())
+    if not isinstance(values.dtype, pd.ArrowDtype):
+        return values
+    import pyarrow
+
+    # Whole numbers with gaps would become floats, and long ids would lose digits.
+    return pyarrow.array(values.array).to_pandas(integer_object_nulls=True)
 
 
 def read_stata(raw: bytes, name: str) -> tuple[pd.DataFrame, ValueLabels]:

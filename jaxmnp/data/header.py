@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Int, Shaped
 
 from jaxmnp.data.labels import fold
 from jaxmnp.errors import DataError
@@ -20,11 +20,13 @@ _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 
 
 class Cells(NamedTuple):
-    """A file's cells. `decimal` is "." or ",", or empty if the file does not show which."""
+    """A file's cells. `decimal` is "." or ",", or empty if the file does not show which. `lines`
+    has each row's line, from 1."""
 
     header: list[str]
     cells: Shaped[np.ndarray, "rows columns"]
     decimal: str
+    lines: Int[np.ndarray, " rows"]
 
 
 class Score(NamedTuple):

@@ -1,17 +1,18 @@
 """Long data: one row for each alternative of each case."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
 
+from jaxmnp.data.alternatives import labelled, outside_label, unlabelled
 from jaxmnp.data.choice_data import ChoiceData
-from jaxmnp.data.choices import long_choices, positions
+from jaxmnp.data.choices import long_choices
 from jaxmnp.data.column import Column, some
-from jaxmnp.data.incomplete import checked_columns, find_gaps, incomplete_cases, open_rows
-from jaxmnp.data.labels import alternative_labels, fold, label
-from jaxmnp.data.limits import MAX_ALTERNATIVES, check_grid
+from jaxmnp.data.counts import check_one_outcome, read_counts
+from jaxmnp.data.incomplete import Gaps, checked_columns, find_gaps, incomplete_cases, open_rows
+from jaxmnp.data.labels import label, matches
+from jaxmnp.data.limits import check_grid
 from jaxmnp.data.options import FileOptions
 from jaxmnp.data.table import Source, Table, read_table
 from jaxmnp.data.variables import Variables
@@ -21,9 +22,11 @@ from jaxmnp.errors import DataError, listing
 def read_long(
     source: Source,
     *,
-    case: str,
-    alternative: str,
+    case: str | Sequence[str],
+    alternative: str | None = None,
     choice: str | None = None,
+    count: str | None = None,
+    outside: object = None,
     alternatives: Iterable[object] | None = None,
     panel: str | None = None,
     weight: str | None = None,
@@ -39,10 +42,15 @@ def read_long(
 
     Args:
         source: The path of a text, Excel, Parquet or Stata file, or a pandas or polars frame.
-        case: The column that identifies a choice situation.
-        alternative: The column of alternatives' labels, which are compared as text.
+        case: The column that identifies a choice situation, or several that do so together, such
+            as ["person", "task"].
+        alternative: The column of alternatives' labels, which are compared as text. Without it, a
+            case's rows are its alternatives, numbered from 1.
         choice: The column that marks the chosen row (0/1, true/false, yes/no) or repeats the
             chosen label. Leave it out for data that have no choices.
+        count: In place of `choice`, the column of how many chose each alternative.
+        outside: The label of an opt-out. Its cells in a formula's first and third parts are
+            ignored, and it always has a constant.
         alternatives: Every alternative, in order. By default, the order of first appearance.
         panel: The column that identifies the person who made the choice.
         weight: The column of case weights.
@@ -60,106 +68,140 @@ def read_long(
         DataError: With the column, the first cases at fault and the remedy.
     """
     options = FileOptions(sep, decimal, encoding, header, sheet)
-    table = read_table(source, options, [case, alternative, choice, panel, weight, available])
-    roles = {
-        "case": table.find(case, "case="),
-        "alternative": table.find(alternative, "alternative="),
-    }
-    roles |= table.roles(choice=choice, panel=panel, weight=weight, available=available)
-    if roles["alternative"] in (roles["case"], roles.get("choice")):
-        raise DataError(
-            f"Column {roles['alternative']!r} is given as alternative= and also as case= or "
-            "choice=. Each needs a column of its own."
-        )
+    named = dict(alternative=alternative, choice=choice, count=count, panel=panel, weight=weight)
+    named["available"] = available
+    wanted = [*(case if isinstance(case, list | tuple) else [case]), *named.values()]
+    table = read_table(source, options, wanted)
+    ids = table.case_columns(case)
+    roles = table.roles(**named)
+    check_one_outcome(choice, count)
+    _check_roles(ids, roles, alternatives)
+    ids = _with_person(table, ids, roles)
     dropped = None
-    if (checked := checked_columns(table, drop_incomplete, roles.values(), {})) is not None:
-        table, dropped = _complete(table, checked, roles)
-    case_codes, cases = table.case_ids(roles["case"])
+    if (
+        checked := checked_columns(table, drop_incomplete, [*ids, *roles.values()], {})
+    ) is not None:
+        table, dropped = _complete(table, checked, ids, roles, outside)
+    case_codes, cases = table.case_ids(ids)
 
     def name_cases(bad: np.ndarray) -> str:
-        return some("case", cases[np.unique(case_codes[bad])])
+        return some("case", cases[np.unique(case_codes[bad])]) + table.at_line(np.flatnonzero(bad))
 
-    column = table.column(roles["alternative"], name_cases)
-    codes, labels = _alternatives(column, alternatives, case_codes)
+    layout = {"case": ids[0] if len(ids) == 1 else ids, "alternative": roles.get("alternative")}
+    layout |= {role: roles[role] for role in ("available", "weight") if role in roles}
+    if "alternative" in roles:
+        column = table.column(roles["alternative"], name_cases)
+        codes, labels, sampled = labelled(column, alternatives, case_codes, outside)
+        _check_distinct(column, column.ids()[0] if sampled else codes, case_codes, ids)
+    else:
+        codes, labels, sampled = unlabelled(case_codes)
     check_grid(len(cases), len(labels))
     rows = np.full((len(cases), len(labels)), -1)
     rows[case_codes, codes] = np.arange(len(codes))
     is_open = rows >= 0
-    if is_open.sum() < len(codes):
-        repeated = rows[case_codes, codes] != np.arange(len(codes))
-        raise DataError(
-            f"{column.title} has the same alternative in more than one row of "
-            f"{name_cases(repeated)} (first {labels[codes[repeated][0]]!r}). Remove the duplicate "
-            f"rows. If column {roles['case']!r} identifies people, give it as panel=, and as "
-            "case= a column that identifies each choice."
-        )
     if "available" in roles:
         is_open[case_codes, codes] = table.column(roles["available"], name_cases).flags()
-    variables = Variables(table, rows, is_open, cases, labels, roles, dropped=dropped)
+    own_ids = roles.pop("alternative") if sampled else None
+    variables = Variables(
+        table=table,
+        rows=rows,
+        available=is_open,
+        cases=cases,
+        alternatives=labels,
+        roles=roles,
+        dropped=dropped,
+        case_columns=ids,
+        outside=outside_label(outside, labels),
+        sampled=own_ids,
+        layout=layout,
+    )
+    variables.check_open()
+    if "count" in roles:
+        return ChoiceData(variables, None, read_counts(variables, roles["count"]))
     return ChoiceData(variables, long_choices(variables) if "choice" in roles else None)
 
 
-def _complete(table: Table, checked: list[str], roles: dict[str, str]) -> tuple[Table, pd.Index]:
+def _check_roles(ids: tuple[str, ...], roles: dict[str, str], alternatives: object) -> None:
+    if "alternative" not in roles:
+        if alternatives is not None:
+            raise DataError("alternatives= lists the labels in a column. Name it as alternative=.")
+    elif roles["alternative"] in (*ids, roles.get("choice")):
+        raise DataError(
+            f"Column {roles['alternative']!r} is given as alternative= and also as case= or "
+            "choice=. Each needs a column of its own."
+        )
+
+
+def _with_person(table: Table, ids: tuple[str, ...], roles: dict[str, str]) -> tuple[str, ...]:
+    """The columns that identify a case. Where tasks are numbered within people, that takes both."""
+    panel = roles.get("panel")
+    if panel is None or panel in ids:
+        return ids
+    try:
+        cells = pd.DataFrame({name: table.columns[name] for name in (panel, *ids)})
+        if cells.groupby(list(ids), observed=True, sort=False)[panel].nunique().max() < 2:
+            return ids
+        tasks, cases = (table.case_ids(names)[0] for names in (ids, (panel, *ids)))
+    except (DataError, TypeError):  # the reader names the fault later
+        return ids
+    # A slip in a few rows' person splits few cases, and leaves some with one row.
+    restarts = cases.max() + 1 >= 2 * (tasks.max() + 1) and np.bincount(cases).mean() > 1.5
+    return (panel, *ids) if restarts else ids
+
+
+def _check_distinct(
+    column: Column, codes: np.ndarray, case_codes: np.ndarray, ids: tuple[str, ...]
+) -> None:
+    keys = case_codes.astype(np.int64) * (int(codes.max()) + 1) + codes
+    repeated = pd.Series(keys).duplicated().to_numpy()
+    if repeated.any():
+        first = label(column.values.iloc[int(repeated.argmax())])
+        raise DataError(
+            f"{column.title} has the same alternative in more than one row of "
+            f"{column.where(repeated)} (first {first!r}). Remove the duplicate rows. If column "
+            f"{listing(map(repr, ids))} identifies people, give it as panel=, and as case= a "
+            "column that identifies each choice. If tasks are numbered within people, give both, "
+            "as in case=['person', 'task']."
+        )
+
+
+def _complete(
+    table: Table, checked: list[str], ids: tuple[str, ...], roles: dict[str, str], outside: object
+) -> tuple[Table, pd.Index]:
     """The rows of the complete cases, and the ids of the others."""
-    codes, cases = table.case_ids(roles["case"])
-    labels = list(map(label, table.columns[roles["alternative"]].drop_duplicates()))
-    exempt = {roles.get("panel"): None, roles["alternative"]: labels, roles.get("choice"): labels}
-    gaps = find_gaps(table, [name for name in checked if name != roles["case"]], exempt)
+    codes, cases = table.case_ids(ids)
+    if "alternative" in roles:
+        places, distinct = pd.factorize(table.columns[roles["alternative"]], use_na_sentinel=False)
+        labels = list(map(label, distinct))
+    else:
+        places, labels = unlabelled(codes).codes, list(unlabelled(codes).labels)
+    exempt = {
+        roles.get("panel"): None,
+        roles.get("alternative"): labels,
+        roles.get("choice"): labels,
+    }
+    gaps = find_gaps(table, [name for name in checked if name not in ids], exempt)
     if "available" in roles:
         is_open = open_rows(table, roles["available"])
         gaps = {
-            name: rows & (is_open | (name == roles["alternative"])) for name, rows in gaps.items()
+            name: rows & (is_open | (name == roles.get("alternative")))
+            for name, rows in gaps.items()
         }
+    inside = (matches(labels, [] if outside is None else [label(outside)]) < 0)[places]
+    gaps = {name: rows & (inside | (name in roles.values())) for name, rows in gaps.items()}
+    _refuse_opt_out(gaps, places, labels)
     incomplete = incomplete_cases(gaps, codes, cases)
     return table.take(~incomplete[codes]), cases[incomplete]
 
 
-def _alternatives(
-    column: Column, given: Iterable[object] | None, case_codes: Int[np.ndarray, " rows"]
-) -> tuple[Int[np.ndarray, " rows"], tuple[str, ...]]:
-    """The position of each row's alternative, and the labels."""
-    if given is not None:
-        labels = alternative_labels(given)
-        return positions(column, labels), labels
-    found = _one_spelling(column, case_codes)
-    cases = int(case_codes.max()) + 1
-    count, rows = len(found.categories), len(found)
-    shown = listing(map(repr, found.categories))
-    if count < 2:
-        raise DataError(
-            f"{column.title} holds only {shown}, but a choice needs at least two alternatives. "
-            "Check alternative=, or use read_wide() for data with one row for each case."
-        )
-    # Real alternatives recur from case to case, and ids do not.
-    rare = count > 20 and cases > 2 and count > rows / 2
-    mostly_padding = cases * count > max(50 * rows, 10**7)
-    if count > MAX_ALTERNATIVES or rare or mostly_padding:
-        raise DataError(
-            f"{column.title} has {count:,} different values in {rows:,} rows ({shown}), so it "
-            "looks like an id or a variable. Give as alternative= the column whose labels recur "
-            f"in each case, or list them in alternatives= (at most {MAX_ALTERNATIVES:,})."
-        )
-    return found.codes, tuple(found.categories)
-
-
-def _one_spelling(column: Column, case_codes: Int[np.ndarray, " rows"]) -> pd.Categorical:
-    """The labels, with those that differ only in letter case spelled the commonest way."""
-    found = column.labels()
-    if len(found.categories) > 10 * MAX_ALTERNATIVES:  # an id, which the caller refuses
-        return found
-    group, keys = pd.factorize(found.categories.map(fold))
-    if len(keys) == len(group):
-        return found
-    codes = group[found.codes]
-    rows = pd.DataFrame({"case": case_codes, "group": codes})
-    clash = (rows.duplicated() & ~rows.assign(spelling=found.codes).duplicated()).to_numpy()
-    if clash.any():
-        row = int(clash.argmax())
-        first = found[int(((case_codes == case_codes[row]) & (codes == codes[row])).argmax())]
-        column.refuse(
-            clash,
-            f"It also holds {first!r} there. Remove the duplicate rows, or list both in "
-            "alternatives= if they are different alternatives.",
-        )
-    commonest = pd.Series(np.bincount(found.codes)).groupby(group).idxmax()
-    return pd.Categorical.from_codes(codes, found.categories[commonest.to_numpy()])
+def _refuse_opt_out(gaps: Gaps, places: np.ndarray, labels: list[str]) -> None:
+    """Dropping the cases that offer an opt-out would drop nearly all."""
+    sizes = np.bincount(places, minlength=len(labels))
+    for name, rows in gaps.items():
+        (blank,) = np.nonzero(np.bincount(places[rows], minlength=len(labels)) == sizes)
+        if len(blank) == 1 and sizes[blank[0]] == sizes.max() > 1:
+            raise DataError(
+                f"Column {name!r} is blank in every row of {labels[blank[0]]!r}. If that is an "
+                f"opt-out, declare it with outside={labels[blank[0]]!r}. Otherwise give "
+                "drop_incomplete= only the columns that the model uses."
+            )

@@ -10,6 +10,8 @@ _POINT = re.compile(r"[-+−]?\d*\.\d+([eE][-+]?\d+)?")
 _COMMA = re.compile(r"[-+−]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][-+]?\d+)?")
 _AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}([.,'’\s])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
+UNIT_SIGNS = "%$€£¥¢₹₩₽₺₪₫₱฿₦₴"
+_SIGNED = re.compile(rf"([-+−]?)\s*([{UNIT_SIGNS}]?)\s*([-+−]?[\d.,'’\s]*\d)\s*([{UNIT_SIGNS}]?)")
 _SAMPLE_ROWS = 2000
 
 
@@ -28,6 +30,12 @@ def ungrouped(text: str, decimal: str, stated: bool) -> str:
     if not found or found[1] == decimal or (not stated and _AMBIGUOUS.fullmatch(text)):
         return text
     return text.replace(found[1], "")
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """A number such as -$1.50 or 12 % without its sign of a unit, and that sign or nothing."""
+    found = _SIGNED.fullmatch(text.strip())
+    return (found[1] + found[3], found[2] + found[4]) if found else (text, "")
 
 
 def file_mark(cells: Shaped[np.ndarray, "rows columns"], delimiter: str) -> str:

@@ -1,6 +1,5 @@
 """Data and encodings as plain values and arrays, for saving, and back."""
 
-from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 
 from jaxmnp.data.choice_data import ChoiceData, variables_of
 from jaxmnp.data.coding import Coding
-from jaxmnp.data.encoding import Encoding, arrange
+from jaxmnp.data.encoding import Encoding
 from jaxmnp.data.formula import Formula
 from jaxmnp.data.labels import label
 from jaxmnp.data.table import Table
@@ -17,34 +16,9 @@ from jaxmnp.data.variables import Variables
 _LEARNED = ("state", "levels", "names", "products")
 
 
-@dataclass(frozen=True, eq=False)
-class _LaidOut(Variables):
-    """Variables that were told their source's layout, because they cannot show all of it."""
-
-    layout: dict[str, Any] = field(default_factory=dict)
-
-
 def layout_of(data: ChoiceData) -> dict[str, Any]:
     """The arguments of `read_long` or `read_wide` that find the same columns in another file."""
-    variables = variables_of(data)
-    if isinstance(variables, _LaidOut):
-        return dict(variables.layout)
-    roles = ("case", "alternative", "available", "weight")
-    layout: dict[str, Any] = {k: v for k, v in variables.roles.items() if k in roles}
-    if "alternative" in layout:
-        return {"case": data.cases.name} | layout
-    if variables.flags:
-        layout["available"] = dict(zip(data.alternatives, variables.flags, strict=True))
-    varying = variables.varying.items()
-    return layout | {
-        "varying": {k: dict(zip(data.alternatives, v, strict=True)) for k, v in varying}
-    }
-
-
-def _with_layout(data: ChoiceData, layout: dict[str, Any]) -> ChoiceData:
-    """The same data, for which `layout_of` gives this."""
-    parts = {part.name: getattr(variables_of(data), part.name) for part in fields(Variables)}
-    return ChoiceData(_LaidOut(**parts, layout=layout), data.chosen)
+    return dict(variables_of(data).layout)
 
 
 def store_values(values: pd.Series | pd.Index) -> Any:
@@ -83,15 +57,22 @@ def store_data(data: ChoiceData, names: list[str]) -> dict[str, Any]:
     alternative of each case."""
     variables = variables_of(data)
     roles = {k: v for k, v in variables.roles.items() if k in ("alternative", "panel", "weight")}
-    names = list(dict.fromkeys([*names, *roles.values()]))
+    own_ids = [] if variables.sampled is None else [variables.sampled]
+    names = list(dict.fromkeys([*names, *roles.values(), *own_ids]))
     layout = layout_of(data)
     if "varying" in layout:
         layout["varying"] = {k: v for k, v in layout["varying"].items() if k in names}
+    table = variables.table
     return {
         "alternatives": data.alternatives,
         "cases": store_index(data.cases),
         "available": data.available,
         "chosen": data.chosen,
+        "counts": data.counts,
+        "outside": data.outside,
+        "sampled": variables.sampled,
+        "decimal": (table.decimal, table.stated),
+        "value_labels": {name: x for name in names if (x := dict(variables.column(name).coded))},
         "roles": roles,
         "layout": layout,
         "columns": {name: store_values(variables.column(name).natural()) for name in names},
@@ -101,13 +82,44 @@ def store_data(data: ChoiceData, names: list[str]) -> dict[str, Any]:
 def restore_data(stored: dict[str, Any]) -> ChoiceData:
     available, alternatives = stored["available"], stored["alternatives"]
     columns = {name: pd.Series(restore_values(x)) for name, x in stored["columns"].items()}
-    table = Table(columns, pd.RangeIndex(available.sum()))
-    rows = np.where(available, np.cumsum(available).reshape(available.shape) - 1, -1)
+    decimal, stated = stored.get("decimal", (".", False))
+    coded = stored.get("value_labels", {})
+    table = Table(columns, pd.RangeIndex(available.sum()), False, decimal, stated, coded)
+    cases = restore_index(stored["cases"])
+    # The earliest files have no layout.
+    layout = stored.get("layout") or _layout_from_roles(stored["roles"], cases)
     variables = Variables(
-        table, rows, available, restore_index(stored["cases"]), alternatives, stored["roles"]
+        table=table,
+        rows=np.where(available, np.cumsum(available).reshape(available.shape) - 1, -1),
+        available=available,
+        cases=cases,
+        alternatives=alternatives,
+        roles=stored["roles"],
+        case_columns=tuple(cases.names) if layout.get("case") else (),
+        outside=stored.get("outside"),
+        sampled=stored.get("sampled"),
+        layout=layout,
     )
-    data = ChoiceData(variables, stored["chosen"])
-    return _with_layout(data, dict(stored["layout"])) if "layout" in stored else data
+    columns |= _source_columns(variables)
+    return ChoiceData(variables, stored["chosen"], stored.get("counts"))
+
+
+def _layout_from_roles(roles: dict[str, str], cases: pd.Index) -> dict[str, Any]:
+    layout = {role: name for role, name in roles.items() if role != "panel"}
+    return layout | ({"case": cases.name} if "alternative" in roles else {"varying": {}})
+
+
+def _source_columns(variables: Variables) -> dict[str, pd.Series]:
+    """The columns of wide data that only fed other variables, from the cells that they fed."""
+    found: dict[str, pd.Series] = {}
+    for name, sources in variables.feeds.items():
+        cells = variables.table.columns[name]
+        for source in set(sources.values()) - {*variables.names, *found}:
+            # Where its alternative is unavailable, any of the variable's values will do.
+            rows = variables.rows[:, variables.fed_by(source, sources)].max(axis=1)
+            rows = np.where(rows < 0, rows.max(), rows).repeat(variables.counts)
+            found[source] = cells.take(rows).reset_index(drop=True)
+    return found
 
 
 def store_encoding(encoding: Encoding) -> list[dict[str, Any]]:
@@ -116,12 +128,11 @@ def store_encoding(encoding: Encoding) -> list[dict[str, Any]]:
 
 
 def restore_encoding(
-    stored: tuple[dict[str, Any], ...], text: str, alternatives: tuple[str, ...], base: int
+    stored: tuple[dict[str, Any], ...], text: str, data: ChoiceData, base: int
 ) -> Encoding:
     """The formula is read afresh, and so can call only the listed functions."""
     formula, codings = Formula(text), []
     for k, (terms, learned) in enumerate(zip(formula.parts, stored, strict=True)):
         factors = {factor.text: factor for term in terms for factor in term}
         codings.append(Coding(tuple(factors.values()), k == 1, *(learned[x] for x in _LEARNED)))
-    names, layout = arrange(codings, alternatives, base, formula.constants)
-    return Encoding(formula, alternatives, base, names, layout, tuple(codings))
+    return Encoding.of(formula, tuple(codings), data, base)

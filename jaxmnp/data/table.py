@@ -9,11 +9,18 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jaxmnp.data.column import Column, Where, some
 from jaxmnp.data.files import read_file
-from jaxmnp.data.frames import ValueLabels, from_polars, read_parquet, read_stata
+from jaxmnp.data.frames import (
+    ValueLabels,
+    from_arrow,
+    from_polars,
+    plain_types,
+    read_parquet,
+    read_stata,
+)
 from jaxmnp.data.labels import fold, match
 from jaxmnp.data.options import FileOptions
 from jaxmnp.data.text_file import read_text_file
@@ -36,6 +43,7 @@ class Table:
 
     `from_file` marks those of a text file or a worksheet, which have no types yet. Numbers in text
     use the mark `decimal`, which is `stated` if the user gave it.
+    `lines` has each row's line there.
     """
 
     columns: dict[str, pd.Series]
@@ -44,6 +52,7 @@ class Table:
     decimal: str = "."
     stated: bool = False
     value_labels: ValueLabels = field(default_factory=dict)
+    lines: Int[np.ndarray, " rows"] | None = None
 
     def find(self, name: object, role: str) -> str:
         """The name of the column that an argument asks for."""
@@ -59,20 +68,39 @@ class Table:
         coded = {text: code for codes in labels for text, code in codes.items()}
         return Column(title, values, where, self.from_file, self.decimal, self.stated, coded)
 
-    def case_ids(self, name: str) -> tuple[np.ndarray, pd.Index]:
+    def case_columns(self, case: object) -> tuple[str, ...]:
+        """The column, or the columns, that `case=` names."""
+        names = list(case) if isinstance(case, list | tuple) and case else [case]
+        return tuple(dict.fromkeys(self.find(name, "case=") for name in names))
+
+    def case_ids(self, names: tuple[str, ...]) -> tuple[np.ndarray, pd.Index]:
         """Each row's case, numbered in order of first appearance, and the ids."""
-        codes, ids = replace(self.column(name, self.name_rows), droppable=False).ids()
-        return codes, ids.rename(name)
+        columns = [replace(self.column(name, self.name_rows), droppable=False) for name in names]
+        codes, levels = zip(*(column.ids() for column in columns), strict=True)
+        if len(names) == 1:
+            return codes[0], levels[0].rename(names[0])
+        joint = pd.DataFrame(dict(enumerate(codes))).groupby(list(range(len(names))), sort=False)
+        numbers = joint.ngroup().to_numpy()
+        first = np.unique(numbers, return_index=True)[1]
+        ids = [level[own[first]] for level, own in zip(levels, codes, strict=True)]
+        return numbers, pd.MultiIndex.from_arrays(ids, names=names)
 
     def take(self, rows: Bool[np.ndarray, " rows"]) -> "Table":
         """The marked rows."""
         kept = {name: cells[rows].reset_index(drop=True) for name, cells in self.columns.items()}
-        return replace(self, columns=kept, index=self.index[rows])
+        lines = None if self.lines is None else self.lines[rows]
+        return replace(self, columns=kept, index=self.index[rows], lines=lines)
+
+    def at_line(self, rows: Int[np.ndarray, " marked"]) -> str:
+        """A phrase to follow the cases at fault, if the first of their rows has a line."""
+        if self.lines is None or not len(rows):
+            return ""
+        return f", {'first ' if len(rows) > 1 else ''}at line {self.lines[rows[0]]}"
 
     def name_rows(self, bad: Bool[np.ndarray, " rows"]) -> str:
         """The first of the marked rows, for when there are no case ids to name."""
         if self.from_file:
-            return some("data row", self.index[bad] + 1)
+            return some("data row", self.index[bad] + 1) + self.at_line(np.flatnonzero(bad))
         return some("row", self.index[bad])
 
     def roles(self, **names: object) -> dict[str, str]:
@@ -92,6 +120,7 @@ def read_table(source: Source, options: FileOptions, wanted: Iterable[object]) -
         table = _from_file(Path(os.fsdecode(source)), options, names)
     else:
         frame = source if isinstance(source, pd.DataFrame) else from_polars(source)
+        frame = from_arrow(source) if frame is None else frame
         if frame is None:
             kind = f"{type(source).__module__}.{type(source).__name__}".removeprefix("builtins.")
             raise DataError(
@@ -114,10 +143,10 @@ def _from_file(path: Path, options: FileOptions, wanted: Collection[str]) -> Tab
         frame, value_labels = read_stata(raw, str(path))
         return replace(_from_frame(frame), value_labels=value_labels)
     read = read_workbook if kind == "Excel" else read_text_file
-    header, cells, decimal = read(raw, str(path), options, wanted)
+    header, cells, decimal, lines = read(raw, str(path), options, wanted)
     _check_unique(header)
     columns = {name: pd.Series(cells[:, k], dtype=object) for k, name in enumerate(header)}
-    return Table(columns, pd.RangeIndex(len(cells)), from_file=True, decimal=decimal)
+    return Table(columns, pd.RangeIndex(len(cells)), from_file=True, decimal=decimal, lines=lines)
 
 
 def find_column(name: object, known: Collection[str], role: str, of_file: bool = False) -> str:
@@ -151,7 +180,7 @@ def _from_frame(frame: pd.DataFrame) -> Table:
 def _copy(values: pd.Series | pd.Index) -> pd.Series:
     if isinstance(values.dtype, pd.SparseDtype):
         return pd.Series(values.to_numpy(), copy=True)
-    return pd.Series(values.array, dtype=values.dtype, copy=True)
+    return plain_types(pd.Series(values.array, dtype=values.dtype, copy=True))
 
 
 def _check_unique(names: list[str]) -> None:

@@ -151,9 +151,11 @@ def _read(text: str, layout: _Layout, lines: list[str], name: str) -> Cells:
     header = next(rows, (0, layout.header))[1]
     width = _width(header, layout.below)
     flat: list[str] = []
+    numbers = []
     for line, row in rows:
         if len(row) == width:
             flat += row
+            numbers.append(line)
         elif not _BLANK.fullmatch("".join(row)):
             raise _uneven(line, len(row), layout, name)
     cells = np.array(flat, dtype=object).reshape(-1, width)
@@ -167,8 +169,9 @@ def _read(text: str, layout: _Layout, lines: list[str], name: str) -> Cells:
             raise _uneven(lines.index(below[0], layout.line + 1) + 1, width, layout, name)
         header = ["", *header]
     if len(cells) and all(map(_RULE.fullmatch, cells[0])):
-        cells = cells[1:]
-    return Cells(column_names(header[:width]), cells, file_mark(cells, layout.delimiter))
+        cells, numbers = cells[1:], numbers[1:]
+    mark = file_mark(cells, layout.delimiter)
+    return Cells(column_names(header[:width]), cells, mark, np.array(numbers, dtype=int))
 
 
 def _width(header: list[str], below: list[list[str]]) -> int:

@@ -5,27 +5,37 @@ unavailable alternative holds gets past this module.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxmnp.data.column import Column, some
-from jaxmnp.data.labels import match
+from jaxmnp.data.labels import label, match, matches
 from jaxmnp.data.table import Table, find_column
 from jaxmnp.errors import DataError, listing
+
+# For each variable, the source column by the label of the alternative.
+Feeds = Mapping[str, Mapping[str, str]]
 
 
 @dataclass(frozen=True, eq=False)
 class Variables:
     """A table, with the row that describes each alternative of each case.
 
-    `roles` names the case, alternative, choice, panel and weight columns. `varying` gives a wide
-    variable's column or constant for each alternative, and `flags` those of any availability.
-    `changed` holds values that replace a variable's own, and `dropped` the ids of the incomplete
-    cases that were left out.
+    Attributes:
+        roles: The alternative, choice, count, availability, panel and weight columns.
+        varying: A wide variable's column or constant for each alternative.
+        changed: Numbers or levels that replace a variable's own.
+        dropped: The ids of the incomplete cases that were left out.
+        case_columns: Those that identify a case.
+        outside: The label of an opt-out, whose attributes are ignored.
+        sampled: The column of the alternatives' own ids, if there are so many that `alternatives`
+            are only places within a case.
+        layout: The readers' arguments that find the same columns in another file.
     """
 
     table: Table
@@ -35,16 +45,52 @@ class Variables:
     alternatives: tuple[str, ...]
     roles: Mapping[str, str]
     varying: Mapping[str, tuple[str | float, ...]] = field(default_factory=dict)
-    changed: Mapping[str, Float[np.ndarray, "N J"]] = field(default_factory=dict)
+    changed: Mapping[str, Shaped[np.ndarray, "N J"]] = field(default_factory=dict)
     dropped: pd.Index | None = None
-    flags: tuple[str | float, ...] = ()
+    case_columns: tuple[str, ...] = ()
+    outside: str | None = None
+    sampled: str | None = None
+    layout: Mapping[str, Any] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
+    def check_open(self) -> None:
         if not self.counts.all():
             raise DataError(
                 f"No alternative is available in {self.name_cases(self.counts == 0)}. Correct "
                 "the columns given as available=, or remove those cases."
             )
+
+    def inside(self, outside: str | None) -> "Variables":
+        """Without the cells of an opt-out. A case may then have none."""
+        if outside not in self.alternatives:
+            return self
+        return replace(self, available=self.available & (np.array(self.alternatives) != outside))
+
+    def take(self, cases: Int[np.ndarray, " n"], ids: pd.Index) -> "Variables":
+        """These cases, which may repeat, under new ids."""
+        changed = {name: values[cases] for name, values in self.changed.items()}
+        rows, available = self.rows[cases], self.available[cases]
+        return replace(self, rows=rows, available=available, cases=ids, changed=changed)
+
+    @property
+    def feeds(self) -> Feeds:
+        """The columns that each variable of wide data is made from. They outlast saving."""
+        return {
+            name: {label: source for label, source in sources.items() if isinstance(source, str)}
+            for name, sources in self.layout.get("varying", {}).items()
+        }
+
+    def fed_by(self, name: str, sources: Mapping[str, str]) -> Bool[np.ndarray, " J"]:
+        """The alternatives whose source is this column."""
+        labels = [label for label, source in sources.items() if source == name]
+        return matches(self.alternatives, labels) >= 0
+
+    @cached_property
+    def own_ids(self) -> Shaped[np.ndarray, "N J"]:
+        """The label of each available alternative of each case, and None for the others."""
+        ids = np.where(self.available, np.array(self.alternatives, dtype=object), None)  # type: ignore
+        if self.sampled is not None:
+            ids[self.available] = np.asarray(self.column(self.sampled).labels())
+        return ids
 
     @cached_property
     def counts(self) -> Int[np.ndarray, " N"]:
@@ -59,15 +105,19 @@ class Variables:
     @property
     def names(self) -> list[str]:
         """Every variable that a formula can use."""
-        return list(dict.fromkeys([*self.table.columns, *self.varying]))
+        return list(dict.fromkeys([*self.table.columns, *self.varying, *self.changed]))
 
     def name_cases(self, bad: Bool[np.ndarray, " N"]) -> str:
         """The first ids of the marked cases."""
-        return some("case", self.cases[bad])
+        firsts = self.rows[bad].min(
+            axis=1, initial=len(self.table.index), where=self.rows[bad] >= 0
+        )
+        return some("case", self.cases[bad]) + self.table.at_line(firsts)
 
     def name_cells(self, bad: Bool[np.ndarray, " cells"]) -> str:
         """The first ids of the cases of the marked cells."""
-        return self.name_cases(np.logical_or.reduceat(bad, self.starts))
+        cases = np.unique(np.nonzero(self.available)[0][bad])
+        return some("case", self.cases[cases]) + self.table.at_line(self.rows[self.available][bad])
 
     def find(self, name: object, role: str) -> str:
         """The name of the variable that an argument asks for."""
@@ -78,18 +128,46 @@ class Variables:
         return find_column(name, self.names, role)
 
     def grid(self, name: object) -> Float[np.ndarray, "N J"]:
-        """A variable as numbers, with NaN for unavailable alternatives."""
+        """A variable as numbers, with NaN for unavailable alternatives and an opt-out's blanks."""
         values = np.full(self.available.shape, np.nan)
-        values[self.available] = self.column(name, "values()").numbers()
+        try:
+            values[self.available] = self.column(name, "values()").numbers()
+        except DataError:
+            inside = self.inside(self.outside)
+            values[inside.available] = inside.column(name, "values()").numbers()
         return values
+
+    def is_of_case(self, name: str) -> bool:
+        """Whether a variable is the same for all the alternatives of every case."""
+        if self.counts.max() < 2:
+            return False
+        cells = self._comparable(name)
+        return bool((cells == cells[self.starts.repeat(self.counts)]).all())
+
+    def by_case(self, name: str) -> Shaped[np.ndarray, " N"]:
+        """The first value of each case, or None if it has no cell."""
+        found = np.full(len(self.cases), None)
+        found[self.counts > 0] = self._comparable(name)[self.starts[self.counts > 0]]
+        return found
+
+    def _comparable(self, name: str) -> Shaped[np.ndarray, " cells"]:
+        column = self.column(name)
+        try:
+            return column.numbers()
+        except DataError:
+            return np.asarray(column.labels())
 
     def column(self, name: object, role: str = "the formula") -> Column:
         """The cells of a variable."""
         name = self.find(name, role)
         title = f"Column {name!r}"
         if name in self.changed:
-            return Column(title, pd.Series(self.changed[name][self.available]), self.name_cells)
-        if name == self.roles.get("alternative"):
+            values = pd.Series(self.changed[name][self.available])
+            levels = self._stated_levels(name)
+            # Value labels give way to their numbers in a change by arithmetic.
+            if levels is not None and (values.dtype.kind == "O" or not self._is_coded(name)):
+                values = _as_categorical(values, levels)
+        elif name == self.roles.get("alternative"):
             codes = np.nonzero(self.available)[1]
             values = pd.Series(pd.Categorical.from_codes(codes, list(self.alternatives)))
         elif name in self.varying:
@@ -100,6 +178,17 @@ class Variables:
             values = self.table.columns[name]
             values = _series(values.array.take(self.rows[self.available]), values.dtype)
         return self.table.cells(title, values, self.name_cells, self.varying.get(name, [name]))
+
+    def _is_coded(self, name: str) -> bool:
+        return any(source in self.table.value_labels for source in self.varying.get(name, [name]))
+
+    def _stated_levels(self, name: str) -> list[object] | None:
+        """Those of a variable that was read as categorical, which a change leaves so."""
+        sources = self.varying.get(name, [name])
+        dtypes = [self.table.columns[str(x)].dtype for x in sources if x in self.table.columns]
+        if not dtypes or not all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes):
+            return None
+        return [level for dtype in dtypes for level in dtype.categories]
 
     def per_case(
         self, column: Column, values: Shaped[np.ndarray, " cells"], remedy: str
@@ -137,7 +226,7 @@ class Variables:
     def _stack(self, sources: tuple[str | float, ...]) -> pd.Series:
         """Interleave the available cells of a wide variable's columns."""
         parts = [
-            self.table.columns[source][mask]
+            self.table.columns[source].take(self.rows[mask, 0])
             if isinstance(source, str)
             else pd.Series(np.full(mask.sum(), source))
             for source, mask in zip(sources, self.available.T, strict=True)
@@ -152,6 +241,13 @@ class Variables:
         stacked = pd.concat(parts, ignore_index=True)
         places = np.cumsum(self.available.T).reshape(self.available.T.shape).T - 1
         return _series(stacked.array.take(places[self.available]), stacked.dtype)
+
+
+def _as_categorical(values: pd.Series, levels: list[object]) -> pd.Series:
+    """Labels, with the stated levels first and in their order."""
+    values = values.map(label, na_action="ignore")
+    order = dict.fromkeys([*map(label, levels), *values.dropna().unique()])
+    return pd.Series(pd.Categorical(values, list(order)))
 
 
 def _series(values: object, dtype: object) -> pd.Series:

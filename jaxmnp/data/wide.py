@@ -1,7 +1,7 @@
 """Wide data: one row for each case."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from jaxmnp.data.alternatives import outside_label
 from jaxmnp.data.choice_data import ChoiceData
 from jaxmnp.data.choices import positions
 from jaxmnp.data.column import Where, some
+from jaxmnp.data.counts import check_one_outcome, read_counts
 from jaxmnp.data.incomplete import Gaps, checked_columns, find_gaps, incomplete_cases, open_rows
 from jaxmnp.data.labels import alternative_labels, label, match
 from jaxmnp.data.limits import check_grid
+from jaxmnp.data.opt_out import opt_out_hint
 from jaxmnp.data.options import FileOptions
 from jaxmnp.data.table import Source, Table, read_table
 from jaxmnp.data.variables import Variables
@@ -29,7 +32,9 @@ def read_wide(
     choice: str | None = None,
     alternatives: Iterable[object],
     varying: Mapping[str, Columns] | None = None,
-    case: str | None = None,
+    count: Columns | None = None,
+    outside: object = None,
+    case: str | Sequence[str] | None = None,
     panel: str | None = None,
     weight: str | None = None,
     available: Columns | None = None,
@@ -48,8 +53,11 @@ def read_wide(
         alternatives: The labels, in order. They are compared as text.
         varying: For each variable that differs by alternative, a pattern such as "cost.{}", where
             {} stands for the label, or a mapping from each label to a column or a number.
-        case: The column of case ids. By default the frame's index if it is unique, otherwise row
-            numbers from 0.
+        count: In place of `choice`, a pattern or a mapping of how many chose each alternative.
+        outside: The label of an opt-out. It needs no columns in `varying`, and always has a
+            constant.
+        case: The column of case ids, or several that identify a case together. By default the
+            frame's index if it is unique, otherwise row numbers from 0.
         panel: The column that identifies the person who made the choice.
         weight: The column of case weights.
         available: A pattern or a mapping, as in `varying`, of columns that say whether an
@@ -66,15 +74,20 @@ def read_wide(
         DataError: With the column, the first cases at fault and the remedy.
     """
     labels = alternative_labels(alternatives)
-    specifications = [*(varying.values() if isinstance(varying, Mapping) else ()), available]
-    wanted = [case, choice, panel, weight, *_named(specifications, labels)]
+    opt_out = outside_label(outside, labels)
+    inside = tuple(name for name in labels if name != opt_out)
+    patterns = varying.values() if isinstance(varying, Mapping) else ()
+    wanted = [*(case if isinstance(case, list | tuple) else [case]), choice, panel, weight]
+    wanted += [*_named([*patterns, available], inside), *_named([count], labels)]
     table = read_table(source, FileOptions(sep, decimal, encoding, header, sheet), wanted)
     check_grid(len(table.index), len(labels))
-    roles = table.roles(case=case, choice=choice, panel=panel, weight=weight)
-    cases = _cases(table, roles.get("case"))
+    ids = () if case is None else table.case_columns(case)
+    check_one_outcome(choice, count)
+    roles = table.roles(choice=choice, panel=panel, weight=weight)
+    ids, cases = _cases(table, ids, roles.get("panel"))
 
     def name_cases(bad: np.ndarray) -> str:
-        return some("case", cases[bad])
+        return some("case", cases[bad]) + table.at_line(np.flatnonzero(bad))
 
     if not isinstance(varying, Mapping | None):
         raise DataError(
@@ -82,25 +95,73 @@ def read_wide(
             f"{{'cost': 'cost.{{}}'}}, not a {type(varying).__name__}."
         )
     sources = {
-        str(name): _sources(table, columns, labels, f"varying[{name!r}]")
+        str(name): _attribute(table, columns, labels, f"varying[{name!r}]", opt_out)
         for name, columns in (varying or {}).items()
     }
-    for role, name in roles.items():
+    for role, name in [*roles.items(), *(("case", name) for name in ids)]:
         if name in sources:
             raise DataError(f"{name!r} is both the {role} column and in varying=. Rename one.")
-    flags = _sources(table, {} if available is None else available, labels, "available=", 1)
+    flags = _flags(table, {} if available is None else available, labels, opt_out)
+    layout: dict[str, Any] = {"case": ids[0] if len(ids) == 1 else ids} if ids else {}
+    layout |= {"weight": roles["weight"]} if "weight" in roles else {}
+    layout |= {"available": dict(zip(labels, flags, strict=True))} if available else {}
+    layout["varying"] = {name: dict(zip(labels, x, strict=True)) for name, x in sources.items()}
+    needed = [*ids, *roles.values(), *(name for name in flags if isinstance(name, str))]
+    if count is not None:
+        roles["count"] = "count"
+        while roles["count"] in (*sources, *table.columns):
+            roles["count"] += "_"
+        sources[roles["count"]] = _sources(table, count, labels, "count=")
+        needed += [name for name in sources[roles["count"]] if isinstance(name, str)]
     dropped = None
-    needed = [*roles.values(), *(name for name in flags if isinstance(name, str))]
     if (checked := checked_columns(table, drop_incomplete, needed, sources)) is not None:
+        checked = [name for name in checked if name not in ids]
         gaps = _gaps(table, checked, roles, labels, flags, sources.values())
         table, cases, dropped = _complete(table, cases, gaps)
     is_open = _availability(table, flags, labels, name_cases)
-    rows = np.broadcast_to(np.arange(len(cases))[:, None], is_open.shape)
-    known = flags if available else ()
-    variables = Variables(table, rows, is_open, cases, labels, roles, sources, {}, dropped, known)
+    variables = Variables(
+        table=table,
+        rows=np.broadcast_to(np.arange(len(cases))[:, None], is_open.shape),
+        available=is_open,
+        cases=cases,
+        alternatives=labels,
+        roles=roles,
+        varying=sources,
+        dropped=dropped,
+        case_columns=ids,
+        outside=opt_out,
+        layout=layout,
+    )
+    variables.check_open()
+    if count is not None:
+        return ChoiceData(variables, None, read_counts(variables, roles["count"]))
     if "choice" not in roles:
         return ChoiceData(variables, None)
     return ChoiceData(variables, positions(table.column(roles["choice"], name_cases), labels))
+
+
+def _attribute(
+    table: Table, columns: Columns, labels: tuple[str, ...], role: str, outside: str | None
+) -> tuple[str | float, ...]:
+    """The sources of a variable. An opt-out's is 0."""
+    if outside is None:
+        return _sources(table, columns, labels, role)
+    if isinstance(columns, Mapping):
+        columns = {key: x for key, x in columns.items() if match(key, [outside]) is None}
+    found = list(_sources(table, columns, tuple(x for x in labels if x != outside), role))
+    found.insert(labels.index(outside), 0.0)
+    return tuple(found)
+
+
+def _flags(
+    table: Table, columns: Columns, labels: tuple[str, ...], outside: str | None
+) -> tuple[str | float, ...]:
+    """The sources of availability. An opt-out that has no column is always available."""
+    if isinstance(columns, str) and "{}" in columns and outside is not None:
+        names = {name: columns.replace("{}", name) for name in labels}
+        if match(names[outside], table.columns) is None:
+            columns = {name: column for name, column in names.items() if name != outside}
+    return _sources(table, columns, labels, "available=", 1)
 
 
 def _named(specifications: Iterable[object], labels: tuple[str, ...]) -> Iterator[str]:
@@ -122,7 +183,7 @@ def _gaps(
 ) -> Gaps:
     """The missing cells, but for those that describe only unavailable alternatives."""
     exempt = {roles.get("panel"): None, roles.get("choice"): labels}
-    gaps = find_gaps(table, [name for name in checked if name != roles.get("case")], exempt)
+    gaps = find_gaps(table, checked, exempt)
     is_open = [open_rows(table, flag) if isinstance(flag, str) else flag != 0 for flag in flags]
     used: dict[str | float, Any] = {}
     for sources in varying:
@@ -138,17 +199,26 @@ def _complete(table: Table, cases: pd.Index, gaps: Gaps) -> tuple[Table, pd.Inde
     return table.take(~incomplete), cases[~incomplete], cases[incomplete]
 
 
-def _cases(table: Table, name: str | None) -> pd.Index:
-    if name is None:
-        return table.index if table.index.is_unique else pd.RangeIndex(len(table.index))
-    codes, ids = table.case_ids(name)
-    if len(ids) < len(codes):
-        raise DataError(
-            f"Column {name!r} has more than one row for {some('case', ids[np.bincount(codes) > 1])}"
-            ", but wide data have one row for each case. Remove the duplicate rows, or give the "
-            "column as panel= if it identifies people."
-        )
-    return ids
+def _cases(
+    table: Table, names: tuple[str, ...], panel: str | None
+) -> tuple[tuple[str, ...], pd.Index]:
+    """The columns that identify a case, and the ids."""
+    if not names:
+        return names, table.index if table.index.is_unique else pd.RangeIndex(len(table.index))
+    codes, ids = table.case_ids(names)
+    if len(ids) == len(codes):
+        return names, ids
+    # Tasks that are numbered within people.
+    if panel is not None and panel not in names and 2 * len(ids) <= len(codes):
+        return _cases(table, (panel, *names), None)
+    repeated = np.bincount(codes) > 1
+    where = some("case", ids[repeated]) + table.at_line(np.flatnonzero(repeated[codes])[1:])
+    raise DataError(
+        f"Column {listing(map(repr, names))} has more than one row for {where}, but wide data "
+        "have one row for each case. Remove the duplicate rows, or give the column as panel= if it "
+        "identifies people. If tasks are numbered within people, give both, as in "
+        "case=['person', 'task']."
+    )
 
 
 def _sources(
@@ -156,6 +226,12 @@ def _sources(
 ) -> tuple[str | float, ...]:
     """The column or the constant of each alternative."""
     if isinstance(columns, str) and "{}" in columns:
+        absent = [x for x in labels if match(columns.replace("{}", x), table.columns) is None]
+        if len(absent) == 1 and role.startswith("varying"):
+            try:
+                table.find(columns.replace("{}", absent[0]), role)
+            except DataError as error:
+                raise DataError(f"{error} {opt_out_hint(absent[0])}") from None
         names = tuple(table.find(columns.replace("{}", name), role) for name in labels)
         if len(set(names)) < len(names):
             raise DataError(
@@ -187,9 +263,11 @@ def _sources(
             )
     if default is not None:
         given = dict.fromkeys(labels, default) | given
-    absent = [repr(name) for name in labels if name not in given]
-    if absent:
-        raise DataError(f"{role} leaves out {listing(absent)}. Give each a column, or a number.")
+    if left := [name for name in labels if name not in given]:
+        hint = f" {opt_out_hint(left[0])}" if len(left) == 1 and role != "count=" else ""
+        raise DataError(
+            f"{role} leaves out {listing(map(repr, left))}. Give each a column, or a number.{hint}"
+        )
     return tuple(s if isinstance(s, str) else float(s) for s in map(given.__getitem__, labels))
 
 

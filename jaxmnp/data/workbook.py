@@ -1,12 +1,16 @@
 """Excel workbooks: the sheet, its header and its cells, which keep their types."""
 
+import contextlib
 import io
-import itertools
+import pickle
+import subprocess
+import sys
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmnp.data import limits, sheet_reader
 from jaxmnp.data.files import reading
 from jaxmnp.data.header import SEARCHED, Cells, Score, check_titles, column_names, score
 from jaxmnp.data.labels import label, match
@@ -14,12 +18,15 @@ from jaxmnp.data.numerals import file_mark
 from jaxmnp.data.options import FileOptions
 from jaxmnp.errors import DataError, listing, suggestion
 
+# The rows that hold anything, each with its line from 0.
+Rows = list[tuple[int, list[Any]]]
+
 
 class _Sheet(NamedTuple):
-    """The rows that hold anything, each with its line from 0, and which of them is the header."""
+    """The rows, and which of them is the header."""
 
     name: str
-    rows: list[tuple[int, list[Any]]]
+    rows: Rows
     header: int
     score: Score
 
@@ -27,14 +34,15 @@ class _Sheet(NamedTuple):
 def read_workbook(raw: bytes, name: str, options: FileOptions, wanted: Collection[str]) -> Cells:
     """The cells of the stated sheet, or else of the only one that has the wanted columns."""
     with reading(name, "Excel"):
-        from python_calamine import CalamineWorkbook
-
-        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        found = [
-            _sheet(title, book.get_sheet_by_name(title), options.header, wanted)
-            for title in _titles(book.sheet_names, options.sheet, name)
-        ]
+        read = _read_sheets(raw, options.sheet, name)
+    found = [_sheet(title, rows, options.header, wanted) for title, rows in read.items() if rows]
     sheets = [sheet for sheet in found if sheet is not None]
+    too_large = [repr(title) for title, rows in read.items() if rows is None]
+    if too_large and not any(sheet.score.names == len(wanted) for sheet in sheets):
+        raise DataError(
+            f"The sheet {listing(too_large)} of {name} spans more cells than memory holds. Delete "
+            "any stray cell far from the table (Ctrl+End finds it), or save the table as CSV."
+        )
     if not sheets:
         raise DataError(
             f"The {'workbook' if options.sheet is None else 'sheet of'} {name} is empty. It needs "
@@ -54,7 +62,36 @@ def read_workbook(raw: bytes, name: str, options: FileOptions, wanted: Collectio
         check_titles(above, _text(rows[place + 1]), sheets[0].rows[place][0], name)
     cells = np.array(rows[place + 1 :], dtype=object).reshape(-1, len(rows[place]))
     # Numbers stored as text follow their author's locale, as between semicolons.
-    return Cells(column_names(_text(rows[place])), cells, file_mark(cells, ";"))
+    mark = file_mark(cells, ";")
+    lines = np.array([line + 1 for line, _ in sheets[0].rows[place + 1 :]], dtype=int)
+    return Cells(column_names(_text(rows[place])), cells, mark, lines)
+
+
+def _read_sheets(raw: bytes, sheet: str | int | None, name: str) -> dict[str, Rows | None]:
+    """By title, with None for a sheet that is too large."""
+    import python_calamine  # noqa: F401  # so that its absence is reported as that
+
+    titles, *read = _ask_reader(raw, None if sheet is None else [])
+    wanted = _titles(titles, sheet, name)
+    while len(read) < len(wanted):
+        waiting = [titles.index(title) for title in wanted[len(read) :]]
+        read += _ask_reader(raw, waiting)[1:] or [None]
+    return dict(zip(wanted, read, strict=True))
+
+
+def _ask_reader(raw: bytes, positions: list[int] | None) -> list[Any]:
+    """The titles, and the rows of the sheets up to any that stopped the reader."""
+    request = pickle.dumps((sys.path, raw, positions, limits.memory() // 2))
+    command = [sys.executable, "-P", sheet_reader.__file__]
+    output = io.BytesIO(subprocess.run(command, input=request, capture_output=True).stdout)
+    answers = []
+    with contextlib.suppress(EOFError, pickle.UnpicklingError):
+        while not isinstance(answer := pickle.load(output), Exception):
+            answers.append(answer)
+        raise answer
+    if not answers:
+        raise ValueError("the reader stopped, perhaps for lack of memory")
+    return answers
 
 
 def _titles(titles: list[str], sheet: str | int | None, name: str) -> list[str]:
@@ -69,12 +106,11 @@ def _titles(titles: list[str], sheet: str | int | None, name: str) -> list[str]:
     return [titles[position]]
 
 
-def _sheet(title: str, sheet: Any, header: int | None, wanted: Collection[str]) -> _Sheet | None:
+def _sheet(title: str, lines: Rows, header: int | None, wanted: Collection[str]) -> _Sheet | None:
     rows = []
-    lines = enumerate(sheet.to_python(skip_empty_area=False))
-    for line, row in itertools.islice(lines, header, None):
+    for line, row in lines:
         trimmed = [cell.strip() if isinstance(cell, str) else cell for cell in row]
-        if trimmed.count("") < len(trimmed):
+        if line >= (header or 0) and trimmed.count("") < len(trimmed):
             rows.append((line, trimmed))
     if not rows:
         return None

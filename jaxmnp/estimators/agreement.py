@@ -15,12 +15,15 @@ from jaxmnp.numerics.hosts import Hosts
 
 
 def encode(
-    model: Model, data: ChoiceData, hosts: Hosts
+    model: Model, source: ChoiceData, data: ChoiceData, hosts: Hosts
 ) -> tuple[Specification, Encoding, Design, Int[np.ndarray, " N"] | None]:
-    """The model on this host's data, and the person of each case if that is the unit."""
+    """The model on this host's data, and the person of each case if that is the unit.
+
+    The formula learns from the `source`, which has counts where the data have single choices.
+    """
 
     def local() -> tuple:
-        specification, encoding = Specification.learn(model, data)
+        specification, encoding = Specification.learn(model, source)
         return specification, encoding, encoding.encode(data), specification.panel(data)
 
     specification, encoding, design, panel = hosts.attempt(local)

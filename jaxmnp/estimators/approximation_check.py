@@ -86,6 +86,7 @@ class Check:
         sample = replace(
             problem,
             design=design,
+            repeats=problem.repeats[cases],
             panel=panel,
             order=np.arange(len(cases)),
             rank=rank,

@@ -1,4 +1,4 @@
-"""Checkpoints: a journal of a fit's dear steps, from which a second run takes their results.
+"""Checkpoints: a journal of a fit's costly steps, from which a second run takes their results.
 
 A fit is a deterministic function of its inputs and its seed. So a run that finds a journal goes
 through the same steps without computing them, and carries on where the journal ends.
@@ -74,8 +74,9 @@ class Journal:
             aside = path.replace(path.with_name(f"{path.name}.{digest(path.read_bytes())[:8]}.old"))
             warn_of(
                 [
-                    f"The checkpoint comes from another version of jaxmnp, or another kind of "
-                    f"processor, so the fit starts afresh. The file is kept as {str(aside)!r}."
+                    "The checkpoint comes from another version of jaxmnp, another optimizer or "
+                    "another kind of processor, so the fit starts afresh. The file is kept as "
+                    f"{str(aside)!r}."
                 ],
                 stacklevel=4,
             )

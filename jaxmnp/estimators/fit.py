@@ -9,6 +9,7 @@ import numpy as np
 from jaxmnp import options
 from jaxmnp.data import ChoiceData, differs_within
 from jaxmnp.data.choice_data import variables_of
+from jaxmnp.data.counts import as_choices
 from jaxmnp.errors import DataError, ModelError, listing, warn_of
 from jaxmnp.estimators.agreement import check_apart
 from jaxmnp.estimators.checkpoint import Journal, digest
@@ -18,12 +19,18 @@ from jaxmnp.estimators.method import Job, Method
 from jaxmnp.estimators.problem import Problem, numbered, prepare
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.sml import SML
+from jaxmnp.models.fitted import forgetting
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.specification import Params
 from jaxmnp.numerics.devices import PRECISIONS, computing
 from jaxmnp.numerics.hosts import Hosts
-from jaxmnp.results.inference import KINDS
+from jaxmnp.results.inference import KINDS, ROBUST
 from jaxmnp.results.result import Result
+
+_FRACTIONAL_WEIGHTS = (
+    "Some weights are not whole numbers, so they cannot count cases, but these standard errors "
+    "read them so and depend on their scale. For sampling weights, use standard_errors='sandwich'."
+)
 
 
 def fit(
@@ -52,7 +59,8 @@ def fit(
         start: Starting values by name, for some or all parameters; or an earlier fit.
         fixed: Values by name for parameters to hold.
         standard_errors: "hessian" (SML's default), "bhhh", "sandwich" or "cluster". The first two
-            read weights as frequencies, and the last two as sampling weights.
+            read weights as frequencies, and the last two as sampling weights. With weights that
+            are not whole numbers, the default is "sandwich".
         cluster: The column to cluster on, which implies "cluster". By default the data's panel.
         check_identification: False fits a model with random terms even if it is not identified,
             to study what then happens. The refusal becomes a warning.
@@ -63,14 +71,20 @@ def fit(
     method = SML() if method is None else method
     options.instance("method", method, Method, "SML(), SML(GHK(draws=256)), MCEM() or Gibbs()")
     options.whole_number("seed", seed, 0)
-    kind = _kind(method, standard_errors, cluster)
+    kind = asked = _kind(method, standard_errors, cluster)
     start = start.params if isinstance(start, Result) else start
     precision = options.one_of("precision", precision, PRECISIONS)
-    problem = prepare(model, data, start, fixed, Hosts.joined())
+    problem = prepare(forgetting(model), data, start, fixed, Hosts.joined(), not method._weighs)
     method._check(problem)
+    cautions = problem.encoding.formula.cautions
+    if kind not in ROBUST and _has_fractional_weights(problem):
+        if standard_errors is None:
+            kind = "sandwich"
+        else:
+            cautions += (_FRACTIONAL_WEIGHTS,)
     groups = _groups(problem, kind, cluster)
     if checkpoint is not None:
-        settings = (method, seed, kind, groups, check_identification, precision)
+        settings = (method, seed, asked, groups, check_identification, precision)
         problem = replace(problem, journal=_journal(checkpoint, problem, settings))
     with computing(precision), closing(Progress(progress)) as shown:
 
@@ -86,6 +100,9 @@ def fit(
         result = problem.journal.run(whole)
     if precision == "float32":
         result.warnings += rounding(problem, result.params.to_numpy())
+    result.warnings += cautions
+    if groups is not None:
+        result._clusters = _by_given_case(problem, groups)
     warn_of(result.warnings)
     return result
 
@@ -101,6 +118,18 @@ def _kind(method: Method, given: str | None, cluster: str | None) -> str:
             "use another method."
         )
     return kind
+
+
+def _has_fractional_weights(problem: Problem) -> bool:
+    weights = problem.design.weight / problem.repeats
+    return bool(problem.hosts.total(not np.allclose(weights, np.round(weights), 1e-9, 0)))
+
+
+def _by_given_case(problem: Problem, groups: np.ndarray) -> np.ndarray:
+    """The cluster of each case of the user's data, which may have counts."""
+    clusters = np.zeros(len(problem.given), int)
+    clusters[as_choices(problem.given).source] = groups
+    return clusters
 
 
 def _journal(path: str | os.PathLike, problem: Problem, settings: tuple) -> Journal:

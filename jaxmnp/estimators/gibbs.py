@@ -51,6 +51,7 @@ class Gibbs(Method):
     accelerate: bool = True
 
     _errors = ("posterior",)
+    _weighs = False
     _searches = False
 
     def __post_init__(self) -> None:

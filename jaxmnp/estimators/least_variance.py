@@ -48,7 +48,7 @@ def fit_identified(
         random = [replace(t, zero=zero) if t is open_terms[0] else t for t in model.random]
         given = None if start is None else {k: v for k, v in start.items() if k != f"sd.{zero}"}
         normalized = prepare(
-            replace(model, random=random), problem.data, given, fixed, problem.hosts
+            replace(model, random=random), problem.given, given, fixed, problem.hosts
         )
         normalized.check_identified()
         return estimate(replace(normalized, journal=problem.journal))

@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmnp import options
 from jaxmnp.data import ChoiceData
-from jaxmnp.errors import ModelError
+from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.estimators.problem import Problem, prepare
+from jaxmnp.models.fitted import as_fitted
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.space import Space
 from jaxmnp.models.specification import Params, Specification
@@ -145,7 +146,8 @@ def likelihood(
 
     It computes in JAX's current precision, so make and use it under `jax.enable_x64(True)` for
     float64. Its draws are fixed, and adapted to the start. In a panel, call `adapt` as you move.
-    Unlike `fit`, it does not check that random terms are identified.
+    Unlike `fit`, it does not check that random terms are identified. With `fit.model`, it codes the
+    data as that fit did.
 
     Args:
         simulator: By default `GHK` or `LogitKernel`, with 256 draws.
@@ -153,7 +155,8 @@ def likelihood(
         fixed: Values by name for parameters to hold; they are left out of the vector.
     """
     rng = options.generator(seed, "likelihood")
-    problem = prepare(model, data, start, fixed)
+    problem = as_fitted(model, start, lambda known: prepare(known, data, start, fixed))
+    warn_of(problem.encoding.formula.cautions)
     engine, units = problem.arranged(simulator)
     kind, draws = engine.simulator.points, engine.simulator.draws or _DRAWS
     blocks = engine.blocks(problem.design, units)

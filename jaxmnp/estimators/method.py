@@ -7,10 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Int
 
-from jaxmnp.estimators.maximize.diagnostics import few_clusters
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.progress import Progress
-from jaxmnp.results.inference import KINDS
+from jaxmnp.results.inference import KINDS, few_groups
 from jaxmnp.results.result import Details, Result, Totals
 
 
@@ -30,12 +29,13 @@ class Job:
     progress: Progress
 
     def cluster_warnings(self) -> tuple[str, ...]:
-        clusters = self.problem.clusters(self.groups)
-        return few_clusters(clusters, len(self.problem.start)) if clusters else ()
+        problem = self.problem
+        people = None if problem.panel is None else problem.units
+        return few_groups(problem.clusters(self.groups), people, len(problem.start), self.errors)
 
     def details(self, **own: Any) -> Details:
         """A method's own account of the fit, with what every method says."""
-        hosts, data = self.problem.hosts, self.problem.data
+        hosts, data = self.problem.hosts, self.problem.given
         totals = tuple(map(float, hosts.total(*Totals.of(data)))) if hosts.count > 1 else None
         clusters = self.problem.clusters(self.groups)
         return Details(errors=self.errors, clusters=clusters, totals=totals, **own)
@@ -48,6 +48,8 @@ class Method(abc.ABC):
     _errors: ClassVar[tuple[str, ...]] = KINDS
     # Whether it finds a variance at zero, as the search for Heteroscedastic's `zero` needs.
     _searches: ClassVar[bool] = True
+    # Whether a weight can stand for choosers who were counted together.
+    _weighs: ClassVar[bool] = True
 
     def _check(self, problem: Problem) -> None:  # noqa: B027
         """Refuse what it cannot fit, before any work is done."""

@@ -8,6 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmnp.data import ChoiceData, Design, Encoding, canonical_ranks, check_estimable, fingerprint
+from jaxmnp.data.choice_data import variables_of
+from jaxmnp.data.counts import as_choices
+from jaxmnp.data.encoding import undeclared_opt_out
+from jaxmnp.data.estimable import Collinear
+from jaxmnp.data.opt_out import opt_out_hint
 from jaxmnp.estimators import agreement
 from jaxmnp.estimators.checkpoint import Journal
 from jaxmnp.estimators.pilot import logit_pilot, unexplained
@@ -15,6 +20,7 @@ from jaxmnp.models.identification import NotIdentified, check_identified, column
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.space import Space
 from jaxmnp.models.specification import Params, Specification
+from jaxmnp.numerics.devices import make_room_for_code
 from jaxmnp.numerics.hosts import ALONE, Hosts
 from jaxmnp.results.result import Result
 from jaxmnp.simulators import engine, probabilities
@@ -33,6 +39,8 @@ class Problem:
     """What every method needs. Making one compiles nothing.
 
     Attributes:
+        data: With one choice for each case. They are the `given` data, unless those have counts.
+        repeats: How many choosers each case stands for, if they have.
         fixed: The value of each fixed parameter, and NaN for the others.
         start: The θ to start from.
         automatic_start: The same, without the user's values.
@@ -48,6 +56,8 @@ class Problem:
 
     model: Model
     data: ChoiceData
+    given: ChoiceData
+    repeats: Int[np.ndarray, " N"]
     specification: Specification
     encoding: Encoding
     design: Design
@@ -104,7 +114,8 @@ class Problem:
         panel = None if self.panel is None else np.unique(self.panel[cases], return_inverse=True)[1]
         design = Design(*(part[cases] for part in self.design))
         order, rank = np.arange(len(cases)), self.rank[cases]
-        return replace(self, design=design, panel=panel, order=order, rank=rank)
+        repeats = self.repeats[cases]
+        return replace(self, design=design, panel=panel, order=order, rank=rank, repeats=repeats)
 
     def clusters(self, groups: Int[np.ndarray, " N"] | None) -> int | None:
         """How many there are on all hosts."""
@@ -113,8 +124,8 @@ class Problem:
     @property
     def subject(self) -> dict[str, Any]:
         """The arguments of `Result` that say what was fitted."""
-        names = ("model", "specification", "encoding", "data")
-        return {name: getattr(self, name) for name in names} | {"fixed": ~np.isnan(self.fixed)}
+        subject = {name: getattr(self, name) for name in ("model", "specification", "encoding")}
+        return subject | {"data": self.given, "fixed": ~np.isnan(self.fixed)}
 
     def check_identified(self) -> None:
         """What one host's rows identify, all hosts' rows do."""
@@ -156,12 +167,20 @@ def prepare(
     start: Params | None = None,
     fixed: Params | None = None,
     hosts: Hosts = ALONE,
+    singly: bool = False,
 ) -> Problem:
-    """Check a model against its data, and find where to start."""
-    specification, encoding, design, panel = agreement.encode(model, data, hosts)
+    """Check a model against its data, and find where to start. `singly` is as for `as_choices`."""
+    make_room_for_code()
+    source, (data, _, repeats) = data, hosts.attempt(lambda: as_choices(data, singly))
+    specification, encoding, design, panel = agreement.encode(model, source, data, hosts)
     held, given = specification.read(fixed, "fixed"), specification.read(start, "start")
     located, signs = specification.split(held)[0], specification.log_signs
-    root = check_estimable(encoding, design, np.isnan(located), hosts)
+    try:
+        root = check_estimable(encoding, design, np.isnan(located), hosts)
+    except Collinear as error:
+        if (outside := undeclared_opt_out(encoding.formula, variables_of(data))) is None:
+            raise
+        raise Collinear(f"{error} {opt_out_hint(outside)}") from None
     typical = np.where(signs == 0, located, signs * np.exp(np.abs(signs) * located))
     scale = 1.0 if specification.is_logit else _LOGISTIC_SCALE
     pilot = logit_pilot(design, encoding.layout, typical, root, scale, hosts)
@@ -196,6 +215,8 @@ def prepare(
     return Problem(
         model=model,
         data=data,
+        given=source,
+        repeats=repeats,
         specification=specification,
         encoding=encoding,
         design=design,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmnp.data.labels import label
+from jaxmnp.data.labels import label, match
 from jaxmnp.models.scaled import Scaled, check_form, scaled_parameters
 from jaxmnp.models.terms import Bound, Case, Context, Groups, RandomTerm, read_groups
 
@@ -43,6 +43,12 @@ class ErrorComponents(RandomTerm):
 
     def _bind(self, context: Context) -> Bound:
         return _bind(read_groups(self.groups, "ErrorComponents"), context, "ErrorComponents")
+
+    def _only(self, alternative: str | None) -> bool:
+        """Whether its groups hold no other."""
+        groups = read_groups(self.groups, "ErrorComponents")
+        named = [name for _, members in groups for name in members]
+        return alternative is not None and all(match(x, [alternative]) == 0 for x in named)
 
     def _describe(self) -> str:
         groups = read_groups(self.groups, "ErrorComponents")

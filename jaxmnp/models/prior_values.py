@@ -13,6 +13,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmnp.data.labels import label
+from jaxmnp.data.names import meanings
 from jaxmnp.errors import ModelError, listing, suggestion
 from jaxmnp.models.square import Square
 
@@ -109,11 +110,14 @@ def locate(
                 f"{listing(wanted, 12) or 'there is nothing to apply it to'}. Change its size."
             )
         return np.arange(len(wanted)), array if array.ndim else np.full(len(wanted), array)
-    for name in names:
-        if name not in wanted:
+    meant = [meanings(name, wanted) for name in names]
+    for name, found in zip(names, meant, strict=True):
+        if not found or (len(found) > 1 and array.ndim > 1):
             remedy = suggestion(name, wanted) if wanted else "There are none: leave it out."
             raise ModelError(f"{option}= names {name!r}, which is not {kind}. {remedy}")
-    return np.array([wanted.index(name) for name in names], int), array
+    if array.ndim == 1:
+        array = array.repeat([len(found) for found in meant])
+    return np.array([wanted.index(name) for found in meant for name in found], int), array
 
 
 def vector_for(

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmnp import options
-from jaxmnp.errors import ModelError, suggestion
+from jaxmnp.data.names import resolved
+from jaxmnp.errors import ModelError
 from jaxmnp.models.distributions import DISTRIBUTIONS, ONE_SIGNED
 from jaxmnp.models.scaled import Scaled, check_form, scaled_parameters
 from jaxmnp.models.terms import Bound, Case, Context, RandomTerm, named_pairs
@@ -59,7 +61,8 @@ class RandomCoefficients(RandomTerm):
     of each coefficient that is not normal. Hold a location with `fit(fixed=)`.
 
     Args:
-        distributions: Names of coefficients, as in `fit.params`, mapped to distributions.
+        distributions: Names of coefficients, as in `fit.params`, mapped to distributions. An
+            attribute's name stands for all its dummies.
         correlated: Let the e be correlated, with parameters `corr.<name>.<name>`.
         shared_sd: Give independent normal coefficients one standard deviation, `sd.shared`.
     """
@@ -79,12 +82,8 @@ class RandomCoefficients(RandomTerm):
             )
 
     def _bind(self, context: Context) -> Bound:
-        kinds = dict(self.distributions)
-        for name in kinds.keys() - context.coefficients:
-            raise ModelError(
-                f"RandomCoefficients names {name!r}, which is not a coefficient of the formula. "
-                + suggestion(name, context.coefficients)
-            )
+        refusal = "RandomCoefficients names {}, which is not a coefficient of the formula."
+        kinds = resolved(dict(self.distributions).items(), context.coefficients, refusal)
         names, columns = list(kinds), [context.coefficients.index(name) for name in kinds]
         laws = [DISTRIBUTIONS[kind] for kind in kinds.values()]
         shared = "shared" if self.shared_sd else None
@@ -100,6 +99,7 @@ class RandomCoefficients(RandomTerm):
                 _Normal(scales, selector),
                 effects=tuple(names),
                 varied=tuple(columns),
+                laws=tuple(kinds.values()),
             )
         return Bound(
             tuple(parameters),
@@ -108,6 +108,7 @@ class RandomCoefficients(RandomTerm):
             effects=tuple(names),
             smooth=all(law.smooth for law in laws),
             varied=tuple(columns),
+            laws=tuple(kinds.values()),
             logarithms=tuple(
                 (column, int(np.sign(law.moments(0, 1)[0])))
                 for column, law in zip(columns, laws, strict=True)
@@ -118,21 +119,22 @@ class RandomCoefficients(RandomTerm):
                 for c, kind in zip(columns, kinds.values(), strict=True)
                 if kind.removeprefix("negative ") in ONE_SIGNED
             ),
-            derived=self._moments,
+            derived=partial(_moments, kinds),
         )
-
-    def _moments(self, params: Mapping[str, float]) -> dict[str, float]:
-        derived: dict[str, float] = {}
-        for name, kind in dict(self.distributions).items():
-            if kind != "normal":
-                mean, sd = DISTRIBUTIONS[kind].moments(params[name], params[f"sd.{name}"])
-                derived |= {f"mean({name})": mean, f"sd({name})": sd}
-        return derived
 
     def _describe(self) -> str:
         each = ", ".join(f"{name} ({kind})" for name, kind in dict(self.distributions).items())
         shared = ", with one standard deviation" * self.shared_sd
         return f"{'correlated ' * self.correlated}random coefficients {each}{shared}"
+
+
+def _moments(kinds: dict[str, str], params: Mapping[str, float]) -> dict[str, float]:
+    derived: dict[str, float] = {}
+    for name, kind in kinds.items():
+        if kind != "normal":
+            mean, sd = DISTRIBUTIONS[kind].moments(params[name], params[f"sd.{name}"])
+            derived |= {f"mean({name})": mean, f"sd({name})": sd}
+    return derived
 
 
 def _distribution(value: object) -> str:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
@@ -12,10 +12,14 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmnp import options
-from jaxmnp.data import ChoiceData, Encoding, Formula, Layout, differs_within
-from jaxmnp.errors import DataError, ModelError, listing, suggestion
+from jaxmnp.data import ChoiceData, Encoding, Layout, differs_within
+from jaxmnp.data.choice_data import variables_of
+from jaxmnp.data.names import resolved
+from jaxmnp.errors import DataError, ModelError, listing
+from jaxmnp.models.components import ErrorComponents
 from jaxmnp.models.covariance import Covariance, Full, Gumbel
 from jaxmnp.models.distributions import LARGEST_LOG
+from jaxmnp.models.fitted import fitted_encoding
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.terms import Bound, Context, Parameter, RandomTerm
 from jaxmnp.models.utilities import Utilities, Values
@@ -42,14 +46,44 @@ class Specification:
     @classmethod
     def learn(cls, model: Model, data: ChoiceData) -> tuple["Specification", Encoding]:
         options.instance("model", model, Model, "Probit('cost + time')")
-        encoding = Encoding.learn(Formula(model.formula), data, model.base)
+        encoding = fitted_encoding(model, data)
         learned = cls.of(model, encoding)
+        if variables_of(data).sampled is not None:
+            learned.check_sampled(encoding)
         if repeated := [name for name, count in Counter(learned.names).items() if count > 1]:
             raise ModelError(
                 f"Two parameters have the name {listing(map(repr, repeated))}. Put a coefficient "
                 "in one random term only, use one term of each other kind, or rename a group."
             )
         return learned, encoding
+
+    def among(self, encoding: Encoding) -> "Specification | None":
+        """With the encoding's further alternatives, or None if those would need parameters."""
+        wider = replace(self, alternatives=encoding.alternatives, coefficients=encoding.names)
+        try:
+            matrix = wider.default_covariance[: len(self.others), : len(self.others)]
+            same = wider.names == self.names and np.allclose(matrix, self.default_covariance)
+        except ModelError:
+            return None
+        return wider if same else None
+
+    def groups_alternatives(self, outside: str | None) -> bool:
+        """Whether some random term goes by the labels of alternatives other than an opt-out."""
+        return any(
+            not bound.varied and not (isinstance(term, ErrorComponents) and term._only(outside))
+            for term, bound in zip(self.random, self.bound, strict=True)
+        )
+
+    def check_sampled(self, encoding: Encoding) -> None:
+        """Refuse data whose alternatives are only places, if some parameter goes by label."""
+        wider = encoding.among((*self.alternatives, ""))
+        if self.among(wider) is None or self.groups_alternatives(encoding.outside):
+            raise ModelError(
+                "The alternatives are sampled from so many that none can have parameters of its "
+                "own. Use the formula's first part alone, as in 'km | 0'; random coefficients as "
+                "the only random terms; and for a probit, covariance=Independent(). If the "
+                "alternatives are few enough, list them in alternatives=."
+            )
 
     @property
     def is_logit(self) -> bool:
@@ -84,6 +118,16 @@ class Specification:
     def deviations(self) -> tuple[str, ...]:
         """The names of the random terms' standard deviations."""
         return tuple(parameter.name for parameter in self.parameters if parameter.is_sd)
+
+    def varying(self, coefficient: int) -> tuple[str, int] | None:
+        """A random coefficient's distribution, and the position of its scale among `names`."""
+        for bound in self.bound:
+            if coefficient in bound.varied:
+                name = f"sd.{self.coefficients[coefficient]}"
+                shared = name not in (parameter.name for parameter in bound.parameters)
+                law = bound.laws[bound.varied.index(coefficient)]
+                return law, self.names.index(bound.parameters[0].name if shared else name)
+        return None
 
     def ties(self, data: ChoiceData) -> bool:
         """Whether some random term ties a person's cases together."""
@@ -185,12 +229,8 @@ class Specification:
         }
         place |= {name: k for k, name in enumerate(self.names)}
         vector, given = np.full(len(self.names), np.nan), {}
-        for name, value in params.items():
-            if name not in place and name not in cells:
-                raise ModelError(
-                    f"{argument} names {name!r}, which is not a parameter of this model. "
-                    + suggestion(name, self.names)
-                )
+        refusal = f"{argument} names {{}}, which is not a parameter of this model."
+        for name, value in resolved(params.items(), [*cells | place], refusal, self.names).items():
             given[name] = _number(value, f"{argument} gives {name!r}")
             if name in place:
                 vector[place[name]] = given[name]

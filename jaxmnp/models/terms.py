@@ -20,7 +20,7 @@ class Parameter(NamedTuple):
         start: Its starting value, as a multiple of its unit.
         column: The coefficient whose variable gives it its unit; or else it has `unit`.
         relative: It is a share of the `column`'s coefficient, and so has no unit.
-        two_sided: The likelihood often has a peak for each of its signs, so a fit tries both.
+        two_sided: Each of its signs often has a local maximum, so a fit tries both.
         limit: The bound on its size.
         signs: The parameters whose signs do not change the model, and by whose signs this one is
             multiplied when reported.
@@ -115,13 +115,14 @@ class Bound(NamedTuple):
         effects: Names for the elements of a `Scaled` term's b.
         varied: The coefficients that it makes random. If it is not normal, they enter utility
             only through its draws.
+        laws: The name of each one's distribution.
         logarithms: Those of them that are the log of a size, each with the coefficient's sign.
         one_signed: Those of them that can take only one sign.
         derived: From named parameters to other quantities that are worth reporting.
         guess: A start from the data. It gets the patterns that a logit leaves unexplained, as
             columns, strongest first; and the user's values, with NaN for the others.
         mirrors: From its values and the alternatives' shares, to values at which the likelihood may
-            have another peak, each with words for what differs there.
+            have another maximum, each with words for what differs there.
     """
 
     parameters: tuple[Parameter, ...]
@@ -135,6 +136,7 @@ class Bound(NamedTuple):
     derived: Callable[[Mapping[str, float]], dict[str, float]] = lambda params: {}
     guess: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     mirrors: Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]] = lambda values, shares: {}
+    laws: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ import os
 import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -23,6 +24,8 @@ _HOT = {
 _WARM = _HOT | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _COLD = _WARM | {"xla_backend_optimization_level": 0}
 _CPU_OPTIONS = {"hot": _HOT, "warm": _WARM, "cold": _COLD}
+# The share of the system's limit on memory maps at which compiled code is dropped.
+_MAP_SHARE = 0.75
 
 
 def precision() -> str:
@@ -76,6 +79,18 @@ def _is_option(name: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def make_room_for_code() -> None:
+    """Drop JAX's compiled code if there is nearly too much of it.
+
+    Each kind of model takes hundreds of memory maps, and Linux allows a process some 65,000. The
+    compiler crashes when they run out, which a loop over a hundred models would reach.
+    """
+    with suppress(OSError, ValueError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > _MAP_SHARE * limit:
+            jax.clear_caches()
 
 
 def placed(tree: T) -> T:

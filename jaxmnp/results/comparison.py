@@ -43,10 +43,10 @@ _FACTS: list[tuple[str, str, Callable[[Result], Any]]] = [
     ("Method", "", _method),
     ("Cases", ",", lambda f: f.nobs),
     ("Parameters", ",", lambda f: f.df_model),
-    ("Log-likelihood", ".2f", lambda f: f.llf if _is_maximum(f) else None),
+    ("Log-likelihood", ".2f", lambda f: f.llf / f._weight_unit if _is_maximum(f) else None),
     ("Log-likelihood at the means", ".2f", lambda f: f.llf if _is_posterior(f) else None),
-    ("Composite log-likelihood", ".2f", lambda f: f.llf if f.composite else None),
-    ("Simulation error", ".2g", lambda f: f.simulation_error),
+    ("Composite log-likelihood", ".2f", lambda f: f.llf / f._weight_unit if f.composite else None),
+    ("Simulation error", ".2g", lambda f: f.simulation_error / f._weight_unit),
     ("AIC", ".2f", lambda f: None if f.composite else f.aic),
     ("BIC", ".2f", lambda f: None if f.composite else f.bic),
     ("CLIC", ".2f", lambda f: f.clic if f.composite else None),
@@ -138,6 +138,8 @@ def _notes(fits: Mapping[str, Result], stars: bool) -> list[str]:
             + " There p is twice the probability of the less likely sign."
             * stars
         )
+    if any(fit.data.weights is not None and not fit._details.frequencies for fit in fits.values()):
+        notes.append("The measures of fit take sampling weights to have a mean of 1.")
     notes += several.parameter_cautions(fits) + several.likelihood_cautions(fits)
     notes += [
         f"Warning for {title}: {warning}" for title, fit in fits.items() for warning in fit.warnings

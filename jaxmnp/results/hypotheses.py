@@ -1,5 +1,6 @@
 """Wald and likelihood-ratio tests."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -7,7 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jaxmnp.errors import ModelError, listing, suggestion, warn_of
+from jaxmnp.data.choice_data import variables_of
+from jaxmnp.data.counts import as_choices
+from jaxmnp.data.names import resolved
+from jaxmnp.errors import ModelError, listing, warn_of
+from jaxmnp.models.specification import Specification
+from jaxmnp.results.inference import few_groups
 from jaxmnp.results.uncertainty import Delta, at_rows
 
 if TYPE_CHECKING:
@@ -16,8 +22,9 @@ if TYPE_CHECKING:
 Restrictions = str | Sequence[str] | Mapping[str, float] | Callable[[pd.Series], Any]
 
 _BOUNDARY = (
-    "A standard deviation of zero lies on the boundary of the model, where the chi-squared "
-    "distribution does not hold. The p-value is too large: about double for one of them."
+    "A variance or a random term of zero, or a correlation at its limit, lies on the boundary of "
+    "the model, where the chi-squared distribution does not hold. The p-value is too large: about "
+    "double for one parameter."
 )
 
 
@@ -39,14 +46,9 @@ def wald_test(fit: "Result", restrictions: Restrictions) -> Test:
     """
     function, names = restrictions, fit._specification.names
     if not callable(function):
-        listed = [function] if isinstance(function, str) else function
-        wanted = dict(listed) if isinstance(listed, Mapping) else dict.fromkeys(listed, 0.0)
-        for name in wanted.keys() - set(names):
-            raise ModelError(
-                f"{name!r} is not a parameter of this model. {suggestion(name, names)}"
-            )
-        if any(name in fit._specification.deviations and wanted[name] == 0 for name in wanted):
-            warn_of([_BOUNDARY])
+        named = [function] if isinstance(function, str) else function
+        pairs = named.items() if isinstance(named, Mapping) else [(name, 0.0) for name in named]
+        wanted = resolved(pairs, names, "{} is not a parameter of this model.")
 
         def function(params: pd.Series) -> list[float]:
             return [params[name] - value for name, value in wanted.items()]
@@ -63,8 +65,63 @@ def wald_test(fit: "Result", restrictions: Restrictions) -> Test:
     _, sizes, vectors = np.linalg.svd(root / errors, full_matrices=False)
     if len(sizes) < len(labels) or sizes[-1] < 1e-6:
         raise ModelError("Some of the restrictions follow from the others. Remove those.")
+    messages = [_BOUNDARY] if _tests_boundary(fit, function, values[0], errors) else []
+    warn_of([*messages, *_weak_ground(fit)])
     statistic = float(np.sum((vectors @ (values[0] / errors) / sizes) ** 2))
     return Test(statistic, len(labels), float(chdtrc(len(labels), statistic)))
+
+
+def _boundaries(specification: Specification) -> list[dict[int, float]]:
+    """Ways to put parameters, by position, on the boundary of the model."""
+    first = len(specification.names) - len(specification.parameters)
+    found = [
+        {k: 0.0}
+        for k, (row, column) in enumerate(specification.entries, len(specification.coefficients))
+        if row == column
+    ]
+    for k, parameter in enumerate(specification.parameters):
+        if parameter.is_sd:
+            found.append({first + k: 0.0})
+        elif parameter.signs == (k,):
+            # A factor vanishes when all its loadings do.
+            same = (j for j, other in enumerate(specification.parameters) if other.signs == (k,))
+            found.append({first + j: 0.0 for j in same})
+        elif np.isfinite(parameter.limit):
+            found += [{first + k: side * np.round(parameter.limit)} for side in (1, -1)]
+    return found
+
+
+def _tests_boundary(
+    fit: "Result", function: Callable[[pd.Series], Any], values: np.ndarray, errors: np.ndarray
+) -> bool:
+    """Whether the restrictions that some boundary involves all hold there."""
+    points = _boundaries(fit._specification)
+    zeros = {k: 0.0 for point in points for k, value in point.items() if value == 0}
+    for point in [*points, zeros]:
+        row = fit._params.copy()
+        row[list(point)] = list(point.values())
+        try:
+            there = at_rows(fit, function, row[None])[0][0]
+        except (ArithmeticError, ValueError):
+            continue
+        involved = there != values
+        enough = involved.sum() >= (row != fit._params).sum() > 0
+        if enough and (np.abs(there[involved]) < 1e-6 * errors[involved]).all():
+            return True
+    return False
+
+
+def _weak_ground(fit: "Result") -> list[str]:
+    """What about a fit makes any test on it unreliable."""
+    details = fit._details
+    people = int(fit._totals.people) if details.by_person else None
+    messages = list(few_groups(details.clusters, people, fit.df_model, details.errors))
+    if any("on the boundary of the model" in warning for warning in fit.warnings):
+        messages.append(
+            "The estimate lies on the boundary of the model, where the chi-squared distribution "
+            "holds only roughly. Hold or drop the parameters that the fit's warning names."
+        )
+    return messages
 
 
 def lr_test(first: "Result", second: "Result") -> Test:
@@ -86,8 +143,8 @@ def lr_test(first: "Result", second: "Result") -> Test:
             "The two fits have as many parameters as each other, so neither is a special case of "
             "the other. Compare their `aic`, or their log_likelihood() on held-out data."
         )
-    statistic = 2 * (large.llf - small.llf)
-    error = 2 * float(np.hypot(small.simulation_error, large.simulation_error))
+    statistic = 2 * (large.llf / large._weight_unit - small.llf / small._weight_unit)
+    error = 2 * math.hypot(*(fit.simulation_error / fit._weight_unit for fit in (small, large)))
     messages = []
     if statistic < -3 * error - 0.02:
         messages.append(
@@ -98,7 +155,7 @@ def lr_test(first: "Result", second: "Result") -> Test:
         messages.append("A logit and a probit are not nested, so the test means nothing.")
     if not (small.converged and large.converged):
         messages.append("One of the fits did not converge, so the test means nothing.")
-    if added := _free_deviations(large) - _free_deviations(small):
+    if added := _freed_from_boundary(small, large):
         messages.append(f"The larger model adds {listing(map(repr, sorted(added)))}. {_BOUNDARY}")
     if any(
         fit._details.clusters or (fit._data.weights is not None and not fit._details.frequencies)
@@ -108,27 +165,45 @@ def lr_test(first: "Result", second: "Result") -> Test:
             "The test ignores clusters, and reads weights as frequencies. Use wald_test(), which "
             "takes the fit's own standard errors."
         )
-    warn_of(messages)
+    warn_of([*messages, *_weak_ground(large)])
     return Test(max(statistic, 0.0), df, float(chdtrc(df, max(statistic, 0))), error)
 
 
-def _free_deviations(fit: "Result") -> set[str]:
-    free = np.array(fit._specification.names)[~fit._fixed].tolist()
-    return set(fit._specification.deviations) & set(free)
+def _freed_from_boundary(small: "Result", large: "Result") -> set[str]:
+    """The larger model's free parameters that the smaller one lacks, or holds on a boundary."""
+    names = large._specification.names
+    found: set[str] = set()
+    held = small.params[small._fixed]
+    for point in _boundaries(large._specification):
+        free = {names[k]: value for k, value in point.items() if not large._fixed[k]}
+        # A variance of the kernel that the smaller model lacks is set by its structure, not zero.
+        absent = [
+            name not in small.params and value == 0 and not name.startswith("cov.")
+            for name, value in free.items()
+        ]
+        there = [np.isclose(held.get(name, np.nan), x, 2e-3, 0) for name, x in free.items()]
+        if all(np.logical_or(absent, there)):
+            found |= free.keys()
+    return found
 
 
 def same_choices(first: "Result", second: "Result") -> bool:
-    """Whether two fits have the same choices with the same weights, in any order."""
+    """Whether two fits have the same choices with the same weights, in any order.
+
+    Sampling weights may differ in their units.
+    """
 
     def choices(fit: "Result") -> tuple[np.ndarray, np.ndarray]:
-        counted = fit._weights > 0
-        labels = np.array(fit._data.alternatives)[fit._data.chosen][counted]
-        order = np.lexsort((fit._weights[counted], labels))
-        return labels[order], fit._weights[counted][order]
+        data = as_choices(fit._data).data
+        weights = (np.ones(len(data)) if data.weights is None else data.weights) / fit._weight_unit
+        labels = variables_of(data).own_ids[np.arange(len(data)), data.chosen].astype(str)
+        order = np.lexsort((weights, labels))
+        order = order[weights[order] > 0]
+        return labels[order], weights[order]
 
     (labels, weights), (others, other_weights) = choices(first), choices(second)
     return bool(
         np.array_equal(labels, others)
         and np.allclose(weights, other_weights, atol=0)
-        and np.isclose(first.llnull, second.llnull)
+        and np.isclose(first.llnull / first._weight_unit, second.llnull / second._weight_unit)
     )

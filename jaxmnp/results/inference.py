@@ -12,6 +12,29 @@ KINDS = ("hessian", "bhhh", *ROBUST)
 # A parameter is undetermined if flat directions, even at the most curvature that counts as flat,
 # would add this share to its variance.
 _SHARE = 0.1
+# Fewer people or clusters than this are too few for the normal approximation.
+_ENOUGH_GROUPS = 20
+
+
+def few_groups(
+    clusters: int | None, people: int | None, parameters: int, kind: str
+) -> tuple[str, ...]:
+    """A warning, if there are too few clusters, or too few people with random terms."""
+    count = clusters or people
+    # The other kinds sum the groups' scores, whose rank is at most their number.
+    least = _ENOUGH_GROUPS if kind in ("hessian", "louis") else max(_ENOUGH_GROUPS, parameters + 1)
+    if not count or count >= least or kind == "posterior":
+        return ()
+    if clusters:
+        return (
+            f"There are only {clusters} clusters for {parameters} parameters, so the clustered "
+            "standard errors are unreliable and may be far too small. Cluster on more groups.",
+        )
+    return (
+        f"There are only {people} people for {parameters} parameters. What differs between people "
+        "is measured on so few, however many choices each makes, so standard errors and tests are "
+        "unreliable. Use more people, fewer random terms, or for a probit Gibbs().",
+    )
 
 
 @dataclass(frozen=True)

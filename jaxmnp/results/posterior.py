@@ -1,7 +1,7 @@
 """The result of a Gibbs sampler."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -12,13 +12,17 @@ from jaxtyping import Float
 
 from jaxmnp import options
 from jaxmnp.data import ChoiceData
+from jaxmnp.errors import warn_of
 from jaxmnp.models.priors import Prior
-from jaxmnp.results import mixing
+from jaxmnp.results import forecast, mixing, tastes
 from jaxmnp.results.report import Summary, Table
 from jaxmnp.results.result import Result
 from jaxmnp.results.summary import number, summarize
 from jaxmnp.results.uncertainty import Sample
 from jaxmnp.simulators.base import Simulator
+
+# A costly function is first taken at so many draws, or at the second number for each parameter.
+_FIRST_DRAWS, _DRAWS_EACH = 400, 10
 
 
 class Posterior(Result):
@@ -110,6 +114,13 @@ class Posterior(Result):
         if data is not None or self._people is None:
             return super().person_coefficients(data, alpha=alpha)
         index, draws = self._people
+        if len(draws) < min(len(self._flat), tastes.EFFECTIVE_DRAWS):
+            message = (
+                f"To save memory, people's effects were kept at only {len(draws):,} sweeps, so "
+                f"these are uncertain by {len(draws) ** -0.5:.0%} of a standard deviation or more. "
+                "person_coefficients(fit.data) has no such noise, but is taken at the means."
+            )
+            warn_of([message])
         tail = options.level(alpha) / 2
         lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
         mean, sd = draws.mean(axis=0, dtype=float), draws.std(axis=0, dtype=float)
@@ -122,19 +133,23 @@ class Posterior(Result):
         simulator: Simulator | None = None,
         seed: int = 0,
         draws: int = 128,
+        given: ChoiceData | None = None,
     ) -> pd.DataFrame:
         """Posterior predictive probabilities: their mean over evenly spaced `draws` of the sample.
 
         Args:
             data: By default the data of the fit. Other data need no choices.
             simulator: By default `GHK`, with at least 32 draws for each of those.
+            given: People's past choices, on which to condition their tastes.
         """
-        return self._predict(
-            self._predictive(options.whole_number("draws", draws)), data, simulator, seed
-        )
+        rows = self._predictive(options.whole_number("draws", draws))
+        return forecast.predict(self, rows, data, simulator, seed, given)
 
-    def _spread(self, most: int | None = None) -> Sample:
-        return Sample(np.vstack([self._params, self._predictive(most or len(self._flat))]))
+    def _spreads(self, costly: bool = True) -> Iterator[Sample]:
+        count = max(_FIRST_DRAWS, _DRAWS_EACH * self.df_model) if costly else len(self._flat)
+        while True:
+            yield Sample(np.vstack([self._params, self._predictive(count)]), self._flat)
+            count *= 4
 
     def _predictive(self, most: int) -> Float[np.ndarray, "S P"]:
         count = min(most, len(self._flat))

@@ -1,22 +1,22 @@
 """The probability of every alternative in every case, and its slopes, at many parameter values."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from scipy.special import softmax
 
 from jaxmnp import options
 from jaxmnp.data import Design, Layout
-from jaxmnp.errors import warn_of
 from jaxmnp.models.specification import Specification
 from jaxmnp.numerics.blocks import gather_blocks
 from jaxmnp.numerics.devices import computing
 from jaxmnp.numerics.points import make_points
+from jaxmnp.results.precision import MOST_DRAWS
 from jaxmnp.simulators import engine, probabilities
 from jaxmnp.simulators.base import Simulator
 from jaxmnp.simulators.probabilities import Shared
@@ -75,8 +75,7 @@ def _slopes(shared: Shared, both: tuple[Block, tuple]) -> tuple[Array, Float[Arr
 class Predictor:
     """Simulated probabilities over the whole population.
 
-    All cases get the same draws, so a case's probabilities do not depend on the other cases, and
-    the difference between two scenarios, or two rows of parameters, has little noise.
+    All rows of parameters get the same draws, so their differences have little noise.
     """
 
     specification: Specification
@@ -90,14 +89,23 @@ class Predictor:
         rows: Float[np.ndarray, "S P"],
         draws: int,
         tangent: Design | None = None,
-        fresh: bool = False,
+        sets: Sequence[int] | int = 0,
+        places: Int[np.ndarray, " N"] | None = None,
     ) -> Iterator[Prediction]:
-        """The draws are aimed for the first row. `fresh` gives each row draws of its own."""
+        """The draws are adapted to the first row.
+
+        Args:
+            sets: Which of the independent sets of draws to use: for all rows, or for each.
+            places: Cases of different places get independent draws, whose noise averages out. By
+                default all get the same, so a case's probabilities do not depend on the others.
+        """
         specification = self.specification
         simulator, count = engine.choose(self.simulator, specification), design.available.shape[1]
         rng, draws = options.generator(self.seed, "predict"), simulator.draws or draws
         values = [jax.tree.map(lambda x: x[None], specification.values(row)) for row in rows]
         step, points = max(1, _CELLS // (count * (count + sum(x[0].size for x in design)))), None
+        numbers = np.broadcast_to(sets, len(rows)).tolist()
+        places = np.zeros(len(design.chosen), int) if places is None else places
         for first in range(0, len(design.chosen), step):
             cases = slice(first, first + step)
             case, chosen = np.nonzero(design.available[cases])
@@ -107,16 +115,17 @@ class Predictor:
             # As many rivals as any case could have, so that the draws don't depend on the data.
             given = (self.layout, simulator, count - 1, np.arange(len(case)))
             joined, units = probabilities.arrange(specification, *given)
-            blocks = joined.blocks(choices, units._replace(place=0 * units.place))
+            place = places[first + case][units.cases[..., 0]]
+            blocks = joined.blocks(choices, units._replace(place=place))
             moves = tangent and tuple(x[first + case][units.cases] for x in tangent[:3])
             with computing():
-                points = points or [
-                    make_points(simulator.points, joined.dimension, draws, rng, max(draws, DRAWS))
-                    for _ in (rows if fresh else rows[:1])
-                ]
+                if points is None:
+                    room = DRAWS if draws <= DRAWS else max(draws, MOST_DRAWS)
+                    table = make_points(simulator.points, joined.dimension, draws, rng, room)
+                    points = {number: table.reshifted(number) for number in set(numbers)}
                 blocks = probabilities.planned(Shared(joined, values[0]), blocks)
             for k, own in enumerate(values):
-                shared, term = Shared(joined, own, points[k * fresh]), _slopes if moves else _logs
+                shared, term = Shared(joined, own, points[numbers[k]]), _slopes if moves else _logs
                 with computing():
                     found = gather_blocks(term, shared, (blocks, moves))
                 logs, slopes = np.full(design.available[cases].shape, -np.inf), None
@@ -126,15 +135,20 @@ class Predictor:
                     slopes[case, chosen] = found[1].reshape(-1, count + 1)[: len(case)]
                 yield Prediction(cases, k, logs, slopes)
 
-    def mean(self, design: Design, rows: Float[np.ndarray, "S P"]) -> Float[np.ndarray, "N J"]:
-        """The probabilities, averaged over the rows, which share the default number of draws."""
+    def cells(self, design: Design) -> int:
+        """How many probabilities are simulated for one row of parameters; 0 if all are exact."""
+        specification, count = self.specification, design.available.shape[1]
+        simulator = engine.choose(self.simulator, specification)
+        given = (self.layout, simulator, count - 1, np.arange(1))
+        dimension = probabilities.arrange(specification, *given)[0].dimension
+        return int(design.available.sum()) if dimension else 0
+
+    def mean(
+        self, design: Design, rows: Float[np.ndarray, "S P"], draws: int, number: int
+    ) -> Float[np.ndarray, "N J"]:
+        """The probabilities, averaged over the rows, which share out that set of draws."""
         logs = np.full(design.available.shape, -np.inf)
-        for part in self(design, rows, max(32, DRAWS // len(rows)), fresh=True):
+        sets = range(number * len(rows), (number + 1) * len(rows))
+        for part in self(design, rows, max(draws // len(rows), draws // 32), sets=sets):
             logs[part.cases] = np.logaddexp(logs[part.cases], part.logs)
-        if missed := np.isneginf(logs).all(axis=1).sum():
-            message = (
-                f"In {missed:,} case(s) the simulator's draws missed every alternative, so the "
-                "probabilities are NaN. Raise its draws, or use a smooth simulator such as GHK()."
-            )
-            warn_of([message], stacklevel=3)
         return Prediction(slice(None), 0, logs, None).probabilities

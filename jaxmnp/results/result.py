@@ -1,20 +1,34 @@
 """The result of a fit."""
 
 import os
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
 from jaxmnp import options
 from jaxmnp.data import ChoiceData, Design, Encoding
-from jaxmnp.errors import DataError
+from jaxmnp.data.choice_data import sizes, variables_of
+from jaxmnp.data.counts import as_choices
+from jaxmnp.errors import DataError, listing, suggestion, warn_of
+from jaxmnp.models.fitted import marked, remembering
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.specification import Specification
-from jaxmnp.results import held_out, hypotheses, substitution, tastes, uncertainty, welfare
+from jaxmnp.results import (
+    forecast,
+    held_out,
+    hypotheses,
+    substitution,
+    tastes,
+    uncertainty,
+    welfare,
+    willingness,
+)
 from jaxmnp.results.inference import ROBUST
 from jaxmnp.results.prediction import Predictor
 from jaxmnp.results.summary import Summary, estimates, summarize
@@ -23,7 +37,7 @@ from jaxmnp.simulators.base import Simulator
 
 
 class Totals(NamedTuple):
-    """What a summary says of the data. `counted` are the cases of positive weight."""
+    """What a summary says of the data. `counted` are the choices of positive weight."""
 
     counted: float
     weight: float
@@ -32,10 +46,11 @@ class Totals(NamedTuple):
 
     @classmethod
     def of(cls, data: ChoiceData) -> "Totals":
-        weights = np.ones(len(data)) if data.weights is None else data.weights
+        weights = np.ones(len(data)) if (given := sizes(data)) is None else given
+        counted = weights > 0 if data.counts is None else data.counts[weights > 0]
         llnull = float(-weights @ np.log(data.available.sum(axis=1)))
         people = 0 if data.panel is None else data.panel.max() + 1
-        return cls(float(np.count_nonzero(weights)), float(weights.sum()), llnull, float(people))
+        return cls(float(counted.sum()), float(weights.sum()), llnull, float(people))
 
 
 @dataclass(frozen=True)
@@ -70,7 +85,7 @@ class Result:
     """Estimates and their uncertainty, named as in statsmodels. `fit` makes one.
 
     Attributes:
-        model: The model that was fitted.
+        model: The model that was fitted. It remembers what its formula learned from the data.
         llf: The log-likelihood at the estimate, taken on fresh draws.
         simulation_error: The standard error of `llf` as an estimate of the exact maximum.
         simulation_shift: The most that fresh draws would move an estimate, in standard errors.
@@ -101,7 +116,7 @@ class Result:
         details: Details,
         path: pd.DataFrame | None = None,
     ) -> None:
-        self.model = model
+        self.model = remembering(model, encoding)
         self.llf = llf
         self.simulation_error = simulation_error
         self.simulation_shift = simulation_shift
@@ -113,6 +128,8 @@ class Result:
         self._specification, self._encoding, self._data = specification, encoding, data
         self._params, self._covariance, self._fixed = params, covariance, fixed
         self._details = details
+        # The cluster of each case, if the standard errors are clustered.
+        self._clusters: Int[np.ndarray, " N"] | None = None
 
     def _series(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, index=self._specification.names, copy=True)
@@ -120,7 +137,7 @@ class Result:
     @property
     def params(self) -> pd.Series:
         """The coefficients, the free entries of `error_covariance`, and the random terms'."""
-        return self._series(self._params)
+        return marked(self._series(self._params), self._encoding)
 
     @property
     def bse(self) -> pd.Series:
@@ -150,7 +167,7 @@ class Result:
 
     @property
     def nobs(self) -> int:
-        """The number of cases of positive weight."""
+        """The number of cases of positive weight, or with `count=` of their choices."""
         return int(self._totals.counted)
 
     @property
@@ -172,9 +189,9 @@ class Result:
     def clic(self) -> float:
         """The composite likelihood information criterion, 2 tr(H⁻¹J) - 2 `llf` (Varin and Vidoni,
         2005). It compares fits to the same pairs. For an ordinary likelihood it is `aic`."""
-        return (
-            self.aic if self._details.penalty is None else 2 * self._details.penalty - 2 * self.llf
-        )
+        if self._details.penalty is None:
+            return self.aic
+        return 2 * (self._details.penalty - self.llf) / self._weight_unit
 
     @property
     def approximation_error(self) -> float:
@@ -188,17 +205,20 @@ class Result:
 
     @property
     def aic(self) -> float:
-        return np.nan if self.composite else 2 * self.df_model - 2 * self.llf
+        """Sampling weights have no scale, so here they are rescaled to a mean of 1."""
+        return np.nan if self.composite else 2 * self.df_model - 2 * self.llf / self._weight_unit
 
     @property
     def bic(self) -> float:
-        """The sample size is the sum of the weights, where they are read as frequencies."""
+        """As `aic`. The sample size is the sum of the weights, where they are frequencies."""
         size = max(self.nobs, self._totals.weight) if self._details.frequencies else self.nobs
-        return np.nan if self.composite else float(np.log(size)) * self.df_model - 2 * self.llf
+        return self.aic + (float(np.log(size)) - 2) * self.df_model
 
     @property
-    def _weights(self) -> np.ndarray:
-        return np.ones(len(self._data)) if self._data.weights is None else self._data.weights
+    def _weight_unit(self) -> float:
+        """The mean of sampling weights, and otherwise 1."""
+        totals = self._totals
+        return 1.0 if self._details.frequencies else totals.weight / totals.counted
 
     @property
     def _totals(self) -> Totals:
@@ -243,22 +263,31 @@ class Result:
         return self._data
 
     def predict(
-        self, data: ChoiceData | None = None, *, simulator: Simulator | None = None, seed: int = 0
+        self,
+        data: ChoiceData | None = None,
+        *,
+        simulator: Simulator | None = None,
+        seed: int = 0,
+        given: ChoiceData | None = None,
     ) -> pd.DataFrame:
         """Choice probabilities, as cases by alternatives, with 0 where one is unavailable.
 
         Args:
-            data: By default the data of the fit. Other data need no choices.
-            simulator: By default `GHK` or `LogitKernel`, with 1,024 draws.
+            data: By default the data of the fit. Other data need no choices, and may have new
+                alternatives if the model has no parameter for a label.
+            simulator: By default `GHK` or `LogitKernel`, with 1,024 draws or as many as needed.
+            given: People's past choices, such as `fit.data`. Each person's tastes are then
+                conditioned on theirs. People are matched by the ids in `panel=`.
         """
-        return self._predict(self._params[None], data, simulator, seed)
+        return forecast.predict(self, self._params[None], data, simulator, seed, given)
 
+    utilities = forecast.utilities
     shares = substitution.shares
     scenario = substitution.scenario
     elasticities = substitution.elasticities
     marginal_effects = substitution.marginal_effects
     diversion_ratios = substitution.diversion_ratios
-    willingness_to_pay = welfare.willingness_to_pay
+    willingness_to_pay = willingness.willingness_to_pay
     consumer_surplus = welfare.consumer_surplus
     population_coefficients = tastes.population_coefficients
     person_coefficients = tastes.person_coefficients
@@ -272,27 +301,46 @@ class Result:
 
         save(self, path)
 
-    def _predict(
-        self, rows: np.ndarray, data: ChoiceData | None, simulator: Simulator | None, seed: int
-    ) -> pd.DataFrame:
-        data, design = self._encoded(data)
-        table = self._predictor(simulator, seed).mean(design, rows)
-        return pd.DataFrame(table, index=data.cases, columns=self._specification.alternatives)
+    def _among(self, *datas: ChoiceData | None) -> "Result":
+        """The same fit, with any new alternatives that the data have."""
+        if any(x is not None and variables_of(x).sampled is not None for x in datas):
+            self._specification.check_sampled(self._encoding)
+        unknown = (name for x in datas if x is not None for name in self._encoding.unknown(x))
+        if not (new := tuple(dict.fromkeys(unknown))):
+            return self
+        known, wider = self._encoding.alternatives, copy(self)
+        wider._encoding = self._encoding.among(known + new)
+        if (specification := self._specification.among(wider._encoding)) is None:
+            raise DataError(
+                f"The data have alternatives that the model does not: {listing(map(repr, new))}. "
+                f"Rename or remove them. {suggestion(new[0], known)} A new product needs a model "
+                "with no parameter for a label: no constants, no second or third part, and "
+                "independent errors."
+            )
+        if specification.groups_alternatives(self._encoding.outside):
+            message = (
+                f"A random term goes by labels, and takes {listing(map(repr, new))} to be in none "
+                "of its groups. To put a new product in one, give it the label of a member."
+            )
+            warn_of([message], stacklevel=3)
+        wider._specification = specification
+        return wider
 
     def _predictor(self, simulator: Simulator | None = None, seed: int = 0) -> Predictor:
         return Predictor(self._specification, self._encoding.layout, simulator, seed)
 
     def _encoded(self, data: ChoiceData | None, choices: bool = False) -> tuple[ChoiceData, Design]:
-        """The data, by default those of the fit, and their design."""
+        """The data, by default those of the fit, and their design. With `choices`, one a case."""
         data = self._data if data is None else data
+        data = as_choices(data).data if choices else data
         design = self._encoding.encode(data)
         if choices and data.chosen is None:
             raise DataError("These data have no choices. Read them with choice=.")
         return data, design
 
-    def _spread(self, most: int | None = None) -> Delta | Sample:
-        """Where to take a function of the parameters; for a posterior, at `most` so many draws."""
-        return Delta.around(self._params, self._covariance)
+    def _spreads(self, costly: bool = True) -> Iterator[Delta | Sample]:
+        """Where to take a function of the parameters: for a posterior, ever more of its draws."""
+        yield Delta.around(self._params, self._covariance)
 
     def _predictive(self, most: int) -> Float[np.ndarray, "S P"]:
         """The parameters that predictions average over."""

@@ -15,7 +15,7 @@ from jaxmnp.results import archive
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Details, Result
 
-_FORMAT, _VERSION = "saved jaxmnp fit", 1
+_FORMAT, _VERSION = "saved jaxmnp fit", 2
 _SCALARS = ("llf", "simulation_error", "simulation_shift", "iterations", "converged", "warnings")
 
 
@@ -30,6 +30,7 @@ def save(fit: Result, path: str | os.PathLike) -> None:
         "fixed": fit._fixed,
         **{name: getattr(fit, name) for name in _SCALARS},
         "draws": fit.simulation_draws,
+        "clusters": fit._clusters,
         "details": asdict(fit._details),
         "path": None
         if fit.path is None
@@ -64,9 +65,7 @@ def load(path: str | os.PathLike) -> Result:
 
 def _result(content: dict[str, Any]) -> Result:
     model, data = build(content["model"]), stored.restore_data(content["data"])
-    encoding = stored.restore_encoding(
-        content["encoding"], model.formula, data.alternatives, content["base"]
-    )
+    encoding = stored.restore_encoding(content["encoding"], model.formula, data, content["base"])
     specification, names = Specification.of(model, encoding), content["names"]
     shapes = [content[name].shape for name in ("params", "fixed", "covariance")]
     if specification.names != names or shapes != [(len(names),)] * 2 + [(len(names),) * 2]:
@@ -81,7 +80,9 @@ def _result(content: dict[str, Any]) -> Result:
         "path": path and pd.DataFrame(path["values"], stored.restore_index(path["index"]), names),
     }
     if (posterior := content.get("posterior")) is None:
-        return Result(params=content["params"], covariance=content["covariance"], **arguments)
+        result = Result(params=content["params"], covariance=content["covariance"], **arguments)
+        result._clusters = content.get("clusters")
+        return result
     people = posterior["people"]
     return Posterior(
         sample=np.array(posterior["sample"]),

@@ -13,31 +13,18 @@ from jaxtyping import Float
 
 from jaxmnp.data import ChoiceData, Design
 from jaxmnp.errors import ModelError
-from jaxmnp.results.prediction import DRAWS, Prediction
-from jaxmnp.results.uncertainty import table
+from jaxmnp.results.precision import Statistic, simulated
+from jaxmnp.results.prediction import Prediction
+from jaxmnp.results.sides import Side, both_sides
 
 if TYPE_CHECKING:
     from jaxmnp.results.result import Result
 
-# From rows of parameters and a number of draws, to a result for each row.
-Statistic = Callable[[Float[np.ndarray, "S P"], int], Float[np.ndarray, "S *shape"]]
 
-# Standard errors need few draws, since all rows share them: about this many in all, if they can.
-_ROUGH_DRAWS = 2**25
-POSTERIOR_DRAWS = 400
-
-
-def estimates(
-    fit: "Result", statistic: Statistic, design: Design, index: pd.Index, alpha: float
+def _estimates(
+    fit: "Result", statistic: Statistic, side: Side, index: pd.Index, alpha: float
 ) -> pd.DataFrame:
-    """The statistic on many draws at the estimate, and on fewer around it."""
-    spread = fit._spread(POSTERIOR_DRAWS)
-    room = _ROUGH_DRAWS // (len(spread.rows) * int(design.available.sum()))
-    rough = int(np.clip(2 ** room.bit_length() // 2, 32, DRAWS))
-    with np.errstate(all="ignore"):
-        values = statistic(spread.rows, rough)
-        fine = statistic(spread.rows[:1], DRAWS) if rough < DRAWS else None
-    return table(spread, values, index, alpha, fine)
+    return simulated(fit, statistic, fit._predictor().cells(side.design))[0].table(index, alpha)
 
 
 def labels(*levels: tuple[str, object]) -> pd.Index:
@@ -50,17 +37,17 @@ def labels(*levels: tuple[str, object]) -> pd.Index:
 
 def _collect(
     fit: "Result",
-    design: Design,
+    side: Side,
     quantities: Callable[[Prediction], tuple[np.ndarray, ...]],
     by_case: bool = False,
     tangent: Design | None = None,
-) -> Callable[[np.ndarray, int], list[np.ndarray]]:
+) -> Callable[[np.ndarray, int, int], list[np.ndarray]]:
     """Some quantities for each row of parameters: of each case, or their weighted means."""
-    weight = design.weight / design.weight.sum()
+    weight = side.design.weight / side.design.weight.sum()
 
-    def collect(rows: np.ndarray, draws: int) -> list[np.ndarray]:
+    def collect(rows: np.ndarray, draws: int, number: int) -> list[np.ndarray]:
         totals: list[np.ndarray] = []
-        for part in fit._predictor()(design, rows, draws, tangent):
+        for part in fit._predictor()(side.design, rows, draws, tangent, number, side.places):
             found, lead = quantities(part), (len(rows), len(weight))[: 1 + by_case]
             totals = totals or [np.zeros((*lead, *x.shape[1:])) for x in found]
             for total, x in zip(totals, found, strict=True):
@@ -73,13 +60,40 @@ def _collect(
     return collect
 
 
-def _shares(fit: "Result", design: Design, by_case: bool = False) -> Statistic:
-    collect = _collect(fit, design, lambda part: (part.probabilities,), by_case)
-    return lambda rows, draws: collect(rows, draws)[0]
+def _shares(fit: "Result", side: Side, by_case: bool = False) -> Statistic:
+    collect = _collect(fit, side, lambda part: (part.probabilities,), by_case)
+    return lambda *given: collect(*given)[0]
 
 
-def _axes(fit: "Result", data: ChoiceData, by_case: bool) -> list[tuple[str, object]]:
-    cases = [("case", data.cases.to_flat_index())] * by_case
+def _shares_by_id(fit: "Result", side: Side, ids: pd.Index) -> Statistic:
+    """For sampled alternatives, which have a different place in each case."""
+    weight = side.design.weight[:, None] / side.design.weight.sum()
+    codes = ids.get_indexer(side.own_ids(fit).ravel()).reshape(side.design.available.shape)
+
+    def statistic(rows: np.ndarray, draws: int, number: int) -> Float[np.ndarray, "S ids"]:
+        totals = np.zeros((len(rows), len(ids) + 1))
+        for part in fit._predictor()(side.design, rows, draws, None, number, side.places):
+            np.add.at(totals[part.row], codes[part.cases], weight[part.cases] * part.probabilities)
+        return totals[:, :-1]
+
+    return statistic
+
+
+def _mean_shares(fit: "Result", *sides: Side) -> tuple[list[Statistic], tuple[str, object]]:
+    """Those of each side, and their axis."""
+    if not any(side.sampled for side in sides):
+        return [_shares(fit, side) for side in sides], _axes(fit, sides[0], False)[0]
+    ids = pd.Index(np.concatenate([side.own_ids(fit).ravel() for side in sides])).dropna().unique()
+    return [_shares_by_id(fit, side, ids) for side in sides], ("alternative", ids)
+
+
+def _axes(fit: "Result", side: Side, by_case: bool) -> list[tuple[str, object]]:
+    if side.sampled and not by_case:
+        raise ModelError(
+            "Sampled alternatives differ from case to case, so their responses have no mean by "
+            "place. Change some by their ids and use scenario(), or ask for each case's own."
+        )
+    cases = [("case", side.data.cases.to_flat_index())] if by_case else []
     return [*cases, ("alternative", fit._specification.alternatives)]
 
 
@@ -87,10 +101,14 @@ def shares(
     fit: "Result", data: ChoiceData | None = None, *, by_case: bool = False, alpha: float = 0.05
 ) -> pd.DataFrame:
     """Each alternative's share of the data, or with `by_case` its probability in each case."""
-    data, design = fit._encoded(data)
-    return estimates(
-        fit, _shares(fit, design, by_case), design, labels(*_axes(fit, data, by_case)), alpha
-    )
+    fit = fit._among(data)
+    side = Side.of(fit, data)
+    if by_case:
+        return _estimates(
+            fit, _shares(fit, side, True), side, labels(*_axes(fit, side, True)), alpha
+        )
+    (statistic,), axis = _mean_shares(fit, side)
+    return _estimates(fit, statistic, side, labels(axis), alpha)
 
 
 def scenario(
@@ -98,16 +116,18 @@ def scenario(
 ) -> pd.DataFrame:
     """The change in each share from the `baseline`, by default the data of the fit, to `data`.
 
-    The frame also has the shares themselves, as `baseline` and `scenario`.
+    The frame also has the shares themselves, as `baseline` and `scenario`. If both sides have the
+    same cases, they are matched by id and use the same weights.
     """
-    (data, new), old = fit._encoded(data), fit._encoded(baseline)[1]
+    fit = fit._among(baseline, data)
+    old, new = both_sides(fit, data, baseline)
+    statistics, axis = _mean_shares(fit, old, new)
 
-    def statistic(rows: np.ndarray, draws: int) -> np.ndarray:
-        before, after = (_shares(fit, design)(rows, draws) for design in (old, new))
+    def statistic(rows: np.ndarray, draws: int, number: int) -> np.ndarray:
+        before, after = (each(rows, draws, number) for each in statistics)
         return np.stack([before, after - before], axis=1)
 
-    index = labels(("part", ["baseline", "change"]), *_axes(fit, data, False))
-    found = estimates(fit, statistic, old, index, alpha)
+    found = _estimates(fit, statistic, old, labels(("part", ["baseline", "change"]), axis), alpha)
     before, change = found.loc["baseline"]["estimate"], found.loc["change"]
     return pd.concat(
         [before.rename("baseline"), (before + change["estimate"]).rename("scenario"), change],
@@ -123,19 +143,21 @@ def _response(
     alpha: float,
     relative: bool,
 ) -> pd.DataFrame:
-    data, design = fit._encoded(data)
-    tangent, of_case = fit._encoding.slopes(data, variable, relative)
+    fit = fit._among(data)
+    side = Side.of(fit, data)
+    tangent = fit._encoding.slopes(side.data, variable, relative)
+    of_case = fit._encoding.of_case(fit.data, variable)
 
     def quantities(part: Prediction) -> tuple[np.ndarray, np.ndarray]:
         changes = part.changes.sum(axis=2, keepdims=True) if of_case else part.changes[..., :-1]
         return changes, part.probabilities[..., None]
 
-    def statistic(rows: np.ndarray, draws: int) -> np.ndarray:
-        changes, levels = _collect(fit, design, quantities, by_case, tangent)(rows, draws)
+    def statistic(rows: np.ndarray, draws: int, number: int) -> np.ndarray:
+        changes, levels = _collect(fit, side, quantities, by_case, tangent)(rows, draws, number)
         return changes / levels if relative else changes
 
-    changed = [("changed", fit._specification.alternatives)] * (not of_case)
-    return estimates(fit, statistic, design, labels(*_axes(fit, data, by_case), *changed), alpha)
+    changed = [] if of_case else [("changed", fit._specification.alternatives)]
+    return _estimates(fit, statistic, side, labels(*_axes(fit, side, by_case), *changed), alpha)
 
 
 def elasticities(
@@ -177,31 +199,34 @@ def diversion_ratios(
 
     The loss comes from a small rise in the variable, or without one, from closing the alternative.
     """
-    (data, design), alternatives = fit._encoded(data), fit._specification.alternatives
+    fit = fit._among(data)
+    side, alternatives = Side.of(fit, data), fit._specification.alternatives
     own, tangent = np.eye(len(alternatives), dtype=bool), None
     if variable is not None:
-        tangent, of_case = fit._encoding.slopes(data, variable, False)
-        if of_case:
+        tangent = fit._encoding.slopes(side.data, variable, False)
+        if fit._encoding.of_case(fit.data, variable):
             raise ModelError(
                 f"{variable!r} is the same for all of a case's alternatives, so it diverts nothing "
                 "from one of them. Name a variable such as the price, or leave it out."
             )
 
-    def statistic(rows: np.ndarray, draws: int) -> np.ndarray:
+    def closing(alternative: np.ndarray) -> Side:
+        # Where it is the only alternative, it has nowhere to go.
+        available = side.design.available
+        alone = available.sum(axis=1, keepdims=True) == 1
+        return side._replace(
+            design=side.design._replace(available=available & (alone | ~alternative))
+        )
+
+    def statistic(rows: np.ndarray, draws: int, number: int) -> np.ndarray:
         if tangent is not None:
-            slopes = _collect(fit, design, lambda part: (part.changes[..., :-1],), False, tangent)
-            (changes,) = slopes(rows, draws)
+            slopes = _collect(fit, side, lambda part: (part.changes[..., :-1],), False, tangent)
+            (changes,) = slopes(rows, draws, number)
         else:
-            # Where it is the only alternative, it has nowhere to go.
-            alone, before = (
-                design.available.sum(axis=1, keepdims=True) == 1,
-                _shares(fit, design)(rows, draws),
-            )
-            closed = (design._replace(available=design.available & (alone | ~k)) for k in own)
-            changes = np.stack(
-                [_shares(fit, each)(rows, draws) - before for each in closed], axis=2
-            )
+            before = _shares(fit, side)(rows, draws, number)
+            after = [_shares(fit, closing(each))(rows, draws, number) for each in own]
+            changes = np.stack(after, axis=2) - before[..., None]
         return (-changes / changes[:, own][:, None])[:, ~own]
 
-    index = labels(*_axes(fit, data, False), ("changed", alternatives))[~own.ravel()]
-    return estimates(fit, statistic, design, index, alpha)
+    index = labels(*_axes(fit, side, False), ("changed", alternatives))[~own.ravel()]
+    return _estimates(fit, statistic, side, index, alpha)

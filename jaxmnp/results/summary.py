@@ -66,6 +66,11 @@ def summarize(fit: "Result", parameters: Table, facts: list[tuple[str, str]]) ->
             "The standard errors read the weights as frequencies. For sampling weights, use "
             "standard_errors='sandwich'."
         )
+    if fit._data.weights is not None and not fit._details.frequencies:
+        notes.append(
+            "The weights are read as sampling weights. Information criteria take them to have a "
+            "mean of 1."
+        )
     if (
         fit._data.panel is not None
         and not fit._details.by_person
@@ -91,14 +96,15 @@ def summarize(fit: "Result", parameters: Table, facts: list[tuple[str, str]]) ->
 
 def _model_facts(fit: "Result", base: str) -> list[tuple[str, str]]:
     details, data = fit._details, fit._data
-    cases = f"{fit.nobs:,}"
+    cases = f"{fit.nobs:,}" if data.counts is None else f"{len(data):,}, with {fit.nobs:,} choices"
     if data.panel is not None:
         cases += f", from {fit._totals.people:,.0f} people"
     if data.weights is not None:
         cases += f", with weights that sum to {fit._totals.weight:,.6g}"
+    opt_out = "" if data.outside is None else f"; opt-out: {data.outside}"
     return [
         ("Formula", fit.model.formula),
-        ("Alternatives", f"{listing(data.alternatives, 8)} (base: {base})"),
+        ("Alternatives", f"{listing(data.alternatives, 8)} (base: {base}{opt_out})"),
         ("Error covariance", fit._specification.structure._describe()),
         *(
             ("Random term", term._describe() + _level(term, details.by_person))

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
-from scipy.special import ndtri, softmax
+from jaxtyping import Array, Bool, Float
+from scipy.special import logsumexp, ndtri, softmax
 
 from jaxmnp import options
 from jaxmnp.data import ChoiceData, canonical_order
-from jaxmnp.errors import ModelError
+from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.models.utilities import Utilities
 from jaxmnp.numerics.blocks import map_blocks
 from jaxmnp.numerics.devices import computing
@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from jaxmnp.results.result import Result
 
 _POPULATION_DRAWS, _PERSON_DRAWS = 2**15, 2048
+# So many effective draws put a mean within 2% of a standard deviation. A person gets at most the
+# second number of sets of draws to reach them.
+EFFECTIVE_DRAWS, _MOST_SETS = 2500, 64
 _coefficients = jax.jit(Utilities.coefficients)
 
 
@@ -73,6 +76,49 @@ def _weighted(shared: Shared, block: Block) -> tuple[Float[Array, "B M R"], Floa
     return jax.vmap(lambda e: joined.utilities.own(one, e, joined.roles.outer))(eta), logs
 
 
+def _conditional(
+    shared: Shared,
+    blocks: Block,
+    first: Bool[np.ndarray, "blocks B"],
+    named: np.ndarray,
+    tail: float,
+) -> tuple[Float[np.ndarray, "people names 4"], Float[np.ndarray, " people"]]:
+    """Each person's mean, standard deviation and interval; and their effective sample size.
+
+    A block gets further sets of draws until all its people have enough.
+    """
+
+    def digest(_: slice, out: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
+        own, weight = out[0][:, :, named], softmax(out[1], axis=-1)[:, :, None]
+        mean = (weight * own).sum(-1)
+        variance = (weight * (own - mean[..., None]) ** 2).sum(-1)
+        weights = np.broadcast_to(weight, own.shape)
+        ends = np.quantile(own, [tail, 1 - tail], axis=-1, weights=weights, method="inverted_cdf")
+        summary = np.stack([mean, variance, *ends], axis=-1)
+        return summary, logsumexp(out[1], axis=-1), (weight**2).sum(axis=(2, 3))
+
+    assert shared.points is not None
+    pooled = np.zeros((*first.shape, len(named), 4))
+    log_total, squares = np.full(first.shape, -np.inf), np.ones(first.shape)
+    for number in range(_MOST_SETS):
+        needy = (first & (squares * EFFECTIVE_DRAWS > 1)).any(axis=1)
+        if not needy.any():
+            break
+        # The proposals were fitted on the second set.
+        fresh = shared._replace(points=shared.points.reshifted(number + 2))
+        some = jax.tree.map(lambda x, needy=needy: x[needy], blocks)
+        chunks = zip(*map_blocks(_weighted, fresh, some, digest), strict=True)
+        summary, log_weight, own_squares = map(np.concatenate, chunks)
+        log_total[needy] = np.logaddexp(log_total[needy], log_weight)
+        share = np.exp(log_weight - log_total[needy])
+        squares[needy] = (1 - share) ** 2 * squares[needy] + share**2 * own_squares
+        change, share = summary - pooled[needy], share[..., None]
+        change[..., 1] += (1 - share) * change[..., 0] ** 2
+        pooled[needy] += share[..., None] * change
+    pooled[..., 1] = np.sqrt(np.maximum(pooled[..., 1], 0))
+    return pooled[first], 1 / squares[first]
+
+
 def person_coefficients(
     fit: "Result", data: ChoiceData | None = None, *, alpha: float = 0.05
 ) -> pd.DataFrame:
@@ -82,6 +128,7 @@ def person_coefficients(
     `lower` and `upper` ends of an interval, at the estimated parameters (Revelt and Train, 2000).
     Without a panel, each case is a person.
     """
+    fit = fit._among(data)
     (data, design), specification = fit._encoded(data, choices=True), fit._specification
     tail, (owners, people) = options.level(alpha) / 2, specification.owners(data)
     if not specification.ties(data):
@@ -97,14 +144,6 @@ def person_coefficients(
     named = np.flatnonzero([name is not None for name in names])
     if not len(named):
         raise _no_term("random term with a coefficient or an effect for each person")
-
-    def digest(_: slice, out: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        own, weight = out[0][:, :, named], softmax(out[1], axis=-1)[:, :, None]
-        mean = (weight * own).sum(-1)
-        sd = np.sqrt((weight * (own - mean[..., None]) ** 2).sum(-1))
-        weights = np.broadcast_to(weight, own.shape)
-        ends = np.quantile(own, [tail, 1 - tail], axis=-1, weights=weights, method="inverted_cdf")
-        return np.stack([mean, sd, *ends], axis=-1)
 
     simulator, width = engine.choose(None, specification), design.available.shape[1] - 1
     joined, units = probabilities.arrange(
@@ -122,7 +161,14 @@ def person_coefficients(
         values = jax.tree.map(lambda x: x[None], specification.values(fit._params))
         shared, blocks = Shared(joined, values, points), joined.blocks(design, units)
         blocks = probabilities.planned(shared, blocks)
-        found = np.concatenate(list(map_blocks(_weighted, shared, blocks, digest)))[units.first]
+        found, effective = _conditional(shared, blocks, units.first, named, tail)
+    if (poor := effective < EFFECTIVE_DRAWS).any():
+        message = (
+            f"For {poor.sum():,} of these people, the choices are so unlikely under the model that "
+            f"as few as {effective.min():,.0f} draws count. Their coefficients are uncertain by up "
+            f"to {effective.min() ** -0.5:.0%} of a standard deviation. Check their data."
+        )
+        warn_of([message])
     found = found[np.argsort(owners[units.cases[..., 0][units.first]])]
     index = pd.MultiIndex.from_product(
         [people, [names[k] for k in named]], names=[people.name or "case", "name"]

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 # In standard errors.
 _STEP = 1e-4
+# Results to hold at a time for all of a posterior's draws.
+_COLUMNS = 1024
 
 
 class Delta(NamedTuple):
@@ -57,34 +59,65 @@ class Delta(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """The posterior mean, and then draws."""
+    """The posterior mean, and then some or all of the `whole` sample's draws.
+
+    A function is nearly linear in the parameters, and its linear part is known at every draw. As a
+    control variate, that part removes most of the error of taking only some.
+    """
 
     rows: Float[np.ndarray, "S P"]
+    whole: Float[np.ndarray, "draws P"]
+
+    @property
+    def share(self) -> float:
+        return (len(self.rows) - 1) / len(self.whole)
+
+    def _linear(self, changes: Float[np.ndarray, "S-1 n"]) -> tuple[np.ndarray, ...]:
+        """The standardized parameters of these draws and of all, and the slopes in them."""
+        scale = self.whole.std(axis=0)
+        centre = self.rows[1:].mean(axis=0)
+        some, whole = (
+            (x - centre) / np.where(scale > 0, scale, 1) for x in (self.rows[1:], self.whole)
+        )
+        return some, whole, np.linalg.pinv(some, 1e-8) @ (changes - changes.mean(axis=0))
+
+    def error(self, changes: Float[np.ndarray, "S-1 n"]) -> np.ndarray:
+        """The relative error of each standard deviation that comes of leaving draws out."""
+        some, _, slopes = self._linear(changes)
+        excess = (changes - changes.mean(axis=0)) ** 2 - (some @ slopes) ** 2
+        variance = excess.var(axis=0) * (1 - self.share) / len(changes)
+        return np.sqrt(variance) / (2 * changes.var(axis=0))
 
     def summarize(self, estimate: np.ndarray, changes: np.ndarray, alpha: float) -> tuple:
-        draws = estimate + changes
-        return (
-            draws.mean(axis=0),
-            draws.std(axis=0),
-            *np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0),
-        )
+        def moments(draws: np.ndarray) -> np.ndarray:
+            ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+            return np.array([draws.mean(axis=0), draws.var(axis=0), *ends])
+
+        found = moments(changes)
+        if self.share < 1:
+            some, whole, slopes = self._linear(changes)
+            for first in range(0, slopes.shape[1], _COLUMNS):
+                part = slice(first, first + _COLUMNS)
+                found[:, part] += moments(whole @ slopes[:, part]) - moments(some @ slopes[:, part])
+        mean, variance, *ends = found
+        lower, upper = np.clip(ends, changes.min(axis=0), changes.max(axis=0))
+        return estimate + mean, np.sqrt(np.maximum(variance, 0)), estimate + lower, estimate + upper
 
 
-def table(
-    spread: Delta | Sample,
-    values: Float[np.ndarray, "S *shape"],
-    index: pd.Index,
-    alpha: float,
-    estimate: np.ndarray | None = None,
-) -> pd.DataFrame:
-    """From a function's values at the rows. If they are rough, `estimate` is a finer first one."""
-    values = values.reshape(len(values), -1)
-    centre = values[0] if estimate is None else estimate.ravel()
-    with np.errstate(invalid="ignore"):
-        columns = spread.summarize(centre, values[1:] - values[0], options.level(alpha))
-    return pd.DataFrame(
-        dict(zip(("estimate", "bse", "lower", "upper"), columns, strict=True)), index
-    )
+class Evaluated(NamedTuple):
+    """A function's values at the rows. If they are rough, `estimate` is a finer first one."""
+
+    spread: Delta | Sample
+    values: Float[np.ndarray, "S n"]
+    estimate: Float[np.ndarray, " n"] | None = None
+
+    def table(self, index: pd.Index, alpha: float) -> pd.DataFrame:
+        centre = self.values[0] if self.estimate is None else self.estimate
+        with np.errstate(invalid="ignore"):
+            changes = self.values[1:] - self.values[0]
+            columns = self.spread.summarize(centre, changes, options.level(alpha))
+        names = ("estimate", "bse", "lower", "upper")
+        return pd.DataFrame(dict(zip(names, columns, strict=True)), index)
 
 
 def at_rows(
@@ -118,5 +151,6 @@ def transform(
     Args:
         function: From a Series like `params` to a number, or to a list, dict or Series of them.
     """
-    spread = fit._spread()
-    return table(spread, *at_rows(fit, function, spread.rows), alpha)
+    spread = next(fit._spreads(costly=False))
+    values, labels = at_rows(fit, function, spread.rows)
+    return Evaluated(spread, values).table(labels, alpha)

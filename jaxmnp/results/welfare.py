@@ -1,109 +1,30 @@
-"""Utility in money: willingness to pay, and the change in consumer surplus."""
+"""The change in consumer surplus (Small and Rosen, 1981)."""
 
-import re
-from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmnp import options
-from jaxmnp.data import ChoiceData, Design
-from jaxmnp.errors import DataError, ModelError, listing, suggestion, warn_of
+from jaxmnp.data import ChoiceData
+from jaxmnp.data.choice_data import variables_of
+from jaxmnp.errors import DataError, ModelError
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.blocks import block_positions, gather_blocks
 from jaxmnp.numerics.devices import computing
 from jaxmnp.numerics.points import BATCH, make_points
-from jaxmnp.results.substitution import POSTERIOR_DRAWS, estimates, labels
-from jaxmnp.results.tastes import coefficient_draws
-from jaxmnp.results.uncertainty import table
+from jaxmnp.results import money, precision
+from jaxmnp.results.sides import Side, both_sides
+from jaxmnp.results.substitution import labels
 
 if TYPE_CHECKING:
     from jaxmnp.results.result import Result
 
-_STATISTICS: dict[str, Callable] = {"mean": np.mean, "median": np.median}
-
-
-def _position(fit: "Result", name: object, argument: str) -> int:
-    names = fit._specification.coefficients
-    if name not in names:
-        raise ModelError(f"{argument} {name!r} is not a coefficient. {suggestion(name, names)}")
-    return names.index(str(name))
-
-
-def _check_money(fit: "Result", marginal: np.ndarray, cost: str, remedy: str) -> None:
-    """`marginal` has draws of minus the marginal utility of money."""
-    if (marginal >= 0).all():
-        raise ModelError(
-            f"Utility does not fall with {cost!r} in this fit, so it cannot be put in money. Check "
-            "that this is the price, and the model."
-        )
-    if (marginal >= 0).any():
-        raise ModelError(
-            f"The coefficient of {cost!r} is random and reaches zero, so a ratio to it has no "
-            f"mean. Make it fixed or 'negative lognormal'{remedy}."
-        )
-    # A gamma of shape 1 or less never reaches zero, and yet its reciprocal has no mean.
-    sizes = np.sort(-1 / np.atleast_1d(marginal), axis=-1)
-    rarest = sizes[..., sizes.shape[-1] - sizes.shape[-1] // 4096 :]
-    if (rarest.sum(axis=-1) > 0.1 * sizes.sum(axis=-1)).any():
-        message = (
-            f"The coefficient of {cost!r} comes so near zero for a few people that they decide the "
-            f"mean of a ratio to it, which may be infinite. Make it fixed{remedy}."
-        )
-        warn_of([message], stacklevel=3)
-
-
-def willingness_to_pay(
-    fit: "Result",
-    attributes: str | Sequence[str] | None = None,
-    *,
-    cost: str,
-    statistic: str = "mean",
-    alpha: float = 0.05,
-) -> pd.DataFrame:
-    """What one more unit of each attribute is worth: minus its coefficient over that of the cost.
-
-    Args:
-        attributes: Names of coefficients; by default all but `cost`.
-        statistic: The "mean" or the "median" over people, if coefficients are random.
-    """
-    specification, price = fit._specification, _position(fit, cost, "cost=")
-    average = _STATISTICS[options.one_of("statistic", statistic, list(_STATISTICS))]
-    if attributes is None:
-        attributes = [name for name in specification.coefficients if name != cost]
-    names = [attributes] if isinstance(attributes, str) else list(attributes)
-    wanted = [_position(fit, name, "The attribute") for name in names]
-    varied = any(bound.varied for bound in specification.bound)
-    spread, draws = fit._spread(POSTERIOR_DRAWS if varied else None), coefficient_draws(fit)
-    marginal = draws(fit._params)[price]
-    _check_money(
-        fit,
-        np.median(marginal) if statistic == "median" else marginal,
-        cost,
-        ", or use statistic='median'",
-    )
-    if abs(fit.tvalues[cost]) < 3 and not specification.log_signs[price]:
-        message = (
-            f"The coefficient of {cost!r} is within 3 standard errors of zero, so a ratio to it is "
-            "far from normal, and its standard error understates how large it may be."
-        )
-        warn_of([message])
-    for name in dict.fromkeys([cost, *names]):
-        # As a whole name: "time" is in "time:income", but not in "travel time".
-        word = re.compile(rf"(?<![\w.-])(?<!\w ){re.escape(name)}(?![\w.-]| \w)")
-        if also := [c for c in specification.coefficients if c != name and word.search(c)]:
-            message = (
-                f"{name!r} also enters {listing(map(repr, also))}, which this ratio leaves out. "
-                "Write the whole ratio of marginal utilities with transform()."
-            )
-            warn_of([message])
-    with np.errstate(all="ignore"):
-        values = [average(-b[wanted] / b[price], axis=1) for b in map(draws, spread.rows)]
-    return table(spread, np.array(values), labels(("attribute", names)), alpha)
+# Draws of the parameters for Krinsky and Robb's interval.
+_PARAMETER_DRAWS = 2048
 
 
 def _gains(shared: tuple, block: tuple) -> Float[Array, " B"]:
@@ -136,18 +57,31 @@ def _gains(shared: tuple, block: tuple) -> Float[Array, " B"]:
     return jax.lax.fori_loop(0, batches, add, jnp.zeros_like(price[:, 0])) / (batches * BATCH)
 
 
-def _price_columns(
-    fit: "Result", data: ChoiceData, design: Design, cost: str
-) -> Float[np.ndarray, "N G"]:
-    """The slope of each generic column in the cost, which must be one for all alternatives."""
-    tangent = fit._encoding.slopes(data, cost, False)[0]
-    first = tangent.generic[np.arange(len(data)), design.available.argmax(axis=1)]
-    same = np.allclose(
-        tangent.generic, first[:, None] * design.available[..., None], rtol=1e-7, atol=0
-    )
+def _own_price(
+    fit: "Result", side: Side, cost: str
+) -> tuple[Float[np.ndarray, "N G"], Bool[np.ndarray, " N"]]:
+    """The slope of each generic column in the cost, and the cases in which anything has a cost.
+
+    It must be the same for all alternatives but an opt-out.
+    """
+    tangent = fit._encoding.slopes(side.data, cost, False)
+    priced = side.design.available & [
+        x != fit._encoding.outside for x in fit._encoding.alternatives
+    ]
+    first = tangent.generic[np.arange(len(priced)), priced.argmax(axis=1)]
+    same = np.allclose(tangent.generic, first[:, None] * priced[..., None], rtol=1e-7, atol=0)
     if not same or tangent.case.any() or tangent.specific.any():
         raise _not_linear(cost)
-    return first
+    return first, priced.any(axis=1)
+
+
+def _price_columns(fit: "Result", old: Side, new: Side, cost: str) -> Float[np.ndarray, "N G"]:
+    """Those of both sides, which must agree. A case with nothing to buy gains 0 under any."""
+    (before, had), (after, has) = (_own_price(fit, side, cost) for side in (old, new))
+    if not np.allclose(before[had & has], after[had & has], rtol=1e-7, atol=0):
+        raise _not_linear(cost)
+    price = np.where(had[:, None], before, after)
+    return np.where((had | has)[:, None], price, price[(had | has).argmax()])
 
 
 def _not_linear(cost: str) -> ModelError:
@@ -158,6 +92,25 @@ def _not_linear(cost: str) -> ModelError:
     )
 
 
+def _check_same_choosers(fit: "Result", old: Side, new: Side, cost: str) -> None:
+    """Choices show how a case's own variable shifts differences of utility, but not its level."""
+    encoding = fit._encoding
+    moved = not np.allclose(old.design.case, new.design.case, rtol=1e-12, atol=0)
+    what = "a variable of the formula's second part"
+    # An opt-out fixes the level of the first and third parts, which are zero for it.
+    for name in encoding.variables(old.data) if encoding.outside is None else ():
+        if name != encoding.find(old.data, cost) and encoding.of_case(fit.data, name):
+            before, after = (variables_of(side.data).by_case(name) for side in (old, new))
+            if (before != after)[pd.notna(before) & pd.notna(after)].any():
+                moved, what = True, repr(name)
+    if moved:
+        raise ModelError(
+            f"The scenario changes {what}, which belongs to the case. The model does not say how "
+            "that moves the level of utility, so the change in surplus would depend on the base. "
+            "Change only the alternatives' attributes, or give both sides the same values of it."
+        )
+
+
 def consumer_surplus(
     fit: "Result",
     data: ChoiceData,
@@ -166,50 +119,83 @@ def consumer_surplus(
     cost: str,
     by_case: bool = False,
     alpha: float = 0.05,
+    interval: str = "delta",
 ) -> pd.DataFrame:
     """The change in consumer surplus for a case, from the `baseline` to `data`, in units of `cost`.
 
     It is the expected change in the best utility, over the marginal utility of money (Small and
     Rosen, 1981), averaged over the cases unless `by_case`. The baseline defaults to the fit's data.
-    """
-    (data, new), (baseline, old) = fit._encoded(data), fit._encoded(baseline)
-    if not data.cases.equals(baseline.cases):
-        raise DataError(
-            "The scenario and the baseline must have the same cases, in the same order. Make the "
-            "scenario with baseline.with_values() or baseline.without()."
-        )
-    specification, layout = fit._specification, fit._encoding.layout
-    price = _price_columns(fit, baseline, old, cost)
-    if not np.allclose(price, _price_columns(fit, data, new, cost), rtol=1e-7, atol=0):
-        raise _not_linear(cost)
-    kinds = np.unique(price, axis=0)
-    extreme = kinds[np.unique([kinds.argmin(axis=0), kinds.argmax(axis=0)])]
-    _check_money(fit, extreme @ coefficient_draws(fit)(fit._params)[layout.generic], cost, "")
 
-    utilities, positions = specification.utilities(layout), block_positions(np.arange(len(data)))
-    blocks = jax.tree.map(lambda x: x[positions], ((old, new), price, np.arange(len(data))))
+    Args:
+        interval: "delta", "fieller" or "krinsky-robb". The last two allow for a ratio's skewness.
+    """
+    fit, interval = fit._among(baseline, data), money.interval_kind(fit, interval)
+    old, new = both_sides(fit, data, baseline)
+    if new.places is not old.places:
+        raise DataError(
+            "The scenario and the baseline must have the same cases. Make the scenario with "
+            "baseline.with_values() or baseline.without(), or give it the same ids."
+        )
+    price = _price_columns(fit, old, new, cost)
+    _check_same_choosers(fit, old, new, cost)
+    slopes = np.zeros((len(price), len(fit._specification.coefficients) + 1))
+    slopes[:, fit._encoding.layout.generic] = price
+    kinds = np.unique(slopes[by_case | (old.design.weight > 0)], axis=0)
+    money.check_money(fit, kinds, cost, False, "")
+    money.warn_if_weak(fit, kinds, cost, interval)
+    if interval == "fieller" and not by_case and not np.allclose(kinds, kinds[0], 1e-7, 0):
+        raise ModelError(
+            "Fieller's interval needs one marginal utility of money, and these cases have several. "
+            "Use by_case=True, or interval='krinsky-robb'."
+        )
+
+    statistic, cells = _surplus(fit, old, new, price, by_case)
+    found, draws = precision.simulated(fit, statistic, cells)
+    cases = old.data.cases.to_flat_index()
+    table = found.table(
+        labels(("case", cases)) if by_case else pd.Index(["consumer surplus"]), alpha
+    )
+    if interval == "delta":
+        return table
+    if interval == "fieller":
+        ends = money.fieller(fit, found, slopes if by_case else kinds[:1], alpha)
+    else:
+        ends = money.krinsky_robb(
+            fit, lambda rows: statistic(rows, draws, 0), _PARAMETER_DRAWS, alpha
+        )
+    return money.with_interval(table, ends)
+
+
+def _surplus(
+    fit: "Result", old: Side, new: Side, price: Float[np.ndarray, "N G"], by_case: bool
+) -> tuple[precision.Statistic, int]:
+    """The statistic, and how many utilities it simulates."""
+    specification, count = fit._specification, len(price)
+    utilities = specification.utilities(fit._encoding.layout)
+    positions = block_positions(np.arange(count))
+    blocks = jax.tree.map(lambda x: x[positions], ((old.design, new.design), price, old.places))
     terms = utilities.size(tuple(range(len(utilities.effects))))
     dimension = terms + (0 if specification.is_logit else len(specification.others))
 
     def root(row: np.ndarray) -> np.ndarray | None:
         if specification.is_logit:
             return None
-        with computing():
-            factor = np.asarray(jnp.linalg.cholesky(specification.covariance(row)))
+        factor = np.asarray(jnp.linalg.cholesky(specification.covariance(row)))
         return np.insert(factor, specification.base, 0, axis=0)
 
-    def statistic(rows: np.ndarray, draws: int) -> np.ndarray:
-        rng, found = options.generator(0, "surplus"), []
+    def statistic(rows: np.ndarray, draws: int, number: int) -> np.ndarray:
+        rng, found = options.generator(number, "surplus"), []
+        # A draw is far cheaper than one of a probability, and noisier.
+        draws = 4 * draws if dimension else BATCH
         with computing():
-            points = make_points("sobol", dimension, 4 * draws if dimension else BATCH, rng, 4096)
-            placed = jax.device_put(blocks)
+            points = make_points("sobol", dimension, draws, rng, 4 * precision.MOST_DRAWS)
             for row in rows:
                 shared = (utilities, specification.values(row), root(row), points)
-                gains = gather_blocks(_gains, shared, placed).ravel()[: len(data)]
-                found.append(gains if by_case else np.average(gains, weights=old.weight))
+                gains = gather_blocks(_gains, shared, blocks).ravel()[:count]
+                weight = old.design.weight
+                found.append(
+                    gains if by_case else np.average(gains[weight > 0], 0, weight[weight > 0])
+                )
         return np.array(found)
 
-    index = (
-        labels(("case", data.cases.to_flat_index())) if by_case else pd.Index(["consumer surplus"])
-    )
-    return estimates(fit, statistic, old, index, alpha)
+    return statistic, int(old.design.available.sum()) if dimension else 0

@@ -197,7 +197,8 @@ def _index(layout: Layout, count: int) -> Int[np.ndarray, "J F"]:
     """The coefficient of each feature in each alternative's utility; `count` for none."""
     size = len(layout.case)
     own = np.eye(size, dtype=bool)[..., None]
-    generic, specific = (np.where(own, x, count) for x in (layout.generic, layout.specific))
+    generic = np.where(own, layout.generic, count)
+    specific = np.where(own & (layout.specific >= 0), layout.specific, count)
     return np.hstack([generic.reshape(size, -1), layout.case, specific.reshape(size, -1)])
 
 

@@ -10,7 +10,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxmnp import options
 from jaxmnp.data import ChoiceData, Design, canonical_order
+from jaxmnp.data.counts import as_choices, tallied
+from jaxmnp.errors import warn_of
 from jaxmnp.models.components import Heteroscedastic
+from jaxmnp.models.fitted import as_fitted, remembering
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.specification import Params, Specification
 from jaxmnp.models.utilities import Utilities, Values
@@ -22,17 +25,23 @@ def simulate(model: Model, data: ChoiceData, params: Params, *, seed: int = 0) -
 
     Args:
         params: A value for every parameter, named as in `fit.params`.
+            With that series, or with `fit.model`, transforms keep what they learned in the fit.
     """
-    return data.with_choices(Simulation(model, data, params).choices(seed))
+    simulation = as_fitted(model, params, lambda known: Simulation(known, data, params))
+    warn_of(simulation.encoding.formula.cautions)
+    return tallied(data, simulation.singles, simulation.in_data(simulation.choices(seed)))
 
 
 class Simulation:
     """All that does not depend on the seed."""
 
     def __init__(self, model: Model, data: ChoiceData, params: Params) -> None:
-        self.model, self.data = model, data
         specification, encoding = Specification.learn(model, data)
-        self.specification = specification
+        self.specification, self.encoding = specification, encoding
+        # Each chooser of counted data is a case here, and must be coded as the counts were.
+        self.model = model if data.counts is None else remembering(model, encoding)
+        self.singles = as_choices(data, singly=True)
+        self.data = data = self.singles.data
         self.vector = specification.read_all(_with_zero(specification, params))
         self._values = specification.values(self.vector)
         self._utilities = specification.utilities(encoding.layout)
@@ -43,6 +52,10 @@ class Simulation:
         # A person takes the draw of their first case.
         firsts = rank if panel is None else pd.Series(rank).groupby(panel).transform("min")
         self._rank, self._firsts = rank, np.asarray(firsts)
+
+    def in_data(self, chosen: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
+        """From positions among the model's alternatives, to positions among the data's."""
+        return pd.Index(self.encoding.order(self.data)).get_indexer(chosen)
 
     def choices(self, seed: int) -> Int[np.ndarray, " N"]:
         rng, specification = options.generator(seed, "simulate"), self.specification

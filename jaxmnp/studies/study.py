@@ -1,24 +1,24 @@
-"""Simulation studies and the parametric bootstrap."""
+"""Simulation studies."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxmnp import options
 from jaxmnp.data import ChoiceData
 from jaxmnp.errors import ModelError, warn_of
-from jaxmnp.estimators.macml import MACML
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import Problem, prepare
 from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.sml import SML
+from jaxmnp.models.fitted import as_fitted
 from jaxmnp.models.kernels import Model
 from jaxmnp.models.specification import Params
 from jaxmnp.numerics.devices import PRECISIONS, computing, on_cpu
-from jaxmnp.results.result import Result
 from jaxmnp.simulators.base import Simulator
 from jaxmnp.studies.programs import Estimates, program
 from jaxmnp.studies.simulate import Simulation
@@ -58,11 +58,17 @@ def study(
         replications that converged, their Monte Carlo errors, and how many `failed`.
     """
     count, alpha = options.whole_number("replications", replications), options.level(alpha)
-    ways, simulation = _titled(methods), Simulation(model, data, params)
+    ways = _titled(methods)
     rng, seeds = options.generator(seed, "study"), range(seed, seed + count)
-    problem = _problem(simulation, seeds, fixed)
+
+    def set_up(known: Model) -> tuple[Simulation, Problem]:
+        simulation = Simulation(known, data, params)
+        return simulation, _problem(simulation, seeds, fixed)
+
+    simulation, problem = as_fitted(model, params, set_up)
+    warn_of(problem.encoding.formula.cautions)
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
-    size = max(1, min(_BATCH if on_cpu() else count, _CHOICES // len(data)))
+    size = max(1, min(_BATCH if on_cpu() else count, _CHOICES // len(simulation.data)))
     found: dict[str, list[Estimates]] = {title: [] for title in ways}
     with (
         computing(options.one_of("precision", precision, PRECISIONS)),
@@ -82,7 +88,7 @@ def study(
                 shown.tick(len(chosen), "fits")
 
     free = np.isnan(problem.fixed)
-    truth = pd.Series(simulation.vector, problem.specification.names)[free]
+    truth = pd.Series(_as_reported(problem, simulation.vector), problem.specification.names)[free]
     table = pd.concat(
         [_long(title, parts, truth, free) for title, parts in found.items()], ignore_index=True
     )
@@ -131,7 +137,7 @@ def _problem(simulation: Simulation, seeds: range, fixed: Params | None) -> Prob
         try:
             problem = prepare(
                 simulation.model,
-                simulation.data.with_choices(simulation.choices(seed)),
+                simulation.data.with_choices(simulation.in_data(simulation.choices(seed))),
                 start,
                 fixed,
             )
@@ -145,6 +151,14 @@ def _problem(simulation: Simulation, seeds: range, fixed: Params | None) -> Prob
     # A standard deviation of zero has no slope to leave by.
     problem.start[problem.space.is_sd(problem.start) & (np.abs(problem.start) < 0.03)] = 0.1
     return problem
+
+
+def _as_reported(problem: Problem, truth: np.ndarray) -> np.ndarray:
+    """The same model under the estimates' conventions, such as a positive first loading."""
+    coefficients, entries, terms = problem.specification.split(truth)
+    with computing():
+        reported = problem.space.terms.reported(jnp.asarray(terms))
+    return np.concatenate([coefficients, entries, reported])
 
 
 def _long(title: str, parts: list[Estimates], truth: pd.Series, free: np.ndarray) -> pd.DataFrame:
@@ -195,58 +209,3 @@ def _summary(table: pd.DataFrame) -> pd.DataFrame:
             }
         )
     return pd.DataFrame(rows)
-
-
-def bootstrap(
-    fit: Result,
-    method: Way | None = None,
-    *,
-    replications: int = 500,
-    seed: int = 0,
-    alpha: float = 0.05,
-    estimates: bool = False,
-    progress: bool | None = None,
-) -> pd.DataFrame:
-    """The parametric bootstrap: a `study` whose truth is the fit, on the fit's own cases.
-
-    Args:
-        method: By default `MACML()` for a fit by that method, and otherwise `SML()`.
-        estimates: Return the replications that converged, one in each row, like `fit.params`.
-
-    Returns:
-        For each free parameter its `estimate`, the bootstrap's `bias`, its standard error `bse`,
-        the `lower` and `upper` percentiles, and how many replications `failed`.
-    """
-    options.instance("fit", fit, Result, "one that fit() or load() returned")
-    if fit._details.frequencies and fit.data.weights is not None and (fit.data.weights != 1).any():
-        raise ModelError(
-            "The bootstrap draws one choice for each case, so it cannot read weights as "
-            "frequencies. Repeat the rows, or for sampling weights fit with "
-            "standard_errors='sandwich'."
-        )
-    method = method or (MACML() if fit._details.method == "MACML" else SML())
-    settings: dict[str, Any] = dict(replications=replications, seed=seed, progress=progress)
-    table = study(
-        fit.model,
-        fit.data,
-        fit.params,
-        method,
-        fixed=fit.params[fit._fixed],
-        estimates=True,
-        **settings,
-    )
-    draws = table[table["converged"]].pivot(
-        index="replication", columns="parameter", values="estimate"
-    )
-    draws = draws.reindex(columns=fit.params.index).fillna(fit.params)
-    if estimates:
-        return draws
-    lower, upper = (draws.quantile(q) for q in (options.level(alpha) / 2, 1 - alpha / 2))
-    columns = dict(
-        estimate=fit.params,
-        bias=draws.mean() - fit.params,
-        bse=draws.std(),
-        lower=lower,
-        upper=upper,
-    )
-    return pd.DataFrame(columns).assign(failed=replications - len(draws))[~fit._fixed]

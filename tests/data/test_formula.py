@@ -54,3 +54,17 @@ def test_parts(text, sizes, constants):
 def test_refused(text, message):
     with pytest.raises(ModelError, match=message):
         Formula(text)
+
+
+@pytest.mark.parametrize(
+    "text", ["a/b", "(a / b) + c", "a - b", "-a + b", "x | log(a)/b", "(a + b)**2", "a %in% b"]
+)
+def test_an_operator_that_looks_like_arithmetic_has_a_caution(text):
+    assert "is not arithmetic" in Formula(text).cautions[0]
+
+
+@pytest.mark.parametrize(
+    "text", ["I(a/b) + log(a - b)", "a * b + a:c", "a * b - a", "a | b - 1", "`a-b` + {a / b}"]
+)
+def test_other_formulas_have_none(text):
+    assert not Formula(text).cautions

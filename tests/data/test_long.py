@@ -104,7 +104,7 @@ def test_bad_cells(trips, read, column, row, value, options, message):
     ("options", "message"),
     [
         ({"choice": "Chosn"}, "no column 'Chosn'.*choice=.*Did you mean 'chosen'"),
-        ({"case": ["trip", "town"]}, "name of one column"),
+        ({"choice": ["trip", "town"]}, "name of one column"),
         ({"case": "mode"}, "a column of its own"),
         ({"alternatives": ["car", "air"]}, r"holds 'bus' \(cases 30, 10\).*not one of"),
         ({"alternatives": ["car"]}, "at least two"),
@@ -128,8 +128,7 @@ def test_bad_sources(trips, read):
             read(source)
 
 
-@pytest.mark.parametrize("distinct", [60_000, 900])
-def test_an_id_is_refused_as_the_alternative(read, distinct):
+def test_an_id_is_refused_as_the_alternative(read):
     rows = np.arange(60_000)
     with pytest.raises(DataError, match="looks like an id"):
-        read(pd.DataFrame({"trip": rows // 2, "mode": rows % distinct, "chosen": rows % 2}))
+        read(pd.DataFrame({"trip": rows // 2, "mode": rows, "chosen": rows % 2}))

@@ -229,3 +229,16 @@ def test_a_killed_run_resumes(tmp_path):
     assert process.returncode != 0
     found, wanted = (fit(exact.MODEL, DATA, eval(method), checkpoint=x) for x in (path, None))
     np.testing.assert_array_equal(found.draws["x"], wanted.draws["x"])
+
+
+def test_a_checkpoint_tells_optimizers_apart(tmp_path):
+    data, path = exact.read(exact.frame()), tmp_path / "checkpoint"
+
+    def fit(rate):
+        method = jm.SML(optimizer=optax.adam(rate), batch_size=64, max_iterations=32)
+        return jm.fit(jm.Logit("x"), data, method, checkpoint=path, progress=False)
+
+    first = fit(0.05)
+    assert fit(0.05).path.equals(first.path)
+    with pytest.warns(jm.FitWarning, match="another optimizer"):
+        assert not fit(0.01).path.equals(first.path)

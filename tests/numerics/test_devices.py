@@ -1,9 +1,13 @@
+import sys
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from jaxmnp.numerics import devices
+from jaxmnp.numerics.devices import make_room_for_code
 
 
 @pytest.mark.parametrize("use", ["hot", "warm", "cold"])
@@ -11,3 +15,13 @@ def test_an_option_that_xla_has_dropped_is_left_out(use, monkeypatch):
     monkeypatch.setitem(devices._CPU_OPTIONS[use], "xla_cpu_option_of_another_version", True)
     x = np.linspace(-1, 1, 5)
     assert_allclose(devices.compiled(jnp.tanh, use)(x), np.tanh(x), rtol=1e-6)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit on memory maps is Linux's")
+def test_compiled_code_is_dropped_only_near_the_limit(monkeypatch):
+    calls = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(True))
+    for share, dropped in [(1, False), (0, True)]:
+        monkeypatch.setattr("jaxmnp.numerics.devices._MAP_SHARE", share)
+        make_room_for_code()
+        assert bool(calls) == dropped

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxmnp as jm
 from jaxmnp.models.specification import Specification
-from jaxmnp.results import welfare
+from jaxmnp.results import money
 from tests import exact
 
 
@@ -22,11 +22,16 @@ def test_weights_of_mean_one_are_other_data(logit_fit, shopping):
         jm.lr_test(plain, weighted)
 
 
-def test_a_cost_whose_reciprocal_has_no_mean(logit_fit):
+def test_a_cost_whose_reciprocal_has_no_mean(logit_fit, monkeypatch):
     levels = (np.arange(2**15) + 0.5) / 2**15
+
+    def check(sizes):
+        monkeypatch.setattr(money, "coefficient_draws", lambda fit: lambda row: -sizes[None])
+        money.check_money(logit_fit, np.ones((1, 1)), "price", False, "")
+
     with pytest.warns(jm.FitWarning, match="may be infinite"):
-        welfare._check_money(logit_fit, -stats.gamma(1).ppf(levels), "price", "")
-    welfare._check_money(logit_fit, -stats.lognorm(1.5).ppf(levels), "price", "")
+        check(stats.gamma(1).ppf(levels))
+    check(stats.lognorm(1.5).ppf(levels))
 
 
 def test_a_ratio_that_leaves_out_an_interaction(logit_fit):
@@ -43,5 +48,5 @@ def test_a_ratio_that_leaves_out_an_interaction(logit_fit):
 def test_a_root_of_what_does_not_move_has_no_slope(shopping):
     data = exact.read(shopping)
     encoding = Specification.learn(jm.Logit("sqrt(price * (x > 0))"), data)[1]
-    tangent = encoding.slopes(data, "price", True)[0]
+    tangent = encoding.slopes(data, "price", True)
     np.testing.assert_allclose(tangent.generic, encoding.encode(data).generic / 2)

@@ -133,7 +133,7 @@ def altered(source, target, change):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        (b'"version": 1', b'"version": 99', "newer jaxmnp.*Upgrade"),
+        (b'"version": 2', b'"version": 99', "newer jaxmnp.*Upgrade"),
         (b'"Logit"', b'"Path"', "damaged"),
         (b'"price + x', b'"open(price) + x', "cannot call 'open'"),
         (b'"llf"', b'"lf"', "damaged"),

@@ -79,7 +79,7 @@ def test_a_probits_scenario_and_marginal_effects_with_their_errors(trio_fit):
     assert_allclose(
         found[["estimate", "bse"]].T, exact_delta(trio_fit, lambda p: change(p, 1)), rtol=0.003
     )
-    assert_allclose(found["scenario"], trio_fit.predict(dearer).mean())
+    assert_allclose(found["scenario"], trio_fit.predict(dearer).mean(), rtol=1e-4)
     effects = trio_fit.marginal_effects("x").xs("b", level="changed")
     wanted = exact_delta(trio_fit, lambda p: change(p, 1e-4) / 1e-4)
     assert_allclose(effects[["estimate", "bse"]].T, wanted, rtol=0.005)

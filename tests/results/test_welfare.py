@@ -1,6 +1,7 @@
 """Money, people's own coefficients and held-out data, at known parameters."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 import jaxmnp as jm
-from tests import exact, quadrature
+from tests import conjoint, exact, quadrature
 
 PANEL = quadrature.panel_frame()
 
@@ -119,3 +120,52 @@ def test_the_log_likelihood_of_other_data(trio_fit):
     )
     with pytest.raises(jm.DataError, match="no choices"):
         trio_fit.log_likelihood(exact.read(table, choice=None))
+
+
+def test_fiellers_ends_are_where_the_test_rejects_and_krinsky_robb_agrees():
+    fit = conjoint.fit("price + brand | 0", conjoint.read(conjoint.frame()))
+    ask = dict(attributes="brand[T.core]", cost="price")
+    ends = fit.willingness_to_pay(**ask, interval="fieller").iloc[0, 2:]
+    for end in ends:
+        test = fit.wald_test(lambda p, end=end: p["brand[T.core]"] + end * p["price"])
+        assert test.pvalue == pytest.approx(0.05, rel=1e-3)
+    drawn = fit.willingness_to_pay(**ask, interval="krinsky-robb")
+    assert_allclose(drawn.iloc[0, 2:], ends, rtol=0.01)
+
+
+def test_the_surplus_of_the_whole_market_has_both_intervals(monkeypatch):
+    monkeypatch.setattr("jaxmnp.results.welfare._PARAMETER_DRAWS", 512)
+    fit = conjoint.fit("price + brand | 0", conjoint.read(conjoint.frame()))
+    closed = fit.data.without(["left", "right"])
+    first, second = (
+        fit.consumer_surplus(closed, cost="price", interval=kind)
+        for kind in ("fieller", "krinsky-robb")
+    )
+    utilities = fit.utilities()
+    gain = utilities["none"] - np.log(np.exp(utilities).sum(axis=1))
+    assert first["estimate"].item() == pytest.approx(gain.mean() / -fit.params["price"])
+    assert_allclose(first, second, rtol=0.02)
+
+
+def test_a_weak_cost_is_treated_alike_in_all_measures():
+    fit = conjoint.fit("price + brand | 0", conjoint.read(conjoint.frame(3, seed=1)))
+    assert -1.9 < fit.tvalues["price"] < 0
+    for ask in (fit.willingness_to_pay, partial(fit.consumer_surplus, fit.data.without("left"))):
+        with pytest.warns(jm.FitWarning, match="within 3 standard errors.*fieller"):
+            ask(cost="price")
+        assert np.isinf(ask(cost="price", interval="fieller")[["lower", "upper"]]).all(axis=None)
+
+
+@pytest.mark.parametrize("formula", ["price | income", "price + income:C(alt)"])
+def test_a_change_in_the_chooser_has_no_surplus(formula):
+    fit = conjoint.fit(formula, conjoint.read(conjoint.coded(conjoint.frame()), outside=None))
+    with pytest.raises(jm.ModelError, match=r"'income'.*depend on the base"):
+        fit.consumer_surplus(fit.data.with_values({"income": 9}), cost="price")
+
+
+def test_money_must_be_worth_something_in_every_case():
+    table = conjoint.frame().assign(age=lambda x: x["person"] % 2, old=lambda x: x["person"] % 3)
+    fixed = {"price": -1, "price:age": 0.6, "price:old": 0.3}
+    fit = conjoint.fit("price + price:age + price:old", conjoint.read(table), fixed=fixed)
+    with pytest.raises(jm.ModelError, match="for some of the cases"):
+        fit.consumer_surplus(fit.data.without("left"), cost="price")

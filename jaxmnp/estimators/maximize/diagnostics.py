@@ -15,7 +15,6 @@ from jaxmnp.models.specification import Specification
 from jaxmnp.simulators.approximation import Approximation
 from jaxmnp.simulators.clark import Clark
 
-_ENOUGH_CLUSTERS = 20
 _LARGEST_TERM = 300
 
 
@@ -168,16 +167,6 @@ def rounding(problem: Problem, params: np.ndarray) -> tuple[str, ...]:
             "Some terms of utility are too large for float32, so rounding may have moved the "
             "estimates. Centre the variables, as in center(year), or use float64."
         ),
-    )
-
-
-def few_clusters(clusters: int, parameters: int) -> tuple[str, ...]:
-    """A warning, if there are too few clusters for their sums to estimate a covariance."""
-    if clusters >= _ENOUGH_CLUSTERS and clusters > parameters:
-        return ()
-    return (
-        f"There are only {clusters} clusters for {parameters} parameters, so the clustered "
-        "standard errors are unreliable and may be far too small. Cluster on more groups.",
     )
 
 

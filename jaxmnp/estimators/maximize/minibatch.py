@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from jaxmnp.errors import ModelError
+from jaxmnp.estimators.checkpoint import digest
 from jaxmnp.estimators.likelihood import weighted_sum
 from jaxmnp.estimators.maximize.evaluation import Vector
 from jaxmnp.estimators.maximize.objective import Objective
@@ -57,6 +58,21 @@ def _steps(
 _compiled_steps = compiled(_steps, static_argnums=0)
 
 
+def _update_rule(optimizer: optax.GradientTransformation, theta: Float[Array, " T"]) -> str:
+    """The optimizer's arithmetic and settings, for a checkpoint. Its repr shows neither."""
+    update = optax.with_extra_args_support(optimizer).update
+
+    def first_step(theta: Array) -> tuple:
+        return update(theta, optimizer.init(theta), theta, value=theta[0], grad=theta)
+
+    try:
+        program = jax.make_jaxpr(first_step)(theta)
+    except TypeError:  # the steps themselves raise it again, and explain
+        return ""
+    leaves = [*program.consts, *jax.tree.leaves(optimizer.init(theta))]
+    return digest(str(program), *(str(leaf) for leaf in leaves))
+
+
 def ascend(
     optimizer: optax.GradientTransformation,
     objective: Objective,
@@ -77,6 +93,7 @@ def ascend(
     points = objective.redrawn(min(objective.simulator.draws or _DRAWS, _DRAWS), own).points
     shared, theta = jax.device_put((Shared(engine, None, points), problem.start))  # type: ignore
     state, path, waiting = (theta, optimizer.init(theta)), [], np.zeros(0, int)
+    rule = _update_rule(optimizer, theta) if problem.journal.path else ""
     progress.say("Minibatch ascent")
     for first in range(0, steps, _SEGMENT):
         while len(waiting) < _SEGMENT * count:
@@ -101,7 +118,7 @@ def ascend(
                 ) from None
             return state, [np.asarray(thetas, float)]
 
-        state, (thetas,) = problem.journal.step("minibatch", (picked, salts), segment, state)
+        state, (thetas,) = problem.journal.step("minibatch", (picked, salts, rule), segment, state)
         path += list(thetas[: steps - first])
         progress.tick(len(path) - first, "steps")
     mean = problem.hosts.total(np.mean(path[len(path) // 2 :], axis=0)) / problem.hosts.count

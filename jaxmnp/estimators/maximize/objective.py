@@ -94,7 +94,9 @@ class Objective:
         brief: bool = False,
     ) -> "Objective":
         """A `brief` objective is evaluated only a few times."""
-        mean_weight = float(problem.hosts.total(problem.design.weight.sum())) / problem.size
+        weights = problem.design.weight
+        total, choosers = problem.hosts.total(weights.sum(), problem.repeats[weights > 0].sum())
+        mean_weight = float(total / choosers)
         # Tolerances are in standard errors, and the robust kinds ignore the scale of the weights.
         weight_scale = mean_weight if errors in ROBUST else min(mean_weight, 1.0)
         engine, units = problem.arranged(simulator, pairs)
@@ -317,7 +319,8 @@ class Objective:
             sums = np.zeros((0 if groups is None else groups.max() + 1, len(theta)))
             for slots, each in self._scores(values, digest):
                 if groups is None:
-                    products += each.T @ each
+                    # Choosers who were counted together have a score each.
+                    products += each.T @ (each / self.problem.repeats[owners[slots], None])
                 else:
                     np.add.at(sums, groups[owners[slots]], each)
             return (), [self.problem.hosts.total(products + sums.T @ sums)]

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxmnp import options
-from jaxmnp.errors import ModelError, suggestion
+from jaxmnp.data.names import listed
+from jaxmnp.errors import ModelError
 from jaxmnp.results.markup import one_line
 from jaxmnp.results.result import Result
 
@@ -61,10 +62,7 @@ def choose(
     names: Names, known: Sequence[str], usual: Sequence[str], most: int
 ) -> tuple[list[str], str]:
     """The parameters to draw, and a line for the title if there are too many."""
-    wanted = list(usual if names is None else [names] if isinstance(names, str) else names)
-    for name in wanted:
-        if name not in known:
-            raise ModelError(f"names= has {name!r}, which is not here. {suggestion(name, known)}")
+    wanted = listed(usual if names is None else names, known, "names= has {}, which is not here.")
     if not wanted:
         raise ModelError("There is no estimated parameter to plot. Choose some with names=.")
     cut = f"The first {most} of {len(wanted):,}; choose others with names=."

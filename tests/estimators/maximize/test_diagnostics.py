@@ -86,6 +86,7 @@ def test_too_few_draws():
     assert fit.simulation_error > 0.2
 
 
+@pytest.mark.slow
 def test_heating_ends_at_a_singular_covariance():
     model, data = datasets.heating()
     fit = troubled("singular", model, data)

@@ -66,6 +66,7 @@ def test_a_search_returns_to_a_higher_point_that_it_visited(x64, trio_fit):
     assert found.draws > objective.draws
 
 
+@pytest.mark.filterwarnings("ignore:There are only 16 people")
 def test_a_standard_deviation_is_released_only_if_the_likelihood_rises_from_zero(x64):
     for deviation, rises in [(1.0, True), (0.0, False)]:
         drawn = sweep.binary_panel("logit", "normal", 20, 0.5, deviation, seed=1)
@@ -81,6 +82,7 @@ def test_a_standard_deviation_is_released_only_if_the_likelihood_rises_from_zero
         assert (inside is not None) == rises
 
 
+@pytest.mark.filterwarnings("ignore:There are only 16 people")
 def test_a_start_at_zero_is_left():
     drawn = sweep.binary_panel("logit", "normal", 20, 0.5, 1.0)
     data = drawn.data

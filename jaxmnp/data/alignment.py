@@ -1,0 +1,139 @@
+"""Labelled series and frames, put in the order of the data's cases and alternatives."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxmnp.data.column import DataWarning
+from jaxmnp.data.labels import label, matches
+from jaxmnp.data.variables import Variables
+from jaxmnp.errors import DataError, listing
+
+
+def locate(wanted: pd.Index, given: pd.Index) -> Int[np.ndarray, " wanted"]:
+    """Where each wanted id is among the given ones, or -1. Ids are compared as text."""
+    if wanted.equals(given):
+        return np.arange(len(wanted))
+    if given.nlevels > 1 and None not in given.names and set(given.names) == set(wanted.names):
+        given = given.reorder_levels(wanted.names)
+    known = _as_text(given)
+    if wanted.nlevels != given.nlevels or not known.is_unique:
+        return np.full(len(wanted), -1)
+    return known.get_indexer(_as_text(wanted))
+
+
+def _as_text(index: pd.Index) -> pd.MultiIndex:
+    levels = (index.get_level_values(k) for k in range(index.nlevels))
+    return pd.MultiIndex.from_arrays([[*map(label, level)] for level in levels])
+
+
+def aligned(values: Any, variables: Variables, needed: Bool[np.ndarray, "N J"], title: str) -> Any:
+    """Labelled values as an array by case, or by case and alternative; others as they are."""
+    if isinstance(values, Mapping):
+        values = pd.Series(values)
+    if isinstance(values, pd.Series) and values.index.nlevels == variables.cases.nlevels + 1:
+        if not values.index.is_unique:
+            raise DataError(f"{title} repeats a case and alternative. Give each one value.")
+        swapped = values.index.names[0] == _alternative_column(variables)
+        values = values.unstack(0 if swapped else -1)
+    if isinstance(values, pd.DataFrame):
+        table = values.to_numpy()[_cases(values.index, variables, title)]
+        return _by_alternative(table, values.columns, variables, needed, title)
+    if not isinstance(values, pd.Series):
+        return values
+    places = _places(values.index, variables)
+    in_order = _is_default(values.index) and len(values) == len(variables.cases)
+    if (places >= 0)[needed].all() and not in_order:
+        if values.index.name == _alternative_column(variables):
+            return values.to_numpy()[places]
+        if not _names_cases(values.index, variables):
+            return values.to_numpy()[places]
+        if values.index.name is None and variables.case_columns:
+            raise DataError(
+                f"{title} has labels that fit both the cases and the alternatives. Give a series "
+                "whose index has the name of the column that you mean."
+            )
+    return values.to_numpy()[_cases(values.index, variables, title)]
+
+
+def _alternative_column(variables: Variables) -> str:
+    return variables.roles.get("alternative") or variables.sampled or "alternative"
+
+
+def _is_default(index: pd.Index) -> bool:
+    """Whether it only counts from 0, as when nobody gave labels."""
+    return index.name is None and index.equals(pd.RangeIndex(len(index)))
+
+
+def _names_cases(index: pd.Index, variables: Variables) -> bool:
+    return bool((_rows(index, variables) >= 0).all())
+
+
+def _rows(index: pd.Index, variables: Variables) -> Int[np.ndarray, " N"]:
+    """By the ids of the cases, or of their people if the index is named as the panel."""
+    panel, people = variables.roles.get("panel"), variables.people()
+    if people is not None and index.names == [panel] and variables.case_columns != (panel,):
+        return locate(people, index)[variables.groups(panel, "panel=")]
+    # A column of the source, whose row numbers may happen to include the ids.
+    unnamed = index.names == [None] and bool(variables.case_columns)
+    if unnamed and (len(index) > len(variables.cases) or _is_default(index)):
+        return np.full(len(variables.cases), -1)
+    return locate(variables.cases, index)
+
+
+def _cases(index: pd.Index, variables: Variables, title: str) -> Int[np.ndarray, " N"]:
+    rows = _rows(index, variables)
+    if (rows >= 0).all():
+        return rows
+    missing = f"{title} has no label for {variables.name_cases(rows < 0)}"
+    named = any(name in variables.case_columns for name in index.names)
+    if len(index) != len(rows) or (named and index.is_unique):
+        raise DataError(f"{missing}. Index it by the ids in data.cases, each once.")
+    if not _is_default(index):
+        _warn_of_position(f"{missing}, so its rows are taken in order. Index it by data.cases")
+    elif (by_label := locate(variables.cases, index)).min() == 0 and (np.diff(by_label) < 0).any():
+        doubt = f"{title} is numbered from 0, as the cases are in another order"
+        _warn_of_position(f"{doubt}. Its rows are taken in order. Index it by data.cases")
+    return np.arange(len(rows))
+
+
+def _places(labels: pd.Index, variables: Variables) -> Int[np.ndarray, "N J"]:
+    """Where each cell's alternative is among the labels, or -1."""
+    known = [*map(label, labels)]
+    if variables.sampled is None:
+        return np.broadcast_to(matches(variables.alternatives, known), variables.available.shape)
+    codes, ids = pd.factorize(variables.own_ids.ravel())
+    return np.append(matches(ids, known), -1)[codes].reshape(variables.available.shape)
+
+
+def _by_alternative(
+    table: np.ndarray,
+    columns: pd.Index,
+    variables: Variables,
+    needed: Bool[np.ndarray, "N J"],
+    title: str,
+) -> np.ndarray:
+    if columns.nlevels > 1:
+        columns = columns.get_level_values(-1)
+    places = _places(columns, variables)
+    if (places >= 0)[needed].all():
+        return np.take_along_axis(table, places, axis=1)
+    if len(columns) == 1:
+        return table
+    absent = pd.unique(variables.own_ids[needed & (places < 0)])
+    missing = f"{title} has no column for {listing(map(repr, absent))}"
+    if len(columns) != needed.shape[1] or ((places >= 0).any() and not _is_default(columns)):
+        raise DataError(f"{missing}. Label its columns with the alternatives.")
+    if not _is_default(columns):
+        _warn_of_position(
+            f"{missing}, so its columns are taken in order. Name them as the alternatives"
+        )
+    return table
+
+
+def _warn_of_position(message: str) -> None:
+    warnings.warn(f"{message}, or pass an array.", DataWarning, stacklevel=7)

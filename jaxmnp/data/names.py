@@ -1,0 +1,76 @@
+"""Names of parameters as a user types them."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+from jaxmnp.data.labels import fold
+from jaxmnp.errors import ModelError, listing, suggestion
+
+T = TypeVar("T")
+
+# C(x) with any options, which nest one deep; and the level or spline key that follows a factor.
+_CATEGORICAL = re.compile(r"(?<!\w)c\(([^,()]+)(?:[^()]|\([^()]*\))*\)")
+_LEVEL = re.compile(r"\[[^\]]*\](?=$|[:.])")
+
+
+def _key(name: str) -> str:
+    """Without what formulas and people vary freely: case, spaces and kinds of quotation mark."""
+    return re.sub(r"[\s`]", "", fold(name)).replace('"', "'")
+
+
+def _attribute(key: str) -> str:
+    """The attribute that a dummy stands for: brand, for C(brand, Sum)[S.a]."""
+    return _CATEGORICAL.sub(r"\1", _LEVEL.sub("", key))
+
+
+def meanings(name: object, known: Sequence[str]) -> list[str]:
+    """The known name that was meant, or all the dummies of the attribute that was; or none."""
+    if name in known:
+        return [str(name)]
+    key = _key(str(name))
+    found = [other for other in known if _key(other) == key]
+    if not found and not _LEVEL.search(key):
+        dummies = [other for other in known if _LEVEL.search(_key(other))]
+        return [other for other in dummies if _attribute(_key(other)) == _attribute(key)]
+    if len(found) > 1:
+        raise ModelError(
+            f"{name!r} could be any of {listing(map(repr, found))}, which differ only in letter "
+            "case or spaces. Spell it exactly as one of them."
+        )
+    return found
+
+
+def resolved(
+    pairs: Iterable[tuple[object, T]],
+    known: Sequence[str],
+    refusal: str,
+    offered: Sequence[str] | None = None,
+) -> dict[str, T]:
+    """Values by known name. One that is named itself overrides its attribute's.
+
+    Args:
+        refusal: The sentence for a name that is not known, with {} in its place.
+        offered: The names that it suggests, if not all.
+    """
+    found: dict[str, T] = {}
+    named: set[str] = set()
+    for name, value in pairs:
+        meant = meanings(name, known)
+        if not meant:
+            hint = suggestion(name, offered or known)
+            raise ModelError(f"{refusal.replace('{}', repr(name))} {hint}")
+        if meant[0] == name or _key(meant[0]) == _key(str(name)):
+            if meant[0] in named and found[meant[0]] != value:
+                raise ModelError(f"{meant[0]!r} is named twice, in two spellings. Keep one.")
+            named.add(meant[0])
+            found[meant[0]] = value
+        else:
+            found |= {other: value for other in meant if other not in named}
+    return found
+
+
+def listed(names: object, known: Sequence[str], refusal: str) -> list[str]:
+    """The known names that one name, or several, stand for."""
+    given = [names] if isinstance(names, str) or not isinstance(names, Iterable) else names
+    return list(resolved([(name, None) for name in given], known, refusal))

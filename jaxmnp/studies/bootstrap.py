@@ -1,0 +1,180 @@
+"""The bootstrap: from choices drawn from the fit, or from people or clusters drawn anew."""
+
+import warnings
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxmnp import options
+from jaxmnp.data import ChoiceData
+from jaxmnp.data.choice_data import reweighted, variables_of, with_variables
+from jaxmnp.errors import DataError, FitWarning, ModelError, warn_of
+from jaxmnp.estimators.fit import fit as fit_model
+from jaxmnp.estimators.gibbs import Gibbs
+from jaxmnp.estimators.macml import MACML
+from jaxmnp.estimators.method import Method
+from jaxmnp.estimators.problem import prepare
+from jaxmnp.estimators.progress import Progress
+from jaxmnp.estimators.sml import SML
+from jaxmnp.results.inference import few_groups
+from jaxmnp.results.result import Result
+from jaxmnp.simulators.base import Simulator
+from jaxmnp.studies.study import Way, study
+
+_RESAMPLED = ("choices", "people", "clusters")
+
+
+def bootstrap(
+    fit: Result,
+    method: Way | None = None,
+    *,
+    replications: int = 500,
+    seed: int = 0,
+    alpha: float = 0.05,
+    estimates: bool = False,
+    progress: bool | None = None,
+    resample: str | None = None,
+) -> pd.DataFrame:
+    """Fit the model again to many samples like the fit's own.
+
+    Args:
+        method: By default `MACML()` for a fit by that method, and otherwise `SML()`.
+        estimates: Return the replications that converged, one in each row, like `fit.params`.
+        resample: "choices" draws them from the fitted model, as a `study` does. "people" and
+            "clusters" draw those with replacement, with the choices that they made. The default is
+            "clusters" if the fit's standard errors are clustered, and otherwise "choices".
+
+    Returns:
+        For each free parameter its `estimate`, the bootstrap's `bias`, its standard error `bse`,
+        the `lower` and `upper` percentiles, and how many replications `failed`.
+    """
+    options.instance("fit", fit, Result, "one that fit() or load() returned")
+    options.whole_number("replications", replications)
+    method = method or (MACML() if fit._details.method == "MACML" else SML())
+    if (groups := _groups(fit, resample)) is None:
+        draws = _from_model(fit, method, replications, seed, progress)
+    else:
+        method = SML(method) if isinstance(method, Simulator) else method
+        draws = _from_groups(fit, method, groups, replications, seed, progress)
+    if estimates:
+        return draws
+    lower, upper = (draws.quantile(q) for q in (options.level(alpha) / 2, 1 - alpha / 2))
+    columns = dict(
+        estimate=fit.params,
+        bias=draws.mean() - fit.params,
+        bse=draws.std(),
+        lower=lower,
+        upper=upper,
+    )
+    return pd.DataFrame(columns).assign(failed=replications - len(draws))[~fit._fixed]
+
+
+def _groups(fit: Result, resample: str | None) -> Int[np.ndarray, " N"] | None:
+    """The group of each case, or None to draw choices."""
+    panel, clusters = fit.data.panel, fit._clusters
+    clustered = fit._details.errors == "cluster"
+    # A file of format 1 has only their number.
+    if clusters is None and clustered and fit._details.clusters == fit._totals.people:
+        clusters = panel
+    kind = None if resample is None else options.one_of("resample", resample, _RESAMPLED)
+    if kind == "people" and panel is None:
+        raise ModelError("resample='people' needs to know them. Read the data with panel=.")
+    if kind == "clusters" and clusters is None:
+        raise ModelError("resample='clusters' needs the fit's clusters. Fit again with cluster=.")
+    groups = {None: clusters, "clusters": clusters, "people": panel}.get(kind)
+    if clustered and (groups is None or len(np.unique(groups)) > (fit._details.clusters or 0)):
+        message = (
+            "The fit's standard errors are clustered, but this bootstrap leaves out the dependence "
+            "within clusters, so its own may be far too small. Use resample='clusters', on a fit "
+            "made with cluster=."
+        )
+        warn_of([message], stacklevel=3)
+    return groups
+
+
+def _from_model(
+    fit: Result, method: Way, replications: int, seed: int, progress: bool | None
+) -> pd.DataFrame:
+    if fit._details.frequencies and fit.data.weights is not None and (fit.data.weights != 1).any():
+        raise ModelError(
+            "The bootstrap draws one choice for each case, so it cannot read weights as "
+            "frequencies. Repeat the rows, or for sampling weights fit with "
+            "standard_errors='sandwich'."
+        )
+    table = study(
+        fit.model,
+        fit.data,
+        fit.params,
+        method,
+        replications=replications,
+        seed=seed,
+        fixed=fit.params[fit._fixed],
+        estimates=True,
+        progress=progress,
+    )
+    good = table[table["converged"]]
+    draws = good.pivot(index="replication", columns="parameter", values="estimate")
+    return draws.reindex(columns=fit.params.index).fillna(fit.params)
+
+
+def _from_groups(
+    fit: Result,
+    method: Method,
+    groups: Int[np.ndarray, " N"],
+    replications: int,
+    seed: int,
+    progress: bool | None,
+) -> pd.DataFrame:
+    """A group that is drawn k times gets k times its weight, so all fits share their code."""
+    options.instance("method", method, Method, "SML(GHK(draws=64)) or MACML()")
+    if isinstance(method, Gibbs):
+        raise ModelError("Gibbs cannot weigh people or clusters that are drawn anew. Use SML().")
+    data, rng = fit.data, options.generator(seed, "bootstrap")
+    weights = np.ones(len(data)) if data.weights is None else data.weights
+    counted = np.unique(groups[weights > 0])
+    if fit._details.frequencies and (weights[weights > 0] != 1).any():
+        raise ModelError(
+            "The bootstrap draws each person once, so it cannot read weights as frequencies. "
+            "Repeat the rows, or for sampling weights fit with standard_errors='sandwich'."
+        )
+    warn_of(few_groups(len(counted), None, fit.df_model, "cluster"), stacklevel=3)
+    # A method that cannot fit the model at all says so here.
+    method._check(prepare(fit.model, data, None, fit.params[fit._fixed]))
+    found = {}
+    with closing(Progress(progress)) as shown:
+        for k in range(replications):
+            times = np.bincount(rng.choice(counted, len(counted)), minlength=groups.max() + 1)
+            sample = with_variables(data, reweighted(variables_of(data), weights * times[groups]))
+            if (params := _refitted(fit, sample, method, seed + k)) is not None:
+                found[k] = params
+            shown.tick(1, "fits")
+    if failed := replications - len(found):
+        message = (
+            f"{failed:,} of {replications:,} replications did not converge to a maximum. They are "
+            "left out, which can flatter the rest."
+        )
+        warn_of([message], stacklevel=3)
+    index = pd.Index(list(found), dtype=int, name="replication")
+    return pd.DataFrame(list(found.values()), index, fit.params.index, float)
+
+
+def _refitted(fit: Result, sample: ChoiceData, method: Method, seed: int) -> np.ndarray | None:
+    """The estimates, or None if the sample has no maximum."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        try:
+            found = fit_model(
+                fit.model,
+                sample,
+                method,
+                seed=seed,
+                start=fit.params[~fit._fixed],
+                fixed=fit.params[fit._fixed],
+                standard_errors="sandwich",
+                progress=False,
+            )
+        except (DataError, ModelError):
+            return None
+    return found.params.to_numpy() if found.converged else None
