@@ -11,7 +11,7 @@ import pandas as pd
 
 import jaxmnp as jm
 from benchmarks.common import detergent_frame, read_detergent, run_r
-from jaxmnp.results.mixing import ess_bulk
+from jaxmnp.postestimation.mcmc_diagnostics import ess_bulk
 
 SWEEPS, TARGET = 20_000, 4
 

@@ -3,35 +3,35 @@
 from jaxmnp.data import ChoiceData, DataWarning, read_long, read_wide
 from jaxmnp.errors import DataError, FitWarning, ModelError
 from jaxmnp.estimators.fit import fit
-from jaxmnp.estimators.gibbs import Gibbs
+from jaxmnp.estimators.gibbs.method import Gibbs
 from jaxmnp.estimators.hybrid import Hybrid
 from jaxmnp.estimators.likelihood import Likelihood, likelihood
 from jaxmnp.estimators.macml import MACML
-from jaxmnp.estimators.mcem import MCEM
+from jaxmnp.estimators.mcem.method import MCEM
 from jaxmnp.estimators.sml import SML
-from jaxmnp.models.autoregressive import Autoregressive
-from jaxmnp.models.components import ErrorComponents, Heteroscedastic, RandomEffects
 from jaxmnp.models.covariance import Diagonal, Fixed, Full, Independent
-from jaxmnp.models.factors import Factors
-from jaxmnp.models.kernels import Logit, Probit
-from jaxmnp.models.priors import IdentifiedPrior, NormalizedPrior, UnidentifiedPrior
-from jaxmnp.models.random_coefficients import RandomCoefficients
+from jaxmnp.models.model import Logit, Probit
+from jaxmnp.models.priors.covariance import IdentifiedPrior, NormalizedPrior, UnidentifiedPrior
+from jaxmnp.models.terms.autoregressive import Autoregressive
+from jaxmnp.models.terms.coefficients import RandomCoefficients
+from jaxmnp.models.terms.components import ErrorComponents, Heteroscedastic, RandomEffects
+from jaxmnp.models.terms.factors import Factors
+from jaxmnp.postestimation.hypotheses import lr_test
 from jaxmnp.results import plot
 from jaxmnp.results.comparison import compare
-from jaxmnp.results.hypotheses import lr_test
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Result
 from jaxmnp.results.storage import load
 from jaxmnp.simulators.accept_reject import AcceptReject
-from jaxmnp.simulators.bvn import bvn_cdf, bvn_logcdf
+from jaxmnp.simulators.approximations.moment_matching import ExpectationPropagation, MendellElston
+from jaxmnp.simulators.approximations.solow_joe import SolowJoe
+from jaxmnp.simulators.bivariate_cdf import bvn_cdf, bvn_logcdf
 from jaxmnp.simulators.clark import Clark
 from jaxmnp.simulators.error_partition import ErrorPartition
 from jaxmnp.simulators.ghk import GHK
 from jaxmnp.simulators.logit_kernel import LogitKernel
-from jaxmnp.simulators.matching import ExpectationPropagation, MendellElston
 from jaxmnp.simulators.max_utility import MaxUtility
-from jaxmnp.simulators.mvn import mvn_cdf, mvn_logcdf
-from jaxmnp.simulators.solow_joe import SolowJoe
+from jaxmnp.simulators.normal_cdf import mvn_cdf, mvn_logcdf
 from jaxmnp.simulators.stern import Stern
 from jaxmnp.studies.bootstrap import bootstrap
 from jaxmnp.studies.simulate import simulate

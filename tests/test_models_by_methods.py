@@ -12,7 +12,7 @@ import pytest
 import jaxmnp as jm
 from jaxmnp.estimators.method import Method
 from jaxmnp.models.covariance import Covariance
-from jaxmnp.models.terms import RandomTerm
+from jaxmnp.models.terms.base import RandomTerm
 
 PEOPLE, OCCASIONS = 400, 4
 COEFFICIENTS = {"x": -0.8, "v": 0.3}

@@ -1,4 +1,4 @@
-"""Fit the normal mixtures in jaxmnp/numerics/mixtures.py, and print their tables and errors.
+"""Fit the normal mixtures in jaxmnp/numerics/normal_mixtures.py, and print their tables and errors.
 
 Run with `python tools/fit_mixtures.py`. Each fit is near-minimax for errors divided by the square
 root of the tail probability, a compromise between absolute and relative error.

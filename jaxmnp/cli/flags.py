@@ -8,8 +8,8 @@ from jaxmnp import __version__
 from jaxmnp.cli import values
 from jaxmnp.cli.objects import classes
 from jaxmnp.estimators.method import Method
-from jaxmnp.numerics import points
-from jaxmnp.results import inference, money
+from jaxmnp.numerics import qmc as points
+from jaxmnp.postestimation import inference, money
 from jaxmnp.simulators.base import Simulator
 
 T = TypeVar("T")

@@ -15,7 +15,7 @@ from jaxmnp.cli.output import as_json, as_table
 from jaxmnp.cli.wording import with_flags
 from jaxmnp.data.column import DataWarning
 from jaxmnp.errors import DataError, FitWarning, ModelError
-from jaxmnp.results.archive import replacing
+from jaxmnp.runtime.archive import replacing
 
 # The last is what a shell reports for SIGPIPE.
 _UNWRITTEN, _MISTAKE, _CLOSED_PIPE = 1, 2, 141

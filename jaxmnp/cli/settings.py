@@ -9,8 +9,8 @@ from jaxmnp.cli.flags import UsageError, by_name, given
 from jaxmnp.cli.objects import Place, Table
 from jaxmnp.estimators.fit import fit
 from jaxmnp.estimators.method import Method
-from jaxmnp.models.kernels import Model
-from jaxmnp.models.terms import RandomTerm
+from jaxmnp.models.model import Model
+from jaxmnp.models.terms.base import RandomTerm
 from jaxmnp.simulators.base import Simulator
 
 

@@ -11,11 +11,11 @@ from jaxmnp.data.design import (
     differs_within,
     fingerprint,
 )
-from jaxmnp.data.encoding import Encoding
-from jaxmnp.data.estimable import check_estimable
-from jaxmnp.data.formula import Formula
-from jaxmnp.data.long import read_long
-from jaxmnp.data.wide import read_wide
+from jaxmnp.data.formula.collinearity import check_estimable
+from jaxmnp.data.formula.encoding import Encoding
+from jaxmnp.data.formula.parse import Formula
+from jaxmnp.data.readers.long import read_long
+from jaxmnp.data.readers.wide import read_wide
 
 __all__ = [
     "ChoiceData",

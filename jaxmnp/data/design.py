@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmnp.numerics.hosts import ALONE, Hosts
+from jaxmnp.runtime.hosts import ALONE, Hosts
 
 _BLOCK_BYTES = 2**24
 

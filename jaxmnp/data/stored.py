@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmnp.data.choice_data import ChoiceData, variables_of
-from jaxmnp.data.coding import Coding
-from jaxmnp.data.encoding import Encoding
-from jaxmnp.data.formula import Formula
+from jaxmnp.data.files.table import Table
+from jaxmnp.data.formula.coding import Coding
+from jaxmnp.data.formula.encoding import Encoding
+from jaxmnp.data.formula.parse import Formula
 from jaxmnp.data.labels import label
-from jaxmnp.data.table import Table
 from jaxmnp.data.variables import Variables
 
 _LEARNED = ("state", "levels", "names", "products")

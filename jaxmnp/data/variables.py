@@ -14,8 +14,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxmnp.data.column import Column, some
+from jaxmnp.data.files.table import Table, find_column
 from jaxmnp.data.labels import label, match, matches
-from jaxmnp.data.table import Table, find_column
 from jaxmnp.errors import DataError, listing
 
 # For each variable, the source column by the label of the alternative.

@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmnp.data import Design
-from jaxmnp.estimators.checkpoint import Journal
+from jaxmnp.engine.pairs import Pairs
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.tolerances import LEAST_DRAWS
-from jaxmnp.estimators.maximize.validation import Validation
+from jaxmnp.estimators.maximize.validation_draws import Validation
 from jaxmnp.numerics.devices import in_background
+from jaxmnp.runtime.checkpoint import Checkpoint
+from jaxmnp.simulators.approximations.moment_matching import MendellElston
 from jaxmnp.simulators.ghk import GHK
 from jaxmnp.simulators.logit_kernel import LogitKernel
-from jaxmnp.simulators.matching import MendellElston
-from jaxmnp.simulators.pairs import Pairs
 
 # It takes a sample of people past this many cases or pairs, and about this many draws in all.
 _CASES, _PAIRS, _PEOPLE, _DRAWS = 20_000, 3_000, 30, 2**22
@@ -90,7 +90,7 @@ class Check:
             panel=panel,
             order=np.arange(len(cases)),
             rank=rank,
-            journal=Journal(),
+            checkpoint=Checkpoint(),
         )
         simulator = (LogitKernel if problem.specification.is_logit else GHK)(centring=False)  # type: ignore
 

@@ -6,26 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmnp import options
+from jaxmnp import validation
 from jaxmnp.data import ChoiceData, differs_within
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
 from jaxmnp.errors import DataError, ModelError, listing, warn_of
-from jaxmnp.estimators.agreement import check_apart
-from jaxmnp.estimators.checkpoint import Journal, digest
+from jaxmnp.estimators.host_agreement import check_apart
 from jaxmnp.estimators.least_variance import fit_identified
 from jaxmnp.estimators.maximize.diagnostics import rounding
-from jaxmnp.estimators.method import Job, Method
+from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem, numbered, prepare
-from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.sml import SML
-from jaxmnp.models.fitted import forgetting
-from jaxmnp.models.kernels import Model
+from jaxmnp.models.learned import forgetting
+from jaxmnp.models.model import Model
 from jaxmnp.models.specification import Params
 from jaxmnp.numerics.devices import PRECISIONS, computing
-from jaxmnp.numerics.hosts import Hosts
-from jaxmnp.results.inference import KINDS, ROBUST
+from jaxmnp.postestimation.inference import KINDS, ROBUST
 from jaxmnp.results.result import Result
+from jaxmnp.runtime.checkpoint import Checkpoint, digest
+from jaxmnp.runtime.hosts import Hosts
+from jaxmnp.runtime.progress import Progress
 
 _FRACTIONAL_WEIGHTS = (
     "Some weights are not whole numbers, so they cannot count cases, but these standard errors "
@@ -69,11 +69,11 @@ def fit(
         checkpoint: A file to keep the work in. The same call takes it up from there.
     """
     method = SML() if method is None else method
-    options.instance("method", method, Method, "SML(), SML(GHK(draws=256)), MCEM() or Gibbs()")
-    options.whole_number("seed", seed, 0)
+    validation.instance("method", method, Method, "SML(), SML(GHK(draws=256)), MCEM() or Gibbs()")
+    validation.whole_number("seed", seed, 0)
     kind = asked = _kind(method, standard_errors, cluster)
     start = start.params if isinstance(start, Result) else start
-    precision = options.one_of("precision", precision, PRECISIONS)
+    precision = validation.one_of("precision", precision, PRECISIONS)
     problem = prepare(forgetting(model), data, start, fixed, Hosts.joined(), not method._weighs)
     method._check(problem)
     cautions = problem.encoding.formula.cautions
@@ -85,19 +85,19 @@ def fit(
     groups = _groups(problem, kind, cluster)
     if checkpoint is not None:
         settings = (method, seed, asked, groups, check_identification, precision)
-        problem = replace(problem, journal=_journal(checkpoint, problem, settings))
+        problem = replace(problem, checkpoint=_checkpoint(checkpoint, problem, settings))
     with computing(precision), closing(Progress(progress)) as shown:
 
         def estimate(problem: Problem) -> Result:
-            rng = options.generator(seed, "fit")
-            return method._estimate(Job(problem, kind, groups, rng, shown))
+            rng = validation.generator(seed, "fit")
+            return method._estimate(FitContext(problem, kind, groups, rng, shown))
 
         def whole() -> Result:
             if check_identification:
                 return fit_identified(problem, estimate, start, fixed, method._searches)
             return problem.unchecked(estimate(problem))
 
-        result = problem.journal.run(whole)
+        result = problem.checkpoint.run(whole)
     if precision == "float32":
         result.warnings += rounding(problem, result.params.to_numpy())
     result.warnings += cautions
@@ -110,7 +110,7 @@ def fit(
 def _kind(method: Method, given: str | None, cluster: str | None) -> str:
     """The kind of standard errors."""
     asked = given or (method._errors[0] if cluster is None else "cluster")
-    kind = options.one_of("standard_errors", asked, list(dict.fromkeys(method._errors + KINDS)))
+    kind = validation.one_of("standard_errors", asked, list(dict.fromkeys(method._errors + KINDS)))
     if kind not in method._errors:
         raise ModelError(
             f"{type(method).__name__} cannot give {kind!r} standard errors, only "
@@ -132,12 +132,12 @@ def _by_given_case(problem: Problem, groups: np.ndarray) -> np.ndarray:
     return clusters
 
 
-def _journal(path: str | os.PathLike, problem: Problem, settings: tuple) -> Journal:
-    options.instance("checkpoint", path, str | os.PathLike, "'fit.checkpoint'")  # type: ignore
+def _checkpoint(path: str | os.PathLike, problem: Problem, settings: tuple) -> Checkpoint:
+    validation.instance("checkpoint", path, str | os.PathLike, "'fit.checkpoint'")  # type: ignore
     if problem.hosts.count > 1:
         raise ModelError("Checkpoints work on one host only. Leave out checkpoint=.")
     inputs = (*problem.design, problem.panel, problem.fixed, problem.start.round(8))
-    return Journal(path, digest(problem.model, *inputs, *settings))
+    return Checkpoint(path, digest(problem.model, *inputs, *settings))
 
 
 def _groups(problem: Problem, kind: str, cluster: str | None) -> np.ndarray | None:

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, replace
 
-from jaxmnp import options
-from jaxmnp.estimators.em_result import describe
-from jaxmnp.estimators.em_run import Run
+from jaxmnp import validation
 from jaxmnp.estimators.maximize.objective import Objective
-from jaxmnp.estimators.mcem import MCEM, interrupted, iterate
-from jaxmnp.estimators.method import Job, Method
+from jaxmnp.estimators.mcem.method import MCEM, interrupted, iterate
+from jaxmnp.estimators.mcem.result import describe
+from jaxmnp.estimators.mcem.run import Run
+from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.estimators.sml import SML, Prelude, estimate
+from jaxmnp.estimators.sml import SML, WarmStart, estimate
 from jaxmnp.results.result import Result
 
 # How near EM goes by default, in standard errors, and the share of its usual work that it gets.
@@ -33,9 +33,9 @@ class Hybrid(Method):
 
     def __post_init__(self) -> None:
         if self.mcem is not None:
-            options.instance("first part of Hybrid", self.mcem, MCEM, "MCEM(iterations=30)")
+            validation.instance("first part of Hybrid", self.mcem, MCEM, "MCEM(iterations=30)")
         if self.sml is not None:
-            options.instance("second part of Hybrid", self.sml, SML, "SML(GHK(draws=256))")
+            validation.instance("second part of Hybrid", self.sml, SML, "SML(GHK(draws=256))")
 
     @property
     def _parts(self) -> tuple[MCEM, SML]:
@@ -45,16 +45,16 @@ class Hybrid(Method):
         for part in self._parts:
             part._check(problem)
 
-    def _estimate(self, job: Job) -> Result:
-        (first, second), problem = self._parts, job.problem
+    def _estimate(self, context: FitContext) -> Result:
+        (first, second), problem = self._parts, context.problem
         # EM has a stream of its own, so SML gets the draws that it would get alone.
-        own = job.rng.spawn(1)[0]
+        own = context.rng.spawn(1)[0]
         run = Run(problem, first.draws, first.accelerate, own)
-        objective = Objective.build(problem, None, job.errors, lambda: None)
+        objective = Objective.build(problem, None, context.errors, lambda: None)
         try:
-            iterate(first, run, objective, own, job.progress, _CLOSE, _EFFORT)
+            iterate(first, run, objective, own, context.progress, _CLOSE, _EFFORT)
             closer = replace(problem, start=run.theta(averaged=first.iterations is None))
-            prelude = Prelude("Monte Carlo EM", (("EM", describe(run)),), run.path)
-            return estimate(second, replace(job, problem=closer), prelude)
+            warm_start = WarmStart("Monte Carlo EM", (("EM", describe(run)),), run.path)
+            return estimate(second, replace(context, problem=closer), warm_start)
         except KeyboardInterrupt:
-            return interrupted(first, run, objective, job)
+            return interrupted(first, run, objective, context)

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from jaxmnp.estimators.problem import Problem, prepare
-from jaxmnp.models.components import Heteroscedastic
 from jaxmnp.models.identification import NotIdentified
 from jaxmnp.models.specification import Params
+from jaxmnp.models.terms.components import Heteroscedastic
 from jaxmnp.results.result import Result
 
 # A standard deviation this many standard errors from zero may be the least one.
@@ -51,7 +51,7 @@ def fit_identified(
             replace(model, random=random), problem.given, given, fixed, problem.hosts
         )
         normalized.check_identified()
-        return estimate(replace(normalized, journal=problem.journal))
+        return estimate(replace(normalized, checkpoint=problem.checkpoint))
 
     base = alternatives[problem.specification.base]
     zero = base if base in candidates else candidates[0]

@@ -8,20 +8,20 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmnp import options
+from jaxmnp import validation
 from jaxmnp.data import ChoiceData
+from jaxmnp.engine.base import Engine
+from jaxmnp.engine.evaluator import Shared, log_probabilities, plan
+from jaxmnp.engine.packing import Block, Packing, Plan
 from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.estimators.problem import Problem, prepare
-from jaxmnp.models.fitted import as_fitted
-from jaxmnp.models.kernels import Model
-from jaxmnp.models.space import Space
+from jaxmnp.models.learned import as_fitted
+from jaxmnp.models.model import Model
+from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.specification import Params, Specification
-from jaxmnp.numerics.blocks import sum_blocks
-from jaxmnp.numerics.points import Points, make_points
+from jaxmnp.numerics.qmc import QMCDraws, make_points
+from jaxmnp.runtime.blocks import sum_blocks
 from jaxmnp.simulators.base import Simulator
-from jaxmnp.simulators.engine import Engine
-from jaxmnp.simulators.probabilities import Shared, log_probabilities, plan
-from jaxmnp.simulators.units import Block, Plan, Units
 
 _DRAWS = 256
 
@@ -40,10 +40,10 @@ class Likelihood(eqx.Module):
     """
 
     start: Float[Array, " T"]
-    _space: Space
+    _parameterization: Parameterization
     _engine: Engine
     _blocks: Block
-    _points: Points
+    _points: QMCDraws
     _rank: Int[Array, " N"]
     _specification: Specification = eqx.field(static=True)
 
@@ -79,7 +79,7 @@ class Likelihood(eqx.Module):
 
     def constrain(self, theta: Float[ArrayLike, " T"]) -> Float[Array, " P"]:
         """The parameters, in the order of `names`."""
-        return self._space.reported(self._space(self._checked(theta)))
+        return self._parameterization.reported(self._parameterization(self._checked(theta)))
 
     def params(self, theta: Float[ArrayLike, " T"]) -> pd.Series:
         """`constrain`, with labels. Not for use under a JAX transformation."""
@@ -87,7 +87,9 @@ class Likelihood(eqx.Module):
 
     def unconstrain(self, params: Params) -> Float[Array, " T"]:
         """The vector for named values of every parameter. Not for use under a transformation."""
-        theta = self._space.invert(self._specification, self._specification.read_all(params))
+        theta = self._parameterization.invert(
+            self._specification, self._specification.read_all(params)
+        )
         return jnp.asarray(theta, self.start.dtype)
 
     def _checked(self, theta: Float[ArrayLike, " T"]) -> Float[Array, " T"]:
@@ -99,7 +101,7 @@ class Likelihood(eqx.Module):
         return jnp.asarray(theta, float)
 
     def _shared(self, theta: Float[Array, " T"]) -> Shared:
-        values = jax.tree.map(lambda x: x[None], self._space(theta))
+        values = jax.tree.map(lambda x: x[None], self._parameterization(theta))
         return Shared(self._engine, values, self._points)
 
 
@@ -121,16 +123,16 @@ def _plan(loglik: Likelihood, theta: Array) -> Plan:
 
 
 def assemble(
-    problem: Problem, engine: Engine, units: Units, blocks: Block, points: Points
+    problem: Problem, engine: Engine, units: Packing, blocks: Block, points: QMCDraws
 ) -> Likelihood:
     """The likelihood of a problem, with the given plan and points."""
     slots = np.flatnonzero(units.first)
     owners = units.cases[..., 0].ravel()[slots]
     rank = slots[np.argsort(owners if problem.panel is None else problem.panel[owners])]
-    start, space, engine, blocks, rank = jax.device_put(
-        (problem.start, problem.space, engine, blocks, rank)
+    start, parameterization, engine, blocks, rank = jax.device_put(
+        (problem.start, problem.parameterization, engine, blocks, rank)
     )
-    return Likelihood(start, space, engine, blocks, points, rank, problem.specification)
+    return Likelihood(start, parameterization, engine, blocks, points, rank, problem.specification)
 
 
 def likelihood(
@@ -154,7 +156,7 @@ def likelihood(
         start: Values by name that replace the automatic start, for some or all parameters.
         fixed: Values by name for parameters to hold; they are left out of the vector.
     """
-    rng = options.generator(seed, "likelihood")
+    rng = validation.generator(seed, "likelihood")
     problem = as_fitted(model, start, lambda known: prepare(known, data, start, fixed))
     warn_of(problem.encoding.formula.cautions)
     engine, units = problem.arranged(simulator)

@@ -6,21 +6,21 @@ from functools import cached_property
 import numpy as np
 import optax
 
-from jaxmnp import options
+from jaxmnp import validation
+from jaxmnp.engine.base import choose
+from jaxmnp.engine.pairs import Pairs, choose_pairs
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators.approximation_check import Check
 from jaxmnp.estimators.maximize import diagnostics
 from jaxmnp.estimators.maximize.objective import Objective
-from jaxmnp.estimators.method import Job, Method
+from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem, numbered
 from jaxmnp.estimators.sml import SML, maximize
-from jaxmnp.numerics.streams import Stream
-from jaxmnp.results.inference import ROBUST
+from jaxmnp.numerics.random import Stream
+from jaxmnp.postestimation.inference import ROBUST
 from jaxmnp.results.result import Result
-from jaxmnp.simulators.approximation import Approximation
-from jaxmnp.simulators.engine import choose
-from jaxmnp.simulators.matching import ExpectationPropagation
-from jaxmnp.simulators.pairs import Pairs, choose_pairs
+from jaxmnp.simulators.approximations.base import Approximation
+from jaxmnp.simulators.approximations.moment_matching import ExpectationPropagation
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,13 @@ class MACML(Method):
 
     def __post_init__(self) -> None:
         if self.approximation is not None:
-            options.instance("approximation", self.approximation, Approximation, "SolowJoe()")
+            validation.instance("approximation", self.approximation, Approximation, "SolowJoe()")
         if isinstance(self.pairs, str):
             object.__setattr__(
-                self, "pairs", options.one_of("pairs", self.pairs, ("all", "adjacent"))
+                self, "pairs", validation.one_of("pairs", self.pairs, ("all", "adjacent"))
             )
         elif self.pairs is not None:
-            options.whole_number("pairs", self.pairs)
+            validation.whole_number("pairs", self.pairs)
         self._search_options  # noqa: B018 (SML checks the options that it shares)
 
     @cached_property
@@ -75,8 +75,13 @@ class MACML(Method):
                 "Read the data with panel= and add such a term, or leave out pairs=."
             )
 
-    def _estimate(self, job: Job) -> Result:
-        problem, errors, rng, progress = job.problem, job.errors, job.rng, job.progress
+    def _estimate(self, context: FitContext) -> Result:
+        problem, errors, rng, progress = (
+            context.problem,
+            context.errors,
+            context.rng,
+            context.progress,
+        )
         approximation, pairs = self._chosen, self._pairs(problem, rng)
         if problem.panel is not None:
             if errors not in ROBUST:
@@ -84,19 +89,19 @@ class MACML(Method):
                     f"{errors!r} standard errors are wrong for a composite likelihood, which uses "
                     "each choice several times. Leave out standard_errors=, or use SML()."
                 )
-            if job.groups is None:
-                job = replace(job, groups=numbered(problem.panel, problem.data.weights))
+            if context.groups is None:
+                context = replace(context, groups=numbered(problem.panel, problem.data.weights))
         objective = Objective.build(problem, approximation, errors, progress.tick, pairs)
         check = Check.begin(objective, pairs, rng)
         search, optimum, starts = maximize(self._search_options, objective, rng, progress)
-        covariance = optimum.covariance(errors, job.groups)
+        covariance = optimum.covariance(errors, context.groups)
         progress.say("Measuring the approximation against a simulator")
         found = check.finish(optimum, covariance)
 
         converged, messages = diagnostics.verdict(optimum, search, 0.0, errors)
         logit = problem.specification.is_logit
         params, gain = optimum.corrected()
-        details = job.details(
+        details = context.details(
             method="MACML",
             simulator=approximation._describe(logit)
             + logit * f"; {approximation.components} components",
@@ -104,7 +109,7 @@ class MACML(Method):
             by_person=pairs is not None,
             starts=starts,
             facts=(*self._pair_facts(problem, pairs), ("Approximation", found.words())),
-            penalty=None if pairs is None else optimum.effective_parameters(job.groups),
+            penalty=None if pairs is None else optimum.effective_parameters(context.groups),
             approximation=(found.gap, found.shift),
         )
         return Result(
@@ -117,7 +122,7 @@ class MACML(Method):
             draws=0,
             iterations=search.iterations,
             converged=converged,
-            warnings=(*messages, *job.cluster_warnings(), *found.warnings(pairs is not None)),
+            warnings=(*messages, *context.cluster_warnings(), *found.warnings(pairs is not None)),
             details=details,
             path=search.iterates(objective),
         )

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.estimators.progress import Progress
-from jaxmnp.results.inference import KINDS, few_groups
+from jaxmnp.postestimation.inference import KINDS, few_groups
 from jaxmnp.results.result import Details, Result, Totals
+from jaxmnp.runtime.progress import Progress
 
 
 @dataclass(frozen=True)
-class Job:
+class FitContext:
     """One fit to make.
 
     Attributes:
@@ -55,5 +55,5 @@ class Method(abc.ABC):
         """Refuse what it cannot fit, before any work is done."""
 
     @abc.abstractmethod
-    def _estimate(self, job: Job) -> Result:
+    def _estimate(self, context: FitContext) -> Result:
         """Fit."""

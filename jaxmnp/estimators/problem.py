@@ -10,23 +10,24 @@ from jaxtyping import Bool, Float, Int
 from jaxmnp.data import ChoiceData, Design, Encoding, canonical_ranks, check_estimable, fingerprint
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
-from jaxmnp.data.encoding import undeclared_opt_out
-from jaxmnp.data.estimable import Collinear
+from jaxmnp.data.formula.collinearity import Collinear
+from jaxmnp.data.formula.encoding import undeclared_opt_out
 from jaxmnp.data.opt_out import opt_out_hint
-from jaxmnp.estimators import agreement
-from jaxmnp.estimators.checkpoint import Journal
-from jaxmnp.estimators.pilot import logit_pilot, unexplained
+from jaxmnp.engine import base as engine
+from jaxmnp.engine import evaluator as probabilities
+from jaxmnp.engine.packing import Packing
+from jaxmnp.engine.pairs import Pairs
+from jaxmnp.estimators import host_agreement as agreement
+from jaxmnp.estimators.starting_values import logit_pilot, unexplained
 from jaxmnp.models.identification import NotIdentified, check_identified, column_range
-from jaxmnp.models.kernels import Model
-from jaxmnp.models.space import Space
+from jaxmnp.models.model import Model
+from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.specification import Params, Specification
 from jaxmnp.numerics.devices import make_room_for_code
-from jaxmnp.numerics.hosts import ALONE, Hosts
 from jaxmnp.results.result import Result
-from jaxmnp.simulators import engine, probabilities
+from jaxmnp.runtime.checkpoint import Checkpoint
+from jaxmnp.runtime.hosts import ALONE, Hosts
 from jaxmnp.simulators.base import Simulator
-from jaxmnp.simulators.pairs import Pairs
-from jaxmnp.simulators.units import Units
 
 Fitted = TypeVar("Fitted", bound=Result)
 
@@ -62,7 +63,7 @@ class Problem:
     encoding: Encoding
     design: Design
     fixed: Float[np.ndarray, " P"]
-    space: Space
+    parameterization: Parameterization
     start: Float[np.ndarray, " T"]
     automatic_start: Float[np.ndarray, " T"]
     separated: Bool[np.ndarray, " K"]
@@ -72,7 +73,7 @@ class Problem:
     rank: Int[np.ndarray, " N"]
     moments: int
     hosts: Hosts = ALONE
-    journal: Journal = field(default_factory=Journal)
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
     @cached_property
     def size(self) -> int:
@@ -80,7 +81,7 @@ class Problem:
         return int(self.hosts.total(np.count_nonzero(self.design.weight)))
 
     @cached_property
-    def unit_rank(self) -> Int[np.ndarray, " N"]:
+    def decision_maker_rank(self) -> Int[np.ndarray, " N"]:
         """The `rank` of the first case of each case's person, or without a panel its own."""
         if self.panel is None:
             return self.rank
@@ -91,11 +92,11 @@ class Problem:
     @cached_property
     def _numbers(self) -> tuple[Int[np.ndarray, " N"], int]:
         counted, numbers = self.design.weight > 0, np.full(len(self.rank), -1)
-        numbers[counted], count = self.hosts.ranks(self.unit_rank[counted])
+        numbers[counted], count = self.hosts.ranks(self.decision_maker_rank[counted])
         return numbers, count
 
     @property
-    def unit_numbers(self) -> Int[np.ndarray, " N"]:
+    def decision_maker_numbers(self) -> Int[np.ndarray, " N"]:
         """The units of positive weight, numbered from 0 over all hosts; -1 for the others."""
         return self._numbers[0]
 
@@ -107,7 +108,7 @@ class Problem:
     def sampled(self, units: int) -> Int[np.ndarray, " n"]:
         """This host's cases among so many units drawn at random, the same for any hosts."""
         drawn = np.random.default_rng(0).permutation(self.units) < units
-        return self.order[np.append(drawn, False)[self.unit_numbers[self.order]]]
+        return self.order[np.append(drawn, False)[self.decision_maker_numbers[self.order]]]
 
     def subset(self, cases: Int[np.ndarray, " n"]) -> "Problem":
         """With only these cases, which must be whole units and in `order`."""
@@ -152,13 +153,13 @@ class Problem:
 
     def arranged(
         self, simulator: Simulator | None, pairs: Pairs | None = None
-    ) -> tuple[engine.Engine, Units]:
+    ) -> tuple[engine.Engine, Packing]:
         simulator = engine.choose(simulator, self.specification)
         longest = 1 if self.panel is None else np.bincount(self.panel).max()
         most, longest = self.hosts.largest([self.design.available.sum(axis=1).max(), longest])
         given = (self.encoding.layout, simulator, max(1, int(most) - 1), self.order, self.panel)
         joined, units = probabilities.arrange(self.specification, *given, pairs, int(longest))
-        return joined, units.numbered(self.unit_rank, self.rank)
+        return joined, units.numbered(self.decision_maker_rank, self.rank)
 
 
 def prepare(
@@ -185,7 +186,7 @@ def prepare(
     scale = 1.0 if specification.is_logit else _LOGISTIC_SCALE
     pilot = logit_pilot(design, encoding.layout, typical, root, scale, hosts)
     spread = _spread(specification, encoding, design, hosts)
-    space = Space.build(specification, held, pilot.root, spread)
+    parameterization = Parameterization.build(specification, held, pilot.root, spread)
 
     # A size that the logit gives the wrong sign starts small instead.
     logs = np.log(np.maximum(signs * pilot.coefficients, 0.1 / spread))
@@ -205,7 +206,7 @@ def prepare(
 
     def theta(values: np.ndarray) -> np.ndarray:
         values = specification.complete(np.where(np.isnan(values), automatic, values), "start")
-        return space.invert(specification, values)
+        return parameterization.invert(specification, values)
 
     counted, key = design.weight > 0, fingerprint(design, hosts)
     agreement.check_distinct(data, key, hosts)
@@ -221,7 +222,7 @@ def prepare(
         encoding=encoding,
         design=design,
         fixed=held,
-        space=space,
+        parameterization=parameterization,
         start=theta(np.where(np.isnan(held), given, held)),
         automatic_start=theta(held),
         separated=pilot.separated,

@@ -8,21 +8,21 @@ import numpy as np
 import optax
 import pandas as pd
 
-from jaxmnp import options
+from jaxmnp import validation
+from jaxmnp.engine.base import choose
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators.maximize import diagnostics, multistart, sign_flips, tolerances, trust_region
 from jaxmnp.estimators.maximize.adaptive_draws import checked_without_kinks, refine
 from jaxmnp.estimators.maximize.minibatch import ascend
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.maximize.search import Search
-from jaxmnp.estimators.method import Job, Method
+from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.estimators.progress import Progress
 from jaxmnp.results.result import Result
+from jaxmnp.runtime.progress import Progress
 from jaxmnp.simulators.accept_reject import AcceptReject
-from jaxmnp.simulators.approximation import Approximation
+from jaxmnp.simulators.approximations.base import Approximation
 from jaxmnp.simulators.base import Simulator
-from jaxmnp.simulators.engine import choose
 
 # The past steps by which each optimizer corrects BHHH's matrix.
 _MEMORY = {"lbfgs": trust_region.MEMORY, "bhhh": 0}
@@ -58,7 +58,7 @@ class SML(Method):
 
     def __post_init__(self) -> None:
         if self.simulator is not None:
-            options.instance("simulator", self.simulator, Simulator, "GHK(draws=256)")
+            validation.instance("simulator", self.simulator, Simulator, "GHK(draws=256)")
         if isinstance(self.simulator, Approximation):
             name = type(self.simulator).__name__
             raise ModelError(f"{name} is an approximation, not a simulator. Use MACML({name}()).")
@@ -68,16 +68,16 @@ class SML(Method):
                 "ErrorPartition(), MaxUtility() or Stern()."
             )
         if isinstance(self.optimizer, str):
-            name = options.one_of("optimizer", self.optimizer, list(_MEMORY))
+            name = validation.one_of("optimizer", self.optimizer, list(_MEMORY))
             object.__setattr__(self, "optimizer", name)
         else:
             example = "'lbfgs', 'bhhh' or optax.adam(0.05)"
-            options.instance("optimizer", self.optimizer, optax.GradientTransformation, example)
-        options.whole_number("starts", self.starts)
+            validation.instance("optimizer", self.optimizer, optax.GradientTransformation, example)
+        validation.whole_number("starts", self.starts)
         if self.max_iterations is not None:
-            options.whole_number("max_iterations", self.max_iterations, 0)
+            validation.whole_number("max_iterations", self.max_iterations, 0)
         if self.batch_size is not None:
-            options.whole_number("batch_size", self.batch_size)
+            validation.whole_number("batch_size", self.batch_size)
             if isinstance(self.optimizer, str) or self.starts > 1 or self.max_iterations == 0:
                 raise ModelError(
                     "batch_size= needs one start, some iterations, and an optax optimizer, as in "
@@ -91,11 +91,11 @@ class SML(Method):
                 "On several hosts, an optax optimizer needs batch_size=. Give one, or use 'lbfgs'."
             )
 
-    def _estimate(self, job: Job) -> Result:
-        return estimate(self, job)
+    def _estimate(self, context: FitContext) -> Result:
+        return estimate(self, context)
 
 
-class Prelude(NamedTuple):
+class WarmStart(NamedTuple):
     """Another method that found the start: its name, its lines for the summary, and its path."""
 
     name: str
@@ -103,9 +103,9 @@ class Prelude(NamedTuple):
     path: pd.DataFrame
 
 
-def estimate(method: SML, job: Job, prelude: Prelude | None = None) -> Result:
-    problem, rng, progress = job.problem, job.rng, job.progress
-    objective = Objective.build(problem, method.simulator, job.errors, progress.tick)
+def estimate(method: SML, context: FitContext, warm_start: WarmStart | None = None) -> Result:
+    problem, rng, progress = context.problem, context.rng, context.progress
+    objective = Objective.build(problem, method.simulator, context.errors, progress.tick)
     automatic, scale = objective.simulator.draws is None, objective.weight_scale
 
     search, optimum, starts = maximize(method, objective, rng, progress)
@@ -116,29 +116,29 @@ def estimate(method: SML, job: Job, prelude: Prelude | None = None) -> Result:
     held_loss = tolerances.NEGLIGIBLE_LOSS * optimum.objective.held.any()
     error = float(np.linalg.norm([noise, optimum.shortfall, search.deficit, held_loss]))
     params, gain = optimum.corrected()
-    converged, messages = diagnostics.verdict(optimum, search, error, job.errors)
+    converged, messages = diagnostics.verdict(optimum, search, error, context.errors)
     name = "Simulated maximum likelihood" if objective.dimension else "Maximum likelihood"
-    details = job.details(
-        method=f"{prelude.name}, then {name.lower()}" if prelude else name,
+    details = context.details(
+        method=f"{warm_start.name}, then {name.lower()}" if warm_start else name,
         simulator=_describe(objective, optimum.objective),
         boundary=diagnostics.boundary_words(optimum),
         by_person=objective.engine.panel,
         starts=starts,
-        facts=prelude.facts if prelude else (),
+        facts=warm_start.facts if warm_start else (),
     )
     return Result(
         **problem.subject,
         params=params,
-        covariance=optimum.covariance(job.errors, job.groups),
+        covariance=optimum.covariance(context.errors, context.groups),
         llf=(value + gain) * scale,
         simulation_error=error * scale,
         simulation_shift=optimum.simulation_shift,
         draws=optimum.draws if objective.dimension else 0,
         iterations=search.iterations,
         converged=converged,
-        warnings=messages + job.cluster_warnings(),
+        warnings=messages + context.cluster_warnings(),
         details=details,
-        path=prelude.path if prelude else search.iterates(objective),
+        path=warm_start.path if warm_start else search.iterates(objective),
     )
 
 

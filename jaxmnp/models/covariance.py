@@ -12,8 +12,13 @@ import pandas as pd
 from jaxtyping import ArrayLike, Float
 
 from jaxmnp.errors import ModelError
-from jaxmnp.models.covariance_maps import CholeskyMap, ConstantMap, CovarianceMap, VarianceMap
 from jaxmnp.models.square import Square
+from jaxmnp.models.transforms import (
+    CholeskyTransform,
+    ConstantTransform,
+    CovarianceTransform,
+    VarianceTransform,
+)
 
 _COMPLETION_STEPS = 500
 Matrix = Float[np.ndarray, "D D"]
@@ -59,9 +64,9 @@ class Covariance(abc.ABC):
             values = np.where(np.isnan(given), proposed, given)
         raise ModelError(what.format(fault))
 
-    def _map(self, matrix: Matrix, free: np.ndarray) -> CovarianceMap:
+    def _map(self, matrix: Matrix, free: np.ndarray) -> CovarianceTransform:
         """A map onto the Σ that agree with `matrix` in all but the `free` parameters."""
-        return ConstantMap(matrix)
+        return ConstantTransform(matrix)
 
     @abc.abstractmethod
     def _describe(self) -> str:
@@ -75,8 +80,8 @@ class Full(Covariance):
     def _entries(self, size: int) -> list[tuple[int, int]]:
         return [(i, j) for i in range(size) for j in range(i, size)][1:]
 
-    def _map(self, matrix: Matrix, free: np.ndarray) -> CovarianceMap:
-        return CholeskyMap.build(matrix, np.array(self._entries(len(matrix)))[free])
+    def _map(self, matrix: Matrix, free: np.ndarray) -> CovarianceTransform:
+        return CholeskyTransform.build(matrix, np.array(self._entries(len(matrix)))[free])
 
     def _describe(self) -> str:
         return "full"
@@ -103,8 +108,8 @@ class Diagonal(Covariance):
             return "gives an alternative a negative variance"
         return super()._fault(matrix)
 
-    def _map(self, matrix: Matrix, free: np.ndarray) -> CovarianceMap:
-        return VarianceMap.build(matrix, free)
+    def _map(self, matrix: Matrix, free: np.ndarray) -> CovarianceTransform:
+        return VarianceTransform.build(matrix, free)
 
     def _describe(self) -> str:
         return "diagonal (independent errors, unequal variances)"

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmnp.data import Design, Layout
 from jaxmnp.errors import ModelError, listing
 from jaxmnp.models.specification import Specification
-from jaxmnp.models.utilities import Utilities, Values, utility
+from jaxmnp.models.utility import Utilities, Values, utility
 from jaxmnp.numerics.devices import compiled, computing
 
 _SAMPLE, _CONTRASTS, _RANK = 128, 16, 1e-8

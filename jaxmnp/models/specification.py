@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxmnp import options
+from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Encoding, Layout, differs_within
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.names import resolved
 from jaxmnp.errors import DataError, ModelError, listing
-from jaxmnp.models.components import ErrorComponents
 from jaxmnp.models.covariance import Covariance, Full, Gumbel
-from jaxmnp.models.distributions import LARGEST_LOG
-from jaxmnp.models.fitted import fitted_encoding
-from jaxmnp.models.kernels import Model
-from jaxmnp.models.terms import Bound, Context, Parameter, RandomTerm
-from jaxmnp.models.utilities import Utilities, Values
+from jaxmnp.models.learned import fitted_encoding
+from jaxmnp.models.model import Model
+from jaxmnp.models.terms.base import BoundTerm, Context, Parameter, RandomTerm
+from jaxmnp.models.terms.components import ErrorComponents
+from jaxmnp.models.terms.distributions import LARGEST_LOG
+from jaxmnp.models.utility import Utilities, Values
 
 Params: TypeAlias = Mapping[str, float] | pd.Series
 Vector = Float[np.ndarray, " P"]
@@ -45,7 +45,7 @@ class Specification:
 
     @classmethod
     def learn(cls, model: Model, data: ChoiceData) -> tuple["Specification", Encoding]:
-        options.instance("model", model, Model, "Probit('cost + time')")
+        validation.instance("model", model, Model, "Probit('cost + time')")
         encoding = fitted_encoding(model, data)
         learned = cls.of(model, encoding)
         if variables_of(data).sampled is not None:
@@ -90,7 +90,7 @@ class Specification:
         return isinstance(self.structure, Gumbel)
 
     @cached_property
-    def bound(self) -> tuple[Bound, ...]:
+    def bound(self) -> tuple[BoundTerm, ...]:
         context = Context(self.alternatives, self.base, self.coefficients)
         return tuple(term._bind(context) for term in self.random)
 

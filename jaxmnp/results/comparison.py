@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmnp import options
+from jaxmnp import validation
 from jaxmnp.results import several
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.report import Summary, Table
@@ -87,7 +87,7 @@ def compare(*fits: several.Fits, stars: bool = False) -> Comparison:
         fits: A mapping from titles to results, a list of results, or several results.
         stars: Mark p-values under 0.05, 0.01 and 0.001.
     """
-    named, stars = several.titled(fits), options.flag("stars", stars)
+    named, stars = several.titled(fits), validation.flag("stars", stars)
     names = several.parameter_names(named)
     columns = {title: _estimates(fit).reindex(names) for title, fit in named.items()}
     rows: list[tuple[str, ...]] = []

@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmnp import options
+from jaxmnp import validation
 from jaxmnp.data import ChoiceData
 from jaxmnp.errors import warn_of
-from jaxmnp.models.priors import Prior
-from jaxmnp.results import forecast, mixing, tastes
+from jaxmnp.models.priors.covariance import Prior
+from jaxmnp.postestimation import forecast
+from jaxmnp.postestimation import individual as tastes
+from jaxmnp.postestimation import mcmc_diagnostics as mixing
+from jaxmnp.postestimation.uncertainty import Sample
 from jaxmnp.results.report import Summary, Table
 from jaxmnp.results.result import Result
 from jaxmnp.results.summary import number, summarize
-from jaxmnp.results.uncertainty import Sample
 from jaxmnp.simulators.base import Simulator
 
 # A costly function is first taken at so many draws, or at the second number for each parameter.
@@ -77,7 +79,7 @@ class Posterior(Result):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Equal-tailed credible intervals, with lower ends in column 0 and upper ones in 1."""
-        tail = options.level(alpha) / 2
+        tail = validation.level(alpha) / 2
         ends = np.quantile(self._flat, [tail, 1 - tail], axis=0)
         return pd.DataFrame(ends.T, index=self._specification.names)
 
@@ -98,7 +100,7 @@ class Posterior(Result):
 
     def autocorrelation(self, lags: int = 50) -> pd.DataFrame:
         """Of each parameter's kept draws, by lag from 0."""
-        lags = options.whole_number("lags", lags, 0, self._sample.shape[1] - 1)
+        lags = validation.whole_number("lags", lags, 0, self._sample.shape[1] - 1)
         table = mixing.autocorrelation(self._sample, lags)
         return pd.DataFrame(table, columns=self._specification.names).rename_axis("lag")
 
@@ -121,7 +123,7 @@ class Posterior(Result):
                 "person_coefficients(fit.data) has no such noise, but is taken at the means."
             )
             warn_of([message])
-        tail = options.level(alpha) / 2
+        tail = validation.level(alpha) / 2
         lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
         mean, sd = draws.mean(axis=0, dtype=float), draws.std(axis=0, dtype=float)
         return pd.DataFrame(dict(estimate=mean, bse=sd, lower=lower, upper=upper), index)
@@ -142,7 +144,7 @@ class Posterior(Result):
             simulator: By default `GHK`, with at least 32 draws for each of those.
             given: People's past choices, on which to condition their tastes.
         """
-        rows = self._predictive(options.whole_number("draws", draws))
+        rows = self._predictive(validation.whole_number("draws", draws))
         return forecast.predict(self, rows, data, simulator, seed, given)
 
     def _spreads(self, costly: bool = True) -> Iterator[Sample]:
@@ -160,7 +162,7 @@ class Posterior(Result):
 
         The chains go on from where they stopped, just as in one longer run.
         """
-        more = self._sample.shape[1] if draws is None else options.whole_number("draws", draws)
+        more = self._sample.shape[1] if draws is None else validation.whole_number("draws", draws)
         return self._resume(more, progress)
 
     def to_arviz(self) -> Any:

@@ -11,28 +11,28 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
-from jaxmnp import options
+from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Design, Encoding
 from jaxmnp.data.choice_data import sizes, variables_of
 from jaxmnp.data.counts import as_choices
 from jaxmnp.errors import DataError, listing, suggestion, warn_of
-from jaxmnp.models.fitted import marked, remembering
-from jaxmnp.models.kernels import Model
+from jaxmnp.models.learned import marked, remembering
+from jaxmnp.models.model import Model
 from jaxmnp.models.specification import Specification
-from jaxmnp.results import (
+from jaxmnp.postestimation import (
     forecast,
     held_out,
     hypotheses,
     substitution,
-    tastes,
     uncertainty,
     welfare,
     willingness,
 )
-from jaxmnp.results.inference import ROBUST
-from jaxmnp.results.prediction import Predictor
+from jaxmnp.postestimation import individual as tastes
+from jaxmnp.postestimation.inference import ROBUST
+from jaxmnp.postestimation.prediction import Predictor
+from jaxmnp.postestimation.uncertainty import Delta, Sample
 from jaxmnp.results.summary import Summary, estimates, summarize
-from jaxmnp.results.uncertainty import Delta, Sample
 from jaxmnp.simulators.base import Simulator
 
 
@@ -162,7 +162,7 @@ class Result:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Normal intervals of level 1 - alpha, with lower ends in column 0 and upper ones in 1."""
-        half = -ndtri(options.level(alpha) / 2) * self.bse
+        half = -ndtri(validation.level(alpha) / 2) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
     @property
@@ -297,7 +297,7 @@ class Result:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with the variables that it used, to a file that `load` reads."""
-        from jaxmnp.results.storage import save  # which imports this module
+        from jaxmnp.results.storage import save
 
         save(self, path)
 

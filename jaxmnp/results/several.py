@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmnp.errors import ModelError
 from jaxmnp.models.covariance import Independent
-from jaxmnp.results.hypotheses import same_choices
+from jaxmnp.postestimation.hypotheses import same_choices
 from jaxmnp.results.result import Result
 
 Fits: TypeAlias = Result | Sequence[Result] | Mapping[str, Result]

@@ -9,11 +9,11 @@ import pandas as pd
 
 from jaxmnp.data import stored
 from jaxmnp.errors import ModelError
-from jaxmnp.models.descriptions import build, describe
+from jaxmnp.models.registry import build, describe
 from jaxmnp.models.specification import Specification
-from jaxmnp.results import archive
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Details, Result
+from jaxmnp.runtime import archive
 
 _FORMAT, _VERSION = "saved jaxmnp fit", 2
 _SCALARS = ("llf", "simulation_error", "simulation_shift", "iterations", "converged", "warnings")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmnp.errors import listing
-from jaxmnp.models.terms import RandomTerm
+from jaxmnp.models.terms.base import RandomTerm
 from jaxmnp.results.report import Summary, Table
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmnp.numerics import linalg, normal
-from jaxmnp.simulators.base import IMPOSSIBLE, Draws, Occasion, Rule, Simulator
+from jaxmnp.simulators.base import IMPOSSIBLE, ConditionalProbability, Draws, Occasion, Simulator
 
 
 class AcceptReject(Simulator):
@@ -14,7 +14,7 @@ class AcceptReject(Simulator):
     comparisons and prediction, and `fit` refuses it.
     """
 
-    def _rule(self, independent: bool) -> Rule:
+    def _rule(self, independent: bool) -> ConditionalProbability:
         return _RULE
 
 
@@ -24,4 +24,4 @@ def _log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
     return jnp.where(beaten, IMPOSSIBLE, 0).astype(differences.dtype)
 
 
-_RULE = Rule(_log_probability, lambda rivals: rivals, smooth=False)
+_RULE = ConditionalProbability(_log_probability, lambda rivals: rivals, smooth=False)

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, UInt32
 
-from jaxmnp import options
-from jaxmnp.numerics.points import BATCH, KINDS, Points
+from jaxmnp import validation
+from jaxmnp.numerics.qmc import BATCH, KINDS, QMCDraws
 
 _MOST_DRAWS = 2**24
 # The log of a probability of zero, kept finite so that sums and products of it are not NaN.
@@ -42,11 +42,11 @@ class Draws(NamedTuple):
     """Randomness for one occasion: uniforms, or a small net and a key to shift it for each draw."""
 
     uniform: Float[Array, "dimension R"]
-    net: Points
+    net: QMCDraws
     key: UInt32[Array, " R"]
 
 
-class Rule(NamedTuple):
+class ConditionalProbability(NamedTuple):
     """A simulator's formula.
 
     Attributes:
@@ -94,15 +94,17 @@ class Simulator(eqx.Module):
         centring: bool = True,
         inner_draws: int | None = None,
     ) -> None:
-        self.draws = None if draws is None else options.whole_number("draws", draws, 1, _MOST_DRAWS)
-        self.points = options.one_of("points", points, KINDS)
+        self.draws = (
+            None if draws is None else validation.whole_number("draws", draws, 1, _MOST_DRAWS)
+        )
+        self.points = validation.one_of("points", points, KINDS)
         self.centring = bool(centring)
         self.inner_draws = (
             None
             if inner_draws is None
-            else options.whole_number("inner_draws", inner_draws, 1, BATCH)
+            else validation.whole_number("inner_draws", inner_draws, 1, BATCH)
         )
 
     @abc.abstractmethod
-    def _rule(self, independent: bool) -> Rule:
+    def _rule(self, independent: bool) -> ConditionalProbability:
         """The formula, for a kernel whose errors are independent or not."""

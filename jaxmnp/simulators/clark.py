@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmnp.numerics import normal
-from jaxmnp.simulators.base import Draws, Occasion, Rule, Simulator
+from jaxmnp.simulators.base import ConditionalProbability, Draws, Occasion, Simulator
 
 
 class Clark(Simulator):
@@ -15,7 +15,7 @@ class Clark(Simulator):
     reduces. Draws serve only for random terms that are not normal, or are constant in a panel.
     """
 
-    def _rule(self, independent: bool) -> Rule:
+    def _rule(self, independent: bool) -> ConditionalProbability:
         return _RULE
 
 
@@ -43,4 +43,4 @@ def _log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
     return jnp.where(occasion.active[0], normal.log_ndtr(-mean / jnp.sqrt(variance)), 0)
 
 
-_RULE = Rule(_log_probability, lambda rivals: 0)
+_RULE = ConditionalProbability(_log_probability, lambda rivals: 0)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmnp.numerics import normal
 from jaxmnp.simulators import max_utility
-from jaxmnp.simulators.base import Draws, Occasion, Rule, Simulator
+from jaxmnp.simulators.base import ConditionalProbability, Draws, Occasion, Simulator
 from jaxmnp.simulators.orthant import CERTAIN
 
 
@@ -42,7 +42,7 @@ class ErrorPartition(Simulator):
         super().__init__(draws=draws, points=points, centring=centring, inner_draws=inner_draws)
         self.tilting = bool(tilting)
 
-    def _rule(self, independent: bool) -> Rule:
+    def _rule(self, independent: bool) -> ConditionalProbability:
         return _RULES[self.tilting] if independent else max_utility.RULE
 
 
@@ -79,6 +79,8 @@ def _tilt(occasion: Occasion, t: Float[Array, " D+1"]) -> Float[Array, " R"]:
 # The greatest of a hundred standard normals is near log(100) / 1.8, give or take 0.45.
 _SHARPNESS, _SPREAD = 1.8, 0.45
 _RULES = {
-    tilting: Rule(partial(_log_probability, tilting), lambda rivals: 1, _variances)
+    tilting: ConditionalProbability(
+        partial(_log_probability, tilting), lambda rivals: 1, _variances
+    )
     for tilting in (False, True)
 }

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmnp.numerics import linalg
-from jaxmnp.numerics.points import Points
-from jaxmnp.simulators.base import Draws, Occasion, Rule, Simulator
+from jaxmnp.numerics.qmc import QMCDraws
+from jaxmnp.simulators.base import ConditionalProbability, Draws, Occasion, Simulator
 from jaxmnp.simulators.ghk_sweep import Event, sweep
 from jaxmnp.simulators.orthant import CERTAIN, Orthant, minimax_tilt, rarest_first, tilted
 
@@ -76,7 +76,7 @@ class GHK(Simulator):
         self.ordering = bool(ordering)
         self.tilting = bool(tilting)
 
-    def _rule(self, independent: bool) -> Rule:
+    def _rule(self, independent: bool) -> ConditionalProbability:
         return _RULE
 
     def _tilt(self, upper: Float[Array, "D B"], links: Float[Array, "D D B"]) -> Array:
@@ -90,7 +90,7 @@ def _given_terms(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
     return sweep(event, draws.net, draws.key)
 
 
-_RULE = Rule(_given_terms, lambda rivals: rivals - 1, own_net=True)
+_RULE = ConditionalProbability(_given_terms, lambda rivals: rivals - 1, own_net=True)
 
 
 def plan(simulator: GHK, choices: Choices) -> tuple[Int[Array, "B D"], Float[Array, "B D"]]:
@@ -103,7 +103,7 @@ def plan(simulator: GHK, choices: Choices) -> tuple[Int[Array, "B D"], Float[Arr
 
 
 def planned_log_probability(
-    choices: Choices, tilt: Float[Array, "B D"], points: Points, index: Int[Array, " B"]
+    choices: Choices, tilt: Float[Array, "B D"], points: QMCDraws, index: Int[Array, " B"]
 ) -> Float[Array, " B"]:
     """The log probability of each choice, under an order and a tilt that were found before."""
     upper, links = choices.orthant().standardized()

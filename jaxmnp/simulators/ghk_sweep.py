@@ -23,7 +23,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.linalg import row, with_row
-from jaxmnp.numerics.points import BATCH, Points
+from jaxmnp.numerics.qmc import BATCH, QMCDraws
 
 
 class Event(NamedTuple):
@@ -35,7 +35,7 @@ class Event(NamedTuple):
 
 
 @jax.custom_jvp
-def sweep(event: Event, points: Points, index: Int[Array, " B"]) -> Float[Array, " B"]:
+def sweep(event: Event, points: QMCDraws, index: Int[Array, " B"]) -> Float[Array, " B"]:
     """The logarithm of the simulated expectation. Cases of the same `index` share their draws."""
     return _sweep(event, points, index, with_gradient=False)[0]
 
@@ -49,7 +49,7 @@ def _sweep_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _sweep(
-    event: Event, points: Points, index: Int[Array, " B"], with_gradient: bool
+    event: Event, points: QMCDraws, index: Int[Array, " B"], with_gradient: bool
 ) -> tuple[Float[Array, " B"], tuple[Array, ...]]:
     upper, links, tilt = event
     size, cases = upper.shape

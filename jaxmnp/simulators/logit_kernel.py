@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmnp.numerics import elementary
-from jaxmnp.simulators.base import IMPOSSIBLE, Rule, Simulator
+from jaxmnp.simulators.base import IMPOSSIBLE, ConditionalProbability, Simulator
 
 # XLA vectorizes so few slices better than a reduction over them.
 _FEW = 8
@@ -20,7 +20,7 @@ class LogitKernel(Simulator):
     _for_logit: ClassVar[bool | None] = True
     _folds: ClassVar[bool] = False
 
-    def _rule(self, independent: bool) -> Rule:
+    def _rule(self, independent: bool) -> ConditionalProbability:
         return _RULE
 
 
@@ -89,4 +89,6 @@ def _sequence_gradient(kept: tuple, weight: Float[Array, " R"]) -> tuple[Array, 
 
 log_sequence.defvjp(_sequence, _sequence_gradient)
 
-_RULE = Rule(lambda occasion, _: log_logit(occasion.gap, occasion.active), lambda rivals: 0)
+_RULE = ConditionalProbability(
+    lambda occasion, _: log_logit(occasion.gap, occasion.active), lambda rivals: 0
+)

@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmnp.numerics import linalg, normal
-from jaxmnp.simulators.base import Draws, Occasion, Rule, Simulator
+from jaxmnp.simulators.base import ConditionalProbability, Draws, Occasion, Simulator
 
 
 class MaxUtility(Simulator):
@@ -15,7 +15,7 @@ class MaxUtility(Simulator):
     normal. A panel takes the form of footnote 3, which uses neither centring nor inner draws.
     """
 
-    def _rule(self, independent: bool) -> Rule:
+    def _rule(self, independent: bool) -> ConditionalProbability:
         return RULE
 
 
@@ -72,4 +72,4 @@ def log_sequence(
     return lax.scan(step, prior, (occasions, loadings, u))[1].sum(0)
 
 
-RULE = Rule(_log_probability, lambda rivals: rivals, _lifted, smooth=False)
+RULE = ConditionalProbability(_log_probability, lambda rivals: rivals, _lifted, smooth=False)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmnp.numerics import linalg, normal
-from jaxmnp.simulators.base import Draws, Occasion, Rule, Simulator
+from jaxmnp.simulators.base import ConditionalProbability, Draws, Occasion, Simulator
 
 _SQUARINGS = 6
 
@@ -16,7 +16,7 @@ class Stern(Simulator):
     the covariance's eigenvalues are uneven.
     """
 
-    def _rule(self, independent: bool) -> Rule:
+    def _rule(self, independent: bool) -> ConditionalProbability:
         return _RULE
 
 
@@ -40,4 +40,4 @@ def _log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
     return jnp.where(occasion.active[:, None], normal.log_ndtr(bounds), 0).sum(0)
 
 
-_RULE = Rule(_log_probability, lambda rivals: rivals)
+_RULE = ConditionalProbability(_log_probability, lambda rivals: rivals)

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxmnp import options
+from jaxmnp import validation
 from jaxmnp.data import ChoiceData
 from jaxmnp.data.choice_data import reweighted, variables_of, with_variables
 from jaxmnp.errors import DataError, FitWarning, ModelError, warn_of
 from jaxmnp.estimators.fit import fit as fit_model
-from jaxmnp.estimators.gibbs import Gibbs
+from jaxmnp.estimators.gibbs.method import Gibbs
 from jaxmnp.estimators.macml import MACML
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import prepare
-from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.sml import SML
-from jaxmnp.results.inference import few_groups
+from jaxmnp.postestimation.inference import few_groups
 from jaxmnp.results.result import Result
+from jaxmnp.runtime.progress import Progress
 from jaxmnp.simulators.base import Simulator
 from jaxmnp.studies.study import Way, study
 
@@ -50,8 +50,8 @@ def bootstrap(
         For each free parameter its `estimate`, the bootstrap's `bias`, its standard error `bse`,
         the `lower` and `upper` percentiles, and how many replications `failed`.
     """
-    options.instance("fit", fit, Result, "one that fit() or load() returned")
-    options.whole_number("replications", replications)
+    validation.instance("fit", fit, Result, "one that fit() or load() returned")
+    validation.whole_number("replications", replications)
     method = method or (MACML() if fit._details.method == "MACML" else SML())
     if (groups := _groups(fit, resample)) is None:
         draws = _from_model(fit, method, replications, seed, progress)
@@ -60,7 +60,7 @@ def bootstrap(
         draws = _from_groups(fit, method, groups, replications, seed, progress)
     if estimates:
         return draws
-    lower, upper = (draws.quantile(q) for q in (options.level(alpha) / 2, 1 - alpha / 2))
+    lower, upper = (draws.quantile(q) for q in (validation.level(alpha) / 2, 1 - alpha / 2))
     columns = dict(
         estimate=fit.params,
         bias=draws.mean() - fit.params,
@@ -78,7 +78,7 @@ def _groups(fit: Result, resample: str | None) -> Int[np.ndarray, " N"] | None:
     # A file of format 1 has only their number.
     if clusters is None and clustered and fit._details.clusters == fit._totals.people:
         clusters = panel
-    kind = None if resample is None else options.one_of("resample", resample, _RESAMPLED)
+    kind = None if resample is None else validation.one_of("resample", resample, _RESAMPLED)
     if kind == "people" and panel is None:
         raise ModelError("resample='people' needs to know them. Read the data with panel=.")
     if kind == "clusters" and clusters is None:
@@ -128,10 +128,10 @@ def _from_groups(
     progress: bool | None,
 ) -> pd.DataFrame:
     """A group that is drawn k times gets k times its weight, so all fits share their code."""
-    options.instance("method", method, Method, "SML(GHK(draws=64)) or MACML()")
+    validation.instance("method", method, Method, "SML(GHK(draws=64)) or MACML()")
     if isinstance(method, Gibbs):
         raise ModelError("Gibbs cannot weigh people or clusters that are drawn anew. Use SML().")
-    data, rng = fit.data, options.generator(seed, "bootstrap")
+    data, rng = fit.data, validation.generator(seed, "bootstrap")
     weights = np.ones(len(data)) if data.weights is None else data.weights
     counted = np.unique(groups[weights > 0])
     if fit._details.frequencies and (weights[weights > 0] != 1).any():

@@ -12,26 +12,28 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 from scipy.special import ndtri
 
+from jaxmnp.engine.pairs import Pairs
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators import em_run, gibbs_setup
-from jaxmnp.estimators.gibbs import Gibbs
+from jaxmnp.estimators.augmentation.regression import Augmented
+from jaxmnp.estimators.gibbs import chains
+from jaxmnp.estimators.gibbs import setup as gibbs_setup
+from jaxmnp.estimators.gibbs.method import Gibbs
 from jaxmnp.estimators.hybrid import Hybrid
 from jaxmnp.estimators.macml import MACML
 from jaxmnp.estimators.maximize.batched import MOST_HESSIAN_DRAWS, Fitter, Outcome, Simulated
 from jaxmnp.estimators.maximize.tolerances import CONVERGED
-from jaxmnp.estimators.mcem import MCEM
+from jaxmnp.estimators.mcem import run as em_run
+from jaxmnp.estimators.mcem import steps as em
+from jaxmnp.estimators.mcem.method import MCEM
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.sml import SML
-from jaxmnp.numerics.blocks import gather_blocks
-from jaxmnp.numerics.points import make_points
-from jaxmnp.numerics.streams import Stream
-from jaxmnp.results import mixing
-from jaxmnp.samplers import chains, em
-from jaxmnp.samplers.augmented import Augmented
+from jaxmnp.numerics.qmc import make_points
+from jaxmnp.numerics.random import Stream
+from jaxmnp.postestimation import mcmc_diagnostics as mixing
+from jaxmnp.runtime.blocks import gather_blocks
 from jaxmnp.simulators.base import Simulator
 from jaxmnp.simulators.ghk import GHK
-from jaxmnp.simulators.pairs import Pairs
 
 # One program cannot grow its draws, iterations or chains to suit each replication, as `fit` does.
 _DRAWS, _EM_ITERATIONS, _HYBRID_ITERATIONS = 256, 1024, 64
@@ -94,14 +96,16 @@ def _fitter(
         blocks = engine.blocks(problem.design._replace(weight=weight), units)
         draws = engine.simulator.draws or _DRAWS
         points = make_points(engine.simulator.points, engine.dimension, draws, rng)
-        groups = np.maximum(problem.unit_numbers, 0)[units.cases[..., 0]] if robust else None
-        return Simulated(problem.space, engine, blocks, points, units.cases, groups)  # type: ignore
+        groups = (
+            np.maximum(problem.decision_maker_numbers, 0)[units.cases[..., 0]] if robust else None
+        )
+        return Simulated(problem.parameterization, engine, blocks, points, units.cases, groups)  # type: ignore
 
     estimation = simulated(simulator)
     inference = estimation if estimation.engine.rule.smooth else simulated(GHK())
     kind, dimension = inference.engine.simulator.points, inference.engine.dimension
     points = make_points(kind, dimension, MOST_HESSIAN_DRAWS, rng, MOST_HESSIAN_DRAWS)
-    bounded = problem.space.is_bounded(problem.start)
+    bounded = problem.parameterization.is_bounded(problem.start)
     rounds = (2 if estimation.engine.centred else 1) if maximizes else 0
     return Fitter(estimation, replace(inference, points=points), bounded, rounds)  # type: ignore
 
@@ -158,7 +162,7 @@ def _gibbs(method: Gibbs, problem: Problem) -> Program:
     kept = np.asarray(next(method._plans(problem)))
     spans = np.column_stack([np.append(0, kept[:-1]), kept]).astype(np.int32)
     starts = gibbs_setup.scattered(problem, np.random.default_rng(0).spawn(method.chains))
-    shared = (problem.space, target, problem.order, np.array(starts), spans)
+    shared = (problem.parameterization, target, problem.order, np.array(starts), spans)
 
     def run(chosen: np.ndarray, keys: np.ndarray, alpha: float) -> Estimates:
         samples = gibbs_setup.parameters(problem, gather_blocks(_by_gibbs, shared, (chosen, keys)))
@@ -173,12 +177,12 @@ def _gibbs(method: Gibbs, problem: Problem) -> Program:
 
 
 def _by_gibbs(shared: tuple, replication: tuple) -> chains.Draw:
-    (space, target, order, starts, spans), (chosen, key) = shared, replication
+    (parameterization, target, order, starts, spans), (chosen, key) = shared, replication
     target = eqx.tree_at(lambda t: t.data, target, _choosing(target.data, order, chosen))
 
     def chain(given: tuple[Array, Array]) -> chains.Draw:
         stream = Stream(key).fork(given[0])
-        state = gibbs_setup.first_state(space, target, given[1], stream.fork(0))
+        state = gibbs_setup.first_state(parameterization, target, given[1], stream.fork(0))
         return chains.segment(target, state, stream.fork(1), spans)[1][0]
 
     return lax.map(chain, (jnp.arange(len(starts)), starts))

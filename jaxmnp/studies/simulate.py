@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from jaxmnp import options
+from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Design, canonical_order
 from jaxmnp.data.counts import as_choices, tallied
 from jaxmnp.errors import warn_of
-from jaxmnp.models.components import Heteroscedastic
-from jaxmnp.models.fitted import as_fitted, remembering
-from jaxmnp.models.kernels import Model
+from jaxmnp.models.learned import as_fitted, remembering
+from jaxmnp.models.model import Model
 from jaxmnp.models.specification import Params, Specification
-from jaxmnp.models.utilities import Utilities, Values
+from jaxmnp.models.terms.components import Heteroscedastic
+from jaxmnp.models.utility import Utilities, Values
 from jaxmnp.numerics.devices import computing
 
 
@@ -58,7 +58,7 @@ class Simulation:
         return pd.Index(self.encoding.order(self.data)).get_indexer(chosen)
 
     def choices(self, seed: int) -> Int[np.ndarray, " N"]:
-        rng, specification = options.generator(seed, "simulate"), self.specification
+        rng, specification = validation.generator(seed, "simulate"), self.specification
         total, rank = self._mean.copy(), self._rank
         if specification.is_logit:
             total += rng.gumbel(size=total.shape)[rank]

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxmnp import options
+from jaxmnp import validation
 from jaxmnp.data import ChoiceData
 from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import Problem, prepare
-from jaxmnp.estimators.progress import Progress
 from jaxmnp.estimators.sml import SML
-from jaxmnp.models.fitted import as_fitted
-from jaxmnp.models.kernels import Model
+from jaxmnp.models.learned import as_fitted
+from jaxmnp.models.model import Model
 from jaxmnp.models.specification import Params
 from jaxmnp.numerics.devices import PRECISIONS, computing, on_cpu
+from jaxmnp.runtime.progress import Progress
 from jaxmnp.simulators.base import Simulator
 from jaxmnp.studies.programs import Estimates, program
 from jaxmnp.studies.simulate import Simulation
@@ -57,9 +57,9 @@ def study(
         A row for each method and free parameter, with its `bias`, `rmse` and `coverage` over the
         replications that converged, their Monte Carlo errors, and how many `failed`.
     """
-    count, alpha = options.whole_number("replications", replications), options.level(alpha)
+    count, alpha = validation.whole_number("replications", replications), validation.level(alpha)
     ways = _titled(methods)
-    rng, seeds = options.generator(seed, "study"), range(seed, seed + count)
+    rng, seeds = validation.generator(seed, "study"), range(seed, seed + count)
 
     def set_up(known: Model) -> tuple[Simulation, Problem]:
         simulation = Simulation(known, data, params)
@@ -71,11 +71,11 @@ def study(
     size = max(1, min(_BATCH if on_cpu() else count, _CHOICES // len(simulation.data)))
     found: dict[str, list[Estimates]] = {title: [] for title in ways}
     with (
-        computing(options.one_of("precision", precision, PRECISIONS)),
+        computing(validation.one_of("precision", precision, PRECISIONS)),
         closing(Progress(progress)) as shown,
     ):
         programs = {
-            title: program(way, problem, options.generator(seed, "draws"))
+            title: program(way, problem, validation.generator(seed, "draws"))
             for title, way in ways.items()
         }
         for first in range(0, count, size):
@@ -105,7 +105,7 @@ def study(
 def _titled(methods: Way | Sequence[Way] | Mapping[str, Way] | None) -> dict[str, Method]:
     def as_method(way: object) -> Method:
         way = SML(way) if isinstance(way, Simulator) else way
-        options.instance("method", way, Method, "SML(GHK(draws=64)) or MACML()")
+        validation.instance("method", way, Method, "SML(GHK(draws=64)) or MACML()")
         assert isinstance(way, Method)
         return way
 
@@ -149,7 +149,9 @@ def _problem(simulation: Simulation, seeds: range, fixed: Params | None) -> Prob
     if not len(problem.start):
         raise ModelError("Every parameter is fixed, so there is nothing to study. Free some.")
     # A standard deviation of zero has no slope to leave by.
-    problem.start[problem.space.is_sd(problem.start) & (np.abs(problem.start) < 0.03)] = 0.1
+    problem.start[
+        problem.parameterization.is_sd(problem.start) & (np.abs(problem.start) < 0.03)
+    ] = 0.1
     return problem
 
 
@@ -157,7 +159,7 @@ def _as_reported(problem: Problem, truth: np.ndarray) -> np.ndarray:
     """The same model under the estimates' conventions, such as a positive first loading."""
     coefficients, entries, terms = problem.specification.split(truth)
     with computing():
-        reported = problem.space.terms.reported(jnp.asarray(terms))
+        reported = problem.parameterization.terms.reported(jnp.asarray(terms))
     return np.concatenate([coefficients, entries, reported])
 
 

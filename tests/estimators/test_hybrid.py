@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
-from jaxmnp.estimators.progress import Progress
+from jaxmnp.runtime.progress import Progress
 from tests import datasets, exact
 
 

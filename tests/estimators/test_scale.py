@@ -16,13 +16,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
-from jaxmnp.estimators import em_run, gibbs_setup
+from jaxmnp.estimators.gibbs import setup as gibbs_setup
+from jaxmnp.estimators.gibbs import steps as gibbs
 from jaxmnp.estimators.maximize import objective
+from jaxmnp.estimators.mcem import run as em_run
+from jaxmnp.estimators.mcem import steps as em
 from jaxmnp.estimators.problem import prepare
-from jaxmnp.estimators.progress import Progress
-from jaxmnp.numerics import blocks
-from jaxmnp.numerics.streams import Stream
-from jaxmnp.samplers import em, gibbs
+from jaxmnp.numerics.random import Stream
+from jaxmnp.runtime import blocks
+from jaxmnp.runtime.progress import Progress
 from tests import datasets, devices, exact, quadrature
 
 slow = pytest.mark.slow

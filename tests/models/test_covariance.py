@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
-from jaxmnp.models.space import Space
+from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.specification import Specification
 
 LEVELS = np.array([[2.0, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 3]])
-constrain = jax.jit(lambda space, theta: space(theta).covariance)
+constrain = jax.jit(lambda parameterization, theta: parameterization(theta).covariance)
 
 
 def specification(structure, alternatives="abcd", base=0):
@@ -43,13 +43,15 @@ def test_parameter_names():
 def test_any_theta_gives_a_valid_covariance_that_maps_back(structure, fixed, seed):
     spec = specification(structure)
     held = spec.read(fixed, "fixed")
-    space = Space.build(spec, held, np.zeros((0, 0)), np.zeros(0))
+    parameterization = Parameterization.build(spec, held, np.zeros((0, 0)), np.zeros(0))
     theta = np.random.default_rng(seed).normal(size=np.isnan(held).sum())
     with jax.enable_x64(True):
-        matrix = np.asarray(constrain(space, theta))[1:, 1:]
-        again = np.asarray(constrain(space, space.invert(spec, matrix[tuple(spec.entries.T)])))[
-            1:, 1:
-        ]
+        matrix = np.asarray(constrain(parameterization, theta))[1:, 1:]
+        again = np.asarray(
+            constrain(
+                parameterization, parameterization.invert(spec, matrix[tuple(spec.entries.T)])
+            )
+        )[1:, 1:]
     entries = matrix[tuple(spec.entries.T)]
     assert matrix[0, 0] == 1
     assert np.linalg.eigvalsh(matrix)[0] > 0

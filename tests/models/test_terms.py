@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxmnp as jm
-from jaxmnp.models.distributions import DISTRIBUTIONS
+from jaxmnp.models.terms.distributions import DISTRIBUTIONS
 from tests import exact, quadrature
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxmnp as jm
 from jaxmnp.models.specification import Specification
-from jaxmnp.results import money
+from jaxmnp.postestimation import money
 from tests import exact
 
 

@@ -7,7 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxmnp import ModelError
-from jaxmnp.results.mixing import autocorrelation, ess_bulk, ess_tail, mcse_mean, rhat
+from jaxmnp.postestimation.mcmc_diagnostics import (
+    autocorrelation,
+    ess_bulk,
+    ess_tail,
+    mcse_mean,
+    rhat,
+)
 
 STATISTICS = [rhat, ess_bulk, ess_tail, mcse_mean]
 TAILS = (0.05, 0.95)

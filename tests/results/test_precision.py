@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 import jaxmnp as jm
-from jaxmnp.results import precision
-from jaxmnp.results.uncertainty import Sample
+from jaxmnp.postestimation import precision
+from jaxmnp.postestimation.uncertainty import Sample
 from tests import conjoint, exact
 from tests.conjoint import fit, read
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import jaxmnp as jm
-from jaxmnp.models.descriptions import CLASSES, build, describe
-from jaxmnp.results import archive
+from jaxmnp.models.registry import CLASSES, build, describe
+from jaxmnp.runtime import archive
 from tests import exact
 
 SAMPLES = Path(__file__).parent / "samples"

@@ -134,7 +134,7 @@ def test_fiellers_ends_are_where_the_test_rejects_and_krinsky_robb_agrees():
 
 
 def test_the_surplus_of_the_whole_market_has_both_intervals(monkeypatch):
-    monkeypatch.setattr("jaxmnp.results.welfare._PARAMETER_DRAWS", 512)
+    monkeypatch.setattr("jaxmnp.postestimation.welfare._PARAMETER_DRAWS", 512)
     fit = conjoint.fit("price + brand | 0", conjoint.read(conjoint.frame()))
     closed = fit.data.without(["left", "right"])
     first, second = (

@@ -11,9 +11,9 @@ from scipy import special, stats
 
 import jaxmnp as jm
 from benchmarks import one_factor
-from jaxmnp.simulators.marginals import Marginals
-from jaxmnp.simulators.pairs import choose_pairs, paired_units
-from jaxmnp.simulators.solow_joe import solow_joe
+from jaxmnp.engine.pairs import choose_pairs, paired_units
+from jaxmnp.simulators.approximations.gumbel_mixture import Marginals
+from jaxmnp.simulators.approximations.solow_joe import solow_joe
 from tests import exact
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -9,7 +9,7 @@ from jaxmnp.estimators.maximize.evaluation import Vector
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.search import Search
-from jaxmnp.estimators.maximize.validation import Validation
+from jaxmnp.estimators.maximize.validation_draws import Validation
 
 # The draws grow at most eightfold at a time.
 _MOST_DOUBLINGS = 3
@@ -114,7 +114,7 @@ def _draws_needed(optimum: Optimum) -> int:
     objective = optimum.objective
     if not objective.chooses_draws:
         return optimum.draws
-    near_boundary = objective.problem.space.near_boundary(optimum.theta)
+    near_boundary = objective.problem.parameterization.near_boundary(optimum.theta)
     if optimum.on_boundary or (near_boundary and not optimum.measured):
         # Standard errors are no yardstick there; the log-likelihood is.
         excess = optimum.value_noise / (tolerances.BOUNDARY_NOISE * objective.negligible_error)

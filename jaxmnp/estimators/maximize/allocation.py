@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmnp.numerics.hosts import Hosts
+from jaxmnp.runtime.hosts import Hosts
 
 # The largest multiple of the draws that one person gets.
 MOST_EFFORT = 16

@@ -14,15 +14,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from jaxmnp.engine.base import Engine
+from jaxmnp.engine.evaluator import Shared, plan
+from jaxmnp.engine.packing import Block
 from jaxmnp.estimators.maximize import hessian, tolerances
 from jaxmnp.estimators.maximize.evaluation import SETS, set_of
 from jaxmnp.estimators.maximize.scores import linearized, score_block
-from jaxmnp.models.space import Space, without_effect
+from jaxmnp.models.parameterization import Parameterization, without_effect
 from jaxmnp.numerics.devices import on_cpu
-from jaxmnp.numerics.points import Points
-from jaxmnp.simulators.engine import Engine
-from jaxmnp.simulators.probabilities import Shared, plan
-from jaxmnp.simulators.units import Block
+from jaxmnp.numerics.qmc import QMCDraws
 
 # For each replicate of the Hessian. Every replication of a batch may wait for the slowest.
 MOST_HESSIAN_DRAWS = 2048
@@ -64,10 +64,10 @@ class Simulated(eqx.Module):
         groups: Of each slot, for a sandwich; None for the Hessian's standard errors.
     """
 
-    space: Space
+    parameterization: Parameterization
     engine: Engine
     blocks: Block
-    points: Points
+    points: QMCDraws
     cases: Int[Array, "blocks B S"]
     groups: Int[Array, "blocks B"] | None
 
@@ -86,7 +86,7 @@ class Simulated(eqx.Module):
         return eqx.tree_at(lambda s: s.points, self, self.points.reshifted(salt))
 
     def adapted(self, theta: Array) -> "Simulated":
-        found = self._map(plan, linearized(self.space, theta)[0])
+        found = self._map(plan, linearized(self.parameterization, theta)[0])
         return eqx.tree_at(lambda s: s.blocks.plan, self, found)
 
     def _map(self, term: Callable, values: Any) -> Any:
@@ -95,7 +95,7 @@ class Simulated(eqx.Module):
         return lax.map(lambda block: term(shared, block), self.blocks, batch_size=batch_size)
 
     def at(self, theta: Array) -> _Point:
-        values, chain, *_ = linearized(self.space, theta)
+        values, chain, *_ = linearized(self.parameterization, theta)
         logs, scores, _ = self._map(score_block, values)
         weight, scores = self.blocks.weight.ravel(), scores.reshape(logs.size, -1)
         weighted = weight[:, None] * scores
@@ -131,7 +131,7 @@ class Fitter(eqx.Module):
             return _maximize(estimation.adapted(at.theta), at.theta, evaluations)
 
         end = lax.fori_loop(0, max(1, self.rounds), one_round, _unevaluated(estimation, theta))
-        *_, params, jacobian = linearized(estimation.space, end.theta)
+        *_, params, jacobian = linearized(estimation.parameterization, end.theta)
         # On its boundary an element has no effect on the model, and is taken as known.
         held = without_effect(self.bounded, jacobian)
         inference = self.inference.given(chosen, salt).adapted(end.theta)
@@ -146,7 +146,7 @@ class Fitter(eqx.Module):
 
 
 def _unevaluated(likelihood: Simulated, theta: Array) -> _Point:
-    chain = jnp.zeros_like(linearized(likelihood.space, theta)[1])
+    chain = jnp.zeros_like(linearized(likelihood.parameterization, theta)[1])
     scores = jnp.zeros((SETS, len(chain)))
     return _Point(
         theta, jnp.asarray(-jnp.inf), scores, chain, jnp.eye(len(theta)), jnp.eye(len(theta))

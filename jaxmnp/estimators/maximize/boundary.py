@@ -13,7 +13,7 @@ from jaxmnp.estimators.maximize import tolerances
 from jaxmnp.estimators.maximize.evaluation import Vector
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.search import Search
-from jaxmnp.estimators.maximize.validation import Validation
+from jaxmnp.estimators.maximize.validation_draws import Validation
 from jaxmnp.estimators.problem import Problem
 
 # An element of θ within this many standard errors of the boundary is tried on it.
@@ -33,17 +33,19 @@ def _errors(optimum: Optimum) -> Vector:
 
 def _gaps(optimum: Optimum) -> Vector:
     """How many standard errors each element of θ is from its boundary; 0 if it is on it."""
-    space, theta = optimum.objective.problem.space, optimum.theta
-    gaps = space.boundary_distance(theta) / _errors(optimum)
+    parameterization, theta = optimum.objective.problem.parameterization, optimum.theta
+    gaps = parameterization.boundary_distance(theta) / _errors(optimum)
     # Only a standard deviation is kept far from its boundary by noise alone.
-    gaps[~space.is_sd(theta) & (space.boundary_distance(theta) > _NEAR)] = np.inf
-    return np.where(space.on_boundary(theta), 0, gaps)
+    gaps[~parameterization.is_sd(theta) & (parameterization.boundary_distance(theta) > _NEAR)] = (
+        np.inf
+    )
+    return np.where(parameterization.on_boundary(theta), 0, gaps)
 
 
 def _moved_off(optimum: Optimum, elements: Bool[np.ndarray, " T"], length: float) -> Vector:
     """θ, with these elements so far from the boundary; on its other side if that is negative."""
     theta = optimum.theta
-    edge = optimum.objective.problem.space.nearest_boundary(theta)
+    edge = optimum.objective.problem.parameterization.nearest_boundary(theta)
     return np.where(elements, edge + np.where(theta < edge, -length, length), theta)
 
 
@@ -52,7 +54,7 @@ def released(optimum: Optimum) -> Vector:
 
     Elements go as far from the boundary as they can at little loss.
     """
-    distance = optimum.objective.problem.space.boundary_distance(optimum.theta)
+    distance = optimum.objective.problem.parameterization.boundary_distance(optimum.theta)
     for length in _LENGTHS:
         stuck = (_gaps(optimum) < _SUSPECT) & (distance < length / 2)
         if not stuck.any():
@@ -83,7 +85,7 @@ def held(search: Search, optimum: Optimum) -> Optimum:
 
 def _correlated_deviations(problem: Problem) -> list[Bool[np.ndarray, " T"]]:
     """Those of each term with free correlations. One of them alone has a slope at zero."""
-    terms, groups = problem.space.terms, []
+    terms, groups = problem.parameterization.terms, []
     for part in terms.correlations:
         deviations = np.asarray(terms.signs)[np.asarray(part.positions)]
         group = np.isin(terms.free, deviations)
@@ -94,7 +96,7 @@ def _correlated_deviations(problem: Problem) -> list[Bool[np.ndarray, " T"]]:
 def _on_boundary(search: Search, optimum: Optimum, held: Bool[np.ndarray, " T"]) -> Optimum | None:
     """The maximum with these elements held there, if validation finds it as high."""
     objective, information = optimum.objective.holding(held), search.information.holding(held)
-    edge = objective.problem.space.nearest_boundary(optimum.theta)
+    edge = objective.problem.parameterization.nearest_boundary(optimum.theta)
     start = objective.evaluate(np.where(held, edge, optimum.theta), outer=True)
     if not start.finite:
         return None

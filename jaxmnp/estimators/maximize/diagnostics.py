@@ -12,7 +12,7 @@ from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.search import Search
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.specification import Specification
-from jaxmnp.simulators.approximation import Approximation
+from jaxmnp.simulators.approximations.base import Approximation
 from jaxmnp.simulators.clark import Clark
 
 _LARGEST_TERM = 300
@@ -121,7 +121,9 @@ def boundary_words(optimum: Optimum) -> dict[str, str]:
 
 def zero_deviations(optimum: Optimum) -> list[str]:
     """The names of the standard deviations that are estimated at zero."""
-    at_zero = optimum.objective.held & optimum.objective.problem.space.is_sd(optimum.theta)
+    at_zero = optimum.objective.held & optimum.objective.problem.parameterization.is_sd(
+        optimum.theta
+    )
     at_zero &= optimum.theta == 0
     moves = np.abs(optimum.jacobian[:, at_zero]).sum(axis=1) > 0
     return [optimum.objective.problem.specification.names[k] for k in np.flatnonzero(moves)]
@@ -222,7 +224,7 @@ def at_limit(optimum: Optimum) -> list[str]:
 
 
 def _boundary(optimum: Optimum) -> str:
-    if optimum.objective.problem.space.terms_on_boundary(optimum.theta):
+    if optimum.objective.problem.parameterization.terms_on_boundary(optimum.theta):
         names = at_limit(optimum)
         what = (
             f"{listing(map(repr, names))} is estimated at the limit of its range"

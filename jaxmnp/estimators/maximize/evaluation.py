@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxmnp.numerics.points import scramble
+from jaxmnp.numerics.qmc import scramble
 
 Vector = Float[np.ndarray, " T"]
 Matrix = Float[np.ndarray, "T T"]

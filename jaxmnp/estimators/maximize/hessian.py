@@ -205,6 +205,6 @@ def _product(
             if exact:
                 break
     (ahead, first), (behind, second) = [*ends, (0, at), (-length, at)][:2]
-    if objective.problem.space.on_boundary(at.theta).any():
+    if objective.problem.parameterization.on_boundary(at.theta).any():
         return (second.gradients - first.gradients) / (ahead - behind)
     return (second.scores - first.scores) @ at.chain / (ahead - behind)

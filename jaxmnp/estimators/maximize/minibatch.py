@@ -9,16 +9,16 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
+from jaxmnp.engine.evaluator import Shared, plan
+from jaxmnp.engine.packing import Block
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators.checkpoint import digest
 from jaxmnp.estimators.likelihood import weighted_sum
 from jaxmnp.estimators.maximize.evaluation import Vector
 from jaxmnp.estimators.maximize.objective import Objective
-from jaxmnp.estimators.progress import Progress
-from jaxmnp.models.space import Space
+from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.numerics.devices import compiled, on_cpu
-from jaxmnp.simulators.probabilities import Shared, plan
-from jaxmnp.simulators.units import Block
+from jaxmnp.runtime.checkpoint import digest
+from jaxmnp.runtime.progress import Progress
 
 # Noise from the draws is small beside that from the batch, so a few are enough.
 _DRAWS = 32
@@ -28,7 +28,7 @@ _SEGMENT = 16
 
 def _steps(
     optimizer: optax.GradientTransformation,
-    space: Space,
+    parameterization: Parameterization,
     shared: Shared,
     state: tuple[Float[Array, " T"], optax.OptState],
     batches: Block,
@@ -39,7 +39,9 @@ def _steps(
         points = eqx.tree_at(lambda p: p.salt, shared.points, salt)
 
         def at(theta: Array) -> Shared:
-            return Shared(shared.engine, jax.tree.map(lambda x: x[None], space(theta)), points)
+            return Shared(
+                shared.engine, jax.tree.map(lambda x: x[None], parameterization(theta)), points
+            )
 
         def one(block: Block) -> tuple[Array, Array]:
             block = block._replace(plan=plan(at(theta), block))
@@ -93,7 +95,7 @@ def ascend(
     points = objective.redrawn(min(objective.simulator.draws or _DRAWS, _DRAWS), own).points
     shared, theta = jax.device_put((Shared(engine, None, points), problem.start))  # type: ignore
     state, path, waiting = (theta, optimizer.init(theta)), [], np.zeros(0, int)
-    rule = _update_rule(optimizer, theta) if problem.journal.path else ""
+    rule = _update_rule(optimizer, theta) if problem.checkpoint.path else ""
     progress.say("Minibatch ascent")
     for first in range(0, steps, _SEGMENT):
         while len(waiting) < _SEGMENT * count:
@@ -107,7 +109,7 @@ def ascend(
             batches = jax.tree.map(lambda x: x[picked.reshape(_SEGMENT, count)], blocks)
             try:
                 state, thetas = _compiled_steps(
-                    optimizer, problem.space, shared, state, batches, salts
+                    optimizer, problem.parameterization, shared, state, batches, salts
                 )
             except TypeError as error:
                 if "value_fn" not in str(error):
@@ -118,7 +120,9 @@ def ascend(
                 ) from None
             return state, [np.asarray(thetas, float)]
 
-        state, (thetas,) = problem.journal.step("minibatch", (picked, salts, rule), segment, state)
+        state, (thetas,) = problem.checkpoint.step(
+            "minibatch", (picked, salts, rule), segment, state
+        )
         path += list(thetas[: steps - first])
         progress.tick(len(path) - first, "steps")
     mean = problem.hosts.total(np.mean(path[len(path) // 2 :], axis=0)) / problem.hosts.count

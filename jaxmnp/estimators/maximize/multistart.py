@@ -58,7 +58,9 @@ def _closer(search: Search, objective: Objective, rough: Optimum) -> Best:
 
 def _other_signs(problem: Problem) -> list[Vector]:
     """The start with the other sign, for each two-sided parameter that the user left alone."""
-    free = [problem.specification.parameters[k] for k in np.asarray(problem.space.terms.free)]
+    free = [
+        problem.specification.parameters[k] for k in np.asarray(problem.parameterization.terms.free)
+    ]
     start, positions = problem.start, np.arange(len(problem.start))
     return [
         np.where(positions == k, -start, start)

@@ -14,23 +14,23 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jaxmnp.engine.base import Engine
+from jaxmnp.engine.evaluator import Shared, planned
+from jaxmnp.engine.packing import Block, Packing
+from jaxmnp.engine.pairs import Pairs
 from jaxmnp.estimators.likelihood import Likelihood, assemble
 from jaxmnp.estimators.maximize import allocation
 from jaxmnp.estimators.maximize.evaluation import SETS, Evaluation, Matrix, Vector, set_of
 from jaxmnp.estimators.maximize.scores import Scores, linearize, linearized, score_block
 from jaxmnp.estimators.maximize.tolerances import MOST_DRAWS, SINGULAR
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.models.utilities import Values
-from jaxmnp.numerics.blocks import gather_blocks, map_blocks
+from jaxmnp.models.utility import Values
 from jaxmnp.numerics.devices import in_background, precision
-from jaxmnp.numerics.points import Points, blank_points, make_points
-from jaxmnp.results.inference import ROBUST
+from jaxmnp.numerics.qmc import QMCDraws, blank_points, make_points
+from jaxmnp.postestimation.inference import ROBUST
+from jaxmnp.runtime.blocks import gather_blocks, map_blocks
 from jaxmnp.simulators.base import Simulator
-from jaxmnp.simulators.engine import Engine
 from jaxmnp.simulators.ghk import GHK
-from jaxmnp.simulators.pairs import Pairs
-from jaxmnp.simulators.probabilities import Shared, planned
-from jaxmnp.simulators.units import Block, Units
 
 T = TypeVar("T")
 
@@ -69,7 +69,7 @@ class Objective:
 
     problem: Problem
     engine: Engine
-    units: Units
+    units: Packing
     errors: str
     weight_scale: float
     weight: Float[np.ndarray, "blocks B"]
@@ -80,7 +80,7 @@ class Objective:
     capacity: int
     on_evaluation: Callable[[], None]
     use: str
-    points: Points | None = None
+    points: QMCDraws | None = None
     adapted_at: Vector | None = None
 
     @classmethod
@@ -167,7 +167,7 @@ class Objective:
 
     def _adapt(self, theta: Vector) -> Adapted:
         assert self.points is not None
-        values = linearize(self.problem.space, theta)[0]
+        values = linearize(self.problem.parameterization, theta)[0]
         blocks = planned(Shared(self.engine, values, self.points), self.bare)
         if not self._allocates:
             return Adapted(blocks)
@@ -211,12 +211,12 @@ class Objective:
     def warm(self) -> None:
         """Compile the scores here, and the adaptation on another core."""
         problem, blocks = self.problem, jax.tree.map(lambda x: x[:1], self.bare)
-        shapes = jax.eval_shape(linearized, problem.space, problem.start)[0]
+        shapes = jax.eval_shape(linearized, problem.parameterization, problem.start)[0]
         values = jax.tree.map(lambda x: jax.device_put(np.ones(x.shape, x.dtype)), shapes)
         blank = blank_points(self.simulator.points, self.dimension, self.capacity)
 
         def rest() -> None:
-            linearize(problem.space, problem.start)
+            linearize(problem.parameterization, problem.start)
             planned(Shared(self.engine, values, blank), blocks)
             self.redrawn(1, np.random.default_rng(0))  # imports SciPy's point sets
 
@@ -232,13 +232,13 @@ class Objective:
 
     def report(self, theta: Vector) -> tuple[Float[np.ndarray, " P"], Float[np.ndarray, "P T"]]:
         """The named parameters, and their Jacobian."""
-        *_, reported, jacobian = linearize(self.problem.space, theta)
+        *_, reported, jacobian = linearize(self.problem.parameterization, theta)
         return np.array(reported, float), np.array(jacobian, float)
 
     def is_singular(self, theta: Vector) -> bool:
         """Whether Σ is all but singular, which makes a simulated likelihood all but kinked."""
         specification = self.problem.specification
-        if self.dimension == 0 or not self.problem.space.near_boundary(theta):
+        if self.dimension == 0 or not self.problem.parameterization.near_boundary(theta):
             return False
         matrix = specification.covariance(self.report(theta)[0])
         return bool(specification.contrasts(matrix)[0][0] <= SINGULAR)
@@ -259,7 +259,7 @@ class Objective:
 
     def _values(self, theta: Vector) -> tuple[Values, Float[np.ndarray, "S T"]]:
         """With the matrix that turns scores for them into scores for θ."""
-        values, chain, *_ = linearize(self.problem.space, theta)
+        values, chain, *_ = linearize(self.problem.parameterization, theta)
         return values, np.asarray(chain, float) * ~self.held
 
     @np.errstate(all="ignore")
@@ -293,7 +293,9 @@ class Objective:
         def summed() -> tuple[tuple, list]:
             return (), self.problem.hosts.total(*local()[1])
 
-        sums = self.problem.journal.step("scores", (theta, outer, self.draws, self.held), summed)[1]
+        sums = self.problem.checkpoint.step(
+            "scores", (theta, outer, self.draws, self.held), summed
+        )[1]
         set_values, set_scores, products, squares, inverse_effective = sums
         return Evaluation(
             theta=theta,
@@ -325,4 +327,4 @@ class Objective:
                     np.add.at(sums, groups[owners[slots]], each)
             return (), [self.problem.hosts.total(products + sums.T @ sums)]
 
-        return self.problem.journal.step("products", (theta,), summed)[1][0]
+        return self.problem.checkpoint.step("products", (theta,), summed)[1][0]

@@ -10,9 +10,9 @@ from jaxmnp.estimators.maximize import hessian, tolerances
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Vector
 from jaxmnp.estimators.maximize.hessian import Hessian
 from jaxmnp.estimators.maximize.objective import Objective
-from jaxmnp.estimators.maximize.validation import Validation
-from jaxmnp.models.space import without_effect
-from jaxmnp.results.inference import ROBUST, Curvature
+from jaxmnp.estimators.maximize.validation_draws import Validation
+from jaxmnp.models.parameterization import without_effect
+from jaxmnp.postestimation.inference import ROBUST, Curvature
 
 
 @dataclass(frozen=True)
@@ -96,8 +96,8 @@ class Optimum:
 
     def _split(self, information: Matrix) -> Curvature:
         problem = self.objective.problem
-        held = problem.space.on_boundary(self.theta) | self.objective.held
-        held |= without_effect(problem.space.is_bounded(self.theta), self.jacobian)
+        held = problem.parameterization.on_boundary(self.theta) | self.objective.held
+        held |= without_effect(problem.parameterization.is_bounded(self.theta), self.jacobian)
         threshold = tolerances.FLAT / np.diag(problem.specification.covariance(self.params)).max()
         return Curvature.of(information, held, threshold, max(0, (~held).sum() - problem.moments))
 
@@ -148,7 +148,7 @@ class Optimum:
 
     @property
     def on_boundary(self) -> bool:
-        return bool(self.objective.problem.space.on_boundary(self.theta).any())
+        return bool(self.objective.problem.parameterization.on_boundary(self.theta).any())
 
     @cached_property
     def newton_step(self) -> Vector | None:
@@ -161,8 +161,10 @@ class Optimum:
         if not (short and curvature.concave) or self.undetermined.any():
             return None
         step = curvature.covariance() @ gradient
-        space = self.objective.problem.space
-        if space.near_boundary(self.theta) or space.near_boundary(self.theta + step):
+        parameterization = self.objective.problem.parameterization
+        if parameterization.near_boundary(self.theta) or parameterization.near_boundary(
+            self.theta + step
+        ):
             return None
         return step if np.isfinite(self.objective.report(self.theta + step)[0]).all() else None
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmnp.estimators.maximize.evaluation import Vector
 from jaxmnp.estimators.maximize.tolerances import INSIGNIFICANT_LOSS
-from jaxmnp.estimators.maximize.validation import Visit
+from jaxmnp.estimators.maximize.validation_draws import Visit
 from jaxmnp.estimators.problem import Problem
 
 # Sizes of utility, in units of the kernel's errors. At the first the errors have under 1% of the
@@ -20,12 +20,12 @@ LIMIT, LARGE = 20.0, 5.0
 
 def size(problem: Problem, theta: Vector) -> float:
     """About how large the largest term of utility is, in units of the kernel's errors."""
-    specification, space = problem.specification, problem.space
-    coefficients, _, terms = space.split(theta)
+    specification, parameterization = problem.specification, problem.parameterization
+    coefficients, _, terms = parameterization.split(theta)
     free = np.isnan(specification.split(problem.fixed)[0])
     is_log = specification.log_signs[free] != 0
     sizes = np.where(is_log, np.exp(np.minimum(coefficients, 100)), coefficients)
-    parameters = [specification.parameters[k] for k in np.asarray(space.terms.free)]
+    parameters = [specification.parameters[k] for k in np.asarray(parameterization.terms.free)]
     # Standard deviations and loadings: the only parameters with a sign but no limit.
     scales = [bool(p.signs) and p.limit == np.inf for p in parameters]
     return float(np.abs(np.append(sizes, terms[np.array(scales, bool)])).max(initial=0))

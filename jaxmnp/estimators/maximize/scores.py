@@ -7,19 +7,24 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxmnp.models.space import Space
-from jaxmnp.models.utilities import Values
+from jaxmnp.engine.evaluator import Shared, with_effective_draws
+from jaxmnp.engine.mixed import link
+from jaxmnp.engine.packing import Block
+from jaxmnp.models.parameterization import Parameterization
+from jaxmnp.models.utility import Values
 from jaxmnp.numerics.devices import compiled
-from jaxmnp.simulators.mixture import link
-from jaxmnp.simulators.probabilities import Shared, with_effective_draws
-from jaxmnp.simulators.units import Block
 
 
-def linearized(space: Space, theta: Array) -> tuple[Values, Array, Array, Array]:
+def linearized(
+    parameterization: Parameterization, theta: Array
+) -> tuple[Values, Array, Array, Array]:
     def outputs(theta: Array) -> tuple[tuple[Array, Array], tuple[Values, Array]]:
-        values = space(theta)
-        reported = space.reported(values)
-        return (ravel_pytree(values if len(space.entries) else values[::2])[0], reported), (
+        values = parameterization(theta)
+        reported = parameterization.reported(values)
+        return (
+            ravel_pytree(values if len(parameterization.entries) else values[::2])[0],
+            reported,
+        ), (
             jax.tree.map(lambda x: x[None], values),
             reported,
         )

@@ -14,9 +14,9 @@ from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.tolerances import MOST_DRAWS
 from jaxmnp.estimators.maximize.trust_region import Information, reach
-from jaxmnp.estimators.maximize.validation import Validation, Visit
+from jaxmnp.estimators.maximize.validation_draws import Validation, Visit
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.estimators.progress import Progress
+from jaxmnp.runtime.progress import Progress
 
 
 class Round(NamedTuple):

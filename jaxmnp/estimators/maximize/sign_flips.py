@@ -10,7 +10,7 @@ from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.scores import linearize
 from jaxmnp.estimators.maximize.search import Search
-from jaxmnp.numerics.points import WIDE_BATCH
+from jaxmnp.numerics.qmc import WIDE_BATCH
 
 # In the log-likelihood: the gain that is worth a flip, the loss within which a flip is a rival to
 # the estimate, and that within which it is tried again once others have been made.
@@ -82,15 +82,19 @@ def _flips(objective: Objective, theta: Vector) -> dict[str, Vector]:
     """The step from θ for each sign flip that moves no fixed parameter."""
     problem = objective.problem
     found: dict[str, Vector] = {}
-    specification, design, terms = problem.specification, problem.design, problem.space.terms
+    specification, design, terms = (
+        problem.specification,
+        problem.design,
+        problem.parameterization.terms,
+    )
     if not specification.random:
         return found
     count = len(specification.alternatives)
     shares = problem.hosts.total(np.bincount(design.chosen, design.weight, count))
-    values = np.asarray(linearize(problem.space, theta)[0].terms[0], float)
+    values = np.asarray(linearize(problem.parameterization, theta)[0].terms[0], float)
     free = np.asarray(terms.free)
     for bound, span in zip(specification.bound, specification.spans, strict=True):
-        for words, mirror in bound.mirrors(values[slice(*span)], shares / shares.sum()).items():
+        for words, mirror in bound.sign_flips(values[slice(*span)], shares / shares.sum()).items():
             change = np.zeros(len(values))
             change[slice(*span)] = mirror - values[slice(*span)]
             if not np.delete(change, free).any():

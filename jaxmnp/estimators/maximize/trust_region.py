@@ -10,7 +10,7 @@ from jaxtyping import Bool
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Vector
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.maximize.tolerances import RIDGE
-from jaxmnp.models.space import Space
+from jaxmnp.models.parameterization import Parameterization
 
 # The share of the way to the boundary that one step may go.
 _TO_BOUNDARY = 0.5
@@ -98,13 +98,15 @@ def _promised(at: Evaluation, information: Matrix, step: Vector) -> float:
     return float(at.gradient @ step - 0.5 * step @ information @ step)
 
 
-def _interior_step(space: Space, at: Evaluation, information: Matrix, radius: float) -> Vector:
+def _interior_step(
+    parameterization: Parameterization, at: Evaluation, information: Matrix, radius: float
+) -> Vector:
     """The best step that goes only part of the way to a singular matrix or a limit.
 
     A step that lands there by accident loses the slope that would lead back.
     """
     step = best_step(at.gradient, information, radius)
-    room = _TO_BOUNDARY * space.room(at.theta, step)
+    room = _TO_BOUNDARY * parameterization.room(at.theta, step)
     blocked = np.abs(step) > room
     if not blocked.any():
         return step
@@ -112,7 +114,7 @@ def _interior_step(space: Space, at: Evaluation, information: Matrix, radius: fl
     bent, free = np.where(blocked, np.copysign(room, step), 0), ~blocked
     rest = (at.gradient - information @ bent)[free]
     bent[free] = best_step(rest, information[np.ix_(free, free)], radius)
-    room = _TO_BOUNDARY * space.room(at.theta, bent)
+    room = _TO_BOUNDARY * parameterization.room(at.theta, bent)
     bent = np.clip(bent, -room, room)
     return max(shortened, bent, key=lambda each: _promised(at, information, each))
 
@@ -128,7 +130,9 @@ def iterates(
     radius = limit = reach(origin.theta)
     while True:
         matrix = information.at(at)
-        step = _interior_step(objective.problem.space, at, matrix, radius) * ~objective.held
+        step = (
+            _interior_step(objective.problem.parameterization, at, matrix, radius) * ~objective.held
+        )
         step *= min(1, limit / np.abs(step).max(initial=1e-300))
         promised = _promised(at, matrix, step)
         if not promised > _LEAST_GAIN:

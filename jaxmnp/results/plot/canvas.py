@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from jaxmnp import options
+from jaxmnp import validation
 from jaxmnp.data.names import listed
 from jaxmnp.errors import ModelError
 from jaxmnp.results.markup import one_line
@@ -19,7 +19,7 @@ MOST_PANELS = 24
 
 
 def check(fit: object) -> None:
-    options.instance("result to plot", fit, Result, "fit(model, data)")
+    validation.instance("result to plot", fit, Result, "fit(model, data)")
 
 
 def figure(width: float, height: float) -> "Figure":

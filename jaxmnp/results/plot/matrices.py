@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxmnp import options
+from jaxmnp import validation
 from jaxmnp.data import ChoiceData
 from jaxmnp.errors import ModelError
 from jaxmnp.results import several
@@ -58,7 +58,10 @@ def substitution(
         kind: "elasticities", "marginal_effects" or "diversion_ratios": the result's method to draw.
     """
     canvas.check(fit)
-    kind, order = options.one_of("kind", kind, list(_KINDS)), list(fit._specification.alternatives)
+    kind, order = (
+        validation.one_of("kind", kind, list(_KINDS)),
+        list(fit._specification.alternatives),
+    )
     found = getattr(fit, kind)(variable, data)["estimate"]
     each = found.index.nlevels == 2
     grid = found.unstack().reindex(columns=order) if each else found.to_frame(variable)

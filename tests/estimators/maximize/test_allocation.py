@@ -2,9 +2,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxmnp.engine import packing as units
 from jaxmnp.estimators.maximize import allocation
-from jaxmnp.numerics.hosts import ALONE
-from jaxmnp.simulators import units
+from jaxmnp.runtime.hosts import ALONE
 
 
 def test_only_poorly_sampled_people_get_more_draws():

@@ -1,0 +1,191 @@
+"""A source, whether file or frame, as a private set of named columns."""
+
+import os
+from collections import Counter
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxmnp.data.column import Column, Where, some
+from jaxmnp.data.files.bytes import read_file
+from jaxmnp.data.files.options import FileOptions
+from jaxmnp.data.files.text import read_text_file
+from jaxmnp.data.files.typed import (
+    ValueLabels,
+    from_arrow,
+    from_polars,
+    plain_types,
+    read_parquet,
+    read_stata,
+)
+from jaxmnp.data.files.workbook import read_workbook
+from jaxmnp.data.labels import fold, match
+from jaxmnp.errors import DataError, listing, suggestion
+
+
+class PolarsFrame(Protocol):
+    """A polars frame, eager or lazy, described without importing polars."""
+
+    def lazy(self) -> Any: ...
+
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | PolarsFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns by name.
+
+    `from_file` marks those of a text file or a worksheet, which have no types yet. Numbers in text
+    use the mark `decimal`, which is `stated` if the user gave it.
+    `lines` has each row's line there.
+    """
+
+    columns: dict[str, pd.Series]
+    index: pd.Index
+    from_file: bool = False
+    decimal: str = "."
+    stated: bool = False
+    value_labels: ValueLabels = field(default_factory=dict)
+    lines: Int[np.ndarray, " rows"] | None = None
+
+    def find(self, name: object, role: str) -> str:
+        """The name of the column that an argument asks for."""
+        return find_column(name, self.columns, role, self.from_file)
+
+    def column(self, name: str, where: Where) -> Column:
+        """Every row of a column."""
+        return self.cells(f"Column {name!r}", self.columns[name], where, [name])
+
+    def cells(self, title: str, values: pd.Series, where: Where, names: Iterable[Any]) -> Column:
+        """Values taken from the named columns, to be read by this table's conventions."""
+        labels = [self.value_labels[name] for name in names if name in self.value_labels]
+        coded = {text: code for codes in labels for text, code in codes.items()}
+        return Column(title, values, where, self.from_file, self.decimal, self.stated, coded)
+
+    def case_columns(self, case: object) -> tuple[str, ...]:
+        """The column, or the columns, that `case=` names."""
+        names = list(case) if isinstance(case, list | tuple) and case else [case]
+        return tuple(dict.fromkeys(self.find(name, "case=") for name in names))
+
+    def case_ids(self, names: tuple[str, ...]) -> tuple[np.ndarray, pd.Index]:
+        """Each row's case, numbered in order of first appearance, and the ids."""
+        columns = [replace(self.column(name, self.name_rows), droppable=False) for name in names]
+        codes, levels = zip(*(column.ids() for column in columns), strict=True)
+        if len(names) == 1:
+            return codes[0], levels[0].rename(names[0])
+        joint = pd.DataFrame(dict(enumerate(codes))).groupby(list(range(len(names))), sort=False)
+        numbers = joint.ngroup().to_numpy()
+        first = np.unique(numbers, return_index=True)[1]
+        ids = [level[own[first]] for level, own in zip(levels, codes, strict=True)]
+        return numbers, pd.MultiIndex.from_arrays(ids, names=names)
+
+    def take(self, rows: Bool[np.ndarray, " rows"]) -> "Table":
+        """The marked rows."""
+        kept = {name: cells[rows].reset_index(drop=True) for name, cells in self.columns.items()}
+        lines = None if self.lines is None else self.lines[rows]
+        return replace(self, columns=kept, index=self.index[rows], lines=lines)
+
+    def at_line(self, rows: Int[np.ndarray, " marked"]) -> str:
+        """A phrase to follow the cases at fault, if the first of their rows has a line."""
+        if self.lines is None or not len(rows):
+            return ""
+        return f", {'first ' if len(rows) > 1 else ''}at line {self.lines[rows[0]]}"
+
+    def name_rows(self, bad: Bool[np.ndarray, " rows"]) -> str:
+        """The first of the marked rows, for when there are no case ids to name."""
+        if self.from_file:
+            return some("data row", self.index[bad] + 1) + self.at_line(np.flatnonzero(bad))
+        return some("row", self.index[bad])
+
+    def roles(self, **names: object) -> dict[str, str]:
+        """The column of each role that was given."""
+        return {
+            role: self.find(name, f"{role}=") for role, name in names.items() if name is not None
+        }
+
+
+def read_table(source: Source, options: FileOptions, wanted: Iterable[object]) -> Table:
+    """Read a file, or copy a frame so that later changes to it do not reach us.
+
+    The `wanted` column names, among which None is ignored, lead to a file's header and sheet.
+    """
+    if isinstance(source, str | os.PathLike):
+        names = {fold(str(name)) for name in wanted if name is not None}
+        table = _from_file(Path(os.fsdecode(source)), options, names)
+    else:
+        frame = source if isinstance(source, pd.DataFrame) else from_polars(source)
+        frame = from_arrow(source) if frame is None else frame
+        if frame is None:
+            kind = f"{type(source).__module__}.{type(source).__name__}".removeprefix("builtins.")
+            raise DataError(
+                f"The source must be the path of a file, or a pandas or polars frame, not {kind}."
+            )
+        options.allow("a data frame")
+        table = _from_frame(frame)
+    if not len(table.index):
+        raise DataError("The data have no rows. Check the file, or the filter that made the frame.")
+    return replace(table, decimal=options.decimal, stated=True) if options.decimal else table
+
+
+def _from_file(path: Path, options: FileOptions, wanted: Collection[str]) -> Table:
+    raw, kind = read_file(path)
+    applicable = {"text": ["sep", "encoding", "header"], "Excel": ["header", "sheet"]}
+    options.allow(f"the {kind} file {path}", *applicable.get(kind, []))
+    if kind == "Parquet":
+        return _from_frame(read_parquet(raw, str(path)))
+    if kind == "Stata":
+        frame, value_labels = read_stata(raw, str(path))
+        return replace(_from_frame(frame), value_labels=value_labels)
+    read = read_workbook if kind == "Excel" else read_text_file
+    header, cells, decimal, lines = read(raw, str(path), options, wanted)
+    _check_unique(header)
+    columns = {name: pd.Series(cells[:, k], dtype=object) for k, name in enumerate(header)}
+    return Table(columns, pd.RangeIndex(len(cells)), from_file=True, decimal=decimal, lines=lines)
+
+
+def find_column(name: object, known: Collection[str], role: str, of_file: bool = False) -> str:
+    """The name as text, if it is one of the known columns, which may be all those of a file."""
+    if not pd.api.types.is_scalar(name):
+        raise DataError(f"{role} takes the name of one column, not a {type(name).__name__}.")
+    position = match(str(name), known)
+    if position is not None:
+        return list(known)[position]
+    hint = suggestion(name, known)
+    if of_file and len(known) == 1:
+        hint += " If the file's columns are separated in another way, give sep=."
+    elif "Unnamed: 1" in known:
+        hint += " If a file's column names are on another line, give header=."
+    raise DataError(f"There is no column {str(name)!r}, which {role} asks for. {hint}")
+
+
+def _from_frame(frame: pd.DataFrame) -> Table:
+    if frame.columns.nlevels > 1:
+        raise DataError("The frame's column names have several levels. Flatten them to one.")
+    names = [str(name) for name in frame.columns]
+    _check_unique(names)
+    columns = {name: _copy(frame.iloc[:, k]) for k, name in enumerate(names)}
+    # Long data are often indexed by case and alternative.
+    for level, name in enumerate(frame.index.names):
+        if name is not None and str(name) not in columns:
+            columns[str(name)] = _copy(frame.index.get_level_values(level))
+    return Table(columns, frame.index.copy(deep=True))
+
+
+def _copy(values: pd.Series | pd.Index) -> pd.Series:
+    if isinstance(values.dtype, pd.SparseDtype):
+        return pd.Series(values.to_numpy(), copy=True)
+    return plain_types(pd.Series(values.array, dtype=values.dtype, copy=True))
+
+
+def _check_unique(names: list[str]) -> None:
+    repeated = [repr(name) for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise DataError(
+            f"More than one column is named {listing(repeated)}. Rename or remove the duplicates."
+        )

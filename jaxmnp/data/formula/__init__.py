@@ -1,0 +1,1 @@
+"""From a formula and choice data to named coefficients and a design."""

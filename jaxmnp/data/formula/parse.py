@@ -1,0 +1,142 @@
+"""Three-part formulas, parsed into terms."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from jaxmnp.data.formula.expression import Expression
+from jaxmnp.errors import ModelError
+
+Term = tuple[Expression, ...]
+
+_FORM = "'generic | case variables | alternative-specific'"
+_TOKEN = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|\*\*|.""", re.DOTALL)
+_MEANINGS = {
+    "-": "leaves a term out",
+    "/": "nests one term in another, which multiplies them",
+    "%": "nests one term in another, which multiplies them",
+    "**": "stands for interactions",
+    "^": "stands for interactions",
+}
+_SUM = re.compile(r"(^|[-+*:/\s])\(.*\+.*\)\s*")
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed "generic | case variables | alternative-specific".
+
+    Constants are included unless the second part has a 0 or a -1. A term is a product of factors.
+    `cautions` tell of operators that look like arithmetic, and are not.
+    """
+
+    text: str
+    parts: tuple[tuple[Term, ...], ...] = field(init=False, repr=False, compare=False)
+    constants: bool = field(init=False, repr=False, compare=False)
+    cautions: tuple[str, ...] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.text, str):
+            raise ModelError(
+                f"The formula must be text of the form {_FORM}, not a {type(self.text).__name__}."
+            )
+        texts = _split(self.text)
+        parts, intercepts = zip(*map(_parse, texts), strict=True)
+        if parts[0] and intercepts[1] and not intercepts[0]:
+            raise ModelError(
+                f"A 0 or -1 in the first part of {self.text!r} would not drop the constants. Put "
+                "it in the second part, as in 'cost | 0', or remove it."
+            )
+        object.__setattr__(self, "parts", parts)
+        object.__setattr__(self, "constants", intercepts[1])
+        cautions = (_caution(part, sign) for part in texts for sign in _like_arithmetic(part))
+        object.__setattr__(self, "cautions", tuple(dict.fromkeys(cautions)))
+
+
+def _split(text: str) -> list[str]:
+    """The three parts, split at each | outside brackets and quotes."""
+    parts, depth, opened = [""], 0, 0
+    for token in _TOKEN.findall(text):
+        if depth == 0 and token == "(":
+            opened = max(len(parts[-1]) - 1, 0)
+        # In formula algebra (a + b)**2 means interactions, and x**2 would silently be x.
+        if depth == 0 and token in ("**", "^") and not _SUM.fullmatch(parts[-1][opened:]):
+            raise ModelError(
+                f"The {token} in the formula {text!r} is not a power. Write one as I(x**2)."
+            )
+        depth += (token in "([{") - (token in ")]}")
+        if depth == 0 and token == "~":
+            raise ModelError(
+                f"The formula {text!r} has a ~. Write only its right side, {_FORM}; the choice "
+                "column is named when the data are read."
+            )
+        if depth == 0 and token == "|":
+            parts.append("")
+        else:
+            parts[-1] += " " if token.isspace() else token
+    if depth:
+        raise ModelError(f"The brackets in the formula {text!r} do not match.")
+    if len(parts) > 3:
+        raise ModelError(f"The formula {text!r} has {len(parts)} parts. Its form is {_FORM}.")
+    return [part.strip() for part in parts] + [""] * (3 - len(parts))
+
+
+def _like_arithmetic(part: str) -> Iterator[str]:
+    """The operators on terms, outside any function, that a reader could take for arithmetic."""
+    calls: list[bool] = []
+    for found in _TOKEN.finditer(part):
+        token, before, after = found[0], part[: found.start()], part[found.end() :]
+        if token in "([{":
+            calls.append(token != "(" or bool(re.search(r"[\w`]\s*$", before)))
+        elif token in ")]}":
+            calls.pop()
+        elif token == "-" and not any(calls):
+            if not (re.match(r"\s*[01](?![\w.])", after) or _trims_product(before, after)):
+                yield token
+        elif token in _MEANINGS and not any(calls):
+            yield token
+
+
+def _trims_product(before: str, after: str) -> bool:
+    """Whether a minus takes a term out of a product's expansion, as in a * b - a."""
+    try:
+        kept, whole = (len(_parse(text)[0]) for text in (f"{before}-{after.split('+')[0]}", before))
+    except ModelError:
+        return False
+    return "*" in before and kept < whole
+
+
+def _caution(part: str, sign: str) -> str:
+    terms = " + ".join(":".join(factor.text for factor in term) for term in _parse(part)[0])
+    return (
+        f"The {sign} in {part!r} is not arithmetic: in a formula it {_MEANINGS[sign]}. So the "
+        f"terms are: {terms or 'none'}. For arithmetic, write it inside I(), as in "
+        "I(cost / income). Put a column name that holds such a sign in backticks."
+    )
+
+
+def _parse(text: str) -> tuple[tuple[Term, ...], bool]:
+    """The terms of one part, and whether it keeps the intercept."""
+    import formulaic
+
+    try:
+        parsed = formulaic.Formula(text or "1")
+    except Exception as error:  # the parser lets errors of several types through
+        known = isinstance(error, formulaic.errors.FormulaicError)
+        cause = str(error).partition("\n")[0] if known else "The syntax is not valid."
+        raise ModelError(
+            f"Cannot read {text!r} in the formula. {cause} Join terms with +, put arithmetic "
+            "inside I(), and put unusual column names in backticks, as in `travel time`."
+        ) from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise ModelError(f"Cannot read {text!r} in the formula. Keep | and ~ out of brackets.")
+    terms, intercept = [], False
+    for term in parsed:
+        methods = [factor.eval_method.value for factor in term.factors]
+        if methods == ["literal"]:
+            intercept = True
+        elif "literal" in methods:
+            raise ModelError(f"Cannot read '{term}' in the formula. Put arithmetic inside I().")
+        else:
+            factors = zip(term.factors, methods, strict=True)
+            terms.append(tuple(Expression(f.expr, method == "lookup") for f, method in factors))
+    return tuple(terms), intercept

@@ -1,0 +1,1 @@
+"""From named columns, in long or wide form, to choice data."""

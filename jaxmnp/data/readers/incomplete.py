@@ -1,0 +1,87 @@
+"""Finding the cases that lack a value, for `drop_incomplete=`."""
+
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxmnp.data.column import DataWarning, some
+from jaxmnp.data.files.table import Table
+from jaxmnp.data.labels import match
+from jaxmnp.errors import DataError, listing
+
+Gaps = dict[str, Bool[np.ndarray, " rows"]]
+
+
+def checked_columns(
+    table: Table,
+    option: bool | str | Iterable[str] | None,
+    roles: Iterable[str],
+    varying: Mapping[str, tuple[str | float, ...]],
+) -> list[str] | None:
+    """The columns in which a gap drops a case; None if none is to be dropped."""
+    if option is None or isinstance(option, bool | np.bool_):
+        if not option:
+            return None
+        # A column with nothing in it is left over from a spreadsheet, and would drop every case.
+        names = [name for name in table.columns if not find_gaps(table, [name], {})[name].all()]
+        return list(dict.fromkeys([*roles, *names]))
+    if not isinstance(option, Iterable):
+        raise DataError(
+            f"drop_incomplete= takes True, or a list of column names, not {option!r:.60}."
+        )
+    names = list(roles)
+    for name in [option] if isinstance(option, str) else option:
+        exact = str(name) in table.columns and str(name) not in varying
+        position = None if exact else match(name, varying)
+        if position is None:
+            names.append(table.find(name, "drop_incomplete="))
+        else:
+            names += [part for part in list(varying.values())[position] if isinstance(part, str)]
+    return list(dict.fromkeys(names))
+
+
+def find_gaps(
+    table: Table, names: Iterable[str], labels: Mapping[str | None, Collection[str] | None]
+) -> Gaps:
+    """The missing cells of each column.
+
+    `labels` gives the columns in which NA may be a label: if it is among those listed or, for
+    None, if the column holds other words.
+    """
+    return {name: table.column(name, table.name_rows).gaps(labels.get(name, ())) for name in names}
+
+
+def open_rows(table: Table, name: str) -> Bool[np.ndarray, " rows"]:
+    """The rows that a column of availability does not close."""
+    column = table.column(name, table.name_rows)
+    codes, distinct = pd.factorize(column.values)
+    return np.array([*(column.flag(str(cell).strip()) != 0 for cell in distinct), True])[codes]
+
+
+def incomplete_cases(
+    gaps: Gaps, codes: Int[np.ndarray, " rows"], cases: pd.Index
+) -> Bool[np.ndarray, " N"]:
+    """The cases with a gap in any of their rows, with a warning that counts them."""
+    incomplete = np.zeros(len(cases), dtype=bool)
+    counts = {}
+    for name, rows in gaps.items():
+        incomplete[codes[rows]] = True
+        counts[name] = len(np.unique(codes[rows]))
+    worst = sorted(filter(counts.__getitem__, counts), key=lambda name: -counts[name])
+    causes = listing(f"{name!r} in {counts[name]:,}" for name in worst)
+    if incomplete.all():
+        raise DataError(
+            f"All {len(cases):,} cases have missing values ({causes}). Give drop_incomplete= only "
+            "the columns that the model uses."
+        )
+    if incomplete.any():
+        warnings.warn(
+            f"Dropped {incomplete.sum():,} of {len(cases):,} cases as incomplete "
+            f"({some('case', cases[incomplete])}). Values are missing from {causes}.",
+            DataWarning,
+            stacklevel=4,
+        )
+    return incomplete

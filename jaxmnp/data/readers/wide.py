@@ -1,0 +1,291 @@
+"""Wide data: one row for each case."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxmnp.data.choice_data import ChoiceData
+from jaxmnp.data.column import Where, some
+from jaxmnp.data.counts import check_one_outcome, read_counts
+from jaxmnp.data.files.options import FileOptions
+from jaxmnp.data.files.table import Source, Table, read_table
+from jaxmnp.data.labels import alternative_labels, label, match
+from jaxmnp.data.limits import check_grid
+from jaxmnp.data.opt_out import opt_out_hint
+from jaxmnp.data.readers.alternatives import outside_label
+from jaxmnp.data.readers.choices import positions
+from jaxmnp.data.readers.incomplete import (
+    Gaps,
+    checked_columns,
+    find_gaps,
+    incomplete_cases,
+    open_rows,
+)
+from jaxmnp.data.variables import Variables
+from jaxmnp.errors import DataError, listing, suggestion
+
+Columns: TypeAlias = str | Mapping[Any, str | float]
+
+
+def read_wide(
+    source: Source,
+    *,
+    choice: str | None = None,
+    alternatives: Iterable[object],
+    varying: Mapping[str, Columns] | None = None,
+    count: Columns | None = None,
+    outside: object = None,
+    case: str | Sequence[str] | None = None,
+    panel: str | None = None,
+    weight: str | None = None,
+    available: Columns | None = None,
+    drop_incomplete: bool | Iterable[str] = False,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+) -> ChoiceData:
+    """Read data that have one row for each case.
+
+    Args:
+        source: The path of a text, Excel, Parquet or Stata file, or a pandas or polars frame.
+        choice: The column of chosen labels. Leave it out for data that have no choices.
+        alternatives: The labels, in order. They are compared as text.
+        varying: For each variable that differs by alternative, a pattern such as "cost.{}", where
+            {} stands for the label, or a mapping from each label to a column or a number.
+        count: In place of `choice`, a pattern or a mapping of how many chose each alternative.
+        outside: The label of an opt-out. It needs no columns in `varying`, and always has a
+            constant.
+        case: The column of case ids, or several that identify a case together. By default the
+            frame's index if it is unique, otherwise row numbers from 0.
+        panel: The column that identifies the person who made the choice.
+        weight: The column of case weights.
+        available: A pattern or a mapping, as in `varying`, of columns that say whether an
+            alternative could be chosen. One that a mapping leaves out always could.
+        drop_incomplete: Leave out the cases that lack a value, and warn of how many. True looks
+            in every column; a list of names, in those and in the columns that have a role here.
+        sep: A text file's delimiter. This and the options below are detected unless given.
+        decimal: The decimal mark, "." or ",". The other may then separate thousands.
+        encoding: A text file's encoding.
+        header: The number of lines above the column names.
+        sheet: A worksheet's name, or its position from 0.
+
+    Raises:
+        DataError: With the column, the first cases at fault and the remedy.
+    """
+    labels = alternative_labels(alternatives)
+    opt_out = outside_label(outside, labels)
+    inside = tuple(name for name in labels if name != opt_out)
+    patterns = varying.values() if isinstance(varying, Mapping) else ()
+    wanted = [*(case if isinstance(case, list | tuple) else [case]), choice, panel, weight]
+    wanted += [*_named([*patterns, available], inside), *_named([count], labels)]
+    table = read_table(source, FileOptions(sep, decimal, encoding, header, sheet), wanted)
+    check_grid(len(table.index), len(labels))
+    ids = () if case is None else table.case_columns(case)
+    check_one_outcome(choice, count)
+    roles = table.roles(choice=choice, panel=panel, weight=weight)
+    ids, cases = _cases(table, ids, roles.get("panel"))
+
+    def name_cases(bad: np.ndarray) -> str:
+        return some("case", cases[bad]) + table.at_line(np.flatnonzero(bad))
+
+    if not isinstance(varying, Mapping | None):
+        raise DataError(
+            "varying= takes a mapping from each variable to its columns, such as "
+            f"{{'cost': 'cost.{{}}'}}, not a {type(varying).__name__}."
+        )
+    sources = {
+        str(name): _attribute(table, columns, labels, f"varying[{name!r}]", opt_out)
+        for name, columns in (varying or {}).items()
+    }
+    for role, name in [*roles.items(), *(("case", name) for name in ids)]:
+        if name in sources:
+            raise DataError(f"{name!r} is both the {role} column and in varying=. Rename one.")
+    flags = _flags(table, {} if available is None else available, labels, opt_out)
+    layout: dict[str, Any] = {"case": ids[0] if len(ids) == 1 else ids} if ids else {}
+    layout |= {"weight": roles["weight"]} if "weight" in roles else {}
+    layout |= {"available": dict(zip(labels, flags, strict=True))} if available else {}
+    layout["varying"] = {name: dict(zip(labels, x, strict=True)) for name, x in sources.items()}
+    needed = [*ids, *roles.values(), *(name for name in flags if isinstance(name, str))]
+    if count is not None:
+        roles["count"] = "count"
+        while roles["count"] in (*sources, *table.columns):
+            roles["count"] += "_"
+        sources[roles["count"]] = _sources(table, count, labels, "count=")
+        needed += [name for name in sources[roles["count"]] if isinstance(name, str)]
+    dropped = None
+    if (checked := checked_columns(table, drop_incomplete, needed, sources)) is not None:
+        checked = [name for name in checked if name not in ids]
+        gaps = _gaps(table, checked, roles, labels, flags, sources.values())
+        table, cases, dropped = _complete(table, cases, gaps)
+    is_open = _availability(table, flags, labels, name_cases)
+    variables = Variables(
+        table=table,
+        rows=np.broadcast_to(np.arange(len(cases))[:, None], is_open.shape),
+        available=is_open,
+        cases=cases,
+        alternatives=labels,
+        roles=roles,
+        varying=sources,
+        dropped=dropped,
+        case_columns=ids,
+        outside=opt_out,
+        layout=layout,
+    )
+    variables.check_open()
+    if count is not None:
+        return ChoiceData(variables, None, read_counts(variables, roles["count"]))
+    if "choice" not in roles:
+        return ChoiceData(variables, None)
+    return ChoiceData(variables, positions(table.column(roles["choice"], name_cases), labels))
+
+
+def _attribute(
+    table: Table, columns: Columns, labels: tuple[str, ...], role: str, outside: str | None
+) -> tuple[str | float, ...]:
+    """The sources of a variable. An opt-out's is 0."""
+    if outside is None:
+        return _sources(table, columns, labels, role)
+    if isinstance(columns, Mapping):
+        columns = {key: x for key, x in columns.items() if match(key, [outside]) is None}
+    found = list(_sources(table, columns, tuple(x for x in labels if x != outside), role))
+    found.insert(labels.index(outside), 0.0)
+    return tuple(found)
+
+
+def _flags(
+    table: Table, columns: Columns, labels: tuple[str, ...], outside: str | None
+) -> tuple[str | float, ...]:
+    """The sources of availability. An opt-out that has no column is always available."""
+    if isinstance(columns, str) and "{}" in columns and outside is not None:
+        names = {name: columns.replace("{}", name) for name in labels}
+        if match(names[outside], table.columns) is None:
+            columns = {name: column for name, column in names.items() if name != outside}
+    return _sources(table, columns, labels, "available=", 1)
+
+
+def _named(specifications: Iterable[object], labels: tuple[str, ...]) -> Iterator[str]:
+    """The columns that patterns and mappings ask for. `_sources` refuses the malformed ones."""
+    for columns in specifications:
+        if isinstance(columns, str):
+            yield from (columns.replace("{}", name) for name in labels)
+        elif isinstance(columns, Mapping):
+            yield from (name for name in columns.values() if isinstance(name, str))
+
+
+def _gaps(
+    table: Table,
+    checked: list[str],
+    roles: dict[str, str],
+    labels: tuple[str, ...],
+    flags: tuple[str | float, ...],
+    varying: Iterable[tuple[str | float, ...]],
+) -> Gaps:
+    """The missing cells, but for those that describe only unavailable alternatives."""
+    exempt = {roles.get("panel"): None, roles.get("choice"): labels}
+    gaps = find_gaps(table, checked, exempt)
+    is_open = [open_rows(table, flag) if isinstance(flag, str) else flag != 0 for flag in flags]
+    used: dict[str | float, Any] = {}
+    for sources in varying:
+        for source, rows in zip(sources, is_open, strict=True):
+            if source not in roles.values():
+                used[source] = used.get(source, False) | rows
+    return {name: rows & used.get(name, True) for name, rows in gaps.items()}
+
+
+def _complete(table: Table, cases: pd.Index, gaps: Gaps) -> tuple[Table, pd.Index, pd.Index]:
+    """The rows and the ids of the complete cases, and the ids of the others."""
+    incomplete = incomplete_cases(gaps, np.arange(len(cases)), cases)
+    return table.take(~incomplete), cases[~incomplete], cases[incomplete]
+
+
+def _cases(
+    table: Table, names: tuple[str, ...], panel: str | None
+) -> tuple[tuple[str, ...], pd.Index]:
+    """The columns that identify a case, and the ids."""
+    if not names:
+        return names, table.index if table.index.is_unique else pd.RangeIndex(len(table.index))
+    codes, ids = table.case_ids(names)
+    if len(ids) == len(codes):
+        return names, ids
+    # Tasks that are numbered within people.
+    if panel is not None and panel not in names and 2 * len(ids) <= len(codes):
+        return _cases(table, (panel, *names), None)
+    repeated = np.bincount(codes) > 1
+    where = some("case", ids[repeated]) + table.at_line(np.flatnonzero(repeated[codes])[1:])
+    raise DataError(
+        f"Column {listing(map(repr, names))} has more than one row for {where}, but wide data "
+        "have one row for each case. Remove the duplicate rows, or give the column as panel= if it "
+        "identifies people. If tasks are numbered within people, give both, as in "
+        "case=['person', 'task']."
+    )
+
+
+def _sources(
+    table: Table, columns: Columns, labels: tuple[str, ...], role: str, default: float | None = None
+) -> tuple[str | float, ...]:
+    """The column or the constant of each alternative."""
+    if isinstance(columns, str) and "{}" in columns:
+        absent = [x for x in labels if match(columns.replace("{}", x), table.columns) is None]
+        if len(absent) == 1 and role.startswith("varying"):
+            try:
+                table.find(columns.replace("{}", absent[0]), role)
+            except DataError as error:
+                raise DataError(f"{error} {opt_out_hint(absent[0])}") from None
+        names = tuple(table.find(columns.replace("{}", name), role) for name in labels)
+        if len(set(names)) < len(names):
+            raise DataError(
+                f"{role} finds one column for alternatives that differ only in letter case. Give "
+                "each its own column, or use a mapping."
+            )
+        return names
+    if not isinstance(columns, Mapping):
+        raise DataError(
+            f"{role} takes a pattern in which {{}} stands for the alternative, such as 'x.{{}}', "
+            f"or a mapping from alternatives to columns or numbers, not {columns!r:.60}."
+        )
+    given = {}
+    for key, source in columns.items():
+        position = match(key, labels)
+        given[label(key) if position is None else labels[position]] = source
+    if len(given) < len(columns):
+        raise DataError(f"{role} names an alternative twice. Labels are compared as text.")
+    for name, source in given.items():
+        if name not in labels:
+            raise DataError(
+                f"{role} names {name!r}, which is not an alternative. {suggestion(name, labels)}"
+            )
+        if isinstance(source, str):
+            given[name] = table.find(source, role)
+        elif not isinstance(source, Real | np.bool_) or not math.isfinite(source):
+            raise DataError(
+                f"{role} must give {name!r} a column name or a finite number, not {source!r:.60}."
+            )
+    if default is not None:
+        given = dict.fromkeys(labels, default) | given
+    if left := [name for name in labels if name not in given]:
+        hint = f" {opt_out_hint(left[0])}" if len(left) == 1 and role != "count=" else ""
+        raise DataError(
+            f"{role} leaves out {listing(map(repr, left))}. Give each a column, or a number.{hint}"
+        )
+    return tuple(s if isinstance(s, str) else float(s) for s in map(given.__getitem__, labels))
+
+
+def _availability(
+    table: Table, sources: tuple[str | float, ...], labels: tuple[str, ...], where: Where
+) -> Bool[np.ndarray, "N J"]:
+    is_open = np.empty((len(table.index), len(labels)), dtype=bool)
+    for j, source in enumerate(sources):
+        if isinstance(source, str):
+            is_open[:, j] = table.column(source, where).flags()
+        elif source in (0, 1):
+            is_open[:, j] = source
+        else:
+            raise DataError(f"available= gives {labels[j]!r} the number {source:g}. Use 1 or 0.")
+    return is_open

@@ -1,0 +1,1 @@
+"""The likelihood engine, which joins a model, a simulator and data."""

@@ -1,0 +1,1 @@
+"""Gibbs sampling (McCulloch, Polson and Rossi, 2000). `steps.py` has the algorithm."""

@@ -1,0 +1,76 @@
+"""What hosts must agree on before they fit one model to all their rows."""
+
+import hashlib
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxmnp.data import ChoiceData, Design, Encoding
+from jaxmnp.data.stored import store_encoding
+from jaxmnp.errors import DataError, listing
+from jaxmnp.models.model import Model
+from jaxmnp.models.specification import Specification
+from jaxmnp.runtime.hosts import Hosts
+
+
+def encode(
+    model: Model, source: ChoiceData, data: ChoiceData, hosts: Hosts
+) -> tuple[Specification, Encoding, Design, Int[np.ndarray, " N"] | None]:
+    """The model on this host's data, and the person of each case if that is the unit.
+
+    The formula learns from the `source`, which has counts where the data have single choices.
+    """
+
+    def local() -> tuple:
+        specification, encoding = Specification.learn(model, source)
+        return specification, encoding, encoding.encode(data), specification.panel(data)
+
+    specification, encoding, design, panel = hosts.attempt(local)
+    if hosts.count > 1:
+        learned = [part["state"] for part in store_encoding(encoding)]
+        facts = hosts.said(
+            [encoding.alternatives, specification.names, learned, data.panel is None]
+        )
+        for k, remedy in enumerate(_REMEDIES):
+            if any(host[k] != facts[0][k] for host in facts):
+                raise DataError(f"The hosts' data differ in {remedy}")
+        # People on this host may all have one case while those on another have several.
+        if any(hosts.said(panel is not None)):
+            panel = data.panel
+        if data.people is not None:
+            check_apart(data.people, "person", hosts)
+    return specification, encoding, design, panel
+
+
+_REMEDIES = (
+    "their alternatives, or in their order. Read them all with the same alternatives=.",
+    "the levels of a category. Give each host some of every level, or code it as dummy columns.",
+    "what a transform such as scale() or bs() learns. Make it a column before splitting the data.",
+    "whether they are a panel. Read them all with panel=, or none.",
+)
+
+
+def check_apart(ids: pd.Index, kind: str, hosts: Hosts) -> None:
+    """Refuse an id that several hosts have."""
+    if hosts.count == 1:
+        return
+    hashed = pd.util.hash_array(ids.astype(str).to_numpy(object))
+    distinct, counts = np.unique(hosts.gathered(hashed), return_counts=True)
+    if (counts > 1).any():
+        mine = ids[np.isin(hashed, distinct[counts > 1])]
+        raise DataError(
+            f"Some {kind} has rows on several hosts ({listing(mine)}). Give each {kind} to one "
+            "host, and an id that no other host uses."
+        )
+
+
+def check_distinct(data: ChoiceData, key: Float[np.ndarray, " N"], hosts: Hosts) -> None:
+    """Hosts that each read the whole file would count every case several times."""
+    if hosts.count > 1:
+        marks = hosts.said(hashlib.sha256(np.append(key, data.chosen).tobytes()).hexdigest())  # type: ignore
+        if len(set(marks)) < len(marks):
+            raise DataError(
+                "Several hosts have the same rows, which would be counted more than once. Give "
+                "each host its own part of the data."
+            )

@@ -1,0 +1,93 @@
+"""What a fit's formula learned from its data, carried by `fit.model` and `fit.params`.
+
+Coefficients of scale(x) or bs(x) mean something only beside the mean or the knots that the fit
+learned. So `simulate`, `study` and `likelihood` code other data as the fit did.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import pandas as pd
+
+from jaxmnp.data import ChoiceData, DataWarning, Encoding, Formula
+from jaxmnp.errors import DataError, ModelError
+from jaxmnp.models.model import Model
+
+T = TypeVar("T")
+
+_ATTRIBUTE = "_learned"
+
+
+class _Learned(NamedTuple):
+    """A fit's encoding. Unless it is used `whole`, only its transforms are."""
+
+    encoding: Encoding
+    whole: bool = True
+
+
+class _FittedFormula(str):
+    """A formula's text, with its encoding. As text, it suits whatever pandas does with `attrs`."""
+
+    encoding: Encoding
+
+    def __deepcopy__(self, memo: dict) -> "_FittedFormula":
+        return self
+
+
+def remembering(model: Model, encoding: Encoding, whole: bool = True) -> Model:
+    """An equal model, which codes data as the encoding does."""
+    copy = replace(model)
+    object.__setattr__(copy, _ATTRIBUTE, _Learned(encoding, whole))
+    return copy
+
+
+def forgetting(model: Model) -> Model:
+    return replace(model) if hasattr(model, _ATTRIBUTE) else model
+
+
+def marked(params: pd.Series, encoding: Encoding) -> pd.Series:
+    """The estimates, which then carry any transforms to a model that is not `fit.model`."""
+    if any(encoding.transforms):
+        params.attrs["formula"] = _FittedFormula(encoding.formula.text)
+        params.attrs["formula"].encoding = encoding
+    return params
+
+
+def fitted_encoding(model: Model, data: ChoiceData) -> Encoding:
+    """The one that the model remembers, with any new alternatives; or else one from the data."""
+    learned: _Learned | None = getattr(model, _ATTRIBUTE, None)
+    if learned is None:
+        return Encoding.learn(Formula(model.formula), data, model.base)
+    known = learned.encoding
+    if not learned.whole:
+        fresh = Encoding.learn(known.formula, data, model.base, known.transforms)
+        if fresh.names == known.names and fresh.levels != known.levels:
+            message = (
+                "These data have another reference level than those of the fit, so the same names "
+                "of coefficients now mean other contrasts. Give them the fit's levels."
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return fresh
+    return known.among(known.alternatives + known.unknown(data))
+
+
+def as_fitted(model: Model, params: Any, use: Callable[[Model], T]) -> T:
+    """Use a model with the coding of its fit, or of the fit that gave `params`, if there was one.
+
+    Data with other levels or alternatives may need other coefficients. They get the transforms.
+    """
+    formula = params.attrs.get("formula") if isinstance(params, pd.Series) else None
+    if isinstance(formula, _FittedFormula) and formula == getattr(model, "formula", None):
+        if not hasattr(model, _ATTRIBUTE):
+            return use(remembering(model, formula.encoding, whole=False))
+        encoding = formula.encoding
+    elif hasattr(model, _ATTRIBUTE):
+        encoding = getattr(model, _ATTRIBUTE).encoding
+    else:
+        return use(model)
+    try:
+        return use(remembering(model, encoding))
+    except (DataError, ModelError):
+        return use(remembering(model, encoding, whole=False))

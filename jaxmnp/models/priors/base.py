@@ -1,0 +1,249 @@
+"""What all priors share: the coefficients, the random terms, E(Σ), and assessment by sampling."""
+
+import abc
+from collections.abc import Callable, Iterable, Mapping, Set
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmnp import validation
+from jaxmnp.data.labels import MAX_ALTERNATIVES, alternative_labels, label
+from jaxmnp.errors import DataError, ModelError, listing
+from jaxmnp.models.priors import values
+from jaxmnp.models.priors.draws import PriorDraws
+
+OTHER = "an alternative other than the base"
+_COEFFICIENT = "a free coefficient"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Prior(abc.ABC):
+    """A prior for a probit. Its private methods are for jaxmnp's own use.
+
+    Args:
+        coefficient_mean: A number, a mapping by name (0 for the rest), or a full vector.
+        coefficient_variance: A number, a vector, a matrix, or a mapping or labelled frame by name.
+            Named coefficients are independent of the others, which keep the default: a hundredth
+            of the information of one case.
+        expected_covariance: E(Σ), for the differences from the base, with a first entry of 1;
+            "identity" is I. By default the prior is centred on independent errors, (I + 11')/2.
+        deviation_scale: The scale of the half-t prior of a random term's standard deviation: a
+            number, or a mapping by names such as "sd.price".
+    """
+
+    coefficient_mean: Any = 0.0
+    coefficient_variance: Any = None
+    expected_covariance: Any = None
+    deviation_scale: Any = None
+
+    def __post_init__(self) -> None:
+        mean = values.read_vector("coefficient_mean", self.coefficient_mean)
+        object.__setattr__(self, "coefficient_mean", mean)
+        self._read("coefficient_variance", values.read_variance)
+        self._read("expected_covariance", _read_expected)
+        self._read("deviation_scale", _read_deviations)
+
+    def __repr__(self) -> str:
+        given = [f.name for f in fields(self) if getattr(self, f.name) != f.default]
+        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in given)})"
+
+    @property
+    def proper(self) -> bool:
+        """Whether the prior is a probability distribution."""
+        return not is_flat(self.coefficient_variance)
+
+    def hyperparameters(self, alternatives: int | Iterable[object]) -> dict[str, Any]:
+        """The paper's hyperparameters for Σ, by the keywords that would set them.
+
+        Args:
+            alternatives: Their number, or their labels with the base first.
+        """
+        return self._hyperparameters(_labels(alternatives)[1:])
+
+    def sample(
+        self,
+        alternatives: int | Iterable[object],
+        draws: int = 10_000,
+        *,
+        coefficients: int | Iterable[str] | None = None,
+        seed: int = 0,
+    ) -> PriorDraws:
+        """Independent draws from the prior, on the identified scale.
+
+        Args:
+            alternatives: Their labels with the base first, or their number, for labels 0, 1, ...
+            draws: How many to make.
+            coefficients: Their names, or their number, for names x1, x2, ... They need a
+                `coefficient_variance`, because the default depends on data. If omitted, those are
+                drawn whose names or number the prior tells.
+            seed: The same seed gives the same draws.
+        """
+        if not self.proper:
+            raise ModelError(
+                "An improper prior cannot be sampled. Leave out the infinite variances and "
+                "kappa=0, or give them finite, positive values."
+            )
+        labels, draws = _labels(alternatives), validation.whole_number("draws", draws)
+        rng = validation.generator(seed, "prior")
+        gamma, phi, first_sd = self._draw(labels[1:], draws, rng)
+        table = self._draw_coefficients(coefficients, draws, rng).div(first_sd, axis=0)
+        return PriorDraws(labels, table, gamma, phi)
+
+    @abc.abstractmethod
+    def _covariance(self, labels: tuple[str, ...]) -> tuple:
+        """The prior of Σ, for the alternatives other than the base."""
+
+    @abc.abstractmethod
+    def _hyperparameters(self, labels: tuple[str, ...]) -> dict[str, Any]:
+        """The same, by keyword."""
+
+    @abc.abstractmethod
+    def _draw(
+        self, labels: tuple[str, ...], draws: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Draws of γ, of Φ, and of the √σ11 that divides the coefficients."""
+
+    @abc.abstractmethod
+    def _describe(self, alternatives: int) -> str:
+        """A few words for the summary."""
+
+    def _coefficients(
+        self, names: tuple[str, ...], default_precision: Float[np.ndarray, "K K"]
+    ) -> tuple[Float[np.ndarray, " K"], Float[np.ndarray, "K K"]]:
+        """The mean and precision of the free coefficients."""
+        mean = values.vector_for(
+            "coefficient_mean", self.coefficient_mean, names, _COEFFICIENT, np.zeros(len(names))
+        )
+        default = np.array(default_precision, float)
+        if self.coefficient_variance is None:
+            return mean, default
+        given, variance = values.locate(
+            "coefficient_variance", self.coefficient_variance, names, _COEFFICIENT
+        )
+        precision = np.zeros((len(names), len(names)))
+        precision[np.ix_(given, given)] = values.invert(
+            variance if variance.ndim == 2 else np.diag(variance)
+        )
+        if len(rest := np.setdiff1d(np.arange(len(names)), given)):
+            # The precision of a marginal is a Schur complement.
+            scaled, units = values.unit_diagonal(default)
+            cross, block = scaled[np.ix_(given, rest)], np.ix_(rest, rest)
+            explained = cross.T @ np.linalg.lstsq(scaled[np.ix_(given, given)], cross)[0]
+            precision[block] = (scaled[block] - (explained + explained.T) / 2) * units[block]
+        return mean, precision
+
+    def _deviations(
+        self, names: tuple[str, ...], default: Float[np.ndarray, " Q"]
+    ) -> Float[np.ndarray, " Q"]:
+        """The scale of the half-t prior of each standard deviation."""
+        given = () if self.deviation_scale is None else self.deviation_scale
+        kind = "a free standard deviation of a random term"
+        return values.vector_for("deviation_scale", given, names, kind, default)
+
+    def _covariance_options(self) -> list[str]:
+        """The options about Σ that were given."""
+        others = ("coefficient_mean", "coefficient_variance", "deviation_scale")
+        given = [f.name for f in fields(self) if getattr(self, f.name) != f.default]
+        return [f"{name}=" for name in given if name not in others]
+
+    def _moments(self, labels: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """E(γ) and Δ = E(Φ) + Var(γ), from E(Σ) (eq. 9)."""
+        matrix = np.eye(len(labels))
+        if self.expected_covariance is None:
+            matrix = (1 + matrix) / 2
+        elif self.expected_covariance != "identity":
+            matrix = values.matrix_for(
+                "expected_covariance", self.expected_covariance, labels, OTHER
+            )
+            _check_first(matrix[0, 0], f" (that of {labels[0]!r})")
+            matrix /= matrix[0, 0]
+        gamma = matrix[1:, 0]
+        return gamma, matrix[1:, 1:] - np.outer(gamma, gamma)
+
+    def _read(self, option: str, reader: Callable[[str, Any], object]) -> None:
+        if (value := getattr(self, option)) is not None:
+            object.__setattr__(self, option, reader(option, value))
+
+    def _refuse_both(self, first: str, second: str, what: str) -> None:
+        if getattr(self, first) is not None and getattr(self, second) is not None:
+            raise ModelError(f"{first}= and {second}= both set {what}. Give only one of them.")
+
+    def _draw_coefficients(
+        self, asked: object, draws: int, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        names = self._told_names() if asked is None else _coefficient_names(asked)
+        if not names:
+            return pd.DataFrame(index=range(draws))
+        mean, precision = self._coefficients(names, np.zeros((len(names), len(names))))
+        known = np.diag(precision) > 0
+        if asked is not None and not known.all():
+            raise ModelError(
+                f"The prior variance of {listing(map(repr, np.array(names)[~known].tolist()))} is "
+                "the default, which depends on data. Set coefficient_variance= to draw from it."
+            )
+        root = np.linalg.cholesky(values.invert(precision[np.ix_(known, known)]))
+        drawn = mean[known] + rng.standard_normal((draws, len(root))) @ root.T
+        return pd.DataFrame(drawn, columns=np.array(names)[known].tolist())
+
+    def _told_names(self) -> tuple[str, ...]:
+        """The coefficients that the mean and variance imply, if they leave no doubt."""
+        if self.coefficient_variance is None:
+            return ()
+        both = [v for v in (self.coefficient_variance, self.coefficient_mean) if v != ()]
+        named = [name for value in both for name in values.names_in(value) or ()]
+        sizes = [len(v) for v in both if isinstance(v, tuple) and not values.names_in(v)]
+        if sizes:
+            return () if named else _coefficient_names(sizes[0])
+        return tuple(dict.fromkeys(named))
+
+
+def is_flat(variance: values.Plain | None) -> bool:
+    return variance is not None and bool(np.isinf(values.entries(variance)).any())
+
+
+def _read_expected(option: str, value: Any) -> values.Plain | str:
+    if isinstance(value, str):
+        return validation.one_of(option, value, ["identity"])
+    plain = values.read_variance(option, value)
+    if (matrix := values.entries(plain)).ndim != 2:
+        raise ModelError(f"{option}= must be a square matrix or 'identity', not {value!r:.60}.")
+    # Which entry of a labelled matrix is the first depends on the model.
+    if not values.names_in(plain):
+        _check_first(matrix[0, 0], "")
+    return plain
+
+
+def _check_first(variance: float, whose: str) -> None:
+    if abs(variance - 1) > 1e-6:
+        raise ModelError(
+            f"expected_covariance= has {variance:g} as its first entry{whose}, but the first "
+            f"difference from the base has variance 1. Divide the matrix by {variance:g}."
+        )
+
+
+def _read_deviations(option: str, value: Any) -> values.Plain:
+    return values.read_variance(option, values.read_vector(option, value))
+
+
+def _labels(alternatives: object) -> tuple[str, ...]:
+    if not isinstance(alternatives, Iterable):
+        count = validation.whole_number("alternatives", alternatives, 2, MAX_ALTERNATIVES)
+        return tuple(map(str, range(count)))
+    try:
+        return alternative_labels(alternatives)
+    except DataError as error:
+        raise ModelError(str(error)) from None
+
+
+def _coefficient_names(asked: object) -> tuple[str, ...]:
+    if not isinstance(asked, Iterable):
+        return tuple(f"x{k + 1}" for k in range(validation.whole_number("coefficients", asked, 0)))
+    names = tuple(map(label, asked))
+    if isinstance(asked, str | Set | Mapping) or len(set(names)) < len(names):
+        raise ModelError(
+            f"coefficients= must be a number or a list of different names, not {asked!r:.60}."
+        )
+    return names

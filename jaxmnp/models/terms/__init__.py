@@ -1,0 +1,1 @@
+"""The random terms that a model can add to utility."""

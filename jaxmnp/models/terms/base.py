@@ -1,0 +1,180 @@
+"""What a random term is: F(X, θ) g(η) added to the utilities, with η standard normal."""
+
+import abc
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmnp.data.labels import label, match
+from jaxmnp.errors import ModelError, suggestion
+
+
+class Parameter(NamedTuple):
+    """One parameter of a term. Positions count within the term.
+
+    Attributes:
+        start: Its starting value, as a multiple of its unit.
+        column: The coefficient whose variable gives it its unit; or else it has `unit`.
+        relative: It is a share of the `column`'s coefficient, and so has no unit.
+        two_sided: Each of its signs often has a local maximum, so a fit tries both.
+        limit: The bound on its size.
+        signs: The parameters whose signs do not change the model, and by whose signs this one is
+            multiplied when reported.
+        is_sd: It is a standard deviation, and so can end at zero.
+        pair: For a correlation, its row and column.
+    """
+
+    name: str
+    start: float
+    column: int | None = None
+    limit: float = np.inf
+    signs: tuple[int, ...] = ()
+    is_sd: bool = False
+    pair: tuple[int, int] | None = None
+    unit: float = 1.0
+    relative: bool = False
+    two_sided: bool = False
+
+
+def deviation(name: str, position: int) -> Parameter:
+    """A standard deviation. It is optimized with either sign, and reported positive."""
+    return Parameter(f"sd.{name}", 0.5, signs=(position,), is_sd=True)
+
+
+class Case(NamedTuple):
+    """One case. `columns` turns rows of weights on the padded coefficients into utilities."""
+
+    available: Bool[Array, " J"]
+    columns: Callable[[Float[Array, "M K+1"]], Float[Array, "M J"]]
+
+
+class Effect(eqx.Module):
+    """A term as arrays. `p` holds its parameters."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """M, the dimension of η."""
+
+    @abc.abstractmethod
+    def loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
+        """F."""
+
+    def draw(
+        self, p: Float[Array, " Q"], coefficients: Float[Array, " K+1"], eta: Float[Array, "M R"]
+    ) -> Float[Array, "M R"]:
+        """g(η). The term is normal as long as this is the identity."""
+        return eta
+
+    def own(
+        self, p: Float[Array, " Q"], coefficients: Float[Array, " K+1"], eta: Float[Array, "M R"]
+    ) -> Float[Array, "M R"]:
+        """The coefficients or effects of people who have these η."""
+        return eta
+
+    def coefficient_rows(self) -> Float[Array | np.ndarray, "M K+1"] | None:
+        """For a term of random coefficients, a 1 at the position of each."""
+        return None
+
+    def normal_loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
+        """F of a normal term whose covariance has the same structure."""
+        return self.loadings(p, case)
+
+
+class Context(NamedTuple):
+    """What a term may refer to."""
+
+    alternatives: tuple[str, ...]
+    base: int
+    coefficients: tuple[str, ...]
+
+    def position(self, name: str, term: str) -> int:
+        position = match(name, self.alternatives)
+        if position is None:
+            raise ModelError(
+                f"{term} names {name!r}, which is not an alternative. "
+                + suggestion(name, self.alternatives)
+            )
+        return position
+
+    def membership(self, groups: "Groups", term: str) -> Bool[np.ndarray, "J M"]:
+        table = np.zeros((len(self.alternatives), len(groups)), bool)
+        for m, (_, members) in enumerate(groups):
+            table[[self.position(name, term) for name in members], m] = True
+        return table
+
+
+class BoundTerm(NamedTuple):
+    """A term for given alternatives and coefficients.
+
+    Attributes:
+        effects: Names for the elements of a `Scaled` term's b.
+        varied: The coefficients that it makes random. If it is not normal, they enter utility
+            only through its draws.
+        laws: The name of each one's distribution.
+        logarithms: Those of them that are the log of a size, each with the coefficient's sign.
+        one_signed: Those of them that can take only one sign.
+        derived: From named parameters to other quantities that are worth reporting.
+        guess: A start from the data. It gets the patterns that a logit leaves unexplained, as
+            columns, strongest first; and the user's values, with NaN for the others.
+        mirrors: From its values and the alternatives' shares, to values at which the likelihood may
+            have another maximum, each with words for what differs there.
+    """
+
+    parameters: tuple[Parameter, ...]
+    effect: Effect
+    normal: bool = True
+    smooth: bool = True
+    effects: tuple[str, ...] = ()
+    varied: tuple[int, ...] = ()
+    logarithms: tuple[tuple[int, int], ...] = ()
+    one_signed: tuple[int, ...] = ()
+    derived: Callable[[Mapping[str, float]], dict[str, float]] = lambda params: {}
+    guess: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    sign_flips: Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]] = lambda values, shares: {}
+    laws: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class RandomTerm(abc.ABC):
+    """A random term. In a panel it is constant for a person, unless `per_occasion` is set."""
+
+    per_occasion: bool = field(default=False, kw_only=True)
+
+    @abc.abstractmethod
+    def _bind(self, context: Context) -> BoundTerm: ...
+
+    @abc.abstractmethod
+    def _describe(self) -> str:
+        """A few words for the summary."""
+
+
+Groups = tuple[tuple[str, tuple[str, ...]], ...]
+
+
+def named_pairs(value: object, term: str, example: str) -> list[tuple[object, object]]:
+    """The items of a mapping, or of the tuple of pairs in which a term keeps one."""
+    try:
+        pairs = list(dict(value).items()) if isinstance(value, Mapping | tuple) else []
+    except (TypeError, ValueError):
+        pairs = []
+    if not pairs:
+        raise ModelError(f"{term} takes a mapping such as {example}, not {value!r}.")
+    return pairs
+
+
+def read_groups(value: object, term: str) -> Groups:
+    """Named groups of alternatives, as labels."""
+    groups = []
+    for name, members in named_pairs(value, term, "{'transit': ['bus', 'rail']}"):
+        if isinstance(members, str) or not isinstance(members, Iterable):
+            members = [members]
+        labels = tuple(map(label, members))
+        if not labels:
+            raise ModelError(f"{term} has no alternative in {name!r}. Add some, or remove it.")
+        groups.append((label(name), labels))
+    return tuple(groups)

@@ -1,0 +1,172 @@
+"""Smooth maps from unconstrained numbers onto the covariances that a structure allows.
+
+A variance is FLOOR² + θ², not exp(θ). A maximum on the boundary is then an ordinary stationary
+point at θ = 0, which an optimizer reaches at once, and the floor keeps GHK smooth there.
+"""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+FLOOR = 0.01
+
+
+def _root(excess: np.ndarray) -> np.ndarray:
+    """The θ with θ² = excess, kept off zero, where its gradient would vanish."""
+    return np.sqrt(np.maximum(excess, 1e-8))
+
+
+def nearest_extreme(angle: np.ndarray) -> np.ndarray:
+    """The nearest angle whose sine is 1 or -1."""
+    return (np.floor(angle / np.pi) + 0.5) * np.pi
+
+
+class CovarianceTransform(eqx.Module):
+    """θ to Σ, and back."""
+
+    @abc.abstractmethod
+    def __call__(self, theta: Float[Array, " Q"]) -> Float[Array, "D D"]: ...
+
+    @abc.abstractmethod
+    def invert(self, matrix: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]: ...
+
+    def distance(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
+        """How far each element of θ is from putting a variance at its floor."""
+        return np.full(len(theta), np.inf)
+
+    def boundary(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
+        """The nearest value of each element at which its `distance` can be zero."""
+        return np.zeros(len(theta))
+
+
+class ConstantTransform(CovarianceTransform):
+    """No free parameter."""
+
+    matrix: Float[Array | np.ndarray, "D D"]
+
+    def __call__(self, theta: Float[Array, " Q"]) -> Float[Array, "D D"]:
+        return jnp.asarray(self.matrix, theta.dtype)
+
+    def invert(self, matrix: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]:
+        return np.zeros(0)
+
+
+class CholeskyTransform(CovarianceTransform):
+    """Σ = LL'. θ holds the entries of L that match free entries of Σ; the others are solved for.
+
+    In a row whose variance is held, θ holds angles instead, which keep the row within that length.
+    Where held entries leave no solution, the result is NaN, from which a line search retreats.
+    """
+
+    held: Float[Array | np.ndarray, "D D"]
+    # The position in θ of each entry of L, or -1.
+    source: Int[Array | np.ndarray, "D D"]
+    only_scale_held: bool = eqx.field(static=True)
+
+    @classmethod
+    def build(cls, matrix: np.ndarray, free: Int[np.ndarray, "Q 2"]) -> "CholeskyTransform":
+        source = np.full(matrix.shape, -1, np.int32)
+        source[free[:, 1], free[:, 0]] = np.arange(len(free))
+        return cls(matrix, source, len(free) == len(matrix) * (len(matrix) + 1) // 2 - 1)
+
+    def __call__(self, theta: Float[Array, " Q"]) -> Float[Array, "D D"]:
+        free, held = jnp.asarray(self.source >= 0), jnp.asarray(self.held)
+        factor = jnp.where(free, theta[self.source], 0)
+        factor = jnp.where(jnp.eye(len(free), dtype=bool), jnp.sqrt(FLOOR**2 + factor**2), factor)
+
+        def solve_column(j: Array, factor: Array) -> Array:
+            positions = jnp.arange(len(free))
+            done = factor * (positions < j)
+            rest = held[:, j] - done @ factor[j]
+            pivot = jnp.sqrt(jnp.where(free[j, j], factor[j, j] ** 2, rest[j]))
+            solved = jnp.where(positions < j, 0, rest / pivot)
+            angle = free[:, j] & ~jnp.diag(free)
+            room = jnp.where(angle, (1 - FLOOR**2) * jnp.diag(held) - (done**2).sum(1), 1)
+            given = jnp.where(angle, jnp.sqrt(room) * jnp.sin(factor[:, j]), factor[:, j])
+            return factor.at[:, j].set(jnp.where(free[:, j], given, solved))
+
+        if self.only_scale_held:
+            factor = factor.at[0, 0].set(1)
+        else:
+            factor = lax.fori_loop(0, len(free), solve_column, factor)
+        return jnp.where(free | free.T, factor @ factor.T, held + 0 * factor.sum())
+
+    def invert(self, matrix: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]:
+        factor = np.linalg.cholesky(matrix)
+        room = (1 - FLOOR**2) * np.diag(matrix)[:, None] - np.cumsum(factor**2, axis=1)
+        angles = np.arctan2(factor, _root(room))
+        np.fill_diagonal(factor, _root(np.diag(factor) ** 2 - FLOOR**2))
+        return self._in_order(np.where(np.diag(self.source)[:, None] < 0, angles, factor))
+
+    def distance(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
+        # Below a zero pivot, an entry of L acts on Σ through its square, just as a pivot does.
+        source = np.asarray(self.source)
+        sizes = np.where(source >= 0, np.abs(theta[source]), np.inf)
+        sizes, angles = np.maximum(sizes, np.diag(sizes)), np.abs(np.cos(theta[source]))
+        return self._in_order(np.where(np.diag(source)[:, None] < 0, angles, sizes))
+
+    def boundary(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
+        source = np.asarray(self.source)
+        is_angle = np.diag(source)[:, None] < 0
+        return self._in_order(np.where(is_angle, nearest_extreme(theta[source]), 0))
+
+    def _in_order(self, factor: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]:
+        source = np.asarray(self.source)
+        return factor[source >= 0][np.argsort(source[source >= 0])]
+
+
+class VarianceTransform(CovarianceTransform):
+    """Σ = c 11' + diag(v): the base's variance c = room·sin²θ, and a variance v for each other."""
+
+    # c, and then the diagonal of Σ after its leading 1.
+    held: Float[Array | np.ndarray, " D"]
+    source: Int[Array | np.ndarray, " D"]
+    # The least held diagonal entry, which c must stay below.
+    room: Float[Array | np.ndarray, ""]
+
+    @classmethod
+    def build(cls, matrix: np.ndarray, free: Bool[np.ndarray, " D"]) -> "VarianceTransform":
+        held = np.append(matrix[0, 1], np.diag(matrix)[1:])
+        source = np.where(free, np.cumsum(free) - 1, -1).astype(np.int32)
+        return cls(held, source, np.asarray(held[1:][~free[1:]].min(initial=1.0)))
+
+    def __call__(self, theta: Float[Array, " Q"]) -> Float[Array, "D D"]:
+        free, theta = jnp.asarray(self.source >= 0), theta[self.source]
+        share = FLOOR**2 + (1 - 2 * FLOOR**2) * jnp.sin(theta[0]) ** 2
+        common = jnp.where(free[0], self.room * share, self.held[0])
+        diagonal = jnp.where(free, common + FLOOR**2 + theta**2, self.held).at[0].set(1)
+        return jnp.where(jnp.eye(len(free), dtype=bool), diagonal, common)
+
+    def invert(self, matrix: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]:
+        theta = _root(np.diag(matrix) - matrix[0, 1] - FLOOR**2)
+        share = (matrix[0, 1] / float(self.room) - FLOOR**2) / (1 - 2 * FLOOR**2)
+        theta[0] = np.arctan2(_root(share), _root(1 - share))
+        return theta[np.asarray(self.source) >= 0]
+
+    def distance(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
+        is_common = np.arange(len(theta)) == int(self.source[0])
+        return np.abs(np.where(is_common, np.sin(2 * theta) / 2, theta))
+
+    def boundary(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
+        is_common = np.arange(len(theta)) == int(self.source[0])
+        return np.where(is_common, np.round(theta / (np.pi / 2)) * (np.pi / 2), 0)
+
+
+def free_entries(matrix: Float[Array, "D D"]) -> Float[Array, " Q"]:
+    """`CholeskyTransform.invert` for JAX to trace, where only the first variance is held."""
+    factor = jnp.linalg.cholesky(matrix)
+    pivots = jnp.sqrt(jnp.maximum(jnp.diag(factor) ** 2 - FLOOR**2, 1e-8))
+    return jnp.fill_diagonal(factor, pivots, inplace=False).T[np.triu_indices(len(matrix))][1:]
+
+
+def angles(correlations: Float[Array, " Q"]) -> Float[Array, " Q"]:
+    """Likewise, where all the variances are held at 1; from the upper half, row by row."""
+    size = round((1 + (1 + 8 * len(correlations)) ** 0.5) / 2)
+    upper = jnp.zeros((size, size)).at[np.triu_indices(size, 1)].set(correlations)
+    factor = jnp.linalg.cholesky(upper + upper.T + jnp.eye(size))
+    room = jnp.maximum(1 - FLOOR**2 - jnp.cumsum(factor**2, axis=1), 1e-8)
+    return jnp.arctan2(factor, jnp.sqrt(room)).T[np.triu_indices(size, 1)]

@@ -1,0 +1,112 @@
+"""Uniform draws: one table of points, which each case randomizes with a shift of its own."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, UInt32
+
+KINDS = ("sobol", "halton", "antithetic", "random")
+# Draws are used this many at a time, so that memory does not grow with their number.
+BATCH = 16
+WIDE_BATCH = 64
+
+
+def scramble(bits: UInt32[Array, "*S"]) -> UInt32[Array, "*S"]:
+    """MurmurHash3's finalizer: a bijection under which near numbers land far apart."""
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)
+
+
+def fraction(bits: UInt32[Array, "*S"], dtype: np.dtype) -> Float[Array, "*S"]:
+    """The bits as a number strictly inside (0, 1)."""
+    count = min(31, jnp.finfo(dtype).nmant)
+    whole = lax.bitcast_convert_type(bits >> (32 - count), jnp.int32)
+    return (whole.astype(dtype) + 0.5) * 2.0**-count
+
+
+class QMCDraws(eqx.Module):
+    """Points in the unit cube, as 32-bit fractions.
+
+    The table has room for `capacity` points. `count`, if given, says how many are in use, so that
+    the number of draws can change without recompilation.
+    """
+
+    table: UInt32[Array, "batches D BATCH"]
+    salt: UInt32[Array, " D"]
+    count: Int[Array, ""] | None
+    capacity: int = eqx.field(static=True)
+    kind: str = eqx.field(static=True)
+
+    @property
+    def draws(self) -> int | Int[Array, ""]:
+        return self.capacity if self.count is None else self.count
+
+    def first(self, draws: int) -> "QMCDraws":
+        """With only so many in use. The table must have been given a capacity."""
+        return eqx.tree_at(lambda points: points.count, self, jax.device_put(np.int32(draws)))
+
+    def reshifted(self, key: int | UInt32[Array, ""]) -> "QMCDraws":
+        """The same table under other shifts, which gives an independent sample for each key."""
+        bits: Any = np.array([key], np.uint32) if isinstance(key, int) else key
+        salt = self.salt ^ scramble(bits)
+        return eqx.tree_at(lambda points: points.salt, self, salt)
+
+    def shifts(self, index: Int[Array, " B"]) -> UInt32[Array, "D B"]:
+        """A uniform shift for each case: a hash of its index, so none need be stored."""
+        salt = self.salt[:, None]
+        return scramble(scramble(index.astype(jnp.uint32) ^ salt) ^ salt)
+
+    def uniform(
+        self, row: UInt32[Array, " R"], shift: UInt32[Array, " B"], dtype: np.dtype
+    ) -> Float[Array, "R B"]:
+        """One coordinate of some points, for each of B cases, strictly inside (0, 1).
+
+        Exclusive or preserves a Sobol net and an antithetic pair; Halton's bases are not all 2,
+        so its points are rotated instead.
+        """
+        shifted = row[:, None] + shift if self.kind == "halton" else row[:, None] ^ shift
+        return fraction(shifted, dtype)
+
+
+def make_points(
+    kind: str, dimension: int, draws: int, rng: np.random.Generator, capacity: int | None = None
+) -> QMCDraws:
+    """Fresh points of one of `KINDS`. With a `capacity`, the table's shape ignores `draws`."""
+    if kind in ("random", "antithetic") or dimension == 0:
+        table = rng.integers(2**32, size=(draws + 1, dimension), dtype=np.uint32)
+        if kind == "antithetic":
+            table[1::2] = ~table[:-1:2]
+    else:
+        from scipy.stats import qmc
+
+        if kind == "sobol":
+            unit = qmc.Sobol(dimension, bits=32, rng=rng).random_base2((draws - 1).bit_length())
+        else:
+            unit = qmc.Halton(dimension, rng=rng).random(draws)
+        table = (unit * 2.0**32).astype(np.uint32)
+    salt = rng.integers(2**32, size=dimension, dtype=np.uint32)
+    return _packed(kind, table[:draws], salt, capacity)
+
+
+def blank_points(kind: str, dimension: int, capacity: int) -> QMCDraws:
+    """Of the same shapes, to compile with while SciPy's point sets are imported."""
+    zeros = np.zeros((1, dimension), np.uint32)
+    return _packed(kind, zeros, zeros[0], capacity)
+
+
+def _packed(kind: str, table: np.ndarray, salt: np.ndarray, capacity: int | None) -> QMCDraws:
+    draws, dimension = table.shape
+    batches = -(-(capacity or draws) // WIDE_BATCH) * (WIDE_BATCH // BATCH)
+    padded = np.zeros((batches * BATCH, dimension), np.uint32)
+    padded[:draws] = table
+    arrays = (
+        padded.reshape(batches, BATCH, dimension).swapaxes(1, 2).copy(),
+        salt,
+        None if capacity is None else np.int32(draws),
+    )
+    return QMCDraws(*jax.device_put(arrays), capacity or draws, kind)  # type: ignore[call-arg]

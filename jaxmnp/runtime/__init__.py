@@ -1,0 +1,1 @@
+"""How work is run: in blocks, on devices and hosts, with checkpoints and progress."""

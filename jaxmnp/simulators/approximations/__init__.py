@@ -1,0 +1,1 @@
+"""Analytic approximations of choice probabilities, for Bhat's (2011) MACML."""

@@ -1,0 +1,112 @@
+"""GHK for plain multivariate normal probabilities."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmnp import validation
+from jaxmnp.errors import ModelError
+from jaxmnp.numerics.qmc import QMCDraws, make_points
+from jaxmnp.runtime.blocks import block_positions
+from jaxmnp.simulators import ghk
+from jaxmnp.simulators.ghk_sweep import sweep
+from jaxmnp.simulators.orthant import Orthant, rarest_first, tilted
+
+_DRAWS = 4096
+
+
+def mvn_logcdf(
+    upper: Float[ArrayLike, "... D"],
+    covariance: Float[ArrayLike, "... D D"],
+    simulator: ghk.GHK | None = None,
+    *,
+    mean: Float[ArrayLike, "... D"] = 0.0,
+    seed: int = 0,
+) -> Float[Array, "..."]:
+    """log P(x ≤ upper) for x ~ N(mean, covariance), accurate far into the tails.
+
+    Leading axes broadcast, and bounds may be infinite. It works under `jit`, `grad` and `vmap`, in
+    JAX's current precision. The default simulator takes 4,096 draws. Repeat with other seeds to
+    measure the simulation error.
+    """
+    simulator = ghk.GHK() if simulator is None else simulator
+    validation.instance("simulator", simulator, ghk.GHK, "GHK(draws=256)")
+    upper, covariance = jnp.asarray(upper, float), jnp.asarray(covariance, float)
+    size = upper.shape[-1] if upper.ndim else 0
+    if size == 0 or covariance.shape[-2:] != (size, size):
+        raise ModelError(
+            f"Bounds of shape {upper.shape} and a covariance of shape {covariance.shape} do not "
+            "match. Give bounds of shape (..., D) and a covariance of shape (..., D, D)."
+        )
+    try:
+        upper = upper - jnp.asarray(mean, float)
+        shape = jnp.broadcast_shapes(upper.shape[:-1], covariance.shape[:-2])
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"The bounds, mean and covariance do not broadcast: {error}") from None
+    if not isinstance(covariance, jax.core.Tracer):
+        _check_covariance(np.asarray(covariance))
+    if math.prod(shape) == 0:
+        return jnp.zeros(shape, upper.dtype)
+    rng = validation.generator(seed, "mvn")
+    points = make_points(simulator.points, size - 1, simulator.draws or _DRAWS, rng)
+    return _logcdf(simulator, jnp.broadcast_to(upper, (*shape, size)), covariance, points)
+
+
+def mvn_cdf(
+    upper: Float[ArrayLike, "... D"],
+    covariance: Float[ArrayLike, "... D D"],
+    simulator: ghk.GHK | None = None,
+    *,
+    mean: Float[ArrayLike, "... D"] = 0.0,
+    seed: int = 0,
+) -> Float[Array, "..."]:
+    """P(x ≤ upper) for x ~ N(mean, covariance): the exponential of `mvn_logcdf`."""
+    return jnp.exp(mvn_logcdf(upper, covariance, simulator, mean=mean, seed=seed))
+
+
+def _check_covariance(covariance: np.ndarray) -> None:
+    variances = np.diagonal(covariance, axis1=-2, axis2=-1)
+    if np.isfinite(covariance).all() and (variances > 0).all():
+        scale = np.sqrt(variances)
+        correlation = covariance / scale[..., None] / scale[..., None, :]
+        slack = 100 * np.finfo(covariance.dtype).eps
+        symmetric = np.allclose(correlation, correlation.swapaxes(-1, -2), rtol=0, atol=slack**0.5)
+        if symmetric and (np.linalg.eigvalsh(correlation) > -slack).all():
+            return
+    raise ModelError(
+        "The covariance must be finite, symmetric and positive semidefinite, with positive "
+        "variances. Check that it is not a Cholesky factor, and that the bounds come first."
+    )
+
+
+def _log_probability(simulator: ghk.GHK, orthant: Orthant, points: QMCDraws) -> Float[Array, " B"]:
+    """Of each event, planned here, with the same draws for all of them."""
+    if simulator.ordering:
+        orthant = orthant.permuted(rarest_first(orthant))
+    upper, links = orthant.standardized()
+    event, constant = tilted(upper, links, simulator._tilt(upper, links))
+    return sweep(event, points, jnp.zeros(len(constant), jnp.int32)) + constant
+
+
+@jax.jit
+def _logcdf(simulator: ghk.GHK, upper: Array, covariance: Array, points: QMCDraws) -> Array:
+    *shape, size = upper.shape
+    upper = upper.reshape(-1, size)
+    # Indexing, not broadcasting, keeps a shared covariance from being copied for every event.
+    which = np.arange(math.prod(covariance.shape[:-2])).reshape(covariance.shape[:-2])
+    which = np.broadcast_to(which, shape).ravel()
+    covariance = (covariance + covariance.swapaxes(-1, -2)).reshape(-1, size, size) / 2
+
+    def one_block(block: tuple[Array, Array]) -> Array:
+        bounds = upper[block[0]].T
+        orthant = Orthant(bounds, jnp.moveaxis(covariance[block[1]], 0, -1))
+        value = _log_probability(simulator, orthant.restricted(~jnp.isinf(bounds)), points)
+        return jnp.where((bounds == -jnp.inf).any(0), -jnp.inf, value)
+
+    positions = block_positions(np.arange(len(upper)))
+    values = lax.map(one_block, (positions, which[positions]))
+    return values.ravel()[: len(upper)].reshape(shape)
