@@ -37,3 +37,8 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     if close:
         return f"Did you mean {by_folded[close[0]]!r}?"
     return f"Choose from: {listing(map(repr, by_folded.values()), 12)}."
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 iteration" or "1,200 iterations"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

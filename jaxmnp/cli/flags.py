@@ -10,7 +10,7 @@ from jaxmnp.cli.objects import classes
 from jaxmnp.estimators.method import Method
 from jaxmnp.numerics import qmc as points
 from jaxmnp.postestimation import inference, money
-from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
 
 T = TypeVar("T")
 
@@ -201,7 +201,7 @@ def _estimation(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("estimation").add_argument
     for flag, base, text in (
         ("--method", Method, "sml (the default), macml, mcem, hybrid or gibbs"),
-        ("--simulator", Simulator, "for SML (default: ghk, or logitkernel for a logit)"),
+        ("--simulator", ProbabilityMethod, "for SML (default: ghk, or logitkernel for a logit)"),
     ):
         names = [name.lower() for name in classes(base)]
         add(flag, type=str.lower, choices=names, metavar="NAME", help=text)

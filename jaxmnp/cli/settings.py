@@ -11,7 +11,7 @@ from jaxmnp.estimators.fit import fit
 from jaxmnp.estimators.method import Method
 from jaxmnp.models.model import Model
 from jaxmnp.models.terms.base import RandomTerm
-from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
 
 
 def model(args: Namespace, table: Table, file: Place) -> Model:
@@ -71,8 +71,10 @@ def _sml(table: Table, simulation: Table, search: Table, place: Place, model: Mo
         place /= "simulator"
         inner = objects.as_table(table.get("simulator", {}), place)
         name, usual = simulation.pop("simulator", None), "LogitKernel" if logit else "GHK"
-        table["simulator"] = inner = _retyped(Simulator, inner, "simulator", name, usual, place)
-        _override(inner, objects.class_of(Simulator, inner, place), simulation, place)
+        table["simulator"] = inner = _retyped(
+            ProbabilityMethod, inner, "simulator", name, usual, place
+        )
+        _override(inner, objects.class_of(ProbabilityMethod, inner, place), simulation, place)
 
 
 def _retyped(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmnp.simulators.base import IMPOSSIBLE
 
-# From the inputs, the constants and a batch's number, to each slot's share of the log of its
+# From the inputs, the constants and a batch's number, to each row's share of the log of its
 # decision maker's weighted probability, under R draws.
 Batch = Callable[[PyTree, PyTree, Array], Float[Array, "B R"]]
 
@@ -26,28 +26,35 @@ class Mean(NamedTuple):
 
 @eqx.filter_custom_jvp
 def log_mean(
-    inputs: PyTree, constants: PyTree, link: Array | None, draws: Any, *, batch: Batch, size: int
+    inputs: PyTree,
+    constants: PyTree,
+    same_person: Array | None,
+    draws: Any,
+    *,
+    batch: Batch,
+    size: int,
 ) -> Mean:
-    """For each slot, the log of the mean over draws of its decision maker's weighted probability.
+    """For each row, the log of the mean over draws of its decision maker's weighted probability.
 
-    Every input leads with B, and is differentiated; the constants are not. `link` is the B × B
-    matrix that sums over the slots of a person, if anyone has several. `draws` is one number, or
-    one for each slot.
+    Every input leads with B, and is differentiated; the constants are not. `same_person` sums over
+    the rows of a person, if anyone has several. `draws` is one number, or one for each row.
     """
-    return _accumulate(inputs, constants, link, draws, batch, size, False)[0]
+    return _accumulate(inputs, constants, same_person, draws, batch, size, False)[0]
 
 
 @log_mean.def_jvp
 def _log_mean_jvp(primals: tuple, tangents: tuple, *, batch: Batch, size: int) -> tuple:
-    inputs, constants, link, draws = primals
-    mean, gradient = _accumulate(inputs, constants, link, draws, batch, size, True)
+    inputs, constants, same_person, draws = primals
+    mean, gradient = _accumulate(inputs, constants, same_person, draws, batch, size, True)
     # An input that is not being differentiated has None for its tangent.
     slopes = jax.tree.structure(gradient).flatten_up_to(tangents[0])  # type: ignore[attr-defined]
     tangent = jnp.zeros_like(mean.log)
     for g, t in zip(jax.tree.leaves(gradient), slopes, strict=True):
         if t is not None and g.size:
             tangent += (g * t).reshape(len(tangent), -1).sum(1)
-    return mean, Mean(tangent if link is None else link @ tangent, jnp.zeros_like(tangent))
+    return mean, Mean(
+        tangent if same_person is None else same_person @ tangent, jnp.zeros_like(tangent)
+    )
 
 
 class Weights(NamedTuple):
@@ -94,7 +101,7 @@ def scaled(tree: PyTree, factor: Float[Array, " B"]) -> PyTree:
 def _accumulate(
     inputs: PyTree,
     constants: PyTree,
-    link: Array | None,
+    same_person: Array | None,
     draws: Any,
     batch: Batch,
     size: int,
@@ -103,12 +110,14 @@ def _accumulate(
     def add(i: Array, state: tuple[Weights, PyTree]) -> tuple[Weights, PyTree]:
         sums, gradient = state
         if with_gradient:
-            logs, pull = jax.vjp(lambda x: batch(x, constants, i), inputs)
+            logs, pullback = jax.vjp(lambda x: batch(x, constants, i), inputs)
         else:
             logs = batch(inputs, constants, i)
-        sums, weight, shrink = sums.add(logs if link is None else link @ logs, i * size, draws)
+        sums, weight, shrink = sums.add(
+            logs if same_person is None else same_person @ logs, i * size, draws
+        )
         if with_gradient:
-            gradient = jax.tree.map(jnp.add, scaled(gradient, shrink), pull(weight)[0])
+            gradient = jax.tree.map(jnp.add, scaled(gradient, shrink), pullback(weight)[0])
         return sums, gradient
 
     sums = Weights.none(jax.tree.leaves(inputs)[0])

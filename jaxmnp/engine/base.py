@@ -1,96 +1,115 @@
-"""A model and a simulator, joined: which terms are drawn where, and the blocks that this needs."""
+"""An engine is a model and a simulator, joined. It gives the log probabilities of a block.
 
+There are three: `DirectEngine` where GHK does all the integration, `MixedEngine` where random
+terms are drawn, and `PairwiseEngine` for MACML's approximations.
+"""
+
+import abc
 from typing import NamedTuple
 
 import equinox as eqx
-import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Float
 
-from jaxmnp import validation
-from jaxmnp.data import Design, Layout
-from jaxmnp.engine import packing as units
-from jaxmnp.errors import ModelError
-from jaxmnp.models.covariance import Diagonal, Full
-from jaxmnp.models.specification import Specification
-from jaxmnp.models.utility import Utilities
-from jaxmnp.numerics.qmc import BATCH, WIDE_BATCH
-from jaxmnp.simulators.approximations.base import Approximation
-from jaxmnp.simulators.base import ConditionalProbability, Simulator
-from jaxmnp.simulators.error_partition import ErrorPartition
-from jaxmnp.simulators.ghk import GHK
-from jaxmnp.simulators.logit_kernel import LogitKernel
-from jaxmnp.simulators.max_utility import MaxUtility
-
-_MANY, _FEW_TERMS = 50, 10
+from jaxmnp.data import Design
+from jaxmnp.engine.packing import Adaptation, Block, Packing
+from jaxmnp.models.outcome import Outcome
+from jaxmnp.models.utility import Utilities, Values
+from jaxmnp.numerics.qmc import BATCH, WIDE_BATCH, QMCDraws
+from jaxmnp.simulators.base import ConditionalProbability, ProbabilityMethod
 
 
 class Roles(NamedTuple):
     """The random terms, by position, according to how they are integrated.
 
     Attributes:
-        folded: Added to the kernel's covariance.
-        outer: Drawn once for a unit.
-        inner: Drawn for each of a person's occasions.
-        tracked: Filtered through a person's occasions, by `MaxUtility`.
+        in_covariance: Added to the kernel's covariance.
+        per_person: Drawn once for a decision maker: a person, or without a panel a case.
+        per_occasion: Drawn for each of a person's occasions.
+        filtered: Filtered through a person's occasions, by `MaxUtility`.
     """
 
-    folded: tuple[int, ...] = ()
-    outer: tuple[int, ...] = ()
-    inner: tuple[int, ...] = ()
-    tracked: tuple[int, ...] = ()
+    in_covariance: tuple[int, ...] = ()
+    per_person: tuple[int, ...] = ()
+    per_occasion: tuple[int, ...] = ()
+    filtered: tuple[int, ...] = ()
+
+
+class LogProbabilities(NamedTuple):
+    """Each row of a person has the value for all their choices.
+
+    Attributes:
+        effective_draws: The effective sample size (Σw)² / Σw², where random terms are drawn.
+    """
+
+    logs: Float[Array, " B"]
+    effective_draws: Float[Array, " B"] | None = None
 
 
 class Engine(eqx.Module):
     """All that the probability of a block depends on, apart from the values and the points.
 
     Attributes:
-        panel: Units are people, and not cases.
-        split: Some person takes more than one slot.
-        width: The most rivals that a case has.
-        inner_draws: For each occasion and outer draw.
-        centred: Each person's outer draws are centred on their posterior.
-        known: Σ has no parameter.
+        panel: Decision makers are people, and not cases.
+        spans_rows: Some person takes more than one row of a block.
+        max_contrasts: The most that a case has. For a choice, they are the unchosen alternatives.
+        inner_draws: For each occasion, and each draw of a person's terms.
+        smooth: The log probabilities have second derivatives everywhere.
+        centred: Each person's terms are importance-sampled from near their posterior.
+        known_covariance: Σ has no parameter.
     """
 
     utilities: Utilities
-    simulator: Simulator
-    rule: ConditionalProbability = eqx.field(static=True)
+    simulator: ProbabilityMethod
+    outcome: Outcome
+    conditional: ConditionalProbability = eqx.field(static=True)
     roles: Roles = eqx.field(static=True)
     panel: bool = eqx.field(static=True)
-    split: bool = eqx.field(static=True)
-    width: int = eqx.field(static=True)
+    spans_rows: bool = eqx.field(static=True)
+    max_contrasts: int = eqx.field(static=True)
     inner_draws: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
     centred: bool = eqx.field(static=True)
-    known: bool = eqx.field(static=True)
+    known_covariance: bool = eqx.field(static=True)
 
     @property
-    def direct(self) -> bool:
-        """Whether GHK alone does it, with no term to draw."""
-        return isinstance(self.simulator, GHK) and not self.roles.outer
-
-    @property
+    @abc.abstractmethod
     def adapts(self) -> bool:
-        ghk = self.simulator
-        tunable = isinstance(ghk, GHK) and self.width > 1 and (ghk.ordering or ghk.tilting)
-        return self.centred or tunable
+        """Whether `adapt` changes anything."""
+
+    @abc.abstractmethod
+    def adapt(self, values: Values, block: Block, points: QMCDraws | None) -> Adaptation:
+        """The adaptation that suits these values. Only importance sampling needs the points."""
+
+    @abc.abstractmethod
+    def log_probabilities(self, values: Values, block: Block, points: QMCDraws) -> LogProbabilities:
+        """Under the block's adaptation."""
+
+    def blocks(self, design: Design, packing: Packing) -> Block:
+        """The data in blocks, with nothing adapted."""
+        return packing.blocks(design, self.outcome, self.max_contrasts)
 
     @property
-    def rule_dimension(self) -> int:
-        return self.rule.dimension(self.width) + bool(self.roles.tracked)
+    def is_direct(self) -> bool:
+        """Whether the simulator integrates whole cases by itself, with no random term drawn."""
+        return False
+
+    @property
+    def conditional_dimension(self) -> int:
+        """How many uniforms the formula for one occasion takes."""
+        return self.conditional.dimension(self.max_contrasts) + bool(self.roles.filtered)
 
     @property
     def dimension(self) -> int:
         """Of the points. It is zero where nothing is simulated."""
-        outer = self.utilities.size(self.roles.outer)
-        inner = self.utilities.size(self.roles.inner) + self.rule_dimension
+        per_person = self.utilities.size(self.roles.per_person)
+        per_occasion = self.utilities.size(self.roles.per_occasion) + self.conditional_dimension
         # A panel's occasions reuse the first dimensions, under shifts of their own.
-        return max(outer, inner) if self.panel else outer + inner
+        return max(per_person, per_occasion) if self.panel else per_person + per_occasion
 
     @property
     def nested(self) -> bool:
-        """Whether each draw of the outer terms takes several inner draws."""
-        return self.inner_draws > 1 or (self.rule.own_net and self.rule_dimension > 0)
+        """Whether each draw of a person's terms takes several inner draws."""
+        return self.inner_draws > 1 or (self.conditional.own_net and self.conditional_dimension > 0)
 
     @property
     def batch_size(self) -> int:
@@ -104,95 +123,29 @@ class Engine(eqx.Module):
         """Fewer draws than these would save little time."""
         return max(2 * BATCH, self.batch_size)
 
-    def blocks(self, design: Design, arranged: units.Packing) -> units.Block:
-        centres = self.utilities.size(self.roles.outer) * self.centred
-        return units.make_blocks(design, arranged, self.width, self.width * self.direct, centres)
+    def same_person(self, block: Block) -> Float[Array, "B B"] | None:
+        """The matrix that sums over each person's rows, if anyone has several."""
+        if not self.spans_rows:
+            return None
+        return (block.draw_id[:, None] == block.draw_id).astype(block.weight.dtype)
 
 
-def _default(specification: Specification) -> Simulator:
-    if specification.is_logit:
-        return LogitKernel()  # type: ignore[call-arg]
-    # GHK's work grows with the square of the alternatives or faster, and ErrorPartition's with
-    # their number. Its error grows with the dimension of the random terms.
-    drawn = sum(bound.effect.size for bound in specification.bound)
-    wide = len(specification.alternatives) > _MANY and drawn <= _FEW_TERMS
-    return (
-        ErrorPartition(tilting=True) if wide and _has_independent_errors(specification) else GHK()
-    )
+class Shared(NamedTuple):
+    """What all blocks have in common. `values` has one row, or one for each row of a block."""
+
+    engine: Engine
+    values: Values
+    points: QMCDraws | None = None
 
 
-def choose(simulator: Simulator | None, specification: Specification) -> Simulator:
-    """The user's simulator if it suits the model, or else the default one."""
-    if simulator is None:
-        return _default(specification)
-    validation.instance("simulator", simulator, Simulator, "GHK(draws=256)")
-    name = type(simulator).__name__
-    if simulator._for_logit not in (None, specification.is_logit):
-        raise ModelError(
-            f"{name} does not suit a Logit. Use LogitKernel(), or leave the simulator out."
-            if specification.is_logit
-            else f"{name} does not suit a Probit. Use GHK(), ErrorPartition() or MaxUtility()."
-        )
-    if isinstance(simulator, MaxUtility) and not all(b.normal for b in specification.bound):
-        raise ModelError("MaxUtility needs normal random terms. Use GHK() or ErrorPartition().")
-    if isinstance(simulator, Approximation) and not all(b.normal for b in specification.bound):
-        raise ModelError(
-            f"MACML and its approximations, such as {name}, need normal random terms. For other "
-            "distributions, use SML()."
-        )
-    return simulator
+def adapt(shared: Shared, block: Block) -> Adaptation:
+    """`Engine.adapt`, in the form that `map_blocks` takes."""
+    if not shared.engine.adapts:
+        return block.adaptation
+    return shared.engine.adapt(shared.values, block, shared.points)
 
 
-def arrange(
-    specification: Specification,
-    layout: Layout,
-    simulator: Simulator,
-    width: int,
-    order: Int[np.ndarray, " N"],
-    panel: Int[np.ndarray, " N"] | None,
-    longest: int | None = None,
-) -> tuple[Engine, units.Packing]:
-    """The engine and the units, for cases in the given order. `panel` is None for single cases."""
-    groups: dict[str, tuple[int, ...]] = {}
-    for k, (term, bound) in enumerate(zip(specification.random, specification.bound, strict=True)):
-        if panel is not None and not term.per_occasion:
-            role = "tracked" if isinstance(simulator, MaxUtility) else "outer"
-        elif simulator._folds and bound.normal:
-            role = "folded"
-        else:
-            role = "outer" if panel is None else "inner"
-        groups[role] = (*groups.get(role, ()), k)
-    roles, rule = Roles(**groups), simulator._rule(_has_independent_errors(specification))
-
-    inner_draws = 1
-    if panel is None:
-        arranged = units.single_cases(order)
-    else:
-        arranged = units.people(order, panel, whole=bool(roles.tracked))
-        if not roles.tracked and (roles.inner or (rule.dimension(width) and not rule.own_net)):
-            # Each occasion's noise multiplies the others', so longer panels need less of it.
-            longest = longest or np.bincount(panel).max()
-            inner_draws = simulator.inner_draws or (BATCH if longest > 8 else 8)
-    smooth = rule.smooth and all(bound.smooth for bound in specification.bound)
-    engine = Engine(
-        utilities=specification.utilities(layout),
-        simulator=simulator,
-        rule=rule,
-        roles=roles,
-        panel=panel is not None,
-        split=arranged.split,
-        width=width,
-        inner_draws=inner_draws,
-        smooth=smooth,
-        centred=panel is not None and simulator.centring and bool(roles.outer),
-        known=len(specification.entries) == 0,
-    )
-    return engine, arranged
-
-
-def _has_independent_errors(specification: Specification) -> bool:
-    matrix, structure = specification.default_covariance, specification.structure
-    if len(matrix) == 1 or isinstance(structure, Diagonal | Full):
-        return len(matrix) == 1 or isinstance(structure, Diagonal)
-    shared = matrix[np.triu_indices(len(matrix), 1)]
-    return bool(np.ptp(shared) < 1e-12 and 1e-6 < shared[0] < np.diag(matrix).min() - 1e-6)
+def log_probabilities(shared: Shared, block: Block) -> Float[Array, " B"]:
+    """`Engine.log_probabilities`, likewise."""
+    assert shared.points is not None
+    return shared.engine.log_probabilities(shared.values, block, shared.points).logs

@@ -1,109 +1,205 @@
-"""The log probability of each unit of a block, for any model and simulator."""
+"""The one way in to the engine: a model, a simulator and data, ready to be evaluated."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from jaxmnp.data import Layout
-from jaxmnp.engine import base as engines
-from jaxmnp.engine import mixed as mixture
-from jaxmnp.engine import pairwise as composite
-from jaxmnp.engine.base import Engine
-from jaxmnp.engine.packing import Block, Packing, Plan
+from jaxmnp import validation
+from jaxmnp.data import Design, Layout
+from jaxmnp.engine import pairwise
+from jaxmnp.engine.base import Engine, Roles, Shared, adapt, log_probabilities
+from jaxmnp.engine.direct import DirectEngine
+from jaxmnp.engine.mixed import MixedEngine
+from jaxmnp.engine.packing import Block, Packing, people, single_cases
 from jaxmnp.engine.pairs import Pairs
 from jaxmnp.errors import ModelError
+from jaxmnp.models.kernel import Size
 from jaxmnp.models.specification import Specification
-from jaxmnp.models.utility import Values, utility
-from jaxmnp.numerics.qmc import QMCDraws
+from jaxmnp.models.utility import Values
+from jaxmnp.numerics.qmc import BATCH, QMCDraws, make_points
 from jaxmnp.runtime.blocks import gather_blocks
-from jaxmnp.simulators import ghk
-from jaxmnp.simulators.approximations.base import Approximation
-from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
+
+# Each occasion's noise multiplies the others', so panels longer than this get all 16 inner draws.
+_SHORT_PANEL = 8
+_SHORT_PANEL_INNER_DRAWS = 8
 
 
-class Shared(NamedTuple):
-    """What all blocks have in common. `values` has one row, or one for each slot of a block."""
+@dataclass(frozen=True)
+class Evaluator:
+    """An engine with its data, in blocks that stay in the host's memory."""
 
     engine: Engine
-    values: Values
-    points: QMCDraws | None = None
+    packing: Packing
+    blocks: Block
+
+    @classmethod
+    def build(
+        cls,
+        specification: Specification,
+        layout: Layout,
+        design: Design,
+        simulator: ProbabilityMethod | None = None,
+        *,
+        order: Int[np.ndarray, " N"] | None = None,
+        panel: Int[np.ndarray, " N"] | None = None,
+        pairs: Pairs | None = None,
+        draw_ids: Int[np.ndarray, " N"] | None = None,
+        occasion_ids: Int[np.ndarray, " N"] | None = None,
+        most_alternatives: int | None = None,
+        most_occasions: int | None = None,
+    ) -> "Evaluator":
+        """Choose the engine, and pack the data for it.
+
+        Args:
+            order: That in which the cases are packed; by default their own.
+            panel: The person of each case, if the decision makers are people.
+            pairs: For an approximation in a panel, the pairs of occasions.
+            draw_ids, occasion_ids: For each case, the numbers that select its decision maker's
+                draws and its own. By default they follow from the packing.
+            most_alternatives, most_occasions: The most that a case has available, and that a
+                person has. Give them if the draws must not depend on these data alone.
+        """
+        method: Any = choose_simulator(simulator, specification)
+        if order is None:
+            order = np.arange(len(design.weight))
+        if most_alternatives is None:
+            most_alternatives = int(design.available.sum(axis=1).max())
+        contrasts = specification.outcome.max_contrasts(most_alternatives)
+        engine: Engine
+        if not method._analytic:
+            packing = _pack(specification, method, order, panel)
+            if panel is not None and most_occasions is None:
+                most_occasions = int(np.bincount(panel).max())
+            occasions = None if panel is None else most_occasions
+            engine = _simulating(specification, layout, method, contrasts, packing, occasions)
+        elif panel is not None and pairs is None:
+            raise ModelError(
+                f"{type(method).__name__} cannot take all of a person's choices at once. Fit their "
+                "pairs with MACML(), or use a simulator that draws."
+            )
+        else:
+            engine, packing = pairwise.build(specification, layout, method, contrasts, order, pairs)
+        if draw_ids is not None:
+            packing = packing.with_ids(draw_ids, occasion_ids)
+        return cls(engine, packing, engine.blocks(design, packing))
+
+    @property
+    def simulator(self) -> ProbabilityMethod:
+        return self.engine.simulator
+
+    def points(self, draws: int, rng: np.random.Generator, capacity: int | None = None) -> QMCDraws:
+        """New points of the simulator's kind. With a `capacity`, their shape ignores `draws`."""
+        return make_points(self.simulator.points, self.engine.dimension, draws, rng, capacity)
+
+    def shared(self, values: Values, points: QMCDraws | None) -> Shared:
+        """What a function of one block needs besides the block."""
+        return Shared(self.engine, values.as_row(), points)
+
+    def adapted(self, values: Values, points: QMCDraws | None = None) -> "Evaluator":
+        """With the draws' order, tilt and proposals chosen for these values."""
+        if not self.engine.adapts:
+            return self
+        adaptation = gather_blocks(adapt, self.shared(values, points), self.blocks, "warm")
+        return replace(self, blocks=self.blocks._replace(adaptation=adaptation))
+
+    def log_probabilities(self, values: Values, points: QMCDraws) -> Float[np.ndarray, " people"]:
+        """Of each decision maker's choices, in the order of `first_cases`."""
+        logs = gather_blocks(log_probabilities, self.shared(values, points), self.blocks)
+        return logs[self.packing.is_first]
+
+    @property
+    def first_cases(self) -> Int[np.ndarray, " people"]:
+        """One case of each decision maker."""
+        return self.packing.first_cases[self.packing.is_first]
 
 
-def arrange(
+def choose_simulator(
+    simulator: ProbabilityMethod | None, specification: Specification
+) -> ProbabilityMethod:
+    """The user's simulator if it suits the model, or else the default one."""
+    kernel = specification.kernel
+    if simulator is None:
+        size = Size(
+            alternatives=len(specification.alternatives),
+            term_dimension=sum(term.effect.size for term in specification.bound_terms),
+            independent_errors=specification.has_independent_errors,
+        )
+        return kernel.default_simulator(size)
+    validation.instance("simulator", simulator, ProbabilityMethod, "GHK(draws=256)")
+    name = type(simulator).__name__
+    if kernel.family not in simulator._kernels:
+        remedy = "Use LogitKernel(), or leave the simulator out."
+        if kernel.is_normal:
+            remedy = "Use GHK(), ErrorPartition() or MaxUtility()."
+        raise ModelError(f"{name} does not suit a {kernel.name.capitalize()}. {remedy}")
+    if simulator._any_distribution or all(term.normal for term in specification.bound_terms):
+        return simulator
+    if simulator._analytic:
+        raise ModelError(
+            f"MACML and its approximations, such as {name}, need normal random terms. For other "
+            "distributions, use SML()."
+        )
+    raise ModelError(f"{name} needs normal random terms. Use GHK() or ErrorPartition().")
+
+
+def _roles(specification: Specification, simulator: Any, panel: bool) -> Roles:
+    terms: dict[str, tuple[int, ...]] = dict.fromkeys(Roles._fields, ())
+    for k, term in enumerate(specification.random):
+        if panel and not term.per_occasion:
+            role = "filtered" if simulator._filters else "per_person"
+        elif simulator._integrates_normal_terms and specification.bound_terms[k].normal:
+            role = "in_covariance"
+        else:
+            role = "per_occasion" if panel else "per_person"
+        terms[role] += (k,)
+    return Roles(**terms)
+
+
+def _pack(
+    specification: Specification,
+    simulator: Any,
+    order: Int[np.ndarray, " N"],
+    panel: Int[np.ndarray, " N"] | None,
+) -> Packing:
+    if panel is None:
+        return single_cases(order)
+    return people(order, panel, one_row=bool(_roles(specification, simulator, True).filtered))
+
+
+def _simulating(
     specification: Specification,
     layout: Layout,
-    simulator: Simulator,
-    width: int,
-    order: Int[np.ndarray, " N"],
-    panel: Int[np.ndarray, " N"] | None = None,
-    pairs: Pairs | None = None,
-    longest: int | None = None,
-) -> tuple[Engine, Packing]:
-    """The engine and the units, for cases in the given order. `panel` is None for single cases.
-
-    `longest` is the most cases that one person has, on any host.
-    """
-    if not isinstance(simulator, Approximation):
-        return engines.arrange(specification, layout, simulator, width, order, panel, longest)
-    if panel is not None and pairs is None:
-        raise ModelError(
-            f"{type(simulator).__name__} cannot take all of a person's choices at once. Fit their "
-            "pairs with MACML(), or use a simulator that draws."
-        )
-    return composite.arrange(specification, layout, simulator, width, order, pairs)
-
-
-def _choices(shared: Shared, block: Block) -> ghk.Choices:
-    engine, values, _ = shared
-    cases = jax.tree.map(lambda x: x[:, 0], block.design)
-    mean = utility(values.coefficients, engine.utilities.layout, cases)
-    covariance = jnp.broadcast_to(values.covariance, (*mean.shape, mean.shape[1]))
-    if engine.roles.folded:
-        f = jax.vmap(lambda v, d: engine.utilities.loadings(v, d, engine.roles.folded)[0])(
-            values.rows(len(mean)), block.design
-        )
-        covariance += f @ f.swapaxes(1, 2)
-    return ghk.Choices(mean, covariance, cases.chosen, block.plan.rivals[:, 0])
-
-
-def plan(shared: Shared, block: Block) -> Plan:
-    """The plan that suits these values."""
-    simulator = shared.engine.simulator
-    if not shared.engine.adapts:
-        return block.plan
-    if isinstance(shared.engine, composite.Composite):
-        return shared.engine.plan(shared.values, block)
-    if shared.engine.direct and isinstance(simulator, ghk.GHK):
-        rivals, tilt = ghk.plan(simulator, _choices(shared, block))
-        return block.plan._replace(rivals=rivals[:, None], tilt=tilt)
-    return mixture.plan(shared.engine, shared.values, block, shared.points)
-
-
-def planned(shared: Shared, blocks: Block) -> Block:
-    """Blocks in the host's memory, each with the plan that suits these values."""
-    if not shared.engine.adapts:
-        return blocks
-    return blocks._replace(plan=gather_blocks(plan, shared, blocks, "warm"))
-
-
-def log_probabilities(shared: Shared, block: Block) -> Float[Array, " B"]:
-    """Under the block's plan. Each slot of a person has the value for all their choices."""
-    return with_effective_draws(shared, block)[0]
-
-
-def with_effective_draws(
-    shared: Shared, block: Block
-) -> tuple[Float[Array, " B"], Float[Array, " B"] | None]:
-    """The log probabilities, and where η is drawn, the effective sample sizes."""
-    engine, values, points = shared
-    if isinstance(engine, composite.Composite):
-        return engine.log_probabilities(values, block), None
-    assert points is not None
-    if engine.direct:
-        choices = _choices(shared, block)
-        return ghk.planned_log_probability(choices, block.plan.tilt, points, block.place), None
-    mean = mixture.simulate(engine, values, block, points)
-    return mean.log, mean.effective_draws if engine.roles.outer else None
+    simulator: Any,
+    max_contrasts: int,
+    packing: Packing,
+    most_occasions: int | None,
+) -> Engine:
+    """The engine for a simulator. Without a panel, `most_occasions` is None."""
+    panel = most_occasions is not None
+    roles = _roles(specification, simulator, panel)
+    conditional = specification.kernel.conditional_probability(
+        simulator, specification.has_independent_errors
+    )
+    draws_errors = conditional.dimension(max_contrasts) > 0 and not conditional.own_net
+    inner_draws = 1
+    if most_occasions is not None and not roles.filtered and (roles.per_occasion or draws_errors):
+        default = BATCH if most_occasions > _SHORT_PANEL else _SHORT_PANEL_INNER_DRAWS
+        inner_draws = simulator.inner_draws or default
+    kind = DirectEngine if simulator._direct and not roles.per_person else MixedEngine
+    return kind(
+        utilities=specification.utilities(layout),
+        simulator=simulator,
+        outcome=specification.outcome,
+        conditional=conditional,
+        roles=roles,
+        panel=panel,
+        spans_rows=packing.spans_rows,
+        max_contrasts=max_contrasts,
+        inner_draws=inner_draws,
+        smooth=conditional.smooth and all(term.smooth for term in specification.bound_terms),
+        centred=panel and simulator.centring and bool(roles.per_person),
+        known_covariance=len(specification.entries) == 0,
+    )

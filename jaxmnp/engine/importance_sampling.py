@@ -27,28 +27,36 @@ from jaxmnp.simulators.base import IMPOSSIBLE
 
 T = TypeVar("T")
 
-# The scale of the logistic draws, in the posterior's standard deviations. The first suits a normal
-# posterior. Wider draws gain much on a skewed one, but their loss multiplies over the dimensions,
-# which therefore share the second number. The third is the most.
-_NORMAL_SCALE, _EXTRA_SCALE, _WIDEST_SCALE = 0.58, 0.9, 0.85
+# The scale of the logistic draws that suits a normal posterior, in its standard deviations.
+_NORMAL_SCALE = 0.58
+# Wider draws gain much on a skewed posterior, but their loss multiplies over the dimensions. So
+# the dimensions share this much more scale between them.
+_EXTRA_SCALE = 0.9
+# In one or two dimensions, more scale than this loses more than it gains.
+_WIDEST_SCALE = 0.85
 _LOGISTIC_VARIANCE = math.pi**2 / 3
-# The search for the mode: its most iterations, the multiples of a step that each tries, and in η
-# the first radius. It ends when a step promises, and the last one gained, less log density than
-# the tolerance.
+
+# The search for the mode takes at most so many iterations. Most people need under ten.
 _MODE_STEPS = 40
+# The multiples of a step that each iteration tries.
 _STEP_LENGTHS = (0, 0.1, 0.4, 1, 2)
+# The longest first step, in the prior's standard deviations.
 _FIRST_RADIUS = 2.0
+# It ends when the next step promises, and the last one gained, less log density than this.
 _MODE_TOLERANCE = 0.01
 # Where the posterior is probed along each axis, in standard deviations from the mode.
 _PROBES = (-2, 2)
-# A proposal is refitted at least so many times, and up to the second number while its effective
-# sample size is below this share of the draws.
-_LEAST_REFITS, _MOST_REFITS, _POOR_SHARE = 2, 6, 0.25
 
-# From n values of η for each slot, to the rivals' utilities less the chosen alternative's.
+# A proposal is refitted at least so many times.
+_LEAST_REFITS = 2
+# It is refitted again while its effective sample size is below this share of the draws.
+_POOR_SHARE = 0.25
+_MOST_REFITS = 6
+
+# From n values of η for each row, to the unchosen alternatives' utilities less the chosen one's.
 Differences = Callable[[Float[Array, "B M n"]], Float[Array, "B S D n"]]
-# The matrix that sums over each person's slots, if anyone has several.
-Link = Float[Array, "B B"] | None
+# The matrix that sums over each person's rows, if anyone has several.
+SamePerson = Float[Array, "B B"] | None
 
 
 class Affine(NamedTuple):
@@ -59,9 +67,9 @@ class Affine(NamedTuple):
     log_determinant: Float[Any, "*B"]
 
     @classmethod
-    def identity(cls, slots: tuple[int, ...], size: int, dtype: Any = float) -> "Affine":
-        factor = np.tile(np.eye(size, dtype=dtype), (*slots, 1, 1))
-        return cls(np.zeros((*slots, size), dtype), factor, np.zeros(slots, dtype))
+    def identity(cls, rows: tuple[int, ...], size: int, dtype: Any = float) -> "Affine":
+        factor = np.tile(np.eye(size, dtype=dtype), (*rows, 1, 1))
+        return cls(np.zeros((*rows, size), dtype), factor, np.zeros(rows, dtype))
 
     def after(self, first: "Affine") -> "Affine":
         return Affine(
@@ -77,7 +85,8 @@ class Laplace(NamedTuple):
     Attributes:
         normal: The mode, and a factor of the covariance there.
         sharpness: The factor that gives each difference's error the logit's variance.
-        differences, shares: At the mode: the sharpened differences, and the rivals' probabilities.
+        differences, shares: At the mode: the sharpened differences, and the unchosen alternatives'
+            probabilities.
     """
 
     normal: Affine
@@ -99,16 +108,17 @@ class Proposal(NamedTuple):
     refitted: Affine
 
     @classmethod
-    def blank(cls, shape: tuple[int, ...], size: int) -> "Proposal":
-        """The prior, for slots whose utility differences have this shape."""
-        prior, zeros = Affine.identity(shape[:-2], size), np.broadcast_to(0.0, shape)
+    def prior(cls, shape: tuple[int, ...], size: int) -> "Proposal":
+        """The prior, for rows whose utility differences have this shape."""
+        prior = Affine.identity(shape[:-2], size)
+        zeros = np.broadcast_to(0.0, shape)
         return cls(Laplace(prior, zeros, zeros, zeros), prior)
 
     def ordered(self, order: Int[Array, "B S D"]) -> "Proposal":
-        """For the rivals in another order."""
-        normal, *by_rival = self.laplace
-        by_rival = [jnp.take_along_axis(part, order, axis=-1) for part in by_rival]
-        return self._replace(laplace=Laplace(normal, *by_rival))
+        """For the contrasts in another order."""
+        normal, *by_contrast = self.laplace
+        by_contrast = [jnp.take_along_axis(part, order, axis=-1) for part in by_contrast]
+        return self._replace(laplace=Laplace(normal, *by_contrast))
 
 
 class Moments(NamedTuple):
@@ -123,7 +133,8 @@ def draw(
     proposal: Affine, uniform: Float[Array, "M R"]
 ) -> tuple[Float[Array, "M R"], Float[Array, "M R"], Float[Array, " R"]]:
     """For one person: x, η, and the log of η's prior density over its proposal density."""
-    below, above = elementary.log(uniform), elementary.log(1 - uniform)
+    below = elementary.log(uniform)
+    above = elementary.log(1 - uniform)
     scale = min(_NORMAL_SCALE + _EXTRA_SCALE / len(uniform), _WIDEST_SCALE)
     standardized = scale * (below - above)
     eta = proposal.centre[:, None] + proposal.factor @ standardized
@@ -136,7 +147,7 @@ def laplace(
     differences: Differences,
     variance: Float[Array, "B S D"],
     active: Bool[Array, "B S D"],
-    link: Link,
+    same_person: SamePerson,
     size: int,
 ) -> Laplace:
     """By Gauss-Newton steps. `variance` is that of each utility difference, given η.
@@ -157,9 +168,9 @@ def laplace(
         moves = [length * search.step[..., None] for length in _STEP_LENGTHS]
         moves += [distance * normal.factor for distance in _PROBES]
         trials = normal.centre[..., None] + jnp.concatenate(moves, axis=2)
-        rivals = jnp.where(active[..., None], sharpened(trials), IMPOSSIBLE)
-        log_totals = jnp.logaddexp(0, jax.nn.logsumexp(rivals, axis=2))
-        losses = _total(link, log_totals.sum(1)) + 0.5 * (trials * trials).sum(1)
+        unchosen = jnp.where(active[..., None], sharpened(trials), IMPOSSIBLE)
+        log_totals = jnp.logaddexp(0, jax.nn.logsumexp(unchosen, axis=2))
+        losses = _total(same_person, log_totals.sum(1)) + 0.5 * (trials * trials).sum(1)
         best = jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses), axis=1)
         eta = jnp.take_along_axis(trials, best[:, None, None], axis=2)[..., 0]
         log_total = jnp.take_along_axis(log_totals, best[:, None, None], axis=2)
@@ -167,8 +178,8 @@ def laplace(
         seen, linear = jax.linearize(lambda x: sharpened(x[..., None])[..., 0], eta)
         slopes = jax.vmap(linear, -1, -1)(prior.factor)
         shares = jnp.exp(jnp.where(active, seen - log_total, IMPOSSIBLE))
-        score = -_total(link, (shares[..., None] * slopes).sum((1, 2))) - eta
-        newton = _normal(score, _total(link, _information(shares, slopes)) + prior.factor)
+        score = -_total(same_person, (shares[..., None] * slopes).sum((1, 2))) - eta
+        newton = _normal(score, _total(same_person, _information(shares, slopes)) + prior.factor)
         found = Laplace(newton._replace(centre=eta), sharpness, seen, shares)
 
         moved = _length(eta - normal.centre)
@@ -190,13 +201,14 @@ def laplace(
     return lax.while_loop(goes_on, improve, (jnp.int32(0), start))[1].expansion
 
 
-def follow(expansion: Laplace, differences: Differences, link: Link) -> Affine:
+def follow(expansion: Laplace, differences: Differences, same_person: SamePerson) -> Affine:
     """The normal posterior that the expansion implies under the current parameters.
 
     Slopes are taken over the posterior's width, not at a point, which keeps them continuous in the
     parameters even for a censored coefficient.
     """
-    old, shares = expansion.normal, expansion.shares
+    old = expansion.normal
+    shares = expansion.shares
     size = old.centre.shape[1]
     offsets = jnp.concatenate(
         [side * old.factor for side in _PROBES] + [0 * old.factor[..., :1]], axis=2
@@ -205,9 +217,11 @@ def follow(expansion: Laplace, differences: Differences, link: Link) -> Affine:
     slopes = (seen[..., size:-1] - seen[..., :size]) / (_PROBES[1] - _PROBES[0])
     change = seen[..., -1] - expansion.differences
     moved_shares = shares * (1 + change - (shares * change).sum(2, keepdims=True))
-    score = -_total(link, (moved_shares[..., None] * slopes).sum((1, 2)))
+    score = -_total(same_person, (moved_shares[..., None] * slopes).sum((1, 2)))
     score -= (old.factor * old.centre[..., None]).sum(1)
-    precision = _total(link, _information(shares, slopes)) + old.factor.swapaxes(1, 2) @ old.factor
+    precision = (
+        _total(same_person, _information(shares, slopes)) + old.factor.swapaxes(1, 2) @ old.factor
+    )
     return old.after(_normal(score, precision))
 
 
@@ -239,9 +253,9 @@ def refit(moments: Callable[[Affine], Moments], normal: Affine, draws: Array) ->
     return lax.while_loop(lambda state: wanted(state[0], state[2]).any(), improve, start)[1]
 
 
-def _total(link: Link, x: Array) -> Array:
-    """Over each person's slots."""
-    return x if link is None else jnp.tensordot(link, x, 1)
+def _total(same_person: SamePerson, x: Array) -> Array:
+    """Over each person's rows."""
+    return x if same_person is None else jnp.tensordot(same_person, x, 1)
 
 
 def _length(vectors: Float[Array, "B M"]) -> Float[Array, " B"]:

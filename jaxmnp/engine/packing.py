@@ -1,7 +1,7 @@
-"""Cases, or people, laid out in blocks of equal shape.
+"""Cases, or people, packed into blocks of equal shape, which are padded where they are not full.
 
-A block has B slots of S occasions. In a cross-section S is 1. In a panel a person takes as many
-slots of one block as their occasions need, so little is wasted when people's numbers differ.
+A block has B rows of S occasions. In a cross-section S is 1. In a panel a person takes as many
+rows of one block as their occasions need, so little is wasted when people's numbers differ.
 """
 
 from collections import deque
@@ -12,138 +12,178 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.data import Design
 from jaxmnp.engine.importance_sampling import Proposal
+from jaxmnp.models.outcome import Outcome
 from jaxmnp.runtime.blocks import BLOCK
+from jaxmnp.simulators.base import Contrasts
 
-# A slot costs about this many occasions over those that it holds.
-_SLOT_COST, _LONGEST_SLOT, _LEAST_SLOTS = 2, 24, 16
-# For one person. Summing over a block's slots costs their square.
-_MOST_SLOTS = 256
+# A row costs about as much time as this many occasions, besides those that it holds.
+_ROW_COST = 2
+# The most occasions in a row, if a person may take several. Longer rows overflow a CPU's cache.
+_LONGEST_ROW = 24
+# The fewest rows in a block, which hide the cost of starting its kernels.
+_LEAST_ROWS = 16
+# The most rows for one person. Summing over a block's rows costs the square of their number.
+_MOST_ROWS = 256
 
 
-class Plan(NamedTuple):
-    """Where each slot's draws go. While it is held, the probability is smooth in the parameters.
+class Adaptation(NamedTuple):
+    """Where each row's draws go. While it is kept, the probability is smooth in the parameters.
 
     Attributes:
-        rivals: The available alternatives that were not chosen, in the order to take them. The
-            chosen one fills any places left.
+        contrasts: What was observed on each occasion, in the order in which to take it.
         tilt: GHK's means for its draws.
         proposal: Where a person's η is drawn, if it is importance-sampled.
-        effort: In a fit that chooses the draws, each slot's multiple of them.
+        draw_multiple: In a fit that chooses the draws, each row's multiple of them.
+        orders: The orders in which an approximation takes the events of each case or pair.
     """
 
-    rivals: Int[Array, "B S D"]
-    tilt: Float[Array, "B _"]
+    contrasts: Contrasts
+    tilt: Float[Any, "B D"] | None = None
     proposal: Proposal | None = None
-    effort: Int[Any, " B"] | None = None
+    draw_multiple: Int[Any, " B"] | None = None
+    orders: Int[Any, "orders E P"] | None = None
+
+
+class PairedRows(NamedTuple):
+    """For a composite likelihood: the two rows of each pair, and its weight."""
+
+    rows: Int[Any, "*blocks 2 P"]
+    weight: Float[Any, "*blocks P"]
 
 
 class Block(NamedTuple):
-    """The arrays of the design lead with B × S. An empty occasion has no rivals.
+    """The arrays of the design lead with B × S. An empty occasion has no active contrast.
 
     Attributes:
-        weight: A unit's weight in its first slot, and 0 in any other.
-        place: The number that selects a unit's draws, the same in all its slots.
-        row: A number for each occasion, likewise.
+        weight: A decision maker's weight in their first row, and 0 in any other.
+        draw_id: The number that selects a decision maker's draws, the same in all their rows.
+        occasion_id: The number that selects each occasion's own draws.
     """
 
     design: Design
-    plan: Plan
+    adaptation: Adaptation
     weight: Float[Array, " B"]
-    place: Int[Array, " B"]
-    row: Int[Array, "B S"]
+    draw_id: Int[Array, " B"]
+    occasion_id: Int[Array, "B S"]
+    pairs: PairedRows | None = None
+
+    def with_adaptation(self, **fields: Any) -> "Block":
+        return self._replace(adaptation=self.adaptation._replace(**fields))
 
 
 class Packing(NamedTuple):
-    """`cases` has the case in each occasion, or -1. `first` marks each unit's first slot."""
+    """Which case goes where.
+
+    Attributes:
+        cases: The case in each occasion, or -1 for padding.
+        is_first: Marks each decision maker's first row.
+        draw_id, occasion_id, pairs: As in `Block`. Occasions are numbered in turn by default.
+    """
 
     cases: Int[np.ndarray, "blocks B S"]
-    place: Int[np.ndarray, "blocks B"]
-    first: Bool[np.ndarray, "blocks B"]
-    # For a composite likelihood: pairs of slots, and their weights.
-    pairs: tuple[Int[np.ndarray, "blocks 2 P"], Float[np.ndarray, "blocks P"]] | None = None
-    # Numbers for the occasions, if not their positions.
-    row: Int[np.ndarray, "blocks B S"] | None = None
-
-    def numbered(self, of_unit: Int[np.ndarray, " N"], of_case: Int[np.ndarray, " N"]) -> "Packing":
-        """With numbers, and so draws, that do not depend on the layout or on other hosts' rows."""
-        owner, spare = self.cases[..., 0], -1 - np.arange(self.place.size).reshape(self.place.shape)
-        return self._replace(
-            place=np.where(owner >= 0, of_unit[owner], spare), row=of_case[self.cases]
-        )
+    draw_id: Int[np.ndarray, "blocks B"]
+    is_first: Bool[np.ndarray, "blocks B"]
+    pairs: PairedRows | None = None
+    occasion_id: Int[np.ndarray, "blocks B S"] | None = None
 
     @property
-    def split(self) -> bool:
-        """Whether some person takes more than one slot."""
-        return bool(((self.cases[..., 0] >= 0) & ~self.first).any())
+    def first_cases(self) -> Int[np.ndarray, "blocks B"]:
+        """The case with which each row begins, or -1."""
+        return self.cases[..., 0]
+
+    @property
+    def spans_rows(self) -> bool:
+        """Whether some person takes more than one row."""
+        return bool(((self.first_cases >= 0) & ~self.is_first).any())
+
+    def with_ids(
+        self, draw_ids: Int[np.ndarray, " N"], occasion_ids: Int[np.ndarray, " N"] | None
+    ) -> "Packing":
+        """With ids by case, so that the draws depend on neither the packing nor other hosts."""
+        spare = -1 - np.arange(self.draw_id.size).reshape(self.draw_id.shape)
+        return self._replace(
+            draw_id=np.where(self.first_cases >= 0, draw_ids[self.first_cases], spare),
+            occasion_id=None if occasion_ids is None else occasion_ids[self.cases],
+        )
+
+    def blocks(self, design: Design, outcome: Outcome, max_contrasts: int) -> Block:
+        packed = Design(*(part[self.cases] for part in design))
+        contrasts = self.contrasts(outcome, packed.chosen, packed.available, max_contrasts)
+        # Only differences count, and a level that all alternatives share would cost float32 its
+        # digits.
+        level = np.take_along_axis(packed.generic, contrasts.higher[..., :1, None], axis=3)
+        np.subtract(packed.generic, level, out=packed.generic, where=packed.available[..., None])
+        occasion_id = self.occasion_id
+        if occasion_id is None:
+            occasion_id = np.arange(self.cases.size).reshape(self.cases.shape)
+        arrays: Any = (
+            packed.weight[..., 0] * self.is_first,
+            self.draw_id.astype(np.int32),
+            occasion_id.astype(np.int32),
+        )
+        return Block(packed, Adaptation(contrasts), *arrays, self.pairs)  # type: ignore[call-arg]
+
+    def contrasts(self, outcome: Outcome, observed: Any, available: Any, count: int) -> Contrasts:
+        """Of packed observations. Padding offers no alternative, and so has no active contrast."""
+        return outcome.contrasts(observed, available & (self.cases >= 0)[..., None], count)
 
 
 def single_cases(order: Int[np.ndarray, " N"], size: int = BLOCK) -> Packing:
-    """Each case as a unit, in the given order."""
-    positions = np.pad(order, (0, -len(order) % size)).reshape(-1, size)
-    place = np.arange(positions.size).reshape(positions.shape)
+    """Each case in a row of its own, in the given order."""
+    cases = np.pad(order, (0, -len(order) % size), constant_values=-1).reshape(-1, size)
+    draw_id = np.arange(cases.size).reshape(cases.shape)
+    return Packing(cases[..., None], draw_id, is_first=cases >= 0)
+
+
+def people(order: Int[np.ndarray, " N"], panel: Int[np.ndarray, " N"], one_row: bool) -> Packing:
+    """Each person in adjacent rows of one block, or in `one_row`. They keep their cases' order."""
+    by_person = order[np.argsort(panel[order], kind="stable")]
+    occasions = np.bincount(panel)
+    starts = np.cumsum(occasions) - occasions
+    length = _row_length(occasions, one_row)
+    rows = -(-occasions // length)
+    size = min(rows.sum(), max(rows.max(), _LEAST_ROWS, BLOCK // length))
+    rank = np.argsort(order)[by_person[starts]]
+    first_row = _first_rows(rows, rank, size)
+
+    used = (first_row + rows).max()
+    total = used + -used % size
+    position = np.repeat(first_row * length - starts, occasions) + np.arange(len(order))
+    cases = np.full(total * length, -1)
+    cases[position] = by_person
+    draw_id = np.arange(total)
+    draw_id[position // length] = first_row.repeat(occasions)
+    is_first = np.isin(np.arange(total), first_row)
     return Packing(
-        np.where(place < len(order), positions, -1)[..., None], place, place < len(order)
+        cases.reshape(-1, size, length), draw_id.reshape(-1, size), is_first.reshape(-1, size)
     )
 
 
-def people(order: Int[np.ndarray, " N"], panel: Int[np.ndarray, " N"], whole: bool) -> Packing:
-    """Each person as a unit; in one slot if `whole`. Their order follows that of the cases."""
-    grouped = order[np.argsort(panel[order], kind="stable")]
-    counts = np.bincount(panel)
-    starts, rank = np.cumsum(counts) - counts, np.argsort(order)
-    shortest = counts.max() if whole else -(-counts.max() // _MOST_SLOTS)
-    lengths = range(shortest, max(shortest, min(counts.max(), _LONGEST_SLOT)) + 1)
-    length = min(lengths, key=lambda s: (-(-counts // s)).sum() * (s + _SLOT_COST))
-    slots = -(-counts // length)
-    size = min(slots.sum(), max(slots.max(), _LEAST_SLOTS, BLOCK // length))
+def _row_length(occasions: Int[np.ndarray, " people"], one_row: bool) -> int:
+    """The number of occasions in a row that takes the least time, padding included."""
+    most = occasions.max()
+    shortest = most if one_row else -(-most // _MOST_ROWS)
+    longest = max(shortest, min(most, _LONGEST_ROW))
 
-    # A block takes the longest people that fit, and is then topped up with the shortest.
-    waiting, slot_of, used = deque(np.lexsort((rank[grouped[starts]], -slots))), 0 * slots, 0
+    def cost(length: int) -> int:
+        return (-(-occasions // length)).sum() * (length + _ROW_COST)
+
+    return min(range(shortest, longest + 1), key=cost)
+
+
+def _first_rows(
+    rows: Int[np.ndarray, " people"], rank: Int[np.ndarray, " people"], size: int
+) -> Int[np.ndarray, " people"]:
+    """A block takes the people with most rows who fit, and is filled up with those with fewest."""
+    waiting = deque(np.lexsort((rank, -rows)))
+    first_row = np.zeros_like(rows)
+    used = 0
     while waiting:
         room = size - used % size
-        if slots[waiting[-1]] > room:
+        if rows[waiting[-1]] > room:
             used += room
             continue
-        person = waiting.popleft() if slots[waiting[0]] <= room else waiting.pop()
-        slot_of[person], used = used, used + slots[person]
-
-    total = used + -used % size
-    cases, place, first = np.full(total * length, -1), np.arange(total), np.zeros(total, bool)
-    position = np.repeat(slot_of * length - starts, counts) + np.arange(len(order))
-    cases[position], place[position // length], first[slot_of] = (
-        grouped,
-        slot_of.repeat(counts),
-        True,
-    )
-    return Packing(
-        cases.reshape(-1, size, length), place.reshape(-1, size), first.reshape(-1, size)
-    )
-
-
-def list_rivals(
-    available: Bool[np.ndarray, "N J"], chosen: Int[np.ndarray, " N"], width: int
-) -> Int[np.ndarray, "N D"]:
-    """`Plan.rivals`, in the order of the alternatives."""
-    rival = available & (np.arange(available.shape[1]) != chosen[:, None])
-    order = np.argsort(~rival, axis=1, kind="stable")[:, :width]
-    return np.where(np.take_along_axis(rival, order, 1), order, chosen[:, None]).astype(np.int32)
-
-
-def make_blocks(design: Design, units: Packing, width: int, tilts: int, centres: int) -> Block:
-    """The blocks, with a plan that adapts nothing."""
-    blocked = Design(*(part[units.cases] for part in design))
-    # Only differences count, and a level that all alternatives share would cost float32 its digits.
-    own = np.take_along_axis(blocked.generic, blocked.chosen[..., None, None], axis=3)
-    np.subtract(blocked.generic, own, out=blocked.generic, where=blocked.available[..., None])
-    rivals = list_rivals(design.available, design.chosen, width)[units.cases]
-    rivals[units.cases < 0] = blocked.chosen[units.cases < 0][:, None]
-    shape = units.place.shape
-    proposal = Proposal.blank(rivals.shape, centres) if centres else None
-    plan = (rivals, np.zeros((*shape, tilts)), proposal)
-    row = np.arange(units.cases.size).reshape(units.cases.shape) if units.row is None else units.row
-    numbers = (
-        blocked.weight[..., 0] * units.first,
-        units.place.astype(np.int32),
-        row.astype(np.int32),
-    )
-    return Block(blocked, Plan(*plan), *numbers)  # type: ignore[arg-type]
+        person = waiting.popleft() if rows[waiting[0]] <= room else waiting.pop()
+        first_row[person] = used
+        used += rows[person]
+    return first_row

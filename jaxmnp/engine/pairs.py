@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmnp.engine.packing import Packing
+from jaxmnp.engine.packing import Packing, PairedRows
 
 # By default an occasion is paired with this many others, which is all of them in a short panel.
 PARTNERS = 12
@@ -33,8 +33,11 @@ def choose_pairs(
     """
     _, seen, person = np.unique(panel[order], return_index=True, return_inverse=True)
     person = np.argsort(np.argsort(seen))[person]
-    grouped, counts = order[np.argsort(person, kind="stable")], np.bincount(person)
-    starts, pairs, weights = np.cumsum(counts) - counts, [], []
+    grouped = order[np.argsort(person, kind="stable")]
+    counts = np.bincount(person)
+    starts = np.cumsum(counts) - counts
+    pairs = []
+    weights = []
     for count in np.unique(counts):
         cases = grouped[starts[counts == count, None] + np.arange(count)]
         cases = np.take_along_axis(
@@ -47,7 +50,7 @@ def choose_pairs(
 
 
 def _pattern(count: int, which: str | int | None) -> Int[np.ndarray, "P 2"]:
-    """Pairs of places on a ring, nearest first, so that all are used about equally often."""
+    """Pairs of positions on a ring, nearest first, so that all are used about equally often."""
     if count == 1:
         return np.zeros((1, 2), int)
     if which == "adjacent":
@@ -55,29 +58,33 @@ def _pattern(count: int, which: str | int | None) -> Int[np.ndarray, "P 2"]:
     most = count * (count - 1) // 2
     if which != "all":
         most = min(most, count * PARTNERS // 2 if which is None else int(which))
-    lags, places = np.divmod(np.arange(most), count)
-    first = np.where(lags == 0, np.r_[0:count:2, 1:count:2][places], places)
+    lags, positions = np.divmod(np.arange(most), count)
+    first = np.where(lags == 0, np.r_[0:count:2, 1:count:2][positions], positions)
     # Neighbours stay together, so that a block's pairs share their occasions.
     return np.column_stack([first, (first + lags + 1) % count])[np.argsort(first, kind="stable")]
 
 
-def paired_units(pairs: Pairs, size: int) -> Packing:
-    """Blocks of `size` occasions, with pairs among them. Each occasion is a slot of its own."""
+def pack_pairs(pairs: Pairs, size: int) -> Packing:
+    """Blocks of `size` occasions, with pairs among them. Each occasion is a row of its own."""
     occasions = len(np.unique(pairs.cases))
     size = min(size, occasions)
-    room = min(len(pairs.cases), int(np.ceil(size * len(pairs.cases) / occasions)))
+    pairs_per_block = min(len(pairs.cases), int(np.ceil(size * len(pairs.cases) / occasions)))
+    # For each block, the row of each of its cases.
     blocks: list[dict[int, int]] = [{}]
-    placed, used = [], 0
+    placed = []
+    used = 0
     for pair in pairs.cases.tolist():
-        if used == room or len(blocks[-1]) + len(set(pair) - blocks[-1].keys()) > size:
+        if used == pairs_per_block or len(blocks[-1]) + len(set(pair) - blocks[-1].keys()) > size:
             blocks.append({})
             used = 0
-        slots = [blocks[-1].setdefault(case, len(blocks[-1])) for case in pair]
-        placed.append((len(blocks) - 1, used, *slots))
+        first, second = (blocks[-1].setdefault(case, len(blocks[-1])) for case in pair)
+        placed.append((len(blocks) - 1, used, first, second))
         used += 1
     cases = np.array([[*block, *[-1] * (size - len(block))] for block in blocks])
-    block, position, *slots = np.transpose(placed)
-    members, weight = np.zeros((len(blocks), 2, room), np.int32), np.zeros((len(blocks), room))
-    members[block, :, position], weight[block, position] = np.transpose(slots), pairs.weight
-    place = np.arange(cases.size).reshape(cases.shape)
-    return Packing(cases[..., None], place, cases >= 0, (members, weight))
+    block, position, *both_rows = np.transpose(placed)
+    rows = np.zeros((len(blocks), 2, pairs_per_block), np.int32)
+    rows[block, :, position] = np.transpose(both_rows)
+    weight = np.zeros((len(blocks), pairs_per_block))
+    weight[block, position] = pairs.weight
+    draw_id = np.arange(cases.size).reshape(cases.shape)
+    return Packing(cases[..., None], draw_id, cases >= 0, PairedRows(rows, weight))

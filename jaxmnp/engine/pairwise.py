@@ -1,56 +1,46 @@
-"""A block's log probabilities by an analytic approximation: of cases, or of pairs of occasions."""
+"""Log probabilities by an analytic approximation: of cases, or of pairs of a person's occasions.
 
-from typing import NamedTuple
+The sum over pairs is the composite marginal likelihood of Bhat (2011).
+"""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from jaxmnp.data import Design, Layout
-from jaxmnp.engine import mixed as mixture
-from jaxmnp.engine import packing as units
-from jaxmnp.engine.base import Engine, Roles
-from jaxmnp.engine.pairs import Pairs, paired_units
+from jaxmnp.engine.base import Engine, LogProbabilities, Roles
+from jaxmnp.engine.packing import Adaptation, Block, Packing, single_cases
+from jaxmnp.engine.pairs import Pairs, pack_pairs
+from jaxmnp.engine.rows import rows_of
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utility import Values
+from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.runtime.blocks import BLOCK
 from jaxmnp.simulators.approximations.base import Approximation, Events
 from jaxmnp.simulators.base import ConditionalProbability, Occasion
 
-# Blocks shrink to hold about this many bivariate probabilities, or entries of covariances.
-_WORK = 2**19
+# Blocks shrink to hold about this many bivariate probabilities, or entries of covariances, which
+# then fit a CPU's cache.
+_BLOCK_WORK = 2**19
+_LEAST_ROWS = 4
 
 
-def _unused(*arguments: object) -> Array:
-    raise NotImplementedError
+def _no_formula(*arguments: object) -> Array:
+    raise NotImplementedError("An approximation takes all the events of a pair at once.")
 
 
-def _no_draws(rivals: int) -> int:
-    return 0
-
-
+_NORMAL_ERRORS = ConditionalProbability(_no_formula, dimension=lambda contrasts: 0)
 # The logit's own errors are not in the normal covariance.
-_RULES = {
-    False: ConditionalProbability(_unused, _no_draws),
-    True: ConditionalProbability(_unused, _no_draws, jnp.zeros_like),
-}
+_GUMBEL_ERRORS = _NORMAL_ERRORS._replace(error_covariance=jnp.zeros_like)
 
 
-class _Plan(NamedTuple):
-    """`Plan.rivals`, the orders of each unit's events, and any pairs of slots with weights."""
-
-    rivals: Int[Array, "B 1 D"]
-    order: Int[Array, "orders E units"]
-    pairs: tuple[Int[Array, "2 P"], Float[Array, " P"]] | None
-
-
-class Composite(Engine):
-    """An engine whose slots each hold one occasion. Its outer terms are those that people keep."""
+class PairwiseEngine(Engine):
+    """Each row holds one occasion. A person's terms make two of their occasions correlated."""
 
     simulator: Approximation
-    logit: bool = eqx.field(static=True)
+    gumbel: bool = eqx.field(static=True)
 
     @property
     def adapts(self) -> bool:
@@ -60,66 +50,78 @@ class Composite(Engine):
     def dimension(self) -> int:
         return 0
 
-    def blocks(self, design: Design, arranged: units.Packing) -> units.Block:
-        block, pairs = units.make_blocks(design, arranged, self.width, 0, 0), arranged.pairs
-        events = np.arange(self.width * (1 + self.panel), dtype=np.int32)[:, None]
-        count = (block.weight if pairs is None else pairs[1]).shape[1]
-        order = np.tile(events, (len(block.weight), self.simulator._orders, 1, count))
-        return block._replace(plan=_Plan(block.plan.rivals, order, pairs))  # type: ignore[arg-type]
+    @property
+    def events(self) -> int:
+        """The dimension of each probability."""
+        return self.max_contrasts * (2 if self.panel else 1)
 
-    def _events(self, values: Values, block: units.Block) -> Events:
-        slots, active = mixture.slots_of(self, values, block)
-        gap, levels, kept, active = (
-            x[:, 0] for x in (slots.gap, slots.covariance, slots.outer, active)
+    def blocks(self, design: Design, packing: Packing) -> Block:
+        blocks = super().blocks(design, packing)
+        count, probabilities = (blocks if blocks.pairs is None else blocks.pairs).weight.shape
+        in_turn = np.arange(self.events, dtype=np.int32)[:, None]
+        orders = np.tile(in_turn, (count, self.simulator._orders, 1, probabilities))
+        return blocks.with_adaptation(orders=orders)
+
+    def adapt(self, values: Values, block: Block, points: QMCDraws | None) -> Adaptation:
+        orders = self.simulator._order(self._events(values, block))
+        return block.adaptation._replace(orders=orders.astype(jnp.int32))
+
+    def log_probabilities(self, values: Values, block: Block, points: QMCDraws) -> LogProbabilities:
+        """A pair's weighted log probability goes to the row of its first occasion."""
+        assert block.adaptation.orders is not None
+        logs = self.simulator._log_probability(self._events(values, block), block.adaptation.orders)
+        if block.pairs is None:
+            return LogProbabilities(logs)
+        zeros = jnp.zeros_like(block.weight)
+        return LogProbabilities(zeros.at[block.pairs.rows[0]].add(block.pairs.weight * logs))
+
+    def _events(self, values: Values, block: Block) -> Events:
+        rows = rows_of(self, values, block)
+        mean = rows.mean[:, 0]
+        loadings = rows.person_loadings[:, 0]
+        active = block.adaptation.contrasts.active[:, 0]
+        covariance = jax.vmap(Occasion.differenced)(Occasion(mean, rows.covariance[:, 0], active))
+        covariance += (loadings[:, :, None] * loadings[:, None]).sum(-1)
+        return Events(
+            upper=jnp.moveaxis(-mean, 0, -1),
+            covariance=jnp.moveaxis(covariance, 0, -1),
+            active=jnp.moveaxis(active, 0, -1),
+            person_loadings=jnp.moveaxis(loadings, 0, -1),
+            pairs=None if block.pairs is None else block.pairs.rows,
+            logit=self.gumbel,
         )
-        covariance = jax.vmap(Occasion.differenced)(Occasion(gap, levels, active))
-        covariance += (kept[:, :, None] * kept[:, None]).sum(-1)
-        arrays = (jnp.moveaxis(x, 0, -1) for x in (-gap, covariance, active, kept))
-        pairs = block.plan.pairs  # type: ignore[attr-defined]
-        return Events(*arrays, None if pairs is None else pairs[0], self.logit)  # type: ignore
-
-    def plan(self, values: Values, block: units.Block) -> units.Plan:
-        order = self.simulator._order(self._events(values, block)).astype(jnp.int32)
-        return block.plan._replace(order=order)  # type: ignore[call-arg]
-
-    def log_probabilities(self, values: Values, block: units.Block) -> Float[Array, " B"]:
-        """A pair's weighted log probability goes to the slot of its first occasion."""
-        _, order, pairs = block.plan  # type: ignore[misc]
-        logs = self.simulator._log_probability(self._events(values, block), order)
-        if pairs is None:
-            return logs
-        return jnp.zeros_like(block.weight).at[pairs[0][0]].add(pairs[1] * logs)
 
 
-def arrange(
+def build(
     specification: Specification,
     layout: Layout,
     approximation: Approximation,
-    width: int,
+    max_contrasts: int,
     order: Int[np.ndarray, " N"],
     pairs: Pairs | None,
-) -> tuple[Composite, units.Packing]:
-    """The engine and the units, for the pairs if there are any, or else for cases in order."""
-    terms = range(len(specification.random))
-    lasting = tuple(
-        k for k in terms if pairs is not None and not specification.random[k].per_occasion
-    )
-    logit, per_case = specification.is_logit, 1 if pairs is None else len(pairs.cases) / len(order)
-    events = width * (1 + (pairs is not None))
-    work = max(width**2 * approximation.components ** (3 * logit) / 2, per_case * events**3)
-    size = int(np.clip(_WORK / work, 4, BLOCK))
-    engine = Composite(
+) -> tuple[PairwiseEngine, Packing]:
+    """For the pairs if there are any, or else for the cases in that order."""
+    terms = dict(enumerate(specification.random))
+    per_person = tuple(k for k in terms if pairs is not None and not terms[k].per_occasion)
+    in_covariance = tuple(k for k in terms if k not in per_person)
+    gumbel = not specification.kernel.is_normal
+    engine = PairwiseEngine(
         utilities=specification.utilities(layout),
         simulator=approximation,
-        rule=_RULES[logit],
-        roles=Roles(folded=tuple(k for k in terms if k not in lasting), outer=lasting),
+        outcome=specification.outcome,
+        conditional=_GUMBEL_ERRORS if gumbel else _NORMAL_ERRORS,
+        roles=Roles(in_covariance=in_covariance, per_person=per_person),
         panel=pairs is not None,
-        split=False,
-        width=width,
+        spans_rows=False,
+        max_contrasts=max_contrasts,
         inner_draws=1,
         smooth=True,
         centred=False,
-        known=len(specification.entries) == 0,
-        logit=logit,
+        known_covariance=len(specification.entries) == 0,
+        gumbel=gumbel,
     )
-    return engine, units.single_cases(order, size) if pairs is None else paired_units(pairs, size)
+    bivariates = max_contrasts**2 / 2 * (approximation.components**3 if gumbel else 1)
+    pairs_per_case = 1 if pairs is None else len(pairs.cases) / len(order)
+    work = max(bivariates, pairs_per_case * engine.events**3)
+    size = int(np.clip(_BLOCK_WORK / work, _LEAST_ROWS, BLOCK))
+    return engine, single_cases(order, size) if pairs is None else pack_pairs(pairs, size)

@@ -2,8 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from jaxmnp import validation
+from jaxmnp.estimators.batch import Program, refuse_options
 from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.mcem import batched
 from jaxmnp.estimators.mcem.method import MCEM, interrupted, iterate
 from jaxmnp.estimators.mcem.result import describe
 from jaxmnp.estimators.mcem.run import Run
@@ -44,6 +48,20 @@ class Hybrid(Method):
     def _check(self, problem: Problem) -> None:
         for part in self._parts:
             part._check(problem)
+
+    def _batched(self, problem: Problem, rng: np.random.Generator) -> Program:
+        first, second = self._parts
+        refuse_options(first, "tolerance", "max_iterations")
+        second._check_batched()
+        return batched.program(
+            problem,
+            rng,
+            draws=first.draws,
+            accelerate=first.accelerate,
+            iterations=first.iterations,
+            hybrid=True,
+            simulator=second.simulator,
+        )
 
     def _estimate(self, context: FitContext) -> Result:
         (first, second), problem = self._parts, context.problem

@@ -10,19 +10,20 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData
-from jaxmnp.engine.base import Engine
-from jaxmnp.engine.evaluator import Shared, log_probabilities, plan
-from jaxmnp.engine.packing import Block, Packing, Plan
+from jaxmnp.engine.base import Engine, Shared, adapt, log_probabilities
+from jaxmnp.engine.evaluator import Evaluator
+from jaxmnp.engine.packing import Adaptation, Block
 from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.estimators.problem import Problem, prepare
 from jaxmnp.models.learned import as_fitted
 from jaxmnp.models.model import Model
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.specification import Params, Specification
-from jaxmnp.numerics.qmc import QMCDraws, make_points
+from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.runtime.blocks import sum_blocks
-from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
 
+# For each case or person, unless the simulator names a number.
 _DRAWS = 256
 
 
@@ -44,7 +45,7 @@ class Likelihood(eqx.Module):
     _engine: Engine
     _blocks: Block
     _points: QMCDraws
-    _rank: Int[Array, " N"]
+    _first_rows: Int[Array, " N"]
     _specification: Specification = eqx.field(static=True)
 
     # By identity, as for any function, so that `jax.jit` accepts it.
@@ -70,7 +71,8 @@ class Likelihood(eqx.Module):
         """
         if not self._engine.adapts:
             return self
-        return eqx.tree_at(lambda x: x._blocks.plan, self, _plan(self, self._checked(theta)))
+        adaptation = _adaptation(self, self._checked(theta))
+        return eqx.tree_at(lambda x: x._blocks.adaptation, self, adaptation)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -101,7 +103,7 @@ class Likelihood(eqx.Module):
         return jnp.asarray(theta, float)
 
     def _shared(self, theta: Float[Array, " T"]) -> Shared:
-        values = jax.tree.map(lambda x: x[None], self._parameterization(theta))
+        values = self._parameterization(theta).as_row()
         return Shared(self._engine, values, self._points)
 
 
@@ -113,32 +115,32 @@ def _total(loglik: Likelihood, theta: Array) -> Array:
 @jax.jit
 def _per_case(loglik: Likelihood, theta: Array) -> Array:
     shared = loglik._shared(theta)
-    return lax.map(lambda b: log_probabilities(shared, b), loglik._blocks).ravel()[loglik._rank]
+    return lax.map(lambda b: log_probabilities(shared, b), loglik._blocks).ravel()[
+        loglik._first_rows
+    ]
 
 
 @jax.jit
-def _plan(loglik: Likelihood, theta: Array) -> Plan:
+def _adaptation(loglik: Likelihood, theta: Array) -> Adaptation:
     shared = loglik._shared(lax.stop_gradient(theta))
-    return lax.map(lambda block: plan(shared, block), loglik._blocks)
+    return lax.map(lambda block: adapt(shared, block), loglik._blocks)
 
 
-def assemble(
-    problem: Problem, engine: Engine, units: Packing, blocks: Block, points: QMCDraws
-) -> Likelihood:
-    """The likelihood of a problem, with the given plan and points."""
-    slots = np.flatnonzero(units.first)
-    owners = units.cases[..., 0].ravel()[slots]
-    rank = slots[np.argsort(owners if problem.panel is None else problem.panel[owners])]
-    start, parameterization, engine, blocks, rank = jax.device_put(
-        (problem.start, problem.parameterization, engine, blocks, rank)
+def assemble(problem: Problem, evaluator: Evaluator, points: QMCDraws) -> Likelihood:
+    """The likelihood of a problem, with the evaluator's adaptation and these points."""
+    cases = evaluator.first_cases
+    decision_makers = cases if problem.panel is None else problem.panel[cases]
+    rows = np.flatnonzero(evaluator.packing.is_first)[np.argsort(decision_makers)]
+    start, parameterization, engine, blocks, rows = jax.device_put(
+        (problem.start, problem.parameterization, evaluator.engine, evaluator.blocks, rows)
     )
-    return Likelihood(start, parameterization, engine, blocks, points, rank, problem.specification)
+    return Likelihood(start, parameterization, engine, blocks, points, rows, problem.specification)
 
 
 def likelihood(
     model: Model,
     data: ChoiceData,
-    simulator: Simulator | None = None,
+    simulator: ProbabilityMethod | None = None,
     *,
     seed: int = 0,
     start: Params | None = None,
@@ -159,11 +161,9 @@ def likelihood(
     rng = validation.generator(seed, "likelihood")
     problem = as_fitted(model, start, lambda known: prepare(known, data, start, fixed))
     warn_of(problem.encoding.formula.cautions)
-    engine, units = problem.arranged(simulator)
-    kind, draws = engine.simulator.points, engine.simulator.draws or _DRAWS
-    blocks = engine.blocks(problem.design, units)
+    evaluator = problem.evaluator(simulator)
     loglik = assemble(
-        problem, engine, units, blocks, make_points(kind, engine.dimension, draws, rng)
+        problem, evaluator, evaluator.points(evaluator.simulator.draws or _DRAWS, rng)
     )
     # A tilt from a wild start would do harm; centres must be near where the likelihood is used.
-    return loglik.adapt(problem.start if engine.centred else problem.automatic_start)
+    return loglik.adapt(problem.start if evaluator.engine.centred else problem.automatic_start)

@@ -7,11 +7,12 @@ import numpy as np
 import optax
 
 from jaxmnp import validation
-from jaxmnp.engine.base import choose
+from jaxmnp.engine.evaluator import choose_simulator
 from jaxmnp.engine.pairs import Pairs, choose_pairs
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators.approximation_check import Check
-from jaxmnp.estimators.maximize import diagnostics
+from jaxmnp.estimators.batch import Program, refuse_options
+from jaxmnp.estimators.maximize import batched, diagnostics
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem, numbered
@@ -67,7 +68,7 @@ class MACML(Method):
         return ExpectationPropagation() if self.approximation is None else self.approximation
 
     def _check(self, problem: Problem) -> None:
-        choose(self._chosen, problem.specification)
+        choose_simulator(self._chosen, problem.specification)
         self._search_options._check(problem)
         if self.pairs is not None and problem.panel is None:
             raise ModelError(
@@ -75,14 +76,19 @@ class MACML(Method):
                 "Read the data with panel= and add such a term, or leave out pairs=."
             )
 
+    def _batched(self, problem: Problem, rng: np.random.Generator) -> Program:
+        refuse_options(self, "optimizer", "starts", "max_iterations")
+        pairs = self._pairs(problem, rng)
+        fitter = batched.build_fitter(problem, self._chosen, rng, pairs, robust=True)
+        return batched.maximizing_program(fitter, problem.start)
+
     def _estimate(self, context: FitContext) -> Result:
-        problem, errors, rng, progress = (
-            context.problem,
-            context.errors,
-            context.rng,
-            context.progress,
-        )
-        approximation, pairs = self._chosen, self._pairs(problem, rng)
+        problem = context.problem
+        errors = context.errors
+        rng = context.rng
+        progress = context.progress
+        approximation = self._chosen
+        pairs = self._pairs(problem, rng)
         if problem.panel is not None:
             if errors not in ROBUST:
                 raise ModelError(
@@ -99,31 +105,32 @@ class MACML(Method):
         found = check.finish(optimum, covariance)
 
         converged, messages = diagnostics.verdict(optimum, search, 0.0, errors)
-        logit = problem.specification.is_logit
+        logit = not problem.specification.kernel.is_normal
+        description = approximation._describe(logit)
+        if logit:
+            description += f"; {approximation.components} components"
         params, gain = optimum.corrected()
-        details = context.details(
+        account = dict(
             method="MACML",
-            simulator=approximation._describe(logit)
-            + logit * f"; {approximation.components} components",
-            boundary=diagnostics.boundary_words(optimum),
-            by_person=pairs is not None,
+            simulator=description,
+            kind="macml",
             starts=starts,
-            facts=(*self._pair_facts(problem, pairs), ("Approximation", found.words())),
+            facts=(*self._pair_facts(problem, pairs), ("Approximation", found.describe())),
             penalty=None if pairs is None else optimum.effective_parameters(context.groups),
-            approximation=(found.gap, found.shift),
+            approximation=(found.error, found.shift),
         )
-        return Result(
-            **problem.subject,
+        return context.result(
+            optimum,
+            account=account,
             params=params,
             covariance=covariance,
             llf=(optimum.validation.value + gain) * objective.weight_scale,
-            simulation_error=float(np.hypot(found.gap, found.noise)),
+            simulation_error=float(np.hypot(found.error, found.noise)),
             simulation_shift=found.shift,
             draws=0,
             iterations=search.iterations,
             converged=converged,
             warnings=(*messages, *context.cluster_warnings(), *found.warnings(pairs is not None)),
-            details=details,
             path=search.iterates(objective),
         )
 

@@ -7,6 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Int
 
+from jaxmnp.estimators.batch import Program
+from jaxmnp.estimators.maximize import diagnostics
+from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.postestimation.inference import KINDS, few_groups
 from jaxmnp.results.result import Details, Result, Totals
@@ -30,19 +33,36 @@ class FitContext:
 
     def cluster_warnings(self) -> tuple[str, ...]:
         problem = self.problem
-        people = None if problem.panel is None else problem.units
+        people = None if problem.panel is None else problem.decision_makers
         return few_groups(problem.clusters(self.groups), people, len(problem.start), self.errors)
 
     def details(self, **own: Any) -> Details:
         """A method's own account of the fit, with what every method says."""
-        hosts, data = self.problem.hosts, self.problem.given
+        hosts = self.problem.hosts
+        data = self.problem.given
         totals = tuple(map(float, hosts.total(*Totals.of(data)))) if hosts.count > 1 else None
         clusters = self.problem.clusters(self.groups)
         return Details(errors=self.errors, clusters=clusters, totals=totals, **own)
 
+    def result(self, optimum: Optimum, *, account: dict[str, Any], **findings: Any) -> Result:
+        """The result of a method that ends at a maximum of a likelihood.
+
+        Args:
+            account: The method's own fields of `Details`.
+            findings: The arguments of `Result` that depend on the method.
+        """
+        details = self.details(
+            boundary=diagnostics.boundary_labels(optimum),
+            by_person=optimum.objective.engine.panel,
+            **account,
+        )
+        if "covariance" not in findings:
+            findings["covariance"] = optimum.covariance(self.errors, self.groups)
+        return Result(**self.problem.subject, details=details, **findings)
+
 
 class Method(abc.ABC):
-    """The settings of an estimator. Its members are for jaxmnp's own use."""
+    """The settings of an estimator. Its members are hooks for `fit` and `study`."""
 
     # The kinds of standard errors that it can give, with its default first.
     _errors: ClassVar[tuple[str, ...]] = KINDS
@@ -57,3 +77,7 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _estimate(self, context: FitContext) -> Result:
         """Fit."""
+
+    @abc.abstractmethod
+    def _batched(self, problem: Problem, rng: np.random.Generator) -> Program:
+        """The same estimator for many samples' choices at once, which `study` runs."""

@@ -13,13 +13,10 @@ from jaxmnp.data.counts import as_choices
 from jaxmnp.data.formula.collinearity import Collinear
 from jaxmnp.data.formula.encoding import undeclared_opt_out
 from jaxmnp.data.opt_out import opt_out_hint
-from jaxmnp.engine import base as engine
-from jaxmnp.engine import evaluator as probabilities
-from jaxmnp.engine.packing import Packing
+from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.pairs import Pairs
-from jaxmnp.estimators import host_agreement as agreement
-from jaxmnp.estimators.starting_values import logit_pilot, unexplained
-from jaxmnp.models.identification import NotIdentified, check_identified, column_range
+from jaxmnp.estimators import host_agreement, starting_values
+from jaxmnp.models.identification import NotIdentified, check_identified
 from jaxmnp.models.model import Model
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.specification import Params, Specification
@@ -27,12 +24,9 @@ from jaxmnp.numerics.devices import make_room_for_code
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.checkpoint import Checkpoint
 from jaxmnp.runtime.hosts import ALONE, Hosts
-from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
 
 Fitted = TypeVar("Fitted", bound=Result)
-
-# The logistic distribution is closest to a normal with this standard deviation.
-_LOGISTIC_SCALE = 1.7
 
 
 @dataclass(frozen=True)
@@ -46,7 +40,7 @@ class Problem:
         start: The θ to start from.
         automatic_start: The same, without the user's values.
         separated: The coefficients that have no finite estimate.
-        spread: The typical size, within a case, of each random coefficient's column.
+        column_scale: The typical size, within a case, of each random coefficient's column.
         panel: The person of each case, if some random term ties a person's cases together.
         order: The cases, sorted by what they contain. Draws are dealt in this order, so a result
             depends on neither the order of the rows nor the ids.
@@ -67,7 +61,7 @@ class Problem:
     start: Float[np.ndarray, " T"]
     automatic_start: Float[np.ndarray, " T"]
     separated: Bool[np.ndarray, " K"]
-    spread: Float[np.ndarray, " K"]
+    column_scale: Float[np.ndarray, " K"]
     panel: Int[np.ndarray, " N"] | None
     order: Int[np.ndarray, " N"]
     rank: Int[np.ndarray, " N"]
@@ -91,30 +85,32 @@ class Problem:
 
     @cached_property
     def _numbers(self) -> tuple[Int[np.ndarray, " N"], int]:
-        counted, numbers = self.design.weight > 0, np.full(len(self.rank), -1)
+        counted = self.design.weight > 0
+        numbers = np.full(len(self.rank), -1)
         numbers[counted], count = self.hosts.ranks(self.decision_maker_rank[counted])
         return numbers, count
 
     @property
     def decision_maker_numbers(self) -> Int[np.ndarray, " N"]:
-        """The units of positive weight, numbered from 0 over all hosts; -1 for the others."""
+        """Each case's decision maker, numbered from 0 over all hosts; -1 for those of no weight."""
         return self._numbers[0]
 
     @property
-    def units(self) -> int:
+    def decision_makers(self) -> int:
         """How many they are."""
         return self._numbers[1]
 
-    def sampled(self, units: int) -> Int[np.ndarray, " n"]:
-        """This host's cases among so many units drawn at random, the same for any hosts."""
-        drawn = np.random.default_rng(0).permutation(self.units) < units
+    def sampled(self, count: int) -> Int[np.ndarray, " n"]:
+        """This host's cases among so many random decision makers, the same for any hosts."""
+        drawn = np.random.default_rng(0).permutation(self.decision_makers) < count
         return self.order[np.append(drawn, False)[self.decision_maker_numbers[self.order]]]
 
     def subset(self, cases: Int[np.ndarray, " n"]) -> "Problem":
-        """With only these cases, which must be whole units and in `order`."""
+        """With only these cases, which must be whole people's and in `order`."""
         panel = None if self.panel is None else np.unique(self.panel[cases], return_inverse=True)[1]
         design = Design(*(part[cases] for part in self.design))
-        order, rank = np.arange(len(cases)), self.rank[cases]
+        order = np.arange(len(cases))
+        rank = self.rank[cases]
         repeats = self.repeats[cases]
         return replace(self, design=design, panel=panel, order=order, rank=rank, repeats=repeats)
 
@@ -132,12 +128,16 @@ class Problem:
         """What one host's rows identify, all hosts' rows do."""
         if not self.specification.random:
             return
-        given, fault = (
-            (self.encoding.layout, self.design, self.panel, self.fixed, self.spread),
-            None,
-        )
+        fault = None
         try:
-            check_identified(self.specification, *given)
+            check_identified(
+                self.specification,
+                self.encoding.layout,
+                self.design,
+                self.panel,
+                self.fixed,
+                self.column_scale,
+            )
         except NotIdentified as error:
             fault = error
         if all(self.hosts.said(fault is not None)) and fault:
@@ -148,18 +148,30 @@ class Problem:
         try:
             self.check_identified()
         except NotIdentified as error:
-            result.converged, result.warnings = False, (str(error), *result.warnings)
+            result.converged = False
+            result.warnings = (str(error), *result.warnings)
         return result
 
-    def arranged(
-        self, simulator: Simulator | None, pairs: Pairs | None = None
-    ) -> tuple[engine.Engine, Packing]:
-        simulator = engine.choose(simulator, self.specification)
-        longest = 1 if self.panel is None else np.bincount(self.panel).max()
-        most, longest = self.hosts.largest([self.design.available.sum(axis=1).max(), longest])
-        given = (self.encoding.layout, simulator, max(1, int(most) - 1), self.order, self.panel)
-        joined, units = probabilities.arrange(self.specification, *given, pairs, int(longest))
-        return joined, units.numbered(self.decision_maker_rank, self.rank)
+    def evaluator(
+        self, simulator: ProbabilityMethod | None, pairs: Pairs | None = None
+    ) -> Evaluator:
+        """Its draws depend on neither the order of the rows nor how hosts share them."""
+        occasions = 1 if self.panel is None else np.bincount(self.panel).max()
+        alternatives = self.design.available.sum(axis=1).max()
+        alternatives, occasions = self.hosts.largest([alternatives, occasions])
+        return Evaluator.build(
+            self.specification,
+            self.encoding.layout,
+            self.design,
+            simulator,
+            order=self.order,
+            panel=self.panel,
+            pairs=pairs,
+            draw_ids=self.decision_maker_rank,
+            occasion_ids=self.rank,
+            most_alternatives=int(alternatives),
+            most_occasions=int(occasions),
+        )
 
 
 def prepare(
@@ -172,86 +184,65 @@ def prepare(
 ) -> Problem:
     """Check a model against its data, and find where to start. `singly` is as for `as_choices`."""
     make_room_for_code()
-    source, (data, _, repeats) = data, hosts.attempt(lambda: as_choices(data, singly))
-    specification, encoding, design, panel = agreement.encode(model, source, data, hosts)
-    held, given = specification.read(fixed, "fixed"), specification.read(start, "start")
-    located, signs = specification.split(held)[0], specification.log_signs
+    choices, _, repeats = hosts.attempt(lambda: as_choices(data, singly))
+    specification, encoding, design, panel = host_agreement.encode(model, data, choices, hosts)
+    fixed_values = specification.read(fixed, "fixed")
+    given = np.where(np.isnan(fixed_values), specification.read(start, "start"), fixed_values)
+    fixed_coefficients = specification.split(fixed_values).coefficients
     try:
-        root = check_estimable(encoding, design, np.isnan(located), hosts)
+        cholesky = check_estimable(encoding, design, np.isnan(fixed_coefficients), hosts)
     except Collinear as error:
-        if (outside := undeclared_opt_out(encoding.formula, variables_of(data))) is None:
+        if (outside := undeclared_opt_out(encoding.formula, variables_of(choices))) is None:
             raise
         raise Collinear(f"{error} {opt_out_hint(outside)}") from None
-    typical = np.where(signs == 0, located, signs * np.exp(np.abs(signs) * located))
-    scale = 1.0 if specification.is_logit else _LOGISTIC_SCALE
-    pilot = logit_pilot(design, encoding.layout, typical, root, scale, hosts)
-    spread = _spread(specification, encoding, design, hosts)
-    parameterization = Parameterization.build(specification, held, pilot.root, spread)
 
-    # A size that the logit gives the wrong sign starts small instead.
-    logs = np.log(np.maximum(signs * pilot.coefficients, 0.1 / spread))
-    starts = np.array([np.nan if p.pair else p.start for p in specification.parameters])
-    known = specification.split(np.where(np.isnan(held), given, held))[2]
-    for bound, span in zip(specification.bound, specification.spans, strict=True):
-        if bound.guess:
-            found = unexplained(design, encoding.layout, scale * pilot.coefficients, panel, hosts)
-            starts[slice(*span)] = bound.guess(found, known[slice(*span)])
-    automatic = np.concatenate(
-        [
-            np.where(signs == 0, pilot.coefficients, logs),
-            np.full(len(specification.entries), np.nan),
-            starts * specification.units(spread),
-        ]
+    pilot, separated = starting_values.run_pilot(
+        specification, encoding.layout, design, panel, fixed_coefficients, cholesky, hosts
     )
+    parameterization = Parameterization.build(specification, fixed_values, pilot)
+    automatic = specification.start(pilot, given)
 
     def theta(values: np.ndarray) -> np.ndarray:
         values = specification.complete(np.where(np.isnan(values), automatic, values), "start")
         return parameterization.invert(specification, values)
 
-    counted, key = design.weight > 0, fingerprint(design, hosts)
-    agreement.check_distinct(data, key, hosts)
+    key = fingerprint(design, hosts)
+    host_agreement.check_distinct(choices, key, hosts)
     rank = canonical_ranks(design, panel, key, hosts)
-    _, distinct = np.unique(hosts.gathered(key[counted]), return_index=True)
-    moments = int(hosts.gathered(design.available[counted].sum(axis=1) - 1)[distinct].sum())
+    # A person's sequence of choices has far more probabilities than their cases do.
+    moments = _free_probabilities(design, key, hosts) if panel is None else len(fixed_values)
     return Problem(
         model=model,
-        data=data,
-        given=source,
+        data=choices,
+        given=data,
         repeats=repeats,
         specification=specification,
         encoding=encoding,
         design=design,
-        fixed=held,
+        fixed=fixed_values,
         parameterization=parameterization,
-        start=theta(np.where(np.isnan(held), given, held)),
-        automatic_start=theta(held),
-        separated=pilot.separated,
-        spread=spread,
+        start=theta(given),
+        automatic_start=theta(fixed_values),
+        separated=separated,
+        column_scale=pilot.column_scale,
         panel=panel,
         order=np.argsort(rank),
         rank=rank,
         hosts=hosts,
-        # A person's sequence of choices has far more probabilities than their cases do.
-        moments=moments if panel is None else len(held),
+        moments=moments,
     )
+
+
+def _free_probabilities(design: Design, key: Float[np.ndarray, " N"], hosts: Hosts) -> int:
+    """How many the distinct cases have between them. `key` is equal for equal cases."""
+    counted = design.weight > 0
+    _, distinct = np.unique(hosts.gathered(key[counted]), return_index=True)
+    return int(hosts.gathered(design.available[counted].sum(axis=1) - 1)[distinct].sum())
 
 
 def numbered(groups: Int[np.ndarray, " N"], weights: np.ndarray | None) -> Int[np.ndarray, " N"]:
     """Cases of no weight add nothing to a cluster, and must not count as one."""
     if weights is None:
         return groups
-    return np.unique(np.where(weights > 0, groups, groups[weights.argmax()]), return_inverse=True)[
-        1
-    ]
-
-
-def _spread(
-    specification: Specification, encoding: Encoding, design: Design, hosts: Hosts
-) -> Float[np.ndarray, " K"]:
-    """Half the median range within a case of each random coefficient's column; 1 for others."""
-    spread = np.ones(len(specification.coefficients))
-    for k in (k for bound in specification.bound for k in bound.varied):
-        ranges = hosts.gathered(column_range(k, specification, encoding.layout, design))
-        if (ranges > 0).any():
-            spread[k] = np.median(ranges[ranges > 0]) / 2
-    return spread
+    merged = np.where(weights > 0, groups, groups[weights.argmax()])
+    return np.unique(merged, return_inverse=True)[1]

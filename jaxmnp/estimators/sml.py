@@ -9,9 +9,17 @@ import optax
 import pandas as pd
 
 from jaxmnp import validation
-from jaxmnp.engine.base import choose
+from jaxmnp.engine.evaluator import choose_simulator
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators.maximize import diagnostics, multistart, sign_flips, tolerances, trust_region
+from jaxmnp.estimators.batch import Program, refuse_options
+from jaxmnp.estimators.maximize import (
+    batched,
+    diagnostics,
+    multistart,
+    sign_flips,
+    tolerances,
+    trust_region,
+)
 from jaxmnp.estimators.maximize.adaptive_draws import checked_without_kinks, refine
 from jaxmnp.estimators.maximize.minibatch import ascend
 from jaxmnp.estimators.maximize.objective import Objective
@@ -20,14 +28,16 @@ from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.progress import Progress
-from jaxmnp.simulators.accept_reject import AcceptReject
-from jaxmnp.simulators.approximations.base import Approximation
-from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
 
 # The past steps by which each optimizer corrects BHHH's matrix.
 _MEMORY = {"lbfgs": trust_region.MEMORY, "bhhh": 0}
-# The default limits.
-_ITERATIONS, _OPTAX_ITERATIONS, _MINIBATCH_STEPS = 1000, 20_000, 512
+# The default limit on iterations, about ten times what a hard model takes.
+_ITERATIONS = 1000
+# An optax optimizer knows nothing of the curvature, and so needs far more.
+_OPTAX_ITERATIONS = 20_000
+# Minibatch steps only find a start, for which these are enough.
+_MINIBATCH_STEPS = 512
 
 
 @dataclass(frozen=True)
@@ -49,7 +59,7 @@ class SML(Method):
             with fresh draws, and then finish on the whole sample by L-BFGS.
     """
 
-    simulator: Simulator | None = None
+    simulator: ProbabilityMethod | None = None
     _: KW_ONLY
     optimizer: str | optax.GradientTransformation = "lbfgs"
     starts: int = 1
@@ -58,15 +68,17 @@ class SML(Method):
 
     def __post_init__(self) -> None:
         if self.simulator is not None:
-            validation.instance("simulator", self.simulator, Simulator, "GHK(draws=256)")
-        if isinstance(self.simulator, Approximation):
+            validation.instance("simulator", self.simulator, ProbabilityMethod, "GHK(draws=256)")
             name = type(self.simulator).__name__
-            raise ModelError(f"{name} is an approximation, not a simulator. Use MACML({name}()).")
-        if isinstance(self.simulator, AcceptReject):
-            raise ModelError(
-                "AcceptReject gives a step function, which has no slope to follow. Fit with GHK(), "
-                "ErrorPartition(), MaxUtility() or Stern()."
-            )
+            if self.simulator._analytic:
+                raise ModelError(
+                    f"{name} is an approximation, not a simulator. Use MACML({name}())."
+                )
+            if not self.simulator._continuous:
+                raise ModelError(
+                    f"{name} gives a step function, which has no slope to follow. Fit with GHK(), "
+                    "ErrorPartition(), MaxUtility() or Stern()."
+                )
         if isinstance(self.optimizer, str):
             name = validation.one_of("optimizer", self.optimizer, list(_MEMORY))
             object.__setattr__(self, "optimizer", name)
@@ -85,11 +97,19 @@ class SML(Method):
                 )
 
     def _check(self, problem: Problem) -> None:
-        choose(self.simulator, problem.specification)
+        choose_simulator(self.simulator, problem.specification)
         if problem.hosts.count > 1 and not (isinstance(self.optimizer, str) or self.batch_size):
             raise ModelError(
                 "On several hosts, an optax optimizer needs batch_size=. Give one, or use 'lbfgs'."
             )
+
+    def _batched(self, problem: Problem, rng: np.random.Generator) -> Program:
+        self._check_batched()
+        fitter = batched.build_fitter(problem, self.simulator, rng)
+        return batched.maximizing_program(fitter, problem.start)
+
+    def _check_batched(self) -> None:
+        refuse_options(self, "optimizer", "starts", "max_iterations", "batch_size")
 
     def _estimate(self, context: FitContext) -> Result:
         return estimate(self, context)
@@ -104,32 +124,33 @@ class WarmStart(NamedTuple):
 
 
 def estimate(method: SML, context: FitContext, warm_start: WarmStart | None = None) -> Result:
-    problem, rng, progress = context.problem, context.rng, context.progress
-    objective = Objective.build(problem, method.simulator, context.errors, progress.tick)
-    automatic, scale = objective.simulator.draws is None, objective.weight_scale
+    rng = context.rng
+    progress = context.progress
+    objective = Objective.build(context.problem, method.simulator, context.errors, progress.tick)
+    automatic = objective.simulator.draws is None
+    scale = objective.weight_scale
 
     search, optimum, starts = maximize(method, objective, rng, progress)
 
     progress.say("Measuring the simulation error")
-    aim = objective.negligible_error if automatic and not search.unbounded else np.inf
-    value, noise = optimum.validation.log_likelihood(aim, rng)
-    held_loss = tolerances.NEGLIGIBLE_LOSS * optimum.objective.held.any()
-    error = float(np.linalg.norm([noise, optimum.shortfall, search.deficit, held_loss]))
+    tolerance = objective.negligible_error if automatic and not search.unbounded else np.inf
+    value, noise = optimum.validation.log_likelihood(tolerance, rng)
+    boundary_loss = tolerances.NEGLIGIBLE_LOSS * optimum.objective.constrained.any()
+    error = float(np.linalg.norm([noise, optimum.shortfall, search.deficit, boundary_loss]))
     params, gain = optimum.corrected()
     converged, messages = diagnostics.verdict(optimum, search, error, context.errors)
     name = "Simulated maximum likelihood" if objective.dimension else "Maximum likelihood"
-    details = context.details(
+    account = dict(
         method=f"{warm_start.name}, then {name.lower()}" if warm_start else name,
         simulator=_describe(objective, optimum.objective),
-        boundary=diagnostics.boundary_words(optimum),
-        by_person=objective.engine.panel,
+        kind="likelihood",
         starts=starts,
         facts=warm_start.facts if warm_start else (),
     )
-    return Result(
-        **problem.subject,
+    return context.result(
+        optimum,
+        account=account,
         params=params,
-        covariance=optimum.covariance(context.errors, context.groups),
         llf=(value + gain) * scale,
         simulation_error=error * scale,
         simulation_shift=optimum.simulation_shift,
@@ -137,7 +158,6 @@ def estimate(method: SML, context: FitContext, warm_start: WarmStart | None = No
         iterations=search.iterations,
         converged=converged,
         warnings=messages + context.cluster_warnings(),
-        details=details,
         path=warm_start.path if warm_start else search.iterates(objective),
     )
 
@@ -146,7 +166,7 @@ def maximize(
     method: SML, objective: Objective, rng: np.random.Generator, progress: Progress
 ) -> multistart.Best:
     """The whole search: a rough maximum from each start, any sign flips, and then the estimate."""
-    objective.warm()
+    objective.compile()
     subsample = objective.subsample()
     first = subsample or objective
     if method.batch_size is None:
@@ -156,14 +176,16 @@ def maximize(
         assert not isinstance(method.optimizer, str)
         steps = method.max_iterations or _MINIBATCH_STEPS
         path = ascend(method.optimizer, objective, method.batch_size, steps, rng, progress)
-        search, values = _search(SML(), rng, progress), ()
-        search.path, search.budget = path, search.budget + len(path)
+        search = _search(SML(), rng, progress)
+        search.path = path
+        search.budget += len(path)
+        values = ()
         rough = multistart.rough_maximum(search, objective, path[-1])
     samples = [first, objective] if subsample else [objective]
-    rough, rivals = sign_flips.highest(search, samples, rough)
+    rough, other_maxima = sign_flips.highest(search, samples, rough)
     optimum = checked_without_kinks(search, refine(search, objective, rough))
-    search.rivals = sign_flips.misleading(rivals, optimum)
-    scale = objective.weight_scale * objective.mass / first.mass
+    search.other_maxima = sign_flips.misleading(other_maxima, optimum)
+    scale = objective.weight_scale * objective.total_weight / first.total_weight
     return multistart.Best(search, optimum, tuple(value * scale for value in values))
 
 
@@ -172,15 +194,19 @@ def _describe(first: Objective, objective: Objective) -> str:
     name = " and then ".join(names)
     if objective.dimension == 0:
         return f"{name}'s approximation" if diagnostics.is_approximate(objective) else ""
-    centred = ", centred on each person's posterior" * objective.engine.centred
+    centred = ", centred on each person's posterior" if objective.engine.centred else ""
     return f"{name}, {objective.draws:,} {objective.simulator.points} draws{centred}"
 
 
 def _search(method: SML, rng: np.random.Generator, progress: Progress) -> Search:
     if isinstance(method.optimizer, str):
-        optimizer, memory, budget = None, _MEMORY[method.optimizer], _ITERATIONS
+        optimizer = None
+        memory = _MEMORY[method.optimizer]
+        budget = _ITERATIONS
     else:
-        optimizer, memory, budget = method.optimizer, 0, _OPTAX_ITERATIONS
+        optimizer = method.optimizer
+        memory = 0
+        budget = _OPTAX_ITERATIONS
     if method.max_iterations is not None:
         budget = method.max_iterations
     return Search(optimizer, trust_region.Information(memory), budget, rng, progress)

@@ -1,5 +1,6 @@
 """The multinomial logit as a pilot: it gives a start and a scale, and shows separation."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,33 +9,77 @@ from scipy.linalg import null_space
 from scipy.special import softmax
 
 from jaxmnp.data import Design, Layout, dense_blocks
+from jaxmnp.models.identification import column_range
+from jaxmnp.models.parameter_blocks import Pilot
+from jaxmnp.models.specification import Specification
 from jaxmnp.runtime.hosts import Hosts
 
+# The most Newton steps. Only separated data need over twenty.
 _STEPS = 200
-# Newton's method stops when it expects to gain less than the first; the second is rounding.
-_GAIN, _NO_GAIN = 1e-10, 1e-18
-# Under separation a variance grows like 1 / _GAIN.
+# Newton's method stops when it expects to gain less log-likelihood than this.
+_GAIN = 1e-10
+# A gain below this is rounding.
+_NO_GAIN = 1e-18
+# Under separation a variance grows like 1 / _GAIN, and so by more than this factor.
 _INFLATION = 1e6
+# Rounds of proportional fitting, which bring the predicted shares near enough to the observed.
 _SHARE_ROUNDS = 5
 
 
-class Pilot(NamedTuple):
+class _LogitFit(NamedTuple):
     """What the logit says.
 
     Attributes:
         coefficients: β on the model's scale.
-        root: R, for which R'R is the information per case about the free coefficients. Unlike the
-            spread of the columns, it ignores outliers whose choice is certain.
+        cholesky: R, for which R'R is the information per case about the free coefficients. Unlike
+            the variance of the columns, it ignores outliers whose choice is certain.
         separated: The coefficients that run off to infinity.
     """
 
     coefficients: Float[np.ndarray, " K"]
-    root: Float[np.ndarray, "F F"]
+    cholesky: Float[np.ndarray, "F F"]
     separated: Bool[np.ndarray, " K"]
 
 
+def run_pilot(
+    specification: Specification,
+    layout: Layout,
+    design: Design,
+    panel: Int[np.ndarray, " N"] | None,
+    fixed: Float[np.ndarray, " K"],
+    cholesky: Float[np.ndarray, "F F"],
+    hosts: Hosts,
+) -> tuple[Pilot, Bool[np.ndarray, " K"]]:
+    """What the parameters' starts and scales come from, and which coefficients are separated.
+
+    `fixed` is NaN for free coefficients, and `cholesky` whitens their columns.
+    """
+    scale = specification.kernel.logit_scale
+    typical = specification.coefficient_block.typical(fixed)
+    logit = _fit_logit(design, layout, typical, cholesky, scale, hosts)
+    pilot = Pilot(
+        coefficients=logit.coefficients,
+        cholesky=logit.cholesky,
+        column_scale=_column_scales(specification, layout, design, hosts),
+        unexplained=partial(_unexplained, design, layout, scale * logit.coefficients, panel, hosts),
+    )
+    return pilot, logit.separated
+
+
+def _column_scales(
+    specification: Specification, layout: Layout, design: Design, hosts: Hosts
+) -> Float[np.ndarray, " K"]:
+    """Half the median range within a case of each random coefficient's column; 1 for others."""
+    scales = np.ones(len(specification.coefficients))
+    for k in (k for term in specification.bound_terms for k in term.varied):
+        ranges = hosts.gathered(column_range(k, specification, layout, design))
+        if (ranges > 0).any():
+            scales[k] = np.median(ranges[ranges > 0]) / 2
+    return scales
+
+
 class _Point(NamedTuple):
-    """β, with Newton's step from it, the gain that it expects, and a root of its covariance."""
+    """β, with Newton's step from it, the gain that it expects, and a factor of its covariance."""
 
     beta: Float[np.ndarray, " K"]
     value: float
@@ -59,13 +104,13 @@ class _Logit(NamedTuple):
             x -= x[np.arange(len(x)), design.chosen[rows]][:, None]
             z = (x.reshape(-1, len(basis)) @ basis).reshape(*x.shape[:2], size)
             v = np.where(design.available[rows], x @ beta, -np.inf)
-            top = v.max(axis=1, keepdims=True)
-            p = np.exp(v - top)
+            largest = v.max(axis=1, keepdims=True)
+            p = np.exp(v - largest)
             total = p.sum(axis=1, keepdims=True)
             p /= total
             mean = p[:, None] @ z
             z = ((z - mean) * np.sqrt(p * weight[rows, None])[:, :, None]).reshape(-1, size)
-            value -= weight[rows] @ (top + np.log(total))[:, 0]
+            value -= weight[rows] @ (largest + np.log(total))[:, 0]
             gradient -= weight[rows] @ mean[:, 0]
             information += z.T @ z
         value, gradient, information = self.hosts.total(value, gradient, information)
@@ -92,40 +137,39 @@ class _Logit(NamedTuple):
         return point
 
 
-def logit_pilot(
+def _fit_logit(
     design: Design,
     layout: Layout,
     fixed: Float[np.ndarray, " K"],
-    root: Float[np.ndarray, "F F"],
+    cholesky: Float[np.ndarray, "F F"],
     scale: float,
     hosts: Hosts,
-) -> Pilot:
-    """Fit the logit. `fixed` is NaN for free coefficients, and `root` whitens their columns.
-    The logit's coefficients are `scale` times the model's.
+) -> _LogitFit:
+    """The logit's coefficients are `scale` times the model's.
 
     The logit and the probit lack a maximum for the same data: those in which some direction of β
     harms no chosen alternative. Newton's method then converges linearly, not quadratically.
     """
     offset, separated = np.nan_to_num(fixed), np.zeros(len(fixed), bool)
-    if len(root) == 0:
-        return Pilot(offset, root, separated)
+    if len(cholesky) == 0:
+        return _LogitFit(offset, cholesky, separated)
     select = np.eye(len(fixed))[np.isnan(fixed)]
-    mass, count = hosts.total(design.weight.sum(), np.count_nonzero(design.weight))
-    logit = _Logit(design, layout, root @ select, hosts, mass / count)
+    total_weight, count = hosts.total(design.weight.sum(), np.count_nonzero(design.weight))
+    logit = _Logit(design, layout, cholesky @ select, hosts, total_weight / count)
     # Fixed coefficients shift the start, but have no say in whether a maximum exists.
-    origin = logit.at(0 * offset, select.T @ np.linalg.inv(root))
-    top = logit.maximized(origin)
-    inflated = (top.basis**2).sum(axis=1) > _INFLATION * (origin.basis**2).sum(axis=1)
-    if inflated.any() and logit.improved(top).gain > max(_NO_GAIN, 0.01 * top.gain):
+    origin = logit.at(0 * offset, select.T @ np.linalg.inv(cholesky))
+    maximum = logit.maximized(origin)
+    inflated = (maximum.basis**2).sum(axis=1) > _INFLATION * (origin.basis**2).sum(axis=1)
+    if inflated.any() and logit.improved(maximum).gain > max(_NO_GAIN, 0.01 * maximum.gain):
         separated = inflated
     else:
-        root = np.linalg.inv(select @ top.basis) / np.sqrt(count)
+        cholesky = np.linalg.inv(select @ maximum.basis) / np.sqrt(count)
     if offset.any():
-        top = logit.maximized(logit.at(top.beta + scale * offset, origin.basis))
-    return Pilot(np.where(np.isnan(fixed), top.beta / scale, fixed), root, separated)
+        maximum = logit.maximized(logit.at(maximum.beta + scale * offset, origin.basis))
+    return _LogitFit(np.where(np.isnan(fixed), maximum.beta / scale, fixed), cholesky, separated)
 
 
-def unexplained(
+def _unexplained(
     design: Design,
     layout: Layout,
     beta: Float[np.ndarray, " K"],
@@ -148,10 +192,10 @@ def unexplained(
     residuals = np.sqrt(weight) * ((design.chosen[:, None] == np.arange(count)) - p)
     if panel is not None:
         residuals = np.column_stack([np.bincount(panel, column) for column in residuals.T])
-    root = np.sqrt(counts + padding)
-    score = hosts.total(residuals.T @ residuals + (weight * p).T @ p) / np.outer(root, root)
+    sizes = np.sqrt(counts + padding)
+    score = hosts.total(residuals.T @ residuals + (weight * p).T @ p) / np.outer(sizes, sizes)
     np.fill_diagonal(score, 0)
-    contrasts = null_space(root[None])
+    contrasts = null_space(sizes[None])
     vectors = contrasts @ np.linalg.eigh(contrasts.T @ score @ contrasts)[1][:, ::-1]
     # An eigenvector's sign is up to rounding.
     return vectors * np.where(np.arange(count) @ vectors < 0, -1, 1)

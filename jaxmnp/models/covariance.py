@@ -172,8 +172,8 @@ class Fixed(Covariance):
 
 
 @dataclass(frozen=True)
-class Gumbel(Covariance):
-    """The logit's kernel, whose errors each have variance π²/6."""
+class GumbelCovariance(Covariance):
+    """That of independent standard Gumbel errors, each of variance π²/6."""
 
     def _default(self, alternatives: tuple[str, ...], base: int) -> Matrix:
         return (1 + np.eye(len(alternatives) - 1)) * np.pi**2 / 6

@@ -37,13 +37,17 @@ def check_identified(
     count, rng = len(specification.coefficients), np.random.default_rng(0)
     moving = np.isnan(fixed)
     # A relative scale that is held still grows with its free coefficient, and settles nothing.
-    for k, p in enumerate(specification.parameters, len(fixed) - len(specification.parameters)):
+    for k, p in enumerate(
+        specification.term_parameters, len(fixed) - len(specification.term_parameters)
+    ):
         moving[k] |= p.relative and fixed[k] != 0 and moving[p.column]
+    # Only Σ and the random terms move the covariances.
+    specification.split(moving).kernel[:] = False
     free = count + np.flatnonzero(moving[count:])
     point = specification.complete(fixed, "fixed")
-    terms, parameters = specification.split(point)[2], specification.parameters
-    generic = np.isnan(specification.split(fixed)[2]) & [not p.pair for p in parameters]
-    units = specification.units(spread)
+    terms, parameters = specification.split(point).terms, specification.term_parameters
+    generic = np.isnan(specification.split(fixed).terms) & [not p.pair for p in parameters]
+    units = specification.term_block.scales(spread)
     terms[generic] = (rng.uniform(0.3, 0.9, len(terms)) * units)[generic]
     # A relative scale stands here for that of a normal coefficient of ordinary size.
     ordinary = np.array([1 / spread[p.column] if p.relative else 1 for p in parameters])
@@ -64,7 +68,7 @@ def check_identified(
     lasting = np.concatenate(
         [
             [not t.per_occasion] * b.effect.size
-            for t, b in zip(specification.random, specification.bound, strict=True)
+            for t, b in zip(specification.random, specification.bound_terms, strict=True)
         ]
     )
     with computing():
@@ -106,7 +110,7 @@ def _pairs(
         some(cases, _SAMPLE),
         some(cases[np.unique(kinds, return_index=True)[1]], 8 * _SAMPLE),
     ]
-    for k in (k for bound in specification.bound for k in bound.varied):
+    for k in (k for bound in specification.bound_terms for k in bound.varied):
         picked.append(
             some(np.flatnonzero(useful & (column_range(k, specification, layout, design) > 0)), 16)
         )

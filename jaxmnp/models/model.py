@@ -6,7 +6,8 @@ from dataclasses import KW_ONLY, dataclass, field
 from jaxmnp import validation
 from jaxmnp.data import Formula
 from jaxmnp.errors import ModelError
-from jaxmnp.models.covariance import Covariance, Full, Gumbel
+from jaxmnp.models.covariance import Covariance, Full
+from jaxmnp.models.kernel import Gumbel, Kernel, Normal
 from jaxmnp.models.terms.base import RandomTerm
 
 
@@ -31,7 +32,7 @@ class Model:
         object.__setattr__(self, "random", tuple(terms))
 
     @property
-    def _kernel(self) -> Covariance:
+    def _kernel(self) -> Kernel:
         return Gumbel()
 
 
@@ -57,8 +58,8 @@ class Probit(Model):
         validation.instance("covariance", self.covariance, Covariance, "Full() or Fixed(matrix)")
 
     @property
-    def _kernel(self) -> Covariance:
-        return self.covariance
+    def _kernel(self) -> Kernel:
+        return Normal(self.covariance)
 
 
 @dataclass(frozen=True)
@@ -72,3 +73,14 @@ class Logit(Model):
         base: The alternative that the others are measured from; by default the first.
         random: Random terms, such as `RandomCoefficients`.
     """
+
+
+@dataclass(frozen=True)
+class KernelModel(Model):
+    """A model with any `Kernel`, for trying out a new one."""
+
+    kernel: Kernel = field(kw_only=True)
+
+    @property
+    def _kernel(self) -> Kernel:
+        return self.kernel

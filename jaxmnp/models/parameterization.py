@@ -1,134 +1,106 @@
 """The unconstrained, well-scaled vector θ over which a model is optimized."""
 
+from collections.abc import Iterator
+from itertools import accumulate, pairwise
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
+from jaxmnp.models.block_transforms import BlockTransform, CoefficientTransform, PaddedCovariance
+from jaxmnp.models.parameter_blocks import Blocks, Pilot
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.term_transform import TermTransform
-from jaxmnp.models.transforms import FLOOR, ConstantTransform, CovarianceTransform
+from jaxmnp.models.transforms import FLOOR
 from jaxmnp.models.utility import Values
 
 Theta = Float[np.ndarray, " T"]
 
+# An element of θ this near its boundary is on it.
+_ON_BOUNDARY = 2 * FLOOR
+# This near, the slope that would lead away from the boundary is lost.
+_NEAR_BOUNDARY = 10 * FLOOR
+
 
 class Parameterization(eqx.Module):
-    """θ is the whitened free coefficients, then the covariance map's numbers, then the terms'.
+    """θ has one element for each free parameter, block by block.
 
-    β = offset + basis·θ, where the basis makes the information per case about the identity. So θ
-    has no units, and a step of 1 in any direction moves the utilities that matter by about 1.
+    It has no units: a step of 1 in any direction moves the utilities that matter by about 1.
     """
 
-    offset: Float[Array | np.ndarray, " K"]
-    basis: Float[Array | np.ndarray, "K F"]
-    whitening: Float[Array | np.ndarray, "F K"]
-    covariance: CovarianceTransform
+    coefficients: CoefficientTransform
+    covariance: PaddedCovariance
+    kernel: TermTransform
     terms: TermTransform
-    entries: Int[Array | np.ndarray, "Q 2"]
-    base: int = eqx.field(static=True)
 
     @classmethod
     def build(
-        cls,
-        specification: Specification,
-        fixed: Float[np.ndarray, " P"],
-        root: Float[np.ndarray, "F F"],
-        spread: Float[np.ndarray, " K"],
+        cls, specification: Specification, fixed: Float[np.ndarray, " P"], pilot: Pilot
     ) -> "Parameterization":
-        """`fixed` is NaN for free parameters, `root` whitens the free coefficients, and `spread`
-        is the typical size of each column within a case."""
-        coefficients, entries, terms = specification.split(fixed)
-        free, offset = np.isnan(coefficients), np.nan_to_num(coefficients)
-        # The log of a coefficient's size has no units once it is measured from its column's.
-        logged = free & (specification.log_signs != 0)
-        offset[logged] = -np.log(spread[logged])
-        if logged.any():
-            linear, whitened = np.flatnonzero(~logged[free]), np.eye(len(root))
-            whitened[np.ix_(linear, linear)] = np.linalg.qr(root[:, linear], mode="r")
-            root = whitened
-        select, neutral = np.eye(len(free))[free], specification.complete(fixed, "fixed")
-        matrix, structure = specification.covariance(neutral), specification.structure
-        return cls(
-            offset=offset,
-            basis=select.T @ np.linalg.inv(root),
-            whitening=root @ select,
-            covariance=(
-                structure._map(matrix, np.isnan(entries))
-                if np.isnan(entries).any()
-                else ConstantTransform(matrix)
-            ),
-            terms=TermTransform.build(
-                specification.parameters,
-                terms,
-                specification.units(spread),
-                specification.correlations(neutral, "fixed"),
-            ),
-            entries=specification.others[specification.entries].astype(np.int32),
-            base=specification.base,
-        )
+        """`fixed` is NaN for free parameters."""
+        parts = zip(specification.blocks, specification.split(fixed), strict=True)
+        transforms: list[Any] = [block.transform(pilot, part) for block, part in parts]
+        return cls(*transforms)
 
-    def split(self, theta: Array | Theta) -> tuple:
-        first, last = self.basis.shape[1], len(theta) - len(self.terms.free)
-        return theta[:first], theta[first:last], theta[last:]
+    @property
+    def transforms(self) -> Blocks[BlockTransform]:
+        return Blocks(self.coefficients, self.covariance, self.kernel, self.terms)
+
+    def split(self, theta: Array | np.ndarray) -> Blocks[Any]:
+        """Each block's elements of θ."""
+        ends = accumulate((transform.size for transform in self.transforms), initial=0)
+        return Blocks(*(theta[first:last] for first, last in pairwise(ends)))
+
+    def _by_block(self, theta: Array | Theta) -> Iterator[tuple[BlockTransform, Any]]:
+        return zip(self.transforms, self.split(theta), strict=True)
 
     def __call__(self, theta: Float[Array, " T"]) -> Values:
-        linear, kernel, terms = self.split(theta)
-        matrix = self.covariance(kernel)
-        keep = np.delete(np.eye(len(matrix) + 1), self.base, axis=1).astype(matrix.dtype)
-        coefficients = jnp.append(self.offset + self.basis @ linear, 0)
-        return Values(coefficients, keep @ matrix @ keep.T, self.terms(terms))
+        return Values(*(transform(part) for transform, part in self._by_block(theta)))
 
     def reported(self, values: Values) -> Float[Array, " P"]:
         """The parameters, in the order of `Specification.names`."""
-        entries = values.covariance[self.entries[:, 0], self.entries[:, 1]]
-        return jnp.concatenate(
-            [values.coefficients[:-1], entries, self.terms.reported(values.terms)]
-        )
+        parts = zip(self.transforms, values, strict=True)
+        return jnp.concatenate([transform.reported(value) for transform, value in parts])
 
     def invert(self, specification: Specification, params: Float[np.ndarray, " P"]) -> Theta:
         """The θ of a valid value for every parameter."""
-        coefficients, _, terms = specification.split(params)
-        linear = np.asarray(self.whitening) @ (coefficients - np.asarray(self.offset))
-        kernel = self.covariance.invert(specification.covariance(params))
-        return np.concatenate([linear, kernel, self.terms.invert(terms)])
+        parts = zip(self.transforms, specification.values(params), strict=True)
+        return np.concatenate([transform.invert(value) for transform, value in parts])
 
-    def is_sd(self, theta: Theta) -> Bool[np.ndarray, " T"]:
+    @property
+    def is_sd(self) -> Bool[np.ndarray, " T"]:
         """The elements of θ that are standard deviations of random terms."""
-        free = np.asarray(self.terms.is_sd)[np.asarray(self.terms.free)]
-        return np.append(np.zeros(len(theta) - len(free), bool), free)
+        return np.concatenate([transform.deviations() for transform in self.transforms])
 
     def _distance(self, theta: Theta) -> Theta:
-        linear, kernel, terms = self.split(theta)
-        parts = [np.full(len(linear), np.inf), self.covariance.distance(kernel)]
-        return np.concatenate([*parts, self.terms.distance(terms)])
+        """From a singular matrix or a limit. A standard deviation's zero does not count."""
+        return np.concatenate([each.distance(part) for each, part in self._by_block(theta)])
 
     def boundary_distance(self, theta: Theta) -> Theta:
         """How far each element is from its nearest boundary, which may be a deviation's zero."""
-        return np.fmin(self._distance(theta), np.where(self.is_sd(theta), np.abs(theta), np.inf))
+        return np.fmin(self._distance(theta), np.where(self.is_sd, np.abs(theta), np.inf))
 
     def nearest_boundary(self, theta: Theta) -> Theta:
         """Each element on that boundary, or as it is if it has none."""
-        linear, kernel, terms = self.split(theta)
-        edge = np.concatenate(
-            [linear, self.covariance.boundary(kernel), self.terms.boundary(terms)]
-        )
+        nearest = np.concatenate([each.boundary(part) for each, part in self._by_block(theta)])
         distance = self.boundary_distance(theta)
-        edge[self.is_sd(theta) & (distance == np.abs(theta))] = 0
-        return np.where(np.isfinite(distance), edge, theta)
+        nearest[self.is_sd & (distance == np.abs(theta))] = 0
+        return np.where(np.isfinite(distance), nearest, theta)
 
     def room(self, theta: Theta, step: Theta) -> Theta:
-        """How far each element can go in the step's direction before a matrix is singular, or a
-        parameter at its limit. One that is there already may pass through."""
-        gap, distance = self.nearest_boundary(theta) - theta, self._distance(theta)
-        heading = (gap * step > 0) & ~self.on_boundary(theta)
-        return np.where(heading, np.maximum(np.abs(gap), distance), np.inf)
+        """How far each element can go in the step's direction, up to a singular matrix or a limit.
+
+        An element that is there already may pass through.
+        """
+        to_boundary = self.nearest_boundary(theta) - theta
+        approaching = (to_boundary * step > 0) & ~self.on_boundary(theta)
+        return np.where(approaching, np.maximum(np.abs(to_boundary), self._distance(theta)), np.inf)
 
     def on_boundary(self, theta: Theta) -> Bool[np.ndarray, " T"]:
-        """The elements of θ that hold Σ, correlations or a bounded parameter at the boundary."""
-        return self._distance(theta) < 2 * FLOOR
+        """The elements of θ that put Σ, correlations or a bounded parameter at the boundary."""
+        return self._distance(theta) < _ON_BOUNDARY
 
     def is_bounded(self, theta: Theta) -> Bool[np.ndarray, " T"]:
         """The elements of θ that stand for Σ, for correlations, or for a parameter with a limit."""
@@ -136,10 +108,10 @@ class Parameterization(eqx.Module):
 
     def near_boundary(self, theta: Theta) -> bool:
         """Whether the boundary is so near that the slope away from it is lost."""
-        return bool((self._distance(theta) < 10 * FLOOR).any())
+        return bool((self._distance(theta) < _NEAR_BOUNDARY).any())
 
     def terms_on_boundary(self, theta: Theta) -> bool:
-        return bool(self.split(self.on_boundary(theta))[2].any())
+        return bool(self.split(self.on_boundary(theta)).terms.any())
 
 
 def without_effect(bounded: Any, jacobian: Any) -> Any:
@@ -147,4 +119,4 @@ def without_effect(bounded: Any, jacobian: Any) -> Any:
 
     The arrays may be NumPy's or JAX's.
     """
-    return bounded & ((jacobian**2).sum(axis=0) < (2 * FLOOR) ** 2)
+    return bounded & ((jacobian**2).sum(axis=0) < _ON_BOUNDARY**2)

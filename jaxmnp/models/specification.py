@@ -1,8 +1,8 @@
 """A model bound to data: the names of its parameters, and what values for them mean."""
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
@@ -16,12 +16,22 @@ from jaxmnp.data import ChoiceData, Encoding, Layout, differs_within
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.names import resolved
 from jaxmnp.errors import DataError, ModelError, listing
-from jaxmnp.models.covariance import Covariance, Full, Gumbel
+from jaxmnp.models.covariance import Diagonal, Full
+from jaxmnp.models.kernel import Errors, Kernel
 from jaxmnp.models.learned import fitted_encoding
 from jaxmnp.models.model import Model
+from jaxmnp.models.outcome import Choice, Outcome
+from jaxmnp.models.parameter_blocks import (
+    Blocks,
+    CoefficientBlock,
+    CovarianceBlock,
+    ParameterBlock,
+    Pilot,
+    ScalarBlock,
+    TermBlock,
+)
 from jaxmnp.models.terms.base import BoundTerm, Context, Parameter, RandomTerm
 from jaxmnp.models.terms.components import ErrorComponents
-from jaxmnp.models.terms.distributions import LARGEST_LOG
 from jaxmnp.models.utility import Utilities, Values
 
 Params: TypeAlias = Mapping[str, float] | pd.Series
@@ -35,8 +45,9 @@ class Specification:
     alternatives: tuple[str, ...]
     base: int
     coefficients: tuple[str, ...]
-    structure: Covariance
+    kernel: Kernel
     random: tuple[RandomTerm, ...] = ()
+    outcome: Outcome = field(default_factory=Choice)
 
     @classmethod
     def of(cls, model: Model, encoding: Encoding) -> "Specification":
@@ -71,7 +82,7 @@ class Specification:
         """Whether some random term goes by the labels of alternatives other than an opt-out."""
         return any(
             not bound.varied and not (isinstance(term, ErrorComponents) and term._only(outside))
-            for term, bound in zip(self.random, self.bound, strict=True)
+            for term, bound in zip(self.random, self.bound_terms, strict=True)
         )
 
     def check_sampled(self, encoding: Encoding) -> None:
@@ -86,42 +97,41 @@ class Specification:
             )
 
     @property
-    def is_logit(self) -> bool:
-        return isinstance(self.structure, Gumbel)
+    def _context(self) -> Context:
+        return Context(self.alternatives, self.base, self.coefficients)
 
     @cached_property
-    def bound(self) -> tuple[BoundTerm, ...]:
-        context = Context(self.alternatives, self.base, self.coefficients)
-        return tuple(term._bind(context) for term in self.random)
+    def bound_terms(self) -> tuple[BoundTerm, ...]:
+        return tuple(term._bind(self._context) for term in self.random)
 
     @cached_property
     def spans(self) -> tuple[tuple[int, int], ...]:
-        """Where each term's parameters begin and end among `parameters`."""
-        return tuple(pairwise(accumulate((len(b.parameters) for b in self.bound), initial=0)))
+        """Where each term's parameters begin and end among `term_parameters`."""
+        return tuple(pairwise(accumulate((len(b.parameters) for b in self.bound_terms), initial=0)))
 
     @cached_property
-    def parameters(self) -> tuple[Parameter, ...]:
+    def term_parameters(self) -> tuple[Parameter, ...]:
         """Those of all the random terms, with positions that count among all."""
         return tuple(
             parameter._replace(signs=tuple(first + k for k in parameter.signs))
-            for bound, (first, _) in zip(self.bound, self.spans, strict=True)
+            for bound, (first, _) in zip(self.bound_terms, self.spans, strict=True)
             for parameter in bound.parameters
         )
 
     @cached_property
     def log_signs(self) -> Int[np.ndarray, " K"]:
         """±1 for a coefficient of that sign whose parameter is the log of its size; else 0."""
-        signs = dict(pair for bound in self.bound for pair in bound.logarithms)
+        signs = dict(pair for bound in self.bound_terms for pair in bound.logarithms)
         return np.array([signs.get(k, 0) for k in range(len(self.coefficients))], int)
 
     @property
     def deviations(self) -> tuple[str, ...]:
         """The names of the random terms' standard deviations."""
-        return tuple(parameter.name for parameter in self.parameters if parameter.is_sd)
+        return tuple(parameter.name for parameter in self.term_parameters if parameter.is_sd)
 
     def varying(self, coefficient: int) -> tuple[str, int] | None:
         """A random coefficient's distribution, and the position of its scale among `names`."""
-        for bound in self.bound:
+        for bound in self.bound_terms:
             if coefficient in bound.varied:
                 name = f"sd.{self.coefficients[coefficient]}"
                 shared = name not in (parameter.name for parameter in bound.parameters)
@@ -152,19 +162,12 @@ class Specification:
             return np.arange(len(data)), data.cases.to_flat_index()
         return panel, people
 
-    def units(self, spread: Float[np.ndarray, " K"]) -> Float[np.ndarray, " Q"]:
-        """The natural size of each of `parameters`, given that of each column."""
-        return np.array(
-            [
-                p.unit if p.column is None or p.relative else 1 / spread[p.column]
-                for p in self.parameters
-            ]
-        )
-
     def utilities(self, layout: Layout) -> Utilities:
         linear = np.ones(len(self.coefficients) + 1)
-        linear[[k for bound in self.bound if not bound.normal for k in bound.varied]] = 0
-        return Utilities(layout, linear, tuple(bound.effect for bound in self.bound), self.spans)
+        linear[[k for bound in self.bound_terms if not bound.normal for k in bound.varied]] = 0
+        return Utilities(
+            layout, linear, tuple(bound.effect for bound in self.bound_terms), self.spans
+        )
 
     @cached_property
     def others(self) -> np.ndarray:
@@ -176,39 +179,93 @@ class Specification:
         return [self.alternatives[j] for j in self.others]
 
     @cached_property
+    def coefficient_block(self) -> CoefficientBlock:
+        return CoefficientBlock(self.coefficients, self.log_signs)
+
+    @cached_property
+    def covariance_block(self) -> CovarianceBlock:
+        return CovarianceBlock(self.kernel.covariance, self.alternatives, self.base)
+
+    @cached_property
+    def kernel_block(self) -> ScalarBlock:
+        return ScalarBlock(self.kernel.parameters(self._context))
+
+    @cached_property
+    def term_block(self) -> TermBlock:
+        return TermBlock(self.term_parameters, self.bound_terms, self.spans)
+
+    @property
+    def blocks(self) -> Blocks[ParameterBlock]:
+        return Blocks(
+            self.coefficient_block, self.covariance_block, self.kernel_block, self.term_block
+        )
+
+    @cached_property
     def entries(self) -> np.ndarray:
         """The row and column in Σ of each covariance parameter."""
-        return np.array(self.structure._entries(len(self.others)), int).reshape(-1, 2)
+        return self.covariance_block.entries
 
     @cached_property
     def default_covariance(self) -> Float[np.ndarray, "D D"]:
-        return self.structure._default(self.alternatives, self.base)
+        return self.covariance_block.default
+
+    @cached_property
+    def has_independent_errors(self) -> bool:
+        """Whether every Σ that the structure allows is that of independent errors."""
+        matrix = self.default_covariance
+        if len(matrix) == 1 or isinstance(self.kernel.covariance, Diagonal):
+            return True
+        if isinstance(self.kernel.covariance, Full):
+            return False
+        # Differences of independent errors all share the variance of the base's error.
+        shared = matrix[np.triu_indices(len(matrix), 1)]
+        return bool(np.ptp(shared) < 1e-12 and 1e-6 < shared[0] < np.diag(matrix).min() - 1e-6)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """The coefficients, the parameters of Σ, and those of the random terms."""
-        entries = (self._entry_name(i, j) for i, j in self.entries)
-        return (*self.coefficients, *entries, *(parameter.name for parameter in self.parameters))
+        """Those of all the parameters, block by block."""
+        return tuple(name for block in self.blocks for name in block.names)
 
-    def _entry_name(self, i: int, j: int) -> str:
-        return f"cov.{self.other_labels[i]}.{self.other_labels[j]}"
+    @cached_property
+    def _block_ends(self) -> list[int]:
+        return list(accumulate(len(block.names) for block in self.blocks))
 
-    def split(self, vector: np.ndarray) -> list[np.ndarray]:
-        """Views of the three parts of a vector that is ordered as `names`."""
-        return np.split(vector, np.cumsum([len(self.coefficients), len(self.entries)]))
+    def split(self, vector: np.ndarray) -> Blocks[np.ndarray]:
+        """Views of each block's part of a vector that is ordered as `names`."""
+        return Blocks(*np.split(vector, self._block_ends[:-1]))
 
-    def covariance(self, vector: Float[np.ndarray, " P"]) -> Float[np.ndarray, "D D"]:
+    def _by_block(self, vector: np.ndarray) -> Iterator[tuple[ParameterBlock, np.ndarray]]:
+        return zip(self.blocks, self.split(vector), strict=True)
+
+    def covariance(self, vector: Vector) -> Float[np.ndarray, "D D"]:
         """Σ, from a vector in the order of `names`."""
-        return self.structure._assemble(self.default_covariance, self.split(vector)[1])
+        return self.covariance_block.matrix(self.split(vector).covariance)
 
-    def contrasts(self, matrix: Float[np.ndarray, "D D"]) -> tuple[np.ndarray, np.ndarray]:
-        """Σ's principal contrasts of all J errors, least first, which do not depend on the base:
-        each one's standard deviation as a share of the largest, and their weights in rows."""
-        centre = np.eye(len(matrix) + 1) - 1 / (len(matrix) + 1)
-        values, vectors = np.linalg.eigh(centre[:, self.others] @ matrix @ centre[self.others] - 1)
+    def errors(self, vector: Vector) -> Errors:
+        """The kernel at these values. Its Cholesky factor is NaN if they give no valid Σ."""
+        matrix = self.covariance(vector)
+        try:
+            cholesky = np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            cholesky = np.full(matrix.shape, np.nan)
+        return Errors(np.insert(cholesky, self.base, 0, axis=0), self.split(vector).kernel)
+
+    def principal_contrasts(
+        self, matrix: Float[np.ndarray, "D D"]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The principal components of all J errors' contrasts, which do not depend on the base.
+
+        Returns:
+            Each one's standard deviation as a share of the largest, least first; and their
+            weights on the errors, in rows.
+        """
+        centring = np.eye(len(matrix) + 1) - 1 / (len(matrix) + 1)
+        centred = centring[:, self.others] @ matrix @ centring[self.others]
+        # Subtracting 1 gives the errors' mean, which is no contrast, the least eigenvalue.
+        values, vectors = np.linalg.eigh(centred - 1)
         return np.sqrt(np.maximum(values[1:], 0) / values[-1]), vectors.T[1:]
 
-    def read(self, params: Params | None, argument: str) -> Float[np.ndarray, " P"]:
+    def read(self, params: Params | None, argument: str) -> Vector:
         """Named values in the order of `names`, with NaN for those not given.
 
         Entries of Σ that are no parameters are accepted if they agree with the rest.
@@ -220,20 +277,22 @@ class Specification:
                 f"{argument} must map names to numbers, as a dict or as fit.params does. The names "
                 f"are {listing(self.names, 12)}."
             )
-        cells = {
-            self._entry_name(i, j): (i, j) for i, j in np.ndindex(*self.default_covariance.shape)
+        entry_name = self.covariance_block.entry_name
+        cells = {entry_name(i, j): (i, j) for i, j in np.ndindex(*self.default_covariance.shape)}
+        # An entry of Σ may be named in either order.
+        positions = {
+            entry_name(j, i): k for k, (i, j) in enumerate(self.entries, len(self.coefficients))
         }
-        place = {
-            self._entry_name(j, i): k
-            for k, (i, j) in enumerate(self.entries, len(self.coefficients))
-        }
-        place |= {name: k for k, name in enumerate(self.names)}
-        vector, given = np.full(len(self.names), np.nan), {}
+        positions |= {name: k for k, name in enumerate(self.names)}
         refusal = f"{argument} names {{}}, which is not a parameter of this model."
-        for name, value in resolved(params.items(), [*cells | place], refusal, self.names).items():
-            given[name] = _number(value, f"{argument} gives {name!r}")
-            if name in place:
-                vector[place[name]] = given[name]
+        named = resolved(params.items(), [*cells | positions], refusal, self.names)
+        given = {
+            name: _number(value, f"{argument} gives {name!r}") for name, value in named.items()
+        }
+        vector = np.full(len(self.names), np.nan)
+        for name, value in given.items():
+            if name in positions:
+                vector[positions[name]] = value
         matrix = self.covariance(vector)
         for name in given.keys() & cells.keys():
             if not np.isclose(matrix[cells[name]], given[name], rtol=1e-6, atol=1e-9):
@@ -242,49 +301,18 @@ class Specification:
                     "free: it follows from the covariance's structure, the scale (the first "
                     "difference has variance 1) or another entry. Leave it out."
                 )
-        for k in np.flatnonzero(
-            (self.log_signs != 0) & (np.abs(self.split(vector)[0]) > LARGEST_LOG)
-        ):
-            raise ModelError(
-                f"{argument} gives {self.names[k]!r} the value {vector[k]:g}, but that parameter "
-                "is the logarithm of the coefficient's size. Give the logarithm."
-            )
-        for parameter, value in zip(self.parameters, self.split(vector)[2], strict=True):
-            if abs(value) > parameter.limit or (parameter.is_sd and value < 0):
-                least = 0 if parameter.is_sd else -parameter.limit
-                raise ModelError(
-                    f"{argument} gives {parameter.name!r} the value {value:g}. It must lie between "
-                    f"{least:g} and {parameter.limit:g}."
-                )
+        for block, part in self._by_block(vector):
+            block.check(part, argument)
         return vector
-
-    def correlations(self, vector: Vector, argument: str) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each correlated term, the positions of its correlations among `parameters`, and a
-        valid matrix that has those of them that are not NaN."""
-        found, values = [], self.split(vector)[2]
-        for bound, span in zip(self.bound, self.spans, strict=True):
-            positions = np.array([k for k in range(*span) if self.parameters[k].pair], np.int32)
-            if len(positions):
-                given = np.eye(bound.effect.size)
-                given[np.triu_indices(len(given), 1)] = values[positions]
-                fault = f"The matrix of correlations in {argument} {{}}. Check its corr.* entries."
-                entries = given[np.triu_indices(len(given))][1:]
-                found.append((positions, Full()._complete(np.eye(len(given)), entries, fault)))
-        return found
 
     def complete(self, vector: Vector, argument: str) -> Vector:
         """Check the covariances and correlations, and give neutral values to those that are NaN."""
-        vector = vector.copy()
-        _, entries, terms = self.split(vector)
-        fault = (
-            f"The error covariance in {argument} {{}}. Check its cov.* entries, which are for "
-            "differences from the base, with the first difference at variance 1."
-        )
-        matrix = self.structure._complete(self.default_covariance, entries, fault)
-        entries[:] = matrix[tuple(self.entries.T)]
-        for positions, matrix in self.correlations(vector, argument):
-            terms[positions] = matrix[np.triu_indices(len(matrix), 1)]
-        return vector
+        parts = [block.complete(part, argument) for block, part in self._by_block(vector)]
+        return np.concatenate(parts)
+
+    def start(self, pilot: Pilot, given: Vector) -> Vector:
+        """Automatic starting values that suit the `given` ones. Those that are NaN are neutral."""
+        return np.concatenate([block.start(pilot, part) for block, part in self._by_block(given)])
 
     def read_all(self, params: Params) -> Vector:
         """Valid values for every parameter."""
@@ -296,9 +324,7 @@ class Specification:
         return self.complete(vector, "params")
 
     def values(self, vector: Vector) -> Values:
-        coefficients, _, terms = self.split(vector)
-        padded = np.insert(self.covariance(vector), self.base, 0, axis=0)
-        return Values(np.append(coefficients, 0), np.insert(padded, self.base, 0, axis=1), terms)
+        return Values(*(block.value(part) for block, part in self._by_block(vector)))
 
 
 def _number(value: Any, context: str) -> float:

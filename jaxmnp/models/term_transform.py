@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmnp.models.block_transforms import BlockTransform
 from jaxmnp.models.terms.base import Parameter
 from jaxmnp.models.transforms import CholeskyTransform, nearest_extreme
 
@@ -19,8 +20,8 @@ class _Correlations(eqx.Module):
     pairs: Int[Array | np.ndarray, "C 2"]
 
 
-class TermTransform(eqx.Module):
-    """θ has one element for each free parameter: its value in its `unit`, or a sine if bounded.
+class TermTransform(BlockTransform):
+    """θ has one element for each free parameter: its value in its `scale`, or a sine if bounded.
 
     Standard deviations keep their sign, so that zero is an ordinary point, as the sine makes a
     bound. `reported` removes the sign.
@@ -28,7 +29,7 @@ class TermTransform(eqx.Module):
 
     held: Float[Array | np.ndarray, " Q"]
     free: Int[Array | np.ndarray, " F"]
-    unit: Float[Array | np.ndarray, " Q"]
+    scale: Float[Array | np.ndarray, " Q"]
     # 1 / the bound on a parameter's size, or 0.
     tightness: Float[Array | np.ndarray, " Q"]
     is_sd: Bool[Array | np.ndarray, " Q"]
@@ -43,7 +44,7 @@ class TermTransform(eqx.Module):
         cls,
         parameters: Sequence[Parameter],
         fixed: Float[np.ndarray, " Q"],
-        unit: Float[np.ndarray, " Q"],
+        scale: Float[np.ndarray, " Q"],
         matrices: Sequence[tuple[np.ndarray, np.ndarray]],
     ) -> "TermTransform":
         """`matrices` has each term's positions of correlations, and a valid matrix of them."""
@@ -64,7 +65,7 @@ class TermTransform(eqx.Module):
         return cls(
             held=np.nan_to_num(fixed),
             free=np.flatnonzero(np.isnan(fixed)).astype(np.int32),
-            unit=unit,
+            scale=scale,
             tightness=np.array([0 if p.pair else 1 / p.limit for p in parameters])
             * np.isnan(fixed),
             is_sd=is_sd,
@@ -73,9 +74,18 @@ class TermTransform(eqx.Module):
             correlations=tuple(correlations),
         )
 
+    @property
+    def size(self) -> int:
+        return len(self.free)
+
+    def deviations(self) -> Bool[np.ndarray, " F"]:
+        return np.asarray(self.is_sd)[np.asarray(self.free)]
+
     def __call__(self, theta: Float[Array, " F"]) -> Float[Array, " Q"]:
-        unit = jnp.asarray(self.unit)
-        raw = jnp.asarray(self.held, theta.dtype).at[self.free].set(theta * unit[self.free])
+        if not len(self.held):
+            return theta
+        scale = jnp.asarray(self.scale)
+        raw = jnp.asarray(self.held, theta.dtype).at[self.free].set(theta * scale[self.free])
         tightness = jnp.where(self.tightness > 0, self.tightness, 1)
         values = jnp.where(self.tightness > 0, jnp.sin(raw * tightness) / tightness, raw)
         for part in self.correlations:
@@ -84,6 +94,8 @@ class TermTransform(eqx.Module):
         return jnp.where(self.absolute, jnp.abs(values), values)
 
     def reported(self, values: Float[Array, " Q"]) -> Float[Array, " Q"]:
+        if not len(values):
+            return values
         sign = jnp.append(jnp.where(values < 0, -1, 1), 1)
         return values * sign[self.signs[:, 0]] * sign[self.signs[:, 1]]
 
@@ -95,7 +107,7 @@ class TermTransform(eqx.Module):
             matrix, (rows, columns) = np.array(part.map.held), np.asarray(part.pairs).T
             matrix[rows, columns] = matrix[columns, rows] = values[np.asarray(part.positions)]
             raw[np.asarray(part.positions)] = part.map.invert(matrix)
-        return (raw / np.asarray(self.unit))[np.asarray(self.free)]
+        return (raw / np.asarray(self.scale))[np.asarray(self.free)]
 
     def distance(self, theta: Float[np.ndarray, " F"]) -> Float[np.ndarray, " F"]:
         """How far each element of θ is from a bound, or from making correlations singular."""

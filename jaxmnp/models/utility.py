@@ -14,16 +14,23 @@ from jaxmnp.models.terms.base import Case, Effect
 
 
 class Values(NamedTuple):
-    """The coefficients followed by a 0 (see `Layout`), the kernel's covariance, and the parameters
-    of the random terms.
+    """The blocks of parameters as the likelihood takes them. The arrays may be NumPy's or JAX's.
 
-    The base's row and column of the covariance are zero, so the rest of it is Σ. The arrays may be
-    NumPy's or JAX's.
+    Attributes:
+        coefficients: β, followed by a 0 (see `Layout`).
+        covariance: Σ, with a row and a column of zeros for the base.
+        kernel: The kernel's other parameters.
+        terms: The parameters of the random terms.
     """
 
     coefficients: Float[Any, " K+1"]
     covariance: Float[Any, "J J"]
+    kernel: Float[Any, " L"]
     terms: Float[Any, " Q"]
+
+    def as_row(self) -> "Values":
+        """With a leading axis of length 1, which stands for all the rows of a block."""
+        return jax.tree.map(lambda x: x[None], self)
 
     def rows(self, count: int) -> "Values":
         """From values that lead with one row, or with `count`, to the latter."""

@@ -114,7 +114,9 @@ def in_background(task: Callable[[], T]) -> Callable[[], T]:
     return future.result
 
 
-def spread(task: Callable[[Any], T], items: Iterable, warm: Callable[[], object]) -> Iterator[T]:
+def parallel_map(
+    task: Callable[[Any], T], items: Iterable, warm: Callable[[], object]
+) -> Iterator[T]:
     """`map(task, items)` on all local devices, or on all of a CPU's cores, yielded in order.
 
     A task's arrays move to the device that runs it, so its result does not depend on how many there

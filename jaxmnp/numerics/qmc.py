@@ -56,6 +56,12 @@ class QMCDraws(eqx.Module):
         salt = self.salt ^ scramble(bits)
         return eqx.tree_at(lambda points: points.salt, self, salt)
 
+    def batch(self, number: Int[Array, ""], size: int) -> UInt32[Array, "D size"]:
+        """The points of one batch, when they are taken `size` at a time."""
+        count = -(-size // BATCH)
+        table = lax.dynamic_slice_in_dim(self.table, number * count, count).swapaxes(0, 1)
+        return table.reshape(len(table), count * BATCH)[:, :size]
+
     def shifts(self, index: Int[Array, " B"]) -> UInt32[Array, "D B"]:
         """A uniform shift for each case: a hash of its index, so none need be stored."""
         salt = self.salt[:, None]

@@ -17,7 +17,7 @@ from jaxmnp.models.utility import utility
 from jaxmnp.postestimation import precision
 from jaxmnp.postestimation.held_out import sequence_logs
 from jaxmnp.postestimation.prediction import DRAWS
-from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
 
 if TYPE_CHECKING:
     from jaxmnp.results.result import Result
@@ -46,7 +46,7 @@ def predict(
     fit: "Result",
     rows: Float[np.ndarray, "S P"],
     data: ChoiceData | None,
-    simulator: Simulator | None,
+    simulator: ProbabilityMethod | None,
     seed: int,
     given: ChoiceData | None,
 ) -> pd.DataFrame:
@@ -96,7 +96,7 @@ def _given_past(
     design: Design,
     history: tuple[Design, Int[np.ndarray, " n"], Int[np.ndarray, " N"]],
     rows: Float[np.ndarray, "S P"],
-    simulator: Simulator | None,
+    simulator: ProbabilityMethod | None,
     seed: int,
     draws: int,
     number: int,

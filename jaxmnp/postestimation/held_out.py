@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -10,13 +9,9 @@ from scipy.special import logsumexp
 
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Design, canonical_order
-from jaxmnp.engine import base as engine
-from jaxmnp.engine import evaluator as probabilities
-from jaxmnp.engine.evaluator import Shared
+from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.numerics.devices import computing
-from jaxmnp.numerics.qmc import make_points
-from jaxmnp.runtime.blocks import gather_blocks
-from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
 
 if TYPE_CHECKING:
     from jaxmnp.results.result import Result
@@ -43,29 +38,23 @@ def sequence_logs(
     rows: Float[np.ndarray, "S P"],
     draws: int,
     rng: np.random.Generator,
-    simulator: Simulator | None = None,
+    simulator: ProbabilityMethod | None = None,
 ) -> tuple[Float[np.ndarray, "S people"], Int[np.ndarray, " people"]]:
     """The log probability of each person's choices under each row, and one case of each person."""
-    specification, logs = fit._specification, []
-    simulator = engine.choose(simulator, specification)
-    width = max(1, int(design.available.sum(axis=1).max()) - 1)
-    given = (fit._encoding.layout, simulator, width, canonical_order(design, panel), panel)
-    joined, units = probabilities.arrange(specification, *given)
+    specification = fit._specification
+    order = canonical_order(design, panel)
+    evaluator = Evaluator.build(
+        specification, fit._encoding.layout, design, simulator, order=order, panel=panel
+    )
+    draws = evaluator.simulator.draws or draws
     with computing():
-        shared = [
-            Shared(joined, jax.tree.map(lambda x: x[None], specification.values(row)))
-            for row in (fit._params, *rows)
+        pilot = evaluator.points(_DRAWS, rng)
+        evaluator = evaluator.adapted(specification.values(fit._params), pilot)
+        logs = [
+            evaluator.log_probabilities(specification.values(row), evaluator.points(draws, rng))
+            for row in rows
         ]
-        pilot = make_points(simulator.points, joined.dimension, _DRAWS, rng)
-        blocks = joined.blocks(design, units)
-        blocks = probabilities.planned(shared[0]._replace(points=pilot), blocks)
-        for own in shared[1:]:
-            points = make_points(simulator.points, joined.dimension, simulator.draws or draws, rng)
-            found = gather_blocks(
-                probabilities.log_probabilities, own._replace(points=points), blocks
-            )
-            logs.append(found[units.first])
-    return np.array(logs), units.cases[..., 0][units.first]
+    return np.array(logs), evaluator.first_cases
 
 
 def log_likelihood(

@@ -73,18 +73,20 @@ def wald_test(fit: "Result", restrictions: Restrictions) -> Test:
 
 def _boundaries(specification: Specification) -> list[dict[int, float]]:
     """Ways to put parameters, by position, on the boundary of the model."""
-    first = len(specification.names) - len(specification.parameters)
+    first = len(specification.names) - len(specification.term_parameters)
     found = [
         {k: 0.0}
         for k, (row, column) in enumerate(specification.entries, len(specification.coefficients))
         if row == column
     ]
-    for k, parameter in enumerate(specification.parameters):
+    for k, parameter in enumerate(specification.term_parameters):
         if parameter.is_sd:
             found.append({first + k: 0.0})
         elif parameter.signs == (k,):
             # A factor vanishes when all its loadings do.
-            same = (j for j, other in enumerate(specification.parameters) if other.signs == (k,))
+            same = (
+                j for j, other in enumerate(specification.term_parameters) if other.signs == (k,)
+            )
             found.append({first + j: 0.0 for j in same})
         elif np.isfinite(parameter.limit):
             found += [{first + k: side * np.round(parameter.limit)} for side in (1, -1)]
@@ -151,7 +153,7 @@ def lr_test(first: "Result", second: "Result") -> Test:
             "The larger model fits worse, so the models are not nested, or it has not reached its "
             "maximum. The test means nothing."
         )
-    if small._specification.is_logit != large._specification.is_logit:
+    if small._specification.kernel.is_normal != large._specification.kernel.is_normal:
         messages.append("A logit and a probit are not nested, so the test means nothing.")
     if not (small.converged and large.converged):
         messages.append("One of the fits did not converge, so the test means nothing.")

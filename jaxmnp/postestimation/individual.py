@@ -12,15 +12,13 @@ from scipy.special import logsumexp, ndtri, softmax
 
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData, canonical_order
-from jaxmnp.engine import base as engine
-from jaxmnp.engine import evaluator as probabilities
-from jaxmnp.engine import mixed as mixture
-from jaxmnp.engine.evaluator import Shared
+from jaxmnp.engine.base import Shared
+from jaxmnp.engine.evaluator import Evaluator
+from jaxmnp.engine.mixed import MixedEngine
 from jaxmnp.engine.packing import Block
 from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.models.utility import Utilities
 from jaxmnp.numerics.devices import computing
-from jaxmnp.numerics.qmc import make_points
 from jaxmnp.runtime.blocks import map_blocks
 
 if TYPE_CHECKING:
@@ -38,7 +36,7 @@ def coefficient_draws(fit: "Result") -> Callable[[np.ndarray], Float[np.ndarray,
     from scipy.stats import qmc
 
     specification = fit._specification
-    if not any(bound.varied for bound in specification.bound):
+    if not any(bound.varied for bound in specification.bound_terms):
         return lambda row: specification.values(row).coefficients[:, None]
     utilities = specification.utilities(fit._encoding.layout)
     size = sum(effect.size for effect in utilities.effects)
@@ -56,7 +54,7 @@ def coefficient_draws(fit: "Result") -> Callable[[np.ndarray], Float[np.ndarray,
 
 def population_coefficients(fit: "Result") -> pd.DataFrame:
     """Draws of the random coefficients over the population, at the estimate: one in each row."""
-    varied = [k for bound in fit._specification.bound for k in bound.varied]
+    varied = [k for bound in fit._specification.bound_terms for k in bound.varied]
     if not varied:
         raise _no_term("random coefficient")
     names = [fit._specification.coefficients[k] for k in varied]
@@ -71,11 +69,12 @@ def _no_term(kind: str) -> ModelError:
 
 
 def _weighted(shared: Shared, block: Block) -> tuple[Float[Array, "B M R"], Float[Array, "B R"]]:
-    joined, values, points = shared
+    engine, values, points = shared
     assert points is not None
-    eta, logs = mixture.weighted_draws(joined, values, block, points)
+    assert isinstance(engine, MixedEngine)
+    eta, logs = engine.weighted_draws(values, block, points)
     one = jax.tree.map(lambda x: x[0], values)
-    return jax.vmap(lambda e: joined.utilities.own(one, e, joined.roles.outer))(eta), logs
+    return jax.vmap(lambda e: engine.utilities.own(one, e, engine.roles.per_person))(eta), logs
 
 
 def _conditional(
@@ -138,7 +137,7 @@ def person_coefficients(
         specification = replace(specification, random=lasting)
     bound = [
         b
-        for b, t in zip(specification.bound, specification.random, strict=True)
+        for b, t in zip(specification.bound_terms, specification.random, strict=True)
         if not t.per_occasion
     ]
     # Factors and autoregressive errors have no meaning of their own to report.
@@ -147,23 +146,20 @@ def person_coefficients(
     if not len(named):
         raise _no_term("random term with a coefficient or an effect for each person")
 
-    simulator, width = engine.choose(None, specification), design.available.shape[1] - 1
-    joined, units = probabilities.arrange(
+    evaluator = Evaluator.build(
         specification,
         fit._encoding.layout,
-        simulator,
-        width,
-        canonical_order(design, owners),
-        owners,
+        design,
+        order=canonical_order(design, owners),
+        panel=owners,
+        most_alternatives=design.available.shape[1],
     )
     with computing():
-        points = make_points(
-            "sobol", joined.dimension, _PERSON_DRAWS, validation.generator(0, "people")
-        )
-        values = jax.tree.map(lambda x: x[None], specification.values(fit._params))
-        shared, blocks = Shared(joined, values, points), joined.blocks(design, units)
-        blocks = probabilities.planned(shared, blocks)
-        found, effective = _conditional(shared, blocks, units.first, named, tail)
+        points = evaluator.points(_PERSON_DRAWS, validation.generator(0, "people"))
+        values = specification.values(fit._params)
+        blocks = evaluator.adapted(values, points).blocks
+        shared = evaluator.shared(values, points)
+        found, effective = _conditional(shared, blocks, evaluator.packing.is_first, named, tail)
     if (poor := effective < EFFECTIVE_DRAWS).any():
         message = (
             f"For {poor.sum():,} of these people, the choices are so unlikely under the model that "
@@ -171,7 +167,7 @@ def person_coefficients(
             f"to {effective.min() ** -0.5:.0%} of a standard deviation. Check their data."
         )
         warn_of([message])
-    found = found[np.argsort(owners[units.cases[..., 0][units.first]])]
+    found = found[np.argsort(owners[evaluator.first_cases])]
     index = pd.MultiIndex.from_product(
         [people, [names[k] for k in named]], names=[people.name or "case", "name"]
     )

@@ -42,35 +42,43 @@ class Curvature:
     """An information matrix for θ, split into directions that the data determine and flat ones.
 
     Attributes:
-        root: S, for which SS' is the inverse of the information over the determined directions.
+        inverse_factor: S, for which SS' is the information's inverse in the determined directions.
         flat: The flat directions, scaled likewise as if their information were the threshold.
         concave: False if the log-likelihood clearly curves upward in some direction.
     """
 
-    root: Float[np.ndarray, "T determined"]
+    inverse_factor: Float[np.ndarray, "T determined"]
     flat: Float[np.ndarray, "T flat"]
     concave: bool
 
     @classmethod
     def of(
-        cls, information: Matrix, held: Bool[np.ndarray, " T"], threshold: float, known_flat: int
+        cls,
+        information: Matrix,
+        constrained: Bool[np.ndarray, " T"],
+        threshold: float,
+        known_flat: int,
     ) -> "Curvature":
-        """Leave out the `held` elements of θ, and take at least `known_flat` directions as flat."""
-        values, vectors = np.linalg.eigh(information[np.ix_(~held, ~held)])
-        vectors = np.eye(len(held))[:, ~held] @ vectors
+        """Leave out the `constrained` elements of θ. At least `known_flat` directions are flat."""
+        values, vectors = np.linalg.eigh(information[np.ix_(~constrained, ~constrained)])
+        vectors = np.eye(len(constrained))[:, ~constrained] @ vectors
         flat = np.abs(values) < threshold
         flat[np.argsort(np.abs(values))[:known_flat]] = True
-        root = vectors[:, ~flat] / np.sqrt(np.abs(values[~flat]))
-        return cls(root, vectors[:, flat] / np.sqrt(threshold), bool((values[~flat] > 0).all()))
+        inverse_factor = vectors[:, ~flat] / np.sqrt(np.abs(values[~flat]))
+        return cls(
+            inverse_factor, vectors[:, flat] / np.sqrt(threshold), bool((values[~flat] > 0).all())
+        )
 
     def undetermined(self, jacobian: Float[np.ndarray, "P T"]) -> Bool[np.ndarray, " P"]:
         """The parameters that move along a flat direction."""
-        along, across = (((jacobian @ part) ** 2).sum(axis=1) for part in (self.flat, self.root))
+        along, across = (
+            ((jacobian @ part) ** 2).sum(axis=1) for part in (self.flat, self.inverse_factor)
+        )
         return along > _SHARE * across
 
     def covariance(self, meat: Matrix | None = None) -> Matrix:
         """The inverse of the information, or the sandwich of `meat` between two of them."""
-        inverse = self.root @ self.root.T
+        inverse = self.inverse_factor @ self.inverse_factor.T
         return inverse if meat is None else inverse @ meat @ inverse
 
     def shift(
@@ -80,7 +88,7 @@ class Curvature:
 
         The steps for several gradients add like independent errors.
         """
-        spread = jacobian @ self.root
-        errors = np.linalg.norm(spread, axis=1)
-        moves = np.linalg.norm(spread @ (gradients @ self.root).T, axis=1)
+        factor = jacobian @ self.inverse_factor
+        errors = np.linalg.norm(factor, axis=1)
+        moves = np.linalg.norm(factor @ (gradients @ self.inverse_factor).T, axis=1)
         return float((moves[errors > 0] / errors[errors > 0]).max(initial=0.0))

@@ -147,12 +147,12 @@ def krinsky_robb(
 
 def _is_valid(fit: "Result", row: Float[np.ndarray, " P"]) -> bool:
     specification = fit._specification
-    limits = [parameter.limit for parameter in specification.parameters]
+    limits = [parameter.limit for parameter in specification.term_parameters]
     try:
         specification.complete(row, "the draw")
     except ModelError:
         return False
-    return bool((np.abs(specification.split(row)[2]) <= limits).all())
+    return bool((np.abs(specification.split(row).terms) <= limits).all())
 
 
 def with_interval(table: pd.DataFrame, ends: Float[np.ndarray, "2 n"]) -> pd.DataFrame:

@@ -12,16 +12,14 @@ from scipy.special import softmax
 
 from jaxmnp import validation
 from jaxmnp.data import Design, Layout
-from jaxmnp.engine import base as engine
-from jaxmnp.engine import evaluator as probabilities
-from jaxmnp.engine.evaluator import Shared
+from jaxmnp.engine.base import Shared, log_probabilities
+from jaxmnp.engine.evaluator import Evaluator, choose_simulator
 from jaxmnp.engine.packing import Block
 from jaxmnp.models.specification import Specification
 from jaxmnp.numerics.devices import computing
-from jaxmnp.numerics.qmc import make_points
 from jaxmnp.postestimation.precision import MOST_DRAWS
 from jaxmnp.runtime.blocks import gather_blocks
-from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
 
 DRAWS = 1024
 # Cells of the design to hold at a time, with each case repeated for each of its alternatives.
@@ -56,7 +54,7 @@ class Prediction(NamedTuple):
 
 
 def _logs(shared: Shared, block: tuple[Block, None]) -> tuple[Float[Array, " B"], None]:
-    return probabilities.log_probabilities(shared, block[0]), None
+    return log_probabilities(shared, block[0]), None
 
 
 def _slopes(shared: Shared, both: tuple[Block, tuple]) -> tuple[Array, Float[Array, "B J+1"]]:
@@ -64,7 +62,7 @@ def _slopes(shared: Shared, both: tuple[Block, tuple]) -> tuple[Array, Float[Arr
 
     def logs(generic: Array, case: Array, specific: Array) -> Array:
         design = block.design._replace(generic=generic, case=case, specific=specific)  # type: ignore
-        return probabilities.log_probabilities(shared, block._replace(design=design))
+        return log_probabilities(shared, block._replace(design=design))
 
     values, pull = jax.vjp(logs, *block.design[:3])
     parts = zip(pull(jnp.ones_like(values)), tangents, strict=True)
@@ -81,7 +79,7 @@ class Predictor:
 
     specification: Specification
     layout: Layout
-    simulator: Simulator | None = None
+    simulator: ProbabilityMethod | None = None
     seed: int = 0
 
     def __call__(
@@ -101,9 +99,12 @@ class Predictor:
                 default all get the same, so a case's probabilities do not depend on the others.
         """
         specification = self.specification
-        simulator, count = engine.choose(self.simulator, specification), design.available.shape[1]
+        simulator, count = (
+            choose_simulator(self.simulator, specification),
+            design.available.shape[1],
+        )
         rng, draws = validation.generator(self.seed, "predict"), simulator.draws or draws
-        values = [jax.tree.map(lambda x: x[None], specification.values(row)) for row in rows]
+        values = [specification.values(row) for row in rows]
         step, points = max(1, _CELLS // (count * (count + sum(x[0].size for x in design)))), None
         numbers = np.broadcast_to(sets, len(rows)).tolist()
         places = np.zeros(len(design.chosen), int) if places is None else places
@@ -113,20 +114,18 @@ class Predictor:
             choices = Design(*(x[first + case] for x in design))._replace(
                 chosen=chosen.astype(np.int32)
             )
-            # As many rivals as any case could have, so that the draws don't depend on the data.
-            given = (self.layout, simulator, count - 1, np.arange(len(case)))
-            joined, units = probabilities.arrange(specification, *given)
-            place = places[first + case][units.cases[..., 0]]
-            blocks = joined.blocks(choices, units._replace(place=place))
-            moves = tangent and tuple(x[first + case][units.cases] for x in tangent[:3])
+            evaluator = self._evaluator(choices, places[first + case])
+            packed = evaluator.packing.cases
+            moves = tangent and tuple(x[first + case][packed] for x in tangent[:3])
             with computing():
                 if points is None:
                     room = DRAWS if draws <= DRAWS else max(draws, MOST_DRAWS)
-                    table = make_points(simulator.points, joined.dimension, draws, rng, room)
+                    table = evaluator.points(draws, rng, room)
                     points = {number: table.reshifted(number) for number in set(numbers)}
-                blocks = probabilities.planned(Shared(joined, values[0]), blocks)
+                blocks = evaluator.adapted(values[0]).blocks
             for k, own in enumerate(values):
-                shared, term = Shared(joined, own, points[numbers[k]]), _slopes if moves else _logs
+                shared = evaluator.shared(own, points[numbers[k]])
+                term = _slopes if moves else _logs
                 with computing():
                     found = gather_blocks(term, shared, (blocks, moves))
                 logs, slopes = np.full(design.available[cases].shape, -np.inf), None
@@ -136,13 +135,22 @@ class Predictor:
                     slopes[case, chosen] = found[1].reshape(-1, count + 1)[: len(case)]
                 yield Prediction(cases, k, logs, slopes)
 
+    def _evaluator(self, design: Design, draw_ids: np.ndarray | None = None) -> Evaluator:
+        # As many alternatives as any case could have, so that the draws don't depend on the data.
+        return Evaluator.build(
+            self.specification,
+            self.layout,
+            design,
+            self.simulator,
+            draw_ids=draw_ids,
+            most_alternatives=design.available.shape[1],
+        )
+
     def cells(self, design: Design) -> int:
         """How many probabilities are simulated for one row of parameters; 0 if all are exact."""
-        specification, count = self.specification, design.available.shape[1]
-        simulator = engine.choose(self.simulator, specification)
-        given = (self.layout, simulator, count - 1, np.arange(1))
-        dimension = probabilities.arrange(specification, *given)[0].dimension
-        return int(design.available.sum()) if dimension else 0
+        one_case = Design(*(part[:1] for part in design))
+        simulated = self._evaluator(one_case).engine.dimension > 0
+        return int(design.available.sum()) if simulated else 0
 
     def mean(
         self, design: Design, rows: Float[np.ndarray, "S P"], draws: int, number: int

@@ -29,7 +29,7 @@ _PARAMETER_DRAWS = 2048
 
 def _gains(shared: tuple, block: tuple) -> Float[Array, " B"]:
     """The mean over draws of the change in the best utility, in money."""
-    (utilities, values, factor, points), (designs, price, index) = shared, block
+    (utilities, values, kernel, errors, points), (designs, price, index) = shared, block
     terms = tuple(range(len(utilities.effects)))
     size, shifts = utilities.size(terms), points.shifts(index)
     parts = [
@@ -45,10 +45,8 @@ def _gains(shared: tuple, block: tuple) -> Float[Array, " B"]:
         for mean, loadings, available in parts:
             utility = mean.T[:, None] + jnp.einsum("bjm,mrb->jrb", loadings, draws)
             utility = jnp.where(available.T[:, None], utility, -jnp.inf)
-            if factor is None:
-                best.append(jax.nn.logsumexp(utility, axis=0))
-            else:
-                best.append((utility + (factor @ z[size:]).reshape(utility.shape)).max(0))
+            flat = utility.reshape(len(utility), -1)
+            best.append(kernel.expected_maximum(errors, flat, z[size:]).reshape(BATCH, -1))
         beta = utilities.coefficients(values, z[:size])[utilities.layout.generic]
         marginal = (beta.reshape(-1, BATCH, len(index)) * price.T[:, None]).sum(0)
         return total + ((best[0] - best[1]) / marginal).sum(0)
@@ -175,13 +173,8 @@ def _surplus(
     positions = block_positions(np.arange(count))
     blocks = jax.tree.map(lambda x: x[positions], ((old.design, new.design), price, old.places))
     terms = utilities.size(tuple(range(len(utilities.effects))))
-    dimension = terms + (0 if specification.is_logit else len(specification.others))
-
-    def root(row: np.ndarray) -> np.ndarray | None:
-        if specification.is_logit:
-            return None
-        factor = np.asarray(jnp.linalg.cholesky(specification.covariance(row)))
-        return np.insert(factor, specification.base, 0, axis=0)
+    kernel = specification.kernel
+    dimension = terms + kernel.normals_needed(len(specification.alternatives))
 
     def statistic(rows: np.ndarray, draws: int, number: int) -> np.ndarray:
         rng, found = validation.generator(number, "surplus"), []
@@ -190,7 +183,13 @@ def _surplus(
         with computing():
             points = make_points("sobol", dimension, draws, rng, 4 * precision.MOST_DRAWS)
             for row in rows:
-                shared = (utilities, specification.values(row), root(row), points)
+                shared = (
+                    utilities,
+                    specification.values(row),
+                    kernel,
+                    specification.errors(row),
+                    points,
+                )
                 gains = gather_blocks(_gains, shared, blocks).ravel()[:count]
                 weight = old.design.weight
                 found.append(

@@ -39,7 +39,7 @@ def _method(fit: Result) -> str:
 
 # A label, a format, and a value; None where the row does not apply to a fit.
 _FACTS: list[tuple[str, str, Callable[[Result], Any]]] = [
-    ("Kernel", "", lambda f: "logit" if f._specification.is_logit else "probit"),
+    ("Kernel", "", lambda f: f._specification.kernel.name),
     ("Method", "", _method),
     ("Cases", ",", lambda f: f.nobs),
     ("Parameters", ",", lambda f: f.df_model),

@@ -21,7 +21,7 @@ from jaxmnp.postestimation.uncertainty import Sample
 from jaxmnp.results.report import Summary, Table
 from jaxmnp.results.result import Result
 from jaxmnp.results.summary import number, summarize
-from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
 
 # A costly function is first taken at so many draws, or at the second number for each parameter.
 _FIRST_DRAWS, _DRAWS_EACH = 400, 10
@@ -132,7 +132,7 @@ class Posterior(Result):
         self,
         data: ChoiceData | None = None,
         *,
-        simulator: Simulator | None = None,
+        simulator: ProbabilityMethod | None = None,
         seed: int = 0,
         draws: int = 128,
         given: ChoiceData | None = None,

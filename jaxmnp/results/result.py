@@ -33,7 +33,7 @@ from jaxmnp.postestimation.inference import ROBUST
 from jaxmnp.postestimation.prediction import Predictor
 from jaxmnp.postestimation.uncertainty import Delta, Sample
 from jaxmnp.results.summary import Summary, estimates, summarize
-from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
 
 
 class Totals(NamedTuple):
@@ -57,12 +57,14 @@ class Totals(NamedTuple):
 class Details:
     """How a fit was made, for its summary.
 
+    `kind` is "likelihood", "macml", "mcem" or "gibbs", and `method` is only for display.
     `starts` has the height that each start reached, and `boundary` the words for each parameter
     that ended there. `facts` are further lines for the head of the summary. A composite likelihood
     has a `penalty`, its effective number of parameters. `approximation` is MACML's error in the
     log-likelihood and in the estimates. `totals` are those of all hosts, if there were several.
     """
 
+    kind: str
     method: str
     simulator: str
     boundary: dict[str, str]
@@ -249,7 +251,7 @@ class Result:
         """
 
         def implied(params: pd.Series) -> dict[str, float]:
-            each = (bound.derived(params).items() for bound in self._specification.bound)
+            each = (bound.derived(params).items() for bound in self._specification.bound_terms)
             return {name: value for items in each for name, value in items}
 
         with np.errstate(all="ignore"):
@@ -266,7 +268,7 @@ class Result:
         self,
         data: ChoiceData | None = None,
         *,
-        simulator: Simulator | None = None,
+        simulator: ProbabilityMethod | None = None,
         seed: int = 0,
         given: ChoiceData | None = None,
     ) -> pd.DataFrame:
@@ -326,7 +328,7 @@ class Result:
         wider._specification = specification
         return wider
 
-    def _predictor(self, simulator: Simulator | None = None, seed: int = 0) -> Predictor:
+    def _predictor(self, simulator: ProbabilityMethod | None = None, seed: int = 0) -> Predictor:
         return Predictor(self._specification, self._encoding.layout, simulator, seed)
 
     def _encoded(self, data: ChoiceData | None, choices: bool = False) -> tuple[ChoiceData, Design]:

@@ -35,7 +35,9 @@ def titled(arguments: Sequence[Fits]) -> dict[str, Result]:
 def parameter_names(fits: Mapping[str, Result]) -> list[str]:
     """All the coefficients, then all the entries of Σ, then the random terms' parameters."""
     parts = [fit._specification.split(np.array(fit.params.index, object)) for fit in fits.values()]
-    return list(dict.fromkeys(name for k in range(3) for part in parts for name in part[k]))
+    return list(
+        dict.fromkeys(name for block in zip(*parts, strict=True) for part in block for name in part)
+    )
 
 
 def status(fit: Result, name: str) -> str:
@@ -62,7 +64,7 @@ def _base(fit: Result) -> str:
 
 
 def _scale(fit: Result) -> str:
-    if fit._specification.is_logit:
+    if not fit._specification.kernel.is_normal:
         return "standard Gumbel errors"
     pair = " and ".join(sorted([_base(fit), fit._specification.other_labels[0]]))
     return f"variance 1 for the difference of {pair}"
@@ -72,7 +74,7 @@ def parameter_cautions(fits: Mapping[str, Result]) -> list[str]:
     """Why estimates of the same name may not mean the same."""
     notes, specifications = [], [fit._specification for fit in fits.values()]
     # With independent errors every difference has the same variance.
-    alike = all(isinstance(each.structure, Independent) for each in specifications)
+    alike = all(isinstance(each.kernel.covariance, Independent) for each in specifications)
     if not alike and (scales := _grouped(fits, _scale)):
         notes.append(f"The scales differ ({scales}). Compare ratios of coefficients, not sizes.")
     elif len({each.deviations for each in specifications}) > 1:
@@ -86,7 +88,9 @@ def parameter_cautions(fits: Mapping[str, Result]) -> list[str]:
             "covariances cannot be compared."
         )
     for title, each in zip(fits, specifications, strict=True):
-        if shaped := [each.coefficients[k] for b in each.bound if not b.normal for k in b.varied]:
+        if shaped := [
+            each.coefficients[k] for b in each.bound_terms if not b.normal for k in b.varied
+        ]:
             logs = [each.coefficients[k] for k in np.flatnonzero(each.log_signs)]
             notes.append(
                 f"In {title}, the estimates for {', '.join(shaped)} are a distribution's location "

@@ -31,7 +31,7 @@ def save(fit: Result, path: str | os.PathLike) -> None:
         **{name: getattr(fit, name) for name in _SCALARS},
         "draws": fit.simulation_draws,
         "clusters": fit._clusters,
-        "details": asdict(fit._details),
+        "details": {key: x for key, x in asdict(fit._details).items() if key != "kind"},
         "path": None
         if fit.path is None
         else {"index": stored.store_index(fit.path.index), "values": fit.path.to_numpy(float)},
@@ -76,7 +76,7 @@ def _result(content: dict[str, Any]) -> Result:
         "specification": specification,
         "encoding": encoding,
         "data": data,
-        "details": Details(**content["details"]),
+        "details": Details(kind=_kind(content["details"]["method"]), **content["details"]),
         "path": path and pd.DataFrame(path["values"], stored.restore_index(path["index"]), names),
     }
     if (posterior := content.get("posterior")) is None:
@@ -93,6 +93,13 @@ def _result(content: dict[str, Any]) -> Result:
         resume=_cannot_resume,
         **arguments,
     )
+
+
+def _kind(method: str) -> str:
+    """A file has the method's title, from which its kind follows."""
+    if method.startswith("Gibbs sampling"):
+        return "gibbs"
+    return {"MACML": "macml", "Monte Carlo EM": "mcem"}.get(method, "likelihood")
 
 
 def _cannot_resume(draws: int, progress: bool | None) -> Posterior:

@@ -34,32 +34,29 @@ def summarize(fit: "Result", parameters: Table, facts: list[tuple[str, str]]) ->
     specification = fit._specification
     base, first = specification.alternatives[specification.base], specification.other_labels[0]
     header, rows = parameters.header, parameters.rows
-    coefficients, entries, terms = (
+    coefficients, entries, of_kernel, terms = (
         [rows[k] for k in part] for part in specification.split(np.arange(len(rows)))
     )
     derived = [(str(name), *map(number, row)) for name, row in fit.derived.iterrows()]
     tables = [
         Table("Coefficients", header, coefficients),
         Table(f"Covariance of the errors' differences from {base}", header, entries),
+        Table("Kernel", header, of_kernel),
         Table("Random terms", header, terms),
         Table("Implied by the random terms", header[:3], derived),
     ]
-    scale = (
-        "each error is a standard Gumbel"
-        if specification.is_logit
-        else f"the error of {first} less that of {base} has variance 1"
-    )
+    scale = specification.kernel.normalization(first, base)
     notes = [f"Utility is measured relative to {base}, on the scale where {scale}."]
     if any(name.startswith(f"{first}:") for name in specification.coefficients):
         notes.append("A coefficient named a:x is that of x in the utility of alternative a.")
     if entries:
         notes.append(f"cov.a.b is the covariance of a's and b's errors, each less that of {base}.")
-    if not all(bound.normal for bound in specification.bound):
+    if not all(bound.normal for bound in specification.bound_terms):
         notes.append(
             "For a coefficient x that is not normal, x and sd.x are the underlying location and "
             "scale; mean(x) and sd(x) are those of the coefficient itself."
         )
-    if 1 < len(specification.others) <= _WIDEST_MATRIX and not specification.is_logit:
+    if 1 < len(specification.others) <= _WIDEST_MATRIX and specification.kernel.is_normal:
         tables.append(_matrix_table(fit))
     if fit._data.weights is not None and fit._details.frequencies:
         notes.append(
@@ -86,9 +83,7 @@ def summarize(fit: "Result", parameters: Table, facts: list[tuple[str, str]]) ->
             + " allows for their dependence."
         )
     tables = [table for table in tables if table.rows]
-    title = "Multinomial probit"
-    if specification.is_logit:
-        title = "Mixed logit (logit kernel)" if specification.random else "Multinomial logit"
+    title = specification.kernel.title(mixed=bool(specification.random))
     return Summary.of(
         title, [*_model_facts(fit, base), *facts, *fit._details.facts], fit.warnings, tables, notes
     )
@@ -105,7 +100,7 @@ def _model_facts(fit: "Result", base: str) -> list[tuple[str, str]]:
     return [
         ("Formula", fit.model.formula),
         ("Alternatives", f"{listing(data.alternatives, 8)} (base: {base}{opt_out})"),
-        ("Error covariance", fit._specification.structure._describe()),
+        ("Error covariance", fit._specification.kernel.covariance._describe()),
         *(
             ("Random term", term._describe() + _level(term, details.by_person))
             for term in fit.model.random
@@ -116,7 +111,7 @@ def _model_facts(fit: "Result", base: str) -> list[tuple[str, str]]:
 
 def _method_facts(fit: "Result") -> list[tuple[str, str]]:
     details = fit._details
-    godambe = details.method == "MACML" and not details.frequencies
+    godambe = details.kind == "macml" and not details.frequencies
     errors = ("Godambe (sandwich)" if godambe else _ERRORS[details.errors]) + (
         f", {details.clusters:,} clusters" if details.clusters else ""
     )
@@ -155,7 +150,7 @@ def variances(fit: "Result") -> np.ndarray:
     """Which parameters have zero on their boundary, where a z test does not hold."""
     specification = fit._specification
     found = [False] * len(specification.coefficients) + [*np.equal(*specification.entries.T)]
-    return np.array(found + [parameter.is_sd for parameter in specification.parameters], bool)
+    return np.array(found + [parameter.is_sd for parameter in specification.term_parameters], bool)
 
 
 def _parameter_rows(fit: "Result", alpha: float) -> list[tuple[str, ...]]:

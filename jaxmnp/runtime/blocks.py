@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxmnp.numerics.devices import compiled, local_devices, on_cpu, spread, workers
+from jaxmnp.numerics.devices import compiled, local_devices, on_cpu, parallel_map, workers
 from jaxmnp.numerics.linalg import row, with_row
 
 T = TypeVar("T")
@@ -132,7 +132,7 @@ def map_blocks(
         found = jax.tree.map(lambda x: np.asarray(x)[:count], outputs(first, count))
         return digest(slice(first, first + count), found)
 
-    return spread(run, range(0, total, size), lambda: outputs(0, 0))
+    return parallel_map(run, range(0, total, size), lambda: outputs(0, 0))
 
 
 def gather_blocks(

@@ -1,5 +1,7 @@
 """The accept-reject simulator (Lerman and Manski, 1981)."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -14,14 +16,18 @@ class AcceptReject(Simulator):
     comparisons and prediction, and `fit` refuses it.
     """
 
-    def _rule(self, independent: bool) -> ConditionalProbability:
-        return _RULE
+    _continuous: ClassVar[bool] = False
+
+    def _conditional_probability(self, independent: bool) -> ConditionalProbability:
+        return _FORMULA
 
 
 def _log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
-    differences = occasion.gap + linalg.factor(occasion.differenced()) @ normal.ndtri(draws.uniform)
+    differences = occasion.differences + linalg.factor(occasion.differenced()) @ normal.ndtri(
+        draws.uniform
+    )
     beaten = (occasion.active[:, None] & (differences > 0)).any(0)
     return jnp.where(beaten, IMPOSSIBLE, 0).astype(differences.dtype)
 
 
-_RULE = ConditionalProbability(_log_probability, lambda rivals: rivals, smooth=False)
+_FORMULA = ConditionalProbability(_log_probability, lambda contrasts: contrasts, smooth=False)

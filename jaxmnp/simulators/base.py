@@ -1,12 +1,11 @@
 """What a simulator is: a way to estimate one choice's probability, given any terms drawn for it."""
 
-import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxmnp import validation
 from jaxmnp.numerics.qmc import BATCH, KINDS, QMCDraws
@@ -16,26 +15,69 @@ _MOST_DRAWS = 2**24
 IMPOSSIBLE = -1e30
 
 
+class Contrasts(NamedTuple):
+    """An observation, as D statements that one alternative's utility is below another's.
+
+    A contrast of an alternative with itself is padding. Those come last.
+
+    Attributes:
+        higher: For a choice, the chosen alternative, which stands once for all the contrasts.
+        lower: For a choice, the unchosen alternatives.
+    """
+
+    higher: Int[Any, "*B #D"]
+    lower: Int[Any, "*B D"]
+
+    @property
+    def active(self) -> Bool[Any, "*B D"]:
+        return self.lower != self.higher
+
+    @property
+    def alternatives(self) -> Int[Array, "*B _"]:
+        """The higher ones, and then the lower."""
+        return jnp.concatenate([self.higher, self.lower], axis=-1)
+
+    def ordered(self, order: Int[Array, "*B D"]) -> "Contrasts":
+        lower = jnp.take_along_axis(self.lower, order, axis=-1)
+        if self.higher.shape[-1] == 1:
+            return Contrasts(self.higher, lower)
+        return Contrasts(jnp.take_along_axis(self.higher, order, axis=-1), lower)
+
+
+def differenced(covariance: Float[Array, "A A *B"], contrasts: int) -> Float[Array, "D D *B"]:
+    """From the covariance of `Contrasts.alternatives` to that of the lower less the higher."""
+    higher = slice(None, len(covariance) - contrasts)
+    lower = slice(len(covariance) - contrasts, None)
+    return (
+        covariance[lower, lower]
+        - covariance[higher, lower]
+        - covariance[lower, higher]
+        + covariance[higher, higher]
+    )
+
+
 class Occasion(NamedTuple):
     """One choice under R draws of the random terms.
 
     Attributes:
-        gap: Each rival's mean utility, less the chosen alternative's.
-        covariance: Of the errors that are left: the chosen alternative's, and then the rivals'.
-        active: Which of the D places hold a rival. Those come first.
+        differences: Each unchosen alternative's mean utility, less the chosen one's.
+        covariance: Of the errors that are not drawn: the chosen alternative's, then the others'.
+        active: Which of the D differences are not padding. Those come first.
+        alternatives: The position of the chosen alternative, and then of the others.
+        kernel: The kernel's parameters other than those of Σ.
     """
 
-    gap: Float[Array, "D R"]
+    differences: Float[Array, "D R"]
     covariance: Float[Array, "D+1 D+1"]
     active: Bool[Array, " D"]
+    alternatives: Int[Array, " D+1"] | None = None
+    kernel: Float[Array, " L"] | None = None
 
     def differenced(self) -> Float[Array, "D D"]:
-        """The covariance of the rivals' errors less the chosen one's; independent if inactive."""
-        s = self.covariance
-        s = s[1:, 1:] - s[:1, 1:] - s[1:, :1] + s[0, 0]
-        return jnp.where(
-            self.active[:, None] & self.active, s, jnp.eye(len(s)) * (1 + jnp.trace(s))
-        )
+        """The covariance of the errors of the `differences`. Padding is made independent."""
+        covariance = differenced(self.covariance, len(self.active))
+        padding = jnp.eye(len(covariance)) * (1 + jnp.trace(covariance))
+        return jnp.where(self.active[:, None] & self.active, covariance, padding)
 
 
 class Draws(NamedTuple):
@@ -47,23 +89,45 @@ class Draws(NamedTuple):
 
 
 class ConditionalProbability(NamedTuple):
-    """A simulator's formula.
+    """The formula for the probability of one choice, given the random terms that were drawn.
 
     Attributes:
-        dimension: How many uniforms it needs, for D rivals.
-        levels: From the padded Σ to the covariance of the errors that it works with.
+        dimension: How many uniforms it needs, for D differences.
+        error_covariance: From the padded Σ to the covariance of the errors that it works with.
         smooth: Its second derivative exists everywhere.
         own_net: It averages over `Draws.net` by itself.
+        log_sequence: A quicker formula for all of a person's choices, as in `logit_kernel.py`.
     """
 
     log_probability: Callable[[Occasion, Draws], Float[Array, " R"]]
     dimension: Callable[[int], int]
-    levels: Callable[[Float[Array, "J J"]], Float[Array, "J J"]] = jnp.asarray
+    error_covariance: Callable[[Float[Array, "J J"]], Float[Array, "J J"]] = jnp.asarray
     smooth: bool = True
     own_net: bool = False
+    log_sequence: Callable[..., Float[Array, " R"]] | None = None
 
 
-class Simulator(eqx.Module):
+class ProbabilityMethod(eqx.Module):
+    """A way to get choice probabilities: a `Simulator`, or an analytic `Approximation`."""
+
+    draws: int | None = eqx.field(static=True)
+    points: str = eqx.field(static=True)
+    centring: bool = eqx.field(static=True)
+    inner_draws: int | None = eqx.field(static=True)
+
+    # The families of kernel that it serves.
+    _kernels: ClassVar[tuple[str, ...]] = ("normal",)
+    # Whether it is a formula that takes the place of draws, even for a pair of choices.
+    _analytic: ClassVar[bool] = False
+    # Whether enough draws give the exact probability.
+    _unbiased: ClassVar[bool] = True
+    # Whether the probability has a slope in the parameters, which a fit needs.
+    _continuous: ClassVar[bool] = True
+    # Whether it takes random terms that are not normal.
+    _any_distribution: ClassVar[bool] = True
+
+
+class Simulator(ProbabilityMethod):
     """The options that all simulators share.
 
     Args:
@@ -76,15 +140,13 @@ class Simulator(eqx.Module):
             of what does not: at most 16. By default it suits the length of the panel.
     """
 
-    draws: int | None = eqx.field(static=True)
-    points: str = eqx.field(static=True)
-    centring: bool = eqx.field(static=True)
-    inner_draws: int | None = eqx.field(static=True)
-
-    # Whether it serves the logit kernel, the probit's or (None) both, and whether it adds normal
-    # terms to the kernel's covariance instead of drawing them.
-    _for_logit: ClassVar[bool | None] = False
-    _folds: ClassVar[bool] = True
+    # Whether it adds normal terms to the kernel's covariance, instead of drawing them.
+    _integrates_normal_terms: ClassVar[bool] = True
+    # Whether it has `_adapt` and `_log_probability`, as `GHK` does, for cases with no drawn term.
+    _direct: ClassVar[bool] = False
+    # Whether it has `_log_sequence`, as `MaxUtility` does, which filters a person's normal terms
+    # through their choices instead of drawing them.
+    _filters: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -94,17 +156,25 @@ class Simulator(eqx.Module):
         centring: bool = True,
         inner_draws: int | None = None,
     ) -> None:
-        self.draws = (
-            None if draws is None else validation.whole_number("draws", draws, 1, _MOST_DRAWS)
-        )
+        if draws is not None:
+            draws = validation.whole_number("draws", draws, 1, _MOST_DRAWS)
+        if inner_draws is not None:
+            inner_draws = validation.whole_number("inner_draws", inner_draws, 1, BATCH)
+        self.draws = draws
         self.points = validation.one_of("points", points, KINDS)
         self.centring = bool(centring)
-        self.inner_draws = (
-            None
-            if inner_draws is None
-            else validation.whole_number("inner_draws", inner_draws, 1, BATCH)
-        )
+        self.inner_draws = inner_draws
 
-    @abc.abstractmethod
-    def _rule(self, independent: bool) -> ConditionalProbability:
-        """The formula, for a kernel whose errors are independent or not."""
+    @property
+    def _orders_contrasts(self) -> bool:
+        """Whether it gains from taking the least likely contrasts first."""
+        return False
+
+    @property
+    def _adapts(self) -> bool:
+        """Whether it suits the order or the centre of its own draws to the parameters."""
+        return self._orders_contrasts
+
+    def _conditional_probability(self, independent: bool) -> ConditionalProbability:
+        """Its formula for a normal kernel, whose errors are independent or not."""
+        raise NotImplementedError

@@ -1,5 +1,7 @@
 """Clark's (1961) approximation."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -15,12 +17,14 @@ class Clark(Simulator):
     reduces. Draws serve only for random terms that are not normal, or are constant in a panel.
     """
 
-    def _rule(self, independent: bool) -> ConditionalProbability:
-        return _RULE
+    _unbiased: ClassVar[bool] = False
+
+    def _conditional_probability(self, independent: bool) -> ConditionalProbability:
+        return _FORMULA
 
 
 def _log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
-    gap, covariance = occasion.gap, occasion.differenced()
+    gap, covariance = occasion.differences, occasion.differenced()
 
     def take_in(state: tuple, k: Array) -> tuple[tuple, None]:
         # The maximum's mean, its variance, and its covariance with each difference.
@@ -43,4 +47,4 @@ def _log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
     return jnp.where(occasion.active[0], normal.log_ndtr(-mean / jnp.sqrt(variance)), 0)
 
 
-_RULE = ConditionalProbability(_log_probability, lambda rivals: 0)
+_FORMULA = ConditionalProbability(_log_probability, lambda contrasts: 0)

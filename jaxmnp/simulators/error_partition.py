@@ -28,7 +28,7 @@ class ErrorPartition(Simulator):
 
     tilting: bool = eqx.field(static=True)
 
-    _folds: ClassVar[bool] = False
+    _integrates_normal_terms: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -42,8 +42,8 @@ class ErrorPartition(Simulator):
         super().__init__(draws=draws, points=points, centring=centring, inner_draws=inner_draws)
         self.tilting = bool(tilting)
 
-    def _rule(self, independent: bool) -> ConditionalProbability:
-        return _RULES[self.tilting] if independent else max_utility.RULE
+    def _conditional_probability(self, independent: bool) -> ConditionalProbability:
+        return _FORMULAS[self.tilting] if independent else max_utility.FORMULA
 
 
 def _variances(padded: Float[Array, "J J"]) -> Float[Array, "J J"]:
@@ -59,7 +59,7 @@ def _variances(padded: Float[Array, "J J"]) -> Float[Array, "J J"]:
 def _log_probability(tilting: bool, occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
     t, z = jnp.sqrt(jnp.diag(occasion.covariance)), normal.ndtri(draws.uniform[0])
     shift = _tilt(occasion, t) if tilting else 0
-    arg = (t[0] * (z + shift) - occasion.gap) / t[1:, None]
+    arg = (t[0] * (z + shift) - occasion.differences) / t[1:, None]
     logs = jnp.where(occasion.active[:, None], normal.log_ndtr(arg), 0).sum(0)
     return logs - shift * (z + shift / 2)
 
@@ -70,7 +70,7 @@ def _tilt(occasion: Occasion, t: Float[Array, " D+1"]) -> Float[Array, " R"]:
     The best rival is taken as normal around a soft maximum. Any shift leaves the mean unbiased.
     """
     scale = t[1:].mean()
-    gaps = jnp.where(occasion.active[:, None], occasion.gap, -CERTAIN * scale)
+    gaps = jnp.where(occasion.active[:, None], occasion.differences, -CERTAIN * scale)
     best = scale / _SHARPNESS * jax.nn.logsumexp(gaps * (_SHARPNESS / scale), axis=0)
     spread = jnp.hypot(t[0], _SPREAD * scale)
     return t[0] / spread * normal.mills(-best / spread)
@@ -78,9 +78,9 @@ def _tilt(occasion: Occasion, t: Float[Array, " D+1"]) -> Float[Array, " R"]:
 
 # The greatest of a hundred standard normals is near log(100) / 1.8, give or take 0.45.
 _SHARPNESS, _SPREAD = 1.8, 0.45
-_RULES = {
+_FORMULAS = {
     tilting: ConditionalProbability(
-        partial(_log_probability, tilting), lambda rivals: 1, _variances
+        partial(_log_probability, tilting), lambda contrasts: 1, _variances
     )
     for tilting in (False, True)
 }

@@ -1,6 +1,6 @@
 """The GHK simulator of probit choice probabilities."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,41 +8,48 @@ from jaxtyping import Array, Float, Int
 
 from jaxmnp.numerics import linalg
 from jaxmnp.numerics.qmc import QMCDraws
-from jaxmnp.simulators.base import ConditionalProbability, Draws, Occasion, Simulator
+from jaxmnp.simulators.base import (
+    ConditionalProbability,
+    Contrasts,
+    Draws,
+    Occasion,
+    Simulator,
+    differenced,
+)
 from jaxmnp.simulators.ghk_sweep import Event, sweep
 from jaxmnp.simulators.orthant import CERTAIN, Orthant, minimax_tilt, rarest_first, tilted
 
-_FEW = 8
+# Up to this many alternatives, contrasts are taken by products with a matrix of signs. The gradient
+# of a gather is a scatter, which a CPU takes one element at a time.
+_FEW_ALTERNATIVES = 8
 
 
 class Choices(NamedTuple):
-    """B choices among normal utilities. `rivals` lists the available alternatives that were not
-    chosen, and fills any places left with the chosen one."""
+    """B cases with normal utilities, and what was observed of them."""
 
     mean: Float[Array, "B J"]
     covariance: Float[Array, "B J J"]
-    chosen: Int[Array, " B"]
-    rivals: Int[Array, "B D"]
+    contrasts: Contrasts
 
     def orthant(self) -> Orthant:
-        """The event that every rival's utility, less the chosen one's, is negative."""
-        active, count = self.chosen != self.rivals.T, self.mean.shape[1]
-        if count <= _FEW:
-            # The gradient of a gather is a scatter, which a CPU takes one element at a time.
-            places = jnp.arange(count)[:, None, None]
-            contrast = ((places == self.rivals.T) * 1.0 - (self.chosen == places)).astype(
-                self.mean.dtype
-            )
-            half = linalg.inner(contrast[:, None], self.covariance.transpose(1, 2, 0)[:, :, None])
-            upper = -linalg.inner(contrast, self.mean.T[:, None])
-            return Orthant(upper, linalg.inner(half[:, :, None], contrast[:, None])).restricted(
-                active
-            )
-        cases = jnp.arange(len(self.chosen))
-        members = jnp.concatenate([self.chosen[None], self.rivals.T])
-        v = self.mean[cases, members]
-        s = self.covariance[cases, members[:, None], members]
-        return Orthant(v[0] - v[1:], s[1:, 1:] - s[:1, 1:] - s[1:, :1] + s[0, 0]).restricted(active)
+        """The event that every contrast, an unchosen utility less the chosen one, is negative."""
+        cases, count = self.mean.shape
+        higher = self.contrasts.higher.T
+        lower = self.contrasts.lower.T
+        if count <= _FEW_ALTERNATIVES:
+            positions = jnp.arange(count)[:, None, None]
+            signs = ((positions == lower) * 1.0 - (positions == higher)).astype(self.mean.dtype)
+            half = linalg.inner(signs[:, None], self.covariance.transpose(1, 2, 0)[:, :, None])
+            upper = -linalg.inner(signs, self.mean.T[:, None])
+            covariance = linalg.inner(half[:, :, None], signs[:, None])
+        else:
+            each = jnp.arange(cases)
+            alternatives = self.contrasts.alternatives.T
+            mean = self.mean[each, alternatives]
+            upper = mean[: len(higher)] - mean[len(higher) :]
+            levels = self.covariance[each, alternatives[:, None], alternatives]
+            covariance = differenced(levels, len(lower))
+        return Orthant(upper, covariance).restricted(self.contrasts.active.T)
 
 
 class GHK(Simulator):
@@ -62,6 +69,8 @@ class GHK(Simulator):
     ordering: bool = eqx.field(static=True)
     tilting: bool = eqx.field(static=True)
 
+    _direct: ClassVar[bool] = True
+
     def __init__(
         self,
         *,
@@ -76,8 +85,38 @@ class GHK(Simulator):
         self.ordering = bool(ordering)
         self.tilting = bool(tilting)
 
-    def _rule(self, independent: bool) -> ConditionalProbability:
-        return _RULE
+    def _conditional_probability(self, independent: bool) -> ConditionalProbability:
+        return _FORMULA
+
+    @property
+    def _orders_contrasts(self) -> bool:
+        return self.ordering
+
+    @property
+    def _adapts(self) -> bool:
+        return self.ordering or self.tilting
+
+    def _adapt(self, choices: Choices) -> tuple[Contrasts, Float[Array, "B D"]]:
+        """The order of the contrasts, and the tilt, that suit these utilities."""
+        orthant = choices.orthant()
+        contrasts = choices.contrasts
+        if self.ordering:
+            order = rarest_first(orthant)
+            orthant = orthant.permuted(order)
+            contrasts = contrasts.ordered(order.T)
+        return contrasts, self._tilt(*orthant.standardized()).T
+
+    def _log_probability(
+        self,
+        choices: Choices,
+        tilt: Float[Array, "B D"],
+        points: QMCDraws,
+        draw_id: Int[Array, " B"],
+    ) -> Float[Array, " B"]:
+        """Of each case, under an order and a tilt that `_adapt` has found."""
+        upper, links = choices.orthant().standardized()
+        event, constant = tilted(upper, links, tilt.T.astype(upper.dtype))
+        return sweep(event, points, draw_id) + constant
 
     def _tilt(self, upper: Float[Array, "D B"], links: Float[Array, "D D B"]) -> Array:
         return minimax_tilt(upper, links) if self.tilting else jnp.zeros_like(upper)
@@ -85,27 +124,9 @@ class GHK(Simulator):
 
 def _given_terms(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
     links, scales = linalg.cholesky(occasion.differenced()[..., None])
-    upper = jnp.where(occasion.active[:, None], -occasion.gap / scales, CERTAIN)
+    upper = jnp.where(occasion.active[:, None], -occasion.differences / scales, CERTAIN)
     event = Event(upper, jnp.broadcast_to(links, (len(upper), *upper.shape)), jnp.zeros_like(upper))
     return sweep(event, draws.net, draws.key)
 
 
-_RULE = ConditionalProbability(_given_terms, lambda rivals: rivals - 1, own_net=True)
-
-
-def plan(simulator: GHK, choices: Choices) -> tuple[Int[Array, "B D"], Float[Array, "B D"]]:
-    """The order of the rivals, and the tilt, that suit these utilities."""
-    orthant, rivals = choices.orthant(), choices.rivals
-    if simulator.ordering:
-        order = rarest_first(orthant)
-        orthant, rivals = orthant.permuted(order), jnp.take_along_axis(rivals, order.T, axis=1)
-    return rivals, simulator._tilt(*orthant.standardized()).T
-
-
-def planned_log_probability(
-    choices: Choices, tilt: Float[Array, "B D"], points: QMCDraws, index: Int[Array, " B"]
-) -> Float[Array, " B"]:
-    """The log probability of each choice, under an order and a tilt that were found before."""
-    upper, links = choices.orthant().standardized()
-    event, constant = tilted(upper, links, tilt.T.astype(upper.dtype))
-    return sweep(event, points, index) + constant
+_FORMULA = ConditionalProbability(_given_terms, lambda contrasts: contrasts - 1, own_net=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmnp.numerics import elementary
-from jaxmnp.simulators.base import IMPOSSIBLE, ConditionalProbability, Simulator
+from jaxmnp.simulators.base import IMPOSSIBLE, Simulator
 
 # XLA vectorizes so few slices better than a reduction over them.
 _FEW = 8
@@ -17,11 +17,8 @@ _FEW = 8
 class LogitKernel(Simulator):
     """The logit probability, averaged over draws of the random terms: unbiased and smooth."""
 
-    _for_logit: ClassVar[bool | None] = True
-    _folds: ClassVar[bool] = False
-
-    def _rule(self, independent: bool) -> ConditionalProbability:
-        return _RULE
+    _kernels: ClassVar[tuple[str, ...]] = ("Gumbel", "closed form")
+    _integrates_normal_terms: ClassVar[bool] = False
 
 
 def log_logit(gap: Float[Array, "D R"], active: Bool[Array, " D"]) -> Float[Array, " R"]:
@@ -88,7 +85,3 @@ def _sequence_gradient(kept: tuple, weight: Float[Array, " R"]) -> tuple[Array, 
 
 
 log_sequence.defvjp(_sequence, _sequence_gradient)
-
-_RULE = ConditionalProbability(
-    lambda occasion, _: log_logit(occasion.gap, occasion.active), lambda rivals: 0
-)

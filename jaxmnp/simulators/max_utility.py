@@ -1,5 +1,7 @@
 """Simulating the maximum utility of the alternatives not chosen (Train, 1995, §II)."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -15,8 +17,16 @@ class MaxUtility(Simulator):
     normal. A panel takes the form of footnote 3, which uses neither centring nor inner draws.
     """
 
-    def _rule(self, independent: bool) -> ConditionalProbability:
-        return RULE
+    _any_distribution: ClassVar[bool] = False
+    _filters: ClassVar[bool] = True
+
+    def _log_sequence(
+        self, occasions: Occasion, loadings: Float[Array, "T D+1 M"], u: Float[Array, "T D+1 R"]
+    ) -> Float[Array, " R"]:
+        return log_sequence(occasions, loadings, u)
+
+    def _conditional_probability(self, independent: bool) -> ConditionalProbability:
+        return FORMULA
 
 
 def _lifted(padded: Float[Array, "J J"]) -> Float[Array, "J J"]:
@@ -37,7 +47,7 @@ def _margin(
     factor = linalg.factor(jnp.where(present[:, None] & present, covariance, jnp.eye(len(present))))
     z = normal.ndtri(u)
     errors = factor[:, :-1] @ z
-    best = jnp.where(occasion.active[:, None], occasion.gap + errors[:-1], -jnp.inf).max(0)
+    best = jnp.where(occasion.active[:, None], occasion.differences + errors[:-1], -jnp.inf).max(0)
     best = jnp.where(occasion.active[0], best, errors[-1] - 40 * factor[-1, -1])
     return (errors[-1] - best) / factor[-1, -1], z, factor
 
@@ -57,7 +67,7 @@ def log_sequence(
     def step(state: tuple, given: tuple) -> tuple[tuple, Array]:
         (mean, covariance), (occasion, f, u) = state, given
         shifted = occasion._replace(
-            gap=occasion.gap + (f[1:] - f[0]) @ mean,
+            differences=occasion.differences + (f[1:] - f[0]) @ mean,
             covariance=occasion.covariance + f @ covariance @ f.T,
         )
         margin, z, factor = _margin(shifted, u[:-1])
@@ -72,4 +82,6 @@ def log_sequence(
     return lax.scan(step, prior, (occasions, loadings, u))[1].sum(0)
 
 
-RULE = ConditionalProbability(_log_probability, lambda rivals: rivals, _lifted, smooth=False)
+FORMULA = ConditionalProbability(
+    _log_probability, lambda contrasts: contrasts, _lifted, smooth=False
+)

@@ -16,8 +16,8 @@ class Stern(Simulator):
     the covariance's eigenvalues are uneven.
     """
 
-    def _rule(self, independent: bool) -> ConditionalProbability:
-        return _RULE
+    def _conditional_probability(self, independent: bool) -> ConditionalProbability:
+        return _FORMULA
 
 
 def _independent_variance(covariance: Float[Array, "D D"]) -> Float[Array, ""]:
@@ -36,8 +36,8 @@ def _log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
     covariance = occasion.differenced()
     variance = _independent_variance(covariance)
     rest = linalg.factor(covariance - variance * jnp.eye(len(covariance)))
-    bounds = -(occasion.gap + rest @ normal.ndtri(draws.uniform)) / jnp.sqrt(variance)
+    bounds = -(occasion.differences + rest @ normal.ndtri(draws.uniform)) / jnp.sqrt(variance)
     return jnp.where(occasion.active[:, None], normal.log_ndtr(bounds), 0).sum(0)
 
 
-_RULE = ConditionalProbability(_log_probability, lambda rivals: rivals)
+_FORMULA = ConditionalProbability(_log_probability, lambda contrasts: contrasts)

@@ -20,7 +20,7 @@ from jaxmnp.estimators.sml import SML
 from jaxmnp.postestimation.inference import few_groups
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.progress import Progress
-from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.studies.study import Way, study
 
 _RESAMPLED = ("choices", "people", "clusters")
@@ -56,7 +56,7 @@ def bootstrap(
     if (groups := _groups(fit, resample)) is None:
         draws = _from_model(fit, method, replications, seed, progress)
     else:
-        method = SML(method) if isinstance(method, Simulator) else method
+        method = SML(method) if isinstance(method, ProbabilityMethod) else method
         draws = _from_groups(fit, method, groups, replications, seed, progress)
     if estimates:
         return draws

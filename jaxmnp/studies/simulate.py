@@ -60,23 +60,19 @@ class Simulation:
     def choices(self, seed: int) -> Int[np.ndarray, " N"]:
         rng, specification = validation.generator(seed, "simulate"), self.specification
         total, rank = self._mean.copy(), self._rank
-        if specification.is_logit:
-            total += rng.gumbel(size=total.shape)[rank]
-        else:
-            factor = np.linalg.cholesky(specification.covariance(self.vector))
-            errors = rng.standard_normal((len(rank), len(factor)))[rank]
-            total[:, specification.others] += errors @ factor.T
+        errors = specification.errors(self.vector)
+        total += specification.kernel.draw_errors(errors, len(rank), rng)[rank]
         if specification.random:
             eta = [
                 rng.standard_normal((bound.effect.size, len(rank)))[
                     :, rank if term.per_occasion else self._firsts
                 ]
-                for term, bound in zip(specification.random, specification.bound, strict=True)
+                for term, bound in zip(specification.random, specification.bound_terms, strict=True)
             ]
             with computing():
                 given = (self._utilities, self._values, self._design, np.concatenate(eta))
                 total += np.asarray(_random_part(*given))
-        return np.where(self._design.available, total, -np.inf).argmax(axis=1)
+        return specification.outcome.observe(total, self._design.available)
 
 
 @jax.jit

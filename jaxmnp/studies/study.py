@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData
 from jaxmnp.errors import ModelError, warn_of
+from jaxmnp.estimators.batch import Estimates
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import Problem, prepare
 from jaxmnp.estimators.sml import SML
@@ -19,11 +20,10 @@ from jaxmnp.models.model import Model
 from jaxmnp.models.specification import Params
 from jaxmnp.numerics.devices import PRECISIONS, computing, on_cpu
 from jaxmnp.runtime.progress import Progress
-from jaxmnp.simulators.base import Simulator
-from jaxmnp.studies.programs import Estimates, program
+from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.studies.simulate import Simulation
 
-Way: TypeAlias = Method | Simulator
+Way: TypeAlias = Method | ProbabilityMethod
 # Replications whose choices are held at a time: so many on a CPU, and at most so many choices.
 _BATCH, _CHOICES = 64, 2**25
 
@@ -74,8 +74,10 @@ def study(
         computing(validation.one_of("precision", precision, PRECISIONS)),
         closing(Progress(progress)) as shown,
     ):
+        for way in ways.values():
+            way._check(problem)
         programs = {
-            title: program(way, problem, validation.generator(seed, "draws"))
+            title: way._batched(problem, validation.generator(seed, "draws"))
             for title, way in ways.items()
         }
         for first in range(0, count, size):
@@ -104,7 +106,7 @@ def study(
 
 def _titled(methods: Way | Sequence[Way] | Mapping[str, Way] | None) -> dict[str, Method]:
     def as_method(way: object) -> Method:
-        way = SML(way) if isinstance(way, Simulator) else way
+        way = SML(way) if isinstance(way, ProbabilityMethod) else way
         validation.instance("method", way, Method, "SML(GHK(draws=64)) or MACML()")
         assert isinstance(way, Method)
         return way
@@ -149,18 +151,17 @@ def _problem(simulation: Simulation, seeds: range, fixed: Params | None) -> Prob
     if not len(problem.start):
         raise ModelError("Every parameter is fixed, so there is nothing to study. Free some.")
     # A standard deviation of zero has no slope to leave by.
-    problem.start[
-        problem.parameterization.is_sd(problem.start) & (np.abs(problem.start) < 0.03)
-    ] = 0.1
+    problem.start[problem.parameterization.is_sd & (np.abs(problem.start) < 0.03)] = 0.1
     return problem
 
 
 def _as_reported(problem: Problem, truth: np.ndarray) -> np.ndarray:
     """The same model under the estimates' conventions, such as a positive first loading."""
-    coefficients, entries, terms = problem.specification.split(truth)
+    reported = truth.copy()
+    terms = problem.specification.split(reported).terms
     with computing():
-        reported = problem.parameterization.terms.reported(jnp.asarray(terms))
-    return np.concatenate([coefficients, entries, reported])
+        terms[:] = problem.parameterization.terms.reported(jnp.asarray(terms))
+    return reported
 
 
 def _long(title: str, parts: list[Estimates], truth: pd.Series, free: np.ndarray) -> pd.DataFrame:

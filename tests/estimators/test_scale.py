@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 import jaxmnp as jm
 from jaxmnp.estimators.gibbs import setup as gibbs_setup
 from jaxmnp.estimators.gibbs import steps as gibbs
-from jaxmnp.estimators.maximize import objective
+from jaxmnp.estimators.maximize import objective, tolerances
 from jaxmnp.estimators.mcem import run as em_run
 from jaxmnp.estimators.mcem import steps as em
 from jaxmnp.estimators.problem import prepare
@@ -154,7 +154,7 @@ def test_float32_on_real_data(make, method):
 def test_a_subsample_gives_only_the_start(monkeypatch):
     data = exact.read(exact.frame(9000))
     whole = fit(exact.MODEL, data)
-    monkeypatch.setattr(objective, "SUBSAMPLE", 2500)
+    monkeypatch.setattr(tolerances, "SUBSAMPLE", 2500)
     found = fit(exact.MODEL, data)
     assert not found.path.equals(whole.path)
     assert_close(found, whole, 0.02, 0.01)

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jaxmnp as jm
 from benchmarks import one_factor
-from jaxmnp.engine.pairs import choose_pairs, paired_units
+from jaxmnp.engine.pairs import choose_pairs, pack_pairs
 from jaxmnp.simulators.approximations.gumbel_mixture import Marginals
 from jaxmnp.simulators.approximations.solow_joe import solow_joe
 from tests import exact
@@ -140,7 +140,7 @@ def test_pairs_are_distinct_weighted_and_all_placed(counts, which):
     if which != 3:
         assert len(np.unique(pairs.cases)) == len(panel)
 
-    units = paired_units(pairs, 16)
-    (members, weight), cases = units.pairs, units.cases[..., 0]
+    packing = pack_pairs(pairs, 16)
+    (members, weight), cases = packing.pairs, packing.first_cases
     placed = np.take_along_axis(cases[:, None], members, 2).swapaxes(1, 2)[weight > 0]
     np.testing.assert_array_equal(placed, pairs.cases)

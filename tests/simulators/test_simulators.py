@@ -128,7 +128,7 @@ def test_error_partitions_gradient_is_trains():
     rng = np.random.default_rng(0)
     x, eta, mu = rng.normal(size=(4, 2)), rng.normal(size=(2, 50)), rng.normal(size=50)
     b, m, t = rng.normal(size=2), rng.normal(size=(2, 2)), rng.uniform(0.5, 1.5, 4)
-    rule, d = jm.ErrorPartition()._rule(independent=True), x[0] - x[1:]
+    rule, d = jm.ErrorPartition()._conditional_probability(independent=True), x[0] - x[1:]
 
     def probability(b, m, t):
         occasion = Occasion(-d @ (b[:, None] + m @ eta), jnp.diag(t**2), jnp.ones(3, bool))

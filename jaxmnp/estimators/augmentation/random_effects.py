@@ -38,7 +38,7 @@ class Structure(eqx.Module):
     def of(cls, specification: Specification) -> "Structure":
         scales: list[int] = []
         pairs, blocks = [], []
-        for bound, (first, _) in zip(specification.bound, specification.spans, strict=True):
+        for bound, (first, _) in zip(specification.bound_terms, specification.spans, strict=True):
             assert isinstance(bound.effect, Scaled)
             top = len(scales)
             scales += [first + k for k in bound.effect.scales]
@@ -107,11 +107,11 @@ class Conditional(NamedTuple):
 
 def check_supported(specification: Specification, panel: bool, method: str) -> None:
     """Refuse a model that is not a linear mixed model in its latent utilities."""
-    if specification.is_logit:
+    if not specification.kernel.is_normal:
         raise ModelError(
             f"{method} draws normal utilities, so it does not suit a Logit. Use SML(), or a Probit."
         )
-    for term, bound in zip(specification.random, specification.bound, strict=True):
+    for term, bound in zip(specification.random, specification.bound_terms, strict=True):
         if not (bound.normal and isinstance(bound.effect, Scaled)):
             raise ModelError(
                 f"{method} does not suit this term: {term._describe()}. It takes normal "
@@ -129,7 +129,7 @@ def incidence(
 ) -> Float[np.ndarray, "N J M"]:
     """Z: the columns of random coefficients, and the memberships of other effects."""
     parts = [np.zeros((*design.available.shape, 0))]
-    for bound in specification.bound:
+    for bound in specification.bound_terms:
         if bound.varied:
             units = np.eye(len(specification.coefficients) + 1)[list(bound.varied), None]
             parts.append(np.stack([utility(unit, layout, design) for unit in units], -1))
@@ -141,9 +141,11 @@ def incidence(
 
 def labels(specification: Specification) -> tuple[list[str], list[int]]:
     """Each effect's name, and the coefficient that it adds to, or K for none."""
-    names = [name for bound in specification.bound for name in bound.effects]
+    names = [name for bound in specification.bound_terms for name in bound.effects]
     count = len(specification.coefficients)
-    return names, [k for b in specification.bound for k in b.varied or [count] * len(b.effects)]
+    return names, [
+        k for b in specification.bound_terms for k in b.varied or [count] * len(b.effects)
+    ]
 
 
 def translations(
@@ -156,7 +158,7 @@ def translations(
     units, constants = np.eye(len(specification.coefficients) + 1), _constants(specification)
     parts = [
         units[list(bound.varied)] if bound.varied else _membership(bound).T @ constants
-        for bound in specification.bound
+        for bound in specification.bound_terms
     ]
     possible, moves = _whitened(np.concatenate([units[:0], *parts]), parameterization)
     return np.eye(len(possible))[:, possible], moves[possible].T
@@ -184,7 +186,7 @@ def _whitened(
     moves: Float[np.ndarray, "n K+1"], parameterization: Parameterization
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which moves involve only free coefficients, and what they are for `linear`."""
-    whitening = np.asarray(parameterization.whitening)
+    whitening = np.asarray(parameterization.coefficients.whitening)
     held = ~whitening.any(axis=0)
     possible = ~moves[:, :-1][:, held].any(axis=1) & (moves[:, -1] == 0)
     return possible, moves[:, :-1] @ whitening.T

@@ -168,8 +168,8 @@ def augment(
 
     parts = (centred(design.generic[cases]), design.case[cases], typical(design.specific[cases]))
     features = np.concatenate([x.reshape(len(cases), -1).T for x in parts]) * (cases >= 0)
-    index = _index(layout, len(parameterization.offset))
-    cells = np.array(np.nonzero(index < len(parameterization.offset)), np.int32)
+    index = _index(layout, len(parameterization.coefficients.offset))
+    cells = np.array(np.nonzero(index < len(parameterization.coefficients.offset)), np.int32)
     weight, used = design.weight[cases] * (cases >= 0) / copies, index[tuple(cells)]
     lanes = dict(
         features=features,
@@ -184,13 +184,15 @@ def augment(
     person_weight[unit[unit >= 0]] = design.weight[unit >= 0] / copies
     whole = dict(
         cells=cells,
-        offset=np.asarray(parameterization.offset)[used],
-        basis=np.asarray(parameterization.basis)[used],
+        offset=np.asarray(parameterization.coefficients.offset)[used],
+        basis=np.asarray(parameterization.coefficients.basis)[used],
         gram=hosts.total(features * weight @ features.T),
         person_weight=np.tile(hosts.total(person_weight), copies),
     )
     lanes = spreading.sharded(lanes) if spreading else jax.device_put(lanes)
-    return Augmented(**lanes, **jax.device_put(whole), base=parameterization.base, shards=shards)
+    return Augmented(
+        **lanes, **jax.device_put(whole), base=parameterization.covariance.base, shards=shards
+    )
 
 
 def _index(layout: Layout, count: int) -> Int[np.ndarray, "J F"]:
@@ -216,3 +218,9 @@ def _slots(rank: np.ndarray, unit: np.ndarray, hosts: Hosts) -> Int[np.ndarray, 
     shift = (np.cumsum(slots) - slots) * length - starts
     cases[np.repeat(shift, counts) + np.arange(len(grouped))] = grouped
     return cases.reshape(-1, length)
+
+
+def with_choices(data: Augmented, order: Int[Array, " N"], chosen: Int[Array, " N"]) -> Augmented:
+    """The same cases with other choices, as a study needs. `order` is that of the problem."""
+    lanes = jnp.where(data.chosen >= 0, chosen[order[data.number % len(order)]], -1)
+    return eqx.tree_at(lambda d: d.chosen, data, lanes)

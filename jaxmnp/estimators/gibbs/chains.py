@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmnp.estimators.gibbs import steps as gibbs
 from jaxmnp.estimators.gibbs.target import State, Target
-from jaxmnp.numerics.devices import compiled, spread
+from jaxmnp.numerics.devices import compiled, parallel_map
 from jaxmnp.numerics.random import Stream
 from jaxmnp.runtime.hosts import fetch
 
@@ -142,6 +142,6 @@ class Chains:
         if target.data.shards > 1:
             results = list(map(advance, chains))
         else:
-            results = list(spread(advance, chains, lambda: advance(0, 0 * spans)))
+            results = list(parallel_map(advance, chains, lambda: advance(0, 0 * spans)))
         states, outputs = zip(*results, strict=True)
         return states, [np.stack(part) for part in zip(*outputs, strict=True)]

@@ -48,7 +48,7 @@ def _stuck(problem: Problem, sample: Sample) -> list[int]:
         return []
     late = sample[:, -max(1, sample.shape[1] // 4) :]
     shares = [
-        [specification.contrasts(specification.covariance(draw))[0][0] for draw in chain]
+        [specification.principal_contrasts(specification.covariance(draw))[0][0] for draw in chain]
         for chain in late[:, :: late.shape[1] // 32 + 1]
     ]
     return (1 + np.flatnonzero(np.median(shares, axis=1) < _SINGULAR)).tolist()

@@ -11,6 +11,8 @@ from jaxtyping import Float
 from jaxmnp import validation
 from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.estimators.augmentation import random_effects as effects
+from jaxmnp.estimators.batch import Program
+from jaxmnp.estimators.gibbs import batched
 from jaxmnp.estimators.gibbs import diagnostics as gibbs_diagnosis
 from jaxmnp.estimators.gibbs import setup as gibbs_setup
 from jaxmnp.estimators.gibbs.chains import Chains
@@ -75,6 +77,10 @@ class Gibbs(Method):
     def _check(self, problem: Problem) -> None:
         gibbs_setup.check(problem, self._prior)
 
+    def _batched(self, problem: Problem, rng: np.random.Generator) -> Program:
+        target = gibbs_setup.make_target(problem, self._prior, self.accelerate)
+        return batched.program(problem, target, next(self._plans(problem)), self.chains)
+
     def _estimate(self, context: FitContext) -> Posterior:
         problem, rng = context.problem, context.rng
         target = gibbs_setup.make_target(problem, self._prior, self.accelerate)
@@ -82,6 +88,7 @@ class Gibbs(Method):
         plans, seed = self._plans(problem), int(rng.integers(2**32))
         details = context.details(
             method="Gibbs sampling" + ", without added moves" * (not self.accelerate),
+            kind="gibbs",
             simulator="",
             boundary={},
             by_person=problem.panel is not None,

@@ -39,7 +39,7 @@ def check(problem: Problem, prior: Prior) -> None:
             "Gibbs cannot honour weights, because it draws utilities for each case. Read the data "
             "without weight=, repeating the rows that stand for several cases, or use SML()."
         )
-    if isinstance(specification.structure, Diagonal) and len(specification.entries):
+    if isinstance(specification.kernel.covariance, Diagonal) and len(specification.entries):
         raise ModelError(
             "Gibbs has priors for a Full() covariance, and takes a known one, Independent() or "
             "Fixed(). For Diagonal(), use SML() or MCEM()."
@@ -53,7 +53,7 @@ def check(problem: Problem, prior: Prior) -> None:
             "such a term out of the model, give a known covariance with Fixed(), or use SML()."
         )
     if isinstance(prior, UnidentifiedPrior):
-        if not isinstance(specification.structure, Full) and len(specification.others) > 1:
+        if not isinstance(specification.kernel.covariance, Full) and len(specification.others) > 1:
             raise ModelError(
                 "UnidentifiedPrior is a prior for a Full() covariance, but this model's is known. "
                 "Use IdentifiedPrior(), or covariance=Full()."
@@ -85,11 +85,11 @@ def make_target(problem: Problem, prior: Prior, accelerate: bool) -> Target:
         hosts,
     )
 
-    free = np.isnan(specification.split(problem.fixed)[0])
+    free = np.isnan(specification.split(problem.fixed).coefficients)
     names = tuple(np.array(specification.coefficients)[free].tolist())
     basis, whitening = (
-        np.asarray(parameterization.basis)[free],
-        np.asarray(parameterization.whitening)[:, free],
+        np.asarray(parameterization.coefficients.basis)[free],
+        np.asarray(parameterization.coefficients.whitening)[:, free],
     )
     mean, precision = prior._coefficients(names, _INFORMATION * whitening.T @ whitening)
     _check_proper(problem, precision, free)
@@ -98,9 +98,9 @@ def make_target(problem: Problem, prior: Prior, accelerate: bool) -> Target:
         # The same, without the rounding that nearly collinear columns would bring.
         precision = _INFORMATION * np.eye(len(names))
 
-    is_sd = np.array([p.is_sd for p in specification.parameters], bool)
+    is_sd = np.array([p.is_sd for p in specification.term_parameters], bool)
     scales, structure = (
-        _DEVIATION * specification.units(problem.spread),
+        _DEVIATION * specification.term_block.scales(problem.column_scale),
         effects.Structure.of(specification),
     )
     scales[is_sd] = prior._deviations(specification.deviations, scales[is_sd])
@@ -147,7 +147,7 @@ def scattered(problem: Problem, generators: list[np.random.Generator]) -> list[n
     starts = []
     for k, rng in enumerate(generators):
         theta = problem.start + _DISPERSION * (k > 0) * rng.standard_normal(len(problem.start))
-        theta[problem.parameterization.is_sd(theta) & (np.abs(theta) < _LEAST_DEVIATION)] = (
+        theta[problem.parameterization.is_sd & (np.abs(theta) < _LEAST_DEVIATION)] = (
             _LEAST_DEVIATION
         )
         starts.append(theta)
@@ -163,8 +163,8 @@ def start_chains(problem: Problem, target: Target, count: int, rng: np.random.Ge
 
 def coefficients(problem: Problem, linear: np.ndarray) -> np.ndarray:
     return (
-        np.asarray(problem.parameterization.offset)
-        + linear @ np.asarray(problem.parameterization.basis).T
+        np.asarray(problem.parameterization.coefficients.offset)
+        + linear @ np.asarray(problem.parameterization.coefficients.basis).T
     )
 
 
@@ -180,9 +180,10 @@ def parameters(problem: Problem, draws: Draw) -> Float[np.ndarray, "*S P"]:
 def first_state(
     parameterization: Parameterization, target: Target, theta: Array, stream: Stream
 ) -> State:
-    (linear, kernel, terms), data = parameterization.split(theta), target.data
+    linear, kernel, _, terms = parameterization.split(theta)
+    data = target.data
     covariance, spread = (
-        parameterization.covariance(kernel),
+        parameterization.covariance.unpadded(kernel),
         target.hierarchy.structure.covariance(parameterization.terms(terms)),
     )
     noise = normal.ndtri(

@@ -39,7 +39,9 @@ def refine(search: Search, objective: Objective, rough: Optimum) -> Optimum:
         elif not optimum.measured:
             if retries and (inside := boundary.higher_inside(optimum)) is not None:
                 retries -= 1
-                optimum = _with_nothing_held(search, optimum.objective, inside, tolerances.TIGHT)
+                optimum = _unconstrained_maximum(
+                    search, optimum.objective, inside, tolerances.TIGHT
+                )
             else:
                 optimum = _with_hessian(search, optimum, final=retries < _RETRIES)
         elif retries and not optimum.is_maximum:
@@ -61,7 +63,7 @@ def checked_without_kinks(search: Search, optimum: Optimum) -> Optimum:
     chooses the draws and this shows that the maximum is elsewhere, the smooth simulator finds it.
     """
     smooth = optimum.measured_on
-    if optimum.objective.engine.rule.smooth or smooth is None or search.stopped:
+    if optimum.objective.engine.conditional.smooth or smooth is None or search.stopped:
         return optimum
     validation = Validation.at(smooth, optimum.theta, tolerances.LEAST_DRAWS, search.rng)
     optimum = replace(optimum, validation=validation)
@@ -76,20 +78,20 @@ def checked_without_kinks(search: Search, optimum: Optimum) -> Optimum:
 def _on_more_draws(search: Search, objective: Objective, last: Optimum, draws: int) -> Optimum:
     theta = last.theta if search.stopped else boundary.released(last)
     tolerance = tolerances.LOOSE if objective.chooses_draws else tolerances.TIGHT
-    return _with_nothing_held(search, objective.redrawn(draws, search.rng), theta, tolerance)
+    return _unconstrained_maximum(search, objective.redrawn(draws, search.rng), theta, tolerance)
 
 
-def _with_nothing_held(
+def _unconstrained_maximum(
     search: Search, objective: Objective, theta: Vector, tolerance: float
 ) -> Optimum:
     # The curvature that fewer draws showed is mostly noise in the directions that matter most.
     search.information.restart()
-    objective = objective.holding(np.zeros(len(theta), bool))
-    return boundary.held(search, search.maximize(objective, theta, tolerance))
+    objective = objective.unconstrained()
+    return boundary.constrain(search, search.maximize(objective, theta, tolerance))
 
 
 def _closer(search: Search, optimum: Optimum, theta: Vector) -> Optimum:
-    return boundary.held(search, search.maximize(optimum.objective, theta, tolerances.TIGHT))
+    return boundary.constrain(search, search.maximize(optimum.objective, theta, tolerances.TIGHT))
 
 
 def _off_saddle(optimum: Optimum) -> Vector:
@@ -99,8 +101,8 @@ def _off_saddle(optimum: Optimum) -> Vector:
     values, vectors = np.linalg.eigh(optimum.information)
     length = min(_SADDLE_STEP, 1 / np.sqrt(abs(values[0])))
     step = np.copysign(length, optimum.validation.gradient @ vectors[:, 0]) * vectors[:, 0]
-    theta = np.where(optimum.objective.held, optimum.theta, optimum.theta + step)
-    return theta if np.isfinite(optimum.objective.report(theta)[0]).all() else optimum.theta
+    theta = np.where(optimum.objective.constrained, optimum.theta, optimum.theta + step)
+    return theta if optimum.objective.is_valid(theta) else optimum.theta
 
 
 def _with_hessian(search: Search, optimum: Optimum, final: bool = True) -> Optimum:

@@ -5,6 +5,7 @@ rest of that search, and has less need to, since it starts at the truth.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,19 +14,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
+from scipy.special import ndtri
 
-from jaxmnp.engine.base import Engine
-from jaxmnp.engine.evaluator import Shared, plan
-from jaxmnp.engine.packing import Block
+from jaxmnp.engine.base import Engine, Shared, adapt
+from jaxmnp.engine.evaluator import Evaluator
+from jaxmnp.engine.packing import Block, Packing
+from jaxmnp.engine.pairs import Pairs
+from jaxmnp.estimators.batch import Estimates, Program
 from jaxmnp.estimators.maximize import hessian, tolerances
 from jaxmnp.estimators.maximize.evaluation import SETS, set_of
 from jaxmnp.estimators.maximize.scores import linearized, score_block
+from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.parameterization import Parameterization, without_effect
+from jaxmnp.models.utility import Values
 from jaxmnp.numerics.devices import on_cpu
 from jaxmnp.numerics.qmc import QMCDraws
+from jaxmnp.runtime.blocks import gather_blocks
+from jaxmnp.simulators.base import ProbabilityMethod
+from jaxmnp.simulators.ghk import GHK
 
 # For each replicate of the Hessian. Every replication of a batch may wait for the slowest.
 MOST_HESSIAN_DRAWS = 2048
+# For each case or person, unless the simulator names a number.
+_DRAWS = 256
+# The most in one round. From the truth, a few dozen are usual.
 _EVALUATIONS = 200
 # Blocks that an accelerator takes at once, for each replication.
 _BLOCKS = 16
@@ -33,7 +45,7 @@ _BLOCKS = 16
 _REPLICATES = np.array([0x85EBCA6B, 0xC2B2AE35], np.uint32)
 
 
-class Outcome(NamedTuple):
+class Maximum(NamedTuple):
     """`distance` is from the maximum, in standard errors; it is infinite if there is none."""
 
     params: Float[Array, " P"]
@@ -60,50 +72,49 @@ class Simulated(eqx.Module):
     """A simulated likelihood whose choices are yet to come.
 
     Attributes:
-        cases: The case in each occasion of each slot, or -1.
-        groups: Of each slot, for a sandwich; None for the Hessian's standard errors.
+        groups: Of each row, for a sandwich; None for the Hessian's standard errors.
     """
 
     parameterization: Parameterization
     engine: Engine
     blocks: Block
     points: QMCDraws
-    cases: Int[Array, "blocks B S"]
+    packing: Packing
     groups: Int[Array, "blocks B"] | None
 
     def given(self, chosen: Int[Array, " N"], salt: UInt32[Array, ""]) -> "Simulated":
         """With these choices, and draws of its own."""
-        design, choice = self.blocks.design, chosen[self.cases]
-        others = jnp.arange(design.available.shape[-1]) != choice[..., None]
-        rival = design.available & others & (self.cases >= 0)[..., None]
-        order = jnp.argsort(~rival, axis=-1, stable=True)[..., : self.engine.width]
-        rivals = jnp.where(jnp.take_along_axis(rival, order, -1), order, choice[..., None])
-        new = (choice, rivals.astype(jnp.int32))
-        chose = eqx.tree_at(lambda s: (s.blocks.design.chosen, s.blocks.plan.rivals), self, new)
-        return chose.salted(salt)
+        engine = self.engine
+        observed = chosen[self.packing.cases]
+        available = self.blocks.design.available
+        contrasts = self.packing.contrasts(
+            engine.outcome, observed, available, engine.max_contrasts
+        )
+        return replace(self, blocks=self.blocks.with_adaptation(contrasts=contrasts)).salted(salt)
 
     def salted(self, salt: UInt32[Array, ""]) -> "Simulated":
         return eqx.tree_at(lambda s: s.points, self, self.points.reshifted(salt))
 
     def adapted(self, theta: Array) -> "Simulated":
-        found = self._map(plan, linearized(self.parameterization, theta)[0])
-        return eqx.tree_at(lambda s: s.blocks.plan, self, found)
+        adaptation = self._map(adapt, self.parameterization(theta))
+        return replace(self, blocks=self.blocks._replace(adaptation=adaptation))
 
-    def _map(self, term: Callable, values: Any) -> Any:
-        shared = Shared(self.engine, values, self.points)
+    def _map(self, term: Callable, values: Values) -> Any:
+        shared = Shared(self.engine, values.as_row(), self.points)
         batch_size = None if on_cpu() else _BLOCKS
         return lax.map(lambda block: term(shared, block), self.blocks, batch_size=batch_size)
 
     def at(self, theta: Array) -> _Point:
         values, chain, *_ = linearized(self.parameterization, theta)
         logs, scores, _ = self._map(score_block, values)
-        weight, scores = self.blocks.weight.ravel(), scores.reshape(logs.size, -1)
+        weight = self.blocks.weight.ravel()
+        scores = scores.reshape(logs.size, -1)
         weighted = weight[:, None] * scores
         outer = meat = (weighted @ chain).T @ (scores @ chain)
         if self.groups is not None:
             sums = jax.ops.segment_sum(weighted @ chain, self.groups.ravel(), len(weight))
             meat = sums.T @ sums
-        by_set = jax.ops.segment_sum(weighted, set_of(self.blocks.place.ravel()), SETS)
+        by_set = jax.ops.segment_sum(weighted, set_of(self.blocks.draw_id.ravel()), SETS)
         value = jnp.where(weight > 0, weight * logs.ravel(), 0).sum()
         return _Point(theta, value, by_set, chain, outer, meat)
 
@@ -115,7 +126,7 @@ class Fitter(eqx.Module):
         estimation: The likelihood that is maximized.
         inference: That which gives standard errors. It has no kinks, and draws of its own.
         bounded: The elements of θ that stand for Σ, for correlations, or have a limit.
-        rounds: Of maximizing, each with the draws adapted anew. With none it only takes stock.
+        rounds: Of maximizing, each with the draws adapted anew. With none, θ stays as given.
     """
 
     estimation: Simulated
@@ -123,7 +134,7 @@ class Fitter(eqx.Module):
     bounded: Bool[Array, " T"]
     rounds: int = eqx.field(static=True)
 
-    def fit(self, chosen: Int[Array, " N"], salt: UInt32[Array, ""], theta: Array) -> Outcome:
+    def fit(self, chosen: Int[Array, " N"], salt: UInt32[Array, ""], theta: Array) -> Maximum:
         estimation = self.estimation.given(chosen, salt)
 
         def one_round(_: Array, at: _Point) -> _Point:
@@ -133,20 +144,20 @@ class Fitter(eqx.Module):
         end = lax.fori_loop(0, max(1, self.rounds), one_round, _unevaluated(estimation, theta))
         *_, params, jacobian = linearized(estimation.parameterization, end.theta)
         # On its boundary an element has no effect on the model, and is taken as known.
-        held = without_effect(self.bounded, jacobian)
+        constrained = without_effect(self.bounded, jacobian)
         inference = self.inference.given(chosen, salt).adapted(end.theta)
-        information, meat = _information(inference, end, held)
+        information, meat = _information(inference, end, constrained)
         values, vectors = jnp.linalg.eigh(information)
-        inverse = (vectors / values @ vectors.T) * jnp.outer(~held, ~held)
+        inverse = (vectors / values @ vectors.T) * jnp.outer(~constrained, ~constrained)
         covariance = inverse if inference.groups is None else inverse @ meat @ inverse
         errors = jnp.sqrt((jacobian @ covariance * jacobian).sum(1))
         moves = jnp.where(errors > 0, jnp.abs(jacobian @ inverse @ end.gradient) / errors, 0)
         regular = (values > tolerances.FLAT).all() & jnp.isfinite(end.value)
-        return Outcome(params, errors, jnp.where(regular, moves.max(initial=0), jnp.inf))
+        return Maximum(params, errors, jnp.where(regular, moves.max(initial=0), jnp.inf))
 
 
 def _unevaluated(likelihood: Simulated, theta: Array) -> _Point:
-    chain = jnp.zeros_like(linearized(likelihood.parameterization, theta)[1])
+    chain = jnp.zeros_like(linearized(likelihood.parameterization, theta).chain)
     scores = jnp.zeros((SETS, len(chain)))
     return _Point(
         theta, jnp.asarray(-jnp.inf), scores, chain, jnp.eye(len(theta)), jnp.eye(len(theta))
@@ -185,12 +196,13 @@ def _maximize(likelihood: Simulated, theta: Array, evaluations: int) -> _Point:
     return lax.while_loop(unfinished, trial, start)[1]
 
 
-def _information(likelihood: Simulated, end: _Point, held: Array) -> tuple[Array, Array]:
-    """Minus the Hessian, with the identity for held elements; and the sandwich's meat.
+def _information(likelihood: Simulated, end: _Point, constrained: Array) -> tuple[Array, Array]:
+    """Minus the Hessian, with the identity for constrained elements; and the sandwich's meat.
 
     As in `hessian.measurements`, the draws rise until two replicates agree in every direction.
     """
-    size, free = len(end.theta), jnp.outer(~held, ~held)
+    size = len(end.theta)
+    free = jnp.outer(~constrained, ~constrained)
     guesses, basis = jnp.linalg.eigh(jnp.where(free, end.outer, jnp.eye(size)))
     exact = hessian.is_exact(likelihood.engine.smooth)
     lengths = jnp.full(size, hessian.SHORT_STEP) if exact else hessian.long_steps(guesses)
@@ -199,14 +211,18 @@ def _information(likelihood: Simulated, end: _Point, held: Array) -> tuple[Array
     simulated = likelihood.engine.dimension > 0
 
     def replicate(draws: Array, salt: Array) -> tuple[Array, Array, Array]:
-        own = eqx.tree_at(lambda s: s.points.count, likelihood.salted(salt), draws)
-        at = lax.map(own.at, end.theta + offsets)
+        redrawn = eqx.tree_at(lambda s: s.points.count, likelihood.salted(salt), draws)
+        at = lax.map(redrawn.at, end.theta + offsets)
         # Inside the boundary, the curvature of the map from θ to Σ is left out.
-        gradients = at.scores @ jnp.where(held.any(), at.chain, at.chain[0])
+        gradients = at.scores @ jnp.where(constrained.any(), at.chain, at.chain[0])
         behind = gradients[:1] if exact else gradients[1 + size :]
         differences = (behind - gradients[1 : 1 + size]) / (1 if exact else 2)
         columns = jnp.einsum("tk,kbu->btu", basis / lengths, differences)
-        return free * (columns + columns.swapaxes(1, 2)) / 2, gradients[0] * ~held, at.meat[0]
+        return (
+            free * (columns + columns.swapaxes(1, 2)) / 2,
+            gradients[0] * ~constrained,
+            at.meat[0],
+        )
 
     def measure(state: tuple) -> tuple:
         draws = state[0]
@@ -226,3 +242,63 @@ def _information(likelihood: Simulated, end: _Point, held: Array) -> tuple[Array
     _, error, information, meat = lax.while_loop(unfinished, measure, start)
     useless = error > tolerances.USELESS_STANDARD_ERROR
     return jnp.where(useless & free, end.outer, information), meat
+
+
+def build_fitter(
+    problem: Problem,
+    simulator: ProbabilityMethod | None,
+    rng: np.random.Generator,
+    pairs: Pairs | None = None,
+    robust: bool = False,
+    maximizes: bool = True,
+) -> Fitter:
+    """Unless it `maximizes`, it only gives the standard errors of the θ that it is handed."""
+    # The choices are drawn one to a case, so any weights are sampling weights.
+    weight = problem.design.weight * problem.size / problem.design.weight.sum()
+    weighted = replace(problem, design=problem.design._replace(weight=weight))
+    robust |= problem.data.weights is not None
+
+    def simulated(evaluator: Evaluator, points: QMCDraws) -> Simulated:
+        packing = evaluator.packing
+        groups: Any = np.maximum(problem.decision_maker_numbers, 0)[packing.first_cases]
+        return Simulated(
+            problem.parameterization,
+            evaluator.engine,
+            evaluator.blocks,
+            points,
+            packing,
+            groups if robust else None,
+        )
+
+    evaluator = weighted.evaluator(simulator, pairs)
+    estimation = simulated(evaluator, evaluator.points(evaluator.simulator.draws or _DRAWS, rng))
+    if not evaluator.engine.conditional.smooth:
+        evaluator = weighted.evaluator(GHK())
+    inference = simulated(evaluator, evaluator.points(MOST_HESSIAN_DRAWS, rng, MOST_HESSIAN_DRAWS))
+    bounded: Any = problem.parameterization.is_bounded(problem.start)
+    rounds = 2 if estimation.engine.centred else 1
+    return Fitter(estimation, inference, bounded, rounds if maximizes else 0)
+
+
+def program(replication: Callable[[tuple, tuple], Maximum], shared: tuple, near: float) -> Program:
+    """Map a function of `shared`, and of one sample's choices and key, over a batch of samples.
+
+    A replication has converged if it ends this `near` to the maximum, in standard errors.
+    """
+
+    def run(chosen: np.ndarray, keys: np.ndarray, alpha: float) -> Estimates:
+        params, errors, distance = gather_blocks(replication, shared, (chosen, keys))
+        half_width = -ndtri(alpha / 2) * errors
+        return Estimates(params, errors, params - half_width, params + half_width, distance <= near)
+
+    return run
+
+
+def maximizing_program(fitter: Fitter, start: np.ndarray) -> Program:
+    return program(_maximize_replication, (fitter, start), tolerances.CONVERGED)
+
+
+def _maximize_replication(shared: tuple, replication: tuple) -> Maximum:
+    fitter, start = shared
+    chosen, key = replication
+    return fitter.fit(chosen, key[0], start)

@@ -36,9 +36,7 @@ def _gaps(optimum: Optimum) -> Vector:
     parameterization, theta = optimum.objective.problem.parameterization, optimum.theta
     gaps = parameterization.boundary_distance(theta) / _errors(optimum)
     # Only a standard deviation is kept far from its boundary by noise alone.
-    gaps[~parameterization.is_sd(theta) & (parameterization.boundary_distance(theta) > _NEAR)] = (
-        np.inf
-    )
+    gaps[~parameterization.is_sd & (parameterization.boundary_distance(theta) > _NEAR)] = np.inf
     return np.where(parameterization.on_boundary(theta), 0, gaps)
 
 
@@ -60,12 +58,12 @@ def released(optimum: Optimum) -> Vector:
         if not stuck.any():
             break
         trial = optimum.objective.evaluate(_moved_off(optimum, stuck, length))
-        if trial.finite and trial.value > optimum.own.value - _LITTLE_LOSS:
+        if trial.finite and trial.value > optimum.estimation.value - _LITTLE_LOSS:
             return trial.theta
     return optimum.theta
 
 
-def held(search: Search, optimum: Optimum) -> Optimum:
+def constrain(search: Search, optimum: Optimum) -> Optimum:
     """From a maximum to one with elements held on the boundary, wherever that costs nothing.
 
     Those that are on it already are tried together, and the others one by one, nearest first.
@@ -78,8 +76,10 @@ def held(search: Search, optimum: Optimum) -> Optimum:
         if gaps[k] > 0 and gaps[elements].max() == gaps[k] < _SUSPECT:
             trials.append(elements)
     for elements in trials:
-        if (elements & ~optimum.objective.held).any() and not search.stopped:
-            optimum = _on_boundary(search, optimum, optimum.objective.held | elements) or optimum
+        if (elements & ~optimum.objective.constrained).any() and not search.stopped:
+            optimum = (
+                _on_boundary(search, optimum, optimum.objective.constrained | elements) or optimum
+            )
     return optimum
 
 
@@ -93,23 +93,28 @@ def _correlated_deviations(problem: Problem) -> list[Bool[np.ndarray, " T"]]:
     return groups
 
 
-def _on_boundary(search: Search, optimum: Optimum, held: Bool[np.ndarray, " T"]) -> Optimum | None:
+def _on_boundary(
+    search: Search, optimum: Optimum, constrained: Bool[np.ndarray, " T"]
+) -> Optimum | None:
     """The maximum with these elements held there, if validation finds it as high."""
-    objective, information = optimum.objective.holding(held), search.information.holding(held)
+    objective, information = (
+        optimum.objective.constraining(constrained),
+        search.information.constraining(constrained),
+    )
     edge = objective.problem.parameterization.nearest_boundary(optimum.theta)
-    start = objective.evaluate(np.where(held, edge, optimum.theta), outer=True)
+    start = objective.evaluate(np.where(constrained, edge, optimum.theta), outer=True)
     if not start.finite:
         return None
     # A Newton step in the other elements would regain about this much.
     regained = information.distance(start) ** 2 / 2
-    if start.value + 2 * regained < optimum.own.value - _LITTLE_LOSS:
+    if start.value + 2 * regained < optimum.estimation.value - _LITTLE_LOSS:
         return None
     end = (
         replace(search, information=information)
         .round(objective, start.theta, tolerances.CONVERGED)
         .end
     )
-    first, second = (each.holding(held) for each in optimum.validation.objectives)
+    first, second = (each.constraining(constrained) for each in optimum.validation.objectives)
     validation = Validation.on((first, second), end.theta)
     if validation.value < optimum.validation.value - tolerances.NEGLIGIBLE_LOSS:
         return None
@@ -123,7 +128,7 @@ def higher_inside(optimum: Optimum) -> Vector | None:
     The mean over both sides cancels the slope that is only noise.
     """
     objective, value = optimum.validation.objective, optimum.validation.replicates[0].value
-    for k in np.flatnonzero(optimum.objective.held):
+    for k in np.flatnonzero(optimum.objective.constrained):
         element = np.arange(len(optimum.theta)) == k
         for length in _LENGTHS[:2]:
             sides = [_moved_off(optimum, element, side * length) for side in (1, -1)]

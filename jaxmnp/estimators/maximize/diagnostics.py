@@ -1,21 +1,24 @@
-"""What can go wrong with a fit, in words."""
+"""What can go wrong with a fit, and the messages that say so."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxmnp.errors import listing
+from jaxmnp.errors import counted, listing
 from jaxmnp.estimators.maximize import scale, tolerances
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.search import Search
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.specification import Specification
-from jaxmnp.simulators.approximations.base import Approximation
-from jaxmnp.simulators.clark import Clark
 
+# In float32, a term of utility this large leaves too few digits for the differences that count.
 _LARGEST_TERM = 300
+# A log-likelihood whose simulation error is this many times its aim is warned of.
+_HARMFUL_ERROR = 10
+# A parameter within this share of its limit is at the limit.
+_AT_LIMIT = 0.9995
 
 
 def verdict(
@@ -29,7 +32,7 @@ def verdict(
     at_maximum = optimum.is_maximum and not too_low
     # Standard errors are no yardstick on the boundary.
     shifted = optimum.simulation_shift > tolerances.HARMFUL_SHIFT and not optimum.on_boundary
-    noisy = optimum.is_maximum and (shifted or error > 10 * objective.negligible_error)
+    noisy = optimum.is_maximum and (shifted or error > _HARMFUL_ERROR * objective.negligible_error)
     converged = at_maximum and not (optimum.undetermined.any() or (noisy and automatic))
     rising = scale.keeps_rising(
         objective.problem, optimum.validation.visit, search.visited, scale.LARGE
@@ -41,8 +44,8 @@ def verdict(
     if not at_maximum:
         messages.append(_non_convergence(optimum, search))
     messages += boundaries(optimum)
-    if at_maximum and search.rivals:
-        messages.append(_rivals(search.rivals))
+    if at_maximum and search.other_maxima:
+        messages.append(_other_signs(search.other_maxima))
     if is_approximate(objective):
         messages.append(_approximate())
     if noisy:
@@ -85,14 +88,17 @@ def _no_maximum(optimum: Optimum) -> str:
 def indeterminacy(optimum: Optimum) -> list[str]:
     """Warnings of the parameters that the data do not determine."""
     problem = optimum.objective.problem
-    specification, messages = problem.specification, []
+    specification = problem.specification
+    messages = []
     separated = [specification.names[k] for k in np.flatnonzero(problem.separated)]
     undetermined = [specification.names[k] for k in np.flatnonzero(optimum.undetermined)]
     if separated:
         messages.append(_separation(separated))
     if flat := [name for name in undetermined if name not in separated]:
         messages.append(_flatness(flat))
-        one_signed = [specification.names[k] for b in specification.bound for k in b.one_signed]
+        one_signed = [
+            specification.names[k] for b in specification.bound_terms for k in b.one_signed
+        ]
         messages += [_wrong_sign(name) for name in one_signed if name in flat]
     return messages
 
@@ -100,8 +106,9 @@ def indeterminacy(optimum: Optimum) -> list[str]:
 def boundaries(optimum: Optimum) -> list[str]:
     """Warnings of an estimate on the boundary of the model."""
     problem = optimum.objective.problem
-    specification, messages = problem.specification, []
-    estimated = np.isnan(specification.split(problem.fixed)[1]).any()
+    specification = problem.specification
+    messages = []
+    estimated = np.isnan(specification.split(problem.fixed).covariance).any()
     if estimated and (
         text := _singularity(specification, specification.covariance(optimum.params))
     ):
@@ -113,7 +120,7 @@ def boundaries(optimum: Optimum) -> list[str]:
     return messages
 
 
-def boundary_words(optimum: Optimum) -> dict[str, str]:
+def boundary_labels(optimum: Optimum) -> dict[str, str]:
     """What a summary shows in place of a standard error, by parameter."""
     zeros = dict.fromkeys(zero_deviations(optimum), "at zero")
     return zeros | dict.fromkeys(at_limit(optimum), "at its limit")
@@ -121,16 +128,15 @@ def boundary_words(optimum: Optimum) -> dict[str, str]:
 
 def zero_deviations(optimum: Optimum) -> list[str]:
     """The names of the standard deviations that are estimated at zero."""
-    at_zero = optimum.objective.held & optimum.objective.problem.parameterization.is_sd(
-        optimum.theta
-    )
+    at_zero = optimum.objective.constrained & optimum.objective.problem.parameterization.is_sd
     at_zero &= optimum.theta == 0
     moves = np.abs(optimum.jacobian[:, at_zero]).sum(axis=1) > 0
     return [optimum.objective.problem.specification.names[k] for k in np.flatnonzero(moves)]
 
 
 def is_approximate(objective: Objective) -> bool:
-    return isinstance(objective.simulator, Clark) and objective.engine.width > 1
+    """Whether its simulator is biased. MACML's approximations have a check of their own."""
+    return not objective.simulator._unbiased and objective.engine.max_contrasts > 1
 
 
 def _approximate() -> str:
@@ -140,10 +146,10 @@ def _approximate() -> str:
     )
 
 
-def _rivals(names: Sequence[str]) -> str:
+def _other_signs(names: Sequence[str]) -> str:
     return (
         f"The data do not settle the sign of the loading of {listing(names, 8)}, against the mean "
-        "loading: its mirror image fits about as well, and the standard errors leave that out. "
+        "loading: the other sign fits about as well, and the standard errors leave that out. "
         "Use more cases, merge rare alternatives, or hold such a loading with fixed=."
     )
 
@@ -158,8 +164,9 @@ def _at_zero(names: Sequence[str]) -> str:
 
 def rounding(problem: Problem, params: np.ndarray) -> tuple[str, ...]:
     """A warning, if terms of utility that cancel are too large for float32."""
-    specification, design, layout = problem.specification, problem.design, problem.encoding.layout
-    sizes = np.append(np.abs(specification.split(params)[0]), 0)
+    design = problem.design
+    layout = problem.encoding.layout
+    sizes = np.append(np.abs(problem.specification.split(params).coefficients), 0)
     terms = np.abs(design.case).mean(axis=0) * sizes[layout.case]
     others = np.abs(design.specific).mean(axis=0) * sizes[layout.specific]
     if max(terms.max(initial=0), others.max(initial=0)) < _LARGEST_TERM:
@@ -199,8 +206,8 @@ def _wrong_sign(name: str) -> str:
 
 
 def _singularity(specification: Specification, matrix: Float[np.ndarray, "D D"]) -> str | None:
-    """Words for a Σ under which some contrast of the errors all but vanishes."""
-    shares, weights = specification.contrasts(matrix)
+    """A warning of a Σ under which some contrast of the errors all but vanishes."""
+    shares, weights = specification.principal_contrasts(matrix)
     if shares[0] > tolerances.SINGULAR:
         return None
     sizes = np.linalg.norm(weights[shares <= tolerances.SINGULAR], axis=0)
@@ -217,10 +224,10 @@ def at_limit(optimum: Optimum) -> list[str]:
     """The names of the random terms' parameters that are estimated at a bound."""
     specification = optimum.objective.problem.specification
     values, fixed = (
-        specification.split(x)[2] for x in (optimum.params, optimum.objective.problem.fixed)
+        specification.split(x).terms for x in (optimum.params, optimum.objective.problem.fixed)
     )
-    triples = zip(specification.parameters, values, np.isnan(fixed), strict=True)
-    return [p.name for p, x, free in triples if free and abs(x) > 0.9995 * p.limit]
+    triples = zip(specification.term_parameters, values, np.isnan(fixed), strict=True)
+    return [p.name for p, x, free in triples if free and abs(x) > _AT_LIMIT * p.limit]
 
 
 def _boundary(optimum: Optimum) -> str:
@@ -252,20 +259,21 @@ def _non_convergence(optimum: Optimum, search: Search) -> str:
         where = f"{loss:.2g} lower in the log-likelihood than a point that it had passed"
     else:
         where = f"about {optimum.distance:.2g} standard errors from the maximum"
-    name = "MACML" if isinstance(optimum.objective.simulator, Approximation) else "SML"
+    name = "MACML" if optimum.objective.simulator._analytic else "SML"
     remedy = (
         f"Raise {name}(max_iterations=), or continue with start=fit.params."
         if search.exhausted
         else f"Try several starts with {name}(starts=), another optimizer, or a simpler covariance."
     )
     return (
-        f"The fit did not converge: after {iterations:,} iteration{'s' * (iterations != 1)} it "
+        f"The fit did not converge: after {counted(iterations, 'iteration')} it "
         f"stopped {where}. Do not rely on these estimates. {remedy}"
     )
 
 
 def _simulation_noise(optimum: Optimum, automatic: bool, error: float) -> str:
-    draws, shift = optimum.draws, optimum.simulation_shift
+    draws = optimum.draws
+    shift = optimum.simulation_shift
     name = type(optimum.objective.simulator).__name__
     remedy = (
         f"Ask for more, as in SML({name}(draws={4 * draws})). If the weights are sampling weights, "
@@ -274,7 +282,7 @@ def _simulation_noise(optimum: Optimum, automatic: bool, error: float) -> str:
         else "Raise the draws, or leave them out so that the fit chooses."
     )
     return (
-        f"The simulation error is not negligible with {draws:,} draws: fresh draws would move an "
+        f"The simulation error is not negligible with {draws:,} draws: other draws would move an "
         f"estimate by {shift:.2f} standard errors, and the log-likelihood is uncertain by "
         f"{error:.2g}. {remedy}"
     )

@@ -17,9 +17,9 @@ Matrix = Float[np.ndarray, "T T"]
 SETS = 64
 
 
-def set_of(place: Any) -> Any:
+def set_of(draw_id: Any) -> Any:
     """From decision makers' numbers, which in a balanced panel are all multiples of its length."""
-    return (scramble(place.astype(np.uint32)) % SETS).astype(np.int32)
+    return (scramble(draw_id.astype(np.uint32)) % SETS).astype(np.int32)
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Evaluation:
 
     @cached_property
     def per_case(self) -> Float[np.ndarray, " N"]:
-        """This host's log probabilities, slot by slot."""
+        """This host's log probabilities, row by row."""
         return self.logs()
 
     @cached_property

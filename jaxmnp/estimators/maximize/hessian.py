@@ -78,7 +78,7 @@ def measurements(
 
     The `guess` sets the first directions and steps.
     """
-    free = ~objective.held
+    free = ~objective.constrained
     values, vectors = np.linalg.eigh(guess[np.ix_(free, free)])
     basis = np.eye(len(theta))[:, free] @ vectors
     size = len(values)

@@ -1,4 +1,4 @@
-"""Stochastic gradient ascent over batches of people, with fresh draws at every step."""
+"""Stochastic gradient ascent over batches of people, with new draws at every step."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from jaxmnp.engine.evaluator import Shared, plan
+from jaxmnp.engine.base import Shared, adapt
 from jaxmnp.engine.packing import Block
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators.likelihood import weighted_sum
@@ -35,16 +35,15 @@ def _steps(
     salts: UInt32[Array, "steps D"],
 ) -> tuple[tuple, Float[Array, "steps T"]]:
     def step(state: tuple, batch: tuple[Block, Array]) -> tuple[tuple, Array]:
-        (theta, memory), (blocks, salt) = state, batch
+        theta, memory = state
+        blocks, salt = batch
         points = eqx.tree_at(lambda p: p.salt, shared.points, salt)
 
         def at(theta: Array) -> Shared:
-            return Shared(
-                shared.engine, jax.tree.map(lambda x: x[None], parameterization(theta)), points
-            )
+            return Shared(shared.engine, parameterization(theta).as_row(), points)
 
         def one(block: Block) -> tuple[Array, Array]:
-            block = block._replace(plan=plan(at(theta), block))
+            block = block._replace(adaptation=adapt(at(theta), block))
             return jax.value_and_grad(lambda t: weighted_sum(at(t), block))(theta)
 
         sums = lax.map(one, blocks) if on_cpu() else jax.vmap(one)(blocks)
@@ -84,24 +83,27 @@ def ascend(
     progress: Progress,
 ) -> list[Vector]:
     """θ after each step on about `size` people or cases, and last the mean of the later half."""
-    problem, (own,) = objective.problem, rng.spawn(1)
+    problem = objective.problem
+    (rng,) = rng.spawn(1)
     counted = problem.order[problem.design.weight[problem.order] > 0]
-    sample = problem.subset(counted)
-    engine, units = replace(sample, order=own.permutation(len(counted))).arranged(
-        objective.simulator
-    )
-    blocks = engine.blocks(sample.design, units)
-    count = int(np.clip(round(size * len(units.first) / units.first.sum()), 1, len(units.first)))
-    points = objective.redrawn(min(objective.simulator.draws or _DRAWS, _DRAWS), own).points
+    shuffled = replace(problem.subset(counted), order=rng.permutation(len(counted)))
+    evaluator = shuffled.evaluator(objective.simulator)
+    engine = evaluator.engine
+    blocks = evaluator.blocks
+    total = len(blocks.weight)
+    count = int(np.clip(round(size * total / evaluator.packing.is_first.sum()), 1, total))
+    points = objective.redrawn(min(objective.simulator.draws or _DRAWS, _DRAWS), rng).points
     shared, theta = jax.device_put((Shared(engine, None, points), problem.start))  # type: ignore
-    state, path, waiting = (theta, optimizer.init(theta)), [], np.zeros(0, int)
+    state = (theta, optimizer.init(theta))
+    path: list[Vector] = []
+    waiting = np.zeros(0, int)
     rule = _update_rule(optimizer, theta) if problem.checkpoint.path else ""
     progress.say("Minibatch ascent")
     for first in range(0, steps, _SEGMENT):
         while len(waiting) < _SEGMENT * count:
-            waiting = np.append(waiting, own.permutation(len(units.first)))
+            waiting = np.append(waiting, rng.permutation(total))
         picked, waiting = np.split(waiting, [_SEGMENT * count])
-        salts = own.integers(2**32, size=(_SEGMENT, engine.dimension), dtype=np.uint32)
+        salts = rng.integers(2**32, size=(_SEGMENT, engine.dimension), dtype=np.uint32)
 
         def segment(
             state: tuple = state, picked: np.ndarray = picked, salts: np.ndarray = salts

@@ -59,7 +59,8 @@ def _closer(search: Search, objective: Objective, rough: Optimum) -> Best:
 def _other_signs(problem: Problem) -> list[Vector]:
     """The start with the other sign, for each two-sided parameter that the user left alone."""
     free = [
-        problem.specification.parameters[k] for k in np.asarray(problem.parameterization.terms.free)
+        problem.specification.term_parameters[k]
+        for k in np.asarray(problem.parameterization.terms.free)
     ]
     start, positions = problem.start, np.arange(len(problem.start))
     return [
@@ -73,6 +74,6 @@ def _random_start(objective: Objective, rng: np.random.Generator) -> Vector:
     theta = objective.problem.start
     step = 0.5 * rng.standard_normal(len(theta))
     # Held entries of Σ rule some points out.
-    while not np.isfinite(objective.report(theta + step)[0]).all():
+    while not objective.is_valid(theta + step):
         step /= 2
     return theta + step

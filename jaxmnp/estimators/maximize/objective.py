@@ -15,44 +15,61 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxmnp.engine.base import Engine
-from jaxmnp.engine.evaluator import Shared, planned
+from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.packing import Block, Packing
 from jaxmnp.engine.pairs import Pairs
 from jaxmnp.estimators.likelihood import Likelihood, assemble
-from jaxmnp.estimators.maximize import allocation
+from jaxmnp.estimators.maximize import allocation, tolerances
 from jaxmnp.estimators.maximize.evaluation import SETS, Evaluation, Matrix, Vector, set_of
-from jaxmnp.estimators.maximize.scores import Scores, linearize, linearized, score_block
-from jaxmnp.estimators.maximize.tolerances import MOST_DRAWS, SINGULAR
+from jaxmnp.estimators.maximize.scores import (
+    Linearization,
+    Scores,
+    linearize,
+    linearized,
+    score_block,
+)
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics.devices import in_background, precision
-from jaxmnp.numerics.qmc import QMCDraws, blank_points, make_points
+from jaxmnp.numerics.qmc import QMCDraws, blank_points
 from jaxmnp.postestimation.inference import ROBUST
 from jaxmnp.runtime.blocks import gather_blocks, map_blocks
-from jaxmnp.simulators.base import Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.simulators.ghk import GHK
 
 T = TypeVar("T")
 
 # Each log probability is good to this many roundings.
-_ROUNDING = 30
-# A subsample has at least this many decision makers, so many for each parameter, and a sixteenth
-# of all. It only finds a start, so it adds no error to the result.
-SUBSAMPLE, _SUBSAMPLE_EACH = 16_384, 200
-# Below so many cases times rivals, quick compilation saves more than its slower code costs. That
-# code is much slower only for GHK.
-_SMALL, _SMALL_FOR_GHK, _BRIEF = 30_000, 1_500, 20
-
-
-def _rows(weight: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    return (weight[..., None] * scores).reshape(weight.size, -1)
+_ROUNDINGS = 30
+# Below so many contrasts in the data, quick compilation saves more than its slower code costs.
+_SMALL = 30_000
+# That code is much slower for GHK, so the limit is lower.
+_SMALL_FOR_GHK = 1_500
+# A brief objective takes about this share of a fit's evaluations.
+_BRIEF_SHARE = 0.05
 
 
 class Adapted(NamedTuple):
-    """Blocks whose draws suit some θ. `order` regroups their slots by their numbers of draws."""
+    """Blocks whose draws suit some θ. `order` regroups their rows by their numbers of draws."""
 
     blocks: Block
     order: Int[np.ndarray, "blocks B"] | None = None
+
+
+class _Sums(NamedTuple):
+    """Over decision makers with weights w, log probabilities l and effective sample sizes n.
+
+    Attributes:
+        values, scores, outer: As in `Evaluation`.
+        squares: Σ (wl)².
+        inverse_effective: Σ w / n.
+    """
+
+    values: Float[np.ndarray, " B"]
+    scores: Float[np.ndarray, "B S"]
+    outer: Matrix
+    squares: float
+    inverse_effective: float
 
 
 @dataclass(frozen=True)
@@ -60,23 +77,23 @@ class Objective:
     """The log-likelihood on one set of draws, adapted to one θ, and divided by `weight_scale`.
 
     Attributes:
+        evaluator: Its blocks are not adapted.
         errors: The kind of standard errors, which decides what the weights mean.
-        mass: The weight of all hosts' decision makers.
+        total_weight: That of all hosts' decision makers.
         adaptation: It is made when first used, which a fit that resumes a checkpoint seldom does.
-        held: The elements of θ whose gradient is set to zero, so that a search leaves them alone.
+        constrained: The elements of θ that stay on the boundary. Their gradient is set to zero.
         capacity: The most draws that the compiled function has room for.
+        use: How well that function is compiled; see `devices.compiled`.
     """
 
     problem: Problem
-    engine: Engine
-    units: Packing
+    evaluator: Evaluator
     errors: str
     weight_scale: float
     weight: Float[np.ndarray, "blocks B"]
-    mass: float
-    bare: Block
+    total_weight: float
     adaptation: Callable[[], Adapted]
-    held: Bool[np.ndarray, " T"]
+    constrained: Bool[np.ndarray, " T"]
     capacity: int
     on_evaluation: Callable[[], None]
     use: str
@@ -87,7 +104,7 @@ class Objective:
     def build(
         cls,
         problem: Problem,
-        simulator: Simulator | None,
+        simulator: ProbabilityMethod | None,
         errors: str,
         on_evaluation: Callable[[], None],
         pairs: Pairs | None = None,
@@ -99,31 +116,40 @@ class Objective:
         mean_weight = float(total / choosers)
         # Tolerances are in standard errors, and the robust kinds ignore the scale of the weights.
         weight_scale = mean_weight if errors in ROBUST else min(mean_weight, 1.0)
-        engine, units = problem.arranged(simulator, pairs)
-        blocks = engine.blocks(problem.design, units)
-        if engine.roles.outer and engine.dimension:
-            blocks = blocks._replace(plan=blocks.plan._replace(effort=np.ones_like(blocks.place)))
+        evaluator = problem.evaluator(simulator, pairs)
+        engine = evaluator.engine
+        blocks = evaluator.blocks
+        if engine.roles.per_person and engine.dimension:
+            blocks = blocks.with_adaptation(draw_multiple=np.ones_like(blocks.draw_id))
         weight = np.asarray(blocks.weight / weight_scale)
-        work = problem.size * engine.width * engine.inner_draws / (_BRIEF if brief else 1)
-        small = work < (_SMALL_FOR_GHK if isinstance(engine.simulator, GHK) else _SMALL)
+        work = problem.size * engine.max_contrasts * engine.inner_draws
+        if brief:
+            work = int(work * _BRIEF_SHARE)
+        small = work < (_SMALL_FOR_GHK if engine.conditional.own_net else _SMALL)
         return cls(
             problem=problem,
-            engine=jax.device_put(engine),
-            units=units,
+            evaluator=replace(evaluator, engine=jax.device_put(engine), blocks=blocks),
             errors=errors,
             weight_scale=weight_scale,
             weight=weight,
-            mass=float(problem.hosts.total(weight.sum())),
-            bare=blocks,
-            adaptation=lambda: Adapted(blocks),
-            held=np.zeros(len(problem.start), bool),
-            capacity=2 * max(engine.simulator.draws or 0, MOST_DRAWS),
+            total_weight=float(problem.hosts.total(weight.sum())),
+            adaptation=partial(Adapted, blocks),
+            constrained=np.zeros(len(problem.start), bool),
+            capacity=2 * max(engine.simulator.draws or 0, tolerances.MOST_DRAWS),
             on_evaluation=on_evaluation,
             use="warm" if small else "hot",
         )
 
     @property
-    def simulator(self) -> Simulator:
+    def engine(self) -> Engine:
+        return self.evaluator.engine
+
+    @property
+    def packing(self) -> Packing:
+        return self.evaluator.packing
+
+    @property
+    def simulator(self) -> ProbabilityMethod:
         return self.engine.simulator
 
     @property
@@ -141,7 +167,7 @@ class Objective:
 
     @property
     def _allocates(self) -> bool:
-        return bool(self.engine.roles.outer) and self.chooses_draws
+        return bool(self.engine.roles.per_person) and self.chooses_draws
 
     @property
     def adapts(self) -> bool:
@@ -149,51 +175,54 @@ class Objective:
 
     @property
     def negligible_error(self) -> float:
-        """In the log-likelihood. Past 5,000 decision makers it grows like their square root, as the
-        sampling error does, so that a fit's time stays in proportion to them."""
-        return (0.05 if self.engine.panel else 0.02) * max(1, self.mass / 5000) ** 0.5
+        """In the log-likelihood."""
+        return tolerances.negligible_error(self.engine.panel, self.total_weight)
 
     def redrawn(self, draws: int, rng: np.random.Generator) -> "Objective":
-        filled = min(self.capacity, draws * allocation.MOST_EFFORT) if self._allocates else draws
-        points = make_points(self.simulator.points, self.dimension, filled, rng, self.capacity)
-        return replace(self, points=points.first(draws))
+        most = min(self.capacity, draws * allocation.MOST_MULTIPLE) if self._allocates else draws
+        return replace(self, points=self.evaluator.points(most, rng, self.capacity).first(draws))
 
     def adapted(self, theta: Vector) -> "Objective":
         """With the draws' order, tilt, proposals and numbers chosen for θ."""
         if not self.adapts or np.array_equal(theta, self.adapted_at):  # type: ignore[arg-type]
             return self
-        unadapted = replace(self, adaptation=partial(Adapted, self.bare))
+        # The new adaptation must not keep the old one in memory.
+        unadapted = replace(self, adaptation=partial(Adapted, self.evaluator.blocks))
         return replace(self, adaptation=cache(partial(unadapted._adapt, theta)), adapted_at=theta)
 
     def _adapt(self, theta: Vector) -> Adapted:
         assert self.points is not None
-        values = linearize(self.problem.parameterization, theta)[0]
-        blocks = planned(Shared(self.engine, values, self.points), self.bare)
+        values = self.linearize(theta).values
+        blocks = self.evaluator.adapted(values, self.points).blocks
         if not self._allocates:
             return Adapted(blocks)
-        pilot = Shared(self.engine, values, self.points.reshifted(2).first(allocation.PILOT_DRAWS))
-        chunks = map_blocks(score_block, pilot, blocks, lambda _, x: x.effective_draws, self.use)
+        pilot = self.points.reshifted(2).first(allocation.PILOT_DRAWS)
+        shared = self.evaluator.shared(values, pilot)
+        chunks = map_blocks(score_block, shared, blocks, lambda _, x: x.effective_draws, self.use)
         shares = np.concatenate(list(chunks)) / allocation.PILOT_DRAWS
-        effort = allocation.effort(shares, self.units.first, self.problem.hosts)
-        order = allocation.grouped(effort, self.units.place, self.units.first)
-        return Adapted(blocks._replace(plan=blocks.plan._replace(effort=effort)), order)
+        multiples = allocation.multiples(shares, self.packing.is_first, self.problem.hosts)
+        order = allocation.grouped(multiples, self.packing.draw_id, self.packing.is_first)
+        return Adapted(blocks.with_adaptation(draw_multiple=multiples), order)
 
-    def holding(self, held: Bool[np.ndarray, " T"]) -> "Objective":
-        return replace(self, held=held)
+    def constraining(self, elements: Bool[np.ndarray, " T"]) -> "Objective":
+        return replace(self, constrained=elements)
+
+    def unconstrained(self) -> "Objective":
+        return self.constraining(np.zeros_like(self.constrained))
 
     def subsample(self) -> "Objective | None":
         """The objective of a random subsample, if the sample is so large that one saves time."""
-        units = max(SUBSAMPLE, _SUBSAMPLE_EACH * len(self.held), self.problem.units // 16)
-        if self.problem.units < 3 * units or self.units.pairs is not None:
+        size = tolerances.subsample_size(self.problem.decision_makers, len(self.constrained))
+        if size is None or self.packing.pairs is not None:
             return None
-        problem = self.problem.subset(self.problem.sampled(units))
+        problem = self.problem.subset(self.problem.sampled(size))
         part = Objective.build(problem, self.simulator, "sandwich", self.on_evaluation)
         ratio = part.weight_scale / self.weight_scale
         return replace(
             part,
             weight_scale=self.weight_scale,
             weight=part.weight * ratio,
-            mass=part.mass * ratio,
+            total_weight=part.total_weight * ratio,
             use=self.use,
         )
 
@@ -203,128 +232,145 @@ class Objective:
         Only the few draws that cross a kink feel its curvature, and for an improbable choice there
         may be none. The likelihood's own derivatives do not depend on how it is simulated.
         """
-        if self.engine.rule.smooth:
+        if self.engine.conditional.smooth:
             return self
         smooth = Objective.build(self.problem, GHK(), self.errors, self.on_evaluation)
-        return smooth.holding(self.held)
+        return smooth.constraining(self.constrained)
 
-    def warm(self) -> None:
+    def compile(self) -> None:
         """Compile the scores here, and the adaptation on another core."""
-        problem, blocks = self.problem, jax.tree.map(lambda x: x[:1], self.bare)
-        shapes = jax.eval_shape(linearized, problem.parameterization, problem.start)[0]
-        values = jax.tree.map(lambda x: jax.device_put(np.ones(x.shape, x.dtype)), shapes)
+        problem = self.problem
+        first_block = jax.tree.map(lambda x: x[:1], self.evaluator.blocks)
+        evaluator = replace(self.evaluator, blocks=first_block)
+        shapes = jax.eval_shape(linearized, problem.parameterization, problem.start).values
+        values = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
         blank = blank_points(self.simulator.points, self.dimension, self.capacity)
 
-        def rest() -> None:
-            linearize(problem.parameterization, problem.start)
-            planned(Shared(self.engine, values, blank), blocks)
+        def compile_the_rest() -> None:
+            self.linearize(problem.start)
+            evaluator.adapted(values, blank)
             self.redrawn(1, np.random.default_rng(0))  # imports SciPy's point sets
 
-        waiting = in_background(rest)
-        gather_blocks(score_block, Shared(self.engine, values, blank), blocks, self.use)
-        waiting()
+        wait = in_background(compile_the_rest)
+        gather_blocks(score_block, evaluator.shared(values, blank), first_block, self.use)
+        wait()
 
     def pure(self) -> Likelihood:
         """The same function, undivided, for JAX to trace."""
         assert self.points is not None
-        blocks = self.adaptation().blocks
-        return assemble(self.problem, self.engine, self.units, blocks, self.points)
+        evaluator = replace(self.evaluator, blocks=self.adaptation().blocks)
+        return assemble(self.problem, evaluator, self.points)
 
-    def report(self, theta: Vector) -> tuple[Float[np.ndarray, " P"], Float[np.ndarray, "P T"]]:
-        """The named parameters, and their Jacobian."""
-        *_, reported, jacobian = linearize(self.problem.parameterization, theta)
-        return np.array(reported, float), np.array(jacobian, float)
+    def linearize(self, theta: Vector) -> Linearization:
+        return linearize(self.problem.parameterization, theta)
+
+    def params(self, theta: Vector) -> Float[np.ndarray, " P"]:
+        """The named parameters. Some are NaN where fixed entries of Σ rule θ out."""
+        return np.array(self.linearize(theta).params, float)
+
+    def jacobian(self, theta: Vector) -> Float[np.ndarray, "P T"]:
+        return np.array(self.linearize(theta).jacobian, float)
+
+    def is_valid(self, theta: Vector) -> bool:
+        return bool(np.isfinite(self.params(theta)).all())
 
     def is_singular(self, theta: Vector) -> bool:
         """Whether Σ is all but singular, which makes a simulated likelihood all but kinked."""
         specification = self.problem.specification
         if self.dimension == 0 or not self.problem.parameterization.near_boundary(theta):
             return False
-        matrix = specification.covariance(self.report(theta)[0])
-        return bool(specification.contrasts(matrix)[0][0] <= SINGULAR)
+        shares, _ = specification.principal_contrasts(specification.covariance(self.params(theta)))
+        return bool(shares[0] <= tolerances.SINGULAR)
 
-    def _scores(self, values: Values, digest: Callable[..., T]) -> Iterator[T]:
-        """A digest of each chunk: of its slots' positions in `units`, and their `Scores`."""
+    def _scores(self, values: Values, digest: Callable[[np.ndarray, Scores], T]) -> Iterator[T]:
+        """A digest of each chunk: of its rows' positions in the packing, and their `Scores`."""
         self.on_evaluation()
         blocks, order = self.adaptation()
-        slots = np.arange(self.weight.size).reshape(self.weight.shape) if order is None else order
+        rows = np.arange(self.weight.size).reshape(self.weight.shape) if order is None else order
 
         @np.errstate(all="ignore")  # a trial step may overflow; see `Evaluation.finite`
-        def digest_chunk(rows: slice, found: Scores) -> T:
+        def digest_chunk(chunk: slice, found: Scores) -> T:
             flat = jax.tree.map(lambda x: np.concatenate(x, dtype=float), found)
-            return digest(slots[rows].ravel(), flat)
+            return digest(rows[chunk].ravel(), flat)
 
-        shared = Shared(self.engine, values, self.points)
+        shared = self.evaluator.shared(values, self.points)
         return map_blocks(score_block, shared, blocks, digest_chunk, self.use, order)
 
     def _values(self, theta: Vector) -> tuple[Values, Float[np.ndarray, "S T"]]:
         """With the matrix that turns scores for them into scores for θ."""
-        values, chain, *_ = linearize(self.problem.parameterization, theta)
-        return values, np.asarray(chain, float) * ~self.held
+        linear = self.linearize(theta)
+        return linear.values, np.asarray(linear.chain, float) * ~self.constrained
+
+    def _sums(self, rows: np.ndarray, found: Scores, chain: np.ndarray | None) -> _Sums:
+        """Over some rows. The outer products are left out unless there is a `chain`."""
+        weight = self.weight.ravel()[rows]
+        counted = weight > 0
+        sets = set_of(self.packing.draw_id.ravel()[rows])
+        by_set = sparse.csc_array((weight, sets, np.arange(len(sets) + 1)), (SETS, len(sets)))
+        terms = np.where(counted, weight * found.logs, 0)
+        outer = np.empty((0, 0))
+        if chain is not None:
+            scaled = np.sqrt(weight)[:, None] * found.scores @ chain
+            outer = scaled.T @ scaled
+        effective_draws = 1 if found.effective_draws is None else found.effective_draws
+        return _Sums(
+            values=np.bincount(sets, terms, SETS),
+            scores=by_set @ found.scores,
+            outer=outer,
+            squares=float(terms @ terms),
+            inverse_effective=(weight / effective_draws)[counted].sum(),
+        )
 
     @np.errstate(all="ignore")
     def evaluate(self, theta: Vector, outer: bool = False) -> Evaluation:
+        """The value and the gradient, and if asked the scores' `outer` products."""
         values, chain = self._values(theta)
 
-        def digest(slots: np.ndarray, found: Scores) -> tuple:
-            weight, sets = self.weight.ravel()[slots], set_of(self.units.place.ravel()[slots])
-            counted = weight > 0
-            members = sparse.csc_array((weight, sets, np.arange(len(sets) + 1)), (SETS, len(sets)))
-            terms = np.where(counted, weight * found.logs, 0)
-            rooted = _rows(np.sqrt(weight), found.scores) @ chain if outer else np.empty((0, 0))
-            effective = found.effective_draws
-            sums = (
-                np.bincount(sets, terms, SETS),
-                members @ found.scores,
-                rooted.T @ rooted,
-                terms @ terms,
-                weight.sum() if effective is None else (weight / effective)[counted].sum(),
-            )
-            return slots, found.logs, sums
+        def digest(rows: np.ndarray, found: Scores) -> tuple[np.ndarray, np.ndarray, _Sums]:
+            return rows, found.logs, self._sums(rows, found, chain if outer else None)
 
         @cache
-        def local() -> tuple[np.ndarray, list]:
-            per_case, totals = np.zeros(self.weight.size), [0.0] * 5
-            for slots, logs, sums in self._scores(values, digest):
-                per_case[slots] = logs
+        def on_this_host() -> tuple[np.ndarray, list]:
+            per_case = np.zeros(self.weight.size)
+            totals: list = [0.0] * len(_Sums._fields)
+            for rows, logs, sums in self._scores(values, digest):
+                per_case[rows] = logs
                 totals = [total + part for total, part in zip(totals, sums, strict=True)]
             return per_case, totals
 
-        def summed() -> tuple[tuple, list]:
-            return (), self.problem.hosts.total(*local()[1])
+        def on_all_hosts() -> tuple[tuple, list]:
+            return (), self.problem.hosts.total(*on_this_host()[1])
 
-        sums = self.problem.checkpoint.step(
-            "scores", (theta, outer, self.draws, self.held), summed
-        )[1]
-        set_values, set_scores, products, squares, inverse_effective = sums
+        inputs = (theta, outer, self.draws, self.constrained)
+        sums = _Sums(*self.problem.checkpoint.step("scores", inputs, on_all_hosts)[1])
         return Evaluation(
             theta=theta,
-            values=set_values,
-            scores=set_scores,
+            values=sums.values,
+            scores=sums.scores,
             chain=chain,
-            outer=products,
-            effective_draws=float(np.divide(self.mass, inverse_effective)),
-            resolution=_ROUNDING * np.finfo(precision()).eps * np.sqrt(squares),
-            logs=lambda: local()[0],
+            outer=sums.outer,
+            effective_draws=float(np.divide(self.total_weight, sums.inverse_effective)),
+            resolution=_ROUNDINGS * np.finfo(precision()).eps * np.sqrt(sums.squares),
+            logs=lambda: on_this_host()[0],
         )
 
     def score_products(self, theta: Vector, groups: Int[np.ndarray, " N"] | None) -> Matrix:
         """Σ gg', where g sums the weighted scores of a group, or else is one decision maker's."""
         values, chain = self._values(theta)
-        owners = self.units.cases[..., 0].ravel()
+        cases = self.packing.first_cases.ravel()
 
-        def digest(slots: np.ndarray, found: Scores) -> tuple[np.ndarray, np.ndarray]:
-            return slots, _rows(self.weight.ravel()[slots], found.scores) @ chain
+        def digest(rows: np.ndarray, found: Scores) -> tuple[np.ndarray, np.ndarray]:
+            return cases[rows], self.weight.ravel()[rows, None] * found.scores @ chain
 
-        def summed() -> tuple[tuple, list]:
+        def on_all_hosts() -> tuple[tuple, list]:
             products = np.zeros((len(theta),) * 2)
             sums = np.zeros((0 if groups is None else groups.max() + 1, len(theta)))
-            for slots, each in self._scores(values, digest):
+            for owners, scores in self._scores(values, digest):
                 if groups is None:
                     # Choosers who were counted together have a score each.
-                    products += each.T @ (each / self.problem.repeats[owners[slots], None])
+                    products += scores.T @ (scores / self.problem.repeats[owners, None])
                 else:
-                    np.add.at(sums, groups[owners[slots]], each)
+                    np.add.at(sums, groups[owners], scores)
             return (), [self.problem.hosts.total(products + sums.T @ sums)]
 
-        return self.problem.checkpoint.step("products", (theta,), summed)[1][0]
+        return self.problem.checkpoint.step("products", (theta,), on_all_hosts)[1][0]

@@ -20,13 +20,13 @@ class Optimum:
     """A point, and all that is known of how near it is to the exact maximum.
 
     Attributes:
-        objective, own: The estimation draws, and their evaluation of the point.
+        objective, estimation: The estimation draws, and their evaluation of the point.
         hessian: The Hessian, or an estimate of it. Without one, BHHH's matrix stands in.
         measured_on: The objective that gave the Hessian, if one has.
     """
 
     objective: Objective
-    own: Evaluation
+    estimation: Evaluation
     validation: Validation
     hessian: Hessian | None = None
     measured_on: Objective | None = None
@@ -47,9 +47,9 @@ class Optimum:
 
         Unless it is `final`, it gets no more once it shows that the maximum is elsewhere.
         """
-        smooth = self.validation.objective.holding(self.objective.held).without_kinks()
+        smooth = self.validation.objective.constraining(self.objective.constrained).without_kinks()
         draws = max(self.draws, tolerances.LEAST_DRAWS)
-        if not self.objective.engine.rule.smooth:
+        if not self.objective.engine.conditional.smooth:
             draws = tolerances.LEAST_DRAWS
         smooth = smooth.redrawn(2 * draws, rng).adapted(self.theta)
         first = max(draws // 16, smooth.engine.least_draws)
@@ -71,7 +71,7 @@ class Optimum:
 
     @property
     def theta(self) -> Vector:
-        return self.own.theta
+        return self.estimation.theta
 
     @property
     def draws(self) -> int:
@@ -79,7 +79,7 @@ class Optimum:
 
     @cached_property
     def params(self) -> Float[np.ndarray, " P"]:
-        return self.objective.report(self.theta)[0]
+        return self.objective.params(self.theta)
 
     @property
     def _hessian_theta(self) -> Vector:
@@ -87,7 +87,7 @@ class Optimum:
 
     @cached_property
     def jacobian(self) -> Float[np.ndarray, "P T"]:
-        return self.objective.report(self._hessian_theta)[1]
+        return self.objective.jacobian(self._hessian_theta)
 
     @property
     def information(self) -> Matrix:
@@ -96,10 +96,14 @@ class Optimum:
 
     def _split(self, information: Matrix) -> Curvature:
         problem = self.objective.problem
-        held = problem.parameterization.on_boundary(self.theta) | self.objective.held
-        held |= without_effect(problem.parameterization.is_bounded(self.theta), self.jacobian)
+        constrained = problem.parameterization.on_boundary(self.theta) | self.objective.constrained
+        constrained |= without_effect(
+            problem.parameterization.is_bounded(self.theta), self.jacobian
+        )
         threshold = tolerances.FLAT / np.diag(problem.specification.covariance(self.params)).max()
-        return Curvature.of(information, held, threshold, max(0, (~held).sum() - problem.moments))
+        return Curvature.of(
+            information, constrained, threshold, max(0, (~constrained).sum() - problem.moments)
+        )
 
     @cached_property
     def _by_scores(self) -> Curvature:
@@ -112,11 +116,11 @@ class Optimum:
     @property
     def distance(self) -> float:
         """From the maximum on the estimation draws, in standard errors."""
-        return self.curvature.shift(self.own.gradient[None], self.jacobian)
+        return self.curvature.shift(self.estimation.gradient[None], self.jacobian)
 
     @cached_property
     def _noise(self) -> Float[np.ndarray, "B T"]:
-        return self.validation.gradients - self.own.gradients
+        return self.validation.gradients - self.estimation.gradients
 
     @property
     def typical_shift(self) -> float:
@@ -136,7 +140,7 @@ class Optimum:
     def value_noise(self) -> float:
         """The standard error of the log-likelihood on draws like the estimation draws."""
         first, second = self.validation.replicates
-        return float(np.linalg.norm((first.values + second.values) / 2 - self.own.values))
+        return float(np.linalg.norm((first.values + second.values) / 2 - self.estimation.values))
 
     @property
     def shortfall(self) -> float:
@@ -144,7 +148,7 @@ class Optimum:
         if self.on_boundary:
             # The log-likelihood is far from quadratic there, but the loss is within its noise.
             return self.value_noise
-        return 0.5 * float(np.sum((self._noise.sum(axis=0) @ self.curvature.root) ** 2))
+        return 0.5 * float(np.sum((self._noise.sum(axis=0) @ self.curvature.inverse_factor) ** 2))
 
     @property
     def on_boundary(self) -> bool:
@@ -166,7 +170,7 @@ class Optimum:
             self.theta + step
         ):
             return None
-        return step if np.isfinite(self.objective.report(self.theta + step)[0]).all() else None
+        return step if self.objective.is_valid(self.theta + step) else None
 
     @property
     def estimate(self) -> Vector:
@@ -177,7 +181,7 @@ class Optimum:
     def corrected(self) -> tuple[Float[np.ndarray, " P"], float]:
         """The parameters at the `estimate`, and what its step gains in the log-likelihood."""
         gain = 0.5 * float(self.validation.gradient @ (self.estimate - self.theta))
-        return self.objective.report(self.estimate)[0], gain
+        return self.objective.params(self.estimate), gain
 
     @property
     def is_maximum(self) -> bool:

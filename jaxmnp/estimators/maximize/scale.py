@@ -21,14 +21,14 @@ LIMIT, LARGE = 20.0, 5.0
 def size(problem: Problem, theta: Vector) -> float:
     """About how large the largest term of utility is, in units of the kernel's errors."""
     specification, parameterization = problem.specification, problem.parameterization
-    coefficients, _, terms = parameterization.split(theta)
-    free = np.isnan(specification.split(problem.fixed)[0])
+    blocks = parameterization.split(theta)
+    free = np.isnan(specification.split(problem.fixed).coefficients)
     is_log = specification.log_signs[free] != 0
-    sizes = np.where(is_log, np.exp(np.minimum(coefficients, 100)), coefficients)
-    parameters = [specification.parameters[k] for k in np.asarray(parameterization.terms.free)]
+    sizes = np.where(is_log, np.exp(np.minimum(blocks.coefficients, 100)), blocks.coefficients)
+    parameters = [specification.term_parameters[k] for k in np.asarray(parameterization.terms.free)]
     # Standard deviations and loadings: the only parameters with a sign but no limit.
     scales = [bool(p.signs) and p.limit == np.inf for p in parameters]
-    return float(np.abs(np.append(sizes, terms[np.array(scales, bool)])).max(initial=0))
+    return float(np.abs(np.append(sizes, blocks.terms[np.array(scales, bool)])).max(initial=0))
 
 
 def keeps_rising(

@@ -1,4 +1,4 @@
-"""The compiled pieces of a gradient: from θ to the values, and each slot's score for those."""
+"""The compiled pieces of a gradient: from θ to the values, and each row's score for those."""
 
 from typing import Any, NamedTuple
 
@@ -7,38 +7,55 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxmnp.engine.evaluator import Shared, with_effective_draws
-from jaxmnp.engine.mixed import link
+from jaxmnp.engine.base import LogProbabilities, Shared
 from jaxmnp.engine.packing import Block
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics.devices import compiled
 
 
-def linearized(
-    parameterization: Parameterization, theta: Array
-) -> tuple[Values, Array, Array, Array]:
+class Linearization(NamedTuple):
+    """What θ stands for, and the derivatives of that.
+
+    Attributes:
+        chain: The Jacobian of the values that have scores. It turns those into scores for θ.
+        params, jacobian: The named parameters, and their Jacobian.
+    """
+
+    values: Values
+    chain: Float[Any, "S T"]
+    params: Float[Any, " P"]
+    jacobian: Float[Any, "P T"]
+
+
+def _scored(values: Values, known_covariance: bool) -> Values:
+    """A known Σ needs no scores, of which there would be J² for each case."""
+    return values._replace(covariance=None) if known_covariance else values
+
+
+def linearized(parameterization: Parameterization, theta: Array) -> Linearization:
+    known_covariance = len(parameterization.covariance.entries) == 0
+
     def outputs(theta: Array) -> tuple[tuple[Array, Array], tuple[Values, Array]]:
         values = parameterization(theta)
-        reported = parameterization.reported(values)
-        return (
-            ravel_pytree(values if len(parameterization.entries) else values[::2])[0],
-            reported,
-        ), (
-            jax.tree.map(lambda x: x[None], values),
-            reported,
-        )
+        params = parameterization.reported(values)
+        flat = ravel_pytree(_scored(values, known_covariance))[0]
+        return (flat, params), (values, params)
 
-    (of_values, of_reported), (values, reported) = jax.jacfwd(outputs, has_aux=True)(theta)
-    return values, of_values, reported, of_reported
+    (chain, jacobian), (values, params) = jax.jacfwd(outputs, has_aux=True)(theta)
+    return Linearization(values, chain, params, jacobian)
 
 
-# For a caller on the host.
-linearize = compiled(linearized, "cold")
+_linearized = compiled(linearized, "cold")
+
+
+def linearize(parameterization: Parameterization, theta: Any) -> Linearization:
+    """`linearized` for a caller on the host, as NumPy arrays."""
+    return jax.device_get(_linearized(parameterization, theta))
 
 
 class Scores(NamedTuple):
-    """For each slot. There are effective sample sizes only where random terms are drawn."""
+    """For each row. There are effective sample sizes only where random terms are drawn."""
 
     logs: Float[Any, " B"]
     scores: Float[Any, "B S"]
@@ -46,18 +63,20 @@ class Scores(NamedTuple):
 
 
 def score_block(shared: Shared, block: Block) -> Scores:
-    """Each case gets its own copy of the values, so one backward pass gives all the scores."""
-    size = len(block.place)
+    """Each row gets its own copy of the values, so one backward pass gives all the scores."""
+    engine, points = shared.engine, shared.points
+    assert points is not None
+    size = len(block.draw_id)
     copies = shared.values.rows(size)
-    # A known Σ needs no scores, of which there would be J² for each case.
-    known = shared.engine.known
 
-    def logs_at(moving: tuple) -> tuple[Array, Array | None]:
-        values = Values(moving[0], copies.covariance, moving[1]) if known else Values(*moving)
-        return with_effective_draws(shared._replace(values=values), block)
+    def logs_at(values: Values) -> LogProbabilities:
+        if engine.known_covariance:
+            values = values._replace(covariance=copies.covariance)
+        return engine.log_probabilities(values, block, points)
 
-    logs, pull, effective = jax.vjp(logs_at, copies[::2] if known else copies[:], has_aux=True)
-    parts = jax.tree.leaves(pull((block.weight > 0).astype(logs.dtype)))
+    scored = _scored(copies, engine.known_covariance)
+    logs, pullback, effective_draws = jax.vjp(logs_at, scored, has_aux=True)
+    parts = jax.tree.leaves(pullback((block.weight > 0).astype(logs.dtype)))
     scores = jnp.concatenate([part.reshape(size, -1) for part in parts], axis=1)
-    joined = link(shared.engine, block)
-    return Scores(logs, scores if joined is None else joined @ scores, effective)
+    same_person = engine.same_person(block)
+    return Scores(logs, scores if same_person is None else same_person @ scores, effective_draws)

@@ -37,7 +37,7 @@ class Search:
         sample: The sample, or subsample, on which those were visited.
         unbounded: It stopped because the likelihood keeps rising with the scale.
         deficit: How far it ended below a visited point, for lack of draws or iterations.
-        rivals: Words for other local maxima that are about as high.
+        other_maxima: The names of sign flips that lead to local maxima that are about as high.
     """
 
     optimizer: optax.GradientTransformation | None
@@ -50,7 +50,7 @@ class Search:
     sample: Problem | None = None
     unbounded: bool = False
     deficit: float = 0.0
-    rivals: list[str] = field(default_factory=list)
+    other_maxima: list[str] = field(default_factory=list)
 
     @property
     def iterations(self) -> int:
@@ -66,7 +66,7 @@ class Search:
 
     def iterates(self, objective: Objective) -> pd.DataFrame:
         """The parameters after each iteration."""
-        rows = [objective.report(theta)[0] for theta in self.path]
+        rows = [objective.params(theta) for theta in self.path]
         index = pd.RangeIndex(1, len(rows) + 1, name="iteration")
         return pd.DataFrame(rows, index, objective.problem.specification.names, float)
 
@@ -81,7 +81,8 @@ class Search:
         while True:
             found = self.round(objective, theta, tolerance)
             validation = self._validated(objective, found.end)
-            current, higher = validation.visit, self._higher_than(validation)
+            current = validation.visit
+            higher = self._higher_than(validation)
             self.visited.append(current)
             self.deficit = 0.0 if higher is None else higher.value - current.value
             self.unbounded = higher is None and scale.keeps_rising(
@@ -98,7 +99,7 @@ class Search:
             last = higher if higher and may_raise else current
             theta = last.theta
             if last is higher:
-                objective = objective.holding(np.zeros(len(theta), bool)).adapted(theta)
+                objective = objective.unconstrained().adapted(theta)
                 self.information.restart()
 
     def round(self, objective: Objective, theta: Vector, tolerance: float) -> Round:
@@ -127,7 +128,8 @@ class Search:
         """Validate the start, unless the search on this sample is already under way."""
         if self.sample is objective.problem:
             return None
-        self.sample, self.visited = objective.problem, []
+        self.sample = objective.problem
+        self.visited = []
         if objective.dimension == 0:
             return None
         self.visited.append(
@@ -146,7 +148,8 @@ class Search:
         One that was seen on fewer draws is judged again on the current ones, unless it is clearly
         lower, or so near that the last round has compared it.
         """
-        current, objective = validation.visit, validation.objective
+        current = validation.visit
+        objective = validation.objective
         if objective.dimension == 0:
             return None
         for k in np.argsort([-seen.value for seen in self.visited]):

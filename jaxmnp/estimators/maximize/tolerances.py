@@ -57,8 +57,40 @@ NEGLIGIBLE_LOSS = 0.005
 # One that a 5% test of one parameter would not notice.
 INSIGNIFICANT_LOSS = 1.92
 
+# The simulation error of the reported log-likelihood, far below what could change a test.
+NEGLIGIBLE_ERROR = 0.02
+# The same in a panel, where each digit costs far more draws.
+NEGLIGIBLE_PANEL_ERROR = 0.05
+# Those two hold up to this many decision makers.
+MODERATE_SAMPLE = 5000
+
+# A subsample only finds a start, so it adds no error to the result. It has at least so many
+# decision makers, so many for each parameter, and this share of all. Its maximum is then near
+# enough for a few steps on the whole sample to finish.
+SUBSAMPLE = 16_384
+SUBSAMPLE_PER_PARAMETER = 200
+SUBSAMPLE_SHARE = 1 / 16
+
 
 def more_draws(draws: int, excess: float, most_doublings: int) -> int:
     """Enough to divide an error by `excess`. One measured on few draws says little of very many."""
     doublings = math.ceil(min(math.log2(max(excess, 1)) / RATE, most_doublings))
     return max(draws, min(draws * 2**doublings, MOST_DRAWS))
+
+
+def negligible_error(panel: bool, decision_makers: float) -> float:
+    """The simulation error that the reported log-likelihood aims for.
+
+    In a large sample it grows as the sampling error does, like the square root of the size. A
+    fit's time then stays in proportion to the size.
+    """
+    error = NEGLIGIBLE_PANEL_ERROR if panel else NEGLIGIBLE_ERROR
+    return error * math.sqrt(max(1, decision_makers / MODERATE_SAMPLE))
+
+
+def subsample_size(decision_makers: int, parameters: int) -> int | None:
+    """That of the subsample on which a search starts, or None if one would save little time."""
+    size = max(
+        SUBSAMPLE, SUBSAMPLE_PER_PARAMETER * parameters, int(SUBSAMPLE_SHARE * decision_makers)
+    )
+    return size if decision_makers >= 3 * size else None

@@ -46,9 +46,11 @@ class Information:
         self.hessian = hessian
         self._steps.clear()
 
-    def holding(self, held: Bool[np.ndarray, " T"]) -> "Information":
+    def constraining(self, constrained: Bool[np.ndarray, " T"]) -> "Information":
         """For a search that leaves these elements of θ alone."""
-        hessian = None if self.hessian is None else self.hessian * np.outer(~held, ~held)
+        hessian = (
+            None if self.hessian is None else self.hessian * np.outer(~constrained, ~constrained)
+        )
         return Information(self.memory, hessian)
 
     def at(self, point: Evaluation) -> Matrix:
@@ -131,7 +133,8 @@ def iterates(
     while True:
         matrix = information.at(at)
         step = (
-            _interior_step(objective.problem.parameterization, at, matrix, radius) * ~objective.held
+            _interior_step(objective.problem.parameterization, at, matrix, radius)
+            * ~objective.constrained
         )
         step *= min(1, limit / np.abs(step).max(initial=1e-300))
         promised = _promised(at, matrix, step)

@@ -84,27 +84,27 @@ class Validation:
         errors = (self.replicates[0].values - self.replicates[1].values) / 2
         return Visit(self.theta, self.objective.draws, self.value, errors)
 
-    def log_likelihood(self, aim: float, rng: np.random.Generator) -> tuple[float, float]:
+    def log_likelihood(self, tolerance: float, rng: np.random.Generator) -> tuple[float, float]:
         """The log-likelihood and its standard error, from these replicates and others.
 
         Decision makers have independent draws, so their variances add. Draws rise, as far as the
-        objective has room, until the error is below the `aim`.
+        objective has room, until the error is below the `tolerance`.
         """
         objective, draws = self.objective, self.objective.draws
         if objective.dimension == 0:
             return self.value, 0.0
         weight, total = objective.weight.ravel(), objective.problem.hosts.total
         logs = [replicate.per_case for replicate in self.replicates]
-        count = min(_MOST_REPLICATES, 2 + _FREEDOM // objective.problem.units)
+        count = min(_MOST_REPLICATES, 2 + _FREEDOM // objective.problem.decision_makers)
         while True:
             while len(logs) < count:
                 logs.append(objective.redrawn(draws, rng).evaluate(self.theta).per_case)
             variances = np.var(logs, axis=0, ddof=1) / count
             error = float(np.sqrt(total(weight**2 @ variances)))
-            if error > _NEARLY * aim and draws < objective.capacity:
-                draws = min(objective.capacity, draws * (2 if error < 1.5 * aim else 4))
+            if error > _NEARLY * tolerance and draws < objective.capacity:
+                draws = min(objective.capacity, draws * (2 if error < 1.5 * tolerance else 4))
                 logs = []
-            elif error > aim and count < _MOST_REPLICATES:
+            elif error > tolerance and count < _MOST_REPLICATES:
                 count += 1
             else:
                 # The log of an unbiased probability is too low by half its variance.

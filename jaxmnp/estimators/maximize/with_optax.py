@@ -17,14 +17,14 @@ def iterates(
     optimizer: optax.GradientTransformation, objective: Objective, at: Evaluation
 ) -> Iterator[Evaluation]:
     """Its steps on the mean negative log-likelihood as a function of θ, until one overflows."""
-    total, loglik = objective.mass, objective.pure()
+    total, loglik = objective.total_weight, objective.pure()
     state = optimizer.init(jax.device_put(at.theta))
     while True:
         loss, gradient = -at.value / total, -at.gradient / total
         theta, state = _step(
             optimizer, loglik, total * objective.weight_scale, at.theta, loss, gradient, state
         )
-        at = objective.evaluate(np.where(objective.held, at.theta, theta), outer=True)
+        at = objective.evaluate(np.where(objective.constrained, at.theta, theta), outer=True)
         if not at.finite:
             return
         yield at

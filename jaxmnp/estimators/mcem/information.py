@@ -58,7 +58,7 @@ def measure(run: Run, optimum: Optimum, rng: np.random.Generator, progress: Prog
             if model.data.shards > 1:
                 ends = list(map(advance, starts))
             else:
-                ends = list(devices.spread(advance, starts, lambda: advance(starts[0], 1)))
+                ends = list(devices.parallel_map(advance, starts, lambda: advance(starts[0], 1)))
             matrix = louis.information(ends[0][1], ends[1][1], weight, run.copies)
             return [end[0] for end in ends], [matrix]
 
@@ -67,9 +67,11 @@ def measure(run: Run, optimum: Optimum, rng: np.random.Generator, progress: Prog
         return matrix / optimum.objective.weight_scale
 
     # A parameter's variance is v'Iv, and a small change in I changes it by -v'(dI)v.
-    spread = optimum.jacobian @ optimum.curvature.root
+    spread = optimum.jacobian @ optimum.curvature.inverse_factor
     spread = spread[(estimated := np.abs(spread).sum(axis=1) > 0)]
-    directions = spread @ optimum.curvature.root.T / np.linalg.norm(spread, axis=1, keepdims=True)
+    directions = (
+        spread @ optimum.curvature.inverse_factor.T / np.linalg.norm(spread, axis=1, keepdims=True)
+    )
     hessian = np.diag(optimum.covariance("hessian", None))[estimated]
     next_batch()  # in which the two chains part
     total, ratios = np.zeros((len(theta),) * 2), []

@@ -63,8 +63,10 @@ class _Family(NamedTuple):
     @classmethod
     def of(cls, model: Regression, theta: Float[Array, " T"]) -> "_Family":
         def values(theta: Array) -> tuple[Array, Array]:
-            _, kernel, terms = model.parameterization.split(theta)
-            return model.parameterization.covariance(kernel), model.parameterization.terms(terms)
+            _, kernel, _, terms = model.parameterization.split(theta)
+            return model.parameterization.covariance.unpadded(kernel), model.parameterization.terms(
+                terms
+            )
 
         (errors, terms), slopes = values(theta), jax.jacfwd(values)(theta)
         data, shifts, moves = model.data, model.shifts, model.moves
@@ -138,7 +140,9 @@ def batch(
 ) -> tuple[Float[Array, "J L"], Batch]:
     """Go on with a chain at θ."""
     family, data, origin = _Family.of(model, theta), model.data, jnp.zeros_like(theta)
-    sampler = Sampler.of(model, model.parameterization.split(theta)[0], family.errors, family.terms)
+    sampler = Sampler.of(
+        model, model.parameterization.split(theta).coefficients, family.errors, family.terms
+    )
 
     def statistics(draw: Draw) -> tuple:
         each, weighted = _sufficient(sampler, draw), draw.effects * data.person_weight

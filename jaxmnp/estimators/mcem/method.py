@@ -9,11 +9,13 @@ import numpy as np
 from jaxmnp import validation
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators.augmentation.random_effects import check_supported
+from jaxmnp.estimators.batch import Program, refuse_options
 from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.mcem import batched
 from jaxmnp.estimators.mcem import result as em_result
 from jaxmnp.estimators.mcem.position import Locator, Position
 from jaxmnp.estimators.mcem.run import Run
-from jaxmnp.estimators.mcem.stopping import ConditionalProbability, converge
+from jaxmnp.estimators.mcem.stopping import StoppingRule, converge
 from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.postestimation.inference import KINDS
@@ -69,6 +71,12 @@ class MCEM(Method):
     def _check(self, problem: Problem) -> None:
         check_supported(problem.specification, problem.panel is not None, "Monte Carlo EM")
 
+    def _batched(self, problem: Problem, rng: np.random.Generator) -> Program:
+        refuse_options(self, "tolerance", "max_iterations")
+        return batched.program(
+            problem, rng, draws=self.draws, accelerate=self.accelerate, iterations=self.iterations
+        )
+
     def _estimate(self, context: FitContext) -> Result:
         run = Run(context.problem, self.draws, self.accelerate, context.rng)
         objective = Objective.build(context.problem, None, context.errors, lambda: None)
@@ -97,7 +105,7 @@ def iterate(
         progress.say("Monte Carlo EM")
         run.advance(method.iterations, progress)
         return None
-    rule = ConditionalProbability(method.draws is None, method.max_iterations, effort)
+    rule = StoppingRule(method.draws is None, method.max_iterations, effort)
     return converge(run, rule, Locator(objective, method.tolerance or aim, rng), progress)
 
 

@@ -51,13 +51,13 @@ class Position:
     @property
     def shortfall(self) -> float:
         """What a Newton step would add to the log-likelihood."""
-        return 0.5 * float(np.sum((self._gradient @ self.optimum.curvature.root) ** 2))
+        return 0.5 * float(np.sum((self._gradient @ self.optimum.curvature.inverse_factor) ** 2))
 
     @property
     def distance(self) -> float:
         """The most that a Newton step moves a parameter, or if more, a typical direction."""
         curvature = self.optimum.curvature
-        typical = np.sqrt(2 * self.shortfall / max(1, curvature.root.shape[1]))
+        typical = np.sqrt(2 * self.shortfall / max(1, curvature.inverse_factor.shape[1]))
         return max(curvature.shift(self._gradient[None], self.optimum.jacobian), float(typical))
 
     @property
@@ -74,7 +74,9 @@ class Position:
 
     def largest(self, changes: Float[np.ndarray, " P"]) -> float:
         """The largest of some changes to the parameters, each in its own standard errors."""
-        errors = np.linalg.norm(self.optimum.jacobian @ self.optimum.curvature.root, axis=1)
+        errors = np.linalg.norm(
+            self.optimum.jacobian @ self.optimum.curvature.inverse_factor, axis=1
+        )
         return float((changes[errors > 0] / errors[errors > 0]).max(initial=0.0))
 
 
@@ -106,7 +108,7 @@ class Locator:
     def maximum_is_singular(self, theta: Vector, progress: Progress) -> bool:
         """Whether simulated likelihood goes from θ to a singular Σ."""
         problem = self.objective.problem
-        if not len(problem.parameterization.split(theta)[1]):
+        if not len(problem.parameterization.split(theta).covariance):
             return False
         objective = replace(self.objective, problem=replace(problem, start=theta))
         return objective.is_singular(maximize(SML(), objective, self._rng, progress).optimum.theta)
@@ -123,7 +125,7 @@ class Locator:
         edge = _onto_boundary(inside.optimum)
         if not (moved := edge != theta).any():
             return inside
-        held = moved & self.objective.problem.parameterization.is_sd(theta)
+        held = moved & self.objective.problem.parameterization.is_sd
         position = self._measure(edge, held, None, last)
         found = position.optimum.hessian
         if not position.measured or found is None or found.error > USELESS_STANDARD_ERROR:
@@ -138,24 +140,24 @@ class Locator:
         aim, rng = self.aim, self._rng
         stand_in = None if guess is None else Hessian(theta, guess)
 
-        def holding(optimum: Optimum) -> Optimum:
-            return replace(optimum, objective=optimum.objective.holding(held))
+        def constraining(optimum: Optimum) -> Optimum:
+            return replace(optimum, objective=optimum.objective.constraining(held))
 
         while True:
             optimum = replace(Optimum.at(self.objective, theta, self._draws, rng), hessian=stand_in)
-            position = Position(holding(optimum), measured=False)
+            position = Position(constraining(optimum), measured=False)
             unsure = position.noise > aim / 2 and position.distance <= aim + position.noise
             if not unsure or self._draws >= _MOST_DRAWS:
                 break
             self._draws *= 2
         if last or position.shift <= (2 * aim if guess is None else aim):
-            return Position(holding(optimum.with_hessian(theta, rng)), measured=True)
+            return Position(constraining(optimum.with_hessian(theta, rng)), measured=True)
         return position
 
 
 def _onto_boundary(optimum: Optimum) -> Vector:
     """θ, with each element moved onto the boundary if that is near and costs nothing."""
-    objective, theta, value = optimum.objective, optimum.theta, optimum.own.value
+    objective, theta, value = optimum.objective, optimum.theta, optimum.estimation.value
     parameterization = objective.problem.parameterization
     gaps, edge = parameterization.boundary_distance(theta), parameterization.nearest_boundary(theta)
     for k in np.argsort(gaps)[: np.count_nonzero(gaps < _NEAR)]:

@@ -45,8 +45,8 @@ def build(run: Run, position: Position, ending: Ending, context: FitContext) -> 
     context.progress.say("Measuring the log-likelihood")
     target = objective.negligible_error if converged else np.inf
     value, noise = optimum.validation.log_likelihood(target, context.rng)
-    held_loss = tolerances.NEGLIGIBLE_LOSS * objective.held.any()
-    error = float(np.linalg.norm([noise, position.shortfall, held_loss]))
+    boundary_loss = tolerances.NEGLIGIBLE_LOSS * objective.constrained.any()
+    error = float(np.linalg.norm([noise, position.shortfall, boundary_loss]))
     averaged = ending.by_rule and run.done.iterations
     source = f"the mean of the last {len(run.later().rows):,}" if averaged else "the last"
     facts = [("EM", f"{describe(run)}; the estimate is {source}")]
@@ -59,17 +59,16 @@ def build(run: Run, position: Position, ending: Ending, context: FitContext) -> 
         facts.append(("Louis's information", louis.account))
     if converged and context.errors != "louis":
         messages += diagnostics.noisy_standard_errors(optimum, context.errors)
-    details = context.details(
+    account = dict(
         method="Monte Carlo EM",
         simulator="with parameter expansion" * run.model.accelerated,
-        boundary=diagnostics.boundary_words(optimum),
-        by_person=objective.engine.panel,
+        kind="mcem",
         facts=tuple(facts),
     )
-    return Result(
-        **problem.subject,
+    return context.result(
+        optimum,
+        account=account,
         params=optimum.params,
-        covariance=optimum.covariance(context.errors, context.groups),
         llf=value * objective.weight_scale,
         simulation_error=error * objective.weight_scale,
         simulation_shift=position.shift,
@@ -77,7 +76,6 @@ def build(run: Run, position: Position, ending: Ending, context: FitContext) -> 
         iterations=run.done.iterations,
         converged=converged,
         warnings=tuple(messages),
-        details=details,
         path=run.path,
     )
 
@@ -88,7 +86,7 @@ def _louis(
     optimum = position.optimum
     if not converged:
         reason = "not taken short of a maximum"
-    elif optimum.on_boundary or optimum.objective.held.any():
+    elif optimum.on_boundary or optimum.objective.constrained.any():
         reason = "not defined on the boundary"
     else:
         try:

@@ -44,7 +44,7 @@ def regression(
         problem.parameterization,
         problem.encoding.layout,
     )
-    coefficients, entries, terms = specification.split(problem.fixed)
+    coefficients, entries, _, terms = specification.split(problem.fixed)
     structure = effects.Structure.of(specification)
     scales = np.array(structure.scales, int)
     absent = terms[scales] == 0
@@ -69,7 +69,8 @@ def regression(
         shifts=shifts[:, kept],
         moves=moves[:, kept],
         stretches=(scales[:, None] == np.arange(len(terms))) * np.isnan(terms) * 1.0,
-        closed_kernel=isinstance(specification.structure, Full) and bool(np.isnan(entries).all()),
+        closed_kernel=isinstance(specification.kernel.covariance, Full)
+        and bool(np.isnan(entries).all()),
         closed_terms=bool(np.isnan(terms).all()),
         accelerated=accelerated,
         scale_free=not np.nan_to_num(np.append(coefficients, terms[scales])).any(),
@@ -147,13 +148,13 @@ class Run:
     def _start(self, theta: Vector) -> tuple[em.State, np.ndarray]:
         parameterization, model = self.problem.parameterization, self.model
         # A standard deviation of zero would stay there.
-        theta = np.where(parameterization.is_sd(theta) & (np.abs(theta) < 0.03), 0.3, theta)
+        theta = np.where(parameterization.is_sd & (np.abs(theta) < 0.03), 0.3, theta)
         params = np.array(_reported(parameterization, theta), float)
-        linear, kernel, terms = parameterization.split(theta)
+        linear, kernel, _, terms = parameterization.split(theta)
         if model.closed_kernel:
             kernel = self.problem.specification.covariance(params)
         if model.closed_terms:
-            terms = self.problem.specification.split(params)[2]
+            terms = self.problem.specification.split(params).terms
         utilities = jnp.zeros_like(model.data.available, float)
         return placed(em.State(em.Iterate(linear, kernel, terms), utilities)), params
 

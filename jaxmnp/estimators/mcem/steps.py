@@ -67,7 +67,11 @@ class Regression(eqx.Module):
 
     def errors(self, at: Iterate) -> Float[Array, "D D"]:
         """Σ."""
-        return at.kernel if self.closed_kernel else self.parameterization.covariance(at.kernel)
+        return (
+            at.kernel
+            if self.closed_kernel
+            else self.parameterization.covariance.unpadded(at.kernel)
+        )
 
     def terms(self, at: Iterate) -> Float[Array, " Q"]:
         return at.terms if self.closed_terms else self.parameterization.terms(at.terms)
@@ -77,23 +81,21 @@ class Regression(eqx.Module):
         return self.structure.covariance(terms) + jnp.diag(self.absent)
 
     def theta(self, at: Iterate) -> Float[Array, " T"]:
-        """As `Parameterization` has it. Where an M-step has a closed form, nothing in its part is fixed."""
+        """θ. Where an M-step has a closed form, nothing in its part is fixed."""
         kernel, terms = at.kernel, at.terms
         if self.closed_kernel:
             kernel = free_entries(kernel) if len(kernel) > 1 else kernel[:0, 0]
         if self.closed_terms and len(terms):
-            terms = terms / self.parameterization.terms.unit
+            terms = terms / self.parameterization.terms.scale
             for part in self.parameterization.terms.correlations:
                 terms = terms.at[part.positions].set(angles(at.terms[part.positions]))
         return jnp.concatenate([at.linear, kernel, terms])
 
     def reported(self, at: Iterate) -> Float[Array, " P"]:
         parameterization = self.parameterization
-        rows, columns = (
-            parameterization.entries - (parameterization.entries > parameterization.base)
-        ).T
+        rows, columns = parameterization.covariance.entries.T
         coefficients, terms = (
-            parameterization.offset + parameterization.basis @ at.linear,
+            parameterization.coefficients.offset + parameterization.coefficients.basis @ at.linear,
             self.terms(at),
         )
         return jnp.concatenate(
@@ -209,8 +211,8 @@ def _fit_errors(model: Regression, kernel: Array, sample: Array) -> tuple[Array,
     """Step 2b, given the residuals' sample covariance."""
     expanded, one = model.accelerated and model.scale_free, jnp.ones(())
     if not model.closed_kernel:
-        kernel = score(model.parameterization.covariance, kernel, sample, expanded)
-        ratio = jnp.linalg.solve(model.parameterization.covariance(kernel), sample)
+        kernel = score(model.parameterization.covariance.unpadded, kernel, sample, expanded)
+        ratio = jnp.linalg.solve(model.parameterization.covariance.unpadded(kernel), sample)
         return kernel, jnp.sqrt(jnp.diag(ratio).mean()) if expanded else one
     sample = _floored(sample, sample[0, 0])
     if expanded:
@@ -245,7 +247,7 @@ def _fit_effects(
 
 
 def _floored(matrix: Float[Array, "D D"], units: Array) -> Float[Array, "D D"]:
-    """With conditional variances no smaller than `Parameterization` allows, so that it stays invertible."""
+    """With conditional variances no smaller than θ allows, so that it stays invertible."""
     root = jnp.linalg.cholesky(matrix)
     root += jnp.diag(jnp.maximum(FLOOR * jnp.sqrt(units) - jnp.diag(root), 0))
     return root @ root.T

@@ -36,7 +36,7 @@ _COLLAPSE = 1.0
 _FLAT_STAGES = 3
 
 
-class ConditionalProbability(NamedTuple):
+class StoppingRule(NamedTuple):
     """When to stop.
 
     Attributes:
@@ -66,15 +66,13 @@ def _log_determinant(run: Run, params: np.ndarray) -> float:
     specification = run.problem.specification
     errors = specification.covariance(params)
     total = np.linalg.slogdet(errors)[1] - np.log(np.diag(errors)).sum()
-    matrix, terms = np.eye(run.model.structure.size), specification.split(params)[2]
+    matrix, terms = np.eye(run.model.structure.size), specification.split(params).terms
     for k, i, j in run.model.structure.pairs:
         matrix[i, j] = matrix[j, i] = terms[k]
     return float(total + np.linalg.slogdet(matrix)[1])
 
 
-def converge(
-    run: Run, rule: ConditionalProbability, locate: Locator, progress: Progress
-) -> Position:
+def converge(run: Run, rule: StoppingRule, locate: Locator, progress: Progress) -> Position:
     """Iterate until the estimate is within the locator's aim, or can't be, or the work is spent."""
     budget = rule.effort * max(_WORK, _SWEEPS * run.sweep_cost)
     flat, problem = 0, run.problem

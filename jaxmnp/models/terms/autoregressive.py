@@ -92,7 +92,7 @@ class Autoregressive(RandomTerm):
         parameters = [Parameter("rho", 0.4, limit=_RHO_LIMIT, two_sided=True)]
         for name, matrix in distances.items():
             unit = 1 / (float(matrix[weights > 0].std()) or 1.0)
-            parameters.append(Parameter(f"decay.{name}", 0.5, unit=unit))
+            parameters.append(Parameter(f"decay.{name}", 0.5, scale=unit))
         first = len(parameters)
         names = [f".{name}" for name in labels] if self.heteroscedastic else [""]
         parameters += [deviation(f"autoregressive{n}", first + k) for k, n in enumerate(names)]

@@ -17,8 +17,8 @@ class Parameter(NamedTuple):
     """One parameter of a term. Positions count within the term.
 
     Attributes:
-        start: Its starting value, as a multiple of its unit.
-        column: The coefficient whose variable gives it its unit; or else it has `unit`.
+        start: Its starting value, as a multiple of its scale.
+        column: The coefficient whose variable gives it its scale; or else it has `scale`.
         relative: It is a share of the `column`'s coefficient, and so has no unit.
         two_sided: Each of its signs often has a local maximum, so a fit tries both.
         limit: The bound on its size.
@@ -35,7 +35,7 @@ class Parameter(NamedTuple):
     signs: tuple[int, ...] = ()
     is_sd: bool = False
     pair: tuple[int, int] | None = None
-    unit: float = 1.0
+    scale: float = 1.0
     relative: bool = False
     two_sided: bool = False
 
@@ -135,7 +135,7 @@ class BoundTerm(NamedTuple):
     one_signed: tuple[int, ...] = ()
     derived: Callable[[Mapping[str, float]], dict[str, float]] = lambda params: {}
     guess: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
-    sign_flips: Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]] = lambda values, shares: {}
+    sign_flips: Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]] = lambda *given: {}
     laws: tuple[str, ...] = ()
 
 

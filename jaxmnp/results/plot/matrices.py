@@ -28,7 +28,7 @@ def error_correlations(fit: Result) -> "Figure":
     """The correlations of a probit's errors, as differences from the base."""
     canvas.check(fit)
     specification = fit._specification
-    if specification.is_logit:
+    if not specification.kernel.is_normal:
         raise ModelError(
             "A logit's errors are independent, so it estimates no correlations. Fit a Probit, or "
             "use plot.substitution()."
@@ -36,7 +36,7 @@ def error_correlations(fit: Result) -> "Figure":
     if len(specification.others) < 2:
         raise ModelError("Two alternatives have one difference of errors, and so no correlation.")
     page = _heat_map(fit.error_correlation, ".2f", 1)
-    entries = specification.split(np.array(specification.names, object))[1]
+    entries = specification.split(np.array(specification.names, object)).covariance
     unknown = any(several.status(fit, name) == "not identified" for name in entries)
     canvas.title(
         page,

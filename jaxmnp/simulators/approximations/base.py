@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp import validation
 from jaxmnp.numerics.normal_mixtures import COMPONENTS
-from jaxmnp.simulators.base import ConditionalProbability, Simulator
+from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.simulators.orthant import Orthant
 
 
@@ -21,14 +21,14 @@ class Events(NamedTuple):
     `logit` kernel a difference of Gumbels.
 
     Attributes:
-        lasting: The loadings of the normal errors on what a person keeps between occasions.
+        person_loadings: The loadings of the normal errors on what a person keeps between occasions.
         pairs: The occasions to take two at a time, if any. One that is paired with itself is alone.
     """
 
     upper: Float[Array, "D O"]
     covariance: Float[Array, "D D O"]
     active: Bool[Array, "D O"]
-    lasting: Float[Array, "D M O"]
+    person_loadings: Float[Array, "D M O"]
     pairs: Int[Array, "2 P"] | None
     logit: bool
 
@@ -64,7 +64,7 @@ class Events(NamedTuple):
     def across(self) -> Float[Array, "D D P"]:
         """The covariance between a pair's occasions."""
         assert self.pairs is not None
-        first, second = (self.lasting[..., side] for side in self.pairs)
+        first, second = (self.person_loadings[..., side] for side in self.pairs)
         return (first[:, None] * second).sum(2)
 
     @property
@@ -86,7 +86,7 @@ class Events(NamedTuple):
         return Orthant(self.stacked(self.upper), covariance).restricted(self.counted)
 
 
-class Approximation(Simulator):
+class Approximation(ProbabilityMethod):
     """A formula in place of draws, for models whose random terms are all normal.
 
     `MACML` fits with one. It also serves as the `simulator` of `predict` and of `likelihood`.
@@ -97,15 +97,24 @@ class Approximation(Simulator):
 
     components: int = eqx.field(static=True)
 
-    _for_logit: ClassVar[bool | None] = None
+    _kernels: ClassVar[tuple[str, ...]] = ("normal", "Gumbel")
+    _analytic: ClassVar[bool] = True
+    _any_distribution: ClassVar[bool] = False
 
     def __init__(self, components: int) -> None:
-        super().__init__()
-        least, most = COMPONENTS[0], COMPONENTS[-1]
-        self.components = validation.whole_number("components", components, least, most)
+        # It draws nothing, so the options of a simulator stay at their defaults.
+        self.draws = None
+        self.points = "sobol"
+        self.centring = True
+        self.inner_draws = None
+        self.components = validation.whole_number(
+            "components", components, COMPONENTS[0], COMPONENTS[-1]
+        )
 
-    def _rule(self, independent: bool) -> ConditionalProbability:
-        raise NotImplementedError("An approximation takes a unit's events all at once.")
+    @property
+    def _exact_events(self) -> int:
+        """It is exact for the normal probability of up to so many events."""
+        return 2
 
     @property
     def _orders(self) -> int:

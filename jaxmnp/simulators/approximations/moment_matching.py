@@ -65,6 +65,10 @@ class MendellElston(Approximation):
         self.screening = validation.flag("screening", screening)
 
     @property
+    def _exact_events(self) -> int:
+        return 2 if self.screening else 1
+
+    @property
     def _orders(self) -> int:
         return 1
 

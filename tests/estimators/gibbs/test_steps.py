@@ -72,10 +72,10 @@ def draw_spread(structure, rng):
 
 
 def draw_prior(problem, prior, target, rng):
-    free = np.isnan(problem.specification.split(problem.fixed)[0])
+    free = np.isnan(problem.specification.split(problem.fixed).coefficients)
     known, whitening = (
         problem.specification.default_covariance,
-        problem.parameterization.whitening[:, free],
+        problem.parameterization.coefficients.whitening[:, free],
     )
     draws = [
         (

@@ -13,7 +13,7 @@ from tests import exact
 
 slow = pytest.mark.slow
 # From this many cases on, the search starts on a subsample.
-SWITCH = 3 * objective.SUBSAMPLE
+SWITCH = 3 * tolerances.SUBSAMPLE
 
 
 def awkward(cases):
@@ -78,7 +78,7 @@ def crude(x64, trio_fit):
     problem = prepare(exact.MODEL, trio_fit.data, start=trio_fit.params)
     simulator = jm.GHK(points="random", ordering=False, tilting=False)
     built = objective.Objective.build(problem, simulator, "hessian", lambda: None)
-    jacobian = built.report(problem.start)[1]
+    jacobian = built.jacobian(problem.start)
     return built, jacobian.T @ np.linalg.inv(exact.maximize(exact.frame())[3]) @ jacobian
 
 

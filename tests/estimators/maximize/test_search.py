@@ -74,7 +74,7 @@ def test_a_standard_deviation_is_released_only_if_the_likelihood_rises_from_zero
         held = jm.fit(drawn.form.model, data, fixed={"sd.u": 0}, progress=False)
         objective = objective_at(drawn.form.model, data, held.params)
         theta = objective.problem.start
-        objective = objective.holding(objective.problem.parameterization.is_sd(theta))
+        objective = objective.constraining(objective.problem.parameterization.is_sd)
         validation = Validation.at(objective, theta, 256, np.random.default_rng(0))
         inside = boundary.higher_inside(Optimum(objective, objective.evaluate(theta), validation))
         nearby = drawn, dict(held.params) | {"sd.u": 0.2}
