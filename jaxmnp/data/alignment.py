@@ -45,13 +45,12 @@ def aligned(values: Any, variables: Variables, needed: Bool[np.ndarray, "N J"], 
         return _by_alternative(table, values.columns, variables, needed, title)
     if not isinstance(values, pd.Series):
         return values
-    places = _places(values.index, variables)
+    positions = _label_positions(values.index, variables)
     in_order = _is_default(values.index) and len(values) == len(variables.cases)
-    if (places >= 0)[needed].all() and not in_order:
-        if values.index.name == _alternative_column(variables):
-            return values.to_numpy()[places]
-        if not _names_cases(values.index, variables):
-            return values.to_numpy()[places]
+    if (positions >= 0)[needed].all() and not in_order:
+        named_as_alternatives = values.index.name == _alternative_column(variables)
+        if named_as_alternatives or not _names_cases(values.index, variables):
+            return values.to_numpy()[positions]
         if values.index.name is None and variables.case_columns:
             raise DataError(
                 f"{title} has labels that fit both the cases and the alternatives. Give a series "
@@ -74,11 +73,12 @@ def _names_cases(index: pd.Index, variables: Variables) -> bool:
 
 
 def _rows(index: pd.Index, variables: Variables) -> Int[np.ndarray, " N"]:
-    """By the ids of the cases, or of their people if the index is named as the panel."""
-    panel, people = variables.roles.get("panel"), variables.people()
+    """Where each case is in the index, or -1. One named as the panel holds ids of people."""
+    panel = variables.roles.get("panel")
+    people = variables.people()
     if people is not None and index.names == [panel] and variables.case_columns != (panel,):
         return locate(people, index)[variables.groups(panel, "panel=")]
-    # A column of the source, whose row numbers may happen to include the ids.
+    # This may be a column of the source, whose row numbers only happen to include the ids.
     unnamed = index.names == [None] and bool(variables.case_columns)
     if unnamed and (len(index) > len(variables.cases) or _is_default(index)):
         return np.full(len(variables.cases), -1)
@@ -86,6 +86,7 @@ def _rows(index: pd.Index, variables: Variables) -> Int[np.ndarray, " N"]:
 
 
 def _cases(index: pd.Index, variables: Variables, title: str) -> Int[np.ndarray, " N"]:
+    """The row of each case: by label if every case has one, and otherwise in order."""
     rows = _rows(index, variables)
     if (rows >= 0).all():
         return rows
@@ -101,13 +102,11 @@ def _cases(index: pd.Index, variables: Variables, title: str) -> Int[np.ndarray,
     return np.arange(len(rows))
 
 
-def _places(labels: pd.Index, variables: Variables) -> Int[np.ndarray, "N J"]:
+def _label_positions(labels: pd.Index, variables: Variables) -> Int[np.ndarray, "N J"]:
     """Where each cell's alternative is among the labels, or -1."""
-    known = [*map(label, labels)]
-    if variables.sampled is None:
-        return np.broadcast_to(matches(variables.alternatives, known), variables.available.shape)
-    codes, ids = pd.factorize(variables.own_ids.ravel())
-    return np.append(matches(ids, known), -1)[codes].reshape(variables.available.shape)
+    codes, ids = variables.label_codes
+    positions = matches(ids, [*map(label, labels)])
+    return np.append(positions, -1)[codes]
 
 
 def _by_alternative(
@@ -117,16 +116,17 @@ def _by_alternative(
     needed: Bool[np.ndarray, "N J"],
     title: str,
 ) -> np.ndarray:
+    """The table with its columns in the order of the alternatives."""
     if columns.nlevels > 1:
         columns = columns.get_level_values(-1)
-    places = _places(columns, variables)
-    if (places >= 0)[needed].all():
-        return np.take_along_axis(table, places, axis=1)
+    positions = _label_positions(columns, variables)
+    if (positions >= 0)[needed].all():
+        return np.take_along_axis(table, positions, axis=1)
     if len(columns) == 1:
         return table
-    absent = pd.unique(variables.own_ids[needed & (places < 0)])
+    absent = pd.unique(variables.own_ids[needed & (positions < 0)])
     missing = f"{title} has no column for {listing(map(repr, absent))}"
-    if len(columns) != needed.shape[1] or ((places >= 0).any() and not _is_default(columns)):
+    if len(columns) != needed.shape[1] or ((positions >= 0).any() and not _is_default(columns)):
         raise DataError(f"{missing}. Label its columns with the alternatives.")
     if not _is_default(columns):
         _warn_of_position(

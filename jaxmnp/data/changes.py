@@ -36,7 +36,8 @@ def changed(variables: Variables, changes: Mapping[str, Change], alternatives: o
         _refuse_role(variables, name)
         new = _evaluate(variables, name, change, selected)
         _warn_of_lost_changes(variables, name, selected)
-        variables = _fed(_merged(variables, name, new, selected), name, selected, variables.feeds)
+        variables = _merged(variables, name, new, selected)
+        variables = _passed_on(variables, name, selected, variables.feeds)
     return variables
 
 
@@ -45,7 +46,7 @@ def with_feeds(variables: Variables, feeds: Feeds) -> Variables:
     known = {*variables.feeds, *variables.changed}
     feeds = {name: x for name, x in feeds.items() if name in variables.names and name not in known}
     for name in variables.changed:
-        variables = _fed(variables, name, variables.available, feeds)
+        variables = _passed_on(variables, name, variables.available, feeds)
     return variables
 
 
@@ -62,11 +63,12 @@ def closed(variables: Variables, alternatives: object) -> Variables:
 
 
 def _refuse_role(variables: Variables, name: str) -> None:
+    """Refuse to change a column that gives the data their structure."""
     roles = {column: role for role, column in variables.roles.items() if role != "weight"}
-    roles |= dict.fromkeys(variables.case_columns, "case") | {
-        variables.sampled or "": "alternative"
-    }
-    if name == variables.layout.get("weight") != variables.roles.get("weight"):
+    roles |= dict.fromkeys(variables.case_columns, "case")
+    if variables.sampled is not None:
+        roles[variables.sampled] = "alternative"
+    if name == variables.layout.get("weight") and name != variables.roles.get("weight"):
         raise DataError(
             f"The weights in {name!r} now include counts. Change them before without()."
         )
@@ -78,36 +80,63 @@ def _refuse_role(variables: Variables, name: str) -> None:
 
 
 def _warn_of_lost_changes(variables: Variables, name: str, selected: Cells) -> None:
+    """Warn if a change to a column overwrites an earlier change to a variable made from it."""
+    if name in variables.feeds:
+        return
     for other, sources in variables.feeds.items():
         uses = selected & variables.available & variables.fed_by(name, sources)
-        if other in variables.changed and name not in variables.feeds and uses.any():
-            fed = variables.changed[other]
-            if (fed != _current(variables, name, fed.dtype == object))[uses].any():
-                message = (
-                    f"{other!r} is made from {name!r}, so this change undoes an earlier one to "
-                    f"{other!r}. Change {name!r} first, or change only {other!r}."
-                )
-                warnings.warn(message, DataWarning, stacklevel=4)
+        if other not in variables.changed or not uses.any():
+            continue
+        earlier = variables.changed[other]
+        try:
+            source = _current(replace(variables, available=uses), name, earlier.dtype == object)
+            is_lost = (earlier != source)[uses].any()
+        except DataError:  # the earlier change filled in cells that the column lacks
+            is_lost = True
+        if is_lost:
+            warnings.warn(
+                f"{other!r} is made from {name!r}, so this change undoes an earlier one to "
+                f"{other!r}. Change {name!r} first, or change only {other!r}.",
+                DataWarning,
+                stacklevel=4,
+            )
+
+
+def _cells_in_use(variables: Variables, name: str) -> Cells:
+    """The cells in which a variable must have a value.
+
+    A column of wide data, such as cost.bus, may be blank in the cases that have no bus.
+    """
+    described = np.zeros(len(variables.alternatives), dtype=bool)
+    if name not in variables.feeds:
+        for sources in variables.feeds.values():
+            described |= variables.fed_by(name, sources)
+    if not described.any():
+        return variables.available
+    return variables.available & variables.available[:, described].any(axis=1, keepdims=True)
 
 
 def _selected(variables: Variables, given: object) -> Cells:
+    """The cells of the given alternative, or alternatives."""
     names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    known = variables.alternatives
-    codes = np.broadcast_to(np.arange(len(known)), variables.available.shape)
-    if variables.sampled is not None:
-        codes, known = pd.factorize(variables.own_ids.ravel())
+    codes, known = variables.label_codes
     positions = []
     for name in names:
-        positions.append(match(name, known))
-        if positions[-1] is None:
+        position = match(name, known)
+        if position is None:
             hint = suggestion(label(name), known)
             raise DataError(f"{label(name)!r} is not an alternative. {hint}")
-    return np.isin(codes, np.array(positions)).reshape(variables.available.shape)
+        positions.append(position)
+    return np.isin(codes, positions)
 
 
 def _current(variables: Variables, name: str, as_levels: bool) -> Shaped[np.ndarray, "N J"]:
+    """The present values of a variable, as labels or as numbers."""
     if not as_levels:
-        return variables.grid(name)
+        try:
+            return variables.grid(name)
+        except DataError:
+            return replace(variables, available=_cells_in_use(variables, name)).grid(name)
     levels = np.full(variables.available.shape, None)
     levels[variables.available] = _labels(variables.column(name).values.to_numpy(object))
     return levels
@@ -121,23 +150,26 @@ def _labels(cells: np.ndarray) -> np.ndarray:
 
 
 def _is_categorical(variables: Variables, name: str) -> bool:
-    """Whether the variable holds words that stand for no numbers."""
+    """Whether the variable holds text that stands for no numbers."""
     column = variables.inside(variables.outside).column(name)
     if column.coded:
         return False
     try:
         column.numbers()
     except DataError:
-        return column.holds_words()
+        return column.holds_text()
     return False
 
 
 def _evaluate(
     variables: Variables, name: str, change: Change, selected: Cells
 ) -> Shaped[np.ndarray, "N J"]:
-    shape, as_levels = variables.available.shape, _is_categorical(variables, name)
+    """The new value of every cell, checked in the selected ones."""
+    shape = variables.available.shape
+    as_levels = _is_categorical(variables, name)
     result = change(_current(variables, name, as_levels)) if callable(change) else change
     needed = variables.inside(variables.outside).available & selected
+    needed &= _cells_in_use(variables, name)
     result = aligned(result, variables, needed, f"The change to {name!r}")
     try:
         new = _labels(np.array(result, object)) if as_levels else np.array(result, dtype=float)
@@ -164,14 +196,17 @@ def _evaluate(
 
 
 def _merged(variables: Variables, name: str, new: np.ndarray, where: Cells) -> Variables:
+    """Put the new values in the marked cells, and keep the others."""
     if not where.all():
         new = np.where(where, new, _current(variables, name, new.dtype == object))
     return replace(variables, changed={**variables.changed, name: new})
 
 
-def _fed(variables: Variables, name: str, selected: Cells, feeds: Feeds) -> Variables:
-    """A wide variable follows the columns that it is made from."""
-    for other, sources in feeds.items() if name not in feeds else ():
+def _passed_on(variables: Variables, name: str, selected: Cells, feeds: Feeds) -> Variables:
+    """Pass a column's change on to the variables of wide data that are made from it."""
+    if name in feeds:
+        return variables
+    for other, sources in feeds.items():
         uses = selected & variables.fed_by(name, sources)
         if uses.any() and other in variables.names:
             variables = _merged(variables, other, variables.changed[name], uses)

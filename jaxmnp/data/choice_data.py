@@ -1,5 +1,6 @@
 """Checked choice data."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeVar
@@ -11,11 +12,13 @@ from jaxtyping import Bool, Float, Int
 from jaxmnp.data.changes import Change, changed, closed
 from jaxmnp.data.labels import match
 from jaxmnp.data.variables import Variables
-from jaxmnp.errors import DataError
+from jaxmnp.errors import DataError, counted
 
 _Array = TypeVar("_Array", np.ndarray, np.ndarray | None)
-# The variable that holds weights which jaxmnp has made itself.
-OWN_WEIGHT = "<weight>"
+# The variable that holds weights made from counts. Saved fits contain this name.
+DERIVED_WEIGHT = "<weight>"
+# Alternatives that the repr lists, so that it stays on about one line.
+_SHOWN_LABELS = 8
 
 
 class ChoiceData:
@@ -34,16 +37,9 @@ class ChoiceData:
     ) -> None:
         if not isinstance(variables, Variables):
             raise DataError("Make a ChoiceData with read_long() or read_wide().")
-        variables.check_open()
+        _check_choice_sets(variables)
         if chosen is not None:
-            closed = ~variables.available[np.arange(len(chosen)), chosen]
-            if closed.any():
-                raise DataError(
-                    f"The chosen alternative is unavailable in {variables.name_cases(closed)} "
-                    f"(first {variables.alternatives[chosen[closed][0]]!r}, in column "
-                    f"{variables.roles.get('choice', 'choice')!r}). Correct the choice or the "
-                    "availability, or remove those cases."
-                )
+            _check_chosen(variables, chosen)
         panel = variables.roles.get("panel")
         self._variables = variables
         self._chosen = chosen
@@ -78,7 +74,7 @@ class ChoiceData:
 
     @property
     def labels(self) -> pd.DataFrame:
-        """Each case's own labels of its available alternatives, laid out like `predict`'s table.
+        """The labels of each case's available alternatives, laid out like `predict`'s table.
 
         They differ from `alternatives` where those are sampled, and only number a case's rows.
         """
@@ -134,7 +130,10 @@ class ChoiceData:
     def without(self, alternatives: object) -> "ChoiceData":
         """The same data with one or more alternatives unavailable, and with no choices."""
         variables = closed(self._variables, alternatives)
-        return ChoiceData(variables if self._counts is None else sized(self, variables), None)
+        if self._counts is not None:
+            # The counts go with the choices, so the weights must now say how large each case is.
+            variables = reweighted(variables, _choosers(self._counts, self._weights))
+        return ChoiceData(variables, None)
 
     def with_choices(self, chosen: Int[np.ndarray, " N"]) -> "ChoiceData":
         """The same data with other choices, given as positions in `alternatives`."""
@@ -144,13 +143,13 @@ class ChoiceData:
                 f"The choices must be {len(self):,} integers, one position in `alternatives` for "
                 f"each case, not an array of {positions.dtype} with shape {positions.shape}."
             )
-        outside = (positions < 0) | (positions >= len(self.alternatives))
-        if outside.any():
+        invalid = (positions < 0) | (positions >= len(self.alternatives))
+        if invalid.any():
             raise DataError(
                 f"The choices must be positions from 0 to {len(self.alternatives) - 1}, and are "
-                f"not in {self._variables.name_cases(outside)}."
+                f"not in {self._variables.name_cases(invalid)}."
             )
-        return ChoiceData(self._variables, positions.astype(np.intp))
+        return with_outcome(self, chosen=positions.astype(np.intp))
 
     def to_frame(self) -> pd.DataFrame:
         """The data in long form, with one row for each available alternative of each case.
@@ -170,7 +169,8 @@ class ChoiceData:
             leading["choice"] = (self._chosen[case] == alternative).astype(np.int64)
         if self._counts is not None:
             leading["count"] = self._counts[case, alternative]
-        roles, columns = dict(variables.roles), {}
+        roles = dict(variables.roles)
+        columns = {}
         if variables.sampled is not None:
             roles["alternative"] = variables.sampled
         if variables.case_columns:
@@ -186,7 +186,7 @@ class ChoiceData:
             columns[name] = values
         stacked = {source for sources in variables.varying.values() for source in sources}
         stacked -= {*variables.varying, *variables.roles.values()}
-        stacked.add(OWN_WEIGHT)
+        stacked.add(DERIVED_WEIGHT)
         for name in variables.names:
             if name not in columns and name not in stacked:
                 columns[name] = variables.column(name).natural()
@@ -196,11 +196,10 @@ class ChoiceData:
         return len(self._variables.cases)
 
     def __repr__(self) -> str:
-        shown = ", ".join(self.alternatives[:8]) + ", ..." * (len(self.alternatives) > 8)
-        facts = [
-            f"{len(self):,} case{'s' * (len(self) > 1)}",
-            f"{len(self.alternatives)} alternatives ({shown})",
-        ]
+        shown = ", ".join(self.alternatives[:_SHOWN_LABELS])
+        if len(self.alternatives) > _SHOWN_LABELS:
+            shown += ", ..."
+        facts = [counted(len(self), "case"), f"{len(self.alternatives)} alternatives ({shown})"]
         if len(self.dropped):
             facts.append(f"{len(self.dropped):,} incomplete dropped")
         if self._panel is not None:
@@ -220,8 +219,27 @@ class ChoiceData:
         return f"<ChoiceData: {', '.join(facts)}>"
 
 
+def _check_choice_sets(variables: Variables) -> None:
+    if not variables.counts.all():
+        raise DataError(
+            f"No alternative is available in {variables.name_cases(variables.counts == 0)}. "
+            "Correct the columns given as available=, or remove those cases."
+        )
+
+
+def _check_chosen(variables: Variables, chosen: Int[np.ndarray, " N"]) -> None:
+    unavailable = ~variables.available[np.arange(len(chosen)), chosen]
+    if unavailable.any():
+        raise DataError(
+            f"The chosen alternative is unavailable in {variables.name_cases(unavailable)} "
+            f"(first {variables.alternatives[chosen[unavailable][0]]!r}, in column "
+            f"{variables.roles.get('choice', 'choice')!r}). Correct the choice or the "
+            "availability, or remove those cases."
+        )
+
+
 def variables_of(data: ChoiceData) -> Variables:
-    """The private side of the data, for the rest of this folder."""
+    """The variables behind the data. They are for the package, and not for its users."""
     if not isinstance(data, ChoiceData):
         raise DataError(
             f"The data must come from read_long() or read_wide(), not be a {type(data).__name__}."
@@ -232,6 +250,8 @@ def variables_of(data: ChoiceData) -> Variables:
 def respelled(data: ChoiceData, known: tuple[str, ...]) -> ChoiceData:
     """The data with their alternatives in the letter case of the known ones, where they match."""
     variables = variables_of(data)
+    if data.alternatives == known:
+        return data
     found = ((name, match(name, known)) for name in data.alternatives)
     labels = tuple(name if position is None else known[position] for name, position in found)
     if labels == data.alternatives or len(set(labels)) < len(labels):
@@ -245,24 +265,39 @@ def with_variables(data: ChoiceData, variables: Variables) -> ChoiceData:
     return ChoiceData(variables, data._chosen, data._counts)
 
 
+def with_outcome(
+    data: ChoiceData,
+    chosen: Int[np.ndarray, " N"] | None = None,
+    counts: Int[np.ndarray, "N J"] | None = None,
+) -> ChoiceData:
+    """The same cases, with these choices or counts. The weights and panel are not read again."""
+    if chosen is not None:
+        _check_chosen(data._variables, chosen)
+    result = copy.copy(data)
+    result._chosen = chosen
+    result._counts = counts
+    return result
+
+
 def reweighted(variables: Variables, weights: Float[np.ndarray, " N"]) -> Variables:
-    """With these weights in place of any others."""
+    """The variables with these weights instead of any others."""
     cells = np.broadcast_to(weights[:, None].astype(float), variables.available.shape)
-    roles = {**variables.roles, "weight": OWN_WEIGHT}
-    return replace(variables, roles=roles, changed={**variables.changed, OWN_WEIGHT: cells})
+    roles = {**variables.roles, "weight": DERIVED_WEIGHT}
+    return replace(variables, roles=roles, changed={**variables.changed, DERIVED_WEIGHT: cells})
 
 
 def sizes(data: ChoiceData) -> Float[np.ndarray, " N"] | None:
     """What each case counts for in a mean: its weight, times its number of choosers."""
     if data.counts is None:
         return data.weights
-    return data.counts.sum(axis=1) * (1.0 if data.weights is None else data.weights)
+    return _choosers(data.counts, data.weights)
 
 
-def sized(data: ChoiceData, variables: Variables) -> Variables:
-    """With the data's `sizes` as weights, for when its counts are dropped."""
-    weights = sizes(data)
-    return variables if weights is None else reweighted(variables, weights)
+def _choosers(
+    counts: Int[np.ndarray, "N J"], weights: Float[np.ndarray, " N"] | None
+) -> Float[np.ndarray, " N"]:
+    """The weighted number of choosers in each case."""
+    return counts.sum(axis=1) * (1.0 if weights is None else weights)
 
 
 def _read_only(array: _Array) -> _Array:

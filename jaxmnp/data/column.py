@@ -1,10 +1,12 @@
 """The cells of one column, read as numbers, labels, flags or ids."""
 
 import re
+import string
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NoReturn
+from functools import cached_property
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -15,15 +17,21 @@ from jaxmnp.data.labels import fold, label, matches
 from jaxmnp.data.numerals import UNIT_SIGNS, column_mark, plain, split_unit, ungrouped
 from jaxmnp.errors import DataError, listing
 
+# The ways to write yes and no, in lower case.
 FLAGS = {"1": 1, "true": 1, "yes": 1, "t": 1, "y": 1, "0": 0, "false": 0, "no": 0, "f": 0, "n": 0}
+# The usual ways to write a missing value.
 _MISSING = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL", "."}
-# What dropping looks for: those marks in any letter case, Stata's .a to .z, and Excel's errors.
-_GAPS = {*map(fold, _MISSING), *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")}
-_GAPS |= {"#div/0!", "#name?", "#null!", "#num!", "#ref!", "#value!"}
+_STATA_MISSING = {f".{letter}" for letter in string.ascii_lowercase}
+_EXCEL_ERRORS = {"#div/0!", "#name?", "#null!", "#num!", "#ref!", "#value!"}
+# What `drop_incomplete=` takes for a missing value, in lower case.
+_MISSING_MARKS = {*map(fold, _MISSING), *_STATA_MISSING, *_EXCEL_ERRORS}
 _DROP = "or remove those cases with drop_incomplete=."
-# With more than this, text is more likely ids, dates or "12 min" than categories.
+# Ids that an error lists. A few are enough to find the fault.
+_NAMED_IDS = 5
+# Levels of text outside C(). With more, it is likelier ids, dates or "12 min" than categories.
 _MAX_PLAIN_LEVELS = 100
 _BOOLEANS = {"true": 1.0, "false": 0.0}
+# An integer that fits in 64 bits, and that is written back just as it was read.
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 # What a person would take for a number: 1,234.5, $12, (3), 12 %.
 _NUMBER_LIKE = re.compile(
@@ -41,16 +49,41 @@ class DataWarning(UserWarning):
 
 def some(noun: str, ids: pd.Index) -> str:
     """A phrase such as "case 3" or "cases 3, 8, 9, 11, 12 and 40 more"."""
-    more = f" and {len(ids) - 5:,} more" if len(ids) > 5 else ""
-    return f"{noun}{'s' * (len(ids) > 1)} {listing(ids[:5])}{more}"
+    if len(ids) > 1:
+        noun += "s"
+    phrase = f"{noun} {listing(ids[:_NAMED_IDS], _NAMED_IDS)}"
+    if len(ids) > _NAMED_IDS:
+        phrase += f" and {len(ids) - _NAMED_IDS:,} more"
+    return phrase
+
+
+def first_appearances(codes: Int[np.ndarray, " cells"]) -> Int[np.ndarray, " distinct"]:
+    """Where each code first occurs, for codes that are numbered in order of first appearance."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+
+class Factorized(NamedTuple):
+    """The different values in order of first appearance, and each cell's position among them.
+
+    A missing cell has the code -1.
+    """
+
+    codes: Int[np.ndarray, " cells"]
+    distinct: pd.Index
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Cells with what an error needs: a title, and `where`, which names the cases of a mask.
+    """The cells of a column, with all that is needed to read them and to report a bad one.
 
-    `stated` says that the user gave `decimal`. `coded` holds the numbers behind value labels.
-    `droppable` is false for case ids, without which there is no case to drop.
+    Attributes:
+        title: What an error calls the column.
+        where: A function that names the cases of the marked cells, for an error.
+        from_file: Whether the cells are those of a text file or a worksheet, and have no types yet.
+        decimal: The decimal mark of numbers that are written as text; empty if it is in doubt.
+        stated: Whether the user gave the decimal mark.
+        coded: The number behind each of Stata's value labels.
+        droppable: Whether an error may suggest `drop_incomplete=`, which cannot mend a case id.
     """
 
     title: str
@@ -75,7 +108,7 @@ class Column:
             return bare.numbers()
         if bad.any() and not self.stated and (self.from_file or types.is_string_dtype(self.values)):
             # The rest of the file may have no decimals, or come from elsewhere.
-            mark = column_mark(self._factorize()[1])
+            mark = column_mark(self._factorized.distinct)
             if mark not in (None, self.decimal):
                 other = replace(self, decimal=mark)._floats()
                 if np.isnan(other).sum() < bad.sum():
@@ -94,7 +127,7 @@ class Column:
 
     def count(self) -> int:
         """How many different values there are, which is much quicker to find than their labels."""
-        return len(self._factorize()[1])
+        return len(self._factorized.distinct)
 
     def levels(self) -> pd.Categorical:
         """Labels in an order that the rows do not affect: a pandas categorical's, or sorted."""
@@ -108,7 +141,7 @@ class Column:
         return labels.reorder_categories(order)
 
     def variable(self) -> Float[np.ndarray, " cells"] | pd.Categorical:
-        """Levels if the cells are words or a pandas categorical, otherwise numbers."""
+        """Levels if the cells are text or a pandas categorical, otherwise numbers."""
         if isinstance(self.values.dtype, pd.CategoricalDtype):
             return self.levels()
         if self.values.dtype.kind != "O":
@@ -145,10 +178,11 @@ class Column:
                 break
         return levels
 
-    def holds_words(self) -> bool:
+    def holds_text(self) -> bool:
         """Whether some cell is neither like a number nor missing."""
-        texts = (label(cell) for cell in self._factorize()[1])
-        return any(x and fold(x) not in _GAPS and not _NUMBER_LIKE.fullmatch(x) for x in texts)
+        texts = (label(cell) for cell in self._factorized.distinct)
+        present = (text for text in texts if text and fold(text) not in _MISSING_MARKS)
+        return not all(map(_NUMBER_LIKE.fullmatch, present))
 
     def flags(self) -> Bool[np.ndarray, " cells"]:
         """Truth values, from 0/1, true/false or yes/no."""
@@ -171,18 +205,21 @@ class Column:
         codes, ids, texts = self._distinct()
         if not self.from_file:
             return codes, ids
-        # Among numbers NA is a gap; among words it may be Namibia.
-        words = [text for text in texts if not _INTEGER.fullmatch(text)]
-        if _MISSING.issuperset(words):
-            self._check_present(self.values.isin(words).to_numpy())
+        # Among numbers NA is a missing value, but among other text it may be Namibia.
+        others = [text for text in texts if not _INTEGER.fullmatch(text)]
+        if _MISSING.issuperset(others):
+            self._check_present(self.values.isin(others).to_numpy())
             return codes, pd.Index(np.array(texts, dtype=np.int64))
         return codes, pd.Index(texts)
 
-    def gaps(self, labels: Collection[str] | None = ()) -> Bool[np.ndarray, " cells"]:
+    def missing(self, labels: Collection[str] | None = ()) -> Bool[np.ndarray, " cells"]:
         """The cells that are empty or hold a mark such as NA.
 
-        Among numbers a mark is always a gap. Among words it is one only in a text file or a
-        worksheet, and not if it is one of `labels` or they are None.
+        Among numbers, such a mark always means a missing value. Among other text it does so only
+        in a text file or a worksheet.
+
+        Args:
+            labels: Labels that are never missing values. None says that any text may be a label.
         """
         empty = self.values.isna().to_numpy()
         if self.values.dtype.kind != "O":
@@ -193,7 +230,7 @@ class Column:
             return empty
         texts = np.array([str(cell).strip() for cell in distinct], dtype=object)
         blank = texts == ""
-        marks = np.array([text.casefold() in _GAPS for text in texts], dtype=bool)
+        marks = np.array([text.casefold() in _MISSING_MARKS for text in texts], dtype=bool)
         if labels:
             marks[marks] = matches(texts[marks], list(labels)) < 0
         if marks.any() and (labels is None or not self.from_file):
@@ -205,17 +242,16 @@ class Column:
         if not self.from_file or any(_CODE.fullmatch(str(cell)) for cell in self.values.unique()):
             return self.values.infer_objects()
         numbers = self._floats()
-        gaps = np.isnan(numbers)
-        if not self.values[gaps].isin(_MISSING | {""}).all():
+        if not self.values[np.isnan(numbers)].isin(_MISSING | {""}).all():
             return self.values.infer_objects()
         whole = (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all()
         return pd.Series(numbers.astype(np.int64) if whole else numbers)
 
     def _without_unit(self) -> "Column | None":
-        """The cells less their currency or percent sign, if all numbers but 0 have the same one."""
+        """The cells without their currency or percent sign, if all but zeros have the same one."""
         if self._is_numeric():
             return None
-        codes, distinct = self._factorize()
+        codes, distinct = self._factorized
         parts = [split_unit(str(cell)) for cell in distinct]
         units = {unit for number, unit in parts if unit or abs(self._float(number)) > 0}
         if len(units) != 1 or len(units.pop()) != 1:
@@ -238,10 +274,11 @@ class Column:
                     return cells.astype(float)
             except (TypeError, ValueError):
                 pass
-        codes, distinct = self._factorize()
+        codes, distinct = self._factorized
         return np.array([*map(self._float, distinct), np.nan])[codes]
 
     def _float(self, cell: object, grouped: bool = True) -> float:
+        """One cell as a number, or NaN. `grouped` allows thousands separators."""
         if self.coded and label(cell) in self.coded:
             return self.coded[label(cell)]
         text = str(cell).strip().replace("−", "-")
@@ -253,21 +290,22 @@ class Column:
         except ValueError:
             return _BOOLEANS.get(text.casefold(), np.nan)
 
-    def _factorize(self) -> tuple[Int[np.ndarray, " cells"], pd.Index]:
+    @cached_property
+    def _factorized(self) -> Factorized:
         try:
             codes, distinct = pd.factorize(self.values)
         except TypeError:
             nested = ~self.values.map(types.is_scalar).to_numpy(dtype=bool)
             self.refuse(nested, "Each cell must be one number or one label.")
-        return codes, distinct
+        return Factorized(codes, distinct)
 
     def _distinct(self) -> tuple[Int[np.ndarray, " cells"], pd.Index, list[str]]:
-        """Codes, and the first value and the label of each code."""
-        codes, distinct = self._factorize()
+        """Codes that merge equal labels, and the first value and the label of each code."""
+        codes, distinct = self._factorized
         texts = np.array([*map(label, distinct.tolist())], dtype=object)
         self._check_present(np.append(texts == "", True)[codes])
         merged, labels = pd.factorize(texts)
-        return merged[codes], distinct[np.unique(merged, return_index=True)[1]], list(labels)
+        return merged[codes], distinct[first_appearances(merged)], list(labels)
 
     def _check_present(self, missing: Bool[np.ndarray, " cells"]) -> None:
         if missing.any():
@@ -277,9 +315,10 @@ class Column:
             )
 
     def _refuse_text(self, bad: Bool[np.ndarray, " cells"]) -> NoReturn:
+        """Say why the first of these cells is not a number, and what to do about it."""
         self._check_present(self.values.astype(str).str.strip().to_numpy(dtype=object) == "")
         cell = str(self.values.iloc[int(bad.argmax())]).strip()
-        if cell.casefold() in _GAPS:
+        if cell.casefold() in _MISSING_MARKS:
             self.refuse(bad, f"That is a missing value. Fill it in, {_DROP}")
         if _NUMBER_LIKE.fullmatch(cell):
             mark = "comma, as in the rest of the file," if self.decimal == "," else "point"
@@ -293,7 +332,8 @@ class Column:
             if only_marks and not self.stated:
                 remedy = "Say which is the decimal mark with decimal='.' or decimal=','"
         else:
-            doubt, remedy = "is not a number", "Correct it"
+            doubt = "is not a number"
+            remedy = "Correct it"
         self.refuse(
             bad, f"That {doubt}. {remedy}, or wrap a categorical variable in C() in the formula."
         )

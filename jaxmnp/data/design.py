@@ -8,12 +8,15 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmnp.runtime.hosts import ALONE, Hosts
 
+# Bytes in a block of the dense design, which bounds the memory that a pass over it takes.
 _BLOCK_BYTES = 2**24
 
 
 class Layout(NamedTuple):
-    """The position among the K coefficients of each slot of a design; K if it has none, or
-    -1 among an opt-out's `specific` ones.
+    """Which of the K coefficients multiplies each column of a design, for each alternative.
+
+    The base has no `case` coefficients, which is written as the position K. An opt-out has no
+    `specific` ones, which is written as -1.
 
     With `b = append(beta, 0)`, the utilities of case n are
 
@@ -45,24 +48,29 @@ def dense_blocks(
 ) -> Iterator[tuple[slice, Float[np.ndarray, "n J K"]]]:
     """The design with one column for each coefficient and 0 where unavailable, in blocks."""
     cases, alternatives = design.available.shape
-    own = layout.specific >= 0
-    count = layout.generic.size + (alternatives - 1) * layout.case.shape[1] + int(own.sum())
+    has_coefficient = layout.specific >= 0
+    count = (
+        layout.generic.size + (alternatives - 1) * layout.case.shape[1] + int(has_coefficient.sum())
+    )
     step = max(1, _BLOCK_BYTES // (8 * alternatives * max(count, 1)))
-    owner, variable = np.nonzero(layout.case < count)
+    alternative, variable = np.nonzero(layout.case < count)
     for start in range(0, cases, step):
         rows = slice(start, min(start + step, cases))
         block = np.zeros((rows.stop - start, alternatives, count))
         block[:, :, layout.generic] = design.generic[rows]
-        block[:, owner, layout.case[owner, variable]] = (
-            design.case[rows][:, variable] * design.available[rows][:, owner]
+        block[:, alternative, layout.case[alternative, variable]] = (
+            design.case[rows][:, variable] * design.available[rows][:, alternative]
         )
-        block[:, np.nonzero(own)[0], layout.specific[own]] = design.specific[rows][:, own]
+        block[:, np.nonzero(has_coefficient)[0], layout.specific[has_coefficient]] = (
+            design.specific[rows][:, has_coefficient]
+        )
         yield rows, block
 
 
 def fingerprint(design: Design, hosts: Hosts = ALONE) -> Float[np.ndarray, " N"]:
     """One number for each case: equal for equal cases, and blind to the units of the columns."""
-    rng, key = np.random.default_rng(0), np.zeros(len(design.chosen))
+    rng = np.random.default_rng(0)
+    key = np.zeros(len(design.chosen))
     for part in (design.available, design.generic, design.case, design.specific):
         columns = part.reshape(len(key), -1)
         sizes = np.maximum(columns.max(axis=0), -1.0 * columns.min(axis=0))
@@ -74,13 +82,16 @@ def fingerprint(design: Design, hosts: Hosts = ALONE) -> Float[np.ndarray, " N"]
 def canonical_ranks(
     design: Design, panel: Int[np.ndarray, " N"] | None, key: np.ndarray, hosts: Hosts = ALONE
 ) -> Int[np.ndarray, " N"]:
-    """Each case's place among those of all hosts, when they are sorted by what they and their
-    person's other cases contain. `key` is their `fingerprint`."""
+    """Each case's rank among the cases of all hosts, in an order that the rows' does not affect.
+
+    Cases are sorted by what they and their person's other cases contain. `key` is their
+    `fingerprint`.
+    """
     keys = [design.weight, design.chosen, key]
     if panel is not None:
         order = np.lexsort(keys)
         person = np.bincount(panel[order], (key + np.sqrt(2 + design.chosen))[order] ** 2)
-        keys = [*keys[1:], design.weight, person[panel]]
+        keys = [design.chosen, key, design.weight, person[panel]]
     return hosts.mine(np.argsort(np.lexsort([hosts.gathered(x) for x in keys])), len(key))
 
 

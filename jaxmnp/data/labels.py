@@ -12,21 +12,23 @@ from jaxmnp.data.limits import MAX_ALTERNATIVES
 from jaxmnp.errors import DataError, listing
 
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
-_WHOLE = re.compile(r"-?\d+\.0+")
+_WHOLE_WITH_DECIMALS = re.compile(r"-?\d+\.0+")
 
 
 def label(value: object) -> str:
     """The text by which a value is compared; empty for a missing one. "007" is not "7"."""
     if isinstance(value, str):
         text = unicodedata.normalize("NFC", str(value).strip())
-        return text.partition(".")[0] if "." in text and _WHOLE.fullmatch(text) else text
+        if "." in text and _WHOLE_WITH_DECIMALS.fullmatch(text):
+            return text.partition(".")[0]
+        return text
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return "" if pd.isna(value) is True else str(value)
 
 
 def fold(text: str) -> str:
-    """What is left of a name without its letter case and with its spaces tidied."""
+    """A name in lower case and with single spaces, for comparing it with others."""
     return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).casefold().split())
 
 
@@ -38,10 +40,12 @@ def match(name: object, known: Iterable[str]) -> int | None:
     Raises:
         DataError: If there is no exact match and several inexact ones.
     """
-    names, text = list(known), label(name)
-    for exact in (name if isinstance(name, str) else text, text):
-        if exact in names:
-            return names.index(exact)
+    names = list(known)
+    if isinstance(name, str) and name in names:
+        return names.index(name)
+    text = label(name)
+    if text in names:
+        return names.index(text)
     key = fold(text)
     near = [k for k, other in enumerate(names) if fold(other) == key]
     if len(near) > 1:
@@ -53,7 +57,7 @@ def match(name: object, known: Iterable[str]) -> int | None:
 
 
 def matches(texts: Iterable[str], known: Sequence[str]) -> np.ndarray:
-    """`match` for many labels at once, with -1 for none and for several."""
+    """Like `match`, for many labels. One that fits no known label, or several, gets -1."""
     exact = {name: k for k, name in enumerate(known)}
     near: dict[str, int] = {}
     for k, key in enumerate(map(fold, known)):

@@ -7,12 +7,19 @@ from pathlib import Path
 
 from jaxmnp.errors import DataError, ModelError
 
+# Alternatives of one case. A column with more labels is more likely an id.
 MAX_ALTERNATIVES = 1000
-# In one part of a formula, with a column for each level of a categorical variable.
+# Columns in one part of a formula, with one for each level of a categorical variable. More are
+# usually an id that was taken for a category.
 MAX_COLUMNS = 1000
+# Coefficients of a formula. The Hessian of this many already takes 800 MB.
 MAX_COEFFICIENTS = 10_000
-# Reading holds a file's bytes, its text and its cells at once: at least this many times its size.
+# Bytes of memory for each byte of a file, since reading keeps its bytes, text and cells at once.
 FILE_GROWTH = 6
+# Bytes for each alternative of each case: a row number and a flag of availability.
+_GRID_CELL_BYTES = 9
+# Bytes of memory to assume where the system does not say. It is generous, so as to refuse little.
+_ASSUMED_MEMORY = 2**36
 
 
 @functools.cache
@@ -23,7 +30,7 @@ def memory() -> int:
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(OSError, ValueError):
         sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min((size for size in sizes if size > 0), default=2**36)
+    return min((size for size in sizes if size > 0), default=_ASSUMED_MEMORY)
 
 
 def check_memory(size: int, what: str, remedy: str) -> None:
@@ -38,7 +45,7 @@ def check_memory(size: int, what: str, remedy: str) -> None:
 def check_grid(cases: int, alternatives: int) -> None:
     """Check the tables of cases by alternatives that every data set has."""
     what = f"{cases:,} cases of {alternatives:,} alternatives"
-    check_memory(9 * cases * alternatives, what, "Use fewer cases or alternatives.")
+    check_memory(_GRID_CELL_BYTES * cases * alternatives, what, "Use fewer cases or alternatives.")
 
 
 def check_design(cases: int, alternatives: int, generic: int, case: int, specific: int) -> None:

@@ -9,13 +9,14 @@ from jaxmnp.errors import ModelError, listing, suggestion
 
 T = TypeVar("T")
 
-# C(x) with any options, which nest one deep; and the level or spline key that follows a factor.
+# C(x) in lower case, with any options. Their brackets may nest one deep.
 _CATEGORICAL = re.compile(r"(?<!\w)c\(([^,()]+)(?:[^()]|\([^()]*\))*\)")
+# The level or the spline's column that follows a factor, as in brand[T.a].
 _LEVEL = re.compile(r"\[[^\]]*\](?=$|[:.])")
 
 
 def _key(name: str) -> str:
-    """Without what formulas and people vary freely: case, spaces and kinds of quotation mark."""
+    """A name without its letter case, its spaces and its kind of quotation mark."""
     return re.sub(r"[\s`]", "", fold(name)).replace('"', "'")
 
 
@@ -25,7 +26,7 @@ def _attribute(key: str) -> str:
 
 
 def meanings(name: object, known: Sequence[str]) -> list[str]:
-    """The known name that was meant, or all the dummies of the attribute that was; or none."""
+    """The known names that a typed name stands for: one, all dummies of an attribute, or none."""
     if name in known:
         return [str(name)]
     key = _key(str(name))
@@ -47,11 +48,11 @@ def resolved(
     refusal: str,
     offered: Sequence[str] | None = None,
 ) -> dict[str, T]:
-    """Values by known name. One that is named itself overrides its attribute's.
+    """The values by known name. A value for one dummy overrides the value for its attribute.
 
     Args:
-        refusal: The sentence for a name that is not known, with {} in its place.
-        offered: The names that it suggests, if not all.
+        refusal: The sentence for a name that is not known, in which {} stands for the name.
+        offered: The names that the error may suggest. By default, all known names.
     """
     found: dict[str, T] = {}
     named: set[str] = set()

@@ -1,17 +1,21 @@
 """Numbers written as text: decimal marks and thousands separators."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-import numpy as np
-from jaxtyping import Shaped
+import pandas as pd
 
 _POINT = re.compile(r"[-+−]?\d*\.\d+([eE][-+]?\d+)?")
 _COMMA = re.compile(r"[-+−]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][-+]?\d+)?")
+# In 1,234 or 1.234 the mark could be decimal, or could separate thousands.
 _AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
-_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}([.,'’\s])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
+_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}(?P<separator>[.,'’\s])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 UNIT_SIGNS = "%$€£¥¢₹₩₽₺₪₫₱฿₦₴"
-_SIGNED = re.compile(rf"([-+−]?)\s*([{UNIT_SIGNS}]?)\s*([-+−]?[\d.,'’\s]*\d)\s*([{UNIT_SIGNS}]?)")
+_WITH_UNIT = re.compile(
+    rf"(?P<sign>[-+−]?)\s*(?P<prefix>[{UNIT_SIGNS}]?)\s*"
+    rf"(?P<digits>[-+−]?[\d.,'’\s]*\d)\s*(?P<suffix>[{UNIT_SIGNS}]?)"
+)
+# Rows that are searched for a file's decimal mark. They are plenty, and take milliseconds.
 _SAMPLE_ROWS = 2000
 
 
@@ -27,37 +31,45 @@ def plain(text: str, decimal: str) -> str | None:
 def ungrouped(text: str, decimal: str, stated: bool) -> str:
     """A cell without thousands separators. Only a `stated` decimal mark settles 1,234."""
     found = _GROUPED.fullmatch(text)
-    if not found or found[1] == decimal or (not stated and _AMBIGUOUS.fullmatch(text)):
+    if not found or found["separator"] == decimal or (not stated and _AMBIGUOUS.fullmatch(text)):
         return text
-    return text.replace(found[1], "")
+    return text.replace(found["separator"], "")
 
 
 def split_unit(text: str) -> tuple[str, str]:
-    """A number such as -$1.50 or 12 % without its sign of a unit, and that sign or nothing."""
-    found = _SIGNED.fullmatch(text.strip())
-    return (found[1] + found[3], found[2] + found[4]) if found else (text, "")
+    """Split a cell such as -$1.50 or 12 % into its number and its unit, which may be empty."""
+    found = _WITH_UNIT.fullmatch(text.strip())
+    if not found:
+        return text, ""
+    return found["sign"] + found["digits"], found["prefix"] + found["suffix"]
 
 
-def file_mark(cells: Shaped[np.ndarray, "rows columns"], delimiter: str) -> str:
+def file_mark(columns: Sequence[pd.Series], delimiter: str) -> str:
     """The decimal mark that most numbers use; empty if that leaves 1.234 in doubt."""
-    sample = cells[:: 1 + len(cells) // _SAMPLE_ROWS]
-    commas, points = _count(sample.ravel())
+    step = 1 + len(columns[0]) // _SAMPLE_ROWS
+    samples = [column.iloc[::step].tolist() for column in columns]
+    commas, points = _count_marks(cell for sample in samples for cell in sample)
     # Between comma delimiters, a rare "12,5" is a slip and not the file's convention.
-    if commas > points and (delimiter != "," or commas > len(sample) / 2):
+    if commas > points and (delimiter != "," or commas > len(samples[0]) / 2):
         return ","
-    # Semicolons come from places where 1.234 may well be over a thousand.
+    # Files with semicolons come from countries where 1.234 may well be over a thousand.
     return "" if delimiter == ";" and not points else "."
 
 
 def column_mark(cells: Iterable[object]) -> str | None:
     """The decimal mark of one column, if its cells show one and not the other."""
     texts = [ungrouped(cell.strip(), "", False) for cell in cells if isinstance(cell, str)]
-    commas, points = _count(texts)
-    return None if bool(commas) == bool(points) else "," if commas else "."
+    commas, points = _count_marks(texts)
+    if bool(commas) == bool(points):
+        return None
+    return "," if commas else "."
 
 
-def _count(cells: Iterable[object]) -> tuple[int, int]:
-    """Decimal commas and points, leaving out numbers such as 1,234 that read both ways."""
-    telling = [cell for cell in cells if isinstance(cell, str) and not _AMBIGUOUS.fullmatch(cell)]
-    commas = sum(1 for cell in telling if _COMMA.fullmatch(cell))
-    return commas, sum(1 for cell in telling if _POINT.fullmatch(cell))
+def _count_marks(cells: Iterable[object]) -> tuple[int, int]:
+    """Count decimal commas and points, leaving out numbers such as 1,234 that read both ways."""
+    unambiguous = [
+        cell for cell in cells if isinstance(cell, str) and not _AMBIGUOUS.fullmatch(cell)
+    ]
+    commas = sum(1 for cell in unambiguous if _COMMA.fullmatch(cell))
+    points = sum(1 for cell in unambiguous if _POINT.fullmatch(cell))
+    return commas, points

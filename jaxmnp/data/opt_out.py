@@ -10,19 +10,21 @@ from jaxmnp.errors import DataError
 
 
 def opt_out_hint(label: str) -> str:
+    """The sentence that tells a user how to declare an opt-out."""
     return f"If {label!r} is an opt-out, declare it with outside={label!r} when you read the data."
 
 
 def likely_opt_out(variables: Variables, names: Iterable[str]) -> str | None:
     """The only alternative whose attributes are the same in every case, such as blank or 0.
 
-    Variables of the case, which never differ between alternatives, are passed over.
+    Variables of the case, which never differ between alternatives, are ignored.
     """
     if variables.outside is not None:
         return None
     alternative = np.nonzero(variables.available)[1]
     count = len(variables.alternatives)
-    constant, telling = np.bincount(alternative, minlength=count) > 1, False
+    constant = np.bincount(alternative, minlength=count) > 1
+    has_attributes = False
     for name in names:
         try:
             codes = pd.factorize(variables.column(name).values)[0]
@@ -31,5 +33,9 @@ def likely_opt_out(variables: Variables, names: Iterable[str]) -> str | None:
         if (codes != codes[variables.starts.repeat(variables.counts)]).any():
             distinct = pd.Series(codes).groupby(alternative).nunique()
             constant &= distinct.reindex(range(count)).to_numpy() == 1
-            telling = True
-    return variables.alternatives[constant.argmax()] if telling and constant.sum() == 1 else None
+            has_attributes = True
+    return (
+        variables.alternatives[constant.argmax()]
+        if has_attributes and constant.sum() == 1
+        else None
+    )

@@ -1,5 +1,27 @@
-"""Data and encodings as plain values and arrays, for saving, and back."""
+"""Data and encodings as plain values and arrays, for saving, and back.
 
+The keys that this module writes are part of the format of a saved fit. Each is spelled out here,
+and none is taken from the name of a field, so renaming a field does not change a file.
+
+| record | key | value |
+| --- | --- | --- |
+| values | `codes`, `labels`, `categorical` | text or a categorical; numbers are a bare array |
+| index | `name`, `values` | one record for each level |
+| data | `alternatives`, `cases`, `available` | the choice sets |
+| | `chosen`, `counts` | the outcome |
+| | `outside`, `sampled` | the opt-out's label, and the column of sampled alternatives' ids |
+| | `decimal` | the decimal mark, and whether the user stated it |
+| | `value_labels` | the numbers behind Stata's value labels, by column |
+| | `roles` | the columns, by `_ROLE_KEYS` |
+| | `layout` | the readers' arguments, by `_LAYOUT_KEYS` |
+| | `columns` | the values of each variable |
+| coding | `state` | what formulaic's transforms learned, by the text of the call |
+| | `levels` | the levels of each categorical factor |
+| | `names` | the name of each column |
+| | `products` | for each column, its pairs of a factor's text and a key; see `Piece` |
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,13 +29,31 @@ import pandas as pd
 
 from jaxmnp.data.choice_data import ChoiceData, variables_of
 from jaxmnp.data.files.table import Table
-from jaxmnp.data.formula.coding import Coding
+from jaxmnp.data.formula.coding import Coding, Piece, factors_of
 from jaxmnp.data.formula.encoding import Encoding
-from jaxmnp.data.formula.parse import Formula
+from jaxmnp.data.formula.parse import CASE, Formula
 from jaxmnp.data.labels import label
 from jaxmnp.data.variables import Variables
 
-_LEARNED = ("state", "levels", "names", "products")
+# The key in a file, for each key of `Variables.roles` that is saved.
+_ROLE_KEYS = {"alternative": "alternative", "panel": "panel", "weight": "weight"}
+# The key in a file, for each key of `Variables.layout`.
+_LAYOUT_KEYS = {
+    "case": "case",
+    "alternative": "alternative",
+    "available": "available",
+    "weight": "weight",
+    "varying": "varying",
+}
+
+
+def _with_file_keys(values: Mapping[str, Any], keys: dict[str, str]) -> dict[str, Any]:
+    return {keys[name]: value for name, value in values.items()}
+
+
+def _with_field_keys(stored: Mapping[str, Any], keys: dict[str, str]) -> dict[str, Any]:
+    names = {key: name for name, key in keys.items()}
+    return {names[key]: value for key, value in stored.items()}
 
 
 def layout_of(data: ChoiceData) -> dict[str, Any]:
@@ -26,9 +66,11 @@ def store_values(values: pd.Series | pd.Index) -> Any:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufMm":
         return values.to_numpy()
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
-    codes, distinct = (
-        (values.array.codes, values.array.categories) if categorical else pd.factorize(values)
-    )
+    if categorical:
+        codes = values.array.codes
+        distinct = values.array.categories
+    else:
+        codes, distinct = pd.factorize(values)
     kept = [
         x if isinstance(x, str | bool | int | float | np.number) else label(x) for x in distinct
     ]
@@ -53,12 +95,14 @@ def restore_index(stored: tuple[dict[str, Any], ...]) -> pd.Index:
 
 
 def store_data(data: ChoiceData, names: list[str]) -> dict[str, Any]:
-    """With only these variables, the weights and the panel. Each has one cell for each available
-    alternative of each case."""
+    """The data with only these variables, the weights and the panel.
+
+    Each variable has one cell for each available alternative of each case.
+    """
     variables = variables_of(data)
-    roles = {k: v for k, v in variables.roles.items() if k in ("alternative", "panel", "weight")}
-    own_ids = [] if variables.sampled is None else [variables.sampled]
-    names = list(dict.fromkeys([*names, *roles.values(), *own_ids]))
+    roles = {role: name for role, name in variables.roles.items() if role in _ROLE_KEYS}
+    sampled = [] if variables.sampled is None else [variables.sampled]
+    names = list(dict.fromkeys([*names, *roles.values(), *sampled]))
     layout = layout_of(data)
     if "varying" in layout:
         layout["varying"] = {k: v for k, v in layout["varying"].items() if k in names}
@@ -73,28 +117,37 @@ def store_data(data: ChoiceData, names: list[str]) -> dict[str, Any]:
         "sampled": variables.sampled,
         "decimal": (table.decimal, table.stated),
         "value_labels": {name: x for name in names if (x := dict(variables.column(name).coded))},
-        "roles": roles,
-        "layout": layout,
+        "roles": _with_file_keys(roles, _ROLE_KEYS),
+        "layout": _with_file_keys(layout, _LAYOUT_KEYS),
         "columns": {name: store_values(variables.column(name).natural()) for name in names},
     }
 
 
 def restore_data(stored: dict[str, Any]) -> ChoiceData:
-    available, alternatives = stored["available"], stored["alternatives"]
+    """The data of `store_data`, as a long table with a row for each available alternative."""
+    available = stored["available"]
+    roles = _with_field_keys(stored["roles"], _ROLE_KEYS)
     columns = {name: pd.Series(restore_values(x)) for name, x in stored["columns"].items()}
     decimal, stated = stored.get("decimal", (".", False))
-    coded = stored.get("value_labels", {})
-    table = Table(columns, pd.RangeIndex(available.sum()), False, decimal, stated, coded)
+    table = Table(
+        columns=columns,
+        index=pd.RangeIndex(available.sum()),
+        decimal=decimal,
+        stated=stated,
+        value_labels=stored.get("value_labels", {}),
+    )
     cases = restore_index(stored["cases"])
-    # The earliest files have no layout.
-    layout = stored.get("layout") or _layout_from_roles(stored["roles"], cases)
+    if stored.get("layout"):
+        layout = _with_field_keys(stored["layout"], _LAYOUT_KEYS)
+    else:  # the earliest files have none
+        layout = _layout_from_roles(roles, cases)
     variables = Variables(
         table=table,
         rows=np.where(available, np.cumsum(available).reshape(available.shape) - 1, -1),
         available=available,
         cases=cases,
-        alternatives=alternatives,
-        roles=stored["roles"],
+        alternatives=stored["alternatives"],
+        roles=roles,
         case_columns=tuple(cases.names) if layout.get("case") else (),
         outside=stored.get("outside"),
         sampled=stored.get("sampled"),
@@ -110,7 +163,7 @@ def _layout_from_roles(roles: dict[str, str], cases: pd.Index) -> dict[str, Any]
 
 
 def _source_columns(variables: Variables) -> dict[str, pd.Series]:
-    """The columns of wide data that only fed other variables, from the cells that they fed."""
+    """Recover the unsaved columns of wide data from the variables that were made from them."""
     found: dict[str, pd.Series] = {}
     for name, sources in variables.feeds.items():
         cells = variables.table.columns[name]
@@ -124,15 +177,37 @@ def _source_columns(variables: Variables) -> dict[str, pd.Series]:
 
 def store_encoding(encoding: Encoding) -> list[dict[str, Any]]:
     """What each part of the formula learned from the data."""
-    return [{name: getattr(coding, name) for name in _LEARNED} for coding in encoding._codings]
+    return [
+        {
+            "state": coding.state,
+            "levels": coding.levels,
+            "names": coding.names,
+            "products": tuple(
+                tuple((piece.factor, piece.key) for piece in pieces) for pieces in coding.products
+            ),
+        }
+        for coding in encoding.codings
+    ]
 
 
 def restore_encoding(
     stored: tuple[dict[str, Any], ...], text: str, data: ChoiceData, base: int
 ) -> Encoding:
-    """The formula is read afresh, and so can call only the listed functions."""
-    formula, codings = Formula(text), []
-    for k, (terms, learned) in enumerate(zip(formula.parts, stored, strict=True)):
-        factors = {factor.text: factor for term in terms for factor in term}
-        codings.append(Coding(tuple(factors.values()), k == 1, *(learned[x] for x in _LEARNED)))
+    """The encoding of `store_encoding`. Its formula is parsed again, so a file can run no code."""
+    formula = Formula(text)
+    codings = []
+    for part, (terms, learned) in enumerate(zip(formula.parts, stored, strict=True)):
+        products = tuple(
+            tuple(Piece(factor=factor, key=key) for factor, key in pieces)
+            for pieces in learned["products"]
+        )
+        coding = Coding(
+            factors=tuple(factors_of(terms).values()),
+            per_case=part == CASE,
+            state=learned["state"],
+            levels=learned["levels"],
+            names=learned["names"],
+            products=products,
+        )
+        codings.append(coding)
     return Encoding.of(formula, tuple(codings), data, base)

@@ -7,7 +7,7 @@ unavailable alternative holds gets past this module.
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,15 @@ from jaxmnp.data.files.table import Table, find_column
 from jaxmnp.data.labels import label, match, matches
 from jaxmnp.errors import DataError, listing
 
-# For each variable, the source column by the label of the alternative.
+# For each variable of wide data, the column that it is made from, by alternative.
 Feeds = Mapping[str, Mapping[str, str]]
+
+
+class LabelCodes(NamedTuple):
+    """Each cell's position among the labels. An unavailable sampled alternative has -1."""
+
+    codes: Int[np.ndarray, "N J"]
+    labels: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +34,15 @@ class Variables:
     """A table, with the row that describes each alternative of each case.
 
     Attributes:
+        rows: The table's row for each alternative of each case, or -1 if it has none.
         roles: The alternative, choice, count, availability, panel and weight columns.
-        varying: A wide variable's column or constant for each alternative.
-        changed: Numbers or levels that replace a variable's own.
+        varying: For each variable of wide data, its column or constant for each alternative.
+        changed: Numbers or levels that a scenario has put in a variable.
         dropped: The ids of the incomplete cases that were left out.
-        case_columns: Those that identify a case.
+        case_columns: The columns that identify a case.
         outside: The label of an opt-out, whose attributes are ignored.
-        sampled: The column of the alternatives' own ids, if there are so many that `alternatives`
-            are only places within a case.
+        sampled: The column of the alternatives' ids, if there are so many that `alternatives`
+            only number the rows of a case.
         layout: The readers' arguments that find the same columns in another file.
     """
 
@@ -52,15 +60,8 @@ class Variables:
     sampled: str | None = None
     layout: Mapping[str, Any] = field(default_factory=dict)
 
-    def check_open(self) -> None:
-        if not self.counts.all():
-            raise DataError(
-                f"No alternative is available in {self.name_cases(self.counts == 0)}. Correct "
-                "the columns given as available=, or remove those cases."
-            )
-
     def inside(self, outside: str | None) -> "Variables":
-        """Without the cells of an opt-out. A case may then have none."""
+        """The variables without the cells of an opt-out. A case may then have no cells."""
         if outside not in self.alternatives:
             return self
         return replace(self, available=self.available & (np.array(self.alternatives) != outside))
@@ -68,12 +69,13 @@ class Variables:
     def take(self, cases: Int[np.ndarray, " n"], ids: pd.Index) -> "Variables":
         """These cases, which may repeat, under new ids."""
         changed = {name: values[cases] for name, values in self.changed.items()}
-        rows, available = self.rows[cases], self.available[cases]
+        rows = self.rows[cases]
+        available = self.available[cases]
         return replace(self, rows=rows, available=available, cases=ids, changed=changed)
 
     @property
     def feeds(self) -> Feeds:
-        """The columns that each variable of wide data is made from. They outlast saving."""
+        """The columns that each variable of wide data is made from. A saved fit keeps them."""
         return {
             name: {label: source for label, source in sources.items() if isinstance(source, str)}
             for name, sources in self.layout.get("varying", {}).items()
@@ -93,6 +95,16 @@ class Variables:
         return ids
 
     @cached_property
+    def label_codes(self) -> LabelCodes:
+        """The different labels of the alternatives, and which one each cell has."""
+        shape = self.available.shape
+        if self.sampled is None:
+            codes = np.broadcast_to(np.arange(len(self.alternatives)), shape)
+            return LabelCodes(codes, self.alternatives)
+        codes, labels = pd.factorize(self.own_ids.ravel())
+        return LabelCodes(codes.reshape(shape), tuple(labels))
+
+    @cached_property
     def counts(self) -> Int[np.ndarray, " N"]:
         """The number of cells of each case."""
         return self.available.sum(axis=1)
@@ -109,10 +121,10 @@ class Variables:
 
     def name_cases(self, bad: Bool[np.ndarray, " N"]) -> str:
         """The first ids of the marked cases."""
-        firsts = self.rows[bad].min(
+        first_rows = self.rows[bad].min(
             axis=1, initial=len(self.table.index), where=self.rows[bad] >= 0
         )
-        return some("case", self.cases[bad]) + self.table.at_line(firsts)
+        return some("case", self.cases[bad]) + self.table.at_line(first_rows)
 
     def name_cells(self, bad: Bool[np.ndarray, " cells"]) -> str:
         """The first ids of the cases of the marked cells."""
@@ -151,6 +163,7 @@ class Variables:
         return found
 
     def _comparable(self, name: str) -> Shaped[np.ndarray, " cells"]:
+        """A variable as numbers if it can be, and otherwise as labels."""
         column = self.column(name)
         try:
             return column.numbers()
@@ -164,7 +177,7 @@ class Variables:
         if name in self.changed:
             values = pd.Series(self.changed[name][self.available])
             levels = self._stated_levels(name)
-            # Value labels give way to their numbers in a change by arithmetic.
+            # After a change by arithmetic, a column with value labels holds their numbers.
             if levels is not None and (values.dtype.kind == "O" or not self._is_coded(name)):
                 values = _as_categorical(values, levels)
         elif name == self.roles.get("alternative"):
@@ -183,7 +196,7 @@ class Variables:
         return any(source in self.table.value_labels for source in self.varying.get(name, [name]))
 
     def _stated_levels(self, name: str) -> list[object] | None:
-        """Those of a variable that was read as categorical, which a change leaves so."""
+        """The levels of a variable that was read as categorical. It stays so after a change."""
         sources = self.varying.get(name, [name])
         dtypes = [self.table.columns[str(x)].dtype for x in sources if x in self.table.columns]
         if not dtypes or not all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes):
@@ -204,12 +217,16 @@ class Variables:
         """Codes from 0, in order of first appearance, of a column that is constant within case."""
         column = self.column(name, role)
         remedy = f"For {role} it must have one value for each case."
-        return self.per_case(column, column.ids()[0], remedy)
+        codes, _ = column.ids()
+        return self.per_case(column, codes, remedy)
 
     def people(self) -> pd.Index | None:
         """The ids in the panel column, if there is one, in the order of its `groups`."""
         name = self.roles.get("panel")
-        return None if name is None else pd.Index(self.column(name).ids()[1], name=name)
+        if name is None:
+            return None
+        _, ids = self.column(name).ids()
+        return pd.Index(ids, name=name)
 
     def weights(self) -> Float[np.ndarray, " N"] | None:
         """The weight of each case, if there is a weight column."""
@@ -239,8 +256,8 @@ class Variables:
             plain = all(isinstance(p.dtype, np.dtype) and p.dtype.kind in "biuf" for p in parts)
             parts = [part.astype(float if plain else object) for part in parts]
         stacked = pd.concat(parts, ignore_index=True)
-        places = np.cumsum(self.available.T).reshape(self.available.T.shape).T - 1
-        return _series(stacked.array.take(places[self.available]), stacked.dtype)
+        positions = np.cumsum(self.available.T).reshape(self.available.T.shape).T - 1
+        return _series(stacked.array.take(positions[self.available]), stacked.dtype)
 
 
 def _as_categorical(values: pd.Series, levels: list[object]) -> pd.Series:

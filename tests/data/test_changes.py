@@ -95,3 +95,26 @@ def test_a_change_to_a_source_warns_if_it_undoes_another():
     assert data.with_values({"p.a": 3}).with_values({"p.a": 4}).values("p")[0, 0] == 4
     with pytest.warns(DataWarning, match="undoes an earlier one"):
         data.with_values({"p": 5}).with_values({"p.a": 4})
+
+
+def test_a_source_may_be_blank_where_its_alternative_is_unavailable():
+    frame = pd.DataFrame({"p.a": [1.0, None], "p.b": [2.0, 3.0], "has_a": [1, 0]})
+    data = read_wide(
+        frame, alternatives=["a", "b"], varying={"p": "p.{}"}, available={"a": "has_a"}
+    )
+    second = data.with_values({"p.b": 5}).with_values({"p.a": 4})
+    assert_array_equal(second.values("p"), [[4, 5], [np.nan, 5]])
+    doubled = data.with_values({"p.a": lambda p: 2 * p})
+    assert_array_equal(doubled.values("p"), [[2, 2], [np.nan, 3]])
+    with pytest.warns(DataWarning, match="undoes an earlier one"):
+        data.with_values({"p": 5}).with_values({"p.a": 4})
+    with pytest.raises(DataError, match="missing or infinite in case 0"):
+        data.with_values({"p.a": np.nan})
+
+
+def test_a_source_may_be_blank_where_an_earlier_change_filled_it_in():
+    frame = pd.DataFrame({"p.a": [1.0, None], "p.b": [2.0, 3.0]})
+    data = read_wide(frame, alternatives=["a", "b"], varying={"p": "p.{}"})
+    with pytest.warns(DataWarning, match="undoes an earlier one"):
+        changed = data.with_values({"p": 5}).with_values({"p.a": 4})
+    assert_array_equal(changed.values("p"), [[4, 5], [4, 5]])

@@ -14,6 +14,7 @@ from typing import Any
 from jaxmnp.data import limits
 from jaxmnp.errors import DataError, listing
 
+# The bytes that each kind of file begins with.
 _KINDS = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9]1AY&SY",
@@ -24,7 +25,12 @@ _KINDS = {
     "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
 }
 _STREAMS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+# A zip archive that holds one of these is a workbook.
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+# Layers of packing to open, plus the file itself. An archive can be made to contain itself.
+_MAX_LAYERS = 3
+# Bytes to unpack between two checks of the size, so that the limit is overshot by little.
+_UNPACK_BYTES = 2**24
 _REMEDY = "Keep only the columns and the cases that the model needs."
 
 
@@ -43,7 +49,7 @@ def read_file(path: Path) -> tuple[bytes, str]:
     except (OSError, ValueError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise DataError(f"Cannot read {path}: {cause}. Give the path of a data file.") from None
-    for _ in range(3):
+    for _ in range(_MAX_LAYERS):
         kind = next((kind for kind, start in _KINDS.items() if re.match(start, raw)), "text")
         if kind not in (*_STREAMS, "zip"):
             return raw, kind
@@ -85,9 +91,10 @@ def _check_size(size: int, path: Path) -> None:
 
 
 def _unpack(stream: Any, path: Path) -> bytes:
-    pieces, size = [], 0
+    pieces = []
+    size = 0
     with stream:
-        while piece := stream.read(2**24):
+        while piece := stream.read(_UNPACK_BYTES):
             size += len(piece)
             _check_size(size, path)
             pieces.append(piece)
@@ -95,6 +102,7 @@ def _unpack(stream: Any, path: Path) -> bytes:
 
 
 def _member(archive: zipfile.ZipFile, path: Path) -> str:
+    """The name of the archive's only file."""
     # macOS adds hidden files to the archives that it makes.
     names = [name for name in archive.namelist() if name.rpartition("/")[2][:1] not in ("", ".")]
     if len(names) != 1:

@@ -15,6 +15,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+# Bytes in which to look for the zeros of UTF-16. About one line is enough.
+_HEAD_BYTES = 200
+# Characters that occur in binary files and not in text.
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 # An accented letter in UTF-8, as it comes out when read as Windows-1252.
 _GARBLED = re.compile("Ã[\xa0-\xbf]")
@@ -44,12 +47,16 @@ def decode(raw: bytes, name: str, stated: str | None) -> str:
 
 
 def _encodings(raw: bytes) -> list[str]:
+    """The encodings that the bytes could be in, the likeliest first."""
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return [encoding]
     # Without a mark, UTF-16 shows as a zero in every other byte.
-    head = raw[:200]
-    for start, encoding in enumerate(["utf-16-be", "utf-16-le"]):
-        if head[start::2].count(0) > len(head) / 4:
-            return [encoding]
+    head = raw[:_HEAD_BYTES]
+    even_bytes = head[0::2]
+    odd_bytes = head[1::2]
+    if even_bytes.count(0) > len(head) / 4:
+        return ["utf-16-be"]
+    if odd_bytes.count(0) > len(head) / 4:
+        return ["utf-16-le"]
     return ["utf-8", "cp1252"]

@@ -8,29 +8,49 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Int, Shaped
 
 from jaxmnp.data.labels import fold
 from jaxmnp.errors import DataError
 
-# The header is looked for among this many rows that hold anything, and compared with a few below.
-SEARCHED = 100
-COMPARED = 5
+# Rows that are searched for the header, not counting blank ones. Titles are rarely longer.
+SEARCHED_ROWS = 100
+# Rows below a candidate header that it is compared with, so that one odd row does not decide.
+COMPARED_ROWS = 5
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 
 
 class Cells(NamedTuple):
-    """A file's cells. `decimal` is "." or ",", or empty if the file does not show which. `lines`
-    has each row's line, from 1."""
+    """The cells of a text file or a worksheet.
+
+    Attributes:
+        header: The name of each column.
+        columns: The cells of each column.
+        decimal: "." or ",", or empty if the file does not show which.
+        lines: The line of each row, from 1.
+    """
 
     header: list[str]
-    cells: Shaped[np.ndarray, "rows columns"]
+    columns: list[pd.Series]
     decimal: str
     lines: Int[np.ndarray, " rows"]
 
 
+def as_columns(cells: Shaped[np.ndarray, "rows columns"]) -> list[pd.Series]:
+    """The columns of a table of cells, with no type inferred."""
+    return [pd.Series(column, dtype=object) for column in cells.T]
+
+
 class Score(NamedTuple):
-    """How much a row looks like the header. Greater is better, field by field."""
+    """How much a row looks like the header. Greater is better, and earlier fields count first.
+
+    Attributes:
+        names: How many of the wanted column names it holds.
+        fits: Whether most rows below it have about as many fields.
+        split: Whether it has more than one field.
+        not_title: Whether it shows none of the signs of a title.
+    """
 
     names: int
     fits: bool
@@ -39,21 +59,26 @@ class Score(NamedTuple):
 
 
 def score(row: Sequence[str], below: Sequence[Sequence[str]], wanted: Collection[str]) -> Score:
-    """Judge a row by the rows just below it and the wanted names, which are folded."""
+    """Score a row by the rows just below it, and by the wanted names as `fold` gives them."""
     names = set(map(fold, row)).intersection(wanted)
     filled = sum(map(bool, row))
     fitting = sum(filled <= len(other) <= len(row) + 1 for other in below)
     # A title can mention the names, but then the next row has them too.
-    words = {name for name in names if not _NUMBER.fullmatch(name)}
-    echoed = bool(words and below) and words.issubset(map(fold, below[0]))
+    text_names = {name for name in names if not _NUMBER.fullmatch(name)}
+    repeated_below = bool(text_names and below) and text_names.issubset(map(fold, below[0]))
     padded = filled == 1 and len(row) > 2
-    return Score(len(names), 2 * fitting >= len(below), len(row) > 1, not (echoed or padded))
+    return Score(
+        names=len(names),
+        fits=2 * fitting >= len(below),
+        split=len(row) > 1,
+        not_title=not (repeated_below or padded),
+    )
 
 
 def check_titles(
     above: Iterable[Sequence[str]], first: Sequence[str], line: int, name: str
 ) -> None:
-    """Refuse to pass over a row that is shaped like the first row of data."""
+    """Refuse to skip a row that is shaped like the first row of data."""
 
     def shape(row: Sequence[str]) -> list[bool | None]:
         return [bool(_NUMBER.fullmatch(cell)) if cell else None for cell in row]
@@ -68,4 +93,4 @@ def check_titles(
 
 def column_names(row: Sequence[str]) -> list[str]:
     """The header's cells, with pandas' names for the empty ones."""
-    return [name or f"Unnamed: {place}" for place, name in enumerate(row)]
+    return [name or f"Unnamed: {position}" for position, name in enumerate(row)]

@@ -15,7 +15,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-# The memory that a cell takes in the library and in Python together.
+# The bytes of memory that a cell takes in the library and in Python together.
 _CELL_BYTES = 64
 
 
@@ -28,7 +28,7 @@ def _limit_memory(size: int) -> None:
 
 
 def _rows(sheet: Any, memory: int) -> list[tuple[int, list[Any]]] | None:
-    """Those that hold anything, each with its line from 0; None if the sheet is too large."""
+    """The rows that hold anything, each with its line from 0; None if the sheet is too large."""
     last_row, last_column = sheet.end or (0, 0)
     if (last_row + 1) * (last_column + 1) * _CELL_BYTES > memory:
         return None

@@ -1,17 +1,17 @@
-"""A source, whether file or frame, as a private set of named columns."""
+"""A source, whether file or frame, copied into named columns."""
 
 import os
 from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxmnp.data.column import Column, Where, some
+from jaxmnp.data.column import Column, Where, first_appearances, some
 from jaxmnp.data.files.bytes import read_file
 from jaxmnp.data.files.options import FileOptions
 from jaxmnp.data.files.text import read_text_file
@@ -37,13 +37,31 @@ class PolarsFrame(Protocol):
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | PolarsFrame
 
 
+class CaseIds(NamedTuple):
+    """The cases of a table.
+
+    Attributes:
+        columns: The columns that identify a case.
+        codes: Each row's case, numbered in order of first appearance.
+        ids: The id of each case.
+    """
+
+    columns: tuple[str, ...]
+    codes: Int[np.ndarray, " rows"]
+    ids: pd.Index
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Columns by name.
 
-    `from_file` marks those of a text file or a worksheet, which have no types yet. Numbers in text
-    use the mark `decimal`, which is `stated` if the user gave it.
-    `lines` has each row's line there.
+    Attributes:
+        index: The frame's index, or row numbers from 0.
+        from_file: Whether the cells are those of a text file or a worksheet, and have no types yet.
+        decimal: The decimal mark of numbers that are written as text; empty if it is in doubt.
+        stated: Whether the user gave the decimal mark.
+        value_labels: The numbers behind Stata's value labels.
+        lines: Each row's line in a text file or a worksheet.
     """
 
     columns: dict[str, pd.Series]
@@ -73,17 +91,19 @@ class Table:
         names = list(case) if isinstance(case, list | tuple) and case else [case]
         return tuple(dict.fromkeys(self.find(name, "case=") for name in names))
 
-    def case_ids(self, names: tuple[str, ...]) -> tuple[np.ndarray, pd.Index]:
-        """Each row's case, numbered in order of first appearance, and the ids."""
-        columns = [replace(self.column(name, self.name_rows), droppable=False) for name in names]
-        codes, levels = zip(*(column.ids() for column in columns), strict=True)
-        if len(names) == 1:
-            return codes[0], levels[0].rename(names[0])
-        joint = pd.DataFrame(dict(enumerate(codes))).groupby(list(range(len(names))), sort=False)
-        numbers = joint.ngroup().to_numpy()
-        first = np.unique(numbers, return_index=True)[1]
-        ids = [level[own[first]] for level, own in zip(levels, codes, strict=True)]
-        return numbers, pd.MultiIndex.from_arrays(ids, names=names)
+    def case_ids(self, names: tuple[str, ...]) -> CaseIds:
+        """The cases that these columns identify together."""
+        first, *others = (
+            replace(self.column(name, self.name_rows), droppable=False).ids() for name in names
+        )
+        codes, ids = first
+        if not others:
+            return CaseIds(names, codes, ids.rename(names[0]))
+        for other_codes, other_ids in others:
+            codes, _ = pd.factorize(codes.astype(np.int64) * len(other_ids) + other_codes)
+        rows = first_appearances(codes)
+        levels = [ids[codes[rows]] for codes, ids in (first, *others)]
+        return CaseIds(names, codes, pd.MultiIndex.from_arrays(levels, names=names))
 
     def take(self, rows: Bool[np.ndarray, " rows"]) -> "Table":
         """The marked rows."""
@@ -92,10 +112,11 @@ class Table:
         return replace(self, columns=kept, index=self.index[rows], lines=lines)
 
     def at_line(self, rows: Int[np.ndarray, " marked"]) -> str:
-        """A phrase to follow the cases at fault, if the first of their rows has a line."""
+        """A phrase such as ", at line 7" for the first of these rows, if the source has lines."""
         if self.lines is None or not len(rows):
             return ""
-        return f", {'first ' if len(rows) > 1 else ''}at line {self.lines[rows[0]]}"
+        line = self.lines[rows[0]]
+        return f", first at line {line}" if len(rows) > 1 else f", at line {line}"
 
     def name_rows(self, bad: Bool[np.ndarray, " rows"]) -> str:
         """The first of the marked rows, for when there are no case ids to name."""
@@ -110,10 +131,15 @@ class Table:
         }
 
 
+def case_argument(columns: tuple[str, ...]) -> str | tuple[str, ...]:
+    """The value of `case=` that names these columns."""
+    return columns[0] if len(columns) == 1 else columns
+
+
 def read_table(source: Source, options: FileOptions, wanted: Iterable[object]) -> Table:
     """Read a file, or copy a frame so that later changes to it do not reach us.
 
-    The `wanted` column names, among which None is ignored, lead to a file's header and sheet.
+    The `wanted` column names help to find a file's header and sheet. None among them is ignored.
     """
     if isinstance(source, str | os.PathLike):
         names = {fold(str(name)) for name in wanted if name is not None}
@@ -143,14 +169,15 @@ def _from_file(path: Path, options: FileOptions, wanted: Collection[str]) -> Tab
         frame, value_labels = read_stata(raw, str(path))
         return replace(_from_frame(frame), value_labels=value_labels)
     read = read_workbook if kind == "Excel" else read_text_file
-    header, cells, decimal, lines = read(raw, str(path), options, wanted)
-    _check_unique(header)
-    columns = {name: pd.Series(cells[:, k], dtype=object) for k, name in enumerate(header)}
-    return Table(columns, pd.RangeIndex(len(cells)), from_file=True, decimal=decimal, lines=lines)
+    cells = read(raw, str(path), options, wanted)
+    _check_unique(cells.header)
+    columns = dict(zip(cells.header, cells.columns, strict=True))
+    index = pd.RangeIndex(len(cells.lines))
+    return Table(columns, index, from_file=True, decimal=cells.decimal, lines=cells.lines)
 
 
 def find_column(name: object, known: Collection[str], role: str, of_file: bool = False) -> str:
-    """The name as text, if it is one of the known columns, which may be all those of a file."""
+    """The known column that a name stands for. `of_file` says that they are all of a file's."""
     if not pd.api.types.is_scalar(name):
         raise DataError(f"{role} takes the name of one column, not a {type(name).__name__}.")
     position = match(str(name), known)

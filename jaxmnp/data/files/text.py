@@ -16,35 +16,58 @@ import numpy as np
 
 from jaxmnp.data.files.decoding import decode
 from jaxmnp.data.files.header import (
-    COMPARED,
-    SEARCHED,
+    COMPARED_ROWS,
+    SEARCHED_ROWS,
     Cells,
     Score,
+    as_columns,
     check_titles,
     column_names,
     score,
 )
 from jaxmnp.data.files.options import FileOptions
 from jaxmnp.data.numerals import file_mark
-from jaxmnp.errors import DataError
+from jaxmnp.errors import DataError, counted
 
 _USUAL = (",", ";", "\t")
-# Spaces can separate in three ways: any run of them; two or more, so that labels may hold one; or
-# each one, so that cells may be empty.
-_RUNS, _GAPS, _EACH = "runs", "gaps", " "
-_SPACES = (_RUNS, _GAPS, _EACH)
+# Spaces can separate fields in three ways. Any run of them may do so.
+_ANY_SPACES = "any spaces"
+# Or it takes two or more, so that a label may hold one.
+_TWO_SPACES = "two spaces"
+# Or each one does, so that cells may be empty.
+_EACH_SPACE = " "
+_SPACES = (_ANY_SPACES, _TWO_SPACES, _EACH_SPACE)
 _BLANK = re.compile(r"[\s,;|\"]*")
+# A cell of the rule of dashes that some programs print below the header.
 _RULE = re.compile(r"(:?[-=]{2,}:?)?")
-_GAP = re.compile(r"\s{2,}|\t")
+_WIDE_SPACE = re.compile(r"\s{2,}|\t")
 _OTHER_SPACE = re.compile(r"[^\S \r\n]")
-_DECLARED = re.compile(r'\s*"?sep=(.)"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)  # Excel's convention
-_SAMPLE_SIZE = 200_000
+# Excel's way to declare the delimiter on the first line.
+_DECLARED = re.compile(r'\s*"?sep=(.)"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
+# Characters after which the search for the header may stop, since very long lines make it slow.
+_SEARCHED_CHARACTERS = 200_000
+
+
+class _Rank(NamedTuple):
+    """How plausible a layout is. Greater is better, and earlier fields count first.
+
+    Attributes:
+        earliness: Minus the header's line.
+        even_rows: With a usual delimiter, the rows below that are as long as the header.
+        fields: With a usual delimiter, the header's length.
+    """
+
+    score: Score
+    earliness: int
+    usual_delimiter: bool
+    even_rows: int
+    fields: int
 
 
 class _Layout(NamedTuple):
-    """One way to read the file. `line` counts from 0."""
+    """One way to read the file: a delimiter, the header's line from 0, and the first rows."""
 
-    rank: tuple[Score, int, bool, int, int]
+    rank: _Rank
     delimiter: str
     line: int
     header: list[str]
@@ -52,16 +75,15 @@ class _Layout(NamedTuple):
 
 
 def read_text_file(raw: bytes, name: str, options: FileOptions, wanted: Collection[str]) -> Cells:
-    """Split a file into cells. `wanted` holds folded names that its header should have."""
+    """Split a file into cells. `wanted` has the names, after `fold`, to expect in its header."""
     text = decode(raw, name, options.encoding)
     sep = options.sep
     if declared := _DECLARED.match(text):
         sep = sep or declared[1]
         text = re.sub(r"[^\r\n]", "", declared[0]) + text[declared.end() :]
-    delimiters = (*_USUAL, "|", *_SPACES) if sep is None else _SPACES if sep == " " else (sep,)
     lines = _head(text, options.header or 0)
     layouts = sorted(
-        _layouts(lines, delimiters, options.header, wanted),
+        _layouts(lines, _delimiters(sep), options.header, wanted),
         key=lambda layout: layout.rank,
         reverse=True,
     )
@@ -71,7 +93,8 @@ def read_text_file(raw: bytes, name: str, options: FileOptions, wanted: Collecti
             f"The file {name} is empty{below}. It needs a row of column names, then data."
         )
     best = layouts[0]
-    for other in layouts[1:2]:
+    if len(layouts) > 1:
+        other = layouts[1]
         if other.rank == best.rank and other.delimiter in _USUAL and other.header != best.header:
             raise DataError(
                 f"The columns of {name} could be separated by {best.delimiter!r} or by "
@@ -84,12 +107,14 @@ def read_text_file(raw: bytes, name: str, options: FileOptions, wanted: Collecti
     spaced = [
         other
         for other in layouts[1:]
-        if other.delimiter in _SPACES and (other.line, other.header) == (best.line, best.header)
+        if other.delimiter in _SPACES
+        and (other.line, other.header) == (best.line, best.header)
+        and len(best.header) > 1
     ]
     try:
         return _read(text, best, lines, name)
     except DataError:
-        for other in spaced if len(best.header) > 1 else []:
+        for other in spaced:
             with contextlib.suppress(DataError):
                 return _read(text, other, lines, name)
         if '"' in text and best.delimiter not in _SPACES:
@@ -100,15 +125,26 @@ def read_text_file(raw: bytes, name: str, options: FileOptions, wanted: Collecti
         raise
 
 
+def _delimiters(sep: str | None) -> tuple[str, ...]:
+    """The delimiters to try."""
+    if sep is None:
+        return (*_USUAL, "|", *_SPACES)
+    return _SPACES if sep == " " else (sep,)
+
+
 def _head(text: str, skipped: int) -> list[str]:
     """Enough of the first lines to find the header in."""
     lines: list[str] = []
-    filled = size = 0
+    filled = 0
+    size = 0
     for found in re.finditer(r"[^\r\n]*(\r\n?|\n)|[^\r\n]+", text):
         lines.append(found[0])
         if len(lines) > skipped and not _BLANK.fullmatch(found[0]):
-            filled, size = filled + 1, size + len(found[0])
-        if filled > SEARCHED + COMPARED or (size > _SAMPLE_SIZE and filled > 4 * COMPARED):
+            filled += 1
+            size += len(found[0])
+        if filled > SEARCHED_ROWS + COMPARED_ROWS:
+            break
+        if size > _SEARCHED_CHARACTERS and filled > 4 * COMPARED_ROWS:
             break
     return lines
 
@@ -116,54 +152,60 @@ def _head(text: str, skipped: int) -> list[str]:
 def _layouts(
     lines: list[str], delimiters: Iterable[str], header: int | None, wanted: Collection[str]
 ) -> Iterator[_Layout]:
+    """Each line as the header with each delimiter, until one leaves nothing to wish for."""
     filled = [k for k in range(header or 0, len(lines)) if not _BLANK.fullmatch(lines[k])]
     # Each line is tried afresh, so that a quotation mark in a title does no harm.
-    for place, line in enumerate(filled[: SEARCHED if header is None else 1]):
+    for position, line in enumerate(filled[: SEARCHED_ROWS if header is None else 1]):
         settled = False
         for delimiter in delimiters:
-            rows = _sample((lines[k] for k in filled[place:]), delimiter)
-            if len(rows) < 1 + (place > 0):
+            rows = _sample((lines[k] for k in filled[position:]), delimiter)
+            # Only the first line may be a header with nothing below it.
+            if not rows or (position > 0 and len(rows) == 1):
                 continue
             row, *below = rows
             fit = score(row, below, wanted)
-            even = sum(len(other) == len(row) for other in below)
-            usual = delimiter in _USUAL
-            rank = (fit, -line, usual, even * usual, len(row) * usual)
-            settled |= fit.names == len(wanted) and all(fit[1:])
+            if delimiter in _USUAL:
+                even_rows = sum(len(other) == len(row) for other in below)
+                rank = _Rank(fit, -line, usual_delimiter=True, even_rows=even_rows, fields=len(row))
+            else:
+                rank = _Rank(fit, -line, usual_delimiter=False, even_rows=0, fields=0)
+            settled |= fit == Score(len(wanted), fits=True, split=True, not_title=True)
             yield _Layout(rank, delimiter, line, row, below)
         if settled:
             return
 
 
 def _sample(lines: Iterable[str], delimiter: str) -> list[list[str]]:
+    """The first few rows, split leniently."""
     rows = []
     with contextlib.suppress(csv.Error):
-        for row in itertools.islice(_reader(lines, delimiter, strict=False), 1 + COMPARED):
+        for row in itertools.islice(_reader(lines, delimiter, strict=False), 1 + COMPARED_ROWS):
             rows.append([cell.strip() for cell in row])
     return rows
 
 
 def _reader(lines: Iterable[str], delimiter: str, *, strict: bool) -> Iterator[list[str]]:
-    if delimiter == _RUNS:
+    if delimiter == _ANY_SPACES:
         lines = (_OTHER_SPACE.sub(" ", line.strip()) + "\n" for line in lines)
-    elif delimiter == _GAPS:
-        lines = (_GAP.sub("\t", line.strip()) + "\n" for line in lines)
-    character = {_RUNS: " ", _GAPS: "\t"}.get(delimiter, delimiter)
+    elif delimiter == _TWO_SPACES:
+        lines = (_WIDE_SPACE.sub("\t", line.strip()) + "\n" for line in lines)
+    character = {_ANY_SPACES: " ", _TWO_SPACES: "\t"}.get(delimiter, delimiter)
     return csv.reader(
-        lines, delimiter=character, skipinitialspace=delimiter != _EACH, strict=strict
+        lines, delimiter=character, skipinitialspace=delimiter != _EACH_SPACE, strict=strict
     )
 
 
 def _read(text: str, layout: _Layout, lines: list[str], name: str) -> Cells:
+    """Split the whole text by this layout, row by row, and name any line that does not fit."""
     rows = _rows(text, layout, name)
-    header = next(rows, (0, layout.header))[1]
+    _, header = next(rows, (0, layout.header))
     width = _width(header, layout.below)
     flat: list[str] = []
-    numbers = []
+    line_numbers = []
     for line, row in rows:
         if len(row) == width:
             flat += row
-            numbers.append(line)
+            line_numbers.append(line)
         elif not _BLANK.fullmatch("".join(row)):
             raise _uneven(line, len(row), layout, name)
     cells = np.array(flat, dtype=object).reshape(-1, width)
@@ -177,9 +219,11 @@ def _read(text: str, layout: _Layout, lines: list[str], name: str) -> Cells:
             raise _uneven(lines.index(below[0], layout.line + 1) + 1, width, layout, name)
         header = ["", *header]
     if len(cells) and all(map(_RULE.fullmatch, cells[0])):
-        cells, numbers = cells[1:], numbers[1:]
-    mark = file_mark(cells, layout.delimiter)
-    return Cells(column_names(header[:width]), cells, mark, np.array(numbers, dtype=int))
+        cells = cells[1:]
+        line_numbers = line_numbers[1:]
+    columns = as_columns(cells)
+    mark = file_mark(columns, layout.delimiter)
+    return Cells(column_names(header[:width]), columns, mark, np.array(line_numbers, dtype=int))
 
 
 def _width(header: list[str], below: list[list[str]]) -> int:
@@ -193,7 +237,7 @@ def _width(header: list[str], below: list[list[str]]) -> int:
 def _uneven(line: int, count: int, layout: _Layout, name: str) -> DataError:
     delimiter = "a space" if layout.delimiter in _SPACES else repr(layout.delimiter)
     return DataError(
-        f"Line {line} of {name} has {count} field{'s' * (count > 1)}, but the header on line "
+        f"Line {line} of {name} has {counted(count, 'field')}, but the header on line "
         f"{layout.line + 1} has {len(layout.header)}. Give every row one field for each column, "
         f"quote any text or number that holds {delimiter}, and remove notes among or below the "
         "rows. If the delimiter or the header is another, give sep= or header=."
@@ -205,7 +249,8 @@ def _rows(text: str, layout: _Layout, name: str) -> Iterator[tuple[int, list[str
     lines = itertools.islice(io.StringIO(text, newline=""), layout.line, None)
     # Strict, because otherwise an unclosed quote swallows the rows below it.
     reader = _reader(lines, layout.delimiter, strict=True)
-    line = first = layout.line + 1
+    first = layout.line + 1
+    line = first
     try:
         for row in reader:
             trimmed = list(map(str.strip, row))

@@ -16,13 +16,14 @@ ValueLabels = dict[str, dict[str, float]]
 
 
 def read_parquet(raw: bytes, name: str) -> pd.DataFrame:
-    """A Parquet file, whose size in memory its metadata give away."""
+    """A Parquet file. Its metadata tell beforehand whether it will fit in memory."""
     with reading(name, "Parquet"):
         import pyarrow
         from pyarrow import parquet
 
         file = parquet.ParquetFile(pyarrow.BufferReader(raw))
-        rows, columns = file.metadata.num_rows, file.metadata.num_columns
+        rows = file.metadata.num_rows
+        columns = file.metadata.num_columns
         groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
         # A cell may hold a list of many values.
         values = sum(group.column(k).num_values for group in groups for k in range(columns))
@@ -47,7 +48,7 @@ def from_arrow(source: Any) -> pd.DataFrame | None:
 
 
 def _arrow_frame(table: Any, texts: list[str]) -> pd.DataFrame:
-    """With the index and the categoricals of the pandas frame that it was made from, if any."""
+    """An Arrow table as a frame. One that came from pandas regains its index and categoricals."""
     described = table.schema.pandas_metadata or {"columns": [], "index_columns": []}
     frame = table.replace_schema_metadata().to_pandas()
     for name in texts:
@@ -63,7 +64,8 @@ def _arrow_frame(table: Any, texts: list[str]) -> pd.DataFrame:
     for span in described["index_columns"]:
         if isinstance(span, dict):
             index = pd.RangeIndex(span["start"], span["stop"], span["step"], name=span["name"])
-            frame.index = index if len(index) == len(frame) else frame.index
+            if len(index) == len(frame):
+                frame.index = index
     return frame
 
 
@@ -82,7 +84,7 @@ def plain_types(values: pd.Series) -> pd.Series:
 
 
 def read_stata(raw: bytes, name: str) -> tuple[pd.DataFrame, ValueLabels]:
-    """A Stata file. A column whose every value has a label of its own becomes categorical."""
+    """A Stata file. A column whose every value has a separate label becomes categorical."""
     with reading(name, "Stata"):
         frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
         value_labels = {}
@@ -101,6 +103,7 @@ def read_stata(raw: bytes, name: str) -> tuple[pd.DataFrame, ValueLabels]:
 
 
 def _labelled(raw: bytes, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    """The columns of a Stata file, with value labels instead of their numbers."""
     with contextlib.suppress(ValueError):
         return dict(pd.read_stata(io.BytesIO(raw)).items())
     # pandas refuses the whole file if one column gives two values the same label.

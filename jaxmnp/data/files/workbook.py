@@ -13,7 +13,15 @@ import numpy as np
 from jaxmnp.data import limits
 from jaxmnp.data.files import sheet_reader
 from jaxmnp.data.files.bytes import reading
-from jaxmnp.data.files.header import SEARCHED, Cells, Score, check_titles, column_names, score
+from jaxmnp.data.files.header import (
+    SEARCHED_ROWS,
+    Cells,
+    Score,
+    as_columns,
+    check_titles,
+    column_names,
+    score,
+)
 from jaxmnp.data.files.options import FileOptions
 from jaxmnp.data.labels import label, match
 from jaxmnp.data.numerals import file_mark
@@ -24,7 +32,7 @@ Rows = list[tuple[int, list[Any]]]
 
 
 class _Sheet(NamedTuple):
-    """The rows, and which of them is the header."""
+    """The rows of a sheet, the position of its header among them, and that header's score."""
 
     name: str
     rows: Rows
@@ -57,26 +65,31 @@ def read_workbook(raw: bytes, name: str, options: FileOptions, wanted: Collectio
             f"The sheets {listing(repr(sheet.name) for sheet in sheets)} of {name} {doubt}. "
             "Choose one with sheet=."
         )
-    rows, place = [row for _, row in sheets[0].rows], sheets[0].header
-    if options.header is None and len(rows) > place + 1:
-        above = [_text(row) for row in rows[:place]]
-        check_titles(above, _text(rows[place + 1]), sheets[0].rows[place][0], name)
-    cells = np.array(rows[place + 1 :], dtype=object).reshape(-1, len(rows[place]))
-    # Numbers stored as text follow their author's locale, as between semicolons.
-    mark = file_mark(cells, ";")
-    lines = np.array([line + 1 for line, _ in sheets[0].rows[place + 1 :]], dtype=int)
-    return Cells(column_names(_text(rows[place])), cells, mark, lines)
+    (sheet,) = sheets
+    rows = [row for _, row in sheet.rows]
+    lines = [line for line, _ in sheet.rows]
+    position = sheet.header
+    if options.header is None and len(rows) > position + 1:
+        above = [_text(row) for row in rows[:position]]
+        check_titles(above, _text(rows[position + 1]), lines[position], name)
+    cells = np.array(rows[position + 1 :], dtype=object).reshape(-1, len(rows[position]))
+    columns = as_columns(cells)
+    # Numbers stored as text follow their author's locale, as they do in a file with semicolons.
+    mark = file_mark(columns, ";")
+    line_numbers = np.array(lines[position + 1 :], dtype=int) + 1
+    return Cells(column_names(_text(rows[position])), columns, mark, line_numbers)
 
 
 def _read_sheets(raw: bytes, sheet: str | int | None, name: str) -> dict[str, Rows | None]:
-    """By title, with None for a sheet that is too large."""
+    """The rows of each sheet by its title, with None for a sheet that is too large."""
     import python_calamine  # noqa: F401  # so that its absence is reported as that
 
     titles, *read = _ask_reader(raw, None if sheet is None else [])
     wanted = _titles(titles, sheet, name)
     while len(read) < len(wanted):
         waiting = [titles.index(title) for title in wanted[len(read) :]]
-        read += _ask_reader(raw, waiting)[1:] or [None]
+        _, *more = _ask_reader(raw, waiting)
+        read += more or [None]
     return dict(zip(wanted, read, strict=True))
 
 
@@ -96,6 +109,7 @@ def _ask_reader(raw: bytes, positions: list[int] | None) -> list[Any]:
 
 
 def _titles(titles: list[str], sheet: str | int | None, name: str) -> list[str]:
+    """The titles of the sheets to read."""
     if sheet is None:
         return titles
     is_position = not isinstance(sheet, str) and sheet < len(titles)
@@ -108,6 +122,7 @@ def _titles(titles: list[str], sheet: str | int | None, name: str) -> list[str]:
 
 
 def _sheet(title: str, lines: Rows, header: int | None, wanted: Collection[str]) -> _Sheet | None:
+    """Trim a sheet and find its header. An empty sheet gives None."""
     rows = []
     for line, row in lines:
         trimmed = [cell.strip() if isinstance(cell, str) else cell for cell in row]
@@ -115,7 +130,7 @@ def _sheet(title: str, lines: Rows, header: int | None, wanted: Collection[str])
             rows.append((line, trimmed))
     if not rows:
         return None
-    top = [_text(row) for _, row in rows[: SEARCHED if header is None else 1]]
+    top = [_text(row) for _, row in rows[: SEARCHED_ROWS if header is None else 1]]
     scores = [score(row, top[k + 1 : k + 2], wanted) for k, row in enumerate(top)]
     return _Sheet(title, rows, scores.index(max(scores)), max(scores))
 

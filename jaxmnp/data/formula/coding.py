@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,22 +20,49 @@ from jaxmnp.data.limits import MAX_COLUMNS
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, ModelError, suggestion
 
-# A factor's text, and which of its columns: a level's position, a spline's key, or None. Under
-# effects coding, the level at position k has the key -1 - k.
-Piece = tuple[str, int | None]
+# What each transform has learned, by the text of its call.
 State = dict[str, dict[str, Any]]
 # From the name of a variable, to the cells in which it moves; None if it does not.
 Moves = Callable[[str], Bool[np.ndarray, " cells"] | None]
 
 # Slopes are taken this share of a variable's size above its value, which puts them past any kink.
 _PAST_KINK = 1e-10
-# A column that moves by more than this share of its size over that distance has a jump there.
+# The share of a spline's range by which that step may leave it. The range can be much narrower
+# than the variable is large.
+_SPLINE_SLACK = 1e3 * _PAST_KINK
+# A column that moves by more than this share of its size over that step has a jump there.
 _JUMP = 1e-5
+
+
+class Piece(NamedTuple):
+    """One column of one factor. A column of the design is a product of pieces.
+
+    Attributes:
+        factor: The factor's text.
+        key: None for a single column of numbers, the number of a spline's column, or the position
+            of a dummy's level. Under effects coding, the level at position k has the key -1 - k.
+    """
+
+    factor: str
+    key: int | None
+
+
+def factors_of(terms: tuple[Term, ...]) -> dict[str, Expression]:
+    """The different factors of these terms, by their text."""
+    return {factor.text: factor for term in terms for factor in term}
 
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """What a part has learned from the data. Each of `products` makes the column of that name."""
+    """What one part of a formula has learned from the data. `data/stored.py` saves it.
+
+    Attributes:
+        per_case: Whether this is the second part, whose columns have one value for each case.
+        state: What transforms such as scale() have learned.
+        levels: The levels of each categorical factor.
+        names: The name of each column.
+        products: The pieces that multiply to each column. The constant has none.
+    """
 
     factors: tuple[Expression, ...]
     per_case: bool
@@ -59,7 +86,7 @@ class Coding:
         `intercept` says whether categories are coded against a constant. Only the second part
         (`per_case`) keeps that constant as a column. `state` has what transforms learned before.
         """
-        factors = {factor.text: factor for term in terms for factor in term}
+        factors = factors_of(terms)
         evaluate = _evaluator(variables, per_case, dict(state))
         values = {text: evaluate(factor, Column.variable) for text, factor in factors.items()}
         levels = {
@@ -78,7 +105,9 @@ class Coding:
         # Nothing cancels against an opt-out, whose columns are zero.
         cancels = not per_case and variables.outside is None
         implied = _cancelled(wanted, codes, levels, variables) if cancels else []
-        columns = [("Intercept", ())] * (per_case and intercept)
+        columns: list[tuple[str, tuple[Piece, ...]]] = []
+        if per_case and intercept:
+            columns.append(("Intercept", ()))
         for term in _reduce(wanted, implied, levels, intercept):
             options = [
                 _pieces(factors[text], reduced, codes[text], levels) for text, reduced in term
@@ -94,12 +123,12 @@ class Coding:
                 names, pieces = zip(*choice, strict=True)
                 columns.append((":".join(names), pieces))
         coding = cls(
-            tuple(factors.values()),
-            per_case,
-            evaluate.state,
-            levels,
-            tuple(name for name, _ in columns),
-            tuple(pieces for _, pieces in columns),
+            factors=tuple(factors.values()),
+            per_case=per_case,
+            state=evaluate.state,
+            levels=levels,
+            names=tuple(name for name, _ in columns),
+            products=tuple(pieces for _, pieces in columns),
         )
         return coding, coding._multiply(codes, evaluate)
 
@@ -111,8 +140,8 @@ class Coding:
     @property
     def spans_constant(self) -> bool:
         """Whether its columns add up to 1: it has the constant, or every level of a category."""
-        firsts = [((text, 0),) for text in self.levels]
-        return any(pieces == () or pieces in firsts for pieces in self.products)
+        first_levels = [(Piece(text, 0),) for text in self.levels]
+        return any(pieces == () or pieces in first_levels for pieces in self.products)
 
     def slopes(
         self, variables: Variables, moves: Moves, relative: bool, name: str
@@ -132,17 +161,18 @@ class Coding:
             return cells * (evaluate.read(column, Column.numbers) if relative else 1.0)
 
         def risen(column: str, how: Callable[[Column], Any]) -> Any:
-            found, direction = evaluate.read(column, how), seed(column)
+            found = evaluate.read(column, how)
+            direction = seed(column)
             if direction is None or isinstance(found, pd.Categorical):
                 return found
-            size = (
-                1 if relative else np.where(found == 0, abs(found).max(initial=0) or 1, abs(found))
-            )
+            if relative:
+                return found + _PAST_KINK * direction
+            size = np.where(found == 0, abs(found).max(initial=0) or 1, abs(found))
             return found + _PAST_KINK * size * direction
 
-        # This also refuses a slope that is infinite at the value itself, as a root's is at zero.
+        # This also refuses a slope that is infinite at the value itself, as for sqrt(x) at 0.
         at_value = list(self._slopes(evaluate, values, seed, name))
-        above = replace(evaluate, read=risen, slack=1e3 * _PAST_KINK)
+        above = replace(evaluate, read=risen, slack=_SPLINE_SLACK)
         numeric = (factor for factor in self.factors if factor.text not in self.levels)
         moved = values | {factor.text: above(factor, Column.numbers) for factor in numeric}
         found = list(self._slopes(above, moved, seed, name))
@@ -150,13 +180,16 @@ class Coding:
         for k, (before, after) in enumerate(columns):
             # Past a jump lies another piece of the function, as in log(x + (x == 0)).
             jumps = np.abs(1.0 * after - before) > _JUMP * (np.abs(before).max(initial=0) or 1)
-            if (own := at_value[k]) is not None and (past := found[k]) is not None:
-                found[k] = np.where(jumps, own, past)
+            slope_at = at_value[k]
+            slope_above = found[k]
+            if slope_at is not None and slope_above is not None:
+                found[k] = np.where(jumps, slope_at, slope_above)
         return found
 
     def _slopes(
         self, evaluate: Evaluator, values: dict[str, Any], seed: Callable[[str], Any], name: str
     ) -> Iterator[Float[np.ndarray, " rows"] | None]:
+        """The derivative of each column, by the product rule."""
         with np.errstate(all="ignore"):
             numeric = (factor for factor in self.factors if factor.text not in self.levels)
             found = {factor.text: slope(evaluate, factor.tree, seed) for factor in numeric}
@@ -170,12 +203,14 @@ class Coding:
             yield evaluate.finite(sum(products), title) if products else None
 
     def _values(self, evaluate: Evaluator) -> dict[str, Any]:
+        """The numbers of each factor, or its positions among the learned levels."""
         values = {}
         for factor in self.factors:
             if factor.text not in self.levels:
                 values[factor.text] = evaluate(factor, Column.numbers)
                 continue
-            known, found = self.levels[factor.text], evaluate(factor, Column.levels)
+            known = self.levels[factor.text]
+            found = evaluate(factor, Column.levels)
             codes = np.asarray(matches(found.categories, known))[found.codes]
             if (codes < 0).any():
                 level = found[int(codes.argmin())]
@@ -283,11 +318,12 @@ def _pieces(
     """The name and the piece of each column of a factor."""
     text = factor.text
     if text in levels and reduced and factor.effects_coded:
-        return [(f"{text}[S.{level}]", (text, -1 - k)) for k, level in enumerate(levels[text][:-1])]
+        kept = enumerate(levels[text][:-1])
+        return [(f"{text}[S.{level}]", Piece(text, -1 - k)) for k, level in kept]
     if text in levels:
         mark = "T." if reduced else ""
-        named = [(f"{text}[{mark}{level}]", (text, k)) for k, level in enumerate(levels[text])]
-        return list(named[reduced:])
+        named = [(f"{text}[{mark}{level}]", Piece(text, k)) for k, level in enumerate(levels[text])]
+        return named[1:] if reduced else named
     if isinstance(value, dict):
-        return [(f"{text}[{key}]", (text, key)) for key in value]
-    return [(text, (text, None))]
+        return [(f"{text}[{key}]", Piece(text, key)) for key in value]
+    return [(text, Piece(text, None))]

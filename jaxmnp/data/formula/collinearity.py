@@ -8,11 +8,13 @@ from jaxmnp.data.formula.encoding import Encoding
 from jaxmnp.errors import DataError, ModelError, listing
 from jaxmnp.runtime.hosts import ALONE, Hosts
 
-# A column is known no better than these shares of its spread within cases, and of its size. The
-# second covers the rounding that centring exposes.
-_SPREAD_NOISE = 1e-9
+# A column's values are trusted to this share of its variation within cases. Data are rarely
+# recorded with more digits.
+_VARIATION_NOISE = 1e-9
+# They are trusted to this share of the column's size. Centring exposes that much rounding.
 _SIZE_NOISE = 1e-14
-# QR of tall matrices is several times faster in pieces that fit the cache.
+# Rows to factor at a time. The QR of a tall matrix is several times faster in pieces that fit the
+# processor's cache.
 _QR_ROWS = 2048
 
 
@@ -44,32 +46,33 @@ def check_estimable(
     _check_chosen(encoding, hosts.total(counts) > 0, free)
     if not free.any():
         return np.zeros((0, 0))
-    root, size = _moments(encoding, design, informative, free, hosts)
-    spread = np.hypot.reduce(root, axis=0)
+    r_factor, size = _moments(encoding, design, informative, free, hosts)
+    variation = np.hypot.reduce(r_factor, axis=0)
     positions = np.flatnonzero(free)
-    _check_variation(encoding, positions[size == 0], positions[spread <= 10 * _SIZE_NOISE * size])
-    involved = _collinear(root / (_SPREAD_NOISE * spread + _SIZE_NOISE * size))
+    flat = variation <= 10 * _SIZE_NOISE * size
+    _check_variation(encoding, zero=positions[size == 0], flat=positions[flat])
+    involved = _collinear(r_factor / (_VARIATION_NOISE * variation + _SIZE_NOISE * size))
     if involved.any():
         raise Collinear(
             f"The columns of {_named(encoding, positions[involved], 30)} are collinear: in the "
             "differences between alternatives, one is a combination of the others. Remove a term "
             "from the formula, or hold a coefficient with fixed=."
         )
-    return root * np.sign(np.diag(root))[:, None]
+    return r_factor * np.sign(np.diag(r_factor))[:, None]
 
 
 def _named(encoding: Encoding, positions: np.ndarray, limit: int = 8) -> str:
     return listing((repr(encoding.names[k]) for k in positions), limit)
 
 
-def _check_chosen(encoding: Encoding, taken: np.ndarray, free: Bool[np.ndarray, " K"]) -> None:
+def _check_chosen(encoding: Encoding, was_chosen: np.ndarray, free: Bool[np.ndarray, " K"]) -> None:
     """The constant of an alternative that nobody chose runs off to minus infinity."""
     if not encoding.formula.constants:
         return
     is_free = np.append(free, False)[encoding.layout.case[:, 0]]
-    unbounded = ~taken & is_free
-    # Against a base that nobody chose, the others rise together unless one of them is held.
-    unbounded[encoding.base] = is_free[taken].all()
+    unbounded = ~was_chosen & is_free
+    # Against a base that nobody chose, the others rise together unless one of them is fixed.
+    unbounded[encoding.base] = is_free[was_chosen].all()
     if unbounded.any():
         names = listing(repr(encoding.alternatives[j]) for j in np.flatnonzero(unbounded))
         raise ModelError(
@@ -91,7 +94,8 @@ def _moments(
     weight /= hosts.largest(weight.max())
     weight /= hosts.total(weight.sum())
     count = int(free.sum())
-    root, level = np.zeros((count, count)), np.zeros(count)
+    r_factor = np.zeros((count, count))
+    level = np.zeros(count)
     step = max(_QR_ROWS, 8 * count)
     for rows, block in dense_blocks(design, encoding.layout):
         x = block if free.all() else block[:, :, free]
@@ -107,12 +111,15 @@ def _moments(
         level = np.hypot(level, np.hypot.reduce(levels, axis=0))
         x = x.reshape(-1, count)
         for start in range(0, len(x), step):
-            root = np.asarray(np.linalg.qr(np.vstack([root, x[start : start + step]]), mode="r"))
-    root = np.asarray(np.linalg.qr(hosts.gathered(root), mode="r"))
-    return root, np.hypot.reduce([*hosts.each(level), *root], axis=0)
+            r_factor = np.asarray(
+                np.linalg.qr(np.vstack([r_factor, x[start : start + step]]), mode="r")
+            )
+    r_factor = np.asarray(np.linalg.qr(hosts.gathered(r_factor), mode="r"))
+    return r_factor, np.hypot.reduce([*hosts.each(level), *r_factor], axis=0)
 
 
 def _check_variation(encoding: Encoding, zero: np.ndarray, flat: np.ndarray) -> None:
+    """Refuse the columns at these positions, which are zero or do not vary within cases."""
     if len(zero):
         raise ModelError(
             f"The column of {_named(encoding, zero)} is zero wherever there is a choice to make, "
@@ -127,10 +134,10 @@ def _check_variation(encoding: Encoding, zero: np.ndarray, flat: np.ndarray) -> 
         )
 
 
-def _collinear(root: Float[np.ndarray, "F F"]) -> Bool[np.ndarray, " F"]:
+def _collinear(r_factor: Float[np.ndarray, "F F"]) -> Bool[np.ndarray, " F"]:
     """The columns that take part in a dependence, given R in units of each column's noise."""
-    _, values, vectors = np.linalg.svd(root)
+    _, values, vectors = np.linalg.svd(r_factor)
     null = values < 1
     # Noise alone could give a column this much of the null space.
-    leak = ((vectors[~null] / values[~null, None]) ** 2).sum(axis=0)
-    return (vectors[null] ** 2).sum(axis=0) > leak
+    noise_share = ((vectors[~null] / values[~null, None]) ** 2).sum(axis=0)
+    return (vectors[null] ** 2).sum(axis=0) > noise_share

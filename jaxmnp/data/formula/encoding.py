@@ -13,7 +13,7 @@ from jaxmnp.data.choice_data import ChoiceData, respelled, sizes, variables_of, 
 from jaxmnp.data.design import Design, Layout
 from jaxmnp.data.formula.coding import Coding, State
 from jaxmnp.data.formula.expression import STATEFUL
-from jaxmnp.data.formula.parse import Formula
+from jaxmnp.data.formula.parse import CASE, GENERIC, SPECIFIC, Formula
 from jaxmnp.data.labels import label, match
 from jaxmnp.data.limits import check_design
 from jaxmnp.data.opt_out import likely_opt_out, opt_out_hint
@@ -28,6 +28,10 @@ class Encoding:
     """A formula with all that it learned from one data set, so that it codes others alike.
 
     Attributes:
+        base: The position of the alternative whose constant and case coefficients are zero.
+        names: The names of the coefficients.
+        layout: Which coefficient multiplies each column of a design.
+        codings: What each of the formula's three parts has learned.
         outside: The opt-out, whose terms of the first and third parts are zero.
         feeds: The columns that the variables of wide data were made from.
     """
@@ -37,11 +41,11 @@ class Encoding:
     base: int
     names: tuple[str, ...]
     layout: Layout = field(repr=False)
-    _codings: tuple[Coding, ...] = field(repr=False)
+    codings: tuple[Coding, ...] = field(repr=False)
     outside: str | None = None
     feeds: Feeds = field(default_factory=dict, repr=False)
-    # Learning leaves its design here for the first encode(), which takes it away.
-    _learned: list[tuple[ChoiceData, Design]] = field(default_factory=list, repr=False)
+    # `learn` has to compute its data's design, so it leaves it here for the first `encode`.
+    _first_design: list[tuple[ChoiceData, Design]] = field(default_factory=list, repr=False)
 
     @classmethod
     def learn(
@@ -64,32 +68,38 @@ class Encoding:
         codings = tuple(coding for coding, _ in parts)
         check_design(*data.available.shape, *(len(coding.names) for coding in codings))
         encoding = cls.of(formula, codings, data, position)
-        encoding._learned.append((data, encoding._design(data, [made for _, made in parts])))
+        design = encoding._design(data, [columns for _, columns in parts])
+        encoding._first_design.append((data, design))
         return encoding
 
     @classmethod
     def of(
         cls, formula: Formula, codings: tuple[Coding, ...], data: ChoiceData, base: int
     ) -> "Encoding":
-        alternatives, feeds = data.alternatives, variables_of(data).feeds
+        """The encoding with these codings, for the alternatives of these data."""
+        alternatives = data.alternatives
+        feeds = variables_of(data).feeds
         names, layout = _arrange(codings, alternatives, base, formula.constants, data.outside)
         return cls(formula, alternatives, base, names, layout, codings, data.outside, feeds)
 
     def among(self, alternatives: tuple[str, ...]) -> "Encoding":
-        """For the same alternatives followed by others, with any coefficients that those need."""
-        given = (self._codings, alternatives, self.base, self.formula.constants, self.outside)
-        names, layout = _arrange(*given)
-        return replace(self, alternatives=alternatives, names=names, layout=layout, _learned=[])
+        """The encoding for its alternatives followed by new ones, with their coefficients."""
+        names, layout = _arrange(
+            self.codings, alternatives, self.base, self.formula.constants, self.outside
+        )
+        return replace(
+            self, alternatives=alternatives, names=names, layout=layout, _first_design=[]
+        )
 
     def unknown(self, data: ChoiceData) -> tuple[str, ...]:
-        """The data's alternatives that it does not have."""
+        """The data's alternatives that this encoding does not have."""
         labels = respelled(data, self.alternatives).alternatives
         return tuple(name for name in labels if name not in self.alternatives)
 
     @property
     def levels(self) -> list[dict[str, tuple[str, ...]]]:
-        """Those of the categorical variables, in each part."""
-        return [coding.levels for coding in self._codings]
+        """The levels of the categorical variables, in each part."""
+        return [coding.levels for coding in self.codings]
 
     @property
     def transforms(self) -> list[State]:
@@ -97,30 +107,33 @@ class Encoding:
         calls = tuple(f"{name}(" for name in STATEFUL)
         return [
             {call: state for call, state in coding.state.items() if call.startswith(calls)}
-            for coding in self._codings
+            for coding in self.codings
         ]
 
     def encode(self, data: ChoiceData) -> Design:
         """The design of the data, in this encoding's order of alternatives."""
-        if self._learned:
-            source, design = self._learned.pop()
+        if self._first_design:
+            source, design = self._first_design.pop()
             if source is data:
                 return design
         data = self._conformed(data)
-        parts = zip(self._codings, _views(variables_of(data)), strict=True)
+        parts = zip(self.codings, _views(variables_of(data)), strict=True)
         return self._design(data, [coding.columns(variables) for coding, variables in parts])
 
     def order(self, data: ChoiceData) -> np.ndarray:
         """The position here of each of the data's alternatives."""
-        labels = respelled(data, self.alternatives).alternatives
+        return self._positions(respelled(data, self.alternatives).alternatives)
+
+    def _positions(self, labels: tuple[str, ...]) -> np.ndarray:
         return pd.Index(self.alternatives).get_indexer(labels)
 
     def slopes(self, data: ChoiceData, variable: str, relative: bool) -> Design:
         """The design's derivative as a variable rises, or if `relative` its logarithm."""
         data = self._conformed(data)
-        name, used = self.find(data, variable), self.variables(data)
+        name = self.find(data, variable)
+        used = self.variables(data)
         columns = []
-        for coding, variables in zip(self._codings, _views(variables_of(data)), strict=True):
+        for coding, variables in zip(self.codings, _views(variables_of(data)), strict=True):
             moving = {other: self._moving(variables, name, other) for other in used}
             columns.append(coding.slopes(variables, moving.get, relative, name))
         if all(column is None for part in columns for column in part):
@@ -132,7 +145,7 @@ class Encoding:
         return self._design(data, filled, constant=0)
 
     def find(self, data: ChoiceData, variable: str) -> str:
-        """The name of a variable that the formula reads, or that feeds one."""
+        """The name of a variable that the formula reads, or of a column behind one."""
         name = variables_of(data).find(variable, "the derivative")
         if not self._moved(data, name):
             hint = suggestion(name, self.variables(data))
@@ -146,7 +159,7 @@ class Encoding:
             return True  # a column of other wide data
         name = variables.find(variable, "the formula")
         second = (
-            variables.find(x, "the formula") for f in self._codings[1].factors for x in f.names
+            variables.find(x, "the formula") for f in self.codings[CASE].factors for x in f.names
         )
         is_wide_column = "varying" in variables.layout and name not in self.feeds
         if name in second or (is_wide_column and name not in variables.changed):
@@ -156,11 +169,11 @@ class Encoding:
     def variables(self, data: ChoiceData) -> list[str]:
         """The variables of the data that the formula reads."""
         find = variables_of(data).find
-        names = (name for coding in self._codings for f in coding.factors for name in f.names)
+        names = (name for coding in self.codings for f in coding.factors for name in f.names)
         return list(dict.fromkeys(find(name, "the formula") for name in names))
 
     def _moved(self, data: ChoiceData, name: str) -> list[str]:
-        """Those of them that move with this one."""
+        """The formula's variables that move with this one."""
         variables = variables_of(data)
         used = self.variables(data)
         return [other for other in used if self._moving(variables, name, other) is not None]
@@ -176,13 +189,13 @@ class Encoding:
         return fed[np.nonzero(variables.available)[1]] if fed.any() else None
 
     def _conformed(self, data: ChoiceData) -> ChoiceData:
-        """With this encoding's spellings, opt-out and links between wide columns."""
-        if unknown := self.unknown(data):
+        """The data with this encoding's spellings, opt-out and sources of wide variables."""
+        data = respelled(data, self.alternatives)
+        if unknown := [name for name in data.alternatives if name not in self.alternatives]:
             raise DataError(
                 f"The data have alternatives that the model does not: {listing(map(repr, unknown))}"
                 f". Rename or remove them. {suggestion(unknown[0], self.alternatives)}"
             )
-        data = respelled(data, self.alternatives)
         if data.outside not in (None, self.outside):
             raise DataError(
                 f"These data have the opt-out {data.outside!r}, but the fit has "
@@ -196,9 +209,14 @@ class Encoding:
         return with_variables(data, replace(variables, outside=outside))
 
     def _design(self, data: ChoiceData, columns: Sequence[Columns], constant: float = 1) -> Design:
-        order = self.order(data)
+        """Lay out the columns of each part. The data must have this encoding's spellings.
+
+        `constant` is the value of an opt-out's constant, which is 0 in a derivative.
+        """
+        order = self._positions(data.alternatives)
         shape = (len(data), len(self.alternatives))
-        counts = [len(self.layout.generic), *(len(coding.names) for coding in self._codings[1:])]
+        counts = [len(coding.names) for coding in self.codings]
+        counts[GENERIC] = len(self.layout.generic)
         check_design(*shape, *counts)
         available = np.zeros(shape, dtype=bool)
         available[:, order] = data.available
@@ -213,16 +231,16 @@ class Encoding:
                 array[rows, k] = column
             return array.reshape(*shape, counts[part])
 
-        generic = fill(0, shape, cells)
-        if counts[0] > len(self._codings[0].names):
+        generic = fill(GENERIC, shape, cells)
+        if counts[GENERIC] > len(self.codings[GENERIC].names):
             opt_out = self.alternatives.index(str(self.outside))
             generic[:, opt_out, -1] = constant * available[:, opt_out]
         chosen = np.full(len(data), -1) if data.chosen is None else order[data.chosen]
         weights = sizes(data)
         return Design(
             generic=generic,
-            case=fill(1, shape[:1], slice(None)),
-            specific=fill(2, shape, cells),
+            case=fill(CASE, shape[:1], slice(None)),
+            specific=fill(SPECIFIC, shape, cells),
             available=available,
             chosen=chosen.astype(np.int32),
             weight=np.ones(len(data)) if weights is None else weights.copy(),
@@ -230,7 +248,7 @@ class Encoding:
 
 
 def _views(variables: Variables) -> tuple[Variables, Variables, Variables]:
-    """What each part of the formula sees."""
+    """The variables of each part. The first and the third ignore the cells of an opt-out."""
     inside = variables.inside(variables.outside)
     return inside, variables, inside
 
@@ -238,16 +256,21 @@ def _views(variables: Variables) -> tuple[Variables, Variables, Variables]:
 def _learn_parts(
     formula: Formula, variables: Variables, transforms: Sequence[State]
 ) -> list[tuple[Coding, Columns]]:
-    parts = zip(formula.parts, _views(variables), transforms, strict=True)
-    return [
-        Coding.learn(*part, per_case=k == 1, intercept=k != 1 or formula.constants)
-        for k, part in enumerate(parts)
-    ]
+    """The coding of each part, and its columns on these data."""
+    learned: list[tuple[Coding, Columns]] = []
+    for part, view in enumerate(_views(variables)):
+        per_case = part == CASE
+        intercept = formula.constants if per_case else True
+        terms = formula.parts[part]
+        learned.append(
+            Coding.learn(terms, view, transforms[part], per_case=per_case, intercept=intercept)
+        )
+    return learned
 
 
 def undeclared_opt_out(formula: Formula, variables: Variables) -> str | None:
     """An alternative that looks like an opt-out in the formula's first and third parts."""
-    terms = (*formula.parts[0], *formula.parts[2])
+    terms = (*formula.parts[GENERIC], *formula.parts[SPECIFIC])
     names = (name for term in terms for factor in term for name in factor.names)
     return likely_opt_out(variables, dict.fromkeys(names))
 
@@ -281,24 +304,29 @@ def _arrange(
     generic, case, specific = (coding.names for coding in codings)
     others = alternatives[:base] + alternatives[base + 1 :]
     inside = [alternative for alternative in alternatives if alternative != outside]
-    own = [] if outside is None or codings[1].spans_constant else [f"{outside}:Intercept"]
+    opt_out_constant = []
+    if outside is not None and not codings[CASE].spans_constant:
+        opt_out_constant.append(f"{outside}:Intercept")
     by_case = [f"{alternative}:{name}" for name in case for alternative in others]
     by_alternative = [f"{alternative}:{name}" for name in specific for alternative in inside]
-    lead = len(others) * constants
-    names = (*own, *by_case[:lead], *generic, *by_case[lead:], *by_alternative)
+    intercepts = by_case[: len(others)] if constants else []
+    case_slopes = by_case[len(intercepts) :]
+    names = (*opt_out_constant, *intercepts, *generic, *case_slopes, *by_alternative)
     repeated = [repr(name) for name, count in Counter(names).items() if count > 1]
     if repeated:
         raise ModelError(
             f"The formula gives more than one coefficient the name {listing(repeated)}. Keep each "
             "variable in one part, or rename the column."
         )
-    place = {name: k for k, name in enumerate(names)}
+    position_of = {name: k for k, name in enumerate(names)}
 
-    def slots(variables: tuple[str, ...]) -> np.ndarray:
-        rows = [[place.get(f"{j}:{name}", -1) for name in variables] for j in alternatives]
+    def positions_by_alternative(variables: tuple[str, ...]) -> np.ndarray:
+        rows = [[position_of.get(f"{j}:{name}", -1) for name in variables] for j in alternatives]
         return np.array(rows, dtype=np.intp)
 
-    positions = np.array([place[name] for name in (*generic, *own)], dtype=np.intp)
-    layout = Layout(positions, slots(case), slots(specific))
+    positions = np.array(
+        [position_of[name] for name in (*generic, *opt_out_constant)], dtype=np.intp
+    )
+    layout = Layout(positions, positions_by_alternative(case), positions_by_alternative(specific))
     layout.case[base] = len(names)
     return names, layout

@@ -23,6 +23,7 @@ _ELEMENTWISE = (
     "power round sign sin sqrt square tanh where"
 )
 _FUNCTIONS = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
+# The transforms that learn from the data.
 STATEFUL = ("bs", "center", "poly", "scale")
 _REFERENCE = ("Treatment", "contr.treatment")
 _EFFECTS = ("Sum", "contr.sum")
@@ -49,6 +50,7 @@ OPERATORS: dict[type, Callable[..., Any]] = {
     ast.GtE: np.greater_equal,
 }
 _MATCHES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
+# All the syntax that a factor may use.
 _NODES = (
     *(ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.Call, ast.keyword),
     *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, *_MATCHES, *OPERATORS),
@@ -134,6 +136,7 @@ def _as_contrast(node: ast.expr) -> ast.expr:
 
 
 def called(node: ast.Call) -> str:
+    """The name of the function, without any "np."."""
     return node.func.id.removeprefix("np.") if isinstance(node.func, ast.Name) else ""
 
 
@@ -141,9 +144,12 @@ def called(node: ast.Call) -> str:
 class Evaluator:
     """Evaluates factors to numbers, to a dict of numbered columns, or to a pandas categorical.
 
-    `read(name, how)` gives a column as the method `how` of `Column` reads it. `state` holds what
-    transforms such as scale() have learned, and is filled on first use. Values within `slack`
-    of a spline's range, as a share of it, count as inside.
+    Attributes:
+        read: `read(name, how)` gives a column as the method `how` of `Column` reads it.
+        size: The number of rows.
+        where: A function that names the cases of the marked rows, for an error.
+        state: What transforms such as scale() have learned. It is filled on first use.
+        slack: How far a value may lie outside a spline's range, as a share of that range.
     """
 
     read: Callable[[str, Callable[[Column], Any]], Any]
@@ -216,7 +222,8 @@ class Evaluator:
                 raise TypeError("`in` needs a list, such as ['bus', 'train'].")
             options = right.elts
         else:
-            left, right = (right, left) if isinstance(left, ast.Constant) else (left, right)
+            if isinstance(left, ast.Constant):
+                left, right = right, left
             options = [right]
         as_text = any(isinstance(o, ast.Constant) and isinstance(o.value, str) for o in options)
         values = self._value(left, Column.levels if as_text else Column.variable)
@@ -259,19 +266,21 @@ class Evaluator:
 
     def argument(self, node: ast.expr) -> np.ndarray | None:
         """Numbers, or the None of clip(x, 0, None)."""
-        return (
-            None if isinstance(node, ast.Constant) and node.value is None else self._numbers(node)
-        )
+        if isinstance(node, ast.Constant) and node.value is None:
+            return None
+        return self._numbers(node)
 
     def transform(self, node: ast.Call, values: np.ndarray) -> Any:
         """A call that learns from the data, applied to these values."""
         from formulaic.transforms import TRANSFORMS
 
-        key, (arguments, options) = ast.unparse(node), self._settings(node)
+        key = ast.unparse(node)
+        arguments, options = self._settings(node)
         learned = key in self.state
         transform: Any = TRANSFORMS[called(node)]
         if self.slack and "upper_bound" in (state := self.state[key]):
-            low, high = state["lower_bound"], state["upper_bound"]
+            low = state["lower_bound"]
+            high = state["upper_bound"]
             inside = np.clip(values, low, high)
             values = np.where(abs(values - inside) <= self.slack * (high - low), inside, values)
         try:
@@ -305,7 +314,10 @@ class Evaluator:
                 hint = suggestion(reference, order)
                 raise ModelError(f"{reference!r} is not a level in {self._text!r}. {hint}")
             self.state[self._text] = {}  # new data may lack the reference
-            order.sort(key=lambda level: (level == reference) == self._omits_last)
+            if self._omits_last:
+                order.sort(key=lambda level: level == reference)
+            else:
+                order.sort(key=lambda level: level != reference)
         return values.reorder_categories([level for level in order if level in values.categories])
 
 

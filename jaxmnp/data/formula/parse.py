@@ -7,10 +7,17 @@ from dataclasses import dataclass, field
 from jaxmnp.data.formula.expression import Expression
 from jaxmnp.errors import ModelError
 
+# A term is a product of factors.
 Term = tuple[Expression, ...]
+
+# The positions of a formula's three parts.
+GENERIC = 0
+CASE = 1
+SPECIFIC = 2
 
 _FORM = "'generic | case variables | alternative-specific'"
 _TOKEN = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|\*\*|.""", re.DOTALL)
+# What the signs that look like arithmetic mean in a formula.
 _MEANINGS = {
     "-": "leaves a term out",
     "/": "nests one term in another, which multiplies them",
@@ -25,8 +32,10 @@ _SUM = re.compile(r"(^|[-+*:/\s])\(.*\+.*\)\s*")
 class Formula:
     """A parsed "generic | case variables | alternative-specific".
 
-    Constants are included unless the second part has a 0 or a -1. A term is a product of factors.
-    `cautions` tell of operators that look like arithmetic, and are not.
+    Attributes:
+        parts: The terms of each of the three parts.
+        constants: Whether the model has constants. It does unless the second part has a 0 or a -1.
+        cautions: Warnings about operators that look like arithmetic, and are not.
     """
 
     text: str
@@ -41,20 +50,22 @@ class Formula:
             )
         texts = _split(self.text)
         parts, intercepts = zip(*map(_parse, texts), strict=True)
-        if parts[0] and intercepts[1] and not intercepts[0]:
+        if parts[GENERIC] and intercepts[CASE] and not intercepts[GENERIC]:
             raise ModelError(
                 f"A 0 or -1 in the first part of {self.text!r} would not drop the constants. Put "
                 "it in the second part, as in 'cost | 0', or remove it."
             )
         object.__setattr__(self, "parts", parts)
-        object.__setattr__(self, "constants", intercepts[1])
+        object.__setattr__(self, "constants", intercepts[CASE])
         cautions = (_caution(part, sign) for part in texts for sign in _like_arithmetic(part))
         object.__setattr__(self, "cautions", tuple(dict.fromkeys(cautions)))
 
 
 def _split(text: str) -> list[str]:
     """The three parts, split at each | outside brackets and quotes."""
-    parts, depth, opened = [""], 0, 0
+    parts = [""]
+    depth = 0
+    opened = 0  # just before the last outermost bracket of this part
     for token in _TOKEN.findall(text):
         if depth == 0 and token == "(":
             opened = max(len(parts[-1]) - 1, 0)
@@ -63,7 +74,10 @@ def _split(text: str) -> list[str]:
             raise ModelError(
                 f"The {token} in the formula {text!r} is not a power. Write one as I(x**2)."
             )
-        depth += (token in "([{") - (token in ")]}")
+        if token in "([{":
+            depth += 1
+        elif token in ")]}":
+            depth -= 1
         if depth == 0 and token == "~":
             raise ModelError(
                 f"The formula {text!r} has a ~. Write only its right side, {_FORM}; the choice "
@@ -82,9 +96,11 @@ def _split(text: str) -> list[str]:
 
 def _like_arithmetic(part: str) -> Iterator[str]:
     """The operators on terms, outside any function, that a reader could take for arithmetic."""
-    calls: list[bool] = []
+    calls: list[bool] = []  # for each open bracket, whether it belongs to a function
     for found in _TOKEN.finditer(part):
-        token, before, after = found[0], part[: found.start()], part[found.end() :]
+        token = found[0]
+        before = part[: found.start()]
+        after = part[found.end() :]
         if token in "([{":
             calls.append(token != "(" or bool(re.search(r"[\w`]\s*$", before)))
         elif token in ")]}":
@@ -99,14 +115,16 @@ def _like_arithmetic(part: str) -> Iterator[str]:
 def _trims_product(before: str, after: str) -> bool:
     """Whether a minus takes a term out of a product's expansion, as in a * b - a."""
     try:
-        kept, whole = (len(_parse(text)[0]) for text in (f"{before}-{after.split('+')[0]}", before))
+        kept, _ = _parse(f"{before}-{after.split('+')[0]}")
+        whole, _ = _parse(before)
     except ModelError:
         return False
-    return "*" in before and kept < whole
+    return "*" in before and len(kept) < len(whole)
 
 
 def _caution(part: str, sign: str) -> str:
-    terms = " + ".join(":".join(factor.text for factor in term) for term in _parse(part)[0])
+    parsed, _ = _parse(part)
+    terms = " + ".join(":".join(factor.text for factor in term) for term in parsed)
     return (
         f"The {sign} in {part!r} is not arithmetic: in a formula it {_MEANINGS[sign]}. So the "
         f"terms are: {terms or 'none'}. For arithmetic, write it inside I(), as in "
@@ -129,7 +147,8 @@ def _parse(text: str) -> tuple[tuple[Term, ...], bool]:
         ) from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise ModelError(f"Cannot read {text!r} in the formula. Keep | and ~ out of brackets.")
-    terms, intercept = [], False
+    terms = []
+    intercept = False
     for term in parsed:
         methods = [factor.eval_method.value for factor in term.factors]
         if methods == ["literal"]:

@@ -12,38 +12,42 @@ from jaxmnp.data.formula.expression import OPERATORS, STATEFUL, Evaluator, calle
 from jaxmnp.numerics.devices import computing
 
 _SMOOTH = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Mod, ast.Pow, ast.USub, ast.UAdd)
-# As a share of the variable's spread.
+# The step of a finite difference, as a share of the variable's range. It balances the errors of
+# truncation and of rounding.
 _STEP = 1e-6
 
 
 def slope(evaluate: Evaluator, node: ast.expr, seed: Callable[[str], Any]) -> Any:
     """Numbers, or a dict of them for a spline; None if the factor does not move smoothly.
 
-    `seed` gives the same for a column.
+    `seed` gives the derivative of a column, by its name.
     """
     match node:
         case ast.Name(column):
             return seed(column)
         case ast.BinOp(left, op, right) if isinstance(op, _SMOOTH):
-            name, operands = OPERATORS[type(op)].__name__, [left, right]
+            name = OPERATORS[type(op)].__name__
+            operands = [left, right]
         case ast.UnaryOp(op, operand) if isinstance(op, _SMOOTH):
-            name, operands = OPERATORS[type(op)].__name__, [operand]
+            name = OPERATORS[type(op)].__name__
+            operands = [operand]
         case ast.Call() if called(node) not in ("C", "round", "floor", "ceil", "sign"):
-            name, operands = called(node), node.args
+            name = called(node)
+            operands = node.args
         case _:
             return None
-    inner = [slope(evaluate, operand, seed) for operand in operands]
+    operand_slopes = [slope(evaluate, operand, seed) for operand in operands]
     if name == "where":
-        inner[0] = None
-    if name == "I" or all(part is None for part in inner):
-        return inner[0]
+        operand_slopes[0] = None
+    if name == "I" or all(part is None for part in operand_slopes):
+        return operand_slopes[0]
     if name in STATEFUL:
         assert isinstance(node, ast.Call)
-        return _of_transform(evaluate, node, inner[0])
+        return _of_transform(evaluate, node, operand_slopes[0])
     values: list[Any] = [evaluate.argument(operand) for operand in operands]
     total: Any = 0.0
     with computing():
-        for k, (value, part) in enumerate(zip(values, inner, strict=True)):
+        for k, (value, part) in enumerate(zip(values, operand_slopes, strict=True)):
             if part is not None:
 
                 def function(x: jax.Array, k: int = k) -> jax.Array:
@@ -51,19 +55,24 @@ def slope(evaluate: Evaluator, node: ast.expr, seed: Callable[[str], Any]) -> An
                     return getattr(jnp, name)(*arguments)
 
                 tangent = np.broadcast_to(part, np.shape(value)).astype(float)
-                moved = jax.jvp(function, (value,), (tangent,))[1]
-                # What does not move has no slope, even at a root's zero, where 0 × ∞ is NaN.
-                total = total + np.where(tangent == 0, 0, moved)
+                _, derivative = jax.jvp(function, (value,), (tangent,))
+                # A cell that does not move has slope 0, even in sqrt(0), where 0 × ∞ is NaN.
+                total = total + np.where(tangent == 0, 0, derivative)
     return total
 
 
-def _of_transform(evaluate: Evaluator, node: ast.Call, inner: Any) -> Any:
-    """Splines and the like are piecewise polynomials, computed outside JAX. Three points give
-    their slope: on the side to which the variable moves, unless that leaves a spline's range."""
-    values, state = evaluate.argument(node.args[0]), evaluate.state[ast.unparse(node)]
+def _of_transform(evaluate: Evaluator, node: ast.Call, operand_slope: Any) -> Any:
+    """The slope of a spline or a similar transform, by a one-sided finite difference.
+
+    Formulaic computes these outside JAX. The three points lie on the side to which the variable
+    moves, unless that leaves a spline's range.
+    """
+    values = evaluate.argument(node.args[0])
+    state = evaluate.state[ast.unparse(node)]
     assert values is not None
-    low, high = state.get("lower_bound", values.min()), state.get("upper_bound", values.max())
-    step = _STEP * ((high - low) or abs(high) or 1) * np.where(np.asarray(inner) < 0, -1, 1)
+    low = state.get("lower_bound", values.min())
+    high = state.get("upper_bound", values.max())
+    step = _STEP * ((high - low) or abs(high) or 1) * np.where(np.asarray(operand_slope) < 0, -1, 1)
     if "upper_bound" in state:
         values = np.where(np.isclose(values, high, 0, abs(step)), np.minimum(values, high), values)
         ahead = values + 3 * step
@@ -72,7 +81,7 @@ def _of_transform(evaluate: Evaluator, node: ast.Call, inner: Any) -> Any:
     near = [evaluate.transform(node, values + k * step) for k in (1, 2, 3)]
 
     def combined(a: Any, b: Any, c: Any) -> np.ndarray:
-        return inner * (5 * np.subtract(b, a) - 3 * np.subtract(c, b)) / (2 * step)
+        return operand_slope * (5 * np.subtract(b, a) - 3 * np.subtract(c, b)) / (2 * step)
 
     if isinstance(near[0], dict):
         return {key: combined(*(part[key] for part in near)) for key in near[0]}

@@ -1,4 +1,4 @@
-"""The alternative of each row of long data: by its label, or by its place within the case."""
+"""The alternative of each row of long data: by its label, or by its position within the case."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -10,14 +10,21 @@ from jaxtyping import Bool, Int
 from jaxmnp.data.column import Column
 from jaxmnp.data.labels import alternative_labels, fold, label, match
 from jaxmnp.data.limits import MAX_ALTERNATIVES
-from jaxmnp.data.readers.choices import positions
+from jaxmnp.data.readers.choices import SURELY_AN_ID, positions
 from jaxmnp.errors import DataError, listing, suggestion
 
 Codes = Int[np.ndarray, " rows"]
 
+# Alternatives count as sampled if there are more labels than this, and most occur only once.
+_MANY_LABELS = 20
+# They do so too if the table of cases by labels would have more than this many cells for each row,
+_MAX_CELLS_PER_ROW = 50
+# and more than this many cells in all. A smaller table costs little, however empty it is.
+_MAX_SPARSE_CELLS = 10**7
+
 
 class Alternatives(NamedTuple):
-    """Each row's position among the labels. If `sampled`, those number the rows of a case."""
+    """Each row's position among the labels. Sampled ones' labels number a case's rows."""
 
     codes: Codes
     labels: tuple[str, ...]
@@ -54,21 +61,25 @@ def unlabelled(case_codes: Codes) -> Alternatives:
 def labelled(
     column: Column, given: Iterable[object] | None, case_codes: Codes, outside: object
 ) -> Alternatives:
-    """By label, unless a table of all cases by all labels would be nearly empty."""
+    """The alternatives that a column names.
+
+    They count as sampled if a table of all cases by all labels would be nearly empty.
+    """
     if given is not None:
         labels = alternative_labels(given)
         return Alternatives(positions(column, labels), labels)
     found = _one_spelling(column, case_codes)
     cases = int(case_codes.max()) + 1
-    count, rows = len(found.categories), len(found)
+    count = len(found.categories)
+    rows = len(found)
     shown = listing(map(repr, found.categories))
     if count < 2:
         raise DataError(
             f"{column.title} holds only {shown}, but a choice needs at least two alternatives. "
             "Check alternative=, or use read_wide() for data with one row for each case."
         )
-    rare = count > 20 and cases > 2 and count > rows / 2
-    mostly_padding = cases * count > max(50 * rows, 10**7)
+    rare = count > _MANY_LABELS and cases > 2 and count > rows / 2
+    mostly_padding = cases * count > max(_MAX_CELLS_PER_ROW * rows, _MAX_SPARSE_CELLS)
     if not (count > MAX_ALTERNATIVES or rare or mostly_padding):
         return Alternatives(found.codes, tuple(found.categories))
     # Even sampled alternatives recur now and then, and the ids of rows do not.
@@ -87,7 +98,7 @@ def labelled(
 def _sampled(
     case_codes: Codes, is_outside: Bool[np.ndarray, " rows"], outside: str | None
 ) -> Alternatives:
-    """An opt-out keeps its label, and takes the last place."""
+    """Number the rows of each case. An opt-out keeps its label, and comes last."""
     inside = unlabelled(case_codes[~is_outside])
     codes = np.full(len(case_codes), len(inside.labels))
     codes[~is_outside] = inside.codes
@@ -100,7 +111,7 @@ def _sampled(
 def _one_spelling(column: Column, case_codes: Codes) -> pd.Categorical:
     """The labels, with those that differ only in letter case spelled the commonest way."""
     found = column.labels()
-    if len(found.categories) > 10 * MAX_ALTERNATIVES:  # an id, which the caller refuses
+    if len(found.categories) > SURELY_AN_ID:  # an id, which the caller refuses
         return found
     group, keys = pd.factorize(found.categories.map(fold))
     if len(keys) == len(group):

@@ -1,4 +1,4 @@
-"""Reading a column of choices, given as labels or as flags."""
+"""Reading the outcome: choices, given as labels or as flags, or counts of choosers."""
 
 import numpy as np
 import pandas as pd
@@ -10,22 +10,51 @@ from jaxmnp.data.limits import MAX_ALTERNATIVES
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, listing, suggestion
 
+# Different values above which a column is surely an id, and is refused before its labels are read.
+SURELY_AN_ID = 10 * MAX_ALTERNATIVES
+# Different values that a column with a wrong label may have before it is blamed for being an id.
+_FEW_LABELS = 20
+# Spellings of one label, such as car, Car and CAR, that a column may plausibly hold.
+_SPELLINGS = 4
+
+
+def check_one_outcome(choice: object, count: object) -> None:
+    if choice is not None and count is not None:
+        raise DataError("choice= and count= both give the outcome. Drop one of them.")
+
+
+def read_counts(variables: Variables, name: str) -> Int[np.ndarray, "N J"]:
+    """How many chose each alternative of each case."""
+    column = variables.column(name)
+    numbers = column.numbers()
+    if (bad := (numbers < 0) | (numbers != np.round(numbers)) | (numbers > 2**53)).any():
+        column.refuse(
+            bad,
+            "count= takes whole numbers that are not negative. Multiply shares by the number of "
+            "choosers, and round.",
+        )
+    if not numbers.any():
+        raise DataError(f"{column.title} is zero everywhere, so nobody chose anything. Check it.")
+    counts = np.zeros(variables.available.shape, np.int64)
+    counts[variables.available] = numbers
+    return counts
+
 
 def positions(column: Column, alternatives: tuple[str, ...]) -> Int[np.ndarray, " cells"]:
     """The position among the alternatives of each cell's label."""
-    _refuse_id(column, 10 * MAX_ALTERNATIVES, alternatives)
+    _refuse_id(column, SURELY_AN_ID, alternatives)
     labels = column.labels()
     found = _lookup(column, labels.categories, alternatives)
     flags = [FLAGS.get(name.casefold(), -1) for name in alternatives]
     if sorted(flags) == [0, 1]:
         # Between alternatives called 0 and 1, or no and yes, any spelling of a flag will do.
-        for k in np.flatnonzero(found < 0)[: 4 * len(FLAGS)]:
+        for k in np.flatnonzero(found < 0)[: _SPELLINGS * len(FLAGS)]:
             if (flag := FLAGS.get(labels.categories[k].casefold())) is not None:
                 found[k] = flags.index(flag)
     found = found[labels.codes]
     if (found < 0).any():
         match(labels[int(found.argmin())], alternatives)  # refuses one that fits several
-        _refuse_id(column, max(20, 4 * len(alternatives)), alternatives)
+        _refuse_id(column, max(_FEW_LABELS, _SPELLINGS * len(alternatives)), alternatives)
         column.refuse(
             found < 0,
             "That is not one of the alternatives. Correct it, add it to alternatives=, or remove "
@@ -56,9 +85,11 @@ def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
     name = variables.roles["choice"]
     column = variables.column(name)
     _refuse_counts(column, variables)
-    if variables.sampled is not None and (own := _own_ids_chosen(column, variables)) is not None:
-        return own
-    _refuse_id(column, 10 * MAX_ALTERNATIVES, variables.alternatives)
+    if variables.sampled is not None:
+        chosen = _chosen_by_id(column, variables)
+        if chosen is not None:
+            return chosen
+    _refuse_id(column, SURELY_AN_ID, variables.alternatives)
     if variables.sampled is None and _repeats_labels(column, variables):
         remedy = "Repeat the chosen alternative's label on each row of a case, or use 1 and 0."
         return variables.per_case(column, positions(column, variables.alternatives), remedy)
@@ -73,7 +104,7 @@ def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
             "person. If it counts the choosers, give it as count=."
         )
     if not count.all():
-        # A mark on an unavailable row explains the gap; ChoiceData then reports it.
+        # The mark may be on an unavailable row, which ChoiceData then reports.
         marked |= _marked_unavailable(variables, count == 0)
         none = marked.sum(axis=1) == 0
         if none.any():
@@ -85,16 +116,17 @@ def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
 
 
 def _refuse_counts(column: Column, variables: Variables) -> None:
-    """Whole numbers, some over 1, that differ within most cases are neither marks nor labels."""
+    """Refuse a column of counts: whole numbers, some over 1, that differ within most cases."""
     try:
         numbers = column.numbers()
     except DataError:
         return
-    if column.count() == len(numbers) > MAX_ALTERNATIVES:  # an id, which has its own refusal
+    if column.count() == len(numbers) > MAX_ALTERNATIVES:  # an id, which is refused later
         return
-    differs = np.ptp([f.reduceat(numbers, variables.starts) for f in (np.minimum, np.maximum)], 0)
+    if column.coded or not (numbers > 1).any():
+        return
     whole = ((numbers >= 0) & (numbers == np.round(numbers))).all()
-    if whole and not column.coded and (numbers > 1).any() and (differs > 0).mean() > 0.5:
+    if whole and (~_constant_in_case(numbers, variables)).mean() > 0.5:
         column.refuse(
             numbers > 1,
             "Use 1 and 0, true and false, or yes and no. If it has the number who chose each "
@@ -103,7 +135,7 @@ def _refuse_counts(column: Column, variables: Variables) -> None:
         )
 
 
-def _own_ids_chosen(column: Column, variables: Variables) -> Int[np.ndarray, " N"] | None:
+def _chosen_by_id(column: Column, variables: Variables) -> Int[np.ndarray, " N"] | None:
     """The choices, if the column repeats the id of one of each case's sampled alternatives."""
     named = np.full(variables.available.shape, "", dtype=object)
     named[variables.available] = np.asarray(column.labels())
@@ -116,7 +148,7 @@ def _own_ids_chosen(column: Column, variables: Variables) -> Int[np.ndarray, " N
 def _repeats_labels(column: Column, variables: Variables) -> bool:
     """Whether the column holds labels, not flags. Alternatives may be called 0 and 1, or yes."""
     labels = column.labels()
-    if len(labels.categories) > 4 * (len(FLAGS) + len(variables.alternatives)):
+    if len(labels.categories) > _SPELLINGS * (len(FLAGS) + len(variables.alternatives)):
         return True
     sizes = np.bincount(labels.codes)
     as_labels = sizes[_lookup(column, labels.categories, variables.alternatives) >= 0].sum()
@@ -127,17 +159,23 @@ def _repeats_labels(column: Column, variables: Variables) -> bool:
     codes = pd.factorize(labels.categories.map(fold))[0][labels.codes]
     if len(set(map(fold, variables.alternatives))) < len(variables.alternatives):
         codes = labels.codes
-    starts = variables.starts
-    constant = np.minimum.reduceat(codes, starts) == np.maximum.reduceat(codes, starts)
-    open_cases = variables.counts > 1
-    if not open_cases.any():
+    constant = _constant_in_case(codes, variables)
+    has_choice = variables.counts > 1
+    if not has_choice.any():
         return any(column.flag(text) != 1 for text in labels.categories)
-    return bool(constant[open_cases].mean() > 0.5)
+    return bool(constant[has_choice].mean() > 0.5)
+
+
+def _constant_in_case(cells: np.ndarray, variables: Variables) -> Bool[np.ndarray, " N"]:
+    lowest = np.minimum.reduceat(cells, variables.starts)
+    highest = np.maximum.reduceat(cells, variables.starts)
+    return lowest == highest
 
 
 def _marked_unavailable(
     variables: Variables, cases: Bool[np.ndarray, " N"]
 ) -> Bool[np.ndarray, "N J"]:
+    """The unavailable alternatives of these cases that are marked as chosen."""
     marked = (variables.rows >= 0) & ~variables.available & cases[:, None]
     cells = variables.table.columns[variables.roles["choice"]].iloc[variables.rows[marked]]
     marked[marked.copy()] = [FLAGS.get(label(cell).casefold()) == 1 for cell in cells]

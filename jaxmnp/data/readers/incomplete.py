@@ -12,7 +12,8 @@ from jaxmnp.data.files.table import Table
 from jaxmnp.data.labels import match
 from jaxmnp.errors import DataError, listing
 
-Gaps = dict[str, Bool[np.ndarray, " rows"]]
+# For each column, the rows in which it lacks a value.
+Missing = dict[str, Bool[np.ndarray, " rows"]]
 
 
 def checked_columns(
@@ -21,12 +22,12 @@ def checked_columns(
     roles: Iterable[str],
     varying: Mapping[str, tuple[str | float, ...]],
 ) -> list[str] | None:
-    """The columns in which a gap drops a case; None if none is to be dropped."""
+    """The columns in which a missing value drops a case; None if none is to be dropped."""
     if option is None or isinstance(option, bool | np.bool_):
         if not option:
             return None
         # A column with nothing in it is left over from a spreadsheet, and would drop every case.
-        names = [name for name in table.columns if not find_gaps(table, [name], {})[name].all()]
+        names = [name for name in table.columns if not missing_cells(table, [name], {})[name].all()]
         return list(dict.fromkeys([*roles, *names]))
     if not isinstance(option, Iterable):
         raise DataError(
@@ -43,34 +44,36 @@ def checked_columns(
     return list(dict.fromkeys(names))
 
 
-def find_gaps(
+def missing_cells(
     table: Table, names: Iterable[str], labels: Mapping[str | None, Collection[str] | None]
-) -> Gaps:
+) -> Missing:
     """The missing cells of each column.
 
     `labels` gives the columns in which NA may be a label: if it is among those listed or, for
-    None, if the column holds other words.
+    None, if the column holds other text.
     """
-    return {name: table.column(name, table.name_rows).gaps(labels.get(name, ())) for name in names}
+    return {
+        name: table.column(name, table.name_rows).missing(labels.get(name, ())) for name in names
+    }
 
 
-def open_rows(table: Table, name: str) -> Bool[np.ndarray, " rows"]:
-    """The rows that a column of availability does not close."""
+def available_rows(table: Table, name: str) -> Bool[np.ndarray, " rows"]:
+    """The rows in which a column of availability does not say no."""
     column = table.column(name, table.name_rows)
     codes, distinct = pd.factorize(column.values)
     return np.array([*(column.flag(str(cell).strip()) != 0 for cell in distinct), True])[codes]
 
 
 def incomplete_cases(
-    gaps: Gaps, codes: Int[np.ndarray, " rows"], cases: pd.Index
+    missing: Missing, codes: Int[np.ndarray, " rows"], cases: pd.Index
 ) -> Bool[np.ndarray, " N"]:
-    """The cases with a gap in any of their rows, with a warning that counts them."""
+    """The cases with a missing value in any of their rows, with a warning that counts them."""
     incomplete = np.zeros(len(cases), dtype=bool)
     counts = {}
-    for name, rows in gaps.items():
+    for name, rows in missing.items():
         incomplete[codes[rows]] = True
         counts[name] = len(np.unique(codes[rows]))
-    worst = sorted(filter(counts.__getitem__, counts), key=lambda name: -counts[name])
+    worst = sorted((name for name in counts if counts[name]), key=lambda name: -counts[name])
     causes = listing(f"{name!r} in {counts[name]:,}" for name in worst)
     if incomplete.all():
         raise DataError(

@@ -5,24 +5,29 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxmnp.data.choice_data import ChoiceData
-from jaxmnp.data.column import Column, some
-from jaxmnp.data.counts import check_one_outcome, read_counts
+from jaxmnp.data.choice_data import ChoiceData, with_outcome
+from jaxmnp.data.column import Column, first_appearances, some
 from jaxmnp.data.files.options import FileOptions
-from jaxmnp.data.files.table import Source, Table, read_table
+from jaxmnp.data.files.table import CaseIds, Source, Table, case_argument, read_table
 from jaxmnp.data.labels import label, matches
 from jaxmnp.data.limits import check_grid
+from jaxmnp.data.opt_out import opt_out_hint
 from jaxmnp.data.readers.alternatives import labelled, outside_label, unlabelled
-from jaxmnp.data.readers.choices import long_choices
+from jaxmnp.data.readers.choices import check_one_outcome, long_choices, read_counts
 from jaxmnp.data.readers.incomplete import (
-    Gaps,
+    Missing,
+    available_rows,
     checked_columns,
-    find_gaps,
     incomplete_cases,
-    open_rows,
+    missing_cells,
 )
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, listing
+
+# Tasks count as numbered within people if, on average, this many people share a task's number,
+_MIN_PEOPLE_PER_TASK = 2
+# and a person's task has more rows than this. With fewer, most cases would offer no choice.
+_MIN_ROWS_PER_CASE = 1.5
 
 
 def read_long(
@@ -78,53 +83,56 @@ def read_long(
     named["available"] = available
     wanted = [*(case if isinstance(case, list | tuple) else [case]), *named.values()]
     table = read_table(source, options, wanted)
-    ids = table.case_columns(case)
+    case_columns = table.case_columns(case)
     roles = table.roles(**named)
     check_one_outcome(choice, count)
-    _check_roles(ids, roles, alternatives)
-    ids = _with_person(table, ids, roles)
+    _check_roles(case_columns, roles, alternatives)
+    found = _cases(table, case_columns, roles.get("panel"))
     dropped = None
-    if (
-        checked := checked_columns(table, drop_incomplete, [*ids, *roles.values()], {})
-    ) is not None:
-        table, dropped = _complete(table, checked, ids, roles, outside)
-    case_codes, cases = table.case_ids(ids)
+    checked = checked_columns(table, drop_incomplete, [*found.columns, *roles.values()], {})
+    if checked is not None:
+        table, dropped = _complete(table, checked, found, roles, outside)
+        found = table.case_ids(found.columns)
+    case_columns, case_codes, cases = found
 
     def name_cases(bad: np.ndarray) -> str:
         return some("case", cases[np.unique(case_codes[bad])]) + table.at_line(np.flatnonzero(bad))
 
-    layout = {"case": ids[0] if len(ids) == 1 else ids, "alternative": roles.get("alternative")}
+    layout = {"case": case_argument(case_columns), "alternative": roles.get("alternative")}
     layout |= {role: roles[role] for role in ("available", "weight") if role in roles}
     if "alternative" in roles:
         column = table.column(roles["alternative"], name_cases)
         codes, labels, sampled = labelled(column, alternatives, case_codes, outside)
-        _check_distinct(column, column.ids()[0] if sampled else codes, case_codes, ids)
+        _check_distinct(column, column.ids()[0] if sampled else codes, case_codes, case_columns)
     else:
         codes, labels, sampled = unlabelled(case_codes)
     check_grid(len(cases), len(labels))
     rows = np.full((len(cases), len(labels)), -1)
     rows[case_codes, codes] = np.arange(len(codes))
-    is_open = rows >= 0
+    is_available = rows >= 0
     if "available" in roles:
-        is_open[case_codes, codes] = table.column(roles["available"], name_cases).flags()
-    own_ids = roles.pop("alternative") if sampled else None
+        is_available[case_codes, codes] = table.column(roles["available"], name_cases).flags()
+    sampled_column = roles.pop("alternative") if sampled else None
     variables = Variables(
         table=table,
         rows=rows,
-        available=is_open,
+        available=is_available,
         cases=cases,
         alternatives=labels,
         roles=roles,
         dropped=dropped,
-        case_columns=ids,
+        case_columns=case_columns,
         outside=outside_label(outside, labels),
-        sampled=own_ids,
+        sampled=sampled_column,
         layout=layout,
     )
-    variables.check_open()
+    # The choices can be read only once every case is known to have an available alternative.
+    data = ChoiceData(variables, None)
     if "count" in roles:
-        return ChoiceData(variables, None, read_counts(variables, roles["count"]))
-    return ChoiceData(variables, long_choices(variables) if "choice" in roles else None)
+        return with_outcome(data, counts=read_counts(variables, roles["count"]))
+    if "choice" in roles:
+        return with_outcome(data, chosen=long_choices(variables))
+    return data
 
 
 def _check_roles(ids: tuple[str, ...], roles: dict[str, str], alternatives: object) -> None:
@@ -138,26 +146,29 @@ def _check_roles(ids: tuple[str, ...], roles: dict[str, str], alternatives: obje
         )
 
 
-def _with_person(table: Table, ids: tuple[str, ...], roles: dict[str, str]) -> tuple[str, ...]:
-    """The columns that identify a case. Where tasks are numbered within people, that takes both."""
-    panel = roles.get("panel")
-    if panel is None or panel in ids:
-        return ids
+def _cases(table: Table, columns: tuple[str, ...], panel: str | None) -> CaseIds:
+    """The cases. Where tasks are numbered within people, the person is part of a case's id."""
+    tasks = table.case_ids(columns)
+    if panel is None or panel in columns:
+        return tasks
     try:
-        cells = pd.DataFrame({name: table.columns[name] for name in (panel, *ids)})
-        if cells.groupby(list(ids), observed=True, sort=False)[panel].nunique().max() < 2:
-            return ids
-        tasks, cases = (table.case_ids(names)[0] for names in (ids, (panel, *ids)))
-    except (DataError, TypeError):  # the reader names the fault later
-        return ids
-    # A slip in a few rows' person splits few cases, and leaves some with one row.
-    restarts = cases.max() + 1 >= 2 * (tasks.max() + 1) and np.bincount(cases).mean() > 1.5
-    return (panel, *ids) if restarts else ids
+        people = table.columns[panel].array
+        first_rows = first_appearances(tasks.codes)
+        if people.equals(people.take(first_rows[tasks.codes])):
+            return tasks
+        cases = table.case_ids((panel, *columns))
+    except (DataError, TypeError, ValueError):  # the fault is named when the panel is read
+        return tasks
+    # A wrong person in a few rows also splits cases, but only a few, and into single rows.
+    splits_many = len(cases.ids) >= _MIN_PEOPLE_PER_TASK * len(tasks.ids)
+    keeps_choices = len(cases.codes) > _MIN_ROWS_PER_CASE * len(cases.ids)
+    return cases if splits_many and keeps_choices else tasks
 
 
 def _check_distinct(
     column: Column, codes: np.ndarray, case_codes: np.ndarray, ids: tuple[str, ...]
 ) -> None:
+    """Refuse a case that has the same alternative in two rows."""
     keys = case_codes.astype(np.int64) * (int(codes.max()) + 1) + codes
     repeated = pd.Series(keys).duplicated().to_numpy()
     if repeated.any():
@@ -172,42 +183,47 @@ def _check_distinct(
 
 
 def _complete(
-    table: Table, checked: list[str], ids: tuple[str, ...], roles: dict[str, str], outside: object
+    table: Table, checked: list[str], cases: CaseIds, roles: dict[str, str], outside: object
 ) -> tuple[Table, pd.Index]:
     """The rows of the complete cases, and the ids of the others."""
-    codes, cases = table.case_ids(ids)
     if "alternative" in roles:
-        places, distinct = pd.factorize(table.columns[roles["alternative"]], use_na_sentinel=False)
+        cells = table.columns[roles["alternative"]]
+        label_codes, distinct = pd.factorize(cells, use_na_sentinel=False)
         labels = list(map(label, distinct))
     else:
-        places, labels = unlabelled(codes).codes, list(unlabelled(codes).labels)
+        numbered = unlabelled(cases.codes)
+        label_codes = numbered.codes
+        labels = list(numbered.labels)
     exempt = {
         roles.get("panel"): None,
         roles.get("alternative"): labels,
         roles.get("choice"): labels,
     }
-    gaps = find_gaps(table, [name for name in checked if name not in ids], exempt)
+    missing = missing_cells(table, [name for name in checked if name not in cases.columns], exempt)
     if "available" in roles:
-        is_open = open_rows(table, roles["available"])
-        gaps = {
-            name: rows & (is_open | (name == roles.get("alternative")))
-            for name, rows in gaps.items()
+        is_available = available_rows(table, roles["available"])
+        missing = {
+            name: rows & (is_available | (name == roles.get("alternative")))
+            for name, rows in missing.items()
         }
-    inside = (matches(labels, [] if outside is None else [label(outside)]) < 0)[places]
-    gaps = {name: rows & (inside | (name in roles.values())) for name, rows in gaps.items()}
-    _refuse_opt_out(gaps, places, labels)
-    incomplete = incomplete_cases(gaps, codes, cases)
-    return table.take(~incomplete[codes]), cases[incomplete]
+    inside = (matches(labels, [] if outside is None else [label(outside)]) < 0)[label_codes]
+    missing = {name: rows & (inside | (name in roles.values())) for name, rows in missing.items()}
+    _refuse_opt_out(missing, label_codes, labels)
+    incomplete = incomplete_cases(missing, cases.codes, cases.ids)
+    return table.take(~incomplete[cases.codes]), cases.ids[incomplete]
 
 
-def _refuse_opt_out(gaps: Gaps, places: np.ndarray, labels: list[str]) -> None:
-    """Dropping the cases that offer an opt-out would drop nearly all."""
-    sizes = np.bincount(places, minlength=len(labels))
-    for name, rows in gaps.items():
-        (blank,) = np.nonzero(np.bincount(places[rows], minlength=len(labels)) == sizes)
+def _refuse_opt_out(missing: Missing, label_codes: np.ndarray, labels: list[str]) -> None:
+    """Refuse a column that is blank for just one alternative, which is probably an opt-out.
+
+    Dropping the cases that offer it would drop nearly all.
+    """
+    sizes = np.bincount(label_codes, minlength=len(labels))
+    for name, rows in missing.items():
+        blank = np.flatnonzero(np.bincount(label_codes[rows], minlength=len(labels)) == sizes)
         if len(blank) == 1 and sizes[blank[0]] == sizes.max() > 1:
+            opt_out = labels[blank[0]]
             raise DataError(
-                f"Column {name!r} is blank in every row of {labels[blank[0]]!r}. If that is an "
-                f"opt-out, declare it with outside={labels[blank[0]]!r}. Otherwise give "
-                "drop_incomplete= only the columns that the model uses."
+                f"Column {name!r} is blank in every row of {opt_out!r}. {opt_out_hint(opt_out)} "
+                "Otherwise give drop_incomplete= only the columns that the model uses."
             )

@@ -9,22 +9,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxmnp.data.choice_data import ChoiceData
+from jaxmnp.data.choice_data import ChoiceData, with_outcome
 from jaxmnp.data.column import Where, some
-from jaxmnp.data.counts import check_one_outcome, read_counts
 from jaxmnp.data.files.options import FileOptions
-from jaxmnp.data.files.table import Source, Table, read_table
+from jaxmnp.data.files.table import Source, Table, case_argument, read_table
 from jaxmnp.data.labels import alternative_labels, label, match
 from jaxmnp.data.limits import check_grid
 from jaxmnp.data.opt_out import opt_out_hint
 from jaxmnp.data.readers.alternatives import outside_label
-from jaxmnp.data.readers.choices import positions
+from jaxmnp.data.readers.choices import check_one_outcome, positions, read_counts
 from jaxmnp.data.readers.incomplete import (
-    Gaps,
+    Missing,
+    available_rows,
     checked_columns,
-    find_gaps,
     incomplete_cases,
-    open_rows,
+    missing_cells,
 )
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, listing, suggestion
@@ -108,9 +107,13 @@ def read_wide(
         if name in sources:
             raise DataError(f"{name!r} is both the {role} column and in varying=. Rename one.")
     flags = _flags(table, {} if available is None else available, labels, opt_out)
-    layout: dict[str, Any] = {"case": ids[0] if len(ids) == 1 else ids} if ids else {}
-    layout |= {"weight": roles["weight"]} if "weight" in roles else {}
-    layout |= {"available": dict(zip(labels, flags, strict=True))} if available else {}
+    layout: dict[str, Any] = {}
+    if ids:
+        layout["case"] = case_argument(ids)
+    if "weight" in roles:
+        layout["weight"] = roles["weight"]
+    if available:
+        layout["available"] = dict(zip(labels, flags, strict=True))
     layout["varying"] = {name: dict(zip(labels, x, strict=True)) for name, x in sources.items()}
     needed = [*ids, *roles.values(), *(name for name in flags if isinstance(name, str))]
     if count is not None:
@@ -120,15 +123,16 @@ def read_wide(
         sources[roles["count"]] = _sources(table, count, labels, "count=")
         needed += [name for name in sources[roles["count"]] if isinstance(name, str)]
     dropped = None
-    if (checked := checked_columns(table, drop_incomplete, needed, sources)) is not None:
+    checked = checked_columns(table, drop_incomplete, needed, sources)
+    if checked is not None:
         checked = [name for name in checked if name not in ids]
-        gaps = _gaps(table, checked, roles, labels, flags, sources.values())
-        table, cases, dropped = _complete(table, cases, gaps)
-    is_open = _availability(table, flags, labels, name_cases)
+        missing = _missing_in_use(table, checked, roles, labels, flags, sources.values())
+        table, cases, dropped = _complete(table, cases, missing)
+    is_available = _availability(table, flags, labels, name_cases)
     variables = Variables(
         table=table,
-        rows=np.broadcast_to(np.arange(len(cases))[:, None], is_open.shape),
-        available=is_open,
+        rows=np.broadcast_to(np.arange(len(cases))[:, None], is_available.shape),
+        available=is_available,
         cases=cases,
         alternatives=labels,
         roles=roles,
@@ -138,18 +142,20 @@ def read_wide(
         outside=opt_out,
         layout=layout,
     )
-    variables.check_open()
+    # The choices can be read only once every case is known to have an available alternative.
+    data = ChoiceData(variables, None)
     if count is not None:
-        return ChoiceData(variables, None, read_counts(variables, roles["count"]))
-    if "choice" not in roles:
-        return ChoiceData(variables, None)
-    return ChoiceData(variables, positions(table.column(roles["choice"], name_cases), labels))
+        return with_outcome(data, counts=read_counts(variables, roles["count"]))
+    if "choice" in roles:
+        chosen = positions(table.column(roles["choice"], name_cases), labels)
+        return with_outcome(data, chosen=chosen)
+    return data
 
 
 def _attribute(
     table: Table, columns: Columns, labels: tuple[str, ...], role: str, outside: str | None
 ) -> tuple[str | float, ...]:
-    """The sources of a variable. An opt-out's is 0."""
+    """A variable's column or constant for each alternative. An opt-out has the constant 0."""
     if outside is None:
         return _sources(table, columns, labels, role)
     if isinstance(columns, Mapping):
@@ -162,7 +168,7 @@ def _attribute(
 def _flags(
     table: Table, columns: Columns, labels: tuple[str, ...], outside: str | None
 ) -> tuple[str | float, ...]:
-    """The sources of availability. An opt-out that has no column is always available."""
+    """Each alternative's column or constant of availability. An opt-out needs no column."""
     if isinstance(columns, str) and "{}" in columns and outside is not None:
         names = {name: columns.replace("{}", name) for name in labels}
         if match(names[outside], table.columns) is None:
@@ -179,29 +185,31 @@ def _named(specifications: Iterable[object], labels: tuple[str, ...]) -> Iterato
             yield from (name for name in columns.values() if isinstance(name, str))
 
 
-def _gaps(
+def _missing_in_use(
     table: Table,
     checked: list[str],
     roles: dict[str, str],
     labels: tuple[str, ...],
     flags: tuple[str | float, ...],
     varying: Iterable[tuple[str | float, ...]],
-) -> Gaps:
-    """The missing cells, but for those that describe only unavailable alternatives."""
+) -> Missing:
+    """The missing cells, except those that describe only unavailable alternatives."""
     exempt = {roles.get("panel"): None, roles.get("choice"): labels}
-    gaps = find_gaps(table, checked, exempt)
-    is_open = [open_rows(table, flag) if isinstance(flag, str) else flag != 0 for flag in flags]
+    missing = missing_cells(table, checked, exempt)
+    is_available = [
+        available_rows(table, flag) if isinstance(flag, str) else flag != 0 for flag in flags
+    ]
     used: dict[str | float, Any] = {}
     for sources in varying:
-        for source, rows in zip(sources, is_open, strict=True):
+        for source, rows in zip(sources, is_available, strict=True):
             if source not in roles.values():
                 used[source] = used.get(source, False) | rows
-    return {name: rows & used.get(name, True) for name, rows in gaps.items()}
+    return {name: rows & used.get(name, True) for name, rows in missing.items()}
 
 
-def _complete(table: Table, cases: pd.Index, gaps: Gaps) -> tuple[Table, pd.Index, pd.Index]:
+def _complete(table: Table, cases: pd.Index, missing: Missing) -> tuple[Table, pd.Index, pd.Index]:
     """The rows and the ids of the complete cases, and the ids of the others."""
-    incomplete = incomplete_cases(gaps, np.arange(len(cases)), cases)
+    incomplete = incomplete_cases(missing, np.arange(len(cases)), cases)
     return table.take(~incomplete), cases[~incomplete], cases[incomplete]
 
 
@@ -211,10 +219,10 @@ def _cases(
     """The columns that identify a case, and the ids."""
     if not names:
         return names, table.index if table.index.is_unique else pd.RangeIndex(len(table.index))
-    codes, ids = table.case_ids(names)
+    _, codes, ids = table.case_ids(names)
     if len(ids) == len(codes):
         return names, ids
-    # Tasks that are numbered within people.
+    # Tasks may be numbered within people.
     if panel is not None and panel not in names and 2 * len(ids) <= len(codes):
         return _cases(table, (panel, *names), None)
     repeated = np.bincount(codes) > 1
@@ -274,18 +282,19 @@ def _sources(
         raise DataError(
             f"{role} leaves out {listing(map(repr, left))}. Give each a column, or a number.{hint}"
         )
-    return tuple(s if isinstance(s, str) else float(s) for s in map(given.__getitem__, labels))
+    sources = (given[name] for name in labels)
+    return tuple(source if isinstance(source, str) else float(source) for source in sources)
 
 
 def _availability(
     table: Table, sources: tuple[str | float, ...], labels: tuple[str, ...], where: Where
 ) -> Bool[np.ndarray, "N J"]:
-    is_open = np.empty((len(table.index), len(labels)), dtype=bool)
+    is_available = np.empty((len(table.index), len(labels)), dtype=bool)
     for j, source in enumerate(sources):
         if isinstance(source, str):
-            is_open[:, j] = table.column(source, where).flags()
+            is_available[:, j] = table.column(source, where).flags()
         elif source in (0, 1):
-            is_open[:, j] = source
+            is_available[:, j] = source
         else:
             raise DataError(f"available= gives {labels[j]!r} the number {source:g}. Use 1 or 0.")
-    return is_open
+    return is_available
