@@ -1,8 +1,9 @@
 """Normal mixtures that stand in for the Gumbel and logistic distributions.
 
+They are eqs. 5 and 13 of Bhat (2011), who takes his tables from other sources.
 `tools/fit_mixtures.py` fits them, and prints their errors. They are fitted for logit probabilities
-in logs, so they give up some absolute accuracy to follow the exponential tail further. Past a gap
-of 10 to 20 their normal tails take over, and probabilities come out too small.
+in logs, so they give up some absolute accuracy to follow the exponential tail further. Past a
+utility difference of 10 to 20 their normal tails take over, and probabilities come out too small.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+# The sizes of mixture that are tabulated below.
 COMPONENTS = range(2, 9)
+# The variance of a standard Gumbel error.
+GUMBEL_VARIANCE = np.pi**2 / 6
 
 
 class Mixture(NamedTuple):
@@ -22,12 +26,12 @@ class Mixture(NamedTuple):
 
 
 def gumbel(components: int) -> Mixture:
-    """The standard Gumbel for maxima, whose CDF is exp(-exp(-x))."""
+    """The standard Gumbel for maxima, whose CDF is exp(-exp(-x)) (eq. 5)."""
     return Mixture(*_rows(_GUMBEL, components))
 
 
 def logistic(components: int) -> Mixture:
-    """The standard logistic, which is the difference of two Gumbels. The means are zero."""
+    """The standard logistic, or the difference of two Gumbels (eq. 13). The means are zero."""
     weights, variances = _rows(_LOGISTIC, components)
     return Mixture(weights, np.zeros_like(weights), variances)
 

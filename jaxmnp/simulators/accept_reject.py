@@ -10,10 +10,24 @@ from jaxmnp.simulators.base import IMPOSSIBLE, ConditionalProbability, Draws, Oc
 
 
 class AcceptReject(Simulator):
-    """The share of draws of the utilities in which the chosen alternative wins.
+    """The accept-reject simulator of probit choice probabilities.
 
-    It is unbiased, but can be zero, and is a step function of the parameters. So it serves for
-    comparisons and prediction, and `fit` refuses it.
+    It draws all the utilities, and counts how often alternative i has the greatest:
+
+        P_i = E[ 1(U_i > U_j for all j ≠ i) ].
+
+    The result is unbiased, but can be zero, and is a step function of the parameters. So it serves
+    for comparisons and prediction, and `fit` refuses it.
+
+    Args:
+        draws: Draws per case, or per person in a panel. By default `fit` chooses the number.
+        points: "sobol", "halton", "antithetic" or "random".
+        centring: In a panel, centre each person's draws on the posterior of their random terms.
+        inner_draws: In a panel, the draws of what varies by occasion for each draw of the person's
+            terms: at most 16.
+
+    References:
+        Lerman and Manski (1981), as described in Train (1995), section II.
     """
 
     _continuous: ClassVar[bool] = False
@@ -22,12 +36,14 @@ class AcceptReject(Simulator):
         return _FORMULA
 
 
-def _log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
-    differences = occasion.differences + linalg.factor(occasion.differenced()) @ normal.ndtri(
-        draws.uniform
-    )
-    beaten = (occasion.active[:, None] & (differences > 0)).any(0)
-    return jnp.where(beaten, IMPOSSIBLE, 0).astype(differences.dtype)
+def log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
+    """The log of 1 for each draw that is accepted, and of 0 for the others."""
+    errors = linalg.factor(occasion.differenced()) @ normal.ndtri(draws.uniform)
+    differences = occasion.differences + errors
+    rejected = (occasion.active[:, None] & (differences > 0)).any(0)
+    return jnp.where(rejected, IMPOSSIBLE, 0).astype(differences.dtype)
 
 
-_FORMULA = ConditionalProbability(_log_probability, lambda contrasts: contrasts, smooth=False)
+_FORMULA = ConditionalProbability(
+    log_probability, dimension=lambda contrasts: contrasts, smooth=False
+)

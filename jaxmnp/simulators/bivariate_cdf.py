@@ -46,9 +46,11 @@ def bvn_cdf(
 def _logcdf(h: Array, k: Array, rho: Array) -> Array:
     invalid = jnp.isnan(h) | jnp.isnan(k) | ~(abs(rho) <= 1)
     empty = ~invalid & ((h == -jnp.inf) | (k == -jnp.inf) | ((rho == -1) & (h <= -k)))
-    far = 1 / float(jnp.finfo(h.dtype).eps)
+    largest_bound = 1 / float(jnp.finfo(h.dtype).eps)
     # An empty event's own derivatives could overflow, and zero times that is NaN.
-    h, k, rho = (jnp.where(empty, 0, jnp.clip(x, -far, far)) for x in (h, k, rho))
+    h, k, rho = (
+        jnp.where(empty, 0, jnp.clip(x, -largest_bound, largest_bound)) for x in (h, k, rho)
+    )
     # A product, unlike a selection, passes NaN on to the gradient.
     value = bivariate.log_cdf(h, k, rho) * jnp.where(invalid, jnp.nan, 1)
     return jnp.where(empty, -jnp.inf, value)

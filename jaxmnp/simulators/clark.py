@@ -1,7 +1,9 @@
 """Clark's (1961) approximation."""
 
-from typing import ClassVar
+from functools import partial
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -11,10 +13,26 @@ from jaxmnp.simulators.base import ConditionalProbability, Draws, Occasion, Simu
 
 
 class Clark(Simulator):
-    """Treat the running maximum of the rivals' utility differences as normal, matching its moments.
+    """Clark's approximation of probit choice probabilities.
+
+    Let d_j be an unchosen utility less the chosen one. The maximum of two normals is replaced by a
+    normal with the same mean and variance, and the same covariances with the other d_j. Repeating
+    that gives a mean m and a variance v for the maximum of all the d_j, and
+
+        P_i ≈ Φ(−m / √v).
 
     It is exact for two alternatives and biased for more, by an amount that no number of draws
     reduces. Draws serve only for random terms that are not normal, or are constant in a panel.
+
+    Args:
+        draws: Draws per case, or per person in a panel. By default `fit` chooses the number.
+        points: "sobol", "halton", "antithetic" or "random".
+        centring: In a panel, centre each person's draws on the posterior of their random terms.
+        inner_draws: In a panel, the draws of what varies by occasion for each draw of the person's
+            terms: at most 16.
+
+    References:
+        Clark (1961), as described in Train (1995), section II.
     """
 
     _unbiased: ClassVar[bool] = False
@@ -23,28 +41,39 @@ class Clark(Simulator):
         return _FORMULA
 
 
-def _log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
-    gap, covariance = occasion.differences, occasion.differenced()
+class _Maximum(NamedTuple):
+    """The moments of the maximum so far. `covariances` are those with each utility difference."""
 
-    def take_in(state: tuple, k: Array) -> tuple[tuple, None]:
-        # The maximum's mean, its variance, and its covariance with each difference.
-        mean, variance, links = state
-        spread = jnp.sqrt(variance + covariance[k, k] - 2 * links[k])
-        lead = (mean - gap[k]) / spread
-        p, density = jnp.exp(normal.log_ndtr(lead)), jnp.exp(-0.5 * lead**2) / jnp.sqrt(2 * jnp.pi)
-        rise = lead * p + density
-        merged = (
-            gap[k] + spread * rise,
-            variance * p + covariance[k, k] * (1 - p) + spread**2 * rise * (lead - rise),
-            links * p + covariance[k][:, None] * (1 - p),
+    mean: Float[Array, " R"]
+    variance: Float[Array, " R"]
+    covariances: Float[Array, "D R"]
+
+
+def log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
+    means = occasion.differences
+    covariance = occasion.differenced()
+
+    def include(old: _Maximum, k: Array) -> tuple[_Maximum, None]:
+        """Clark's moments of the greater of the old maximum and difference k."""
+        variance = covariance[k, k]
+        # The old maximum less difference k has this standard deviation, and this standardized mean.
+        sd = jnp.sqrt(old.variance + variance - 2 * old.covariances[k])
+        alpha = (old.mean - means[k]) / sd
+        p = jnp.exp(normal.log_ndtr(alpha))
+        density = jnp.exp(-0.5 * alpha**2) / jnp.sqrt(2 * jnp.pi)
+        excess = alpha * p + density  # E max(0, z + α), for standard normal z
+        new = _Maximum(
+            mean=means[k] + sd * excess,
+            variance=old.variance * p + variance * (1 - p) + sd**2 * excess * (alpha - excess),
+            covariances=old.covariances * p + covariance[k][:, None] * (1 - p),
         )
-        pairs = zip(merged, state, strict=True)
-        return tuple(jnp.where(occasion.active[k], new, old) for new, old in pairs), None
+        return jax.tree.map(partial(jnp.where, occasion.active[k]), new, old), None
 
-    ones = jnp.ones_like(gap[0])
-    state = (gap[0], covariance[0, 0] * ones, covariance[0][:, None] * ones)
-    mean, variance, _ = lax.scan(take_in, state, jnp.arange(1, len(gap)))[0]
-    return jnp.where(occasion.active[0], normal.log_ndtr(-mean / jnp.sqrt(variance)), 0)
+    ones = jnp.ones_like(means[0])
+    first = _Maximum(means[0], covariance[0, 0] * ones, covariance[0][:, None] * ones)
+    maximum, _ = lax.scan(include, first, jnp.arange(1, len(means)))
+    logs = normal.log_ndtr(-maximum.mean / jnp.sqrt(maximum.variance))
+    return jnp.where(occasion.active[0], logs, 0)
 
 
-_FORMULA = ConditionalProbability(_log_probability, lambda contrasts: 0)
+_FORMULA = ConditionalProbability(log_probability, dimension=lambda contrasts: 0)

@@ -16,7 +16,11 @@ from jaxmnp.simulators import ghk
 from jaxmnp.simulators.ghk_sweep import sweep
 from jaxmnp.simulators.orthant import Orthant, rarest_first, tilted
 
-_DRAWS = 4096
+# Draws for each probability, unless the simulator says otherwise. No fit adapts them here, so they
+# are many.
+_DEFAULT_DRAWS = 4096
+# In machine epsilons: how far rounding may take an eigenvalue of a correlation matrix below zero.
+_ROUNDING = 100
 
 
 def mvn_logcdf(
@@ -29,13 +33,20 @@ def mvn_logcdf(
 ) -> Float[Array, "..."]:
     """log P(x ≤ upper) for x ~ N(mean, covariance), accurate far into the tails.
 
-    Leading axes broadcast, and bounds may be infinite. It works under `jit`, `grad` and `vmap`, in
-    JAX's current precision. The default simulator takes 4,096 draws. Repeat with other seeds to
-    measure the simulation error.
+    It is simulated by GHK. Leading axes broadcast. It works under `jit`, `grad` and `vmap`, in
+    JAX's current precision.
+
+    Args:
+        upper: The bounds, which may be infinite.
+        covariance: A positive semidefinite matrix.
+        simulator: A `GHK`, for other options than its defaults with 4,096 draws.
+        mean: The mean of x.
+        seed: Of the draws. Repeat with other seeds to measure the simulation error.
     """
     simulator = ghk.GHK() if simulator is None else simulator
     validation.instance("simulator", simulator, ghk.GHK, "GHK(draws=256)")
-    upper, covariance = jnp.asarray(upper, float), jnp.asarray(covariance, float)
+    upper = jnp.asarray(upper, float)
+    covariance = jnp.asarray(covariance, float)
     size = upper.shape[-1] if upper.ndim else 0
     if size == 0 or covariance.shape[-2:] != (size, size):
         raise ModelError(
@@ -52,7 +63,7 @@ def mvn_logcdf(
     if math.prod(shape) == 0:
         return jnp.zeros(shape, upper.dtype)
     rng = validation.generator(seed, "mvn")
-    points = make_points(simulator.points, size - 1, simulator.draws or _DRAWS, rng)
+    points = make_points(simulator.points, size - 1, simulator.draws or _DEFAULT_DRAWS, rng)
     return _logcdf(simulator, jnp.broadcast_to(upper, (*shape, size)), covariance, points)
 
 
@@ -73,7 +84,7 @@ def _check_covariance(covariance: np.ndarray) -> None:
     if np.isfinite(covariance).all() and (variances > 0).all():
         scale = np.sqrt(variances)
         correlation = covariance / scale[..., None] / scale[..., None, :]
-        slack = 100 * np.finfo(covariance.dtype).eps
+        slack = _ROUNDING * np.finfo(covariance.dtype).eps
         symmetric = np.allclose(correlation, correlation.swapaxes(-1, -2), rtol=0, atol=slack**0.5)
         if symmetric and (np.linalg.eigvalsh(correlation) > -slack).all():
             return
@@ -84,11 +95,11 @@ def _check_covariance(covariance: np.ndarray) -> None:
 
 
 def _log_probability(simulator: ghk.GHK, orthant: Orthant, points: QMCDraws) -> Float[Array, " B"]:
-    """Of each event, planned here, with the same draws for all of them."""
+    """Order and tilt each event, and simulate them all with the same draws."""
     if simulator.ordering:
         orthant = orthant.permuted(rarest_first(orthant))
-    upper, links = orthant.standardized()
-    event, constant = tilted(upper, links, simulator._tilt(upper, links))
+    upper, triangle = orthant.standardized()
+    event, constant = tilted(upper, triangle, simulator._tilt(upper, triangle))
     return sweep(event, points, jnp.zeros(len(constant), jnp.int32)) + constant
 
 
@@ -97,16 +108,17 @@ def _logcdf(simulator: ghk.GHK, upper: Array, covariance: Array, points: QMCDraw
     *shape, size = upper.shape
     upper = upper.reshape(-1, size)
     # Indexing, not broadcasting, keeps a shared covariance from being copied for every event.
-    which = np.arange(math.prod(covariance.shape[:-2])).reshape(covariance.shape[:-2])
-    which = np.broadcast_to(which, shape).ravel()
+    matrix_of_event = np.arange(math.prod(covariance.shape[:-2])).reshape(covariance.shape[:-2])
+    matrix_of_event = np.broadcast_to(matrix_of_event, shape).ravel()
     covariance = (covariance + covariance.swapaxes(-1, -2)).reshape(-1, size, size) / 2
 
     def one_block(block: tuple[Array, Array]) -> Array:
-        bounds = upper[block[0]].T
-        orthant = Orthant(bounds, jnp.moveaxis(covariance[block[1]], 0, -1))
+        events, matrices = block
+        bounds = upper[events].T
+        orthant = Orthant(bounds, jnp.moveaxis(covariance[matrices], 0, -1))
         value = _log_probability(simulator, orthant.restricted(~jnp.isinf(bounds)), points)
         return jnp.where((bounds == -jnp.inf).any(0), -jnp.inf, value)
 
     positions = block_positions(np.arange(len(upper)))
-    values = lax.map(one_block, (positions, which[positions]))
+    values = lax.map(one_block, (positions, matrix_of_event[positions]))
     return values.ravel()[: len(upper)].reshape(shape)

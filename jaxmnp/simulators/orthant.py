@@ -12,7 +12,11 @@ from jaxmnp.simulators.ghk_sweep import Event
 
 # A bound this many standard deviations out holds with probability 1, to the last bit.
 CERTAIN = 40.0
+# The search for a tilt gives up after this many Newton steps. It usually needs far fewer.
 _NEWTON_STEPS = 40
+# It ends when a relative step is below the machine epsilon to this power. Newton's method converges
+# quadratically, so the error that then remains is near rounding.
+_TOLERANCE_POWER = 0.4
 
 
 class Orthant(NamedTuple):
@@ -33,8 +37,8 @@ class Orthant(NamedTuple):
 
     def standardized(self) -> tuple[Float[Array, "D B"], Float[Array, "D D B"]]:
         """a and strictly lower C, for which the event is (I + C) z < a with z ~ N(0, I)."""
-        links, scales = linalg.cholesky(self.covariance)
-        return self.upper / scales, links
+        triangle, scales = linalg.cholesky(self.covariance)
+        return self.upper / scales, triangle
 
 
 def rarest_first(orthant: Orthant) -> Int[Array, "D B"]:
@@ -44,7 +48,8 @@ def rarest_first(orthant: Orthant) -> Int[Array, "D B"]:
     their truncated means.
     """
     upper, covariance = lax.stop_gradient(orthant)
-    positions, floor = jnp.arange(len(upper))[:, None], linalg.least_variance(covariance)
+    positions = jnp.arange(len(upper))[:, None]
+    floor = linalg.least_variance(covariance)
 
     def take_next(state: tuple, _: None) -> tuple[tuple, Array]:
         upper, covariance, taken = state
@@ -57,53 +62,74 @@ def rarest_first(orthant: Orthant) -> Int[Array, "D B"]:
         return (upper, covariance - column[:, None] * column, taken | picked), pick
 
     state = (upper, covariance, jnp.zeros(upper.shape, bool))
-    return lax.scan(take_next, state, length=len(upper))[1]
+    _, order = lax.scan(take_next, state, length=len(upper))
+    return order
 
 
-def minimax_tilt(upper: Float[Array, "D B"], links: Float[Array, "D D B"]) -> Float[Array, "D B"]:
+def minimax_tilt(
+    upper: Float[Array, "D B"], triangle: Float[Array, "D D B"]
+) -> Float[Array, "D B"]:
     """Botev's (2017) means for the draws, which keep the relative error bounded in the tails.
+
+    `upper` and `triangle` are the a and C of `Orthant.standardized`.
 
     With m the Mills ratio, his saddle point is μ = -C'm(b), where b = a + (C + C' + CC') m(b).
     Any μ leaves GHK unbiased, so a case for which Newton's method fails is simply not tilted.
     """
-    coupling = links + links.swapaxes(0, 1) + (links[:, None] * links).sum(2)
+    coupling = triangle + triangle.swapaxes(0, 1) + (triangle[:, None] * triangle).sum(2)
     bounds = _saddle(upper, coupling)
     found = jnp.isfinite(bounds).all(0)
     ratio = jnp.where(found, normal.mills(jnp.where(found, bounds, 0)), 0)
-    return -(links * ratio[:, None]).sum(0)
+    return -(triangle * ratio[:, None]).sum(0)
 
 
 def _newton_solve(coupling: Array, b: Array, ratio: Array, vector: Array) -> Array:
+    """Solve (I − K m′(b)) x = vector, whose matrix is the Jacobian of b − K m(b)."""
     slope = jnp.clip(ratio * (ratio + b), 0, 1)
     return linalg.solve(jnp.eye(len(b), dtype=b.dtype)[..., None] + coupling * slope, vector)
 
 
+class _Search(NamedTuple):
+    steps: Array | int
+    bounds: Float[Array, "D B"]
+    moving: Bool[Array, " B"]
+
+
 @jax.custom_jvp
 def _saddle(upper: Float[Array, "D B"], coupling: Float[Array, "D D B"]) -> Float[Array, "D B"]:
-    """The root of b = a + K m(b), or NaN."""
-    tolerance = jnp.finfo(upper.dtype).eps ** 0.4
+    """The solution of b = a + K m(b), or NaN."""
+    tolerance = jnp.finfo(upper.dtype).eps ** _TOLERANCE_POWER
 
-    def improve(state: tuple) -> tuple:
-        count, b, _ = state
+    def unfinished(search: _Search) -> Array:
+        return (search.steps < _NEWTON_STEPS) & search.moving.any()
+
+    def newton_step(search: _Search) -> _Search:
+        b = search.bounds
         ratio = normal.mills(b)
         step = _newton_solve(coupling, b, ratio, upper + (coupling * ratio).sum(1) - b)
-        return count + 1, b + step, (jnp.abs(step) > tolerance * (1 + jnp.abs(b))).any(0)
+        moving = (jnp.abs(step) > tolerance * (1 + jnp.abs(b))).any(0)
+        return _Search(search.steps + 1, b + step, moving)
 
-    state = (0, upper, jnp.ones(upper.shape[1], bool))
-    _, b, moving = lax.while_loop(lambda s: (s[0] < _NEWTON_STEPS) & s[2].any(), improve, state)
-    return jnp.where(moving, jnp.nan, b)
+    start = _Search(0, upper, jnp.ones(upper.shape[1], bool))
+    end = lax.while_loop(unfinished, newton_step, start)
+    return jnp.where(end.moving, jnp.nan, end.bounds)
 
 
 @_saddle.defjvp
 def _saddle_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    root = _saddle(*primals)
-    b = jnp.where(jnp.isfinite(root).all(0), root, CERTAIN)
+    """By the implicit function theorem."""
+    upper, coupling = primals
+    upper_change, coupling_change = tangents
+    solution = _saddle(upper, coupling)
+    b = jnp.where(jnp.isfinite(solution).all(0), solution, CERTAIN)
     ratio = normal.mills(b)
-    return root, _newton_solve(primals[1], b, ratio, tangents[0] + (tangents[1] * ratio).sum(1))
+    change = upper_change + (coupling_change * ratio).sum(1)
+    return solution, _newton_solve(coupling, b, ratio, change)
 
 
 def tilted(
-    upper: Float[Array, "D B"], links: Float[Array, "D D B"], tilt: Float[Array, "D B"]
+    upper: Float[Array, "D B"], triangle: Float[Array, "D D B"], tilt: Float[Array, "D B"]
 ) -> tuple[Event, Float[Array, " B"]]:
     """The event in terms of z - μ, and the constant that this adds to its log probability."""
-    return Event(upper - tilt - (links * tilt).sum(1), links, tilt), -0.5 * (tilt * tilt).sum(0)
+    event = Event(upper - tilt - (triangle * tilt).sum(1), triangle, tilt)
+    return event, -0.5 * (tilt * tilt).sum(0)

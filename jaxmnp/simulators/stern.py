@@ -1,4 +1,12 @@
-"""Stern's decomposition simulator, as Train (1995, §III) describes it."""
+"""Stern's decomposition simulator, as Train (1995, §III) describes it.
+
+Train splits the utilities. Here it is their differences from the chosen one, of covariance Ω.
+
+1. Find λ for which Ω − λ²I is positive definite (`_independent_variance`).
+2. Draw W ~ N(mean, Ω − λ²I).
+3. Integrate over Y ~ N(0, λ²I) exactly, which gives Π_j Φ(−W_j / λ).
+4. Average over the draws (`engine/averaging.py`).
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -6,38 +14,62 @@ from jaxtyping import Array, Float
 from jaxmnp.numerics import linalg, normal
 from jaxmnp.simulators.base import ConditionalProbability, Draws, Occasion, Simulator
 
+# Ω⁻¹ is squared this many times. The bound on Ω's least eigenvalue is then within 4% of it, even
+# if ten eigenvalues tie.
 _SQUARINGS = 6
+# λ² is this share of that bound, so that Ω − λ²I stays positive definite despite rounding.
+_SHARE_OF_BOUND = 0.999
 
 
 class Stern(Simulator):
-    """Split the utility differences into independent normals of variance λ² and a correlated rest.
+    """Stern's decomposition simulator of probit choice probabilities.
 
-    It draws the rest and integrates the independent part. It is unbiased and smooth, but noisy when
-    the covariance's eigenvalues are uneven.
+    The unchosen utilities less the chosen one, of covariance Ω, are written as W + Y. Y has
+    independent normal elements of variance λ², just under Ω's least eigenvalue. Then
+
+        P_i = E[ Π_{j≠i} Φ(−W_j / λ) ],
+
+    and only W is simulated. The result is unbiased and smooth, but noisy when Ω's eigenvalues are
+    uneven.
+
+    Args:
+        draws: Draws per case, or per person in a panel. By default `fit` chooses the number.
+        points: "sobol", "halton", "antithetic" or "random".
+        centring: In a panel, centre each person's draws on the posterior of their random terms.
+        inner_draws: In a panel, the draws of what varies by occasion for each draw of the person's
+            terms: at most 16.
+
+    References:
+        Stern (1992), as described in Train (1995), section III.
     """
 
     def _conditional_probability(self, independent: bool) -> ConditionalProbability:
         return _FORMULA
 
 
-def _independent_variance(covariance: Float[Array, "D D"]) -> Float[Array, ""]:
-    """λ²: just below the least eigenvalue and, unlike it, smooth where eigenvalues tie.
+def log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
+    """Steps 1 to 3: log Π_j Φ(−W_j / λ) for each draw."""
+    omega = occasion.differenced()
+    lambda_squared = _independent_variance(omega)
+    cholesky = linalg.factor(omega - lambda_squared * jnp.eye(len(omega)))
+    w = occasion.differences + cholesky @ normal.ndtri(draws.uniform)
+    logs = normal.log_ndtr(-w / jnp.sqrt(lambda_squared))
+    return jnp.where(occasion.active[:, None], logs, 0).sum(0)
 
-    It is tr(S^-p)^(-1/p) for p = 64, by repeated squaring.
+
+def _independent_variance(omega: Float[Array, "D D"]) -> Float[Array, ""]:
+    """λ², from the lower bound tr(Ω^−p)^(−1/p) on the least eigenvalue, with p = 2^_SQUARINGS.
+
+    Unlike the eigenvalue itself, the bound is smooth where eigenvalues tie.
     """
-    power, log_norm = linalg.inverse(covariance), 0.0
+    power = linalg.inverse(omega)
+    log_norm = 0.0
     for k in range(_SQUARINGS + 1):
-        size = jnp.trace(power)
-        power, log_norm = (power / size) @ (power / size), log_norm + jnp.log(size) / 2**k
-    return 0.999 * jnp.exp(-log_norm)
+        # Dividing by the trace keeps the powers from overflowing.
+        trace = jnp.trace(power)
+        power = (power / trace) @ (power / trace)
+        log_norm = log_norm + jnp.log(trace) / 2**k
+    return _SHARE_OF_BOUND * jnp.exp(-log_norm)
 
 
-def _log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
-    covariance = occasion.differenced()
-    variance = _independent_variance(covariance)
-    rest = linalg.factor(covariance - variance * jnp.eye(len(covariance)))
-    bounds = -(occasion.differences + rest @ normal.ndtri(draws.uniform)) / jnp.sqrt(variance)
-    return jnp.where(occasion.active[:, None], normal.log_ndtr(bounds), 0).sum(0)
-
-
-_FORMULA = ConditionalProbability(_log_probability, lambda contrasts: contrasts)
+_FORMULA = ConditionalProbability(log_probability, dimension=lambda contrasts: contrasts)

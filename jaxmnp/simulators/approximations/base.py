@@ -9,81 +9,97 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp import validation
-from jaxmnp.numerics.normal_mixtures import COMPONENTS
+from jaxmnp.numerics.normal_mixtures import COMPONENTS, GUMBEL_VARIANCE
 from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.simulators.orthant import Orthant
 
 
 class Events(NamedTuple):
-    """That no rival beats the chosen alternative, on each of O occasions.
+    """The events y* < 0 that make up a choice, on each of O occasions (Bhat, 2011, eq. 3).
 
-    Each rival's utility less the chosen one's is -`upper`, plus a normal error, plus under the
-    `logit` kernel a difference of Gumbels.
+    Each y* is an unchosen utility less the chosen one. It is −`upper`, plus a normal error, plus
+    under the logit kernel a difference of two Gumbel errors.
+
+    They make B probabilities of E events each: one for each occasion, with E = D; or in a panel
+    one for each pair of occasions, with E = 2D.
 
     Attributes:
-        person_loadings: The loadings of the normal errors on what a person keeps between occasions.
-        pairs: The occasions to take two at a time, if any. One that is paired with itself is alone.
+        upper: The paper's −b'z.
+        covariance: That of the normal errors within an occasion: zΩz', and a probit's kernel.
+        active: Which events are not padding.
+        person_loadings: The loadings of the normal errors on the terms that a person keeps.
+        pairs: The first and second occasion of each pair, if there are pairs. An occasion that is
+            paired with itself stands alone.
+        logit: Whether the kernel is the logit's.
     """
 
     upper: Float[Array, "D O"]
     covariance: Float[Array, "D D O"]
     active: Bool[Array, "D O"]
     person_loadings: Float[Array, "D M O"]
-    pairs: Int[Array, "2 P"] | None
+    pairs: Int[Array, "2 B"] | None
     logit: bool
 
-    def stacked(self, values: Array) -> Array:
-        """From D × O to one row for each event of a unit, which is a pair or else an occasion."""
-        return (
-            values
-            if self.pairs is None
-            else jnp.concatenate(list(values[:, self.pairs].swapaxes(0, 1)))
-        )
+    def stacked(self, values: Float[Array, "D O"]) -> Float[Array, "E B"]:
+        """From a column for each occasion to a column for each probability."""
+        if self.pairs is None:
+            return values
+        return jnp.concatenate(list(values[:, self.pairs].swapaxes(0, 1)))
+
+    def of_pairs(self, values: Array) -> tuple[Array, Array]:
+        """From occasions on the last axis, to the values of each pair's first and second."""
+        assert self.pairs is not None
+        first, second = self.pairs
+        return values[..., first], values[..., second]
 
     @property
-    def couples(self) -> tuple[np.ndarray, ...]:
-        """The rivals of one occasion, two at a time."""
+    def two_at_a_time(self) -> tuple[np.ndarray, ...]:
+        """The positions i < g of the C ways to take two of an occasion's events."""
         return np.triu_indices(len(self.upper), 1)
 
-    def matrix(self, within: Float[Array, "C O"], across: Float[Array, "D D P"] | None) -> Array:
-        """Each unit's symmetric matrix, from values for `couples`. Its diagonal is 1."""
-        (i, j), count = self.couples, len(within)
-        place = np.full((len(self.upper),) * 2, count)
-        place[i, j] = place[j, i] = np.arange(count)
-        square = jnp.concatenate([within, jnp.ones_like(self.upper[:1])])[place]
+    def matrix(
+        self, within: Float[Array, "C O"], across: Float[Array, "D D B"] | None
+    ) -> Float[Array, "E E B"]:
+        """Symmetric matrices with a diagonal of 1, from values for events `two_at_a_time`."""
+        i, g = self.two_at_a_time
+        count = len(within)
+        # Each entry's position in `within`. The diagonal points to a row of ones after the last.
+        source = np.full((len(self.upper),) * 2, count)
+        source[i, g] = np.arange(count)
+        source[g, i] = np.arange(count)
+        square = jnp.concatenate([within, jnp.ones_like(self.upper[:1])])[source]
         return square if across is None else self.joined(square, across)
 
-    def joined(self, within: Float[Array, "D D O"], across: Float[Array, "D D P"]) -> Array:
+    def joined(
+        self, within: Float[Array, "D D O"], across: Float[Array, "D D B"]
+    ) -> Float[Array, "E E B"]:
         """The matrix of each pair, from that of each occasion and the block between the two."""
-        assert self.pairs is not None
-        first, second = (within[..., side] for side in self.pairs)
+        first, second = self.of_pairs(within)
         rows = ([first, across], [across.swapaxes(0, 1), second])
         return jnp.concatenate([jnp.concatenate(blocks, axis=1) for blocks in rows])
 
     @property
-    def across(self) -> Float[Array, "D D P"]:
-        """The covariance between a pair's occasions."""
-        assert self.pairs is not None
-        first, second = (self.person_loadings[..., side] for side in self.pairs)
+    def covariance_across(self) -> Float[Array, "D D B"]:
+        """The covariance between the y* of a pair's two occasions (eq. 20)."""
+        first, second = self.of_pairs(self.person_loadings)
         return (first[:, None] * second).sum(2)
 
     @property
-    def counted(self) -> Bool[Array, "E units"]:
-        """Which of a unit's events exist."""
+    def present(self) -> Bool[Array, "E B"]:
+        """The events that are neither padding nor the repeat of an occasion that stands alone."""
         active = self.stacked(self.active)
         if self.pairs is None:
             return active
-        return active & (
-            (jnp.arange(len(active)) < len(self.active))[:, None] | (self.pairs[0] != self.pairs[1])
-        )
+        in_first_occasion = jnp.arange(len(active)) < len(self.active)
+        return active & (in_first_occasion[:, None] | (self.pairs[0] != self.pairs[1]))
 
     def orthant(self) -> Orthant:
-        """Each unit's events, with any Gumbels taken as normal."""
+        """The events of each probability, with any Gumbel errors taken as normal."""
         within = self.covariance
         if self.logit:
-            within += jnp.pi**2 / 6 * (1 + jnp.eye(len(within)))[..., None]
-        covariance = within if self.pairs is None else self.joined(within, self.across)
-        return Orthant(self.stacked(self.upper), covariance).restricted(self.counted)
+            within += GUMBEL_VARIANCE * (1 + jnp.eye(len(within)))[..., None]
+        covariance = within if self.pairs is None else self.joined(within, self.covariance_across)
+        return Orthant(self.stacked(self.upper), covariance).restricted(self.present)
 
 
 class Approximation(ProbabilityMethod):
@@ -92,7 +108,8 @@ class Approximation(ProbabilityMethod):
     `MACML` fits with one. It also serves as the `simulator` of `predict` and of `likelihood`.
 
     Args:
-        components: Of the normal mixtures that stand for the logit kernel's errors, from 2 to 8.
+        components: For a logit, how many normals make up the mixture that stands for each Gumbel or
+            logistic error: from 2 to 8. More are more accurate, and time grows with the cube.
     """
 
     components: int = eqx.field(static=True)
@@ -121,14 +138,15 @@ class Approximation(ProbabilityMethod):
         """How many orders of the events it needs chosen for it."""
         return 0
 
-    def _order(self, events: Events) -> Int[Array, "orders E units"]:
+    def _order(self, events: Events) -> Int[Array, "orders E B"]:
+        """The orders in which to take each probability's events."""
         raise NotImplementedError
 
     @abc.abstractmethod
     def _log_probability(
-        self, events: Events, order: Int[Array, "orders E units"]
-    ) -> Float[Array, " units"]: ...
+        self, events: Events, order: Int[Array, "orders E B"]
+    ) -> Float[Array, " B"]: ...
 
     @abc.abstractmethod
     def _describe(self, logit: bool) -> str:
-        """A few words for the summary."""
+        """Its name in a summary."""

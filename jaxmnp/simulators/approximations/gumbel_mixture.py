@@ -1,7 +1,11 @@
-"""The probabilities of events one and two at a time, under either kernel (Bhat, 2011).
+"""The probabilities of events one and two at a time (Bhat, 2011, eqs. 6 to 20).
 
-A Gumbel or logistic error is a mixture of normals, and so each probability is a weighted sum of
-normal ones. The probit's errors are already in the covariance: its mixture is the constant 0.
+A Gumbel or logistic error is replaced by a mixture of normals, so each probability is a weighted
+sum of normal ones. A probit's errors are already in the covariance, and its mixture is the constant
+0. Mixture components lie along the leading axes of the arrays.
+
+As printed, eqs. 7 and 14 divide by a variance, and the correlations in eqs. 17 and 19 by only one
+standard deviation. Here each y* is divided by its standard deviation, as in eqs. 8 and 9.
 """
 
 from typing import NamedTuple
@@ -11,17 +15,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmnp.numerics import bivariate, elementary, linalg, normal
-from jaxmnp.numerics import normal_mixtures as mixtures
+from jaxmnp.numerics import bivariate, elementary, linalg, normal, normal_mixtures
 from jaxmnp.numerics.normal_mixtures import Mixture
 from jaxmnp.simulators.approximations.base import Events
 
-_NONE = Mixture(np.ones(1), np.zeros(1), np.zeros(1))
+_NO_ERROR = Mixture(weights=np.ones(1), means=np.zeros(1), variances=np.zeros(1))
 
 
 class Marginals(NamedTuple):
-    """log P(A_i), log P(A_i and A_j), and the covariance Γ of the events' indicators off the
-    diagonal."""
+    """What eq. 4 needs to know of the events A_i.
+
+    Attributes:
+        single: log P(A_i).
+        double: log P(A_i and A_j).
+        covariance: Γ, the covariance of the events' indicators. Its diagonal is not used.
+    """
 
     single: Float[Array, "E B"]
     double: Float[Array, "E E B"]
@@ -29,14 +37,25 @@ class Marginals(NamedTuple):
 
     def restricted(self, active: Bool[Array, "E B"]) -> "Marginals":
         """With each inactive event made certain."""
-        single, both = jnp.where(active, self.single, 0), active[:, None] & active
-        double = jnp.where(both, self.double, single[:, None] + single)
-        return Marginals(single, double, jnp.where(both, self.covariance, 0))
+        single = jnp.where(active, self.single, 0)
+        both_active = active[:, None] & active
+        double = jnp.where(both_active, self.double, single[:, None] + single)
+        return Marginals(single, double, jnp.where(both_active, self.covariance, 0))
+
+    def permuted(self, order: Array, columns: Array) -> "Marginals":
+        """With the events of each of the B `columns` in its `order`."""
+        return Marginals(
+            single=self.single[order, columns],
+            double=self.double[order[:, None], order, columns],
+            covariance=self.covariance[order[:, None], order, columns],
+        )
 
 
-class Couples(NamedTuple):
-    """log P(A and B), with log P(A) and log P(B) under the same mixtures. Whatever is a small
-    difference between these would otherwise be swamped by the mixtures' errors."""
+class TwoEvents(NamedTuple):
+    """log P(A and B), log P(A) and log P(B), all under the same mixtures.
+
+    Their covariance is a small difference, which the errors of different mixtures would swamp.
+    """
 
     both: Float[Array, "*S"]
     first: Float[Array, "*S"]
@@ -44,67 +63,104 @@ class Couples(NamedTuple):
 
     @property
     def covariance(self) -> Float[Array, "*S"]:
+        """That of the two events' indicators."""
         return jnp.exp(self.both) - jnp.exp(self.first + self.second)
 
 
+class _Standardized(NamedTuple):
+    """For each component of the logistic mixture: y*'s standardized bound, and 1 / its sd."""
+
+    bound: Float[Array, "components D O"]
+    inverse_sd: Float[Array, "components D O"]
+
+
 def marginals(events: Events, components: int) -> Marginals:
-    """Those of each unit's events."""
+    """The inputs of eq. 4, for each of the B probabilities."""
     single, within, across = log_marginals(events, components, jnp.ones_like(events.upper))
-    double = events.matrix(within.both, across and across.both)
-    covariance = events.matrix(within.covariance, across and across.covariance)
-    return Marginals(events.stacked(single), double, covariance).restricted(events.counted)
+    double = events.matrix(within.both, None if across is None else across.both)
+    covariance = events.matrix(within.covariance, None if across is None else across.covariance)
+    return Marginals(events.stacked(single), double, covariance).restricted(events.present)
 
 
 def log_marginals(
     events: Events, components: int, sign: Float[Array, "D O"]
-) -> tuple[Float[Array, "D O"], Couples, Couples | None]:
-    """Of single events, of couples within an occasion, and of those across a pair of occasions.
+) -> tuple[Float[Array, "D O"], TwoEvents, TwoEvents | None]:
+    """Log probabilities of one event, of two on one occasion, and of two on a pair of occasions.
 
-    A `sign` of -1 takes an event's complement.
+    A `sign` of −1 takes an event's complement.
     """
-    gumbel, logistic = _NONE, _NONE
-    if events.logit:
-        gumbel, logistic = mixtures.gumbel(components), mixtures.logistic(components)
-    upper, variance = events.upper, linalg.diagonal(events.covariance)
-    # Eq. 14. Axes lead with the components.
-    sharpness = sign * lax.rsqrt(variance + logistic.variances[:, None, None])
-    single = _mix(logistic.weights, normal.log_ndtr(upper * sharpness))
-    within = _within(events, variance, sign, gumbel)
+    gumbel = normal_mixtures.gumbel(components) if events.logit else _NO_ERROR
+    logistic = normal_mixtures.logistic(components) if events.logit else _NO_ERROR
+    variance = linalg.diagonal(events.covariance)
+    single, standardized = _one_event(events, variance, sign, logistic)
+    within = _within_occasion(events, variance, sign, gumbel)
     if events.pairs is None:
         return single, within, None
-    # Eq. 19: on different occasions the logistic errors are independent.
-    each = (upper * sharpness, sharpness, single)
-    (h, k), (s, t), (p, q) = ([x[..., side] for side in events.pairs] for x in each)
-    first, second = np.s_[:, None, :, None], np.s_[None, :, None]
-    rho = events.across * s[first] * t[second]
-    logs = bivariate.log_cdf(h[first], k[second], rho, rough=events.logit)
-    both = _mix(np.outer(logistic.weights, logistic.weights), logs)
-    return single, within, Couples(*jnp.broadcast_arrays(both, p[:, None], q))
+    return single, within, _across_occasions(events, single, standardized, logistic)
 
 
-def _within(
+def _one_event(
+    events: Events, variance: Float[Array, "D O"], sign: Float[Array, "D O"], logistic: Mixture
+) -> tuple[Float[Array, "D O"], _Standardized]:
+    """Eq. 14: Σ_d p_d Φ(−b'z / sd_d), since a difference of two Gumbel errors is logistic."""
+    inverse_sd = sign * lax.rsqrt(variance + logistic.variances[:, None, None])
+    bound = events.upper * inverse_sd
+    single = _log_weighted_sum(logistic.weights, normal.log_ndtr(bound))
+    return single, _Standardized(bound, inverse_sd)
+
+
+def _within_occasion(
     events: Events, variance: Float[Array, "D O"], sign: Float[Array, "D O"], gumbel: Mixture
-) -> Couples:
-    """Eq. 12: two rivals' events share the chosen alternative's component, on the first axis."""
-    weights, means, variances = gumbel
+) -> TwoEvents:
+    """Eqs. 6 to 12, which in a panel are eqs. 17 and 18.
+
+    The events of alternatives i and g share the chosen alternative's error. Its component h is on
+    the first axis, and their own components s and l follow.
+    """
     if len(variance) == 1:
-        return Couples(*[variance[:0]] * 3)
-    sharpness = sign * lax.rsqrt(variance + (variances[:, None] + variances)[..., None, None])
-    bound = (events.upper + (means[:, None] - means)[..., None, None]) * sharpness
-    i, j = events.couples
-    (h, s), (k, t) = ([x[:, :, side] for x in (bound, sharpness)] for side in (i, j))
-    shared = events.covariance[i, j] + variances.reshape(-1, 1, 1, 1, 1)
-    rho = shared * s[:, :, None] * t[:, None]
-    logs = bivariate.log_cdf(h[:, :, None], k[:, None], rho, rough=events.logit)
-    single = _mix(np.outer(weights, weights), normal.log_ndtr(bound))
-    both = _mix(np.einsum("h,s,l->hsl", weights, weights, weights), logs)
-    return Couples(both, single[i], single[j])
+        empty = variance[:0]
+        return TwoEvents(empty, empty, empty)
+    weights, means, variances = gumbel
+    # Eqs. 6 and 7: y* is normal, given h and s.
+    inverse_sd = sign * lax.rsqrt(variance + (variances[:, None] + variances)[..., None, None])
+    bound = (events.upper + (means[:, None] - means)[..., None, None]) * inverse_sd
+    single = _log_weighted_sum(np.outer(weights, weights), normal.log_ndtr(bound))
+    # Eqs. 9 to 11: the correlation, given h, s and l.
+    i, g = events.two_at_a_time
+    covariance = events.covariance[i, g] + variances.reshape(-1, 1, 1, 1, 1)
+    along_s = np.s_[:, :, None]
+    along_l = np.s_[:, None]
+    rho = covariance * inverse_sd[:, :, i][along_s] * inverse_sd[:, :, g][along_l]
+    # Eq. 8, and its weighted sum in eq. 12.
+    logs = bivariate.log_cdf(
+        bound[:, :, i][along_s], bound[:, :, g][along_l], rho, rough=events.logit
+    )
+    both = _log_weighted_sum(np.einsum("h,s,l->hsl", weights, weights, weights), logs)
+    return TwoEvents(both, single[i], single[g])
 
 
-def _mix(weights: np.ndarray, logs: Array) -> Array:
+def _across_occasions(
+    events: Events, single: Float[Array, "D O"], standardized: _Standardized, logistic: Mixture
+) -> TwoEvents:
+    """Eqs. 19 and 20: on two occasions the logistic errors are independent.
+
+    The axes are the components d and e, the events i and g, and the pair.
+    """
+    bound_i, bound_g = events.of_pairs(standardized.bound)
+    inverse_sd_i, inverse_sd_g = events.of_pairs(standardized.inverse_sd)
+    single_i, single_g = events.of_pairs(single)
+    first = np.s_[:, None, :, None]
+    second = np.s_[None, :, None]
+    rho = events.covariance_across * inverse_sd_i[first] * inverse_sd_g[second]
+    logs = bivariate.log_cdf(bound_i[first], bound_g[second], rho, rough=events.logit)
+    both = _log_weighted_sum(np.outer(logistic.weights, logistic.weights), logs)
+    return TwoEvents(*jnp.broadcast_arrays(both, single_i[:, None], single_g))
+
+
+def _log_weighted_sum(weights: np.ndarray, logs: Array) -> Array:
     """log Σ weights·exp(logs), over the leading axes."""
     logs = logs.reshape(weights.size, *logs.shape[weights.ndim :])
     if weights.size == 1:
         return logs[0]
-    top = lax.stop_gradient(logs.max(0))
-    return top + jnp.log(jnp.tensordot(weights.ravel(), elementary.exp(logs - top), 1))
+    largest = lax.stop_gradient(logs.max(0))
+    return largest + jnp.log(jnp.tensordot(weights.ravel(), elementary.exp(logs - largest), 1))

@@ -1,8 +1,12 @@
-"""Approximations that replace a truncated normal by the normal of the same mean and covariance."""
+"""Approximations that replace a truncated normal by the normal of the same mean and covariance.
+
+They are alternatives to eq. 4 of Bhat (2011), and are not in that paper.
+"""
 
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,8 +19,29 @@ from jaxmnp.simulators.approximations.base import Approximation, Events
 from jaxmnp.simulators.approximations.copula import as_normal
 from jaxmnp.simulators.orthant import rarest_first
 
-# The least share of its variance that a truncation leaves a variable. Below it lies rounding.
+# The least share of its variance that a truncation leaves a variable. A smaller one is rounding.
 _LEAST_SHARE = 1e-4
+# The most passes that may be asked for. A few are enough to converge.
+_MOST_PASSES = 100
+
+
+class _Moments(NamedTuple):
+    """Those of univariate normals."""
+
+    mean: Array
+    variance: Array
+
+    def log_negative(self) -> Array:
+        """The log probability of a negative value."""
+        return normal.log_ndtr(-self.mean * lax.rsqrt(self.variance))
+
+    def truncated(self) -> "_Moments":
+        """The mean and variance, given that the value is negative."""
+        sd = jnp.sqrt(self.variance)
+        bound = -self.mean / sd
+        ratio = normal.mills(bound)
+        share = jnp.clip(1 - ratio * (ratio + bound), _LEAST_SHARE, 1)
+        return _Moments(self.mean - sd * ratio, self.variance * share)
 
 
 class _Normal(NamedTuple):
@@ -25,37 +50,42 @@ class _Normal(NamedTuple):
     mean: Float[Array, "E B"]
     covariance: Float[Array, "E E B"]
 
-    def marginal(self, k: Array) -> tuple[Array, Array]:
-        return row(self.mean, k), row(row(self.covariance, k), k)
+    def marginal(self, k: Array) -> _Moments:
+        return _Moments(row(self.mean, k), row(row(self.covariance, k), k))
 
-    def matched(self, k: Array, mean: Array, variance: Array) -> "_Normal":
-        """With new moments for element k, and the same law of the others given it."""
-        old_mean, old_variance = self.marginal(k)
-        slope = row(self.covariance, k) / old_variance
-        change = slope[:, None] * (slope * (variance - old_variance))
-        return _Normal(self.mean + slope * (mean - old_mean), self.covariance + change)
-
-
-def _truncated(mean: Array, variance: Array) -> tuple[Array, Array]:
-    """The mean and variance of a normal, given that it is negative."""
-    scale = jnp.sqrt(variance)
-    ratio = normal.mills(bound := -mean / scale)
-    return mean - scale * ratio, variance * jnp.clip(1 - ratio * (ratio + bound), _LEAST_SHARE, 1)
+    def matched(self, k: Array, new: _Moments) -> "_Normal":
+        """With new moments for element k, and the same distribution of the others given it."""
+        old = self.marginal(k)
+        slope = row(self.covariance, k) / old.variance
+        change = slope[:, None] * (slope * (new.variance - old.variance))
+        return _Normal(self.mean + slope * (new.mean - old.mean), self.covariance + change)
 
 
-def _log_both(m: Array, n: Array, v: Array, w: Array, c: Array) -> Array:
-    """That two normals of means m and n, variances v and w, and covariance c are negative."""
-    s, t = lax.rsqrt(v), lax.rsqrt(w)
-    return bivariate.log_cdf(-m * s, -n * t, c * s * t)
+def _log_both_negative(first: _Moments, second: _Moments, covariance: Array) -> Array:
+    """The log probability that two normals are both negative."""
+    s = lax.rsqrt(first.variance)
+    t = lax.rsqrt(second.variance)
+    return bivariate.log_cdf(-first.mean * s, -second.mean * t, covariance * s * t)
 
 
 class MendellElston(Approximation):
-    """Take the events rarest first, matching moments after each (Mendell and Elston, 1974).
+    """Mendell and Elston's approximation of a choice probability.
+
+    A choice is the events A_i that each other alternative has a lower utility, and
+
+        P(all) = Π_i P(A_i | A_1, ..., A_{i−1}).
+
+    The events are taken rarest first. After each, the truncated distribution of the utility
+    differences is replaced by the normal with the same mean and covariance.
 
     Args:
-        screening: Take each event's probability given the one before it from a bivariate normal
-            (after Bhat, 2018). That makes it exact for two events.
-        components: As for any approximation.
+        screening: Take each event's probability, given the one before it, from a bivariate normal.
+            That makes it exact for two events.
+        components: For a logit, how many normals make up the mixture that stands for each Gumbel or
+            logistic error: from 2 to 8. More are more accurate, and time grows with the cube.
+
+    References:
+        Mendell and Elston (1974). The screening follows Bhat (2018).
     """
 
     screening: bool = eqx.field(static=True)
@@ -72,101 +102,146 @@ class MendellElston(Approximation):
     def _orders(self) -> int:
         return 1
 
-    def _order(self, events: Events) -> Int[Array, "1 E units"]:
+    def _order(self, events: Events) -> Int[Array, "1 E B"]:
         return rarest_first(events.orthant())[None]
 
     def _log_probability(self, events: Events, order: Int[Array, "1 E B"]) -> Float[Array, " B"]:
         upper, covariance = as_normal(events, self.components).permuted(order[0])
 
-        def truncate(law: _Normal, k: Array) -> tuple[_Normal, tuple]:
+        def truncate(joint: _Normal, k: Array) -> tuple[_Normal, tuple]:
+            """Condition on event k. Keep its moments before that, and those of the next event."""
             following = jnp.minimum(k + 1, len(upper) - 1)
-            (m, v), (n, w) = law.marginal(k), law.marginal(following)
-            seen = (m, n, v, w, row(row(law.covariance, k), following))
-            return law.matched(k, *_truncated(m, v)), seen
+            current = joint.marginal(k)
+            neighbours = (
+                current,
+                joint.marginal(following),
+                row(row(joint.covariance, k), following),
+            )
+            return joint.matched(k, current.truncated()), neighbours
 
-        seen = linalg.scan(truncate, _Normal(-upper, covariance), jnp.arange(len(upper)))[1]
-        singles = normal.log_ndtr(-seen[0] * lax.rsqrt(seen[2]))
+        _, neighbours = linalg.scan(truncate, _Normal(-upper, covariance), jnp.arange(len(upper)))
+        current, _, _ = neighbours
+        singles = current.log_negative()
         if not self.screening or len(upper) == 1:
             return singles.sum(0)
-        return _log_both(*(x[:-1] for x in seen)).sum(0) - singles[1:-1].sum(0)
+        # The last event has no next one. Each event between the ends is counted twice.
+        doubles = _log_both_negative(*jax.tree.map(lambda x: x[:-1], neighbours))
+        return doubles.sum(0) - singles[1:-1].sum(0)
 
     def _describe(self, logit: bool) -> str:
-        return "Mendell-Elston, rarest first" + ", with bivariate screening" * self.screening
+        if self.screening:
+            return "Mendell-Elston, rarest first, with bivariate screening"
+        return "Mendell-Elston, rarest first"
+
+
+class _Sites(NamedTuple):
+    """The factors exp(shift·x − precision·x²/2) that stand in for the events' indicators."""
+
+    precision: Array
+    shift: Array
 
 
 class ExpectationPropagation(Approximation):
-    """Mendell and Elston's pass, repeated, and then corrected for every pair of events.
+    """Expectation propagation for a choice probability, corrected for every two events.
 
-    Each pass replaces an event's normal stand-in by the one that matches moments given all the
-    others' (Cunningham, Hennig and Lacoste-Julien, 2011), so the order hardly matters. The
-    correction (Opper, Paquet and Winther, 2013) puts the true events back, two at a time. It is
-    exact for two events.
+    A choice is the events A_i that each other alternative has a lower utility. The indicator of
+    each is replaced by a factor t_i of normal shape, so that
+
+        P(all) = E[ Π_i 1(A_i) ] ≈ E[ Π_i t_i ].
+
+    Each pass chooses every t_i to give the same mean and variance as the indicator would, given
+    the other factors. So the order of the events hardly matters. The correction then puts the
+    indicators back, two at a time. It is exact for two events, and is the default of `MACML`.
 
     Args:
-        passes: How many to make.
-        components: As for any approximation.
+        passes: How many passes to make over the events.
+        components: For a logit, how many normals make up the mixture that stands for each Gumbel or
+            logistic error: from 2 to 8. More are more accurate, and time grows with the cube.
+
+    References:
+        Cunningham, Hennig and Lacoste-Julien (2011). The correction follows Opper, Paquet and
+        Winther (2013).
     """
 
     passes: int = eqx.field(static=True)
 
     def __init__(self, *, passes: int = 2, components: int = 5) -> None:
         super().__init__(components)
-        self.passes = validation.whole_number("passes", passes, 1, 100)
+        self.passes = validation.whole_number("passes", passes, 1, _MOST_PASSES)
 
     def _log_probability(self, events: Events, order: Int[Array, "0 E B"]) -> Float[Array, " B"]:
         upper, covariance = as_normal(events, self.components)
-        size, law, zeros = len(upper), _Normal(-upper, covariance), jnp.zeros_like(upper)
+        size = len(upper)
         if size <= 2:
             variance = linalg.diagonal(covariance)
             if size == 1:
                 return normal.log_ndtr(upper * lax.rsqrt(variance))[0]
-            return _log_both(-upper[0], -upper[1], variance[0], variance[1], covariance[0, 1])
+            first = _Moments(-upper[0], variance[0])
+            second = _Moments(-upper[1], variance[1])
+            return _log_both_negative(first, second, covariance[0, 1])
 
-        def update(state: tuple, k: Array) -> tuple[tuple, None]:
-            # Event k's stand-in is exp(pull x - precision x²/2); `total` is the log of their mean.
-            law, precision, pull, total = state
-            old = law.marginal(k)
-            cavity = _without(old, row(precision, k), row(pull, k))
-            mean, variance = new = _truncated(*cavity)
-            precision = with_row(precision, k, 1 / variance - 1 / cavity[1])
-            pull = with_row(pull, k, mean / variance - cavity[0] / cavity[1])
-            return (law.matched(k, *new), precision, pull, total + _gain(old, new)), None
+        def update_site(state: tuple, k: Array) -> tuple[tuple, None]:
+            # `log_mean` is the log of the mean of the product of the sites.
+            joint, sites, log_mean = state
+            old = joint.marginal(k)
+            cavity = _cavity(old, _Sites(row(sites.precision, k), row(sites.shift, k)))
+            new = cavity.truncated()
+            precision = 1 / new.variance - 1 / cavity.variance
+            shift = new.mean / new.variance - cavity.mean / cavity.variance
+            sites = _Sites(with_row(sites.precision, k, precision), with_row(sites.shift, k, shift))
+            return (joint.matched(k, new), sites, log_mean + _log_normalizer(old, new)), None
 
+        zeros = jnp.zeros_like(upper)
+        start = (_Normal(-upper, covariance), _Sites(zeros, zeros), zeros[0])
         steps = jnp.tile(jnp.arange(size), self.passes)
-        law, precision, pull, total = linalg.scan(update, (law, zeros, zeros, zeros[0]), steps)[0]
-        return jnp.minimum(total + _correction(law, precision, pull), 0)
+        (joint, sites, log_mean), _ = linalg.scan(update_site, start, steps)
+        return jnp.minimum(log_mean + _correction(joint, sites), 0)
 
     def _describe(self, logit: bool) -> str:
         return "expectation propagation, corrected by pairs"
 
 
-def _without(moments: tuple[Array, Array], precision: Array, pull: Array) -> tuple[Array, Array]:
-    """A variable's mean and variance once its stand-in is divided out."""
-    mean, variance = moments
-    growth = 1 / (1 - precision * variance)
-    return (mean - pull * variance) * growth, variance * growth
+def _cavity(marginal: _Moments, site: _Sites) -> _Moments:
+    """A variable's mean and variance once its site is divided out."""
+    growth = 1 / (1 - site.precision * marginal.variance)
+    mean = (marginal.mean - site.shift * marginal.variance) * growth
+    return _Moments(mean, marginal.variance * growth)
 
 
-def _gain(old: tuple[Array, Array], new: tuple[Array, Array]) -> Array:
+def _log_normalizer(old: _Moments, new: _Moments) -> Array:
     """The log of the mean, under the old normal, of the factor that turns it into the new one."""
-    return (new[0] ** 2 / new[1] - old[0] ** 2 / old[1] + jnp.log(new[1] / old[1])) / 2
+    squares = new.mean**2 / new.variance - old.mean**2 / old.variance
+    return (squares + jnp.log(new.variance / old.variance)) / 2
 
 
-def _correction(law: _Normal, precision: Array, pull: Array) -> Array:
-    """With F an event's indicator over its stand-in, log E(Π F) from E(F_i) and E(F_i F_j)."""
-    size, variances = len(pull), linalg.diagonal(law.covariance)
-    cavity = _without((law.mean, variances), precision, pull)
-    gains = _gain((law.mean, variances), cavity)
-    singles = gains + normal.log_ndtr(-cavity[0] * lax.rsqrt(cavity[1]))
+def _correction(joint: _Normal, sites: _Sites) -> Array:
+    """With F an event's indicator divided by its site, log E(Π F) from E(F_i) and E(F_i F_j)."""
+    size = len(joint.mean)
+    marginals = _Moments(joint.mean, linalg.diagonal(joint.covariance))
+    cavities = _cavity(marginals, sites)
+    normalizers = _log_normalizer(marginals, cavities)
+    singles = normalizers + cavities.log_negative()
 
-    # Divide out i's stand-in, and then j's.
+    # One gather for i and one for j compile faster than one for each array.
     i, j = np.triu_indices(size, 1)
-    # Gathered together, they compile once.
-    m, v, mean, variance, gain = jnp.stack([*cavity, law.mean, variances, gains])[:, i]
-    other, spread, own_precision, own_pull = jnp.stack([law.mean, variances, precision, pull])[:, j]
-    slope = law.covariance[i, j] / variance
-    old = (other + slope * (m - mean), spread + slope**2 * (v - variance))
-    n, w = new = _without(old, own_precision, own_pull)
-    back = slope * v / old[1]
-    both = _log_both(m + back * (n - old[0]), n, v + back**2 * (w - old[1]), w, back * w)
-    return (gain + _gain(old, new) + both).sum(0) - (size - 2) * singles.sum(0)
+    cavity_mean_i, cavity_variance_i, mean_i, variance_i, normalizer_i = jnp.stack(
+        [*cavities, *marginals, normalizers]
+    )[:, i]
+    mean_j, variance_j, precision_j, shift_j = jnp.stack([*marginals, *sites])[:, j]
+
+    # Divide out the site of i, which moves j by its regression on i.
+    j_on_i = joint.covariance[i, j] / variance_i
+    moved_j = _Moments(
+        mean=mean_j + j_on_i * (cavity_mean_i - mean_i),
+        variance=variance_j + j_on_i**2 * (cavity_variance_i - variance_i),
+    )
+    # Then divide out the site of j, which moves i likewise.
+    cavity_j = _cavity(moved_j, _Sites(precision_j, shift_j))
+    i_on_j = j_on_i * cavity_variance_i / moved_j.variance
+    cavity_i = _Moments(
+        mean=cavity_mean_i + i_on_j * (cavity_j.mean - moved_j.mean),
+        variance=cavity_variance_i + i_on_j**2 * (cavity_j.variance - moved_j.variance),
+    )
+    both = _log_both_negative(cavity_i, cavity_j, i_on_j * cavity_j.variance)
+    doubles = normalizer_i + _log_normalizer(moved_j, cavity_j) + both
+    return doubles.sum(0) - (size - 2) * singles.sum(0)

@@ -3,6 +3,7 @@
     P(all) ≈ P(A_1 and A_2) Π_{i>2} [ p_i + Γ_{i,<i} Γ_{<i,<i}⁻¹ (1 - p_{<i}) ]
 
 Each factor is the linear regression of an event's indicator on those before it, all being 1.
+`gumbel_mixture.py` gives the probabilities of the events A_i one and two at a time, and so Γ.
 """
 
 import equinox as eqx
@@ -18,24 +19,40 @@ from jaxmnp.numerics.linalg import row
 from jaxmnp.simulators.approximations.base import Approximation, Events
 from jaxmnp.simulators.approximations.gumbel_mixture import Marginals, marginals
 
-# Added to each indicator's variance, in proportion to its probability. It outweighs the error of
-# Γ, so that an all but certain event gets no say in the regression.
+# Each indicator's variance grows by this share of its probability. That outweighs the error in Γ,
+# so an event that is all but certain gets no weight in the regression.
 _RIDGE = 1e-5
-# A factor is bent from this share of p_i down, and from this share of 1 - p_i short of 1 up.
-_LOW, _HIGH = 0.05, 0.05
+# A factor below this share of p_i is curved, so that it stays positive.
+_LOWER_MARGIN = 0.05
+# A factor within this share of 1 − p_i of 1 is curved, so that it stays below 1.
+_UPPER_MARGIN = 0.05
+# The most orders to average over: as many as five events have. Each costs one more pass.
+_MOST_ORDERINGS = 120
+# Events are sorted by their standardized bounds, times this sign.
 _ORDERINGS = {"rarest": 1, "commonest": -1, "given": 0}
 
 
 class SolowJoe(Approximation):
-    """Bhat's (2011) approximation, from the events' probabilities one and two at a time.
+    """The Solow-Joe approximation, which Bhat's MACML uses.
 
-    It is exact for two events.
+    A choice is the events A_i that each other alternative has a lower utility. With p_i = P(A_i),
+    and Γ the covariance matrix of the events' indicators,
+
+        P(all) ≈ P(A_1 and A_2) Π_{i>2} [ p_i + Γ_{i,<i} Γ_{<i,<i}⁻¹ (1 − p_{<i}) ].
+
+    It needs only univariate and bivariate probabilities, and is exact for two events. The value
+    depends on the order of the events. A factor that would leave (0, 1] is curved back smoothly.
 
     Args:
-        ordering: "rarest" or "commonest" event first, or as "given". By default the first for a
-            probit and the last for a logit, whose variances "rarest" biases toward zero.
+        ordering: Take the "rarest" event first, the "commonest" first, or all as "given". The
+            default is "rarest" for a probit. For a logit it is "given", because "rarest" biases a
+            logit's variances toward zero.
         orderings: How many orders to average over. Those after the first are shuffles of it.
-        components: As for any approximation.
+        components: For a logit, how many normals make up the mixture that stands for each Gumbel or
+            logistic error: from 2 to 8. More are more accurate, and time grows with the cube.
+
+    References:
+        Bhat (2011), equation 4, after Solow (1990) and Joe (1995).
     """
 
     ordering: str | None = eqx.field(static=True)
@@ -46,7 +63,7 @@ class SolowJoe(Approximation):
     ) -> None:
         super().__init__(components)
         self.ordering = ordering and validation.one_of("ordering", ordering, list(_ORDERINGS))
-        self.orderings = validation.whole_number("orderings", orderings, 1, 120)
+        self.orderings = validation.whole_number("orderings", orderings, 1, _MOST_ORDERINGS)
 
     @property
     def _orders(self) -> int:
@@ -55,57 +72,69 @@ class SolowJoe(Approximation):
     def _ordering(self, logit: bool) -> str:
         return self.ordering or ("given" if logit else "rarest")
 
-    def _order(self, events: Events) -> Int[Array, "orders E units"]:
-        (upper, covariance), counted = events.orthant(), events.counted
-        key = (
-            upper
-            * lax.rsqrt(linalg.diagonal(covariance))
-            * _ORDERINGS[self._ordering(events.logit)]
-        )
-        first, rng = jnp.argsort(jnp.where(counted, key, jnp.inf), axis=0), np.random.default_rng(0)
+    def _order(self, events: Events) -> Int[Array, "orders E B"]:
+        orthant = events.orthant()
+        bounds = orthant.upper * lax.rsqrt(linalg.diagonal(orthant.covariance))
+        key = bounds * _ORDERINGS[self._ordering(events.logit)]
+        first_order = jnp.argsort(jnp.where(events.present, key, jnp.inf), axis=0)
+        rng = np.random.default_rng(0)
         shuffles = [rng.permutation(len(key)) for _ in range(self.orderings - 1)]
-        return first[np.array([np.arange(len(key)), *shuffles])]
+        return first_order[np.array([np.arange(len(key)), *shuffles])]
 
     def _log_probability(
-        self, events: Events, order: Int[Array, "orders E units"]
-    ) -> Float[Array, " units"]:
-        found, units = marginals(events, self.components), jnp.arange(order.shape[2])
+        self, events: Events, order: Int[Array, "orders E B"]
+    ) -> Float[Array, " B"]:
+        unordered = marginals(events, self.components)
+        columns = jnp.arange(order.shape[2])
 
-        def ordered(order: Array) -> Array:
-            matrices = (x[order[:, None], order, units] for x in found[1:])
-            return solow_joe(Marginals(found.single[order, units], *matrices))
+        def in_order(order: Array) -> Array:
+            return solow_joe(unordered.permuted(order, columns))
 
         if len(order) == 1:
-            return ordered(order[0])
-        return jax.nn.logsumexp(lax.map(ordered, order), axis=0) - np.log(len(order)).item()
+            return in_order(order[0])
+        return jax.nn.logsumexp(lax.map(in_order, order), axis=0) - np.log(len(order)).item()
 
     def _describe(self, logit: bool) -> str:
-        shuffles = f" and {self.orderings - 1} shuffle(s)" * (self.orderings > 1)
-        return f"Solow-Joe, {self._ordering(logit)} order{shuffles}"
+        description = f"Solow-Joe, {self._ordering(logit)} order"
+        if self.orderings > 1:
+            description += f" and {self.orderings - 1} shuffle(s)"
+        return description
 
 
 def solow_joe(marginals: Marginals) -> Float[Array, " B"]:
-    """The log probability of all the events, taken in their order."""
-    single, double, covariance = marginals
-    if len(single) <= 2:
-        return single[0] if len(single) == 1 else double[0, 1]
+    """Eq. 4: the log probability of all the events, taken in their order."""
+    single, double, gamma = marginals
+    if len(single) == 1:
+        return single[0]
+    if len(single) == 2:
+        return double[0, 1]
+    # The floor keeps products of up to four probabilities from underflowing.
     p = jnp.exp(jnp.maximum(single, jnp.log(jnp.finfo(single.dtype).tiny) / 4))
     variance = p * (1 - p + _RIDGE)
-    covariance = jnp.where(jnp.eye(len(p), dtype=bool)[..., None], variance, covariance)
+    gamma = jnp.where(jnp.eye(len(p), dtype=bool)[..., None], variance, gamma)
 
-    def condition(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-        mean, covariance = state
-        column, factor = row(covariance, k), row(mean, k)
+    # Regressing on one indicator at a time gives every factor, without inverting Γ_{<i,<i}.
+    def regress_on(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        predicted, residual_covariance = state
+        column = row(residual_covariance, k)
+        factor = row(predicted, k)
         slope = column / jnp.maximum(row(column, k), _RIDGE / 2 * row(p, k))
-        return (mean + slope * (1 - factor), covariance - slope[:, None] * column), factor
+        predicted = predicted + slope * (1 - factor)
+        residual_covariance = residual_covariance - slope[:, None] * column
+        return (predicted, residual_covariance), factor
 
-    factors = linalg.scan(condition, (p, covariance), jnp.arange(len(p)))[1]
-    return double[0, 1] + jnp.log(_bent(factors[2:], p[2:])).sum(0)
+    _, factors = linalg.scan(regress_on, (p, gamma), jnp.arange(len(p)))
+    return double[0, 1] + jnp.log(_within_unit_interval(factors[2:], p[2:])).sum(0)
 
 
-def _bent(factor: Array, p: Array) -> Array:
-    """A regression can leave (0, 1]. Near either end it goes on as a hyperbola, with no kink."""
-    low, gap = _LOW * p, _HIGH * (1 - p) + jnp.finfo(p.dtype).eps
-    below, above = jnp.maximum(low - factor, 0), jnp.maximum(factor - 1 + gap, 0)
-    inside = jnp.where(above > 0, 1 - gap / (1 + above / gap), factor)
-    return jnp.where(below > 0, low / (1 + below / low), inside)
+def _within_unit_interval(factor: Array, p: Array) -> Array:
+    """Keep a factor in (0, 1]. Near either end it continues as a hyperbola, with no kink.
+
+    The paper has no such step, but a linear regression can predict any number.
+    """
+    lower_margin = _LOWER_MARGIN * p
+    upper_margin = _UPPER_MARGIN * (1 - p) + jnp.finfo(p.dtype).eps
+    below = jnp.maximum(lower_margin - factor, 0)
+    above = jnp.maximum(factor - 1 + upper_margin, 0)
+    capped = jnp.where(above > 0, 1 - upper_margin / (1 + above / upper_margin), factor)
+    return jnp.where(below > 0, lower_margin / (1 + below / lower_margin), capped)
