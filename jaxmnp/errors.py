@@ -32,11 +32,11 @@ def listing(items: Iterable[object], limit: int = 5) -> str:
 
 def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the known name nearest to a wrong one, or else lists them."""
-    by_folded = {str(item).casefold(): str(item) for item in known}
-    close = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    by_lower_case = {str(item).casefold(): str(item) for item in known}
+    close = difflib.get_close_matches(str(name).casefold(), by_lower_case, n=1)
     if close:
-        return f"Did you mean {by_folded[close[0]]!r}?"
-    return f"Choose from: {listing(map(repr, by_folded.values()), 12)}."
+        return f"Did you mean {by_lower_case[close[0]]!r}?"
+    return f"Choose from: {listing(map(repr, by_lower_case.values()), 12)}."
 
 
 def counted(count: int, noun: str) -> str:

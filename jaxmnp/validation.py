@@ -19,20 +19,21 @@ def whole_number(name: str, value: object, least: int = 1, most: int | None = No
 
 
 def one_of(name: str, value: object, known: Sequence[str]) -> str:
-    """The value in lower case, if it is one of the known words."""
+    """The value in lower case, if it is one of the known names."""
     if isinstance(value, str) and value.lower() in known:
         return value.lower()
     raise ModelError(f"{name}={value!r} is not known. {suggestion(value, known)}")
 
 
 def level(alpha: float) -> float:
-    """The share that an interval leaves out."""
+    """The probability that an interval leaves out, if it is between 0 and 1."""
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise ModelError(f"alpha= must lie between 0 and 1, as 0.05 does, not be {alpha!r}.")
     return alpha
 
 
 def flag(name: str, value: object) -> bool:
+    """The value as a bool, if it is one."""
     if not isinstance(value, bool | np.bool_):
         raise ModelError(f"{name}= must be True or False, not {value!r:.60}.")
     return bool(value)

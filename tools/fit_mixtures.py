@@ -11,9 +11,12 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import expit, ndtr, softmax
 
+# The numbers of components to tabulate.
 SIZES = range(2, 9)
-GAPS = np.linspace(0, 6, 73)[1:] ** 2
-LEVELS = np.r_[-GAPS[:30][::-1], 0, GAPS]
+# The utility differences at which a binary logit is matched: up to 36, and densest near zero.
+DIFFERENCES = np.linspace(0, 6, 73)[1:] ** 2
+# The values at which the Gumbel's CDF is matched. Its left tail is thin, and needs few.
+LEVELS = np.r_[-DIFFERENCES[:30][::-1], 0, DIFFERENCES]
 # The binary logit leaves the skew free, so the Gumbel's own CDF must count too.
 CDF_WEIGHT = 0.3
 
@@ -33,14 +36,14 @@ def difference(mixture: Mixture) -> Mixture:
 
 
 def logistic_errors(mixture: Mixture) -> np.ndarray:
-    return (survival(mixture, GAPS) - expit(-GAPS)) / np.sqrt(expit(-GAPS))
+    return (survival(mixture, DIFFERENCES) - expit(-DIFFERENCES)) / np.sqrt(expit(-DIFFERENCES))
 
 
 def gumbel_errors(mixture: Mixture) -> np.ndarray:
     """Errors in the CDF, and in the binary logit that the mixture implies."""
     # No normal matches the thin left tail, and a logit needs only its weight against exp(-x).
-    own = (survival(mixture, LEVELS) + np.expm1(-np.exp(-LEVELS))) / np.sqrt(expit(-abs(LEVELS)))
-    return np.r_[CDF_WEIGHT * own, logistic_errors(difference(mixture))]
+    of_cdf = (survival(mixture, LEVELS) + np.expm1(-np.exp(-LEVELS))) / np.sqrt(expit(-abs(LEVELS)))
+    return np.r_[CDF_WEIGHT * of_cdf, logistic_errors(difference(mixture))]
 
 
 def unpack(free: np.ndarray) -> Mixture:
@@ -53,11 +56,11 @@ def fit(errors: Callable[[Mixture], np.ndarray], free: np.ndarray) -> np.ndarray
     """Minimize ever higher norms of the errors, which approach their maximum."""
     shape = free.shape
     for norm in (2, 4, 8, 16):
-        unit = abs(errors(unpack(free))).max()
+        scale = abs(errors(unpack(free))).max()
 
-        def residuals(x: np.ndarray, norm: int = norm, unit: float = unit) -> np.ndarray:
+        def residuals(x: np.ndarray, norm: int = norm, scale: float = scale) -> np.ndarray:
             rows = x.reshape(shape)
-            scaled = errors(unpack(rows)) / unit
+            scaled = errors(unpack(rows)) / scale
             # The last residual pins the level of the log weights.
             return np.r_[scaled * abs(scaled) ** (norm / 2 - 1), np.exp(rows[0]).sum() - 1]
 
@@ -69,26 +72,30 @@ def fit(errors: Callable[[Mixture], np.ndarray], free: np.ndarray) -> np.ndarray
 def fits(errors: Callable[[Mixture], np.ndarray], free: np.ndarray) -> Iterator[Mixture]:
     """A mixture of each size, started from the one before it."""
     for size in SIZES:
-        places = np.linspace(0, free.shape[1] - 1, size)
-        free = np.array([np.interp(places, np.arange(len(row)), row) for row in free])
+        positions = np.linspace(0, free.shape[1] - 1, size)
+        free = np.array([np.interp(positions, np.arange(len(row)), row) for row in free])
         free[0] = np.log(softmax(free[0]))
         free = fit(errors, free)
         yield np.vectorize(lambda x: float(f"{x:.7g}"))(unpack(free))
 
 
 def logit_errors(mixture: Mixture, limit: float) -> tuple[float, float]:
-    """The largest relative errors with two and three alternatives, for gaps within ±limit."""
-    gaps, x = np.linspace(-limit, limit, 81), np.arange(-12, 40, 0.1)
+    """The largest relative errors of logits of two and three, for differences within ±limit."""
+    differences = np.linspace(-limit, limit, 81)
+    x = np.arange(-12, 40, 0.1)
     weights, means, variances = mixture
     kernels = np.exp(-((x[:, None] - means) ** 2) / (2 * variances))
     mass = 0.1 * kernels @ (weights / np.sqrt(2 * np.pi * variances))
-    beaten, odds = 1 - survival(mixture, x - gaps[:, None]), np.exp(gaps)
-    two, three = beaten @ mass * (1 + odds), (beaten * mass) @ beaten.T * (1 + odds + odds[:, None])
+    is_lower = 1 - survival(mixture, x - differences[:, None])
+    odds = np.exp(differences)
+    two = is_lower @ mass * (1 + odds)
+    three = (is_lower * mass) @ is_lower.T * (1 + odds + odds[:, None])
     return abs(two - 1).max(), abs(three - 1).max()
 
 
 def report(name: str, mixture: Mixture) -> str:
-    x, mixture = np.linspace(-10, 20, 6001), mixture / [[mixture[0].sum()], [1], [1]]
+    x = np.linspace(-10, 20, 6001)
+    mixture = mixture / [[mixture[0].sum()], [1], [1]]
     if name == "GUMBEL":
         cdf = abs(1 - survival(mixture, x) - np.exp(-np.exp(-x))).max()
         relative = list(np.ravel([logit_errors(mixture, limit) for limit in (5, 10)], order="F"))
@@ -104,7 +111,7 @@ if __name__ == "__main__":
         ("LOGISTIC", logistic_errors, [[0, -1], [0.7, 1.8]], [0, 2]),
     ]:
         mixtures = list(fits(errors, np.array(start)))
-        print("# CDF error; relative error of binary, then three-way, logits to gaps of 5 and 10")
+        print("# CDF error; relative error of binary, then three-way, logits, to 5 and 10 apart")
         print(*(report(name, mixture) for mixture in mixtures), f"_{name} = {{", sep="\n")
         for mixture in mixtures:
             print(f"    {mixture.shape[1]}: (")

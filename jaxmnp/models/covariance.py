@@ -19,8 +19,18 @@ from jaxmnp.models.transforms import (
     CovarianceTransform,
     VarianceTransform,
 )
+from jaxmnp.numerics.normal_mixtures import GUMBEL_VARIANCE
+from jaxmnp.simulators.base import differenced
 
+# Steps in the search for a valid Σ around the entries that a user gave, before they are refused.
 _COMPLETION_STEPS = 500
+# The first so many steps double the other variances, to at most 65,536 times their defaults.
+_DOUBLING_STEPS = 16
+# A user's matrix may be asymmetric or indefinite by this share of its largest entry, from rounding.
+_INPUT_ROUNDING = 1e-6
+# A matrix is singular if its least eigenvalue is below this share of its largest.
+_SINGULAR = 1e-14
+
 Matrix = Float[np.ndarray, "D D"]
 
 
@@ -39,22 +49,27 @@ class Covariance(abc.ABC):
         """Σ with its parameters set to `values`."""
         matrix = default.copy()
         for (i, j), value in zip(self._entries(len(matrix)), values, strict=True):
-            matrix[i, j] = matrix[j, i] = value
+            matrix[i, j] = value
+            matrix[j, i] = value
         return matrix
 
     def _fault(self, matrix: Matrix) -> str | None:
         """What keeps an assembled Σ from being valid, if anything."""
         return None if _is_definite(matrix) else "is not positive definite"
 
-    def _complete(self, default: Matrix, given: Float[np.ndarray, " Q"], what: str) -> Matrix:
-        """A valid Σ with the given parameters, and with neutral values for those that are NaN."""
+    def _complete(self, default: Matrix, given: Float[np.ndarray, " Q"], message: str) -> Matrix:
+        """A valid Σ with the given parameters, and with neutral values for those that are NaN.
+
+        If there is none, it raises the `message`, with the fault in place of its braces.
+        """
         rows, columns = np.array(self._entries(len(default)), int).reshape(-1, 2).T
         values = np.where(np.isnan(given), default[rows, columns], given)
         for step in range(_COMPLETION_STEPS if np.isnan(given).any() else 1):
             matrix = self._assemble(default, values)
-            if (fault := self._fault(matrix)) is None:
+            fault = self._fault(matrix)
+            if fault is None:
                 return matrix
-            if step < 16:
+            if step < _DOUBLING_STEPS:
                 # Larger variances and smaller covariances leave more room for what is given.
                 proposed = values * np.where(rows == columns, 2, 0.5)
             else:
@@ -62,7 +77,7 @@ class Covariance(abc.ABC):
                 eigenvalues, vectors = np.linalg.eigh(matrix)
                 proposed = (vectors * np.maximum(eigenvalues, 1 / step) @ vectors.T)[rows, columns]
             values = np.where(np.isnan(given), proposed, given)
-        raise ModelError(what.format(fault))
+        raise ModelError(message.format(fault))
 
     def _map(self, matrix: Matrix, free: np.ndarray) -> CovarianceTransform:
         """A map onto the Σ that agree with `matrix` in all but the `free` parameters."""
@@ -70,12 +85,17 @@ class Covariance(abc.ABC):
 
     @abc.abstractmethod
     def _describe(self) -> str:
-        """A few words for the summary."""
+        """Its name in a summary."""
 
 
 @dataclass(frozen=True)
 class Full(Covariance):
-    """Any covariance: J(J - 1)/2 - 1 parameters for J alternatives."""
+    """Any covariance of a probit's errors. It is the default of `Probit`.
+
+    Σ is the covariance of the errors' differences from the base, ε_j − ε_base. Its first entry is
+    1, which fixes the scale of utility. The other J(J − 1)/2 − 1 distinct entries, for J
+    alternatives, are the parameters `cov.<alternative>.<alternative>`.
+    """
 
     def _entries(self, size: int) -> list[tuple[int, int]]:
         return [(i, j) for i in range(size) for j in range(i, size)][1:]
@@ -91,8 +111,12 @@ class Full(Covariance):
 class Diagonal(Covariance):
     """Independent errors, each alternative with its own variance: J - 1 parameters if J > 2.
 
-    All differences share the base's error, so every off-diagonal entry of Σ is the base's variance.
-    The parameters are the first of those entries and the free diagonal ones.
+    With variances v_j, the errors' differences from the base have covariance
+
+        Σ = v_base 11' + diag(v_j),
+
+    scaled so that its first entry is 1. The parameters `cov.<alternative>.<alternative>` are the
+    first off-diagonal entry, which is v_base, and the diagonal entries after the first.
     """
 
     def _entries(self, size: int) -> list[tuple[int, int]]:
@@ -117,7 +141,11 @@ class Diagonal(Covariance):
 
 @dataclass(frozen=True)
 class Independent(Covariance):
-    """Independent errors of equal variance. Their differences have correlation 1/2."""
+    """Independent errors of equal variance, which leave no parameter to estimate.
+
+    The errors' differences from the base have covariance Σ = (I + 11') / 2. So each error has
+    variance 1/2, and any two differences have correlation 1/2.
+    """
 
     def _describe(self) -> str:
         return "independent (equal variances)"
@@ -139,7 +167,7 @@ class Fixed(Covariance):
     def __init__(self, matrix: Float[ArrayLike, "M M"] | pd.DataFrame) -> None:
         rows, labels = Square.read(matrix, "Fixed()")
         array = np.array(rows)
-        slack = 1e-6 * np.abs(array).max()
+        slack = _INPUT_ROUNDING * np.abs(array).max()
         if np.abs(array - array.T).max() > slack or np.linalg.eigvalsh(array)[0] < -slack:
             raise ModelError(
                 "Give Fixed() a covariance matrix: this one is not symmetric and positive definite."
@@ -148,7 +176,8 @@ class Fixed(Covariance):
         object.__setattr__(self, "_labels", labels)
 
     def _default(self, alternatives: tuple[str, ...], base: int) -> Matrix:
-        size, count = len(self.matrix), len(alternatives)
+        size = len(self.matrix)
+        count = len(alternatives)
         if size not in (count, count - 1):
             raise ModelError(
                 f"Fixed() has a {size} × {size} matrix, but there are {count} alternatives. Give "
@@ -156,10 +185,10 @@ class Fixed(Covariance):
                 "differences from the base."
             )
         wanted = alternatives if size == count else alternatives[:base] + alternatives[base + 1 :]
-        matrix = Square(self.matrix, self._labels).ordered(wanted, "Fixed()")
+        matrix = labelled_matrix(self).ordered(wanted, "Fixed()")
         if size == count:
-            difference = np.delete(np.eye(count), base, axis=0) - np.eye(count)[base]
-            matrix = difference @ matrix @ difference.T
+            base_first = np.append(base, np.delete(np.arange(count), base))
+            matrix = differenced(matrix[np.ix_(base_first, base_first)], count - 1)  # type: ignore
         if not _is_definite(matrix):
             raise ModelError(
                 "Fixed() has a matrix under which some difference between errors has no variance. "
@@ -171,12 +200,17 @@ class Fixed(Covariance):
         return "fixed"
 
 
+def labelled_matrix(covariance: Fixed) -> Square:
+    """The matrix that the user gave, with any labels."""
+    return Square(covariance.matrix, covariance._labels)
+
+
 @dataclass(frozen=True)
 class GumbelCovariance(Covariance):
     """That of independent standard Gumbel errors, each of variance π²/6."""
 
     def _default(self, alternatives: tuple[str, ...], base: int) -> Matrix:
-        return (1 + np.eye(len(alternatives) - 1)) * np.pi**2 / 6
+        return (1 + np.eye(len(alternatives) - 1)) * GUMBEL_VARIANCE
 
     def _describe(self) -> str:
         return "independent Gumbel"
@@ -184,4 +218,4 @@ class GumbelCovariance(Covariance):
 
 def _is_definite(matrix: Matrix) -> bool:
     values = np.linalg.eigvalsh(matrix)
-    return bool(values[0] > 1e-14 * values[-1])
+    return bool(values[0] > _SINGULAR * values[-1])

@@ -1,11 +1,18 @@
 """Whether a model's covariance structure can be identified, decided without any draws.
 
 Choices depend on the covariances of utility differences, within an occasion and between a person's
-occasions, and only up to scale. The parameters are identified if the Jacobian of those covariances,
-with one more column for the scale, has full rank at a generic point.
+occasions, and only up to scale. Those covariances follow from cov(U) = FF' + the kernel's, which is
+eq. 9 of Ben-Akiva and Bolduc (1996). The parameters are identified if the Jacobian of the
+covariances, with one more column for the scale, has full rank at a generic point.
+
+The paper treats each structure of its §4 apart. This one test gives its rule for heteroscedastic
+errors (§4.1): one σ must be zero, that of least variance, which `estimators/least_variance.py`
+searches for. It is stricter than the paper's rule for factors and error components (§4.2) that
+fewer than J are always identified. Two components that split the alternatives are not.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +21,46 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.data import Design, Layout
 from jaxmnp.errors import ModelError, listing
-from jaxmnp.models.specification import Specification
+from jaxmnp.models.specification import Specification, Vector
 from jaxmnp.models.utility import Utilities, Values, utility
 from jaxmnp.numerics.devices import compiled, computing
 
-_SAMPLE, _CONTRASTS, _RANK = 128, 16, 1e-8
+# The rank is found on a sample, to keep the check quick. It takes about this many cases at large,
+_CASES = 128
+# one case with each choice set, for up to about this many choice sets,
+_CHOICE_SETS = 1024
+# and about this many cases in which each random coefficient's variable varies.
+_CASES_PER_COEFFICIENT = 16
+# Each case gives at least this many random contrasts of utility, and so rows of the Jacobian.
+_CONTRASTS = 16
+# It gives more if the Jacobian would have fewer rows than this for each parameter.
+_ROWS_PER_PARAMETER = 4
+# The generic point lies in this range, in each parameter's natural size: away from 0 and from 1.
+_GENERIC_RANGE = (0.3, 0.9)
+# With columns of unit length, a singular value below this is rounding.
+_RANK_TOLERANCE = 1e-8
+# A parameter is part of a flat direction, of unit length, if its element is larger than this.
+_INVOLVED = 1e-5
 
 
 class NotIdentified(ModelError):
     """A model whose parameters no amount of such data could tell apart."""
+
+
+class _Sample(NamedTuple):
+    """N pairs of cases of one person, each with C contrasts of its utilities.
+
+    Attributes:
+        same_case: Whether a pair is one case twice.
+        per_person: Which elements of η a person keeps from one case to the next.
+    """
+
+    first: Design
+    second: Design
+    first_contrasts: Float[np.ndarray, "N C J"]
+    second_contrasts: Float[np.ndarray, "N C J"]
+    same_case: Bool[np.ndarray, " N"]
+    per_person: Bool[np.ndarray, " M"]
 
 
 def check_identified(
@@ -30,94 +68,138 @@ def check_identified(
     layout: Layout,
     design: Design,
     panel: Int[np.ndarray, " N"] | None,
-    fixed: Float[np.ndarray, " P"],
-    spread: Float[np.ndarray, " K"],
+    fixed: Vector,
+    column_scale: Float[np.ndarray, " K"],
 ) -> None:
-    """If it is not, name the parameters involved and a normalization that works."""
-    count, rng = len(specification.coefficients), np.random.default_rng(0)
-    moving = np.isnan(fixed)
-    # A relative scale that is held still grows with its free coefficient, and settles nothing.
-    for k, p in enumerate(
-        specification.term_parameters, len(fixed) - len(specification.term_parameters)
-    ):
-        moving[k] |= p.relative and fixed[k] != 0 and moving[p.column]
-    # Only Σ and the random terms move the covariances.
-    specification.split(moving).kernel[:] = False
-    free = count + np.flatnonzero(moving[count:])
-    point = specification.complete(fixed, "fixed")
-    terms, parameters = specification.split(point).terms, specification.term_parameters
-    generic = np.isnan(specification.split(fixed).terms) & [not p.pair for p in parameters]
-    units = specification.term_block.scales(spread)
-    terms[generic] = (rng.uniform(0.3, 0.9, len(terms)) * units)[generic]
-    # A relative scale stands here for that of a normal coefficient of ordinary size.
-    ordinary = np.array([1 / spread[p.column] if p.relative else 1 for p in parameters])
-    terms *= ordinary
-    units *= ordinary
+    """Refuse an unidentified model, with the parameters involved and a normalization that works."""
+    rng = np.random.default_rng(0)
+    free = _free_covariance_parameters(specification, fixed)
+    if not len(free):
+        return
+    point, sizes = _generic_point(specification, fixed, column_scale, rng)
 
-    def values(vector: np.ndarray) -> Values:
+    def values(vector: Vector) -> Values:
         return specification.values(np.nan_to_num(vector))
 
-    steps = np.eye(len(point))[free] * np.append(np.ones(len(point) - len(units)), units)
+    steps = np.eye(len(point))[free] * sizes
     tangents = [jax.tree.map(np.subtract, values(point + step), values(point)) for step in steps]
-    if not tangents:
-        return
-    first, second = _pairs(specification, layout, design, panel)
-    repeats = max(_CONTRASTS, 4 * len(free) // len(first))
-    pairs = [Design(*(part[cases] for part in design)) for cases in (first, second)]
-    contrasts = [_contrasts(cases.available, repeats, rng) for cases in pairs]
-    lasting = np.concatenate(
-        [
-            [not t.per_occasion] * b.effect.size
-            for t, b in zip(specification.random, specification.bound_terms, strict=True)
-        ]
-    )
+    sample = _sample(specification, layout, design, panel, len(free), rng)
     with computing():
-        moments, slopes = _moments(
+        covariances, slopes = _covariances_and_slopes(
             specification.utilities(layout),
             values(point),
             jax.tree.map(lambda *parts: np.stack(parts), *tangents),
-            (pairs, contrasts, first == second, lasting),
+            sample,
         )
-    # A coefficient that is held away from zero settles the scale.
-    scaled = (
-        np.nan_to_num(fixed[:count]).any()
-        or (~np.isnan(fixed[:count]) & (specification.log_signs != 0)).any()
+    jacobian = np.asarray(slopes).T
+    if not _coefficient_sets_scale(specification, fixed):
+        jacobian = np.column_stack([jacobian, covariances])
+    _check_rank(jacobian, [specification.names[k] for k in free])
+
+
+def _free_covariance_parameters(specification: Specification, fixed: Vector) -> np.ndarray:
+    """The positions of the parameters of Σ and of the random terms that can change."""
+    can_change = np.isnan(fixed)
+    blocks = specification.split(can_change)
+    fixed_terms = specification.split(fixed).terms
+    for k, parameter in enumerate(specification.term_parameters):
+        # A fixed scale that is relative to a free coefficient still grows with that coefficient.
+        if parameter.relative and fixed_terms[k] != 0 and blocks.coefficients[parameter.column]:
+            blocks.terms[k] = True
+    blocks.coefficients[:] = False
+    blocks.kernel[:] = False
+    return np.flatnonzero(can_change)
+
+
+def _generic_point(
+    specification: Specification,
+    fixed: Vector,
+    column_scale: Float[np.ndarray, " K"],
+    rng: np.random.Generator,
+) -> tuple[Vector, Vector]:
+    """Values with no special pattern that keep the fixed ones, and each parameter's usual size."""
+    parameters = specification.term_parameters
+    point = specification.complete(fixed, "fixed")
+    terms = specification.split(point).terms
+    term_sizes = specification.term_block.scales(column_scale)
+    # Correlations keep their neutral values, which make a valid matrix.
+    drawn = np.isnan(specification.split(fixed).terms) & [not p.pair for p in parameters]
+    terms[drawn] = (rng.uniform(*_GENERIC_RANGE, len(terms)) * term_sizes)[drawn]
+    # A relative scale stands here for that of a normal coefficient of ordinary size.
+    ordinary = np.array([1 / column_scale[p.column] if p.relative else 1 for p in parameters])
+    terms *= ordinary
+    sizes = np.ones(len(point))
+    specification.split(sizes).terms[:] = term_sizes * ordinary
+    return point, sizes
+
+
+def _coefficient_sets_scale(specification: Specification, fixed: Vector) -> bool:
+    """Whether some coefficient is fixed away from zero, as any fixed logarithm is."""
+    coefficients = specification.split(fixed).coefficients
+    is_fixed_log = ~np.isnan(coefficients) & (specification.log_signs != 0)
+    return bool(np.nan_to_num(coefficients).any() or is_fixed_log.any())
+
+
+def _sample(
+    specification: Specification,
+    layout: Layout,
+    design: Design,
+    panel: np.ndarray | None,
+    parameters: int,
+    rng: np.random.Generator,
+) -> _Sample:
+    first, second = _pairs(specification, layout, design, panel)
+    count = max(_CONTRASTS, _ROWS_PER_PARAMETER * parameters // len(first))
+    per_person = [
+        [not term.per_occasion] * bound.effect.size
+        for term, bound in zip(specification.random, specification.bound_terms, strict=True)
+    ]
+    return _Sample(
+        first=Design(*(part[first] for part in design)),
+        second=Design(*(part[second] for part in design)),
+        first_contrasts=_contrasts(design.available[first], count, rng),
+        second_contrasts=_contrasts(design.available[second], count, rng),
+        same_case=first == second,
+        per_person=np.concatenate(per_person),
     )
-    matrix = np.asarray(slopes).T if scaled else np.column_stack([np.asarray(slopes).T, moments])
-    _check_rank(matrix, [specification.names[k] for k in free])
 
 
 def _pairs(
     specification: Specification, layout: Layout, design: Design, panel: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Cases that show every choice set and random column, each with itself and with another of
-    the same person."""
-    useful = (design.weight > 0) & (design.available.sum(axis=1) > 1)
-    cases = np.flatnonzero(useful)
-    partner = np.arange(len(useful))
+    """Cases that show every choice set and random coefficient, as the first and second of pairs.
+
+    Each is paired with itself, and in a panel also with another case of the same person.
+    """
+    informative = (design.weight > 0) & (design.available.sum(axis=1) > 1)
+    cases = np.flatnonzero(informative)
+    partner = np.arange(len(informative))
     if panel is not None:
         grouped = cases[np.argsort(panel[cases], kind="stable")]
-        same = panel[grouped[1:]] == panel[grouped[:-1]]
-        partner[grouped[1:][same]] = grouped[:-1][same]
-        partner[grouped[:-1][same]] = grouped[1:][same]
+        same_person = panel[grouped[1:]] == panel[grouped[:-1]]
+        earlier = grouped[:-1][same_person]
+        later = grouped[1:][same_person]
+        partner[later] = earlier
+        partner[earlier] = later
 
-    def some(candidates: np.ndarray, most: int) -> np.ndarray:
-        return candidates[:: max(1, len(candidates) // most)]
-
-    kinds = design.available[cases] @ np.sqrt(np.arange(2, design.available.shape[1] + 2) + np.pi)
-    kinds += np.e * (partner[cases] != cases)
-    picked = [
-        some(cases, _SAMPLE),
-        some(cases[np.unique(kinds, return_index=True)[1]], 8 * _SAMPLE),
-    ]
-    for k in (k for bound in specification.bound_terms for k in bound.varied):
-        picked.append(
-            some(np.flatnonzero(useful & (column_range(k, specification, layout, design) > 0)), 16)
-        )
+    # Irrational weights give a number of its own to each choice set, with and without a partner.
+    weights = np.sqrt(np.arange(2, design.available.shape[1] + 2) + np.pi)
+    kinds = design.available[cases] @ weights + np.e * (partner[cases] != cases)
+    _, one_of_each_kind = np.unique(kinds, return_index=True)
+    picked = [_evenly_spaced(cases, _CASES), _evenly_spaced(cases[one_of_each_kind], _CHOICE_SETS)]
+    for bound in specification.bound_terms:
+        for k in bound.varied:
+            varies = informative & (column_range(k, specification, layout, design) > 0)
+            picked.append(_evenly_spaced(np.flatnonzero(varies), _CASES_PER_COEFFICIENT))
     sample = np.unique(np.concatenate(picked))
     if panel is None:
         return sample, sample
     return np.tile(sample, 2), np.append(sample, partner[sample])
+
+
+def _evenly_spaced(cases: np.ndarray, count: int) -> np.ndarray:
+    """At least `count` of them if there are so many, and fewer than twice that."""
+    return cases[:: max(1, len(cases) // count)]
 
 
 def column_range(
@@ -139,49 +221,71 @@ def _contrasts(
 
 
 @partial(compiled, use="cold")
-def _moments(
-    utilities: Utilities, values: Values, tangents: Values, sample: tuple
+def _covariances_and_slopes(
+    utilities: Utilities, values: Values, tangents: Values, sample: _Sample
 ) -> tuple[Float[Array, " rows"], Float[Array, "P rows"]]:
-    """Covariances between contrasts of two cases' utilities, and their slopes."""
-    (pairs, (a, b), same, lasting), terms = sample, tuple(range(len(utilities.effects)))
+    """Eq. 9 for contrasts a and b of two cases' utilities, and its slope along each tangent."""
+    terms = tuple(range(len(utilities.effects)))
+    a = sample.first_contrasts
+    b = sample.second_contrasts
 
     def covariances(values: Values) -> Array:
-        f, g = (utilities.loadings(values, cases, terms, as_normal=True) for cases in pairs)
-        shared = ((a @ f) * (b @ g) * (lasting | same[:, None, None])).sum(2)
-        return shared + same[:, None] * ((a @ values.covariance) * b).sum(2)
+        f = utilities.loadings(values, sample.first, terms, as_normal=True)
+        g = utilities.loadings(values, sample.second, terms, as_normal=True)
+        shared = sample.per_person | sample.same_case[:, None, None]
+        of_terms = ((a @ f) * (b @ g) * shared).sum(2)
+        of_kernel = sample.same_case[:, None] * ((a @ values.covariance) * b).sum(2)
+        return of_terms + of_kernel
 
-    moments, linear = jax.linearize(covariances, values)
-    # Each pair gets a like share, so that an outlying case does not drown the rest.
-    size = 1 + jnp.abs(moments).max(1, keepdims=True)
-    return (moments / size).ravel(), (jax.vmap(linear)(tangents) / size).reshape(-1, moments.size)
+    found, derivative = jax.linearize(covariances, values)
+    # Each pair is scaled to a like size, so that an outlying case does not hide the others.
+    size = 1 + jnp.abs(found).max(1, keepdims=True)
+    slopes = jax.vmap(derivative)(tangents) / size
+    return (found / size).ravel(), slopes.reshape(-1, found.size)
 
 
-def _check_rank(matrix: Float[np.ndarray, "rows columns"], names: list[str]) -> None:
-    sizes = np.linalg.norm(matrix, axis=0)
-    matrix = matrix / np.where(sizes > _RANK * np.median(sizes), sizes, np.inf)
-    _, singular, vectors = np.linalg.svd(matrix, full_matrices=False)
-    null = vectors[singular < _RANK][:, : len(names)]
-    if not len(null):
-        return
-    involved = [name for name, x in zip(names, null.T, strict=True) if np.linalg.norm(x) > 1e-5]
-    # Holding a parameter removes one flat direction. A standard deviation of zero would take its
-    # term's other parameters with it, so those are tried first, and Σ's last of all.
-    held, rank = [], {"sd": 1, "cov": 2}
-    for k in sorted(range(len(names)), key=lambda k: (rank.get(names[k].split(".")[0], 0), -k)):
-        if np.linalg.norm(column := null[:, k]) > 1e-5:
-            held.append(names[k])
-            null = null - np.outer(column, column @ null) / (column @ column)
+def _check_rank(jacobian: Float[np.ndarray, "rows columns"], names: list[str]) -> None:
+    """Its columns are those of the named parameters, and then perhaps that of the scale."""
+    lengths = np.linalg.norm(jacobian, axis=0)
+    jacobian = jacobian / np.where(lengths > _RANK_TOLERANCE * np.median(lengths), lengths, np.inf)
+    _, singular_values, directions = np.linalg.svd(jacobian, full_matrices=False)
+    flat = directions[singular_values < _RANK_TOLERANCE][:, : len(names)]
+    if len(flat):
+        involved = [names[k] for k in np.flatnonzero(np.linalg.norm(flat, axis=0) > _INVOLVED)]
+        raise NotIdentified(_message(involved, _normalization(flat, names)))
+
+
+def _normalization(flat: Float[np.ndarray, "directions P"], names: list[str]) -> list[str]:
+    """Parameters to fix, each of which removes one flat direction."""
+
+    def preference(k: int) -> tuple[int, int]:
+        # A standard deviation of zero would leave its term's other parameters without effect. So
+        # those others are tried first, and the entries of Σ last. Later parameters go first.
+        prefix = names[k].split(".")[0]
+        return {"sd": 1, "cov": 2}.get(prefix, 0), -k
+
+    to_fix = []
+    for k in sorted(range(len(names)), key=preference):
+        column = flat[:, k]
+        if np.linalg.norm(column) > _INVOLVED:
+            to_fix.append(names[k])
+            flat = flat - np.outer(column, column @ flat) / (column @ column)
+    return to_fix
+
+
+def _message(involved: list[str], to_fix: list[str]) -> str:
     remedies = []
     if any(name.startswith("cov.") for name in involved):
         remedies.append("simplify the kernel with covariance=Independent(), which may be enough")
-    if not any(name.startswith("cov.") for name in held):
-        zeros = ", ".join(f"{name!r}: 0" for name in reversed(held))
+    if not any(name.startswith("cov.") for name in to_fix):
+        zeros = ", ".join(f"{name!r}: 0" for name in reversed(to_fix))
         remedies.append(f"remove a term, or normalize with fixed={{{zeros}}}")
-    caution = " The variances set to zero must be the least of those involved." * (
-        len(involved) > 1 and any(name.startswith("sd.") for name in held)
+    change = "can change together" if len(involved) > 1 else "can change"
+    message = (
+        f"The model is not identified: {listing(map(repr, involved), 12)} {change} without "
+        "changing the covariances of the utility differences, apart from their scale. To identify "
+        f"it, {'; or '.join(remedies)}."
     )
-    raise NotIdentified(
-        f"The model is not identified: {listing(map(repr, involved), 12)} can change"
-        f"{' together' * (len(involved) > 1)} without changing the covariances of the utility "
-        f"differences, apart from their scale. To identify it, {'; or '.join(remedies)}.{caution}"
-    )
+    if len(involved) > 1 and any(name.startswith("sd.") for name in to_fix):
+        message += " The variances set to zero must be the least of those involved."
+    return message

@@ -44,6 +44,7 @@ def remembering(model: Model, encoding: Encoding, whole: bool = True) -> Model:
 
 
 def forgetting(model: Model) -> Model:
+    """An equal model, which learns its coding from whatever data it is given."""
     return replace(model) if hasattr(model, _ATTRIBUTE) else model
 
 
@@ -56,20 +57,20 @@ def marked(params: pd.Series, encoding: Encoding) -> pd.Series:
 
 
 def fitted_encoding(model: Model, data: ChoiceData) -> Encoding:
-    """The one that the model remembers, with any new alternatives; or else one from the data."""
+    """The encoding that the model remembers, with any new alternatives, or else the data's."""
     learned: _Learned | None = getattr(model, _ATTRIBUTE, None)
     if learned is None:
         return Encoding.learn(Formula(model.formula), data, model.base)
     known = learned.encoding
     if not learned.whole:
-        fresh = Encoding.learn(known.formula, data, model.base, known.transforms)
-        if fresh.names == known.names and fresh.levels != known.levels:
+        relearned = Encoding.learn(known.formula, data, model.base, known.transforms)
+        if relearned.names == known.names and relearned.levels != known.levels:
             message = (
                 "These data have another reference level than those of the fit, so the same names "
                 "of coefficients now mean other contrasts. Give them the fit's levels."
             )
             warnings.warn(message, DataWarning, stacklevel=2)
-        return fresh
+        return relearned
     return known.among(known.alternatives + known.unknown(data))
 
 

@@ -38,10 +38,14 @@ class Model:
 
 @dataclass(frozen=True)
 class Probit(Model):
-    """A normal kernel; the alternative of highest utility is chosen.
+    """The multinomial probit, with or without random terms.
 
-    ε is reported in differences from the base, with the first other alternative's difference at
-    variance 1.
+    Each case chooses the available alternative of highest utility, where
+
+        U = Xβ + random terms + ε,    ε ~ N(0, Ω).
+
+    Choices reveal neither the level nor the scale of utility. So Ω is reported as Σ, the covariance
+    of the errors' differences from the base, and the first of those differences has variance 1.
 
     Args:
         formula: "generic | case variables | alternative-specific". Constants are included unless
@@ -49,6 +53,10 @@ class Probit(Model):
         base: The alternative that the others are measured from; by default the first.
         covariance: `Full()`, `Diagonal()`, `Independent()` or `Fixed(matrix)`.
         random: Random terms, such as `RandomCoefficients`.
+
+    References:
+        Train (1995), sections II and III. McCulloch, Polson and Rossi (2000) use the same
+        normalization.
     """
 
     covariance: Covariance = field(default_factory=Full, kw_only=True)
@@ -64,14 +72,23 @@ class Probit(Model):
 
 @dataclass(frozen=True)
 class Logit(Model):
-    """A kernel of independent standard Gumbel errors (Ben-Akiva and Bolduc, 1996).
+    """The multinomial logit, and with random terms the mixed logit, or logit kernel model.
 
-    With no random term it is the multinomial logit, which needs no simulation.
+    Utilities are U = Xβ + Fη + ε, with random terms Fη and independent standard Gumbel errors ε.
+    Alternative i is chosen with probability
+
+        P_i = E[ exp(X_i β + F_i η) / Σ_j exp(X_j β + F_j η) ],
+
+    where the sum is over the available alternatives. With no random term it needs no simulation.
 
     Args:
-        formula: As for `Probit`.
+        formula: "generic | case variables | alternative-specific". Constants are included unless
+            the second part has a 0.
         base: The alternative that the others are measured from; by default the first.
         random: Random terms, such as `RandomCoefficients`.
+
+    References:
+        Ben-Akiva and Bolduc (1996), equations 8, 10 and 11.
     """
 
 

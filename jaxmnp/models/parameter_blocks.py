@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxmnp.errors import ModelError
 from jaxmnp.models.block_transforms import BlockTransform, CoefficientTransform, PaddedCovariance
-from jaxmnp.models.covariance import Covariance, Full
+from jaxmnp.models.covariance import Covariance, Diagonal, Full
 from jaxmnp.models.term_transform import TermTransform
 from jaxmnp.models.terms.base import BoundTerm, Parameter
 from jaxmnp.models.terms.distributions import LARGEST_LOG
@@ -25,6 +25,10 @@ Part = Float[np.ndarray, " Q"]
 # A coefficient of one sign, to which the logit gives the other, starts at this size. The unit is
 # the coefficient at which its variable moves utility by 1.
 _SMALL_START = 0.1
+# Entries of Σ, whose first entry is 1, are equal if they differ by less than this.
+_ROUNDING = 1e-12
+# On the same scale, the least variance that an independent error may have to count as one.
+_LEAST_VARIANCE = 1e-6
 
 
 class Blocks(NamedTuple, Generic[T]):
@@ -151,6 +155,19 @@ class CovarianceBlock(ParameterBlock):
         """Σ before any parameter is set."""
         return self.structure._default(self.alternatives, self.base)
 
+    @property
+    def has_independent_errors(self) -> bool:
+        """Whether every Σ that the structure allows is that of independent errors."""
+        matrix = self.default
+        if len(matrix) == 1 or isinstance(self.structure, Diagonal):
+            return True
+        if isinstance(self.structure, Full):
+            return False
+        # Differences of independent errors all share the variance of the base's error.
+        shared = matrix[np.triu_indices(len(matrix), 1)]
+        most = np.diag(matrix).min() - _LEAST_VARIANCE
+        return bool(np.ptp(shared) < _ROUNDING and _LEAST_VARIANCE < shared[0] < most)
+
     def entry_name(self, row: int, column: int) -> str:
         others = self.alternatives[: self.base] + self.alternatives[self.base + 1 :]
         return f"cov.{others[row]}.{others[column]}"
@@ -263,7 +280,7 @@ class TermBlock(ScalarBlock):
         starts = super().start(pilot, given)
         scales = self.scales(pilot.column_scale)
         for term, span in zip(self.terms, self.spans, strict=True):
-            if term.guess:
+            if term.start_from_data:
                 part = slice(*span)
-                starts[part] = term.guess(pilot.unexplained(), given[part]) * scales[part]
+                starts[part] = term.start_from_data(pilot.unexplained(), given[part]) * scales[part]
         return starts

@@ -1,11 +1,10 @@
 """A model bound to data: the names of its parameters, and what values for them mean."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,12 +13,11 @@ from jaxtyping import Float, Int
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Encoding, Layout, differs_within
 from jaxmnp.data.choice_data import variables_of
-from jaxmnp.data.names import resolved
 from jaxmnp.errors import DataError, ModelError, listing
-from jaxmnp.models.covariance import Diagonal, Full
 from jaxmnp.models.kernel import Errors, Kernel
 from jaxmnp.models.learned import fitted_encoding
 from jaxmnp.models.model import Model
+from jaxmnp.models.named_values import Params, read_named
 from jaxmnp.models.outcome import Choice, Outcome
 from jaxmnp.models.parameter_blocks import (
     Blocks,
@@ -31,10 +29,9 @@ from jaxmnp.models.parameter_blocks import (
     TermBlock,
 )
 from jaxmnp.models.terms.base import BoundTerm, Context, Parameter, RandomTerm
-from jaxmnp.models.terms.components import ErrorComponents
+from jaxmnp.models.terms.components import ErrorComponents, groups_only
 from jaxmnp.models.utility import Utilities, Values
 
-Params: TypeAlias = Mapping[str, float] | pd.Series
 Vector = Float[np.ndarray, " P"]
 
 
@@ -51,11 +48,13 @@ class Specification:
 
     @classmethod
     def of(cls, model: Model, encoding: Encoding) -> "Specification":
+        """The model on data that have this encoding."""
         random = tuple(model.random)
         return cls(encoding.alternatives, encoding.base, encoding.names, model._kernel, random)
 
     @classmethod
     def learn(cls, model: Model, data: ChoiceData) -> tuple["Specification", Encoding]:
+        """The model on these data, and the encoding that turns them into its design."""
         validation.instance("model", model, Model, "Probit('cost + time')")
         encoding = fitted_encoding(model, data)
         learned = cls.of(model, encoding)
@@ -80,13 +79,14 @@ class Specification:
 
     def groups_alternatives(self, outside: str | None) -> bool:
         """Whether some random term goes by the labels of alternatives other than an opt-out."""
-        return any(
-            not bound.varied and not (isinstance(term, ErrorComponents) and term._only(outside))
-            for term, bound in zip(self.random, self.bound_terms, strict=True)
-        )
+        for term, bound in zip(self.random, self.bound_terms, strict=True):
+            is_opt_out_error = isinstance(term, ErrorComponents) and groups_only(term, outside)
+            if not bound.varied and not is_opt_out_error:
+                return True
+        return False
 
     def check_sampled(self, encoding: Encoding) -> None:
-        """Refuse data whose alternatives are only places, if some parameter goes by label."""
+        """Refuse data whose alternatives are sampled from many, if some parameter goes by label."""
         wider = encoding.among((*self.alternatives, ""))
         if self.among(wider) is None or self.groups_alternatives(encoding.outside):
             raise ModelError(
@@ -107,7 +107,8 @@ class Specification:
     @cached_property
     def spans(self) -> tuple[tuple[int, int], ...]:
         """Where each term's parameters begin and end among `term_parameters`."""
-        return tuple(pairwise(accumulate((len(b.parameters) for b in self.bound_terms), initial=0)))
+        counts = [len(bound.parameters) for bound in self.bound_terms]
+        return tuple(pairwise(accumulate(counts, initial=0)))
 
     @cached_property
     def term_parameters(self) -> tuple[Parameter, ...]:
@@ -135,8 +136,8 @@ class Specification:
             if coefficient in bound.varied:
                 name = f"sd.{self.coefficients[coefficient]}"
                 shared = name not in (parameter.name for parameter in bound.parameters)
-                law = bound.laws[bound.varied.index(coefficient)]
-                return law, self.names.index(bound.parameters[0].name if shared else name)
+                distribution = bound.distributions[bound.varied.index(coefficient)]
+                return distribution, self.names.index(bound.parameters[0].name if shared else name)
         return None
 
     def ties(self, data: ChoiceData) -> bool:
@@ -145,10 +146,13 @@ class Specification:
         return bool(repeated) and not all(term.per_occasion for term in self.random)
 
     def panel(self, data: ChoiceData) -> Int[np.ndarray, " N"] | None:
-        """The person of each case, if the unit of the likelihood is a person."""
+        """The person of each case, if the likelihood is a product over people, not over cases."""
         if data.panel is None or not self.ties(data):
             return None
-        if data.weights is not None and (differs := differs_within(data.panel, data.weights)).any():
+        if data.weights is None:
+            return data.panel
+        differs = differs_within(data.panel, data.weights)
+        if differs.any():
             raise DataError(
                 f"The weight differs between one person's cases ({listing(data.cases[differs])}). "
                 "With a random term that is constant for a person, give each person one weight."
@@ -156,17 +160,18 @@ class Specification:
         return data.panel
 
     def owners(self, data: ChoiceData) -> tuple[Int[np.ndarray, " N"], pd.Index]:
-        """Whose random terms each case has, as positions among the ids of people or of cases."""
-        panel, people = data.panel, data.people
+        """The decision maker of each case, and their ids: those of people, or else of cases."""
+        panel = data.panel
+        people = data.people
         if panel is None or people is None or (len(people) < len(data) and not self.ties(data)):
             return np.arange(len(data)), data.cases.to_flat_index()
         return panel, people
 
     def utilities(self, layout: Layout) -> Utilities:
-        linear = np.ones(len(self.coefficients) + 1)
-        linear[[k for bound in self.bound_terms if not bound.normal for k in bound.varied]] = 0
+        in_mean = np.ones(len(self.coefficients) + 1)
+        in_mean[[k for bound in self.bound_terms if not bound.normal for k in bound.varied]] = 0
         return Utilities(
-            layout, linear, tuple(bound.effect for bound in self.bound_terms), self.spans
+            layout, in_mean, tuple(bound.effect for bound in self.bound_terms), self.spans
         )
 
     @cached_property
@@ -212,14 +217,7 @@ class Specification:
     @cached_property
     def has_independent_errors(self) -> bool:
         """Whether every Σ that the structure allows is that of independent errors."""
-        matrix = self.default_covariance
-        if len(matrix) == 1 or isinstance(self.kernel.covariance, Diagonal):
-            return True
-        if isinstance(self.kernel.covariance, Full):
-            return False
-        # Differences of independent errors all share the variance of the base's error.
-        shared = matrix[np.triu_indices(len(matrix), 1)]
-        return bool(np.ptp(shared) < 1e-12 and 1e-6 < shared[0] < np.diag(matrix).min() - 1e-6)
+        return self.covariance_block.has_independent_errors
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -266,41 +264,8 @@ class Specification:
         return np.sqrt(np.maximum(values[1:], 0) / values[-1]), vectors.T[1:]
 
     def read(self, params: Params | None, argument: str) -> Vector:
-        """Named values in the order of `names`, with NaN for those not given.
-
-        Entries of Σ that are no parameters are accepted if they agree with the rest.
-        """
-        if params is None:
-            params = {}
-        if not isinstance(params, Mapping | pd.Series):
-            raise ModelError(
-                f"{argument} must map names to numbers, as a dict or as fit.params does. The names "
-                f"are {listing(self.names, 12)}."
-            )
-        entry_name = self.covariance_block.entry_name
-        cells = {entry_name(i, j): (i, j) for i, j in np.ndindex(*self.default_covariance.shape)}
-        # An entry of Σ may be named in either order.
-        positions = {
-            entry_name(j, i): k for k, (i, j) in enumerate(self.entries, len(self.coefficients))
-        }
-        positions |= {name: k for k, name in enumerate(self.names)}
-        refusal = f"{argument} names {{}}, which is not a parameter of this model."
-        named = resolved(params.items(), [*cells | positions], refusal, self.names)
-        given = {
-            name: _number(value, f"{argument} gives {name!r}") for name, value in named.items()
-        }
-        vector = np.full(len(self.names), np.nan)
-        for name, value in given.items():
-            if name in positions:
-                vector[positions[name]] = value
-        matrix = self.covariance(vector)
-        for name in given.keys() & cells.keys():
-            if not np.isclose(matrix[cells[name]], given[name], rtol=1e-6, atol=1e-9):
-                raise ModelError(
-                    f"{argument} gives {name!r} the value {given[name]:g}, but that entry is not "
-                    "free: it follows from the covariance's structure, the scale (the first "
-                    "difference has variance 1) or another entry. Leave it out."
-                )
+        """Named values in the order of `names`, with NaN for those not given."""
+        vector = read_named(params, argument, self.names, self.covariance_block)
         for block, part in self._by_block(vector):
             block.check(part, argument)
         return vector
@@ -325,12 +290,3 @@ class Specification:
 
     def values(self, vector: Vector) -> Values:
         return Values(*(block.value(part) for block, part in self._by_block(vector)))
-
-
-def _number(value: Any, context: str) -> float:
-    try:
-        if np.isfinite(number := float(value)):
-            return number
-    except (TypeError, ValueError):
-        pass
-    raise ModelError(f"{context} the value {value!r}. Give a finite number.")

@@ -11,13 +11,14 @@ from jaxmnp.errors import ModelError, listing
 
 
 class Square(NamedTuple):
-    """Tuples, so that a model that holds one can be hashed and compared."""
+    """A matrix as tuples, so that a model that holds one can be hashed and compared."""
 
     rows: tuple[tuple[float, ...], ...]
     labels: tuple[str, ...] | None
 
     @classmethod
     def read(cls, matrix: object, owner: str) -> "Square":
+        """From an array or a frame. `owner` names the class that was given it, for messages."""
         if isinstance(matrix, Square):
             return matrix
         labels = None

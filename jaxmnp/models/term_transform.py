@@ -11,6 +11,9 @@ from jaxmnp.models.block_transforms import BlockTransform
 from jaxmnp.models.terms.base import Parameter
 from jaxmnp.models.transforms import CholeskyTransform, nearest_extreme
 
+# A start stays this share of its limit inside it. On the limit, the slope of the sine is zero.
+_OFF_LIMIT = 1e-9
+
 
 class _Correlations(eqx.Module):
     """The free correlations of one term: their map, positions, rows and columns."""
@@ -23,15 +26,17 @@ class _Correlations(eqx.Module):
 class TermTransform(BlockTransform):
     """θ has one element for each free parameter: its value in its `scale`, or a sine if bounded.
 
-    Standard deviations keep their sign, so that zero is an ordinary point, as the sine makes a
-    bound. `reported` removes the sign.
+    A standard deviation may take either sign during the search, so that zero is an ordinary point,
+    and `reported` removes the sign. In the same way, the sine makes a limit an ordinary point.
     """
 
-    held: Float[Array | np.ndarray, " Q"]
+    # The value of each fixed parameter, and 0 for the others.
+    fixed_values: Float[Array | np.ndarray, " Q"]
+    # The positions of the free parameters.
     free: Int[Array | np.ndarray, " F"]
     scale: Float[Array | np.ndarray, " Q"]
     # 1 / the bound on a parameter's size, or 0.
-    tightness: Float[Array | np.ndarray, " Q"]
+    inverse_limit: Float[Array | np.ndarray, " Q"]
     is_sd: Bool[Array | np.ndarray, " Q"]
     # Standard deviations whose sign would change the meaning of a fixed correlation.
     absolute: Bool[Array | np.ndarray, " Q"]
@@ -48,28 +53,30 @@ class TermTransform(BlockTransform):
         matrices: Sequence[tuple[np.ndarray, np.ndarray]],
     ) -> "TermTransform":
         """`matrices` has each term's positions of correlations, and a valid matrix of them."""
-        count, is_sd = len(parameters), np.array([p.is_sd for p in parameters], bool)
-        signs = np.array([(*p.signs, count, count)[:2] for p in parameters], np.int32).reshape(
-            -1, 2
-        )
-        pinned = np.isin(np.arange(count), signs[np.nan_to_num(fixed) != 0])
-        signs[np.append(pinned, False)[signs]] = count
+        count = len(parameters)
+        is_sd = np.array([p.is_sd for p in parameters], bool)
+        signs = np.full((count, 2), count, np.int32)
+        for k, parameter in enumerate(parameters):
+            signs[k, : len(parameter.signs)] = parameter.signs[:2]
+        # A parameter that is fixed away from zero must be reported as it was given. So the signs
+        # that it would take are not removed.
+        keeps_sign = np.isin(np.arange(count), signs[np.nan_to_num(fixed) != 0])
+        signs[np.append(keeps_sign, False)[signs]] = count
         correlations = []
         for positions, matrix in matrices:
             positions = positions[np.isnan(fixed[positions])]
             pairs = np.array([parameters[k].pair for k in positions], np.int32)
             if len(positions):
-                correlations.append(
-                    _Correlations(CholeskyTransform.build(matrix, pairs), positions, pairs)
-                )
+                transform = CholeskyTransform.build(matrix, pairs)
+                correlations.append(_Correlations(transform, positions, pairs))
+        inverse_limit = np.array([0 if p.pair else 1 / p.limit for p in parameters])
         return cls(
-            held=np.nan_to_num(fixed),
+            fixed_values=np.nan_to_num(fixed),
             free=np.flatnonzero(np.isnan(fixed)).astype(np.int32),
             scale=scale,
-            tightness=np.array([0 if p.pair else 1 / p.limit for p in parameters])
-            * np.isnan(fixed),
+            inverse_limit=inverse_limit * np.isnan(fixed),
             is_sd=is_sd,
-            absolute=pinned & is_sd,
+            absolute=keeps_sign & is_sd,
             signs=signs,
             correlations=tuple(correlations),
         )
@@ -82,12 +89,16 @@ class TermTransform(BlockTransform):
         return np.asarray(self.is_sd)[np.asarray(self.free)]
 
     def __call__(self, theta: Float[Array, " F"]) -> Float[Array, " Q"]:
-        if not len(self.held):
+        if not len(self.fixed_values):
             return theta
         scale = jnp.asarray(self.scale)
-        raw = jnp.asarray(self.held, theta.dtype).at[self.free].set(theta * scale[self.free])
-        tightness = jnp.where(self.tightness > 0, self.tightness, 1)
-        values = jnp.where(self.tightness > 0, jnp.sin(raw * tightness) / tightness, raw)
+        raw = (
+            jnp.asarray(self.fixed_values, theta.dtype).at[self.free].set(theta * scale[self.free])
+        )
+        inverse_limit = jnp.where(self.inverse_limit > 0, self.inverse_limit, 1)
+        values = jnp.where(
+            self.inverse_limit > 0, jnp.sin(raw * inverse_limit) / inverse_limit, raw
+        )
         for part in self.correlations:
             matrix = part.map(raw[part.positions])
             values = values.at[part.positions].set(matrix[part.pairs[:, 0], part.pairs[:, 1]])
@@ -100,21 +111,24 @@ class TermTransform(BlockTransform):
         return values * sign[self.signs[:, 0]] * sign[self.signs[:, 1]]
 
     def invert(self, values: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " F"]:
-        tightness = np.asarray(self.tightness)
-        squashed = np.arcsin(np.clip(values * tightness, -1 + 1e-9, 1 - 1e-9))
-        raw = np.divide(squashed, tightness, out=values.copy(), where=tightness > 0)
+        inverse_limit = np.asarray(self.inverse_limit)
+        angles = np.arcsin(np.clip(values * inverse_limit, -1 + _OFF_LIMIT, 1 - _OFF_LIMIT))
+        raw = np.divide(angles, inverse_limit, out=values.copy(), where=inverse_limit > 0)
         for part in self.correlations:
-            matrix, (rows, columns) = np.array(part.map.held), np.asarray(part.pairs).T
-            matrix[rows, columns] = matrix[columns, rows] = values[np.asarray(part.positions)]
-            raw[np.asarray(part.positions)] = part.map.invert(matrix)
+            positions = np.asarray(part.positions)
+            rows, columns = np.asarray(part.pairs).T
+            matrix = np.array(part.map.fixed)
+            matrix[rows, columns] = values[positions]
+            matrix[columns, rows] = values[positions]
+            raw[positions] = part.map.invert(matrix)
         return (raw / np.asarray(self.scale))[np.asarray(self.free)]
 
     def distance(self, theta: Float[np.ndarray, " F"]) -> Float[np.ndarray, " F"]:
         """How far each element of θ is from a bound, or from making correlations singular."""
-        raw = np.zeros(len(self.held))
+        raw = np.zeros(len(self.fixed_values))
         raw[np.asarray(self.free)] = theta
-        tightness = np.asarray(self.tightness)
-        distance = np.where(tightness > 0, np.abs(np.cos(raw * tightness)), np.inf)
+        inverse_limit = np.asarray(self.inverse_limit)
+        distance = np.where(inverse_limit > 0, np.abs(np.cos(raw * inverse_limit)), np.inf)
         for part in self.correlations:
             positions = np.asarray(part.positions)
             distance[positions] = part.map.distance(raw[positions])
@@ -122,7 +136,7 @@ class TermTransform(BlockTransform):
 
     def boundary(self, theta: Float[np.ndarray, " F"]) -> Float[np.ndarray, " F"]:
         """The nearest value of each element at which its `distance` is zero."""
-        tightness = np.asarray(self.tightness)[np.asarray(self.free)]
-        # A correlation has no tightness: its element of θ is an angle as it stands.
-        tightness = np.where(tightness > 0, tightness, 1)
-        return nearest_extreme(theta * tightness) / tightness
+        inverse_limit = np.asarray(self.inverse_limit)[np.asarray(self.free)]
+        # A correlation has no limit here: its element of θ is an angle as it stands.
+        inverse_limit = np.where(inverse_limit > 0, inverse_limit, 1)
+        return nearest_extreme(theta * inverse_limit) / inverse_limit

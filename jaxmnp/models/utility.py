@@ -47,23 +47,30 @@ def utility(coefficients: Any, layout: Layout, design: Design) -> Float[Any, "N 
 
 
 class Utilities(eqx.Module):
-    """Xβ + Σ F g(η), for one set of values. `terms` selects random terms by position."""
+    """Xβ + Σ F g(η), the utilities but for the kernel, for one set of values.
+
+    In each method, `terms` selects random terms by position.
+    """
 
     layout: Layout
     # 0 for a coefficient that a term's draws stand in for, and 1 for the others.
-    linear: Float[Array | np.ndarray, " K+1"]
+    in_mean: Float[Array | np.ndarray, " K+1"]
     effects: tuple[Effect, ...]
     spans: tuple[tuple[int, int], ...] = eqx.field(static=True)
 
     def size(self, terms: tuple[int, ...]) -> int:
+        """M, the dimension of these terms' η."""
         return sum(self.effects[k].size for k in terms)
 
     def mean(self, values: Values, design: Design) -> Float[Array, "N J"]:
-        return utility((values.coefficients * self.linear)[None], self.layout, design)
+        """Xβ."""
+        return utility((values.coefficients * self.in_mean)[None], self.layout, design)
 
     def loadings(
         self, values: Values, design: Design, terms: tuple[int, ...], as_normal: bool = False
     ) -> Float[Array, "N J M"]:
+        """F, with the terms side by side. `as_normal` takes any other distribution as normal."""
+
         def of_case(one: Design) -> Array:
             single = jax.tree.map(lambda x: x[None], one)
             case = Case(jnp.asarray(one.available), lambda w: utility(w, self.layout, single))
@@ -78,6 +85,7 @@ class Utilities(eqx.Module):
     def draw(
         self, values: Values, eta: Float[Array, "M R"], terms: tuple[int, ...]
     ) -> Float[Array, "M R"]:
+        """g(η), which the `loadings` multiply."""
         parts = [effect.draw(*given) for effect, given in self._each(values, eta, terms)]
         return jnp.concatenate(parts) if parts else eta
 
@@ -86,22 +94,26 @@ class Utilities(eqx.Module):
     ) -> Float[Array, "M R"]:
         """The coefficients and effects of people who have these η."""
         return jnp.concatenate(
-            [effect.own(*given) for effect, given in self._each(values, eta, terms)]
+            [effect.realized(*given) for effect, given in self._each(values, eta, terms)]
         )
 
     def coefficients(self, values: Values, eta: Float[Array, "M R"]) -> Float[Array, "K+1 R"]:
         """All the coefficients of people who have these η, for every term."""
         drawn = jnp.tile(values.coefficients[:, None], eta.shape[1])
         for effect, given in self._each(values, eta, tuple(range(len(self.effects)))):
-            if (rows := effect.coefficient_rows()) is not None:
-                drawn = jnp.where(jnp.any(rows, 0)[:, None], rows.T @ effect.own(*given), drawn)
+            rows = effect.coefficient_rows()
+            if rows is not None:
+                is_random = jnp.any(rows, 0)[:, None]
+                drawn = jnp.where(is_random, rows.T @ effect.realized(*given), drawn)
         return drawn
 
     def _each(
         self, values: Values, eta: Float[Array, "M R"], terms: tuple[int, ...]
     ) -> Iterator[tuple[Effect, tuple[Array, Array, Array]]]:
+        """Each term, with the arguments of its `draw`: its parameters, β and its part of η."""
         first = 0
         for k in terms:
-            effect, p = self.effects[k], values.terms[slice(*self.spans[k])]
+            effect = self.effects[k]
+            p = values.terms[slice(*self.spans[k])]
             yield effect, (p, values.coefficients, eta[first : first + effect.size])
             first += effect.size

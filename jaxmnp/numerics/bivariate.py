@@ -29,21 +29,37 @@ from jaxmnp.numerics.elementary import log, polynomial
 Values = Float[Array, "..."]
 Triple = tuple[Values, Values, Values]
 
-# The polynomials take (x - _MIDDLE) / (x + _MIDDLE), which maps the half line to (-1, 1).
-_MIDDLE = 4.0
+# The polynomials take (x - _MIDPOINT) / (x + _MIDPOINT), which maps the half line to (-1, 1).
+_MIDPOINT = 4.0
 # The largest tan²(θ/2), at 45°.
 _WIDEST = math.tan(math.pi / 8) ** 2
-_PEAK = 1 / math.sqrt(2 * math.pi)
+# φ(0).
+_DENSITY_AT_ZERO = 1 / math.sqrt(2 * math.pi)
+# The series interpolate at so many radii, which is enough for the accuracy of float64,
+_RADIUS_POINTS = 28
+# and at so many angles.
+_ANGLE_POINTS = 14
+# Each wedge's integral, which is smooth, takes so many Gauss-Legendre points.
+_QUADRATURE_POINTS = 12
 
 
 class _Accuracy(NamedTuple):
-    series: float  # Chebyshev terms below this, relative to the function, are dropped
-    sliver: float  # the midpoint rule's error where it matches that of cancellation
+    """Two relative errors.
+
+    Attributes:
+        series: Chebyshev terms below this share of the function are dropped.
+        sliver: The midpoint rule takes over where its error is below this, and so below that of
+            cancellation.
+    """
+
+    series: float
+    sliver: float
 
 
-_DOUBLE = _Accuracy(1e-14, 4e-10)
-_SINGLE = _Accuracy(1e-7, 2e-5)
-_ROUGH = _Accuracy(1e-6, 5e-5)
+_DOUBLE = _Accuracy(series=1e-14, sliver=4e-10)
+_SINGLE = _Accuracy(series=1e-7, sliver=2e-5)
+# For sums over normal mixtures, whose own error is far larger.
+_ROUGH = _Accuracy(series=1e-6, sliver=5e-5)
 
 
 def log_cdf(
@@ -61,8 +77,9 @@ def log_cdf(
     """
     dtype = jnp.result_type(h, k, rho, float)
     h, k, rho = (jnp.asarray(x, dtype) for x in (h, k, rho))
-    accuracy = _ROUGH if rough else _DOUBLE if dtype == jnp.float64 else _SINGLE
-    return _with_slopes(accuracy, h, k, rho)[0]
+    accuracy = _DOUBLE if dtype == jnp.float64 else _SINGLE
+    value, _ = _with_slopes(_ROUGH if rough else accuracy, h, k, rho)
+    return value
 
 
 def cdf(
@@ -94,9 +111,12 @@ def _with_slopes_jvp(accuracy: _Accuracy, point: Triple, steps: Triple) -> tuple
 
 def _tangents(point: Triple, slopes: Triple, steps: Triple) -> tuple[Values, Triple]:
     """The changes in log P and in its gradient, which need no special function but the gradient."""
-    (h, k, rho), (by_h, by_k, by_rho), (dh, dk, drho) = point, slopes, steps
+    h, k, rho = point
+    by_h, by_k, by_rho = slopes
+    dh, dk, drho = steps
     _, over_s, a, b = _conditionals(h, k, rho)
-    a, b = a * over_s, b * over_s
+    a = a * over_s
+    b = b * over_s
     change = by_h * dh + by_k * dk + by_rho * drho
     return change, (
         by_rho * (dk - rho * dh - b * drho) - by_h * (h * dh + change),
@@ -106,15 +126,16 @@ def _tangents(point: Triple, slopes: Triple, steps: Triple) -> tuple[Values, Tri
 
 
 def _conditionals(h: Values, k: Values, rho: Values) -> tuple[Values, ...]:
-    """s, 1 / s, a and b, with ρ held off ±1 by too little to change P."""
+    """s, 1 / s, a and b, with ρ kept off ±1 by too little to change P."""
     h = _off_zero(h)
     pole = jnp.where(rho < 0, -jnp.ones_like(rho), 1)
-    gap, least = 1 - pole * rho, float(jnp.finfo(rho.dtype).eps) ** 2
-    gap = jnp.where(gap < least, least, gap)
-    square = gap * (2 - gap)
+    from_pole = 1 - pole * rho
+    least = float(jnp.finfo(rho.dtype).eps) ** 2
+    from_pole = jnp.where(from_pole < least, least, from_pole)
+    square = from_pole * (2 - from_pole)
     over_s = jnp.sqrt(square) / square
     # Near a pole, k - ρh would lose its digits.
-    a, b = ((y - pole * x + pole * gap * x) / (square * over_s) for x, y in [(h, k), (k, h)])
+    a, b = ((y - pole * x + pole * from_pole * x) / (square * over_s) for x, y in [(h, k), (k, h)])
     return square * over_s, over_s, a, b
 
 
@@ -126,10 +147,12 @@ def _evaluate(accuracy: _Accuracy, h: Values, k: Values, rho: Values) -> tuple[V
     h = _off_zero(h)
     radius = jnp.sqrt(h * h + a * a)
 
-    # Densities at the vertex and at the feet of the two edges, over that at the nearest point.
+    # Densities at the vertex and at the foot of the perpendicular from the origin to each edge,
+    # divided by the density at the point of the event that is nearest to the origin.
     at_vertex = (a <= 0) & (b <= 0)
     low = jnp.minimum(jnp.minimum(h, k), 0)
-    past_h, past_k = (h - low) * (h + low), (k - low) * (k + low)
+    past_h = (h - low) * (h + low)
+    past_k = (k - low) * (k + low)
     past_vertex = jnp.where(h < k, past_h + a * a, past_k + b * b)
     vertex = jnp.exp(jnp.where(at_vertex, 0, -0.5 * past_vertex))
     foot_h, foot_k = (jnp.exp(-0.5 * jnp.maximum(past, 0)) for past in (past_h, past_k))
@@ -138,7 +161,7 @@ def _evaluate(accuracy: _Accuracy, h: Values, k: Values, rho: Values) -> tuple[V
     def tail(x: Values) -> Values:
         """Φ(-|x|) exp(x²/2)."""
         # Ending on a division keeps XLA from copying the polynomial into each of its users.
-        return polynomial(tail_series, 1 - _mapped(abs(x))) / (abs(x) + _MIDDLE)
+        return polynomial(tail_series, 1 - _mapped(abs(x))) / (abs(x) + _MIDPOINT)
 
     t = _mapped(radius)
     mapped = 1 - t
@@ -146,29 +169,36 @@ def _evaluate(accuracy: _Accuracy, h: Values, k: Values, rho: Values) -> tuple[V
 
     def piece(bound: Values, given: Values, foot: Values) -> tuple[Values, Values]:
         """One edge's share of P, and the slope of P in its bound."""
-        x, y, tail_x, tail_y = abs(bound), abs(given), tail(bound), tail(given)
+        x = abs(bound)
+        y = abs(given)
+        tail_x = tail(bound)
+        tail_y = tail(given)
         u = jnp.minimum(x, y) * (1 / (radius + jnp.maximum(x, y)))  # tan(θ/2)
         wedge = u * _horner(by_angle, u * u * (2 / _WIDEST) - 1) * (t * t)
         # Past 45°, take the wedge that completes it to a right angle.
         wedge = vertex * jnp.where(x > y, tail_x * tail_y - wedge, wedge)
         share = jnp.where(given > 0, foot * tail_x - wedge, wedge)
         slope = jnp.where(given > 0, foot - vertex * tail_y, vertex * tail_y)
-        return jnp.where(bound > 0, -share, share), _PEAK * slope
+        return jnp.where(bound > 0, -share, share), _DENSITY_AT_ZERO * slope
 
-    (share_h, by_h), (share_k, by_k) = piece(h, a, foot_h), piece(k, b, foot_k)
+    share_h, by_h = piece(h, a, foot_h)
+    share_k, by_k = piece(k, b, foot_k)
     mass = jnp.where((h > 0) & (k > 0), 1 + share_h, share_h) + share_k
 
     # A sliver is the strip -k < X < h, if there is one, and a wedge whose angle has sine s.
-    width, along, across = jnp.maximum(h + k, 0), 0.5 * abs(a + b), 0.25 * (h - k) ** 2
+    width = jnp.maximum(h + k, 0)
+    along = 0.5 * abs(a + b)
+    across = 0.25 * (h - k) ** 2
     t = _mapped(along)
     ray = t * t * polynomial(ray_series, 1 - t)
-    sliver = (0.5 * _PEAK) * width * (foot_h + foot_k) + s * vertex * ray
+    sliver = (0.5 * _DENSITY_AT_ZERO) * width * (foot_h + foot_k) + s * vertex * ray
+    # The midpoint rule serves where the leading terms of its error are small enough.
     reach = along * along + 3
     narrow = s * s * (reach + 1.5 * across) < 6 * accuracy.sliver * reach
     short = width * width * (1 + across) < 12 * accuracy.sliver
     inverse = 1 / jnp.where((rho < 0) & narrow & short, sliver, mass)
 
-    by_rho = jnp.minimum(_PEAK**2 * vertex * inverse * over_s, limits.max)
+    by_rho = jnp.minimum(_DENSITY_AT_ZERO**2 * vertex * inverse * over_s, limits.max)
     return jnp.minimum(exponent - log(inverse), 0), (by_h * inverse, by_k * inverse, by_rho)
 
 
@@ -180,7 +210,7 @@ def _off_zero(h: Values) -> Values:
 
 def _mapped(x: Values) -> Values:
     """1 minus the polynomials' argument. A bare quotient would cost XLA a kernel of its own."""
-    return 2 * _MIDDLE * (1 / (x + _MIDDLE))
+    return 2 * _MIDPOINT * (1 / (x + _MIDPOINT))
 
 
 def _horner(coefficients: Sequence, x: Values) -> Values:
@@ -192,13 +222,14 @@ def _horner(coefficients: Sequence, x: Values) -> Values:
 def _series(tolerance: float) -> tuple[list[float], list[float], list[list[float]]]:
     """Power series in 1 - t, with t = `_mapped(x)`, by Chebyshev interpolation on first use.
 
-    They give (x + _MIDDLE) Φ(-x) exp(x²/2), g(x) / 2πt², and ∫ g(x cos θ) dθ / 2πt²u, where
+    They give (x + _MIDPOINT) Φ(-x) exp(x²/2), g(x) / 2πt², and ∫ g(x cos θ) dθ / 2πt²u, where
     u = tan(θ/2) at the upper limit. The last has a row for each power of 2u² / _WIDEST - 1.
     """
 
     def moment(power: int, x: np.ndarray) -> np.ndarray:
         """∫ r^power exp(-rx - r²/2) dr over r > 0: Φ(-x) / φ(x), then g(x) without cancellation."""
-        v, x = np.arange(-32, 34) / 8, x[..., None]  # a double-exponential rule
+        v = np.arange(-32, 34) / 8  # the nodes of a double-exponential rule
+        x = x[..., None]
         r = np.exp(v - np.exp(-v)) / (1 + x)
         return (r ** (power + 1) * np.exp(-r * (x + r / 2)) * (1 + np.exp(-v))).sum(-1) / 8
 
@@ -208,10 +239,12 @@ def _series(tolerance: float) -> tuple[list[float], list[float], list[list[float
         return points, np.linalg.inv(chebyshev.chebvander(points, size - 1))
 
     def powers(terms: np.ndarray) -> np.ndarray:
+        """From the coefficients of a Chebyshev series to those of a power series."""
         series = chebyshev.cheb2poly(terms)
         return np.pad(series, (0, len(terms) - len(series)))
 
     def shortened(values: np.ndarray) -> list[list[float]]:
+        """The power series through these values, without the terms below the tolerance."""
         terms = grid(len(values))[1] @ values @ from_x.T
         large = abs(terms) > tolerance * values.min()
         # Keeping every term below and left of a large one keeps the power series as short.
@@ -219,14 +252,15 @@ def _series(tolerance: float) -> tuple[list[float], list[float], list[list[float
         table = np.apply_along_axis(powers, 0, np.apply_along_axis(powers, 1, terms * kept))
         return [row[keep].tolist() for row, keep in zip(table, kept, strict=True) if keep.any()]
 
-    mapped, from_x = grid(28)
-    x = _MIDDLE * (1 + mapped) / (1 - mapped)
-    scale = (_PEAK / (1 - mapped)) ** 2
-    u = np.sqrt(_WIDEST * (grid(14)[0] + 1) / 2)[:, None]
-    half, (nodes, weights) = np.arctan(u), legendre.leggauss(12)
+    mapped, from_x = grid(_RADIUS_POINTS)
+    x = _MIDPOINT * (1 + mapped) / (1 - mapped)
+    scale = (_DENSITY_AT_ZERO / (1 - mapped)) ** 2
+    u = np.sqrt(_WIDEST * (grid(_ANGLE_POINTS)[0] + 1) / 2)[:, None]
+    half = np.arctan(u)
+    nodes, weights = legendre.leggauss(_QUADRATURE_POINTS)
     wedge = moment(1, x[:, None] * np.cos(half[..., None] * (1 + nodes))) @ weights * half / u
     return (
-        shortened((_PEAK * (x + _MIDDLE) * moment(0, x))[None])[0],
+        shortened((_DENSITY_AT_ZERO * (x + _MIDPOINT) * moment(0, x))[None])[0],
         shortened((scale * moment(1, x))[None])[0],
         shortened(scale * wedge),
     )

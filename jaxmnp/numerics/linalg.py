@@ -12,9 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+# In machine epsilons: the rounding error of a conditional variance, relative to the variance.
+_ROUNDING = 8
+
 
 def row(array: Float[Array, "D *S"], k: Int[Array, ""] | int) -> Float[Array, "*S"]:
-    """`array[k]` without the test for a negative index, which is dear in a hot loop."""
+    """`array[k]` without the test for a negative index, which is expensive in a hot loop."""
     return lax.dynamic_index_in_dim(array, k, 0, False, allow_negative_indices=False)
 
 
@@ -26,13 +29,15 @@ def with_row(
 
 
 def scan(step: Callable, state: Any, steps: Any) -> tuple[Any, Any]:
-    """`lax.scan`, whose gradient keeps only the states. Each other value that it kept would be two
-    more kernels to compile."""
+    """`lax.scan`, whose gradient stores only the states and recomputes the rest.
+
+    Each other value that it stored would give XLA two more kernels to compile.
+    """
     return lax.scan(jax.checkpoint(step, prevent_cse=False), state, steps)
 
 
 def inner(first: Array, second: Array) -> Array:
-    """Over the first axis, as a sum of slices, which XLA vectorizes better than a reduction."""
+    """The inner product over the first axis. XLA vectorizes slices better than a reduction."""
     # The gradient of `unstack` is one kernel, and that of indexing one for each slice.
     slices = zip(jnp.unstack(first), jnp.unstack(second), strict=True)
     return functools.reduce(jnp.add, (x * y for x, y in slices))
@@ -44,7 +49,7 @@ def diagonal(matrix: Float[Array, "D D B"]) -> Float[Array, "D B"]:
 
 def least_variance(matrix: Float[Array, "D D B"]) -> Float[Array, "D B"]:
     """The size below which a conditional variance is only rounding."""
-    return lax.stop_gradient(diagonal(matrix)) * (8 * jnp.finfo(matrix.dtype).eps)
+    return lax.stop_gradient(diagonal(matrix)) * (_ROUNDING * jnp.finfo(matrix.dtype).eps)
 
 
 def cholesky(matrix: Float[Array, "D D B"]) -> tuple[Float[Array, "D D B"], Float[Array, "D B"]]:
@@ -64,28 +69,34 @@ def cholesky(matrix: Float[Array, "D D B"]) -> tuple[Float[Array, "D D B"], Floa
         return rest - column[:, None] * column, (column, scale)
 
     steps = (positions, least_variance(matrix))
-    columns, scales = scan(eliminate, matrix, steps)[1]
+    _, (columns, scales) = scan(eliminate, matrix, steps)
     return columns.swapaxes(0, 1) / scales[:, None], scales
 
 
 def solve(matrix: Float[Array, "D D B"], vector: Float[Array, "D B"]) -> Float[Array, "D B"]:
-    """Gauss-Jordan without pivoting: for positive definite matrices, up to scaled columns."""
+    """Solve by Gauss-Jordan elimination, without pivoting.
+
+    That is stable for a positive definite matrix, and for one whose columns were then rescaled.
+    """
 
     def eliminate(k: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
         # The vector is carried apart, so that JAX sees the result is linear in it.
         rest, right = system
         column = row(rest.swapaxes(0, 1), k)
-        pivot, known = row(rest, k) / row(column, k), row(right, k) / row(column, k)
-        rest, right = rest - column[:, None] * pivot, right - column * known
-        return with_row(rest, k, pivot), with_row(right, k, known)
+        pivot_row = row(rest, k) / row(column, k)
+        pivot_right = row(right, k) / row(column, k)
+        rest = rest - column[:, None] * pivot_row
+        right = right - column * pivot_right
+        return with_row(rest, k, pivot_row), with_row(right, k, pivot_right)
 
-    return lax.fori_loop(0, len(matrix), eliminate, (matrix, vector))[1]
+    _, solution = lax.fori_loop(0, len(matrix), eliminate, (matrix, vector))
+    return solution
 
 
 def factor(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:
     """The Cholesky factor of one matrix, for use under `vmap`."""
-    links, scales = cholesky(matrix[..., None])
-    return scales * (jnp.eye(len(matrix), dtype=matrix.dtype) + links[..., 0])
+    triangle, scales = cholesky(matrix[..., None])
+    return scales * (jnp.eye(len(matrix), dtype=matrix.dtype) + triangle[..., 0])
 
 
 def inverse(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:

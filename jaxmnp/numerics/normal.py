@@ -1,6 +1,6 @@
 """The standard normal distribution truncated above at b, accurate however far b lies in the tail.
 
-Φ(b) is held as m·exp(e), with e = -b²/2 for negative b and 0 otherwise, so nothing underflows.
+Φ(b) is stored as m·exp(e), with e = -b²/2 for negative b and 0 otherwise, so nothing underflows.
 The functions take the mantissa m as an argument, so that callers compute it once.
 `tools/fit_normal.py` fits the coefficients.
 """
@@ -15,6 +15,15 @@ from jaxmnp.numerics.elementary import exp, log, polynomial
 
 Values = Float[Array, "*S"]
 
+# Each of these is a pair of values: for float64, and for float32.
+# The largest argument of a rational function whose powers, up to the 11th, do not overflow.
+_LARGEST_ARGUMENT = (1e12, 1e3)
+# In standard deviations: below this bound, a series is more accurate than the quantile function.
+_SERIES_BOUND = (-150, -15)
+# In standard deviations: below this bound, z² - b² is mostly rounding, and dz/db is all but 1.
+_UNIT_SLOPE_BOUND = (-300, -40)
+
+# The numerators P and denominators Q of the rational approximations, lowest power first.
 # fmt: off
 _TAIL_P = (
     1.3871445036081556, 2.010441354007763, 1.546695881614176, 0.7890636851239137,
@@ -39,20 +48,27 @@ _QUANTILE_Q = (
 # fmt: on
 
 
+def _for_precision(pair: tuple[float, float], x: Values) -> float:
+    double, single = pair
+    return double if x.dtype == jnp.float64 else single
+
+
 def _capped(x: Values) -> Values:
     """Keep a rational function's argument where its powers cannot overflow."""
-    cap = 1e12 if x.dtype == jnp.float64 else 1e3
+    cap = _for_precision(_LARGEST_ARGUMENT, x)
     return jnp.where(x > cap, cap, x)
 
 
 def _exponent(b: Values) -> Values:
+    """The e of Φ(b) = m·exp(e)."""
     return jnp.where(b >= 0, 0, -0.5 * b * b)
 
 
 def mantissa(b: Values) -> Values:
     """Φ(b) for positive b, and Φ(b) exp(b²/2) for negative b. Relative error below 1e-13."""
     y = 1 + _capped(jnp.where(b < 0, -b, b))
-    p, q = polynomial(_TAIL_P, y), polynomial(_TAIL_Q, y)
+    p = polynomial(_TAIL_P, y)
+    q = polynomial(_TAIL_Q, y)
     return jnp.where(b < 0, p, q - p * exp(-0.5 * b * b)) / q
 
 
@@ -85,22 +101,23 @@ def tail_quantile(log_p: Values, lower: Bool[Array, "*S"] | bool = True) -> Valu
     """The point whose lower or upper tail has this log probability, of at most log(1/2)."""
     s = jnp.sqrt(-2 * log_p)
     y = _capped(s)
-    p, q = polynomial(_QUANTILE_P, y), y * polynomial(_QUANTILE_Q, y)
+    p = polynomial(_QUANTILE_P, y)
+    q = y * polynomial(_QUANTILE_Q, y)
     return (s * q - p) / jnp.where(lower, -q, q)
 
 
 def truncated(b: Values, u: Values) -> Values:
     """`quantile` for use as a draw: its distance below b keeps its digits for any b."""
-    far, t = b < (-150 if b.dtype == jnp.float64 else -15), -log(u)
-    # Out there the distance e solves -log u = e (|b| + 1/|b|) + e²/2, but for terms in b⁻⁴.
+    far = b < _for_precision(_SERIES_BOUND, b)
+    t = -log(u)
+    # Far in the tail the distance d solves -log u = d (|b| + 1/|b|) + d²/2, but for terms in b⁻⁴.
     beyond = t * b**3 / (b * b * (b * b + 1 + t / 2) - t * t / 4)
     return jnp.where(far, b + beyond, quantile(b, mantissa(b), u))
 
 
 def quantile_slope(b: Values, z: Values, u: Values) -> Values:
     """dz/db = u φ(b) / φ(z), which lies in (0, 1)."""
-    # Past this point z² - b² is mostly rounding, while the slope is all but 1.
-    far = b < (-300 if b.dtype == jnp.float64 else -40)
+    far = b < _for_precision(_UNIT_SLOPE_BOUND, b)
     return jnp.where(far, 1, u * exp(jnp.where(far, 0, 0.5 * (z - b) * (z + b))))
 
 

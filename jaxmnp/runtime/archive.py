@@ -17,10 +17,20 @@ import numpy as np
 from jaxmnp.errors import DataError
 
 _INDEX = "index.json"
-# What a reader meets in a file that was cut short or altered.
+# The errors that can come from reading a file that was cut short or altered.
 DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, RuntimeError),
-    *(ArithmeticError, AttributeError, LookupError, TypeError, ValueError, MemoryError),
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    NotImplementedError,
+    RuntimeError,
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    TypeError,
+    ValueError,
+    MemoryError,
 )
 
 
@@ -45,10 +55,11 @@ def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
 
 
 def write(path: str | os.PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
-    """The content holds None, numbers, text, sequences, dicts and numeric arrays."""
+    """Write content that holds None, numbers, text, sequences, dicts and numeric arrays."""
     arrays: list[np.ndarray] = []
 
     def plain(value: Any) -> Any:
+        """As JSON can hold it. Anything that it cannot is marked by a key that starts with $."""
         if isinstance(value, np.ndarray):
             arrays.append(value)
             return {"$array": len(arrays) - 1}

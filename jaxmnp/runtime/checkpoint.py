@@ -1,7 +1,7 @@
-"""Checkpoints: a journal of a fit's costly steps, from which a second run takes their results.
+"""Checkpoints: a record of a fit's expensive steps, from which a second run takes their results.
 
-A fit is a deterministic function of its inputs and its seed. So a run that finds a journal goes
-through the same steps without computing them, and carries on where the journal ends.
+A fit is a deterministic function of its inputs and its seed. So a run that finds a checkpoint
+goes through the same steps without computing them, and carries on where the record ends.
 """
 
 import hashlib
@@ -22,13 +22,16 @@ from jaxmnp.runtime import archive
 
 T = TypeVar("T")
 
-_FORMAT, _VERSION = "jaxmnp checkpoint", 1
-# It is written at most this often, in seconds, and for at most this share of the time.
-_INTERVAL, _SHARE = 2.0, 0.03
+_FORMAT = "jaxmnp checkpoint"
+_VERSION = 1
+# The least time between two writes, in seconds. An interrupted fit loses little more than this.
+_LEAST_INTERVAL = 2.0
+# The most of a fit's time that writing may take. A large checkpoint is written less often.
+_MOST_SHARE_OF_TIME = 0.03
 
 
 def digest(*parts: Any) -> str:
-    """Of arrays, and of anything else by its repr, less any address."""
+    """A hash of arrays by their bytes, and of anything else by its repr without addresses."""
     hashed = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
@@ -39,18 +42,25 @@ def digest(*parts: Any) -> str:
 
 
 class _Diverged(Exception):
-    """The fit took a step that is not the journal's next."""
+    """The fit took a step that is not the checkpoint's next."""
 
 
 class Checkpoint:
-    """Without a path it keeps nothing. `subject` is a digest of all that the fit depends on."""
+    """The results of a fit's steps so far, by the name of the kind of step.
+
+    Args:
+        path: The file. Without one, nothing is kept.
+        subject: A `digest` of all that the fit depends on.
+    """
 
     def __init__(self, path: str | os.PathLike | None = None, subject: str = "") -> None:
-        self.path, self._subject = path, subject
+        self.path = path
+        self._subject = subject
         self._steps: dict[str, list] = {}
         self._states: dict[str, list] = {}
         self._taken: Counter[str] = Counter()
-        self._due, self._unsaved = 0.0, True
+        self._next_save = 0.0
+        self._unsaved = True
         if path is not None and Path(path).expanduser().exists():
             content = archive.read(path, _FORMAT, _VERSION)
             if content["subject"] != subject:
@@ -60,12 +70,13 @@ class Checkpoint:
                     "start afresh."
                 )
             self._steps = {name: list(steps) for name, steps in content["steps"].items()}
-            self._states, self._unsaved = content["states"], False
+            self._states = content["states"]
+            self._unsaved = False
         # A path that cannot be written should fail before the work, not after it.
         self.save()
 
     def run(self, fit: Callable[[], T]) -> T:
-        """Make a fit that takes its steps from here. If they are not its own, it starts afresh."""
+        """Run a fit from this checkpoint. If it takes other steps than these, it starts afresh."""
         try:
             return fit()
         except _Diverged:
@@ -80,7 +91,10 @@ class Checkpoint:
                 ],
                 stacklevel=4,
             )
-            self._steps, self._states, self._taken, self._unsaved = {}, {}, Counter(), True
+            self._steps = {}
+            self._states = {}
+            self._taken = Counter()
+            self._unsaved = True
             return fit()
         finally:
             self.save()
@@ -94,23 +108,26 @@ class Checkpoint:
     ) -> tuple[PyTree, list]:
         """`compute()`, or what it gave before: a state shaped `like` this, and a list of arrays.
 
-        Only the last state of each name is kept, and stands in for the earlier ones, which nothing
-        but the next step of that name may use.
+        Only the last state of each name is kept, and it is returned for the earlier steps too. So
+        nothing but the next step of that name may use a state.
         """
         if self.path is None:
             return compute()
-        steps, mark = self._steps.setdefault(name, []), digest(*inputs)
-        if (number := self._taken[name]) < len(steps):
-            if steps[number][0] != mark:
+        steps = self._steps.setdefault(name, [])
+        inputs_digest = digest(*inputs)
+        number = self._taken[name]
+        if number < len(steps):
+            recorded_digest, recorded_results = steps[number]
+            if recorded_digest != inputs_digest:
                 raise _Diverged
             state = jax.tree.unflatten(jax.tree.structure(like), self._states[name])
-            results = list(steps[number][1])
+            results = list(recorded_results)
         else:
             state, results = compute()
             self._states[name] = jax.tree.leaves(state)
-            steps.append((mark, [np.asarray(part) for part in results]))
+            steps.append((inputs_digest, [np.asarray(part) for part in results]))
             self._unsaved = True
-            if time.monotonic() > self._due:
+            if time.monotonic() > self._next_save:
                 self.save()
         self._taken[name] += 1
         return state, results
@@ -118,8 +135,10 @@ class Checkpoint:
     def save(self) -> None:
         if self.path is None or not self._unsaved:
             return
-        start, states = time.monotonic(), jax.tree.map(np.asarray, self._states)
+        start = time.monotonic()
+        states = jax.tree.map(np.asarray, self._states)
         content = {"subject": self._subject, "steps": self._steps, "states": states}
         archive.write(self.path, _FORMAT, _VERSION, content)
-        self._unsaved, end = False, time.monotonic()
-        self._due = end + max(_INTERVAL, (end - start) / _SHARE)
+        self._unsaved = False
+        end = time.monotonic()
+        self._next_save = end + max(_LEAST_INTERVAL, (end - start) / _MOST_SHARE_OF_TIME)

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Hosts:
-    """With a `count` of 1, every method is as good as free."""
+    """How many hosts there are, and which one this is. With one host, nothing is exchanged."""
 
     count: int = 1
     index: int = 0
@@ -38,7 +38,8 @@ class Hosts:
             return [array]
         from jax.experimental.multihost_utils import process_allgather
 
-        # As bytes, so that no precision is lost; in few sizes, because each size is compiled.
+        # Arrays travel as bytes, so that no precision is lost. They are padded to a power of 4,
+        # because each length is compiled anew.
         raw = np.frombuffer(array.tobytes(), np.uint8)
         sizes = np.ravel(process_allgather(np.int32(len(raw))))
         padded = np.pad(raw, (0, 4 ** (int(sizes.max()).bit_length() // 2 + 1) - len(raw)))
@@ -57,7 +58,7 @@ class Hosts:
         return whole[first : first + length]
 
     def total(self, *values: Any) -> Any:
-        """The sum of each value over the hosts; one value for one, and otherwise a list."""
+        """The sum of each value over the hosts: a list of sums, or the sum if there is only one."""
         if self.count > 1:
             arrays = [np.asarray(value, float) for value in values]
             sums = np.sum(self.each(np.concatenate([x.ravel() for x in arrays])), axis=0)
@@ -66,6 +67,7 @@ class Hosts:
         return values[0] if len(values) == 1 else list(values)
 
     def largest(self, value: Any) -> Any:
+        """The maximum of a value over the hosts."""
         return np.max(self.each(value), axis=0)
 
     def said(self, value: Any) -> list[Any]:
@@ -79,14 +81,15 @@ class Hosts:
         """Take a step that needs no other host. If one refuses its data, all do, and none waits."""
         if self.count == 1:
             return step()
-        fault = None
+        refusal = None
         try:
             result = step()
         except (DataError, ModelError) as error:
-            fault = (isinstance(error, DataError), str(error))
-        for index, found in enumerate(self.said(fault)):
+            refusal = {"of_data": isinstance(error, DataError), "message": str(error)}
+        for index, found in enumerate(self.said(refusal)):
             if found is not None:
-                raise (DataError if found[0] else ModelError)(f"On host {index}: {found[1]}")
+                kind = DataError if found["of_data"] else ModelError
+                raise kind(f"On host {index}: {found['message']}")
         return result
 
     def ranks(self, values: np.ndarray) -> tuple[np.ndarray, int]:
@@ -102,19 +105,21 @@ class Hosts:
 
     def sharded(self, tree: PyTree) -> PyTree:
         """Arrays whose last axis joins all hosts' parts, with an equal piece on each device."""
-        if len(devices := self.devices()) == 1:
+        devices = self.devices()
+        if len(devices) == 1:
             return jax.device_put(tree)
-        mesh = Mesh(np.array(devices), ("lanes",))
+        mesh = Mesh(np.array(devices), ("cases",))
 
-        def place(part: np.ndarray) -> jax.Array:
-            layout = NamedSharding(mesh, PartitionSpec(*[None] * (part.ndim - 1), "lanes"))
-            pieces = np.split(part, len(local := local_devices()), axis=-1)
+        def distribute(part: np.ndarray) -> jax.Array:
+            layout = NamedSharding(mesh, PartitionSpec(*[None] * (part.ndim - 1), "cases"))
+            local = local_devices()
+            pieces = np.split(part, len(local), axis=-1)
             shape = (*part.shape[:-1], pieces[0].shape[-1] * len(devices))
             return jax.make_array_from_single_device_arrays(
                 shape, layout, jax.device_put(pieces, local)
             )
 
-        return jax.tree.map(place, tree)
+        return jax.tree.map(distribute, tree)
 
 
 ALONE = Hosts()

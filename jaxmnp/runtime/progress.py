@@ -5,8 +5,10 @@ from collections import Counter
 
 from tqdm import tqdm
 
-# Seconds before a fit counts as long.
+# Seconds before the line appears, so that a quick fit shows none. A log gets a line this often.
 _DELAY = 5.0
+# Seconds between updates on a terminal or in a notebook, which is about as fast as anyone reads.
+_LIVE_INTERVAL = 0.2
 
 
 class Progress:
@@ -20,7 +22,7 @@ class Progress:
             desc="Compiling",
             disable=sys.stderr is None or (shown is not None and not shown),
             delay=_DELAY if shown is None else 0,
-            mininterval=0.2 if live else _DELAY,
+            mininterval=_LIVE_INTERVAL if live else _DELAY,
             miniters=1,
             leave=not live,
             unit="evaluations",
@@ -32,7 +34,8 @@ class Progress:
 
     def tick(self, count: int = 1, unit: str = "evaluations") -> None:
         self._counts[unit] += count
-        self._bar.unit, self._bar.n = unit, self._counts[unit] - count
+        self._bar.unit = unit
+        self._bar.n = self._counts[unit] - count
         self._bar.last_print_n = self._bar.n
         self._bar.update(count)
 

@@ -42,9 +42,9 @@ def test_parameter_names():
 @given(seed=st.integers(0, 2**32))
 def test_any_theta_gives_a_valid_covariance_that_maps_back(structure, fixed, seed):
     spec = specification(structure)
-    held = spec.read(fixed, "fixed")
-    parameterization = Parameterization.build(spec, held, np.zeros((0, 0)), np.zeros(0))
-    theta = np.random.default_rng(seed).normal(size=np.isnan(held).sum())
+    fixed_values = spec.read(fixed, "fixed")
+    parameterization = Parameterization.build(spec, fixed_values, np.zeros((0, 0)), np.zeros(0))
+    theta = np.random.default_rng(seed).normal(size=np.isnan(fixed_values).sum())
     with jax.enable_x64(True):
         matrix = np.asarray(constrain(parameterization, theta))[1:, 1:]
         again = np.asarray(
@@ -56,7 +56,7 @@ def test_any_theta_gives_a_valid_covariance_that_maps_back(structure, fixed, see
     assert matrix[0, 0] == 1
     assert np.linalg.eigvalsh(matrix)[0] > 0
     assert_allclose(spec.covariance(entries), matrix, atol=1e-12)
-    assert (entries == held)[~np.isnan(held)].all()
+    assert (entries == fixed_values)[~np.isnan(fixed_values)].all()
     assert_allclose(again, matrix, atol=1e-7)
 
 

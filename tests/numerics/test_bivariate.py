@@ -37,8 +37,8 @@ HARD = [
 
 @functools.partial(jax.jit, static_argnums=1)
 def _with_gradient(points, rough):
-    value, pull = jax.vjp(lambda x: bivariate.log_cdf(*x, rough=rough), points)
-    return value, pull(jnp.ones_like(value))[0]
+    value, gradient = jax.vjp(lambda x: bivariate.log_cdf(*x, rough=rough), points)
+    return value, gradient(jnp.ones_like(value))[0]
 
 
 def evaluate(h, k, rho, rough=False, dtype=float):
@@ -73,10 +73,10 @@ def exact(h, k, rho):
 
     with mpmath.workdps(30):
         point = h, k, rho = [mpmath.mpf(x) for x in (h, k, rho)]
-        peak = rho if h == -k else min(rho, h * k / max(h * h, k * k))
-        top = density(h, k, peak)
-        area = mpmath.quad(lambda r: density(h, k, r) / top if r > -1 else 0, [-1, peak, rho])
-        p = top * area + max(0, mpmath.ncdf(min(h, k)) - mpmath.ncdf(-max(h, k)))
+        mode = rho if h == -k else min(rho, h * k / max(h * h, k * k))
+        largest = density(h, k, mode)
+        area = mpmath.quad(lambda r: density(h, k, r) / largest if r > -1 else 0, [-1, mode, rho])
+        p = largest * area + max(0, mpmath.ncdf(min(h, k)) - mpmath.ncdf(-max(h, k)))
         slopes = [edge, lambda h, k, r: edge(k, h, r), density]
         first = np.array([slope(*point) / p for slope in slopes])
         orders = np.eye(3, dtype=int).tolist()

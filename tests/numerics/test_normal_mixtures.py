@@ -39,12 +39,12 @@ def test_gumbel_mixtures_keep_their_stated_errors(components):
     mass = stats.norm.pdf(x[:, None], means, variances**0.5) @ weights * 0.125
     two, three = [], []
     for limit in (5, 10):
-        gaps = np.linspace(-limit, limit, 41)  # each rival's utility, less the chosen one's
-        wins, odds = cdf(mixture, x - gaps[:, None]), np.exp(gaps)
+        differences = np.linspace(-limit, limit, 41)  # unchosen utilities, less the chosen one
+        wins, odds = cdf(mixture, x - differences[:, None]), np.exp(differences)
         two.append(abs(wins @ mass * (1 + odds) - 1).max())
         three.append(abs((wins * mass) @ wins.T * (1 + odds + odds[:, None]) - 1).max())
-    own = abs(cdf(mixture, X) - np.exp(-np.exp(-X))).max()
-    assert_array_less([own, *two, *three], GUMBEL[components])
+    of_cdf = abs(cdf(mixture, X) - np.exp(-np.exp(-X))).max()
+    assert_array_less([of_cdf, *two, *three], GUMBEL[components])
 
 
 @pytest.mark.parametrize("components", mixtures.COMPONENTS)

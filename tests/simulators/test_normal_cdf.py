@@ -15,8 +15,8 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 def random_problem(seed, size=4):
     rng = np.random.default_rng(seed)
-    root = rng.normal(size=(size, size + 2))
-    return rng.normal(size=size), root @ root.T / size
+    factor = rng.normal(size=(size, size + 2))
+    return rng.normal(size=size), factor @ factor.T / size
 
 
 def equicorrelated(size, rho):
@@ -79,8 +79,8 @@ def test_derivatives_match_finite_differences():
     simulator = jm.GHK(draws=100)
 
     def function(x):
-        root = x[4:].reshape(4, 4)
-        return jm.mvn_logcdf(x[:4], root @ root.T, simulator)
+        factor = x[4:].reshape(4, 4)
+        return jm.mvn_logcdf(x[:4], factor @ factor.T, simulator)
 
     x = np.r_[upper, np.linalg.cholesky(covariance).ravel()]
     assert_allclose(jax.grad(function)(x), exact.jacobian(function, x, 1e-5), atol=1e-7)
@@ -117,9 +117,9 @@ def test_ordering_and_tilting_each_reduce_the_error():
 
 @settings(max_examples=25)
 @given(st.integers(0, 2**32), st.permutations(range(4)), st.floats(1e-6, 1e6))
-def test_order_and_units_of_the_variables_do_not_matter(seed, order, unit):
+def test_order_and_units_of_the_variables_do_not_matter(seed, order, scale):
     upper, covariance = random_problem(seed)
-    scale = np.array([unit, 1, 1, 1 / unit])
+    scale = np.array([scale, 1, 1, 1 / scale])
     changed = (upper * scale)[order], (covariance * np.outer(scale, scale))[np.ix_(order, order)]
     assert_allclose(jm.mvn_logcdf(*changed), jm.mvn_logcdf(upper, covariance), rtol=1e-7)
 

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import jaxmnp as jm
 from benchmarks import one_factor
+from jaxmnp.simulators import error_partition
 from jaxmnp.simulators.base import Draws, Occasion
 from tests import exact, quadrature
 from tests.quadrature import CORRELATED, INDEPENDENT
@@ -23,7 +24,7 @@ UNIFORM = (
     quadrature.coefficient_term(TABLE, stats.uniform(-1.4, 1.2).ppf),
 )
 GRID = np.linspace(-5, 5, 21)
-PASSING = (
+PER_OCCASION = (
     jm.ErrorComponents({"g": ["a", "c"]}, per_occasion=True),
     (np.array([[[0.8], [0], [0.8]]]) * GRID, special.softmax(-(GRID**2) / 2)),
 )
@@ -55,16 +56,16 @@ def slow(*values):
         (jm.ErrorPartition, (0.3, 1.4), [UNIFORM], False),
         (jm.Stern, CORRELATED, [NORMAL], False),
         (jm.AcceptReject, CORRELATED, [NORMAL], False),
-        slow(jm.GHK, CORRELATED, [UNIFORM, PASSING], True),
-        (jm.MaxUtility, CORRELATED, [NORMAL, PASSING], True),
-        slow(jm.ErrorPartition, CORRELATED, [NORMAL, PASSING], True),
-        slow(jm.LogitKernel, None, [UNIFORM, PASSING], True),
-        slow(jm.GHK, CORRELATED, [UNIFORM, PASSING], False),
+        slow(jm.GHK, CORRELATED, [UNIFORM, PER_OCCASION], True),
+        (jm.MaxUtility, CORRELATED, [NORMAL, PER_OCCASION], True),
+        slow(jm.ErrorPartition, CORRELATED, [NORMAL, PER_OCCASION], True),
+        slow(jm.LogitKernel, None, [UNIFORM, PER_OCCASION], True),
+        slow(jm.GHK, CORRELATED, [UNIFORM, PER_OCCASION], False),
         slow(jm.ErrorPartition, CORRELATED, [NORMAL], False),
-        slow(jm.ErrorPartition, INDEPENDENT, [UNIFORM, PASSING], True),
-        slow(jm.Stern, CORRELATED, [UNIFORM, PASSING], True),
+        slow(jm.ErrorPartition, INDEPENDENT, [UNIFORM, PER_OCCASION], True),
+        slow(jm.Stern, CORRELATED, [UNIFORM, PER_OCCASION], True),
         slow(jm.AcceptReject, INDEPENDENT, [NORMAL], True),
-        slow(jm.LogitKernel, None, [NORMAL, PASSING], False),
+        slow(jm.LogitKernel, None, [NORMAL, PER_OCCASION], False),
     ],
 )
 def test_is_unbiased_with_few_draws_and_converges_with_many(simulator, kernel, terms, panel):
@@ -75,7 +76,7 @@ def test_is_unbiased_with_few_draws_and_converges_with_many(simulator, kernel, t
     for seed in range(60):
         loglik, theta = build(simulator(draws=24), kernel, terms, panel, seed)
         found.append(np.exp(loglik.per_case(theta)))
-    # A unit that every draw accepts has no spread to judge by.
+    # A probability for which every draw is accepted has no standard error.
     z = (np.mean(found, axis=0) - expected) / np.hypot(stats.sem(found), 1e-4 * expected)
     z = z[np.ptp(found, axis=0) > 0]
     assert abs(z.mean()) < 3.5 / np.sqrt(len(z)) + 0.1
@@ -111,7 +112,7 @@ def test_clark_matches_the_moments_of_the_maximum():
     ],
 )
 def test_gradients_match_finite_differences(simulator, kernel, panel):
-    loglik, theta = build(simulator(draws=24), kernel, [NORMAL, PASSING], panel)
+    loglik, theta = build(simulator(draws=24), kernel, [NORMAL, PER_OCCASION], panel)
     assert_allclose(jax.grad(loglik)(theta), exact.jacobian(loglik, theta, 1e-6), atol=1e-5)
 
 
@@ -128,12 +129,12 @@ def test_error_partitions_gradient_is_trains():
     rng = np.random.default_rng(0)
     x, eta, mu = rng.normal(size=(4, 2)), rng.normal(size=(2, 50)), rng.normal(size=50)
     b, m, t = rng.normal(size=2), rng.normal(size=(2, 2)), rng.uniform(0.5, 1.5, 4)
-    rule, d = jm.ErrorPartition()._conditional_probability(independent=True), x[0] - x[1:]
+    d = x[0] - x[1:]
 
     def probability(b, m, t):
         occasion = Occasion(-d @ (b[:, None] + m @ eta), jnp.diag(t**2), jnp.ones(3, bool))
         return jnp.exp(
-            rule.log_probability(occasion, Draws(special.ndtr(mu)[None], None, None))
+            error_partition.log_probability(occasion, Draws(special.ndtr(mu)[None], None, None))
         ).mean()
 
     found = jax.grad(probability, (0, 1, 2))(b, m, t)
@@ -175,7 +176,7 @@ def test_an_unsuitable_simulator_is_refused_with_those_that_work(model, simulato
         jm.fit(model, exact.read(TABLE), jm.SML(simulator))
 
 
-def test_accept_reject_cannot_be_climbed():
+def test_accept_reject_cannot_be_maximized():
     with pytest.raises(jm.ModelError, match="step function"):
         jm.SML(jm.AcceptReject())
 

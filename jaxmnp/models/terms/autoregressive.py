@@ -1,4 +1,4 @@
-"""Errors that depend on their neighbours' (Ben-Akiva and Bolduc, eqs. 20 and 21)."""
+"""The general autoregressive process (Ben-Akiva and Bolduc, 1996, §4.3)."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -23,11 +23,22 @@ from jaxmnp.models.terms.base import (
 )
 from jaxmnp.numerics import linalg
 
+# The process is stable for |ρ| < 1. This limit keeps I − ρW invertible.
 _RHO_LIMIT = 0.999
+# The size of ρ at the start, well away from both 0 and the limit. A fit tries each sign.
+_RHO_START = 0.4
+# A decay starts at this much for each standard deviation of its distances.
+_DECAY_START = 0.5
+# The log of a weight of zero, kept finite so that differences of it are not NaN.
+_LOG_ZERO = -1e30
 
 
 class _Process(Effect):
-    """The parameters are ρ, the decays, and then the standard deviations."""
+    """The parameters are ρ, the H decays θ, and then the standard deviations.
+
+    Attributes:
+        sd_source: For each alternative, the position of its standard deviation.
+    """
 
     weights: Float[Array | np.ndarray, "J J"]
     distances: Float[Array | np.ndarray, "J J H"]
@@ -38,21 +49,32 @@ class _Process(Effect):
         return len(self.weights)
 
     def loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J J"]:
-        linked = case.available[:, None] & case.available & (self.weights > 0)
-        exponent = jnp.where(linked, -self.distances @ p[1 : 1 + self.distances.shape[2]], -1e30)
-        top = lax.stop_gradient(exponent.max(1, keepdims=True))
-        raw = jnp.where(linked, self.weights * jnp.exp(exponent - top), 0)
+        """Eq. 20: F = (I − ρW)⁻¹ T."""
+        w = self._normalized_weights(p[1 : 1 + self.distances.shape[2]], case)
+        rho = p[0]
+        return linalg.inverse(jnp.eye(self.size) - rho * w) * p[self.sd_source]
+
+    def _normalized_weights(self, decays: Float[Array, " H"], case: Case) -> Float[Array, "J J"]:
+        """Eq. 21: w_ij = w*_ij / Σ_k w*_ik, with w* = weights · exp(−Σ_h θ_h distance_h)."""
+        neighbours = case.available[:, None] & case.available & (self.weights > 0)
+        exponent = jnp.where(neighbours, -self.distances @ decays, _LOG_ZERO)
+        # A row's largest exponent cancels in the ratio, and taking it out prevents overflow.
+        largest = lax.stop_gradient(exponent.max(1, keepdims=True))
+        w_star = jnp.where(neighbours, self.weights * jnp.exp(exponent - largest), 0)
         # An alternative with no available neighbour keeps a row of zeros.
-        weights = raw / jnp.where(linked.any(1), raw.sum(1), 1)[:, None]
-        return linalg.inverse(jnp.eye(self.size) - p[0] * weights) * p[self.sd_source]
+        return w_star / jnp.where(neighbours.any(1), w_star.sum(1), 1)[:, None]
 
 
 @dataclass(frozen=True)
 class Autoregressive(RandomTerm):
-    """ξ = ρWξ + Tη, with parameters `rho` and `sd.autoregressive`.
+    """Normal errors that depend on those of neighbouring alternatives.
 
-    W has a zero diagonal, and each of its rows is scaled to sum to 1 over the alternatives that
-    the case has.
+    With η standard normal and T a diagonal matrix of standard deviations, the errors are
+
+        ξ = ρWξ + Tη,    so that    ξ = (I − ρW)⁻¹ Tη.
+
+    The parameters are `rho` and `sd.autoregressive`. W has a zero diagonal, and each of its rows is
+    scaled to sum to 1 over the alternatives that the case has.
 
     Args:
         weights: A J × J matrix that is not negative, such as 1 for neighbours and 0 for others. A
@@ -60,6 +82,10 @@ class Autoregressive(RandomTerm):
         distances: Names mapped to J × J matrices. Each multiplies the weights by exp(-θ distance),
             with θ the parameter `decay.<name>`. Logarithms of distances give a power law.
         heteroscedastic: Give each alternative its own `sd.autoregressive.<alternative>`.
+        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
+
+    References:
+        Ben-Akiva and Bolduc (1996), section 4.3, equations 20 and 21.
     """
 
     weights: Any = None
@@ -80,7 +106,8 @@ class Autoregressive(RandomTerm):
             object.__setattr__(self, "distances", read)
 
     def _bind(self, context: Context) -> BoundTerm:
-        labels, count = context.alternatives, len(context.alternatives)
+        labels = context.alternatives
+        count = len(labels)
         weights = 1 if self.weights is None else self.weights.ordered(labels, "Autoregressive()")
         weights = weights * (1 - np.eye(count))
         if not weights.any():
@@ -89,14 +116,18 @@ class Autoregressive(RandomTerm):
             name: matrix.ordered(labels, "Autoregressive()")
             for name, matrix in self.distances or ()
         }
-        parameters = [Parameter("rho", 0.4, limit=_RHO_LIMIT, two_sided=True)]
+        parameters = [Parameter("rho", _RHO_START, limit=_RHO_LIMIT, two_sided=True)]
         for name, matrix in distances.items():
-            unit = 1 / (float(matrix[weights > 0].std()) or 1.0)
-            parameters.append(Parameter(f"decay.{name}", 0.5, scale=unit))
+            scale = 1 / (float(matrix[weights > 0].std()) or 1.0)
+            parameters.append(Parameter(f"decay.{name}", _DECAY_START, scale=scale))
         first = len(parameters)
-        names = [f".{name}" for name in labels] if self.heteroscedastic else [""]
-        parameters += [deviation(f"autoregressive{n}", first + k) for k, n in enumerate(names)]
-        source = (first + np.arange(count) * self.heteroscedastic).astype(np.int32)
+        if self.heteroscedastic:
+            names = [f"autoregressive.{name}" for name in labels]
+            source = np.arange(first, first + count, dtype=np.int32)
+        else:
+            names = ["autoregressive"]
+            source = np.full(count, first, np.int32)
+        parameters += [deviation(name, first + k) for k, name in enumerate(names)]
         stacked = np.reshape(list(distances.values()), (-1, count, count)).transpose(1, 2, 0)
         return BoundTerm(tuple(parameters), _Process(weights, stacked, source))
 

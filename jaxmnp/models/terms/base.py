@@ -12,6 +12,9 @@ from jaxtyping import Array, Bool, Float
 from jaxmnp.data.labels import label, match
 from jaxmnp.errors import ModelError, suggestion
 
+# A standard deviation starts at this multiple of its natural size. At zero it would have no slope.
+_SD_START = 0.5
+
 
 class Parameter(NamedTuple):
     """One parameter of a term. Positions count within the term.
@@ -42,7 +45,7 @@ class Parameter(NamedTuple):
 
 def deviation(name: str, position: int) -> Parameter:
     """A standard deviation. It is optimized with either sign, and reported positive."""
-    return Parameter(f"sd.{name}", 0.5, signs=(position,), is_sd=True)
+    return Parameter(f"sd.{name}", _SD_START, signs=(position,), is_sd=True)
 
 
 class Case(NamedTuple):
@@ -70,7 +73,7 @@ class Effect(eqx.Module):
         """g(η). The term is normal as long as this is the identity."""
         return eta
 
-    def own(
+    def realized(
         self, p: Float[Array, " Q"], coefficients: Float[Array, " K+1"], eta: Float[Array, "M R"]
     ) -> Float[Array, "M R"]:
         """The coefficients or effects of people who have these η."""
@@ -93,6 +96,7 @@ class Context(NamedTuple):
     coefficients: tuple[str, ...]
 
     def position(self, name: str, term: str) -> int:
+        """That of an alternative. `term` says who named it, for the message if there is none."""
         position = match(name, self.alternatives)
         if position is None:
             raise ModelError(
@@ -102,6 +106,7 @@ class Context(NamedTuple):
         return position
 
     def membership(self, groups: "Groups", term: str) -> Bool[np.ndarray, "J M"]:
+        """Whether each alternative is in each group."""
         table = np.zeros((len(self.alternatives), len(groups)), bool)
         for m, (_, members) in enumerate(groups):
             table[[self.position(name, term) for name in members], m] = True
@@ -112,17 +117,19 @@ class BoundTerm(NamedTuple):
     """A term for given alternatives and coefficients.
 
     Attributes:
+        normal: Whether the term is normal.
+        smooth: Whether its draws have second derivatives in the parameters everywhere.
         effects: Names for the elements of a `Scaled` term's b.
         varied: The coefficients that it makes random. If it is not normal, they enter utility
             only through its draws.
-        laws: The name of each one's distribution.
+        distributions: The name of each one's distribution.
         logarithms: Those of them that are the log of a size, each with the coefficient's sign.
         one_signed: Those of them that can take only one sign.
         derived: From named parameters to other quantities that are worth reporting.
-        guess: A start from the data. It gets the patterns that a logit leaves unexplained, as
-            columns, strongest first; and the user's values, with NaN for the others.
-        mirrors: From its values and the alternatives' shares, to values at which the likelihood may
-            have another maximum, each with words for what differs there.
+        start_from_data: Gives starting values. It takes the patterns that a logit leaves
+            unexplained, as columns, strongest first; and the user's values, with NaN for the rest.
+        sign_flips: From its values and the alternatives' shares, to values at which the likelihood
+            may have another local maximum. Each is keyed by a description of what was flipped.
     """
 
     parameters: tuple[Parameter, ...]
@@ -134,9 +141,9 @@ class BoundTerm(NamedTuple):
     logarithms: tuple[tuple[int, int], ...] = ()
     one_signed: tuple[int, ...] = ()
     derived: Callable[[Mapping[str, float]], dict[str, float]] = lambda params: {}
-    guess: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    start_from_data: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     sign_flips: Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]] = lambda *given: {}
-    laws: tuple[str, ...] = ()
+    distributions: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -150,7 +157,7 @@ class RandomTerm(abc.ABC):
 
     @abc.abstractmethod
     def _describe(self) -> str:
-        """A few words for the summary."""
+        """Its description in a summary."""
 
 
 Groups = tuple[tuple[str, tuple[str, ...]], ...]

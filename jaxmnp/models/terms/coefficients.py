@@ -1,4 +1,4 @@
-"""Coefficients that differ between people (Ben-Akiva and Bolduc, §4.4; Train, §III)."""
+"""Coefficients that differ between people (Ben-Akiva and Bolduc, 1996, §4.4; Train, 1995, §III)."""
 
 import re
 from collections.abc import Mapping
@@ -15,10 +15,12 @@ from jaxmnp.data.names import resolved
 from jaxmnp.errors import ModelError
 from jaxmnp.models.terms.base import BoundTerm, Case, Context, RandomTerm, named_pairs
 from jaxmnp.models.terms.distributions import DISTRIBUTIONS, ONE_SIGNED
-from jaxmnp.models.terms.scaled import Scaled, check_form, scaled_parameters
+from jaxmnp.models.terms.scaled import Scaled, check_form, described, scaled_parameters
 
 
 class _Normal(Scaled):
+    """Eq. 22: β_n = β + Γη, so that F = XΓ."""
+
     # One row for each coefficient, with a 1 at its position.
     selector: Float[Array | np.ndarray, "M K+1"]
 
@@ -30,6 +32,8 @@ class _Normal(Scaled):
 
 
 class _Transformed(_Normal):
+    """Coefficients of any distribution. F is X, and g(η) is the coefficients themselves."""
+
     distributions: tuple[str, ...] = eqx.field(static=True)
 
     def loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
@@ -38,18 +42,20 @@ class _Transformed(_Normal):
     def draw(
         self, p: Float[Array, " Q"], coefficients: Float[Array, " K+1"], eta: Float[Array, "M R"]
     ) -> Float[Array, "M R"]:
-        m, e = self.selector @ coefficients, self.mixed(p, eta)
+        m = self.selector @ coefficients
+        e = self.correlated_normals(p, eta)
         draws = [DISTRIBUTIONS[n].draw(m[k], p[k], e[k]) for k, n in enumerate(self.distributions)]
         return jnp.stack(draws)
 
-    own = draw
+    realized = draw
 
 
 @dataclass(frozen=True)
 class RandomCoefficients(RandomTerm):
-    """Coefficients with a distribution.
+    """Coefficients that differ between people: U_n = X_n β_n + ε_n.
 
-    A coefficient's own name is its location m, and `sd.<name>` its scale s. With e standard normal:
+    The parameter with a coefficient's name is its location m, and `sd.<name>` is its scale s. With
+    e standard normal, the coefficient is:
 
     - "normal": m + s e.
     - "uniform" and "triangular": between m - s and m + s.
@@ -58,13 +64,18 @@ class RandomCoefficients(RandomTerm):
     - "gamma": of mean exp(m) and shape 1/s².
 
     The last three may be preceded by "negative". `fit.derived` has the mean and standard deviation
-    of each coefficient that is not normal. Hold a location with `fit(fixed=)`.
+    of each coefficient that is not normal. Fix a location with `fit(fixed=)`.
 
     Args:
         distributions: Names of coefficients, as in `fit.params`, mapped to distributions. An
             attribute's name stands for all its dummies.
         correlated: Let the e be correlated, with parameters `corr.<name>.<name>`.
         shared_sd: Give independent normal coefficients one standard deviation, `sd.shared`.
+        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
+
+    References:
+        Ben-Akiva and Bolduc (1996), section 4.4. Train (1995), section III, allows distributions
+        other than the normal.
     """
 
     distributions: Mapping[str, str] | tuple[tuple[str, str], ...]
@@ -84,51 +95,49 @@ class RandomCoefficients(RandomTerm):
     def _bind(self, context: Context) -> BoundTerm:
         refusal = "RandomCoefficients names {}, which is not a coefficient of the formula."
         kinds = resolved(dict(self.distributions).items(), context.coefficients, refusal)
-        names, columns = list(kinds), [context.coefficients.index(name) for name in kinds]
-        laws = [DISTRIBUTIONS[kind] for kind in kinds.values()]
+        names = tuple(kinds)
+        columns = tuple(context.coefficients.index(name) for name in names)
+        distributions = [DISTRIBUTIONS[kind] for kind in kinds.values()]
         shared = "shared" if self.shared_sd else None
         parameters, scales = scaled_parameters(names, self.correlated, shared)
-        for k, column, law in zip(scales, columns, laws, strict=True):
+        for k, column, distribution in zip(scales, columns, distributions, strict=True):
             parameters[k] = parameters[k]._replace(
-                column=column, limit=law.limit, relative=law.logarithmic
+                column=column, limit=distribution.limit, relative=distribution.logarithmic
             )
-        selector = np.eye(len(context.coefficients) + 1)[columns]
-        if set(kinds.values()) == {"normal"}:
-            return BoundTerm(
-                tuple(parameters),
-                _Normal(scales, selector),
-                effects=tuple(names),
-                varied=tuple(columns),
-                laws=tuple(kinds.values()),
-            )
-        return BoundTerm(
+        selector = np.eye(len(context.coefficients) + 1)[list(columns)]
+        as_normal = BoundTerm(
             tuple(parameters),
-            _Transformed(scales, selector, tuple(kinds.values())),
+            _Normal(scales, selector),
+            effects=names,
+            varied=columns,
+            distributions=tuple(kinds.values()),
+        )
+        if set(kinds.values()) == {"normal"}:
+            return as_normal
+
+        logarithms = []
+        one_signed = []
+        for column, kind in zip(columns, kinds.values(), strict=True):
+            if DISTRIBUTIONS[kind].logarithmic:
+                logarithms.append((column, -1 if kind.startswith("negative ") else 1))
+            if kind.removeprefix("negative ") in ONE_SIGNED:
+                one_signed.append(column)
+        return as_normal._replace(
+            effect=_Transformed(scales, selector, tuple(kinds.values())),
             normal=False,
-            effects=tuple(names),
-            smooth=all(law.smooth for law in laws),
-            varied=tuple(columns),
-            laws=tuple(kinds.values()),
-            logarithms=tuple(
-                (column, int(np.sign(law.moments(0, 1)[0])))
-                for column, law in zip(columns, laws, strict=True)
-                if law.logarithmic
-            ),
-            one_signed=tuple(
-                c
-                for c, kind in zip(columns, kinds.values(), strict=True)
-                if kind.removeprefix("negative ") in ONE_SIGNED
-            ),
+            smooth=all(distribution.smooth for distribution in distributions),
+            logarithms=tuple(logarithms),
+            one_signed=tuple(one_signed),
             derived=partial(_moments, kinds),
         )
 
     def _describe(self) -> str:
         each = ", ".join(f"{name} ({kind})" for name, kind in dict(self.distributions).items())
-        shared = ", with one standard deviation" * self.shared_sd
-        return f"{'correlated ' * self.correlated}random coefficients {each}{shared}"
+        return described(f"random coefficients {each}", self.correlated, self.shared_sd)
 
 
 def _moments(kinds: dict[str, str], params: Mapping[str, float]) -> dict[str, float]:
+    """The mean and standard deviation of each coefficient that is not normal."""
     derived: dict[str, float] = {}
     for name, kind in kinds.items():
         if kind != "normal":

@@ -1,4 +1,8 @@
-"""Terms that give alternatives, or groups of them, an error of their own."""
+"""Terms that give alternatives, or groups of them, an error of their own.
+
+They are the heteroscedastic model (§4.1) and the error components (§4.2) of Ben-Akiva and Bolduc
+(1996), and the random effects of Natarajan, McCulloch and Kiefer (2000, §7).
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -9,10 +13,12 @@ from jaxtyping import Array, Float
 
 from jaxmnp.data.labels import label, match
 from jaxmnp.models.terms.base import BoundTerm, Case, Context, Groups, RandomTerm, read_groups
-from jaxmnp.models.terms.scaled import Scaled, check_form, scaled_parameters
+from jaxmnp.models.terms.scaled import Scaled, check_form, described, scaled_parameters
 
 
 class Components(Scaled):
+    """Eq. 18: F = GT, where G, the `membership`, is 1 if an alternative is in a group."""
+
     membership: Float[Array | np.ndarray, "J M"]
 
     def incidence(self, case: Case) -> Float[Array, "J M"]:
@@ -30,10 +36,20 @@ def _bind(
 
 @dataclass(frozen=True)
 class ErrorComponents(RandomTerm):
-    """A normal error that the alternatives of each group share (Ben-Akiva and Bolduc, eq. 18).
+    """A normal error that the alternatives of each group share, much as in a nested logit.
+
+    With a standard normal η_m for each group m, the utility of alternative i gains
+
+        ξ_i = Σ_m g_im σ_m η_m,
+
+    where g_im is 1 if the alternative is in the group, and 0 otherwise.
 
     Args:
         groups: Names mapped to alternatives; groups may overlap. Each has a parameter `sd.<name>`.
+        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
+
+    References:
+        Ben-Akiva and Bolduc (1996), section 4.2, equations 18 and 19.
     """
 
     groups: Mapping[str, Iterable[object]] | Groups
@@ -44,24 +60,33 @@ class ErrorComponents(RandomTerm):
     def _bind(self, context: Context) -> BoundTerm:
         return _bind(read_groups(self.groups, "ErrorComponents"), context, "ErrorComponents")
 
-    def _only(self, alternative: str | None) -> bool:
-        """Whether its groups hold no other."""
-        groups = read_groups(self.groups, "ErrorComponents")
-        named = [name for _, members in groups for name in members]
-        return alternative is not None and all(match(x, [alternative]) == 0 for x in named)
-
     def _describe(self) -> str:
         groups = read_groups(self.groups, "ErrorComponents")
         return "error components " + ", ".join(f"{n} ({', '.join(g)})" for n, g in groups)
 
 
+def groups_only(term: ErrorComponents, alternative: str | None) -> bool:
+    """Whether the term's groups hold this alternative and no other."""
+    if alternative is None:
+        return False
+    groups = read_groups(term.groups, "ErrorComponents")
+    return all(match(name, [alternative]) == 0 for _, members in groups for name in members)
+
+
 @dataclass(frozen=True)
 class Heteroscedastic(RandomTerm):
-    """A normal error for each alternative, with parameter `sd.<alternative>` (eq. 13).
+    """An independent normal error for each alternative, each with its own variance.
+
+    With standard normal η, the utility of alternative i gains σ_i η_i. The parameter σ_i is named
+    `sd.<alternative>`.
 
     Args:
         zero: The alternative that gets none. Unless a panel identifies them all, one must go
             without, and it must be the one of least variance. By default `fit` searches for it.
+        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
+
+    References:
+        Ben-Akiva and Bolduc (1996), section 4.1, equations 13 and 14.
     """
 
     zero: object = field(default=None, kw_only=True)
@@ -71,24 +96,32 @@ class Heteroscedastic(RandomTerm):
             object.__setattr__(self, "zero", label(self.zero))
 
     def _bind(self, context: Context) -> BoundTerm:
-        given = self.zero is not None
-        zero = context.position(str(self.zero), "Heteroscedastic(zero=)") if given else None
+        zero = None
+        if self.zero is not None:
+            zero = context.position(str(self.zero), "Heteroscedastic(zero=)")
         groups = tuple((name, (name,)) for j, name in enumerate(context.alternatives) if j != zero)
         return _bind(groups, context, "Heteroscedastic")
 
     def _describe(self) -> str:
-        return "heteroscedastic" + (f", with none for {self.zero}" * (self.zero is not None))
+        if self.zero is None:
+            return "heteroscedastic"
+        return f"heteroscedastic, with none for {self.zero}"
 
 
 @dataclass(frozen=True)
 class RandomEffects(RandomTerm):
-    """A person's lasting taste for each alternative over the base (Natarajan et al., 2000, §7).
+    """A person's taste for each alternative over the base, which is the same in all their choices.
 
-    The effects are N(0, D). By default D is diagonal, with parameters `sd.<alternative>`.
+    Person n's utilities of the alternatives other than the base gain b_n ~ N(0, D). By default D is
+    diagonal, with parameters `sd.<alternative>`.
 
     Args:
         correlated: Let D be full, with parameters `corr.<alternative>.<alternative>` too.
         shared_sd: Let D be θI, with the one parameter `sd.effects`, which is √θ.
+        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
+
+    References:
+        Natarajan, McCulloch and Kiefer (2000), section 7.
     """
 
     correlated: bool = field(default=False, kw_only=True)
@@ -104,5 +137,4 @@ class RandomEffects(RandomTerm):
         return _bind(groups, context, "RandomEffects", self.correlated, shared)
 
     def _describe(self) -> str:
-        shared = ", with one standard deviation" * self.shared_sd
-        return f"{'correlated ' * self.correlated}random effects{shared}"
+        return described("random effects", self.correlated, self.shared_sd)

@@ -16,16 +16,28 @@ from scipy import special
 
 from jaxmnp.numerics import elementary, normal
 
-# The gamma's quantile is a Chebyshev series in e and in s, within these bounds and degrees.
-_GAMMA_E, _GAMMA_S, _GAMMA_DEGREES = 7.0, 2.5, (64, 64)
-# For the log of a coefficient's size. Draws stop a little above it, so that none overflows.
+# The gamma's quantile is a Chebyshev series in e and s. It covers this many standard deviations of
+# e, beyond which lie 3 draws in 10¹².
+_GAMMA_LARGEST_E = 7.0
+# It covers s up to this size, which is a shape of 0.16. A smaller shape would need more terms.
+_GAMMA_LARGEST_S = 2.5
+# The number of its terms in each of e and s.
+_GAMMA_TERMS = 64
+# A fit keeps s a little inside that range, because the series has no finite slope at its end.
+_GAMMA_S_LIMIT = 0.99 * _GAMMA_LARGEST_S
+# The largest log of a coefficient's size that a user may give. A larger one is surely no logarithm.
 LARGEST_LOG = 50
+# The log of a draw stops a little above that, so that none overflows.
+_LARGEST_LOG_DRAW = 1.2 * LARGEST_LOG
 
 
 class Distribution(NamedTuple):
     """`draw(m, s, e)` is the coefficient, and `moments(m, s)` its mean and standard deviation.
 
-    Where `logarithmic`, m is the log of a size and s has no units.
+    Attributes:
+        logarithmic: Whether m is the log of a size, and s has no units.
+        smooth: Whether a draw has second derivatives in m and s everywhere.
+        limit: The bound on the size of s.
     """
 
     draw: Callable[[Array, Array, Array], Array]
@@ -36,6 +48,7 @@ class Distribution(NamedTuple):
 
 
 def _triangular(m: Array, s: Array, e: Array) -> Array:
+    """The triangular quantile of Φ(e). It lies 1 − √(2Φ(−|e|)) half-widths from the centre."""
     size = 1 - elementary.exp(0.5 * (np.log(2) + normal.log_ndtr(jnp.where(e < 0, e, -e))))
     return m + s * jnp.where(e < 0, -size, size)
 
@@ -48,7 +61,8 @@ def _lognormal_moments(m: float, s: float) -> tuple[float, float]:
 def _censored_moments(m: float, s: float) -> tuple[float, float]:
     if s == 0:
         return max(m, 0), 0
-    share, density = special.ndtr(m / s), np.exp(-0.5 * (m / s) ** 2) / np.sqrt(2 * np.pi)
+    share = special.ndtr(m / s)
+    density = np.exp(-0.5 * (m / s) ** 2) / np.sqrt(2 * np.pi)
     mean = m * share + s * density
     return mean, np.sqrt(max((m * m + s * s) * share + m * s * density - mean**2, 0))
 
@@ -56,27 +70,31 @@ def _censored_moments(m: float, s: float) -> tuple[float, float]:
 @cache
 def _gamma_series() -> Float[np.ndarray, "E S"]:
     """log G(s, e) / s, for the gamma G of mean 1 and standard deviation |s|."""
-    nodes = [chebyshev.chebpts1(degree) for degree in _GAMMA_DEGREES]
-    s = _GAMMA_S * nodes[1]
-    e, shape = _GAMMA_E * nodes[0][:, None] * np.sign(s), 1 / s**2
+    nodes = chebyshev.chebpts1(_GAMMA_TERMS)
+    s = _GAMMA_LARGEST_S * nodes
+    e = _GAMMA_LARGEST_E * nodes[:, None] * np.sign(s)
+    shape = 1 / s**2
     tail = special.ndtr(-np.abs(e))
     quantile = np.where(e < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
-    first, second = (np.linalg.inv(chebyshev.chebvander(x, len(x) - 1)) for x in nodes)
-    return first @ (np.log(quantile / shape) / s) @ second.T
+    to_coefficients = np.linalg.inv(chebyshev.chebvander(nodes, _GAMMA_TERMS - 1))
+    return to_coefficients @ (np.log(quantile / shape) / s) @ to_coefficients.T
 
 
 def _gamma(m: Array, s: Array, e: Array) -> Array:
+    """The gamma quantile of Φ(e): the series is summed over s, and then over e."""
     series = _gamma_series()
-    terms = series @ jnp.cos(np.arange(series.shape[1]) * jnp.arccos(s / _GAMMA_S))
-    x = jnp.clip(e / _GAMMA_E, -1, 1)
-    # Clenshaw's recurrence.
-    later, last = lax.scan(
-        lambda b, term: ((term + 2 * x * b[0] - b[1], b[0]), None), (0 * x, 0 * x), terms[:0:-1]
-    )[0]
-    return elementary.exp(m + s * (terms[0] + x * later - last))
+    terms = series @ jnp.cos(np.arange(series.shape[1]) * jnp.arccos(s / _GAMMA_LARGEST_S))
+    x = jnp.clip(e / _GAMMA_LARGEST_E, -1, 1)
+
+    def clenshaw_step(state: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
+        latest, previous = state
+        return (term + 2 * x * latest - previous, latest), None
+
+    (latest, previous), _ = lax.scan(clenshaw_step, (0 * x, 0 * x), terms[:0:-1])
+    return elementary.exp(m + s * (terms[0] + x * latest - previous))
 
 
-def _mirrored(positive: Distribution) -> Distribution:
+def _negative(positive: Distribution) -> Distribution:
     """Minus a coefficient. A location that is not a logarithm keeps the coefficient's own sign."""
     flip = 1 if positive.logarithmic else -1
 
@@ -91,15 +109,15 @@ def _mirrored(positive: Distribution) -> Distribution:
 
 ONE_SIGNED = {
     "lognormal": Distribution(
-        lambda m, s, e: elementary.exp(jnp.minimum(m + s * e, 1.2 * LARGEST_LOG)),
+        lambda m, s, e: elementary.exp(jnp.minimum(m + s * e, _LARGEST_LOG_DRAW)),
         _lognormal_moments,
-        True,
+        logarithmic=True,
     ),
     "censored normal": Distribution(
         lambda m, s, e: jnp.maximum(m + s * e, 0), _censored_moments, smooth=False
     ),
     "gamma": Distribution(
-        _gamma, lambda m, s: (np.exp(m), np.exp(m) * s), True, limit=0.99 * _GAMMA_S
+        _gamma, lambda m, s: (np.exp(m), np.exp(m) * s), logarithmic=True, limit=_GAMMA_S_LIMIT
     ),
 }
 DISTRIBUTIONS = {
@@ -110,5 +128,5 @@ DISTRIBUTIONS = {
     ),
     "triangular": Distribution(_triangular, lambda m, s: (m, s / np.sqrt(6))),
     **ONE_SIGNED,
-    **{f"negative {name}": _mirrored(positive) for name, positive in ONE_SIGNED.items()},
+    **{f"negative {name}": _negative(positive) for name, positive in ONE_SIGNED.items()},
 }

@@ -1,4 +1,8 @@
-"""Factors with estimated loadings (Ben-Akiva and Bolduc, eqs. 16 and 17)."""
+"""Factors with estimated loadings (Ben-Akiva and Bolduc, 1996, §4.2).
+
+The paper's eq. 16 is ξ = QTζ, in which each column of Q has unit length. Here the product F = QT is
+estimated, which needs no constraint, and `_unit_length` recovers Q and T from it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp import validation
-from jaxmnp.errors import ModelError
+from jaxmnp.errors import ModelError, counted
 from jaxmnp.models.terms.base import (
     BoundTerm,
     Case,
@@ -22,12 +26,17 @@ from jaxmnp.models.terms.base import (
 )
 
 # With so few alternatives, a logit's residuals say little of the loadings.
-_FEW = 4
-# The typical size of a loading at the start.
-_START = 0.5
+_FEW_ALTERNATIVES = 4
+# The typical size of a loading, in units of utility, at a start from those residuals.
+_TYPICAL_START = 0.5
+# At any other start, a factor's k-th loading is this over k. Equal loadings on all alternatives
+# would cancel out of every utility difference.
+_FIRST_START = 0.6
 
 
 class _Loadings(Effect):
+    """Eq. 16: F = QT, whose free entries are the parameters."""
+
     # The position of each loading among the parameters, or -1 for a zero.
     source: Int[Array | np.ndarray, "J M"]
 
@@ -41,10 +50,15 @@ class _Loadings(Effect):
 
 @dataclass(frozen=True)
 class Factors(RandomTerm):
-    """Standard normal factors, with parameters `loading.<factor>.<alternative>`.
+    """Normal factors on which the alternatives have estimated loadings.
 
-    Each factor's first loading is reported positive. `fit.derived` has the paper's form: a standard
-    deviation for each factor, and loadings of unit length.
+    With a standard normal η_m for each factor m, the utility of alternative i gains
+
+        ξ_i = Σ_m f_im η_m.
+
+    The f_im are the parameters `loading.<factor>.<alternative>`, and each factor's first loading is
+    reported positive. `fit.derived` has the paper's form f_im = q_im σ_m: a standard deviation for
+    each factor, and loadings of unit length.
 
     Args:
         count: How many factors.
@@ -52,6 +66,10 @@ class Factors(RandomTerm):
             alternatives, or a J × count table of 0 and 1. Without it the model is exploratory. The
             base then loads on nothing, and the k-th other alternative on the first k factors, which
             restricts nothing but fixes the level and the rotation.
+        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
+
+    References:
+        Ben-Akiva and Bolduc (1996), section 4.2, equations 16 and 17.
     """
 
     count: int
@@ -61,7 +79,7 @@ class Factors(RandomTerm):
         validation.whole_number("count", self.count)
         if self.pattern is None:
             return
-        if self._named:
+        if self._has_named_pattern:
             pattern: tuple = read_groups(self.pattern, "Factors(pattern=)")
             width = len(pattern)
         else:
@@ -71,21 +89,25 @@ class Factors(RandomTerm):
                     "Factors(pattern=) takes factor names mapped to alternatives, or a table of 0 "
                     "and 1 with a row for each alternative and a column for each factor."
                 )
-            pattern, width = tuple(map(tuple, table.astype(bool).tolist())), table.shape[1]
+            pattern = tuple(map(tuple, table.astype(bool).tolist()))
+            width = table.shape[1]
         if width != self.count:
             raise ModelError(f"Factors({self.count}) has a pattern for {width}. Make them agree.")
         object.__setattr__(self, "pattern", pattern)
 
     @property
-    def _named(self) -> bool:
-        kept = isinstance(self.pattern, tuple) and np.array(self.pattern[:1], object).size == 2
-        return isinstance(self.pattern, Mapping) or (kept and isinstance(self.pattern[0][0], str))
+    def _has_named_pattern(self) -> bool:
+        """Whether the pattern maps names to alternatives, as a mapping or as the stored pairs."""
+        if isinstance(self.pattern, Mapping):
+            return True
+        has_pairs = isinstance(self.pattern, tuple) and np.array(self.pattern[:1], object).size == 2
+        return has_pairs and isinstance(self.pattern[0][0], str)
 
-    def _free(self, context: Context) -> Bool[np.ndarray, "J M"]:
+    def _free_loadings(self, context: Context) -> Bool[np.ndarray, "J M"]:
         count = len(context.alternatives)
         if self.pattern is None:
             free = np.insert(np.tri(count - 1, self.count, dtype=bool), context.base, False, axis=0)
-        elif self._named:
+        elif self._has_named_pattern:
             free = context.membership(self.pattern, "Factors(pattern=)")
         else:
             free = np.array(self.pattern)
@@ -97,33 +119,38 @@ class Factors(RandomTerm):
         return free
 
     def _bind(self, context: Context) -> BoundTerm:
-        free = self._free(context)
-        factors = [name for name, _ in self.pattern] if self._named else range(1, self.count + 1)
-        source, parameters, names = np.full(free.shape, -1, np.int32), [], {}  # type: ignore
+        free = self._free_loadings(context)
+        if self._has_named_pattern:
+            factors = [str(name) for name, _ in self.pattern]
+        else:
+            factors = [str(m + 1) for m in range(self.count)]
+        source = np.full(free.shape, -1, np.int32)
+        parameters: list[Parameter] = []
+        names = {}
         for m, factor in enumerate(factors):
-            members, first = np.flatnonzero(free[:, m]), len(parameters)
+            members = np.flatnonzero(free[:, m])
+            first = len(parameters)
             source[members, m] = first + np.arange(len(members))
-            names[str(factor)] = [context.alternatives[j] for j in members]
-            # Unequal starts, because equal loadings on all alternatives cancel out.
+            names[factor] = [context.alternatives[j] for j in members]
             parameters += [
-                Parameter(f"loading.{factor}.{name}", 0.6 / (1 + k), signs=(first,))
-                for k, name in enumerate(names[str(factor)])
+                Parameter(f"loading.{factor}.{name}", _FIRST_START / k, signs=(first,))
+                for k, name in enumerate(names[factor], 1)
             ]
-        guessed = self.pattern is None and len(free) > _FEW
+        from_data = self.pattern is None and len(free) > _FEW_ALTERNATIVES
         return BoundTerm(
             tuple(parameters),
             _Loadings(source),
             derived=partial(_unit_length, names),
-            guess=partial(_guess, free, context.base) if guessed else None,
-            sign_flips=partial(_mirrors, free, context.alternatives),
+            start_from_data=partial(_start_from_data, free, context.base) if from_data else None,
+            sign_flips=partial(_sign_flips, free, context.alternatives),
         )
 
     def _describe(self) -> str:
         kind = "exploratory" if self.pattern is None else "confirmatory"
-        return f"{self.count} {kind} factor{'s' * (self.count > 1)}"
+        return counted(self.count, f"{kind} factor")
 
 
-def _guess(
+def _start_from_data(
     free: Bool[np.ndarray, "J M"],
     base: int,
     patterns: Float[np.ndarray, "J J-1"],
@@ -131,39 +158,50 @@ def _guess(
 ) -> Float[np.ndarray, " Q"]:
     """The strongest patterns, moved and rotated so that they have the exploratory model's zeros."""
     count = free.shape[1]
-    loadings = _START * np.sqrt(len(free)) * (patterns - patterns[base])[:, :count]
+    loadings = _TYPICAL_START * np.sqrt(len(free)) * (patterns - patterns[base])[:, :count]
     loadings = loadings @ np.linalg.qr(np.delete(loadings, base, axis=0)[:count].T)[0]
     known = np.zeros(free.shape)
     known.T[free.T] = np.nan_to_num(given)
-    return (loadings * np.where((known * loadings).sum(axis=0) < 0, -1, 1)).T[free.T]
+    # Each factor takes the sign that agrees with the loadings that the user gave.
+    signs = np.where((known * loadings).sum(axis=0) < 0, -1, 1)
+    return (loadings * signs).T[free.T]
 
 
-def _mirrors(
+def _sign_flips(
     free: Bool[np.ndarray, "J M"],
     alternatives: tuple[str, ...],
     values: Float[np.ndarray, " Q"],
     shares: Float[np.ndarray, " J"],
 ) -> dict[str, Float[np.ndarray, " Q"]]:
-    """An alternative's share shows how far its loading is from the mean, but not on which side."""
-    loadings, found = np.zeros(free.shape), {}
+    """The parameters with one loading at a time reflected about its factor's mean loading.
+
+    An alternative's share shows how far its loading is from that mean, but not on which side.
+    """
+    loadings = np.zeros(free.shape)
     loadings.T[free.T] = values
+    found = {}
     for j, m in np.ndindex(free.shape):
         moved = loadings.copy()
         moved[j, m] = 2 * shares @ loadings[:, m] - loadings[j, m]
         if not free[j, m]:
+            # A loading that is fixed at zero can move only if all the others shift in its place.
             if free[:, m].sum() < len(free) - 1:
                 continue
             moved[:, m] -= moved[j, m]
-        factor = f" on factor {m + 1}" * (free.shape[1] > 1)
-        found[f"{alternatives[j]!r}{factor}"] = moved.T[free.T]
+        description = repr(alternatives[j])
+        if free.shape[1] > 1:
+            description += f" on factor {m + 1}"
+        found[description] = moved.T[free.T]
     return found
 
 
 def _unit_length(names: dict[str, list[str]], params: Mapping[str, float]) -> dict[str, float]:
+    """The σ and q of eq. 17."""
     derived = {}
     for factor, members in names.items():
         loadings = {name: params[f"loading.{factor}.{name}"] for name in members}
-        size = derived[f"sd(factor {factor})"] = float(np.linalg.norm(list(loadings.values())))
+        size = float(np.linalg.norm(list(loadings.values())))
+        derived[f"sd(factor {factor})"] = size
         for name, loading in loadings.items():
             derived[f"unit loading({factor}, {name})"] = loading / size if size else 0.0
     return derived

@@ -1,4 +1,8 @@
-"""Terms Zb with a known Z, whose parameters are the scales and correlations of b ~ N(0, D)."""
+"""Terms Zb with a known Z, whose parameters are the scales and correlations of b ~ N(0, D).
+
+In Ben-Akiva and Bolduc (1996), Z is the identity in eq. 13, the memberships G in eq. 18, and the
+variables X in eq. 22.
+"""
 
 import abc
 from collections.abc import Sequence
@@ -30,23 +34,34 @@ class Scaled(Effect):
     def size(self) -> int:
         return len(self.scales)
 
-    def mixed(self, p: Float[Array, " Q"], eta: Float[Array, "M R"]) -> Float[Array, "M R"]:
+    @property
+    def _scale_count(self) -> int:
+        """One for each element of b, or one that all share."""
+        return max(self.scales) + 1
+
+    def correlated_normals(
+        self, p: Float[Array, " Q"], eta: Float[Array, "M R"]
+    ) -> Float[Array, "M R"]:
         """Standard normals with the term's correlations."""
         if len(p) <= self.size:
             return eta
-        half = jnp.zeros((self.size,) * 2, p.dtype).at[np.triu_indices(self.size, 1)]
-        upper = half.set(p[self.size :])
+        zeros = jnp.zeros((self.size, self.size), p.dtype)
+        upper = zeros.at[np.triu_indices(self.size, 1)].set(p[self.size :])
         return linalg.factor(upper + upper.T + jnp.eye(self.size)) @ eta
 
-    def own(
+    def realized(
         self, p: Float[Array, " Q"], coefficients: Float[Array, " K+1"], eta: Float[Array, "M R"]
     ) -> Float[Array, "M R"]:
-        rows, spread = self.coefficient_rows(), p[: max(self.scales) + 1, None] * self.mixed(p, eta)
-        return spread if rows is None else (rows @ coefficients)[:, None] + spread
+        b = p[: self._scale_count, None] * self.correlated_normals(p, eta)
+        rows = self.coefficient_rows()
+        return b if rows is None else (rows @ coefficients)[:, None] + b
 
     def normal_loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
-        scaled = self.incidence(case) * p[: max(self.scales) + 1]
-        return scaled if len(p) <= self.size else scaled @ self.mixed(p, jnp.eye(self.size))
+        """F = ZΓ, where Γ is the Cholesky factor of D."""
+        scaled = self.incidence(case) * p[: self._scale_count]
+        if len(p) <= self.size:
+            return scaled
+        return scaled @ self.correlated_normals(p, jnp.eye(self.size))
 
     def loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
         return self.normal_loadings(p, case)
@@ -70,3 +85,12 @@ def scaled_parameters(
 def check_form(term: str, correlated: bool, shared_sd: bool) -> None:
     if correlated and shared_sd:
         raise ModelError(f"{term} takes correlated=True or shared_sd=True, not both. Drop one.")
+
+
+def described(term: str, correlated: bool, shared_sd: bool) -> str:
+    """A term's description in a summary, with the form of its D."""
+    if correlated:
+        return f"correlated {term}"
+    if shared_sd:
+        return f"{term}, with one standard deviation"
+    return term

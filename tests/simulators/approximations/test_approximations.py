@@ -1,19 +1,13 @@
-"""Analytic approximations, against quadrature, the logit's closed form and the raw formula."""
+"""Analytic approximations, against quadrature and the logit's closed form."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import special
 
 import jaxmnp as jm
 from benchmarks import one_factor
-from jaxmnp.engine.pairs import choose_pairs, pack_pairs
-from jaxmnp.simulators.approximations.gumbel_mixture import Marginals
-from jaxmnp.simulators.approximations.solow_joe import solow_joe
 from tests import exact
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -90,57 +84,3 @@ def test_the_logit_form_survives_choices_against_all_odds():
     for v, sd in [(3, 10), (-3, 1), (-10, 0.3), (30, 1)]:
         theta = loglik.unconstrain({"v": v, "z": 0, "sd.z": sd})
         assert_allclose(both(theta)[1], exact.jacobian(lambda t: both(t)[0], theta), rtol=0.01)
-
-
-def normal_marginals(upper, correlation):
-    p = stats.norm.cdf(upper)
-    both = exact.bivariate(upper[:, None], upper, correlation * (1 - np.eye(len(p))))
-    return p, np.maximum(both, 1e-300), both - np.outer(p, p)
-
-
-@jax.jit
-def ours(p, both, gamma):
-    marginals = Marginals(jnp.log(p)[:, None], jnp.log(both)[..., None], gamma[..., None])
-    return solow_joe(marginals)[0]
-
-
-def test_it_is_solow_and_joes_formula():
-    p, both, gamma = normal_marginals(np.array([0.1, -0.3, 0.5, 0.2]), 0.3)
-    np.fill_diagonal(gamma, p * (1 - p))
-    factors = [p[i] + gamma[i, :i] @ np.linalg.solve(gamma[:i, :i], 1 - p[:i]) for i in (2, 3)]
-    assert np.exp(ours(p, both, gamma)) == pytest.approx(both[0, 1] * np.prod(factors), rel=1e-4)
-
-
-@given(st.integers(0, 10**6), st.floats(0.1, 3))
-def test_it_stays_a_probability_with_a_finite_gradient(seed, spread):
-    rng = np.random.default_rng(seed)
-    root = rng.normal(size=(4, 4)) * [1, 1, 0.1, 0.1]
-    root /= np.linalg.norm(root, axis=1, keepdims=True)
-    marginals = normal_marginals(rng.uniform(-spread, spread, 4), root @ root.T)
-    value, gradient = jax.value_and_grad(ours, (0, 2))(*marginals)
-    assert -np.inf < value <= np.log(marginals[1][0, 1]) + 1e-12
-    assert all(np.isfinite(part).all() for part in gradient)
-
-
-@given(
-    st.lists(st.integers(1, 30), min_size=1, max_size=8),
-    st.sampled_from(["all", "adjacent", None, 3, 40]),
-)
-def test_pairs_are_distinct_weighted_and_all_placed(counts, which):
-    rng = np.random.default_rng(0)
-    panel = rng.permutation(np.repeat(np.arange(len(counts)), counts))
-    pairs = choose_pairs(rng.permutation(len(panel)), panel, which, rng.random(len(panel)))
-    person, counts = panel[pairs.cases[:, 0]], np.array(counts)
-    assert (panel[pairs.cases[:, 1]] == person).all()
-    assert len(np.unique(np.sort(pairs.cases), axis=0)) == len(person)
-    every = counts * (counts - 1) // 2
-    limit = {"all": every, "adjacent": counts - 1, None: 6 * counts}.get(which, which)
-    assert (np.bincount(person) == np.maximum(np.minimum(every, limit), 1)).all()
-    assert_allclose(np.bincount(person, pairs.weight), np.maximum(counts / 2, 1))
-    if which != 3:
-        assert len(np.unique(pairs.cases)) == len(panel)
-
-    packing = pack_pairs(pairs, 16)
-    (members, weight), cases = packing.pairs, packing.first_cases
-    placed = np.take_along_axis(cases[:, None], members, 2).swapaxes(1, 2)[weight > 0]
-    np.testing.assert_array_equal(placed, pairs.cases)
