@@ -7,15 +7,18 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
+from jaxmnp.models.kernel import Normal
+from jaxmnp.models.parameter_blocks import Pilot
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.specification import Specification
 
 LEVELS = np.array([[2.0, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 3]])
+NO_COEFFICIENTS = Pilot(np.zeros(0), np.zeros((0, 0)), np.zeros(0), unexplained=None)
 constrain = jax.jit(lambda parameterization, theta: parameterization(theta).covariance)
 
 
 def specification(structure, alternatives="abcd", base=0):
-    return Specification(tuple(alternatives), base, (), structure)
+    return Specification(tuple(alternatives), base, (), Normal(structure))
 
 
 def test_parameter_names():
@@ -43,7 +46,7 @@ def test_parameter_names():
 def test_any_theta_gives_a_valid_covariance_that_maps_back(structure, fixed, seed):
     spec = specification(structure)
     fixed_values = spec.read(fixed, "fixed")
-    parameterization = Parameterization.build(spec, fixed_values, np.zeros((0, 0)), np.zeros(0))
+    parameterization = Parameterization.build(spec, fixed_values, NO_COEFFICIENTS)
     theta = np.random.default_rng(seed).normal(size=np.isnan(fixed_values).sum())
     with jax.enable_x64(True):
         matrix = np.asarray(constrain(parameterization, theta))[1:, 1:]

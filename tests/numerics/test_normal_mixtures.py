@@ -5,8 +5,8 @@ from scipy import special, stats
 
 from jaxmnp.numerics import normal_mixtures as mixtures
 
-# Bounds on the error of the CDF, then on the relative error of the binary logit to gaps of 5 and
-# 10, then on that of the three-way logit.
+# Bounds on the error of the CDF, then on the relative error of the binary logit for utilities up
+# to 5 and 10 apart, then on that of the three-way logit.
 GUMBEL = {
     2: (2.8e-2, 1.0e-1, 9.6e-1, 1.8e-1, 1.0),
     3: (9.2e-3, 2.1e-2, 6.4e-1, 5.0e-2, 8.1e-1),
