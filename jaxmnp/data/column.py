@@ -13,8 +13,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from pandas.api import types
 
+from jaxmnp.data import arrow_text
 from jaxmnp.data.labels import fold, label, matches
-from jaxmnp.data.numerals import UNIT_SIGNS, column_mark, plain, split_unit, ungrouped
+from jaxmnp.data.numerals import INTEGER, UNIT_SIGNS, column_mark, plain, split_unit, ungrouped
 from jaxmnp.errors import DataError, listing
 
 # The ways to write yes and no, in lower case.
@@ -31,8 +32,6 @@ _NAMED_IDS = 5
 # Levels of text outside C(). With more, it is likelier ids, dates or "12 min" than categories.
 _MAX_PLAIN_LEVELS = 100
 _BOOLEANS = {"true": 1.0, "false": 0.0}
-# An integer that fits in 64 bits, and that is written back just as it was read.
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 # What a person would take for a number: 1,234.5, $12, (3), 12 %.
 _NUMBER_LIKE = re.compile(
     rf"[-+−({UNIT_SIGNS}'=\"\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-){UNIT_SIGNS}\"\s]*"
@@ -108,7 +107,7 @@ class Column:
             return bare.numbers()
         if bad.any() and not self.stated and (self.from_file or types.is_string_dtype(self.values)):
             # The rest of the file may have no decimals, or come from elsewhere.
-            mark = column_mark(self._factorized.distinct)
+            mark = column_mark(self._factorized.distinct.tolist())
             if mark not in (None, self.decimal):
                 other = replace(self, decimal=mark)._floats()
                 if np.isnan(other).sum() < bad.sum():
@@ -120,9 +119,20 @@ class Column:
             self._refuse_text(bad)
         return numbers
 
+    def numbers_if_any(self) -> Float[np.ndarray, " cells"] | None:
+        """`numbers`, or None if they would be refused. It is quick if few values are different."""
+        try:
+            codes, _ = self._factorized
+            if (codes < 0).any():
+                return None
+            distinct = self.values.take(first_appearances(codes))
+            return replace(self, values=distinct, where=lambda _: "").numbers()[codes]
+        except DataError:
+            return None
+
     def labels(self) -> pd.Categorical:
         """Text, with the categories in order of first appearance."""
-        codes, _, texts = self._distinct()
+        codes, _, texts = self._labelled
         return pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object))
 
     def count(self) -> int:
@@ -180,7 +190,7 @@ class Column:
 
     def holds_text(self) -> bool:
         """Whether some cell is neither like a number nor missing."""
-        texts = (label(cell) for cell in self._factorized.distinct)
+        texts = (label(cell) for cell in self._factorized.distinct.tolist())
         present = (text for text in texts if text and fold(text) not in _MISSING_MARKS)
         return not all(map(_NUMBER_LIKE.fullmatch, present))
 
@@ -202,11 +212,13 @@ class Column:
             codes, ids = pd.factorize(self.values)
             self._check_present(codes < 0)
             return codes, ids
-        codes, ids, texts = self._distinct()
+        if self.from_file and (found := arrow_text.integer_ids(self.values)) is not None:
+            return found
+        codes, ids, texts = self._labelled
         if not self.from_file:
             return codes, ids
         # Among numbers NA is a missing value, but among other text it may be Namibia.
-        others = [text for text in texts if not _INTEGER.fullmatch(text)]
+        others = [text for text in texts if not INTEGER.fullmatch(text)]
         if _MISSING.issuperset(others):
             self._check_present(self.values.isin(others).to_numpy())
             return codes, pd.Index(np.array(texts, dtype=np.int64))
@@ -222,13 +234,13 @@ class Column:
             labels: Labels that are never missing values. None says that any text may be a label.
         """
         empty = self.values.isna().to_numpy()
-        if self.values.dtype.kind != "O":
+        if self.values.dtype.kind != "O" or arrow_text.floats(self.values, ".") is not None:
             return empty
         try:
             codes, distinct = pd.factorize(self.values)
         except TypeError:  # lists and the like, which no model can use
             return empty
-        texts = np.array([str(cell).strip() for cell in distinct], dtype=object)
+        texts = np.array([str(cell).strip() for cell in distinct.tolist()], dtype=object)
         blank = texts == ""
         marks = np.array([text.casefold() in _MISSING_MARKS for text in texts], dtype=bool)
         if labels:
@@ -239,11 +251,13 @@ class Column:
 
     def natural(self) -> pd.Series:
         """The cells for a frame: a file's text becomes numbers where that loses nothing."""
-        if not self.from_file or any(_CODE.fullmatch(str(cell)) for cell in self.values.unique()):
+        if not self.from_file:
             return self.values.infer_objects()
+        if any(_CODE.fullmatch(str(cell)) for cell in self.values.unique().tolist()):
+            return self.values.astype(object).infer_objects()
         numbers = self._floats()
         if not self.values[np.isnan(numbers)].isin(_MISSING | {""}).all():
-            return self.values.infer_objects()
+            return self.values.astype(object).infer_objects()
         whole = (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all()
         return pd.Series(numbers.astype(np.int64) if whole else numbers)
 
@@ -252,7 +266,7 @@ class Column:
         if self._is_numeric():
             return None
         codes, distinct = self._factorized
-        parts = [split_unit(str(cell)) for cell in distinct]
+        parts = [split_unit(str(cell)) for cell in distinct.tolist()]
         units = {unit for number, unit in parts if unit or abs(self._float(number)) > 0}
         if len(units) != 1 or len(units.pop()) != 1:
             return None
@@ -267,6 +281,8 @@ class Column:
         """Numbers, with NaN for every cell that is not one."""
         if self._is_numeric():
             return self.values.to_numpy(dtype=float, na_value=np.nan)
+        if not self.coded and (numbers := arrow_text.floats(self.values, self.decimal)) is not None:
+            return numbers
         if self.decimal == "." and not self.coded:
             cells = self.values.to_numpy(dtype=object)
             try:
@@ -275,7 +291,7 @@ class Column:
             except (TypeError, ValueError):
                 pass
         codes, distinct = self._factorized
-        return np.array([*map(self._float, distinct), np.nan])[codes]
+        return np.array([*map(self._float, distinct.tolist()), np.nan])[codes]
 
     def _float(self, cell: object, grouped: bool = True) -> float:
         """One cell as a number, or NaN. `grouped` allows thousands separators."""
@@ -299,7 +315,8 @@ class Column:
             self.refuse(nested, "Each cell must be one number or one label.")
         return Factorized(codes, distinct)
 
-    def _distinct(self) -> tuple[Int[np.ndarray, " cells"], pd.Index, list[str]]:
+    @cached_property
+    def _labelled(self) -> tuple[Int[np.ndarray, " cells"], pd.Index, list[str]]:
         """Codes that merge equal labels, and the first value and the label of each code."""
         codes, distinct = self._factorized
         texts = np.array([*map(label, distinct.tolist())], dtype=object)

@@ -5,6 +5,10 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+# Digits of the longest id that is read as an integer. Any number of this many fits in 64 bits.
+ID_DIGITS = 18
+# Such an integer, spelled so that it is written back just as it was read.
+INTEGER = re.compile(rf"0|-?[1-9][0-9]{{0,{ID_DIGITS - 1}}}")
 _POINT = re.compile(r"[-+−]?\d*\.\d+([eE][-+]?\d+)?")
 _COMMA = re.compile(r"[-+−]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][-+]?\d+)?")
 # In 1,234 or 1.234 the mark could be decimal, or could separate thousands.
@@ -67,9 +71,8 @@ def column_mark(cells: Iterable[object]) -> str | None:
 
 def _count_marks(cells: Iterable[object]) -> tuple[int, int]:
     """Count decimal commas and points, leaving out numbers such as 1,234 that read both ways."""
-    unambiguous = [
-        cell for cell in cells if isinstance(cell, str) and not _AMBIGUOUS.fullmatch(cell)
-    ]
+    marked = (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
+    unambiguous = [cell for cell in marked if not _AMBIGUOUS.fullmatch(cell)]
     commas = sum(1 for cell in unambiguous if _COMMA.fullmatch(cell))
     points = sum(1 for cell in unambiguous if _POINT.fullmatch(cell))
     return commas, points

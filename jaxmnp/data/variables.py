@@ -107,7 +107,7 @@ class Variables:
     @cached_property
     def counts(self) -> Int[np.ndarray, " N"]:
         """The number of cells of each case."""
-        return self.available.sum(axis=1)
+        return np.einsum("nj->n", self.available, dtype=np.intp)  # much faster than sum(axis=1)
 
     @cached_property
     def starts(self) -> Int[np.ndarray, " N"]:
@@ -188,8 +188,7 @@ class Variables:
             title = f"Variable {name!r} (columns {listing(sources, 12)})"
             values = self._stack(self.varying[name])
         else:
-            values = self.table.columns[name]
-            values = _series(values.array.take(self.rows[self.available]), values.dtype)
+            values = _take(self.table.columns[name], self.rows[self.available])
         return self.table.cells(title, values, self.name_cells, self.varying.get(name, [name]))
 
     def _is_coded(self, name: str) -> bool:
@@ -243,7 +242,7 @@ class Variables:
     def _stack(self, sources: tuple[str | float, ...]) -> pd.Series:
         """Interleave the available cells of a wide variable's columns."""
         parts = [
-            self.table.columns[source].take(self.rows[mask, 0])
+            _take(self.table.columns[source], self.rows[mask, 0])
             if isinstance(source, str)
             else pd.Series(np.full(mask.sum(), source))
             for source, mask in zip(sources, self.available.T, strict=True)
@@ -257,7 +256,7 @@ class Variables:
             parts = [part.astype(float if plain else object) for part in parts]
         stacked = pd.concat(parts, ignore_index=True)
         positions = np.cumsum(self.available.T).reshape(self.available.T.shape).T - 1
-        return _series(stacked.array.take(positions[self.available]), stacked.dtype)
+        return _take(stacked, positions[self.available])
 
 
 def _as_categorical(values: pd.Series, levels: list[object]) -> pd.Series:
@@ -267,6 +266,9 @@ def _as_categorical(values: pd.Series, levels: list[object]) -> pd.Series:
     return pd.Series(pd.Categorical(values, list(order)))
 
 
-def _series(values: object, dtype: object) -> pd.Series:
+def _take(values: pd.Series, rows: Int[np.ndarray, " n"]) -> pd.Series:
+    """These rows of a column. Sorted data ask for all of them in order, which needs no copy."""
+    if len(rows) == len(values) and (rows[1:] > rows[:-1]).all():
+        return values
     # Stating the type stops pandas from scanning text to infer one.
-    return pd.Series(values, dtype=dtype, copy=False)
+    return pd.Series(values.array.take(rows), dtype=values.dtype, copy=False)

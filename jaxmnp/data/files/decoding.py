@@ -18,7 +18,9 @@ _MARKS = {
 # Bytes in which to look for the zeros of UTF-16. About one line is enough.
 _HEAD_BYTES = 200
 # Characters that occur in binary files and not in text.
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_CONTROL = [chr(code) for code in (*range(0x00, 0x09), *range(0x0E, 0x1A))]
+# Characters to search for those at a time, so that all the searches find them in the cache.
+_BLOCK_CHARACTERS = 2**17
 # An accented letter in UTF-8, as it comes out when read as Windows-1252.
 _GARBLED = re.compile("Ã[\xa0-\xbf]")
 
@@ -30,7 +32,7 @@ def decode(raw: bytes, name: str, stated: str | None) -> str:
             text = raw.decode(encoding)
         except UnicodeError:
             continue
-        if not _CONTROL.search(text):
+        if not _is_binary(text):
             if encoding == "cp1252" and not stated and (garbled := _GARBLED.search(text)):
                 warnings.warn(
                     f"The file {name} seems to mix UTF-8 with Windows-1252, and is read as the "
@@ -44,6 +46,15 @@ def decode(raw: bytes, name: str, stated: str | None) -> str:
         f"The file {name} is binary, or is not text in {stated or 'UTF-8, UTF-16 or Windows-1252'}"
         ". Give its code page with encoding=, or save it as CSV, Excel, Parquet or Stata."
     )
+
+
+def _is_binary(text: str) -> bool:
+    # One search for each character is many times faster than one regular expression for all.
+    for start in range(0, len(text), _BLOCK_CHARACTERS):
+        block = text[start : start + _BLOCK_CHARACTERS]
+        if any(character in block for character in _CONTROL):
+            return True
+    return False
 
 
 def _encodings(raw: bytes) -> list[str]:

@@ -26,6 +26,7 @@ from jaxmnp.data.files.header import (
     score,
 )
 from jaxmnp.data.files.options import FileOptions
+from jaxmnp.data.files.regular_text import split_regular
 from jaxmnp.data.numerals import file_mark
 from jaxmnp.errors import DataError, counted
 
@@ -46,6 +47,8 @@ _OTHER_SPACE = re.compile(r"[^\S \r\n]")
 _DECLARED = re.compile(r'\s*"?sep=(.)"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
 # Characters after which the search for the header may stop, since very long lines make it slow.
 _SEARCHED_CHARACTERS = 200_000
+# Characters from which Arrow splits the text. A shorter one takes a few milliseconds either way.
+LARGE_TEXT = 100_000
 
 
 class _Rank(NamedTuple):
@@ -103,6 +106,8 @@ def read_text_file(raw: bytes, name: str, options: FileOptions, wanted: Collecti
     if options.header is None and best.below:
         above = [row for line in lines[: best.line] for row in _sample([line], best.delimiter)]
         check_titles(above, best.below[0], best.line, name)
+    if len(text) >= LARGE_TEXT and (cells := _read_regular(text, best, lines)) is not None:
+        return cells
     # The header alone cannot tell the kinds of white space apart; the whole file can.
     spaced = [
         other
@@ -193,6 +198,16 @@ def _reader(lines: Iterable[str], delimiter: str, *, strict: bool) -> Iterator[l
     return csv.reader(
         lines, delimiter=character, skipinitialspace=delimiter != _EACH_SPACE, strict=strict
     )
+
+
+def _read_regular(text: str, layout: _Layout, lines: list[str]) -> Cells | None:
+    """The cells that `_read` would give, found much faster; or None if the text is irregular."""
+    start = sum(map(len, lines[: layout.line]))
+    rows = split_regular(text[start:], layout.delimiter, layout.header)
+    if rows is None or all(_RULE.fullmatch(x) for cells in rows.columns for x in cells.iloc[:1]):
+        return None
+    mark = file_mark(rows.columns, layout.delimiter)
+    return Cells(column_names(layout.header), rows.columns, mark, layout.line + 1 + rows.lines)
 
 
 def _read(text: str, layout: _Layout, lines: list[str], name: str) -> Cells:

@@ -170,6 +170,8 @@ def _check_distinct(
 ) -> None:
     """Refuse a case that has the same alternative in two rows."""
     keys = case_codes.astype(np.int64) * (int(codes.max()) + 1) + codes
+    if (keys[1:] > keys[:-1]).all():  # sorted rows, which need no search
+        return
     repeated = pd.Series(keys).duplicated().to_numpy()
     if repeated.any():
         first = label(column.values.iloc[int(repeated.argmax())])
