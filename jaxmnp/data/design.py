@@ -10,6 +10,8 @@ from jaxmnp.runtime.hosts import ALONE, Hosts
 
 # Bytes in a block of the dense design, which bounds the memory that a pass over it takes.
 _BLOCK_BYTES = 2**24
+# Cases to work on at a time in a pass of several steps, so that they stay in the processor's cache.
+_CACHED_CASES = 2048
 
 
 class Layout(NamedTuple):
@@ -44,19 +46,26 @@ class Design(NamedTuple):
 
 
 def dense_blocks(
-    design: Design, layout: Layout
+    design: Design, layout: Layout, *, cases_adjacent: bool = False
 ) -> Iterator[tuple[slice, Float[np.ndarray, "n J K"]]]:
-    """The design with one column for each coefficient and 0 where unavailable, in blocks."""
+    """The design with one column for each coefficient and 0 where unavailable, in blocks.
+
+    With `cases_adjacent`, the blocks are small and in Fortran order. Arithmetic over alternatives
+    then runs along the cases, which is several times faster.
+    """
     cases, alternatives = design.available.shape
     has_coefficient = layout.specific >= 0
     count = (
         layout.generic.size + (alternatives - 1) * layout.case.shape[1] + int(has_coefficient.sum())
     )
     step = max(1, _BLOCK_BYTES // (8 * alternatives * max(count, 1)))
+    if cases_adjacent:
+        step = min(step, _CACHED_CASES)
     alternative, variable = np.nonzero(layout.case < count)
     for start in range(0, cases, step):
         rows = slice(start, min(start + step, cases))
-        block = np.zeros((rows.stop - start, alternatives, count))
+        shape = (rows.stop - start, alternatives, count)
+        block = np.zeros(shape, order="F" if cases_adjacent else "C")
         block[:, :, layout.generic] = design.generic[rows]
         block[:, alternative, layout.case[alternative, variable]] = (
             design.case[rows][:, variable] * design.available[rows][:, alternative]
@@ -73,10 +82,26 @@ def fingerprint(design: Design, hosts: Hosts = ALONE) -> Float[np.ndarray, " N"]
     key = np.zeros(len(design.chosen))
     for part in (design.available, design.generic, design.case, design.specific):
         columns = part.reshape(len(key), -1)
-        sizes = np.maximum(columns.max(axis=0), -1.0 * columns.min(axis=0))
-        for column, size in zip(columns.T, hosts.largest(sizes), strict=True):
-            key += column * (rng.random() / (size or 1.0))
+        sizes = hosts.largest(_largest_magnitudes(columns))
+        factors = [rng.random() / (size or 1.0) for size in sizes]
+        # A matrix product would round differently from row to row, and so part equal cases.
+        for start in range(0, len(key), _CACHED_CASES):
+            rows = slice(start, start + _CACHED_CASES)
+            total = key[rows]
+            for column, factor in zip(columns[rows].T, factors, strict=True):
+                total += column * factor
     return key
+
+
+def _largest_magnitudes(columns: Float[np.ndarray, "N C"]) -> Float[np.ndarray, " C"]:
+    """`abs(columns).max(axis=0)`, by whole blocks, since NumPy is slow to reduce narrow rows."""
+    cases, count = columns.shape
+    step = max(1, min(cases, _CACHED_CASES, _BLOCK_BYTES // (8 * max(count, 1))))
+    largest = np.zeros((step, count))
+    for start in range(0, cases, step):
+        block = np.abs(columns[start : start + step])
+        np.maximum(largest[: len(block)], block, out=largest[: len(block)])
+    return largest.max(axis=0)
 
 
 def canonical_ranks(
@@ -89,15 +114,33 @@ def canonical_ranks(
     """
     keys = [design.weight, design.chosen, key]
     if panel is not None:
-        order = np.lexsort(keys)
+        order = _lexsort(keys)
         person = np.bincount(panel[order], (key + np.sqrt(2 + design.chosen))[order] ** 2)
         keys = [design.chosen, key, design.weight, person[panel]]
-    return hosts.mine(np.argsort(np.lexsort([hosts.gathered(x) for x in keys])), len(key))
+    order = _lexsort([hosts.gathered(x) for x in keys])
+    return hosts.mine(_inverse(order), len(key))
 
 
 def canonical_order(design: Design, panel: Int[np.ndarray, " N"] | None) -> Int[np.ndarray, " N"]:
     """The cases, in the order of their `canonical_ranks`."""
-    return np.argsort(canonical_ranks(design, panel, fingerprint(design)))
+    return _inverse(canonical_ranks(design, panel, fingerprint(design)))
+
+
+def _lexsort(keys: list[np.ndarray]) -> Int[np.ndarray, " N"]:
+    """Exactly `np.lexsort(keys)`. It sorts by the last key, and by the others only in its ties."""
+    order = np.argsort(keys[-1])
+    values = keys[-1][order]
+    rises = values[1:] > values[:-1]
+    tied = ~(np.append(True, rises) & np.append(rises, True))
+    cases = np.sort(order[tied])
+    order[tied] = cases[np.lexsort([key[cases] for key in keys])]
+    return order
+
+
+def _inverse(permutation: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
+    inverse = np.empty_like(permutation)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse
 
 
 def differs_within(panel: Int[np.ndarray, " N"], values: np.ndarray) -> Bool[np.ndarray, " N"]:

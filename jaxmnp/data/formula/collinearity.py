@@ -1,9 +1,12 @@
 """Whether the data can identify the coefficients of a design."""
 
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmnp.data.design import Design, dense_blocks
+from jaxmnp.data.design import Design, Layout, dense_blocks
 from jaxmnp.data.formula.encoding import Encoding
 from jaxmnp.errors import DataError, ModelError, listing
 from jaxmnp.runtime.hosts import ALONE, Hosts
@@ -16,6 +19,11 @@ _SIZE_NOISE = 1e-14
 # Rows to factor at a time. The QR of a tall matrix is several times faster in pieces that fit the
 # processor's cache.
 _QR_ROWS = 2048
+# The smallest eigenvalue of the columns' correlations at which R is taken from X'X. Its relative
+# error is the rounding error divided by this, about 1e-12.
+_SMALLEST_EIGENVALUE = 1e-4
+# The smallest norm of a column at which that is done. Far below it, the squares underflow.
+_SMALLEST_NORM = 1e-100
 
 
 class Collinear(ModelError):
@@ -36,7 +44,8 @@ def check_estimable(
     free = np.asarray(free, dtype=bool)
     if hosts.total((design.chosen < 0).sum()):
         raise DataError("The data have no choices to fit. Name their column with choice=.")
-    informative = (design.weight > 0) & (design.available.sum(axis=1) > 1)
+    set_sizes = np.einsum("nj->n", design.available, dtype=np.intp)
+    informative = (design.weight > 0) & (set_sizes > 1)
     if not hosts.total(informative.sum()):
         raise DataError(
             "No case has both a positive weight and two or more available alternatives, so there "
@@ -82,6 +91,25 @@ def _check_chosen(encoding: Encoding, was_chosen: np.ndarray, free: Bool[np.ndar
         )
 
 
+class _Block(NamedTuple):
+    """The free columns of some cases, times the square roots of their weights.
+
+    Attributes:
+        centred: A row for each alternative of each case, less the mean of the case.
+        means: A row for each case, with that mean.
+    """
+
+    centred: Float[np.ndarray, "rows F"]
+    means: Float[np.ndarray, "n F"]
+
+
+class _Moments(NamedTuple):
+    """R of the centred columns, and the norm of each column's case means."""
+
+    r_factor: Float[np.ndarray, "F F"]
+    mean_norm: Float[np.ndarray, " F"]
+
+
 def _moments(
     encoding: Encoding,
     design: Design,
@@ -89,33 +117,65 @@ def _moments(
     free: Bool[np.ndarray, " K"],
     hosts: Hosts,
 ) -> tuple[Float[np.ndarray, "F F"], Float[np.ndarray, " F"]]:
-    """R, by QR because forming R'R would lose half the digits, and the size of the raw columns."""
+    """R over all hosts, and the size of the columns before they are centred."""
     weight = np.where(informative, design.weight, 0.0)
     weight /= hosts.largest(weight.max())
     weight /= hosts.total(weight.sum())
     count = int(free.sum())
-    r_factor = np.zeros((count, count))
-    level = np.zeros(count)
-    step = max(_QR_ROWS, 8 * count)
-    for rows, block in dense_blocks(design, encoding.layout):
-        x = block if free.all() else block[:, :, free]
-        available = design.available[rows]
+    moments = _by_cholesky(_centred_blocks(design, encoding.layout, weight, free), count)
+    if moments is None:
+        moments = _by_qr(_centred_blocks(design, encoding.layout, weight, free), count)
+    r_factor = np.asarray(np.linalg.qr(hosts.gathered(moments.r_factor), mode="r"))
+    return r_factor, np.hypot.reduce([*hosts.each(moments.mean_norm), *r_factor], axis=0)
+
+
+def _centred_blocks(
+    design: Design, layout: Layout, weight: Float[np.ndarray, " N"], free: Bool[np.ndarray, " K"]
+) -> Iterator[_Block]:
+    for rows, block in dense_blocks(design, layout, cases_adjacent=True):
+        x = block if free.all() else np.asfortranarray(block[:, :, free])
+        available = np.asfortranarray(design.available[rows])
         share = available / available.sum(axis=1, keepdims=True)
         # Differences from one alternative are exactly zero for a column that does not vary.
-        first = x[np.arange(len(x)), available.argmax(axis=1)]
+        first = x[:, 0].copy(order="F")
+        late = np.flatnonzero(~available[:, 0])
+        first[late] = x[late, available[late].argmax(axis=1)]
         x -= first[:, None]
-        mean = share[:, None] @ x
-        x -= mean
+        mean = np.einsum("nj,njf->nf", share, x)
+        x -= mean[:, None]
         x *= np.sqrt(share * weight[rows, None])[:, :, None]
-        levels = (first + mean[:, 0]) * np.sqrt(weight[rows, None])
-        level = np.hypot(level, np.hypot.reduce(levels, axis=0))
-        x = x.reshape(-1, count)
-        for start in range(0, len(x), step):
-            r_factor = np.asarray(
-                np.linalg.qr(np.vstack([r_factor, x[start : start + step]]), mode="r")
-            )
-    r_factor = np.asarray(np.linalg.qr(hosts.gathered(r_factor), mode="r"))
-    return r_factor, np.hypot.reduce([*hosts.each(level), *r_factor], axis=0)
+        means = (first + mean) * np.sqrt(weight[rows, None])
+        yield _Block(x.reshape(-1, x.shape[2], order="F"), means)
+
+
+def _by_cholesky(blocks: Iterable[_Block], count: int) -> _Moments | None:
+    """The quick way, from X'X. It gives None where squaring the columns would lose digits."""
+    products = np.zeros((count, count))
+    mean_squares = np.zeros(count)
+    with np.errstate(all="ignore"):
+        for block in blocks:
+            products += block.centred.T @ block.centred
+            mean_squares += np.einsum("nf,nf->f", block.means, block.means)
+    norms = np.sqrt(np.diag(products))
+    if not (np.isfinite([norms, mean_squares]).all() and norms.min() > _SMALLEST_NORM):
+        return None
+    correlations = products / norms / norms[:, None]
+    if np.linalg.eigvalsh(correlations)[0] < _SMALLEST_EIGENVALUE:
+        return None
+    return _Moments(np.linalg.cholesky(correlations).T * norms, np.sqrt(mean_squares))
+
+
+def _by_qr(blocks: Iterable[_Block], count: int) -> _Moments:
+    """The careful way, which keeps its digits for columns that are nearly collinear or extreme."""
+    r_factor = np.zeros((count, count))
+    mean_norm = np.zeros(count)
+    step = max(_QR_ROWS, 8 * count)
+    for block in blocks:
+        mean_norm = np.hypot(mean_norm, np.hypot.reduce(block.means, axis=0))
+        for start in range(0, len(block.centred), step):
+            stacked = np.vstack([r_factor, block.centred[start : start + step]])
+            r_factor = np.asarray(np.linalg.qr(stacked, mode="r"))
+    return _Moments(r_factor, mean_norm)
 
 
 def _check_variation(encoding: Encoding, zero: np.ndarray, flat: np.ndarray) -> None:

@@ -123,3 +123,17 @@ def test_more_coefficients_than_rows(trips, read, encode):
     encoding, design = encode("cost | income | time", read(trips))
     with pytest.raises(ModelError, match="collinear"):
         check_estimable(encoding, design, np.ones(8, dtype=bool))
+
+
+@pytest.mark.parametrize("share", [1, 0.02, 0.01, 1e-6])
+@pytest.mark.parametrize("unit", [1e-160, 1e-101, 1e-99, 1, 1e160])
+def test_the_factor_is_that_of_qr_on_both_sides_of_its_shortcut(
+    frame, check, monkeypatch, share, unit
+):
+    formula = f"I({unit} * x) + I(x + {share} * y) | income"
+    found = check(formula, frame)
+    monkeypatch.setattr("jaxmnp.data.formula.collinearity._SMALLEST_EIGENVALUE", np.inf)
+    by_qr = check(formula, frame)
+    assert_allclose(np.diag(found), np.diag(by_qr), rtol=1e-10)
+    sizes = np.abs(by_qr).max(axis=0)
+    assert_allclose(found / sizes, by_qr / sizes, atol=1e-10)
