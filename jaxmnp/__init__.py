@@ -16,12 +16,11 @@ from jaxmnp.models.terms.autoregressive import Autoregressive
 from jaxmnp.models.terms.coefficients import RandomCoefficients
 from jaxmnp.models.terms.components import ErrorComponents, Heteroscedastic, RandomEffects
 from jaxmnp.models.terms.factors import Factors
-from jaxmnp.postestimation.hypotheses import lr_test
 from jaxmnp.results import plot
-from jaxmnp.results.comparison import compare
+from jaxmnp.results.comparison import compare, lr_test
+from jaxmnp.results.load import load
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Result
-from jaxmnp.results.storage import load
 from jaxmnp.simulators.accept_reject import AcceptReject
 from jaxmnp.simulators.approximations.moment_matching import ExpectationPropagation, MendellElston
 from jaxmnp.simulators.approximations.solow_joe import SolowJoe

@@ -6,9 +6,9 @@ import math
 import pandas as pd
 
 from jaxmnp.cli.wording import with_flags
+from jaxmnp.results.formats.spreadsheet import csv_text
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Result
-from jaxmnp.results.tables import csv_text
 
 
 def summary(result: Result, form: str, alpha: float) -> str:

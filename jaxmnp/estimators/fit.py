@@ -48,7 +48,7 @@ def fit(
     precision: str = "float64",
     checkpoint: str | os.PathLike | None = None,
 ) -> Result:
-    """Estimate a model. What is amiss with the fit is raised as a `FitWarning`.
+    """Estimate a model. Anything wrong with the fit is raised as a `FitWarning`.
 
     It uses all local devices. Under `jax.distributed`, every host calls it with its own rows.
 
@@ -57,7 +57,7 @@ def fit(
             `Hybrid()` or `Gibbs()`.
         seed: The same seed gives the same result.
         start: Starting values by name, for some or all parameters; or an earlier fit.
-        fixed: Values by name for parameters to hold.
+        fixed: Values by name for parameters that are not to be estimated.
         standard_errors: "hessian" (SML's default), "bhhh", "sandwich" or "cluster". The first two
             read weights as frequencies, and the last two as sampling weights. With weights that
             are not whole numbers, the default is "sandwich".
@@ -66,49 +66,60 @@ def fit(
             to study what then happens. The refusal becomes a warning.
         progress: Whether to show progress on standard error. By default only long fits do.
         precision: "float64", or "float32" for TPUs and consumer GPUs.
-        checkpoint: A file to keep the work in. The same call takes it up from there.
+        checkpoint: A file in which to save the work. The same call resumes from it.
+
+    Returns:
+        A `Result`, or for `Gibbs()` a `Posterior`.
+
+    Example:
+        >>> data = jm.read_long("trips.csv", case="id", alternative="mode", choice="chosen")
+        >>> print(jm.fit(jm.Probit("cost + time | income"), data).summary())
     """
     method = SML() if method is None else method
     validation.instance("method", method, Method, "SML(), SML(GHK(draws=256)), MCEM() or Gibbs()")
     validation.whole_number("seed", seed, 0)
-    kind = asked = _kind(method, standard_errors, cluster)
+    requested_errors = _kind_of_errors(method, standard_errors, cluster)
     start = start.params if isinstance(start, Result) else start
     precision = validation.one_of("precision", precision, PRECISIONS)
+
     problem = prepare(forgetting(model), data, start, fixed, Hosts.joined(), not method._weighs)
     method._check(problem)
     cautions = problem.encoding.formula.cautions
-    if kind not in ROBUST and _has_fractional_weights(problem):
+    errors = requested_errors
+    if errors not in ROBUST and _has_fractional_weights(problem):
         if standard_errors is None:
-            kind = "sandwich"
+            errors = "sandwich"
         else:
             cautions += (_FRACTIONAL_WEIGHTS,)
-    groups = _groups(problem, kind, cluster)
+    groups = _groups(problem, errors, cluster)
     if checkpoint is not None:
-        settings = (method, seed, asked, groups, check_identification, precision)
+        settings = (method, seed, requested_errors, groups, check_identification, precision)
         problem = replace(problem, checkpoint=_checkpoint(checkpoint, problem, settings))
-    with computing(precision), closing(Progress(progress)) as shown:
+
+    with computing(precision), closing(Progress(progress)) as bar:
 
         def estimate(problem: Problem) -> Result:
             rng = validation.generator(seed, "fit")
-            return method._estimate(FitContext(problem, kind, groups, rng, shown))
+            return method._estimate(FitContext(problem, errors, groups, rng, bar))
 
-        def whole() -> Result:
+        def run() -> Result:
             if check_identification:
                 return fit_identified(problem, estimate, start, fixed, method._searches)
             return problem.unchecked(estimate(problem))
 
-        result = problem.checkpoint.run(whole)
+        result = problem.checkpoint.run(run)
+
     if precision == "float32":
         result.warnings += rounding(problem, result.params.to_numpy())
     result.warnings += cautions
     if groups is not None:
-        result._clusters = _by_given_case(problem, groups)
+        result._fitted = replace(result._fitted, clusters=_by_given_case(problem, groups))
     warn_of(result.warnings)
     return result
 
 
-def _kind(method: Method, given: str | None, cluster: str | None) -> str:
-    """The kind of standard errors."""
+def _kind_of_errors(method: Method, given: str | None, cluster: str | None) -> str:
+    """The kind of standard errors that was asked for, if the method can give it."""
     asked = given or (method._errors[0] if cluster is None else "cluster")
     kind = validation.one_of("standard_errors", asked, list(dict.fromkeys(method._errors + KINDS)))
     if kind not in method._errors:
@@ -141,7 +152,9 @@ def _checkpoint(path: str | os.PathLike, problem: Problem, settings: tuple) -> C
 
 
 def _groups(problem: Problem, kind: str, cluster: str | None) -> np.ndarray | None:
-    data, hosts = problem.data, problem.hosts
+    """The cluster of each case; None unless the standard errors are clustered."""
+    data = problem.data
+    hosts = problem.hosts
     if kind != "cluster":
         if cluster is not None:
             raise ModelError(f"cluster= conflicts with standard_errors={kind!r}. Drop one of them.")

@@ -13,11 +13,26 @@ from jaxmnp.models.model import Model
 from jaxmnp.models.specification import Specification
 from jaxmnp.runtime.hosts import Hosts
 
+# For each thing that hosts compare, how a message describes a difference and its remedy.
+_DIFFERENCES = {
+    "alternatives": (
+        "their alternatives, or in their order. Read them all with the same alternatives=."
+    ),
+    "parameters": (
+        "the levels of a category. Give each host some of every level, or code it as dummy columns."
+    ),
+    "transforms": (
+        "what a transform such as scale() or bs() learns. Make it a column before splitting the "
+        "data."
+    ),
+    "panel": "whether they are a panel. Read them all with panel=, or none.",
+}
+
 
 def encode(
     model: Model, source: ChoiceData, data: ChoiceData, hosts: Hosts
 ) -> tuple[Specification, Encoding, Design, Int[np.ndarray, " N"] | None]:
-    """The model on this host's data, and the person of each case if that is the unit.
+    """The model on this host's data, and each case's person if people are the decision makers.
 
     The formula learns from the `source`, which has counts where the data have single choices.
     """
@@ -28,13 +43,7 @@ def encode(
 
     specification, encoding, design, panel = hosts.attempt(local)
     if hosts.count > 1:
-        learned = [part["state"] for part in store_encoding(encoding)]
-        facts = hosts.said(
-            [encoding.alternatives, specification.names, learned, data.panel is None]
-        )
-        for k, remedy in enumerate(_REMEDIES):
-            if any(host[k] != facts[0][k] for host in facts):
-                raise DataError(f"The hosts' data differ in {remedy}")
+        _check_same_model(specification, encoding, data, hosts)
         # People on this host may all have one case while those on another have several.
         if any(hosts.said(panel is not None)):
             panel = data.panel
@@ -43,12 +52,20 @@ def encode(
     return specification, encoding, design, panel
 
 
-_REMEDIES = (
-    "their alternatives, or in their order. Read them all with the same alternatives=.",
-    "the levels of a category. Give each host some of every level, or code it as dummy columns.",
-    "what a transform such as scale() or bs() learns. Make it a column before splitting the data.",
-    "whether they are a panel. Read them all with panel=, or none.",
-)
+def _check_same_model(
+    specification: Specification, encoding: Encoding, data: ChoiceData, hosts: Hosts
+) -> None:
+    """Refuse data from which the hosts have learned different models."""
+    mine = {
+        "alternatives": encoding.alternatives,
+        "parameters": specification.names,
+        "transforms": [part["state"] for part in store_encoding(encoding)],
+        "panel": data.panel is not None,
+    }
+    first, *others = hosts.said(mine)
+    for topic, difference in _DIFFERENCES.items():
+        if any(other[topic] != first[topic] for other in others):
+            raise DataError(f"The hosts' data differ in {difference}")
 
 
 def check_apart(ids: pd.Index, kind: str, hosts: Hosts) -> None:
@@ -68,8 +85,8 @@ def check_apart(ids: pd.Index, kind: str, hosts: Hosts) -> None:
 def check_distinct(data: ChoiceData, key: Float[np.ndarray, " N"], hosts: Hosts) -> None:
     """Hosts that each read the whole file would count every case several times."""
     if hosts.count > 1:
-        marks = hosts.said(hashlib.sha256(np.append(key, data.chosen).tobytes()).hexdigest())  # type: ignore
-        if len(set(marks)) < len(marks):
+        digests = hosts.said(hashlib.sha256(np.append(key, data.chosen).tobytes()).hexdigest())  # type: ignore
+        if len(set(digests)) < len(digests):
             raise DataError(
                 "Several hosts have the same rows, which would be counted more than once. Give "
                 "each host its own part of the data."

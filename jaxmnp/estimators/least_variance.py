@@ -16,7 +16,9 @@ from jaxmnp.results.result import Result
 
 # A standard deviation this many standard errors from zero may be the least one.
 _NEAR_ZERO = 0.25
-_GAIN = 0.02
+# Another choice of `zero` must gain this much log-likelihood, beyond twice the simulation error.
+# Less could come from where each search stopped.
+_LEAST_GAIN = 0.02
 
 
 def fit_identified(
@@ -27,14 +29,15 @@ def fit_identified(
     search: bool,
 ) -> Result:
     """Fit an identified model, or one that a `search` for `zero` identifies. Refuse any other."""
-    model, alternatives = problem.model, problem.specification.alternatives
-    open_terms = [t for t in model.random if isinstance(t, Heteroscedastic) and t.zero is None]
+    model = problem.model
+    alternatives = problem.specification.alternatives
+    without_zero = [t for t in model.random if isinstance(t, Heteroscedastic) and t.zero is None]
     try:
         problem.check_identified()
     except NotIdentified as error:
-        held = {} if fixed is None else dict(fixed.items())
-        candidates = [name for name in alternatives if f"sd.{name}" not in held]
-        if not (open_terms and candidates):
+        fixed_values = {} if fixed is None else dict(fixed.items())
+        candidates = [name for name in alternatives if f"sd.{name}" not in fixed_values]
+        if not (without_zero and candidates):
             raise
         if not search:
             raise NotIdentified(
@@ -45,7 +48,7 @@ def fit_identified(
         return estimate(problem)
 
     def fit_without(zero: str) -> Result:
-        random = [replace(t, zero=zero) if t is open_terms[0] else t for t in model.random]
+        random = [replace(t, zero=zero) if t is without_zero[0] else t for t in model.random]
         given = None if start is None else {k: v for k, v in start.items() if k != f"sd.{zero}"}
         normalized = prepare(
             replace(model, random=random), problem.given, given, fixed, problem.hosts
@@ -58,10 +61,13 @@ def fit_identified(
     best = fit_without(zero)
     while True:
         candidates.remove(zero)
-        params, errors = best.params, best.bse
+        params = best.params
+        errors = best.bse
         near = [a for a in candidates if params[f"sd.{a}"] <= _NEAR_ZERO * errors[f"sd.{a}"]]
         if not near:
             return best
-        trial = fit_without(zero := near[0])
-        if trial.llf > best.llf + _GAIN + 2 * (trial.simulation_error + best.simulation_error):
+        zero = near[0]
+        trial = fit_without(zero)
+        noise = 2 * (trial.simulation_error + best.simulation_error)
+        if trial.llf > best.llf + _LEAST_GAIN + noise:
             best = trial

@@ -1,1 +1,1 @@
-"""What can be computed from a fitted model."""
+"""What can be computed from a fitted model. Every function here takes a `fitted.FittedModel`."""

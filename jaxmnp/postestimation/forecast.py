@@ -1,7 +1,7 @@
 """Each case's utilities and probabilities: for a newcomer, or for a person with past choices."""
 
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,39 +11,54 @@ from scipy.special import softmax
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Design
 from jaxmnp.data.alignment import locate
-from jaxmnp.errors import DataError, warn_of
+from jaxmnp.errors import DataError
 from jaxmnp.models.terms.distributions import DISTRIBUTIONS
 from jaxmnp.models.utility import utility
 from jaxmnp.postestimation import precision
+from jaxmnp.postestimation.cautions import warn
+from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.held_out import sequence_logs
-from jaxmnp.postestimation.prediction import DRAWS
+from jaxmnp.postestimation.prediction import DRAWS, Predictor, as_if_chosen, cells_per_case
 from jaxmnp.simulators.base import ProbabilityMethod
 
-if TYPE_CHECKING:
-    from jaxmnp.results.result import Result
+# Cells of the design in memory at a time, with a person's past repeated for each new choice.
+_CELLS_AT_A_TIME = 2**23
+# A posterior's rows share out the draws, but each gets at least one part in so many.
+_MOST_SHARES = 16
 
-# Cells of the design to hold at a time, with a person's past repeated for each new choice.
-_CELLS = 2**23
 
+class _Past(NamedTuple):
+    """People's earlier choices.
 
-def utilities(fit: "Result", data: ChoiceData | None = None) -> pd.DataFrame:
-    """Xβ, as cases by alternatives, with NaN where one is unavailable.
-
-    A random coefficient is at its mean over people. Only differences within a case mean anything.
+    Attributes:
+        panel: The person who made each earlier choice.
+        person_of_case: That person's number for each new case; -1 for a newcomer.
     """
-    fit = fit._among(data)
-    (data, design), specification = fit._encoded(data), fit._specification
-    means = specification.values(fit._params).coefficients
+
+    design: Design
+    panel: Int[np.ndarray, " n"]
+    person_of_case: Int[np.ndarray, " N"]
+
+
+def utilities(fit: FittedModel, data: ChoiceData | None) -> pd.DataFrame:
+    """Xβ, with each random coefficient at its mean over people."""
+    fit = fit.with_alternatives_of(data)
+    data, design = fit.encode(data)
+    specification = fit.specification
+    means = specification.values(fit.params).coefficients
     for k in range(len(specification.coefficients)):
         if (varying := specification.varying(k)) is not None:
-            law, rows = DISTRIBUTIONS[varying[0]], fit._predictive(DRAWS)
-            means[k] = np.mean([law.moments(row[k], row[varying[1]])[0] for row in rows])
-    table = np.where(design.available, utility(means[None], fit._encoding.layout, design), np.nan)
+            distribution, scale = varying
+            moments = DISTRIBUTIONS[distribution].moments
+            means[k] = np.mean(
+                [moments(row[k], row[scale])[0] for row in fit.predictive_rows(DRAWS)]
+            )
+    table = np.where(design.available, utility(means[None], fit.encoding.layout, design), np.nan)
     return pd.DataFrame(table, index=data.cases, columns=specification.alternatives)
 
 
 def predict(
-    fit: "Result",
+    fit: FittedModel,
     rows: Float[np.ndarray, "S P"],
     data: ChoiceData | None,
     simulator: ProbabilityMethod | None,
@@ -51,37 +66,42 @@ def predict(
     given: ChoiceData | None,
 ) -> pd.DataFrame:
     """The probabilities, averaged over the rows of parameters."""
-    fit = fit._among(data, given)
-    (data, design), predictor = fit._encoded(data), fit._predictor(simulator, seed)
-    compute, cells = partial(predictor.mean, design, rows), predictor.cells(design)
+    fit = fit.with_alternatives_of(data, given)
+    data, design = fit.encode(data)
+    predictor = Predictor(fit, simulator, seed)
+    compute = partial(predictor.mean, design, rows)
+    cells = predictor.cells(design)
     if given is not None:
-        given, past = fit._encoded(given, choices=True)
-        people = _known_people(data, given)
-        if not all(term.per_occasion for term in fit._specification.random):
+        given, past_design = fit.encode_choices(given)
+        person_of_case = _match_people(data, given)
+        if not all(term.per_occasion for term in fit.specification.random):
             assert given.panel is not None
-            history = (past, given.panel, people)
-            compute = partial(_given_past, fit, design, history, rows, simulator, seed)
-            cells = int(design.available.sum() * (1 + len(given) / (given.panel.max() + 1)))
+            past = _Past(past_design, given.panel, person_of_case)
+            compute = partial(_given_past, predictor, design, past, rows)
+            choices_per_person = len(given) / (given.panel.max() + 1)
+            cells = int(design.available.sum() * (1 + choices_per_person))
 
-    def twice(draws: int) -> tuple[np.ndarray, float]:
-        first, second = (compute(draws, number) for number in range(2))
-        return first, precision.relative_error(np.abs(first - second) / 2, first)
+    def twice(draws: int) -> precision.Attempt:
+        first = compute(draws, 0)
+        second = compute(draws, 1)
+        error = precision.relative_error(np.abs(first - second) / 2, first)
+        return precision.Attempt(first, draws, error)
 
     if simulator is not None or not cells:
         table = compute(DRAWS, 0)
     else:
-        table, _, error = precision.until_precise(twice, DRAWS, 2 * cells)
-        precision.warn_of_noise(error, stacklevel=3)
+        attempt = precision.until_precise(twice, DRAWS, 2 * cells)
+        precision.warn_of_noise(attempt.error)
+        table = attempt.values
     if missed := np.isnan(table).all(axis=1).sum():
-        message = (
+        warn(
             f"In {missed:,} case(s) the simulator's draws missed every alternative, so the "
             "probabilities are NaN. Raise its draws, or use a smooth simulator such as GHK()."
         )
-        warn_of([message], stacklevel=3)
-    return pd.DataFrame(table, index=data.cases, columns=fit._specification.alternatives)
+    return pd.DataFrame(table, index=data.cases, columns=fit.specification.alternatives)
 
 
-def _known_people(data: ChoiceData, given: ChoiceData) -> Int[np.ndarray, " N"]:
+def _match_people(data: ChoiceData, given: ChoiceData) -> Int[np.ndarray, " N"]:
     """The number in `given` of each case's person, or -1 for a newcomer."""
     if data.people is None or given.people is None:
         raise DataError("given= matches people by their ids. Read both data sets with panel=.")
@@ -92,33 +112,41 @@ def _known_people(data: ChoiceData, given: ChoiceData) -> Int[np.ndarray, " N"]:
 
 
 def _given_past(
-    fit: "Result",
+    predictor: Predictor,
     design: Design,
-    history: tuple[Design, Int[np.ndarray, " n"], Int[np.ndarray, " N"]],
+    past: _Past,
     rows: Float[np.ndarray, "S P"],
-    simulator: ProbabilityMethod | None,
-    seed: int,
     draws: int,
-    number: int,
+    draw_set: int,
 ) -> Float[np.ndarray, "N J"]:
-    """P(j | past) is in proportion to the probability of the past choices followed by j."""
-    past, panel, people = history
-    lengths = np.append(np.bincount(panel), 0)
-    starts, by_person = np.cumsum(lengths) - lengths, np.argsort(panel, kind="stable")
-    case, chosen = np.nonzero(design.available)
+    """P(j | past) is in proportion to the probability of the past choices followed by j.
+
+    So there is one sequence of choices for each available alternative of each new case.
+    """
+    # The last length is a newcomer's, whose number is -1.
+    lengths = np.append(np.bincount(past.panel), 0)
+    starts = np.cumsum(lengths) - lengths
+    by_person = np.argsort(past.panel, kind="stable")
+    all_cases, all_choices = np.nonzero(design.available)
     logs = np.full((len(rows), *design.available.shape), -np.inf)
-    rng = validation.generator(seed, f"given {number}")
-    step = max(1, _CELLS // ((lengths.max() + 1) * sum(x[0].size for x in design)))
-    for first in range(0, len(case), step):
-        own, choice = case[first : first + step], chosen[first : first + step]
-        counts = lengths[people[own]]
-        sequence = np.arange(len(own)).repeat(counts)
-        within = np.arange(len(sequence)) - (np.cumsum(counts) - counts)[sequence]
-        earlier = by_person[starts[people[own]][sequence] + within]
-        new = Design(*(x[own] for x in design))._replace(chosen=choice.astype(np.int32))
-        joined = Design(*(np.concatenate([x, y[earlier]]) for x, y in zip(new, past, strict=True)))
-        owner = np.append(np.arange(len(own)), sequence)
-        each = max(draws // len(rows), draws // 16)
-        found, cases = sequence_logs(fit, joined, owner, rows, each, rng, simulator)
-        logs[:, own[owner[cases]], choice[owner[cases]]] = found
+    rng = validation.generator(predictor.seed, f"given {draw_set}")
+    draws_per_row = draws // min(len(rows), _MOST_SHARES)
+    chunk = max(1, _CELLS_AT_A_TIME // ((lengths.max() + 1) * cells_per_case(design)))
+    for first in range(0, len(all_cases), chunk):
+        cases = all_cases[first : first + chunk]
+        choices = all_choices[first : first + chunk]
+        people = past.person_of_case[cases]
+        counts = lengths[people]
+        # For each copy of an earlier choice: its sequence, its position there, and its source.
+        sequence = np.arange(len(cases)).repeat(counts)
+        position = np.arange(len(sequence)) - (np.cumsum(counts) - counts)[sequence]
+        source = by_person[starts[people][sequence] + position]
+        parts = zip(as_if_chosen(design, cases, choices), past.design, strict=True)
+        joined = Design(*(np.concatenate([new, old[source]]) for new, old in parts))
+        panel = np.append(np.arange(len(cases)), sequence)
+        found, first_cases = sequence_logs(
+            predictor.fit, joined, panel, rows, draws_per_row, rng, predictor.simulator
+        )
+        order = panel[first_cases]
+        logs[:, cases[order], choices[order]] = found
     return softmax(logs, axis=2).mean(axis=0)

@@ -1,7 +1,5 @@
 """The log-likelihood of data that a fit has not seen."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -11,16 +9,21 @@ from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Design, canonical_order
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.numerics.devices import computing
+from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.simulators.base import ProbabilityMethod
 
-if TYPE_CHECKING:
-    from jaxmnp.results.result import Result
-
-_DRAWS, _REPLICATES, _POSTERIOR_DRAWS = 4096, 4, 128
+# Draws for each decision maker, which the rows of parameters share out.
+_DRAWS = 4096
+# The fewest draws for one row, below which quasi-random points lose their advantage.
+_FEWEST_DRAWS = 64
+# Independent replicates, whose scatter gives the simulation error.
+_REPLICATES = 4
+# The draws of a posterior to average over, as many as `predict` uses by default.
+_POSTERIOR_DRAWS = 128
 
 
 class LogLikelihood(float):
-    """A number, with what is known of it.
+    """A log-likelihood, as a number that also has its simulation error and its terms.
 
     Attributes:
         simulation_error: Its standard error as an estimate of the exact value.
@@ -32,7 +35,7 @@ class LogLikelihood(float):
 
 
 def sequence_logs(
-    fit: "Result",
+    fit: FittedModel,
     design: Design,
     panel: Int[np.ndarray, " N"] | None,
     rows: Float[np.ndarray, "S P"],
@@ -41,15 +44,15 @@ def sequence_logs(
     simulator: ProbabilityMethod | None = None,
 ) -> tuple[Float[np.ndarray, "S people"], Int[np.ndarray, " people"]]:
     """The log probability of each person's choices under each row, and one case of each person."""
-    specification = fit._specification
+    specification = fit.specification
     order = canonical_order(design, panel)
     evaluator = Evaluator.build(
-        specification, fit._encoding.layout, design, simulator, order=order, panel=panel
+        specification, fit.encoding.layout, design, simulator, order=order, panel=panel
     )
     draws = evaluator.simulator.draws or draws
     with computing():
         pilot = evaluator.points(_DRAWS, rng)
-        evaluator = evaluator.adapted(specification.values(fit._params), pilot)
+        evaluator = evaluator.adapted(specification.values(fit.params), pilot)
         logs = [
             evaluator.log_probabilities(specification.values(row), evaluator.points(draws, rng))
             for row in rows
@@ -57,32 +60,31 @@ def sequence_logs(
     return np.array(logs), evaluator.first_cases
 
 
-def log_likelihood(
-    fit: "Result", data: ChoiceData | None = None, *, seed: int = 0
-) -> LogLikelihood:
-    """The weighted log-likelihood of some data at the estimate; for a posterior, the log of the
-    predictive probabilities. In a panel it is that of each person's whole sequence, as a newcomer.
-    """
-    fit = fit._among(data)
-    (data, design), specification = fit._encoded(data, choices=True), fit._specification
-    (owners, ids), panel = specification.owners(data), specification.panel(data)
+def log_likelihood(fit: FittedModel, data: ChoiceData | None, seed: int) -> LogLikelihood:
+    """The weighted log-likelihood of some data; for a posterior, the log predictive density."""
+    fit = fit.with_alternatives_of(data)
+    data, design = fit.encode_choices(data)
+    panel = fit.specification.panel(data)
     if panel is None:
-        owners, ids = np.arange(len(data)), data.cases
-    rows = fit._predictive(_POSTERIOR_DRAWS)
-    rows = np.resize(rows, (max(len(rows) // _REPLICATES, 1) * _REPLICATES, rows.shape[1]))
-    draws = max(64, _DRAWS // len(rows))
-    logs, cases = sequence_logs(
-        fit, design, panel, rows, draws, validation.generator(seed, "held out")
-    )
+        decision_maker = np.arange(len(data))
+        ids = data.cases
+    else:
+        decision_maker, ids = fit.specification.owners(data)
+    rows = fit.predictive_rows(_POSTERIOR_DRAWS)
+    rows_per_replicate = max(len(rows) // _REPLICATES, 1)
+    rows = np.resize(rows, (rows_per_replicate * _REPLICATES, rows.shape[1]))
+    draws = max(_FEWEST_DRAWS, _DRAWS // len(rows))
+    rng = validation.generator(seed, "held out")
+    logs, cases = sequence_logs(fit, design, panel, rows, draws, rng)
     replicates = logsumexp(np.reshape(logs, (_REPLICATES, -1, len(cases))), axis=1)
-    each, weight = logsumexp(replicates, axis=0) - np.log(len(rows)), design.weight[cases]
-    total = LogLikelihood(weight @ each)
-    # Units have draws of their own, but share a posterior's parameters.
-    variance = (
-        np.var(replicates @ weight, ddof=1)
-        if len(rows) > _REPLICATES
-        else weight**2 @ replicates.var(axis=0, ddof=1)
-    )
+    contributions = logsumexp(replicates, axis=0) - np.log(len(rows))
+    weight = design.weight[cases]
+    if rows_per_replicate > 1:
+        # Decision makers share a posterior's draws, so their errors are correlated.
+        variance = np.var(replicates @ weight, ddof=1)
+    else:
+        variance = weight**2 @ replicates.var(axis=0, ddof=1)
+    total = LogLikelihood(weight @ contributions)
     total.simulation_error = float(np.sqrt(variance / _REPLICATES))
-    total.contributions = pd.Series(each[np.argsort(owners[cases])], ids)
+    total.contributions = pd.Series(contributions[np.argsort(decision_maker[cases])], ids)
     return total

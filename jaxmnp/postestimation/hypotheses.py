@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,25 @@ from scipy.special import chdtrc
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
 from jaxmnp.data.names import resolved
-from jaxmnp.errors import ModelError, listing, warn_of
+from jaxmnp.errors import ModelError, listing
 from jaxmnp.models.specification import Specification
-from jaxmnp.postestimation.inference import few_groups
+from jaxmnp.postestimation.cautions import warn
+from jaxmnp.postestimation.fitted import FittedModel
+from jaxmnp.postestimation.inference import ON_BOUNDARY, few_groups
 from jaxmnp.postestimation.uncertainty import Delta, at_rows
 
-if TYPE_CHECKING:
-    from jaxmnp.results.result import Result
-
 Restrictions = str | Sequence[str] | Mapping[str, float] | Callable[[pd.Series], Any]
+
+# Standardized restrictions with a singular value below this are linearly dependent.
+_DEPENDENT = 1e-6
+# A restriction holds if it is within this many of its standard errors of zero.
+_HOLDS = 1e-6
+# A likelihood ratio may be negative by this much, because each search stops short of its maximum.
+_SEARCH_ERROR = 0.02
+# It may also be negative by this many of its own simulation errors.
+_SIMULATION_ERRORS = 3
+# A parameter fixed within this relative distance of a limit is on it: a correlation stops at 0.999.
+_AT_LIMIT = 2e-3
 
 _BOUNDARY = (
     "A variance or a random term of zero, or a correlation at its limit, lies on the boundary of "
@@ -37,175 +47,179 @@ class Test(NamedTuple):
     simulation_error: float = 0.0
 
 
-def wald_test(fit: "Result", restrictions: Restrictions) -> Test:
-    """Test that some parameters, or functions of them, are all zero.
-
-    Args:
-        restrictions: A name or a list of names; a mapping from names to the values to test; or a
-            function of a Series like `params`, such as `lambda p: p["a"] - p["b"]`.
-    """
-    function, names = restrictions, fit._specification.names
-    if not callable(function):
-        named = [function] if isinstance(function, str) else function
-        pairs = named.items() if isinstance(named, Mapping) else [(name, 0.0) for name in named]
-        wanted = resolved(pairs, names, "{} is not a parameter of this model.")
-
-        def function(params: pd.Series) -> list[float]:
-            return [params[name] - value for name, value in wanted.items()]
-
-    delta = Delta.around(fit._params, fit._covariance)
+def wald_test(fit: FittedModel, restrictions: Restrictions) -> Test:
+    """Test that some parameters, or functions of them, are all zero."""
+    function = _as_function(restrictions, fit.specification.names)
+    delta = Delta.of(fit)
     values, labels = at_rows(fit, function, delta.rows)
-    root, unknown = delta.spread(values[1:] - values[0])
-    errors = np.linalg.norm(root, axis=0)
-    if not len(errors) or (unknown | ~(errors > 0)).any():
+    estimates = values[0]
+    changes = values[1:] - estimates
+    factor = delta.covariance_factor(changes)
+    errors = np.linalg.norm(factor, axis=0)
+    if not len(errors) or (delta.not_identified(changes) | ~(errors > 0)).any():
         raise ModelError(
             "Each restriction must involve parameters that have a standard error, and none that is "
             "fixed, on a boundary or not identified. Remove the others, or use lr_test()."
         )
-    _, sizes, vectors = np.linalg.svd(root / errors, full_matrices=False)
-    if len(sizes) < len(labels) or sizes[-1] < 1e-6:
+    _, singular_values, vectors = np.linalg.svd(factor / errors, full_matrices=False)
+    if len(singular_values) < len(labels) or singular_values[-1] < _DEPENDENT:
         raise ModelError("Some of the restrictions follow from the others. Remove those.")
-    messages = [_BOUNDARY] if _tests_boundary(fit, function, values[0], errors) else []
-    warn_of([*messages, *_weak_ground(fit)])
-    statistic = float(np.sum((vectors @ (values[0] / errors) / sizes) ** 2))
+    if _tests_boundary(fit, function, estimates, errors):
+        warn(_BOUNDARY)
+    warn(*_reasons_for_doubt(fit))
+    statistic = float(np.sum((vectors @ (estimates / errors) / singular_values) ** 2))
     return Test(statistic, len(labels), float(chdtrc(len(labels), statistic)))
 
 
+def _as_function(restrictions: Restrictions, names: Sequence[str]) -> Callable[[pd.Series], Any]:
+    """A function of the parameters that is zero where the restrictions hold."""
+    if callable(restrictions):
+        return restrictions
+    if isinstance(restrictions, str):
+        restrictions = [restrictions]
+    if isinstance(restrictions, Mapping):
+        pairs = list(restrictions.items())
+    else:
+        pairs = [(name, 0.0) for name in restrictions]
+    wanted = resolved(pairs, names, "{} is not a parameter of this model.")
+    return lambda params: [params[name] - value for name, value in wanted.items()]
+
+
 def _boundaries(specification: Specification) -> list[dict[int, float]]:
-    """Ways to put parameters, by position, on the boundary of the model."""
-    first = len(specification.names) - len(specification.term_parameters)
-    found = [
-        {k: 0.0}
-        for k, (row, column) in enumerate(specification.entries, len(specification.coefficients))
-        if row == column
-    ]
-    for k, parameter in enumerate(specification.term_parameters):
+    """Each way to be on the boundary of the model, as values of parameters by position."""
+    positions = specification.split(np.arange(len(specification.names)))
+    entries = zip(positions.covariance.tolist(), specification.entries, strict=True)
+    found = [{position: 0.0} for position, (row, column) in entries if row == column]
+    terms = list(zip(positions.terms.tolist(), specification.term_parameters, strict=True))
+    for k, (position, parameter) in enumerate(terms):
         if parameter.is_sd:
-            found.append({first + k: 0.0})
+            found.append({position: 0.0})
         elif parameter.signs == (k,):
             # A factor vanishes when all its loadings do.
-            same = (
-                j for j, other in enumerate(specification.term_parameters) if other.signs == (k,)
-            )
-            found.append({first + j: 0.0 for j in same})
+            found.append({loading: 0.0 for loading, other in terms if other.signs == (k,)})
         elif np.isfinite(parameter.limit):
-            found += [{first + k: side * np.round(parameter.limit)} for side in (1, -1)]
+            found += [{position: sign * np.round(parameter.limit)} for sign in (1, -1)]
     return found
 
 
 def _tests_boundary(
-    fit: "Result", function: Callable[[pd.Series], Any], values: np.ndarray, errors: np.ndarray
+    fit: FittedModel,
+    function: Callable[[pd.Series], Any],
+    estimates: np.ndarray,
+    errors: np.ndarray,
 ) -> bool:
-    """Whether the restrictions that some boundary involves all hold there."""
-    points = _boundaries(fit._specification)
-    zeros = {k: 0.0 for point in points for k, value in point.items() if value == 0}
-    for point in [*points, zeros]:
-        row = fit._params.copy()
-        row[list(point)] = list(point.values())
+    """Whether some boundary satisfies all the restrictions that involve its parameters."""
+    boundaries = _boundaries(fit.specification)
+    all_zeros = {k: 0.0 for boundary in boundaries for k, value in boundary.items() if value == 0}
+    for boundary in [*boundaries, all_zeros]:
+        row = fit.params.copy()
+        row[list(boundary)] = list(boundary.values())
         try:
-            there = at_rows(fit, function, row[None])[0][0]
+            (on_boundary,), _ = at_rows(fit, function, row[None])
         except (ArithmeticError, ValueError):
             continue
-        involved = there != values
-        enough = involved.sum() >= (row != fit._params).sum() > 0
-        if enough and (np.abs(there[involved]) < 1e-6 * errors[involved]).all():
+        involved = on_boundary != estimates
+        moved_parameters = (row != fit.params).sum()
+        satisfied = (np.abs(on_boundary[involved]) < _HOLDS * errors[involved]).all()
+        if satisfied and 0 < moved_parameters <= involved.sum():
             return True
     return False
 
 
-def _weak_ground(fit: "Result") -> list[str]:
+def _reasons_for_doubt(fit: FittedModel) -> list[str]:
     """What about a fit makes any test on it unreliable."""
-    details = fit._details
-    people = int(fit._totals.people) if details.by_person else None
-    messages = list(few_groups(details.clusters, people, fit.df_model, details.errors))
-    if any("on the boundary of the model" in warning for warning in fit.warnings):
+    details = fit.details
+    people = int(fit.totals.people) if details.by_person else None
+    messages = list(few_groups(details.clusters, people, fit.free_parameters, details.errors))
+    # A singular matrix is a boundary that no one parameter is on. Only the warnings record it.
+    if details.boundary or any(ON_BOUNDARY in warning for warning in fit.warnings):
         messages.append(
             "The estimate lies on the boundary of the model, where the chi-squared distribution "
-            "holds only roughly. Hold or drop the parameters that the fit's warning names."
+            "holds only roughly. Fix or drop the parameters that the fit's warning names."
         )
     return messages
 
 
-def lr_test(first: "Result", second: "Result") -> Test:
-    """The likelihood-ratio test between two fits to the same data, in either order.
-
-    The one with fewer parameters must be a special case of the other, which cannot be checked.
-    """
-    small, large = sorted((first, second), key=lambda fit: fit.df_model)
+def lr_test(first: FittedModel, second: FittedModel) -> Test:
+    """The likelihood-ratio test between two fits to the same data, in either order."""
+    small, large = sorted((first, second), key=lambda fit: fit.free_parameters)
     for fit in (small, large):
-        if fit.composite or fit._details.errors == "posterior":
+        if fit.is_composite or fit.is_posterior:
             raise ModelError(
                 "A likelihood-ratio test needs two maxima of ordinary likelihoods, not a posterior "
                 "or a composite likelihood. Refit with SML(), or use wald_test()."
             )
     if not same_choices(small, large):
         raise ModelError("The two fits are not to the same choices and weights. Use the same data.")
-    if (df := large.df_model - small.df_model) == 0:
+    if (df := large.free_parameters - small.free_parameters) == 0:
         raise ModelError(
             "The two fits have as many parameters as each other, so neither is a special case of "
             "the other. Compare their `aic`, or their log_likelihood() on held-out data."
         )
-    statistic = 2 * (large.llf / large._weight_unit - small.llf / small._weight_unit)
-    error = 2 * math.hypot(*(fit.simulation_error / fit._weight_unit for fit in (small, large)))
+    statistic = 2 * (large.llf / large.weight_scale - small.llf / small.weight_scale)
+    error = 2 * math.hypot(*(fit.simulation_error / fit.weight_scale for fit in (small, large)))
     messages = []
-    if statistic < -3 * error - 0.02:
+    if statistic < -_SIMULATION_ERRORS * error - _SEARCH_ERROR:
         messages.append(
             "The larger model fits worse, so the models are not nested, or it has not reached its "
             "maximum. The test means nothing."
         )
-    if small._specification.kernel.is_normal != large._specification.kernel.is_normal:
+    if small.specification.kernel.is_normal != large.specification.kernel.is_normal:
         messages.append("A logit and a probit are not nested, so the test means nothing.")
     if not (small.converged and large.converged):
         messages.append("One of the fits did not converge, so the test means nothing.")
     if added := _freed_from_boundary(small, large):
         messages.append(f"The larger model adds {listing(map(repr, sorted(added)))}. {_BOUNDARY}")
-    if any(
-        fit._details.clusters or (fit._data.weights is not None and not fit._details.frequencies)
-        for fit in (small, large)
-    ):
+    if any(fit.details.clusters or fit.has_sampling_weights for fit in (small, large)):
         messages.append(
             "The test ignores clusters, and reads weights as frequencies. Use wald_test(), which "
             "takes the fit's own standard errors."
         )
-    warn_of([*messages, *_weak_ground(large)])
-    return Test(max(statistic, 0.0), df, float(chdtrc(df, max(statistic, 0))), error)
+    warn(*messages, *_reasons_for_doubt(large))
+    statistic = max(statistic, 0.0)
+    return Test(statistic, df, float(chdtrc(df, statistic)), error)
 
 
-def _freed_from_boundary(small: "Result", large: "Result") -> set[str]:
-    """The larger model's free parameters that the smaller one lacks, or holds on a boundary."""
-    names = large._specification.names
+def _freed_from_boundary(small: FittedModel, large: FittedModel) -> set[str]:
+    """The larger model's free parameters that the smaller one lacks, or fixes on a boundary."""
+    names = large.specification.names
+    entries = set(large.specification.covariance_block.names)
+    fixed = small.named(small.params)[small.fixed]
+
+    def small_has(name: str, value: float) -> bool:
+        if name not in small.specification.names:
+            # An entry of Σ that the smaller model lacks is set by its structure, and is not zero.
+            return value == 0 and name not in entries
+        return bool(np.isclose(fixed.get(name, np.nan), value, rtol=_AT_LIMIT, atol=0))
+
     found: set[str] = set()
-    held = small.params[small._fixed]
-    for point in _boundaries(large._specification):
-        free = {names[k]: value for k, value in point.items() if not large._fixed[k]}
-        # A variance of the kernel that the smaller model lacks is set by its structure, not zero.
-        absent = [
-            name not in small.params and value == 0 and not name.startswith("cov.")
-            for name, value in free.items()
-        ]
-        there = [np.isclose(held.get(name, np.nan), x, 2e-3, 0) for name, x in free.items()]
-        if all(np.logical_or(absent, there)):
+    for boundary in _boundaries(large.specification):
+        free = {names[k]: value for k, value in boundary.items() if not large.fixed[k]}
+        if all(small_has(name, value) for name, value in free.items()):
             found |= free.keys()
     return found
 
 
-def same_choices(first: "Result", second: "Result") -> bool:
+def same_choices(first: FittedModel, second: FittedModel) -> bool:
     """Whether two fits have the same choices with the same weights, in any order.
 
     Sampling weights may differ in their units.
     """
 
-    def choices(fit: "Result") -> tuple[np.ndarray, np.ndarray]:
-        data = as_choices(fit._data).data
-        weights = (np.ones(len(data)) if data.weights is None else data.weights) / fit._weight_unit
+    def choices(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
+        data = as_choices(fit.data).data
+        weights = (np.ones(len(data)) if data.weights is None else data.weights) / fit.weight_scale
         labels = variables_of(data).own_ids[np.arange(len(data)), data.chosen].astype(str)
         order = np.lexsort((weights, labels))
         order = order[weights[order] > 0]
         return labels[order], weights[order]
 
-    (labels, weights), (others, other_weights) = choices(first), choices(second)
+    labels, weights = choices(first)
+    other_labels, other_weights = choices(second)
     return bool(
-        np.array_equal(labels, others)
+        np.array_equal(labels, other_labels)
         and np.allclose(weights, other_weights, atol=0)
-        and np.isclose(first.llnull / first._weight_unit, second.llnull / second._weight_unit)
+        and np.isclose(
+            first.totals.llnull / first.weight_scale, second.totals.llnull / second.weight_scale
+        )
     )

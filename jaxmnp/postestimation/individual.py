@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from operator import itemgetter
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,31 +17,72 @@ from jaxmnp.engine.base import Shared
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.mixed import MixedEngine
 from jaxmnp.engine.packing import Block
-from jaxmnp.errors import ModelError, warn_of
+from jaxmnp.errors import ModelError
 from jaxmnp.models.utility import Utilities
 from jaxmnp.numerics.devices import computing
+from jaxmnp.postestimation.cautions import warn
+from jaxmnp.postestimation.fitted import FittedModel, PosteriorSample
 from jaxmnp.runtime.blocks import map_blocks
 
-if TYPE_CHECKING:
-    from jaxmnp.results.result import Result
+# Draws that stand for the population: enough to reach four standard deviations into each tail.
+_POPULATION_DRAWS = 2**15
+# Draws for each person in one set of importance sampling.
+_PERSON_DRAWS = 2048
+# So many effective draws put a person's mean within 2% of a standard deviation.
+EFFECTIVE_DRAWS = 2500
+# The most sets of draws that a person gets to reach that, which bounds the time.
+_MOST_SETS = 64
+# The sets of draws with lower numbers went into fitting the proposals.
+_FIRST_SET = 2
 
-_POPULATION_DRAWS, _PERSON_DRAWS = 2**15, 2048
-# So many effective draws put a mean within 2% of a standard deviation. A person gets at most the
-# second number of sets of draws to reach them.
-EFFECTIVE_DRAWS, _MOST_SETS = 2500, 64
 _coefficients = jax.jit(Utilities.coefficients)
 
 
-def coefficient_draws(fit: "Result") -> Callable[[np.ndarray], Float[np.ndarray, "K+1 R"]]:
-    """From parameters to the coefficients of a population, made from the same Sobol points."""
+class _Conditional(NamedTuple):
+    """People's effects given their choices, from importance sampling.
+
+    Attributes:
+        log_weight: The log of the sum of the importance weights.
+        squared_weights: The sum of the squared normalized weights: 1 / effective sample size.
+    """
+
+    mean: Float[np.ndarray, "*people names"]
+    variance: Float[np.ndarray, "*people names"]
+    lower: Float[np.ndarray, "*people names"]
+    upper: Float[np.ndarray, "*people names"]
+    log_weight: Float[np.ndarray, "*people"]
+    squared_weights: Float[np.ndarray, "*people"]
+
+    def take(self, index: np.ndarray) -> "_Conditional":
+        return _Conditional(*(part[index] for part in self))
+
+    def pooled_with(self, new: "_Conditional") -> "_Conditional":
+        """Each set of draws counts in proportion to its total weight."""
+        log_weight = np.logaddexp(self.log_weight, new.log_weight)
+        share = np.exp(new.log_weight - log_weight)
+        squared_weights = (1 - share) ** 2 * self.squared_weights + share**2 * new.squared_weights
+        share = share[..., None]
+        between_sets = (1 - share) * (new.mean - self.mean) ** 2
+        return _Conditional(
+            mean=self.mean + share * (new.mean - self.mean),
+            variance=self.variance + share * (new.variance - self.variance + between_sets),
+            lower=self.lower + share * (new.lower - self.lower),
+            upper=self.upper + share * (new.upper - self.upper),
+            log_weight=log_weight,
+            squared_weights=squared_weights,
+        )
+
+
+def coefficient_draws(fit: FittedModel) -> Callable[[np.ndarray], Float[np.ndarray, "K+1 R"]]:
+    """A function from parameters to draws of the coefficients, always on the same Sobol points."""
     from scipy.stats import qmc
 
-    specification = fit._specification
+    specification = fit.specification
     if not any(bound.varied for bound in specification.bound_terms):
         return lambda row: specification.values(row).coefficients[:, None]
-    utilities = specification.utilities(fit._encoding.layout)
+    utilities = specification.utilities(fit.encoding.layout)
     size = sum(effect.size for effect in utilities.effects)
-    # In mirrored pairs, so that a symmetric coefficient has its exact mean.
+    # In antithetic pairs, so that a symmetric coefficient has its exact mean.
     half = ndtri(qmc.Sobol(size, bits=52, rng=0).random(_POPULATION_DRAWS // 2)).T
 
     def draws(row: np.ndarray) -> np.ndarray:
@@ -52,13 +94,13 @@ def coefficient_draws(fit: "Result") -> Callable[[np.ndarray], Float[np.ndarray,
     return draws
 
 
-def population_coefficients(fit: "Result") -> pd.DataFrame:
-    """Draws of the random coefficients over the population, at the estimate: one in each row."""
-    varied = [k for bound in fit._specification.bound_terms for k in bound.varied]
+def population_coefficients(fit: FittedModel) -> pd.DataFrame:
+    """Draws of the random coefficients over the population, at the estimate."""
+    varied = [k for bound in fit.specification.bound_terms for k in bound.varied]
     if not varied:
         raise _no_term("random coefficient")
-    names = [fit._specification.coefficients[k] for k in varied]
-    return pd.DataFrame(coefficient_draws(fit)(fit._params)[varied].T, columns=names)
+    names = [fit.specification.coefficients[k] for k in varied]
+    return pd.DataFrame(coefficient_draws(fit)(fit.params)[varied].T, columns=names)
 
 
 def _no_term(kind: str) -> ModelError:
@@ -68,107 +110,136 @@ def _no_term(kind: str) -> ModelError:
     )
 
 
-def _weighted(shared: Shared, block: Block) -> tuple[Float[Array, "B M R"], Float[Array, "B R"]]:
+def _weighted_effects(
+    shared: Shared, block: Block
+) -> tuple[Float[Array, "B M R"], Float[Array, "B R"]]:
+    """Draws of each person's effects, and the logs of their importance weights."""
     engine, values, points = shared
     assert points is not None
     assert isinstance(engine, MixedEngine)
-    eta, logs = engine.weighted_draws(values, block, points)
-    one = jax.tree.map(lambda x: x[0], values)
-    return jax.vmap(lambda e: engine.utilities.own(one, e, engine.roles.per_person))(eta), logs
+    eta, log_weights = engine.weighted_draws(values, block, points)
+    one_row = jax.tree.map(lambda x: x[0], values)
+    effects = jax.vmap(lambda e: engine.utilities.own(one_row, e, engine.roles.per_person))(eta)
+    return effects, log_weights
 
 
 def _conditional(
     shared: Shared,
     blocks: Block,
-    first: Bool[np.ndarray, "blocks B"],
-    named: np.ndarray,
+    is_person: Bool[np.ndarray, "blocks B"],
+    reported: np.ndarray,
     tail: float,
-) -> tuple[Float[np.ndarray, "people names 4"], Float[np.ndarray, " people"]]:
-    """Each person's mean, standard deviation and interval; and their effective sample size.
+) -> _Conditional:
+    """The `reported` effects of each person, with intervals that leave `tail` on each side.
 
     A block gets further sets of draws until all its people have enough.
     """
 
-    def digest(_: slice, out: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
-        own, weight = out[0][:, :, named], softmax(out[1], axis=-1)[:, :, None]
-        mean = (weight * own).sum(-1)
-        variance = (weight * (own - mean[..., None]) ** 2).sum(-1)
-        weights = np.broadcast_to(weight, own.shape)
-        ends = np.quantile(own, [tail, 1 - tail], axis=-1, weights=weights, method="inverted_cdf")
-        summary = np.stack([mean, variance, *ends], axis=-1)
-        return summary, logsumexp(out[1], axis=-1), (weight**2).sum(axis=(2, 3))
+    def summarize(_: slice, output: tuple[np.ndarray, np.ndarray]) -> _Conditional:
+        effects, log_weights = output
+        effects = effects[:, :, reported]
+        weight = softmax(log_weights, axis=-1)[:, :, None]
+        mean = (weight * effects).sum(-1)
+        variance = (weight * (effects - mean[..., None]) ** 2).sum(-1)
+        weights = np.broadcast_to(weight, effects.shape)
+        lower, upper = np.quantile(
+            effects, [tail, 1 - tail], axis=-1, weights=weights, method="inverted_cdf"
+        )
+        log_weight = logsumexp(log_weights, axis=-1)
+        return _Conditional(mean, variance, lower, upper, log_weight, (weight**2).sum(axis=(2, 3)))
 
     assert shared.points is not None
-    pooled = np.zeros((*first.shape, len(named), 4))
-    log_total, squares = np.full(first.shape, -np.inf), np.ones(first.shape)
-    for number in range(_MOST_SETS):
-        needy = (first & (squares * EFFECTIVE_DRAWS > 1)).any(axis=1)
-        if not needy.any():
+    shape = (*is_person.shape, len(reported))
+    pooled = _Conditional(
+        mean=np.zeros(shape),
+        variance=np.zeros(shape),
+        lower=np.zeros(shape),
+        upper=np.zeros(shape),
+        log_weight=np.full(is_person.shape, -np.inf),
+        squared_weights=np.ones(is_person.shape),
+    )
+    for draw_set in range(_FIRST_SET, _FIRST_SET + _MOST_SETS):
+        unfinished = (is_person & (pooled.squared_weights * EFFECTIVE_DRAWS > 1)).any(axis=1)
+        if not unfinished.any():
             break
-        # The proposals were fitted on the second set.
-        fresh = shared._replace(points=shared.points.reshifted(number + 2))
-        some = jax.tree.map(lambda x, needy=needy: x[needy], blocks)
-        chunks = zip(*map_blocks(_weighted, fresh, some, digest), strict=True)
-        summary, log_weight, own_squares = map(np.concatenate, chunks)
-        log_total[needy] = np.logaddexp(log_total[needy], log_weight)
-        share = np.exp(log_weight - log_total[needy])
-        squares[needy] = (1 - share) ** 2 * squares[needy] + share**2 * own_squares
-        change, share = summary - pooled[needy], share[..., None]
-        change[..., 1] += (1 - share) * change[..., 0] ** 2
-        pooled[needy] += share[..., None] * change
-    pooled[..., 1] = np.sqrt(np.maximum(pooled[..., 1], 0))
-    return pooled[first], 1 / squares[first]
+        with_new_draws = shared._replace(points=shared.points.reshifted(draw_set))
+        remaining = jax.tree.map(itemgetter(unfinished), blocks)
+        chunks = map_blocks(_weighted_effects, with_new_draws, remaining, summarize)
+        new = _Conditional(*map(np.concatenate, zip(*chunks, strict=True)))
+        for whole, part in zip(pooled, pooled.take(unfinished).pooled_with(new), strict=True):
+            whole[unfinished] = part
+    return pooled.take(is_person)
 
 
-def person_coefficients(
-    fit: "Result", data: ChoiceData | None = None, *, alpha: float = 0.05
-) -> pd.DataFrame:
-    """Each person's own coefficients and effects given their choices, by person and name.
-
-    The columns are the conditional mean (`estimate`), the standard deviation (`bse`), and the
-    `lower` and `upper` ends of an interval, at the estimated parameters (Revelt and Train, 2000).
-    Without a panel, each case is a person.
-    """
-    fit = fit._among(data)
-    (data, design), specification = fit._encoded(data, choices=True), fit._specification
-    tail, (owners, people) = validation.level(alpha) / 2, specification.owners(data)
+def person_coefficients(fit: FittedModel, data: ChoiceData | None, alpha: float) -> pd.DataFrame:
+    """Each person's effects given their choices, at the estimate (Revelt and Train, 2000)."""
+    fit = fit.with_alternatives_of(data)
+    data, design = fit.encode_choices(data)
+    specification = fit.specification
+    tail = validation.level(alpha) / 2
+    person_of_case, people = specification.owners(data)
     if not specification.ties(data):
-        lasting = tuple(replace(term, per_occasion=False) for term in specification.random)
-        specification = replace(specification, random=lasting)
-    bound = [
-        b
-        for b, t in zip(specification.bound_terms, specification.random, strict=True)
-        if not t.per_occasion
-    ]
-    # Factors and autoregressive errors have no meaning of their own to report.
-    names = [name for b in bound for name in b.effects or [None] * b.effect.size]  # type: ignore
-    named = np.flatnonzero([name is not None for name in names])
-    if not len(named):
+        per_person = tuple(replace(term, per_occasion=False) for term in specification.random)
+        specification = replace(specification, random=per_person)
+    names: list[str | None] = []
+    for term, bound in zip(specification.random, specification.bound_terms, strict=True):
+        if not term.per_occasion:
+            # Factors and autoregressive errors name no effects, since those mean nothing alone.
+            names += bound.effects or [None] * bound.effect.size
+    reported = np.flatnonzero([name is not None for name in names])
+    if not len(reported):
         raise _no_term("random term with a coefficient or an effect for each person")
 
     evaluator = Evaluator.build(
         specification,
-        fit._encoding.layout,
+        fit.encoding.layout,
         design,
-        order=canonical_order(design, owners),
-        panel=owners,
+        order=canonical_order(design, person_of_case),
+        panel=person_of_case,
         most_alternatives=design.available.shape[1],
     )
     with computing():
         points = evaluator.points(_PERSON_DRAWS, validation.generator(0, "people"))
-        values = specification.values(fit._params)
+        values = specification.values(fit.params)
         blocks = evaluator.adapted(values, points).blocks
         shared = evaluator.shared(values, points)
-        found, effective = _conditional(shared, blocks, evaluator.packing.is_first, named, tail)
+        found = _conditional(shared, blocks, evaluator.packing.is_first, reported, tail)
+    effective = 1 / found.squared_weights
     if (poor := effective < EFFECTIVE_DRAWS).any():
-        message = (
+        warn(
             f"For {poor.sum():,} of these people, the choices are so unlikely under the model that "
             f"as few as {effective.min():,.0f} draws count. Their coefficients are uncertain by up "
             f"to {effective.min() ** -0.5:.0%} of a standard deviation. Check their data."
         )
-        warn_of([message])
-    found = found[np.argsort(owners[evaluator.first_cases])]
+    found = found.take(np.argsort(person_of_case[evaluator.first_cases]))
     index = pd.MultiIndex.from_product(
-        [people, [names[k] for k in named]], names=[people.name or "case", "name"]
+        [people, [names[k] for k in reported]], names=[people.name or "case", "name"]
     )
-    return pd.DataFrame(found.reshape(-1, 4), index, ["estimate", "bse", "lower", "upper"])
+    columns = {
+        "estimate": found.mean.ravel(),
+        "bse": np.sqrt(np.maximum(found.variance, 0)).ravel(),
+        "lower": found.lower.ravel(),
+        "upper": found.upper.ravel(),
+    }
+    return pd.DataFrame(columns, index)
+
+
+def sampled_person_coefficients(posterior: PosteriorSample, alpha: float) -> pd.DataFrame:
+    """The same table, from the draws of people's effects that a Gibbs sampler kept."""
+    assert posterior.people is not None
+    index, draws = posterior.people
+    if len(draws) < min(len(posterior.pooled), EFFECTIVE_DRAWS):
+        warn(
+            f"To save memory, people's effects were kept at only {len(draws):,} sweeps, so "
+            f"these are uncertain by {len(draws) ** -0.5:.0%} of a standard deviation or more. "
+            "person_coefficients(fit.data) has no such noise, but is taken at the means."
+        )
+    tail = validation.level(alpha) / 2
+    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
+    columns = {
+        "estimate": draws.mean(axis=0, dtype=float),
+        "bse": draws.std(axis=0, dtype=float),
+        "lower": lower,
+        "upper": upper,
+    }
+    return pd.DataFrame(columns, index)

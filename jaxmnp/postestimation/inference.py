@@ -7,11 +7,14 @@ from jaxtyping import Bool, Float
 
 Matrix = Float[np.ndarray, "T T"]
 
+# The kinds of standard errors that read weights as sampling weights.
 ROBUST = ("sandwich", "cluster")
 KINDS = ("hessian", "bhhh", *ROBUST)
+# The phrase by which a warning, even in a saved fit, says that the estimate is on a boundary.
+ON_BOUNDARY = "on the boundary of the model"
 # A parameter is undetermined if flat directions, even at the most curvature that counts as flat,
 # would add this share to its variance.
-_SHARE = 0.1
+_FLAT_SHARE = 0.1
 # Fewer people or clusters than this are too few for the normal approximation.
 _ENOUGH_GROUPS = 20
 
@@ -21,8 +24,10 @@ def few_groups(
 ) -> tuple[str, ...]:
     """A warning, if there are too few clusters, or too few people with random terms."""
     count = clusters or people
-    # The other kinds sum the groups' scores, whose rank is at most their number.
-    least = _ENOUGH_GROUPS if kind in ("hessian", "louis") else max(_ENOUGH_GROUPS, parameters + 1)
+    least = _ENOUGH_GROUPS
+    if kind not in ("hessian", "louis"):
+        # The outer product of the groups' scores has a rank of at most their number.
+        least = max(least, parameters + 1)
     if not count or count >= least or kind == "posterior":
         return ()
     if clusters:
@@ -65,16 +70,14 @@ class Curvature:
         flat = np.abs(values) < threshold
         flat[np.argsort(np.abs(values))[:known_flat]] = True
         inverse_factor = vectors[:, ~flat] / np.sqrt(np.abs(values[~flat]))
-        return cls(
-            inverse_factor, vectors[:, flat] / np.sqrt(threshold), bool((values[~flat] > 0).all())
-        )
+        concave = bool((values[~flat] > 0).all())
+        return cls(inverse_factor, vectors[:, flat] / np.sqrt(threshold), concave)
 
     def undetermined(self, jacobian: Float[np.ndarray, "P T"]) -> Bool[np.ndarray, " P"]:
         """The parameters that move along a flat direction."""
-        along, across = (
-            ((jacobian @ part) ** 2).sum(axis=1) for part in (self.flat, self.inverse_factor)
-        )
-        return along > _SHARE * across
+        flat_variance = ((jacobian @ self.flat) ** 2).sum(axis=1)
+        variance = ((jacobian @ self.inverse_factor) ** 2).sum(axis=1)
+        return flat_variance > _FLAT_SHARE * variance
 
     def covariance(self, meat: Matrix | None = None) -> Matrix:
         """The inverse of the information, or the sandwich of `meat` between two of them."""

@@ -17,11 +17,12 @@ Draws = Float[ArrayLike, "chain draw P"]
 Chains = Float[np.ndarray, "P chain draw"]
 Vector = Float[np.ndarray, " P"]
 
+# A chain is split in two, and each half needs two draws to have a variance.
 _LEAST_DRAWS = 4
 
 
 def rhat(draws: Draws) -> Vector:
-    """The rank-normalized split R-hat: the larger of those for location and for spread."""
+    """The rank-normalized split R-hat: the larger of those for location and for scale."""
 
     def statistic(chains: Chains) -> Vector:
         halves = _split(chains)
@@ -97,7 +98,9 @@ def _normal_scores(chains: Chains) -> Chains:
     size = pooled.shape[1]
     order = np.argsort(pooled)
     rises = np.diff(np.take_along_axis(pooled, order, axis=1)) > 0
-    first = last = np.arange(size)
+    # The first and the last position in each run of ties.
+    first = np.arange(size)
+    last = np.arange(size)
     if not rises.all():
         starts = np.where(np.insert(rises, 0, True, axis=1), first, 0)
         ends = np.where(np.insert(rises, size - 1, True, axis=1), last, size)

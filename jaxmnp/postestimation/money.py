@@ -1,7 +1,7 @@
 """What all measures in money share: checks of the marginal utility of money, and intervals."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,144 +9,190 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from jaxmnp import validation
-from jaxmnp.errors import ModelError, warn_of
+from jaxmnp.errors import ModelError
+from jaxmnp.postestimation.cautions import warn
+from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.individual import coefficient_draws
 from jaxmnp.postestimation.uncertainty import Delta, Evaluated
 
-if TYPE_CHECKING:
-    from jaxmnp.results.result import Result
-
-# For each kind of case, the slope of utility in the cost as weights on the padded coefficients.
+# For each kind of case, the slope of utility in the cost, as weights on the coefficients. The last
+# column is the padding that `Layout` describes.
 Slopes = Float[np.ndarray, "kinds K+1"]
 
 INTERVALS = ("delta", "fieller", "krinsky-robb")
-# A marginal utility within so many standard errors of zero makes a ratio far from normal.
+# A marginal utility within so many standard errors of zero makes a ratio to it far from normal.
 _WEAK = 3
 # The share of Krinsky and Robb's draws that may fall outside the model without a warning.
-_OUTSIDE = 0.05
-# Kinds of case whose marginal utility is drawn at a time.
-_KINDS = 64
+_TOLERATED_OUTSIDE = 0.05
+# A mean may be infinite if the most extreme of every so many people...
+_ONE_PERSON_IN = 4096
+# ...supplies more than this share of it. A lognormal of scale 1.5 stays well below.
+_DECISIVE_SHARE = 0.1
 
 
-def interval_kind(fit: "Result", interval: str) -> str:
+def interval_kind(fit: FittedModel, interval: str) -> str:
     """The checked option. A posterior's interval is from its draws, whichever is asked for."""
     interval = "krinsky-robb" if interval == "simulated" else interval
     kind = validation.one_of("interval", interval, INTERVALS)
-    return kind if isinstance(next(fit._spreads()), Delta) else "delta"
+    return "delta" if fit.is_posterior else kind
 
 
-def check_money(fit: "Result", slopes: Slopes, cost: str, median: bool, remedy: str) -> None:
-    """Refuse a cost that does not lower utility in every case: everyone's, or the median's."""
-    used = np.flatnonzero(slopes.any(axis=0))
-    draws, slopes = coefficient_draws(fit)(fit._params)[used], slopes[:, used]
-    varies = np.ptp(draws, axis=1) > 0
-    certain = slopes[:, ~varies] @ draws[~varies, 0]
-    patterns, pattern = np.unique(slopes[:, varies], axis=0, return_inverse=True)
-    middle, highest, near_zero = certain.copy(), certain.copy(), False
-    for first in range(0, len(patterns), _KINDS):
-        for k, part in enumerate(patterns[first : first + _KINDS] @ draws[varies], first):
-            own = pattern.ravel() == k
-            middle[own] += np.median(part)
-            highest[own] += part.max()
-            near_zero |= highest[own].max() < 0 and _few_decide(part + certain[own].max())
-    if (middle >= 0).any():
-        where = "" if (middle >= 0).all() else " for some of the cases"
+class _MarginalUtility:
+    """The slope of utility in the cost over the population, for each kind of case.
+
+    It is `constant + scale * direction @ draws`. Kinds with the same direction share one
+    distribution, so a random cost times a continuous variable needs only one pass over the draws.
+    """
+
+    def __init__(self, fit: FittedModel, slopes: Slopes) -> None:
+        used = np.flatnonzero(slopes.any(axis=0))
+        draws = coefficient_draws(fit)(fit.params)[used]
+        slopes = slopes[:, used]
+        varies = np.ptp(draws, axis=1) > 0
+        self.draws = draws[varies]
+        self.constant = slopes[:, ~varies] @ draws[~varies, 0]
+        largest = np.abs(slopes[:, varies]).max(axis=1, initial=0)
+        self.scale = np.where(largest > 0, largest, 1)
+        self.directions, direction_of_kind = np.unique(
+            slopes[:, varies] / self.scale[:, None], axis=0, return_inverse=True
+        )
+        self.direction_of_kind = direction_of_kind.ravel()
+
+    def over_people(self, statistic: Callable[[np.ndarray], Any]) -> Float[np.ndarray, " kinds"]:
+        """A statistic that moves with location and scale, such as the median or the maximum."""
+        by_direction = np.array([statistic(each @ self.draws) for each in self.directions])
+        return self.constant + self.scale * by_direction[self.direction_of_kind]
+
+    def nearly_zero_for_some(self) -> bool:
+        """Whether a few people decide the mean of its reciprocal. It must be negative for all.
+
+        A gamma of shape 1 or less never reaches zero, and yet its reciprocal has no mean.
+        """
+        few = self.draws.shape[1] // _ONE_PERSON_IN
+        if not few:
+            return False
+        # In each direction, the kind with the highest constant comes nearest to zero.
+        shifts = np.full(len(self.directions), -np.inf)
+        np.maximum.at(shifts, self.direction_of_kind, self.constant / self.scale)
+        for direction, shift in zip(self.directions, shifts, strict=True):
+            reciprocals = -1 / (shift + direction @ self.draws)
+            if np.partition(reciprocals, -few)[-few:].sum() > _DECISIVE_SHARE * reciprocals.sum():
+                return True
+        return False
+
+
+def check_money(
+    fit: FittedModel, slopes: Slopes, cost: str, median: bool = False, remedy: str = ""
+) -> None:
+    """Refuse a cost that does not lower utility in every case.
+
+    Args:
+        median: Whether it is enough that it lowers the median person's.
+        remedy: A further way out, for the end of a message.
+    """
+    marginal = _MarginalUtility(fit, slopes)
+    if (marginal.over_people(np.max) < 0).all():
+        if not median and marginal.nearly_zero_for_some():
+            warn(
+                f"The coefficient of {cost!r} comes so near zero for a few people that they decide "
+                f"the mean of a ratio to it, which may be infinite. Make it fixed{remedy}."
+            )
+        return
+    medians = marginal.over_people(np.median)
+    if (medians >= 0).any():
+        where = "" if (medians >= 0).all() else " for some of the cases"
         raise ModelError(
             f"Utility does not fall with {cost!r}{where} in this fit, so it cannot be put in "
             "money. Check that this is the price, and the model."
         )
-    if not median and (highest >= 0).any():
+    if not median:
         raise ModelError(
             f"The coefficient of {cost!r} is random and reaches zero, so a ratio to it has no "
             f"mean. Make it fixed or 'negative lognormal'{remedy}."
         )
-    if not median and near_zero:
-        message = (
-            f"The coefficient of {cost!r} comes so near zero for a few people that they decide the "
-            f"mean of a ratio to it, which may be infinite. Make it fixed{remedy}."
-        )
-        warn_of([message], stacklevel=3)
 
 
-def _few_decide(marginal: Float[np.ndarray, " R"]) -> bool:
-    """A gamma of shape 1 or less never reaches zero, and yet its reciprocal has no mean."""
-    sizes = np.sort(-1 / marginal)
-    return bool(sizes[len(sizes) - len(sizes) // 4096 :].sum() > 0.1 * sizes.sum())
-
-
-def warn_if_weak(fit: "Result", slopes: Slopes, cost: str, interval: str) -> None:
-    """Fieller's interval allows for a marginal utility that may be zero, and the others do not."""
-    signs, count = fit._specification.log_signs, len(fit._specification.coefficients)
-    used = np.flatnonzero(slopes[:, :count].any(axis=0))
-    signs, slopes, locations = signs[used], slopes[:, used], fit._params[used]
-    # A coefficient whose parameter is its logarithm cannot be zero.
-    typical = np.where(signs == 0, locations, signs * np.exp(np.abs(signs) * locations))
-    linear = slopes * (signs == 0)
+def warn_if_weak(fit: FittedModel, slopes: Slopes, cost: str, interval: str) -> None:
+    """Warn if the marginal utility of money may be zero, unless the interval allows for that."""
+    if interval == "fieller":
+        return
+    specification = fit.specification
+    used = np.flatnonzero(slopes[:, :-1].any(axis=0))
+    slopes = slopes[:, used]
+    typical = specification.coefficient_block.typical(specification.split(fit.params).coefficients)
+    # A coefficient whose parameter is its logarithm cannot be zero, so its error is left out.
+    gradient = slopes * (specification.log_signs[used] == 0)
     with np.errstate(invalid="ignore"):
-        variance = ((linear @ fit._covariance[np.ix_(used, used)]) * linear).sum(axis=1)
-    if interval != "fieller" and not ((slopes @ typical) ** 2 >= _WEAK**2 * variance).all():
-        message = (
-            f"The coefficient of {cost!r} is within {_WEAK} standard errors of zero"
-            f"{' for some cases' if len(slopes) > 1 else ''}, so a ratio to it is far from normal, "
-            "and its standard error understates how large it may be."
-        )
-        if isinstance(next(fit._spreads()), Delta):
-            message += " interval='fieller' allows for that."
-        warn_of([message], stacklevel=3)
+        variance = ((gradient @ fit.covariance[np.ix_(used, used)]) * gradient).sum(axis=1)
+    if ((slopes @ typical[used]) ** 2 >= _WEAK**2 * variance).all():
+        return
+    where = " for some cases" if len(slopes) > 1 else ""
+    remedy = "" if fit.is_posterior else " interval='fieller' allows for that."
+    warn(
+        f"The coefficient of {cost!r} is within {_WEAK} standard errors of zero{where}, so a ratio "
+        f"to it is far from normal, and its standard error understates how large it may be.{remedy}"
+    )
 
 
 def fieller(
-    fit: "Result", found: Evaluated, slopes: Float[np.ndarray, "n K+1"], alpha: float
+    fit: FittedModel, ratio: Evaluated, slopes: Float[np.ndarray, "n K+1"], alpha: float
 ) -> Float[np.ndarray, "2 n"]:
-    """The values t at which numerator - t × marginal utility is not significant.
+    """Fieller's interval: the t at which numerator - t × marginal utility is not significant.
 
-    If the marginal utility itself is not, they are unbounded, and the ends are infinite.
+    Its ends solve a t² - 2 b t + c = 0. They are infinite if the marginal utility itself is not
+    significant, which is when a ≤ 0.
     """
-    specification, delta = fit._specification, found.spread
+    delta = ratio.uncertainty
     assert isinstance(delta, Delta)
-    if any(specification.varying(k) for k in np.flatnonzero(slopes.any(axis=0)).tolist()):
+    if any(fit.specification.varying(k) for k in np.flatnonzero(slopes.any(axis=0)).tolist()):
         raise ModelError(
             "Fieller's interval needs a cost coefficient that is the same for everyone. Use "
             "interval='krinsky-robb'."
         )
     marginal = delta.rows[:, : slopes.shape[1] - 1] @ slopes[:, :-1].T
-    ratios = found.values + (0 if found.estimate is None else found.estimate - found.values[0])
+    ratios = ratio.values
+    if ratio.estimate is not None:
+        ratios = ratios + (ratio.estimate - ratios[0])
     numerator = ratios * marginal
     critical = -ndtri(validation.level(alpha) / 2)
-    above, below = (critical * delta.spread(x[1:] - x[0])[0] for x in (numerator, marginal))
-    square = marginal[0] ** 2 - (below * below).sum(axis=0)
-    cross = numerator[0] * marginal[0] - (above * below).sum(axis=0)
-    constant = numerator[0] ** 2 - (above * above).sum(axis=0)
-    half = np.sqrt(np.maximum(cross**2 - square * constant, 0))
-    ends = np.array([cross - half, cross + half]) / square
-    return np.where(square > 0, ends, [[-np.inf], [np.inf]])
+    numerator_error = critical * delta.covariance_factor(numerator[1:] - numerator[0])
+    marginal_error = critical * delta.covariance_factor(marginal[1:] - marginal[0])
+    a = marginal[0] ** 2 - (marginal_error**2).sum(axis=0)
+    b = numerator[0] * marginal[0] - (numerator_error * marginal_error).sum(axis=0)
+    c = numerator[0] ** 2 - (numerator_error**2).sum(axis=0)
+    half_width = np.sqrt(np.maximum(b**2 - a * c, 0))
+    ends = np.array([b - half_width, b + half_width]) / a
+    return np.where(a > 0, ends, [[-np.inf], [np.inf]])
 
 
 def krinsky_robb(
-    fit: "Result", function: Callable[[np.ndarray], np.ndarray], draws: int, alpha: float
+    fit: FittedModel, function: Callable[[np.ndarray], np.ndarray], draws: int, alpha: float
 ) -> Float[np.ndarray, "2 n"]:
     """Quantiles of the function over draws from the estimates' normal distribution."""
     from scipy.stats import qmc
 
-    delta = Delta.around(fit._params, fit._covariance)
-    root = delta.spread(delta.rows[1:] - delta.rows[0])[0]
-    normals = ndtri(qmc.Sobol(max(1, len(root)), bits=52, rng=0).random(draws))[:, : len(root)]
-    rows = np.array([row for row in fit._params + normals @ root if _is_valid(fit, row)])
-    if len(rows) < (1 - _OUTSIDE) * draws:
-        message = (
+    delta = Delta.of(fit)
+    factor = delta.covariance_factor(delta.rows[1:] - delta.rows[0])
+    uniforms = qmc.Sobol(max(1, len(factor)), bits=52, rng=0).random(draws)
+    normals = ndtri(uniforms)[:, : len(factor)]
+    rows = [row for row in fit.params + normals @ factor if _is_valid(fit, row)]
+    if len(rows) < (1 - _TOLERATED_OUTSIDE) * draws:
+        warn(
             f"{1 - len(rows) / draws:.0%} of the draws of the parameters fall outside the model, "
             "as near a singular covariance, and are left out. The interval is unreliable; use "
             "bootstrap()."
         )
-        warn_of([message], stacklevel=3)
     with np.errstate(all="ignore"):
-        values = function(np.vstack([fit._params, *rows])).reshape(len(rows) + 1, -1)
+        values = function(np.vstack([fit.params, *rows])).reshape(len(rows) + 1, -1)
+    if rows:
+        # The first row is the estimate, which stands in only if no draw is valid.
+        values = values[1:]
     tail = validation.level(alpha) / 2
-    return np.quantile(values[min(1, len(rows)) :], [tail, 1 - tail], axis=0)
+    return np.quantile(values, [tail, 1 - tail], axis=0)
 
 
-def _is_valid(fit: "Result", row: Float[np.ndarray, " P"]) -> bool:
-    specification = fit._specification
+def _is_valid(fit: FittedModel, row: Float[np.ndarray, " P"]) -> bool:
+    specification = fit.specification
     limits = [parameter.limit for parameter in specification.term_parameters]
     try:
         specification.complete(row, "the draw")
@@ -156,7 +202,7 @@ def _is_valid(fit: "Result", row: Float[np.ndarray, " P"]) -> bool:
 
 
 def with_interval(table: pd.DataFrame, ends: Float[np.ndarray, "2 n"]) -> pd.DataFrame:
-    """What is not identified keeps its infinite interval."""
+    """The table with these intervals. A result that is not identified keeps its infinite one."""
     known = np.isfinite(table["bse"].to_numpy())
     lower, upper = np.where(known, ends, table[["lower", "upper"]].to_numpy().T)
     return table.assign(lower=lower, upper=upper)

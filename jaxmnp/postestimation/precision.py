@@ -1,127 +1,164 @@
 """Simulated results to a stated precision.
 
-A result is computed on a few independent sets of draws, whose spread is its simulation error. The
-draws rise until that is small beside each estimate and standard error, or else a warning says not.
+A result is computed on a few independent sets of draws, whose scatter gives its simulation error.
+The draws rise until that error is small beside each estimate and standard error. If it stays
+large, a warning says so.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxmnp.errors import warn_of
-from jaxmnp.postestimation.uncertainty import Delta, Evaluated, Sample
+from jaxmnp.postestimation.cautions import warn
+from jaxmnp.postestimation.fitted import FittedModel
+from jaxmnp.postestimation.uncertainty import Delta, Evaluated, growing_samples
 
-if TYPE_CHECKING:
-    from jaxmnp.results.result import Result
-
-# From rows of parameters, a number of draws and which set of them, to a result for each row.
+# `statistic(rows, draws, draw_set)` gives a result for each row of parameters. It uses so many
+# draws for each case, and `draw_set` numbers the independent sets of them.
 Statistic = Callable[[Float[np.ndarray, "S P"], int, int], Float[np.ndarray, "S *shape"]]
 
-# Relative simulation errors: the aim, of which three make 2%, and what is warned of.
-AIM, HARMFUL = 0.007, 0.01
-# Draws for each case in each set: the least for standard errors and for estimates, and the most.
-_LEAST_DRAWS, _ESTIMATE_DRAWS, MOST_DRAWS = 32, 256, 16_384
+# The relative simulation error at which to stop. Three times this is about 2%.
+TOLERANCE = 0.007
+# The relative simulation error above which the user is warned.
+HARMFUL = 0.01
+# The fewest draws for each case. They suit standard errors, since all rows share the draws.
+_FEWEST_DRAWS = 32
+# The fewest draws for each case behind an estimate itself, whose noise does not cancel.
+_ESTIMATE_DRAWS = 256
+# The most draws for each case. Tables of points have this size, so the code compiles once.
+MOST_DRAWS = 16_384
+# Independent sets of draws: the fewest whose scatter says much about the error.
 _SETS = 4
-# Probabilities times draws, over all rows and sets: the work to start with, and the most.
-_FIRST_WORK, _MOST_WORK = 2**25, 2**32
+# The first attempt's work, in probabilities times draws. Small problems start with more draws.
+_FIRST_WORK = 2**25
+# The most work for one attempt, in the same unit, which bounds the time.
+_MOST_WORK = 2**32
 # An entry under this share of its table's typical size is judged as if it were that large.
-_SMALL = 0.05
-# Among many entries, the largest of their measured errors is mostly the noise of measuring.
-_QUANTILE = 0.95
+_SMALL_ENTRY = 0.05
+# A table's error is this quantile of its entries', since the largest is mostly measuring noise.
+_ERROR_QUANTILE = 0.95
+
+
+class Attempt(NamedTuple):
+    """A simulated result, its draws for each case, and its relative simulation error."""
+
+    values: np.ndarray
+    draws: int
+    error: float
 
 
 def relative_error(errors: np.ndarray, sizes: np.ndarray) -> float:
-    """Of a table's entries, leaving out those that are not finite."""
-    known = np.isfinite(errors) & np.isfinite(sizes)
-    errors, sizes = errors[known], np.abs(sizes[known])
+    """The relative error of a table's entries, leaving out those that are not finite."""
+    finite = np.isfinite(errors) & np.isfinite(sizes)
+    errors = errors[finite]
+    sizes = np.abs(sizes[finite])
     if not sizes.any():
         return 0.0
-    least = _SMALL * np.sqrt(np.mean(sizes**2))
-    return float(np.quantile(errors / np.maximum(sizes, least), _QUANTILE, method="higher"))
+    least = _SMALL_ENTRY * np.sqrt(np.mean(sizes**2))
+    return float(np.quantile(errors / np.maximum(sizes, least), _ERROR_QUANTILE, method="higher"))
 
 
-def until_precise(
-    compute: Callable[[int], tuple[np.ndarray, float]], draws: int, work_each: int
-) -> tuple[np.ndarray, int, float]:
-    """A result, its draws and its relative error. Each draw takes `work_each` probabilities."""
+def until_precise(compute: Callable[[int], Attempt], draws: int, work_per_draw: int) -> Attempt:
+    """Quadruple the draws until the error is within the tolerance, or the work is too great."""
     while True:
-        result, error = compute(draws)
-        if error <= AIM or 4 * draws > MOST_DRAWS or 4 * draws * work_each > _MOST_WORK:
-            return result, draws, error
+        attempt = compute(draws)
         draws *= 4
+        if attempt.error <= TOLERANCE or draws > MOST_DRAWS or draws * work_per_draw > _MOST_WORK:
+            return attempt
 
 
-def warn_of_noise(error: float, stacklevel: int) -> None:
+def warn_of_noise(error: float) -> None:
     if error > HARMFUL:
-        message = (
+        warn(
             f"Simulation leaves some of these numbers uncertain by about {2 * error:.0%}, even on "
             "the most draws. Rare choices and very wide random terms cause that. Trust only their "
             "first digits, or ask for a mean over more cases."
         )
-        warn_of([message], stacklevel + 1)
 
 
-def over_draws(fit: "Result", function: Callable[[np.ndarray], np.ndarray]) -> Evaluated:
-    """An exact function of rows of parameters, at as many of a posterior's draws as it needs."""
-    for spread in fit._spreads():
-        with np.errstate(all="ignore"):
-            values = function(spread.rows).reshape(len(spread.rows), -1)
-            if not isinstance(spread, Sample) or spread.share == 1:
+def evaluate(fit: FittedModel, function: Callable[[np.ndarray], np.ndarray]) -> Evaluated:
+    """A function of rows of parameters: around the estimate, or at enough posterior draws."""
+
+    def at(rows: np.ndarray) -> np.ndarray:
+        return function(rows).reshape(len(rows), -1)
+
+    with np.errstate(all="ignore"):
+        if not fit.is_posterior:
+            delta = Delta.of(fit)
+            return Evaluated(delta, at(delta.rows))
+        for sample in growing_samples(fit):
+            values = at(sample.rows)
+            if sample.share == 1:
                 break
-            sizes = values[1:].std(axis=0)
-            if relative_error(spread.error(values[1:]) * sizes, sizes) <= HARMFUL:
+            deviations = values[1:].std(axis=0)
+            if relative_error(sample.error(values[1:]) * deviations, deviations) <= HARMFUL:
                 break
-    return Evaluated(spread, values)
+    return Evaluated(sample, values)
 
 
-@np.errstate(all="ignore")
-def simulated(fit: "Result", statistic: Statistic, cells: int) -> tuple[Evaluated, int]:
-    """The statistic at the estimate and around it, and the draws that it needs.
+def simulated(fit: FittedModel, statistic: Statistic, cells: int) -> tuple[Evaluated, int]:
+    """The statistic with its uncertainty, and the draws that it needs at any further rows.
 
     Args:
         cells: How many probabilities it simulates for one row; 0 if it needs no draws.
     """
     if not cells:
-        return over_draws(fit, lambda rows: statistic(rows, _LEAST_DRAWS, 0)), _LEAST_DRAWS
-    delta = Delta.around(fit._params, fit._covariance)
+        return evaluate(fit, lambda rows: statistic(rows, _FEWEST_DRAWS, 0)), _FEWEST_DRAWS
+    delta = Delta.of(fit)
+    # For each number of draws that has been tried, every set's value at the estimate.
+    at_estimate_by_draws: dict[int, list[np.ndarray]] = {}
 
     def standard_errors(values: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(delta.spread(values[1:] - values[0])[0], axis=0)
+        return np.linalg.norm(delta.covariance_factor(values[1:] - values[0]), axis=0)
 
-    def around(draws: int) -> tuple[np.ndarray, float]:
-        total, each = np.zeros(1), []
-        for k in range(_SETS):
-            values = statistic(delta.rows, draws, k).reshape(len(delta.rows), -1)
-            total = total + values / _SETS
-            each.append(standard_errors(values))
-        pooled = standard_errors(total)
-        # Noise in the slopes lengthens them, and does so the less the more draws there are.
-        bias = (np.mean(each, axis=0) - pooled) / (_SETS - 1)
-        return total, relative_error(np.hypot(_standard_error(each), bias), pooled)
+    def around_estimate(draws: int) -> Attempt:
+        mean = np.zeros(1)
+        errors_by_set = []
+        at_estimate_by_draws[draws] = []
+        for draw_set in range(_SETS):
+            values = statistic(delta.rows, draws, draw_set).reshape(len(delta.rows), -1)
+            mean = mean + values / _SETS
+            errors_by_set.append(standard_errors(values))
+            at_estimate_by_draws[draws].append(values[0].copy())
+        pooled = standard_errors(mean)
+        # Noise in the slopes inflates a standard error, and by less when the sets are pooled.
+        bias = (np.mean(errors_by_set, axis=0) - pooled) / (_SETS - 1)
+        error = np.hypot(_error_of_mean(errors_by_set), bias)
+        return Attempt(mean, draws, relative_error(error, pooled))
 
-    def at_estimate(draws: int) -> tuple[np.ndarray, float]:
-        each = [statistic(delta.rows[:1], draws, k).ravel() for k in range(_SETS)]
-        mean = np.mean(each, axis=0)
-        sizes = np.maximum(np.abs(mean), standard_errors(values))
-        return mean, relative_error(_standard_error(each), sizes)
+    def at_estimate(draws: int) -> Attempt:
+        by_set = at_estimate_by_draws.get(draws)
+        if by_set is None:
+            by_set = [statistic(delta.rows[:1], draws, k).ravel() for k in range(_SETS)]
+        mean = np.mean(by_set, axis=0)
+        sizes = np.maximum(np.abs(mean), standard_errors(around.values))
+        return Attempt(mean, draws, relative_error(_error_of_mean(by_set), sizes))
 
-    work = _SETS * cells * len(delta.rows)
-    first = int(
-        np.clip(2 ** (_FIRST_WORK // work).bit_length() // 2, _LEAST_DRAWS, _ESTIMATE_DRAWS)
-    )
-    values, draws, error = until_precise(around, first, work)
-    estimate, _, own_error = until_precise(at_estimate, max(draws, _ESTIMATE_DRAWS), _SETS * cells)
-    warn_of_noise(max(error, own_error), stacklevel=4)
-    # Many rows follow. Halving the draws at most doubles the error, so take as few as meet the aim.
-    needed = _SETS * draws * min(1, error / AIM)
-    draws = int(np.clip(2 ** np.ceil(np.log2(max(needed, 1))), _LEAST_DRAWS, MOST_DRAWS))
-    if isinstance(next(fit._spreads()), Delta):
-        return Evaluated(delta, values, estimate), draws
-    found = over_draws(fit, lambda rows: statistic(rows, draws, 0))
-    return found._replace(estimate=estimate), draws
+    work_per_draw = _SETS * cells * len(delta.rows)
+    with np.errstate(all="ignore"):
+        around = until_precise(around_estimate, _first_draws(work_per_draw), work_per_draw)
+        estimate = until_precise(at_estimate, max(around.draws, _ESTIMATE_DRAWS), _SETS * cells)
+    warn_of_noise(max(around.error, estimate.error))
+    draws = _draws_for_one_set(around)
+    if not fit.is_posterior:
+        return Evaluated(delta, around.values, estimate.values), draws
+    found = evaluate(fit, lambda rows: statistic(rows, draws, 0))
+    return found._replace(estimate=estimate.values), draws
 
 
-def _standard_error(each: list[np.ndarray]) -> np.ndarray:
-    return np.std(each, axis=0, ddof=1) / np.sqrt(len(each))
+def _first_draws(work_per_draw: int) -> int:
+    """The largest power of two that the first attempt can afford."""
+    affordable = 2 ** (_FIRST_WORK // work_per_draw).bit_length() // 2
+    return int(np.clip(affordable, _FEWEST_DRAWS, _ESTIMATE_DRAWS))
+
+
+def _draws_for_one_set(attempt: Attempt) -> int:
+    """The fewest draws that meet the tolerance. Halving them at most doubles the error."""
+    needed = _SETS * attempt.draws * min(1, attempt.error / TOLERANCE)
+    return int(np.clip(2 ** np.ceil(np.log2(max(needed, 1))), _FEWEST_DRAWS, MOST_DRAWS))
+
+
+def _error_of_mean(by_set: list[np.ndarray]) -> np.ndarray:
+    return np.std(by_set, axis=0, ddof=1) / np.sqrt(len(by_set))

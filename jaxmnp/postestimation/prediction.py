@@ -11,26 +11,30 @@ from jaxtyping import Array, Float, Int
 from scipy.special import softmax
 
 from jaxmnp import validation
-from jaxmnp.data import Design, Layout
+from jaxmnp.data import Design
 from jaxmnp.engine.base import Shared, log_probabilities
 from jaxmnp.engine.evaluator import Evaluator, choose_simulator
 from jaxmnp.engine.packing import Block
-from jaxmnp.models.specification import Specification
 from jaxmnp.numerics.devices import computing
+from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.precision import MOST_DRAWS
 from jaxmnp.runtime.blocks import gather_blocks
 from jaxmnp.simulators.base import ProbabilityMethod
 
+# The draws for each case with which a prediction starts.
 DRAWS = 1024
-# Cells of the design to hold at a time, with each case repeated for each of its alternatives.
-_CELLS = 2**22
+# A posterior's rows share out the draws, but each gets at least one part in so many.
+_MOST_SHARES = 32
+# Cells of the design in memory at a time, with each case repeated for each of its alternatives.
+_CELLS_AT_A_TIME = 2**22
 
 
 class Prediction(NamedTuple):
-    """For some cases, under one row of parameters.
+    """The probabilities of some cases, under one row of parameters.
 
-    `slopes[n, j, k]` is that of log P(j) as alternative k's columns move along the tangent; in the
-    last place, as the case's own do.
+    Attributes:
+        slopes: `slopes[n, j, k]` is the slope of log P(j) as alternative k's columns move along
+            the tangent. The last k stands for the columns of the case itself.
     """
 
     cases: slice
@@ -53,32 +57,54 @@ class Prediction(NamedTuple):
         return weighted - p * weighted.sum(axis=1, keepdims=True)
 
 
-def _logs(shared: Shared, block: tuple[Block, None]) -> tuple[Float[Array, " B"], None]:
-    return log_probabilities(shared, block[0]), None
+class _Columns(NamedTuple):
+    """The three parts of a design, or a direction in which they move."""
+
+    generic: Array
+    case: Array
+    specific: Array
 
 
-def _slopes(shared: Shared, both: tuple[Block, tuple]) -> tuple[Array, Float[Array, "B J+1"]]:
-    block, tangents = both
+def as_if_chosen(
+    design: Design, cases: Int[np.ndarray, " n"], chosen: Int[np.ndarray, " n"]
+) -> Design:
+    """The design of these cases, as if they had made these choices."""
+    return Design(*(part[cases] for part in design))._replace(chosen=chosen.astype(np.int32))
 
-    def logs(generic: Array, case: Array, specific: Array) -> Array:
-        design = block.design._replace(generic=generic, case=case, specific=specific)  # type: ignore
-        return log_probabilities(shared, block._replace(design=design))
 
-    values, pull = jax.vjp(logs, *block.design[:3])
-    parts = zip(pull(jnp.ones_like(values)), tangents, strict=True)
-    generic, case, specific = ((slope * tangent).sum(-1)[:, 0] for slope, tangent in parts)
-    return values, jnp.column_stack([generic + specific, case])
+def cells_per_case(design: Design) -> int:
+    return sum(part[0].size for part in design)
+
+
+def _logs(shared: Shared, inputs: tuple[Block, None]) -> tuple[Float[Array, " B"], None]:
+    block, _ = inputs
+    return log_probabilities(shared, block), None
+
+
+def _logs_and_slopes(
+    shared: Shared, inputs: tuple[Block, _Columns]
+) -> tuple[Float[Array, " B"], Float[Array, "B J+1"]]:
+    block, tangent = inputs
+    design: Design = block.design  # type: ignore[assignment]
+
+    def logs(columns: _Columns) -> Array:
+        moved = design._replace(**columns._asdict())
+        return log_probabilities(shared, block._replace(design=moved))
+
+    values, pullback = jax.vjp(logs, _Columns(design.generic, design.case, design.specific))  # type: ignore[arg-type]
+    (gradient,) = pullback(jnp.ones_like(values))
+    slopes = jax.tree.map(lambda g, t: (g * t).sum(-1)[:, 0], gradient, tangent)
+    return values, jnp.column_stack([slopes.generic + slopes.specific, slopes.case])
 
 
 @dataclass(frozen=True)
 class Predictor:
     """Simulated probabilities over the whole population.
 
-    All rows of parameters get the same draws, so their differences have little noise.
+    By default all rows of parameters get the same draws, so their differences have little noise.
     """
 
-    specification: Specification
-    layout: Layout
+    fit: FittedModel
     simulator: ProbabilityMethod | None = None
     seed: int = 0
 
@@ -87,59 +113,67 @@ class Predictor:
         design: Design,
         rows: Float[np.ndarray, "S P"],
         draws: int,
+        *,
         tangent: Design | None = None,
-        sets: Sequence[int] | int = 0,
-        places: Int[np.ndarray, " N"] | None = None,
+        draw_sets: Sequence[int] | int = 0,
+        draw_ids: Int[np.ndarray, " N"] | None = None,
     ) -> Iterator[Prediction]:
-        """The draws are adapted to the first row.
+        """A prediction for each chunk of cases and each row, with draws adapted to the first row.
 
         Args:
-            sets: Which of the independent sets of draws to use: for all rows, or for each.
-            places: Cases of different places get independent draws, whose noise averages out. By
+            tangent: The direction in which the design moves, if slopes are wanted.
+            draw_sets: Which of the independent sets of draws to use: for all rows, or for each.
+            draw_ids: Cases with different ids get independent draws, whose noise averages out. By
                 default all get the same, so a case's probabilities do not depend on the others.
         """
-        specification = self.specification
-        simulator, count = (
-            choose_simulator(self.simulator, specification),
-            design.available.shape[1],
-        )
-        rng, draws = validation.generator(self.seed, "predict"), simulator.draws or draws
+        specification = self.fit.specification
+        count, alternatives = design.available.shape
+        draws = choose_simulator(self.simulator, specification).draws or draws
+        rng = validation.generator(self.seed, "predict")
         values = [specification.values(row) for row in rows]
-        step, points = max(1, _CELLS // (count * (count + sum(x[0].size for x in design)))), None
-        numbers = np.broadcast_to(sets, len(rows)).tolist()
-        places = np.zeros(len(design.chosen), int) if places is None else places
-        for first in range(0, len(design.chosen), step):
-            cases = slice(first, first + step)
+        set_of_row = np.broadcast_to(draw_sets, len(rows)).tolist()
+        if draw_ids is None:
+            draw_ids = np.zeros(count, int)
+        chunk = max(1, _CELLS_AT_A_TIME // (alternatives * (alternatives + cells_per_case(design))))
+        term = _logs if tangent is None else _logs_and_slopes
+        points = None
+        for first in range(0, count, chunk):
+            cases = slice(first, first + chunk)
+            # Each case is repeated for each available alternative, as if it had chosen that one.
             case, chosen = np.nonzero(design.available[cases])
-            choices = Design(*(x[first + case] for x in design))._replace(
-                chosen=chosen.astype(np.int32)
-            )
-            evaluator = self._evaluator(choices, places[first + case])
-            packed = evaluator.packing.cases
-            moves = tangent and tuple(x[first + case][packed] for x in tangent[:3])
+            repeated = first + case
+            evaluator = self._evaluator(as_if_chosen(design, repeated, chosen), draw_ids[repeated])
+            direction = None
+            if tangent is not None:
+                packed = repeated[evaluator.packing.cases]
+                direction = _Columns(
+                    tangent.generic[packed],
+                    tangent.case[packed],
+                    tangent.specific[packed],  # type: ignore[arg-type]
+                )
             with computing():
                 if points is None:
-                    room = DRAWS if draws <= DRAWS else max(draws, MOST_DRAWS)
-                    table = evaluator.points(draws, rng, room)
-                    points = {number: table.reshifted(number) for number in set(numbers)}
+                    capacity = DRAWS if draws <= DRAWS else max(draws, MOST_DRAWS)
+                    table = evaluator.points(draws, rng, capacity)
+                    points = {draw_set: table.reshifted(draw_set) for draw_set in set(set_of_row)}
                 blocks = evaluator.adapted(values[0]).blocks
-            for k, own in enumerate(values):
-                shared = evaluator.shared(own, points[numbers[k]])
-                term = _slopes if moves else _logs
+            for row, draw_set in enumerate(set_of_row):
+                shared = evaluator.shared(values[row], points[draw_set])
                 with computing():
-                    found = gather_blocks(term, shared, (blocks, moves))
-                logs, slopes = np.full(design.available[cases].shape, -np.inf), None
-                logs[case, chosen] = found[0].ravel()[: len(case)]
-                if moves:
-                    slopes = np.zeros((*logs.shape, count + 1))
-                    slopes[case, chosen] = found[1].reshape(-1, count + 1)[: len(case)]
-                yield Prediction(cases, k, logs, slopes)
+                    packed_logs, packed_slopes = gather_blocks(term, shared, (blocks, direction))
+                logs = np.full(design.available[cases].shape, -np.inf)
+                logs[case, chosen] = packed_logs.ravel()[: len(case)]
+                slopes = None
+                if tangent is not None:
+                    slopes = np.zeros((*logs.shape, alternatives + 1))
+                    slopes[case, chosen] = packed_slopes.reshape(-1, alternatives + 1)[: len(case)]
+                yield Prediction(cases, row, logs, slopes)
 
     def _evaluator(self, design: Design, draw_ids: np.ndarray | None = None) -> Evaluator:
         # As many alternatives as any case could have, so that the draws don't depend on the data.
         return Evaluator.build(
-            self.specification,
-            self.layout,
+            self.fit.specification,
+            self.fit.encoding.layout,
             design,
             self.simulator,
             draw_ids=draw_ids,
@@ -153,11 +187,12 @@ class Predictor:
         return int(design.available.sum()) if simulated else 0
 
     def mean(
-        self, design: Design, rows: Float[np.ndarray, "S P"], draws: int, number: int
+        self, design: Design, rows: Float[np.ndarray, "S P"], draws: int, draw_set: int
     ) -> Float[np.ndarray, "N J"]:
         """The probabilities, averaged over the rows, which share out that set of draws."""
         logs = np.full(design.available.shape, -np.inf)
-        sets = range(number * len(rows), (number + 1) * len(rows))
-        for part in self(design, rows, max(draws // len(rows), draws // 32), sets=sets):
+        draw_sets = range(draw_set * len(rows), (draw_set + 1) * len(rows))
+        draws_per_row = draws // min(len(rows), _MOST_SHARES)
+        for part in self(design, rows, draws_per_row, draw_sets=draw_sets):
             logs[part.cases] = np.logaddexp(logs[part.cases], part.logs)
         return Prediction(slice(None), 0, logs, None).probabilities

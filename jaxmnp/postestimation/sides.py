@@ -1,6 +1,6 @@
 """The two sides of a scenario, matched case by case and weighted alike."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int, Shaped
@@ -8,61 +8,85 @@ from jaxtyping import Int, Shaped
 from jaxmnp.data import ChoiceData, Design, canonical_order
 from jaxmnp.data.alignment import locate
 from jaxmnp.data.choice_data import sizes, variables_of
-from jaxmnp.errors import warn_of
-
-if TYPE_CHECKING:
-    from jaxmnp.results.result import Result
+from jaxmnp.postestimation.cautions import warn
+from jaxmnp.postestimation.fitted import FittedModel
+from jaxmnp.postestimation.prediction import Predictor
 
 
 class Side(NamedTuple):
-    """Data and their design. `places` select each case's draws, whatever the order of the rows."""
+    """Data and their design. `draw_ids` select each case's draws, in any order of the rows."""
 
     data: ChoiceData
     design: Design
-    places: Int[np.ndarray, " N"]
+    draw_ids: Int[np.ndarray, " N"]
 
     @classmethod
-    def of(cls, fit: "Result", data: ChoiceData | None) -> "Side":
-        data, design = fit._encoded(data)
-        plain = design._replace(chosen=0 * design.chosen, weight=0 * design.weight)
-        return cls(data, design, np.argsort(canonical_order(plain, None)))
+    def of(cls, fit: FittedModel, data: ChoiceData | None) -> "Side":
+        data, design = fit.encode(data)
+        if not _needs_draws(fit, design):
+            return cls(data, design, np.arange(len(data)))
+        variables_only = design._replace(
+            chosen=np.zeros_like(design.chosen), weight=np.zeros_like(design.weight)
+        )
+        return cls(data, design, np.argsort(canonical_order(variables_only, None)))
 
     @property
     def sampled(self) -> bool:
+        """Whether each case has its own sample of the alternatives."""
         return variables_of(self.data).sampled is not None
 
-    def own_ids(self, fit: "Result") -> Shaped[np.ndarray, "N J"]:
-        """The label of each cell of the design."""
+    def alternative_ids(self, fit: FittedModel) -> Shaped[np.ndarray, "N J"]:
+        """The label of the alternative in each cell of the design."""
         ids = np.full(self.design.available.shape, None)
-        ids[:, fit._encoding.order(self.data)] = variables_of(self.data).own_ids
+        ids[:, fit.encoding.order(self.data)] = variables_of(self.data).own_ids
         return ids
 
 
-def both_sides(fit: "Result", data: ChoiceData, baseline: ChoiceData | None) -> tuple[Side, Side]:
-    """The baseline and the scenario. If they have the same cases, those are in one order."""
-    old, variables = Side.of(fit, baseline), variables_of(data)
-    order = locate(old.data.cases, data.cases) if len(data) == len(old.data) else np.array([-1])
-    if (order < 0).any():
-        if (sizes(data) is None) != (sizes(old.data) is None) and min(len(data), len(old.data)) > 1:
-            message = (
+class Sides(NamedTuple):
+    """If `matched`, both have the same cases in one order, with the same weights and draws."""
+
+    baseline: Side
+    scenario: Side
+    matched: bool
+
+
+def _needs_draws(fit: FittedModel, design: Design) -> bool:
+    """Whether the expected maximum utility or the probabilities must be simulated."""
+    specification = fit.specification
+    if specification.random or specification.kernel.normals_needed(design.available.shape[1]):
+        return True
+    return Predictor(fit).cells(design) > 0
+
+
+def both_sides(fit: FittedModel, data: ChoiceData, baseline: ChoiceData | None) -> Sides:
+    """The baseline, by default the data of the fit, and the scenario."""
+    old = Side.of(fit, baseline)
+    variables = variables_of(data)
+    weights = sizes(data)
+    baseline_is_weighted = sizes(old.data) is not None
+    order = locate(old.data.cases, data.cases) if len(data) == len(old.data) else None
+    if order is None or (order < 0).any():
+        if (weights is not None) != baseline_is_weighted and min(len(data), len(old.data)) > 1:
+            warn(
                 "The scenario and the baseline have different cases, and only one of them has "
                 "weights, so part of the change is only that. Read both with weight=, or neither."
             )
-            warn_of([message], stacklevel=3)
-        return old, Side.of(fit, data)
-    weights = sizes(data)
+        return Sides(old, Side.of(fit, data), matched=False)
+
     if (np.diff(order) != 1).any():
         data = ChoiceData(variables.take(order, old.data.cases), None)
-    design, weight = fit._encoded(data)[1], old.design.weight
-    if weights is not None and sizes(old.data) is None:
-        weight = weights[order]
-    elif weights is not None and not np.allclose(
-        weights[order] / weights.sum(), weight / weight.sum(), atol=0
-    ):
-        message = (
-            "The scenario and the baseline have different weights, and both sides use the "
-            "baseline's. For the effect of other weights, compare the shares() of each."
-        )
-        warn_of([message], stacklevel=3)
-    old = old._replace(design=old.design._replace(weight=weight))
-    return old, Side(data, design._replace(weight=weight), old.places)
+    _, design = fit.encode(data)
+    common = old.design.weight
+    if weights is not None:
+        if not baseline_is_weighted:
+            common = weights[order]
+        elif not np.allclose(weights[order] / weights.sum(), common / common.sum(), atol=0):
+            warn(
+                "The scenario and the baseline have different weights, and both sides use the "
+                "baseline's. For the effect of other weights, compare the shares() of each."
+            )
+    return Sides(
+        baseline=old._replace(design=old.design._replace(weight=common)),
+        scenario=Side(data, design._replace(weight=common), old.draw_ids),
+        matched=True,
+    )

@@ -5,7 +5,6 @@ of an interval of level 1 - `alpha`. Sums over cases use the data's weights.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,220 +12,197 @@ from jaxtyping import Float
 
 from jaxmnp.data import ChoiceData, Design
 from jaxmnp.errors import ModelError
+from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.precision import Statistic, simulated
-from jaxmnp.postestimation.prediction import Prediction
+from jaxmnp.postestimation.prediction import Prediction, Predictor
 from jaxmnp.postestimation.sides import Side, both_sides
-
-if TYPE_CHECKING:
-    from jaxmnp.results.result import Result
+from jaxmnp.postestimation.uncertainty import table_index
 
 
-def _estimates(
-    fit: "Result", statistic: Statistic, side: Side, index: pd.Index, alpha: float
+def shares(fit: FittedModel, data: ChoiceData | None, by_case: bool, alpha: float) -> pd.DataFrame:
+    """Each alternative's share of the data, or its probability in each case."""
+    fit = fit.with_alternatives_of(data)
+    side = Side.of(fit, data)
+    if by_case:
+        statistic = _shares(fit, side, by_case=True)
+        index = table_index(**_axes(fit, side, by_case=True))
+    else:
+        (statistic,), alternatives = _mean_shares(fit, side)
+        index = table_index(alternative=alternatives)
+    return _table(fit, statistic, side, index, alpha)
+
+
+def scenario(
+    fit: FittedModel, data: ChoiceData, baseline: ChoiceData | None, alpha: float
 ) -> pd.DataFrame:
-    return simulated(fit, statistic, fit._predictor().cells(side.design))[0].table(index, alpha)
+    """The shares on both sides, and the change from the `baseline` to `data`."""
+    fit = fit.with_alternatives_of(baseline, data)
+    sides = both_sides(fit, data, baseline)
+    (old_shares, new_shares), alternatives = _mean_shares(fit, sides.baseline, sides.scenario)
+
+    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
+        before = old_shares(rows, draws, draw_set)
+        after = new_shares(rows, draws, draw_set)
+        return np.stack([before, after - before], axis=1)
+
+    index = table_index(part=["baseline", "change"], alternative=alternatives)
+    table = _table(fit, statistic, sides.baseline, index, alpha)
+    change = table.loc["change"]
+    before = table.loc["baseline"]["estimate"]
+    after = before + change["estimate"]
+    return pd.concat([before.rename("baseline"), after.rename("scenario"), change], axis=1)
 
 
-def labels(*levels: tuple[str, object]) -> pd.Index:
-    """The index of a table with these named axes."""
-    names, values = zip(*levels, strict=True)
-    if len(levels) == 1:
-        return pd.Index(values[0], name=names[0], tupleize_cols=False)
-    return pd.MultiIndex.from_product(values, names=names)
+def response(
+    fit: FittedModel,
+    variable: str,
+    data: ChoiceData | None,
+    by_case: bool,
+    alpha: float,
+    *,
+    relative: bool,
+) -> pd.DataFrame:
+    """Elasticities if `relative`, and otherwise marginal effects."""
+    fit = fit.with_alternatives_of(data)
+    side = Side.of(fit, data)
+    tangent = fit.encoding.slopes(side.data, variable, relative)
+    of_case = fit.encoding.of_case(fit.data, variable)
+
+    def changes_and_level(part: Prediction) -> np.ndarray:
+        changes = part.changes.sum(axis=2, keepdims=True) if of_case else part.changes[..., :-1]
+        return np.concatenate([changes, part.probabilities[..., None]], axis=2)
+
+    collect = _collect(fit, side, changes_and_level, by_case=by_case, tangent=tangent)
+
+    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
+        changes, level = np.split(collect(rows, draws, draw_set), [-1], axis=-1)
+        return changes / level if relative else changes
+
+    axes = _axes(fit, side, by_case)
+    if not of_case:
+        axes["changed"] = fit.specification.alternatives
+    return _table(fit, statistic, side, table_index(**axes), alpha)
+
+
+def diversion_ratios(
+    fit: FittedModel, variable: str | None, data: ChoiceData | None, alpha: float
+) -> pd.DataFrame:
+    """Of the share that one alternative loses, the part that each other one gains."""
+    fit = fit.with_alternatives_of(data)
+    side = Side.of(fit, data)
+    alternatives = fit.specification.alternatives
+    diagonal = np.eye(len(alternatives), dtype=bool)
+    if variable is None:
+        share_changes = _changes_on_closing(fit, side)
+    else:
+        tangent = fit.encoding.slopes(side.data, variable, False)
+        if fit.encoding.of_case(fit.data, variable):
+            raise ModelError(
+                f"{variable!r} is the same for all of a case's alternatives, so it diverts nothing "
+                "from one of them. Name a variable such as the price, or leave it out."
+            )
+        share_changes = _collect(fit, side, lambda part: part.changes[..., :-1], tangent=tangent)
+
+    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
+        changes = share_changes(rows, draws, draw_set)
+        losses = -changes[:, diagonal]
+        return (changes / losses[:, None])[:, ~diagonal]
+
+    index = table_index(**_axes(fit, side, by_case=False), changed=alternatives)
+    return _table(fit, statistic, side, index[~diagonal.ravel()], alpha)
+
+
+def _changes_on_closing(fit: FittedModel, side: Side) -> Statistic:
+    """The change in each share when each alternative, along the last axis, is closed."""
+    available = side.design.available
+    # An alternative stays open in a case that has no other.
+    no_other = available.sum(axis=1, keepdims=True) == 1
+
+    def without(closed: int) -> Side:
+        stays = no_other | (np.arange(available.shape[1]) != closed)
+        return side._replace(design=side.design._replace(available=available & stays))
+
+    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
+        before = _shares(fit, side)(rows, draws, draw_set)
+        after = [_shares(fit, without(j))(rows, draws, draw_set) for j in range(available.shape[1])]
+        return np.stack(after, axis=2) - before[..., None]
+
+    return statistic
+
+
+def _table(
+    fit: FittedModel, statistic: Statistic, side: Side, index: pd.Index, alpha: float
+) -> pd.DataFrame:
+    evaluated, _ = simulated(fit, statistic, Predictor(fit).cells(side.design))
+    return evaluated.table(index, alpha)
 
 
 def _collect(
-    fit: "Result",
+    fit: FittedModel,
     side: Side,
-    quantities: Callable[[Prediction], tuple[np.ndarray, ...]],
+    quantity: Callable[[Prediction], np.ndarray],
+    *,
     by_case: bool = False,
     tangent: Design | None = None,
-) -> Callable[[np.ndarray, int, int], list[np.ndarray]]:
-    """Some quantities for each row of parameters: of each case, or their weighted means."""
+) -> Statistic:
+    """A quantity for each row of parameters: that of each case, or its weighted mean."""
     weight = side.design.weight / side.design.weight.sum()
 
-    def collect(rows: np.ndarray, draws: int, number: int) -> list[np.ndarray]:
-        totals: list[np.ndarray] = []
-        for part in fit._predictor()(side.design, rows, draws, tangent, number, side.places):
-            found, lead = quantities(part), (len(rows), len(weight))[: 1 + by_case]
-            totals = totals or [np.zeros((*lead, *x.shape[1:])) for x in found]
-            for total, x in zip(totals, found, strict=True):
-                if by_case:
-                    total[part.row, part.cases] = x
-                else:
-                    total[part.row] += np.tensordot(weight[part.cases], x, 1)
-        return totals
+    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
+        leading_shape = (len(rows), len(weight)) if by_case else (len(rows),)
+        total = None
+        for part in Predictor(fit)(
+            side.design, rows, draws, tangent=tangent, draw_sets=draw_set, draw_ids=side.draw_ids
+        ):
+            values = quantity(part)
+            if total is None:
+                total = np.zeros((*leading_shape, *values.shape[1:]))
+            if by_case:
+                total[part.row, part.cases] = values
+            else:
+                total[part.row] += np.tensordot(weight[part.cases], values, 1)
+        assert total is not None
+        return total
 
-    return collect
+    return statistic
 
 
-def _shares(fit: "Result", side: Side, by_case: bool = False) -> Statistic:
-    collect = _collect(fit, side, lambda part: (part.probabilities,), by_case)
-    return lambda *given: collect(*given)[0]
+def _shares(fit: FittedModel, side: Side, by_case: bool = False) -> Statistic:
+    return _collect(fit, side, lambda part: part.probabilities, by_case=by_case)
 
 
-def _shares_by_id(fit: "Result", side: Side, ids: pd.Index) -> Statistic:
-    """For sampled alternatives, which have a different place in each case."""
+def _shares_by_id(fit: FittedModel, side: Side, ids: pd.Index) -> Statistic:
+    """The shares of sampled alternatives, which have a different position in each case."""
     weight = side.design.weight[:, None] / side.design.weight.sum()
-    codes = ids.get_indexer(side.own_ids(fit).ravel()).reshape(side.design.available.shape)
+    codes = ids.get_indexer(side.alternative_ids(fit).ravel()).reshape(side.design.available.shape)
 
-    def statistic(rows: np.ndarray, draws: int, number: int) -> Float[np.ndarray, "S ids"]:
+    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> Float[np.ndarray, "S ids"]:
+        # An empty cell has the code -1, and goes to a last column that is dropped.
         totals = np.zeros((len(rows), len(ids) + 1))
-        for part in fit._predictor()(side.design, rows, draws, None, number, side.places):
+        predictor = Predictor(fit)
+        for part in predictor(side.design, rows, draws, draw_sets=draw_set, draw_ids=side.draw_ids):
             np.add.at(totals[part.row], codes[part.cases], weight[part.cases] * part.probabilities)
         return totals[:, :-1]
 
     return statistic
 
 
-def _mean_shares(fit: "Result", *sides: Side) -> tuple[list[Statistic], tuple[str, object]]:
-    """Those of each side, and their axis."""
+def _mean_shares(fit: FittedModel, *sides: Side) -> tuple[list[Statistic], object]:
+    """The shares of each side, and the labels of their alternatives."""
     if not any(side.sampled for side in sides):
-        return [_shares(fit, side) for side in sides], _axes(fit, sides[0], False)[0]
-    ids = pd.Index(np.concatenate([side.own_ids(fit).ravel() for side in sides])).dropna().unique()
-    return [_shares_by_id(fit, side, ids) for side in sides], ("alternative", ids)
+        return [_shares(fit, side) for side in sides], fit.specification.alternatives
+    cells = np.concatenate([side.alternative_ids(fit).ravel() for side in sides])
+    ids = pd.Index(cells).dropna().unique()
+    return [_shares_by_id(fit, side, ids) for side in sides], ids
 
 
-def _axes(fit: "Result", side: Side, by_case: bool) -> list[tuple[str, object]]:
-    if side.sampled and not by_case:
+def _axes(fit: FittedModel, side: Side, by_case: bool) -> dict[str, object]:
+    alternatives = fit.specification.alternatives
+    if by_case:
+        return {"case": side.data.cases.to_flat_index(), "alternative": alternatives}
+    if side.sampled:
         raise ModelError(
             "Sampled alternatives differ from case to case, so their responses have no mean by "
-            "place. Change some by their ids and use scenario(), or ask for each case's own."
+            "position. Change some by their ids and use scenario(), or ask for each case's own."
         )
-    cases = [("case", side.data.cases.to_flat_index())] if by_case else []
-    return [*cases, ("alternative", fit._specification.alternatives)]
-
-
-def shares(
-    fit: "Result", data: ChoiceData | None = None, *, by_case: bool = False, alpha: float = 0.05
-) -> pd.DataFrame:
-    """Each alternative's share of the data, or with `by_case` its probability in each case."""
-    fit = fit._among(data)
-    side = Side.of(fit, data)
-    if by_case:
-        return _estimates(
-            fit, _shares(fit, side, True), side, labels(*_axes(fit, side, True)), alpha
-        )
-    (statistic,), axis = _mean_shares(fit, side)
-    return _estimates(fit, statistic, side, labels(axis), alpha)
-
-
-def scenario(
-    fit: "Result", data: ChoiceData, baseline: ChoiceData | None = None, *, alpha: float = 0.05
-) -> pd.DataFrame:
-    """The change in each share from the `baseline`, by default the data of the fit, to `data`.
-
-    The frame also has the shares themselves, as `baseline` and `scenario`. If both sides have the
-    same cases, they are matched by id and use the same weights.
-    """
-    fit = fit._among(baseline, data)
-    old, new = both_sides(fit, data, baseline)
-    statistics, axis = _mean_shares(fit, old, new)
-
-    def statistic(rows: np.ndarray, draws: int, number: int) -> np.ndarray:
-        before, after = (each(rows, draws, number) for each in statistics)
-        return np.stack([before, after - before], axis=1)
-
-    found = _estimates(fit, statistic, old, labels(("part", ["baseline", "change"]), axis), alpha)
-    before, change = found.loc["baseline"]["estimate"], found.loc["change"]
-    return pd.concat(
-        [before.rename("baseline"), (before + change["estimate"]).rename("scenario"), change],
-        axis=1,
-    )
-
-
-def _response(
-    fit: "Result",
-    variable: str,
-    data: ChoiceData | None,
-    by_case: bool,
-    alpha: float,
-    relative: bool,
-) -> pd.DataFrame:
-    fit = fit._among(data)
-    side = Side.of(fit, data)
-    tangent = fit._encoding.slopes(side.data, variable, relative)
-    of_case = fit._encoding.of_case(fit.data, variable)
-
-    def quantities(part: Prediction) -> tuple[np.ndarray, np.ndarray]:
-        changes = part.changes.sum(axis=2, keepdims=True) if of_case else part.changes[..., :-1]
-        return changes, part.probabilities[..., None]
-
-    def statistic(rows: np.ndarray, draws: int, number: int) -> np.ndarray:
-        changes, levels = _collect(fit, side, quantities, by_case, tangent)(rows, draws, number)
-        return changes / levels if relative else changes
-
-    changed = [] if of_case else [("changed", fit._specification.alternatives)]
-    return _estimates(fit, statistic, side, labels(*_axes(fit, side, by_case), *changed), alpha)
-
-
-def elasticities(
-    fit: "Result",
-    variable: str,
-    data: ChoiceData | None = None,
-    *,
-    by_case: bool = False,
-    alpha: float = 0.05,
-) -> pd.DataFrame:
-    """The percentage change in each `alternative`'s share when the variable rises by 1% for the
-    `changed` alternative, in every case. A variable of the case has no `changed` level.
-
-    The variable is a column of the data; derivatives go through the formula's transforms.
-    """
-    return _response(fit, variable, data, by_case, alpha, relative=True)
-
-
-def marginal_effects(
-    fit: "Result",
-    variable: str,
-    data: ChoiceData | None = None,
-    *,
-    by_case: bool = False,
-    alpha: float = 0.05,
-) -> pd.DataFrame:
-    """The mean change in each probability for a unit of the variable; see `elasticities`."""
-    return _response(fit, variable, data, by_case, alpha, relative=False)
-
-
-def diversion_ratios(
-    fit: "Result",
-    variable: str | None = None,
-    data: ChoiceData | None = None,
-    *,
-    alpha: float = 0.05,
-) -> pd.DataFrame:
-    """Of the share that the `changed` alternative loses, the part that each `alternative` gains.
-
-    The loss comes from a small rise in the variable, or without one, from closing the alternative.
-    """
-    fit = fit._among(data)
-    side, alternatives = Side.of(fit, data), fit._specification.alternatives
-    own, tangent = np.eye(len(alternatives), dtype=bool), None
-    if variable is not None:
-        tangent = fit._encoding.slopes(side.data, variable, False)
-        if fit._encoding.of_case(fit.data, variable):
-            raise ModelError(
-                f"{variable!r} is the same for all of a case's alternatives, so it diverts nothing "
-                "from one of them. Name a variable such as the price, or leave it out."
-            )
-
-    def closing(alternative: np.ndarray) -> Side:
-        # Where it is the only alternative, it has nowhere to go.
-        available = side.design.available
-        alone = available.sum(axis=1, keepdims=True) == 1
-        return side._replace(
-            design=side.design._replace(available=available & (alone | ~alternative))
-        )
-
-    def statistic(rows: np.ndarray, draws: int, number: int) -> np.ndarray:
-        if tangent is not None:
-            slopes = _collect(fit, side, lambda part: (part.changes[..., :-1],), False, tangent)
-            (changes,) = slopes(rows, draws, number)
-        else:
-            before = _shares(fit, side)(rows, draws, number)
-            after = [_shares(fit, closing(each))(rows, draws, number) for each in own]
-            changes = np.stack(after, axis=2) - before[..., None]
-        return (-changes / changes[:, own][:, None])[:, ~own]
-
-    index = labels(*_axes(fit, side, False), ("changed", alternatives))[~own.ravel()]
-    return _estimates(fit, statistic, side, index, alpha)
+    return {"alternative": alternatives}

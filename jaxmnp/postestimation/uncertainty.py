@@ -1,10 +1,11 @@
 """How uncertain a function of the parameters is: by the delta method, or over posterior draws.
 
-Either way the function is taken at some rows of parameters, the first of which is the estimate.
+Either way the function is evaluated at some rows of parameters, the first of which is the
+estimate. Its `changes` are its values at the other rows, less its value at the first.
 """
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,120 +14,170 @@ from scipy.special import ndtri
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError
+from jaxmnp.postestimation.fitted import FittedModel
 
-if TYPE_CHECKING:
-    from jaxmnp.results.result import Result
-
-# In standard errors.
+# The delta method's finite difference, in standard errors: short enough to ignore curvature.
 _STEP = 1e-4
-# Results to hold at a time for all of a posterior's draws.
-_COLUMNS = 1024
+# Results to summarize at a time over all of a posterior's draws, which bounds the memory.
+_RESULTS_AT_A_TIME = 1024
+# An expensive function is first evaluated at this many of a posterior's draws.
+_FIRST_POSTERIOR_DRAWS = 400
+# Large models get this many draws for each parameter, as the control variate has a slope for each.
+_POSTERIOR_DRAWS_PER_PARAMETER = 10
+
+Changes = Float[np.ndarray, "S-1 n"]
+
+
+class Interval(NamedTuple):
+    """The columns of a table of results."""
+
+    estimate: Float[np.ndarray, " n"]
+    bse: Float[np.ndarray, " n"]
+    lower: Float[np.ndarray, " n"]
+    upper: Float[np.ndarray, " n"]
 
 
 class Delta(NamedTuple):
-    """A short step along each column of a root of the covariance. A parameter that is not
-    identified takes a `long` one, since it may sit where nothing responds."""
+    """The delta method, by finite differences.
 
-    rows: Float[np.ndarray, "S P"]
-    long: Bool[np.ndarray, " S-1"]
-
-    @classmethod
-    def around(cls, params: np.ndarray, covariance: np.ndarray) -> "Delta":
-        variances = np.diag(covariance)
-        unknown, moving = np.isinf(variances), np.isfinite(variances) & (variances > 0)
-        scale = np.sqrt(variances[moving])
-        values, vectors = np.linalg.eigh(
-            covariance[np.ix_(moving, moving)] / scale / scale[:, None]
-        )
-        root = (scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))).T
-        identity = np.eye(len(params))
-        steps = [
-            0 * params,
-            *_STEP * root @ identity[moving],
-            *identity[unknown] * (1 + abs(params)),
-        ]
-        return cls(params + np.array(steps), np.arange(len(steps) - 1) >= len(root))
-
-    def spread(self, changes: Float[np.ndarray, "S-1 n"]) -> tuple[np.ndarray, np.ndarray]:
-        """A root of the results' covariance, and which of them are not identified."""
-        return changes[~self.long] / _STEP, (changes[self.long] != 0).any(axis=0)
-
-    def summarize(self, estimate: np.ndarray, changes: np.ndarray, alpha: float) -> tuple:
-        root, unknown = self.spread(changes)
-        errors = np.where(unknown & np.isfinite(estimate), np.inf, np.linalg.norm(root, axis=0))
-        half = -ndtri(alpha / 2) * errors
-        return estimate, errors, estimate - half, estimate + half
-
-
-class Sample(NamedTuple):
-    """The posterior mean, and then some or all of the `whole` sample's draws.
-
-    A function is nearly linear in the parameters, and its linear part is known at every draw. As a
-    control variate, that part removes most of the error of taking only some.
+    Attributes:
+        rows: The estimate, and then a short step along each column of a factor of its covariance.
+        unidentified: Which steps move a parameter that is not identified. Those steps are long,
+            because such a parameter may sit where nothing responds to a short one.
     """
 
     rows: Float[np.ndarray, "S P"]
-    whole: Float[np.ndarray, "draws P"]
+    unidentified: Bool[np.ndarray, " S-1"]
+
+    @classmethod
+    def of(cls, fit: FittedModel) -> "Delta":
+        params = fit.params
+        variances = np.diag(fit.covariance)
+        free = np.isfinite(variances) & (variances > 0)
+        errors = np.sqrt(variances[free])
+        correlation = fit.covariance[np.ix_(free, free)] / errors / errors[:, None]
+        values, vectors = np.linalg.eigh(correlation)
+        factor = (errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))).T
+        identity = np.eye(len(params))
+        short_steps = _STEP * factor @ identity[free]
+        long_steps = identity[np.isinf(variances)] * (1 + abs(params))
+        steps = np.vstack([np.zeros_like(params), short_steps, long_steps])
+        return cls(params + steps, np.arange(len(steps) - 1) >= len(short_steps))
+
+    def covariance_factor(self, changes: Changes) -> Float[np.ndarray, "steps n"]:
+        """F, for which F'F is the covariance of the results."""
+        return changes[~self.unidentified] / _STEP
+
+    def not_identified(self, changes: Changes) -> Bool[np.ndarray, " n"]:
+        """The results that depend on a parameter that is not identified."""
+        return (changes[self.unidentified] != 0).any(axis=0)
+
+    def summarize(self, estimate: np.ndarray, changes: Changes, alpha: float) -> Interval:
+        errors = np.linalg.norm(self.covariance_factor(changes), axis=0)
+        errors[self.not_identified(changes) & np.isfinite(estimate)] = np.inf
+        half_width = -ndtri(alpha / 2) * errors
+        return Interval(estimate, errors, estimate - half_width, estimate + half_width)
+
+
+class Sample(NamedTuple):
+    """Some or all of a posterior's draws.
+
+    A function is nearly linear in the parameters, and its linear part is known at every draw. As a
+    control variate, that part removes most of the error of evaluating it at only some.
+
+    Attributes:
+        rows: The posterior mean, and then the draws at which to evaluate.
+        all_draws: The whole posterior sample.
+    """
+
+    rows: Float[np.ndarray, "S P"]
+    all_draws: Float[np.ndarray, "draws P"]
 
     @property
     def share(self) -> float:
-        return (len(self.rows) - 1) / len(self.whole)
+        """The share of the posterior's draws that are among the rows."""
+        return (len(self.rows) - 1) / len(self.all_draws)
 
-    def _linear(self, changes: Float[np.ndarray, "S-1 n"]) -> tuple[np.ndarray, ...]:
-        """The standardized parameters of these draws and of all, and the slopes in them."""
-        scale = self.whole.std(axis=0)
-        centre = self.rows[1:].mean(axis=0)
-        some, whole = (
-            (x - centre) / np.where(scale > 0, scale, 1) for x in (self.rows[1:], self.whole)
-        )
-        return some, whole, np.linalg.pinv(some, 1e-8) @ (changes - changes.mean(axis=0))
+    def _standardized(self, draws: np.ndarray) -> np.ndarray:
+        deviations = self.all_draws.std(axis=0)
+        return (draws - self.rows[1:].mean(axis=0)) / np.where(deviations > 0, deviations, 1)
 
-    def error(self, changes: Float[np.ndarray, "S-1 n"]) -> np.ndarray:
-        """The relative error of each standard deviation that comes of leaving draws out."""
-        some, _, slopes = self._linear(changes)
-        excess = (changes - changes.mean(axis=0)) ** 2 - (some @ slopes) ** 2
+    def _slopes(self, changes: Changes) -> Float[np.ndarray, "P n"]:
+        """The regression of the results on the standardized parameters."""
+        regressors = self._standardized(self.rows[1:])
+        return np.linalg.pinv(regressors, 1e-8) @ (changes - changes.mean(axis=0))
+
+    def error(self, changes: Changes) -> np.ndarray:
+        """The relative error in each standard deviation that comes of leaving draws out."""
+        linear_part = self._standardized(self.rows[1:]) @ self._slopes(changes)
+        excess = (changes - changes.mean(axis=0)) ** 2 - linear_part**2
         variance = excess.var(axis=0) * (1 - self.share) / len(changes)
         return np.sqrt(variance) / (2 * changes.var(axis=0))
 
-    def summarize(self, estimate: np.ndarray, changes: np.ndarray, alpha: float) -> tuple:
-        def moments(draws: np.ndarray) -> np.ndarray:
-            ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
-            return np.array([draws.mean(axis=0), draws.var(axis=0), *ends])
+    def summarize(self, estimate: np.ndarray, changes: Changes, alpha: float) -> Interval:
+        def statistics(draws: np.ndarray) -> np.ndarray:
+            lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+            return np.array([draws.mean(axis=0), draws.var(axis=0), lower, upper])
 
-        found = moments(changes)
+        found = statistics(changes)
         if self.share < 1:
-            some, whole, slopes = self._linear(changes)
-            for first in range(0, slopes.shape[1], _COLUMNS):
-                part = slice(first, first + _COLUMNS)
-                found[:, part] += moments(whole @ slopes[:, part]) - moments(some @ slopes[:, part])
-        mean, variance, *ends = found
-        lower, upper = np.clip(ends, changes.min(axis=0), changes.max(axis=0))
-        return estimate + mean, np.sqrt(np.maximum(variance, 0)), estimate + lower, estimate + upper
+            used = self._standardized(self.rows[1:])
+            every = self._standardized(self.all_draws)
+            slopes = self._slopes(changes)
+            for first in range(0, slopes.shape[1], _RESULTS_AT_A_TIME):
+                part = slice(first, first + _RESULTS_AT_A_TIME)
+                correction = statistics(every @ slopes[:, part]) - statistics(
+                    used @ slopes[:, part]
+                )
+                found[:, part] += correction
+        mean, variance, lower, upper = found
+        lower, upper = np.clip([lower, upper], changes.min(axis=0), changes.max(axis=0))
+        deviation = np.sqrt(np.maximum(variance, 0))
+        return Interval(estimate + mean, deviation, estimate + lower, estimate + upper)
+
+
+def growing_samples(fit: FittedModel) -> Iterator[Sample]:
+    """Ever more of a posterior's draws, for a function too expensive to evaluate at them all."""
+    count = max(_FIRST_POSTERIOR_DRAWS, _POSTERIOR_DRAWS_PER_PARAMETER * fit.free_parameters)
+    assert fit.posterior is not None
+    while True:
+        yield Sample(np.vstack([fit.params, fit.predictive_rows(count)]), fit.posterior.pooled)
+        count *= 4
 
 
 class Evaluated(NamedTuple):
-    """A function's values at the rows. If they are rough, `estimate` is a finer first one."""
+    """A function's values at the rows of `uncertainty`.
 
-    spread: Delta | Sample
+    If they were simulated with few draws, `estimate` is the first of them again, with more.
+    """
+
+    uncertainty: Delta | Sample
     values: Float[np.ndarray, "S n"]
     estimate: Float[np.ndarray, " n"] | None = None
 
     def table(self, index: pd.Index, alpha: float) -> pd.DataFrame:
-        centre = self.values[0] if self.estimate is None else self.estimate
+        estimate = self.values[0] if self.estimate is None else self.estimate
         with np.errstate(invalid="ignore"):
             changes = self.values[1:] - self.values[0]
-            columns = self.spread.summarize(centre, changes, validation.level(alpha))
-        names = ("estimate", "bse", "lower", "upper")
-        return pd.DataFrame(dict(zip(names, columns, strict=True)), index)
+            columns = self.uncertainty.summarize(estimate, changes, validation.level(alpha))
+        return pd.DataFrame(columns._asdict(), index)
+
+
+def table_index(**axes: object) -> pd.Index:
+    """The index of a table with these named axes."""
+    if len(axes) > 1:
+        return pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    ((name, labels),) = axes.items()
+    return pd.Index(labels, name=name, tupleize_cols=False)
 
 
 def at_rows(
-    fit: "Result", function: Callable[[pd.Series], Any], rows: np.ndarray
+    fit: FittedModel, function: Callable[[pd.Series], Any], rows: np.ndarray
 ) -> tuple[Float[np.ndarray, "S n"], pd.Index]:
     """A user's function of the named parameters at each row, and the labels of its results."""
     if not callable(function):
         raise ModelError("Give a function of the parameters, such as lambda p: p['a'] / p['b'].")
-    names = pd.Index(fit._specification.names)
+    names = pd.Index(fit.specification.names)
     with np.errstate(all="ignore"):
         results = [function(pd.Series(row, names, copy=True)) for row in rows]
     first = results[0]
@@ -143,14 +194,28 @@ def at_rows(
     return values, pd.Index(list(first.keys()) if labelled else range(values.shape[1]))
 
 
-def transform(
-    fit: "Result", function: Callable[[pd.Series], Any], *, alpha: float = 0.05
-) -> pd.DataFrame:
-    """Any function of the parameters, with its standard error and interval.
+def transform(fit: FittedModel, function: Callable[[pd.Series], Any], alpha: float) -> pd.DataFrame:
+    """A function of the parameters, with its standard error and interval."""
+    uncertainty: Delta | Sample
+    if fit.posterior is None:
+        uncertainty = Delta.of(fit)
+    else:
+        draws = fit.posterior.pooled
+        uncertainty = Sample(np.vstack([fit.params, draws]), draws)
+    values, labels = at_rows(fit, function, uncertainty.rows)
+    return Evaluated(uncertainty, values).table(labels, alpha)
 
-    Args:
-        function: From a Series like `params` to a number, or to a list, dict or Series of them.
-    """
-    spread = next(fit._spreads(costly=False))
-    values, labels = at_rows(fit, function, spread.rows)
-    return Evaluated(spread, values).table(labels, alpha)
+
+def derived(fit: FittedModel) -> pd.DataFrame:
+    """What the random terms' parameters imply, such as the mean of a lognormal coefficient."""
+
+    def implied(params: pd.Series) -> dict[str, float]:
+        values: dict[str, float] = {}
+        for term in fit.specification.bound_terms:
+            values |= term.derived(params)
+        return values
+
+    with np.errstate(all="ignore"):
+        if not implied(fit.named(fit.params)):
+            return pd.DataFrame({"estimate": [], "bse": []})
+    return transform(fit, implied, alpha=0.05)[["estimate", "bse"]]

@@ -1,85 +1,125 @@
 """The change in consumer surplus (Small and Rosen, 1981)."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp import validation
-from jaxmnp.data import ChoiceData
+from jaxmnp.data import ChoiceData, Design
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.errors import DataError, ModelError
+from jaxmnp.models.kernel import Errors, Kernel
+from jaxmnp.models.utility import Utilities, Values
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.devices import computing
-from jaxmnp.numerics.qmc import BATCH, make_points
+from jaxmnp.numerics.qmc import BATCH, QMCDraws, make_points
 from jaxmnp.postestimation import money, precision
+from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.sides import Side, both_sides
-from jaxmnp.postestimation.substitution import labels
+from jaxmnp.postestimation.uncertainty import table_index
 from jaxmnp.runtime.blocks import block_positions, gather_blocks
 
-if TYPE_CHECKING:
-    from jaxmnp.results.result import Result
-
-# Draws of the parameters for Krinsky and Robb's interval.
+# Draws of the parameters for Krinsky and Robb's interval; about 50 fall in each 2.5% tail.
 _PARAMETER_DRAWS = 2048
+# A draw of the best utility is cheaper and noisier than one of a probability, so it gets more.
+_DRAW_MULTIPLE = 4
+# Slopes within this relative distance are equal but for rounding.
+_SAME_SLOPE = 1e-7
 
 
-def _gains(shared: tuple, block: tuple) -> Float[Array, " B"]:
+class _Model(NamedTuple):
+    """What all blocks of cases share."""
+
+    utilities: Utilities
+    values: Values
+    kernel: Kernel
+    errors: Errors
+    points: QMCDraws
+
+
+class _Cases(NamedTuple):
+    """Matched cases. `cost_slopes` are those of the generic columns in the cost."""
+
+    baseline: Design
+    scenario: Design
+    cost_slopes: Float[Any, "N G"]
+    draw_ids: Int[Any, " N"]
+
+
+def _gains(model: _Model, cases: _Cases) -> Float[Array, " B"]:
     """The mean over draws of the change in the best utility, in money."""
-    (utilities, values, kernel, errors, points), (designs, price, index) = shared, block
+    utilities, values, kernel, errors, points = model
+    count = len(cases.draw_ids)
     terms = tuple(range(len(utilities.effects)))
-    size, shifts = utilities.size(terms), points.shifts(index)
-    parts = [
-        (utilities.mean(values, d), utilities.loadings(values, d, terms), d.available)
-        for d in designs
-    ]
+    size = utilities.size(terms)
+    shifts = points.shifts(cases.draw_ids)
 
-    def add(i: Array, total: Array) -> Array:
-        u = jax.vmap(points.uniform, (0, 0, None))(points.table[i], shifts, price.dtype)
-        z = normal.ndtri(u).reshape(len(u), BATCH * len(index))
-        draws = utilities.draw(values, z[:size], terms).reshape(size, BATCH, len(index))
-        best = []
-        for mean, loadings, available in parts:
-            utility = mean.T[:, None] + jnp.einsum("bjm,mrb->jrb", loadings, draws)
-            utility = jnp.where(available.T[:, None], utility, -jnp.inf)
-            flat = utility.reshape(len(utility), -1)
-            best.append(kernel.expected_maximum(errors, flat, z[size:]).reshape(BATCH, -1))
-        beta = utilities.coefficients(values, z[:size])[utilities.layout.generic]
-        marginal = (beta.reshape(-1, BATCH, len(index)) * price.T[:, None]).sum(0)
-        return total + ((best[0] - best[1]) / marginal).sum(0)
+    def expected_maximum(design: Design) -> Callable[[Array, Array], Array]:
+        mean = utilities.mean(values, design)
+        loadings = utilities.loadings(values, design, terms)
+
+        def given(effects: Array, normals: Array) -> Float[Array, "R B"]:
+            utility = mean.T[:, None] + jnp.einsum("bjm,mrb->jrb", loadings, effects)
+            utility = jnp.where(design.available.T[:, None], utility, -jnp.inf)
+            utility = utility.reshape(len(utility), -1)
+            return kernel.expected_maximum(errors, utility, normals).reshape(BATCH, -1)
+
+        return given
+
+    before = expected_maximum(cases.baseline)
+    after = expected_maximum(cases.scenario)
+
+    def add_batch(i: Array, total: Array) -> Array:
+        u = jax.vmap(points.uniform, (0, 0, None))(points.table[i], shifts, total.dtype)
+        z = normal.ndtri(u).reshape(len(u), BATCH * count)
+        eta = z[:size]
+        kernel_normals = z[size:]
+        effects = utilities.draw(values, eta, terms).reshape(size, BATCH, count)
+        beta = utilities.coefficients(values, eta)[utilities.layout.generic]
+        marginal_utility = -(beta.reshape(-1, BATCH, count) * cases.cost_slopes.T[:, None]).sum(0)
+        change = after(effects, kernel_normals) - before(effects, kernel_normals)
+        return total + (change / marginal_utility).sum(0)
 
     batches = points.draws // BATCH
-    return jax.lax.fori_loop(0, batches, add, jnp.zeros_like(price[:, 0])) / (batches * BATCH)
+    zeros = jnp.zeros(count, cases.cost_slopes.dtype)
+    return jax.lax.fori_loop(0, batches, add_batch, zeros) / (batches * BATCH)
 
 
-def _own_price(
-    fit: "Result", side: Side, cost: str
+def _cost_slopes(
+    fit: FittedModel, side: Side, cost: str
 ) -> tuple[Float[np.ndarray, "N G"], Bool[np.ndarray, " N"]]:
     """The slope of each generic column in the cost, and the cases in which anything has a cost.
 
-    It must be the same for all alternatives but an opt-out.
+    The slope must be the same for all alternatives but an opt-out.
     """
-    tangent = fit._encoding.slopes(side.data, cost, False)
-    priced = side.design.available & [
-        x != fit._encoding.outside for x in fit._encoding.alternatives
-    ]
+    encoding = fit.encoding
+    tangent = encoding.slopes(side.data, cost, False)
+    priced = side.design.available & [name != encoding.outside for name in encoding.alternatives]
     first = tangent.generic[np.arange(len(priced)), priced.argmax(axis=1)]
-    same = np.allclose(tangent.generic, first[:, None] * priced[..., None], rtol=1e-7, atol=0)
+    same = np.allclose(tangent.generic, first[:, None] * priced[..., None], _SAME_SLOPE, atol=0)
     if not same or tangent.case.any() or tangent.specific.any():
         raise _not_linear(cost)
     return first, priced.any(axis=1)
 
 
-def _price_columns(fit: "Result", old: Side, new: Side, cost: str) -> Float[np.ndarray, "N G"]:
-    """Those of both sides, which must agree. A case with nothing to buy gains 0 under any."""
-    (before, had), (after, has) = (_own_price(fit, side, cost) for side in (old, new))
-    if not np.allclose(before[had & has], after[had & has], rtol=1e-7, atol=0):
+def _common_cost_slopes(
+    fit: FittedModel, old: Side, new: Side, cost: str
+) -> Float[np.ndarray, "N G"]:
+    """The slopes of both sides, which must agree."""
+    before, priced_before = _cost_slopes(fit, old, cost)
+    after, priced_after = _cost_slopes(fit, new, cost)
+    both = priced_before & priced_after
+    if not np.allclose(before[both], after[both], _SAME_SLOPE, atol=0):
         raise _not_linear(cost)
-    price = np.where(had[:, None], before, after)
-    return np.where((had | has)[:, None], price, price[(had | has).argmax()])
+    slopes = np.where(priced_before[:, None], before, after)
+    # A case with nothing to buy gains 0 under any slopes, so it borrows another case's.
+    either = priced_before | priced_after
+    return np.where(either[:, None], slopes, slopes[either.argmax()])
 
 
 def _not_linear(cost: str) -> ModelError:
@@ -90,69 +130,67 @@ def _not_linear(cost: str) -> ModelError:
     )
 
 
-def _check_same_choosers(fit: "Result", old: Side, new: Side, cost: str) -> None:
-    """Choices show how a case's own variable shifts differences of utility, but not its level."""
-    encoding = fit._encoding
-    moved = not np.allclose(old.design.case, new.design.case, rtol=1e-12, atol=0)
-    what = "a variable of the formula's second part"
+def _check_same_choosers(fit: FittedModel, old: Side, new: Side, cost: str) -> None:
+    """Choices show how a case's variable shifts differences of utility, but not its level."""
+    encoding = fit.encoding
+    changed = None
+    if not np.allclose(old.design.case, new.design.case, rtol=1e-12, atol=0):
+        changed = "a variable of the formula's second part"
     # An opt-out fixes the level of the first and third parts, which are zero for it.
-    for name in encoding.variables(old.data) if encoding.outside is None else ():
-        if name != encoding.find(old.data, cost) and encoding.of_case(fit.data, name):
-            before, after = (variables_of(side.data).by_case(name) for side in (old, new))
-            if (before != after)[pd.notna(before) & pd.notna(after)].any():
-                moved, what = True, repr(name)
-    if moved:
+    if encoding.outside is None:
+        for name in encoding.variables(old.data):
+            if name != encoding.find(old.data, cost) and encoding.of_case(fit.data, name):
+                before = variables_of(old.data).by_case(name)
+                after = variables_of(new.data).by_case(name)
+                if (before != after)[pd.notna(before) & pd.notna(after)].any():
+                    changed = repr(name)
+    if changed is not None:
         raise ModelError(
-            f"The scenario changes {what}, which belongs to the case. The model does not say how "
+            f"The scenario changes {changed}, which belongs to the case. The model does not say how "
             "that moves the level of utility, so the change in surplus would depend on the base. "
             "Change only the alternatives' attributes, or give both sides the same values of it."
         )
 
 
 def consumer_surplus(
-    fit: "Result",
+    fit: FittedModel,
     data: ChoiceData,
-    baseline: ChoiceData | None = None,
+    baseline: ChoiceData | None,
     *,
     cost: str,
-    by_case: bool = False,
-    alpha: float = 0.05,
-    interval: str = "delta",
+    by_case: bool,
+    alpha: float,
+    interval: str,
 ) -> pd.DataFrame:
-    """The change in consumer surplus for a case, from the `baseline` to `data`, in units of `cost`.
-
-    It is the expected change in the best utility, over the marginal utility of money (Small and
-    Rosen, 1981), averaged over the cases unless `by_case`. The baseline defaults to the fit's data.
-
-    Args:
-        interval: "delta", "fieller" or "krinsky-robb". The last two allow for a ratio's skewness.
-    """
-    fit, interval = fit._among(baseline, data), money.interval_kind(fit, interval)
-    old, new = both_sides(fit, data, baseline)
-    if new.places is not old.places:
+    """The expected change in the best utility, over the marginal utility of money."""
+    fit = fit.with_alternatives_of(baseline, data)
+    interval = money.interval_kind(fit, interval)
+    old, new, matched = both_sides(fit, data, baseline)
+    if not matched:
         raise DataError(
             "The scenario and the baseline must have the same cases. Make the scenario with "
             "baseline.with_values() or baseline.without(), or give it the same ids."
         )
-    price = _price_columns(fit, old, new, cost)
+    cost_slopes = _common_cost_slopes(fit, old, new, cost)
     _check_same_choosers(fit, old, new, cost)
-    slopes = np.zeros((len(price), len(fit._specification.coefficients) + 1))
-    slopes[:, fit._encoding.layout.generic] = price
+    slopes = np.zeros((len(cost_slopes), len(fit.specification.coefficients) + 1))
+    slopes[:, fit.encoding.layout.generic] = cost_slopes
     kinds = np.unique(slopes[by_case | (old.design.weight > 0)], axis=0)
-    money.check_money(fit, kinds, cost, False, "")
+    money.check_money(fit, kinds, cost)
     money.warn_if_weak(fit, kinds, cost, interval)
-    if interval == "fieller" and not by_case and not np.allclose(kinds, kinds[0], 1e-7, 0):
+    if interval == "fieller" and not by_case and not np.allclose(kinds, kinds[0], _SAME_SLOPE, 0):
         raise ModelError(
             "Fieller's interval needs one marginal utility of money, and these cases have several. "
             "Use by_case=True, or interval='krinsky-robb'."
         )
 
-    statistic, cells = _surplus(fit, old, new, price, by_case)
+    cases = _Cases(old.design, new.design, cost_slopes, old.draw_ids)
+    statistic, cells = _surplus(fit, cases, by_case)
     found, draws = precision.simulated(fit, statistic, cells)
-    cases = old.data.cases.to_flat_index()
-    table = found.table(
-        labels(("case", cases)) if by_case else pd.Index(["consumer surplus"]), alpha
-    )
+    if by_case:
+        table = found.table(table_index(case=old.data.cases.to_flat_index()), alpha)
+    else:
+        table = found.table(pd.Index(["consumer surplus"]), alpha)
     if interval == "delta":
         return table
     if interval == "fieller":
@@ -164,37 +202,31 @@ def consumer_surplus(
     return money.with_interval(table, ends)
 
 
-def _surplus(
-    fit: "Result", old: Side, new: Side, price: Float[np.ndarray, "N G"], by_case: bool
-) -> tuple[precision.Statistic, int]:
+def _surplus(fit: FittedModel, cases: _Cases, by_case: bool) -> tuple[precision.Statistic, int]:
     """The statistic, and how many utilities it simulates."""
-    specification, count = fit._specification, len(price)
-    utilities = specification.utilities(fit._encoding.layout)
-    positions = block_positions(np.arange(count))
-    blocks = jax.tree.map(lambda x: x[positions], ((old.design, new.design), price, old.places))
-    terms = utilities.size(tuple(range(len(utilities.effects))))
+    specification = fit.specification
     kernel = specification.kernel
-    dimension = terms + kernel.normals_needed(len(specification.alternatives))
+    utilities = specification.utilities(fit.encoding.layout)
+    weight = cases.baseline.weight
+    positions = block_positions(np.arange(len(weight)))
+    blocks = jax.tree.map(lambda x: x[positions], cases)
+    term_dimension = utilities.size(tuple(range(len(utilities.effects))))
+    dimension = term_dimension + kernel.normals_needed(len(specification.alternatives))
 
-    def statistic(rows: np.ndarray, draws: int, number: int) -> np.ndarray:
-        rng, found = validation.generator(number, "surplus"), []
-        # A draw is far cheaper than one of a probability, and noisier.
-        draws = 4 * draws if dimension else BATCH
+    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
+        rng = validation.generator(draw_set, "surplus")
+        draws = _DRAW_MULTIPLE * draws if dimension else BATCH
+        found = []
         with computing():
-            points = make_points("sobol", dimension, draws, rng, 4 * precision.MOST_DRAWS)
+            capacity = _DRAW_MULTIPLE * precision.MOST_DRAWS
+            points = make_points("sobol", dimension, draws, rng, capacity)
             for row in rows:
-                shared = (
-                    utilities,
-                    specification.values(row),
-                    kernel,
-                    specification.errors(row),
-                    points,
-                )
-                gains = gather_blocks(_gains, shared, blocks).ravel()[:count]
-                weight = old.design.weight
-                found.append(
-                    gains if by_case else np.average(gains[weight > 0], 0, weight[weight > 0])
-                )
+                values = specification.values(row)
+                model = _Model(utilities, values, kernel, specification.errors(row), points)
+                gains = gather_blocks(_gains, model, blocks).ravel()[: len(weight)]
+                if not by_case:
+                    gains = np.average(gains[weight > 0], weights=weight[weight > 0])
+                found.append(gains)
         return np.array(found)
 
-    return statistic, int(old.design.available.sum()) if dimension else 0
+    return statistic, int(cases.baseline.available.sum()) if dimension else 0

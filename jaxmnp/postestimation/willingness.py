@@ -7,7 +7,6 @@ integral, which a grid gives, and the median takes Sobol points in a plane.
 import re
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -18,48 +17,53 @@ from scipy.special import ndtri, softmax
 
 from jaxmnp import validation
 from jaxmnp.data.names import listed
-from jaxmnp.errors import ModelError, listing, warn_of
+from jaxmnp.errors import ModelError, listing
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.terms.distributions import DISTRIBUTIONS
 from jaxmnp.numerics.devices import computing
-from jaxmnp.postestimation import money
-from jaxmnp.postestimation.precision import over_draws
-from jaxmnp.postestimation.substitution import labels
-from jaxmnp.postestimation.uncertainty import Delta
+from jaxmnp.postestimation import money, precision
+from jaxmnp.postestimation.cautions import warn
+from jaxmnp.postestimation.fitted import FittedModel
+from jaxmnp.postestimation.uncertainty import table_index
 
-if TYPE_CHECKING:
-    from jaxmnp.results.result import Result
-
-# The grid reaches so many standard deviations, which a lognormal of scale 4 needs. It is finer
-# along the attribute, which may be censored.
-_REACH, _ATTRIBUTE_NODES, _COST_NODES = 12, 961, 97
-# A normal cost is accepted if it stays negative for so many standard deviations, and stops there.
-_NORMAL_REACH = 4.0
+# The grid reaches so many standard deviations, which a lognormal of scale 4 needs.
+_GRID_LIMIT = 12
+# Nodes along the cost, a quarter of a standard deviation apart.
+_COST_NODES = 97
+# Nodes along the attribute. They are closer, because a censored coefficient has a kink.
+_ATTRIBUTE_NODES = 961
+# A normal cost is accepted if it stays negative for so many standard deviations, and is cut there.
+_NORMAL_LIMIT = 4.0
+# Sobol points behind a median: enough for its slopes to be good to 1%.
 _MEDIAN_POINTS = 2**17
-# The median of some points moves in jerks, so its slopes are taken over this share of each
-# parameter's size to either side.
+# The median of a finite set of points moves in jumps, so its slopes are taken over this share of
+# each parameter's size to either side.
 _MEDIAN_STEP = 0.03
-# Draws of the parameters for Krinsky and Robb's interval, with and without random coefficients.
-_FEW_DRAWS, _MANY_DRAWS = 2048, 16_384
+# The size that stands for a parameter in logarithms, whose own size depends on the units.
+_LOG_PARAMETER_SIZE = 0.5
+# Draws of the parameters for Krinsky and Robb's interval, when each needs only a division.
+_PARAMETER_DRAWS = 16_384
+# The same with random coefficients, when each needs an integral.
+_PARAMETER_DRAWS_IF_RANDOM = 2048
+
+# Where the parameters of a pair of coefficients stand in a vector. The attribute's come first.
+_LOCATIONS = slice(0, 2)
+_SCALES = slice(2, 4)
+_CORRELATION = 4
 
 
 def willingness_to_pay(
-    fit: "Result",
-    attributes: str | Sequence[str] | None = None,
+    fit: FittedModel,
+    attributes: str | Sequence[str] | None,
     *,
     cost: str,
-    statistic: str = "mean",
-    alpha: float = 0.05,
-    interval: str = "delta",
+    statistic: str,
+    alpha: float,
+    interval: str,
 ) -> pd.DataFrame:
-    """What one more unit of each attribute is worth: minus its coefficient over that of the cost.
-
-    Args:
-        attributes: Names of coefficients; by default all but `cost`.
-        statistic: The "mean" or the "median" over people, if coefficients are random.
-        interval: "delta", "fieller" or "krinsky-robb". The last two allow for a ratio's skewness.
-    """
-    specification, interval = fit._specification, money.interval_kind(fit, interval)
+    """Minus each attribute's coefficient over that of the cost."""
+    specification = fit.specification
+    interval = money.interval_kind(fit, interval)
     median = validation.one_of("statistic", statistic, ["mean", "median"]) == "median"
     known = specification.coefficients
     cost, *more = listed(cost, known, "cost= {} is not a coefficient.")
@@ -74,24 +78,25 @@ def willingness_to_pay(
     slopes = np.eye(len(known) + 1)[[known.index(cost)]]
     money.check_money(fit, slopes, cost, median, ", or use statistic='median'")
     money.warn_if_weak(fit, slopes, cost, interval)
-    warn_of(_other_terms(known, [cost, *names]))
+    warn(*_other_terms(known, [cost, *names]))
 
     def ratios(rows: np.ndarray, linear: bool = False) -> Float[np.ndarray, "S names"]:
         pairs = [(known.index(name), known.index(cost)) for name in names]
         found = [_ratio(specification, pair, rows, median, linear) for pair in pairs]
         return np.reshape(found, (len(names), len(rows))).T
 
-    found = over_draws(fit, partial(ratios, linear=isinstance(next(fit._spreads()), Delta)))
-    table = found.table(labels(("attribute", names)), alpha)
+    found = precision.evaluate(fit, partial(ratios, linear=not fit.is_posterior))
+    table = found.table(table_index(attribute=names), alpha)
     if interval == "fieller":
         return money.with_interval(table, money.fieller(fit, found, slopes, alpha))
     if interval == "krinsky-robb":
-        draws = _FEW_DRAWS if specification.random else _MANY_DRAWS
+        draws = _PARAMETER_DRAWS_IF_RANDOM if specification.random else _PARAMETER_DRAWS
         return money.with_interval(table, money.krinsky_robb(fit, ratios, draws, alpha))
     return table
 
 
 def _other_terms(coefficients: tuple[str, ...], names: list[str]) -> list[str]:
+    """Warnings for the coefficients whose variables also enter other terms of the formula."""
     messages = []
     for name in dict.fromkeys(names):
         # As a whole name: "time" is in "time:income", but not in "travel time".
@@ -111,78 +116,106 @@ def _ratio(
     median: bool,
     linear: bool,
 ) -> Float[np.ndarray, " S"]:
-    """Of the coefficients at this pair of positions: the attribute's and the cost's.
+    """The mean or median ratio of the coefficients at these positions: attribute, then cost.
 
     If `linear`, the rows are so near the first that a median is extrapolated from there.
     """
-    varying = [specification.varying(k) for k in pair]
-    if not any(varying) or pair[0] == pair[1]:
-        return -rows[:, pair[0]] / rows[:, pair[1]]
-    laws = tuple("normal" if each is None else each[0] for each in varying)
-    scales = np.column_stack([0 * rows[:, 0] if x is None else rows[:, x[1]] for x in varying])
-    first, second = (specification.coefficients[k] for k in pair)
-    correlation = np.zeros(len(rows))
-    for name in {f"corr.{first}.{second}", f"corr.{second}.{first}"} & set(specification.names):
-        correlation = rows[:, specification.names.index(name)]
-    inputs = np.column_stack([rows[:, pair], scales, correlation])
+    attribute, cost = pair
+    if attribute == cost or not any(specification.varying(k) for k in pair):
+        return -rows[:, attribute] / rows[:, cost]
+    distributions, inputs = _pair_parameters(specification, pair, rows)
+    logarithmic = [DISTRIBUTIONS[name].logarithmic for name in distributions]
     if not median:
         nodes, weights = _mean_nodes()
-        reach = np.inf if DISTRIBUTIONS[laws[1]].logarithmic else _NORMAL_REACH
-        return np.array([weights @ values for values in _draws(laws, inputs, reach, nodes)])
+        limit = np.inf if logarithmic[1] else _NORMAL_LIMIT
+        return np.array([weights @ x for x in _at_nodes(distributions, inputs, limit, nodes)])
 
     def medians(inputs: np.ndarray) -> np.ndarray:
-        return np.array([np.median(x) for x in _draws(laws, inputs, np.inf, _median_nodes())])
+        ratios = _at_nodes(distributions, inputs, np.inf, _median_nodes())
+        return np.array([np.median(x) for x in ratios])
 
     if not linear:
         return medians(inputs)
-    start = inputs[0]
-    sizes = np.hypot(start[:2], start[2:4])
-    sizes[[DISTRIBUTIONS[law].logarithmic for law in laws]] = 0.5
+    estimate = inputs[0]
+    sizes = np.hypot(estimate[_LOCATIONS], estimate[_SCALES])
+    sizes[logarithmic] = _LOG_PARAMETER_SIZE
     steps = np.diag(_MEDIAN_STEP * np.array([*sizes, *sizes, 1]))
-    above, below = start + steps, start - steps
-    above[:, -1], below[:, -1] = np.minimum(above[:, -1], 1), np.maximum(below[:, -1], -1)
+    above = estimate + steps
+    below = estimate - steps
+    above[:, _CORRELATION] = np.minimum(above[:, _CORRELATION], 1)
+    below[:, _CORRELATION] = np.maximum(below[:, _CORRELATION], -1)
     slopes = (medians(above) - medians(below)) / np.diag(above - below)
-    return medians(start[None]) + (inputs - start) @ np.nan_to_num(slopes)
+    return medians(estimate[None]) + (inputs - estimate) @ np.nan_to_num(slopes)
 
 
-def _draws(
-    laws: tuple[str, ...], inputs: Float[np.ndarray, "S 5"], reach: float, nodes: np.ndarray
+def _pair_parameters(
+    specification: Specification, pair: tuple[int, int], rows: Float[np.ndarray, "S P"]
+) -> tuple[tuple[str, ...], Float[np.ndarray, "S 5"]]:
+    """Two coefficients' distributions; and their locations, scales and correlation in each row."""
+    distributions = []
+    scales = np.zeros((len(rows), 2))
+    for column, k in enumerate(pair):
+        # A fixed coefficient is a normal one of scale zero.
+        distribution, position = specification.varying(k) or ("normal", None)
+        distributions.append(distribution)
+        if position is not None:
+            scales[:, column] = rows[:, position]
+    first, second = (specification.coefficients[k] for k in pair)
+    correlation = np.zeros(len(rows))
+    for name in (f"corr.{first}.{second}", f"corr.{second}.{first}"):
+        if name in specification.names:
+            correlation = rows[:, specification.names.index(name)]
+    return tuple(distributions), np.column_stack([rows[:, pair], scales, correlation])
+
+
+def _at_nodes(
+    distributions: tuple[str, ...],
+    inputs: Float[np.ndarray, "S 5"],
+    limit: float,
+    nodes: np.ndarray,
 ) -> Iterator[Float[np.ndarray, " R"]]:
-    """The ratio at the nodes, for each row of two locations, two scales and their correlation."""
+    """The ratio at the nodes, for each row of the pair's parameters."""
     for row in inputs:
         with computing():
-            values = np.asarray(_ratios(laws, row[:2], row[2:4], row[4], reach, nodes))
+            values = np.asarray(_ratios(distributions, row, limit, nodes))
         yield values
 
 
 @partial(jax.jit, static_argnums=0)
 def _ratios(
-    laws: tuple[str, str],
-    locations: Float[Array, " 2"],
-    scales: Float[Array, " 2"],
-    correlation: Float[Array, ""],
-    reach: float,
+    distributions: tuple[str, str],
+    parameters: Float[Array, " 5"],
+    limit: float,
     nodes: Float[Array, "2 R"],
 ) -> Float[Array, " R"]:
-    mixed = correlation * nodes[0] + jnp.sqrt(jnp.maximum(1 - correlation**2, 0)) * nodes[1]
-    if laws[1].endswith("normal"):
-        mixed = jnp.clip(mixed, -reach, reach)
-    attribute = DISTRIBUTIONS[laws[0]].draw(locations[0], scales[0], nodes[0])
-    cost = DISTRIBUTIONS[laws[1]].draw(locations[1], scales[1], mixed)
-    # Whoever cares nothing for either would pay nothing.
+    of_attribute, of_cost = distributions
+    attribute_location, cost_location = parameters[_LOCATIONS]
+    attribute_scale, cost_scale = parameters[_SCALES]
+    rho = parameters[_CORRELATION]
+    attribute_normal, independent = nodes
+    cost_normal = rho * attribute_normal + jnp.sqrt(jnp.maximum(1 - rho**2, 0)) * independent
+    if of_cost.endswith("normal"):
+        cost_normal = jnp.clip(cost_normal, -limit, limit)
+    attribute = DISTRIBUTIONS[of_attribute].draw(
+        attribute_location, attribute_scale, attribute_normal
+    )
+    cost = DISTRIBUTIONS[of_cost].draw(cost_location, cost_scale, cost_normal)
+    # A person who is indifferent to the attribute would pay nothing, even if indifferent to cost.
     return jnp.where(attribute == 0, 0, -attribute / jnp.where(cost == 0, -0.0, cost))
 
 
 @cache
 def _mean_nodes() -> tuple[Float[np.ndarray, "2 R"], Float[np.ndarray, " R"]]:
-    axes = (np.linspace(-_REACH, _REACH, count) for count in (_ATTRIBUTE_NODES, _COST_NODES))
+    axes = (
+        np.linspace(-_GRID_LIMIT, _GRID_LIMIT, count) for count in (_ATTRIBUTE_NODES, _COST_NODES)
+    )
     nodes = np.reshape(np.meshgrid(*axes), (2, -1))
     return nodes, softmax(-0.5 * (nodes**2).sum(axis=0))
 
 
 @cache
 def _median_nodes() -> Float[np.ndarray, "2 R"]:
-    """In mirrored pairs, so that a symmetric ratio has its exact median."""
+    """In antithetic pairs, so that a symmetric ratio has its exact median."""
     from scipy.stats import qmc
 
     half = ndtri(qmc.Sobol(2, bits=52, rng=0).random(_MEDIAN_POINTS // 2)).T

@@ -1,1 +1,1 @@
-"""What a fit returns: inference, tables and prediction."""
+"""What a fit returns, and its tables, plots and files."""

@@ -1,64 +1,62 @@
-"""Several fits side by side."""
+"""Several fits side by side, and what keeps them from being comparable."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxmnp import validation
-from jaxmnp.results import several
-from jaxmnp.results.posterior import Posterior
-from jaxmnp.results.report import Summary, Table
+from jaxmnp.errors import ModelError
+from jaxmnp.models.covariance import Independent
+from jaxmnp.postestimation import hypotheses
+from jaxmnp.postestimation.fitted import FittedModel
+from jaxmnp.results.formats.report import Summary, Table
+from jaxmnp.results.formats.spreadsheet import csv_rows
 from jaxmnp.results.result import Result
 from jaxmnp.results.summary import number, variances
-from jaxmnp.results.tables import csv_rows
 
-_STARS = (0.05, 0.01, 0.001)
-_SHORT = {
+Fits: TypeAlias = Result | Sequence[Result] | Mapping[str, Result]
+
+# The p-values under which an estimate gets one, two and three stars.
+_STAR_LEVELS = (0.05, 0.01, 0.001)
+# Titles of methods, shortened to fit a column.
+_SHORT_TITLES = {
     "Maximum likelihood": "ML",
     "Simulated maximum likelihood": "SML",
     "Monte Carlo EM": "MCEM",
-    "Gibbs sampling": "Gibbs",
+    "Monte Carlo EM, then maximum likelihood": "Hybrid",
+    "Monte Carlo EM, then simulated maximum likelihood": "Hybrid",
+}
+# The rows below the estimates, in order, with their formats.
+_MEASURES = {
+    "Kernel": "",
+    "Method": "",
+    "Cases": ",",
+    "Parameters": ",",
+    "Log-likelihood": ".2f",
+    "Log-likelihood at the means": ".2f",
+    "Composite log-likelihood": ".2f",
+    "Simulation error": ".2g",
+    "AIC": ".2f",
+    "BIC": ".2f",
+    "CLIC": ".2f",
+    "Converged": "",
 }
 
 
-def _is_posterior(fit: Result) -> bool:
-    return isinstance(fit, Posterior)
+class _Measure(NamedTuple):
+    """A row below the estimates. Its value is None for a fit to which it does not apply."""
 
-
-def _is_maximum(fit: Result) -> bool:
-    return not (fit.composite or _is_posterior(fit))
-
-
-def _method(fit: Result) -> str:
-    """Short enough for a column."""
-    name, _, rest = fit._details.method.partition(", ")
-    return "Hybrid" if rest.startswith("then") else _SHORT.get(name, name)
-
-
-# A label, a format, and a value; None where the row does not apply to a fit.
-_FACTS: list[tuple[str, str, Callable[[Result], Any]]] = [
-    ("Kernel", "", lambda f: f._specification.kernel.name),
-    ("Method", "", _method),
-    ("Cases", ",", lambda f: f.nobs),
-    ("Parameters", ",", lambda f: f.df_model),
-    ("Log-likelihood", ".2f", lambda f: f.llf / f._weight_unit if _is_maximum(f) else None),
-    ("Log-likelihood at the means", ".2f", lambda f: f.llf if _is_posterior(f) else None),
-    ("Composite log-likelihood", ".2f", lambda f: f.llf / f._weight_unit if f.composite else None),
-    ("Simulation error", ".2g", lambda f: f.simulation_error / f._weight_unit),
-    ("AIC", ".2f", lambda f: None if f.composite else f.aic),
-    ("BIC", ".2f", lambda f: None if f.composite else f.bic),
-    ("CLIC", ".2f", lambda f: f.clic if f.composite else None),
-    ("Converged", "", lambda f: "yes" if f.converged else "NO"),
-]
+    label: str
+    values: list[Any]
 
 
 class Comparison(Summary):
     """Several fits side by side: a string, which Jupyter shows as HTML. `compare` makes one."""
 
     _frame: pd.DataFrame
-    _facts: list[tuple[str, str, list[Any]]]
+    _measures: list[_Measure]
 
     def to_frame(self) -> pd.DataFrame:
         """Parameters by fits, each with an `estimate`, `bse`, `pvalue` and `status`.
@@ -74,74 +72,206 @@ class Comparison(Summary):
         frame = self._frame.drop(columns="pvalue", level=1)
         header = [title if part == "estimate" else f"{title} {part}" for title, part in frame]
         rows = [["", *header], *frame.itertuples(name=None)]
-        for label, _, values in self._facts:
+        for label, values in self._measures:
             rows.append([label, *(cell for value in values for cell in (value, None, None))])
         rows += [["Note", note, *[None] * (len(header) - 1)] for note in self._report.notes]
         return csv_rows(rows)
 
 
-def compare(*fits: several.Fits, stars: bool = False) -> Comparison:
+def lr_test(first: Result, second: Result) -> hypotheses.Test:
+    """The likelihood-ratio test between two fits to the same data, in either order.
+
+    The one with fewer parameters must be a special case of the other, which cannot be checked.
+    """
+    return hypotheses.lr_test(first._fitted, second._fitted)
+
+
+def compare(*fits: Fits, stars: bool = False) -> Comparison:
     """A table of several fits' estimates, standard errors and measures of fit.
 
     Args:
         fits: A mapping from titles to results, a list of results, or several results.
         stars: Mark p-values under 0.05, 0.01 and 0.001.
     """
-    named, stars = several.titled(fits), validation.flag("stars", stars)
-    names = several.parameter_names(named)
-    columns = {title: _estimates(fit).reindex(names) for title, fit in named.items()}
+    results = titled(fits)
+    stars = validation.flag("stars", stars)
+    fitted = {title: result._fitted for title, result in results.items()}
+    names = parameter_names(fitted)
+    columns = {title: _estimates(result).reindex(names) for title, result in results.items()}
     rows: list[tuple[str, ...]] = []
     for name in names:
         upper, lower = zip(*(_cells(c.loc[name], stars) for c in columns.values()), strict=True)
         rows += [(name, *upper), ("", *lower)]
-    facts = [(label, form, list(map(value, named.values()))) for label, form, value in _FACTS]
-    facts = [fact for fact in facts if any(value is not None for value in fact[2])]
-    gap = _gap(stars)
+    measures = _all_measures(fitted)
+    padding = _padding(stars)
     footer = [
-        (label, *("" if value is None else format(value, form) + gap for value in values))
-        for label, form, values in facts
+        (label, *("" if x is None else format(x, _MEASURES[label]) + padding for x in values))
+        for label, values in measures
     ]
-    table = Table("", ("", *(title + gap for title in named)), rows, footer)
-    comparison = Comparison.of("", [], [], [table], _notes(named, stars))
-    comparison._frame, comparison._facts = pd.concat(columns, axis=1), facts
+    table = Table("", ("", *(title + padding for title in results)), rows, footer)
+    comparison = Comparison.of("", [], [], [table], _notes(fitted, stars))
+    comparison._frame = pd.concat(columns, axis=1)
+    comparison._measures = measures
     return comparison
 
 
-def _estimates(fit: Result) -> pd.DataFrame:
-    status = np.array([several.status(fit, name) for name in fit.params.index])
-    pvalues = fit.pvalues.where((status == "") & ~variances(fit))
-    return pd.DataFrame(dict(estimate=fit.params, bse=fit.bse, pvalue=pvalues, status=status))
+def titled(arguments: Sequence[Fits]) -> dict[str, Result]:
+    """Results by title, from one mapping, one list, or several results."""
+    given = arguments[0] if len(arguments) == 1 else arguments
+    if isinstance(given, Mapping):
+        pairs = [(str(title), fit) for title, fit in given.items()]
+    else:
+        listed: Sequence = given if isinstance(given, list | tuple) else [given]
+        pairs = [(f"fit {k}", fit) for k, fit in enumerate(listed, 1)]
+    wrong = [type(fit).__name__ for _, fit in pairs if not isinstance(fit, Result)]
+    if wrong or not pairs:
+        raise ModelError(
+            "Give results of fit(): as arguments, in a list, or in a mapping from titles such as "
+            f"{{'logit': first, 'probit': second}}. Got {wrong[0] if wrong else 'none'}."
+        )
+    if len(dict(pairs)) < len(pairs):
+        raise ModelError("Two fits have the same title. Give each its own.")
+    return dict(pairs)
 
 
-def _gap(stars: bool) -> str:
+def parameter_names(fits: Mapping[str, FittedModel]) -> list[str]:
+    """The parameters of all the fits, block by block: first all their coefficients, and so on."""
+    names: list[str] = []
+    for same_block in zip(*(fit.specification.blocks for fit in fits.values()), strict=True):
+        for block in same_block:
+            names += block.names
+    return list(dict.fromkeys(names))
+
+
+def _estimates(result: Result) -> pd.DataFrame:
+    fit = result._fitted
+    status = np.array([fit.status(name) for name in fit.specification.names])
+    pvalues = result.pvalues.where((status == "") & ~variances(fit))
+    return pd.DataFrame(dict(estimate=result.params, bse=result.bse, pvalue=pvalues, status=status))
+
+
+def _padding(stars: bool) -> str:
     """Room after a number for its stars or its parenthesis, so that the digits line up."""
-    return " " * (len(_STARS) if stars else 1)
+    return " " * (len(_STAR_LEVELS) if stars else 1)
 
 
 def _cells(row: pd.Series, stars: bool) -> tuple[str, str]:
+    """An estimate, and its standard error for the line below."""
     if pd.isna(row["status"]):
         return "", ""
-    marks, gap = "*" * stars * sum(row["pvalue"] < level for level in _STARS), _gap(stars)
+    padding = _padding(stars)
+    marks = "*" * sum(row["pvalue"] < level for level in _STAR_LEVELS) if stars else ""
     below = row["status"] or number(row["bse"])
-    return number(row["estimate"]) + marks.ljust(len(gap)), f"({below}){gap[1:]}"
+    return number(row["estimate"]) + marks.ljust(len(padding)), f"({below}){padding[1:]}"
 
 
-def _notes(fits: Mapping[str, Result], stars: bool) -> list[str]:
+def _all_measures(fits: Mapping[str, FittedModel]) -> list[_Measure]:
+    by_fit = [_measures_of(fit) for fit in fits.values()]
+    labels = [label for label in _MEASURES if any(label in measures for measures in by_fit)]
+    return [_Measure(label, [measures.get(label) for measures in by_fit]) for label in labels]
+
+
+def _measures_of(fit: FittedModel) -> dict[str, Any]:
+    title = fit.details.method
+    measures = {
+        "Kernel": fit.specification.kernel.name,
+        "Method": "Gibbs" if fit.details.kind == "gibbs" else _SHORT_TITLES.get(title, title),
+        "Cases": fit.observations,
+        "Parameters": fit.free_parameters,
+        "Simulation error": fit.simulation_error / fit.weight_scale,
+        "Converged": "yes" if fit.converged else "NO",
+    }
+    log_likelihood = fit.llf / fit.weight_scale
+    if fit.is_composite:
+        return measures | {"Composite log-likelihood": log_likelihood, "CLIC": fit.clic}
+    label = "Log-likelihood at the means" if fit.is_posterior else "Log-likelihood"
+    return measures | {label: log_likelihood, "AIC": fit.aic, "BIC": fit.bic}
+
+
+def _notes(fits: Mapping[str, FittedModel], stars: bool) -> list[str]:
     notes = ["Standard errors are in parentheses."]
     if stars:
-        levels = ", ".join(f"{'*' * k} p < {level}" for k, level in enumerate(_STARS, 1))
+        levels = ", ".join(f"{'*' * k} p < {level}" for k, level in enumerate(_STAR_LEVELS, 1))
         notes.append(f"Stars: {levels}. Variances and standard deviations get none.")
-    if posteriors := [title for title, fit in fits.items() if _is_posterior(fit)]:
-        notes.append(
+    if posteriors := [title for title, fit in fits.items() if fit.is_posterior]:
+        note = (
             f"For {', '.join(posteriors)}, the table has posterior means and standard deviations, "
             "and AIC and BIC at the means."
-            + " There p is twice the probability of the less likely sign."
-            * stars
         )
-    if any(fit.data.weights is not None and not fit._details.frequencies for fit in fits.values()):
+        if stars:
+            note += " There p is twice the probability of the less likely sign."
+        notes.append(note)
+    if any(fit.has_sampling_weights for fit in fits.values()):
         notes.append("The measures of fit take sampling weights to have a mean of 1.")
-    notes += several.parameter_cautions(fits) + several.likelihood_cautions(fits)
-    notes += [
-        f"Warning for {title}: {warning}" for title, fit in fits.items() for warning in fit.warnings
-    ]
+    notes += parameter_cautions(fits) + _likelihood_cautions(fits)
+    for title, fit in fits.items():
+        notes += [f"Warning for {title}: {warning}" for warning in fit.warnings]
     return notes
+
+
+def parameter_cautions(fits: Mapping[str, FittedModel]) -> list[str]:
+    """Why estimates of the same name may not mean the same."""
+    notes = []
+    specifications = [fit.specification for fit in fits.values()]
+    # With independent errors every difference has the same variance.
+    alike = all(isinstance(each.kernel.covariance, Independent) for each in specifications)
+    if not alike and (scales := _disagreement(fits, _scale)):
+        notes.append(f"The scales differ ({scales}). Compare ratios of coefficients, not sizes.")
+    elif len({each.deviations for each in specifications}) > 1:
+        notes.append(
+            "The random terms differ, and so the scales do. Compare ratios of coefficients, not "
+            "sizes."
+        )
+    if bases := _disagreement(fits, _base):
+        notes.append(
+            f"The bases differ ({bases}), so constants, coefficients of case variables and "
+            "covariances cannot be compared."
+        )
+    for title, specification in zip(fits, specifications, strict=True):
+        names = specification.coefficients
+        terms = [term for term in specification.bound_terms if not term.normal]
+        if not_normal := [names[k] for term in terms for k in term.varied]:
+            logs = [names[k] for k in np.flatnonzero(specification.log_signs)]
+            in_logs = f", in logarithms for {', '.join(logs)}" if logs else ""
+            notes.append(
+                f"In {title}, the estimates for {', '.join(not_normal)} are a distribution's "
+                f"location and scale{in_logs}; its summary has the means."
+            )
+    return notes
+
+
+def _likelihood_cautions(fits: Mapping[str, FittedModel]) -> list[str]:
+    """Why the log-likelihoods may not be comparable."""
+    notes = []
+    first, *others = fits.values()
+    if not all(hypotheses.same_choices(first, fit) for fit in others):
+        notes.append(
+            "The data differ in their cases, choices, choice sets or weights, so log-likelihoods "
+            "and information criteria cannot be compared."
+        )
+    if others and any(fit.is_composite for fit in fits.values()):
+        notes.append(
+            "A composite log-likelihood and its CLIC compare only with those of the same pairs of "
+            "choices, and never with an ordinary log-likelihood, AIC or BIC."
+        )
+    return notes
+
+
+def _disagreement(fits: Mapping[str, FittedModel], key: Callable[[FittedModel], Hashable]) -> str:
+    """Which fits have which value; empty if all agree."""
+    groups: dict[Hashable, list[str]] = {}
+    for title, fit in fits.items():
+        groups.setdefault(key(fit), []).append(title)
+    if len(groups) == 1:
+        return ""
+    return "; ".join(f"{', '.join(titles)}: {value}" for value, titles in groups.items())
+
+
+def _base(fit: FittedModel) -> str:
+    return fit.specification.alternatives[fit.specification.base]
+
+
+def _scale(fit: FittedModel) -> str:
+    # Sorted, because a difference has the same variance whichever of the two is the base.
+    pair = sorted([_base(fit), fit.specification.other_labels[0]])
+    return fit.specification.kernel.normalization(*pair)

@@ -1,10 +1,11 @@
 """The result of a Gibbs sampler."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,33 +13,43 @@ from jaxtyping import Float
 
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData
-from jaxmnp.errors import warn_of
+from jaxmnp.errors import ModelError
 from jaxmnp.models.priors.covariance import Prior
-from jaxmnp.postestimation import forecast
-from jaxmnp.postestimation import individual as tastes
-from jaxmnp.postestimation import mcmc_diagnostics as mixing
-from jaxmnp.postestimation.uncertainty import Sample
-from jaxmnp.results.report import Summary, Table
-from jaxmnp.results.result import Result
-from jaxmnp.results.summary import number, summarize
+from jaxmnp.postestimation import forecast, individual, mcmc_diagnostics
+from jaxmnp.postestimation.fitted import FittedModel, PersonDraws, PosteriorSample
+from jaxmnp.results.formats.report import Summary
+from jaxmnp.results.result import Field, Result
+from jaxmnp.results.summary import summarize_posterior
 from jaxmnp.simulators.base import ProbabilityMethod
 
-# A costly function is first taken at so many draws, or at the second number for each parameter.
-_FIRST_DRAWS, _DRAWS_EACH = 400, 10
+T = TypeVar("T")
+
+
+class _SampleField(Field[T]):
+    """An attribute of a posterior that lives in its `PosteriorSample`."""
+
+    def read(self, fit: FittedModel) -> T:
+        return getattr(fit.posterior, self.name)
+
+    def replaced(self, fit: FittedModel, value: Any) -> FittedModel:
+        assert fit.posterior is not None
+        return replace(fit, posterior=replace(fit.posterior, **{self.name: value}))
 
 
 class Posterior(Result):
     """Draws from a posterior, on the identified scale. `fit` makes one for `Gibbs`.
 
     `params` are posterior means and `bse` standard deviations. `llf`, and so `aic` and `bic`, are
-    taken at the means.
-
-    Attributes:
-        prior: The prior that was used.
-        warmup, thin: The sweeps that each chain dropped at first, and those to each kept draw.
-        iterations: All the sweeps of each chain.
-        simulation_shift: The largest Monte Carlo error of a mean, in standard deviations.
+    taken at the means. `iterations` counts all the sweeps of each chain, and `simulation_shift` is
+    the largest Monte Carlo error of a mean, in standard deviations.
     """
+
+    prior = _SampleField[Prior]("The prior that was used.")
+    warmup = _SampleField[int]("The sweeps that each chain dropped at first.")
+    thin = _SampleField[int]("The sweeps to each kept draw.")
+
+    # Runs the chains on for so many more draws. A posterior from a file has none.
+    _resume: Callable[[int, bool | None], "Posterior"] | None = None
 
     def __init__(
         self,
@@ -47,62 +58,71 @@ class Posterior(Result):
         prior: Prior,
         warmup: int,
         thin: int,
-        people: "PersonDraws | None",
+        people: PersonDraws | None,
         resume: Callable[[int, bool | None], "Posterior"],
         **result: Any,
     ) -> None:
-        flat = sample.reshape(-1, sample.shape[2])
-        means = np.where(result["fixed"], flat[0], flat.mean(axis=0))
-        covariance = (flat - means).T @ (flat - means) / max(1, len(flat) - 1)
-        super().__init__(params=means, covariance=covariance, **result)
         sample.flags.writeable = False
-        self.prior, self.warmup, self.thin = prior, warmup, thin
-        self._sample, self._flat, self._people, self._resume = sample, flat, people, resume
+        posterior = PosteriorSample(sample, prior, warmup, thin, people)
+        draws = posterior.pooled
+        means = np.where(result["fixed"], draws[0], draws.mean(axis=0))
+        covariance = (draws - means).T @ (draws - means) / max(1, len(draws) - 1)
+        super().__init__(params=means, covariance=covariance, **result)
+        self._fitted = replace(self._fitted, posterior=posterior)
+        self._resume = resume
+
+    @property
+    def _sample(self) -> PosteriorSample:
+        assert self._fitted.posterior is not None
+        return self._fitted.posterior
 
     @property
     def draws(self) -> Mapping[str, Float[np.ndarray, "chain draw"]]:
         """The kept draws of each parameter."""
-        columns = np.moveaxis(self._sample, 2, 0)
-        return MappingProxyType(dict(zip(self._specification.names, columns, strict=True)))
+        columns = np.moveaxis(self._sample.chains, 2, 0)
+        return MappingProxyType(dict(zip(self._fitted.specification.names, columns, strict=True)))
 
     @property
     def covariance_draws(self) -> Float[np.ndarray, "chain draw D D"]:
-        """Those of `error_covariance`."""
-        matrices = np.array([self._specification.covariance(vector) for vector in self._flat])
-        return matrices.reshape(*self._sample.shape[:2], *matrices.shape[1:])
+        """The kept draws of `error_covariance`."""
+        matrices = np.array([self._fitted.specification.covariance(x) for x in self._sample.pooled])
+        return matrices.reshape(*self._sample.chains.shape[:2], *matrices.shape[1:])
 
     @property
     def pvalues(self) -> pd.Series:
         """Twice the posterior probability of the less likely sign; NaN for a fixed parameter."""
-        positive = (self._flat > 0).mean(axis=0)
-        return self._series(np.where(self._fixed, np.nan, 2 * np.minimum(positive, 1 - positive)))
+        positive = (self._sample.pooled > 0).mean(axis=0)
+        pvalues = 2 * np.minimum(positive, 1 - positive)
+        return self._fitted.named(np.where(self._fitted.fixed, np.nan, pvalues))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Equal-tailed credible intervals, with lower ends in column 0 and upper ones in 1."""
         tail = validation.level(alpha) / 2
-        ends = np.quantile(self._flat, [tail, 1 - tail], axis=0)
-        return pd.DataFrame(ends.T, index=self._specification.names)
+        ends = np.quantile(self._sample.pooled, [tail, 1 - tail], axis=0)
+        return pd.DataFrame(ends.T, index=self._fitted.specification.names)
 
     @cached_property
-    def _mixing(self) -> pd.DataFrame:
-        functions = {
-            "rhat": mixing.rhat,
-            "ess_bulk": mixing.ess_bulk,
-            "ess_tail": mixing.ess_tail,
-            "mcse": mixing.mcse_mean,
+    def _diagnostics(self) -> pd.DataFrame:
+        chains = self._sample.chains
+        columns = {
+            "rhat": mcmc_diagnostics.rhat(chains),
+            "ess_bulk": mcmc_diagnostics.ess_bulk(chains),
+            "ess_tail": mcmc_diagnostics.ess_tail(chains),
+            "mcse": mcmc_diagnostics.mcse_mean(chains),
         }
-        return pd.DataFrame({name: self._series(f(self._sample)) for name, f in functions.items()})
+        return pd.DataFrame(columns, index=self._fitted.specification.names)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
         """Rank-normalized `rhat`, `ess_bulk` and `ess_tail`, and the `mcse` of each mean."""
-        return self._mixing.copy()
+        return self._diagnostics.copy()
 
     def autocorrelation(self, lags: int = 50) -> pd.DataFrame:
-        """Of each parameter's kept draws, by lag from 0."""
-        lags = validation.whole_number("lags", lags, 0, self._sample.shape[1] - 1)
-        table = mixing.autocorrelation(self._sample, lags)
-        return pd.DataFrame(table, columns=self._specification.names).rename_axis("lag")
+        """The autocorrelation of each parameter's kept draws, by lag from 0."""
+        chains = self._sample.chains
+        lags = validation.whole_number("lags", lags, 0, chains.shape[1] - 1)
+        table = mcmc_diagnostics.autocorrelation(chains, lags)
+        return pd.DataFrame(table, columns=self._fitted.specification.names).rename_axis("lag")
 
     def person_coefficients(
         self, data: ChoiceData | None = None, *, alpha: float = 0.05
@@ -113,20 +133,9 @@ class Posterior(Result):
         `lower` and `upper` ends of an interval. Without a panel, each case is a person. For
         other `data` they are taken at the posterior means.
         """
-        if data is not None or self._people is None:
+        if data is not None or self._sample.people is None:
             return super().person_coefficients(data, alpha=alpha)
-        index, draws = self._people
-        if len(draws) < min(len(self._flat), tastes.EFFECTIVE_DRAWS):
-            message = (
-                f"To save memory, people's effects were kept at only {len(draws):,} sweeps, so "
-                f"these are uncertain by {len(draws) ** -0.5:.0%} of a standard deviation or more. "
-                "person_coefficients(fit.data) has no such noise, but is taken at the means."
-            )
-            warn_of([message])
-        tail = validation.level(alpha) / 2
-        lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
-        mean, sd = draws.mean(axis=0, dtype=float), draws.std(axis=0, dtype=float)
-        return pd.DataFrame(dict(estimate=mean, bse=sd, lower=lower, upper=upper), index)
+        return individual.sampled_person_coefficients(self._sample, alpha)
 
     def predict(
         self,
@@ -144,26 +153,23 @@ class Posterior(Result):
             simulator: By default `GHK`, with at least 32 draws for each of those.
             given: People's past choices, on which to condition their tastes.
         """
-        rows = self._predictive(validation.whole_number("draws", draws))
-        return forecast.predict(self, rows, data, simulator, seed, given)
-
-    def _spreads(self, costly: bool = True) -> Iterator[Sample]:
-        count = max(_FIRST_DRAWS, _DRAWS_EACH * self.df_model) if costly else len(self._flat)
-        while True:
-            yield Sample(np.vstack([self._params, self._predictive(count)]), self._flat)
-            count *= 4
-
-    def _predictive(self, most: int) -> Float[np.ndarray, "S P"]:
-        count = min(most, len(self._flat))
-        return self._flat[((np.arange(count) + 0.5) * len(self._flat) / count).astype(int)]
+        rows = self._fitted.predictive_rows(validation.whole_number("draws", draws))
+        return forecast.predict(self._fitted, rows, data, simulator, seed, given)
 
     def extend(self, draws: int | None = None, *, progress: bool | None = None) -> "Posterior":
         """A posterior with so many more draws in each chain; by default, twice as many in all.
 
         The chains go on from where they stopped, just as in one longer run.
         """
-        more = self._sample.shape[1] if draws is None else validation.whole_number("draws", draws)
-        return self._resume(more, progress)
+        if draws is None:
+            draws = self._sample.chains.shape[1]
+        draws = validation.whole_number("draws", draws)
+        if self._resume is None:
+            raise ModelError(
+                "A saved posterior has its draws, but not its chains' latent utilities, so it "
+                "cannot be extended. Fit again with more draws."
+            )
+        return self._resume(draws, progress)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's `InferenceData`, or from ArviZ 1.0 its `DataTree`.
@@ -176,37 +182,14 @@ class Posterior(Result):
                 import arviz
             except ImportError:
                 raise ImportError("to_arviz() needs ArviZ: pip install arviz") from None
-        posterior = {
-            name.replace("/", "_") + "_" * (name in ("chain", "draw")): values.copy()
-            for name, values in self.draws.items()
-        }
+        posterior = {}
+        for name, values in self.draws.items():
+            allowed = f"{name}_" if name in ("chain", "draw") else name.replace("/", "_")
+            posterior[allowed] = values.copy()
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=posterior)
         return arviz.from_dict({"posterior": posterior})
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of the posterior: a string, which Jupyter shows as HTML."""
-        ends = (f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
-        table = pd.concat([self.params, self.bse, self.conf_int(alpha), self._mixing], axis=1)
-        rows = [
-            (name, number(row[0]), "fixed", *[""] * 5)
-            if fixed
-            else (name, *map(number, row[:4]), f"{row[4]:.3f}", *(f"{n:,.0f}" for n in row[5:7]))
-            for name, row, fixed in zip(table.index, table.to_numpy(), self._fixed, strict=True)
-        ]
-        chains, draws, _ = self._sample.shape
-        thinned = f", one in {self.thin:,} sweeps" * (self.thin > 1)
-        facts = [
-            ("Method", self._details.method),
-            ("Prior", self.prior._describe(len(self._specification.alternatives))),
-            ("Chains", f"{chains} of {draws:,} draws{thinned}, after {self.warmup:,} of warmup"),
-            ("Converged", "yes" if self.converged else "NO: see the warnings"),
-            ("Monte Carlo error", f"at most {self.simulation_shift:.2g} std. deviations in a mean"),
-            ("Log-likelihood", f"{self.llf:.2f} at the means (equal shares: {self.llnull:.2f})"),
-        ]
-        header = ("", "mean", "std. dev.", *ends, "R-hat", "bulk ESS", "tail ESS")
-        return summarize(self, Table("", header, rows), facts)
-
-
-# By person and name, and their draws in rows.
-PersonDraws = tuple[pd.MultiIndex, Float[np.ndarray, "draw rows"]]
+        return summarize_posterior(self._fitted, self.conf_int(alpha), self._diagnostics, alpha)

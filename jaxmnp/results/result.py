@@ -1,21 +1,17 @@
-"""The result of a fit."""
+"""The result of a fit: the public face of a `FittedModel` and of post-estimation."""
 
 import os
-from collections.abc import Iterator
-from copy import copy
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy.special import ndtr, ndtri
 
 from jaxmnp import validation
-from jaxmnp.data import ChoiceData, Design, Encoding
-from jaxmnp.data.choice_data import sizes, variables_of
-from jaxmnp.data.counts import as_choices
-from jaxmnp.errors import DataError, listing, suggestion, warn_of
+from jaxmnp.data import ChoiceData, Encoding
 from jaxmnp.models.learned import marked, remembering
 from jaxmnp.models.model import Model
 from jaxmnp.models.specification import Specification
@@ -23,80 +19,70 @@ from jaxmnp.postestimation import (
     forecast,
     held_out,
     hypotheses,
+    individual,
     substitution,
     uncertainty,
     welfare,
     willingness,
 )
-from jaxmnp.postestimation import individual as tastes
-from jaxmnp.postestimation.inference import ROBUST
-from jaxmnp.postestimation.prediction import Predictor
-from jaxmnp.postestimation.uncertainty import Delta, Sample
-from jaxmnp.results.summary import Summary, estimates, summarize
+from jaxmnp.postestimation.details import Details, Totals
+from jaxmnp.postestimation.fitted import FittedModel
+from jaxmnp.results import storage
+from jaxmnp.results.formats.report import Summary
+from jaxmnp.results.summary import summarize_maximum
 from jaxmnp.simulators.base import ProbabilityMethod
 
+__all__ = ["Details", "Field", "Result", "Totals"]
 
-class Totals(NamedTuple):
-    """What a summary says of the data. `counted` are the choices of positive weight."""
-
-    counted: float
-    weight: float
-    llnull: float
-    people: float
-
-    @classmethod
-    def of(cls, data: ChoiceData) -> "Totals":
-        weights = np.ones(len(data)) if (given := sizes(data)) is None else given
-        counted = weights > 0 if data.counts is None else data.counts[weights > 0]
-        llnull = float(-weights @ np.log(data.available.sum(axis=1)))
-        people = 0 if data.panel is None else data.panel.max() + 1
-        return cls(float(counted.sum()), float(weights.sum()), llnull, float(people))
+T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Details:
-    """How a fit was made, for its summary.
+class Field(Generic[T]):
+    """An attribute of a result that lives in its `FittedModel`. Assigning to it replaces that."""
 
-    `kind` is "likelihood", "macml", "mcem" or "gibbs", and `method` is only for display.
-    `starts` has the height that each start reached, and `boundary` the words for each parameter
-    that ended there. `facts` are further lines for the head of the summary. A composite likelihood
-    has a `penalty`, its effective number of parameters. `approximation` is MACML's error in the
-    log-likelihood and in the estimates. `totals` are those of all hosts, if there were several.
-    """
+    def __init__(self, doc: str) -> None:
+        self.__doc__ = doc
 
-    kind: str
-    method: str
-    simulator: str
-    boundary: dict[str, str]
-    by_person: bool
-    errors: str
-    clusters: int | None
-    starts: tuple[float, ...] = ()
-    facts: tuple[tuple[str, str], ...] = ()
-    penalty: float | None = None
-    approximation: tuple[float, float] = (0.0, 0.0)
-    totals: tuple[float, ...] | None = None
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
 
-    @property
-    def frequencies(self) -> bool:
-        """Whether weights count repeated cases, rather than correct for sampling."""
-        return self.errors not in ROBUST
+    def __get__(self, result: "Result | None", owner: type | None = None) -> T:
+        return self if result is None else self.read(result._fitted)  # type: ignore[return-value]
+
+    def __set__(self, result: "Result", value: T) -> None:
+        result._fitted = self.replaced(result._fitted, value)
+
+    def read(self, fit: FittedModel) -> T:
+        return getattr(fit, self.name)
+
+    def replaced(self, fit: FittedModel, value: Any) -> FittedModel:
+        return replace(fit, **{self.name: value})
 
 
 class Result:
     """Estimates and their uncertainty, named as in statsmodels. `fit` makes one.
 
-    Attributes:
-        model: The model that was fitted. It remembers what its formula learned from the data.
-        llf: The log-likelihood at the estimate, taken on fresh draws.
-        simulation_error: The standard error of `llf` as an estimate of the exact maximum.
-        simulation_shift: The most that fresh draws would move an estimate, in standard errors.
-        converged: Whether the estimate is a maximum that the data determine.
-        warnings: What is amiss with the fit, in words.
-        iterations: The optimizer's steps, over all rounds.
-        simulation_draws: The draws for each case in the last round; 0 if none were needed.
-        path: The parameters after each iteration of the optimizer or of EM; None for a posterior.
+    Shares, elasticities, measures in money and transforms come as frames with an `estimate`, its
+    standard error `bse`, and the `lower` and `upper` ends of an interval of level 1 - `alpha`.
+    Means over cases use the data's weights.
+
+    Example:
+        >>> fit = jm.fit(jm.Probit("cost + time"), data)
+        >>> print(fit.summary())
+        >>> fit.willingness_to_pay("time", cost="cost")
     """
+
+    model = Field[Model]("The model. It remembers what its formula learned from the data.")
+    llf = Field[float]("The log-likelihood at the estimate, on draws that the search did not use.")
+    simulation_error = Field[float]("The standard error of `llf` as an estimate of the maximum.")
+    simulation_shift = Field[float](
+        "The most that new draws would move an estimate, in std. errors."
+    )
+    simulation_draws = Field[int]("The draws for each case at the end; 0 if none were needed.")
+    iterations = Field[int]("The optimizer's steps, over all rounds.")
+    converged = Field[bool]("Whether the estimate is a maximum that the data determine.")
+    warnings = Field[tuple[str, ...]]("Messages that say what is wrong with the fit.")
+    path = Field[pd.DataFrame | None]("The parameters after each iteration; None for a posterior.")
 
     def __init__(
         self,
@@ -118,33 +104,35 @@ class Result:
         details: Details,
         path: pd.DataFrame | None = None,
     ) -> None:
-        self.model = remembering(model, encoding)
-        self.llf = llf
-        self.simulation_error = simulation_error
-        self.simulation_shift = simulation_shift
-        self.simulation_draws = draws
-        self.iterations = iterations
-        self.converged = converged
-        self.warnings = warnings
-        self.path = path
-        self._specification, self._encoding, self._data = specification, encoding, data
-        self._params, self._covariance, self._fixed = params, covariance, fixed
-        self._details = details
-        # The cluster of each case, if the standard errors are clustered.
-        self._clusters: Int[np.ndarray, " N"] | None = None
-
-    def _series(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values, index=self._specification.names, copy=True)
+        # The one hook through which the rest of the package reads a result.
+        self._fitted = FittedModel(
+            model=remembering(model, encoding),
+            specification=specification,
+            encoding=encoding,
+            data=data,
+            params=params,
+            covariance=covariance,
+            fixed=fixed,
+            llf=llf,
+            simulation_error=simulation_error,
+            simulation_shift=simulation_shift,
+            simulation_draws=draws,
+            iterations=iterations,
+            converged=converged,
+            warnings=warnings,
+            details=details,
+            path=path,
+        )
 
     @property
     def params(self) -> pd.Series:
         """The coefficients, the free entries of `error_covariance`, and the random terms'."""
-        return marked(self._series(self._params), self._encoding)
+        return marked(self._fitted.named(self._fitted.params), self._fitted.encoding)
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors: 0 if fixed or estimated at zero, and infinite if not identified."""
-        return self._series(np.sqrt(np.maximum(np.diag(self._covariance), 0)))
+        return self._fitted.named(self._fitted.standard_errors)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -159,88 +147,76 @@ class Result:
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`."""
-        names = self._specification.names
-        return pd.DataFrame(self._covariance, index=names, columns=names, copy=True)
+        names = self._fitted.specification.names
+        return pd.DataFrame(self._fitted.covariance, index=names, columns=names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Normal intervals of level 1 - alpha, with lower ends in column 0 and upper ones in 1."""
-        half = -ndtri(validation.level(alpha) / 2) * self.bse
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        half_width = -ndtri(validation.level(alpha) / 2) * self.bse
+        return pd.DataFrame({0: self.params - half_width, 1: self.params + half_width})
 
     @property
     def nobs(self) -> int:
         """The number of cases of positive weight, or with `count=` of their choices."""
-        return int(self._totals.counted)
+        return self._fitted.observations
 
     @property
     def df_model(self) -> int:
         """The number of estimated parameters."""
-        return int((~self._fixed).sum())
+        return self._fitted.free_parameters
 
     @property
     def llnull(self) -> float:
         """The log-likelihood if every available alternative were equally likely."""
-        return self._totals.llnull
+        return self._fitted.totals.llnull
 
     @property
     def composite(self) -> bool:
         """Whether `llf` is a composite log-likelihood. `aic` and `bic` are then NaN; use `clic`."""
-        return self._details.penalty is not None
+        return self._fitted.is_composite
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion. Sampling weights are first rescaled to a mean of 1."""
+        return self._fitted.aic
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion. Frequency weights count toward the sample size."""
+        return self._fitted.bic
 
     @property
     def clic(self) -> float:
-        """The composite likelihood information criterion, 2 tr(H⁻¹J) - 2 `llf` (Varin and Vidoni,
-        2005). It compares fits to the same pairs. For an ordinary likelihood it is `aic`."""
-        if self._details.penalty is None:
-            return self.aic
-        return 2 * (self._details.penalty - self.llf) / self._weight_unit
+        """The composite likelihood information criterion, 2 tr(H⁻¹J) - 2 `llf`.
+
+        It compares fits to the same pairs of choices (Varin and Vidoni, 2005). For an ordinary
+        likelihood it is `aic`.
+        """
+        return self._fitted.clic
 
     @property
     def approximation_error(self) -> float:
         """For MACML, `llf` less its value under a simulator; 0 for other methods."""
-        return self._details.approximation[0]
+        error, _ = self._fitted.details.approximation
+        return error
 
     @property
     def approximation_shift(self) -> float:
-        """The most that this error moves an estimate, in standard errors."""
-        return self._details.approximation[1]
-
-    @property
-    def aic(self) -> float:
-        """Sampling weights have no scale, so here they are rescaled to a mean of 1."""
-        return np.nan if self.composite else 2 * self.df_model - 2 * self.llf / self._weight_unit
-
-    @property
-    def bic(self) -> float:
-        """As `aic`. The sample size is the sum of the weights, where they are frequencies."""
-        size = max(self.nobs, self._totals.weight) if self._details.frequencies else self.nobs
-        return self.aic + (float(np.log(size)) - 2) * self.df_model
-
-    @property
-    def _weight_unit(self) -> float:
-        """The mean of sampling weights, and otherwise 1."""
-        totals = self._totals
-        return 1.0 if self._details.frequencies else totals.weight / totals.counted
-
-    @property
-    def _totals(self) -> Totals:
-        return (
-            Totals.of(self._data) if self._details.totals is None else Totals(*self._details.totals)
-        )
+        """The most that MACML's approximation moves an estimate, in standard errors."""
+        _, shift = self._fitted.details.approximation
+        return shift
 
     @property
     def error_covariance(self) -> pd.DataFrame:
         """The covariance of the kernel's differences from the base, without any random term."""
-        specification = self._specification
-        matrix = specification.covariance(self._params)
-        return pd.DataFrame(matrix, specification.other_labels, specification.other_labels)
+        labels = self._fitted.specification.other_labels
+        return pd.DataFrame(self._fitted.error_covariance, labels, labels)
 
     @property
     def error_correlation(self) -> pd.DataFrame:
         """The correlations of the errors' differences from the base."""
-        covariance = self.error_covariance
-        scale = np.sqrt(np.diag(covariance))
-        return covariance / np.outer(scale, scale)
+        labels = self._fitted.specification.other_labels
+        return pd.DataFrame(self._fitted.error_correlation, labels, labels)
 
     @property
     def derived(self) -> pd.DataFrame:
@@ -249,20 +225,12 @@ class Result:
         A coefficient that is not normal has its own `mean(name)` and `sd(name)`. A factor has its
         standard deviation, and loadings of unit length.
         """
-
-        def implied(params: pd.Series) -> dict[str, float]:
-            each = (bound.derived(params).items() for bound in self._specification.bound_terms)
-            return {name: value for items in each for name, value in items}
-
-        with np.errstate(all="ignore"):
-            if not implied(self.params):
-                return pd.DataFrame({"estimate": [], "bse": []})
-        return uncertainty.transform(self, implied)[["estimate", "bse"]]
+        return uncertainty.derived(self._fitted)
 
     @property
     def data(self) -> ChoiceData:
         """The data of the fit."""
-        return self._data
+        return self._fitted.data
 
     def predict(
         self,
@@ -281,80 +249,189 @@ class Result:
             given: People's past choices, such as `fit.data`. Each person's tastes are then
                 conditioned on theirs. People are matched by the ids in `panel=`.
         """
-        return forecast.predict(self, self._params[None], data, simulator, seed, given)
+        fit = self._fitted
+        return forecast.predict(fit, fit.params[None], data, simulator, seed, given)
 
-    utilities = forecast.utilities
-    shares = substitution.shares
-    scenario = substitution.scenario
-    elasticities = substitution.elasticities
-    marginal_effects = substitution.marginal_effects
-    diversion_ratios = substitution.diversion_ratios
-    willingness_to_pay = willingness.willingness_to_pay
-    consumer_surplus = welfare.consumer_surplus
-    population_coefficients = tastes.population_coefficients
-    person_coefficients = tastes.person_coefficients
-    transform = uncertainty.transform
-    wald_test = hypotheses.wald_test
-    log_likelihood = held_out.log_likelihood
+    def utilities(self, data: ChoiceData | None = None) -> pd.DataFrame:
+        """Xβ, as cases by alternatives, with NaN where one is unavailable.
+
+        A random coefficient is at its mean over people. Only differences within a case mean
+        anything. The data default to those of the fit.
+        """
+        return forecast.utilities(self._fitted, data)
+
+    def shares(
+        self, data: ChoiceData | None = None, *, by_case: bool = False, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Each alternative's share of the data, or with `by_case` its probability in each case.
+
+        Each has a standard error and an interval of level 1 - `alpha`. The data default to those
+        of the fit.
+        """
+        return substitution.shares(self._fitted, data, by_case, alpha)
+
+    def scenario(
+        self, data: ChoiceData, baseline: ChoiceData | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The change in each share from the `baseline`, by default the data of the fit, to `data`.
+
+        The frame also has the shares themselves, as `baseline` and `scenario`. If both sides have
+        the same cases, they are matched by id and use the same weights.
+        """
+        return substitution.scenario(self._fitted, data, baseline, alpha)
+
+    def elasticities(
+        self,
+        variable: str,
+        data: ChoiceData | None = None,
+        *,
+        by_case: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The percentage change in each share when the variable rises by 1% in every case.
+
+        The rows are by `alternative`, and by the alternative whose variable is `changed`. A
+        variable of the case has no `changed` level.
+
+        Args:
+            variable: A column of the data. Derivatives go through the formula's transforms.
+            by_case: Give the elasticities of each case's own probabilities.
+        """
+        return substitution.response(self._fitted, variable, data, by_case, alpha, relative=True)
+
+    def marginal_effects(
+        self,
+        variable: str,
+        data: ChoiceData | None = None,
+        *,
+        by_case: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The mean change in each probability for one more unit of the variable.
+
+        The rows are by `alternative`, and by the alternative whose variable is `changed`. A
+        variable of the case has no `changed` level.
+
+        Args:
+            variable: A column of the data. Derivatives go through the formula's transforms.
+            by_case: Give each case's own effects, in place of their mean.
+        """
+        return substitution.response(self._fitted, variable, data, by_case, alpha, relative=False)
+
+    def diversion_ratios(
+        self, variable: str | None = None, data: ChoiceData | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Of the share that the `changed` alternative loses, the part that each other one gains.
+
+        The loss comes from a small rise in the variable, or without one, from closing the
+        alternative.
+        """
+        return substitution.diversion_ratios(self._fitted, variable, data, alpha)
+
+    def willingness_to_pay(
+        self,
+        attributes: str | Sequence[str] | None = None,
+        *,
+        cost: str,
+        statistic: str = "mean",
+        alpha: float = 0.05,
+        interval: str = "delta",
+    ) -> pd.DataFrame:
+        """What one more unit of each attribute is worth: minus its coefficient over the cost's.
+
+        Args:
+            attributes: Names of coefficients; by default all but `cost`.
+            cost: The name of the coefficient of money.
+            statistic: The "mean" or the "median" over people, if coefficients are random.
+            interval: "delta", "fieller" or "krinsky-robb". The last two allow for skewness.
+        """
+        return willingness.willingness_to_pay(
+            self._fitted, attributes, cost=cost, statistic=statistic, alpha=alpha, interval=interval
+        )
+
+    def consumer_surplus(
+        self,
+        data: ChoiceData,
+        baseline: ChoiceData | None = None,
+        *,
+        cost: str,
+        by_case: bool = False,
+        alpha: float = 0.05,
+        interval: str = "delta",
+    ) -> pd.DataFrame:
+        """The change in consumer surplus for a case, from the `baseline` to `data`.
+
+        It is the expected change in the best utility, over the marginal utility of money (Small
+        and Rosen, 1981).
+
+        Args:
+            baseline: The same cases before the change; by default the data of the fit.
+            cost: The variable that measures money, in whose units the result is.
+            by_case: Give each case's own change, in place of their mean.
+            interval: "delta", "fieller" or "krinsky-robb". The last two allow for skewness.
+        """
+        return welfare.consumer_surplus(
+            self._fitted, data, baseline, cost=cost, by_case=by_case, alpha=alpha, interval=interval
+        )
+
+    def population_coefficients(self) -> pd.DataFrame:
+        """Draws of the random coefficients over the population, at the estimate: one to a row."""
+        return individual.population_coefficients(self._fitted)
+
+    def person_coefficients(
+        self, data: ChoiceData | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Each person's own coefficients and effects given their choices, by person and name.
+
+        The columns are the conditional mean (`estimate`), the standard deviation (`bse`), and the
+        `lower` and `upper` ends of an interval, at the estimated parameters (Revelt and Train,
+        2000). Without a panel, each case is a person.
+        """
+        return individual.person_coefficients(self._fitted, data, alpha)
+
+    def transform(
+        self, function: Callable[[pd.Series], Any], *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Any function of the parameters, with its standard error and interval.
+
+        Args:
+            function: From a Series like `params` to a number, or a list, dict or Series of them.
+        """
+        return uncertainty.transform(self._fitted, function, alpha)
+
+    def wald_test(self, restrictions: hypotheses.Restrictions) -> hypotheses.Test:
+        """Test that some parameters, or functions of them, are all zero.
+
+        Args:
+            restrictions: A name or a list of names; a mapping from names to the values to test; or
+                a function of a Series like `params`, such as `lambda p: p["a"] - p["b"]`.
+        """
+        return hypotheses.wald_test(self._fitted, restrictions)
+
+    def log_likelihood(
+        self, data: ChoiceData | None = None, *, seed: int = 0
+    ) -> held_out.LogLikelihood:
+        """The weighted log-likelihood of some data, such as a held-out sample, at the estimate.
+
+        For a posterior it is the log of the predictive probabilities. In a panel, each person is
+        taken as a newcomer, with the probability of their whole sequence. The number also has a
+        `simulation_error`, and the `contributions` of each case or person.
+        """
+        return held_out.log_likelihood(self._fitted, data, seed)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with the variables that it used, to a file that `load` reads."""
-        from jaxmnp.results.storage import save
-
-        save(self, path)
-
-    def _among(self, *datas: ChoiceData | None) -> "Result":
-        """The same fit, with any new alternatives that the data have."""
-        if any(x is not None and variables_of(x).sampled is not None for x in datas):
-            self._specification.check_sampled(self._encoding)
-        unknown = (name for x in datas if x is not None for name in self._encoding.unknown(x))
-        if not (new := tuple(dict.fromkeys(unknown))):
-            return self
-        known, wider = self._encoding.alternatives, copy(self)
-        wider._encoding = self._encoding.among(known + new)
-        if (specification := self._specification.among(wider._encoding)) is None:
-            raise DataError(
-                f"The data have alternatives that the model does not: {listing(map(repr, new))}. "
-                f"Rename or remove them. {suggestion(new[0], known)} A new product needs a model "
-                "with no parameter for a label: no constants, no second or third part, and "
-                "independent errors."
-            )
-        if specification.groups_alternatives(self._encoding.outside):
-            message = (
-                f"A random term goes by labels, and takes {listing(map(repr, new))} to be in none "
-                "of its groups. To put a new product in one, give it the label of a member."
-            )
-            warn_of([message], stacklevel=3)
-        wider._specification = specification
-        return wider
-
-    def _predictor(self, simulator: ProbabilityMethod | None = None, seed: int = 0) -> Predictor:
-        return Predictor(self._specification, self._encoding.layout, simulator, seed)
-
-    def _encoded(self, data: ChoiceData | None, choices: bool = False) -> tuple[ChoiceData, Design]:
-        """The data, by default those of the fit, and their design. With `choices`, one a case."""
-        data = self._data if data is None else data
-        data = as_choices(data).data if choices else data
-        design = self._encoding.encode(data)
-        if choices and data.chosen is None:
-            raise DataError("These data have no choices. Read them with choice=.")
-        return data, design
-
-    def _spreads(self, costly: bool = True) -> Iterator[Delta | Sample]:
-        """Where to take a function of the parameters: for a posterior, ever more of its draws."""
-        yield Delta.around(self._params, self._covariance)
-
-    def _predictive(self, most: int) -> Float[np.ndarray, "S P"]:
-        """The parameters that predictions average over."""
-        return self._params[None]
+        storage.write(self._fitted, path)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of the fit: a string, which Jupyter shows as HTML."""
-        return summarize(self, *estimates(self, alpha))
+        return summarize_maximum(
+            self._fitted, self.tvalues, self.pvalues, self.conf_int(alpha), alpha
+        )
 
     def __repr__(self) -> str:
+        name = f"{type(self).__name__}: {type(self.model).__name__}"
+        objective = "composite log-likelihood" if self.composite else "log-likelihood"
         state = "converged" if self.converged else "NOT converged"
         notes = f", {len(self.warnings)} warning(s)" if self.warnings else ""
-        name = f"{type(self).__name__}: {type(self.model).__name__}"
-        height = f"{'composite ' * self.composite}log-likelihood {self.llf:,.3f}"
-        return f"<{name}, {height}, {state}{notes}; see .summary()>"
+        return f"<{name}, {objective} {self.llf:,.3f}, {state}{notes}; see .summary()>"

@@ -1,109 +1,157 @@
-"""Saving and loading results. docs/saving.md describes the format."""
+"""The file that holds a fitted model. docs/saving.md describes the format.
+
+The keys here are the format. A field of the package may be renamed, but never its key.
+"""
 
 import os
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmnp.data import stored
-from jaxmnp.errors import ModelError
+from jaxmnp.models.learned import remembering
 from jaxmnp.models.registry import build, describe
 from jaxmnp.models.specification import Specification
-from jaxmnp.results.posterior import Posterior
-from jaxmnp.results.result import Details, Result
+from jaxmnp.postestimation.details import Details
+from jaxmnp.postestimation.fitted import FittedModel, PosteriorSample
 from jaxmnp.runtime import archive
 
-_FORMAT, _VERSION = "saved jaxmnp fit", 2
-_SCALARS = ("llf", "simulation_error", "simulation_shift", "iterations", "converged", "warnings")
+_FORMAT = "saved jaxmnp fit"
+_VERSION = 2
+
+# From a key of the file to the field of `FittedModel` that is stored under it as it is.
+_PLAIN_KEYS = {
+    "params": "params",
+    "covariance": "covariance",
+    "fixed": "fixed",
+    "llf": "llf",
+    "simulation_error": "simulation_error",
+    "simulation_shift": "simulation_shift",
+    "iterations": "iterations",
+    "converged": "converged",
+    "warnings": "warnings",
+    "draws": "simulation_draws",
+}
+# From a key of the file's "details" to the field of `Details`. Older files lack the last few.
+_DETAILS_KEYS = {
+    "method": "method",
+    "simulator": "simulator",
+    "boundary": "boundary",
+    "by_person": "by_person",
+    "errors": "errors",
+    "clusters": "clusters",
+    "starts": "starts",
+    "facts": "facts",
+    "penalty": "penalty",
+    "approximation": "approximation",
+    "totals": "totals",
+}
+# A file has no `Details.kind`, which follows from how the method's title begins. So these
+# beginnings are part of the format too.
+_KIND_OF_TITLE = {
+    "Maximum likelihood": "likelihood",
+    "Simulated maximum likelihood": "likelihood",
+    "Monte Carlo EM, then": "likelihood",
+    "Monte Carlo EM": "mcem",
+    "MACML": "macml",
+    "Gibbs sampling": "gibbs",
+}
+
+Content = dict[str, Any]
 
 
-def save(fit: Result, path: str | os.PathLike) -> None:
-    specification, encoding = fit._specification, fit._encoding
-    content: dict[str, Any] = {
+def write(fit: FittedModel, path: str | os.PathLike) -> None:
+    content: Content = {
         "model": describe(fit.model),
-        "base": specification.base,
-        "names": specification.names,
-        "params": fit._params,
-        "covariance": fit._covariance,
-        "fixed": fit._fixed,
-        **{name: getattr(fit, name) for name in _SCALARS},
-        "draws": fit.simulation_draws,
-        "clusters": fit._clusters,
-        "details": {key: x for key, x in asdict(fit._details).items() if key != "kind"},
-        "path": None
-        if fit.path is None
-        else {"index": stored.store_index(fit.path.index), "values": fit.path.to_numpy(float)},
-        "encoding": stored.store_encoding(encoding),
-        "data": stored.store_data(fit._data, encoding.variables(fit._data)),
+        "base": fit.specification.base,
+        "names": fit.specification.names,
+        **{key: getattr(fit, field) for key, field in _PLAIN_KEYS.items()},
+        "clusters": fit.clusters,
+        "details": {key: getattr(fit.details, field) for key, field in _DETAILS_KEYS.items()},
+        "path": None if fit.path is None else _store_path(fit.path),
+        "encoding": stored.store_encoding(fit.encoding),
+        "data": stored.store_data(fit.data, fit.encoding.variables(fit.data)),
     }
-    if isinstance(fit, Posterior):
-        people = fit._people
-        content["posterior"] = {
-            "sample": fit._sample,
-            "prior": describe(fit.prior),
-            "warmup": fit.warmup,
-            "thin": fit.thin,
-            "people": people and {"index": stored.store_index(people[0]), "draws": people[1]},
-        }
+    if fit.posterior is not None:
+        content["posterior"] = _store_posterior(fit.posterior)
     archive.write(path, _FORMAT, _VERSION, content)
 
 
-def load(path: str | os.PathLike) -> Result:
-    """The result that `save` wrote. Nothing in the file is run.
-
-    Raises:
-        DataError: If the file is missing or damaged, or comes from a newer jaxmnp.
-    """
+def read(path: str | os.PathLike) -> FittedModel:
     content = archive.read(path, _FORMAT, _VERSION)
     try:
-        return _result(content)
+        return _restore(content)
     except archive.DAMAGE as error:
         raise archive.damaged(path, _FORMAT, error) from None
 
 
-def _result(content: dict[str, Any]) -> Result:
-    model, data = build(content["model"]), stored.restore_data(content["data"])
+def _restore(content: Content) -> FittedModel:
+    model = build(content["model"])
+    data = stored.restore_data(content["data"])
     encoding = stored.restore_encoding(content["encoding"], model.formula, data, content["base"])
-    specification, names = Specification.of(model, encoding), content["names"]
-    shapes = [content[name].shape for name in ("params", "fixed", "covariance")]
-    if specification.names != names or shapes != [(len(names),)] * 2 + [(len(names),) * 2]:
+    specification = Specification.of(model, encoding)
+    names = content["names"]
+    count = len(names)
+    shapes = {"params": (count,), "fixed": (count,), "covariance": (count, count)}
+    if specification.names != names or any(content[key].shape != shapes[key] for key in shapes):
         raise ValueError("its parameters are not those of its model")
     path = content["path"]
-    arguments: dict[str, Any] = {name: content[name] for name in (*_SCALARS, "fixed", "draws")} | {
-        "model": model,
-        "specification": specification,
-        "encoding": encoding,
-        "data": data,
-        "details": Details(kind=_kind(content["details"]["method"]), **content["details"]),
-        "path": path and pd.DataFrame(path["values"], stored.restore_index(path["index"]), names),
-    }
-    if (posterior := content.get("posterior")) is None:
-        result = Result(params=content["params"], covariance=content["covariance"], **arguments)
-        result._clusters = content.get("clusters")
-        return result
-    people = posterior["people"]
-    return Posterior(
-        sample=np.array(posterior["sample"]),
-        prior=build(posterior["prior"]),
-        warmup=posterior["warmup"],
-        thin=posterior["thin"],
-        people=people and (stored.restore_index(people["index"]), people["draws"]),
-        resume=_cannot_resume,
-        **arguments,
+    if path is not None:
+        path = pd.DataFrame(path["values"], stored.restore_index(path["index"]), names)
+    posterior = content.get("posterior")
+    if posterior is not None:
+        posterior = _restore_posterior(posterior, count)
+    return FittedModel(
+        model=remembering(model, encoding),
+        specification=specification,
+        encoding=encoding,
+        data=data,
+        details=_restore_details(content["details"]),
+        path=path,
+        clusters=content.get("clusters"),  # new in version 2
+        posterior=posterior,
+        **{field: content[key] for key, field in _PLAIN_KEYS.items()},
     )
 
 
-def _kind(method: str) -> str:
-    """A file has the method's title, from which its kind follows."""
-    if method.startswith("Gibbs sampling"):
-        return "gibbs"
-    return {"MACML": "macml", "Monte Carlo EM": "mcem"}.get(method, "likelihood")
+def _restore_details(content: Content) -> Details:
+    title = content["method"]
+    kinds = (kind for start, kind in _KIND_OF_TITLE.items() if title.startswith(start))
+    fields = {_DETAILS_KEYS[key]: value for key, value in content.items()}
+    return Details(kind=next(kinds, "likelihood"), **fields)
 
 
-def _cannot_resume(draws: int, progress: bool | None) -> Posterior:
-    raise ModelError(
-        "A saved posterior has its draws, but not its chains' latent utilities, so it cannot be "
-        "extended. Fit again with more draws."
+def _store_path(path: pd.DataFrame) -> Content:
+    return {"index": stored.store_index(path.index), "values": path.to_numpy(float)}
+
+
+def _store_posterior(posterior: PosteriorSample) -> Content:
+    people = None
+    if posterior.people is not None:
+        index, draws = posterior.people
+        people = {"index": stored.store_index(index), "draws": draws}
+    return {
+        "sample": posterior.chains,
+        "prior": describe(posterior.prior),
+        "warmup": posterior.warmup,
+        "thin": posterior.thin,
+        "people": people,
+    }
+
+
+def _restore_posterior(content: Content, parameters: int) -> PosteriorSample:
+    chains = np.array(content["sample"])
+    if chains.shape[2:] != (parameters,) or not chains.size:
+        raise ValueError("its draws are not those of its model")
+    chains.flags.writeable = False
+    people = content["people"]
+    if people is not None:
+        people = (stored.restore_index(people["index"]), people["draws"])
+    return PosteriorSample(
+        chains=chains,
+        prior=build(content["prior"]),
+        warmup=content["warmup"],
+        thin=content["thin"],
+        people=people,
     )

@@ -1,133 +1,198 @@
-"""What the table of a fit says."""
-
-from typing import TYPE_CHECKING
+"""What the table of a fit says. `formats` lays it out."""
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Bool
 
 from jaxmnp.errors import listing
 from jaxmnp.models.terms.base import RandomTerm
-from jaxmnp.results.report import Summary, Table
+from jaxmnp.postestimation import uncertainty
+from jaxmnp.postestimation.fitted import FittedModel
+from jaxmnp.results.formats.report import Summary, Table
 
-if TYPE_CHECKING:
-    from jaxmnp.results.result import Result
+# The labelled lines at the head of a summary.
+Facts = list[tuple[str, str]]
 
-_ERRORS = {
+_STANDARD_ERRORS = {
     "hessian": "inverse Hessian",
     "louis": "Louis's observed information",
     "bhhh": "BHHH (outer product of scores)",
     "sandwich": "sandwich (robust)",
     "cluster": "clustered",
 }
-# A wider matrix does not fit on a page.
+# The most columns of a correlation matrix that fit on a page.
 _WIDEST_MATRIX = 10
 # Starts that end this close in log-likelihood count as having found the same maximum.
-_SAME_HEIGHT = 0.25
+_SAME_MAXIMUM = 0.25
 
 
-def estimates(fit: "Result", alpha: float) -> tuple[Table, list[tuple[str, str]]]:
-    """The table of the parameters of a maximum, and the facts of how it was found."""
-    header = ("", "estimate", "std. error", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
-    return Table("", header, _parameter_rows(fit, alpha)), _method_facts(fit)
+def summarize_maximum(
+    fit: FittedModel, tvalues: pd.Series, pvalues: pd.Series, intervals: pd.DataFrame, alpha: float
+) -> Summary:
+    """The summary of a fit that maximized a likelihood."""
+    header = ("", "estimate", "std. error", "z", "P>|z|", *_interval_header(alpha))
+    errors = fit.standard_errors
+    untested = variances(fit) | (errors == 0)
+    rows = []
+    for k, name in enumerate(fit.specification.names):
+        if status := fit.status(name):
+            cells = (status, "", "", "", "")
+        else:
+            z = "" if untested[k] else f"{tvalues[name]:.2f}"
+            p = "" if untested[k] else f"{pvalues[name]:.3f}"
+            lower, upper = intervals.loc[name]
+            cells = (number(errors[k]), z, p, number(lower), number(upper))
+        rows.append((name, number(fit.params[k]), *cells))
+    return _summarize(fit, Table("", header, rows), _maximum_facts(fit))
 
 
-def summarize(fit: "Result", parameters: Table, facts: list[tuple[str, str]]) -> Summary:
-    specification = fit._specification
-    base, first = specification.alternatives[specification.base], specification.other_labels[0]
-    header, rows = parameters.header, parameters.rows
-    coefficients, entries, of_kernel, terms = (
-        [rows[k] for k in part] for part in specification.split(np.arange(len(rows)))
-    )
-    derived = [(str(name), *map(number, row)) for name, row in fit.derived.iterrows()]
+def summarize_posterior(
+    fit: FittedModel, intervals: pd.DataFrame, diagnostics: pd.DataFrame, alpha: float
+) -> Summary:
+    header = ("", "mean", "std. dev.", *_interval_header(alpha), "R-hat", "bulk ESS", "tail ESS")
+    deviations = fit.standard_errors
+    rows = []
+    for k, name in enumerate(fit.specification.names):
+        if fit.fixed[k]:
+            cells = ("fixed", "", "", "", "", "")
+        else:
+            lower, upper = intervals.loc[name]
+            mixing = diagnostics.loc[name]
+            cells = (
+                number(deviations[k]),
+                number(lower),
+                number(upper),
+                f"{mixing['rhat']:.3f}",
+                f"{mixing['ess_bulk']:,.0f}",
+                f"{mixing['ess_tail']:,.0f}",
+            )
+        rows.append((name, number(fit.params[k]), *cells))
+    return _summarize(fit, Table("", header, rows), _posterior_facts(fit))
+
+
+def _interval_header(alpha: float) -> tuple[str, str]:
+    return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+
+
+def _summarize(fit: FittedModel, parameters: Table, method_facts: Facts) -> Summary:
+    """Add what all methods share, and split the table of parameters by block."""
+    specification = fit.specification
+    base = specification.alternatives[specification.base]
+    positions = specification.split(np.arange(len(parameters.rows)))
+
+    def block(title: str, positions: np.ndarray) -> Table:
+        return Table(title, parameters.header, [parameters.rows[k] for k in positions])
+
+    implied = [(str(name), *map(number, row)) for name, row in uncertainty.derived(fit).iterrows()]
     tables = [
-        Table("Coefficients", header, coefficients),
-        Table(f"Covariance of the errors' differences from {base}", header, entries),
-        Table("Kernel", header, of_kernel),
-        Table("Random terms", header, terms),
-        Table("Implied by the random terms", header[:3], derived),
+        block("Coefficients", positions.coefficients),
+        block(f"Covariance of the errors' differences from {base}", positions.covariance),
+        block("Kernel", positions.kernel),
+        block("Random terms", positions.terms),
+        Table("Implied by the random terms", parameters.header[:3], implied),
     ]
+    if 1 < len(specification.others) <= _WIDEST_MATRIX and specification.kernel.is_normal:
+        tables.append(_correlation_table(fit))
+    return Summary.of(
+        title=specification.kernel.title(mixed=bool(specification.random)),
+        facts=[*_model_facts(fit, base), *method_facts, *fit.details.facts],
+        warnings=fit.warnings,
+        tables=[table for table in tables if table.rows],
+        notes=_parameter_notes(fit, base) + _data_notes(fit),
+    )
+
+
+def _parameter_notes(fit: FittedModel, base: str) -> list[str]:
+    specification = fit.specification
+    first = specification.other_labels[0]
     scale = specification.kernel.normalization(first, base)
     notes = [f"Utility is measured relative to {base}, on the scale where {scale}."]
     if any(name.startswith(f"{first}:") for name in specification.coefficients):
         notes.append("A coefficient named a:x is that of x in the utility of alternative a.")
-    if entries:
+    if len(specification.entries):
         notes.append(f"cov.a.b is the covariance of a's and b's errors, each less that of {base}.")
-    if not all(bound.normal for bound in specification.bound_terms):
+    if not all(term.normal for term in specification.bound_terms):
         notes.append(
             "For a coefficient x that is not normal, x and sd.x are the underlying location and "
             "scale; mean(x) and sd(x) are those of the coefficient itself."
         )
-    if 1 < len(specification.others) <= _WIDEST_MATRIX and specification.kernel.is_normal:
-        tables.append(_matrix_table(fit))
-    if fit._data.weights is not None and fit._details.frequencies:
-        notes.append(
-            "The standard errors read the weights as frequencies. For sampling weights, use "
-            "standard_errors='sandwich'."
-        )
-    if fit._data.weights is not None and not fit._details.frequencies:
+    return notes
+
+
+def _data_notes(fit: FittedModel) -> list[str]:
+    notes = []
+    if fit.has_sampling_weights:
         notes.append(
             "The weights are read as sampling weights. Information criteria take them to have a "
             "mean of 1."
         )
-    if (
-        fit._data.panel is not None
-        and not fit._details.by_person
-        and fit._details.errors != "cluster"
-    ):
+    elif fit.data.weights is not None:
         notes.append(
-            "A person's choices are treated as independent. "
-            + (
-                "A random term"
-                if fit._details.errors == "posterior"
-                else "standard_errors='cluster'"
-            )
-            + " allows for their dependence."
+            "The standard errors read the weights as frequencies. For sampling weights, use "
+            "standard_errors='sandwich'."
         )
-    tables = [table for table in tables if table.rows]
-    title = specification.kernel.title(mixed=bool(specification.random))
-    return Summary.of(
-        title, [*_model_facts(fit, base), *facts, *fit._details.facts], fit.warnings, tables, notes
-    )
+    if fit.data.panel is not None and not fit.details.by_person and fit.details.errors != "cluster":
+        remedy = "A random term" if fit.is_posterior else "standard_errors='cluster'"
+        notes.append(
+            f"A person's choices are treated as independent. {remedy} allows for their dependence."
+        )
+    return notes
 
 
-def _model_facts(fit: "Result", base: str) -> list[tuple[str, str]]:
-    details, data = fit._details, fit._data
-    cases = f"{fit.nobs:,}" if data.counts is None else f"{len(data):,}, with {fit.nobs:,} choices"
+def _model_facts(fit: FittedModel, base: str) -> Facts:
+    data = fit.data
+    cases = f"{fit.observations:,}"
+    if data.counts is not None:
+        cases = f"{len(data):,}, with {fit.observations:,} choices"
     if data.panel is not None:
-        cases += f", from {fit._totals.people:,.0f} people"
+        cases += f", from {fit.totals.people:,.0f} people"
     if data.weights is not None:
-        cases += f", with weights that sum to {fit._totals.weight:,.6g}"
+        cases += f", with weights that sum to {fit.totals.weight:,.6g}"
     opt_out = "" if data.outside is None else f"; opt-out: {data.outside}"
     return [
         ("Formula", fit.model.formula),
         ("Alternatives", f"{listing(data.alternatives, 8)} (base: {base}{opt_out})"),
-        ("Error covariance", fit._specification.kernel.covariance._describe()),
-        *(
-            ("Random term", term._describe() + _level(term, details.by_person))
-            for term in fit.model.random
-        ),
+        ("Error covariance", fit.specification.kernel.covariance._describe()),
+        *(("Random term", _term(term, fit.details.by_person)) for term in fit.model.random),
         ("Cases", cases),
     ]
 
 
-def _method_facts(fit: "Result") -> list[tuple[str, str]]:
-    details = fit._details
-    godambe = details.kind == "macml" and not details.frequencies
-    errors = ("Godambe (sandwich)" if godambe else _ERRORS[details.errors]) + (
-        f", {details.clusters:,} clusters" if details.clusters else ""
-    )
-    steps = f"{fit.iterations:,} iteration{'s' * (fit.iterations != 1)}"
+def _term(term: RandomTerm, by_person: bool) -> str:
+    if not by_person:
+        return term._describe()
+    level = "new on each occasion" if term.per_occasion else "constant for a person"
+    return f"{term._describe()}; {level}"
+
+
+def _maximum_facts(fit: FittedModel) -> Facts:
+    details = fit.details
+    method = details.method
+    if details.simulator:
+        method += f" ({details.simulator})"
+    errors = _STANDARD_ERRORS[details.errors]
+    if details.kind == "macml" and not details.frequencies:
+        errors = "Godambe (sandwich)"
+    if details.clusters:
+        errors += f", {details.clusters:,} clusters"
+    iterations = "1 iteration" if fit.iterations == 1 else f"{fit.iterations:,} iterations"
     facts = [
-        ("Method", details.method + (f" ({details.simulator})" if details.simulator else "")),
-        ("Converged", f"yes, in {steps}" if fit.converged else "NO: see the warnings"),
+        ("Method", method),
+        ("Converged", f"yes, in {iterations}" if fit.converged else "NO: see the warnings"),
         ("Standard errors", errors),
     ]
-    height = f"{fit.llf:.3f} (with equal shares: {fit.llnull:.3f})"
-    if fit.composite:
-        count = f"{fit.df_model} parameters, which count as {details.penalty:.1f}"
-        facts += [("Composite log-likelihood", height), ("CLIC", f"{fit.clic:.2f} ({count})")]
+    log_likelihood = f"{fit.llf:.3f} (with equal shares: {fit.totals.llnull:.3f})"
+    parameters = f"{fit.free_parameters} parameters"
+    if fit.is_composite:
+        facts += [
+            ("Composite log-likelihood", log_likelihood),
+            ("CLIC", f"{fit.clic:.2f} ({parameters}, which count as {details.penalty:.1f})"),
+        ]
     else:
-        criteria = f"{fit.aic:.2f}, {fit.bic:.2f} ({fit.df_model} parameters)"
-        facts += [("Log-likelihood", height), ("AIC, BIC", criteria)]
+        facts += [
+            ("Log-likelihood", log_likelihood),
+            ("AIC, BIC", f"{fit.aic:.2f}, {fit.bic:.2f} ({parameters})"),
+        ]
     if fit.simulation_draws:
         noise = (
             f"{fit.simulation_error:.2g} in the log-likelihood; "
@@ -135,43 +200,29 @@ def _method_facts(fit: "Result") -> list[tuple[str, str]]:
         )
         facts.append(("Simulation error", noise))
     if details.starts:
-        best = sum(height > max(details.starts) - _SAME_HEIGHT for height in details.starts)
-        facts.append(("Starts", f"{best} of {len(details.starts)} reached this maximum"))
+        reached = sum(value > max(details.starts) - _SAME_MAXIMUM for value in details.starts)
+        facts.append(("Starts", f"{reached} of {len(details.starts)} reached this maximum"))
     return facts
 
 
-def _level(term: RandomTerm, by_person: bool) -> str:
-    if not by_person:
-        return ""
-    return "; new on each occasion" if term.per_occasion else "; constant for a person"
+def _posterior_facts(fit: FittedModel) -> Facts:
+    posterior = fit.posterior
+    assert posterior is not None
+    chains, draws, _ = posterior.chains.shape
+    thinned = f", one in {posterior.thin:,} sweeps" if posterior.thin > 1 else ""
+    return [
+        ("Method", fit.details.method),
+        ("Prior", posterior.prior._describe(len(fit.specification.alternatives))),
+        ("Chains", f"{chains} of {draws:,} draws{thinned}, after {posterior.warmup:,} of warmup"),
+        ("Converged", "yes" if fit.converged else "NO: see the warnings"),
+        ("Monte Carlo error", f"at most {fit.simulation_shift:.2g} std. deviations in a mean"),
+        ("Log-likelihood", f"{fit.llf:.2f} at the means (equal shares: {fit.totals.llnull:.2f})"),
+    ]
 
 
-def variances(fit: "Result") -> np.ndarray:
-    """Which parameters have zero on their boundary, where a z test does not hold."""
-    specification = fit._specification
-    found = [False] * len(specification.coefficients) + [*np.equal(*specification.entries.T)]
-    return np.array(found + [parameter.is_sd for parameter in specification.term_parameters], bool)
-
-
-def _parameter_rows(fit: "Result", alpha: float) -> list[tuple[str, ...]]:
-    specification, intervals = fit._specification, fit.conf_int(alpha).to_numpy()
-    untested = variances(fit)
-    rows: list[tuple[str, ...]] = []
-    columns = zip(fit.params, fit.bse, fit.tvalues, fit.pvalues, strict=True)
-    for k, (estimate, error, z, p) in enumerate(columns):
-        if fit._fixed[k] or np.isinf(error):
-            cells = ("fixed" if fit._fixed[k] else "not identified", "", "", "", "")
-        elif specification.names[k] in fit._details.boundary:
-            cells = (fit._details.boundary[specification.names[k]], "", "", "", "")
-        else:
-            test = ("", "") if untested[k] or error == 0 else (f"{z:.2f}", f"{p:.3f}")
-            cells = (number(error), *test, number(intervals[k, 0]), number(intervals[k, 1]))
-        rows.append((specification.names[k], number(estimate), *cells))
-    return rows
-
-
-def _matrix_table(fit: "Result") -> Table:
-    labels, matrix = fit._specification.other_labels, fit.error_correlation.to_numpy(copy=True)
+def _correlation_table(fit: FittedModel) -> Table:
+    labels = fit.specification.other_labels
+    matrix = fit.error_correlation
     np.fill_diagonal(matrix, np.sqrt(np.diag(fit.error_covariance)))
     rows = [
         (name, *(f"{value:.3f}" if j <= i else "" for j, value in enumerate(matrix[i])))
@@ -179,6 +230,16 @@ def _matrix_table(fit: "Result") -> Table:
     ]
     title = "The differences' standard deviations (diagonal) and correlations"
     return Table(title, ("", *labels), rows)
+
+
+def variances(fit: FittedModel) -> Bool[np.ndarray, " P"]:
+    """The variances and standard deviations. Zero is their boundary, so a z test does not hold."""
+    specification = fit.specification
+    found = np.zeros(len(fit.params), bool)
+    blocks = specification.split(found)
+    blocks.covariance[:] = [row == column for row, column in specification.entries]
+    blocks.terms[:] = [parameter.is_sd for parameter in specification.term_parameters]
+    return found
 
 
 def number(value: float) -> str:

@@ -1,1 +1,1 @@
-"""Simulated data."""
+"""Simulated choices, simulation studies and the bootstrap."""

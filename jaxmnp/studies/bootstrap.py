@@ -10,25 +10,26 @@ from jaxtyping import Int
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData
 from jaxmnp.data.choice_data import reweighted, variables_of, with_variables
-from jaxmnp.errors import DataError, FitWarning, ModelError, warn_of
+from jaxmnp.errors import DataError, FitWarning, ModelError
 from jaxmnp.estimators.fit import fit as fit_model
 from jaxmnp.estimators.gibbs.method import Gibbs
 from jaxmnp.estimators.macml import MACML
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import prepare
 from jaxmnp.estimators.sml import SML
+from jaxmnp.postestimation.cautions import warn
+from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.inference import few_groups
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.progress import Progress
-from jaxmnp.simulators.base import ProbabilityMethod
-from jaxmnp.studies.study import Way, study
+from jaxmnp.studies.study import Estimator, as_method, study
 
 _RESAMPLED = ("choices", "people", "clusters")
 
 
 def bootstrap(
     fit: Result,
-    method: Way | None = None,
+    method: Estimator | None = None,
     *,
     replications: int = 500,
     seed: int = 0,
@@ -52,52 +53,62 @@ def bootstrap(
     """
     validation.instance("fit", fit, Result, "one that fit() or load() returned")
     validation.whole_number("replications", replications)
-    method = method or (MACML() if fit._details.method == "MACML" else SML())
-    if (groups := _groups(fit, resample)) is None:
+    if method is None:
+        method = MACML() if fit._fitted.details.kind == "macml" else SML()
+    groups = _groups(fit._fitted, resample)
+    if groups is None:
         draws = _from_model(fit, method, replications, seed, progress)
     else:
-        method = SML(method) if isinstance(method, ProbabilityMethod) else method
-        draws = _from_groups(fit, method, groups, replications, seed, progress)
+        draws = _from_groups(fit, as_method(method), groups, replications, seed, progress)
     if estimates:
         return draws
-    lower, upper = (draws.quantile(q) for q in (validation.level(alpha) / 2, 1 - alpha / 2))
+    tail = validation.level(alpha) / 2
     columns = dict(
         estimate=fit.params,
         bias=draws.mean() - fit.params,
         bse=draws.std(),
-        lower=lower,
-        upper=upper,
+        lower=draws.quantile(tail),
+        upper=draws.quantile(1 - tail),
     )
-    return pd.DataFrame(columns).assign(failed=replications - len(draws))[~fit._fixed]
+    return pd.DataFrame(columns).assign(failed=replications - len(draws))[~fit._fitted.fixed]
 
 
-def _groups(fit: Result, resample: str | None) -> Int[np.ndarray, " N"] | None:
+def _groups(fit: FittedModel, resample: str | None) -> Int[np.ndarray, " N"] | None:
     """The group of each case, or None to draw choices."""
-    panel, clusters = fit.data.panel, fit._clusters
-    clustered = fit._details.errors == "cluster"
-    # A file of format 1 has only their number.
-    if clusters is None and clustered and fit._details.clusters == fit._totals.people:
+    panel = fit.data.panel
+    clusters = fit.clusters
+    clustered = fit.details.errors == "cluster"
+    # A file of format 1 has only the number of clusters, which tells if they were the people.
+    if clusters is None and clustered and fit.details.clusters == fit.totals.people:
         clusters = panel
     kind = None if resample is None else validation.one_of("resample", resample, _RESAMPLED)
     if kind == "people" and panel is None:
         raise ModelError("resample='people' needs to know them. Read the data with panel=.")
     if kind == "clusters" and clusters is None:
         raise ModelError("resample='clusters' needs the fit's clusters. Fit again with cluster=.")
-    groups = {None: clusters, "clusters": clusters, "people": panel}.get(kind)
-    if clustered and (groups is None or len(np.unique(groups)) > (fit._details.clusters or 0)):
-        message = (
+    if kind == "choices":
+        groups = None
+    elif kind == "people":
+        groups = panel
+    else:
+        groups = clusters
+    if clustered and (groups is None or len(np.unique(groups)) > (fit.details.clusters or 0)):
+        warn(
             "The fit's standard errors are clustered, but this bootstrap leaves out the dependence "
             "within clusters, so its own may be far too small. Use resample='clusters', on a fit "
             "made with cluster=."
         )
-        warn_of([message], stacklevel=3)
     return groups
 
 
 def _from_model(
-    fit: Result, method: Way, replications: int, seed: int, progress: bool | None
+    fit: Result, method: Estimator, replications: int, seed: int, progress: bool | None
 ) -> pd.DataFrame:
-    if fit._details.frequencies and fit.data.weights is not None and (fit.data.weights != 1).any():
+    if (
+        fit._fitted.details.frequencies
+        and fit.data.weights is not None
+        and (fit.data.weights != 1).any()
+    ):
         raise ModelError(
             "The bootstrap draws one choice for each case, so it cannot read weights as "
             "frequencies. Repeat the rows, or for sampling weights fit with "
@@ -110,12 +121,12 @@ def _from_model(
         method,
         replications=replications,
         seed=seed,
-        fixed=fit.params[fit._fixed],
+        fixed=fit.params[fit._fitted.fixed],
         estimates=True,
         progress=progress,
     )
-    good = table[table["converged"]]
-    draws = good.pivot(index="replication", columns="parameter", values="estimate")
+    converged = table[table["converged"]]
+    draws = converged.pivot(index="replication", columns="parameter", values="estimate")
     return draws.reindex(columns=fit.params.index).fillna(fit.params)
 
 
@@ -128,34 +139,33 @@ def _from_groups(
     progress: bool | None,
 ) -> pd.DataFrame:
     """A group that is drawn k times gets k times its weight, so all fits share their code."""
-    validation.instance("method", method, Method, "SML(GHK(draws=64)) or MACML()")
     if isinstance(method, Gibbs):
         raise ModelError("Gibbs cannot weigh people or clusters that are drawn anew. Use SML().")
-    data, rng = fit.data, validation.generator(seed, "bootstrap")
+    data = fit.data
+    rng = validation.generator(seed, "bootstrap")
     weights = np.ones(len(data)) if data.weights is None else data.weights
     counted = np.unique(groups[weights > 0])
-    if fit._details.frequencies and (weights[weights > 0] != 1).any():
+    if fit._fitted.details.frequencies and (weights[weights > 0] != 1).any():
         raise ModelError(
             "The bootstrap draws each person once, so it cannot read weights as frequencies. "
             "Repeat the rows, or for sampling weights fit with standard_errors='sandwich'."
         )
-    warn_of(few_groups(len(counted), None, fit.df_model, "cluster"), stacklevel=3)
+    warn(*few_groups(len(counted), None, fit.df_model, "cluster"))
     # A method that cannot fit the model at all says so here.
-    method._check(prepare(fit.model, data, None, fit.params[fit._fixed]))
+    method._check(prepare(fit.model, data, None, fit.params[fit._fitted.fixed]))
     found = {}
-    with closing(Progress(progress)) as shown:
+    with closing(Progress(progress)) as bar:
         for k in range(replications):
             times = np.bincount(rng.choice(counted, len(counted)), minlength=groups.max() + 1)
             sample = with_variables(data, reweighted(variables_of(data), weights * times[groups]))
             if (params := _refitted(fit, sample, method, seed + k)) is not None:
                 found[k] = params
-            shown.tick(1, "fits")
+            bar.tick(1, "fits")
     if failed := replications - len(found):
-        message = (
+        warn(
             f"{failed:,} of {replications:,} replications did not converge to a maximum. They are "
             "left out, which can flatter the rest."
         )
-        warn_of([message], stacklevel=3)
     index = pd.Index(list(found), dtype=int, name="replication")
     return pd.DataFrame(list(found.values()), index, fit.params.index, float)
 
@@ -170,8 +180,8 @@ def _refitted(fit: Result, sample: ChoiceData, method: Method, seed: int) -> np.
                 sample,
                 method,
                 seed=seed,
-                start=fit.params[~fit._fixed],
-                fixed=fit.params[fit._fixed],
+                start=fit.params[~fit._fitted.fixed],
+                fixed=fit.params[fit._fitted.fixed],
                 standard_errors="sandwich",
                 progress=False,
             )

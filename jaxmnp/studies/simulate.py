@@ -33,46 +33,58 @@ def simulate(model: Model, data: ChoiceData, params: Params, *, seed: int = 0) -
 
 
 class Simulation:
-    """All that does not depend on the seed."""
+    """A model with true values on some data: all that does not depend on the seed.
+
+    Attributes:
+        singles: The data with one case for each chooser, where they have counts.
+        truth: The parameters, in the order of `specification.names`.
+    """
 
     def __init__(self, model: Model, data: ChoiceData, params: Params) -> None:
         specification, encoding = Specification.learn(model, data)
-        self.specification, self.encoding = specification, encoding
+        self.specification = specification
+        self.encoding = encoding
         # Each chooser of counted data is a case here, and must be coded as the counts were.
         self.model = model if data.counts is None else remembering(model, encoding)
         self.singles = as_choices(data, singly=True)
-        self.data = data = self.singles.data
-        self.vector = specification.read_all(_with_zero(specification, params))
-        self._values = specification.values(self.vector)
+        self.data = self.singles.data
+        self.truth = specification.read_all(_with_zero(specification, params))
+        self._values = specification.values(self.truth)
         self._utilities = specification.utilities(encoding.layout)
-        self._design = design = encoding.encode(data)
-        self._mean = np.array(self._utilities.mean(self._values, design))
-        panel = data.panel if specification.random else None
-        rank = np.argsort(canonical_order(design._replace(chosen=0 * design.chosen), panel))
-        # A person takes the draw of their first case.
-        firsts = rank if panel is None else pd.Series(rank).groupby(panel).transform("min")
-        self._rank, self._firsts = rank, np.asarray(firsts)
+        self._design = encoding.encode(self.data)
+        self._mean = np.array(self._utilities.mean(self._values, self._design))
+        panel = self.data.panel if specification.random else None
+        # A case's draws follow from its variables, whatever the order of the rows.
+        without_choices = self._design._replace(chosen=np.zeros_like(self._design.chosen))
+        self._case_draw_ids = np.argsort(canonical_order(without_choices, panel))
+        self._person_draw_ids = self._case_draw_ids
+        if panel is not None:
+            # A person takes the draw of their first case.
+            by_person = pd.Series(self._case_draw_ids).groupby(panel)
+            self._person_draw_ids = np.asarray(by_person.transform("min"))
 
     def in_data(self, chosen: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
         """From positions among the model's alternatives, to positions among the data's."""
         return pd.Index(self.encoding.order(self.data)).get_indexer(chosen)
 
     def choices(self, seed: int) -> Int[np.ndarray, " N"]:
-        rng, specification = validation.generator(seed, "simulate"), self.specification
-        total, rank = self._mean.copy(), self._rank
-        errors = specification.errors(self.vector)
-        total += specification.kernel.draw_errors(errors, len(rank), rng)[rank]
-        if specification.random:
-            eta = [
-                rng.standard_normal((bound.effect.size, len(rank)))[
-                    :, rank if term.per_occasion else self._firsts
-                ]
-                for term, bound in zip(specification.random, specification.bound_terms, strict=True)
-            ]
+        """Draw U = Xβ + random terms + ε, and observe the outcome."""
+        specification = self.specification
+        rng = validation.generator(seed, "simulate")
+        cases = len(self._mean)
+        errors = specification.kernel.draw_errors(specification.errors(self.truth), cases, rng)
+        utility = self._mean + errors[self._case_draw_ids]
+        eta = []
+        for term, bound in zip(specification.random, specification.bound_terms, strict=True):
+            draw_ids = self._case_draw_ids if term.per_occasion else self._person_draw_ids
+            eta.append(rng.standard_normal((bound.effect.size, cases))[:, draw_ids])
+        if eta:
             with computing():
-                given = (self._utilities, self._values, self._design, np.concatenate(eta))
-                total += np.asarray(_random_part(*given))
-        return specification.outcome.observe(total, self._design.available)
+                part = _random_part(
+                    self._utilities, self._values, self._design, np.concatenate(eta)
+                )
+                utility += np.asarray(part)
+        return specification.outcome.observe(utility, self._design.available)
 
 
 @jax.jit
@@ -80,7 +92,8 @@ def _random_part(
     utilities: Utilities, values: Values, design: Design, eta: Float[Array, "M N"]
 ) -> Float[Array, "N J"]:
     terms = tuple(range(len(utilities.effects)))
-    loadings, draws = utilities.loadings(values, design, terms), utilities.draw(values, eta, terms)
+    loadings = utilities.loadings(values, design, terms)
+    draws = utilities.draw(values, eta, terms)
     return jnp.einsum("njm,mn->nj", loadings, draws)
 
 

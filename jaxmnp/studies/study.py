@@ -23,16 +23,25 @@ from jaxmnp.runtime.progress import Progress
 from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.studies.simulate import Simulation
 
-Way: TypeAlias = Method | ProbabilityMethod
-# Replications whose choices are held at a time: so many on a CPU, and at most so many choices.
-_BATCH, _CHOICES = 64, 2**25
+Estimator: TypeAlias = Method | ProbabilityMethod
+
+# Replications in one batch on a CPU, where a larger batch is no faster.
+_CPU_BATCH = 64
+# The most simulated choices in one batch, which bounds the memory.
+_MOST_CHOICES = 2**25
+# Replications to try in turn, to find one in which the model can be estimated.
+_SETUP_ATTEMPTS = 10
+# A standard deviation of zero has no slope. So one that starts below this, in the units of θ...
+_NEARLY_ZERO = 0.03
+# ...starts here instead.
+_OFF_ZERO = 0.1
 
 
 def study(
     model: Model,
     data: ChoiceData,
     params: Params,
-    methods: Way | Sequence[Way] | Mapping[str, Way] | None = None,
+    methods: Estimator | Sequence[Estimator] | Mapping[str, Estimator] | None = None,
     *,
     replications: int = 500,
     seed: int = 0,
@@ -49,7 +58,7 @@ def study(
         params: The truth: a value for every parameter.
         methods: A method or a simulator, a list of them, or a mapping from titles to them.
         seed: Replication k has the choices of `simulate(..., seed=seed + k)`.
-        fixed: Parameters to hold in every fit.
+        fixed: Parameters to fix in every fit.
         alpha: The share that the intervals leave out.
         estimates: Return each replication's estimates, in place of their summary.
 
@@ -57,9 +66,11 @@ def study(
         A row for each method and free parameter, with its `bias`, `rmse` and `coverage` over the
         replications that converged, their Monte Carlo errors, and how many `failed`.
     """
-    count, alpha = validation.whole_number("replications", replications), validation.level(alpha)
-    ways = _titled(methods)
-    rng, seeds = validation.generator(seed, "study"), range(seed, seed + count)
+    count = validation.whole_number("replications", replications)
+    alpha = validation.level(alpha)
+    titled = _titled(methods)
+    rng = validation.generator(seed, "study")
+    seeds = range(seed, seed + count)
 
     def set_up(known: Model) -> tuple[Simulation, Problem]:
         simulation = Simulation(known, data, params)
@@ -68,31 +79,33 @@ def study(
     simulation, problem = as_fitted(model, params, set_up)
     warn_of(problem.encoding.formula.cautions)
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
-    size = max(1, min(_BATCH if on_cpu() else count, _CHOICES // len(simulation.data)))
-    found: dict[str, list[Estimates]] = {title: [] for title in ways}
+    batch_size = max(
+        1, min(_CPU_BATCH if on_cpu() else count, _MOST_CHOICES // len(simulation.data))
+    )
+    found: dict[str, list[Estimates]] = {title: [] for title in titled}
     with (
         computing(validation.one_of("precision", precision, PRECISIONS)),
-        closing(Progress(progress)) as shown,
+        closing(Progress(progress)) as bar,
     ):
-        for way in ways.values():
-            way._check(problem)
+        for method in titled.values():
+            method._check(problem)
         programs = {
-            title: way._batched(problem, validation.generator(seed, "draws"))
-            for title, way in ways.items()
+            title: method._batched(problem, validation.generator(seed, "draws"))
+            for title, method in titled.items()
         }
-        for first in range(0, count, size):
-            chosen = np.array(
-                [simulation.choices(k) for k in seeds[first : first + size]], np.int32
-            )
+        for first in range(0, count, batch_size):
+            batch = slice(first, first + batch_size)
+            chosen = np.array([simulation.choices(k) for k in seeds[batch]], np.int32)
             for title, run in programs.items():
-                shown.say(f"Fitting by {title}")
-                found[title].append(run(chosen, keys[first : first + size], alpha))
-                shown.tick(len(chosen), "fits")
+                bar.say(f"Fitting by {title}")
+                found[title].append(run(chosen, keys[batch], alpha))
+                bar.tick(len(chosen), "fits")
 
     free = np.isnan(problem.fixed)
-    truth = pd.Series(_as_reported(problem, simulation.vector), problem.specification.names)[free]
+    truth = pd.Series(_as_reported(problem, simulation.truth), problem.specification.names)[free]
     table = pd.concat(
-        [_long(title, parts, truth, free) for title, parts in found.items()], ignore_index=True
+        [_estimates_table(title, parts, truth, free) for title, parts in found.items()],
+        ignore_index=True,
     )
     failures = count - table.groupby("method", sort=False)["converged"].sum() // len(truth)
     warn_of(
@@ -104,54 +117,61 @@ def study(
     return table if estimates else _summary(table)
 
 
-def _titled(methods: Way | Sequence[Way] | Mapping[str, Way] | None) -> dict[str, Method]:
-    def as_method(way: object) -> Method:
-        way = SML(way) if isinstance(way, ProbabilityMethod) else way
-        validation.instance("method", way, Method, "SML(GHK(draws=64)) or MACML()")
-        assert isinstance(way, Method)
-        return way
-
+def _titled(
+    methods: Estimator | Sequence[Estimator] | Mapping[str, Estimator] | None,
+) -> dict[str, Method]:
     if isinstance(methods, Mapping):
-        titled = {str(title): as_method(way) for title, way in methods.items()}
+        titled = {str(title): as_method(method) for title, method in methods.items()}
     else:
+        listed = methods if isinstance(methods, list | tuple) else [methods or SML()]
         titled = {}
-        for method in map(
-            as_method, methods if isinstance(methods, list | tuple) else [methods or SML()]
-        ):
-            title = type(method).__name__
-            if (
-                inner := getattr(method, "simulator", None)
-                or getattr(method, "approximation", None)
-            ) is not None:
-                title += f", {type(inner).__name__}" + (
-                    f", {inner.draws} draws" if inner.draws else ""
-                )
-            titled[title if title not in titled else f"{title} ({len(titled) + 1})"] = method
+        for method in map(as_method, listed):
+            title = _title(method)
+            if title in titled:
+                title += f" ({len(titled) + 1})"
+            titled[title] = method
     if not titled:
         raise ModelError("A study needs at least one method. Give one, or leave methods out.")
     return titled
 
 
+def as_method(estimator: object) -> Method:
+    """A simulator alone stands for SML with that simulator."""
+    method = SML(estimator) if isinstance(estimator, ProbabilityMethod) else estimator
+    validation.instance("method", method, Method, "SML(GHK(draws=64)) or MACML()")
+    assert isinstance(method, Method)
+    return method
+
+
+def _title(method: Method) -> str:
+    """Such as "SML, GHK, 64 draws"."""
+    parts = [type(method).__name__]
+    simulator = getattr(method, "simulator", None) or getattr(method, "approximation", None)
+    if simulator is not None:
+        parts.append(type(simulator).__name__)
+        if simulator.draws:
+            parts.append(f"{simulator.draws} draws")
+    return ", ".join(parts)
+
+
 def _problem(simulation: Simulation, seeds: range, fixed: Params | None) -> Problem:
-    """The scale of θ comes from one replication, which must not be a degenerate one."""
-    start = dict(zip(simulation.specification.names, simulation.vector, strict=True))
-    for seed in range(seeds.start, seeds.start + 10):
+    """What all replications share. The scale of θ comes from the first that can be estimated."""
+    start = dict(zip(simulation.specification.names, simulation.truth, strict=True))
+    attempts = range(seeds.start, seeds.start + _SETUP_ATTEMPTS)
+    for seed in attempts:
         try:
-            problem = prepare(
-                simulation.model,
-                simulation.data.with_choices(simulation.in_data(simulation.choices(seed))),
-                start,
-                fixed,
-            )
+            data = simulation.data.with_choices(simulation.in_data(simulation.choices(seed)))
+            problem = prepare(simulation.model, data, start, fixed)
             break
         except ModelError:
-            if seed == seeds.start + 9:
+            if seed == attempts[-1]:
                 raise
     problem.check_identified()
     if not len(problem.start):
         raise ModelError("Every parameter is fixed, so there is nothing to study. Free some.")
-    # A standard deviation of zero has no slope to leave by.
-    problem.start[problem.parameterization.is_sd & (np.abs(problem.start) < 0.03)] = 0.1
+    problem.start[problem.parameterization.is_sd & (np.abs(problem.start) < _NEARLY_ZERO)] = (
+        _OFF_ZERO
+    )
     return problem
 
 
@@ -164,51 +184,54 @@ def _as_reported(problem: Problem, truth: np.ndarray) -> np.ndarray:
     return reported
 
 
-def _long(title: str, parts: list[Estimates], truth: pd.Series, free: np.ndarray) -> pd.DataFrame:
-    *columns, converged = (np.concatenate(part) for part in zip(*parts, strict=True))
+def _estimates_table(
+    title: str, parts: list[Estimates], truth: pd.Series, free: np.ndarray
+) -> pd.DataFrame:
+    """A row for each replication and free parameter."""
+    found = Estimates(*map(np.concatenate, zip(*parts, strict=True)))
+    count = len(found.converged)
     index = pd.MultiIndex.from_product(
-        [[title], range(len(converged)), truth.index], names=["method", "replication", "parameter"]
+        [[title], range(count), truth.index], names=["method", "replication", "parameter"]
     )
-    values = dict(
-        zip(
-            ("estimate", "bse", "lower", "upper"),
-            (x[:, free].ravel().astype(float) for x in columns),
-            strict=True,
-        )
-    )
-    known = {
-        "truth": np.tile(truth, len(converged)),
-        **values,
-        "converged": converged.repeat(len(truth)),
+
+    def column(values: np.ndarray) -> np.ndarray:
+        return values[:, free].ravel().astype(float)
+
+    columns = {
+        "truth": np.tile(truth, count),
+        "estimate": column(found.params),
+        "bse": column(found.errors),
+        "lower": column(found.lower),
+        "upper": column(found.upper),
+        "converged": found.converged.repeat(len(truth)),
     }
-    return pd.DataFrame(known, index).reset_index()
+    return pd.DataFrame(columns, index).reset_index()
 
 
 def _summary(table: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for (method, parameter), group in table.groupby(["method", "parameter"], sort=False):
-        good, truth = group[group["converged"]], group["truth"].iloc[0]
-        error, covered = (
-            good["estimate"] - truth,
-            (good["lower"] <= truth) & (truth <= good["upper"]),
-        )
+        converged = group[group["converged"]]
+        truth = group["truth"].iloc[0]
+        error = converged["estimate"] - truth
+        covered = (converged["lower"] <= truth) & (truth <= converged["upper"])
         rmse = np.sqrt((error**2).mean())
         rows.append(
             {
                 "method": method,
                 "parameter": parameter,
                 "truth": truth,
-                "mean": good["estimate"].mean(),
+                "mean": converged["estimate"].mean(),
                 "bias": error.mean(),
                 "bias_mcse": error.sem(),
                 "rmse": rmse,
                 "rmse_mcse": (error**2).sem() / (2 * rmse),
                 "sd": error.std(),
-                "mean_bse": good["bse"].mean(),
+                "mean_bse": converged["bse"].mean(),
                 "coverage": covered.mean(),
                 "coverage_mcse": covered.sem(),
                 "replications": len(group),
-                "failed": len(group) - len(good),
+                "failed": len(group) - len(converged),
             }
         )
     return pd.DataFrame(rows)

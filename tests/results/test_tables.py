@@ -1,6 +1,5 @@
 """Comparisons, and labels that stay text in every format."""
 
-import copy
 import csv
 import io
 import pickle
@@ -13,9 +12,10 @@ import pandas as pd
 import pytest
 
 import jaxmnp as jm
-from jaxmnp.results import markup
-from jaxmnp.results.report import Summary, Table
-from jaxmnp.results.tables import csv_text
+from jaxmnp.results.formats import markup
+from jaxmnp.results.formats.report import Summary, Table
+from jaxmnp.results.formats.spreadsheet import csv_text
+from tests.postestimation.fits import altered
 
 HOSTILE = ["a|b", "_a_", "$x$", "5% & up", "a\\", "<script>", "*a*", "[x](y)", "a\nb", "=1+1"]
 
@@ -77,11 +77,16 @@ def test_a_comparison_holds_the_fits(logit_fit):
 
 
 def test_what_has_no_standard_error_or_aic_says_so(logit_fit):
-    odd = copy.copy(logit_fit)
-    odd._fixed, odd._covariance = np.arange(len(odd.params)) == 0, odd._covariance.copy()
-    odd._covariance[1, 1] = np.inf
-    odd._details = replace(odd._details, boundary={"x": "at zero"}, penalty=9.0)
-    odd._specification = replace(odd._specification, base=1)
+    fitted = logit_fit._fitted
+    covariance = fitted.covariance.copy()
+    covariance[1, 1] = np.inf
+    odd = altered(
+        logit_fit,
+        fixed=np.arange(len(fitted.params)) == 0,
+        covariance=covariance,
+        details=replace(fitted.details, boundary={"x": "at zero"}, penalty=9.0),
+        specification=replace(fitted.specification, base=1),
+    )
     table = jm.compare(odd, logit_fit)
     for words in ("(fixed)", "(not identified)", "(at zero)", "Composite", "CLIC", "bases differ"):
         assert words in table

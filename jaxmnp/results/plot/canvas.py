@@ -1,5 +1,6 @@
 """What the plots share: figures, panels, labels and the choice of parameters."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jaxmnp import validation
 from jaxmnp.data.names import listed
 from jaxmnp.errors import ModelError
-from jaxmnp.results.markup import one_line
+from jaxmnp.results.formats.markup import one_line
 from jaxmnp.results.result import Result
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Names = str | Sequence[str] | None
+# The most panels that stay legible on one page.
 MOST_PANELS = 24
 
 
@@ -31,7 +33,7 @@ def figure(width: float, height: float) -> "Figure":
 
 
 def label(text: str, most: int = 36) -> str:
-    """Shortened in the middle, since names often differ at their ends, and never mathematics."""
+    """A name for a plot. A long one loses its middle, since names often differ at their ends."""
     text = one_line(text)
     if len(text) > most:
         text = text[: most // 2] + "…" + text[-(most // 2 - 1) :]
@@ -54,8 +56,8 @@ def legend(page: "Figure", handles: Sequence[Any], labels: Sequence[str]) -> Non
     box = page.legend(
         handles, ["-"] * len(labels), loc="outside lower center", ncols=columns, frameon=False
     )
-    for text, words in zip(box.get_texts(), labels, strict=True):
-        text.set_text(label(words))
+    for text, full in zip(box.get_texts(), labels, strict=True):
+        text.set_text(label(full))
 
 
 def choose(
@@ -65,14 +67,20 @@ def choose(
     wanted = listed(usual if names is None else names, known, "names= has {}, which is not here.")
     if not wanted:
         raise ModelError("There is no estimated parameter to plot. Choose some with names=.")
-    cut = f"The first {most} of {len(wanted):,}; choose others with names=."
-    return wanted[:most], cut * (len(wanted) > most)
+    if len(wanted) <= most:
+        return wanted, ""
+    return wanted[:most], f"The first {most} of {len(wanted):,}; choose others with names=."
 
 
 def panels(names: Sequence[str]) -> tuple["Figure", list["Axes"]]:
-    """One for each name, so that each has its own units."""
-    columns = min(len(names), 2 if len(names) == 4 else 3 if len(names) <= 9 else 4)
-    rows = -(-len(names) // columns)
+    """A figure with one panel for each name, so that each has its own units."""
+    if len(names) == 4:
+        columns = 2
+    elif len(names) <= 9:
+        columns = min(len(names), 3)
+    else:
+        columns = 4
+    rows = math.ceil(len(names) / columns)
     page = figure(max(3 * columns, 5), 1.8 * rows + 1.2)
     axes = [page.add_subplot(rows, columns, k + 1) for k in range(len(names))]
     for axis, name in zip(axes, names, strict=True):

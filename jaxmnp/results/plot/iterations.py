@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmnp.errors import ModelError
-from jaxmnp.results import several
 from jaxmnp.results.plot import canvas
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Result
@@ -15,8 +14,8 @@ if TYPE_CHECKING:
 
 
 def _choose(fit: Result, names: canvas.Names) -> tuple[list[str], str]:
-    known = fit._specification.names
-    free = [name for name, fixed in zip(known, fit._fixed, strict=True) if not fixed]
+    known = fit._fitted.specification.names
+    free = [name for name, fixed in zip(known, fit._fitted.fixed, strict=True) if not fixed]
     return canvas.choose(names, known, free, canvas.MOST_PANELS)
 
 
@@ -30,18 +29,19 @@ def path(fit: Result, *, names: canvas.Names = None) -> "Figure":
             "This fit took no iterations, so it has no path to plot. A plain logit is solved "
             "while its starting values are found."
         )
-    shown, cut = _choose(fit, names)
+    shown, omitted = _choose(fit, names)
     page, axes = canvas.panels(shown)
     for axis, name in zip(axes, shown, strict=True):
-        estimate, error = fit.params[name], fit.bse[name]
-        if not several.status(fit, name):
+        estimate = fit.params[name]
+        error = fit.bse[name]
+        if not fit._fitted.status(name):
             axis.axhspan(estimate - error, estimate + error, color="0.9", linewidth=0)
         axis.axhline(estimate, color="0.4", linewidth=0.8, linestyle="--")
         axis.plot(fit.path[name], marker="." if len(fit.path) < 40 else "")
         axis.locator_params(axis="x", integer=True)
     page.supxlabel("iteration", fontsize=9)
-    heading = f"{fit._details.method}: the path to each estimate (± one standard error)"
-    canvas.title(page, heading, cut, canvas.caution(fit))
+    heading = f"{fit._fitted.details.method}: the path to each estimate (± one standard error)"
+    canvas.title(page, heading, omitted, canvas.caution(fit))
     return page
 
 
@@ -50,12 +50,14 @@ def traces(fit: Result, *, names: canvas.Names = None) -> "Figure":
     canvas.check(fit)
     if not isinstance(fit, Posterior):
         raise ModelError("Only a posterior has traces. Fit with Gibbs(), or use plot.path().")
-    shown, cut = _choose(fit, names)
+    shown, omitted = _choose(fit, names)
     page, axes = canvas.panels(shown)
     for axis, name in zip(axes, shown, strict=True):
         axis.plot(fit.draws[name].T, linewidth=0.5, alpha=0.7)
         rhat, size = fit.diagnostics.loc[name, ["rhat", "ess_bulk"]]
         if not np.isnan(rhat):
             axis.set_xlabel(f"R-hat {rhat:.3f}, ESS {size:,.0f}", fontsize=8)
-    canvas.title(page, "Draws after the warmup, a colour for each chain", cut, canvas.caution(fit))
+    canvas.title(
+        page, "Draws after the warmup, a colour for each chain", omitted, canvas.caution(fit)
+    )
     return page

@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any, NamedTuple, Self
 
-from jaxmnp.results.markup import latex, latex_cell, markdown, one_line
-from jaxmnp.results.tables import csv_rows
+from jaxmnp.results.formats.markup import latex, latex_cell, markdown, one_line
+from jaxmnp.results.formats.spreadsheet import csv_rows
 
+# The width of the text form, in characters, which fits a terminal and a notebook.
 _WIDTH = 88
+# What stands between the columns of a text table.
+_SEPARATOR = "   "
 
 
 class Table(NamedTuple):
@@ -22,6 +25,8 @@ class Table(NamedTuple):
 
 
 class Report(NamedTuple):
+    """The content of a summary, in no particular format. `facts` are labelled lines."""
+
     title: str
     facts: Sequence[tuple[str, str]]
     warnings: Sequence[str]
@@ -49,9 +54,11 @@ class Summary(str):
         return summary
 
     def as_text(self) -> str:
+        """The table as it is printed."""
         return str(self)
 
     def as_html(self) -> str:
+        """The table as Jupyter shows it."""
         return _html(self._report)
 
     def as_markdown(self) -> str:
@@ -92,27 +99,30 @@ def _text(report: Report) -> str:
         widths = [max(map(_width, column)) for column in zip(table.header, *alike, strict=True)]
         header, *rows = (_line(row, widths) for row in (table.header, *table.rows))
         if table.footer:
-            rule = "-" * (sum(widths) + 3 * (len(widths) - 1))
+            rule = "-" * (sum(widths) + len(_SEPARATOR) * (len(widths) - 1))
             lines = [header, rule, *rows, rule, *(_line(row, widths) for row in table.footer)]
         else:
             lines = ["-" * _WIDTH, header, *rows]
-        parts.append("\n".join([one_line(table.title)] * bool(table.title) + lines))
+        if table.title:
+            lines.insert(0, one_line(table.title))
+        parts.append("\n".join(lines))
     parts.append("\n".join(_wrapped(note, "", 2) for note in report.notes))
     return "\n\n".join(parts)
 
 
 def _width(text: str) -> int:
-    """The columns that it takes in a terminal."""
-    return sum(
-        0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
-        for c in one_line(text)
-    )
+    """The columns that the text takes in a terminal: none for an accent, two for a wide glyph."""
+    visible = [c for c in one_line(text) if not unicodedata.combining(c)]
+    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in visible)
 
 
 def _line(row: Sequence[str], widths: Sequence[int]) -> str:
-    gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
-    rest = (gap + one_line(cell) for gap, cell in zip(gaps[1:], row[1:], strict=True))
-    return "   ".join([one_line(row[0]) + gaps[0], *rest]).rstrip()
+    """The label aligned to the left, and the numbers to the right."""
+    cells: list[str] = []
+    for cell, width in zip(row, widths, strict=True):
+        padding = " " * (width - _width(cell))
+        cells.append(padding + one_line(cell) if cells else one_line(cell) + padding)
+    return _SEPARATOR.join(cells).rstrip()
 
 
 def _wrapped(text: str, lead: str, indent: int) -> str:
@@ -127,13 +137,15 @@ def _html(report: Report) -> str:
         return escape(one_line(text).strip())
 
     def row(cells: Sequence[str], tag: str, side: str, ruled: bool = False) -> str:
-        style = "padding:2px 10px" + ";border-top:1px solid" * ruled
+        style = "padding:2px 10px"
+        if ruled:
+            style += ";border-top:1px solid"
         rest = "".join(
             f'<{tag} style="text-align:{side};{style}">{safe(text)}</{tag}>' for text in cells[1:]
         )
         return f'<tr><th style="text-align:left;{style}">{safe(cells[0])}</th>{rest}</tr>'
 
-    parts = [f"<h3>{safe(report.title)}</h3>"] * bool(report.title)
+    parts = [f"<h3>{safe(report.title)}</h3>"] if report.title else []
     if report.facts:
         parts.append(f"<table>{''.join(row(f, 'td', 'left') for f in report.facts)}</table>")
     parts += [f"<p><strong>Warning:</strong> {safe(warning)}</p>" for warning in report.warnings]
@@ -141,7 +153,8 @@ def _html(report: Report) -> str:
         body = "".join(row(cells, "td", "right") for cells in table.rows)
         body += "".join(row(cells, "td", "right", k == 0) for k, cells in enumerate(table.footer))
         head = row(table.header, "th", "right")
-        parts += [f"<h4>{safe(table.title)}</h4>"] * bool(table.title)
+        if table.title:
+            parts.append(f"<h4>{safe(table.title)}</h4>")
         parts.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
     parts.append(f"<p>{'<br>'.join(map(safe, report.notes))}</p>")
     # These classes keep Jupyter from reading a label such as "cost ($)" as mathematics.
@@ -152,11 +165,12 @@ def _markdown(report: Report) -> str:
     def row(cells: Sequence[str]) -> str:
         return f"| {' | '.join(map(markdown, cells))} |"
 
-    parts = [f"### {markdown(report.title)}"] * bool(report.title)
+    parts = [f"### {markdown(report.title)}"] if report.title else []
     parts.append("\n".join(f"- **{markdown(k)}:** {markdown(v)}" for k, v in report.facts))
     parts += [f"**Warning:** {markdown(warning)}" for warning in report.warnings]
     for table in report.tables:
-        parts += [f"#### {markdown(table.title)}"] * bool(table.title)
+        if table.title:
+            parts.append(f"#### {markdown(table.title)}")
         sides = "| :-- |" + " --: |" * (len(table.header) - 1)
         parts.append("\n".join([row(table.header), sides, *map(row, [*table.rows, *table.footer])]))
     parts += map(markdown, report.notes)

@@ -10,6 +10,7 @@ from jaxmnp.postestimation import precision
 from jaxmnp.postestimation.uncertainty import Sample
 from tests import conjoint, exact
 from tests.conjoint import fit, read
+from tests.postestimation.fits import altered
 
 TABLE = conjoint.coded(conjoint.frame(spread=0.4))
 
@@ -19,8 +20,7 @@ def pretended(distributions, values, cases=TABLE, correlated=False):
     random = jm.RandomCoefficients(distributions, correlated=correlated)
     model = jm.Logit("price + core | 0", random=random)
     found = fit(model, read(TABLE, panel=None), fixed=values | {"none:Intercept": -1})
-    found._covariance, found._data = 0.01 * np.eye(len(found.params)), read(cases, panel=None)
-    return found
+    return altered(found, covariance=0.01 * np.eye(len(found.params)), data=read(cases, panel=None))
 
 
 def delta(function, params):

@@ -1,6 +1,5 @@
 """Numbers after a fit that would mislead are put right, refused or warned of."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +10,13 @@ import jaxmnp as jm
 from jaxmnp.models.specification import Specification
 from jaxmnp.postestimation import money
 from tests import exact
+from tests.postestimation.fits import altered
 
 
 def test_weights_of_mean_one_are_other_data(logit_fit, shopping):
     full = shopping.assign(open=True, w=0.5 + shopping["id"] % 2)
-    plain, weighted = copy.copy(logit_fit), copy.copy(logit_fit)
-    plain._data, weighted._data = exact.read(full), exact.read(full, weight="w")
+    plain = altered(logit_fit, data=exact.read(full))
+    weighted = altered(logit_fit, data=exact.read(full, weight="w"))
     assert plain.llnull == pytest.approx(weighted.llnull)
     with pytest.raises(jm.ModelError, match="same choices and weights"):
         jm.lr_test(plain, weighted)
@@ -27,7 +27,7 @@ def test_a_cost_whose_reciprocal_has_no_mean(logit_fit, monkeypatch):
 
     def check(sizes):
         monkeypatch.setattr(money, "coefficient_draws", lambda fit: lambda row: -sizes[None])
-        money.check_money(logit_fit, np.ones((1, 1)), "price", False, "")
+        money.check_money(logit_fit._fitted, np.ones((1, 1)), "price")
 
     with pytest.warns(jm.FitWarning, match="may be infinite"):
         check(stats.gamma(1).ppf(levels))
@@ -36,9 +36,9 @@ def test_a_cost_whose_reciprocal_has_no_mean(logit_fit, monkeypatch):
 
 def test_a_ratio_that_leaves_out_an_interaction(logit_fit):
     def with_term(term):
-        fit, names = copy.copy(logit_fit), logit_fit._specification.coefficients
-        fit._specification = replace(fit._specification, coefficients=(*names[:-1], term))
-        return fit
+        specification = logit_fit._fitted.specification
+        names = (*specification.coefficients[:-1], term)
+        return altered(logit_fit, specification=replace(specification, coefficients=names))
 
     with pytest.warns(jm.FitWarning, match="also enters 'price:income'"):
         with_term("price:income").willingness_to_pay("x", cost="price")

@@ -1,4 +1,4 @@
-"""Users' labels, made to stay text in each format."""
+"""Escapes, so that a user's label is shown as it is and never read as markup."""
 
 import re
 import unicodedata
@@ -54,4 +54,6 @@ def latex_cell(text: str) -> str:
     if not (match := _NUMBER.fullmatch(text.strip())):
         return latex(text)
     minus, digits, stars = match.groups()
-    return "$-$" * len(minus) + digits + (f"$^{{{stars}}}$" if stars else "")
+    sign = "$-$" if minus else ""
+    superscript = f"$^{{{stars}}}$" if stars else ""
+    return sign + digits + superscript

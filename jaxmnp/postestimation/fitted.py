@@ -1,0 +1,205 @@
+"""A fitted model: everything that post-estimation, the summary and a saved file need."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxmnp.data import ChoiceData, Design, Encoding
+from jaxmnp.data.choice_data import variables_of
+from jaxmnp.data.counts import as_choices
+from jaxmnp.errors import DataError, listing, suggestion
+from jaxmnp.models.model import Model
+from jaxmnp.models.priors.covariance import Prior
+from jaxmnp.models.specification import Specification
+from jaxmnp.postestimation.cautions import warn
+from jaxmnp.postestimation.details import Details, Totals
+
+# An index by person and name, and a row of draws of those effects for each kept sweep.
+PersonDraws = tuple[pd.MultiIndex, Float[np.ndarray, "draw rows"]]
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorSample:
+    """What a Gibbs sampler kept, on the identified scale.
+
+    Attributes:
+        warmup: The sweeps that each chain dropped at first.
+        thin: The sweeps to each kept draw.
+        people: The draws of each person's own effects, if the model has any.
+    """
+
+    chains: Float[np.ndarray, "chain draw P"]
+    prior: Prior
+    warmup: int
+    thin: int
+    people: PersonDraws | None
+
+    @property
+    def pooled(self) -> Float[np.ndarray, "draws P"]:
+        """The draws of all chains, one in each row."""
+        return self.chains.reshape(-1, self.chains.shape[2])
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """A model, its data and its estimates. `Result` wraps one, and documents the fields it shows.
+
+    Attributes:
+        encoding: Turns any data into the columns that the model was fitted on.
+        params: The estimates or the posterior means, in the order of `specification.names`.
+        covariance: The covariance of `params`. A variance is infinite if it is not identified.
+        fixed: Which parameters the user fixed.
+        clusters: The cluster of each case, if the standard errors are clustered.
+        posterior: The draws, if the fit is Bayesian.
+    """
+
+    model: Model
+    specification: Specification
+    encoding: Encoding
+    data: ChoiceData
+    params: Float[np.ndarray, " P"]
+    covariance: Float[np.ndarray, "P P"]
+    fixed: Bool[np.ndarray, " P"]
+    llf: float
+    simulation_error: float
+    simulation_shift: float
+    simulation_draws: int
+    iterations: int
+    converged: bool
+    warnings: tuple[str, ...]
+    details: Details
+    path: pd.DataFrame | None = None
+    clusters: Int[np.ndarray, " N"] | None = None
+    posterior: PosteriorSample | None = None
+
+    @property
+    def is_posterior(self) -> bool:
+        return self.posterior is not None
+
+    @property
+    def is_composite(self) -> bool:
+        """Whether `llf` is a composite log-likelihood."""
+        return self.details.penalty is not None
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        return self.data.weights is not None and not self.details.frequencies
+
+    @property
+    def standard_errors(self) -> Float[np.ndarray, " P"]:
+        return np.sqrt(np.maximum(np.diag(self.covariance), 0))
+
+    @property
+    def free_parameters(self) -> int:
+        return int((~self.fixed).sum())
+
+    @cached_property
+    def totals(self) -> Totals:
+        if self.details.totals is None:
+            return Totals.of(self.data)
+        return Totals(*self.details.totals)
+
+    @property
+    def observations(self) -> int:
+        return int(self.totals.counted)
+
+    @property
+    def weight_scale(self) -> float:
+        """The mean of sampling weights, whose scale is arbitrary; 1 for frequencies."""
+        if self.details.frequencies:
+            return 1.0
+        return self.totals.weight / self.totals.counted
+
+    @property
+    def aic(self) -> float:
+        if self.is_composite:
+            return np.nan
+        return 2 * self.free_parameters - 2 * self.llf / self.weight_scale
+
+    @property
+    def bic(self) -> float:
+        size: float = self.observations
+        if self.details.frequencies:
+            size = max(size, self.totals.weight)
+        return self.aic + (float(np.log(size)) - 2) * self.free_parameters
+
+    @property
+    def clic(self) -> float:
+        if self.details.penalty is None:
+            return self.aic
+        return 2 * (self.details.penalty - self.llf) / self.weight_scale
+
+    @property
+    def error_covariance(self) -> Float[np.ndarray, "D D"]:
+        return self.specification.covariance(self.params)
+
+    @property
+    def error_correlation(self) -> Float[np.ndarray, "D D"]:
+        covariance = self.error_covariance
+        deviations = np.sqrt(np.diag(covariance))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return covariance / np.outer(deviations, deviations)
+
+    def named(self, values: np.ndarray) -> pd.Series:
+        """A copy of a vector with one value for each parameter, labelled by their names."""
+        return pd.Series(values, index=self.specification.names, copy=True)
+
+    def status(self, name: str) -> str:
+        """Why a parameter has no standard error; empty if it has one."""
+        k = self.specification.names.index(name)
+        if self.fixed[k]:
+            return "fixed"
+        if np.isinf(self.covariance[k, k]):
+            return "not identified"
+        return self.details.boundary.get(name, "")
+
+    def predictive_rows(self, most: int) -> Float[np.ndarray, "S P"]:
+        """The parameters that predictions average over: the estimate, or evenly spaced draws."""
+        if self.posterior is None:
+            return self.params[None]
+        draws = self.posterior.pooled
+        count = min(most, len(draws))
+        return draws[((np.arange(count) + 0.5) * len(draws) / count).astype(int)]
+
+    def encode(self, data: ChoiceData | None) -> tuple[ChoiceData, Design]:
+        """The data, by default those of the fit, and their design."""
+        if data is None:
+            data = self.data
+        return data, self.encoding.encode(data)
+
+    def encode_choices(self, data: ChoiceData | None) -> tuple[ChoiceData, Design]:
+        """As `encode`, for data that must have choices. Counts become one choice to a case."""
+        if data is None:
+            data = self.data
+        data, design = self.encode(as_choices(data).data)
+        if data.chosen is None:
+            raise DataError("These data have no choices. Read them with choice=.")
+        return data, design
+
+    def with_alternatives_of(self, *data_sets: ChoiceData | None) -> "FittedModel":
+        """The same fit, extended to any new alternatives that the data have."""
+        given = [data for data in data_sets if data is not None]
+        if any(variables_of(data).sampled is not None for data in given):
+            self.specification.check_sampled(self.encoding)
+        new = tuple(dict.fromkeys(name for data in given for name in self.encoding.unknown(data)))
+        if not new:
+            return self
+        known = self.encoding.alternatives
+        encoding = self.encoding.among(known + new)
+        specification = self.specification.among(encoding)
+        if specification is None:
+            raise DataError(
+                f"The data have alternatives that the model does not: {listing(map(repr, new))}. "
+                f"Rename or remove them. {suggestion(new[0], known)} A new product needs a model "
+                "with no parameter for a label: no constants, no second or third part, and "
+                "independent errors."
+            )
+        if specification.groups_alternatives(self.encoding.outside):
+            warn(
+                f"A random term goes by labels, and takes {listing(map(repr, new))} to be in none "
+                "of its groups. To put a new product in one, give it the label of a member."
+            )
+        return replace(self, specification=specification, encoding=encoding)

@@ -1,0 +1,1 @@
+from tests.postestimation.fits import logit_fit, shopping  # noqa: F401
