@@ -13,7 +13,11 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-_FAULT = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]*)"
+# How JAX words its warning about an entry of the cache.
+_FAULT = (
+    r"Error (?P<action>reading|writing) persistent compilation cache entry "
+    r"for '(?P<function>[\w.-]*)"
+)
 
 
 @contextmanager
@@ -21,8 +25,9 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
     """Use the cache if it is wanted and possible. JAX's settings are put back afterwards."""
     chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     own = private_folder() if wanted and not chosen else None
+    folder = str(own) if own else chosen
     settings = {
-        "jax_compilation_cache_dir": (str(own) if own else chosen) if wanted else None,
+        "jax_compilation_cache_dir": folder if wanted else None,
         "jax_persistent_cache_min_compile_time_secs": 0,
         "jax_persistent_cache_min_entry_size_bytes": 0,
     }
@@ -74,10 +79,10 @@ def _repairing(own: Path | None) -> Iterator[None]:
         fault = re.match(_FAULT, str(message))
         if not fault:
             show_others(message, *details, **more)
-        elif own and fault[1] == "reading":
+        elif own and fault["action"] == "reading":
             # JAX never overwrites an entry, and it names only the function whose entry failed.
             with suppress(OSError):
-                for entry in own.glob(f"{fault[2]}-*-cache"):
+                for entry in own.glob(f"{fault['function']}-*-cache"):
                     entry.unlink(missing_ok=True)
 
     with warnings.catch_warnings():

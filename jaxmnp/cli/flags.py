@@ -6,9 +6,9 @@ from typing import Any, NoReturn, TypeVar
 
 from jaxmnp import __version__
 from jaxmnp.cli import values
-from jaxmnp.cli.objects import classes
+from jaxmnp.cli.model_file import classes
 from jaxmnp.estimators.method import Method
-from jaxmnp.numerics import qmc as points
+from jaxmnp.numerics import qmc
 from jaxmnp.postestimation import inference, money
 from jaxmnp.simulators.base import ProbabilityMethod
 
@@ -192,7 +192,7 @@ def _model(parser: ArgumentParser) -> None:
         type=values.matrix,
         help="a known covariance of the errors or their differences, as '1,0.5;0.5,2'",
     )
-    for flag, purpose in ("--fixed", "hold a parameter"), ("--start", "a starting value"):
+    for flag, purpose in ("--fixed", "fix a parameter at a value"), ("--start", "a starting value"):
         text = f"{purpose}; repeatable"
         add(flag, metavar="NAME=VALUE", type=values.parameter, action="append", help=text)
 
@@ -206,7 +206,7 @@ def _estimation(parser: ArgumentParser) -> None:
         names = [name.lower() for name in classes(base)]
         add(flag, type=str.lower, choices=names, metavar="NAME", help=text)
     add("--draws", metavar="N", type=int, help="for each case (default: as many as needed)")
-    add("--points", choices=points.KINDS, help="the kind of draws (default: sobol)")
+    add("--points", choices=qmc.KINDS, help="the kind of draws (default: sobol)")
     add("--ordering", action=BooleanOptionalAction, help="GHK's variable ordering (default: on)")
     add("--tilting", action=BooleanOptionalAction, help="GHK's minimax tilting (default: on)")
     add("--optimizer", choices=("lbfgs", "bhhh"), help="how to maximize (default: lbfgs)")

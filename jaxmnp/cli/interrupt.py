@@ -1,4 +1,4 @@
-"""Ctrl-C."""
+"""Ctrl-C, which ends the command at once or lets a method return the work done so far."""
 
 import _thread
 import os
@@ -11,6 +11,8 @@ from typing import Any
 
 # What a shell reports for SIGINT.
 INTERRUPTED = 130
+# The wait before a lost Ctrl-C is sent again: long enough for a garbage-collection hook to return.
+_RETRY_SECONDS = 0.05
 
 
 @contextmanager
@@ -42,7 +44,8 @@ class Interruption:
         if signal.getsignal(signal.SIGINT) is not _exit:
             yield
             return
-        report, timers = sys.unraisablehook, []
+        report = sys.unraisablehook
+        timers = []
 
         def stop(*_: object) -> None:
             self.happened = True
@@ -54,7 +57,7 @@ class Interruption:
                 return report(lost)
             # It fell in a garbage-collection hook, so it is sent again once that has returned.
             signal.signal(signal.SIGINT, stop)
-            timers.append(threading.Timer(0.05, _thread.interrupt_main))
+            timers.append(threading.Timer(_RETRY_SECONDS, _thread.interrupt_main))
             timers[-1].start()
 
         sys.unraisablehook = retry

@@ -1,14 +1,56 @@
-"""A result or a table as text, CSV or JSON."""
+"""What the command writes: tables as text, CSV or JSON, and messages that name flags.
+
+A stream may be closed, full or unable to show a label. A file is checked before the work starts.
+"""
 
 import json
 import math
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
+from typing import TextIO
 
 import pandas as pd
 
-from jaxmnp.cli.wording import with_flags
+from jaxmnp.cli.flags import UsageError
 from jaxmnp.results.formats.spreadsheet import csv_text
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Result
+
+# The arguments that have a flag of the same name.
+_ARGUMENTS = (
+    "alternatives?|available|base|case|choice|cluster|draws|fixed|max_iterations|panel|seed"
+    "|standard_errors|starts?|varying|weight|sep|decimal|encoding|header|sheet|drop_incomplete"
+    "|alpha|cost|statistic|count|outside|interval"
+)
+# Phrases that need more than a change of spelling: patterns, and what replaces them.
+_PHRASES = {
+    r"start=fit\.params": "--start",
+    r"SML\(GHK\(draws=(\d+)\)\)": r"--draws \1",
+    r"SML\((\w+=)\)": r"\1",
+    r"\bIndependent\(\)": "--covariance independent",
+    r"\bDiagonal\(\)": "--covariance diagonal",
+    r"\bFixed\(\)": "--covariance-matrix",
+    r"use read_wide\(\)": "leave it out and give --alternatives",
+    r"\bstandard_errors=['\"](\w+)['\"]": r"--standard-errors \1",
+    r"\bfixed=\{(['\"])(.+?)\1: 0\}": r"--fixed \1\2=0\1",
+    r"\bvarying\[(['\"].+?['\"])\]": r"--varying \1",
+    r"^(fixed|start) (?=names|gives)": r"--\1 ",
+    r"(?<!\S)(encoding|decimal|outside|interval)=('[\w.,-]+')": r"--\1 \2",
+    r"(?<!\S)header=(\d+)": r"--header \1",
+    r"(?<!\S)statistic=['\"](\w+)['\"]": r"--statistic \1",
+    r"\bcase=\['person', 'task'\]": "--case person,task",
+    r"^distributions=(?=')": "The distribution ",
+    r",\s+and\s+extend\(\)\s+goes\s+on\s+from\s+them": "",
+    r"\bwith scenario\(\)": "with `jaxmnp scenario`",
+    r", or a pandas data frame\.": ".",
+}
+# It must stand as a word, so that `weight==1` in a formula or a quoted 'case=' is left alone.
+_ARGUMENT = re.compile(rf"(?<!\S)({_ARGUMENTS})=(?=[.,]?(\s|$))")
 
 
 def summary(result: Result, form: str, alpha: float) -> str:
@@ -75,3 +117,80 @@ def _numbers(series: pd.Series) -> dict[str, float | None]:
 
 def _number(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
+
+
+def with_flags(text: str, keep: Collection[str] = ()) -> str:
+    """A message of the library, with flags in place of the Python arguments that it names.
+
+    The arguments to `keep` came from a model file, which names them as Python does.
+    """
+    for phrase, flag in _PHRASES.items():
+        text = re.sub(phrase, flag, text)
+
+    def as_flag(found: re.Match[str]) -> str:
+        name = found[1]
+        return f"{name}=" if name in keep else "--" + name.replace("_", "-")
+
+    return _ARGUMENT.sub(as_flag, text)
+
+
+def encodable(text: str, stream: TextIO) -> str:
+    """The text, with an escape for each character that the stream cannot take."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def tell(kind: str, message: str) -> None:
+    """Write an error or a warning on standard error, if anyone is listening."""
+    with suppress(OSError):
+        print(encodable(f"{kind}: {message}", sys.stderr), file=sys.stderr)
+
+
+@contextmanager
+def guarded_streams() -> Iterator[None]:
+    """Stand in for a stream that is not open, and afterwards drop what cannot be written."""
+    with (
+        open(os.devnull, "w", encoding="utf-8") as nowhere,
+        redirect_stdout(sys.stdout or nowhere),
+        redirect_stderr(sys.stderr or nowhere),
+    ):
+        yield
+        for stream in (sys.stdout, sys.stderr):
+            try:
+                stream.flush()
+            except OSError:
+                # Otherwise Python flushes again as it exits, and complains.
+                os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def check_destination(flag: str, path: str, inputs: Iterable[str | None]) -> None:
+    """Refuse a path that cannot be written, or that is one of the inputs under any name."""
+    try:
+        target = Path(path).expanduser().resolve()
+        if _is_among(target, inputs):
+            fault = "it is an input of this command"
+        elif path.endswith(("/", os.sep)) or (target.exists() and not target.is_file()):
+            fault = "it is a folder or a device"
+        elif target.exists() and not os.access(target, os.W_OK):
+            fault = "it is read-only"
+        elif not target.parent.is_dir():
+            fault = "its folder does not exist"
+        else:
+            tempfile.TemporaryFile(dir=target.parent).close()
+            return
+    except (OSError, ValueError, RuntimeError) as error:
+        fault = cause(error)
+    raise UsageError(f"{flag} cannot write {path!r}: {fault}. Give another path.")
+
+
+def cause(error: Exception) -> str:
+    """The reason for a failure, as a clause."""
+    return str(getattr(error, "strerror", None) or error).rstrip(".")
+
+
+def _is_among(target: Path, inputs: Iterable[str | None]) -> bool:
+    for other in filter(None, inputs):
+        with suppress(OSError):
+            if target.samefile(os.path.expanduser(other)):
+                return True
+    return False

@@ -1,15 +1,28 @@
 """The commands that ask something of a saved fit."""
 
+import operator
+import re
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import jaxmnp as jm
-from jaxmnp.cli import changes, destinations, model_file, output, reading, streams
+from jaxmnp.cli import model_file, output, reading
 from jaxmnp.cli.flags import UsageError, given
-from jaxmnp.cli.objects import Table
+from jaxmnp.cli.model_file import Table
+from jaxmnp.data.changes import Change
+from jaxmnp.data.choice_data import variables_of
+
+# The two forms of --change: arithmetic such as cost*1.1, and a level such as brand=c.
+_CHANGE = re.compile(
+    r"(?P<name>.+?)\s*(?:(?P<operation>[-+*/])=?|=)\s*"
+    r"(?P<number>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?P<percent>%?)"
+)
+_LEVEL = re.compile(r"(?P<name>.*?[^-+*/\s])\s*=\s*(?P<level>.+)")
+_OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 
 
 def run(args: Namespace) -> str:
@@ -18,12 +31,12 @@ def run(args: Namespace) -> str:
     named = model_file.data_file(tables["data"], file)
     if args.output is not None:
         inputs = [args.fit, args.file, args.baseline, args.model, named]
-        destinations.check("--output", args.output, inputs)
+        output.check_destination("--output", args.output, inputs)
     fit = jm.load(args.fit)
     if args.command == "summary":
         return output.summary(fit, form, args.alpha)
     if not fit.converged:
-        streams.tell("warning", "This fit did not converge. `jaxmnp summary` shows its warnings.")
+        output.tell("warning", "This fit did not converge. `jaxmnp summary` shows its warnings.")
     if args.command == "wtp":
         options = given(args, "cost", "statistic", "alpha", "interval")
         return output.frame(fit.willingness_to_pay(args.attributes, **options), form)
@@ -38,12 +51,18 @@ def run(args: Namespace) -> str:
         flag = next(iter(unused)).replace("_", "-")
         raise UsageError(f"--{flag} describes a data file, but none is given. Name it after FIT.")
     before = fit.data if path is None else read(path)
-    data, changed = changes.applied(args, before), args.change or args.close
+    data = _with_changes(args, before)
+    changed = args.change or args.close
     if args.command not in ("scenario", "surplus"):
         return output.frame(_answer(args, fit, data), form)
     if not changed and args.file is None and args.baseline is None:
         raise UsageError("Say what changes: give a data file, --change or --close.")
-    baseline = read(args.baseline) if args.baseline else before if changed else fit.data
+    if args.baseline:
+        baseline = read(args.baseline)
+    elif changed:
+        baseline = before
+    else:
+        baseline = fit.data
     ask = fit.scenario if args.command == "scenario" else fit.consumer_surplus
     return output.frame(
         ask(data, baseline, **given(args, "cost", "by_case", "alpha", "interval")), form
@@ -72,8 +91,52 @@ def _needed(args: Namespace, table: Table) -> Table:
 
 
 def _form(args: Namespace) -> str:
+    """Which of "text", "csv" and "json" to write."""
     suffix = Path(args.output or "").suffix.lower()
     if suffix in (".xlsx", ".xls", ".ods", ".parquet", ".dta"):
         raise UsageError(f"--output cannot write {suffix} files. Give a name that ends in .csv.")
-    usual = "csv" if args.command == "predict" else "text"
-    return args.form or (suffix[1:] if suffix in (".csv", ".json") else usual)
+    if args.form:
+        return args.form
+    if suffix in (".csv", ".json"):
+        return suffix.removeprefix(".")
+    return "csv" if args.command == "predict" else "text"
+
+
+def _with_changes(args: Namespace, data: jm.ChoiceData) -> jm.ChoiceData:
+    """The data after `--change` and `--close`."""
+    for text in args.change or []:
+        data = _changed(data, text)
+    return data.without(args.close) if args.close else data
+
+
+def _parse_change(text: str) -> tuple[str, Change]:
+    """The variable, perhaps after an alternative, and what becomes of it."""
+    found = _CHANGE.fullmatch(text.strip())
+    if not found and (level := _LEVEL.fullmatch(text.strip())):
+        return level["name"], level["level"]
+    if not found or (found["percent"] and found["operation"] not in ("+", "-")):
+        raise UsageError(
+            "--change takes a variable, one of * / + - =, and a number or a level, such as "
+            f"'cost*1.1', 'car:cost+10%', 'bus:wait=5' or 'left:brand=c', not {text!r}."
+        )
+    name = found["name"]
+    number = float(found["number"])
+    if found["operation"] is None:
+        return name, number
+    operation = _OPERATIONS[found["operation"]]
+    if found["percent"]:
+        factor = operation(1, number / 100)
+        return name, lambda old: old * factor
+    return name, lambda old: operation(old, number)
+
+
+def _changed(data: jm.ChoiceData, text: str) -> jm.ChoiceData:
+    name, change = _parse_change(text)
+    alternative = None
+    if ":" in name and name not in variables_of(data).names:
+        # Labels and variables may both hold colons, so the known labels decide where to cut.
+        known = [label for label in data.alternatives if name.startswith(f"{label}:")]
+        alternative = max(known, key=len, default=name.partition(":")[0])
+        name = name[len(alternative) + 1 :].strip()
+    with np.errstate(all="ignore"):  # the library refuses what is not finite
+        return data.with_values({name: change}, alternatives=alternative)

@@ -5,20 +5,33 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jaxmnp as jm
-from jaxmnp.cli import objects, values
+from jaxmnp.cli import model_file, values
 from jaxmnp.cli.flags import UsageError, by_name, given
-from jaxmnp.cli.objects import Place, Table
+from jaxmnp.cli.model_file import Location, Table
 from jaxmnp.data import stored
 from jaxmnp.data.labels import label, match
 
+# The flags whose values go to a reader as they are.
 _PLAIN = (
-    *("case", "choice", "alternative", "alternatives", "panel", "weight", "drop_incomplete"),
-    *("count", "outside", "sep", "decimal", "encoding", "header", "sheet"),
+    "case",
+    "choice",
+    "alternative",
+    "alternatives",
+    "panel",
+    "weight",
+    "drop_incomplete",
+    "count",
+    "outside",
+    "sep",
+    "decimal",
+    "encoding",
+    "header",
+    "sheet",
 )
 FLAGS = (*_PLAIN, "varying", "available")
 
 
-def options(args: Namespace, table: Table, file: Place) -> Table:
+def options(args: Namespace, table: Table, file: Location) -> Table:
     """The reader's arguments. An empty flag takes back what the table says."""
     long = args.alternative is not None or "alternative" in table or _is_unlabelled(args, table)
     if long and args.varying:
@@ -36,7 +49,7 @@ def options(args: Namespace, table: Table, file: Place) -> Table:
             jm.read_wide if args.alternatives is not None or "varying" in table else jm.read_long
         )
     table = {name: value for name, value in table.items() if value is not None}
-    found = objects.arguments(reader, table, file / "data", own=["file"], supplied=["source"])
+    found = model_file.arguments(reader, table, file / "data", own=["file"], supplied=["source"])
     found |= given(args, *_PLAIN, "available")
     revocable = table if args.command == "fit" else found
     found = {name: x for name, x in found.items() if x != "" or name not in revocable}
@@ -99,6 +112,7 @@ def remembered(args: Namespace, fit: jm.Result) -> Table:
 
 
 def _wide(args: Namespace, found: Table) -> Table:
+    """Add the flags that name a wide file's columns for each alternative."""
     if "alternatives" not in found:
         raise UsageError(
             "Say where the alternatives are. For a long file (a row for each alternative of each "

@@ -146,9 +146,10 @@ def _check_same_choosers(fit: FittedModel, old: Side, new: Side, cost: str) -> N
                     changed = repr(name)
     if changed is not None:
         raise ModelError(
-            f"The scenario changes {changed}, which belongs to the case. The model does not say how "
-            "that moves the level of utility, so the change in surplus would depend on the base. "
-            "Change only the alternatives' attributes, or give both sides the same values of it."
+            f"The scenario changes {changed}, which belongs to the case. The model does not say "
+            "how that moves the level of utility, so the change in surplus would depend on the "
+            "base. Change only the alternatives' attributes, or give both sides the same values "
+            "of it."
         )
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from jaxmnp.cli import values
-from jaxmnp.cli.wording import with_flags
+from jaxmnp.cli.output import with_flags
 
 
 def test_a_quoted_label_may_hold_a_comma():

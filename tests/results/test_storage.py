@@ -1,6 +1,7 @@
 import json
 import warnings
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import jaxmnp as jm
 from jaxmnp.models.registry import CLASSES, build, describe
 from jaxmnp.runtime import archive
 from tests import exact
+from tests.postestimation import fits
 
 SAMPLES = Path(__file__).parent / "samples"
 
@@ -182,3 +184,33 @@ def test_a_failed_save_leaves_the_old_file(logit_fit, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         logit_fit.save(tmp_path / "fit")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def stored_index(path):
+    with zipfile.ZipFile(path) as file:
+        return json.loads(file.read("index.json"))
+
+
+def test_the_keys_of_a_file_are_those_of_the_sample(tmp_path):
+    sample = SAMPLES / "version-2-counts.jaxmnp"
+    jm.load(sample).save(tmp_path / "again.jaxmnp")
+    old = stored_index(sample)
+    new = stored_index(tmp_path / "again.jaxmnp")
+    assert new.keys() == old.keys()
+    assert new["details"] == old["details"]
+
+
+@pytest.mark.parametrize(
+    ("title", "kind"),
+    [
+        ("Maximum likelihood", "likelihood"),
+        ("Monte Carlo EM, then simulated maximum likelihood", "likelihood"),
+        ("Monte Carlo EM", "mcem"),
+        ("MACML", "macml"),
+        ("Gibbs sampling, without added moves", "gibbs"),
+    ],
+)
+def test_the_kind_of_method_follows_from_its_stored_title(title, kind, logit_fit, tmp_path):
+    details = replace(logit_fit._fitted.details, method=title)
+    fits.altered(logit_fit, details=details).save(tmp_path / "fit.jaxmnp")
+    assert jm.load(tmp_path / "fit.jaxmnp")._fitted.details.kind == kind
