@@ -99,9 +99,9 @@ class Check:
             return Finding()
         objective = optimum.objective
         theta = optimum.theta
-        weight = objective.weight * self.sampled[objective.packing.first_cases]
-        approximate = replace(objective, weight=weight).evaluate(theta)
-        to_whole_sample = objective.total_weight / objective.problem.hosts.total(weight.sum())
+        sampled = objective.reweighted(self.sampled[objective.packing.first_cases])
+        approximate = sampled.evaluate(theta)
+        to_whole_sample = objective.total_weight / sampled.total_weight
 
         reference = replace(
             self.reference(),

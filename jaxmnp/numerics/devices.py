@@ -1,10 +1,11 @@
 """Where, and in what precision, compiled work runs: the one place that knows of devices."""
 
+import math
 import os
 import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -26,6 +27,7 @@ _COLD = _WARM | {"xla_backend_optimization_level": 0}
 _CPU_OPTIONS = {"hot": _HOT, "warm": _WARM, "cold": _COLD}
 # The share of the system's limit on memory maps at which compiled code is dropped.
 _MAP_SHARE = 0.75
+_CONTROL_GROUP = Path("/sys/fs/cgroup")
 
 
 def precision() -> str:
@@ -40,15 +42,24 @@ def computing(precision: str = "float64") -> Iterator[None]:
         stack.enter_context(jax.enable_x64(precision == "float64"))
         if precision == "float32":
             stack.enter_context(jax.default_matmul_precision("highest"))
-        elif jax.default_backend() == "tpu":
+        elif jax.default_backend() == "tpu" and on_cpu():
             stack.enter_context(jax.default_device(local_devices()[0]))
         yield
 
 
 def local_devices() -> list[Any]:
-    """Those of this host. A TPU has no float64, so that goes to the CPU."""
-    lacking = jax.default_backend() == "tpu" and jax.enable_x64.value
-    return jax.local_devices(backend="cpu" if lacking else None)
+    """Those of this host, or the one that `jax.default_device` names.
+
+    A TPU has no float64, so that goes to the CPU.
+    """
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        found = jax.local_devices(backend=chosen)
+    else:
+        found = [chosen]
+    if found[0].platform == "tpu" and jax.enable_x64.value:
+        return jax.local_devices(backend="cpu")
+    return found
 
 
 def on_cpu() -> bool:
@@ -102,47 +113,75 @@ def workers() -> list[Any]:
     """A device for each thread that should run at once. None stands for the only one."""
     if len(devices := local_devices()) > 1:
         return devices
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return [None] * ((cores or 1) if on_cpu() else 1)
+    return [None] * (cores() if on_cpu() else 1)
+
+
+def cores() -> int:
+    """Those that this process may use, within its container's quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, math.ceil(min(allowed or 1, _quota(_CONTROL_GROUP))))
+
+
+@cache
+def _quota(folder: Path) -> float:
+    """In cores, under either version of Linux's control groups."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = " ".join((folder / name).read_text() for name in names).split()
+            return int(quota) / int(period) if int(quota) > 0 else math.inf
+    return math.inf
+
+
+def _as_in_this_thread(task: Callable[..., T]) -> Callable[..., T]:
+    """JAX's precision and default device are settings of a thread, so another must be told them."""
+    setting = precision()
+    device = jax.default_device.value
+
+    def run(*arguments: Any) -> T:
+        with jax.default_device(device), computing(setting):
+            return task(*arguments)
+
+    return run
 
 
 def in_background(task: Callable[[], T]) -> Callable[[], T]:
     """Start a task, such as a compilation, on another core. What is returned waits for it."""
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(computing(precision())(task))
+    future = pool.submit(_as_in_this_thread(task))
     pool.shutdown(wait=False)
     return future.result
 
 
 def parallel_map(
-    task: Callable[[Any], T], items: Iterable, warm: Callable[[], object]
+    task: Callable[[Any], T], items: Iterable, compile_task: Callable[[], object]
 ) -> Iterator[T]:
     """`map(task, items)` on all local devices, or on all of a CPU's cores, yielded in order.
 
     A task's arrays move to the device that runs it, so its result does not depend on how many there
-    are. `warm` compiles what the tasks need, which keeps the threads of one device from each doing
-    it, and lets Ctrl-C through.
+    are. `compile_task` compiles what the tasks need. That keeps the threads of a CPU from each
+    doing it, and lets Ctrl-C through.
     """
-    seats, setting = workers(), precision()
+    items = list(items)
+    available = workers()
+    if available[0] is None and (len(available) == 1 or len(items) == 1):
+        yield from map(_as_in_this_thread(task), items)
+        return
+    if available[0] is None:
+        compile_task()
     free: queue.SimpleQueue = queue.SimpleQueue()
-    for device in seats:
+    for device in available:
         free.put(device)
-    if seats[0] is None:
-        warm()
 
-    def run(item: Any) -> T:
+    def on_a_free_device(item: Any) -> T:
         device = free.get()
         try:
-            with ExitStack() as stack:
-                stack.enter_context(computing(setting))
-                if device is not None:
-                    stack.enter_context(jax.default_device(device))
+            with nullcontext() if device is None else jax.default_device(device):
                 return task(item)
         finally:
             free.put(device)
 
-    pool = ThreadPoolExecutor(len(seats))
+    pool = ThreadPoolExecutor(len(available))
     try:
-        yield from pool.map(run, items)
+        yield from pool.map(_as_in_this_thread(on_a_free_device), items)
     finally:
         pool.shutdown(cancel_futures=True)

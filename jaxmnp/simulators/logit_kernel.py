@@ -1,5 +1,6 @@
 """The logit kernel simulator (Ben-Akiva and Bolduc, 1996, eq. 12)."""
 
+import math
 from functools import reduce
 from typing import ClassVar
 
@@ -74,7 +75,14 @@ def _sequence(gap: Array, loadings: Array, effects: Array) -> tuple[Array, tuple
     top = _largest(differences)
     terms = elementary.exp(differences - top)
     total = elementary.exp(-top) + _sum(terms)
-    return -(top + elementary.log(total)).sum(0), (design, padded, terms, total)
+    return -top.sum(0) - _sum_of_logs(total, rivals + 1), (design, padded, terms, total)
+
+
+def _sum_of_logs(terms: Float[Array, "S R"], largest: int) -> Float[Array, " R"]:
+    """Of terms from 1 to `largest`. One logarithm does, unless their product could overflow."""
+    if len(terms) * math.log(largest) < math.log(jnp.finfo(terms.dtype).max) / 2:
+        return elementary.log(terms.prod(0))
+    return elementary.log(terms).sum(0)
 
 
 def _sequence_gradient(kept: tuple, weight: Float[Array, " R"]) -> tuple[Array, Array, Array]:

@@ -20,10 +20,11 @@ from jaxmnp.engine.base import Engine, Shared, adapt
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.packing import Block, Packing
 from jaxmnp.engine.pairs import Pairs
+from jaxmnp.engine.scores import block_scores
 from jaxmnp.estimators.batch import Estimates, Program
 from jaxmnp.estimators.maximize import hessian, tolerances
 from jaxmnp.estimators.maximize.evaluation import SETS, set_of
-from jaxmnp.estimators.maximize.scores import linearized, score_block
+from jaxmnp.estimators.maximize.linearization import linearized
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.parameterization import Parameterization, without_effect
 from jaxmnp.models.utility import Values
@@ -68,6 +69,12 @@ class _Point(NamedTuple):
         return self.scores.sum(0) @ self.chain
 
 
+def _logs_and_scores(shared: Shared, block: Block) -> tuple[Array, Array]:
+    found = block_scores(shared, (block, None))
+    same_person = shared.engine.same_person(block)
+    return found.logs, found.values if same_person is None else same_person @ found.values
+
+
 class Simulated(eqx.Module):
     """A simulated likelihood whose choices are yet to come.
 
@@ -106,7 +113,7 @@ class Simulated(eqx.Module):
 
     def at(self, theta: Array) -> _Point:
         values, chain, *_ = linearized(self.parameterization, theta)
-        logs, scores, _ = self._map(score_block, values)
+        logs, scores = self._map(_logs_and_scores, values)
         weight = self.blocks.weight.ravel()
         scores = scores.reshape(logs.size, -1)
         weighted = weight[:, None] * scores

@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
 
+from jaxmnp.engine.scores import Scores
 from jaxmnp.numerics.qmc import scramble
 
 Vector = Float[np.ndarray, " T"]
@@ -20,6 +23,49 @@ SETS = 64
 def set_of(draw_id: Any) -> Any:
     """From decision makers' numbers, which in a balanced panel are all multiples of its length."""
     return (scramble(draw_id.astype(np.uint32)) % SETS).astype(np.int32)
+
+
+class Sums(NamedTuple):
+    """Over decision makers with weights w, log probabilities l and effective sample sizes n.
+
+    Attributes:
+        values, scores, outer: As in `Evaluation`.
+        squares: Σ (wl)².
+        inverse_effective: Σ w / n.
+    """
+
+    values: Float[Any, " B"]
+    scores: Float[Any, "B S"]
+    outer: Float[Any, "T T"]
+    squares: Float[Any, ""]
+    inverse_effective: Float[Any, ""]
+
+
+def sum_scores(found: Scores, chain: Float[Any, "S T"] | None) -> tuple[Sums, Float[Any, " n"]]:
+    """A chunk's sums, and its log probabilities. Without a `chain` it has no outer products."""
+    xp = found.weight.__array_namespace__()
+    weight = found.weight
+    counted = weight > 0
+    logs = xp.where(counted, found.logs, 0)
+    sets = set_of(found.draw_id)
+    by_set: Any
+    if isinstance(weight, np.ndarray):
+        by_set = sparse.csc_array((weight, sets, np.arange(len(sets) + 1)), (SETS, len(sets)))
+    else:
+        by_set = jax.nn.one_hot(sets, SETS, dtype=weight.dtype).T * weight
+    outer = xp.zeros((0, 0))
+    if chain is not None:
+        scaled = xp.sqrt(weight)[:, None] * (found.scores @ chain)
+        outer = scaled.T @ scaled
+    effective_draws = 1 if found.effective_draws is None else found.effective_draws
+    sums = Sums(
+        values=by_set @ logs,
+        scores=by_set @ found.scores,
+        outer=outer,
+        squares=((weight * logs) ** 2).sum(),
+        inverse_effective=xp.where(counted, weight / effective_draws, 0).sum(),
+    )
+    return sums, found.logs
 
 
 @dataclass(frozen=True)

@@ -7,33 +7,27 @@ gradient, the outer products and the Hessian all come from it, so a fit compiles
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import sparse
 
 from jaxmnp.engine.base import Engine
 from jaxmnp.engine.evaluator import Evaluator
-from jaxmnp.engine.packing import Block, Packing
+from jaxmnp.engine.packing import Packing
 from jaxmnp.engine.pairs import Pairs
+from jaxmnp.engine.scores import Scorer, Scores
 from jaxmnp.estimators.likelihood import Likelihood, assemble
 from jaxmnp.estimators.maximize import allocation, tolerances
-from jaxmnp.estimators.maximize.evaluation import SETS, Evaluation, Matrix, Vector, set_of
-from jaxmnp.estimators.maximize.scores import (
-    Linearization,
-    Scores,
-    linearize,
-    linearized,
-    score_block,
-)
+from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Sums, Vector, sum_scores
+from jaxmnp.estimators.maximize.linearization import Linearization, Linearizer
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.utility import Values
-from jaxmnp.numerics.devices import in_background, precision
+from jaxmnp.numerics.devices import in_background, on_cpu, precision
 from jaxmnp.numerics.qmc import QMCDraws, blank_points
 from jaxmnp.postestimation.inference import ROBUST
-from jaxmnp.runtime.blocks import gather_blocks, map_blocks
+from jaxmnp.runtime.hosts import ALONE, Hosts
 from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.simulators.ghk import GHK
 
@@ -49,27 +43,35 @@ _SMALL_FOR_GHK = 1_500
 _BRIEF_SHARE = 0.05
 
 
-class Adapted(NamedTuple):
-    """Blocks whose draws suit some θ. `order` regroups their rows by their numbers of draws."""
-
-    blocks: Block
-    order: Int[np.ndarray, "blocks B"] | None = None
+def _effective_draws(found: Scores, _: None) -> Any:
+    return found.effective_draws
 
 
-class _Sums(NamedTuple):
-    """Over decision makers with weights w, log probabilities l and effective sample sizes n.
+def _weighted_scores(found: Scores, chain: Any) -> Any:
+    return found.weight[:, None] * (found.scores @ chain)
 
-    Attributes:
-        values, scores, outer: As in `Evaluation`.
-        squares: Σ (wl)².
-        inverse_effective: Σ w / n.
-    """
 
-    values: Float[np.ndarray, " B"]
-    scores: Float[np.ndarray, "B S"]
-    outer: Matrix
-    squares: float
-    inverse_effective: float
+def _adapt(
+    scorer: Scorer,
+    values: Values,
+    points: QMCDraws,
+    packing: Packing | None = None,
+    hosts: Hosts = ALONE,
+) -> Scorer:
+    """Given the `packing`, it also gives more draws to the decision makers who need them."""
+    scorer = scorer.adapted(values, points)
+    if packing is None:
+        return scorer
+    pilot = points.reshifted(2).first(allocation.PILOT_DRAWS)
+    found = scorer.map(_effective_draws, values, pilot)
+    effective_draws = np.concatenate([np.asarray(part)[: len(rows)] for rows, part in found])
+    shares = effective_draws.reshape(packing.is_first.shape) / allocation.PILOT_DRAWS
+    multiples = allocation.multiples(shares, packing.is_first, hosts)
+    return replace(
+        scorer,
+        blocks=scorer.blocks.with_adaptation(draw_multiple=multiples),
+        order=allocation.grouped(multiples, packing.draw_id, packing.is_first),
+    )
 
 
 @dataclass(frozen=True)
@@ -77,26 +79,25 @@ class Objective:
     """The log-likelihood on one set of draws, adapted to one θ, and divided by `weight_scale`.
 
     Attributes:
-        evaluator: Its blocks are not adapted.
+        evaluator, scorer: Their blocks are not adapted. The scorer's weights are divided.
         errors: The kind of standard errors, which decides what the weights mean.
         total_weight: That of all hosts' decision makers.
-        adaptation: It is made when first used, which a fit that resumes a checkpoint seldom does.
+        adapted_scorer: It is made when first used, which a resumed fit seldom does.
         constrained: The elements of θ that stay on the boundary. Their gradient is set to zero.
         capacity: The most draws that the compiled function has room for.
-        use: How well that function is compiled; see `devices.compiled`.
     """
 
     problem: Problem
     evaluator: Evaluator
+    scorer: Scorer
+    linearize: Callable[[Vector], Linearization]
     errors: str
     weight_scale: float
-    weight: Float[np.ndarray, "blocks B"]
     total_weight: float
-    adaptation: Callable[[], Adapted]
+    adapted_scorer: Callable[[], Scorer]
     constrained: Bool[np.ndarray, " T"]
     capacity: int
     on_evaluation: Callable[[], None]
-    use: str
     points: QMCDraws | None = None
     adapted_at: Vector | None = None
 
@@ -121,24 +122,31 @@ class Objective:
         blocks = evaluator.blocks
         if engine.roles.per_person and engine.dimension:
             blocks = blocks.with_adaptation(draw_multiple=np.ones_like(blocks.draw_id))
-        weight = np.asarray(blocks.weight / weight_scale)
+        weight = blocks.weight / weight_scale
         work = problem.size * engine.max_contrasts * engine.inner_draws
         if brief:
             work = int(work * _BRIEF_SHARE)
         small = work < (_SMALL_FOR_GHK if engine.conditional.own_net else _SMALL)
+        divided = replace(evaluator, blocks=blocks._replace(weight=weight))
+        scorer = Scorer.of(divided, problem.specification, "warm" if small else "hot")
         return cls(
             problem=problem,
-            evaluator=replace(evaluator, engine=jax.device_put(engine), blocks=blocks),
+            evaluator=replace(evaluator, blocks=blocks),
+            scorer=scorer,
+            linearize=Linearizer(problem),
             errors=errors,
             weight_scale=weight_scale,
-            weight=weight,
             total_weight=float(problem.hosts.total(weight.sum())),
-            adaptation=partial(Adapted, blocks),
+            adapted_scorer=lambda: scorer,
             constrained=np.zeros(len(problem.start), bool),
             capacity=2 * max(engine.simulator.draws or 0, tolerances.MOST_DRAWS),
             on_evaluation=on_evaluation,
-            use="warm" if small else "hot",
         )
+
+    @property
+    def weight(self) -> Float[np.ndarray, "blocks B"]:
+        """Of each row, divided by `weight_scale`."""
+        return np.asarray(self.scorer.blocks.weight)
 
     @property
     def engine(self) -> Engine:
@@ -186,23 +194,24 @@ class Objective:
         """With the draws' order, tilt, proposals and numbers chosen for θ."""
         if not self.adapts or np.array_equal(theta, self.adapted_at):  # type: ignore[arg-type]
             return self
-        # The new adaptation must not keep the old one in memory.
-        unadapted = replace(self, adaptation=partial(Adapted, self.evaluator.blocks))
-        return replace(self, adaptation=cache(partial(unadapted._adapt, theta)), adapted_at=theta)
-
-    def _adapt(self, theta: Vector) -> Adapted:
         assert self.points is not None
-        values = self.linearize(theta).values
-        blocks = self.evaluator.adapted(values, self.points).blocks
-        if not self._allocates:
-            return Adapted(blocks)
-        pilot = self.points.reshifted(2).first(allocation.PILOT_DRAWS)
-        shared = self.evaluator.shared(values, pilot)
-        chunks = map_blocks(score_block, shared, blocks, lambda _, x: x.effective_draws, self.use)
-        shares = np.concatenate(list(chunks)) / allocation.PILOT_DRAWS
-        multiples = allocation.multiples(shares, self.packing.is_first, self.problem.hosts)
-        order = allocation.grouped(multiples, self.packing.draw_id, self.packing.is_first)
-        return Adapted(blocks.with_adaptation(draw_multiple=multiples), order)
+        adapt = partial(_adapt, self.scorer, self.linearize(theta).values, self.points)
+        if self._allocates:
+            adapt = partial(adapt, self.packing, self.problem.hosts)
+        return replace(self, adapted_scorer=cache(adapt), adapted_at=theta)
+
+    def reweighted(self, factor: Float[np.ndarray, "#blocks #B"] | float) -> "Objective":
+        """With each row's weight multiplied."""
+
+        def multiplied(scorer: Scorer) -> Scorer:
+            return replace(scorer, blocks=scorer.blocks._replace(weight=self.weight * factor))
+
+        return replace(
+            self,
+            scorer=multiplied(self.scorer),
+            total_weight=float(self.problem.hosts.total((self.weight * factor).sum())),
+            adapted_scorer=cache(lambda: multiplied(self.adapted_scorer())),
+        )
 
     def constraining(self, elements: Bool[np.ndarray, " T"]) -> "Objective":
         return replace(self, constrained=elements)
@@ -217,14 +226,11 @@ class Objective:
             return None
         problem = self.problem.subset(self.problem.sampled(size))
         part = Objective.build(problem, self.simulator, "sandwich", self.on_evaluation)
-        ratio = part.weight_scale / self.weight_scale
-        return replace(
-            part,
-            weight_scale=self.weight_scale,
-            weight=part.weight * ratio,
-            total_weight=part.total_weight * ratio,
-            use=self.use,
-        )
+        # The same compiled code then serves both.
+        scorer = replace(part.scorer, use=self.scorer.use)
+        part = replace(part, scorer=scorer, adapted_scorer=lambda: scorer)
+        part = part.reweighted(part.weight_scale / self.weight_scale)
+        return replace(part, weight_scale=self.weight_scale)
 
     def without_kinks(self) -> "Objective":
         """The same likelihood by GHK, if this simulator has kinks. It has yet to be given draws.
@@ -239,30 +245,29 @@ class Objective:
 
     def compile(self) -> None:
         """Compile the scores here, and the adaptation on another core."""
+        if self.scorer.in_numpy or not on_cpu():
+            return
         problem = self.problem
-        first_block = jax.tree.map(lambda x: x[:1], self.evaluator.blocks)
-        evaluator = replace(self.evaluator, blocks=first_block)
-        shapes = jax.eval_shape(linearized, problem.parameterization, problem.start).values
-        values = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
+        specification = problem.specification
+        values = specification.values(specification.complete(problem.fixed, "fixed"))
+        values = jax.tree.map(np.ones_like, values)
         blank = blank_points(self.simulator.points, self.dimension, self.capacity)
 
         def compile_the_rest() -> None:
             self.linearize(problem.start)
-            evaluator.adapted(values, blank)
+            self.scorer.first_block().adapted(values, blank)
             self.redrawn(1, np.random.default_rng(0))  # imports SciPy's point sets
 
         wait = in_background(compile_the_rest)
-        gather_blocks(score_block, evaluator.shared(values, blank), first_block, self.use)
+        list(self.scorer.first_block().map(_effective_draws, values, blank))
         wait()
 
     def pure(self) -> Likelihood:
         """The same function, undivided, for JAX to trace."""
         assert self.points is not None
-        evaluator = replace(self.evaluator, blocks=self.adaptation().blocks)
-        return assemble(self.problem, evaluator, self.points)
-
-    def linearize(self, theta: Vector) -> Linearization:
-        return linearize(self.problem.parameterization, theta)
+        adaptation = self.adapted_scorer().blocks.adaptation
+        blocks = self.evaluator.blocks._replace(adaptation=adaptation)
+        return assemble(self.problem, replace(self.evaluator, blocks=blocks), self.points)
 
     def params(self, theta: Vector) -> Float[np.ndarray, " P"]:
         """The named parameters. Some are NaN where fixed entries of Σ rule θ out."""
@@ -282,67 +287,46 @@ class Objective:
         shares, _ = specification.principal_contrasts(specification.covariance(self.params(theta)))
         return bool(shares[0] <= tolerances.SINGULAR)
 
-    def _scores(self, values: Values, digest: Callable[[np.ndarray, Scores], T]) -> Iterator[T]:
-        """A digest of each chunk: of its rows' positions in the packing, and their `Scores`."""
-        self.on_evaluation()
-        blocks, order = self.adaptation()
-        rows = np.arange(self.weight.size).reshape(self.weight.shape) if order is None else order
-
-        @np.errstate(all="ignore")  # a trial step may overflow; see `Evaluation.finite`
-        def digest_chunk(chunk: slice, found: Scores) -> T:
-            flat = jax.tree.map(lambda x: np.concatenate(x, dtype=float), found)
-            return digest(rows[chunk].ravel(), flat)
-
-        shared = self.evaluator.shared(values, self.points)
-        return map_blocks(score_block, shared, blocks, digest_chunk, self.use, order)
-
     def _values(self, theta: Vector) -> tuple[Values, Float[np.ndarray, "S T"]]:
-        """With the matrix that turns scores for them into scores for θ."""
+        """With the matrix that turns the scorer's scores into scores for θ."""
         linear = self.linearize(theta)
-        return linear.values, np.asarray(linear.chain, float) * ~self.constrained
+        of_coefficients, of_others = np.split(linear.chain, [len(linear.values.coefficients)])
+        chain = np.concatenate([self.scorer.reduction.chain(of_coefficients), of_others])
+        return linear.values, chain * ~self.constrained
 
-    def _sums(self, rows: np.ndarray, found: Scores, chain: np.ndarray | None) -> _Sums:
-        """Over some rows. The outer products are left out unless there is a `chain`."""
-        weight = self.weight.ravel()[rows]
-        counted = weight > 0
-        sets = set_of(self.packing.draw_id.ravel()[rows])
-        by_set = sparse.csc_array((weight, sets, np.arange(len(sets) + 1)), (SETS, len(sets)))
-        terms = np.where(counted, weight * found.logs, 0)
-        outer = np.empty((0, 0))
-        if chain is not None:
-            scaled = np.sqrt(weight)[:, None] * found.scores @ chain
-            outer = scaled.T @ scaled
-        effective_draws = 1 if found.effective_draws is None else found.effective_draws
-        return _Sums(
-            values=np.bincount(sets, terms, SETS),
-            scores=by_set @ found.scores,
-            outer=outer,
-            squares=float(terms @ terms),
-            inverse_effective=(weight / effective_draws)[counted].sum(),
-        )
+    def _map(
+        self, summarize: Callable[[Scores, Any], T], values: Values, given: Any
+    ) -> Iterator[tuple[Int[np.ndarray, " n"], T]]:
+        assert self.points is not None
+        self.on_evaluation()
+        return self.adapted_scorer().map(summarize, values, self.points, given)
 
     @np.errstate(all="ignore")
     def evaluate(self, theta: Vector, outer: bool = False) -> Evaluation:
         """The value and the gradient, and if asked the scores' `outer` products."""
         values, chain = self._values(theta)
 
-        def digest(rows: np.ndarray, found: Scores) -> tuple[np.ndarray, np.ndarray, _Sums]:
-            return rows, found.logs, self._sums(rows, found, chain if outer else None)
-
         @cache
-        def on_this_host() -> tuple[np.ndarray, list]:
-            per_case = np.zeros(self.weight.size)
-            totals: list = [0.0] * len(_Sums._fields)
-            for rows, logs, sums in self._scores(values, digest):
-                per_case[rows] = logs
-                totals = [total + part for total, part in zip(totals, sums, strict=True)]
-            return per_case, totals
+        def on_this_host() -> tuple[list, list]:
+            logs = []
+            totals: list = [np.float64(0)] * len(Sums._fields)
+            for rows, (sums, of_rows) in self._map(sum_scores, values, chain if outer else None):
+                logs.append((rows, of_rows))
+                totals = [x + np.asarray(part, float) for x, part in zip(totals, sums, strict=True)]
+            return logs, totals
+
+        def per_case() -> np.ndarray:
+            # They stay on an accelerator until they are asked for.
+            whole = np.zeros(self.weight.size)
+            for rows, logs in on_this_host()[0]:
+                whole[rows] = np.asarray(logs)[: len(rows)]
+            return whole
 
         def on_all_hosts() -> tuple[tuple, list]:
             return (), self.problem.hosts.total(*on_this_host()[1])
 
         inputs = (theta, outer, self.draws, self.constrained)
-        sums = _Sums(*self.problem.checkpoint.step("scores", inputs, on_all_hosts)[1])
+        sums = Sums(*self.problem.checkpoint.step("scores", inputs, on_all_hosts)[1])
         return Evaluation(
             theta=theta,
             values=sums.values,
@@ -351,7 +335,7 @@ class Objective:
             outer=sums.outer,
             effective_draws=float(np.divide(self.total_weight, sums.inverse_effective)),
             resolution=_ROUNDINGS * np.finfo(precision()).eps * np.sqrt(sums.squares),
-            logs=lambda: on_this_host()[0],
+            logs=per_case,
         )
 
     def score_products(self, theta: Vector, groups: Int[np.ndarray, " N"] | None) -> Matrix:
@@ -359,13 +343,12 @@ class Objective:
         values, chain = self._values(theta)
         cases = self.packing.first_cases.ravel()
 
-        def digest(rows: np.ndarray, found: Scores) -> tuple[np.ndarray, np.ndarray]:
-            return cases[rows], self.weight.ravel()[rows, None] * found.scores @ chain
-
         def on_all_hosts() -> tuple[tuple, list]:
             products = np.zeros((len(theta),) * 2)
             sums = np.zeros((0 if groups is None else groups.max() + 1, len(theta)))
-            for owners, scores in self._scores(values, digest):
+            for rows, found in self._map(_weighted_scores, values, chain):
+                scores = np.asarray(found, float)[: len(rows)]
+                owners = cases[rows]
                 if groups is None:
                     # Choosers who were counted together have a score each.
                     products += scores.T @ (scores / self.problem.repeats[owners, None])

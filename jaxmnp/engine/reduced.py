@@ -1,0 +1,139 @@
+"""A model without its fixed coefficients, whose part of utility becomes one column: the offset.
+
+The code that runs for every draw sees only the reduced model. So it is compiled once for all
+formulas that have the same alternatives and random terms, and Xβ and its gradient are left to
+plain matrix products. The functions here take NumPy's arrays or JAX's.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmnp.data import Design, Layout
+from jaxmnp.engine.packing import Block
+from jaxmnp.models.specification import Specification
+from jaxmnp.models.utility import Utilities, Values
+
+# The name of the offset's coefficient, which is 1. No formula can produce it.
+_OFFSET = "|offset|"
+
+
+class Columns(NamedTuple):
+    """The variables of a packed design, as in `Design`."""
+
+    generic: Float[Any, "*B S J G"]
+    case: Float[Any, "*B S C"]
+    specific: Float[Any, "*B S J A"]
+
+    @classmethod
+    def of(cls, design: Design) -> "Columns":
+        return cls(design.generic, design.case, design.specific)
+
+    def utility(self, slopes: "Slopes") -> Float[Any, "*B S J"]:
+        """Xβ."""
+        xp = self.generic.__array_namespace__()
+        total = _last_axis_product(self.generic, slopes.generic[:, None])[..., 0]
+        if self.case.shape[-1]:
+            total += _last_axis_product(self.case, slopes.case.T)
+        if self.specific.shape[-1]:
+            total += xp.einsum("...ja,ja->...j", self.specific, slopes.specific)
+        return total
+
+    def scores(self, gradient: Float[Any, "*B S J"]) -> list[Float[Any, "*B _"]]:
+        """From a gradient for the utilities, to each row's gradient for the flattened `Slopes`."""
+        xp = gradient.__array_namespace__()
+        parts = [
+            xp.einsum("...sj,...sjg->...g", gradient, self.generic),
+            xp.einsum("...sj,...sc->...jc", gradient, self.case),
+            xp.einsum("...sj,...sja->...ja", gradient, self.specific),
+        ]
+        return [part.reshape(*gradient.shape[:-2], -1) for part in parts]
+
+
+def _last_axis_product(array: Any, matrix: Any) -> Any:
+    """`array @ matrix` as one product, which NumPy would take as many small ones."""
+    leading = array.shape[:-1]
+    flat = array.reshape(int(np.prod(leading)), array.shape[-1]) @ matrix
+    return flat.reshape(*leading, matrix.shape[1])
+
+
+class Slopes(NamedTuple):
+    """The coefficient of each of the `Columns`."""
+
+    generic: Float[Any, " G"]
+    case: Float[Any, "J C"]
+    specific: Float[Any, "J A"]
+
+
+class Reduction(NamedTuple):
+    """How a model's coefficients enter its reduced model.
+
+    Attributes:
+        utilities: Those of the reduced model. Its columns are the offset and then the variables of
+            the random coefficients.
+        random: The positions of the random coefficients.
+        in_offset: 1 for a coefficient that multiplies its variable, and 0 for one whose term draws
+            it whole. The padding is last.
+    """
+
+    layout: Layout
+    utilities: Utilities
+    random: Int[np.ndarray, " M"]
+    in_offset: Float[np.ndarray, " K+1"]
+
+    @classmethod
+    def of(cls, specification: Specification, layout: Layout) -> "Reduction":
+        random = sorted({k for term in specification.bound_terms for k in term.varied})
+        names = (_OFFSET, *(specification.coefficients[k] for k in random))
+        nothing = np.zeros((len(specification.alternatives), 0), int)
+        reduced_layout = Layout(np.arange(len(names)), nothing, nothing)
+        utilities = replace(specification, coefficients=names).utilities(reduced_layout)
+        # The means of normal coefficients are in the offset, and must not count twice.
+        only_offset = np.eye(len(names) + 1)[0]
+        return cls(
+            layout=layout,
+            utilities=replace(utilities, linear=only_offset),
+            random=np.array(random, int),
+            in_offset=np.asarray(specification.utilities(layout).linear),
+        )
+
+    def slopes(self, coefficients: Float[np.ndarray, "K+1 *T"]) -> Slopes:
+        """Those that give the offset. It is linear, and so takes a Jacobian too."""
+        counted = (coefficients.T * self.in_offset).T
+        return Slopes(*(counted[positions] for positions in self.layout))
+
+    def values(self, values: Values) -> Values:
+        """Those of the reduced model."""
+        coefficients = np.concatenate([[1], values.coefficients[self.random], [0]])
+        return values._replace(coefficients=coefficients)
+
+    def chain(self, jacobian: Float[np.ndarray, "K+1 T"]) -> Float[np.ndarray, "_ T"]:
+        """From a Jacobian of the coefficients, to that of the slopes and the reduced ones."""
+        count = jacobian.shape[1]
+        slopes = [
+            part.reshape(positions.size, count)
+            for part, positions in zip(self.slopes(jacobian), self.layout, strict=True)
+        ]
+        constant = np.zeros((1, count))
+        return np.concatenate([*slopes, constant, jacobian[self.random], constant])
+
+    def blocks(self, blocks: Block) -> Block:
+        """With only the variables of the random coefficients. `with_offset` completes them."""
+        design = blocks.design
+        columns = Columns.of(design)
+        variables = np.zeros((*design.available.shape, len(self.random)))
+        for m, k in enumerate(self.random):
+            alone = np.eye(len(self.in_offset))[k]
+            variables[..., m] = columns.utility(Slopes(*(alone[part] for part in self.layout)))
+        no_case = np.zeros((*design.case.shape[:-1], 0))
+        no_specific = np.zeros((*design.available.shape, 0))
+        reduced = design._replace(generic=variables, case=no_case, specific=no_specific)
+        return blocks._replace(design=reduced)
+
+
+def with_offset(block: Block, offset: Float[Array, "B S J"]) -> Block:
+    generic: Any = jnp.concatenate([offset[..., None], block.design.generic], axis=-1)
+    return block._replace(design=block.design._replace(generic=generic))

@@ -1,0 +1,92 @@
+"""From θ to the model's values and named parameters, with their Jacobians."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+from scipy.linalg import block_diag
+
+from jaxmnp.engine.scores import scored
+from jaxmnp.estimators.maximize.evaluation import Vector
+from jaxmnp.estimators.problem import Problem
+from jaxmnp.models.block_transforms import CoefficientTransform
+from jaxmnp.models.parameterization import Parameterization
+from jaxmnp.models.utility import Values
+from jaxmnp.numerics.devices import compiled
+
+# A search asks about the same few points several times each.
+_REMEMBERED = 8
+
+
+class Linearization(NamedTuple):
+    """What θ stands for, and the derivatives of that.
+
+    Attributes:
+        chain: The Jacobian of the flattened values that have scores.
+        params, jacobian: The named parameters, and their Jacobian.
+    """
+
+    values: Values
+    chain: Float[Any, "S T"]
+    params: Float[Any, " P"]
+    jacobian: Float[Any, "P T"]
+
+
+def linearized(parameterization: Parameterization, theta: Array) -> Linearization:
+    """For JAX to trace."""
+    known_covariance = len(parameterization.covariance.entries) == 0
+
+    def outputs(theta: Array) -> tuple[tuple[Array, Array], tuple[Values, Array]]:
+        values = parameterization(theta)
+        params = parameterization.reported(values)
+        flat = ravel_pytree(scored(values, known_covariance))[0]
+        return (flat, params), (values, params)
+
+    (chain, jacobian), (values, params) = jax.jacfwd(outputs, has_aux=True)(theta)
+    return Linearization(values, chain, params, jacobian)
+
+
+_linearized = compiled(linearized, "cold")
+_NO_COEFFICIENTS = CoefficientTransform(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)))
+
+
+class Linearizer:
+    """The same for a caller on the host, as NumPy arrays.
+
+    The coefficients are linear in θ and need no compiled code, so a new formula compiles nothing.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._coefficients = problem.parameterization.coefficients
+        self._others = jax.device_put(
+            replace(problem.parameterization, coefficients=_NO_COEFFICIENTS)
+        )
+        self._constant = None
+        specification = problem.specification
+        if len(specification.names) == len(specification.coefficients):
+            values = specification.values(np.zeros(len(specification.names)))
+            self._constant = Linearization(values, np.zeros((1, 0)), np.zeros(0), np.zeros((0, 0)))
+        self._of_others = lru_cache(_REMEMBERED)(self._linearize_others)
+
+    def _linearize_others(self, theta: bytes) -> Linearization:
+        if self._constant is not None:
+            return self._constant
+        found = _linearized(self._others, np.frombuffer(theta))
+        return jax.tree.map(lambda x: np.asarray(x, float), found)
+
+    def __call__(self, theta: Vector) -> Linearization:
+        basis = np.asarray(self._coefficients.basis)
+        theta = np.asarray(theta, float)
+        coefficients = self._coefficients.offset + basis @ theta[: basis.shape[1]]
+        others = self._of_others(theta[basis.shape[1] :].tobytes())
+        return Linearization(
+            values=others.values._replace(coefficients=np.append(coefficients, 0)),
+            # The first row of the others' chain is that of the coefficients' padding.
+            chain=block_diag(basis, others.chain),
+            params=np.concatenate([coefficients, others.params]),
+            jacobian=block_diag(basis, others.jacobian),
+        )
