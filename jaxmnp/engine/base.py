@@ -53,6 +53,8 @@ class Engine(eqx.Module):
         spans_rows: Some person takes more than one row of a block.
         max_contrasts: The most that a case has. For a choice, they are the unchosen alternatives.
         inner_draws: For each occasion, and each draw of a person's terms.
+        net_size: How many draws a formula with a net of its own takes for each of those.
+        normal_terms: All the random terms are normal.
         smooth: The log probabilities have second derivatives everywhere.
         centred: Each person's terms are importance-sampled from near their posterior.
         known_covariance: Σ has no parameter.
@@ -67,6 +69,8 @@ class Engine(eqx.Module):
     spans_rows: bool = eqx.field(static=True)
     max_contrasts: int = eqx.field(static=True)
     inner_draws: int = eqx.field(static=True)
+    net_size: int = eqx.field(static=True)
+    normal_terms: bool = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
     centred: bool = eqx.field(static=True)
     known_covariance: bool = eqx.field(static=True)
@@ -89,11 +93,6 @@ class Engine(eqx.Module):
         return packing.blocks(design, self.outcome, self.max_contrasts)
 
     @property
-    def is_direct(self) -> bool:
-        """Whether the simulator integrates whole cases by itself, with no random term drawn."""
-        return False
-
-    @property
     def conditional_dimension(self) -> int:
         """How many uniforms the formula for one occasion takes."""
         return self.conditional.dimension(self.max_contrasts) + bool(self.roles.filtered)
@@ -108,15 +107,19 @@ class Engine(eqx.Module):
 
     @property
     def nested(self) -> bool:
-        """Whether each draw of a person's terms takes several inner draws."""
-        return self.inner_draws > 1 or (self.conditional.own_net and self.conditional_dimension > 0)
+        """Whether each draw of a person's terms takes several draws of what else is random."""
+        return self.inner_draws * self.net_size > 1
 
     @property
     def batch_size(self) -> int:
         """How many draws are taken at a time."""
         if self.dimension == 0:
             return 1
-        return BATCH if self.nested else WIDE_BATCH
+        # Draws and inner draws together must fit a CPU's cache.
+        inner = self.inner_draws * self.net_size
+        if inner <= 2:
+            return WIDE_BATCH
+        return 2 * BATCH if inner <= 4 else BATCH
 
     @property
     def least_draws(self) -> int:

@@ -18,10 +18,6 @@ class DirectEngine(Engine):
     simulator: GHK
 
     @property
-    def is_direct(self) -> bool:
-        return True
-
-    @property
     def adapts(self) -> bool:
         return self.simulator._adapts and self.max_contrasts > 1
 

@@ -22,7 +22,7 @@ from jaxmnp.engine.packing import Adaptation, Block, Packing
 from jaxmnp.engine.rows import Row, rows_of
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics import normal
-from jaxmnp.numerics.qmc import BATCH, QMCDraws, scramble
+from jaxmnp.numerics.qmc import QMCDraws, scramble
 from jaxmnp.simulators.base import IMPOSSIBLE, Draws, Occasion, Simulator
 
 # A proposal is refitted from at most so many draws, which place it well enough.
@@ -54,7 +54,7 @@ class MixedEngine(Engine):
         multiple = block.adaptation.draw_multiple
         if multiple is not None and points.count is not None:
             draws = jnp.minimum(draws * multiple, points.capacity)
-        inputs = (integrand.rows, integrand.current_proposal(block.adaptation))
+        inputs = integrand.inputs(integrand.current_proposal(block.adaptation))
         constants = (self, points, integrand.observed)
         mean = log_mean(
             inputs, constants, integrand.same_person, draws, batch=_batch, size=self.batch_size
@@ -140,13 +140,15 @@ def _row_sample(
         standardized, eta, log_weight = importance_sampling.draw(proposal, uniform[:person_size])
         log_weight /= observed.rows
 
+    # See `_Integrand.inputs`.
+    drawn = standardized if engine.normal_terms else eta
     log_sequence = engine.conditional.log_sequence
     if log_sequence is not None and engine.panel and not engine.roles.per_occasion:
-        effects = engine.utilities.draw(row.values, eta, engine.roles.per_person)
+        effects = engine.utilities.draw(row.values, drawn, engine.roles.per_person)
         mean = jnp.where(observed.active, row.mean, IMPOSSIBLE)
         logs = log_sequence(mean, row.person_loadings, effects)
     else:
-        logs = _log_choices(engine, points, batch, row, observed, eta, uniform[person_size:])
+        logs = _log_choices(engine, points, batch, row, observed, drawn, uniform[person_size:])
     return _Sample(logs + log_weight, eta, standardized)
 
 
@@ -171,12 +173,12 @@ def _log_choices(
     numbers = (batch * size + jnp.arange(size)).astype(jnp.uint32)
     occasion_keys = scramble(~observed.occasion_id.astype(jnp.uint32))
     keys = occasion_keys[:, None] ^ scramble(numbers + np.uint32(2**30))
-    net = QMCDraws(points.table[:1], points.salt, None, BATCH, points.kind)
+    net = points.net(engine.net_size)
 
     def inner_uniforms(key: Array) -> Float[Array, "dimension R"]:
         if not engine.panel:
             return case_uniforms
-        uniform = _uniforms(points, net.table[0, :, :repeats], key, row.mean.dtype)
+        uniform = _uniforms(points, points.table[0, :, :repeats], key, row.mean.dtype)
         needed = occasion_size + engine.conditional_dimension
         return uniform.reshape(len(uniform), repeats * size)[:needed]
 
@@ -276,9 +278,21 @@ class _Integrand(NamedTuple):
         moved = importance_sampling.follow(laplace, self.differences, self.same_person)
         return moved.after(refitted)
 
+    def inputs(self, proposal: Affine | None) -> tuple[Row, Affine | None]:
+        """Normal terms are linear in η = centre + factor x, so they take x itself as their draw.
+
+        That spares each draw a matrix product, and its gradient another.
+        """
+        if proposal is None or not self.engine.normal_terms:
+            return self.rows, proposal
+        loadings = self.rows.person_loadings
+        at_centre = (loadings * proposal.centre[:, None, None]).sum(-1)
+        of_x = jnp.einsum("bsdm,bmn->bsdn", loadings, proposal.factor)
+        return self.rows._replace(mean=self.rows.mean + at_centre, person_loadings=of_x), proposal
+
     def sample(self, proposal: Affine | None, points: QMCDraws, batch: Array) -> _Sample:
         """One batch, with whole people's log weights."""
-        sample = _sample((self.rows, proposal), (self.engine, points, self.observed), batch)
+        sample = _sample(self.inputs(proposal), (self.engine, points, self.observed), batch)
         if self.same_person is None:
             return sample
         return sample._replace(logs=self.same_person @ sample.logs)

@@ -115,6 +115,8 @@ def build(
         spans_rows=False,
         max_contrasts=max_contrasts,
         inner_draws=1,
+        net_size=1,
+        normal_terms=True,
         smooth=True,
         centred=False,
         known_covariance=len(specification.entries) == 0,

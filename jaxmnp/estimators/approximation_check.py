@@ -16,7 +16,6 @@ from jaxmnp.estimators.maximize.tolerances import HARMFUL_SHIFT, INSIGNIFICANT_L
 from jaxmnp.estimators.maximize.validation_draws import Validation
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.numerics.devices import in_background
-from jaxmnp.numerics.qmc import BATCH
 from jaxmnp.runtime.checkpoint import Checkpoint
 from jaxmnp.simulators.ghk import GHK
 from jaxmnp.simulators.logit_kernel import LogitKernel
@@ -109,8 +108,8 @@ class Check:
             on_evaluation=objective.on_evaluation,
         )
         affordable = _DRAWS // reference.problem.size
-        if reference.engine.panel and reference.engine.conditional.own_net:
-            affordable //= BATCH
+        if reference.engine.panel:
+            affordable //= reference.engine.net_size
         draws = int(np.clip(2 ** (affordable.bit_length() - 1), LEAST_DRAWS, _MOST_DRAWS))
         reference = reference.redrawn(draws, self.rng).adapted(theta)
         simulated = Validation.on((reference, reference.redrawn(draws, self.rng)), theta)

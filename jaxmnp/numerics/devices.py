@@ -20,6 +20,8 @@ _HOT = {
     "xla_cpu_prefer_vector_width": 512,
     # Splitting kernels this small over threads costs several times what it saves.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # XLA's library is quick at small matrix products, but far slower than XLA itself at small sums.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # The older emitters compile in half the time, and their code takes up to twice as long.
 _WARM = _HOT | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}

@@ -62,6 +62,14 @@ class QMCDraws(eqx.Module):
         table = lax.dynamic_slice_in_dim(self.table, number * count, count).swapaxes(0, 1)
         return table.reshape(len(table), count * BATCH)[:, :size]
 
+    def net(self, size: int) -> "QMCDraws":
+        """Up to `BATCH` points, for use under many shifts. Under 8, they are mirrored pairs."""
+        table = self.table[:1, :, :size]
+        if 1 < size < 8 and self.kind == "sobol":
+            half = table[..., : size // 2]
+            table = jnp.concatenate([half, ~half], axis=-1)
+        return QMCDraws(table, self.salt, None, table.shape[-1], self.kind)
+
     def shifts(self, index: Int[Array, " B"]) -> UInt32[Array, "D B"]:
         """A uniform shift for each case: a hash of its index, so none need be stored."""
         salt = self.salt[:, None]

@@ -57,8 +57,8 @@ class GHK(Simulator):
 
     It writes a normal orthant probability as a product of conditional ones, and averages that
     product over draws from the truncated conditionals. Normal terms join the covariance. Terms that
-    are not normal, or that a person keeps over a panel, are drawn first; each occasion then gets 16
-    GHK draws, ordered but not tilted, for each of those.
+    are not normal, or that a person keeps over a panel, are drawn first; for each of those, an
+    occasion then gets 2 to 16 GHK draws, ordered but not tilted.
 
     Args:
         draws, points, centring, inner_draws: As for any simulator.

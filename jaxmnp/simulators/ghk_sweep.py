@@ -23,7 +23,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.linalg import row, with_row
-from jaxmnp.numerics.qmc import BATCH, QMCDraws
+from jaxmnp.numerics.qmc import QMCDraws
 
 
 class Event(NamedTuple):
@@ -58,7 +58,10 @@ def _sweep(
     log_first = normal.log_cdf(upper[0], first)
     if size == 1:
         return log_first, (normal.scaled_density(upper) / first, 0 * links, 0 * tilt)
-    columns, shift, dtype = links.swapaxes(0, 1), points.shifts(index), upper.dtype
+    columns = links.swapaxes(0, 1)
+    shift = points.shifts(index)
+    dtype = upper.dtype
+    batch = points.table.shape[-1]
 
     def add_batch(i: Array, state: tuple) -> tuple:
         top, sums, z, m, g = state
@@ -74,7 +77,7 @@ def _sweep(
             log_weight += normal.log_cdf(row(b, k + 1), row(m, k + 1)) - row(tilt, k) * row(z, k)
             return b, z, m, log_weight
 
-        used = (i * BATCH + jnp.arange(BATCH) < points.draws)[:, None]
+        used = (i * batch + jnp.arange(batch) < points.draws)[:, None]
         b = jnp.broadcast_to(upper[:, None], z.shape)
         log_weight = jnp.where(used, log_first, -jnp.inf)
         b, z, m, log_weight = lax.fori_loop(0, size - 1, forward, (b, z, m, log_weight))
@@ -98,12 +101,12 @@ def _sweep(
         g, _ = lax.fori_loop(0, size, backward, (g.at[-1].set(weight), tilt[:, None] * weight))
         # With the weight as g's last row and ones as z's, one product holds every sum needed.
         # XLA vectorizes this sum of slices, but not the equivalent reduction.
-        return new_top, sums + sum(g[:, None, r] * z[:, r] for r in range(BATCH)), z, m, g
+        return new_top, sums + sum(g[:, None, r] * z[:, r] for r in range(batch)), z, m, g
 
-    ones = jnp.ones((size + 1, BATCH, cases), dtype)
+    ones = jnp.ones((size + 1, batch, cases), dtype)
     sums = jnp.zeros((size + 1, size, cases) if with_gradient else (1, 1, cases), dtype)
     state = (jnp.full(cases, -jnp.inf, dtype), sums, ones[1:], ones[1:] * first, ones)
-    count = (points.draws + BATCH - 1) // BATCH
+    count = (points.draws + batch - 1) // batch
     top, sums, *_ = lax.fori_loop(0, count, add_batch, state)
     value = top + jnp.log(sums[-1, -1] / points.draws)
     if not with_gradient:

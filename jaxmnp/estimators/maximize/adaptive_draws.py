@@ -15,6 +15,8 @@ from jaxmnp.estimators.maximize.validation_draws import Validation
 _MOST_DOUBLINGS = 3
 # How often a search goes on from a point that turns out not to be the maximum.
 _RETRIES = 5
+# Until only so many are left, a Hessian that shows the maximum to be elsewhere gets no more draws.
+_FINAL_RETRIES = 2
 # The largest of many parameters' shifts is about this many times a typical one.
 _LARGEST_OVER_TYPICAL = 1.5
 # Once the Hessian has been paid for, an excess of simulation error below this is tolerated.
@@ -27,15 +29,18 @@ def refine(search: Search, objective: Objective, rough: Optimum) -> Optimum:
     """The maximum, with its Hessian. The `rough` one may be that of a subsample."""
     draws = objective.simulator.draws or max(tolerances.LEAST_DRAWS, rough.draws)
     if rough.objective.problem is objective.problem:
-        objective, draws = rough.validation.objective, max(draws, _draws_needed(rough))
+        objective = rough.validation.objective
+        draws = max(draws, _draws_needed(rough))
     optimum = _on_more_draws(search, objective, rough, draws)
-    retries, tightened = _RETRIES, not objective.chooses_draws
+    retries = _RETRIES
+    tightened = not objective.chooses_draws
     while not search.stopped:
         if (draws := _draws_needed(optimum)) > optimum.draws:
             optimum = _on_more_draws(search, optimum.validation.objective, optimum, draws)
             tightened = False
         elif not (tightened or optimum.is_maximum):
-            optimum, tightened = _closer(search, optimum, optimum.theta), True
+            optimum = _closer(search, optimum, optimum.theta)
+            tightened = True
         elif not optimum.measured:
             if retries and (inside := boundary.higher_inside(optimum)) is not None:
                 retries -= 1
@@ -43,14 +48,14 @@ def refine(search: Search, objective: Objective, rough: Optimum) -> Optimum:
                     search, optimum.objective, inside, tolerances.TIGHT
                 )
             else:
-                optimum = _with_hessian(search, optimum, final=retries < _RETRIES)
+                optimum = _with_hessian(search, optimum, final=retries <= _FINAL_RETRIES)
         elif retries and not optimum.is_maximum:
             retries -= 1
             search.information.restart(optimum.information)
             optimum = _closer(search, optimum, _off_saddle(optimum))
         elif retries and not optimum.is_confirmed:
             retries -= 1
-            optimum = _with_hessian(search, optimum)
+            optimum = _with_hessian(search, optimum, final=retries <= _FINAL_RETRIES)
         else:
             return optimum
     return _with_hessian(search, optimum)

@@ -71,7 +71,11 @@ def noisy_standard_errors(optimum: Optimum, kind: str) -> list[str]:
     else:
         effect = f"some standard errors are uncertain by about {found.error:.0%}"
         remedy = ", or use standard_errors='bhhh', which needs no curvature"
-    return [f"{cause}, so {effect}. Simplify the covariance or the random terms{remedy}."]
+    name = type(optimum.objective.simulator).__name__
+    more = f"Ask for more, as in SML({name}(draws={4 * found.draws}))"
+    return [
+        f"{cause}, so {effect}. {more}; or simplify the covariance or the random terms{remedy}."
+    ]
 
 
 def _no_maximum(optimum: Optimum) -> str:

@@ -56,6 +56,7 @@ class Optimum:
         # No number of draws makes standard errors reliable at a singular Σ, or where it is flat.
         hopeless = smooth.is_singular(theta) or self._by_scores.undetermined(self.jacobian).any()
         most = tolerances.MOST_NESTED_DRAWS if smooth.engine.nested else tolerances.MOST_DRAWS
+        most = max(most, self.objective.simulator.draws or 0)
         most = max(most, first) if refined and not hopeless else first
         for found in hessian.measurements(smooth, theta, self.information, first, most, rng):
             telling = found.error < tolerances.USELESS_STANDARD_ERROR

@@ -73,8 +73,11 @@ SUBSAMPLE_SHARE = 1 / 16
 
 
 def more_draws(draws: int, excess: float, most_doublings: int) -> int:
-    """Enough to divide an error by `excess`. One measured on few draws says little of very many."""
-    doublings = math.ceil(min(math.log2(max(excess, 1)) / RATE, most_doublings))
+    """About enough to divide an error by `excess`; a caller measures it again."""
+    if not excess > 1:
+        return draws
+    # An error measured on few draws says little of very many.
+    doublings = max(1, round(min(math.log2(excess) / RATE, most_doublings)))
     return max(draws, min(draws * 2**doublings, MOST_DRAWS))
 
 
