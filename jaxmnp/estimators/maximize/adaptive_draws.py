@@ -19,7 +19,7 @@ _RETRIES = 5
 _FINAL_RETRIES = 2
 # The largest of many parameters' shifts is about this many times a typical one.
 _LARGEST_OVER_TYPICAL = 1.5
-# Once the Hessian has been paid for, an excess of simulation error below this is tolerated.
+# Once a Hessian has confirmed the estimate, an excess of simulation error below this is tolerated.
 _TOLERATED_EXCESS = 1.5
 # In θ: the longest step away from a saddle point.
 _SADDLE_STEP = 0.3
@@ -128,6 +128,6 @@ def _draws_needed(optimum: Optimum) -> int:
     else:
         shift = max(optimum.typical_shift, optimum.observed_shift / _LARGEST_OVER_TYPICAL)
         excess = shift / tolerances.SIMULATION_SHIFT
-    if optimum.measured and excess < _TOLERATED_EXCESS:
+    if optimum.measured and optimum.is_confirmed and excess < _TOLERATED_EXCESS:
         return optimum.draws
     return tolerances.more_draws(optimum.draws, excess, _MOST_DOUBLINGS)
