@@ -20,7 +20,7 @@ from jaxmnp.models.kernel import Size
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics.qmc import BATCH, QMCDraws, make_points
-from jaxmnp.runtime.blocks import gather_blocks
+from jaxmnp.runtime.chunks import gather_blocks
 from jaxmnp.simulators.base import ProbabilityMethod
 
 # Each occasion's noise multiplies the others', so panels longer than this get all 16 inner draws.

@@ -95,9 +95,9 @@ class Reduction(NamedTuple):
         only_offset = np.eye(len(names) + 1)[0]
         return cls(
             layout=layout,
-            utilities=replace(utilities, linear=only_offset),
+            utilities=replace(utilities, in_mean=only_offset),
             random=np.array(random, int),
-            in_offset=np.asarray(specification.utilities(layout).linear),
+            in_offset=np.asarray(specification.utilities(layout).in_mean),
         )
 
     def slopes(self, coefficients: Float[np.ndarray, "K+1 *T"]) -> Slopes:

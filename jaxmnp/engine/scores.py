@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxmnp.engine import plain_logit
 from jaxmnp.engine.base import Engine, LogProbabilities, Shared, adapt
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.packing import Adaptation, Block
@@ -84,22 +85,16 @@ def block_scores(shared: Shared, data: tuple[Block, Array | None]) -> BlockScore
 
 
 def _plain_logit_scores(offset: Float[np.ndarray, "n B 1 J"], block: Block) -> BlockScores:
-    """The same in NumPy, where there is nothing to draw and so nothing worth compiling."""
+    """The same in NumPy."""
     shape = block.weight.shape
-    # NumPy is quick along the last axis, so the cases go there.
-    utility = np.where(block.design.available, offset, -np.inf).reshape(block.weight.size, -1).T
-    utility = np.ascontiguousarray(utility)
-    chosen = (block.design.chosen.ravel(), np.arange(block.weight.size))
-    utility -= utility.max(axis=0)
-    terms = np.exp(utility)
-    total = terms.sum(axis=0)
-    logs = utility[chosen] - np.log(total)
-    gradient = terms / -total
-    gradient[chosen] += 1
+    chosen = block.design.chosen.ravel()
+    utility, available = (x.reshape(len(chosen), -1).T for x in (offset, block.design.available))
+    logs, probabilities = plain_logit.probabilities(utility, available, chosen)
+    gradient = -probabilities
+    gradient[chosen, np.arange(len(chosen))] += 1
     # The offset's coefficient and the padding are the only values, and neither ever moves.
-    return BlockScores(
-        logs.reshape(shape), np.zeros((*shape, 2)), gradient.T.reshape(offset.shape), None
-    )
+    of_values = np.zeros((*shape, 2))
+    return BlockScores(logs.reshape(shape), of_values, gradient.T.reshape(offset.shape), None)
 
 
 def _block_adaptation(shared: Shared, data: tuple[Block, Array]) -> Adaptation:
@@ -164,14 +159,14 @@ class Scorer:
     def of(cls, evaluator: Evaluator, specification: Specification, use: str) -> "Scorer":
         engine = evaluator.engine
         reduction = Reduction.of(specification, engine.utilities.layout)
-        plain_logit = engine.conditional.log_sequence is not None and not specification.random
+        is_logit = engine.conditional.log_sequence is not None and not specification.random
         return cls(
             reduction=reduction,
             engine=jax.device_put(replace(engine, utilities=reduction.utilities)),
             columns=Columns.of(evaluator.blocks.design),
             blocks=reduction.blocks(evaluator.blocks),
             use=use,
-            in_numpy=plain_logit and devices.on_cpu(),
+            in_numpy=is_logit and devices.on_cpu(),
         )
 
     def first_block(self) -> "Scorer":

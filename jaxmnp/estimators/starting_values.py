@@ -9,6 +9,7 @@ from scipy.linalg import null_space
 from scipy.special import softmax
 
 from jaxmnp.data import Design, Layout, dense_blocks
+from jaxmnp.engine import plain_logit
 from jaxmnp.models.identification import column_range
 from jaxmnp.models.parameter_blocks import Pilot
 from jaxmnp.models.specification import Specification
@@ -16,6 +17,10 @@ from jaxmnp.runtime.hosts import Hosts
 
 # The most Newton steps. Only separated data need over twenty.
 _STEPS = 200
+# A step moves utilities by at most this much more than their present size.
+_LONGEST_STEP = 5
+# After so many halvings, a step is lost in rounding.
+_HALVINGS = 30
 # Newton's method stops when it expects to gain less log-likelihood than this.
 _GAIN = 1e-10
 # A gain below this is rounding.
@@ -93,36 +98,23 @@ class _Logit(NamedTuple):
     layout: Layout
     whitening: Float[np.ndarray, "F K"]
     hosts: Hosts
-    mean_weight: float
 
     def at(self, beta: np.ndarray, basis: np.ndarray) -> _Point:
         """Derivatives are taken along the last point's `basis`, in which they lose no digits."""
-        design, size = self.design, basis.shape[1]
-        weight = design.weight / self.mean_weight
-        value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
-        for rows, x in dense_blocks(design, self.layout):
-            x -= x[np.arange(len(x)), design.chosen[rows]][:, None]
-            z = (x.reshape(-1, len(basis)) @ basis).reshape(*x.shape[:2], size)
-            v = np.where(design.available[rows], x @ beta, -np.inf)
-            largest = v.max(axis=1, keepdims=True)
-            p = np.exp(v - largest)
-            total = p.sum(axis=1, keepdims=True)
-            p /= total
-            mean = p[:, None] @ z
-            z = ((z - mean) * np.sqrt(p * weight[rows, None])[:, :, None]).reshape(-1, size)
-            value -= weight[rows] @ (largest + np.log(total))[:, 0]
-            gradient -= weight[rows] @ mean[:, 0]
-            information += z.T @ z
-        value, gradient, information = self.hosts.total(value, gradient, information)
-        information += (1e-10 + 1e-13 * np.trace(information)) * np.eye(size)
+        local = plain_logit.derivatives(self.design, self.layout, beta, basis)
+        value, gradient, information = self.hosts.total(*local)
+        # A ridge far below any real information lets separated data be factorized.
+        information += (1e-10 + 1e-13 * np.trace(information)) * np.eye(len(information))
         inverse = np.linalg.inv(np.linalg.cholesky(information))
-        gradient, basis = inverse @ gradient, basis @ inverse.T
+        gradient = inverse @ gradient
+        basis = basis @ inverse.T
         return _Point(beta, value, basis @ gradient, float(gradient @ gradient), basis)
 
     def improved(self, point: _Point) -> _Point:
-        reach = 5 + np.abs(self.whitening @ point.beta).max()
+        """After one Newton step, which is shortened until it gains."""
+        reach = _LONGEST_STEP + np.abs(self.whitening @ point.beta).max()
         step = point.step / max(1, np.abs(self.whitening @ point.step).max() / reach)
-        for _ in range(30):
+        for _ in range(_HALVINGS):
             trial = self.at(point.beta + step, point.basis)
             if trial.value >= point.value - 1e-13 * abs(point.value):
                 return trial
@@ -150,12 +142,14 @@ def _fit_logit(
     The logit and the probit lack a maximum for the same data: those in which some direction of β
     harms no chosen alternative. Newton's method then converges linearly, not quadratically.
     """
-    offset, separated = np.nan_to_num(fixed), np.zeros(len(fixed), bool)
+    offset = np.nan_to_num(fixed)
+    separated = np.zeros(len(fixed), bool)
     if len(cholesky) == 0:
         return _LogitFit(offset, cholesky, separated)
     select = np.eye(len(fixed))[np.isnan(fixed)]
     total_weight, count = hosts.total(design.weight.sum(), np.count_nonzero(design.weight))
-    logit = _Logit(design, layout, cholesky @ select, hosts, total_weight / count)
+    scaled = design._replace(weight=design.weight / (total_weight / count))
+    logit = _Logit(scaled, layout, cholesky @ select, hosts)
     # Fixed coefficients shift the start, but have no say in whether a maximum exists.
     origin = logit.at(0 * offset, select.T @ np.linalg.inv(cholesky))
     maximum = logit.maximized(origin)
@@ -181,7 +175,8 @@ def _unexplained(
     They are the eigenvectors of its score for a covariance of the errors. The shares, and the
     variances, are taken out first: they respond to a loading's square, and would drown its sign.
     """
-    weight, count = design.weight[:, None], design.available.shape[1]
+    weight = design.weight[:, None]
+    count = design.available.shape[1]
     v = np.concatenate([x @ beta for _, x in dense_blocks(design, layout)])
     p = softmax(np.where(design.available, v, -np.inf), axis=1)
     counts = hosts.total(np.bincount(design.chosen, design.weight, count))

@@ -76,7 +76,8 @@ class Parameterization(eqx.Module):
 
     def _distance(self, theta: Theta) -> Theta:
         """From a singular matrix or a limit. A standard deviation's zero does not count."""
-        return np.concatenate([each.distance(part) for each, part in self._by_block(theta)])
+        parts = [each.distance(part) for each, part in self._by_block(theta) if len(part)]
+        return np.concatenate([np.zeros(0), *parts])
 
     def boundary_distance(self, theta: Theta) -> Theta:
         """How far each element is from its nearest boundary, which may be a deviation's zero."""

@@ -59,17 +59,21 @@ def cholesky(matrix: Float[Array, "D D B"]) -> tuple[Float[Array, "D D B"], Floa
     """
     positions = jnp.arange(len(matrix))
 
-    def eliminate(rest: Array, step: tuple) -> tuple[Array, Any]:
+    def eliminate(state: tuple, step: tuple) -> tuple[tuple, Any]:
+        # A column is subtracted one step late. XLA then reads it, where it would otherwise take
+        # its square root and quotient again for every entry of the rest.
+        rest, previous = state
+        rest = rest - previous[:, None] * previous
         k, floor = step
         column = row(rest, k)
         pivot = row(column, k)
         indefinite = pivot < -floor / jnp.finfo(matrix.dtype).eps ** 0.5
         scale = jnp.sqrt(jnp.where(indefinite, jnp.nan, jnp.maximum(pivot, floor)))
         column = jnp.where(positions[:, None] > k, column, 0) / scale
-        return rest - column[:, None] * column, (column, scale)
+        return (rest, column), (column, scale)
 
     steps = (positions, least_variance(matrix))
-    _, (columns, scales) = scan(eliminate, matrix, steps)
+    _, (columns, scales) = scan(eliminate, (matrix, jnp.zeros_like(matrix[0])), steps)
     return columns.swapaxes(0, 1) / scales[:, None], scales
 
 

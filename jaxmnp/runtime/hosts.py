@@ -94,8 +94,11 @@ class Hosts:
 
     def ranks(self, values: np.ndarray) -> tuple[np.ndarray, int]:
         """The position of each value among the distinct ones of all hosts, and their number."""
-        distinct = np.unique(self.gathered(np.unique(values)))
-        return np.searchsorted(distinct, values), len(distinct)
+        local, positions = np.unique(values, return_inverse=True)
+        if self.count == 1:
+            return positions, len(local)
+        distinct = np.unique(self.gathered(local))
+        return np.searchsorted(distinct, local)[positions], len(distinct)
 
     def devices(self) -> list[Any]:
         """Those of all hosts, host by host."""

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxmnp.runtime.blocks import block_positions, gather_blocks, sum_blocks
+from jaxmnp.runtime.blocks import block_positions, sum_blocks
+from jaxmnp.runtime.chunks import gather_blocks
 
 
 def term(shared, block):

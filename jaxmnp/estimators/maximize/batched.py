@@ -30,7 +30,7 @@ from jaxmnp.models.parameterization import Parameterization, without_effect
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics.devices import on_cpu
 from jaxmnp.numerics.qmc import QMCDraws
-from jaxmnp.runtime.blocks import gather_blocks
+from jaxmnp.runtime.chunks import gather_blocks
 from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.simulators.ghk import GHK
 

@@ -78,6 +78,9 @@ def measurements(
 
     The `guess` sets the first directions and steps.
     """
+    if (exact := objective.exact_information(theta)) is not None:
+        yield Hessian(theta, exact)
+        return
     free = ~objective.constrained
     values, vectors = np.linalg.eigh(guess[np.ix_(free, free)])
     basis = np.eye(len(theta))[:, free] @ vectors

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmnp.engine import plain_logit
 from jaxmnp.engine.base import Engine
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.packing import Packing
@@ -222,7 +223,8 @@ class Objective:
     def subsample(self) -> "Objective | None":
         """The objective of a random subsample, if the sample is so large that one saves time."""
         size = tolerances.subsample_size(self.problem.decision_makers, len(self.constrained))
-        if size is None or self.packing.pairs is not None:
+        # A plain logit starts at its maximum.
+        if size is None or self.packing.pairs is not None or self.scorer.in_numpy:
             return None
         problem = self.problem.subset(self.problem.sampled(size))
         part = Objective.build(problem, self.simulator, "sandwich", self.on_evaluation)
@@ -337,6 +339,17 @@ class Objective:
             resolution=_ROUNDINGS * np.finfo(precision()).eps * np.sqrt(sums.squares),
             logs=per_case,
         )
+
+    def exact_information(self, theta: Vector) -> Matrix | None:
+        """Minus the Hessian, if it has a formula, as a plain logit's does."""
+        if not self.scorer.in_numpy:
+            return None
+        problem = self.problem
+        basis = np.asarray(problem.parameterization.coefficients.basis)
+        found = plain_logit.derivatives(
+            problem.design, problem.encoding.layout, self.params(theta), basis
+        )
+        return problem.hosts.total(found.information) / self.weight_scale
 
     def score_products(self, theta: Vector, groups: Int[np.ndarray, " N"] | None) -> Matrix:
         """Σ gg', where g sums the weighted scores of a group, or else is one decision maker's."""
