@@ -60,7 +60,8 @@ def integer_ids(values: pd.Series) -> tuple[Int[np.ndarray, " cells"], pd.Index]
     ids = np.array(integers)
     if ids.min() <= -(10**ID_DIGITS) or ids.max() >= 10**ID_DIGITS:
         return None
-    runs = np.cumsum(starts) - 1
+    runs = np.cumsum(starts)
+    runs -= 1
     if (ids[1:] > ids[:-1]).all():
         return runs, pd.Index(ids)
     codes, distinct = pd.factorize(ids)

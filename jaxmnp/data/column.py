@@ -197,10 +197,14 @@ class Column:
     def flags(self) -> Bool[np.ndarray, " cells"]:
         """Truth values, from 0/1, true/false or yes/no."""
         labels = self.labels()
-        flags = np.array([self.flag(text) for text in labels.categories])[labels.codes]
+        flags = np.array([self.flag(text) for text in labels.categories], np.int8)[labels.codes]
         if (flags < 0).any():
             self.refuse(flags < 0, "Use 1 and 0, true and false, or yes and no.")
         return flags == 1
+
+    def holds_only_flags(self) -> bool:
+        """Whether every cell that is not missing is one of `FLAGS`."""
+        return all(str(cell).casefold() in FLAGS for cell in self._factorized.distinct)
 
     def flag(self, text: str) -> int:
         """1 or 0 for a label that says yes or no, and -1 for any other."""
@@ -320,9 +324,12 @@ class Column:
         """Codes that merge equal labels, and the first value and the label of each code."""
         codes, distinct = self._factorized
         texts = np.array([*map(label, distinct.tolist())], dtype=object)
-        self._check_present(np.append(texts == "", True)[codes])
+        if (texts == "").any() or codes.min(initial=0) < 0:
+            self._check_present(np.append(texts == "", True)[codes])
         merged, labels = pd.factorize(texts)
-        return merged[codes], distinct[first_appearances(merged)], list(labels)
+        if len(labels) < len(texts):
+            codes = merged[codes]
+        return codes, distinct[first_appearances(merged)], list(labels)
 
     def _check_present(self, missing: Bool[np.ndarray, " cells"]) -> None:
         if missing.any():

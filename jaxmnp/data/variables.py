@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxmnp.data import arrow_text
 from jaxmnp.data.column import Column, some
 from jaxmnp.data.files.table import Table, find_column
 from jaxmnp.data.labels import label, match, matches
@@ -141,6 +142,8 @@ class Variables:
 
     def grid(self, name: object) -> Float[np.ndarray, "N J"]:
         """A variable as numbers, with NaN for unavailable alternatives and an opt-out's blanks."""
+        if (plain := self.plain_grid(name, "values()")) is not None:
+            return plain
         values = np.full(self.available.shape, np.nan)
         try:
             values[self.available] = self.column(name, "values()").numbers()
@@ -148,6 +151,27 @@ class Variables:
             inside = self.inside(self.outside)
             values[inside.available] = inside.column(name, "values()").numbers()
         return values
+
+    def plain_grid(self, name: object, role: str) -> Float[np.ndarray, "N J"] | None:
+        """A shortcut to `grid`, for a wide variable of a large text file; or else None.
+
+        If all its cells are plain numbers, each column can be read without interleaving the text.
+        """
+        name = self.find(name, role)
+        if name not in self.varying or name in self.changed or not self.table.from_file:
+            return None
+        values = np.full(self.available.shape, np.nan, order="F")
+        for j, source in enumerate(self.varying[name]):
+            cases = self.available[:, j]
+            if not isinstance(source, str):
+                values[cases, j] = source
+                continue
+            cells = _take(self.table.columns[source], self.rows[:, 0][cases])
+            numbers = arrow_text.floats(cells, self.table.decimal)
+            if numbers is None:
+                return None
+            values[:, j][cases] = numbers
+        return np.ascontiguousarray(values)
 
     def is_of_case(self, name: str) -> bool:
         """Whether a variable is the same for all the alternatives of every case."""

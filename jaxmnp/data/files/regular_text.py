@@ -16,9 +16,11 @@ import pyarrow.compute as pc
 from jaxtyping import Int
 from pyarrow import csv as arrow_csv
 
+# Characters to encode and check at a time, so that the file is not copied whole.
+_BLOCK_CHARACTERS = 2**22
 # Bytes that Arrow parses at a time. This many stay in the processor's cache. A file with a longer
-# line goes to the other reader.
-_BLOCK_BYTES = 2**20
+# line may go to the other reader.
+_PARSED_BYTES = 2**19
 # What `str.strip` removes. Arrow's idea of white space is not quite Python's.
 _WHITE_SPACE = (
     "\t\n\x0b\x0c\r\x1c\x1d\x1e\x1f \x85\xa0\u1680\u2000\u2001\u2002\u2003\u2004\u2005\u2006\u2007"
@@ -33,25 +35,24 @@ class Rows(NamedTuple):
     lines: Int[np.ndarray, " rows"]
 
 
-def split_regular(text: str, delimiter: str, header: list[str]) -> Rows | None:
-    """The rows below the header, if the text is regular.
+def split_regular(text: str, start: int, delimiter: str, header: list[str]) -> Rows | None:
+    """The rows below the header, which begins at the character `start`, if the text is regular.
 
-    Regular text begins with this header and has one row on each line. Every row is as long as the
-    header, and any quotation marks enclose whole fields.
+    Regular text has one row on each line. Every row is as long as the header, and any quotation
+    marks enclose whole fields.
     """
     if len(header) < 2 or not any(header) or not re.fullmatch(r"[\t!-~]", delimiter):
         return None
-    try:
-        content = text.encode()
-        if b'"' in content and not _quotes_enclose_fields(content, delimiter):
+    blocks = []
+    while start < len(text):
+        # A block ends with a whole line.
+        end = text.find("\n", start + _BLOCK_CHARACTERS) + 1 or len(text)
+        block = _split_block(text[start:end], delimiter, len(header))
+        if block is None:
             return None
-        table = _parse(content, delimiter, len(header))
-    except (UnicodeError, pa.ArrowException):
-        return None
-    longest = max(pc.max(pc.binary_length(column)).as_py() for column in table.columns)
-    if longest > csv.field_size_limit():
-        return None
-    table = pa.table([_trimmed(column) for column in table.columns], names=table.column_names)
+        blocks.append(block)
+        start = end
+    table = pa.concat_tables(blocks)
     if [column[0].as_py() for column in table.columns] != header:
         return None
     table = table.slice(1)
@@ -61,6 +62,23 @@ def split_regular(text: str, delimiter: str, header: list[str]) -> Rows | None:
         table = table.filter(~empty)
         lines = lines[~empty]
     return Rows([pd.Series(pd.arrays.ArrowStringArray(x)) for x in table.columns], lines)
+
+
+def _split_block(text: str, delimiter: str, width: int) -> pa.Table | None:
+    """The trimmed cells of some whole lines, or None if they are irregular."""
+    if text.startswith("\ufeff"):  # Arrow would drop it as a byte-order mark
+        return None
+    try:
+        content = text.encode()
+        if b'"' in content and not _quotes_enclose_fields(content, delimiter):
+            return None
+        table = _parse(content, delimiter, width)
+    except (UnicodeError, pa.ArrowException):
+        return None
+    longest = max(pc.max(pc.binary_length(column)).as_py() for column in table.columns)
+    if longest > csv.field_size_limit():
+        return None
+    return pa.table([_trimmed(column) for column in table.columns], names=table.column_names)
 
 
 def _quotes_enclose_fields(content: bytes, delimiter: str) -> bool:
@@ -76,7 +94,7 @@ def _parse(content: bytes, delimiter: str, width: int) -> pa.Table:
     names = [str(k) for k in range(width)]
     return arrow_csv.read_csv(
         pa.BufferReader(content),
-        arrow_csv.ReadOptions(column_names=names, block_size=_BLOCK_BYTES, use_threads=False),
+        arrow_csv.ReadOptions(column_names=names, block_size=_PARSED_BYTES, use_threads=False),
         arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
         arrow_csv.ConvertOptions(
             column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False

@@ -203,7 +203,7 @@ def _reader(lines: Iterable[str], delimiter: str, *, strict: bool) -> Iterator[l
 def _read_regular(text: str, layout: _Layout, lines: list[str]) -> Cells | None:
     """The cells that `_read` would give, found much faster; or None if the text is irregular."""
     start = sum(map(len, lines[: layout.line]))
-    rows = split_regular(text[start:], layout.delimiter, layout.header)
+    rows = split_regular(text, start, layout.delimiter, layout.header)
     if rows is None or all(_RULE.fullmatch(x) for cells in rows.columns for x in cells.iloc[:1]):
         return None
     mark = file_mark(rows.columns, layout.delimiter)

@@ -242,6 +242,10 @@ class Coding:
 def _evaluator(variables: Variables, per_case: bool, state: State) -> Evaluator:
     @functools.cache
     def read(name: str, how: Callable[[Column], Any]) -> Any:
+        if not per_case and how in (Column.numbers, Column.variable):
+            plain = variables.plain_grid(name, "the formula")
+            if plain is not None:
+                return plain[variables.available]
         column = variables.column(name)
         values = how(column)
         if not per_case:

@@ -117,6 +117,8 @@ def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
 
 def _refuse_counts(column: Column, variables: Variables) -> None:
     """Refuse a column of counts: whole numbers, some over 1, that differ within most cases."""
+    if column.holds_only_flags():
+        return
     numbers = column.numbers_if_any()
     if numbers is None:
         return

@@ -12,11 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jaxmnp.data import arrow_text, read_long, read_wide
+from jaxmnp.data import Encoding, Formula, arrow_text, read_long, read_wide
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.files import regular_text, text
 from jaxmnp.data.files.options import FileOptions
-from jaxmnp.errors import DataError
+from jaxmnp.errors import DataError, ModelError
 
 ODD_CELLS = [
     *["", " ", "NA", ".", "007", "+7", "-0", "7.0", "0x10", "1_000", "1e999", "nan", "inf", "TRUE"],
@@ -33,7 +33,7 @@ def outcome(function):
         warnings.simplefilter("always")
         try:
             result = function()
-        except DataError as error:
+        except (DataError, ModelError) as error:
             result = str(error)
     return result, [str(warning.message) for warning in caught]
 
@@ -58,6 +58,9 @@ def took_shortcut(data):
 def described(data, names):
     """All that a user can see of the data. Numbers are compared by their bits."""
 
+    def design(name):
+        return Encoding.learn(Formula(name), data).encode(data).generic.tobytes()
+
     def frame():
         found = data.to_frame()
         return repr(found.to_dict("list")), list(map(repr, found.dtypes))
@@ -69,6 +72,7 @@ def described(data, names):
         [outcome(lambda name=name: data.values(name).tobytes()) for name in names],
         [outcome(lambda name=name: data.groups(name).tolist()) for name in names],
         outcome(frame),
+        [outcome(lambda name=name: design(name)) for name in names],
     ]
 
 
@@ -102,11 +106,11 @@ def files(draw, wide=False):
     st.lists(
         st.lists(st.text('a1 ",;\t\r\n\xa0-', max_size=3), min_size=2, max_size=2), max_size=4
     ),
-    st.sampled_from([12, 2**20]),
+    st.sampled_from([1, 12, 2**20]),
 )
 def test_any_text_is_split_alike(delimiter, rows, block):
     content = "\n".join(map(delimiter.join, [["id", "alt"], *rows])).encode()
-    with mock.patch.object(regular_text, "_BLOCK_BYTES", block):
+    with mock.patch.object(regular_text, "_BLOCK_CHARACTERS", block):
         fast, careful = on_both_paths(lambda: cells_of(content))
     assert fast == careful
 
@@ -123,9 +127,13 @@ def test_any_file_is_read_alike(tmp_path_factory, wide, source, drop, decimal):
         if not wide:
             return described(read_long(path, alternative="alt", choice="y", **options), ["xa"])
         data = read_wide(
-            path, choice="alt", alternatives=["a", "b"], varying={"x": "x{}"}, **options
+            path,
+            choice="alt",
+            alternatives=["a", "b"],
+            varying={"x": "x{}", "z": {"a": "xa", "b": 0.5}},
+            **options,
         )
-        return described(data, ["x", "xa"])
+        return described(data, ["x", "z", "xa"])
 
     fast, careful = on_both_paths(read)
     assert fast == careful
@@ -166,10 +174,12 @@ def test_usual_forms_take_the_shortcut(tmp_path, content):
     assert fast.alternatives == careful.alternatives
 
 
-def test_a_line_ending_may_straddle_two_blocks():
-    content = b"id,alt\r\n" + b"1,ab\r\n\r\n22,\r\n" * 6
-    for block in range(9, 30):
-        with mock.patch.object(regular_text, "_BLOCK_BYTES", block):
+@pytest.mark.parametrize("ending", ["", "\n\n", "\ufeff3,c\n", '3,"c\nd"\n'])
+@pytest.mark.parametrize("size", ["_BLOCK_CHARACTERS", "_PARSED_BYTES"])
+def test_a_block_may_end_anywhere(size, ending):
+    content = b"id,alt\r\n" + b"1,ab\r\n\r\n22,\r\n" * 6 + ending.encode()
+    for block in range(1, 30):
+        with mock.patch.object(regular_text, size, block):
             fast, careful = on_both_paths(lambda: cells_of(content))
         assert fast == careful
 
@@ -180,6 +190,17 @@ def test_a_very_long_cell(extra):
     fast, careful = on_both_paths(lambda: cells_of(content))
     assert fast == careful
     assert ("cannot be split" in fast[0]) == bool(extra)
+
+
+def test_unavailable_cells_of_wide_data_are_ignored(tmp_path):
+    path = tmp_path / "data.csv"
+    path.write_text("id,alt,xa,xb,has_b,has_c\n1,a,1.5,junk,0,0\n2,b,2,3,1,0\n")
+    layout = {
+        "varying": {"x": {"a": "xa", "b": "xb", "c": "xb"}},
+        "available": {"b": "has_b", "c": "has_c"},
+    }
+    for data, _ in on_both_paths(lambda: read_wide(path, alternatives=["a", "b", "c"], **layout)):
+        assert_array_equal(data.values("x"), [[1.5, np.nan, np.nan], [2, 3, np.nan]])
 
 
 def test_white_space_is_pythons():
