@@ -8,7 +8,7 @@ from jaxmnp import validation
 from jaxmnp.estimators.batch import Program, refuse_options
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.mcem import batched
-from jaxmnp.estimators.mcem.method import MCEM, interrupted, iterate
+from jaxmnp.estimators.mcem.method import MCEM, interrupted_result, run_em
 from jaxmnp.estimators.mcem.result import describe
 from jaxmnp.estimators.mcem.run import Run
 from jaxmnp.estimators.method import FitContext, Method
@@ -16,20 +16,30 @@ from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.sml import SML, WarmStart, estimate
 from jaxmnp.results.result import Result
 
-# How near EM goes by default, in standard errors, and the share of its usual work that it gets.
-_CLOSE, _EFFORT = 1.0, 0.02
+# In standard errors from the maximum: where EM stops by default. SML is quick from there.
+_EM_TOLERANCE = 1.0
+# The share of its usual work that EM gets. If it is slower than that, SML had better take over.
+_EM_EFFORT = 0.02
 
 
 @dataclass(frozen=True)
 class Hybrid(Method):
     """Monte Carlo EM, whose estimate is the start for simulated maximum likelihood.
 
-    The result is SML's, with EM's iterates in `fit.path`.
+    EM gets near the maximum from a poor start, and simulated likelihood finishes more precisely.
+    It suits the probits that `MCEM` suits. The result is SML's, with EM's iterates in `fit.path`.
 
     Args:
-        mcem: The first part. Unless it says otherwise, it stops within one standard error of the
-            maximum, or after a fiftieth of the work that it would be allowed alone.
-        sml: The second part.
+        mcem: The settings of the first part. Unless they say otherwise, it stops within one
+            standard error of the maximum, or after a fiftieth of the work that it may do alone.
+        sml: The settings of the second part.
+
+    Example:
+        >>> fit = jm.fit(model, data, jm.Hybrid(jm.MCEM(iterations=30), jm.SML(jm.GHK(draws=256))))
+
+    References:
+        Natarajan, McCulloch and Kiefer (2000), "A Monte Carlo EM method for estimating multinomial
+        probit models", section 5.
     """
 
     mcem: MCEM | None = None
@@ -42,37 +52,45 @@ class Hybrid(Method):
             validation.instance("second part of Hybrid", self.sml, SML, "SML(GHK(draws=256))")
 
     @property
-    def _parts(self) -> tuple[MCEM, SML]:
-        return self.mcem or MCEM(), self.sml or SML()
+    def _mcem(self) -> MCEM:
+        return self.mcem or MCEM()
+
+    @property
+    def _sml(self) -> SML:
+        return self.sml or SML()
 
     def _check(self, problem: Problem) -> None:
-        for part in self._parts:
-            part._check(problem)
+        self._mcem._check(problem)
+        self._sml._check(problem)
 
     def _batched(self, problem: Problem, rng: np.random.Generator) -> Program:
-        first, second = self._parts
-        refuse_options(first, "tolerance", "max_iterations")
-        second._check_batched()
+        mcem = self._mcem
+        refuse_options(mcem, "tolerance", "max_iterations")
+        self._sml._check_batched()
         return batched.program(
             problem,
             rng,
-            draws=first.draws,
-            accelerate=first.accelerate,
-            iterations=first.iterations,
+            draws=mcem.draws,
+            accelerate=mcem.accelerate,
+            iterations=mcem.iterations,
             hybrid=True,
-            simulator=second.simulator,
+            simulator=self._sml.simulator,
         )
 
     def _estimate(self, context: FitContext) -> Result:
-        (first, second), problem = self._parts, context.problem
-        # EM has a stream of its own, so SML gets the draws that it would get alone.
-        own = context.rng.spawn(1)[0]
-        run = Run(problem, first.draws, first.accelerate, own)
+        mcem = self._mcem
+        problem = context.problem
+        # EM has a separate generator, so that SML gets the draws that it would get alone.
+        (em_rng,) = context.rng.spawn(1)
+        em_context = replace(context, rng=em_rng)
+        run = Run(problem, mcem.draws, mcem.accelerate, em_rng)
         objective = Objective.build(problem, None, context.errors, lambda: None)
         try:
-            iterate(first, run, objective, own, context.progress, _CLOSE, _EFFORT)
-            closer = replace(problem, start=run.theta(averaged=first.iterations is None))
+            run_em(
+                mcem, run, objective, em_context, default_tolerance=_EM_TOLERANCE, effort=_EM_EFFORT
+            )
+            closer = replace(problem, start=run.theta(averaged=mcem.iterations is None))
             warm_start = WarmStart("Monte Carlo EM", (("EM", describe(run)),), run.path)
-            return estimate(second, replace(context, problem=closer), warm_start)
+            return estimate(self._sml, replace(context, problem=closer), warm_start)
         except KeyboardInterrupt:
-            return interrupted(first, run, objective, context)
+            return interrupted_result(mcem, run, objective, context)

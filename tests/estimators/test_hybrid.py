@@ -16,13 +16,13 @@ def fit(method, model=exact.MODEL, **options):
 
 def test_it_finds_the_exact_maximum_and_keeps_the_path():
     found = fit(jm.Hybrid())
-    top, llf, _, inverse = exact.maximize(exact.frame())
+    maximum, llf, _, inverse = exact.maximize(exact.frame())
     errors = np.sqrt(np.diag(inverse))
     assert found.converged
-    assert_allclose((found.params - top) / errors, 0, atol=0.02)
+    assert_allclose((found.params - maximum) / errors, 0, atol=0.02)
     assert_allclose(found.bse, errors, rtol=0.02)
     assert found.llf == pytest.approx(llf, abs=0.01)
-    assert_allclose((found.path.iloc[-1] - top) / errors, 0, atol=1)
+    assert_allclose((found.path.iloc[-1] - maximum) / errors, 0, atol=1)
     assert "Monte Carlo EM, then simulated maximum likelihood" in found.summary()
 
 

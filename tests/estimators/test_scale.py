@@ -16,11 +16,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
-from jaxmnp.estimators.gibbs import setup as gibbs_setup
-from jaxmnp.estimators.gibbs import steps as gibbs
+from jaxmnp.estimators.gibbs import acceleration, setup
 from jaxmnp.estimators.maximize import objective, tolerances
-from jaxmnp.estimators.mcem import run as em_run
-from jaxmnp.estimators.mcem import steps as em
+from jaxmnp.estimators.mcem import expansion
+from jaxmnp.estimators.mcem.run import Run
+from jaxmnp.estimators.mcem.steps import Sweeps
 from jaxmnp.estimators.problem import prepare
 from jaxmnp.numerics.random import Stream
 from jaxmnp.runtime import blocks
@@ -103,8 +103,12 @@ APPROXIMATIONS = [jm.SolowJoe, jm.MendellElston, jm.ExpectationPropagation]
 def test_every_simulators_gradient_lowers_for_accelerators(kind):
     logit = kind is jm.LogitKernel
     mixed = jm.Logit("x", random=devices.RANDOM) if logit else devices.MIXED
-    panel, plain = [(mixed, PANEL)] * (kind in SIMULATORS), [datasets.travelmode()] * (not logit)
-    for model, data in panel + plain:
+    examples = []
+    if kind in SIMULATORS:
+        examples.append((mixed, PANEL))
+    if not logit:
+        examples.append(datasets.travelmode())
+    for model, data in examples:
         problem = prepare(model, data)
         built = objective.Objective.build(problem, kind(), "hessian", lambda: None)
         loglik = built.redrawn(32, np.random.default_rng(0)).pure()
@@ -116,14 +120,18 @@ def test_every_simulators_gradient_lowers_for_accelerators(kind):
     "prior", [jm.NormalizedPrior(), jm.IdentifiedPrior(), jm.UnidentifiedPrior()]
 )
 def test_every_samplers_step_lowers_for_accelerators(prior):
-    problem, rng = prepare(jm.Probit("x", random=devices.RANDOM), PANEL), np.random.default_rng(0)
-    target, run = gibbs_setup.make_target(problem, prior, True), em_run.Run(problem, 4, True, rng)
-    state = gibbs_setup.start_chains(problem, target, 1, rng).states[0]
-    lowers(lambda key: gibbs.step(target, state, Stream(key))[:], Stream.of(rng).key)
-    lowers(
-        lambda key: em.iterate(run.model, run.done.state, Stream(key), 0, 2).utilities,
-        Stream.of(rng).key,
-    )
+    problem = prepare(jm.Probit("x", random=devices.RANDOM), PANEL)
+    rng = np.random.default_rng(0)
+    key = Stream.of(rng).key
+    target = setup.make_target(problem, prior, accelerate=True)
+    (state,) = setup.start_chains(problem, target, 1, rng).states
+    lowers(lambda key: tuple(acceleration.sweep(target, state, Stream(key))), key)
+    run = Run(problem, 4, True, rng)
+
+    def iterate(key):
+        return expansion.iteration(run.model, run.history.state, Stream(key), Sweeps(0, 2))
+
+    lowers(lambda key: iterate(key).utilities, key)
 
 
 def test_float32(trio_fit):

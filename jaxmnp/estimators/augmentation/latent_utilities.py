@@ -1,6 +1,13 @@
-"""The sweep over the latent utilities, which the Gibbs samplers and Monte Carlo EM share.
+"""The draw of the latent utilities, one alternative at a time, from truncated normals.
 
-McCulloch, Polson and Rossi (2000, §3); Natarajan, McCulloch and Kiefer (2000, §3.4).
+This is W_ij | β, Σ, W_i(-j), Y_i in §3.1 of McCulloch, Polson and Rossi (2000), and steps (b) to (d)
+in §3.4 of Natarajan, McCulloch and Kiefer (2000). For means μ and the errors' precision P,
+
+    (b)  Var(W_j | the others) = 1 / P_jj,
+    (c)  E(W_j | the others) = W_j - Σ_k P_jk (W_k - μ_k) / P_jj,
+    (d)  W_j lies above the best of the others if j is chosen, and below it if not.
+
+The base's utility is zero, and is one of the others. As printed, step (b) inverts the variance.
 """
 
 from functools import reduce
@@ -11,94 +18,98 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmnp.estimators.augmentation.regression import Augmented
+from jaxmnp.estimators.augmentation.regression import RegressionData
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.linalg import row, with_row
 from jaxmnp.numerics.random import Stream
 from jaxmnp.simulators.orthant import CERTAIN
 
 
-def sweep(
-    data: Augmented,
+def draw_all(
+    data: RegressionData,
     utilities: Float[Array, "J L"],
     mean: Float[Array, "J L"],
     precision: Float[Array, "J J"],
     stream: Stream,
     *,
-    move_base: bool,
+    draw_base: bool,
 ) -> Float[Array, "J L"]:
-    """Draw each utility given the others. The base's is zero, before and after.
+    """Draw each alternative's utility in turn. The base's is zero, before and after.
 
-    The papers leave it there; `move_base` draws it too, which shifts all the differences at once.
-    They are correlated through the base, so that is the direction in which they move least.
+    The papers keep it at zero throughout. `draw_base` draws it too, which shifts all the differences
+    at once. They are correlated through the base, so they otherwise move least in that direction.
     """
-    everyone = np.arange(len(utilities))
-    drawn = jnp.asarray(everyone if move_base else np.delete(everyone, data.base))
+    alternatives = np.arange(len(utilities))
+    drawn = jnp.asarray(alternatives if draw_base else np.delete(alternatives, data.base))
 
-    def one(k: Array, utilities: Array) -> Array:
+    def draw_next(k: Array, utilities: Array) -> Array:
         j = drawn[k]
-        limit = Limit.of(data, utilities, j)
-        return draw(utilities, mean, row(precision, j), j, limit, stream.fork(j).at(data.number))
+        truncation = Truncation.of(data, utilities, j)
+        uniform = stream.fork(j).at(data.draw_id)
+        return draw_one(utilities, mean, row(precision, j), j, truncation, uniform)
 
-    utilities = lax.fori_loop(0, len(drawn), one, utilities)
+    utilities = lax.fori_loop(0, len(drawn), draw_next, utilities)
     return utilities - utilities[data.base]
 
 
-class Limit(NamedTuple):
-    """What the choice says of one alternative's utility, given the others: sign·U < bound.
+class Truncation(NamedTuple):
+    """Step (d): what the choice says of one utility W_j given the others, as sign · W_j < bound.
 
-    If chosen it lies above the best of the others that are available, and if not, below. If it is
-    unavailable it is free.
+    Unavailable alternatives set no bound, and have none.
     """
 
     sign: Float[Array, " L"]
     bound: Float[Array, " L"]
 
     @classmethod
-    def of(cls, data: Augmented, utilities: Float[Array, "J L"], j: Int[Array, ""]) -> "Limit":
-        rivals = (
-            jnp.where(data.available[i] & (j != i), utility, -jnp.inf)
-            for i, utility in enumerate(utilities)
+    def of(
+        cls, data: RegressionData, utilities: Float[Array, "J L"], j: Int[Array, ""]
+    ) -> "Truncation":
+        others = (
+            jnp.where(data.available[k] & (j != k), utility, -jnp.inf)
+            for k, utility in enumerate(utilities)
         )
         sign = jnp.where(data.chosen == j, -1, 1).astype(utilities.dtype)
-        best = reduce(jnp.maximum, rivals)
-        return cls(sign, jnp.where(row(data.available, j), sign * best, jnp.inf))
+        best_other = reduce(jnp.maximum, others)
+        return cls(sign, jnp.where(row(data.available, j), sign * best_other, jnp.inf))
 
 
-def draw(
+def draw_one(
     utilities: Float[Array, "J L"],
     mean: Float[Array, "J L"],
-    weights: Float[Array, " J"],
+    precision_row: Float[Array, " J"],
     j: Int[Array, ""],
-    limit: Limit,
+    truncation: Truncation,
     uniform: Float[Array, " L"],
 ) -> Float[Array, "J L"]:
-    """Draw row j from its truncated normal, by inversion. `weights` is the precision's row j."""
-    (sign, bound), variance = limit, 1 / row(weights, j)
-    total = sum(w * (u - m) for w, u, m in zip(weights, utilities, mean, strict=True))
-    centre, scale = sign * (row(utilities, j) - total * variance), jnp.sqrt(variance)
-    # Written to the row and read back, the centre is computed once and not in every kernel.
-    utilities = with_row(utilities, j, centre)
-    centre = row(utilities, j)
-    b = jnp.minimum((bound - centre) * (1 / scale), CERTAIN)
-    z = normal.truncated(b, uniform)
-    return with_row(utilities, j, sign * jnp.minimum(centre + scale * z, bound))
+    """Steps (b) to (d) for alternative j, by inversion. `precision_row` is row j of P."""
+    sign, bound = truncation
+    variance = 1 / row(precision_row, j)
+    sd = jnp.sqrt(variance)
+    total = sum(p * (w - mu) for p, w, mu in zip(precision_row, utilities, mean, strict=True))
+    signed_mean = sign * (row(utilities, j) - total * variance)
+    # Writing this to the array and reading it back makes XLA compute it once, not at every use.
+    utilities = with_row(utilities, j, signed_mean)
+    signed_mean = row(utilities, j)
+    standardized_bound = jnp.minimum((bound - signed_mean) * (1 / sd), CERTAIN)
+    z = normal.truncated(standardized_bound, uniform)
+    return with_row(utilities, j, sign * jnp.minimum(signed_mean + sd * z, bound))
 
 
-def contradicts(data: Augmented, utilities: Float[Array, "J L"]) -> Bool[Array, " L"]:
-    """Where some available alternative would be preferred to the chosen one."""
-    offered = (jnp.where(a, u, -jnp.inf) for a, u in zip(data.available, utilities, strict=True))
+def contradict_choices(data: RegressionData, utilities: Float[Array, "J L"]) -> Bool[Array, " L"]:
+    """The cases in which an available alternative has more utility than the chosen one."""
+    offered = (jnp.where(a, w, -jnp.inf) for a, w in zip(data.available, utilities, strict=True))
     chosen = sum(jnp.where(data.chosen == j, utility, 0) for j, utility in enumerate(utilities))
     return reduce(jnp.maximum, offered) > chosen
 
 
-def agreeing(data: Augmented, utilities: Float[Array, "J L"]) -> Float[Array, "J L"]:
-    """Swapping the best utility with the chosen one's makes them agree with the choice."""
-    rows, offered = (
-        jnp.arange(len(utilities))[:, None],
-        jnp.where(data.available, utilities, -jnp.inf),
-    )
-    best, chosen = (rows == offered.argmax(0)) & (data.chosen >= 0), rows == data.chosen
-    top, own = ((mask * utilities).sum(0) for mask in (best, chosen))
-    swapped = jnp.where(chosen, top, jnp.where(best, own, utilities))
+def made_to_agree(data: RegressionData, utilities: Float[Array, "J L"]) -> Float[Array, "J L"]:
+    """With the best utility and the chosen one's swapped, so that they agree with the choice."""
+    alternatives = jnp.arange(len(utilities))[:, None]
+    offered = jnp.where(data.available, utilities, -jnp.inf)
+    is_best = (alternatives == offered.argmax(0)) & (data.chosen >= 0)
+    is_chosen = alternatives == data.chosen
+    best = (is_best * utilities).sum(0)
+    chosen = (is_chosen * utilities).sum(0)
+    swapped = jnp.where(is_chosen, best, jnp.where(is_best, chosen, utilities))
     return swapped - swapped[data.base]

@@ -1,4 +1,12 @@
-"""People's effects b ~ N(0, D): how D follows from the parameters, and b from the utilities."""
+"""People's effects b ~ N(0, D): their draw, and how Z and D follow from the model's random terms.
+
+Given a person's utilities, b is the coefficient of a Bayesian regression of W - Xβ on Z. With the
+errors' precision P, and sums over the person's cases,
+
+    b ~ N(V Σ Z'P (W - Xβ), V),    V = (Σ Z'PZ + D⁻¹)⁻¹.
+
+This is f(b_i | y_i, w_i) in §7 of Natarajan, McCulloch and Kiefer (2000).
+"""
 
 from typing import NamedTuple
 
@@ -6,12 +14,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxmnp.data import Design, Layout
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators.augmentation.regression import Augmented
-from jaxmnp.models.parameterization import Parameterization
+from jaxmnp.estimators.augmentation.regression import RegressionData
+from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.terms.base import BoundTerm
 from jaxmnp.models.terms.components import Components
@@ -21,92 +28,112 @@ from jaxmnp.numerics import linalg
 from jaxmnp.numerics.random import Stream
 
 
-class Structure(eqx.Module):
-    """Where the random terms' parameters sit in D.
+class EffectRegression(NamedTuple):
+    """Each person's regression of W - Xβ on Z, as far as it does not depend on the utilities.
 
     Attributes:
-        scales: The position of each effect's standard deviation.
-        pairs: Each correlation's position, row and column.
-        blocks: Where each correlated term's effects begin and end.
+        weighted_incidence: PZ.
+        information: The sum of Z'PZ over each person's cases.
     """
 
-    scales: tuple[int, ...] = eqx.field(static=True)
-    pairs: tuple[tuple[int, int, int], ...] = eqx.field(static=True)
-    blocks: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    weighted_incidence: Float[Array, "J M L"]
+    information: Float[Array, "M M I"]
 
     @classmethod
-    def of(cls, specification: Specification) -> "Structure":
-        scales: list[int] = []
-        pairs, blocks = [], []
-        for bound, (first, _) in zip(specification.bound_terms, specification.spans, strict=True):
-            assert isinstance(bound.effect, Scaled)
-            top = len(scales)
-            scales += [first + k for k in bound.effect.scales]
-            for k, parameter in enumerate(bound.parameters, first):
-                if parameter.pair:
-                    pairs.append((k, top + parameter.pair[0], top + parameter.pair[1]))
-            if any(parameter.pair for parameter in bound.parameters):
-                blocks.append((top, len(scales)))
-        return cls(tuple(scales), tuple(pairs), tuple(blocks))
+    def of(cls, data: RegressionData, precision: Float[Array, "J J"]) -> "EffectRegression":
+        weighted = jnp.tensordot(precision, data.incidence, 1)
+        products = linalg.inner(data.incidence[:, :, None], weighted[:, None])
+        return cls(weighted, data.by_person(products))
 
-    @property
-    def size(self) -> int:
-        return len(self.scales)
-
-    def covariance(self, parameters: Float[Array, " Q"]) -> Float[Array, "M M"]:
-        """D."""
-        k, i, j = np.array(self.pairs, int).reshape(-1, 3).T
-        upper = jnp.zeros((self.size, self.size), parameters.dtype).at[i, j].set(parameters[k])
-        scales = parameters[np.array(self.scales, int)]
-        return scales[:, None] * (upper + upper.T + jnp.eye(self.size)) * scales
-
-    def parameters(self, covariance: Float[Array, "M M"]) -> Float[Array, " Q"]:
-        """The parameters of D. For any other matrix, those of the D that is likeliest to have it
-        as its sample covariance."""
-        k, i, j = np.array(self.pairs, int).reshape(-1, 3).T
-        members = np.arange(len(set(self.scales)) + len(k))[:, None] == np.array(self.scales)
-        variances = jnp.diag(covariance)
-        scales = jnp.sqrt(members / np.maximum(members.sum(1, keepdims=True), 1) @ variances)
-        return scales.at[k].set(covariance[i, j] / jnp.sqrt(variances[i] * variances[j]))
+    def score(self, data: RegressionData, residual: Float[Array, "J L"]) -> Float[Array, "M I"]:
+        """The sum of Z'P (W - Xβ) over each person's cases, given the `residual` W - Xβ."""
+        return data.by_person(linalg.inner(self.weighted_incidence, residual[:, None]))
 
 
-class Conditional(NamedTuple):
-    """What does not depend on the utilities in the law of each person's b given them.
+class EffectConditional(NamedTuple):
+    """The distribution of each person's b given their utilities. `cholesky` is the factor of V."""
 
-    Attributes:
-        weighted: PZ, for the errors' precision P.
-        information: Σ Z'PZ over the person's occasions.
-        root: The Cholesky factor of b's covariance, (information + D⁻¹)⁻¹.
-    """
-
-    weighted: Float[Array, "J M L"]
-    information: Float[Array, "M M I"]
-    root: Float[Array, "M M I"]
+    regression: EffectRegression
+    cholesky: Float[Array, "M M I"]
 
     @classmethod
     def of(
-        cls, data: Augmented, precision: Float[Array, "J J"], covariance: Float[Array, "M M"]
-    ) -> "Conditional":
-        weighted = jnp.tensordot(precision, data.incidence, 1)
-        products = linalg.inner(data.incidence[:, :, None], weighted[:, None])
-        information = data.by_person(products)
-        total = information + jnp.linalg.inv(covariance)[..., None]
+        cls,
+        data: RegressionData,
+        precision: Float[Array, "J J"],
+        effect_covariance: Float[Array, "M M"],
+    ) -> "EffectConditional":
+        regression = EffectRegression.of(data, precision)
+        total = regression.information + jnp.linalg.inv(effect_covariance)[..., None]
         identity = jnp.eye(len(total), dtype=total.dtype)[..., None]
         inverse = jax.vmap(linalg.solve, (None, 0))(total, jnp.broadcast_to(identity, total.shape))
-        links, scales = linalg.cholesky(inverse)
-        return cls(weighted, information, scales[:, None] * (identity + links))
+        strictly_lower, diagonal = linalg.cholesky(inverse)
+        return cls(regression, diagonal[:, None] * (identity + strictly_lower))
 
-    def pull(self, data: Augmented, residual: Float[Array, "J L"]) -> Float[Array, "M I"]:
-        """Σ Z'P (U - Xβ) over each person's occasions."""
-        return data.by_person(linalg.inner(self.weighted, residual[:, None]))
-
-    def draw(self, pull: Float[Array, "M I"], stream: Stream) -> Float[Array, "M I"]:
-        whitened = (self.root * pull[:, None]).sum(0) + stream.normal(*pull.shape)
-        return (self.root * whitened).sum(1)
+    def draw(self, score: Float[Array, "M I"], stream: Stream) -> Float[Array, "M I"]:
+        """Everyone's b, given `EffectRegression.score` of their utilities."""
+        whitened = (self.cholesky * score[:, None]).sum(0) + stream.normal(*score.shape)
+        return (self.cholesky * whitened).sum(1)
 
 
-def check_supported(specification: Specification, panel: bool, method: str) -> None:
+class EffectStructure(eqx.Module):
+    """How D is made from the random terms' parameters.
+
+    Attributes:
+        deviations: For each effect, the position of its standard deviation among the parameters.
+        correlations: For each correlation, its position among them, and its row and column in D.
+        blocks: For each correlated term, its first effect and the one after its last.
+    """
+
+    deviations: tuple[int, ...] = eqx.field(static=True)
+    correlations: tuple[tuple[int, int, int], ...] = eqx.field(static=True)
+    blocks: tuple[tuple[int, int], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, specification: Specification) -> "EffectStructure":
+        deviations: list[int] = []
+        correlations = []
+        blocks = []
+        terms = zip(specification.bound_terms, specification.spans, strict=True)
+        for term, (first_parameter, _) in terms:
+            assert isinstance(term.effect, Scaled)
+            first_effect = len(deviations)
+            deviations += [first_parameter + k for k in term.effect.scales]
+            for position, parameter in enumerate(term.parameters, first_parameter):
+                if parameter.pair:
+                    row, column = parameter.pair
+                    correlations.append((position, first_effect + row, first_effect + column))
+            if any(parameter.pair for parameter in term.parameters):
+                blocks.append((first_effect, len(deviations)))
+        return cls(tuple(deviations), tuple(correlations), tuple(blocks))
+
+    @property
+    def size(self) -> int:
+        """M, the number of effects that a person has."""
+        return len(self.deviations)
+
+    def covariance(self, parameters: Float[Array, " Q"]) -> Float[Array, "M M"]:
+        """D."""
+        positions, rows, columns = np.array(self.correlations, int).reshape(-1, 3).T
+        upper = jnp.zeros((self.size, self.size), parameters.dtype)
+        upper = upper.at[rows, columns].set(parameters[positions])
+        sd = parameters[np.array(self.deviations, int)]
+        return sd[:, None] * (upper + upper.T + jnp.eye(self.size)) * sd
+
+    def parameters(self, covariance: Float[Array, "M M"]) -> Float[Array, " Q"]:
+        """The parameters of D, or their maximum likelihood estimates from a sample covariance."""
+        positions, rows, columns = np.array(self.correlations, int).reshape(-1, 3).T
+        count = len(set(self.deviations)) + len(positions)
+        members = np.arange(count)[:, None] == np.array(self.deviations)
+        variances = jnp.diag(covariance)
+        sd = jnp.sqrt(members / np.maximum(members.sum(1, keepdims=True), 1) @ variances)
+        correlations = covariance[rows, columns] / jnp.sqrt(variances[rows] * variances[columns])
+        return sd.at[positions].set(correlations)
+
+
+def check_supported(problem: Problem, method: str) -> None:
     """Refuse a model that is not a linear mixed model in its latent utilities."""
+    specification = problem.specification
     if not specification.kernel.is_normal:
         raise ModelError(
             f"{method} draws normal utilities, so it does not suit a Logit. Use SML(), or a Probit."
@@ -117,81 +144,93 @@ def check_supported(specification: Specification, panel: bool, method: str) -> N
                 f"{method} does not suit this term: {term._describe()}. It takes normal "
                 "RandomCoefficients, RandomEffects, ErrorComponents and Heteroscedastic. Use SML()."
             )
-        if panel and term.per_occasion:
+        if problem.panel is not None and term.per_occasion:
             raise ModelError(
                 f"{method} cannot mix terms that are constant for a person with one that is "
                 "per_occasion. Use SML()."
             )
 
 
-def incidence(
-    specification: Specification, layout: Layout, design: Design
-) -> Float[np.ndarray, "N J M"]:
-    """Z: the columns of random coefficients, and the memberships of other effects."""
+def start_off_zero(
+    problem: Problem, theta: Float[np.ndarray, " T"], *, below: float, to: float
+) -> Float[np.ndarray, " T"]:
+    """A start in which small standard deviations are raised. Effects drawn with a variance of zero
+    are zero, so neither method could leave it."""
+    return np.where(problem.parameterization.is_sd & (np.abs(theta) < below), to, theta)
+
+
+def incidence(problem: Problem) -> Float[np.ndarray, "N J M"]:
+    """Z: the columns that have random coefficients, and the memberships of other effects."""
+    design = problem.design
+    identity = np.eye(len(problem.specification.coefficients) + 1)
     parts = [np.zeros((*design.available.shape, 0))]
-    for bound in specification.bound_terms:
-        if bound.varied:
-            units = np.eye(len(specification.coefficients) + 1)[list(bound.varied), None]
-            parts.append(np.stack([utility(unit, layout, design) for unit in units], -1))
+    for term in problem.specification.bound_terms:
+        if term.varied:
+            # A coefficient's column is the utility when it is 1 and all others are 0.
+            layout = problem.encoding.layout
+            columns = [utility(identity[k, None], layout, design) for k in term.varied]
+            parts.append(np.stack(columns, -1))
         else:
-            members = _membership(bound)
+            members = _membership(term)
             parts.append(np.broadcast_to(members, (len(design.chosen), *members.shape)))
     return np.concatenate(parts, axis=2)
 
 
-def labels(specification: Specification) -> tuple[list[str], list[int]]:
-    """Each effect's name, and the coefficient that it adds to, or K for none."""
-    names = [name for bound in specification.bound_terms for name in bound.effects]
-    count = len(specification.coefficients)
-    return names, [
-        k for b in specification.bound_terms for k in b.varied or [count] * len(b.effects)
-    ]
+class LocationShifts(NamedTuple):
+    """T pairs of shifts, of everyone's b and of β, that change the utilities in the same way.
 
-
-def translations(
-    specification: Specification, parameterization: Parameterization
-) -> tuple[Float[np.ndarray, "M T"], Float[np.ndarray, "K T"]]:
-    """Directions in which every b can move, and the moves of `linear` that have the same effect.
-
-    β and b are slow to trade their common part when each is drawn given the other.
+    When b and β are each updated given the other, what they have in common passes slowly between
+    them. The accelerated methods move it in one step.
     """
-    units, constants = np.eye(len(specification.coefficients) + 1), _constants(specification)
-    parts = [
-        units[list(bound.varied)] if bound.varied else _membership(bound).T @ constants
-        for bound in specification.bound_terms
-    ]
-    possible, moves = _whitened(np.concatenate([units[:0], *parts]), parameterization)
-    return np.eye(len(possible))[:, possible], moves[possible].T
+
+    effects: Float[Array | np.ndarray, "M T"]
+    beta: Float[Array | np.ndarray, "K T"]
 
 
-def constant_moves(
-    specification: Specification, parameterization: Parameterization
-) -> Float[np.ndarray, "J K"] | None:
-    """The moves of `linear` that add 1 to each alternative's utility, if all of them exist."""
-    possible, moves = _whitened(_constants(specification), parameterization)
-    return moves if possible.all() else None
+def location_shifts(problem: Problem) -> LocationShifts:
+    """A shift for each effect whose mean is a free coefficient, or a combination of them."""
+    specification = problem.specification
+    identity = np.eye(len(specification.coefficients) + 1)
+    constants = _constant_shifts(specification)
+    parts = [identity[:0]]
+    for term in specification.bound_terms:
+        if term.varied:
+            parts.append(identity[list(term.varied)])
+        else:
+            parts.append(_membership(term).T @ constants)
+    possible, beta = _whitened(np.concatenate(parts), problem)
+    return LocationShifts(effects=np.eye(len(possible))[:, possible], beta=beta[possible].T)
 
 
-def _constants(specification: Specification) -> Float[np.ndarray, "J K+1"]:
-    """The same moves of the coefficients. The last stands for any that the formula lacks."""
+def constant_shifts(problem: Problem) -> Float[np.ndarray, "J K"] | None:
+    """The shifts of β that add 1 to each alternative's utility, if all of them exist."""
+    possible, beta = _whitened(_constant_shifts(problem.specification), problem)
+    return beta if possible.all() else None
+
+
+def _constant_shifts(specification: Specification) -> Float[np.ndarray, "J K+1"]:
+    """The same shifts of the coefficients. The last column stands for any missing constant."""
     names = specification.coefficients
-    wanted = (f"{label}:Intercept" for label in specification.other_labels)
-    rows = np.eye(len(names) + 1)[[names.index(name) if name in names else -1 for name in wanted]]
+    constants = [f"{label}:Intercept" for label in specification.other_labels]
+    positions = [names.index(name) if name in names else -1 for name in constants]
+    shifts = np.eye(len(names) + 1)[positions]
     # Unequal weights keep missing constants from cancelling each other.
-    rows[:, -1] *= 2.0 ** np.linspace(0, 1, len(rows), endpoint=False)
-    return np.insert(rows, specification.base, -rows.sum(0), axis=0)
+    shifts[:, -1] *= 2.0 ** np.linspace(0, 1, len(shifts), endpoint=False)
+    return np.insert(shifts, specification.base, -shifts.sum(0), axis=0)
 
 
 def _whitened(
-    moves: Float[np.ndarray, "n K+1"], parameterization: Parameterization
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which moves involve only free coefficients, and what they are for `linear`."""
-    whitening = np.asarray(parameterization.coefficients.whitening)
-    held = ~whitening.any(axis=0)
-    possible = ~moves[:, :-1][:, held].any(axis=1) & (moves[:, -1] == 0)
-    return possible, moves[:, :-1] @ whitening.T
+    shifts: Float[np.ndarray, "n K+1"], problem: Problem
+) -> tuple[Bool[np.ndarray, " n"], Float[np.ndarray, "n K"]]:
+    """Which shifts of the coefficients involve only free ones, and the same shifts of `beta`."""
+    whitening = np.asarray(problem.parameterization.coefficients.whitening)
+    is_fixed = ~whitening.any(axis=0)
+    of_coefficients = shifts[:, :-1]
+    needs_missing_constant = shifts[:, -1] != 0
+    possible = ~of_coefficients[:, is_fixed].any(axis=1) & ~needs_missing_constant
+    return possible, of_coefficients @ whitening.T
 
 
-def _membership(bound: BoundTerm) -> Float[np.ndarray, "J M"]:
-    assert isinstance(bound.effect, Components)
-    return np.asarray(bound.effect.membership)
+def _membership(term: BoundTerm) -> Float[np.ndarray, "J M"]:
+    assert isinstance(term.effect, Components)
+    return np.asarray(term.effect.membership)

@@ -1,10 +1,14 @@
-"""A probit as a linear regression, U = Xβ + Zb + ε, once its utilities U are drawn.
+"""A probit as a linear regression, W = Xβ + Zb + ε, once its utilities W are drawn.
 
-Utilities are held for all J alternatives, in lanes along the last axis. Only their differences
-count, so the errors' precision is J × J and singular: it takes a constant to zero.
+Utilities are stored for all J alternatives, with the cases along the last axis. Only their
+differences matter, so the errors' precision is J × J and singular: it maps a constant to zero.
+
+Here and in the samplers, `beta` is the whitened β: the coefficients' block of θ, in which a step of
+1 moves the utilities by about 1. `coefficients` are in the units of the data.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,39 +16,61 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
-from jaxmnp.data import Design, Layout
-from jaxmnp.models.parameterization import Parameterization
+from jaxmnp.data import Layout
+from jaxmnp.estimators.problem import Problem
+from jaxmnp.numerics.devices import parallel_map
 from jaxmnp.runtime.hosts import ALONE, Hosts
+from jaxmnp.simulators.base import differenced
 
-# A person's slot costs about this many lanes more than it has.
-_SLOT_COST = 0.5
+T = TypeVar("T")
+
+# In cases: the cost of one more padded row, beyond that of the cases in it. Short rows need less
+# padding, but there are more of them to sum over.
+_ROW_OVERHEAD = 0.5
+# In cases: the longest row to consider. A person with more cases takes several rows.
+_LONGEST_ROW = 64
 
 
 class Moments(NamedTuple):
-    """Weighted sums over cases of the residuals' products with the features and with themselves."""
+    """Weighted sums over the cases, for residuals e.
+
+    Attributes:
+        cross: Of the features times e.
+        square: Of ee'.
+    """
 
     cross: Float[Array, "F J"]
     square: Float[Array, "J J"]
 
 
-class Augmented(eqx.Module):
-    """The data, in lanes: on each of some devices B slots, each with S occasions of one person.
+class NormalEquations(NamedTuple):
+    """Σ X'PX and Σ X'Pe, for residuals e and the errors' precision P.
 
-    JAX's own sharding turns sums over lanes into sums over devices and hosts. What belongs to
-    people, and not to lanes, is whole on every device.
+    Generalized least squares changes β by information⁻¹ score.
+    """
 
-    A lane that holds no case has no weight, no features and no available alternative. Free
-    coefficients are in the whitened form of `Parameterization`, and are called `linear`.
+    information: Float[Array, "K K"]
+    score: Float[Array, " K"]
+
+
+class RegressionData(eqx.Module):
+    """The data, arranged for the samplers.
+
+    The L cases form B padded rows of equal length, each with the cases of one person, so that a sum
+    over a person's cases is quick. Padding has no weight, no features and no available alternative.
+
+    The rows are divided among the devices, and JAX's sharding turns a sum over cases into a sum
+    over devices and hosts. Every device has the whole of each array that has no case axis.
 
     Attributes:
         features: The distinct columns of X.
         cells: The alternative and the feature of each entry of X that has a coefficient.
-        offset, basis: Those entries' coefficients are offset + basis·linear.
+        offset, basis: The coefficients of those entries are offset + basis · beta.
         gram: The weighted products of the features.
         incidence: Z.
-        person: Of each slot. Without a panel, each case is a person.
-        number: Of each lane's case. It selects the lane's draws, wherever that lies.
-        shards: The devices that the lanes are spread over.
+        person: The person of each row. Without a panel, each case is a person.
+        draw_id: The number that selects a case's random draws, on whichever device it lies.
+        shards: The number of devices that share the rows.
     """
 
     features: Float[Array, "F L"]
@@ -58,169 +84,240 @@ class Augmented(eqx.Module):
     weight: Float[Array, " L"]
     person: Int[Array, " B"]
     person_weight: Float[Array, " I"]
-    number: UInt32[Array, " L"]
+    draw_id: UInt32[Array, " L"]
     base: int = eqx.field(static=True)
     shards: int = eqx.field(static=True)
 
     @property
     def contrasts(self) -> Float[np.ndarray, "D J"]:
-        """From utilities to their differences from the base."""
+        """The matrix that takes utilities to their differences from the base."""
         identity = np.eye(len(self.available))
         return np.delete(identity, self.base, axis=0) - identity[self.base]
 
     def precision(self, covariance: Float[Array, "D D"]) -> Float[Array, "J J"]:
-        """Of the errors, given Σ."""
+        """The precision P of the J errors, given the covariance Σ of their differences."""
         return self.contrasts.T @ jnp.linalg.inv(covariance) @ self.contrasts
 
-    def _map(self, coefficients: Float[Array, " C"]) -> Float[Array, "J F"]:
-        empty = jnp.zeros((len(self.available), len(self.features)), coefficients.dtype)
-        return empty.at[self.cells[0], self.cells[1]].set(coefficients, unique_indices=True)
-
-    def mean(self, linear: Float[Array, " K"]) -> Float[Array, "J L"]:
+    def fixed_part(self, beta: Float[Array, " K"]) -> Float[Array, "J L"]:
         """Xβ."""
-        return self._map(self.offset + self.basis @ linear) @ self.features
-
-    def moments(self, residual: Float[Array, "J L"]) -> Moments:
-        weighted = (residual * self.weight).T
-        return Moments(self.features @ weighted, residual @ weighted)
-
-    def regression(
-        self, moments: Moments, precision: Float[Array, "J J"]
-    ) -> tuple[Float[Array, "K K"], Float[Array, " K"]]:
-        """Σ X'PX and Σ X'Pe, for the errors' precision P: a GLS step solves one for the other."""
-        j, f = self.cells
-        information = self.basis.T @ (precision[j][:, j] * self.gram[f][:, f]) @ self.basis
-        return information, (moments.cross @ precision)[f, j] @ self.basis
-
-    def scatter(self, moments: Moments, step: Float[Array, " K"]) -> Float[Array, "D D"]:
-        """Σ ee' for the residuals' differences from the base, after `linear` moves by `step`."""
-        change = self._map(self.basis @ step)
-        mixed = change @ moments.cross
-        square = moments.square - mixed - mixed.T + change @ self.gram @ change.T
-        return self.contrasts @ square @ self.contrasts.T
-
-    @property
-    def _grid(self) -> tuple[int, int, int]:
-        return self.shards, len(self.weight) // len(self.person), len(self.person) // self.shards
-
-    def by_person(self, values: Float[Array, "*S L"]) -> Float[Array, "*S I"]:
-        """Sums over each person's occasions."""
-        lead = values.shape[:-1]
-        slots = values.reshape(*lead, *self._grid).sum(-2).reshape(*lead, len(self.person))
-        if self.shards == 1 and len(self.person) == len(self.person_weight):
-            return slots
-        total = jnp.zeros((*slots.shape[:-1], len(self.person_weight)), slots.dtype)
-        return total.at[..., self.person].add(slots)
-
-    def by_lane(self, values: Shaped[Array, "*S I"]) -> Shaped[Array, "*S L"]:
-        """Each person's value in all their lanes."""
-        lead, (shards, _, slots) = values.shape[:-1], self._grid
-        each = values[..., self.person].reshape(*lead, shards, 1, slots)
-        return jnp.broadcast_to(each, (*lead, *self._grid)).reshape(*lead, len(self.weight))
+        return self._by_feature(self.offset + self.basis @ beta) @ self.features
 
     def random_part(self, effects: Float[Array, "M I"]) -> Float[Array, "J L"]:
         """Zb."""
-        lanes = self.by_lane(effects)
-        return sum((self.incidence[:, m] * b for m, b in enumerate(lanes)), jnp.zeros(()))
+        by_case = self.by_case(effects)
+        return sum((self.incidence[:, m] * b for m, b in enumerate(by_case)), jnp.zeros(()))
+
+    def moments(self, residual: Float[Array, "J L"]) -> Moments:
+        weighted = (residual * self.weight).T
+        return Moments(cross=self.features @ weighted, square=residual @ weighted)
+
+    def normal_equations(self, moments: Moments, precision: Float[Array, "J J"]) -> NormalEquations:
+        """For the regression on X of the residuals that have these moments."""
+        alternative, feature = self.cells
+        products = precision[alternative][:, alternative] * self.gram[feature][:, feature]
+        return NormalEquations(
+            information=self.basis.T @ products @ self.basis,
+            score=(moments.cross @ precision)[feature, alternative] @ self.basis,
+        )
+
+    def scatter(self, moments: Moments, beta_change: Float[Array, " K"]) -> Float[Array, "D D"]:
+        """The sum of ee' over the cases, for the residuals' differences from the base.
+
+        The residuals are those that remain after β has changed by `beta_change`.
+        """
+        change = self._by_feature(self.basis @ beta_change)
+        mixed = change @ moments.cross
+        square = moments.square - mixed - mixed.T + change @ self.gram @ change.T
+        others = np.delete(np.arange(len(square)), self.base)
+        base_first = np.append(self.base, others)
+        return differenced(square[np.ix_(base_first, base_first)], len(others))
+
+    def by_person(self, values: Float[Array, "*S L"]) -> Float[Array, "*S I"]:
+        """The sum over each person's cases."""
+        leading = values.shape[:-1]
+        by_row = values.reshape(*leading, *self._grid).sum(-2).reshape(*leading, len(self.person))
+        if self.shards == 1 and len(self.person) == len(self.person_weight):
+            return by_row
+        total = jnp.zeros((*leading, len(self.person_weight)), by_row.dtype)
+        return total.at[..., self.person].add(by_row)
+
+    def by_case(self, values: Shaped[Array, "*S I"]) -> Shaped[Array, "*S L"]:
+        """Each person's value, repeated for all their cases."""
+        leading = values.shape[:-1]
+        by_row = values[..., self.person].reshape(*leading, self.shards, 1, self._grid[-1])
+        return jnp.broadcast_to(by_row, (*leading, *self._grid)).reshape(*leading, len(self.weight))
+
+    def with_choices(self, order: Int[Array, " N"], chosen: Int[Array, " N"]) -> "RegressionData":
+        """The same cases with other choices, as a study needs. `order` is `Problem.order`."""
+        cases = order[self.draw_id % len(order)]
+        padded = jnp.where(self.chosen >= 0, chosen[cases], -1)
+        return eqx.tree_at(lambda data: data.chosen, self, padded)
+
+    @property
+    def _grid(self) -> tuple[int, int, int]:
+        """The case axis unfolded: the devices, the length of a row, and the rows on a device."""
+        rows = len(self.person)
+        return self.shards, len(self.weight) // rows, rows // self.shards
+
+    def _by_feature(self, coefficients: Float[Array, " C"]) -> Float[Array, "J F"]:
+        """The coefficient of each feature in each alternative's utility."""
+        empty = jnp.zeros((len(self.available), len(self.features)), coefficients.dtype)
+        return empty.at[self.cells[0], self.cells[1]].set(coefficients, unique_indices=True)
 
 
-def augment(
-    design: Design,
-    layout: Layout,
-    parameterization: Parameterization,
+def map_chains(
+    data: RegressionData,
+    advance: Callable[[Any], T],
+    chains: Iterable,
+    compile_first: Callable[[], object],
+) -> list[T]:
+    """Advance independent Markov chains, at the same time if each has a device or core to itself."""
+    if data.shards > 1:
+        # Chains that span the devices take turns, or they would wait for each other.
+        return [advance(chain) for chain in chains]
+    return list(parallel_map(advance, chains, compile_first))
+
+
+def regression_data(
+    problem: Problem,
     incidence: Float[np.ndarray, "N J M"],
-    rank: Int[np.ndarray, " N"],
-    unit: Int[np.ndarray, " N"],
+    *,
     copies: int = 1,
-    hosts: Hosts | None = None,
-) -> Augmented:
-    """`rank` numbers the cases, and `unit` their people, with -1 for a case to leave out. With
-    `hosts`, the lanes are spread over all their devices.
+    sharded: bool = False,
+) -> RegressionData:
+    """Arrange a problem's data, leaving out the cases of no weight.
 
-    Several `copies` of the people, which share their weight, give a small sample several draws in
-    one sweep. Person i of the first copy is person i + I/copies of the next.
+    Args:
+        incidence: Z.
+        copies: Copies of the sample, which share its weight. They give a small sample several draws
+            in one sweep. Person i of one copy is person i + I/copies of the next.
+        sharded: Divide the cases among all the devices of all the hosts.
     """
-    shards, spreading, hosts = len(hosts.devices()) if hosts else 1, hosts, hosts or ALONE
-    people, numbers = (int(x) + 1 for x in hosts.largest([unit.max(), rank.max()]))
-    grid = _slots(rank, unit, hosts)
-    copy, grid = np.arange(copies).repeat(len(grid)), np.tile(grid, (copies, 1))
-    local = shards // hosts.count
-    spare = local * int(hosts.largest(-(-len(grid) // local))) - len(grid)
-    copy, grid = np.pad(copy, (0, spare)), np.pad(grid, ((0, spare), (0, 0)), constant_values=-1)
-    person = np.where(grid[:, 0] >= 0, unit[grid[:, 0]], 0) + people * copy
-    cases, number = (
-        x.reshape(local, -1, grid.shape[1]).swapaxes(1, 2).ravel()
-        for x in (grid, rank[grid] + numbers * copy[:, None])
+    design = problem.design
+    hosts = problem.hosts if sharded else ALONE
+    shards = len(hosts.devices()) if sharded else 1
+    padded = _pad(problem, copies, shards, hosts)
+    cases = padded.cases
+    is_case = cases >= 0
+    available = design.available[cases] & is_case[:, None]
+    weight = design.weight[cases] * is_case / copies
+    columns = (
+        _centred(design.generic[cases], available),
+        design.case[cases],
+        _filled_in(design.specific[cases], available, hosts),
     )
-    available = design.available[cases] & (cases >= 0)[:, None]
-
-    def centred(columns: np.ndarray) -> np.ndarray:
-        """What is common to a case's alternatives has no effect, but would cost digits."""
-        mask = available[..., None]
-        mean = (columns * mask).sum(1, keepdims=True) / np.maximum(mask.sum(1, keepdims=True), 1)
-        return (columns - mean) * mask
-
-    def typical(columns: np.ndarray) -> np.ndarray:
-        """An unavailable alternative may have any value, but an outlier would slow the chains."""
-        mask = available[..., None]
-        total, count = hosts.total((columns * mask).sum(0), mask.sum(0))
-        return np.where(mask, columns, total / np.maximum(count, 1))
-
-    parts = (centred(design.generic[cases]), design.case[cases], typical(design.specific[cases]))
-    features = np.concatenate([x.reshape(len(cases), -1).T for x in parts]) * (cases >= 0)
-    index = _index(layout, len(parameterization.coefficients.offset))
-    cells = np.array(np.nonzero(index < len(parameterization.coefficients.offset)), np.int32)
-    weight, used = design.weight[cases] * (cases >= 0) / copies, index[tuple(cells)]
-    lanes = dict(
+    features = np.concatenate([x.reshape(len(cases), -1).T for x in columns]) * is_case
+    along_cases = dict(
         features=features,
-        incidence=np.moveaxis(centred(incidence[cases]), 0, -1),
+        incidence=np.moveaxis(_centred(incidence[cases], available), 0, -1),
         available=available.T,
-        chosen=np.where(cases >= 0, design.chosen[cases], -1).astype(np.int32),
+        chosen=np.where(is_case, design.chosen[cases], -1).astype(np.int32),
         weight=weight,
-        person=person.astype(np.int32),
-        number=number.astype(np.uint32),
+        person=padded.person.astype(np.int32),
+        draw_id=padded.draw_id.astype(np.uint32),
     )
-    person_weight = np.zeros(people)
-    person_weight[unit[unit >= 0]] = design.weight[unit >= 0] / copies
-    whole = dict(
+
+    transform = problem.parameterization.coefficients
+    positions = _coefficient_positions(problem.encoding.layout, len(transform.offset))
+    cells = np.array(np.nonzero(positions < len(transform.offset)), np.int32)
+    used = positions[tuple(cells)]
+    person = problem.decision_maker_numbers
+    person_weight = np.zeros(problem.decision_makers)
+    person_weight[person[person >= 0]] = design.weight[person >= 0] / copies
+    on_every_device = dict(
         cells=cells,
-        offset=np.asarray(parameterization.coefficients.offset)[used],
-        basis=np.asarray(parameterization.coefficients.basis)[used],
+        offset=np.asarray(transform.offset)[used],
+        basis=np.asarray(transform.basis)[used],
         gram=hosts.total(features * weight @ features.T),
         person_weight=np.tile(hosts.total(person_weight), copies),
     )
-    lanes = spreading.sharded(lanes) if spreading else jax.device_put(lanes)
-    return Augmented(
-        **lanes, **jax.device_put(whole), base=parameterization.covariance.base, shards=shards
+    return RegressionData(
+        **(hosts.sharded(along_cases) if sharded else jax.device_put(along_cases)),
+        **jax.device_put(on_every_device),
+        base=problem.parameterization.covariance.base,
+        shards=shards,
     )
 
 
-def _index(layout: Layout, count: int) -> Int[np.ndarray, "J F"]:
-    """The coefficient of each feature in each alternative's utility; `count` for none."""
-    size = len(layout.case)
-    own = np.eye(size, dtype=bool)[..., None]
-    generic = np.where(own, layout.generic, count)
-    specific = np.where(own & (layout.specific >= 0), layout.specific, count)
-    return np.hstack([generic.reshape(size, -1), layout.case, specific.reshape(size, -1)])
+class _Padded(NamedTuple):
+    """This host's part of the case axis. `cases` are positions in the data, or -1 for padding."""
+
+    cases: Int[np.ndarray, " L"]
+    draw_id: Int[np.ndarray, " L"]
+    person: Int[np.ndarray, " B"]
 
 
-def _slots(rank: np.ndarray, unit: np.ndarray, hosts: Hosts) -> Int[np.ndarray, "B S"]:
-    """The case in each occasion of each slot, or -1."""
-    grouped = np.lexsort((rank, unit))[np.count_nonzero(unit < 0) :]
-    counts = np.unique(unit[grouped], return_counts=True)[1]
-    everyone = hosts.gathered(counts)
+def _pad(problem: Problem, copies: int, shards: int, hosts: Hosts) -> _Padded:
+    """Copy the rows, and add empty ones until every device has the same number."""
+    person = problem.decision_maker_numbers
+    all_cases = int(hosts.largest(problem.rank.max())) + 1
+    rows = _padded_rows(problem.rank, person, hosts)
+    copy = np.arange(copies).repeat(len(rows))
+    rows = np.tile(rows, (copies, 1))
+
+    devices_here = shards // hosts.count
+    rows_a_device = int(hosts.largest(_ceiling(len(rows), devices_here)))
+    empty_rows = devices_here * rows_a_device - len(rows)
+    copy = np.pad(copy, (0, empty_rows))
+    rows = np.pad(rows, ((0, empty_rows), (0, 0)), constant_values=-1)
+
+    def flattened(by_row: np.ndarray) -> np.ndarray:
+        return by_row.reshape(devices_here, -1, rows.shape[1]).swapaxes(1, 2).ravel()
+
+    first_case = rows[:, 0]
+    return _Padded(
+        cases=flattened(rows),
+        draw_id=flattened(problem.rank[rows] + all_cases * copy[:, None]),
+        person=np.where(first_case >= 0, person[first_case], 0) + problem.decision_makers * copy,
+    )
+
+
+def _padded_rows(
+    rank: Int[np.ndarray, " N"], person: Int[np.ndarray, " N"], hosts: Hosts
+) -> Int[np.ndarray, "B S"]:
+    """Each person's cases in rows of the cheapest length, with -1 for padding."""
+    in_order = np.lexsort((rank, person))[np.count_nonzero(person < 0) :]
+    counts = np.unique(person[in_order], return_counts=True)[1]
+    all_counts = hosts.gathered(counts)
     length = min(
-        range(1, min(everyone.max(), 64) + 1),
-        key=lambda s: (-(-everyone // s)).sum() * (s + _SLOT_COST),
+        range(1, min(all_counts.max(), _LONGEST_ROW) + 1),
+        key=lambda length: _ceiling(all_counts, length).sum() * (length + _ROW_OVERHEAD),
     )
-    slots, starts = -(-counts // length), np.cumsum(counts) - counts
-    cases = np.full(slots.sum() * length, -1)
-    shift = (np.cumsum(slots) - slots) * length - starts
-    cases[np.repeat(shift, counts) + np.arange(len(grouped))] = grouped
+    padding = _ceiling(counts, length) * length - counts
+    padding_before = np.cumsum(padding) - padding
+    cases = np.full(len(in_order) + padding.sum(), -1)
+    cases[np.repeat(padding_before, counts) + np.arange(len(in_order))] = in_order
     return cases.reshape(-1, length)
 
 
-def with_choices(data: Augmented, order: Int[Array, " N"], chosen: Int[Array, " N"]) -> Augmented:
-    """The same cases with other choices, as a study needs. `order` is that of the problem."""
-    lanes = jnp.where(data.chosen >= 0, chosen[order[data.number % len(order)]], -1)
-    return eqx.tree_at(lambda d: d.chosen, data, lanes)
+def _ceiling(numerator: int | np.ndarray, denominator: int) -> np.ndarray:
+    """The quotient, rounded up."""
+    return np.floor_divide(numerator + denominator - 1, denominator)
+
+
+def _centred(columns: np.ndarray, available: Bool[np.ndarray, "L J"]) -> np.ndarray:
+    """Less their mean over a case's alternatives, which affects no choice but costs accuracy."""
+    mask = available[..., None]
+    mean = (columns * mask).sum(1, keepdims=True) / np.maximum(mask.sum(1, keepdims=True), 1)
+    return (columns - mean) * mask
+
+
+def _filled_in(columns: np.ndarray, available: Bool[np.ndarray, "L J"], hosts: Hosts) -> np.ndarray:
+    """With the column's mean wherever an alternative is unavailable.
+
+    Any value would be valid there, but an outlier would slow the chains.
+    """
+    mask = available[..., None]
+    total, count = hosts.total((columns * mask).sum(0), mask.sum(0))
+    return np.where(mask, columns, total / np.maximum(count, 1))
+
+
+def _coefficient_positions(layout: Layout, none: int) -> Int[np.ndarray, "J F"]:
+    """Which coefficient each feature has in each alternative's utility, or else `none`."""
+    alternatives = len(layout.case)
+    same_alternative = np.eye(alternatives, dtype=bool)[..., None]
+    generic = np.where(same_alternative, layout.generic, none)
+    specific = np.where(same_alternative & (layout.specific >= 0), layout.specific, none)
+    return np.hstack(
+        [generic.reshape(alternatives, -1), layout.case, specific.reshape(alternatives, -1)]
+    )

@@ -1,6 +1,11 @@
-"""Gibbs chains, run side by side in short segments, and the record of the sweeps that are kept."""
+"""Running Gibbs chains side by side, and keeping their draws.
 
-from collections.abc import Callable, Iterator, Sequence
+The chains advance in segments: compiled calls of about half a second, between which the progress
+line, Ctrl-C and the checkpoint get their turn. Within a segment a chain stops to record each sweep
+that is kept.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -9,26 +14,85 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxmnp.estimators.gibbs import steps as gibbs
-from jaxmnp.estimators.gibbs.target import State, Target
-from jaxmnp.numerics.devices import compiled, parallel_map
+from jaxmnp.estimators.augmentation.regression import map_chains
+from jaxmnp.estimators.gibbs import acceleration
+from jaxmnp.estimators.gibbs.posterior_density import State, Target
+from jaxmnp.estimators.problem import Problem
+from jaxmnp.numerics.devices import compiled
 from jaxmnp.numerics.random import Stream
+from jaxmnp.runtime.checkpoint import Checkpoint
 from jaxmnp.runtime.hosts import fetch
 
-# A segment has at most this many stops, and latent utilities for about half a second's work.
-_STOPS, _UTILITIES = 256, 2e7
-# People's effects are kept at fewer sweeps, if all would take more numbers than this.
+# The most sweeps that one segment records. It fixes the size of the compiled call's output.
+_MOST_STOPS = 256
+# The latent utilities that a chain draws in one segment: about half a second's work.
+_SEGMENT_UTILITIES = 2e7
+# The most values of people's effects to keep, which take 128 MB. Beyond that they are thinned.
 _MOST_EFFECTS = 2**25
+# The most such values that one segment of one chain returns, so that it adds little to that memory.
+_SEGMENT_EFFECTS = _MOST_EFFECTS // 8
 
 
 class Draw(NamedTuple):
-    """The parameters at a sweep, on the identified scale. `terms` are the random terms'."""
+    """The whitened β, Σ and the random terms' parameters at a sweep, on the identified scale.
 
-    linear: Float[Array | np.ndarray, "*S K"]
+    A checkpoint stores the fields in this order.
+    """
+
+    beta: Float[Array | np.ndarray, "*S K"]
     covariance: Float[Array | np.ndarray, "*S D D"]
     terms: Float[Array | np.ndarray, "*S Q"]
+
+    def coefficients(self, problem: Problem) -> np.ndarray:
+        """In the units of the data, with the fixed ones."""
+        transform = problem.parameterization.coefficients
+        return np.asarray(transform.offset) + np.asarray(self.beta) @ np.asarray(transform.basis).T
+
+    def parameters(self, problem: Problem) -> Float[np.ndarray, "*S P"]:
+        """All the parameters, in the order of their names."""
+        rows, columns = problem.specification.entries.T
+        entries = np.asarray(self.covariance)[..., rows, columns]
+        return np.concatenate([self.coefficients(problem), entries, self.terms], axis=-1)
+
+
+class Segment(NamedTuple):
+    """A chain's last state, and its parameters and people's effects at each stop."""
+
+    state: State
+    draws: Draw
+    effects: Float[Array | np.ndarray, "stops M I"]
+
+
+def run_segment(
+    target: Target, state: State, stream: Stream, spans: Int[Array, "stops 2"]
+) -> Segment:
+    """Make the sweeps whose numbers are in each half-open span, and record the state after each.
+
+    A sweep's number selects its random draws, so the places of the stops do not affect the chain.
+    """
+
+    def sweep(number: Array, state: State) -> State:
+        return acceleration.sweep(target, state, stream.fork(number))
+
+    def advance(state: State, span: Array) -> tuple[State, tuple[Draw, Array]]:
+        new = lax.fori_loop(span[0], span[1], sweep, state)
+        # A numerically singular Σ gives NaN. The chain then stays put, and is reported as stuck.
+        finite = jnp.isfinite(new.beta.sum() + new.covariance.sum() + new.effect_covariance.sum())
+        state = jax.tree.map(partial(jnp.where, finite), new, state)
+        # The identified parameters are β/√σ11 and Σ/σ11 (§3.1).
+        variance = state.covariance[0, 0]
+        sd = jnp.sqrt(variance)
+        terms = target.effect_prior.structure.parameters(state.effect_covariance / variance)
+        draw = Draw(state.beta / sd, state.covariance / variance, terms)
+        return state, (draw, (state.effects / sd).astype(jnp.float32))
+
+    state, (draws, effects) = lax.scan(advance, state, spans)
+    return Segment(state, draws, effects)
+
+
+_compiled_segment = compiled(run_segment)
 
 
 class Record(NamedTuple):
@@ -37,46 +101,24 @@ class Record(NamedTuple):
     sweeps: Int[np.ndarray, " n"]
     values: PyTree
 
+    @classmethod
+    def joined(cls, records: Sequence["Record"]) -> "Record":
+        values = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *(r.values for r in records))
+        return cls(np.concatenate([record.sweeps for record in records]), values)
+
     def at(self, sweeps: Sequence[int] | np.ndarray) -> "Record":
-        """Those of the given sweeps that it has."""
+        """With only those of the given sweeps that it has."""
         found = np.isin(self.sweeps, sweeps)
         return Record(self.sweeps[found], jax.tree.map(lambda x: x[:, found], self.values))
 
 
-def _joined(records: Sequence[Record]) -> Record:
-    values = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *(r.values for r in records))
-    return Record(np.concatenate([record.sweeps for record in records]), values)
-
-
-def segment(
-    target: Target, state: State, stream: Stream, spans: Int[Array, "stops 2"]
-) -> tuple[State, tuple[Draw, Float[Array, "stops M I"]]]:
-    """Go from stop to stop. A sweep's number selects its draws, so where the stops are has no
-    effect on the chain."""
-
-    def sweep(number: Array, state: State) -> State:
-        return gibbs.step(target, state, stream.fork(number))
-
-    def advance(state: State, span: Array) -> tuple[State, tuple[Draw, Array]]:
-        new = lax.fori_loop(span[0], span[1], sweep, state)
-        # A Σ that is singular to rounding gives NaN. The chain then stays, and is seen to be stuck.
-        sound = jnp.isfinite(new.linear.sum() + new.covariance.sum() + new.spread.sum())
-        state = jax.tree.map(partial(jnp.where, sound), new, state)
-        variance = state.covariance[0, 0]
-        scale = jnp.sqrt(variance)
-        terms = target.hierarchy.structure.parameters(state.spread / variance)
-        draw = Draw(state.linear / scale, state.covariance / variance, terms)
-        return state, (draw, (state.effects / scale).astype(jnp.float32))
-
-    return lax.scan(advance, state, spans)
-
-
-_compiled_segment = compiled(segment)
-
-
 @dataclass(frozen=True)
 class Chains:
-    """Chains after `sweeps` sweeps each, with records of their parameters and people's effects."""
+    """Chains that have made `sweeps` sweeps each.
+
+    Attributes:
+        draws, effects: The parameters and people's effects, in one record for each segment.
+    """
 
     states: tuple[State, ...]
     streams: tuple[Stream, ...]
@@ -85,63 +127,71 @@ class Chains:
     effects: tuple[Record, ...] = ()
 
     def only(self, kept: range) -> "Chains":
-        """With each record in one piece, and nothing in it but the `kept` sweeps."""
-        draws, effects = (
-            _joined(self.draws).at(kept),
-            _joined(self.effects).at(self._pictured(kept)),
-        )
+        """With one record of each kind, which has nothing but the `kept` sweeps."""
+        draws = Record.joined(self.draws).at(kept)
+        effects = Record.joined(self.effects).at(self._sweeps_with_effects(kept))
         return replace(self, draws=(draws,), effects=(effects,))
 
-    def _pictured(self, kept: range) -> Int[np.ndarray, " n"]:
-        """The kept sweeps whose effects there is room for. Later runs keep a subset of them."""
-        numbers = len(self.states) * self.states[0].effects.size * len(kept)
-        stride = min(2 ** int(numbers // _MOST_EFFECTS).bit_length(), max(1, len(kept)))
-        sweeps = np.asarray(kept)
-        return sweeps[sweeps // kept.step % stride == 0]
-
-    def run(self, target: Target, kept: range, checkpoint: Callable) -> Iterator["Chains"]:
-        """Go on to the last of the `kept` sweeps, and yield the chains after each segment.
-
-        Each segment is taken through `checkpoint`, which is `Checkpoint.step`.
-        """
-        chains, first, pictured = self, self.states[0], self._pictured(kept)
-        length = int(_UTILITIES / (target.data.available.size * (1 + len(first.effects)))) + 1
-        # Even a stop that is not used costs a pass over the state.
-        size = int(np.clip(_MOST_EFFECTS // 8 // max(1, first.effects.size), 1, _STOPS))
-        size = min(size, length)
+    def run(self, target: Target, kept: range, checkpoint: Checkpoint) -> Iterator["Chains"]:
+        """Go on to the last of the `kept` sweeps, and yield the chains after each segment."""
+        effects = self.states[0].effects
+        utilities_a_sweep = target.data.available.size * (1 + len(effects))
+        most_sweeps = int(_SEGMENT_UTILITIES / utilities_a_sweep) + 1
+        # Even an unused stop costs a pass over the state, so have no more stops than sweeps.
+        most_stops = min(max(1, _SEGMENT_EFFECTS // max(1, effects.size)), _MOST_STOPS, most_sweeps)
+        with_effects = self._sweeps_with_effects(kept)
+        chains = self
         while chains.sweeps < kept[-1]:
-            ahead = kept[max(0, (chains.sweeps - kept.start) // kept.step + 1) :][:size]
-            stops = np.unique(np.minimum(ahead, chains.sweeps + length))
-            compute = partial(chains._segment, target, stops, size, np.isin(stops, pictured))
-            states, (*draws, effects) = checkpoint("chains", (stops,), compute, chains.states)
+            recorded = max(0, (chains.sweeps - kept.start) // kept.step + 1)
+            upcoming = kept[recorded : recorded + most_stops]
+            stops = np.unique(np.minimum(upcoming, chains.sweeps + most_sweeps))
+            keeps_effects = np.isin(stops, with_effects)
+            compute = partial(chains._advance, target, stops, most_stops, keeps_effects)
+            states, arrays = checkpoint.step("chains", (stops,), compute, chains.states)
+            *draws, drawn_effects = arrays
             chains = Chains(
-                states,
-                chains.streams,
-                int(stops[-1]),
-                (*chains.draws, Record(stops, Draw(*draws)).at(ahead)),
-                (*chains.effects, Record(stops[np.isin(stops, pictured)], effects)),
+                states=states,
+                streams=chains.streams,
+                sweeps=int(stops[-1]),
+                draws=(*chains.draws, Record(stops, Draw(*draws)).at(upcoming)),
+                effects=(*chains.effects, Record(stops[keeps_effects], drawn_effects)),
             )
             yield chains
 
-    def _segment(
-        self, target: Target, stops: np.ndarray, size: int, pictured: np.ndarray
-    ) -> tuple[tuple, list]:
-        """The states at the last stop, the parts of `Draw` at each, and the pictured effects."""
-        ends = np.pad(np.append(self.sweeps, stops), (0, size - len(stops)), "edge")
+    def _sweeps_with_effects(self, kept: range) -> Int[np.ndarray, " n"]:
+        """The kept sweeps whose effects there is room for.
+
+        They are thinned by a power of two, so that a longer run keeps a subset of them.
+        """
+        values = len(self.states) * self.states[0].effects.size * len(kept)
+        thinning = min(2 ** int(values // _MOST_EFFECTS).bit_length(), max(1, len(kept)))
+        sweeps = np.asarray(kept)
+        return sweeps[sweeps // kept.step % thinning == 0]
+
+    def _advance(
+        self,
+        target: Target,
+        stops: Int[np.ndarray, " n"],
+        most_stops: int,
+        keeps_effects: Bool[np.ndarray, " n"],
+    ) -> tuple[tuple[State, ...], list[np.ndarray]]:
+        """One segment of every chain: the last states, and the fields of `Draw` and the effects."""
+        # Empty spans at the end give every segment the same shape, so that it compiles once.
+        ends = np.pad(np.append(self.sweeps, stops), (0, most_stops - len(stops)), "edge")
         spans = np.column_stack([ends[:-1], ends[1:]]).astype(np.int32)
 
-        def advance(k: int, spans: np.ndarray = spans) -> tuple[State, tuple]:
-            state, (draws, effects) = _compiled_segment(
-                target, self.states[k], self.streams[k], spans
-            )
-            draws, effects = jax.tree.map(lambda x: x[: len(stops)], fetch((draws, effects)))
-            return state, (*draws, effects[pictured])
+        def advance(k: int, spans: np.ndarray = spans) -> Segment:
+            segment = _compiled_segment(target, self.states[k], self.streams[k], spans)
+            padded = fetch((segment.draws, segment.effects))
+            draws, effects = jax.tree.map(lambda x: x[: len(stops)], padded)
+            return Segment(segment.state, draws, effects[keeps_effects])
 
-        chains = range(len(self.states))
-        # Chains that span devices take turns, or they would wait for each other.
-        if target.data.shards > 1:
-            results = list(map(advance, chains))
-        else:
-            results = list(parallel_map(advance, chains, lambda: advance(0, 0 * spans)))
-        states, outputs = zip(*results, strict=True)
-        return states, [np.stack(part) for part in zip(*outputs, strict=True)]
+        segments = map_chains(
+            target.data,
+            advance,
+            range(len(self.states)),
+            compile_first=lambda: advance(0, np.zeros_like(spans)),
+        )
+        by_chain = [(*segment.draws, segment.effects) for segment in segments]
+        arrays = [np.stack(part) for part in zip(*by_chain, strict=True)]
+        return tuple(segment.state for segment in segments), arrays

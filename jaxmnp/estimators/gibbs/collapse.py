@@ -1,11 +1,12 @@
-"""A sweep that also moves Σ, with one alternative's utilities at a time integrated out.
+"""A draw of the utilities that also moves Σ, with one alternative's utilities integrated out.
 
-N drawn utilities hold Σ to within about √(2/N), however little the choices say, so the plain
-sampler needs hundreds of sweeps to cross the posterior. But write Σ⁻¹ = Q + ωω', where Q is the
-precision of the differences that leave out alternative j. Given the other utilities, whether j is
-chosen follows a binary probit with coefficients ω, which holds them far less tightly. So ω and j's
-constant take a Metropolis step under that probit, proposed from Newton's method (Gamerman, 1997),
-and j's utilities are then drawn afresh.
+N drawn utilities determine Σ to within about √(2/N), however little the choices say about it. So
+the paper's sampler needs hundreds of sweeps to cross the posterior.
+
+Write Σ⁻¹ = Q + ωω', where Q is the precision of the differences that leave out alternative j. Given
+the other utilities, whether j is chosen follows a binary probit with coefficients ω, and that
+determines ω far less tightly. So ω and j's constant take a Metropolis step under that probit, with
+a proposal from Newton's method (Gamerman, 1997). Then j's utilities are drawn anew.
 """
 
 from typing import NamedTuple
@@ -14,157 +15,209 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmnp.estimators.augmentation import latent_utilities as latent
-from jaxmnp.estimators.gibbs.target import State, Target, log_normalized
-from jaxmnp.models.priors.covariance import Normalized, Wishart
+from jaxmnp.estimators.augmentation.latent_utilities import Truncation, draw_one
+from jaxmnp.estimators.gibbs.posterior_density import State, Target, log_normalized_wishart
+from jaxmnp.models.priors.covariance import NormalizedWishart, Wishart
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.linalg import inner, row, with_row
 from jaxmnp.numerics.random import Stream
 
-# Over-relaxation: a proposal goes this many Newton steps, with the spread that suits a normal law.
-_REACH = 1.6
-_SPREAD = (_REACH * (2 - _REACH)) ** 0.5
+# In Newton steps: how far away a proposal is centred. Going past the mode makes successive draws
+# negatively correlated, which is over-relaxation.
+_OVERRELAXATION = 1.6
+# In posterior standard deviations: the proposal's noise. With it, a normal posterior accepts always.
+_PROPOSAL_SD = (_OVERRELAXATION * (2 - _OVERRELAXATION)) ** 0.5
 
 
-class _Point(NamedTuple):
-    """Coefficients, their log posterior, and the normal proposal from there.
+class _Current(NamedTuple):
+    """What changes from one alternative to the next. `mean` is Xβ + Zb, and `inverse` is Σ⁻¹."""
 
-    The information is root·root', and Newton's step is root'⁻¹ `pull`.
-    """
-
-    coefficients: Float[Array, " C"]
-    value: Float[Array, ""]
-    pull: Float[Array, " C"]
-    root: Float[Array, "C C"]
-
-    def propose(self, stream: Stream) -> Float[Array, " C"]:
-        whitened = _REACH * self.pull + _SPREAD * stream.normal(len(self.pull))
-        return self.coefficients + solve_triangular(self.root, whitened, lower=True, trans=1)
-
-    def log_flow(self, other: "_Point") -> Float[Array, ""]:
-        """The density of being here and proposing the other."""
-        noise = (
-            (other.coefficients - self.coefficients) @ self.root - _REACH * self.pull
-        ) / _SPREAD
-        return self.value + jnp.log(jnp.diag(self.root)).sum() - noise @ noise / 2
+    utilities: Float[Array, "J L"]
+    mean: Float[Array, "J L"]
+    beta: Float[Array, " K"]
+    inverse: Float[Array, "D D"]
 
 
-def sweep(target: Target, state: State, stream: Stream) -> State:
-    """For each alternative, move its row of Σ⁻¹ and its constant, and draw its utilities."""
+def draw_utilities_and_covariance(target: Target, state: State, stream: Stream) -> State:
+    """For each alternative, move its row of Σ⁻¹ and its constant, and then draw its utilities."""
     data = target.data
     contrasts = jnp.asarray(data.contrasts)
+    constant_shifts = target.moves.constant_shifts
 
-    def one(j: Array, carried: tuple) -> tuple:
-        utilities, mean, linear, inverse = carried
-        limit, own, here = latent.Limit.of(data, utilities, j), contrasts[:, j], stream.fork(j)
-        # j's residual is taken at its bound, so that the choice is ω'x > 0 for its differences x.
-        bounded = jnp.isfinite(limit.bound)
-        edge = jnp.where(bounded, limit.sign * limit.bound, 0)
-        residual = jnp.where((jnp.arange(len(mean)) == j)[:, None], edge, utilities) - mean
-        columns = [e - residual[data.base] for i, e in enumerate(residual) if i != data.base]
-        columns += [-jnp.ones_like(edge)] * (target.constants is not None)
-        x = jnp.stack(columns) * (limit.sign * bounded)
-        shift, inverse = _move(target, x, bounded, linear, inverse, state.spread, j, here.fork(0))
-        if target.constants is not None:
-            mean, linear = (
-                with_row(mean, j, row(mean, j) + shift),
-                linear + shift * target.constants[j],
-            )
-        utilities = latent.draw(
-            utilities, mean, own @ inverse @ contrasts, j, limit, here.fork(1).at(data.number)
+    def update(j: Array, current: _Current) -> _Current:
+        utilities, mean, beta, _ = current
+        stream_j = stream.fork(j)
+        truncation = Truncation.of(data, utilities, j)
+        probit = _binary_probit(target, current, truncation, j)
+        constant_change, inverse = _metropolis_step(
+            target, probit, current, state.effect_covariance, j, stream_j.fork(0)
         )
-        return utilities, mean, linear, inverse
+        if constant_shifts is not None:
+            mean = with_row(mean, j, row(mean, j) + constant_change)
+            beta = beta + constant_change * constant_shifts[j]
+        precision_row = contrasts[:, j] @ inverse @ contrasts
+        uniform = stream_j.fork(1).at(data.draw_id)
+        utilities = draw_one(utilities, mean, precision_row, j, truncation, uniform)
+        return _Current(utilities, mean, beta, inverse)
 
-    mean = data.mean(state.linear) + data.random_part(state.effects)
-    carried = (state.utilities, mean, state.linear, jnp.linalg.inv(state.covariance))
-    utilities, _, linear, inverse = lax.fori_loop(0, len(mean), one, carried)
-    state = state._replace(
-        utilities=utilities - utilities[data.base],
-        linear=linear,
-        covariance=jnp.linalg.inv(inverse),
+    first = _Current(
+        utilities=state.utilities,
+        mean=data.fixed_part(state.beta) + data.random_part(state.effects),
+        beta=state.beta,
+        inverse=jnp.linalg.inv(state.covariance),
     )
-    if isinstance(target.errors, Wishart):
+    last = lax.fori_loop(0, len(state.utilities), update, first)
+    state = state._replace(
+        utilities=last.utilities - last.utilities[data.base],
+        beta=last.beta,
+        covariance=jnp.linalg.inv(last.inverse),
+    )
+    if isinstance(target.covariance_prior, Wishart):
         return state
     return state.scaled(lax.rsqrt(state.covariance[0, 0]))
 
 
-def _move(
+class _BinaryProbit(NamedTuple):
+    """Whether j is chosen. What was observed in each case has probability Φ(coefficients · x).
+
+    The coefficients are ω and, if the model has constants, the change in j's constant over j's
+    conditional standard deviation.
+
+    Attributes:
+        informative: The cases in which j's utility has a bound.
+    """
+
+    x: Float[Array, "C L"]
+    informative: Bool[Array, " L"]
+
+
+def _binary_probit(
+    target: Target, current: _Current, truncation: Truncation, j: Int[Array, ""]
+) -> _BinaryProbit:
+    """The regressors are the residuals' differences, with j's utility set at its bound."""
+    base = target.data.base
+    informative = jnp.isfinite(truncation.bound)
+    bound = jnp.where(informative, truncation.sign * truncation.bound, 0)
+    is_j = (jnp.arange(len(current.mean)) == j)[:, None]
+    residual = jnp.where(is_j, bound, current.utilities) - current.mean
+    columns = [each - residual[base] for k, each in enumerate(residual) if k != base]
+    if target.moves.constant_shifts is not None:
+        columns.append(-jnp.ones_like(bound))
+    return _BinaryProbit(jnp.stack(columns) * (truncation.sign * informative), informative)
+
+
+class _NewtonProposal(NamedTuple):
+    """The probit's coefficients, their log posterior, and the normal proposal from there.
+
+    Attributes:
+        cholesky: The factor L of the information, LL'.
+        whitened_score: L⁻¹ times the score. Newton's step is L'⁻¹ times this.
+    """
+
+    coefficients: Float[Array, " C"]
+    log_posterior: Float[Array, ""]
+    whitened_score: Float[Array, " C"]
+    cholesky: Float[Array, "C C"]
+
+    def draw(self, stream: Stream) -> Float[Array, " C"]:
+        noise = stream.normal(len(self.coefficients))
+        step = _OVERRELAXATION * self.whitened_score + _PROPOSAL_SD * noise
+        return self.coefficients + solve_triangular(self.cholesky, step, lower=True, trans=1)
+
+    def log_joint(self, other: "_NewtonProposal") -> Float[Array, ""]:
+        """The log density of being here and of proposing the other."""
+        step = (other.coefficients - self.coefficients) @ self.cholesky
+        noise = (step - _OVERRELAXATION * self.whitened_score) / _PROPOSAL_SD
+        return self.log_posterior + jnp.log(jnp.diag(self.cholesky)).sum() - noise @ noise / 2
+
+
+def _metropolis_step(
     target: Target,
-    x: Float[Array, "C L"],
-    bounded: Array,
-    linear: Float[Array, " K"],
-    inverse: Float[Array, "D D"],
-    spread: Float[Array, "M M"],
+    probit: _BinaryProbit,
+    current: _Current,
+    effect_covariance: Float[Array, "M M"],
     j: Int[Array, ""],
     stream: Stream,
 ) -> tuple[Float[Array, ""], Float[Array, "D D"]]:
-    """The change in j's constant, and the new Σ⁻¹.
-
-    The probit's coefficients are ω and that change, both over j's conditional standard deviation.
-    """
-    size, own = len(inverse), jnp.asarray(target.data.contrasts)[:, j]
-    omega = inverse @ own * lax.rsqrt(own @ inverse @ own)
-    rest = inverse - jnp.outer(omega, omega)
+    """The change in j's constant, and the new Σ⁻¹."""
+    x = probit.x
+    size = len(current.inverse)
+    contrast = jnp.asarray(target.data.contrasts)[:, j]
+    old_omega = current.inverse @ contrast * lax.rsqrt(contrast @ current.inverse @ contrast)
+    q = current.inverse - jnp.outer(old_omega, old_omega)
 
     def parameters(coefficients: Array) -> tuple[Array, Array]:
         omega = coefficients[:size]
-        return coefficients[size:].sum() / (own @ omega), rest + jnp.outer(omega, omega)
+        constant_change = coefficients[size:].sum() / (contrast @ omega)
+        return constant_change, q + jnp.outer(omega, omega)
 
     def log_prior(coefficients: Array) -> Array:
-        shift, inverse = parameters(coefficients)
-        moved = linear if target.constants is None else linear + shift * target.constants[j]
-        log_sharpness = jnp.log(own @ coefficients[:size])
-        # |Σ⁻¹| is a constant times the sharpness squared. The last term is the Jacobian.
-        density = _log_prior(target, moved, inverse, 2 * log_sharpness, spread)
-        return density + (2 * size - len(coefficients)) * log_sharpness
+        constant_change, inverse = parameters(coefficients)
+        beta = current.beta
+        if target.moves.constant_shifts is not None:
+            beta = beta + constant_change * target.moves.constant_shifts[j]
+        # The determinant of Σ⁻¹ is a constant over j's conditional variance.
+        log_inverse_sd = jnp.log(contrast @ coefficients[:size])
+        density = _log_prior(target, beta, inverse, 2 * log_inverse_sd, effect_covariance)
+        log_jacobian = (2 * size - len(coefficients)) * log_inverse_sd
+        return density + log_jacobian
 
-    def at(coefficients: Array) -> _Point:
-        b = inner(coefficients, x)
-        mantissa = normal.mantissa(b)
-        ratio = normal.scaled_density(b) / mantissa
-        prior, slope = jax.value_and_grad(log_prior)(coefficients)
-        sums = jnp.concatenate([x * (ratio * (ratio + b)), ratio[None]]) @ x.T
-        root = jnp.linalg.cholesky(sums[:-1])
-        value = prior + jnp.where(bounded, normal.log_cdf(b, mantissa), 0).sum()
-        return _Point(
-            coefficients, value, solve_triangular(root, sums[-1] + slope, lower=True), root
-        )
+    def proposal_from(coefficients: Array) -> _NewtonProposal:
+        index = inner(coefficients, x)
+        mantissa = normal.mantissa(index)
+        mills_ratio = normal.scaled_density(index) / mantissa
+        prior, prior_score = jax.value_and_grad(log_prior)(coefficients)
+        # One product gives the information and, in its last row, the score.
+        weights = mills_ratio * (mills_ratio + index)
+        sums = jnp.concatenate([x * weights, mills_ratio[None]]) @ x.T
+        cholesky = jnp.linalg.cholesky(sums[:-1])
+        log_likelihood = jnp.where(probit.informative, normal.log_cdf(index, mantissa), 0).sum()
+        whitened_score = solve_triangular(cholesky, sums[-1] + prior_score, lower=True)
+        return _NewtonProposal(coefficients, prior + log_likelihood, whitened_score, cholesky)
 
-    old = at(jnp.pad(omega, (0, len(x) - size)))
-    new = at(old.propose(stream.fork(0)))
-    accepted = jnp.log(stream.fork(1).uniform()) < new.log_flow(old) - old.log_flow(new)
-    shift, moved = parameters(new.coefficients)
-    return jnp.where(accepted, shift, 0), jnp.where(accepted, moved, inverse)
+    old = proposal_from(jnp.pad(old_omega, (0, len(x) - size)))
+    new = proposal_from(old.draw(stream.fork(0)))
+    accepted = jnp.log(stream.fork(1).uniform()) < new.log_joint(old) - old.log_joint(new)
+    constant_change, inverse = parameters(new.coefficients)
+    return jnp.where(accepted, constant_change, 0), jnp.where(accepted, inverse, current.inverse)
 
 
 def _log_prior(
     target: Target,
-    linear: Float[Array, " K"],
+    beta: Float[Array, " K"],
     inverse: Float[Array, "D D"],
     log_determinant: Float[Array, ""],
-    spread: Float[Array, "M M"],
+    effect_covariance: Float[Array, "M M"],
 ) -> Float[Array, ""]:
-    """The prior's density in Σ⁻¹, whose log determinant is given but for a constant.
+    """The log prior as a density of Σ⁻¹, whose log determinant is given up to a constant.
 
-    The move changes Σ's first entry, so an identified prior is extended to every scale, with the
-    Haar measure on the scale. The move is the same at any scale, so that one can be divided out.
+    The move changes σ11. So an identified prior is extended to every scale, with the Haar measure on
+    the scale. The move is the same at any scale, so the scale can be divided out afterwards.
     """
-    prior, size = target.errors, len(inverse)
+    prior = target.covariance_prior
+    assert prior is not None
+    size = len(inverse)
     if isinstance(prior, Wishart):
         density = (prior.df - size - 1) * log_determinant - (prior.scale * inverse).sum()
-        return density / 2 + target.log_prior(linear, spread)
-    assert prior is not None
+        return density / 2 + target.log_prior(beta, effect_covariance)
+
     gamma = -jnp.linalg.solve(inverse[1:, 1:], inverse[1:, 0])
-    variance = 1 / (inverse[0, 0] + gamma @ inverse[1:, 0])
-    log_variance = jnp.log(variance)
-    identified = log_determinant + size * log_variance
-    if isinstance(prior, Normalized):
-        density = log_normalized(prior, variance * inverse, identified)
+    first_variance = 1 / (inverse[0, 0] + gamma @ inverse[1:, 0])
+    log_variance = jnp.log(first_variance)
+    identified_log_determinant = log_determinant + size * log_variance
+    if isinstance(prior, NormalizedWishart):
+        density = log_normalized_wishart(
+            prior, first_variance * inverse, identified_log_determinant
+        )
     else:
-        gap, trace = gamma - prior.mean, variance * (prior.scale * inverse[1:, 1:]).sum()
-        density = ((prior.df + size) * identified - trace - gap @ prior.precision @ gap) / 2
-    scaled = size * (size + 1) + len(linear) + len(target.hierarchy.members)
-    jacobian = -scaled / 2 * log_variance - (size + 1) * log_determinant
-    return density + jacobian + target.log_prior(linear / jnp.sqrt(variance), spread / variance)
+        deviation = gamma - prior.gamma_mean
+        quadratic = deviation @ prior.gamma_precision @ deviation
+        trace = first_variance * (prior.scale * inverse[1:, 1:]).sum()
+        density = ((prior.df + size) * identified_log_determinant - trace - quadratic) / 2
+    # Each entry of Σ scales as the square of utility, and β and D's deviations as utility does.
+    powers_of_scale = size * (size + 1) + len(beta) + len(target.effect_prior.members)
+    log_jacobian = -powers_of_scale / 2 * log_variance - (size + 1) * log_determinant
+    others = target.log_prior(beta / jnp.sqrt(first_variance), effect_covariance / first_variance)
+    return density + log_jacobian + others

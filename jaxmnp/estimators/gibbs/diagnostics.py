@@ -3,23 +3,32 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxmnp.errors import listing
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.tolerances import LEAST_DRAWS
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.postestimation import mcmc_diagnostics as mixing
+from jaxmnp.postestimation import mcmc_diagnostics
 from jaxmnp.runtime.progress import Progress
 
 Sample = Float[np.ndarray, "chain draw P"]
 
-# The R-hat and ESS that Vehtari et al. (2021) ask for, and those at which a run has plainly failed.
-_GOOD, _BAD = (1.01, 400), (1.05, 100)
-# A chain is stuck if a contrast of the errors has less than this share of the largest one's
-# standard deviation, in most of its last quarter.
-_SINGULAR = 0.01
+# The R-hat and the effective sample size that Vehtari et al. (2021) ask for.
+_GOOD_RHAT = 1.01
+_GOOD_ESS = 400
+# Beyond these, even the posterior means cannot be trusted, and the fit has not converged.
+_FAILED_RHAT = 1.05
+_FAILED_ESS = 100
+# As a share of the largest: the standard deviation of a contrast of the errors below which Σ counts
+# as singular. A chain that stays there for most of its last quarter is stuck, as in §7.
+_SINGULAR_SHARE = 0.01
+# The most draws of a chain that are examined for this, since each takes an eigendecomposition.
+_SINGULARITY_CHECKS = 32
+# The simulation error allowed in the log-likelihood, as a multiple of what SML allows. Here it is
+# only reported, and no estimate depends on it.
+_LOG_LIKELIHOOD_LENIENCE = 2.5
 
 
 class Verdict(NamedTuple):
@@ -33,31 +42,48 @@ class Verdict(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def _mixing(problem: Problem, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Each parameter's R-hat and lesser ESS. Draws that are too few, or all alike, fail."""
-    rhat = np.nan_to_num(mixing.rhat(sample), nan=np.inf, posinf=np.inf)
-    ess = np.nan_to_num(np.minimum(mixing.ess_bulk(sample), mixing.ess_tail(sample)))
-    free = np.isnan(problem.fixed)
-    return np.where(free, rhat, 1), np.where(free, ess, np.inf)
+class _Mixing(NamedTuple):
+    """Each parameter's R-hat, and the lesser of its bulk and tail effective sample sizes."""
+
+    rhat: Float[np.ndarray, " P"]
+    ess: Float[np.ndarray, " P"]
+
+    @classmethod
+    def of(cls, problem: Problem, sample: Sample) -> "_Mixing":
+        """Fixed parameters pass. Draws that are too few, or all alike, fail."""
+        rhat = np.nan_to_num(mcmc_diagnostics.rhat(sample), nan=np.inf, posinf=np.inf)
+        ess = np.minimum(mcmc_diagnostics.ess_bulk(sample), mcmc_diagnostics.ess_tail(sample))
+        free = np.isnan(problem.fixed)
+        return cls(np.where(free, rhat, 1), np.where(free, np.nan_to_num(ess), np.inf))
+
+    @property
+    def poor(self) -> Bool[np.ndarray, " P"]:
+        return (self.rhat > _GOOD_RHAT) | (self.ess < _GOOD_ESS)
+
+    @property
+    def failed(self) -> bool:
+        return bool(((self.rhat > _FAILED_RHAT) | (self.ess < _FAILED_ESS)).any())
 
 
-def _stuck(problem: Problem, sample: Sample) -> list[int]:
+def _stuck_chains(problem: Problem, sample: Sample) -> list[int]:
     """The chains, counted from 1, that end near a singular Σ."""
     specification = problem.specification
     if len(specification.entries) == 0:
         return []
-    late = sample[:, -max(1, sample.shape[1] // 4) :]
-    shares = [
-        [specification.principal_contrasts(specification.covariance(draw))[0][0] for draw in chain]
-        for chain in late[:, :: late.shape[1] // 32 + 1]
-    ]
-    return (1 + np.flatnonzero(np.median(shares, axis=1) < _SINGULAR)).tolist()
+
+    def smallest_share(params: np.ndarray) -> float:
+        shares, _ = specification.principal_contrasts(specification.covariance(params))
+        return shares[0]
+
+    last_quarter = sample[:, -max(1, sample.shape[1] // 4) :]
+    step = last_quarter.shape[1] // _SINGULARITY_CHECKS + 1
+    shares = [[smallest_share(draw) for draw in chain] for chain in last_quarter[:, ::step]]
+    return (1 + np.flatnonzero(np.median(shares, axis=1) < _SINGULAR_SHARE)).tolist()
 
 
-def settled(problem: Problem, sample: Sample) -> bool:
-    """Whether there is no reason to run on: the chains have mixed, or one is stuck."""
-    rhat, ess = _mixing(problem, sample)
-    return bool(((rhat <= _GOOD[0]) & (ess >= _GOOD[1])).all() or _stuck(problem, sample))
+def mixed_or_stuck(problem: Problem, sample: Sample) -> bool:
+    """Whether there is no reason to run longer: the chains have mixed, or one is stuck."""
+    return not _Mixing.of(problem, sample).poor.any() or bool(_stuck_chains(problem, sample))
 
 
 def examine(
@@ -67,33 +93,36 @@ def examine(
     rng: np.random.Generator,
     progress: Progress,
 ) -> Verdict:
-    specification, names = problem.specification, np.array(problem.specification.names)
+    """Judge the chains, and simulate the log-likelihood at the posterior mean."""
+    names = np.array(problem.specification.names)
     objective = Objective.build(problem, None, "hessian", progress.tick, brief=True)
-    theta = problem.parameterization.invert(specification, sample.mean(axis=(0, 1)))
-    at = Optimum.at(objective, theta, LEAST_DRAWS, rng)
-    target = 2.5 * objective.negligible_error
-    llf, error = at.validation.log_likelihood(target, rng)
+    theta = problem.parameterization.invert(problem.specification, sample.mean(axis=(0, 1)))
+    at_mean = Optimum.at(objective, theta, LEAST_DRAWS, rng)
+    tolerance = _LOG_LIKELIHOOD_LENIENCE * objective.negligible_error
+    llf, error = at_mean.validation.log_likelihood(tolerance, rng)
 
-    rhat, ess = _mixing(problem, sample)
-    stuck, flat = _stuck(problem, sample), at.undetermined
-    messages = [_INTERRUPTED] * interrupted
-    if flat.any():
-        messages.append(_from_prior(names[flat].tolist(), bool(problem.separated.any())))
+    mixing = _Mixing.of(problem, sample)
+    stuck = _stuck_chains(problem, sample)
+    undetermined = names[at_mean.undetermined].tolist()
+    messages = []
+    if interrupted:
+        messages.append(_INTERRUPTED)
+    if undetermined:
+        messages.append(_from_prior(undetermined, bool(problem.separated.any())))
     if stuck:
         messages.append(_singular(stuck))
-    failed = bool(((rhat > _BAD[0]) | (ess < _BAD[1])).any())
-    if (poor := (rhat > _GOOD[0]) | (ess < _GOOD[1])).any():
-        worst = [k for k in np.argsort(ess) if poor[k]]
-        messages.append(_poor_mixing(names[worst].tolist(), rhat.max(), ess.min(), failed))
+    if mixing.poor.any():
+        messages.append(_poor_mixing(names, mixing))
+
     with np.errstate(all="ignore"):
-        shifts = mixing.mcse_mean(sample) / sample.std(axis=(0, 1))
-    shift = np.nan_to_num(shifts, nan=np.inf)[np.isnan(problem.fixed)].max(initial=0)
+        relative_errors = mcmc_diagnostics.mcse_mean(sample) / sample.std(axis=(0, 1))
+    relative_errors = np.nan_to_num(relative_errors, nan=np.inf)[np.isnan(problem.fixed)]
     return Verdict(
         llf=llf,
         simulation_error=error,
-        simulation_shift=float(shift),
-        draws=2 * at.draws if objective.dimension else 0,
-        converged=not (failed or stuck or flat.any()),
+        simulation_shift=float(relative_errors.max(initial=0)),
+        draws=2 * at_mean.draws if objective.dimension else 0,
+        converged=not (mixing.failed or stuck or undetermined),
         warnings=tuple(messages),
     )
 
@@ -117,19 +146,27 @@ def _from_prior(names: list[str], separated: bool) -> str:
 
 
 def _singular(chains: list[int]) -> str:
+    subject = "Chains" if len(chains) > 1 else "Chain"
     return (
-        f"Chain{'s' * (len(chains) > 1)} {listing(chains)} got stuck near a singular error "
-        "covariance, where the sampler barely moves. Do not rely on these draws. An improper or "
-        "very vague prior pushes the covariance there: use the default prior, raise its degrees of "
-        "freedom, or simplify the covariance."
+        f"{subject} {listing(chains)} got stuck near a singular error covariance, where the "
+        "sampler barely moves. Do not rely on these draws. An improper or very vague prior pushes "
+        "the covariance there: use the default prior, raise its degrees of freedom, or simplify "
+        "the covariance."
     )
 
 
-def _poor_mixing(names: list[str], rhat: float, ess: float, failed: bool) -> str:
-    state = "The chains did not converge" if failed else "The chains are short"
-    advice = "Do not rely on these draws." if failed else "The ends of the intervals are rough."
+def _poor_mixing(names: np.ndarray, mixing: _Mixing) -> str:
+    if mixing.failed:
+        state = "The chains did not converge"
+        advice = "Do not rely on these draws."
+    else:
+        state = "The chains are short"
+        advice = "The ends of the intervals are rough."
+    worst_first = np.argsort(mixing.ess)
+    poor = names[worst_first[mixing.poor[worst_first]]].tolist()
     return (
-        f"{state}: mixing is poor for {listing(map(repr, names))}, with R-hat up to {rhat:.3f} "
-        f"and an effective sample size (ESS) down to {ess:,.0f}, where {_GOOD[0]} and {_GOOD[1]} "
-        f"are needed. {advice} Run on with extend(), or leave out draws= to let the fit choose."
+        f"{state}: mixing is poor for {listing(map(repr, poor))}, with R-hat up to "
+        f"{mixing.rhat.max():.3f} and an effective sample size (ESS) down to "
+        f"{mixing.ess.min():,.0f}, where {_GOOD_RHAT} and {_GOOD_ESS} are needed. {advice} Run on "
+        "with extend(), or leave out draws= to let the fit choose."
     )

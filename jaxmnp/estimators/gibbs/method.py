@@ -1,4 +1,4 @@
-"""Bayesian estimation by Gibbs sampling (McCulloch, Polson and Rossi, 2000)."""
+"""`Gibbs`: its options, and how long its chains run. The sampler itself is in `steps.py`."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -10,13 +10,10 @@ from jaxtyping import Float
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError, warn_of
-from jaxmnp.estimators.augmentation import random_effects as effects
 from jaxmnp.estimators.batch import Program
-from jaxmnp.estimators.gibbs import batched
-from jaxmnp.estimators.gibbs import diagnostics as gibbs_diagnosis
-from jaxmnp.estimators.gibbs import setup as gibbs_setup
+from jaxmnp.estimators.gibbs import batched, diagnostics, setup
 from jaxmnp.estimators.gibbs.chains import Chains
-from jaxmnp.estimators.gibbs.target import Target
+from jaxmnp.estimators.gibbs.posterior_density import Target
 from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.priors.covariance import NormalizedPrior, Prior
@@ -26,24 +23,52 @@ from jaxmnp.results.result import Details
 from jaxmnp.runtime.checkpoint import Checkpoint
 from jaxmnp.runtime.progress import Progress
 
-# An automatic run keeps from this many draws to twice as many, and grows by this factor.
-_DRAWS, _GROWTH = 1000, 1.25
-# It ends after so many sweeps of all chains, or if they are quick, so many latent utilities.
-_SWEEPS, _UTILITIES, _MOST_SWEEPS = 20_000, 1.5e9, 400_000
+# An automatic run keeps from this many draws a chain to twice as many, which is enough for the ends
+# of a 95% interval.
+_AUTOMATIC_DRAWS = 1000
+# The factor by which it grows while the chains have not mixed, so that it overshoots by little.
+_GROWTH = 1.25
+# It gives up after drawing this many latent utilities, which is a few minutes' work.
+_UTILITY_BUDGET = 1.5e9
+# In sweeps of all chains together: the least budget, so that a large sample has a chance to mix.
+_LEAST_SWEEP_BUDGET = 20_000
+# Likewise the most, since on a small sample a sweep's time is mostly overhead.
+_MOST_SWEEP_BUDGET = 400_000
+# In sweeps: the shortest default warmup, for the chains to forget their start.
+_LEAST_WARMUP = 200
+# The most sweeps that a chain may be asked for. They are numbered with 32-bit integers.
+_MOST_SWEEPS = 2**30
+# More chains than this are taken to be a mistake.
+_MOST_CHAINS = 1024
 
 
 @dataclass(frozen=True)
 class Gibbs(Method):
-    """Gibbs sampling of a probit's posterior. `fit` then returns a `Posterior`.
+    """Bayesian estimation of a probit by Gibbs sampling. `fit` then returns a `Posterior`.
+
+    Given its latent utilities W = Xβ + ε, with ε ~ N(0, Σ), a probit is a linear regression. Each
+    sweep draws W from truncated normals, β from a normal, and Σ from an inverse Wishart. With normal
+    random coefficients or effects, it also draws each person's, and their covariance.
+
+    Σ must be `Full()` or known. Weights, clustering and the logit kernel are refused.
 
     Args:
-        prior: `NormalizedPrior()`, the default, `IdentifiedPrior()` or `UnidentifiedPrior()`.
-        chains: How many to run. The first begins at the start, and the others scattered around it.
-        draws: How many to keep from each chain. By default the chains run until they have mixed,
+        prior: `NormalizedPrior()`, the default, or the paper's `IdentifiedPrior()` or
+            `UnidentifiedPrior()`.
+        chains: The number of chains. The first begins at the fit's start, and the others near it.
+        draws: The draws to keep from each chain. By default the chains run until they have mixed,
             and keep 1,000 to 2,000.
         warmup: The sweeps to drop first. By default a fifth of the run, and at least 200.
         thin: Keep one sweep in so many.
-        accelerate: Add exact moves that mix better. False gives the paper's samplers.
+        accelerate: Add moves that leave the posterior as it is, and mix far better. False gives
+            the paper's samplers.
+
+    Example:
+        >>> posterior = jm.fit(model, data, jm.Gibbs(jm.IdentifiedPrior(), draws=2000))
+
+    References:
+        McCulloch, Polson and Rossi (2000), "A Bayesian analysis of the multinomial probit model
+        with fully identified parameters", Journal of Econometrics 99, sections 3 and 4.
     """
 
     prior: Prior | None = None
@@ -62,11 +87,11 @@ class Gibbs(Method):
             validation.instance(
                 "prior", self.prior, Prior, "IdentifiedPrior() or UnidentifiedPrior()"
             )
-        validation.whole_number("chains", self.chains, 1, 1024)
+        validation.whole_number("chains", self.chains, 1, _MOST_CHAINS)
         for name, least in (("draws", 1), ("warmup", 0), ("thin", 1)):
             if getattr(self, name) is not None:
-                validation.whole_number(name, getattr(self, name), least, 2**30)
-        if (self.draws or _DRAWS) * (self.thin or 1) > 2**30:
+                validation.whole_number(name, getattr(self, name), least, _MOST_SWEEPS)
+        if (self.draws or _AUTOMATIC_DRAWS) * (self.thin or 1) > _MOST_SWEEPS:
             raise ModelError("draws= times thin= is over a billion sweeps. Lower one of them.")
         validation.flag("accelerate", self.accelerate)
 
@@ -75,50 +100,66 @@ class Gibbs(Method):
         return NormalizedPrior() if self.prior is None else self.prior
 
     def _check(self, problem: Problem) -> None:
-        gibbs_setup.check(problem, self._prior)
+        setup.check_supported(problem, self._prior)
 
     def _batched(self, problem: Problem, rng: np.random.Generator) -> Program:
-        target = gibbs_setup.make_target(problem, self._prior, self.accelerate)
-        return batched.program(problem, target, next(self._plans(problem)), self.chains)
+        target = setup.make_target(problem, self._prior, self.accelerate)
+        return batched.program(problem, target, next(self._schedules(problem)), self.chains)
 
     def _estimate(self, context: FitContext) -> Posterior:
-        problem, rng = context.problem, context.rng
-        target = gibbs_setup.make_target(problem, self._prior, self.accelerate)
-        chains = gibbs_setup.start_chains(problem, target, self.chains, rng)
-        plans, seed = self._plans(problem), int(rng.integers(2**32))
+        problem = context.problem
+        target = setup.make_target(problem, self._prior, self.accelerate)
+        chains = setup.start_chains(problem, target, self.chains, context.rng)
+        schedules = self._schedules(problem)
         details = context.details(
-            method="Gibbs sampling" + ", without added moves" * (not self.accelerate),
+            method="Gibbs sampling" if self.accelerate else "Gibbs sampling, without added moves",
             kind="gibbs",
             simulator="",
             boundary={},
             by_person=problem.panel is not None,
         )
-        run = _Run(self, problem, details, target, precision(), seed, chains, next(plans))
-        return run.finish(plans, context.progress)
+        run = _Run(
+            prior=self._prior,
+            problem=problem,
+            details=details,
+            target=target,
+            precision=precision(),
+            seed=int(context.rng.integers(2**32)),
+            chains=chains,
+            kept=next(schedules),
+        )
+        return run.finish(schedules, context.progress)
 
-    def _plans(self, problem: Problem) -> Iterator[range]:
-        """The sweeps to keep; and if their number is left open, those of longer and longer runs."""
+    def _schedules(self, problem: Problem) -> Iterator[range]:
+        """The numbers of the sweeps to keep. Without `draws`, those of longer and longer runs."""
         thin = self.thin or 1
-        length = thin * (self.draws or _DRAWS)
-        size = len(problem.specification.alternatives) * problem.size
-        most = np.clip(_UTILITIES / size, _SWEEPS, _MOST_SWEEPS) / self.chains
+        length = thin * (self.draws or _AUTOMATIC_DRAWS)
+        utilities_a_sweep = len(problem.specification.alternatives) * problem.size
+        affordable = _UTILITY_BUDGET / utilities_a_sweep
+        budget = np.clip(affordable, _LEAST_SWEEP_BUDGET, _MOST_SWEEP_BUDGET) / self.chains
         while True:
-            warmup = max(200, length // 4) if self.warmup is None else self.warmup
+            warmup = max(_LEAST_WARMUP, length // 4) if self.warmup is None else self.warmup
             if self.warmup is None or self.thin is None:
-                # With only multiples of the thinning kept, a longer run has all that it needs.
+                # Keep only multiples of `thin`, so that a longer run can reuse the earlier draws.
                 warmup += -warmup % thin
             yield range(warmup + thin, warmup + length + 1, thin)
-            if self.draws is not None or warmup + length >= most:
+            if self.draws is not None or warmup + length >= budget:
                 return
             length = int(length * _GROWTH)
-            thin *= 2 if self.thin is None and length > 2 * _DRAWS * thin else 1
+            if self.thin is None and length > 2 * _AUTOMATIC_DRAWS * thin:
+                thin *= 2
 
 
 @dataclass(frozen=True)
 class _Run:
-    """Chains on their way to the last of the `kept` sweeps."""
+    """Chains on their way to the last of the `kept` sweeps.
 
-    method: Gibbs
+    Attributes:
+        precision: "float64" or "float32", which `Posterior.extend` must use too.
+        seed: For the simulation of the log-likelihood at the posterior mean.
+    """
+
+    prior: Prior
     problem: Problem
     details: Details
     target: Target
@@ -128,18 +169,18 @@ class _Run:
     kept: range
 
     def finish(self, longer: Iterator[range], progress: Progress) -> Posterior:
-        """Run, and take up `longer` plans while the chains have not mixed."""
-        run, kept = self, self.kept
+        """Run the chains, and go on to the `longer` schedules while they have not mixed."""
+        run = self
+        kept = self.kept
         try:
             while True:
                 progress.say(f"Sampling: up to {kept[-1]:,} sweeps a chain")
-                for chains in run.chains.run(self.target, kept, self.problem.checkpoint.step):
+                for chains in run.chains.run(self.target, kept, self.problem.checkpoint):
                     progress.tick(chains.sweeps - run.chains.sweeps, "sweeps")
                     run = replace(run, chains=chains)
                 run = replace(run, chains=run.chains.only(kept), kept=kept)
-                if gibbs_diagnosis.settled(self.problem, run.sample()):
-                    return run.posterior(progress)
-                if (following := next(longer, None)) is None:
+                following = next(longer, None)
+                if following is None or diagnostics.mixed_or_stuck(self.problem, run.sample()):
                     return run.posterior(progress)
                 kept = following
         except KeyboardInterrupt:
@@ -150,54 +191,64 @@ class _Run:
             return run.posterior(progress, interrupted=True)
 
     def resume(self, draws: int, progress: bool | None) -> Posterior:
-        kept = range(self.kept.start, self.kept[-1] + draws * self.kept.step + 1, self.kept.step)
+        """Add so many draws to each chain, as `Posterior.extend` does."""
+        thin = self.kept.step
+        kept = range(self.kept.start, self.kept[-1] + draws * thin + 1, thin)
+        run = replace(self, kept=kept, problem=replace(self.problem, checkpoint=Checkpoint()))
         with computing(self.precision), closing(Progress(progress)) as shown:
-            posterior = replace(
-                self, kept=kept, problem=replace(self.problem, checkpoint=Checkpoint())
-            ).finish(iter(()), shown)
+            posterior = run.finish(iter(()), shown)
         # The fit may have had check_identification=False. More draws do not lift its warning.
         posterior = self.problem.unchecked(posterior)
         warn_of(posterior.warnings, stacklevel=3)
         return posterior
 
     def sample(self) -> Float[np.ndarray, "chain draw P"]:
-        return gibbs_setup.parameters(self.problem, self.chains.draws[0].values)
-
-    def _people(self) -> PersonDraws | None:
-        specification = self.problem.specification
-        (record,), (sweeps, drawn) = self.chains.draws, self.chains.effects[0]
-        if not (specification.random and len(sweeps)):
-            return None
-        names, columns = effects.labels(specification)
-        means = np.pad(
-            gibbs_setup.coefficients(self.problem, record.at(sweeps).values.linear),
-            ((0, 0), (0, 0), (0, 1)),
-        )
-        owners, people = specification.owners(self.problem.data)
-        numbers = self.problem.decision_maker_numbers
-        present, firsts = np.unique(owners[numbers >= 0], return_index=True)
-        drawn = (
-            drawn[..., numbers[numbers >= 0][firsts]]
-            + means[..., columns, None].astype(drawn.dtype)
-        ).swapaxes(2, 3)
-        people = people[present]
-        index = pd.MultiIndex.from_product([people, names], names=[people.name or "case", "name"])
-        return index, drawn.reshape(-1, len(index))
+        (record,) = self.chains.draws
+        return record.values.parameters(self.problem)
 
     def posterior(self, progress: Progress, interrupted: bool = False) -> Posterior:
-        problem, sample, method = self.problem, self.sample(), self.method
+        sample = self.sample()
         progress.say("Measuring the log-likelihood")
         rng = validation.generator(self.seed, "posterior")
-        verdict = gibbs_diagnosis.examine(problem, sample, interrupted, rng, progress)
+        verdict = diagnostics.examine(self.problem, sample, interrupted, rng, progress)
         return Posterior(
             sample=sample,
-            prior=method._prior,
+            prior=self.prior,
             warmup=self.kept.start - self.kept.step,
             thin=self.kept.step,
-            people=self._people(),
+            people=_person_draws(self.problem, self.chains),
             resume=self.resume,
-            **problem.subject,
+            **self.problem.subject,
             iterations=self.chains.sweeps,
             details=self.details,
             **verdict._asdict(),
         )
+
+
+def _person_draws(problem: Problem, chains: Chains) -> PersonDraws | None:
+    """Draws of each person's coefficients, β + b, and of their other effects."""
+    specification = problem.specification
+    (draws,) = chains.draws
+    (effects,) = chains.effects
+    if not (specification.random and len(effects.sweeps)):
+        return None
+    coefficients = draws.at(effects.sweeps).values.coefficients(problem)
+    means = []
+    for term in specification.bound_terms:
+        if term.varied:
+            means.append(coefficients[..., list(term.varied)])
+        else:
+            means.append(np.zeros((*coefficients.shape[:-1], len(term.effects))))
+    by_person = effects.values + np.concatenate(means, -1, dtype=effects.values.dtype)[..., None]
+
+    # The sampler numbers people in its own order, and leaves out those of no weight.
+    person_of_case, people = specification.owners(problem.data)
+    numbers = problem.decision_maker_numbers
+    sampled = numbers >= 0
+    present, first_case = np.unique(person_of_case[sampled], return_index=True)
+    by_person = by_person[..., numbers[sampled][first_case]].swapaxes(2, 3)
+    names = [name for term in specification.bound_terms for name in term.effects]
+    index = pd.MultiIndex.from_product(
+        [people[present], names], names=[people.name or "case", "name"]
+    )
+    return index, by_person.reshape(-1, len(index))

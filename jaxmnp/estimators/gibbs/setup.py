@@ -1,64 +1,65 @@
-"""From a problem and a prior to what the Gibbs sampler works on, and to where its chains start."""
-
-from typing import Any
+"""From a problem and a prior to the posterior density, and to the chains' first states."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmnp.errors import ModelError, listing
-from jaxmnp.estimators.augmentation import random_effects as effects
-from jaxmnp.estimators.augmentation.latent_utilities import agreeing
-from jaxmnp.estimators.augmentation.regression import augment
-from jaxmnp.estimators.gibbs.chains import Chains, Draw
-from jaxmnp.estimators.gibbs.hierarchy import Hierarchy
-from jaxmnp.estimators.gibbs.target import State, Target
+from jaxmnp.errors import ModelError, counted, listing
+from jaxmnp.estimators.augmentation import latent_utilities, random_effects
+from jaxmnp.estimators.augmentation.regression import regression_data
+from jaxmnp.estimators.gibbs.chains import Chains
+from jaxmnp.estimators.gibbs.posterior_density import EffectPrior, Moves, State, Target
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.covariance import Diagonal, Full
 from jaxmnp.models.parameterization import Parameterization
-from jaxmnp.models.priors.covariance import Prior, UnidentifiedPrior, Wishart
+from jaxmnp.models.priors.covariance import CovariancePrior, Prior, UnidentifiedPrior, Wishart
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.devices import compiled, placed
 from jaxmnp.numerics.random import Stream
 
-# The default prior: the coefficients' information, in cases, and the half-t's scale in utility.
-_INFORMATION, _DEVIATION = 0.01, 2.5
-# How far apart chains start, where a step of 1 moves the utilities by about 1.
-_DISPERSION = 0.3
-# The least standard deviation to start from, in the same units. No chain can leave zero.
-_LEAST_DEVIATION = 0.05
+# In cases: the information in the default prior of β. It is negligible beside any sample, and does
+# not depend on the units of the data.
+_PRIOR_INFORMATION = 0.01
+# In units of utility: the default scale of a standard deviation's half-t prior. An effect of this
+# size all but decides a choice.
+_HALF_T_SCALE = 2.5
+# In θ, where a step of 1 moves the utilities by about 1: the standard deviation of the chains'
+# starts. R-hat can detect poor mixing only if they start further apart than the posterior is wide.
+_START_DISPERSION = 0.3
+# In θ: the least standard deviation to start from, since no chain can leave zero.
+_LEAST_START_DEVIATION = 0.05
 
 
-def check(problem: Problem, prior: Prior) -> None:
+def check_supported(problem: Problem, prior: Prior) -> None:
     """Refuse what the samplers cannot honour."""
-    specification, weights = problem.specification, problem.data.weights
-    effects.check_supported(specification, problem.panel is not None, "Gibbs")
+    specification = problem.specification
+    covariance = specification.kernel.covariance
+    weights = problem.data.weights
+    random_effects.check_supported(problem, "Gibbs")
     if problem.hosts.total(weights is not None and not np.isin(weights, (0, 1)).all()):
         raise ModelError(
             "Gibbs cannot honour weights, because it draws utilities for each case. Read the data "
             "without weight=, repeating the rows that stand for several cases, or use SML()."
         )
-    if isinstance(specification.kernel.covariance, Diagonal) and len(specification.entries):
+    if isinstance(covariance, Diagonal) and len(specification.entries):
         raise ModelError(
             "Gibbs has priors for a Full() covariance, and takes a known one, Independent() or "
             "Fixed(). For Diagonal(), use SML() or MCEM()."
         )
-    count = len(specification.coefficients)
-    if held := [
-        specification.names[k] for k in np.flatnonzero(~np.isnan(problem.fixed)) if k >= count
-    ]:
+    fixed = np.flatnonzero(~np.isnan(problem.fixed))
+    if others := [specification.names[k] for k in fixed if k >= len(specification.coefficients)]:
         raise ModelError(
-            f"Gibbs can hold only coefficients fixed, and not {listing(map(repr, held))}. Leave "
+            f"Gibbs can hold only coefficients fixed, and not {listing(map(repr, others))}. Leave "
             "such a term out of the model, give a known covariance with Fixed(), or use SML()."
         )
     if isinstance(prior, UnidentifiedPrior):
-        if not isinstance(specification.kernel.covariance, Full) and len(specification.others) > 1:
+        if not isinstance(covariance, Full) and len(specification.others) > 1:
             raise ModelError(
                 "UnidentifiedPrior is a prior for a Full() covariance, but this model's is known. "
                 "Use IdentifiedPrior(), or covariance=Full()."
             )
-        if np.nan_to_num(problem.fixed).any():
+        if _fixes_scale(problem):
             raise ModelError(
                 "Under UnidentifiedPrior the scale moves, so a coefficient can be held only at "
                 "zero. Use IdentifiedPrior()."
@@ -66,135 +67,131 @@ def check(problem: Problem, prior: Prior) -> None:
 
 
 def make_target(problem: Problem, prior: Prior, accelerate: bool) -> Target:
-    """On one host, chains go to the devices. On several, each chain spans them all."""
-    specification, parameterization, layout = (
-        problem.specification,
-        problem.parameterization,
-        problem.encoding.layout,
-    )
-    incidence = effects.incidence(specification, layout, problem.design)
-    hosts = problem.hosts if problem.hosts.count > 1 else None
-    data = augment(
-        problem.design,
-        layout,
-        parameterization,
-        incidence,
-        problem.rank,
-        problem.decision_maker_numbers,
-        1,
-        hosts,
-    )
-
-    free = np.isnan(specification.split(problem.fixed).coefficients)
-    names = tuple(np.array(specification.coefficients)[free].tolist())
-    basis, whitening = (
-        np.asarray(parameterization.coefficients.basis)[free],
-        np.asarray(parameterization.coefficients.whitening)[:, free],
-    )
-    mean, precision = prior._coefficients(names, _INFORMATION * whitening.T @ whitening)
-    _check_proper(problem, precision, free)
-    precision = basis.T @ precision @ basis
-    if prior.coefficient_variance is None:
-        # The same, without the rounding that nearly collinear columns would bring.
-        precision = _INFORMATION * np.eye(len(names))
-
-    is_sd = np.array([p.is_sd for p in specification.term_parameters], bool)
-    scales, structure = (
-        _DEVIATION * specification.term_block.scales(problem.column_scale),
-        effects.Structure.of(specification),
-    )
-    scales[is_sd] = prior._deviations(specification.deviations, scales[is_sd])
-
-    unidentified = isinstance(prior, UnidentifiedPrior)
-    errors: Any = None
-    if unidentified or len(specification.entries):
-        errors = prior._covariance(tuple(specification.other_labels))
-    elif unused := prior._covariance_options():
+    """The posterior of the problem's parameters under the prior."""
+    # On one host, each device runs its own chains. On several, each chain spans all the devices.
+    sharded = problem.hosts.count > 1
+    data = regression_data(problem, random_effects.incidence(problem), sharded=sharded)
+    beta_mean, beta_precision = _beta_prior(problem, prior)
+    effect_prior = _effect_prior(problem, prior)
+    covariance_prior = _covariance_prior(problem, prior)
+    if problem.size < max(2, len(problem.specification.others)):
         raise ModelError(
-            f"The prior sets {listing(unused)}, but this model's covariance has no parameter. "
-            f"Leave that out{', or use covariance=Full()' * (len(specification.others) > 1)}."
+            f"Gibbs needs more than {counted(problem.size, 'case')} for this model. Add data."
         )
-    if (cases := problem.size) < max(2, len(specification.others)):
-        raise ModelError(f"Gibbs needs more than {cases} case(s) for this model. Add data.")
-    scalable = accelerate and not np.nan_to_num(problem.fixed).any()
-    parts: dict[str, Any] = dict(
-        data=data,
-        mean=whitening @ mean,
-        precision=precision,
-        errors=errors,
-        hierarchy=Hierarchy(structure, scales[list(structure.scales)]),
-        translations=effects.translations(specification, parameterization),
-        constants=effects.constant_moves(specification, parameterization),
-        collapse=scalable and len(specification.entries) > 0,
-        rescale=prior.rescale if isinstance(prior, UnidentifiedPrior) else scalable,
-        accelerate=accelerate,
-    )
-    return placed(Target(**parts))
+    moves = _moves(problem, prior, accelerate)
+    return placed(Target(data, beta_mean, beta_precision, covariance_prior, effect_prior, moves))
 
 
-def _check_proper(problem: Problem, precision: np.ndarray, free: np.ndarray) -> None:
-    flat = np.flatnonzero(free)[np.diag(precision) == 0]
-    if names := [problem.specification.names[k] for k in flat if problem.separated[k]]:
+def _beta_prior(
+    problem: Problem, prior: Prior
+) -> tuple[Float[np.ndarray, " K"], Float[np.ndarray, "K K"]]:
+    """The mean and the precision of the whitened β."""
+    specification = problem.specification
+    transform = problem.parameterization.coefficients
+    free = np.flatnonzero(np.isnan(specification.split(problem.fixed).coefficients))
+    names = tuple(specification.coefficients[k] for k in free)
+    basis = np.asarray(transform.basis)[free]
+    whitening = np.asarray(transform.whitening)[:, free]
+    mean, precision = prior._coefficients(names, _PRIOR_INFORMATION * whitening.T @ whitening)
+
+    flat = free[np.diag(precision) == 0]
+    if unbounded := [specification.names[k] for k in flat if problem.separated[k]]:
         raise ModelError(
-            f"The data are separated along {listing(map(repr, names))}: some choices are predicted "
-            "perfectly, so under a flat prior there is no posterior. Give a finite "
+            f"The data are separated along {listing(map(repr, unbounded))}: some choices are "
+            "predicted perfectly, so under a flat prior there is no posterior. Give a finite "
             "coefficient_variance=, or remove the variable that decides those choices."
         )
+    if prior.coefficient_variance is None:
+        # This equals the product below, without the rounding that nearly collinear columns bring.
+        return whitening @ mean, _PRIOR_INFORMATION * np.eye(len(names))
+    return whitening @ mean, basis.T @ precision @ basis
 
 
-def scattered(problem: Problem, generators: list[np.random.Generator]) -> list[np.ndarray]:
-    """The first chain starts at the problem's start, and the others around it."""
-    starts = []
-    for k, rng in enumerate(generators):
-        theta = problem.start + _DISPERSION * (k > 0) * rng.standard_normal(len(problem.start))
-        theta[problem.parameterization.is_sd & (np.abs(theta) < _LEAST_DEVIATION)] = (
-            _LEAST_DEVIATION
+def _effect_prior(problem: Problem, prior: Prior) -> EffectPrior:
+    specification = problem.specification
+    is_sd = np.array([parameter.is_sd for parameter in specification.term_parameters], bool)
+    scales = _HALF_T_SCALE * specification.term_block.scales(problem.column_scale)
+    scales[is_sd] = prior._deviations(specification.deviations, scales[is_sd])
+    structure = random_effects.EffectStructure.of(specification)
+    return EffectPrior(structure, scales[list(structure.deviations)])
+
+
+def _covariance_prior(problem: Problem, prior: Prior) -> CovariancePrior | None:
+    """None if Σ is known."""
+    specification = problem.specification
+    if isinstance(prior, UnidentifiedPrior) or len(specification.entries):
+        return prior._covariance(tuple(specification.other_labels))
+    if unused := prior._covariance_options():
+        remedy = "Leave that out"
+        if len(specification.others) > 1:
+            remedy += ", or use covariance=Full()"
+        raise ModelError(
+            f"The prior sets {listing(unused)}, but this model's covariance has no parameter. "
+            f"{remedy}."
         )
-        starts.append(theta)
-    return starts
+    return None
+
+
+def _moves(problem: Problem, prior: Prior, accelerate: bool) -> Moves:
+    may_rescale = accelerate and not _fixes_scale(problem)
+    return Moves(
+        accelerate=accelerate,
+        collapse=may_rescale and len(problem.specification.entries) > 0,
+        rescale=prior.rescale if isinstance(prior, UnidentifiedPrior) else may_rescale,
+        location_shifts=random_effects.location_shifts(problem),
+        constant_shifts=random_effects.constant_shifts(problem),
+    )
+
+
+def _fixes_scale(problem: Problem) -> bool:
+    """Whether a parameter is fixed at a value other than zero, which rescaling would change."""
+    return bool(np.nan_to_num(problem.fixed).any())
 
 
 def start_chains(problem: Problem, target: Target, count: int, rng: np.random.Generator) -> Chains:
+    """So many chains, before their first sweep."""
     generators = rng.spawn(count)
-    pairs = zip(scattered(problem, generators), map(Stream.of, generators), strict=True)
-    states = tuple(_compiled_first_state(problem.parameterization, target, *pair) for pair in pairs)
+    starts = dispersed_starts(problem, generators)
+    states = tuple(
+        _compiled_first_state(problem.parameterization, target, start, Stream.of(generator))
+        for start, generator in zip(starts, generators, strict=True)
+    )
     return Chains(states, tuple(map(Stream.of, generators)))
 
 
-def coefficients(problem: Problem, linear: np.ndarray) -> np.ndarray:
-    return (
-        np.asarray(problem.parameterization.coefficients.offset)
-        + linear @ np.asarray(problem.parameterization.coefficients.basis).T
-    )
-
-
-def parameters(problem: Problem, draws: Draw) -> Float[np.ndarray, "*S P"]:
-    """In the order of their names."""
-    linear, covariance, terms = map(np.asarray, draws)
-    rows, columns = problem.specification.entries.T
-    return np.concatenate(
-        [coefficients(problem, linear), covariance[..., rows, columns], terms], axis=-1
-    )
+def dispersed_starts(problem: Problem, generators: list[np.random.Generator]) -> list[np.ndarray]:
+    """A θ for each chain: the problem's start for the first, and points around it for the others."""
+    least = _LEAST_START_DEVIATION
+    starts = []
+    for chain, rng in enumerate(generators):
+        dispersion = _START_DISPERSION if chain > 0 else 0.0
+        theta = problem.start + dispersion * rng.standard_normal(len(problem.start))
+        starts.append(random_effects.start_off_zero(problem, theta, below=least, to=least))
+    return starts
 
 
 def first_state(
     parameterization: Parameterization, target: Target, theta: Array, stream: Stream
 ) -> State:
-    linear, kernel, _, terms = parameterization.split(theta)
+    """The parameters of θ, effects of zero, and random utilities that agree with the choices."""
     data = target.data
-    covariance, spread = (
-        parameterization.covariance.unpadded(kernel),
-        target.hierarchy.structure.covariance(parameterization.terms(terms)),
+    blocks = parameterization.split(theta)
+    covariance = parameterization.covariance.unpadded(blocks.covariance)
+    structure = target.effect_prior.structure
+    uniforms = jax.vmap(lambda j: stream.fork(j).at(data.draw_id))(jnp.arange(len(covariance)))
+    errors = jnp.linalg.cholesky(covariance) @ normal.ndtri(uniforms)
+    utilities = data.fixed_part(blocks.coefficients) + jnp.insert(errors, data.base, 0, axis=0)
+    state = State(
+        utilities=latent_utilities.made_to_agree(data, utilities),
+        beta=blocks.coefficients,
+        covariance=covariance,
+        effects=jnp.zeros((structure.size, len(data.person_weight))),
+        effect_covariance=structure.covariance(parameterization.terms(blocks.terms)),
     )
-    noise = normal.ndtri(
-        jax.vmap(lambda j: stream.fork(j).at(data.number))(jnp.arange(len(covariance)))
-    )
-    errors = jnp.insert(jnp.linalg.cholesky(covariance) @ noise, data.base, 0, axis=0)
-    none = jnp.zeros((len(spread), len(data.person_weight)))
-    state = State(agreeing(data, data.mean(linear) + errors), linear, covariance, none, spread)
-    if isinstance(target.errors, Wishart):
-        # Without Nobile's step, a chain is slow to find the scale that the prior expects.
-        return state.scaled(jnp.sqrt(target.errors.scale[0, 0] / target.errors.df))
+    prior = target.covariance_prior
+    if isinstance(prior, Wishart):
+        # Start at the scale that the prior expects. Without Nobile's step it is slow to find.
+        return state.scaled(jnp.sqrt(prior.scale[0, 0] / prior.df))
     return state
 
 

@@ -1,8 +1,13 @@
-"""Louis's observed information, -E(H | choices) - Var(S | choices), by Monte Carlo.
+"""Louis's observed information by Monte Carlo (Natarajan, McCulloch and Kiefer, 2000, §4.1).
 
-Natarajan, McCulloch and Kiefer (2000, §4). The complete data's score S and Hessian H come from
-autodiff. People are independent, so Var(S) is summed over them, which leaves out the noise of
-their products with each other.
+For the complete data's score S and Hessian H, eq. 4 is
+
+    I = -E(H | choices) - Var(S | choices) = -E(H) - E(SS') + E(S) E(S)'.
+
+`run_batch` draws the missing data and averages over the draws, which are the paper's steps (1) and
+(2). `information` puts the three terms together. S and H come from automatic differentiation, in
+place of the appendix's formulas. People are independent, so Var(S) is a sum over them. That leaves
+out the products of different people's scores, which are only noise.
 """
 
 from typing import NamedTuple
@@ -10,153 +15,211 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from jaxmnp.estimators.augmentation.regression import Moments
-from jaxmnp.estimators.mcem.steps import Draw, Regression, Sampler
+from jaxmnp.estimators.mcem.mixed_model import MixedModel
+from jaxmnp.estimators.mcem.steps import Draw, Sampler, Statistics, Sweeps, e_step
 from jaxmnp.numerics.devices import compiled
 from jaxmnp.numerics.random import Stream
 
 
 class Batch(NamedTuple):
-    """Averages over some sweeps of one chain.
+    """Means over some sweeps of one chain. S omits its constant part, which has no variance.
 
     Attributes:
-        matrix: -H - Σ w SS', over people of weight w.
-        scores: Each person's S. Here and in `matrix`, S lacks the part that is not random.
+        utilities: The last ones drawn, for the next batch to go on from.
+        matrix: -H, less the weighted sum over people of SS'.
+        scores: Each person's S.
     """
 
+    utilities: Float[Array, "J L"]
     matrix: Float[Array, "T T"]
     scores: Float[Array, "T I"]
 
 
 def information(
-    first: Batch, second: Batch, weight: Float[np.ndarray, " I"], copies: int
+    first: Batch, second: Batch, person_weight: Float[np.ndarray, " I"], copies: int
 ) -> Float[np.ndarray, "T T"]:
-    """An unbiased estimate from two independent chains. One would overstate E(S) E(S)'."""
-    shape = (len(first.matrix), copies, len(weight) // copies)
-    one, other = (np.reshape(batch.scores, shape).mean(axis=1) for batch in (first, second))
-    total = one * weight.reshape(copies, -1).sum(axis=0) @ other.T
-    total += (np.asarray(first.matrix) + np.asarray(second.matrix)) / 2
+    """Eq. 4, from two independent chains. With one, noise would add to E(S) E(S)'."""
+
+    def mean_scores(batch: Batch) -> np.ndarray:
+        shape = (len(batch.matrix), copies, len(person_weight) // copies)
+        return np.reshape(np.asarray(batch.scores, float), shape).mean(axis=1)
+
+    weight = person_weight.reshape(copies, -1).sum(axis=0)
+    total = mean_scores(first) * weight @ mean_scores(second).T
+    total += (np.asarray(first.matrix, float) + np.asarray(second.matrix, float)) / 2
     return (total + total.T) / 2
 
 
-class _Family(NamedTuple):
-    """The complete data's law at θ + δ.
-
-    Like `Objective.bend`, it leaves out the curvature of the map from θ to the parameters.
-
-    Attributes:
-        steps, means: The slopes in δ of `linear` and of the effects' mean. A coefficient can be
-            either, and the one with less complete information gives the less noisy difference.
-    """
-
-    model: Regression
-    errors: Float[Array, "D D"]
-    error_slopes: Float[Array, "D D T"]
-    terms: Float[Array, " Q"]
-    term_slopes: Float[Array, "Q T"]
-    steps: Float[Array, "K T"]
-    means: Float[Array, "M T"]
-
-    @classmethod
-    def of(cls, model: Regression, theta: Float[Array, " T"]) -> "_Family":
-        def values(theta: Array) -> tuple[Array, Array]:
-            _, kernel, _, terms = model.parameterization.split(theta)
-            return model.parameterization.covariance.unpadded(kernel), model.parameterization.terms(
-                terms
-            )
-
-        (errors, terms), slopes = values(theta), jax.jacfwd(values)(theta)
-        data, shifts, moves = model.data, model.shifts, model.moves
-        none = data.moments(jnp.zeros(data.available.shape))
-        within = moves.T @ data.regression(none, data.precision(errors))[0]
-        between = shifts.T @ jnp.linalg.solve(model.effects(terms), shifts)
-        steps = jnp.eye(len(moves), len(theta))
-        taken = jnp.linalg.solve(
-            within @ moves + data.person_weight.sum() * between, within @ steps
-        )
-        steps, means = steps - moves @ taken, shifts @ taken
-        return cls(model, errors, slopes[0], terms, slopes[1], steps, means)
-
-    def __call__(self, delta: Float[Array, " T"]) -> tuple[Array, Array, Array, Array]:
-        """The step of `linear`, Σ, and the effects' mean and covariance."""
-        effects = self.model.effects(self.terms + self.term_slopes @ delta)
-        errors = self.errors + self.error_slopes @ delta
-        return self.steps @ delta, errors, self.means @ delta, effects
-
-    def natural(self, delta: Float[Array, " T"]) -> Float[Array, " S"]:
-        """To first order in δ, the log-likelihood is these times `_sufficient`, plus a constant."""
-        step, errors, mean, effects = self(delta)
-        inverse = jnp.linalg.inv(effects)
-        parts = [self.model.data.basis @ step, _quadratic(jnp.linalg.inv(errors))]
-        return jnp.concatenate([*parts, inverse @ mean, _quadratic(inverse)])
-
-    def log_likelihood(
-        self, delta: Float[Array, " T"], moments: Moments, total: Array, square: Array
-    ) -> Float[Array, ""]:
-        """Of the complete data, from the residuals' moments and the sums of b and of bb'."""
-        (step, errors, mean, effects), data = self(delta), self.model.data
-        people, mixed = data.person_weight.sum(), jnp.outer(total, mean)
-        square = square - mixed - mixed.T + people * jnp.outer(mean, mean)
-        within = _normal(errors, data.scatter(moments, step), data.weight.sum())
-        return within + (_normal(effects, square, people) if len(mean) else 0)
-
-
-def _normal(covariance: Array, scatter: Array, count: Array) -> Array:
-    root = jnp.linalg.cholesky(covariance)
-    trace = jnp.trace(jax.scipy.linalg.cho_solve((root, True), scatter))
-    return -count * jnp.log(jnp.diag(root)).sum() - trace / 2
-
-
-def _quadratic(precision: Float[Array, "D D"]) -> Float[Array, " S"]:
-    """The coefficients of `_products` in -x'Px/2."""
-    i, j = np.triu_indices(len(precision))
-    return precision[i, j] * np.where(i == j, -0.5, -1)
-
-
-def _products(x: Float[Array, "D L"]) -> list[Float[Array, "_ L"]]:
-    return [x[i] * x[i:] for i in range(len(x))]
-
-
-def _sufficient(sampler: Sampler, draw: Draw) -> Float[Array, "S I"]:
-    """The statistics of each person in which their score is linear."""
-    data, (j, f) = sampler.model.data, sampler.model.data.cells
-    residual = draw.residual - draw.residual[data.base]
-    differences = jnp.delete(residual, data.base, axis=0) * (data.weight > 0)
-    cells = data.features[f] * (sampler.precision @ residual)[j]
-    lanes = jnp.concatenate([cells, *_products(differences)])
-    return jnp.concatenate([data.by_person(lanes), draw.effects, *_products(draw.effects)])
-
-
 @compiled
-def batch(
-    model: Regression,
+def run_batch(
+    model: MixedModel,
     theta: Float[Array, " T"],
     utilities: Float[Array, "J L"],
     stream: Stream,
     sweeps: Int[Array, ""],
-) -> tuple[Float[Array, "J L"], Batch]:
-    """Go on with a chain at θ."""
-    family, data, origin = _Family.of(model, theta), model.data, jnp.zeros_like(theta)
-    sampler = Sampler.of(
-        model, model.parameterization.split(theta).coefficients, family.errors, family.terms
+) -> Batch:
+    """Go on with a chain at θ, for so many sweeps."""
+    complete = _CompleteData.at(model, theta)
+    beta = model.parameterization.split(theta).coefficients
+    sampler = Sampler.of(model, beta, complete.covariance, complete.terms)
+    utilities, mean = e_step(sampler, _LouisStatistics.of, utilities, stream, Sweeps(0, sweeps))
+    no_change = jnp.zeros_like(theta)
+    hessian = jax.hessian(complete.log_likelihood)(no_change, mean.totals)
+    to_scores = jax.jacfwd(complete.natural_parameters)(no_change).T
+    return Batch(
+        utilities=utilities,
+        matrix=-hessian - to_scores @ mean.products @ to_scores.T,
+        scores=to_scores @ mean.by_person,
     )
 
-    def statistics(draw: Draw) -> tuple:
-        each, weighted = _sufficient(sampler, draw), draw.effects * data.person_weight
-        complete = data.moments(draw.residual), weighted.sum(1), weighted @ draw.effects.T
-        return complete, each, each * data.person_weight @ each.T
 
-    def sweep(k: Array, state: tuple[Draw, tuple]) -> tuple[Draw, tuple]:
-        draw = sampler.next(state[0], stream.fork(k))
-        return draw, jax.tree.map(jnp.add, state[1], statistics(draw))
+class _LouisStatistics(NamedTuple):
+    """What S and H need of one draw.
 
-    first = sampler.first(utilities)
-    zeros = jax.tree.map(jnp.zeros_like, statistics(first))
-    last, sums = lax.fori_loop(0, sweeps, sweep, (first, zeros))
-    complete, each, outer = jax.tree.map(lambda x: x / sweeps, sums)
-    hessian = jax.hessian(family.log_likelihood)(origin, *complete)
-    slopes = jax.jacfwd(family.natural)(origin)
-    return last.utilities, Batch(-hessian - slopes.T @ outer @ slopes, slopes.T @ each)
+    Attributes:
+        totals: The statistics in which H is linear.
+        by_person: Each person's sufficient statistics, in which their S is linear.
+        products: The weighted sum over people of those statistics' outer products.
+    """
+
+    totals: Statistics
+    by_person: Float[Array, "S I"]
+    products: Float[Array, "S S"]
+
+    @classmethod
+    def of(cls, sampler: Sampler, draw: Draw) -> "_LouisStatistics":
+        data = sampler.model.data
+        alternative, feature = data.cells
+        residual = draw.residual - draw.residual[data.base]
+        differences = jnp.delete(residual, data.base, axis=0) * (data.weight > 0)
+        for_beta = data.features[feature] * (sampler.precision @ residual)[alternative]
+        by_case = jnp.concatenate([for_beta, *_products(differences)])
+        by_person = jnp.concatenate(
+            [data.by_person(by_case), draw.effects, *_products(draw.effects)]
+        )
+        products = by_person * data.person_weight @ by_person.T
+        return cls(Statistics.of(sampler, draw), by_person, products)
+
+
+class _Changed(NamedTuple):
+    """The change in β, and Σ and the effects' mean and covariance, at θ + δ."""
+
+    beta_change: Float[Array, " K"]
+    covariance: Float[Array, "D D"]
+    effect_mean: Float[Array, " M"]
+    effect_covariance: Float[Array, "M M"]
+
+
+class _CompleteData(NamedTuple):
+    """The distribution of the utilities and the effects, at θ + δ for small δ.
+
+    The parameters are taken as linear in δ. The second derivative of the map from θ to them has no
+    effect at a maximum.
+
+    A change in a random coefficient's mean can be a change in β or in the mean of b. Eq. 4 holds
+    either way, but is less noisy where the complete data have less information. So each gets a
+    share, in inverse proportion to that information.
+
+    Attributes:
+        covariance, terms: Σ and the parameters of D, at θ.
+    """
+
+    model: MixedModel
+    covariance: Float[Array, "D D"]
+    terms: Float[Array, " Q"]
+    covariance_jacobian: Float[Array, "D D T"]
+    terms_jacobian: Float[Array, "Q T"]
+    beta_jacobian: Float[Array, "K T"]
+    effect_mean_jacobian: Float[Array, "M T"]
+
+    @classmethod
+    def at(cls, model: MixedModel, theta: Float[Array, " T"]) -> "_CompleteData":
+        parameterization = model.parameterization
+
+        def covariance_and_terms(theta: Array) -> tuple[Array, Array]:
+            blocks = parameterization.split(theta)
+            covariance = parameterization.covariance.unpadded(blocks.covariance)
+            return covariance, parameterization.terms(blocks.terms)
+
+        covariance, terms = covariance_and_terms(theta)
+        covariance_jacobian, terms_jacobian = jax.jacfwd(covariance_and_terms)(theta)
+
+        data = model.data
+        shifts = model.location_shifts
+        no_residuals = data.moments(jnp.zeros(data.available.shape))
+        equations = data.normal_equations(no_residuals, data.precision(covariance))
+        from_cases = shifts.beta.T @ equations.information
+        from_a_person = shifts.effects.T @ jnp.linalg.solve(
+            model.effect_covariance(terms), shifts.effects
+        )
+        all_to_beta = jnp.eye(len(shifts.beta), len(theta))
+        to_effects = jnp.linalg.solve(
+            from_cases @ shifts.beta + data.person_weight.sum() * from_a_person,
+            from_cases @ all_to_beta,
+        )
+        return cls(
+            model=model,
+            covariance=covariance,
+            terms=terms,
+            covariance_jacobian=covariance_jacobian,
+            terms_jacobian=terms_jacobian,
+            beta_jacobian=all_to_beta - shifts.beta @ to_effects,
+            effect_mean_jacobian=shifts.effects @ to_effects,
+        )
+
+    def changed(self, delta: Float[Array, " T"]) -> _Changed:
+        terms = self.terms + self.terms_jacobian @ delta
+        return _Changed(
+            beta_change=self.beta_jacobian @ delta,
+            covariance=self.covariance + self.covariance_jacobian @ delta,
+            effect_mean=self.effect_mean_jacobian @ delta,
+            effect_covariance=self.model.effect_covariance(terms),
+        )
+
+    def natural_parameters(self, delta: Float[Array, " T"]) -> Float[Array, " S"]:
+        """What multiplies `_LouisStatistics.by_person` in the log-likelihood, to first order."""
+        changed = self.changed(delta)
+        effect_precision = jnp.linalg.inv(changed.effect_covariance)
+        return jnp.concatenate(
+            [
+                self.model.data.basis @ changed.beta_change,
+                _product_weights(jnp.linalg.inv(changed.covariance)),
+                effect_precision @ changed.effect_mean,
+                _product_weights(effect_precision),
+            ]
+        )
+
+    def log_likelihood(self, delta: Float[Array, " T"], totals: Statistics) -> Float[Array, ""]:
+        """The complete data's log-likelihood (§3.2), with a term for the effects in a panel."""
+        data = self.model.data
+        changed = self.changed(delta)
+        scatter = data.scatter(totals.moments, changed.beta_change)
+        value = _normal_log_likelihood(changed.covariance, scatter, data.weight.sum())
+        if self.model.structure.size:
+            people = data.person_weight.sum()
+            mean = changed.effect_mean
+            mixed = jnp.outer(totals.effect_mean, mean)
+            square = totals.effect_square - mixed - mixed.T + jnp.outer(mean, mean)
+            value += _normal_log_likelihood(changed.effect_covariance, people * square, people)
+        return value
+
+
+def _normal_log_likelihood(covariance: Array, scatter: Array, count: Array) -> Array:
+    """For so many normal vectors of mean zero, whose outer products sum to `scatter`."""
+    cholesky = jnp.linalg.cholesky(covariance)
+    trace = jnp.trace(cho_solve((cholesky, True), scatter))
+    return -count * jnp.log(jnp.diag(cholesky)).sum() - trace / 2
+
+
+def _products(x: Float[Array, "D L"]) -> list[Float[Array, "_ L"]]:
+    """The upper triangle of xx', row by row."""
+    return [x[i] * x[i:] for i in range(len(x))]
+
+
+def _product_weights(precision: Float[Array, "D D"]) -> Float[Array, " S"]:
+    """The coefficients of `_products` in -x'Px/2."""
+    rows, columns = np.triu_indices(len(precision))
+    return precision[rows, columns] * np.where(rows == columns, -0.5, -1)

@@ -1,4 +1,4 @@
-"""Monte Carlo EM (Natarajan, McCulloch and Kiefer, 2000)."""
+"""`MCEM` and its options. The algorithm itself is in `steps.py`."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -12,7 +12,7 @@ from jaxmnp.estimators.augmentation.random_effects import check_supported
 from jaxmnp.estimators.batch import Program, refuse_options
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.mcem import batched
-from jaxmnp.estimators.mcem import result as em_result
+from jaxmnp.estimators.mcem.result import Ending, build_result
 from jaxmnp.estimators.mcem.position import Locator, Position
 from jaxmnp.estimators.mcem.run import Run
 from jaxmnp.estimators.mcem.stopping import StoppingRule, converge
@@ -22,24 +22,39 @@ from jaxmnp.postestimation.inference import KINDS
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.progress import Progress
 
-# In standard errors from the maximum: the default aim, and what will do if the work runs out.
-_AIM, _ENOUGH = 0.1, 0.25
+# In standard errors from the maximum: the default tolerance. It adds 1% to an estimate's variance.
+_TOLERANCE = 0.1
+# Likewise: the distance that still counts as converged if the work runs out. It adds about 6%.
+_LENIENT_TOLERANCE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
 class MCEM(Method):
-    """Monte Carlo EM for a probit, with any normal random effects or coefficients.
+    """Maximum likelihood for a probit by Monte Carlo EM, with any normal random terms.
 
-    The estimate is the mean of the later iterates, which are all in `fit.path`. The simulated
-    likelihood takes no part in the iterations: it judges when to stop, and gives `fit.llf`.
+    Given its latent utilities W = Xβ + ε, with ε ~ N(0, Σ), a probit is a linear regression. The
+    E-step draws W given the choices, by Gibbs sampling. The M-steps update β by generalized least
+    squares, and fit Σ to the residuals.
+
+    The estimate is the mean of the later iterates, which are all in `fit.path`. Standard errors
+    come from Louis's method by default. The simulated likelihood takes no part in the iterations:
+    it decides when to stop, and gives `fit.llf`.
 
     Args:
         draws: The Gibbs draws for each case in every E-step. By default they start few and grow.
         tolerance: How near the maximum to stop, in standard errors. By default it aims for 0.1,
             and accepts 0.25 if it can go on no longer.
-        max_iterations: The limit. By default it is on the work instead.
+        max_iterations: The most iterations. By default the limit is on the total draws instead.
         iterations: Run exactly this many, with no stopping rule, and report the last iterate.
-        accelerate: False gives the paper's steps, without parameter expansion.
+        accelerate: Use parameter expansion, which reaches the same maximum in fewer iterations.
+            False gives the paper's steps.
+
+    Example:
+        >>> fit = jm.fit(model, data, jm.MCEM(tolerance=0.05))
+
+    References:
+        Natarajan, McCulloch and Kiefer (2000), "A Monte Carlo EM method for estimating multinomial
+        probit models", sections 3, 4 and 7.
     """
 
     draws: int | None = None
@@ -55,21 +70,21 @@ class MCEM(Method):
         for name, least in (("draws", 1), ("max_iterations", 0), ("iterations", 0)):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, validation.whole_number(name, value, least))
-        given = self.tolerance
-        number = isinstance(given, Real) and not isinstance(given, bool)
-        if given is not None and not (number and 0 < given < np.inf):
+        tolerance = self.tolerance
+        is_number = isinstance(tolerance, Real) and not isinstance(tolerance, bool)
+        if tolerance is not None and not (is_number and 0 < tolerance < np.inf):
             raise ModelError(
-                f"tolerance= must be a positive number of standard errors, not {given!r}."
+                f"tolerance= must be a positive number of standard errors, not {tolerance!r}."
             )
         object.__setattr__(self, "accelerate", validation.flag("accelerate", self.accelerate))
-        if self.iterations is not None and (given, self.max_iterations) != (None, None):
+        if self.iterations is not None and (tolerance is not None or self.max_iterations is not None):
             raise ModelError(
                 "iterations= turns the stopping rule off, so it conflicts with tolerance= and "
                 "max_iterations=. Drop one of them."
             )
 
     def _check(self, problem: Problem) -> None:
-        check_supported(problem.specification, problem.panel is not None, "Monte Carlo EM")
+        check_supported(problem, "Monte Carlo EM")
 
     def _batched(self, problem: Problem, rng: np.random.Generator) -> Program:
         refuse_options(self, "tolerance", "max_iterations")
@@ -81,39 +96,57 @@ class MCEM(Method):
         run = Run(context.problem, self.draws, self.accelerate, context.rng)
         objective = Objective.build(context.problem, None, context.errors, lambda: None)
         try:
-            iterated = iterate(self, run, objective, context.rng, context.progress)
+            position = run_em(self, run, objective, context)
         except KeyboardInterrupt:
-            return interrupted(self, run, objective, context)
-        position = iterated or Locator(objective, _ENOUGH, context.rng)(run.theta(False), last=True)
-        return em_result.build(run, position, self._ending(interrupted=False), context)
+            return interrupted_result(self, run, objective, context)
+        if position is None:
+            locator = Locator(objective, _LENIENT_TOLERANCE, context.rng)
+            position = locator.locate(run.theta(averaged=False), final=True)
+        return build_result(run, position, _ending(self, interrupted=False), context)
 
-    def _ending(self, interrupted: bool) -> em_result.Ending:
-        return em_result.Ending(self.tolerance or _ENOUGH, self.iterations is None, interrupted)
 
-
-def iterate(
+def run_em(
     method: MCEM,
     run: Run,
     objective: Objective,
-    rng: np.random.Generator,
-    progress: Progress,
-    aim: float = _AIM,
+    context: FitContext,
+    *,
+    default_tolerance: float = _TOLERANCE,
     effort: float = 1.0,
 ) -> Position | None:
-    """Run EM, and say where the stopping rule found it, if there is one."""
+    """Make the iterations that the method asks for.
+
+    Args:
+        effort: The share of the usual work that is allowed.
+
+    Returns:
+        The position at which the stopping rule ended them, or None if their number was given.
+    """
     if method.iterations is not None:
-        progress.say("Monte Carlo EM")
-        run.advance(method.iterations, progress)
+        context.progress.say("Monte Carlo EM")
+        run.advance(method.iterations, context.progress)
         return None
-    rule = StoppingRule(method.draws is None, method.max_iterations, effort)
-    return converge(run, rule, Locator(objective, method.tolerance or aim, rng), progress)
+    rule = StoppingRule(
+        draws_may_grow=method.draws is None, max_iterations=method.max_iterations, effort=effort
+    )
+    locator = Locator(objective, method.tolerance or default_tolerance, context.rng)
+    return converge(run, rule, locator, context.progress)
 
 
-def interrupted(method: MCEM, run: Run, objective: Objective, context: FitContext) -> Result:
-    """The work done before Ctrl-C. With none to keep, the interruption goes on."""
-    if not run.done.iterations:
+def interrupted_result(method: MCEM, run: Run, objective: Objective, context: FitContext) -> Result:
+    """The result of the iterations made before Ctrl-C. If there are none, the interrupt goes on."""
+    if not run.history.iterations:
         raise KeyboardInterrupt
     context.progress.say("Interrupted: summing up")
-    ending = method._ending(interrupted=True)
-    position = Locator(objective, np.inf, context.rng)(run.theta(ending.by_rule), last=True)
-    return em_result.build(run, position, ending, context)
+    ending = _ending(method, interrupted=True)
+    locator = Locator(objective, np.inf, context.rng)
+    position = locator.locate(run.theta(averaged=ending.by_rule), final=True)
+    return build_result(run, position, ending, context)
+
+
+def _ending(method: MCEM, *, interrupted: bool) -> Ending:
+    return Ending(
+        tolerance=method.tolerance or _LENIENT_TOLERANCE,
+        by_rule=method.iterations is None,
+        interrupted=interrupted,
+    )

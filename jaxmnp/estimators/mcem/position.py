@@ -1,6 +1,6 @@
-"""How far EM's estimate is from the maximum, by the simulated likelihood.
+"""How far EM's estimate is from the maximum, as the simulated likelihood measures it.
 
-EM's own steps cannot tell: they can be a thousandth of that distance.
+EM's own steps cannot tell, because they can be a thousandth of that distance.
 """
 
 from dataclasses import dataclass, replace
@@ -20,149 +20,172 @@ from jaxmnp.estimators.maximize.tolerances import (
 from jaxmnp.estimators.sml import SML, maximize
 from jaxmnp.runtime.progress import Progress
 
+# The most simulator draws for a case. With more, measuring would cost more than EM does.
 _MOST_DRAWS = 2048
-# What a simulator's draw and its gradient cost, in Gibbs draws.
-_DEARER = 3
-# An element of θ this near the boundary is tried on it.
-_NEAR = 0.3
+# In Gibbs draws: the cost of one simulator draw, with its gradient.
+_SIMULATOR_DRAW_COST = 3
+# A measurement uses its draws once for estimation, and twice as many in each of two replicates.
+_DRAWS_PER_MEASUREMENT = 5
+# In θ: an element this near the boundary is tried on it, since EM never quite gets there.
+_NEAR_BOUNDARY = 0.3
+# In standard errors: a point on the boundary that is further than this from a maximum is rejected.
+_BOUNDARY_TOLERANCE = 1.0
 
 
 @dataclass(frozen=True)
 class Position:
-    """An estimate as fresh draws see it. Distances are in standard errors.
+    """An estimate, as judged on validation draws. Distances are in standard errors.
 
     Attributes:
-        measured: Whether the information is the Hessian at this point, and no stand-in.
-        out_of_reach: The maximum is known to lie at a singular Σ.
+        has_hessian: The information is the Hessian at this point, and not a substitute.
+        out_of_reach: The maximum is known to lie at a singular Σ, which EM cannot reach.
     """
 
     optimum: Optimum
-    measured: bool
+    has_hessian: bool
     out_of_reach: bool = False
 
     @property
-    def _gradient(self) -> Vector:
-        return self.optimum.validation.gradient
-
-    @property
-    def value(self) -> float:
+    def log_likelihood(self) -> float:
         return self.optimum.validation.value
 
     @property
     def shortfall(self) -> float:
         """What a Newton step would add to the log-likelihood."""
-        return 0.5 * float(np.sum((self._gradient @ self.optimum.curvature.inverse_factor) ** 2))
+        whitened = self.optimum.validation.gradient @ self.optimum.curvature.inverse_factor
+        return 0.5 * float(np.sum(whitened**2))
 
     @property
     def distance(self) -> float:
-        """The most that a Newton step moves a parameter, or if more, a typical direction."""
+        """The most that a Newton step moves a parameter, or if larger, its root mean square."""
         curvature = self.optimum.curvature
-        typical = np.sqrt(2 * self.shortfall / max(1, curvature.inverse_factor.shape[1]))
-        return max(curvature.shift(self._gradient[None], self.optimum.jacobian), float(typical))
+        largest = curvature.shift(self.optimum.validation.gradient[None], self.optimum.jacobian)
+        directions = max(1, curvature.inverse_factor.shape[1])
+        return max(largest, float(np.sqrt(2 * self.shortfall / directions)))
 
     @property
     def noise(self) -> float:
-        """The simulation error of `distance`, whose draws are four times the optimum's own."""
+        """The simulation error of `distance`, which rests on four times the estimation draws."""
         return self.optimum.typical_shift / 2
 
     @property
     def shift(self) -> float:
+        """The distance with an allowance for its noise, which a fit reports."""
         return float(np.hypot(self.distance, self.noise))
 
     def within(self, tolerance: float) -> bool:
-        return self.measured and self.optimum.curvature.concave and self.shift <= tolerance
+        """Whether the Hessian shows a maximum, and it is no further away than this."""
+        return self.has_hessian and self.optimum.curvature.concave and self.shift <= tolerance
 
-    def largest(self, changes: Float[np.ndarray, " P"]) -> float:
-        """The largest of some changes to the parameters, each in its own standard errors."""
-        errors = np.linalg.norm(
-            self.optimum.jacobian @ self.optimum.curvature.inverse_factor, axis=1
-        )
+    def in_standard_errors(self, changes: Float[np.ndarray, " P"]) -> float:
+        """The largest of some changes to the parameters, each over its standard error."""
+        factor = self.optimum.jacobian @ self.optimum.curvature.inverse_factor
+        errors = np.linalg.norm(factor, axis=1)
         return float((changes[errors > 0] / errors[errors > 0]).max(initial=0.0))
 
 
 class Locator:
-    """Locates one estimate after another.
+    """Finds the position of one estimate after another.
 
-    A Hessian costs as much as many stages of EM. So the last one, or at first BHHH's matrix, stands
-    in for it until an estimate looks near enough to deserve its own.
+    A Hessian costs as much as many stages of EM. So the last one, or at first BHHH's matrix, is used
+    in its place until an estimate seems to be within the tolerance.
 
     Attributes:
-        aim: The distance that matters, which decides the draws.
+        tolerance: In standard errors, the distance that it must be able to detect.
     """
 
-    def __init__(self, objective: Objective, aim: float, rng: np.random.Generator) -> None:
-        self.objective, self.aim, self._rng = objective, aim, rng
+    def __init__(self, objective: Objective, tolerance: float, rng: np.random.Generator) -> None:
+        self.objective = objective
+        self.tolerance = tolerance
+        self._rng = rng
         self._draws = LEAST_DRAWS
-        self._information: Matrix | None = None
+        self._last_information: Matrix | None = None
 
     @property
     def cost(self) -> int:
-        """Of a look without a Hessian, in the units of `Run.sweep_cost`."""
-        size = self.objective.problem.design.available.size
-        return 5 * self._draws * size * _DEARER * (self.objective.dimension > 0)
+        """The work of finding a position without a Hessian, in the units of `Run.sweep_cost`."""
+        if self.objective.dimension == 0:
+            return 0
+        utilities = self.objective.problem.design.available.size
+        return _DRAWS_PER_MEASUREMENT * self._draws * utilities * _SIMULATOR_DRAW_COST
 
-    def value(self, theta: Vector) -> float:
-        """The log-likelihood, roughly."""
+    def rough_log_likelihood(self, theta: Vector) -> float:
         return self.objective.redrawn(LEAST_DRAWS, self._rng).adapted(theta).evaluate(theta).value
 
     def maximum_is_singular(self, theta: Vector, progress: Progress) -> bool:
-        """Whether simulated likelihood goes from θ to a singular Σ."""
+        """Whether maximizing the simulated likelihood from θ leads to a singular Σ."""
         problem = self.objective.problem
         if not len(problem.parameterization.split(theta).covariance):
             return False
         objective = replace(self.objective, problem=replace(problem, start=theta))
         return objective.is_singular(maximize(SML(), objective, self._rng, progress).optimum.theta)
 
-    def __call__(self, theta: Vector, last: bool) -> Position:
-        """Where θ is. The `last` estimate gets its Hessian wherever it is.
+    def locate(self, theta: Vector, *, final: bool) -> Position:
+        """The position of θ. A `final` estimate gets its Hessian, however far away it is.
 
-        EM nears a maximum on the boundary but never reaches it. So if θ fits as well once it is
-        moved onto a boundary close by, and is then at a maximum, that is the position.
+        EM approaches a maximum on the boundary, but never reaches it. So if θ fits as well once it
+        is moved onto a boundary nearby, and is then at a maximum, that point is the position.
         """
-        inside = self._measure(theta, np.zeros(len(theta), bool), self._information, last)
-        if inside.measured:
-            self._information = inside.optimum.information
-        edge = _onto_boundary(inside.optimum)
-        if not (moved := edge != theta).any():
+        inside = self._measure(theta, np.zeros(len(theta), bool), self._last_information, final)
+        if inside.has_hessian:
+            self._last_information = inside.optimum.information
+        boundary_theta = _onto_boundary(inside.optimum)
+        moved = boundary_theta != theta
+        if not moved.any():
             return inside
-        held = moved & self.objective.problem.parameterization.is_sd
-        position = self._measure(edge, held, None, last)
-        found = position.optimum.hessian
-        if not position.measured or found is None or found.error > USELESS_STANDARD_ERROR:
+        at_zero = moved & self.objective.problem.parameterization.is_sd
+        on_boundary = self._measure(boundary_theta, at_zero, None, final)
+        hessian = on_boundary.optimum.hessian
+        if not on_boundary.has_hessian or hessian is None or hessian.error > USELESS_STANDARD_ERROR:
             return inside
-        slopes_outward = (np.diag(found.information)[moved] > 0).all()
-        better = position.within(self.aim) or not inside.within(position.shift)
-        return position if slopes_outward and better and position.within(1.0) else inside
+        falls_inward = (np.diag(hessian.information)[moved] > 0).all()
+        no_worse = on_boundary.within(self.tolerance) or not inside.within(on_boundary.shift)
+        if falls_inward and no_worse and on_boundary.within(_BOUNDARY_TOLERANCE):
+            return on_boundary
+        return inside
 
     def _measure(
-        self, theta: Vector, held: Bool[np.ndarray, " T"], guess: Matrix | None, last: bool
+        self,
+        theta: Vector,
+        constrained: Bool[np.ndarray, " T"],
+        information: Matrix | None,
+        final: bool,
     ) -> Position:
-        aim, rng = self.aim, self._rng
-        stand_in = None if guess is None else Hessian(theta, guess)
+        """Double the draws until it is clear on which side of the tolerance θ lies."""
+        substitute = None if information is None else Hessian(theta, information)
 
-        def constraining(optimum: Optimum) -> Optimum:
-            return replace(optimum, objective=optimum.objective.constraining(held))
+        def position_of(optimum: Optimum, has_hessian: bool) -> Position:
+            objective = optimum.objective.constraining(constrained)
+            return Position(replace(optimum, objective=objective), has_hessian)
 
         while True:
-            optimum = replace(Optimum.at(self.objective, theta, self._draws, rng), hessian=stand_in)
-            position = Position(constraining(optimum), measured=False)
-            unsure = position.noise > aim / 2 and position.distance <= aim + position.noise
-            if not unsure or self._draws >= _MOST_DRAWS:
+            optimum = Optimum.at(self.objective, theta, self._draws, self._rng)
+            optimum = replace(optimum, hessian=substitute)
+            position = position_of(optimum, has_hessian=False)
+            noisy = position.noise > self.tolerance / 2
+            may_be_within = position.distance <= self.tolerance + position.noise
+            if not (noisy and may_be_within) or self._draws >= _MOST_DRAWS:
                 break
             self._draws *= 2
-        if last or position.shift <= (2 * aim if guess is None else aim):
-            return Position(constraining(optimum.with_hessian(theta, rng)), measured=True)
+        # BHHH's matrix is the rougher substitute, so it gets a wider margin.
+        margin = 2 * self.tolerance if information is None else self.tolerance
+        if final or position.shift <= margin:
+            return position_of(optimum.with_hessian(theta, self._rng), has_hessian=True)
         return position
 
 
 def _onto_boundary(optimum: Optimum) -> Vector:
-    """θ, with each element moved onto the boundary if that is near and costs nothing."""
-    objective, theta, value = optimum.objective, optimum.theta, optimum.estimation.value
-    parameterization = objective.problem.parameterization
-    gaps, edge = parameterization.boundary_distance(theta), parameterization.nearest_boundary(theta)
-    for k in np.argsort(gaps)[: np.count_nonzero(gaps < _NEAR)]:
+    """θ, with each element moved onto the boundary if that is near and the fit is no worse."""
+    parameterization = optimum.objective.problem.parameterization
+    theta = optimum.theta
+    value = optimum.estimation.value
+    distances = parameterization.boundary_distance(theta)
+    boundary = parameterization.nearest_boundary(theta)
+    for k in np.argsort(distances)[: np.count_nonzero(distances < _NEAR_BOUNDARY)]:
         trial = theta.copy()
-        trial[k] = edge[k]
-        if (seen := objective.evaluate(trial).value) > value - NEGLIGIBLE_LOSS:
-            theta, value = trial, seen
+        trial[k] = boundary[k]
+        trial_value = optimum.objective.evaluate(trial).value
+        if trial_value > value - NEGLIGIBLE_LOSS:
+            theta = trial
+            value = trial_value
     return theta

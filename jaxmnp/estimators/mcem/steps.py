@@ -1,329 +1,228 @@
-"""The steps of Monte Carlo EM (Natarajan, McCulloch and Kiefer, 2000, §3 and §7).
+"""The Monte Carlo EM algorithm of Natarajan, McCulloch and Kiefer (2000).
 
-Parameter expansion (Liu, Rubin and Wu, 1998) lets the M-step also fit what the model normalizes: a
-scale for the utilities, and a mean and a scale for the effects. Folding them back into the
-parameters leaves EM's fixed point where it is, and shortens the way there.
+If the latent utilities were observed, W = Xβ + Zb + ε would be a linear mixed model. The E-step
+estimates its sufficient statistics by Gibbs sampling, given the choices, and the M-steps maximize
+its likelihood in one block of parameters at a time. The paper writes y for our W, w for the
+choices, and Ω for our Σ. Without a panel there is no b.
+
+    §3.2      §7, panels
+    Step 0                 starting values             `run.py`
+    Step 1    Step 1'      the E-step                  `e_step`, with the `Sampler` of §3.4
+              Step 2a'     D                           `update_effect_covariance`
+    Step 2a   Step 2b'     β, given Σ                  `update_beta`
+    Step 2b   Step 2c'     Σ, given the new β          `update_covariance`
+    Step 3                 stop, or return to step 1   `stopping.py`
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxmnp.estimators.augmentation import latent_utilities as latent
-from jaxmnp.estimators.augmentation.random_effects import Conditional, Structure
-from jaxmnp.estimators.augmentation.regression import Augmented, Moments
-from jaxmnp.models.parameterization import Parameterization
-from jaxmnp.models.transforms import FLOOR, angles, free_entries
-from jaxmnp.numerics.devices import compiled
+from jaxmnp.estimators.augmentation import latent_utilities
+from jaxmnp.estimators.augmentation.random_effects import EffectConditional
+from jaxmnp.estimators.augmentation.regression import Moments
+from jaxmnp.estimators.mcem.covariance_fit import fisher_scoring, kept_invertible
+from jaxmnp.estimators.mcem.mixed_model import Iterate, MixedModel
 from jaxmnp.numerics.random import Stream
 
-# The most iterations in one compiled call.
-SEGMENT = 256
-# Sweeps that the paper's E-step discards, so that its draws owe little to the last iteration's.
-DISCARDED = 10
-_SCORING_STEPS = 2
-_LENGTHS = np.array([0, 1, 0.5, 0.125, 0.02])
+T = TypeVar("T")
 
 
-class Iterate(NamedTuple):
-    """The parameters. Where an M-step has a closed form, `kernel` is Σ and `terms` are the random
-    terms' parameters. Otherwise they are those parts of θ, as `linear` always is."""
+class State(NamedTuple):
+    """The parameters, and the last utilities drawn. A checkpoint stores the fields in this order."""
 
-    linear: Float[Array, " K"]
-    kernel: Float[Array, "*Q"]
-    terms: Float[Array, " R"]
+    parameters: Iterate
+    utilities: Float[Array, "J L"]
 
 
-class Regression(eqx.Module):
-    """The linear mixed model that the latent utilities follow.
+class Sweeps(NamedTuple):
+    """The Gibbs sweeps of one E-step: n_burn and n_rep in §3.4. Its n_skip is 1."""
 
-    Attributes:
-        absent: The effects whose standard deviation is fixed at zero. They have no column in Z, and
-            variance 1 in D, which keeps it invertible.
-        shifts, moves: See `effects.translations`.
-        stretches: The effects that each free standard deviation scales.
-        closed_kernel, closed_terms: Whether the M-step for Σ, or for D, has a closed form.
-        accelerated: Whether to expand the parameters and to sweep the base's utility too.
-        scale_free: Whether nothing but Σ is fixed in units of utility.
-    """
+    discarded: ArrayLike
+    kept: ArrayLike
 
-    data: Augmented
-    parameterization: Parameterization
-    structure: Structure
-    absent: Bool[Array, " M"]
-    shifts: Float[Array | np.ndarray, "M T"]
-    moves: Float[Array | np.ndarray, "K T"]
-    stretches: Float[Array, "M Q"]
-    closed_kernel: bool = eqx.field(static=True)
-    closed_terms: bool = eqx.field(static=True)
-    accelerated: bool = eqx.field(static=True)
-    scale_free: bool = eqx.field(static=True)
 
-    def errors(self, at: Iterate) -> Float[Array, "D D"]:
-        """Σ."""
-        return (
-            at.kernel
-            if self.closed_kernel
-            else self.parameterization.covariance.unpadded(at.kernel)
-        )
-
-    def terms(self, at: Iterate) -> Float[Array, " Q"]:
-        return at.terms if self.closed_terms else self.parameterization.terms(at.terms)
-
-    def effects(self, terms: Float[Array, " Q"]) -> Float[Array, "M M"]:
-        """D."""
-        return self.structure.covariance(terms) + jnp.diag(self.absent)
-
-    def theta(self, at: Iterate) -> Float[Array, " T"]:
-        """θ. Where an M-step has a closed form, nothing in its part is fixed."""
-        kernel, terms = at.kernel, at.terms
-        if self.closed_kernel:
-            kernel = free_entries(kernel) if len(kernel) > 1 else kernel[:0, 0]
-        if self.closed_terms and len(terms):
-            terms = terms / self.parameterization.terms.scale
-            for part in self.parameterization.terms.correlations:
-                terms = terms.at[part.positions].set(angles(at.terms[part.positions]))
-        return jnp.concatenate([at.linear, kernel, terms])
-
-    def reported(self, at: Iterate) -> Float[Array, " P"]:
-        parameterization = self.parameterization
-        rows, columns = parameterization.covariance.entries.T
-        coefficients, terms = (
-            parameterization.coefficients.offset + parameterization.coefficients.basis @ at.linear,
-            self.terms(at),
-        )
-        return jnp.concatenate(
-            [coefficients, self.errors(at)[rows, columns], parameterization.terms.reported(terms)]
-        )
+def iteration(model: MixedModel, state: State, stream: Stream, sweeps: Sweeps) -> State:
+    """Steps 1 and 2 of the algorithm."""
+    old = state.parameters
+    sampler = Sampler.of(model, old.beta, model.covariance(old), model.terms(old))
+    utilities, expected = e_step(sampler, Statistics.of, state.utilities, stream, sweeps)
+    terms = update_effect_covariance(model, old.terms, expected.effect_square)
+    beta_change, residual_square = update_beta(model, sampler.precision, expected.moments)
+    covariance = update_covariance(model, old.covariance, residual_square)
+    return State(Iterate(old.beta + beta_change, covariance, terms), utilities)
 
 
 class Draw(NamedTuple):
-    """One joint draw of the missing data. `pull` is `Conditional.pull` for these utilities."""
+    """One joint draw of the missing data.
+
+    Attributes:
+        residual: e = W - Xβ - Zb.
+        effect_score: `EffectRegression.score` of these utilities, from which the next b is drawn.
+    """
 
     utilities: Float[Array, "J L"]
-    residual: Float[Array, "J L"]
     effects: Float[Array, "M I"]
-    pull: Float[Array, "M I"]
+    residual: Float[Array, "J L"]
+    effect_score: Float[Array, "M I"]
 
 
 class Sampler(NamedTuple):
-    """The Gibbs sampler of the utilities and the effects, given the choices and the parameters."""
+    """The Gibbs sampler of W and b, given the choices and the parameters (§3.4 and §7).
 
-    model: Regression
-    mean: Float[Array, "J L"]
+    Attributes:
+        fixed_part: Xβ.
+        precision: That of the errors.
+        effects: The distribution of b given W, or None in a model without effects.
+    """
+
+    model: MixedModel
+    fixed_part: Float[Array, "J L"]
     precision: Float[Array, "J J"]
-    conditional: Conditional | None
+    effects: EffectConditional | None
 
     @classmethod
-    def of(cls, model: Regression, linear: Array, errors: Array, terms: Array) -> "Sampler":
-        data, precision = model.data, model.data.precision(errors)
-        random = model.structure.size
-        conditional = Conditional.of(data, precision, model.effects(terms)) if random else None
-        return cls(model, data.mean(linear), precision, conditional)
+    def of(cls, model: MixedModel, beta: Array, covariance: Array, terms: Array) -> "Sampler":
+        precision = model.data.precision(covariance)
+        effects = None
+        if model.structure.size:
+            effects = EffectConditional.of(model.data, precision, model.effect_covariance(terms))
+        return cls(model, model.data.fixed_part(beta), precision, effects)
 
-    def first(self, utilities: Float[Array, "J L"]) -> Draw:
-        """A state for `next` to go on from."""
-        data, residual = self.model.data, utilities - self.mean
-        none = jnp.zeros((self.model.structure.size, len(data.person_weight)))
-        pull = self.conditional.pull(data, residual) if self.conditional else none
-        return Draw(utilities, residual, none, pull)
+    def start(self, utilities: Float[Array, "J L"]) -> Draw:
+        """Step (a): a draw with these utilities and no effects, for `sweep` to go on from."""
+        data = self.model.data
+        residual = utilities - self.fixed_part
+        zeros = jnp.zeros((self.model.structure.size, len(data.person_weight)))
+        score = self.effects.regression.score(data, residual) if self.effects else zeros
+        return Draw(utilities, effects=zeros, residual=residual, effect_score=score)
 
-    def next(self, last: Draw, stream: Stream) -> Draw:
-        data, mean, effects = self.model.data, self.mean, last.effects
-        if self.conditional:
-            effects = self.conditional.draw(last.pull, stream.fork(1))
+    def sweep(self, last: Draw, stream: Stream) -> Draw:
+        """Draw b given W, and then W given b and the choices by steps (b) to (d)."""
+        data = self.model.data
+        mean = self.fixed_part
+        effects = last.effects
+        if self.effects:
+            effects = self.effects.draw(last.effect_score, stream.fork(1))
             mean = mean + data.random_part(effects)
-        moving = self.model.accelerated
-        utilities = latent.sweep(
-            data, last.utilities, mean, self.precision, stream.fork(0), move_base=moving
+        utilities = latent_utilities.draw_all(
+            data,
+            last.utilities,
+            mean,
+            self.precision,
+            stream.fork(0),
+            draw_base=self.model.accelerated,
         )
-        return self.first(utilities)._replace(residual=utilities - mean, effects=effects)
+        return self.start(utilities)._replace(effects=effects, residual=utilities - mean)
 
 
 class Statistics(NamedTuple):
-    """What the M-steps need: weighted sums over cases or people, averaged over the draws.
+    """The complete data's sufficient statistics.
+
+    Their expectations take the place of the paper's μ_i and σ_i², which it keeps for each case.
 
     Attributes:
-        moments: Of the residuals U - Xβ - Zb, from joint draws of U and b.
-        total, square: Of b and of bb'.
-        slope, curvature: Of the complete log-likelihood, in a multiplier of each effect.
+        moments: The sums over cases of Xe' and ee'. In a panel e needs joint draws of W and b. Step
+            2c' plugs in their means instead, which leaves out their variances.
+        effect_mean, effect_square: The means over people of b and of bb'.
     """
 
     moments: Moments
-    total: Float[Array, " M"]
-    square: Float[Array, "M M"]
-    slope: Float[Array, " M"]
-    curvature: Float[Array, "M M"]
+    effect_mean: Float[Array, " M"]
+    effect_square: Float[Array, "M M"]
 
     @classmethod
     def of(cls, sampler: Sampler, draw: Draw) -> "Statistics":
-        data, b = sampler.model.data, draw.effects
-        weighted = b * data.person_weight
-        products = weighted[:, None] * b
-        information = sampler.conditional.information if sampler.conditional else 0
-        curvature = (products * information).sum(-1)
-        slope = (weighted * draw.pull).sum(1) - curvature.sum(1)
-        return cls(data.moments(draw.residual), weighted.sum(1), products.sum(-1), slope, curvature)
+        data = sampler.model.data
+        people = data.person_weight.sum()
+        weighted = draw.effects * data.person_weight
+        return cls(
+            moments=data.moments(draw.residual),
+            effect_mean=weighted.sum(1) / people,
+            effect_square=(weighted[:, None] * draw.effects).sum(-1) / people,
+        )
 
 
 def e_step(
     sampler: Sampler,
+    statistics: Callable[[Sampler, Draw], T],
     utilities: Float[Array, "J L"],
     stream: Stream,
-    discarded: Int[Array, ""],
-    sweeps: Int[Array, ""],
-) -> tuple[Float[Array, "J L"], Statistics]:
-    """Steps 1 and 1'. The chain goes on from the last E-step's utilities."""
+    sweeps: Sweeps,
+) -> tuple[Float[Array, "J L"], T]:
+    """Steps 1 and 1': the expectation of some statistics given the choices, as a mean over draws.
 
-    def sweep(k: Array, state: tuple[Draw, Statistics]) -> tuple[Draw, Statistics]:
-        draw, share = sampler.next(state[0], stream.fork(k)), (k >= discarded) / sweeps
-        new = Statistics.of(sampler, draw)
-        return draw, jax.tree.map(lambda total, x: total + share * x, state[1], new)
+    The chain goes on from the given utilities, where the paper's starts again from zero.
 
-    first = sampler.first(utilities)
-    zeros = jax.tree.map(jnp.zeros_like, Statistics.of(sampler, first))
-    last, statistics = lax.fori_loop(0, discarded + sweeps, sweep, (first, zeros))
-    return last.utilities, statistics
-
-
-def m_step(
-    model: Regression, at: Iterate, precision: Float[Array, "J J"], statistics: Statistics
-) -> tuple[Iterate, Float[Array, ""]]:
-    """The conditional M-steps, and the scale of the utilities that they have divided out."""
-    data = model.data
-    step = jnp.linalg.solve(*data.regression(statistics.moments, precision))
-    sample = data.scatter(statistics.moments, step) / data.weight.sum()
-    kernel, scale = _fit_errors(model, at.kernel, (sample + sample.T) / 2)
-    terms = at.terms
-    if len(terms):
-        terms, shift = _fit_effects(model, at, statistics, scale)
-        step += model.moves @ shift
-    return Iterate((at.linear + step) / scale, kernel, terms), scale
-
-
-def _fit_errors(model: Regression, kernel: Array, sample: Array) -> tuple[Array, Array]:
-    """Step 2b, given the residuals' sample covariance."""
-    expanded, one = model.accelerated and model.scale_free, jnp.ones(())
-    if not model.closed_kernel:
-        kernel = score(model.parameterization.covariance.unpadded, kernel, sample, expanded)
-        ratio = jnp.linalg.solve(model.parameterization.covariance.unpadded(kernel), sample)
-        return kernel, jnp.sqrt(jnp.diag(ratio).mean()) if expanded else one
-    sample = _floored(sample, sample[0, 0])
-    if expanded:
-        return sample / sample[0, 0], jnp.sqrt(sample[0, 0])
-    # The regression of the other errors on the first is free, whatever the first's variance.
-    slopes = sample[0] / sample[0, 0]
-    return sample + (1 - sample[0, 0]) * jnp.outer(slopes, slopes), one
-
-
-def _fit_effects(
-    model: Regression, at: Iterate, statistics: Statistics, scale: Array
-) -> tuple[Array, Array]:
-    """Step 2a', and the effects' common part, as a multiple of each of `shifts`."""
-    people, shifts = model.data.person_weight.sum(), model.shifts
-    mean, sample = statistics.total / people, statistics.square / people
-    shift, factors = jnp.zeros(shifts.shape[1]), jnp.ones(model.stretches.shape[1])
-    if model.accelerated:
-        weighted = jnp.linalg.solve(model.effects(model.terms(at)), shifts).T
-        shift = jnp.linalg.solve(weighted @ shifts, weighted @ mean)
-        rest = mean - shifts @ shift
-        sample += jnp.outer(rest, rest) - jnp.outer(mean, mean)
-        groups = model.stretches
-        curvature = groups.T @ statistics.curvature @ groups
-        curvature += jnp.diag(jnp.diag(curvature) == 0)
-        factors += jnp.linalg.solve(curvature, statistics.slope @ groups)
-    factors = jnp.where(model.parameterization.terms.is_sd, factors / scale, 1)
-    if model.closed_terms:
-        sample = _floored(sample, jnp.diag(sample)) if model.structure.pairs else sample
-        return model.structure.parameters(sample) * factors, shift
-    theta = score(lambda t: model.effects(model.parameterization.terms(t)), at.terms, sample, False)
-    return theta * factors[model.parameterization.terms.free], shift
-
-
-def _floored(matrix: Float[Array, "D D"], units: Array) -> Float[Array, "D D"]:
-    """With conditional variances no smaller than θ allows, so that it stays invertible."""
-    root = jnp.linalg.cholesky(matrix)
-    root += jnp.diag(jnp.maximum(FLOOR * jnp.sqrt(units) - jnp.diag(root), 0))
-    return root @ root.T
-
-
-def score(
-    covariance: Callable[[Array], Array],
-    theta: Float[Array, " Q"],
-    sample: Float[Array, "D D"],
-    any_scale: bool,
-) -> Float[Array, " Q"]:
-    """Fisher scoring toward the θ whose covariance, or some multiple of it, best fits a sample's.
-
-    No step fits worse, which is all that EM needs; the next iteration goes on from here.
+    Returns:
+        The last utilities drawn, and the mean of the statistics over the kept sweeps.
     """
-    size = len(sample)
 
-    def misfit(theta: Array) -> Array:
-        root = jnp.linalg.cholesky(covariance(theta))
-        trace = jnp.trace(jax.scipy.linalg.cho_solve((root, True), sample))
-        value = 2 * jnp.log(jnp.diag(root)).sum() + (size * jnp.log(trace) if any_scale else trace)
-        return jnp.where(jnp.isnan(value), jnp.inf, value)
+    def add_sweep(number: Array, current: tuple[Draw, T]) -> tuple[Draw, T]:
+        last, mean = current
+        draw = sampler.sweep(last, stream.fork(number))
+        weight = (number >= sweeps.discarded) / sweeps.kept
+        return draw, jax.tree.map(lambda m, x: m + weight * x, mean, statistics(sampler, draw))
 
-    def improve(theta: Array, _: None) -> tuple[Array, None]:
-        inverse = jnp.linalg.inv(covariance(theta))
-        slopes = inverse @ jnp.moveaxis(jax.jacfwd(covariance)(theta), -1, 0)
-        ratio, identity = inverse @ sample, jnp.eye(size)
-        if any_scale:
-            ratio *= size / jnp.trace(ratio)
-            slopes -= jnp.einsum("qii->q", slopes)[:, None, None] * identity / size
-        gradient = jnp.einsum("qij,ji->q", slopes, ratio - identity)
-        # Where a variance nears zero the information vanishes, and the map's own curvature,
-        # which is at most about this, takes its place.
-        ridge = 2 * jnp.linalg.norm((ratio - identity) @ inverse) + 1e-12
-        information = jnp.einsum("pij,qji->pq", slopes, slopes) + ridge * jnp.eye(len(theta))
-        trials = theta + _LENGTHS[:, None] * jnp.linalg.solve(information, gradient)
-        return trials[jax.vmap(misfit)(trials).argmin()], None
-
-    return lax.scan(improve, theta, length=_SCORING_STEPS)[0] if len(theta) else theta
+    first = sampler.start(utilities)
+    zeros = jax.tree.map(jnp.zeros_like, statistics(sampler, first))
+    last, mean = lax.fori_loop(0, sweeps.discarded + sweeps.kept, add_sweep, (first, zeros))
+    return last.utilities, mean
 
 
-class State(NamedTuple):
-    at: Iterate
-    utilities: Float[Array, "J L"]
+def update_beta(
+    model: MixedModel, precision: Float[Array, "J J"], moments: Moments
+) -> tuple[Float[Array, " K"], Float[Array, "D D"]]:
+    """Steps 2a and 2b': generalized least squares, at the old Σ.
+
+        new β = (sum of X'Σ⁻¹X)⁻¹ sum of X'Σ⁻¹ E(W - Zb)
+
+    Returns:
+        The change in β, and S: the mean over cases of Q_i = E(ee'), at the new β.
+    """
+    data = model.data
+    equations = data.normal_equations(moments, precision)
+    change = jnp.linalg.solve(equations.information, equations.score)
+    square = data.scatter(moments, change) / data.weight.sum()
+    return change, (square + square.T) / 2
 
 
-def iterate(
-    model: Regression,
-    state: State,
-    stream: Stream,
-    discarded: Int[Array, ""],
-    sweeps: Int[Array, ""],
-) -> State:
-    at = state.at
-    sampler = Sampler.of(model, at.linear, model.errors(at), model.terms(at))
-    utilities, found = e_step(sampler, state.utilities, stream, discarded, sweeps)
-    at, scale = m_step(model, at, sampler.precision, found)
-    return State(at, utilities / scale)
+def update_covariance(model: MixedModel, old: Array, residual_square: Float[Array, "D D"]) -> Array:
+    """Steps 2b and 2c': maximize -ln det Σ - tr(Σ⁻¹S) over the free entries of Σ (eq. 3).
+
+    The paper uses an optimizer. But if σ11 = 1 is the only restriction, the regression of the other
+    errors on the first is free, and the maximum is
+
+        Σ = [[1, γ'], [γ, Φ + γγ']],    γ = S21 / S11,    Φ = S22 - S21 S12 / S11.
+
+    `old` and the result are in the form of `Iterate.covariance`.
+    """
+    if not model.closed_form_covariance:
+        return fisher_scoring(model.parameterization.covariance.unpadded, old, residual_square)
+    square = kept_invertible(residual_square, residual_square[0, 0])
+    one_and_gamma = square[0] / square[0, 0]
+    return square + (1 - square[0, 0]) * jnp.outer(one_and_gamma, one_and_gamma)
 
 
-@compiled
-def segment(
-    model: Regression,
-    state: State,
-    stream: Stream,
-    span: Int[Array, " 2"],
-    discarded: Int[Array, ""],
-    sweeps: Int[Array, ""],
-) -> tuple[State, Float[Array, "SEGMENT P"]]:
-    """The iterations whose numbers are in the half-open `span`, and the parameters after each."""
+def update_effect_covariance(
+    model: MixedModel, old: Array, effect_square: Float[Array, "M M"]
+) -> Array:
+    """Step 2a': D is the mean over people of E(bb'), or the restricted D that fits that best.
 
-    def next_state(state: State, number: Array) -> State:
-        return iterate(model, state, stream.fork(number), discarded, sweeps)
+    `old` and the result are in the form of `Iterate.terms`.
+    """
+    if not len(old):
+        return old
+    if not model.closed_form_terms:
 
-    def step(state: State, number: Array) -> tuple[State, Array]:
-        state = lax.cond(number < span[1], next_state, lambda state, _: state, state, number)
-        return state, model.reported(state.at)
+        def effect_covariance(theta: Array) -> Array:
+            return model.effect_covariance(model.parameterization.terms(theta))
 
-    return lax.scan(step, state, span[0] + jnp.arange(SEGMENT))
+        return fisher_scoring(effect_covariance, old, effect_square)
+    if model.structure.correlations:
+        effect_square = kept_invertible(effect_square, jnp.diag(effect_square))
+    return model.structure.parameters(effect_square)

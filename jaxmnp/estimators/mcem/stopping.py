@@ -1,8 +1,9 @@
-"""The stopping rule of Monte Carlo EM.
+"""When Monte Carlo EM stops, and when it takes more draws: step 3 of §3.2.
 
-Iterations run in stages, after each of which the later iterates' mean is located. If it is further
-from the maximum than the iterates' jitter explains, EM is still crawling and needs more iterations.
-Otherwise what is left is Monte Carlo noise, and it needs more draws.
+The paper (§3.3) judges by eye whether the iterates have settled. Here iterations run in stages, and
+after each the mean of the later iterates is compared with the maximum. If it is further away than
+the iterates' Monte Carlo noise explains, EM is still approaching, and needs more iterations.
+Otherwise only that noise is left, and it needs more draws.
 """
 
 from dataclasses import replace
@@ -14,105 +15,145 @@ from jaxmnp.estimators.mcem.position import Locator, Position
 from jaxmnp.estimators.mcem.run import Run, Window
 from jaxmnp.runtime.progress import Progress
 
-# In iterations. Draws that grew at the cost of shorter stages would leave the crawl undone.
-_FIRST_STAGE, _LEAST_STAGE = 200, 100
-# Of the work done, from one stage to the next.
-_GROWTH = 1.6
-# The work allowed, in utilities drawn, and the sweeps that even a large sample may have.
-_WORK, _SWEEPS = 4e9, 30_000
-# After this share of that work, a run that is still so many standard errors away asks whether the
-# maximum is one that EM cannot reach.
-_PATIENCE, _FAR = 0.02, 0.5
-# In jitters: a mean over several of EM's time constants is within the first of the maximum, and
-# one beyond the second is certainly on its way.
-_EXPLAINED, _UNEXPLAINED = 0.6, 10
-# In standard errors. More jitter than this biases the mean, since EM's map is not linear.
+# In iterations: the first stage, which is enough for an easy problem.
+_FIRST_STAGE = 200
+# In iterations: the shortest stage. Draws that grew at the cost of shorter stages would leave EM too
+# few iterations to approach the maximum.
+_LEAST_STAGE = 100
+# The factor by which each stage raises the total work, so that few stages are needed.
+_WORK_GROWTH = 1.6
+# In latent utilities drawn: the work allowed, which is a few minutes'.
+_WORK_BUDGET = 4e9
+# In sweeps: the least work allowed, so that a large sample can converge too.
+_LEAST_SWEEP_BUDGET = 30_000
+# After this share of the budget, a run that is still far away checks whether the maximum is at a
+# singular Σ, so as not to spend the rest in vain.
+_SINGULARITY_CHECK_SHARE = 0.02
+# In standard errors: the distance that counts as far for that check.
+_FAR = 0.5
+# In units of the iterates' jitter: once EM has arrived, the mean of many iterates is this near.
+_EXPLAINED_DISTANCE = 0.6
+# Likewise: a mean that is further away than this is certainly still approaching.
+_UNEXPLAINED_DISTANCE = 10
+# In standard errors: more jitter than this biases the mean, since EM's update is not linear.
 _MOST_JITTER = 0.2
-# In the log determinant. EM slows toward a singular matrix, so noise that takes it there traps it.
-_MOST_WOBBLE = 0.1
-# A fall in that log determinant which, with a worse fit, shows such a trap.
-_COLLAPSE = 1.0
-# Stages in a row that must find the likelihood flat before the search for a top is given up.
+# The most jitter in the log determinant of the correlations. EM slows near a singular matrix, so
+# noise that takes it there can trap it.
+_MOST_DETERMINANT_JITTER = 0.1
+# The number of iterates that is enough to measure that jitter.
+_DETERMINANT_SAMPLE = 200
+# A fall in that log determinant, since the best estimate so far, that shows EM to be trapped.
+_TRAPPED_FALL = 1.0
+# The factor by which the draws grow when EM goes back to that estimate, to avoid the same trap.
+_TRAPPED_GROWTH = 4
+# Going back is worthwhile only while less than this share of the budget is spent.
+_LATEST_RESTART_SHARE = 1 / 3
+# The stages in a row that must find the likelihood flat before EM gives up. One could be noise.
 _FLAT_STAGES = 3
 
 
 class StoppingRule(NamedTuple):
-    """When to stop.
+    """The limits on a run.
 
     Attributes:
-        growing: Whether the draws may grow.
         effort: The share of the usual work that is allowed, if there are no `max_iterations`.
     """
 
-    growing: bool
+    draws_may_grow: bool
     max_iterations: int | None
     effort: float = 1.0
 
 
-def is_noise(run: Run, position: Position) -> bool:
+def converge(run: Run, rule: StoppingRule, locator: Locator, progress: Progress) -> Position:
+    """Iterate until the estimate is within the tolerance, or cannot be, or the work is spent."""
+    budget = rule.effort * max(_WORK_BUDGET, _LEAST_SWEEP_BUDGET * run.sweep_cost)
+    # A user's own limit is respected, and so is the short run that begins a hybrid fit.
+    may_give_up = rule.max_iterations is None and rule.effort == 1
+
+    def iterations_left() -> int:
+        if rule.max_iterations is None:
+            return int((budget - run.history.work) // run.iteration_cost)
+        return rule.max_iterations - run.history.iterations
+
+    progress.say(f"Monte Carlo EM: {run.draws:,} draws")
+    run.advance(min(_FIRST_STAGE, iterations_left()), progress)
+    if iterations_left() > 0 and _start_was_misleading(run, locator):
+        run.restart(run.problem.automatic_start)
+        run.advance(min(_FIRST_STAGE, iterations_left()), progress)
+
+    flat_stages = 0
+    best: Position | None = None
+    while True:
+        no_maximum = flat_stages >= _FLAT_STAGES or bool(run.problem.separated.any())
+        final = iterations_left() <= 1 or no_maximum
+        position = locator.locate(run.theta(averaged=True), final=final)
+        if final or position.within(locator.tolerance):
+            return position
+        check_is_due = run.history.work > _SINGULARITY_CHECK_SHARE * budget
+        if may_give_up and check_is_due and position.distance > _FAR:
+            may_give_up = False
+            if locator.maximum_is_singular(position.optimum.theta, progress):
+                position = locator.locate(run.theta(averaged=True), final=True)
+                return replace(position, out_of_reach=True)
+        flat_stages = flat_stages + 1 if position.optimum.undetermined.any() else 0
+        if best is None or position.log_likelihood > best.log_likelihood:
+            best = position
+
+        # A stage does at least twice the work of the measurement that follows it.
+        stage_work = max((_WORK_GROWTH - 1) * run.history.work, 2 * locator.cost)
+        if rule.draws_may_grow and run.history.work < budget:
+            may_restart = run.history.work < _LATEST_RESTART_SHARE * budget
+            may_double = stage_work >= 2 * _LEAST_STAGE * run.iteration_cost
+            if may_restart and _is_trapped(run, position, best):
+                run.restart(best.optimum.theta)
+                run.sweeps *= _TRAPPED_GROWTH
+            elif may_double and needs_more_draws(run, position):
+                run.sweeps *= 2
+        progress.say(
+            f"Monte Carlo EM: {run.draws:,} draws, "
+            f"{position.distance:.2g} std. errors from the maximum"
+        )
+        stage = max(_LEAST_STAGE, int(stage_work / run.iteration_cost))
+        run.advance(min(stage, iterations_left()), progress)
+
+
+def needs_more_draws(run: Run, position: Position) -> bool:
     """Whether more draws will do more good than more iterations."""
-    window = run.later()
-    jitter = position.largest(window.jitter)
-    if position.distance > _UNEXPLAINED * jitter and jitter <= _MOST_JITTER:
+    window = run.later_iterates()
+    jitter = position.in_standard_errors(window.jitter)
+    if jitter > _MOST_JITTER or position.distance < _EXPLAINED_DISTANCE * jitter:
+        return True
+    if position.distance > _UNEXPLAINED_DISTANCE * jitter:
         return False
-    step = max(1, len(window.rows) // 200)
-    logs = np.array([[_log_determinant(run, row)] for row in window.rows[::step]])
-    wobble = Window(logs, window.draws[::step]).jitter[0]
-    return position.distance < _EXPLAINED * jitter or jitter > _MOST_JITTER or wobble > _MOST_WOBBLE
+    step = max(1, len(window.rows) // _DETERMINANT_SAMPLE)
+    log_determinants = np.array([[_log_determinant(run, row)] for row in window.rows[::step]])
+    return Window(log_determinants, window.draws[::step]).jitter[0] > _MOST_DETERMINANT_JITTER
+
+
+def _start_was_misleading(run: Run, locator: Locator) -> bool:
+    """Whether the user's start has led to a worse fit than the automatic start begins with."""
+    problem = run.problem
+    if np.array_equal(problem.automatic_start, problem.start):
+        return False
+    reached = locator.rough_log_likelihood(run.theta(averaged=True))
+    # Written so that NaN counts as worse.
+    return not reached >= locator.rough_log_likelihood(problem.automatic_start)
+
+
+def _is_trapped(run: Run, position: Position, best: Position) -> bool:
+    """Whether the correlations have come much nearer to singular since the best estimate."""
+    now = _log_determinant(run, position.optimum.params)
+    return now < _log_determinant(run, best.optimum.params) - _TRAPPED_FALL
 
 
 def _log_determinant(run: Run, params: np.ndarray) -> float:
-    """Of the correlations in Σ and in D."""
+    """The sum of the log determinants of the correlation matrices of Σ and of D."""
     specification = run.problem.specification
-    errors = specification.covariance(params)
-    total = np.linalg.slogdet(errors)[1] - np.log(np.diag(errors)).sum()
-    matrix, terms = np.eye(run.model.structure.size), specification.split(params).terms
-    for k, i, j in run.model.structure.pairs:
-        matrix[i, j] = matrix[j, i] = terms[k]
-    return float(total + np.linalg.slogdet(matrix)[1])
-
-
-def converge(run: Run, rule: StoppingRule, locate: Locator, progress: Progress) -> Position:
-    """Iterate until the estimate is within the locator's aim, or can't be, or the work is spent."""
-    budget = rule.effort * max(_WORK, _SWEEPS * run.sweep_cost)
-    flat, problem = 0, run.problem
-    best: Position | None = None
-    # A user's own limit is kept, and so is the short run that begins a hybrid fit.
-    patience = _PATIENCE * budget if rule.max_iterations is None and rule.effort == 1 else np.inf
-
-    def left() -> int:
-        if rule.max_iterations is None:
-            return int((budget - run.done.work) // run.cost)
-        return rule.max_iterations - run.done.iterations
-
-    progress.say(f"Monte Carlo EM: {run.sweeps * run.copies:,} draws")
-    run.advance(min(_FIRST_STAGE, left()), progress)
-    # A wild start can lead to a plateau, lower than where the automatic one begins.
-    by_user = left() > 0 and not np.array_equal(problem.automatic_start, problem.start)
-    if by_user and not locate.value(run.theta(True)) >= locate.value(problem.automatic_start):
-        run.restart(problem.automatic_start)
-        run.advance(min(_FIRST_STAGE, left()), progress)
-    while True:
-        last = bool(left() <= 1 or flat >= _FLAT_STAGES or problem.separated.any())
-        position = locate(run.theta(averaged=True), last)
-        if last or position.within(locate.aim):
-            return position
-        if run.done.work > patience and position.distance > _FAR:
-            patience = np.inf
-            if locate.maximum_is_singular(position.optimum.theta, progress):
-                return replace(locate(run.theta(averaged=True), last=True), out_of_reach=True)
-        flat = flat + 1 if position.optimum.undetermined.any() else 0
-        best = max(best or position, position, key=lambda seen: seen.value)
-        work = max((_GROWTH - 1) * run.done.work, 2 * locate.cost)
-        if rule.growing and run.done.work < budget:
-            now, then = (_log_determinant(run, seen.optimum.params) for seen in (position, best))
-            if now < then - _COLLAPSE and budget > 3 * run.done.work:
-                run.restart(best.optimum.theta)
-                run.sweeps *= 4
-            elif work >= 2 * _LEAST_STAGE * run.cost and is_noise(run, position):
-                run.sweeps *= 2
-        progress.say(
-            f"Monte Carlo EM: {run.sweeps * run.copies:,} draws, "
-            f"{position.distance:.2g} std. errors from the maximum"
-        )
-        run.advance(min(max(_LEAST_STAGE, int(work / run.cost)), left()), progress)
+    covariance = specification.covariance(params)
+    of_errors = np.linalg.slogdet(covariance).logabsdet - np.log(np.diag(covariance)).sum()
+    terms = specification.split(params).terms
+    correlations = np.eye(run.model.structure.size)
+    for position, row, column in run.model.structure.correlations:
+        correlations[row, column] = terms[position]
+        correlations[column, row] = terms[position]
+    return float(of_errors + np.linalg.slogdet(correlations).logabsdet)

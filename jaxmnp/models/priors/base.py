@@ -13,15 +13,18 @@ from jaxmnp import validation
 from jaxmnp.data.labels import MAX_ALTERNATIVES, alternative_labels, label
 from jaxmnp.errors import DataError, ModelError, listing
 from jaxmnp.models.priors import values
-from jaxmnp.models.priors.draws import PriorDraws
+from jaxmnp.models.priors.draws import CovarianceDraws, PriorDraws
 
-OTHER = "an alternative other than the base"
-_COEFFICIENT = "a free coefficient"
+# What the names in an option must be, for error messages.
+OTHER_ALTERNATIVE = "an alternative other than the base"
+_FREE_COEFFICIENT = "a free coefficient"
+# How far from 1 the first entry of a given E(Σ) may be, to allow for rounding.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Prior(abc.ABC):
-    """A prior for a probit. Its private methods are for jaxmnp's own use.
+    """A prior for a probit. Its private methods are hooks for `Gibbs` and for the summary.
 
     Args:
         coefficient_mean: A number, a mapping by name (0 for the rest), or a full vector.
@@ -47,8 +50,8 @@ class Prior(abc.ABC):
         self._read("deviation_scale", _read_deviations)
 
     def __repr__(self) -> str:
-        given = [f.name for f in fields(self) if getattr(self, f.name) != f.default]
-        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in given)})"
+        arguments = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._given_options())
+        return f"{type(self).__name__}({arguments})"
 
     @property
     def proper(self) -> bool:
@@ -77,8 +80,8 @@ class Prior(abc.ABC):
             alternatives: Their labels with the base first, or their number, for labels 0, 1, ...
             draws: How many to make.
             coefficients: Their names, or their number, for names x1, x2, ... They need a
-                `coefficient_variance`, because the default depends on data. If omitted, those are
-                drawn whose names or number the prior tells.
+                `coefficient_variance`, because the default depends on data. By default, those
+                that the prior's own options name or count.
             seed: The same seed gives the same draws.
         """
         if not self.proper:
@@ -86,25 +89,26 @@ class Prior(abc.ABC):
                 "An improper prior cannot be sampled. Leave out the infinite variances and "
                 "kappa=0, or give them finite, positive values."
             )
-        labels, draws = _labels(alternatives), validation.whole_number("draws", draws)
+        labels = _labels(alternatives)
+        draws = validation.whole_number("draws", draws)
         rng = validation.generator(seed, "prior")
-        gamma, phi, first_sd = self._draw(labels[1:], draws, rng)
-        table = self._draw_coefficients(coefficients, draws, rng).div(first_sd, axis=0)
-        return PriorDraws(labels, table, gamma, phi)
+        covariance = self._draw(labels[1:], draws, rng)
+        table = self._draw_coefficients(coefficients, draws, rng).div(covariance.first_sd, axis=0)
+        return PriorDraws(labels, table, covariance.gamma, covariance.phi)
 
     @abc.abstractmethod
     def _covariance(self, labels: tuple[str, ...]) -> tuple:
-        """The prior of Σ, for the alternatives other than the base."""
+        """The prior of Σ as the sampler needs it. `labels` leave out the base."""
 
     @abc.abstractmethod
     def _hyperparameters(self, labels: tuple[str, ...]) -> dict[str, Any]:
-        """The same, by keyword."""
+        """The hyperparameters of that prior, by the keywords that would set them."""
 
     @abc.abstractmethod
     def _draw(
         self, labels: tuple[str, ...], draws: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Draws of γ, of Φ, and of the √σ11 that divides the coefficients."""
+    ) -> CovarianceDraws:
+        """Independent draws of Σ."""
 
     @abc.abstractmethod
     def _describe(self, alternatives: int) -> str:
@@ -115,24 +119,26 @@ class Prior(abc.ABC):
     ) -> tuple[Float[np.ndarray, " K"], Float[np.ndarray, "K K"]]:
         """The mean and precision of the free coefficients."""
         mean = values.vector_for(
-            "coefficient_mean", self.coefficient_mean, names, _COEFFICIENT, np.zeros(len(names))
+            "coefficient_mean", self.coefficient_mean, names, _FREE_COEFFICIENT, np.zeros(len(names))
         )
         default = np.array(default_precision, float)
         if self.coefficient_variance is None:
             return mean, default
         given, variance = values.locate(
-            "coefficient_variance", self.coefficient_variance, names, _COEFFICIENT
+            "coefficient_variance", self.coefficient_variance, names, _FREE_COEFFICIENT
         )
         precision = np.zeros((len(names), len(names)))
         precision[np.ix_(given, given)] = values.invert(
             variance if variance.ndim == 2 else np.diag(variance)
         )
-        if len(rest := np.setdiff1d(np.arange(len(names)), given)):
-            # The precision of a marginal is a Schur complement.
-            scaled, units = values.unit_diagonal(default)
-            cross, block = scaled[np.ix_(given, rest)], np.ix_(rest, rest)
+        rest = np.setdiff1d(np.arange(len(names)), given)
+        if len(rest):
+            # The others keep their default marginal prior, whose precision is a Schur complement.
+            scaled, divisors = values.unit_diagonal(default)
+            cross = scaled[np.ix_(given, rest)]
+            block = np.ix_(rest, rest)
             explained = cross.T @ np.linalg.lstsq(scaled[np.ix_(given, given)], cross)[0]
-            precision[block] = (scaled[block] - (explained + explained.T) / 2) * units[block]
+            precision[block] = (scaled[block] - (explained + explained.T) / 2) * divisors[block]
         return mean, precision
 
     def _deviations(
@@ -146,24 +152,28 @@ class Prior(abc.ABC):
     def _covariance_options(self) -> list[str]:
         """The options about Σ that were given."""
         others = ("coefficient_mean", "coefficient_variance", "deviation_scale")
-        given = [f.name for f in fields(self) if getattr(self, f.name) != f.default]
-        return [f"{name}=" for name in given if name not in others]
+        return [f"{name}=" for name in self._given_options() if name not in others]
 
-    def _moments(self, labels: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    def _given_options(self) -> list[str]:
+        """The names of the options that differ from their defaults."""
+        return [field.name for field in fields(self) if getattr(self, field.name) != field.default]
+
+    def _gamma_mean_and_delta(self, labels: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
         """E(γ) and Δ = E(Φ) + Var(γ), from E(Σ) (eq. 9)."""
         matrix = np.eye(len(labels))
         if self.expected_covariance is None:
             matrix = (1 + matrix) / 2
         elif self.expected_covariance != "identity":
             matrix = values.matrix_for(
-                "expected_covariance", self.expected_covariance, labels, OTHER
+                "expected_covariance", self.expected_covariance, labels, OTHER_ALTERNATIVE
             )
-            _check_first(matrix[0, 0], f" (that of {labels[0]!r})")
+            _check_first_variance(matrix[0, 0], f" (that of {labels[0]!r})")
             matrix /= matrix[0, 0]
         gamma = matrix[1:, 0]
         return gamma, matrix[1:, 1:] - np.outer(gamma, gamma)
 
     def _read(self, option: str, reader: Callable[[str, Any], object]) -> None:
+        """Check an option that was given, and store it in its plain form."""
         if (value := getattr(self, option)) is not None:
             object.__setattr__(self, option, reader(option, value))
 
@@ -172,35 +182,40 @@ class Prior(abc.ABC):
             raise ModelError(f"{first}= and {second}= both set {what}. Give only one of them.")
 
     def _draw_coefficients(
-        self, asked: object, draws: int, rng: np.random.Generator
+        self, requested: object, draws: int, rng: np.random.Generator
     ) -> pd.DataFrame:
-        names = self._told_names() if asked is None else _coefficient_names(asked)
+        names = self._implied_coefficient_names() if requested is None else _coefficient_names(requested)
         if not names:
             return pd.DataFrame(index=range(draws))
         mean, precision = self._coefficients(names, np.zeros((len(names), len(names))))
         known = np.diag(precision) > 0
-        if asked is not None and not known.all():
+        if requested is not None and not known.all():
             raise ModelError(
                 f"The prior variance of {listing(map(repr, np.array(names)[~known].tolist()))} is "
                 "the default, which depends on data. Set coefficient_variance= to draw from it."
             )
-        root = np.linalg.cholesky(values.invert(precision[np.ix_(known, known)]))
-        drawn = mean[known] + rng.standard_normal((draws, len(root))) @ root.T
+        cholesky = np.linalg.cholesky(values.invert(precision[np.ix_(known, known)]))
+        drawn = mean[known] + rng.standard_normal((draws, len(cholesky))) @ cholesky.T
         return pd.DataFrame(drawn, columns=np.array(names)[known].tolist())
 
-    def _told_names(self) -> tuple[str, ...]:
+    def _implied_coefficient_names(self) -> tuple[str, ...]:
         """The coefficients that the mean and variance imply, if they leave no doubt."""
         if self.coefficient_variance is None:
             return ()
-        both = [v for v in (self.coefficient_variance, self.coefficient_mean) if v != ()]
-        named = [name for value in both for name in values.names_in(value) or ()]
-        sizes = [len(v) for v in both if isinstance(v, tuple) and not values.names_in(v)]
+        named: list[str] = []
+        sizes = []
+        for value in (self.coefficient_variance, self.coefficient_mean):
+            if names := values.names_in(value):
+                named += names
+            elif isinstance(value, tuple) and value:
+                sizes.append(len(value))
         if sizes:
             return () if named else _coefficient_names(sizes[0])
         return tuple(dict.fromkeys(named))
 
 
 def is_flat(variance: values.Plain | None) -> bool:
+    """Whether any of the variances is infinite."""
     return variance is not None and bool(np.isinf(values.entries(variance)).any())
 
 
@@ -208,16 +223,17 @@ def _read_expected(option: str, value: Any) -> values.Plain | str:
     if isinstance(value, str):
         return validation.one_of(option, value, ["identity"])
     plain = values.read_variance(option, value)
-    if (matrix := values.entries(plain)).ndim != 2:
+    matrix = values.entries(plain)
+    if matrix.ndim != 2:
         raise ModelError(f"{option}= must be a square matrix or 'identity', not {value!r:.60}.")
     # Which entry of a labelled matrix is the first depends on the model.
     if not values.names_in(plain):
-        _check_first(matrix[0, 0], "")
+        _check_first_variance(matrix[0, 0], "")
     return plain
 
 
-def _check_first(variance: float, whose: str) -> None:
-    if abs(variance - 1) > 1e-6:
+def _check_first_variance(variance: float, whose: str) -> None:
+    if abs(variance - 1) > _ROUNDING:
         raise ModelError(
             f"expected_covariance= has {variance:g} as its first entry{whose}, but the first "
             f"difference from the base has variance 1. Divide the matrix by {variance:g}."
@@ -238,12 +254,12 @@ def _labels(alternatives: object) -> tuple[str, ...]:
         raise ModelError(str(error)) from None
 
 
-def _coefficient_names(asked: object) -> tuple[str, ...]:
-    if not isinstance(asked, Iterable):
-        return tuple(f"x{k + 1}" for k in range(validation.whole_number("coefficients", asked, 0)))
-    names = tuple(map(label, asked))
-    if isinstance(asked, str | Set | Mapping) or len(set(names)) < len(names):
+def _coefficient_names(requested: object) -> tuple[str, ...]:
+    if not isinstance(requested, Iterable):
+        return tuple(f"x{k + 1}" for k in range(validation.whole_number("coefficients", requested, 0)))
+    names = tuple(map(label, requested))
+    if isinstance(requested, str | Set | Mapping) or len(set(names)) < len(names):
         raise ModelError(
-            f"coefficients= must be a number or a list of different names, not {asked!r:.60}."
+            f"coefficients= must be a number or a list of different names, not {requested!r:.60}."
         )
     return names

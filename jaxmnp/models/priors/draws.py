@@ -2,10 +2,22 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+
+# With a small fraction of a degree of freedom a χ² draw underflows to zero. It is raised to this.
+_LEAST_CHI_SQUARE = 1e-100
+
+
+class CovarianceDraws(NamedTuple):
+    """Draws of γ, of Φ, and of the √σ11 by which the coefficients are divided."""
+
+    gamma: Float[np.ndarray, "draws D-1"]
+    phi: Float[np.ndarray, "draws D-1 D-1"]
+    first_sd: Float[np.ndarray, " draws"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,19 +77,18 @@ class PriorDraws:
         return f"<PriorDraws: {len(self.gamma):,} draws for {len(self.alternatives)} alternatives>"
 
 
-def inverse_wishart_roots(
+def inverse_wishart_factors(
     df: float, scale: Float[np.ndarray, "M M"], draws: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "draws M M"]:
     """The Cholesky factors of inverse Wishart draws.
 
-    Bartlett's decomposition in reverse order, W = T'T with T lower triangular, gives the factor of
-    the inverse directly, so that draws that are nearly singular need no factoring.
+    Bartlett's decomposition in reverse order is W = T'T, with T lower triangular. It gives the factor
+    of the inverse directly, so a draw that is nearly singular need not be factored.
     """
     size = len(scale)
     index = np.arange(size)
     triangle = np.tril(rng.standard_normal((draws, size, size)), -1)
-    # With a small fraction of a degree of freedom, a χ² underflows.
-    squares = np.maximum(rng.chisquare(df - size + 1 + index, (draws, size)), 1e-100)
+    squares = np.maximum(rng.chisquare(df - size + 1 + index, (draws, size)), _LEAST_CHI_SQUARE)
     triangle[:, index, index] = np.sqrt(squares)
     # Inverting the upper triangle needs no pivoting, which keeps its zeros exact.
     return np.linalg.cholesky(scale) @ np.linalg.inv(triangle.mT).mT

@@ -20,6 +20,11 @@ from jaxmnp.models.square import Square
 Plain: TypeAlias = float | tuple
 Matrix = Float[np.ndarray, "M M"]
 
+# The asymmetry in a correlation that is put down to rounding in the user's numbers.
+_ASYMMETRY = 1e-6
+# A correlation matrix with an eigenvalue below this is singular, to the precision of float64.
+_LEAST_EIGENVALUE = 1e-14
+
 
 def read_number(option: str, value: object) -> float:
     if isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)):
@@ -51,7 +56,9 @@ def read_variance(option: str, value: Any) -> Plain:
 
 
 def _read(option: str, value: Any, ranks: tuple[int, ...], forms: str) -> Plain:
-    names, numbers = None, value
+    """The value in its plain form. `ranks` are the numbers of axes allowed, and `forms` says so."""
+    names = None
+    numbers = value
     if isinstance(value, pd.DataFrame):
         numbers, names = Square.read(value, f"{option}=")
     elif isinstance(value, Mapping) or (
@@ -101,8 +108,9 @@ def entries(plain: Any) -> np.ndarray:
 def locate(
     option: str, plain: Plain, wanted: tuple[str, ...], kind: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The positions among `wanted` that the value speaks of, and its vector or matrix for them."""
-    array, names = entries(plain), names_in(plain)
+    """The positions among `wanted` to which the value applies, and its vector or matrix for them."""
+    array = entries(plain)
+    names = names_in(plain)
     if names is None:
         if array.ndim and len(array) != len(wanted):
             raise ModelError(
@@ -136,31 +144,34 @@ def matrix_for(option: str, plain: Plain, wanted: tuple[str, ...], kind: str) ->
     if missing := [name for k, name in enumerate(wanted) if k not in positions]:
         raise ModelError(f"{option}= has nothing for {listing(map(repr, missing))}. Add it.")
     order = np.argsort(positions)
-    return np.diag(given[order]) if given.ndim == 1 else (given + given.T)[np.ix_(order, order)] / 2
+    if given.ndim == 1:
+        return np.diag(given[order])
+    return (given + given.T)[np.ix_(order, order)] / 2
 
 
 def is_covariance(matrix: Matrix) -> bool:
     """Whether a matrix is symmetric and positive definite, whatever the units of its rows."""
     if (np.diag(matrix) <= 0).any():
         return False
-    scaled = unit_diagonal(matrix)[0]
+    scaled, _ = unit_diagonal(matrix)
     return bool(
-        np.allclose(scaled, scaled.T, rtol=0, atol=1e-6)
-        and (np.linalg.eigvalsh((scaled + scaled.T) / 2) > 1e-14).all()
+        np.allclose(scaled, scaled.T, rtol=0, atol=_ASYMMETRY)
+        and (np.linalg.eigvalsh((scaled + scaled.T) / 2) > _LEAST_EIGENVALUE).all()
     )
 
 
 def unit_diagonal(matrix: Matrix) -> tuple[Matrix, Matrix]:
     """The matrix scaled to a unit diagonal, and what its entries were divided by."""
-    root = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
-    units = np.outer(root, root)
-    return matrix / units, units
+    sd = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+    divisors = np.outer(sd, sd)
+    return matrix / divisors, divisors
 
 
 def invert(covariance: Matrix) -> Matrix:
     """The precision, which is zero where a variance is infinite."""
-    finite = np.ix_(*2 * [np.isfinite(np.diag(covariance))])
-    scaled, units = unit_diagonal(covariance[finite])
+    is_finite = np.isfinite(np.diag(covariance))
+    finite = np.ix_(is_finite, is_finite)
+    scaled, divisors = unit_diagonal(covariance[finite])
     precision = np.zeros(covariance.shape)
-    precision[finite] = np.linalg.inv(scaled) / units
+    precision[finite] = np.linalg.inv(scaled) / divisors
     return (precision + precision.T) / 2

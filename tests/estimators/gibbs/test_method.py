@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmnp as jm
-from jaxmnp.postestimation import mcmc_diagnostics as mixing
+from jaxmnp.postestimation import mcmc_diagnostics
 from jaxmnp.runtime.progress import Progress
 from tests import datasets, exact
 
@@ -242,6 +242,6 @@ def test_it_agrees_with_bayesm_under_the_same_prior():
     theirs = pd.read_csv(io.StringIO(text)).to_numpy()[None, :, [*range(6), *upper]]
     prior = jm.UnidentifiedPrior(coefficient_variance=[10] * 5 + [1e4], nu=8, scale=8)
     ours = jm.fit(*datasets.detergent(), jm.Gibbs(prior), progress=False)
-    error = np.hypot(mixing.mcse_mean(theirs), ours.diagnostics["mcse"])
+    error = np.hypot(mcmc_diagnostics.mcse_mean(theirs), ours.diagnostics["mcse"])
     assert (np.abs(ours.params - theirs[0].mean(0)) < 3.5 * error).all()
     np.testing.assert_allclose(ours.bse, theirs[0].std(0), rtol=0.25)

@@ -15,11 +15,10 @@ from jax import lax
 from scipy import stats
 
 import jaxmnp as jm
-from jaxmnp.estimators.augmentation import latent_utilities as latent
-from jaxmnp.estimators.gibbs import moves
-from jaxmnp.estimators.gibbs import steps as gibbs
+from jaxmnp.estimators.augmentation import latent_utilities
+from jaxmnp.estimators.gibbs import acceleration
 from jaxmnp.estimators.gibbs.setup import make_target, start_chains
-from jaxmnp.estimators.gibbs.target import State
+from jaxmnp.estimators.gibbs.posterior_density import State
 from jaxmnp.estimators.problem import prepare
 from jaxmnp.numerics.devices import compiled
 from jaxmnp.numerics.random import Stream
@@ -60,28 +59,26 @@ def draw_covariance(prior, known, rng):
     )
 
 
-def draw_spread(structure, rng):
+def draw_effect_covariance(structure, rng):
     """Half-t standard deviations, and for a correlated term Huang and Wand's mixture."""
-    deviations = DEVIATION * rng.standard_t(2, structure.size + len(structure.pairs))
-    spread = np.diag(deviations[list(structure.scales)] ** 2)
+    deviations = DEVIATION * rng.standard_t(2, structure.size + len(structure.correlations))
+    effect_covariance = np.diag(deviations[list(structure.deviations)] ** 2)
     for first, last in structure.blocks:
         size = last - first
         scale = 4 * np.diag(rng.gamma(0.5, DEVIATION**2, size))
-        spread[first:last, first:last] = stats.invwishart.rvs(size + 1, scale, random_state=rng)
-    return spread
+        effect_covariance[first:last, first:last] = stats.invwishart.rvs(size + 1, scale, random_state=rng)
+    return effect_covariance
 
 
 def draw_prior(problem, prior, target, rng):
     free = np.isnan(problem.specification.split(problem.fixed).coefficients)
-    known, whitening = (
-        problem.specification.default_covariance,
-        problem.parameterization.coefficients.whitening[:, free],
-    )
+    known = problem.specification.default_covariance
+    whitening = problem.parameterization.coefficients.whitening[:, free]
     draws = [
         (
             whitening @ rng.normal(0.2, np.sqrt(0.3), free.sum()),
             draw_covariance(prior, known, rng),
-            draw_spread(target.hierarchy.structure, rng),
+            draw_effect_covariance(target.effect_prior.structure, rng),
         )
         for _ in range(REPLICATES)
     ]
@@ -93,20 +90,21 @@ def alternate(target, starts, keys):
     data = target.data
 
     def one_round(parameters, key):
-        (linear, covariance, spread), keys = parameters, jax.random.split(key, 3)
-        eta = jax.random.normal(keys[0], (len(spread), len(data.person_weight)))
-        effects = jnp.linalg.cholesky(spread) @ eta
+        beta, covariance, effect_covariance = parameters
+        keys = jax.random.split(key, 3)
+        eta = jax.random.normal(keys[0], (len(effect_covariance), len(data.person_weight)))
+        effects = jnp.linalg.cholesky(effect_covariance) @ eta
         errors = jax.random.normal(keys[1], (len(covariance), len(data.weight)))
         errors = jnp.insert(jnp.linalg.cholesky(covariance) @ errors, data.base, 0, axis=0)
-        utilities = data.mean(linear) + data.random_part(effects) + errors
+        utilities = data.fixed_part(beta) + data.random_part(effects) + errors
         chosen = jnp.where(data.available, utilities, -jnp.inf).argmax(0)
         chosen = jnp.where(data.weight > 0, chosen, -1).astype(jnp.int32)
         given = eqx.tree_at(lambda t: t.data.chosen, target, chosen)
-        state = State(utilities - utilities[data.base], linear, covariance, effects, spread)
+        state = State(utilities - utilities[data.base], beta, covariance, effects, effect_covariance)
         stream = Stream(jax.random.bits(keys[2], (2,), jnp.uint32))
         # The second sweep starts from the first one's utilities and effects, and so tests them.
-        state = lax.fori_loop(0, 2, lambda k, s: gibbs.step(given, s, stream.fork(k)), state)
-        return (state.linear, state.covariance, state.spread), None
+        state = lax.fori_loop(0, 2, lambda k, s: acceleration.sweep(given, s, stream.fork(k)), state)
+        return (state.beta, state.covariance, state.effect_covariance), None
 
     def replicate(inputs):
         return lax.scan(one_round, inputs[0], jax.random.split(inputs[1], ROUNDS))[0]
@@ -114,9 +112,9 @@ def alternate(target, starts, keys):
     return lax.map(replicate, (starts, keys))
 
 
-def features(linear, covariance, spread):
-    columns = [*linear.T, (linear**2).sum(1)]
-    for matrix in (covariance, spread):
+def features(beta, covariance, effect_covariance):
+    columns = [*beta.T, (beta**2).sum(1)]
+    for matrix in (covariance, effect_covariance):
         for i, j in zip(*np.triu_indices(matrix.shape[1]), strict=True):
             scale = np.sqrt(matrix[:, i, i] * matrix[:, j, j])
             columns.append(np.log(scale) if i == j else matrix[:, i, j] / scale)
@@ -126,7 +124,7 @@ def features(linear, covariance, spread):
 
 
 def largest_drift(model, prior, accelerate, count=4, fixed=None, spoil=lambda target: target):
-    """The largest z statistic for a change in a feature's mean or spread."""
+    """The largest z statistic for a change in a feature's mean or variance."""
     problem = prepare(model, small_data(count), fixed=fixed)
     target = make_target(problem, prior, accelerate)
     starts = draw_prior(problem, prior, target, np.random.default_rng(1))
@@ -190,33 +188,35 @@ def test_a_sampler_keeps_the_joint_distribution(name):
 @pytest.mark.slow
 def test_the_test_notices_one_degree_of_freedom_too_many():
     def spoil(target):
-        return eqx.tree_at(lambda t: t.errors.df, target, target.errors.df + 1)
+        return eqx.tree_at(lambda t: t.covariance_prior.df, target, target.covariance_prior.df + 1)
 
     assert largest_drift(PLAIN, identified(**IDENTIFIED), True, spoil=spoil) > 2 * LIMIT
 
 
-def test_a_translation_keeps_every_residual():
+def test_a_location_move_keeps_every_residual():
     """Also an unavailable alternative's, whose error is too small for Geweke's test to see."""
     problem = prepare(PANEL, small_data())
     target = make_target(problem, normalized(), True)
     chains = start_chains(problem, target, 1, np.random.default_rng(0))
-    (old,), (stream,), data = chains.states, chains.streams, target.data
-    new = jax.jit(moves.translate)(target, old, stream)
+    (old,) = chains.states
+    (stream,) = chains.streams
+    data = target.data
+    new = jax.jit(acceleration.location_move)(target, old, stream)
 
     @jax.jit
     def residuals(state):
-        mean = data.mean(state.linear) + data.random_part(state.effects)
+        mean = data.fixed_part(state.beta) + data.random_part(state.effects)
         return data.contrasts @ (state.utilities - mean)
 
     np.testing.assert_allclose(residuals(new), residuals(old), atol=1e-12)
-    assert not jax.jit(latent.contradicts)(data, new.utilities).any()
+    assert not jax.jit(latent_utilities.contradict_choices)(data, new.utilities).any()
 
 
 def test_a_standard_deviation_does_not_start_at_zero():
     problem = prepare(PANEL, small_data(), start={"sd.x": 0})
     target = make_target(problem, normalized(), True)
     (state,) = start_chains(problem, target, 1, np.random.default_rng(0)).states
-    assert np.linalg.eigvalsh(state.spread)[0] > 1e-4
+    assert np.linalg.eigvalsh(state.effect_covariance)[0] > 1e-4
 
 
 def test_unavailable_alternatives_do_not_pin_the_coefficients():
@@ -225,7 +225,7 @@ def test_unavailable_alternatives_do_not_pin_the_coefficients():
     problem = prepare(jm.Probit("0 | 1 | x"), exact.read(table.assign(x=table["x"] + 100)))
     data = make_target(problem, jm.NormalizedPrior(), True).data
     precision = data.precision(problem.specification.default_covariance)
-    information = data.regression(data.moments(jnp.zeros(data.available.shape)), precision)[0]
+    information = data.normal_equations(data.moments(jnp.zeros(data.available.shape)), precision).information
     assert np.linalg.cond(information) < 5
 
 
@@ -233,5 +233,5 @@ def test_the_improper_prior_suits_a_binary_probit():
     target = make_target(
         prepare(jm.Probit("x"), small_data(2)), jm.IdentifiedPrior.improper(), True
     )
-    assert target.errors is None
-    assert not target.precision.any()
+    assert target.covariance_prior is None
+    assert not target.beta_precision.any()

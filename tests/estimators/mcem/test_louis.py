@@ -9,7 +9,7 @@ from scipy import special
 
 import jaxmnp as jm
 from jaxmnp.estimators.mcem import louis
-from jaxmnp.estimators.mcem.run import regression
+from jaxmnp.estimators.mcem.mixed_model import mixed_model
 from jaxmnp.estimators.problem import prepare
 from jaxmnp.numerics.random import Stream
 from tests import exact
@@ -19,12 +19,16 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 def information(problem, copies, sweeps, batches=1):
     """About the named parameters, at the problem's start."""
-    model, rng, theta = regression(problem, copies, True), np.random.default_rng(0), problem.start
-    chains, found = [np.zeros(model.data.available.shape)] * 2, []
+    model = mixed_model(problem, copies, accelerated=True)
+    rng = np.random.default_rng(0)
+    theta = problem.start
+    weight = np.asarray(model.data.person_weight)
+    chains = [np.zeros(model.data.available.shape)] * 2
+    found = []
     for count in [200] + [sweeps] * batches:
-        ends = [louis.batch(model, theta, chain, Stream.of(rng), count) for chain in chains]
-        chains, weight = [np.asarray(end[0]) for end in ends], np.asarray(model.data.person_weight)
-        found.append(louis.information(ends[0][1], ends[1][1], weight, copies))
+        ends = [louis.run_batch(model, theta, chain, Stream.of(rng), count) for chain in chains]
+        chains = [np.asarray(end.utilities) for end in ends]
+        found.append(louis.information(*ends, weight, copies))
     report = jax.jit(
         lambda theta: problem.parameterization.reported(problem.parameterization(theta))
     )

@@ -35,11 +35,11 @@ def default():
 
 
 def test_it_finds_the_exact_maximum_and_states_its_error(default):
-    top, llf, _, inverse = exact.maximize(TABLE)
+    maximum, llf, _, inverse = exact.maximize(TABLE)
     errors = np.sqrt(np.diag(inverse))
     assert default.converged
     assert default.simulation_shift <= 0.1
-    distance = np.abs((default.params - top) / errors).max()
+    distance = np.abs((default.params - maximum) / errors).max()
     assert distance == pytest.approx(default.simulation_shift, abs=0.02)
     assert_allclose(default.bse, errors, rtol=0.1)
     assert "Louis's observed information" in default.summary()
@@ -68,8 +68,8 @@ def test_draws_grow_to_meet_a_tolerance_unless_they_are_fixed(default):
     assert grown.simulation_draws > default.simulation_draws
     assert_allclose((grown.params - exact.maximize(TABLE)[0]) / grown.bse, 0, atol=0.02)
     with pytest.warns(jm.FitWarning, match="Monte Carlo noise"):
-        held = fit(jm.MCEM(draws=5, tolerance=0.001, max_iterations=1500))
-    assert (held.simulation_draws, held.iterations, held.converged) == (5, 1500, False)
+        constant = fit(jm.MCEM(draws=5, tolerance=0.001, max_iterations=1500))
+    assert (constant.simulation_draws, constant.iterations, constant.converged) == (5, 1500, False)
 
 
 def test_a_fit_that_is_cut_short_says_how_far_it_is():

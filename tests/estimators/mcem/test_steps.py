@@ -1,13 +1,14 @@
 """EM's steps, against direct maximization and the exact likelihood."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxmnp as jm
-from jaxmnp.estimators.mcem import steps as em
+from jaxmnp.estimators.mcem import expansion, steps
 from jaxmnp.estimators.mcem.run import Run, Window
 from jaxmnp.estimators.problem import prepare
 from jaxmnp.runtime.progress import Progress
@@ -48,11 +49,19 @@ def misfit(matrix, sample):
 def test_the_step_for_the_errors_finds_the_best_fit(covariance, fixed, sample, expanded):
     model = jm.Probit("gcost", covariance=covariance)
     problem = prepare(model, datasets.travelmode()[1], fixed=fixed)
-    run, specification = run_of(problem, 1, expanded), problem.specification
-    at, step = run.done.state.at, jax.jit(em._fit_errors)
+    run = run_of(problem, 1, expanded)
+    specification = problem.specification
+
+    @jax.jit
+    def update(model, old):
+        if expanded:
+            return expansion.update_covariance_and_scale(model, old, jnp.asarray(sample))
+        return steps.update_covariance(model, old, jnp.asarray(sample)), 1.0
+
+    iterate = run.history.state.parameters
     for _ in range(30):
-        kernel, scale = step(run.model, at.kernel, sample)
-        at = at._replace(kernel=kernel)
+        new, scale = update(run.model, iterate.covariance)
+        iterate = iterate._replace(covariance=new)
 
     start = specification.complete(problem.fixed, "fixed")
     free = np.isnan(problem.fixed) & ~np.isnan(start)
@@ -70,17 +79,17 @@ def test_the_step_for_the_errors_finds_the_best_fit(covariance, fixed, sample, e
         bounds=bounds,
         tol=1e-14,
     )
-    assert_allclose(scale**2 * run.model.errors(at), matrix(best.x), atol=1e-4)
+    assert_allclose(scale**2 * run.model.covariance(iterate), matrix(best.x), atol=1e-4)
 
 
 @pytest.mark.parametrize("accelerated", [True, pytest.param(False, marks=slow)])
 def test_the_exact_maximum_is_a_fixed_point(accelerated):
     table = exact.frame()
-    top, _, _, inverse = exact.maximize(table, table["w"].to_numpy()[::3])
-    start = dict(zip(exact.TRUTH.index, top, strict=True))
+    maximum, _, _, inverse = exact.maximize(table, table["w"].to_numpy()[::3])
+    start = dict(zip(exact.TRUTH.index, maximum, strict=True))
     run = run_of(prepare(exact.MODEL, exact.read(table, weight="w"), start), 500, accelerated)
     run.advance(150, Progress(False))
-    assert_allclose((run.later().mean - top) / np.sqrt(np.diag(inverse)), 0, atol=0.06)
+    assert_allclose((run.later_iterates().mean - maximum) / np.sqrt(np.diag(inverse)), 0, atol=0.06)
 
 
 def test_iterations_raise_the_exact_likelihood():
@@ -100,7 +109,7 @@ def test_segments_do_not_change_the_path():
     assert whole.path.equals(parts.path)
 
 
-def test_jitter_leaves_out_a_crawl():
+def test_jitter_leaves_out_a_trend():
     noise = np.random.default_rng(0).normal(size=(4000, 1))
     window = Window(0.1 * noise + np.linspace(0, 5, 4000)[:, None], np.full(4000, 10))
     assert window.jitter == pytest.approx([0.1], rel=0.05)
