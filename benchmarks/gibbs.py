@@ -69,7 +69,7 @@ def _ours(data: jm.ChoiceData, method: jm.Gibbs) -> tuple[float, jm.Posterior]:
 
 
 class JaxStream(Stream):
-    """`Stream`'s interface over `jax.random`, at its cheapest: one Threefry hash for each uniform."""
+    """`Stream`'s interface over `jax.random`, at its cheapest: one Threefry hash a uniform."""
 
     def fork(self, number: jax.typing.ArrayLike) -> "JaxStream":
         return JaxStream(jax.random.fold_in(self.key, number))
@@ -81,7 +81,9 @@ class JaxStream(Stream):
 
 @compiled
 def _sweeps(target: Target, state: State, stream: Stream, count: int) -> State:
-    return lax.fori_loop(0, count, lambda k, s: acceleration.sweep(target, s, stream.fork(k)), state)
+    return lax.fori_loop(
+        0, count, lambda k, s: acceleration.sweep(target, s, stream.fork(k)), state
+    )
 
 
 @computing()
@@ -102,7 +104,9 @@ def generators() -> None:
         compiling = "{:.1f}, {:.1f}".format(*seconds[0])
         ours, theirs = 1e3 * seconds[1:].T / SWEEPS_A_ROUND
         added = ", ".join(f"{q:.0%}" for q in np.quantile(theirs / ours - 1, [0.25, 0.5, 0.75]))
-        print(f"{name:14}{np.median(ours):10.2f}{np.median(theirs):12.2f}{added:>20}{compiling:>16}")
+        print(
+            f"{name:14}{np.median(ours):10.2f}{np.median(theirs):12.2f}{added:>20}{compiling:>16}"
+        )
 
 
 def run() -> None:

@@ -65,7 +65,7 @@ class Stream(NamedTuple):
     def gaussian(
         self, precision: Float[Array, "K K"], score: Float[Array, " K"]
     ) -> Float[Array, " K"]:
-        """A draw from N(precision⁻¹ score, precision⁻¹). `score` is its log density's slope at 0."""
+        """From N(precision⁻¹ score, precision⁻¹). `score` is the log density's slope at 0."""
         cholesky = jnp.linalg.cholesky(precision)
         whitened = solve_triangular(cholesky, score, lower=True) + self.normal(len(score))
         return solve_triangular(cholesky, whitened, lower=True, trans=1)

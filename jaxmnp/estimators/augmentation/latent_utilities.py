@@ -1,7 +1,7 @@
 """The draw of the latent utilities, one alternative at a time, from truncated normals.
 
-This is W_ij | β, Σ, W_i(-j), Y_i in §3.1 of McCulloch, Polson and Rossi (2000), and steps (b) to (d)
-in §3.4 of Natarajan, McCulloch and Kiefer (2000). For means μ and the errors' precision P,
+This is W_ij | β, Σ, W_i(-j), Y_i in §3.1 of McCulloch, Polson and Rossi (2000), and steps (b) to
+(d) in §3.4 of Natarajan, McCulloch and Kiefer (2000). For means μ and the errors' precision P,
 
     (b)  Var(W_j | the others) = 1 / P_jj,
     (c)  E(W_j | the others) = W_j - Σ_k P_jk (W_k - μ_k) / P_jj,
@@ -36,7 +36,7 @@ def draw_all(
 ) -> Float[Array, "J L"]:
     """Draw each alternative's utility in turn. The base's is zero, before and after.
 
-    The papers keep it at zero throughout. `draw_base` draws it too, which shifts all the differences
+    The papers keep it at zero throughout. `draw_base` draws it too, which shifts all differences
     at once. They are correlated through the base, so they otherwise move least in that direction.
     """
     alternatives = np.arange(len(utilities))

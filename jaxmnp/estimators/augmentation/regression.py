@@ -171,7 +171,7 @@ def map_chains(
     chains: Iterable,
     compile_first: Callable[[], object],
 ) -> list[T]:
-    """Advance independent Markov chains, at the same time if each has a device or core to itself."""
+    """Advance independent Markov chains, at the same time if each can have a device or core."""
     if data.shards > 1:
         # Chains that span the devices take turns, or they would wait for each other.
         return [advance(chain) for chain in chains]

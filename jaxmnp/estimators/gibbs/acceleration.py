@@ -14,7 +14,7 @@ from jaxmnp.estimators.augmentation.latent_utilities import contradict_choices
 from jaxmnp.estimators.augmentation.random_effects import EffectRegression
 from jaxmnp.estimators.gibbs import collapse, steps
 from jaxmnp.estimators.gibbs.posterior_density import State, Target, log_normalized_wishart
-from jaxmnp.models.priors.covariance import NormalWishart, Wishart
+from jaxmnp.models.priors.hyperparameters import NormalWishart, Wishart
 from jaxmnp.numerics.linalg import row, with_row
 from jaxmnp.numerics.random import Stream
 
@@ -140,7 +140,9 @@ def effect_scale_move(target: Target, state: State, stream: Stream) -> State:
     regression = EffectRegression.of(data, data.precision(state.covariance))
     score = regression.score(data, state.utilities - data.fixed_part(state.beta))
     by_deviation = stream.fork(0).gaussian(
-        precision=members @ (effects[:, None] * effects * regression.information).sum(2) @ members.T,
+        precision=members
+        @ (effects[:, None] * effects * regression.information).sum(2)
+        @ members.T,
         score=members @ (effects * score).sum(1),
     )
     factors = by_deviation @ members

@@ -88,8 +88,8 @@ def run_segment(
         draw = Draw(state.beta / sd, state.covariance / variance, terms)
         return state, (draw, (state.effects / sd).astype(jnp.float32))
 
-    state, (draws, effects) = lax.scan(advance, state, spans)
-    return Segment(state, draws, effects)
+    last, at_stops = lax.scan(advance, state, spans)
+    return Segment(last, *at_stops)
 
 
 _compiled_segment = compiled(run_segment)

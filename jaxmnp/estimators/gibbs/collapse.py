@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.estimators.augmentation.latent_utilities import Truncation, draw_one
 from jaxmnp.estimators.gibbs.posterior_density import State, Target, log_normalized_wishart
-from jaxmnp.models.priors.covariance import NormalizedWishart, Wishart
+from jaxmnp.models.priors.hyperparameters import NormalizedWishart, Wishart
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.linalg import inner, row, with_row
 from jaxmnp.numerics.random import Stream
@@ -27,7 +27,7 @@ from jaxmnp.numerics.random import Stream
 # In Newton steps: how far away a proposal is centred. Going past the mode makes successive draws
 # negatively correlated, which is over-relaxation.
 _OVERRELAXATION = 1.6
-# In posterior standard deviations: the proposal's noise. With it, a normal posterior accepts always.
+# In posterior standard deviations: the proposal's noise. A normal posterior then always accepts.
 _PROPOSAL_SD = (_OVERRELAXATION * (2 - _OVERRELAXATION)) ** 0.5
 
 
@@ -193,8 +193,8 @@ def _log_prior(
 ) -> Float[Array, ""]:
     """The log prior as a density of Σ⁻¹, whose log determinant is given up to a constant.
 
-    The move changes σ11. So an identified prior is extended to every scale, with the Haar measure on
-    the scale. The move is the same at any scale, so the scale can be divided out afterwards.
+    The move changes σ11. So an identified prior is extended to every scale, with the Haar measure
+    on the scale. The move is the same at any scale, so the scale can be divided out afterwards.
     """
     prior = target.covariance_prior
     assert prior is not None

@@ -47,8 +47,8 @@ class Gibbs(Method):
     """Bayesian estimation of a probit by Gibbs sampling. `fit` then returns a `Posterior`.
 
     Given its latent utilities W = Xβ + ε, with ε ~ N(0, Σ), a probit is a linear regression. Each
-    sweep draws W from truncated normals, β from a normal, and Σ from an inverse Wishart. With normal
-    random coefficients or effects, it also draws each person's, and their covariance.
+    sweep draws W from truncated normals, β from a normal, and Σ from an inverse Wishart. With
+    normal random coefficients or effects, it also draws each person's, and their covariance.
 
     Σ must be `Full()` or known. Weights, clustering and the logit kernel are refused.
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmnp.estimators.augmentation.random_effects import EffectStructure, LocationShifts
 from jaxmnp.estimators.augmentation.regression import RegressionData
-from jaxmnp.models.priors.covariance import CovariancePrior, NormalizedWishart
+from jaxmnp.models.priors.hyperparameters import CovariancePrior, NormalizedWishart
 
 # The degrees of freedom of the half-t prior. At 2, each correlation's prior is uniform.
 HALF_T_DF = 2

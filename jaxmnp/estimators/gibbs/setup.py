@@ -13,7 +13,9 @@ from jaxmnp.estimators.gibbs.posterior_density import EffectPrior, Moves, State,
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.covariance import Diagonal, Full
 from jaxmnp.models.parameterization import Parameterization
-from jaxmnp.models.priors.covariance import CovariancePrior, Prior, UnidentifiedPrior, Wishart
+from jaxmnp.models.priors.base import Prior
+from jaxmnp.models.priors.covariance import UnidentifiedPrior
+from jaxmnp.models.priors.hyperparameters import CovariancePrior, Wishart
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.devices import compiled, placed
 from jaxmnp.numerics.random import Stream
@@ -160,7 +162,7 @@ def start_chains(problem: Problem, target: Target, count: int, rng: np.random.Ge
 
 
 def dispersed_starts(problem: Problem, generators: list[np.random.Generator]) -> list[np.ndarray]:
-    """A θ for each chain: the problem's start for the first, and points around it for the others."""
+    """A θ for each chain: the problem's start for the first, and points near it for the others."""
     least = _LEAST_START_DEVIATION
     starts = []
     for chain, rng in enumerate(generators):

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxmnp.estimators.augmentation import latent_utilities
 from jaxmnp.estimators.augmentation.random_effects import EffectConditional
 from jaxmnp.estimators.gibbs.posterior_density import HALF_T_DF, State, Target
-from jaxmnp.models.priors.covariance import NormalizedWishart, NormalWishart, Wishart
+from jaxmnp.models.priors.hyperparameters import NormalizedWishart, NormalWishart, Wishart
 from jaxmnp.numerics.random import Stream
 
 Matrix = Float[Array, "D D"]

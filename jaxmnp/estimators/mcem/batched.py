@@ -70,7 +70,8 @@ def program(
         sweeps=Sweeps(run.discarded, run.sweeps),
         fitter=batched.build_fitter(problem, simulator, rng, maximizes=hybrid),
     )
-    return batched.program(_estimate, shared, tolerances.CONVERGED if hybrid else _TOLERANCE)
+    tolerance = tolerances.CONVERGED if hybrid else _TOLERANCE
+    return batched.program(_estimate, shared, tolerance)  # type: ignore[arg-type]
 
 
 def _estimate(shared: _Shared, replication: tuple[Array, Array]) -> batched.Maximum:

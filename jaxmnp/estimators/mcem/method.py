@@ -12,15 +12,14 @@ from jaxmnp.estimators.augmentation.random_effects import check_supported
 from jaxmnp.estimators.batch import Program, refuse_options
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.mcem import batched
-from jaxmnp.estimators.mcem.result import Ending, build_result
 from jaxmnp.estimators.mcem.position import Locator, Position
+from jaxmnp.estimators.mcem.result import Ending, build_result
 from jaxmnp.estimators.mcem.run import Run
 from jaxmnp.estimators.mcem.stopping import StoppingRule, converge
 from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.postestimation.inference import KINDS
 from jaxmnp.results.result import Result
-from jaxmnp.runtime.progress import Progress
 
 # In standard errors from the maximum: the default tolerance. It adds 1% to an estimate's variance.
 _TOLERANCE = 0.1
@@ -77,7 +76,9 @@ class MCEM(Method):
                 f"tolerance= must be a positive number of standard errors, not {tolerance!r}."
             )
         object.__setattr__(self, "accelerate", validation.flag("accelerate", self.accelerate))
-        if self.iterations is not None and (tolerance is not None or self.max_iterations is not None):
+        if self.iterations is not None and (
+            tolerance is not None or self.max_iterations is not None
+        ):
             raise ModelError(
                 "iterations= turns the stopping rule off, so it conflicts with tolerance= and "
                 "max_iterations=. Drop one of them."

@@ -87,8 +87,8 @@ class Position:
 class Locator:
     """Finds the position of one estimate after another.
 
-    A Hessian costs as much as many stages of EM. So the last one, or at first BHHH's matrix, is used
-    in its place until an estimate seems to be within the tolerance.
+    A Hessian costs as much as many stages of EM. So the last one, or at first BHHH's matrix, is
+    used in its place until an estimate seems to be within the tolerance.
 
     Attributes:
         tolerance: In standard errors, the distance that it must be able to detect.

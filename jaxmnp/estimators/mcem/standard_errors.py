@@ -26,8 +26,8 @@ _WANTED_ERROR = 0.05
 _TOLERATED_ERROR = 0.08
 # Give up early if all the work would still leave this multiple of that error.
 _HOPELESS = 1.5
-# The relative difference from the Hessian's standard errors at which to stop. Both estimate the same
-# numbers, so a larger one means that the batches understate their error.
+# The relative difference from the Hessian's standard errors at which to stop. Both estimate the
+# same numbers, so a larger one means that the batches understate their error.
 _WANTED_DIFFERENCE = 0.12
 # The largest such difference that is accepted once the work is spent.
 _TOLERATED_DIFFERENCE = 0.2

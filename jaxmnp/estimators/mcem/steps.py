@@ -33,7 +33,7 @@ T = TypeVar("T")
 
 
 class State(NamedTuple):
-    """The parameters, and the last utilities drawn. A checkpoint stores the fields in this order."""
+    """The parameters, and the last utilities drawn. A checkpoint stores them in this order."""
 
     parameters: Iterate
     utilities: Float[Array, "J L"]

@@ -17,8 +17,8 @@ from jaxmnp.runtime.progress import Progress
 
 # In iterations: the first stage, which is enough for an easy problem.
 _FIRST_STAGE = 200
-# In iterations: the shortest stage. Draws that grew at the cost of shorter stages would leave EM too
-# few iterations to approach the maximum.
+# In iterations: the shortest stage. Draws that grew at the cost of shorter stages would leave EM
+# too few iterations to approach the maximum.
 _LEAST_STAGE = 100
 # The factor by which each stage raises the total work, so that few stages are needed.
 _WORK_GROWTH = 1.6

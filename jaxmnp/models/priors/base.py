@@ -14,6 +14,7 @@ from jaxmnp.data.labels import MAX_ALTERNATIVES, alternative_labels, label
 from jaxmnp.errors import DataError, ModelError, listing
 from jaxmnp.models.priors import values
 from jaxmnp.models.priors.draws import CovarianceDraws, PriorDraws
+from jaxmnp.models.priors.hyperparameters import CovariancePrior
 
 # What the names in an option must be, for error messages.
 OTHER_ALTERNATIVE = "an alternative other than the base"
@@ -97,7 +98,7 @@ class Prior(abc.ABC):
         return PriorDraws(labels, table, covariance.gamma, covariance.phi)
 
     @abc.abstractmethod
-    def _covariance(self, labels: tuple[str, ...]) -> tuple:
+    def _covariance(self, labels: tuple[str, ...]) -> CovariancePrior:
         """The prior of Σ as the sampler needs it. `labels` leave out the base."""
 
     @abc.abstractmethod
@@ -119,7 +120,11 @@ class Prior(abc.ABC):
     ) -> tuple[Float[np.ndarray, " K"], Float[np.ndarray, "K K"]]:
         """The mean and precision of the free coefficients."""
         mean = values.vector_for(
-            "coefficient_mean", self.coefficient_mean, names, _FREE_COEFFICIENT, np.zeros(len(names))
+            "coefficient_mean",
+            self.coefficient_mean,
+            names,
+            _FREE_COEFFICIENT,
+            np.zeros(len(names)),
         )
         default = np.array(default_precision, float)
         if self.coefficient_variance is None:
@@ -184,7 +189,11 @@ class Prior(abc.ABC):
     def _draw_coefficients(
         self, requested: object, draws: int, rng: np.random.Generator
     ) -> pd.DataFrame:
-        names = self._implied_coefficient_names() if requested is None else _coefficient_names(requested)
+        names = (
+            self._implied_coefficient_names()
+            if requested is None
+            else _coefficient_names(requested)
+        )
         if not names:
             return pd.DataFrame(index=range(draws))
         mean, precision = self._coefficients(names, np.zeros((len(names), len(names))))
@@ -256,7 +265,9 @@ def _labels(alternatives: object) -> tuple[str, ...]:
 
 def _coefficient_names(requested: object) -> tuple[str, ...]:
     if not isinstance(requested, Iterable):
-        return tuple(f"x{k + 1}" for k in range(validation.whole_number("coefficients", requested, 0)))
+        return tuple(
+            f"x{k + 1}" for k in range(validation.whole_number("coefficients", requested, 0))
+        )
     names = tuple(map(label, requested))
     if isinstance(requested, str | Set | Mapping) or len(set(names)) < len(names):
         raise ModelError(

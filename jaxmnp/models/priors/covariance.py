@@ -1,20 +1,20 @@
 """The two priors of McCulloch, Polson and Rossi (2000), and a blend of them.
 
-Their p is our J, the number of alternatives. As in the paper, Σ⁻¹ ~ W(ν, V) has mean νV⁻¹, so that Σ
-is inverse Wishart with scale V.
+Their p is our J, the number of alternatives. As in the paper, Σ⁻¹ ~ W(ν, V) has mean νV⁻¹, so that
+Σ is inverse Wishart with scale V.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError
 from jaxmnp.models.priors import values
 from jaxmnp.models.priors.base import OTHER_ALTERNATIVE, Prior, is_flat
 from jaxmnp.models.priors.draws import CovarianceDraws, inverse_wishart_factors
+from jaxmnp.models.priors.hyperparameters import NormalizedWishart, NormalWishart, Wishart
 
 # The default τ, which divides Δ evenly between the variance of γ and the mean of Φ.
 _DEFAULT_TAU = 0.5
@@ -22,32 +22,6 @@ _DEFAULT_TAU = 0.5
 _EXTRA_DEGREES = 2.0
 # What the names in an option about γ or Φ must be, for error messages.
 _LATER_ALTERNATIVE = "an alternative after the base and the first other one"
-
-
-class NormalWishart(NamedTuple):
-    """γ ~ N(γ̄, B⁻¹) and Φ⁻¹ ~ W(κ, C) (eqs. 6 and 7). The fields are γ̄, B, κ and C."""
-
-    gamma_mean: Float[np.ndarray, " D-1"]
-    gamma_precision: Float[np.ndarray, "D-1 D-1"]
-    df: float
-    scale: Float[np.ndarray, "D-1 D-1"]
-
-
-class Wishart(NamedTuple):
-    """Σ⁻¹ ~ W(ν, V), before Σ is divided by its first entry (eq. 4). The fields are ν and V."""
-
-    df: float
-    scale: Float[np.ndarray, "D D"]
-
-
-class NormalizedWishart(NamedTuple):
-    """The distribution of a `Wishart` Σ after it is divided by its first entry."""
-
-    df: float
-    scale: Float[np.ndarray, "D D"]
-
-
-CovariancePrior: TypeAlias = NormalWishart | Wishart | NormalizedWishart
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -263,8 +237,8 @@ class UnidentifiedPrior(_WishartPrior):
 
         Σ = Σ̃/σ̃11,    β = β̃/√σ̃11.
 
-    Unless V is given, its size makes E(1/σ̃11) = 1. Then around a mean of 0, β has the variance of β̃.
-    Vague coefficients push Σ toward singular under this prior.
+    Unless V is given, its size makes E(1/σ̃11) = 1. Then around a mean of 0, β has the variance
+    of β̃. Vague coefficients push Σ toward singular under this prior.
 
     Args:
         coefficient_mean: That of β̃: a number, a mapping by name (0 for the rest), or a vector.

@@ -82,8 +82,8 @@ def inverse_wishart_factors(
 ) -> Float[np.ndarray, "draws M M"]:
     """The Cholesky factors of inverse Wishart draws.
 
-    Bartlett's decomposition in reverse order is W = T'T, with T lower triangular. It gives the factor
-    of the inverse directly, so a draw that is nearly singular need not be factored.
+    Bartlett's decomposition in reverse order is W = T'T, with T lower triangular. It gives the
+    factor of the inverse directly, so a draw that is nearly singular need not be factored.
     """
     size = len(scale)
     index = np.arange(size)

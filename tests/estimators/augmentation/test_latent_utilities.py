@@ -43,7 +43,9 @@ def sweeps(data, mean, draw_base):
     precision = data.precision(SIGMA)
 
     def sweep(k, utilities):
-        return latent_utilities.draw_all(data, utilities, mean, precision, stream.fork(k), draw_base=draw_base)
+        return latent_utilities.draw_all(
+            data, utilities, mean, precision, stream.fork(k), draw_base=draw_base
+        )
 
     return lax.fori_loop(0, 60, sweep, jnp.zeros_like(mean))
 

@@ -17,8 +17,8 @@ from scipy import stats
 import jaxmnp as jm
 from jaxmnp.estimators.augmentation import latent_utilities
 from jaxmnp.estimators.gibbs import acceleration
-from jaxmnp.estimators.gibbs.setup import make_target, start_chains
 from jaxmnp.estimators.gibbs.posterior_density import State
+from jaxmnp.estimators.gibbs.setup import make_target, start_chains
 from jaxmnp.estimators.problem import prepare
 from jaxmnp.numerics.devices import compiled
 from jaxmnp.numerics.random import Stream
@@ -66,7 +66,9 @@ def draw_effect_covariance(structure, rng):
     for first, last in structure.blocks:
         size = last - first
         scale = 4 * np.diag(rng.gamma(0.5, DEVIATION**2, size))
-        effect_covariance[first:last, first:last] = stats.invwishart.rvs(size + 1, scale, random_state=rng)
+        effect_covariance[first:last, first:last] = stats.invwishart.rvs(
+            size + 1, scale, random_state=rng
+        )
     return effect_covariance
 
 
@@ -100,10 +102,14 @@ def alternate(target, starts, keys):
         chosen = jnp.where(data.available, utilities, -jnp.inf).argmax(0)
         chosen = jnp.where(data.weight > 0, chosen, -1).astype(jnp.int32)
         given = eqx.tree_at(lambda t: t.data.chosen, target, chosen)
-        state = State(utilities - utilities[data.base], beta, covariance, effects, effect_covariance)
+        state = State(
+            utilities - utilities[data.base], beta, covariance, effects, effect_covariance
+        )
         stream = Stream(jax.random.bits(keys[2], (2,), jnp.uint32))
         # The second sweep starts from the first one's utilities and effects, and so tests them.
-        state = lax.fori_loop(0, 2, lambda k, s: acceleration.sweep(given, s, stream.fork(k)), state)
+        state = lax.fori_loop(
+            0, 2, lambda k, s: acceleration.sweep(given, s, stream.fork(k)), state
+        )
         return (state.beta, state.covariance, state.effect_covariance), None
 
     def replicate(inputs):
@@ -225,7 +231,9 @@ def test_unavailable_alternatives_do_not_pin_the_coefficients():
     problem = prepare(jm.Probit("0 | 1 | x"), exact.read(table.assign(x=table["x"] + 100)))
     data = make_target(problem, jm.NormalizedPrior(), True).data
     precision = data.precision(problem.specification.default_covariance)
-    information = data.normal_equations(data.moments(jnp.zeros(data.available.shape)), precision).information
+    information = data.normal_equations(
+        data.moments(jnp.zeros(data.available.shape)), precision
+    ).information
     assert np.linalg.cond(information) < 5
 
 
