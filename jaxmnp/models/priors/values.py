@@ -56,7 +56,7 @@ def read_variance(option: str, value: Any) -> Plain:
 
 
 def _read(option: str, value: Any, ranks: tuple[int, ...], forms: str) -> Plain:
-    """The value in its plain form. `ranks` are the numbers of axes allowed; `forms` names them."""
+    """The value in plain form. `ranks` are the numbers of axes allowed; `forms` names them."""
     names = None
     numbers = value
     if isinstance(value, pd.DataFrame):
