@@ -62,7 +62,8 @@ def test_what_either_part_cannot_do_is_refused():
 def test_default_fit_matches_the_reference(name, seed):
     reference = datasets.reference(name)
     found = jm.fit(*getattr(datasets, name)(), jm.Hybrid(), seed=seed, progress=False)
-    params, bse = pd.Series(reference["params"]), pd.Series(reference["bse"])
+    params = pd.Series(reference["params"])
+    bse = pd.Series(reference["bse"])
     assert found.converged
     assert found.llf == pytest.approx(reference["llf"], abs=0.1)
     assert found.simulation_error < 0.03

@@ -199,12 +199,17 @@ def test_a_checkpoint_resumes_to_the_same_result(method, unit, ticks, tmp_path, 
             raise Crash
 
     monkeypatch.setattr(Progress, "tick", tick)
-    seen, crash, path = [], None, tmp_path / "checkpoint"
-    wanted, work = fit(exact.MODEL, DATA, method), seen.count("evaluations")
-    seen, crash = [], (unit, ticks)
+    seen = []
+    crash = None
+    path = tmp_path / "checkpoint"
+    wanted = fit(exact.MODEL, DATA, method)
+    work = seen.count("evaluations")
+    seen = []
+    crash = (unit, ticks)
     with pytest.raises(Crash):
         fit(exact.MODEL, DATA, method, checkpoint=path)
-    seen, crash = [], None
+    seen = []
+    crash = None
     found = fit(exact.MODEL, DATA, method, checkpoint=path)
     assert found.summary() == wanted.summary()
     assert found.params.equals(wanted.params)
@@ -229,7 +234,8 @@ def test_a_checkpoint_of_another_version_is_kept_and_the_fit_starts_afresh(tmp_p
 
 @slow
 def test_a_killed_run_resumes(tmp_path):
-    path, method = tmp_path / "checkpoint", "jm.Gibbs(chains=2, draws=500, thin=60)"
+    path = tmp_path / "checkpoint"
+    method = "jm.Gibbs(chains=2, draws=500, thin=60)"
     call = f"jm.fit(exact.MODEL, exact.read(exact.frame()), {method}, checkpoint={str(path)!r})"
     process = launch("-c", f"import jaxmnp as jm; from tests import exact; {call}")
     while process.poll() is None and not (path.exists() and path.stat().st_size > 5000):
@@ -242,7 +248,8 @@ def test_a_killed_run_resumes(tmp_path):
 
 
 def test_a_checkpoint_tells_optimizers_apart(tmp_path):
-    data, path = exact.read(exact.frame()), tmp_path / "checkpoint"
+    data = exact.read(exact.frame())
+    path = tmp_path / "checkpoint"
 
     def fit(rate):
         method = jm.SML(optimizer=optax.adam(rate), batch_size=64, max_iterations=32)

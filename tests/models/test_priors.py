@@ -20,9 +20,12 @@ ALTERNATIVES = ["air", *LABELS]
 NAMES = ("cost", "time", "wait")
 EXPECTED = np.array([[1, 0.6, -0.3], [0.6, 2, 0.4], [-0.3, 0.4, 0.8]])
 DIRECTIONS = np.array([[1, 0], [0, 1], [1, -2]])
-NU, P, V = 6.5, 4, 3 * EXPECTED
+NU = 6.5
+P = 4
+V = 3 * EXPECTED
 # The blocks of V⁻¹ (eq. 8).
-V21, V22 = inv(V)[1:, 0], inv(V)[1:, 1:]
+V21 = inv(V)[1:, 0]
+V22 = inv(V)[1:, 1:]
 V1_2 = inv(V)[0, 0] - V21 @ inv(V22) @ V21
 
 
@@ -38,7 +41,8 @@ def unidentified():
 
 
 def test_result_1_a_coefficient_is_a_chi_times_a_normal(unidentified):
-    df, drawn = NU - P + 2, unidentified.coefficients
+    df = NU - P + 2
+    drawn = unidentified.coefficients
     chi = stats.chi(df).rvs(20_000, random_state=1)
     for name, mean in ("x1", 0), ("x2", 2):
         normal = stats.norm(mean, 2).rvs(20_000, random_state=2)
@@ -48,7 +52,8 @@ def test_result_1_a_coefficient_is_a_chi_times_a_normal(unidentified):
 
 @pytest.mark.parametrize("a", DIRECTIONS)
 def test_result_2_gamma_is_t_around_minus_the_printed_mean(unidentified, a):
-    df, printed = NU - P + 3, a @ inv(V22) @ V21
+    df = NU - P + 3
+    printed = a @ inv(V22) @ V21
     variance = V1_2 / (NU - P + 1) * a @ inv(V22) @ a
     scale = np.sqrt(variance * (df - 2) / df)
     assert follows(unidentified.gamma @ a, stats.t(df, -printed, scale).cdf)
@@ -73,7 +78,9 @@ def test_the_unidentified_prior_is_a_normalized_inverse_wishart(unidentified):
 
 @pytest.mark.parametrize("a", DIRECTIONS)
 def test_the_identified_prior_is_normal_and_wishart(a):
-    mean, variance, scale = np.array([0.3, -1]), EXPECTED[:2, :2], EXPECTED[1:, 1:]
+    mean = np.array([0.3, -1])
+    variance = EXPECTED[:2, :2]
+    scale = EXPECTED[1:, 1:]
     drawn = IdentifiedPrior(
         coefficient_mean=mean,
         coefficient_variance=scale,
@@ -102,7 +109,8 @@ def test_draws_have_the_expected_covariance_and_coefficient_variance(kind, df, o
 def test_the_papers_moments_give_the_expected_covariance(p, excess, tau, seed):
     root = np.random.default_rng(seed).standard_normal((p - 1, p + 2))
     wanted = root @ root.T / (root[0] @ root[0])
-    labels, df = tuple(map(str, range(1, p))), p - 1 + excess
+    labels = tuple(map(str, range(1, p)))
+    df = p - 1 + excess
 
     def check(gamma, delta):
         assert_allclose(gamma, wanted[1:, 0], atol=1e-8)
@@ -114,7 +122,8 @@ def test_the_papers_moments_give_the_expected_covariance(p, excess, tau, seed):
     check(mean, inv(b) / tau)
 
     nu, v = UnidentifiedPrior(expected_covariance=wanted, nu=df)._covariance(labels)
-    v21, v22 = inv(v)[1:, 0], inv(v)[1:, 1:]
+    v21 = inv(v)[1:, 0]
+    v22 = inv(v)[1:, 1:]
     v1_2 = inv(v)[0, 0] - v21 @ inv(v22) @ v21
     check(-inv(v22) @ v21, v1_2 * inv(v22) * (nu - p + 3) / (nu - p + 1))
     assert v1_2 * (nu - p + 2) == pytest.approx(1)

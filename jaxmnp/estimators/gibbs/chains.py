@@ -70,7 +70,7 @@ def run_segment(
 ) -> Segment:
     """Make the sweeps whose numbers are in each half-open span, and record the state after each.
 
-    A sweep's number selects its random draws, so the places of the stops do not affect the chain.
+    A sweep's number selects its random draws, so where it stops does not affect the chain.
     """
 
     def sweep(number: Array, state: State) -> State:

@@ -147,9 +147,9 @@ def from_gamma_phi(gamma: Float[Array, " D-1"], phi: Float[Array, "D-1 D-1"]) ->
 
 
 def draw_effect_covariance(target: Target, state: State, stream: Stream) -> State:
-    """D, given everyone's b. The paper leaves this prior open; ours is `EffectPrior`.
+    """D, given everyone's b, under Huang and Wand's (2013) prior.
 
-    It is a mixture of inverse Wisharts, so draw their diagonal scale given D, and then D.
+    That is a mixture of inverse Wisharts, so draw their diagonal scale given D, and then D.
     """
     if not target.has_effects:
         return state

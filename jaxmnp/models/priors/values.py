@@ -56,7 +56,7 @@ def read_variance(option: str, value: Any) -> Plain:
 
 
 def _read(option: str, value: Any, ranks: tuple[int, ...], forms: str) -> Plain:
-    """The value in plain form. `ranks` are the numbers of axes allowed; `forms` names them."""
+    """The plain value. `ranks` are the numbers of axes allowed, as `forms` says."""
     names = None
     numbers = value
     if isinstance(value, pd.DataFrame):
@@ -108,7 +108,7 @@ def entries(plain: Any) -> np.ndarray:
 def locate(
     option: str, plain: Plain, wanted: tuple[str, ...], kind: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The positions among `wanted` to which the value applies, and its vector or matrix for them."""
+    """The positions among `wanted` to which the value applies, and its vector or matrix there."""
     array = entries(plain)
     names = names_in(plain)
     if names is None:

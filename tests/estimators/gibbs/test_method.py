@@ -116,7 +116,8 @@ def test_an_interrupt_keeps_the_draws(monkeypatch):
         if ticks.count("sweeps") == 2 and unit == "sweeps":
             raise KeyboardInterrupt
 
-    ticks, whole = [], short(draws=600)
+    ticks = []
+    whole = short(draws=600)
     monkeypatch.setattr(Progress, "tick", tick)
     cut = short(draws=600)
     kept = cut.draws["x"].shape[1]
@@ -194,7 +195,8 @@ def test_an_improper_prior_gets_stuck_and_says_so():
 @pytest.mark.slow
 def test_a_panel_recovers_its_parameters_and_each_persons_coefficient():
     rng = np.random.default_rng(0)
-    counts, ids = rng.integers(1, 25, 150), rng.permutation(150) + 1000
+    counts = rng.integers(1, 25, 150)
+    ids = rng.permutation(150) + 1000
     own = pd.Series(rng.normal(-1, 0.8, 150), ids)
     person = rng.permutation(np.repeat(ids, counts))
     x = rng.normal(size=(len(person), 3))

@@ -26,7 +26,8 @@ from tests import exact
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-ROUNDS, REPLICATES = 12, 2000
+ROUNDS = 12
+REPLICATES = 2000
 BETA = dict(coefficient_mean=0.2, coefficient_variance=0.3)
 DEVIATION = 0.6
 SHAPE = np.array([[1, 0.3, -0.2], [0.3, 1.5, 0.4], [-0.2, 0.4, 0.8]])
@@ -35,7 +36,8 @@ UNIDENTIFIED = dict(nu=7, scale=5 * SHAPE)
 
 
 def small_data(count=4, cases=40):
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows = []
     people = np.repeat(np.arange(8), [1, 2, 3, 4, 5, 6, 7, 12])
     for case in range(cases):
         offered = [j for j in range(count) if count == 2 or j != case % (2 * count)]
@@ -136,7 +138,8 @@ def largest_drift(model, prior, accelerate, count=4, fixed=None, spoil=lambda ta
     starts = draw_prior(problem, prior, target, np.random.default_rng(1))
     keys = jax.random.split(jax.random.key(2), REPLICATES)
     ends = jax.tree.map(np.asarray, alternate(spoil(target), starts, keys))
-    before, after = features(*starts), features(*ends)
+    before = features(*starts)
+    after = features(*ends)
     assert (np.abs(after - before) > 1e-9).mean() > 0.99
     ranks = stats.rankdata(np.concatenate([before, after]), axis=0) / (2 * REPLICATES) - 0.5
     ranks = np.hstack([ranks, ranks**2])

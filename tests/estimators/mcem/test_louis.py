@@ -56,7 +56,8 @@ def test_it_is_the_hessian_of_the_exact_weighted_likelihood():
 def test_in_an_unbalanced_panel_it_is_the_hessian_by_quadrature():
     rng = np.random.default_rng(1)
     person = np.repeat(np.arange(150), rng.integers(1, 12, 150))
-    x, weight = rng.normal(size=len(person)), rng.integers(1, 4, 150)
+    x = rng.normal(size=len(person))
+    weight = rng.integers(1, 4, 150)
     y = 0.3 - 0.7 * x + rng.normal(size=150)[person] + rng.normal(size=len(person)) > 0
     frame = pd.DataFrame({"y": np.where(y, "b", "a"), "x": x, "i": person, "w": weight[person]})
     data = jm.read_wide(frame, choice="y", alternatives=["a", "b"], panel="i", weight="w")

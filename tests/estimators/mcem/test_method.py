@@ -57,7 +57,8 @@ def test_the_path_runs_from_the_start_to_iterates_around_the_estimate(default):
 
 
 def test_a_seed_fixes_the_result(default):
-    same, other = fit(standard_errors="bhhh"), fit(standard_errors="bhhh", seed=1)
+    same = fit(standard_errors="bhhh")
+    other = fit(standard_errors="bhhh", seed=1)
     assert same.path.equals(default.path)
     assert same.params.equals(default.params)
     assert not other.params.equals(default.params)
@@ -141,7 +142,8 @@ def test_a_model_without_normal_utilities_is_refused(model):
 def test_default_fit_matches_the_reference(name, seed):
     reference = datasets.reference(name)
     found = fit(None, *getattr(datasets, name)(), seed=seed)
-    params, bse = pd.Series(reference["params"]), pd.Series(reference["bse"])
+    params = pd.Series(reference["params"])
+    bse = pd.Series(reference["bse"])
     assert found.converged
     assert "Louis's observed information" in found.summary()
     assert_allclose((found.params[params.index] - params) / bse, 0, atol=0.3)

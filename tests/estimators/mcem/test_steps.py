@@ -102,7 +102,8 @@ def test_iterations_raise_the_exact_likelihood():
 
 def test_segments_do_not_change_the_path():
     problem = prepare(exact.MODEL, exact.read(exact.frame()))
-    whole, parts = run_of(problem, 5), run_of(problem, 5)
+    whole = run_of(problem, 5)
+    parts = run_of(problem, 5)
     whole.advance(300, Progress(False))
     for count in (7, 1, 292):
         parts.advance(count, Progress(False))
