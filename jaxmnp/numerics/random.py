@@ -1,8 +1,8 @@
 """Random numbers for the Gibbs samplers: a keyed hash of a counter, and draws made from it.
 
-A sweep needs thousands of uniforms and a few χ² draws. On a CPU, `jax.random` makes a sweep much
-slower; docs/gibbs.md has the measurement. Here each draw also has a number, so a case gets the same
-draws on whichever device it lies.
+A sweep needs thousands of uniforms and a few χ² draws. On a CPU, `jax.random` would make it a sixth
+to a quarter slower; docs/gibbs.md has the measurement. Each draw has a number, so a case gets the
+same draws on whichever device it lies.
 """
 
 import math
