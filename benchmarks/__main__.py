@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 
 from benchmarks import (
+    baseline,
     electricity,
     fits,
     ghk,
@@ -15,6 +16,7 @@ from benchmarks import (
     macml,
     memory,
     peers,
+    reading,
     scale,
     simulators,
     special,
@@ -23,6 +25,8 @@ from benchmarks.common import Missing, processor
 
 BENCHMARKS = {
     "peers": peers.run,
+    "baseline": baseline.run,
+    "reading": reading.run,
     "ghk": ghk.run,
     "special": special.run,
     "fits": fits.run,
@@ -32,6 +36,8 @@ BENCHMARKS = {
     "macml": macml.run,
     "memory": memory.run,
     "large": scale.large,
+    "large-baseline": partial(baseline.run, baseline.LARGE_ROWS),
+    "twenty": scale.twenty,
     "wide": scale.wide,
     "study": scale.study,
     "device": scale.device,

@@ -1,10 +1,11 @@
 """One fit, for a process of its own. It prints its measurements as JSON.
 
 Run as `python -m benchmarks.contenders TASK CONTENDER CSV [DRAWS]`. Only the package under test
-is imported, so that the peak memory is its own.
+is imported, so that the peak memory is its own. BENCHMARK_SEED gives jaxmnp's seed.
 """
 
 import json
+import os
 import re
 import resource
 import sys
@@ -19,6 +20,7 @@ import pandas as pd
 NAMES = ["pf", "cl", "loc", "wk", "tod", "seas"]
 BRANDS = ["All", "EraPlus", "Solo", "Surf", "Tide", "Wisk"]
 PEER_DRAWS = 1024
+SEED = int(os.environ.get("BENCHMARK_SEED", "0"))
 
 # A fit that is ready to start. It gives the log-likelihood, the standard errors and the draws,
 # or for a posterior its smallest ESS.
@@ -32,7 +34,7 @@ def _jaxmnp(frame: pd.DataFrame, draws: int | None = None) -> Fit:
         data = jm.read_long(frame, case="case", alternative="supplier", choice="chosen", panel="id")
         random = jm.RandomCoefficients(dict.fromkeys(NAMES, "normal"))
         model = jm.Logit(" + ".join(NAMES) + " | 0", random=[random])
-        result = jm.fit(model, data, jm.SML(jm.LogitKernel(draws=draws)), progress=False)
+        result = jm.fit(model, data, jm.SML(jm.LogitKernel(draws=draws)), seed=SEED, progress=False)
         return result.llf, result.bse, result.simulation_draws
 
     return fit
@@ -81,7 +83,7 @@ def _probit(method: str, frame: pd.DataFrame) -> Fit:
     def fit() -> tuple[float, object, int]:
         varying = {"price": "{}Price"}
         data = jm.read_wide(frame, choice="choice", alternatives=BRANDS, varying=varying)
-        result = jm.fit(jm.Probit("price"), data, getattr(jm, method)(), progress=False)
+        result = jm.fit(jm.Probit("price"), data, getattr(jm, method)(), seed=SEED, progress=False)
         if isinstance(result, jm.Posterior):
             return result.llf, result.bse, result.diagnostics["ess_bulk"].min()
         return result.llf, result.bse, result.simulation_draws
@@ -105,22 +107,22 @@ def _pybhatlib(frame: pd.DataFrame) -> Fit:
     return fit
 
 
-def _jaxmnp_logit(frame: pd.DataFrame) -> Fit:
+def _jaxmnp_logit(names: list[str], frame: pd.DataFrame) -> Fit:
     import jaxmnp as jm
 
     def fit() -> tuple[float, object, int]:
         data = jm.read_long(frame, case="individual", alternative="mode", choice="choice")
-        result = jm.fit(jm.Logit("gcost + wait"), data, progress=False)
+        result = jm.fit(jm.Logit(" + ".join(names)), data, progress=False)
         return result.llf, result.bse, 0
 
     return fit
 
 
-def _xlogit_logit(frame: pd.DataFrame) -> Fit:
+def _xlogit_logit(names: list[str], frame: pd.DataFrame) -> Fit:
     from xlogit import MultinomialLogit
 
     def fit() -> tuple[float, object, int]:
-        model, names = MultinomialLogit(), ["gcost", "wait"]
+        model = MultinomialLogit()
         columns = {"alts": frame["mode"], "ids": frame["individual"]}
         chosen = (frame["choice"] == "yes").astype(int)
         model.fit(frame[names], chosen, names, **columns, fit_intercept=True, verbose=0)
@@ -130,7 +132,10 @@ def _xlogit_logit(frame: pd.DataFrame) -> Fit:
 
 
 CONTENDERS = {
-    "travelmode": {"jaxmnp": _jaxmnp_logit, "xlogit": _xlogit_logit},
+    **{
+        task: {"jaxmnp": partial(_jaxmnp_logit, names), "xlogit": partial(_xlogit_logit, names)}
+        for task, names in {"travelmode": ["gcost", "wait"], "many trips": NAMES}.items()
+    },
     "electricity": {"jaxmnp": _jaxmnp, "xlogit": _xlogit, "jaxlogit": _jaxlogit},
     "detergent": {
         "jaxmnp": partial(_probit, "SML"),

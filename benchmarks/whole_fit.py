@@ -1,6 +1,7 @@
 """First fits in new processes, from a data frame to standard errors, with compilation included."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -9,13 +10,21 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.common import Missing, detergent_frame, electricity_frame, require, travelmode_frame
+from benchmarks.common import (
+    Missing,
+    detergent_frame,
+    electricity_frame,
+    many_trips_frame,
+    require,
+    travelmode_frame,
+)
 
 # The data, and the exact maximum of the log-likelihood.
 TASKS = {
     "detergent": (detergent_frame, -3523.88),
     "electricity": (electricity_frame, -3878.9),
     "travelmode": (travelmode_frame, -199.977),
+    "many trips": (many_trips_frame, 0.0),
 }
 # Seconds that a fit may take.
 PATIENCE = 420
@@ -29,15 +38,30 @@ class Measurement(NamedTuple):
     megabytes: float
 
 
-def measure(task: str, contender: str, draws: int | None = None, show: bool = True) -> Measurement:
-    """Fit in a new process, and print a row under `HEADER`."""
+def measure(
+    task: str,
+    contender: str,
+    draws: int | None = None,
+    show: bool = True,
+    seed: int = 0,
+    cache: str | None = None,
+) -> Measurement:
+    """Fit in a new process, and print a row under `HEADER`.
+
+    `cache` is a folder in which jaxmnp may keep compiled code. By default it keeps none.
+    """
+    settings = os.environ | {"BENCHMARK_SEED": str(seed), "JAXMNP_CACHE": "0"}
+    if cache is not None:
+        settings |= {"JAXMNP_CACHE": "1", "XDG_CACHE_HOME": cache}
     read, maximum = TASKS[task]
     with tempfile.TemporaryDirectory() as folder:
         read().to_csv(path := Path(folder) / "data.csv", index=False)
         command = [sys.executable, "-m", "benchmarks.contenders", task, contender, str(path)]
         command += [] if draws is None else [str(draws)]
         root = Path(__file__).parents[1]
-        done = subprocess.run(command, capture_output=True, text=True, cwd=root, timeout=PATIENCE)
+        done = subprocess.run(
+            command, capture_output=True, text=True, cwd=root, env=settings, timeout=PATIENCE
+        )
     if done.returncode:
         raise RuntimeError(f"{contender} ended with status {done.returncode}:\n{done.stderr}")
     *remarks, numbers = done.stdout.splitlines()

@@ -65,7 +65,8 @@ def scored(values: Values, known_covariance: bool) -> Values:
 
 def block_scores(shared: Shared, data: tuple[Block, Array | None]) -> BlockScores:
     """Each row gets its own copy of the values, so one backward pass gives all the scores."""
-    engine, points = shared.engine, shared.points
+    engine = shared.engine
+    points = shared.points
     assert points is not None
     block, offset = data
     size = len(block.draw_id)

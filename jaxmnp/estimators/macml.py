@@ -1,4 +1,8 @@
-"""Maximum approximate composite marginal likelihood (Bhat, 2011)."""
+"""Maximum approximate composite marginal likelihood (Bhat, 2011).
+
+The paper's formulas are in `simulators/approximations/`, and its sum over pairs of occasions is in
+`engine/pairwise.py`. This file maximizes that sum, and gives the sandwich (Godambe) covariance.
+"""
 
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property

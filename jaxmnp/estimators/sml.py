@@ -56,7 +56,7 @@ class SML(Method):
         max_iterations: The limit for each start, over all its rounds; by default 1,000, or 20,000
             for an optax optimizer. With a `batch_size` it is the number of steps, by default 512.
         batch_size: Take the optax optimizer's steps on batches of about so many people or cases,
-            with fresh draws, and then finish on the whole sample by L-BFGS.
+            with new draws, and then finish on the whole sample by L-BFGS.
     """
 
     simulator: ProbabilityMethod | None = None

@@ -90,7 +90,7 @@ class QMCDraws(eqx.Module):
 def make_points(
     kind: str, dimension: int, draws: int, rng: np.random.Generator, capacity: int | None = None
 ) -> QMCDraws:
-    """Fresh points of one of `KINDS`. With a `capacity`, the table's shape ignores `draws`."""
+    """New points of one of `KINDS`. With a `capacity`, the table's shape ignores `draws`."""
     if kind in ("random", "antithetic") or dimension == 0:
         table = rng.integers(2**32, size=(draws + 1, dimension), dtype=np.uint32)
         if kind == "antithetic":

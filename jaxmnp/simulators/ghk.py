@@ -114,18 +114,20 @@ class GHK(Simulator):
         draw_id: Int[Array, " B"],
     ) -> Float[Array, " B"]:
         """Of each case, under an order and a tilt that `_adapt` has found."""
-        upper, links = choices.orthant().standardized()
-        event, constant = tilted(upper, links, tilt.T.astype(upper.dtype))
+        upper, unit_lower = choices.orthant().standardized()
+        event, constant = tilted(upper, unit_lower, tilt.T.astype(upper.dtype))
         return sweep(event, points, draw_id) + constant
 
-    def _tilt(self, upper: Float[Array, "D B"], links: Float[Array, "D D B"]) -> Array:
-        return minimax_tilt(upper, links) if self.tilting else jnp.zeros_like(upper)
+    def _tilt(self, upper: Float[Array, "D B"], unit_lower: Float[Array, "D D B"]) -> Array:
+        return minimax_tilt(upper, unit_lower) if self.tilting else jnp.zeros_like(upper)
 
 
 def _given_terms(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
-    links, scales = linalg.cholesky(occasion.differenced()[..., None])
+    unit_lower, scales = linalg.cholesky(occasion.differenced()[..., None])
     upper = jnp.where(occasion.active[:, None], -occasion.differences / scales, CERTAIN)
-    event = Event(upper, jnp.broadcast_to(links, (len(upper), *upper.shape)), jnp.zeros_like(upper))
+    event = Event(
+        upper, jnp.broadcast_to(unit_lower, (len(upper), *upper.shape)), jnp.zeros_like(upper)
+    )
     return sweep(event, draws.net, draws.key)
 
 

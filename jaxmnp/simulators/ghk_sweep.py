@@ -10,8 +10,8 @@ which for a tilt μ of zero is the event's probability. Cases lie along the last
 The derivative is written out, and accumulated batch by batch beside the value. Autodiff of the
 loops would store every draw; this stores none, and JAX can differentiate it again.
 
-Each dear value is written to a buffer and read back. XLA then computes it once, and on one thread,
-which for kernels this small is faster than splitting them.
+Each expensive value is written to a buffer and read back. XLA then computes it once, and on one
+thread, which for kernels this small is faster than splitting them.
 """
 
 from typing import NamedTuple
@@ -30,41 +30,41 @@ class Event(NamedTuple):
     """a, the strictly lower triangular C, and μ, whose last entry is zero."""
 
     upper: Float[Array, "D B"]
-    links: Float[Array, "D D B"]
+    unit_lower: Float[Array, "D D B"]
     tilt: Float[Array, "D B"]
 
 
 @jax.custom_jvp
-def sweep(event: Event, points: QMCDraws, index: Int[Array, " B"]) -> Float[Array, " B"]:
-    """The logarithm of the simulated expectation. Cases of the same `index` share their draws."""
-    return _sweep(event, points, index, with_gradient=False)[0]
+def sweep(event: Event, points: QMCDraws, draw_id: Int[Array, " B"]) -> Float[Array, " B"]:
+    """The logarithm of the simulated expectation. Cases of the same `draw_id` share their draws."""
+    return _sweep(event, points, draw_id, with_gradient=False)[0]
 
 
 @sweep.defjvp
 def _sweep_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    event, points, index = primals
-    value, gradient = _sweep(event, points, index, with_gradient=True)
+    event, points, draw_id = primals
+    value, gradient = _sweep(event, points, draw_id, with_gradient=True)
     terms = zip(gradient, tangents[0], strict=True)
     return value, sum((g * t).reshape(-1, len(value)).sum(0) for g, t in terms)  # type: ignore
 
 
 def _sweep(
-    event: Event, points: QMCDraws, index: Int[Array, " B"], with_gradient: bool
+    event: Event, points: QMCDraws, draw_id: Int[Array, " B"], with_gradient: bool
 ) -> tuple[Float[Array, " B"], tuple[Array, ...]]:
-    upper, links, tilt = event
+    upper, unit_lower, tilt = event
     size, cases = upper.shape
     # The first variable's probability is the same for every draw.
     first = normal.mantissa(upper[0])
     log_first = normal.log_cdf(upper[0], first)
     if size == 1:
-        return log_first, (normal.scaled_density(upper) / first, 0 * links, 0 * tilt)
-    columns = links.swapaxes(0, 1)
-    shift = points.shifts(index)
+        return log_first, (normal.scaled_density(upper) / first, 0 * unit_lower, 0 * tilt)
+    columns = unit_lower.swapaxes(0, 1)
+    shift = points.shifts(draw_id)
     dtype = upper.dtype
     batch = points.table.shape[-1]
 
     def add_batch(i: Array, state: tuple) -> tuple:
-        top, sums, z, m, g = state
+        largest, sums, z, m, g = state
 
         def uniform(k: Array) -> Array:
             return points.uniform(row(row(points.table, i), k), row(shift, k), dtype)
@@ -81,34 +81,34 @@ def _sweep(
         b = jnp.broadcast_to(upper[:, None], z.shape)
         log_weight = jnp.where(used, log_first, -jnp.inf)
         b, z, m, log_weight = lax.fori_loop(0, size - 1, forward, (b, z, m, log_weight))
-        # Weights are held relative to the largest so far, so that none underflows.
-        new_top = lax.stop_gradient(jnp.maximum(top, log_weight.max(0)))
-        weight = jnp.exp(log_weight - new_top)
-        sums *= jnp.exp(top - new_top)
+        # Weights are kept relative to the largest so far, so that none underflows.
+        new_largest = lax.stop_gradient(jnp.maximum(largest, log_weight.max(0)))
+        weight = jnp.exp(log_weight - new_largest)
+        sums *= jnp.exp(largest - new_largest)
         if not with_gradient:
-            return new_top, sums + sum(weight), z, m, g
+            return new_largest, sums + sum(weight), z, m, g
 
         def backward(step: Array, state: tuple) -> tuple:
-            # g_k is d(weight)/d(b_k), and pull_k is -d(weight)/d(z_k).
-            g, pull = state
+            # g_k is d(weight)/d(b_k), and through_z_k is -d(weight)/d(z_k).
+            g, through_z = state
             k = size - 1 - step
             slope = normal.quantile_slope(row(b, k), row(z, k), uniform(k))
-            through_draw = jnp.where(step == 0, 0, slope * row(pull, k))
+            through_draw = jnp.where(step == 0, 0, slope * row(through_z, k))
             g_k = (weight * normal.scaled_density(row(b, k)) - row(m, k) * through_draw) / row(m, k)
             g = with_row(g, k, g_k)
-            return g, pull + row(links, k)[:, None] * row(g, k)
+            return g, through_z + row(unit_lower, k)[:, None] * row(g, k)
 
         g, _ = lax.fori_loop(0, size, backward, (g.at[-1].set(weight), tilt[:, None] * weight))
         # With the weight as g's last row and ones as z's, one product holds every sum needed.
         # XLA vectorizes this sum of slices, but not the equivalent reduction.
-        return new_top, sums + sum(g[:, None, r] * z[:, r] for r in range(batch)), z, m, g
+        return new_largest, sums + sum(g[:, None, r] * z[:, r] for r in range(batch)), z, m, g
 
     ones = jnp.ones((size + 1, batch, cases), dtype)
     sums = jnp.zeros((size + 1, size, cases) if with_gradient else (1, 1, cases), dtype)
     state = (jnp.full(cases, -jnp.inf, dtype), sums, ones[1:], ones[1:] * first, ones)
     count = (points.draws + batch - 1) // batch
-    top, sums, *_ = lax.fori_loop(0, count, add_batch, state)
-    value = top + jnp.log(sums[-1, -1] / points.draws)
+    largest, sums, *_ = lax.fori_loop(0, count, add_batch, state)
+    value = largest + jnp.log(sums[-1, -1] / points.draws)
     if not with_gradient:
         return value, ()
     means = sums / sums[-1, -1]

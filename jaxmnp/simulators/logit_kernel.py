@@ -1,8 +1,13 @@
-"""The logit kernel simulator (Ben-Akiva and Bolduc, 1996, eq. 12)."""
+"""The logit kernel simulator of Ben-Akiva and Bolduc (1996).
+
+Given the random terms η, the choice probability is the logit's, which is `log_logit` here. The
+simulator of their equation 12 is its mean over draws of η, which `engine/mixed.py` takes.
+`log_sequence` is a quicker way to the same value for all of a person's choices.
+"""
 
 import math
 from functools import reduce
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,85 +16,114 @@ from jaxtyping import Array, Bool, Float
 from jaxmnp.numerics import elementary
 from jaxmnp.simulators.base import IMPOSSIBLE, Simulator
 
-# XLA vectorizes so few slices better than a reduction over them.
-_FEW = 8
+# XLA vectorizes a sum of up to so many slices better than a reduction over them.
+_FEW_SLICES = 8
 
 
 class LogitKernel(Simulator):
-    """The logit probability, averaged over draws of the random terms: unbiased and smooth."""
+    """The logit probability, averaged over draws of the random terms.
+
+    With U_j = V_j(η) + ν_j and independent standard Gumbel ν, alternative i has probability
+
+        P_i = E[ exp(V_i(η)) / Σ_j exp(V_j(η)) ].
+
+    Only η is simulated. The result is unbiased, positive, and smooth in the parameters.
+
+    Args:
+        draws: Draws for each case, or in a panel for each person. By default `fit` chooses them.
+        points: "sobol" (scrambled), "halton" (scrambled), "antithetic" or "random".
+        centring: In a panel, centre each person's draws on the posterior of their random terms.
+        inner_draws: In a panel, the draws of any terms that vary by occasion: at most 16.
+
+    References:
+        Ben-Akiva and Bolduc (1996), equation 12.
+    """
 
     _kernels: ClassVar[tuple[str, ...]] = ("Gumbel", "closed form")
     _integrates_normal_terms: ClassVar[bool] = False
 
 
-def log_logit(gap: Float[Array, "D R"], active: Bool[Array, " D"]) -> Float[Array, " R"]:
-    """-log(1 + Σ exp(gap))."""
-    return -_softplus(jnp.where(active[:, None], gap, IMPOSSIBLE))
+def log_logit(differences: Float[Array, "D R"], active: Bool[Array, " D"]) -> Float[Array, " R"]:
+    """-log(1 + Σ exp(differences)), for the unchosen utilities less the chosen one."""
+    return -_log_denominator(jnp.where(active[:, None], differences, IMPOSSIBLE))
 
 
-def _largest(gap: Array) -> Array:
-    """Over the rivals on the first axis, and the chosen alternative's zero."""
-    largest = reduce(jnp.maximum, gap) if len(gap) <= _FEW else gap.max(0)
+def _largest(differences: Array) -> Array:
+    """Over the first axis, and the chosen alternative's zero. Subtracting it prevents overflow."""
+    few = len(differences) <= _FEW_SLICES
+    largest = reduce(jnp.maximum, differences) if few else differences.max(0)
     return jax.lax.stop_gradient(jnp.maximum(largest, 0))
 
 
 def _sum(terms: Array) -> Array:
-    return reduce(jnp.add, terms) if len(terms) <= _FEW else terms.sum(0)
+    return reduce(jnp.add, terms) if len(terms) <= _FEW_SLICES else terms.sum(0)
 
 
-def _shares(gap: Float[Array, "D R"]) -> tuple[Float[Array, " R"], Float[Array, "D R"]]:
-    top = _largest(gap)
-    terms = jnp.exp(gap - top)
-    total = elementary.exp(-top) + _sum(terms)
-    return top + elementary.log(total), terms / total
+def _with_shares(differences: Float[Array, "D R"]) -> tuple[Array, Float[Array, "D R"]]:
+    """The log of the denominator, and its derivatives: the unchosen alternatives' probabilities."""
+    largest = _largest(differences)
+    terms = jnp.exp(differences - largest)
+    total = elementary.exp(-largest) + _sum(terms)
+    return largest + elementary.log(total), terms / total
 
 
 @jax.custom_jvp
-def _softplus(gap: Float[Array, "D R"]) -> Float[Array, " R"]:
-    return _shares(gap)[0]
+def _log_denominator(differences: Float[Array, "D R"]) -> Float[Array, " R"]:
+    return _with_shares(differences)[0]
 
 
-@_softplus.defjvp
-def _softplus_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, shares = _shares(*primals)
+@_log_denominator.defjvp
+def _log_denominator_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, shares = _with_shares(*primals)
     return value, (shares * tangents[0]).sum(0)
 
 
 @jax.custom_vjp
 def log_sequence(
-    gap: Float[Array, "S D"], loadings: Float[Array, "S D M"], effects: Float[Array, "M R"]
+    mean: Float[Array, "S D"], loadings: Float[Array, "S D M"], effects: Float[Array, "M R"]
 ) -> Float[Array, " R"]:
-    """Σ_t log P(choice t | effects), for utility differences gap + loadings @ effects.
+    """Σ_t log P(choice t | effects), for utility differences mean + loadings @ effects.
 
     The gradient is written out as two matrix products, which takes half the time of autodiff's.
     """
-    return _sequence(gap, loadings, effects)[0]
+    return _sequence(mean, loadings, effects)[0]
 
 
-def _sequence(gap: Array, loadings: Array, effects: Array) -> tuple[Array, tuple]:
-    (occasions, rivals), draws = gap.shape, effects.shape[1]
-    design = jnp.concatenate([loadings, gap[..., None]], axis=2).swapaxes(0, 1)
-    design = design.reshape(rivals * occasions, -1)
-    padded = jnp.concatenate([effects, jnp.ones((1, draws), effects.dtype)])
-    differences = (design @ padded).reshape(rivals, occasions, draws)
-    top = _largest(differences)
-    terms = elementary.exp(differences - top)
-    total = elementary.exp(-top) + _sum(terms)
-    return -top.sum(0) - _sum_of_logs(total, rivals + 1), (design, padded, terms, total)
+class _ForGradient(NamedTuple):
+    """The differences are `design @ effects`: the mean is the loading of a last effect of 1."""
+
+    design: Float[Array, "D*S M+1"]
+    effects: Float[Array, "M+1 R"]
+    terms: Float[Array, "D S R"]
+    total: Float[Array, "S R"]
 
 
-def _sum_of_logs(terms: Float[Array, "S R"], largest: int) -> Float[Array, " R"]:
-    """Of terms from 1 to `largest`. One logarithm does, unless their product could overflow."""
-    if len(terms) * math.log(largest) < math.log(jnp.finfo(terms.dtype).max) / 2:
+def _sequence(mean: Array, loadings: Array, effects: Array) -> tuple[Array, _ForGradient]:
+    occasions, unchosen = mean.shape
+    draws = effects.shape[1]
+    design = jnp.concatenate([loadings, mean[..., None]], axis=2).swapaxes(0, 1)
+    design = design.reshape(unchosen * occasions, -1)
+    effects = jnp.concatenate([effects, jnp.ones((1, draws), effects.dtype)])
+    differences = (design @ effects).reshape(unchosen, occasions, draws)
+    largest = _largest(differences)
+    terms = elementary.exp(differences - largest)
+    total = elementary.exp(-largest) + _sum(terms)
+    logs = -largest.sum(0) - _sum_of_logs(total, unchosen + 1)
+    return logs, _ForGradient(design, effects, terms, total)
+
+
+def _sum_of_logs(terms: Float[Array, "S R"], most: int) -> Float[Array, " R"]:
+    """Of terms from 1 to `most`. One logarithm does, unless their product could overflow."""
+    if len(terms) * math.log(most) < math.log(jnp.finfo(terms.dtype).max) / 2:
         return elementary.log(terms.prod(0))
     return elementary.log(terms).sum(0)
 
 
-def _sequence_gradient(kept: tuple, weight: Float[Array, " R"]) -> tuple[Array, Array, Array]:
-    design, padded, terms, total = kept
-    slopes = (terms * (-weight / total)).reshape(len(design), -1)
-    of_design = (slopes @ padded.T).reshape(*terms.shape[:2], -1).swapaxes(0, 1)
-    return of_design[..., -1], of_design[..., :-1], design[:, :-1].T @ slopes
+def _sequence_gradient(kept: _ForGradient, weight: Float[Array, " R"]) -> tuple[Array, ...]:
+    of_differences = (kept.terms * (-weight / kept.total)).reshape(len(kept.design), -1)
+    of_design = (of_differences @ kept.effects.T).reshape(*kept.terms.shape[:2], -1).swapaxes(0, 1)
+    of_effects = kept.design[:, :-1].T @ of_differences
+    return of_design[..., -1], of_design[..., :-1], of_effects
 
 
 log_sequence.defvjp(_sequence, _sequence_gradient)

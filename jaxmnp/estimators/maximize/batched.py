@@ -243,7 +243,7 @@ def _information(likelihood: Simulated, end: _Point, constrained: Array) -> tupl
         return 4 * draws, error, information, meats.mean(0)
 
     def unfinished(state: tuple) -> Array:
-        return (state[1] > tolerances.STANDARD_ERROR_AIM) & (state[0] <= MOST_HESSIAN_DRAWS)
+        return (state[1] > tolerances.STANDARD_ERROR_TARGET) & (state[0] <= MOST_HESSIAN_DRAWS)
 
     start = (jnp.int32(likelihood.engine.least_draws), jnp.asarray(jnp.inf), end.meat, end.meat)
     _, error, information, meat = lax.while_loop(unfinished, measure, start)

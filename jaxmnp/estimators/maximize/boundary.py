@@ -20,9 +20,10 @@ from jaxmnp.estimators.problem import Problem
 _SUSPECT = 0.5
 # In θ: how near its boundary an element other than a standard deviation must be as well.
 _NEAR = 0.1
-# In θ: how far from the boundary an element may be put to regain its slope, and the most
-# log-likelihood that this may cost.
-_LENGTHS, _LITTLE_LOSS = (0.3, 0.1, 0.03), 1.0
+# In θ: the distances from the boundary at which an element may be put, to regain its slope.
+_LENGTHS = (0.3, 0.1, 0.03)
+# The most log-likelihood that a trial move may cost. A few steps regain so much.
+_LITTLE_LOSS = 1.0
 
 
 def _errors(optimum: Optimum) -> Vector:
@@ -31,20 +32,23 @@ def _errors(optimum: Optimum) -> Vector:
     return np.sqrt(vectors**2 @ (1 / np.maximum(np.abs(values), tolerances.FLAT)))
 
 
-def _gaps(optimum: Optimum) -> Vector:
+def _distances(optimum: Optimum) -> Vector:
     """How many standard errors each element of θ is from its boundary; 0 if it is on it."""
-    parameterization, theta = optimum.objective.problem.parameterization, optimum.theta
-    gaps = parameterization.boundary_distance(theta) / _errors(optimum)
+    parameterization = optimum.objective.problem.parameterization
+    theta = optimum.theta
+    distances = parameterization.boundary_distance(theta) / _errors(optimum)
     # Only a standard deviation is kept far from its boundary by noise alone.
-    gaps[~parameterization.is_sd & (parameterization.boundary_distance(theta) > _NEAR)] = np.inf
-    return np.where(parameterization.on_boundary(theta), 0, gaps)
+    distances[~parameterization.is_sd & (parameterization.boundary_distance(theta) > _NEAR)] = (
+        np.inf
+    )
+    return np.where(parameterization.on_boundary(theta), 0, distances)
 
 
 def _moved_off(optimum: Optimum, elements: Bool[np.ndarray, " T"], length: float) -> Vector:
     """θ, with these elements so far from the boundary; on its other side if that is negative."""
     theta = optimum.theta
-    edge = optimum.objective.problem.parameterization.nearest_boundary(theta)
-    return np.where(elements, edge + np.where(theta < edge, -length, length), theta)
+    nearest = optimum.objective.problem.parameterization.nearest_boundary(theta)
+    return np.where(elements, nearest + np.where(theta < nearest, -length, length), theta)
 
 
 def released(optimum: Optimum) -> Vector:
@@ -54,7 +58,7 @@ def released(optimum: Optimum) -> Vector:
     """
     distance = optimum.objective.problem.parameterization.boundary_distance(optimum.theta)
     for length in _LENGTHS:
-        stuck = (_gaps(optimum) < _SUSPECT) & (distance < length / 2)
+        stuck = (_distances(optimum) < _SUSPECT) & (distance < length / 2)
         if not stuck.any():
             break
         trial = optimum.objective.evaluate(_moved_off(optimum, stuck, length))
@@ -64,16 +68,17 @@ def released(optimum: Optimum) -> Vector:
 
 
 def constrain(search: Search, optimum: Optimum) -> Optimum:
-    """From a maximum to one with elements held on the boundary, wherever that costs nothing.
+    """From a maximum to one with elements kept on the boundary, wherever that costs nothing.
 
     Those that are on it already are tried together, and the others one by one, nearest first.
     """
-    gaps, positions = _gaps(optimum), np.arange(len(optimum.theta))
+    distances = _distances(optimum)
+    positions = np.arange(len(optimum.theta))
     together = _correlated_deviations(optimum.objective.problem)
-    trials = [gaps == 0]
-    for k in np.argsort(gaps):
+    trials = [distances == 0]
+    for k in np.argsort(distances):
         elements = next((group for group in together if group[k]), positions == k)
-        if gaps[k] > 0 and gaps[elements].max() == gaps[k] < _SUSPECT:
+        if distances[k] > 0 and distances[elements].max() == distances[k] < _SUSPECT:
             trials.append(elements)
     for elements in trials:
         if (elements & ~optimum.objective.constrained).any() and not search.stopped:
@@ -85,7 +90,8 @@ def constrain(search: Search, optimum: Optimum) -> Optimum:
 
 def _correlated_deviations(problem: Problem) -> list[Bool[np.ndarray, " T"]]:
     """Those of each term with free correlations. One of them alone has a slope at zero."""
-    terms, groups = problem.parameterization.terms, []
+    terms = problem.parameterization.terms
+    groups = []
     for part in terms.correlations:
         deviations = np.asarray(terms.signs)[np.asarray(part.positions)]
         group = np.isin(terms.free, deviations)
@@ -96,13 +102,11 @@ def _correlated_deviations(problem: Problem) -> list[Bool[np.ndarray, " T"]]:
 def _on_boundary(
     search: Search, optimum: Optimum, constrained: Bool[np.ndarray, " T"]
 ) -> Optimum | None:
-    """The maximum with these elements held there, if validation finds it as high."""
-    objective, information = (
-        optimum.objective.constraining(constrained),
-        search.information.constraining(constrained),
-    )
-    edge = objective.problem.parameterization.nearest_boundary(optimum.theta)
-    start = objective.evaluate(np.where(constrained, edge, optimum.theta), outer=True)
+    """The maximum with these elements kept there, if validation finds it as high."""
+    objective = optimum.objective.constraining(constrained)
+    information = search.information.constraining(constrained)
+    nearest = objective.problem.parameterization.nearest_boundary(optimum.theta)
+    start = objective.evaluate(np.where(constrained, nearest, optimum.theta), outer=True)
     if not start.finite:
         return None
     # A Newton step in the other elements would regain about this much.
@@ -123,11 +127,12 @@ def _on_boundary(
 
 
 def higher_inside(optimum: Optimum) -> Vector | None:
-    """A point just off the boundary, if the likelihood rises that way from a held element.
+    """A point just off the boundary, if the likelihood rises that way from a constrained element.
 
     The mean over both sides cancels the slope that is only noise.
     """
-    objective, value = optimum.validation.objective, optimum.validation.replicates[0].value
+    objective = optimum.validation.objective
+    value = optimum.validation.replicates[0].value
     for k in np.flatnonzero(optimum.objective.constrained):
         element = np.arange(len(optimum.theta)) == k
         for length in _LENGTHS[:2]:
@@ -136,3 +141,9 @@ def higher_inside(optimum: Optimum) -> Vector | None:
             if gain > tolerances.NEGLIGIBLE_LOSS:
                 return sides[0]
     return None
+
+
+def off_zero(problem: Problem, theta: Vector) -> Vector:
+    """θ as a start: a standard deviation at zero would have no slope to leave by."""
+    at_zero = problem.parameterization.is_sd & (np.abs(theta) < _LENGTHS[-1])
+    return np.where(at_zero, _LENGTHS[1], theta)

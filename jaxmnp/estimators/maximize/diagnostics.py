@@ -15,7 +15,7 @@ from jaxmnp.models.specification import Specification
 
 # In float32, a term of utility this large leaves too few digits for the differences that count.
 _LARGEST_TERM = 300
-# A log-likelihood whose simulation error is this many times its aim is warned of.
+# A log-likelihood whose simulation error is this many times the negligible one is warned of.
 _HARMFUL_ERROR = 10
 # A parameter within this share of its limit is at the limit.
 _AT_LIMIT = 0.9995

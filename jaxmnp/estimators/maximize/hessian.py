@@ -19,9 +19,13 @@ from jaxmnp.numerics.devices import precision
 
 # In θ. A smooth gradient in float64 is exact to rounding, so one short step suits any direction.
 SHORT_STEP = 1e-6
-# Across kinks, or in float32, the step must be long: this share of a standard error, and in θ at
-# most the second.
-_LONG_STEP, _LONGEST_STEP = 0.25, 0.03
+# Across kinks, or in float32, the step must be long: this share of a standard error.
+_LONG_STEP = 0.25
+# In θ it is at most this, over which the curvature hardly changes.
+_LONGEST_STEP = 0.03
+# The first error is so rough that it justifies doubling the draws only so many times.
+_FIRST_DOUBLINGS = 3
+_LATER_DOUBLINGS = 5
 
 
 def is_exact(smooth: bool) -> bool:
@@ -74,7 +78,7 @@ def measurements(
     most_draws: int,
     rng: np.random.Generator,
 ) -> Iterator[Hessian]:
-    """Ever finer ones, over the elements of θ that are not held.
+    """Ever finer ones, over the elements of θ that are not constrained.
 
     The `guess` sets the first directions and steps.
     """
@@ -87,9 +91,8 @@ def measurements(
     size = len(values)
     estimate = _Estimate(basis, np.diag(values), np.zeros((1, size, size)), np.zeros((size, size)))
     wanted = np.ones(size, bool)
-    allowed = tolerances.STANDARD_ERROR_AIM
-    # The first error is so rough that it justifies at most eight times the draws.
-    doublings = 3
+    allowed = tolerances.STANDARD_ERROR_TARGET
+    doublings = _FIRST_DOUBLINGS
     repeated = False
     while True:
         objective = objective.redrawn(draws, rng)
@@ -107,10 +110,10 @@ def measurements(
             continue
         if not wanted.any() or draws >= most_draws:
             return
-        excess = max(errors.max() / tolerances.STANDARD_ERROR_AIM, 2)
+        excess = max(errors.max() / tolerances.STANDARD_ERROR_TARGET, 2)
         draws = min(tolerances.more_draws(draws, excess, doublings), most_draws)
         allowed = tolerances.TOLERATED_STANDARD_ERROR
-        doublings = 5
+        doublings = _LATER_DOUBLINGS
 
 
 @dataclass(frozen=True)
@@ -147,8 +150,11 @@ class _Estimate:
         # The sets differ by sampling and by simulation, so their spread bounds the latter.
         noise = _with_rows(self.noise, wanted, first - first.mean(axis=0))
         single = _Estimate(self.basis, matrix, noise, bias)
-        doubtful = wanted & _noisy_columns(single.relative_errors(), tolerances.STANDARD_ERROR_AIM)
-        first, second = first[:, doubtful[wanted]], self._columns(other, other_at, doubtful)
+        doubtful = wanted & _noisy_columns(
+            single.relative_errors(), tolerances.STANDARD_ERROR_TARGET
+        )
+        first = first[:, doubtful[wanted]]
+        second = self._columns(other, other_at, doubtful)
         matrix = _with_rows(matrix, doubtful, (first + second).sum(axis=0) / 2)
         return _Estimate(
             self.basis, matrix, _with_rows(noise, doubtful, (first - second) / 2), bias
@@ -202,12 +208,15 @@ def _product(
     length = SHORT_STEP if exact else long_steps(information)
     ends: list[tuple[float, Evaluation]] = []
     for step in (length, -length):
-        # Held entries of Σ may leave no room on one side.
+        # Fixed entries of Σ may leave no room on one side.
         if (moved := objective.evaluate(at.theta + step * direction)).finite:
             ends.append((step, moved))
             if exact:
                 break
-    (ahead, first), (behind, second) = [*ends, (0, at), (-length, at)][:2]
+    if not ends:
+        return np.zeros_like(at.gradients)
+    ahead, first = ends[0]
+    behind, second = ends[1] if len(ends) > 1 else (0.0, at)
     if objective.problem.parameterization.on_boundary(at.theta).any():
         return (second.gradients - first.gradients) / (ahead - behind)
     return (second.scores - first.scores) @ at.chain / (ahead - behind)

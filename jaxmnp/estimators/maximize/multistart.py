@@ -12,6 +12,10 @@ from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.search import Search
 from jaxmnp.estimators.problem import Problem
 
+# In θ: the standard deviation of a random start about the first. Half the size of the errors
+# reaches other maxima, and seldom a plateau.
+_RANDOM_STEP = 0.5
+
 
 class Best(NamedTuple):
     """The search that got highest and where it is. If there were several, `values` has all ends."""
@@ -27,7 +31,8 @@ def rough_maximum(search: Search, objective: Objective, theta: Vector) -> Optimu
 
 
 def best_start(new_search: Callable[[], Search], objective: Objective, starts: int) -> Best:
-    problem, search = objective.problem, new_search()
+    problem = objective.problem
+    search = new_search()
     optimum = rough_maximum(search, objective, problem.start)
     if not (search.exhausted or np.array_equal(problem.start, problem.automatic_start)):
         # A wild start can end on a plateau, lower than where the automatic one begins.
@@ -62,7 +67,8 @@ def _other_signs(problem: Problem) -> list[Vector]:
         problem.specification.term_parameters[k]
         for k in np.asarray(problem.parameterization.terms.free)
     ]
-    start, positions = problem.start, np.arange(len(problem.start))
+    start = problem.start
+    positions = np.arange(len(problem.start))
     return [
         np.where(positions == k, -start, start)
         for k, parameter in enumerate(free, len(start) - len(free))
@@ -72,8 +78,8 @@ def _other_signs(problem: Problem) -> list[Vector]:
 
 def _random_start(objective: Objective, rng: np.random.Generator) -> Vector:
     theta = objective.problem.start
-    step = 0.5 * rng.standard_normal(len(theta))
-    # Held entries of Σ rule some points out.
+    step = _RANDOM_STEP * rng.standard_normal(len(theta))
+    # Fixed entries of Σ rule some points out.
     while not objective.is_valid(theta + step):
         step /= 2
     return theta + step

@@ -161,7 +161,8 @@ class Optimum:
 
         It is None unless it is so short that the log-likelihood is sure to be quadratic.
         """
-        gradient, curvature = self.validation.gradient, self.curvature
+        gradient = self.validation.gradient
+        curvature = self.curvature
         short = curvature.shift(gradient[None], self.jacobian) <= tolerances.QUADRATIC
         if not (short and curvature.concave) or self.undetermined.any():
             return None

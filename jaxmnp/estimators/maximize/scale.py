@@ -13,14 +13,17 @@ from jaxmnp.estimators.maximize.tolerances import INSIGNIFICANT_LOSS
 from jaxmnp.estimators.maximize.validation_draws import Visit
 from jaxmnp.estimators.problem import Problem
 
-# Sizes of utility, in units of the kernel's errors. At the first the errors have under 1% of the
-# variance, and the search stops. From the second on, the scale explains a search that failed.
-LIMIT, LARGE = 20.0, 5.0
+# The size of utility, in units of the kernel's errors, at which the search stops. The errors then
+# have under 1% of the variance.
+LIMIT = 20.0
+# From this size on, a growing scale is the likely cause of a search that failed.
+LARGE = 5.0
 
 
 def size(problem: Problem, theta: Vector) -> float:
     """About how large the largest term of utility is, in units of the kernel's errors."""
-    specification, parameterization = problem.specification, problem.parameterization
+    specification = problem.specification
+    parameterization = problem.parameterization
     blocks = parameterization.split(theta)
     free = np.isnan(specification.split(problem.fixed).coefficients)
     is_log = specification.log_signs[free] != 0

@@ -6,17 +6,19 @@ the utilities by about the size of the errors.
 
 import math
 
-# Draws for each case, or in a panel for each person: the fewest on which a fit may end, and the
-# most.
+# The fewest draws on which a fit may end, for each case or in a panel for each person. Fewer can
+# all miss an improbable choice, and then agree with each other.
 LEAST_DRAWS = 128
+# The most, which bounds a fit's time and the size of the table of points.
 MOST_DRAWS = 8192
-# The most for a Hessian where each draw takes 8 or 16 inner ones.
+# The most for a Hessian by GHK, or with inner draws, where each draw costs several times as much.
 MOST_NESTED_DRAWS = 2048
 
-# The length of the Newton step at which an optimizer stops: when more draws are sure to follow,
-# when one last Newton step will do the rest, and when nothing follows.
+# The length of the Newton step at which an optimizer stops, when more draws are sure to follow.
 ROUGH = 0.5
+# The same, when one last Newton step will do the rest.
 LOOSE = 0.1
+# The same, when nothing follows.
 TIGHT = 0.02
 # An estimate this near the maximum has converged. It would move no interval visibly.
 CONVERGED = 0.05
@@ -34,10 +36,11 @@ BOUNDARY_NOISE = 2.5
 # A larger movement by simulation is warned of.
 HARMFUL_SHIFT = 0.25
 
-# The relative simulation error of a standard error: the aim, what does not justify raising the
-# draws a second time, and what is warned of. At the last, two seeds typically differ by 5%.
-STANDARD_ERROR_AIM = 0.02
+# The relative simulation error of a standard error for which the Hessian's draws are chosen.
+STANDARD_ERROR_TARGET = 0.02
+# Up to this one, raising the draws a second time is not worth its cost.
 TOLERATED_STANDARD_ERROR = 0.03
+# A larger one is warned of, since two seeds would then typically differ by over 5%.
 HARMFUL_STANDARD_ERROR = 0.035
 # With this much, noise can reverse the sign of the curvature, and BHHH's matrix stands in for it.
 USELESS_STANDARD_ERROR = 0.25

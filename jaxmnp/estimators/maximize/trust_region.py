@@ -22,6 +22,13 @@ _LEAST_GAIN = 1e-8
 _WILD = -10
 # The draws hold no longer once their effective number has fallen to this share of what it was.
 _VALID_SHARE = 0.5
+# The textbook rule for the radius: if a step gains less than the first share of what was promised,
+# the radius shrinks to this share of the step. Above the last share, it may double.
+_POOR_RATIO = 0.25
+_SHRINK = 0.4
+_GOOD_RATIO = 0.75
+# Powell's damping takes the curvature along a step to be at least this share of that expected.
+_LEAST_CURVATURE = 0.2
 
 
 @dataclass
@@ -70,9 +77,10 @@ class Information:
 def _damped_bfgs(matrix: Matrix, step: Vector, change: Vector) -> Matrix:
     """Powell's damping keeps the matrix positive definite where the likelihood is not concave."""
     predicted = matrix @ step
-    expected, found = step @ predicted, step @ change
-    if found < 0.2 * expected:
-        share = 0.8 * expected / (expected - found)
+    expected = step @ predicted
+    found = step @ change
+    if found < _LEAST_CURVATURE * expected:
+        share = (1 - _LEAST_CURVATURE) * expected / (expected - found)
         change = share * change + (1 - share) * predicted
     added = np.outer(change, change) / (step @ change)
     return matrix + added - np.outer(predicted, predicted) / expected
@@ -86,7 +94,8 @@ def reach(theta: Vector) -> float:
 def best_step(gradient: Vector, information: Matrix, radius: float) -> Vector:
     """The maximum of the quadratic model within the radius, by Moré and Sorensen's iteration."""
     values, vectors = np.linalg.eigh(information)
-    values, slopes = np.maximum(values, 1e-12), gradient @ vectors
+    values = np.maximum(values, 1e-12)
+    slopes = gradient @ vectors
     penalty = 0.0
     while True:
         step = slopes / (values + penalty)
@@ -113,12 +122,13 @@ def _interior_step(
     if not blocked.any():
         return step
     shortened = step * (room[blocked] / np.abs(step[blocked])).min()
-    bent, free = np.where(blocked, np.copysign(room, step), 0), ~blocked
-    rest = (at.gradient - information @ bent)[free]
-    bent[free] = best_step(rest, information[np.ix_(free, free)], radius)
-    room = _TO_BOUNDARY * parameterization.room(at.theta, bent)
-    bent = np.clip(bent, -room, room)
-    return max(shortened, bent, key=lambda each: _promised(at, information, each))
+    deflected = np.where(blocked, np.copysign(room, step), 0)
+    free = ~blocked
+    rest = (at.gradient - information @ deflected)[free]
+    deflected[free] = best_step(rest, information[np.ix_(free, free)], radius)
+    room = _TO_BOUNDARY * parameterization.room(at.theta, deflected)
+    deflected = np.clip(deflected, -room, room)
+    return max(shortened, deflected, key=lambda each: _promised(at, information, each))
 
 
 def iterates(
@@ -146,9 +156,9 @@ def iterates(
         ratio = _gain(at, trial) / promised if usable else -np.inf
         if ratio > _WILD:
             information.learn(at, trial)
-        if ratio < 0.25:
-            radius = 0.4 * float(np.linalg.norm(step))
-        elif ratio > 0.75:
+        if ratio < _POOR_RATIO:
+            radius = _SHRINK * float(np.linalg.norm(step))
+        elif ratio > _GOOD_RATIO:
             radius = max(radius, 2 * float(np.linalg.norm(step)))
         if ratio > 0:
             at = trial

@@ -14,7 +14,7 @@ from jaxmnp.estimators.maximize.objective import Objective
 # The degrees of freedom wanted for the stated error. A replicate adds one for each decision maker.
 _FREEDOM = 60
 _MOST_REPLICATES = 16
-# An error within this factor of its aim takes another replicate, and not more draws.
+# An error within this factor of its tolerance takes another replicate, and not more draws.
 _NEARLY = 1.25
 
 
@@ -90,10 +90,12 @@ class Validation:
         Decision makers have independent draws, so their variances add. Draws rise, as far as the
         objective has room, until the error is below the `tolerance`.
         """
-        objective, draws = self.objective, self.objective.draws
+        objective = self.objective
+        draws = self.objective.draws
         if objective.dimension == 0:
             return self.value, 0.0
-        weight, total = objective.weight.ravel(), objective.problem.hosts.total
+        weight = objective.weight.ravel()
+        total = objective.problem.hosts.total
         logs = [replicate.per_case for replicate in self.replicates]
         count = min(_MOST_REPLICATES, 2 + _FREEDOM // objective.problem.decision_makers)
         while True:

@@ -17,10 +17,12 @@ def iterates(
     optimizer: optax.GradientTransformation, objective: Objective, at: Evaluation
 ) -> Iterator[Evaluation]:
     """Its steps on the mean negative log-likelihood as a function of θ, until one overflows."""
-    total, loglik = objective.total_weight, objective.pure()
+    total = objective.total_weight
+    loglik = objective.pure()
     state = optimizer.init(jax.device_put(at.theta))
     while True:
-        loss, gradient = -at.value / total, -at.gradient / total
+        loss = -at.value / total
+        gradient = -at.gradient / total
         theta, state = _step(
             optimizer, loglik, total * objective.weight_scale, at.theta, loss, gradient, state
         )

@@ -1,5 +1,7 @@
 """Standard errors against closed forms at any size, and the stated error of simulated ones."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,9 @@ from scipy import special
 import jaxmnp as jm
 from jaxmnp.estimators.maximize import hessian, objective, tolerances
 from jaxmnp.estimators.problem import prepare
+from jaxmnp.models.kernel import ClosedForm, Gumbel
+from jaxmnp.models.model import KernelModel
+from jaxmnp.simulators.logit_kernel import log_logit
 from tests import exact
 
 slow = pytest.mark.slow
@@ -44,13 +49,24 @@ def closed_forms(frame, x):
     }
 
 
+@dataclass(frozen=True)
+class CompiledLogit(ClosedForm):
+    """The logit, as a kernel that takes the path of a simulated model and not NumPy's."""
+
+    name = "logit"
+
+    def log_probability(self, occasion):
+        return log_logit(occasion.differences, occasion.active)
+
+
+@pytest.mark.parametrize("kernel", [Gumbel(), CompiledLogit()], ids=["formula", "differences"])
 @pytest.mark.parametrize("cases", [SWITCH - 1, SWITCH, pytest.param(17 * SWITCH // 3, marks=slow)])
-def test_every_kind_equals_its_closed_form(cases):
+def test_every_kind_equals_its_closed_form(cases, kernel):
     frame, x = awkward(cases)
     data = jm.read_wide(frame, choice="y", alternatives=[0, 1], weight="w")
     for kind, covariance in closed_forms(frame, x).items():
         cluster = "g" if kind == "cluster" else None
-        model = jm.Logit("0 | a + b + c + d")
+        model = KernelModel("0 | a + b + c + d", kernel=kernel)
         fit = jm.fit(model, data, standard_errors=kind, cluster=cluster, progress=False)
         assert fit.converged
         assert_allclose(fit.bse, np.sqrt(np.diag(covariance)), rtol=0.005)

@@ -1,0 +1,88 @@
+"""The scores that a fit uses, which come from a model reduced to its random terms."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmnp as jm
+from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.problem import prepare
+from tests import exact, quadrature
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+TABLE = quadrature.panel_frame(90).eval("v = x * z + 1").eval("u = x**2")
+PANEL = exact.read(TABLE, panel="person", weight="w")
+# Random coefficients in each part of the formula, of which one is drawn whole.
+RANDOM = jm.RandomCoefficients({"x": "negative lognormal", "b:z": "normal", "c:v": "normal"})
+
+
+def objective_of(model, data=PANEL, simulator=None, draws=64):
+    objective = Objective.build(prepare(model, data), simulator, "hessian", lambda: None)
+    return objective.redrawn(draws, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("random", [[], [RANDOM]], ids=["plain", "mixed"])
+def test_they_are_the_slopes_of_the_whole_models_likelihood(random):
+    objective = objective_of(
+        jm.Logit("x | z | v", random=random), simulator=jm.LogitKernel(draws=64)
+    )
+    theta = objective.problem.start + 0.1
+    objective = objective.adapted(theta)
+    whole = objective.pure()
+    found = objective.evaluate(theta, outer=True)
+
+    assert found.value == pytest.approx(float(whole(theta)), abs=1e-9)
+    scores = exact.jacobian(lambda at: np.asarray(whole.per_case(at)), theta)
+    weights = TABLE.groupby("person" if random else "id")["w"].first().to_numpy()
+    assert_allclose(found.gradient, weights @ scores, atol=1e-5)
+    assert_allclose(found.outer, scores.T * weights @ scores, atol=1e-5)
+
+
+@pytest.fixture
+def compilations():
+    events = []
+
+    def note(name, seconds, **details):
+        if name.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmnp.FitWarning")
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [(jm.Probit, {}), (jm.Logit, {"random": [jm.RandomCoefficients({"x": "normal"})]})],
+)
+def test_another_fixed_column_compiles_nothing(kind, options, compilations):
+    jm.fit(kind("x | z", **options), PANEL, progress=False)
+    compilations.clear()
+    jm.fit(kind("u + x | z", **options), PANEL, progress=False)
+    assert not compilations
+
+
+def test_a_plain_logit_compiles_nothing(compilations):
+    assert jm.fit(jm.Logit("u + x | z | v"), PANEL, progress=False).converged
+    assert not compilations
+
+
+@pytest.mark.parametrize(("occasions", "net_size"), [(400, 2), (401, 4)])
+def test_a_panel_probit_is_unbiased_on_both_sides_of_a_change_in_its_inner_draws(
+    occasions, net_size
+):
+    table = exact.frame(occasions).assign(person=0)
+    random = [jm.RandomCoefficients({"x": "normal"})]
+    model = jm.Probit("x | z", covariance=jm.Independent(), random=random)
+    objective = objective_of(model, exact.read(table, panel="person"), jm.GHK(draws=2048), 2048)
+    problem = objective.problem
+    params = problem.specification.read_all(quadrature.COEFFICIENTS | {"sd.x": 0.3})
+    theta = problem.parameterization.invert(problem.specification, params)
+    term = quadrature.normal_term(0.3 * quadrature.column(table, "x")[:, :, None])
+    (wanted,) = quadrature.log_probabilities(table, quadrature.INDEPENDENT, term, panel=True)
+
+    assert objective.engine.net_size == net_size
+    assert objective.adapted(theta).evaluate(theta).value == pytest.approx(wanted, abs=0.03)
