@@ -1,7 +1,11 @@
 """A decision maker's probability as a mean over draws of their terms: E[ Π_t P(choice t | η) ].
 
-This is equation 12 of Ben-Akiva and Bolduc (1996) for any kernel, and over a panel. The simulator
-or the kernel gives P(choice | η), and `averaging.py` takes the mean.
+This is equation 12 of Ben-Akiva and Bolduc (1996) and section III of Train (1995), for any kernel:
+
+1. Draw η for the decision maker, from its own distribution or a proposal (`_row_sample`).
+2. For each occasion, take P(choice | η) from the simulator or the kernel, and multiply over the
+   occasions (`_log_choices`).
+3. Average over the draws (`averaging.log_mean`).
 """
 
 from functools import partial

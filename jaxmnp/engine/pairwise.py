@@ -1,6 +1,10 @@
 """Log probabilities by an analytic approximation: of cases, or of pairs of a person's occasions.
 
-The sum over pairs is the composite marginal likelihood of Bhat (2011).
+In a panel, Bhat (2011, section 3) replaces the likelihood by a composite one:
+
+    Σ_people Σ_pairs (s, t) w_st log P(choice s, choice t).
+
+`pairs.py` chooses the pairs and their weights, and the approximation gives each probability.
 """
 
 import equinox as eqx
@@ -76,6 +80,7 @@ class PairwiseEngine(Engine):
         return LogProbabilities(zeros.at[block.pairs.rows[0]].add(block.pairs.weight * logs))
 
     def _events(self, values: Values, block: Block) -> Events:
+        """The bounds and the covariances of the utility differences (equations 3, 10 and 20)."""
         rows = rows_of(self, values, block)
         mean = rows.mean[:, 0]
         loadings = rows.person_loadings[:, 0]

@@ -19,7 +19,7 @@ from jaxmnp.engine import plain_logit
 from jaxmnp.engine.base import Engine, LogProbabilities, Shared, adapt
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.packing import Adaptation, Block
-from jaxmnp.engine.reduced import Columns, Reduction, Slopes, with_offset
+from jaxmnp.models.reduced import Columns, Reduction, Slopes, with_offset
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics import devices
@@ -63,6 +63,10 @@ def scored(values: Values, known_covariance: bool) -> Values:
     return values._replace(covariance=None) if known_covariance else values
 
 
+def _with_offset(block: Block, offset: Float[Array, "B S J"]) -> Block:
+    return block._replace(design=with_offset(block.design, offset))
+
+
 def block_scores(shared: Shared, data: tuple[Block, Array | None]) -> BlockScores:
     """Each row gets its own copy of the values, so one backward pass gives all the scores."""
     engine = shared.engine
@@ -75,7 +79,7 @@ def block_scores(shared: Shared, data: tuple[Block, Array | None]) -> BlockScore
     def logs_at(values: Values, offset: Array | None) -> LogProbabilities:
         if engine.known_covariance:
             values = values._replace(covariance=copies.covariance)
-        whole = block if offset is None else with_offset(block, offset)
+        whole = block if offset is None else _with_offset(block, offset)
         return engine.log_probabilities(values, whole, points)
 
     values = scored(copies, engine.known_covariance)
@@ -99,7 +103,7 @@ def _plain_logit_scores(offset: Float[np.ndarray, "n B 1 J"], block: Block) -> B
 
 
 def _block_adaptation(shared: Shared, data: tuple[Block, Array]) -> Adaptation:
-    return adapt(shared, with_offset(*data))
+    return adapt(shared, _with_offset(*data))
 
 
 class _Data(NamedTuple):
@@ -165,7 +169,7 @@ class Scorer:
             reduction=reduction,
             engine=jax.device_put(replace(engine, utilities=reduction.utilities)),
             columns=Columns.of(evaluator.blocks.design),
-            blocks=reduction.blocks(evaluator.blocks),
+            blocks=evaluator.blocks._replace(design=reduction.design(evaluator.blocks.design)),
             use=use,
             in_numpy=is_logit and devices.on_cpu(),
         )

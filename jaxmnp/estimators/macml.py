@@ -1,7 +1,8 @@
 """Maximum approximate composite marginal likelihood (Bhat, 2011).
 
-The paper's formulas are in `simulators/approximations/`, and its sum over pairs of occasions is in
-`engine/pairwise.py`. This file maximizes that sum, and gives the sandwich (Godambe) covariance.
+`simulators/approximations/__init__.py` says where each of the paper's equations is, and
+`engine/pairwise.py` sums over pairs of occasions. This file maximizes that sum, and gives the
+sandwich (Godambe) covariance.
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
@@ -40,7 +41,12 @@ class MACML(Method):
             `SolowJoe()`.
         pairs: "all", "adjacent", or how many to sample for each person. By default all of them up
             to 13 occasions, and beyond that six for each occasion.
-        optimizer, starts, max_iterations: As for `SML`.
+        optimizer: "lbfgs", "bhhh", or any optax optimizer.
+        starts: How many starts to try; those after the first are random.
+        max_iterations: The limit for each start; by default 1,000, or 20,000 for optax.
+
+    References:
+        Bhat (2011), sections 2 and 3.
     """
 
     approximation: Approximation | None = None

@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.data import Design, Layout
 from jaxmnp.errors import ModelError, listing
+from jaxmnp.models.reduced import Reduction
 from jaxmnp.models.specification import Specification, Vector
 from jaxmnp.models.utility import Utilities, Values, utility
 from jaxmnp.numerics.devices import compiled, computing
@@ -78,18 +79,24 @@ def check_identified(
         return
     point, sizes = _generic_point(specification, fixed, column_scale, rng)
 
+    # The fixed coefficients move no covariance, and without them a new formula compiles nothing.
+    reduction = Reduction.of(specification, layout)
+
     def values(vector: Vector) -> Values:
-        return specification.values(np.nan_to_num(vector))
+        return reduction.values(specification.values(np.nan_to_num(vector)))
+
+    def reduced(cases: Design) -> Design:
+        return reduction.whole_design(cases, specification.values(np.nan_to_num(point)))
 
     steps = np.eye(len(point))[free] * sizes
     tangents = [jax.tree.map(np.subtract, values(point + step), values(point)) for step in steps]
     sample = _sample(specification, layout, design, panel, len(free), rng)
     with computing():
         covariances, slopes = _covariances_and_slopes(
-            specification.utilities(layout),
+            reduction.utilities,
             values(point),
             jax.tree.map(lambda *parts: np.stack(parts), *tangents),
-            sample,
+            sample._replace(first=reduced(sample.first), second=reduced(sample.second)),
         )
     jacobian = np.asarray(slopes).T
     if not _coefficient_sets_scale(specification, fixed):

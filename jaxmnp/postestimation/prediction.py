@@ -1,8 +1,8 @@
 """The probability of every alternative in every case, and its slopes, at many parameter values."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxmnp.data import Design
 from jaxmnp.engine.base import Shared, log_probabilities
 from jaxmnp.engine.evaluator import Evaluator, choose_simulator
 from jaxmnp.engine.packing import Block
+from jaxmnp.models.reduced import Reduction
+from jaxmnp.models.utility import Values
 from jaxmnp.numerics.devices import computing
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.precision import MOST_DRAWS
@@ -57,14 +59,6 @@ class Prediction(NamedTuple):
         return weighted - p * weighted.sum(axis=1, keepdims=True)
 
 
-class _Columns(NamedTuple):
-    """The three parts of a design, or a direction in which they move."""
-
-    generic: Array
-    case: Array
-    specific: Array
-
-
 def as_if_chosen(
     design: Design, cases: Int[np.ndarray, " n"], chosen: Int[np.ndarray, " n"]
 ) -> Design:
@@ -76,25 +70,43 @@ def cells_per_case(design: Design) -> int:
     return sum(part[0].size for part in design)
 
 
-def _logs(shared: Shared, inputs: tuple[Block, None]) -> tuple[Float[Array, " B"], None]:
-    block, _ = inputs
+def _logs(shared: Shared, block: Block) -> tuple[Float[Array, " B"], None]:
     return log_probabilities(shared, block), None
 
 
-def _logs_and_slopes(
-    shared: Shared, inputs: tuple[Block, _Columns]
-) -> tuple[Float[Array, " B"], Float[Array, "B J+1"]]:
-    block, tangent = inputs
-    design: Design = block.design  # type: ignore[assignment]
+def _logs_and_gradient(
+    shared: Shared, block: Block
+) -> tuple[Float[Array, " B"], Float[Array, "B 1 J 1+M"]]:
+    """The gradient is for the columns of a reduced model."""
 
-    def logs(columns: _Columns) -> Array:
-        moved = design._replace(**columns._asdict())
-        return log_probabilities(shared, block._replace(design=moved))
+    def logs(columns: Any) -> Array:
+        return log_probabilities(
+            shared, block._replace(design=block.design._replace(generic=columns))
+        )
 
-    values, pullback = jax.vjp(logs, _Columns(design.generic, design.case, design.specific))  # type: ignore[arg-type]
-    (gradient,) = pullback(jnp.ones_like(values))
-    slopes = jax.tree.map(lambda g, t: (g * t).sum(-1)[:, 0], gradient, tangent)
-    return values, jnp.column_stack([slopes.generic + slopes.specific, slopes.case])
+    values, pullback = jax.vjp(logs, block.design.generic)
+    return values, pullback(jnp.ones_like(values))[0]
+
+
+def _at(evaluator: Evaluator, reduction: Reduction, values: Values) -> Evaluator:
+    """With its design reduced, at these values."""
+    design = reduction.whole_design(evaluator.blocks.design, values)
+    return replace(evaluator, blocks=evaluator.blocks._replace(design=design))
+
+
+def _slopes(
+    reduction: Reduction, values: Values, gradient: Float[np.ndarray, "n J 1+M"], tangent: Design
+) -> Float[np.ndarray, "n J+1"]:
+    """Along the tangent of each alternative's columns, and last along that of the case's own."""
+
+    def along(part: Design) -> Float[np.ndarray, "n J"]:
+        return (gradient * reduction.whole_design(part, values).generic).sum(axis=-1)
+
+    of_alternatives = tangent._replace(case=np.zeros_like(tangent.case))
+    of_case = tangent._replace(
+        generic=np.zeros_like(tangent.generic), specific=np.zeros_like(tangent.specific)
+    )
+    return np.column_stack([along(of_alternatives), along(of_case).sum(axis=1)])
 
 
 @dataclass(frozen=True)
@@ -135,7 +147,9 @@ class Predictor:
         if draw_ids is None:
             draw_ids = np.zeros(count, int)
         chunk = max(1, _CELLS_AT_A_TIME // (alternatives * (alternatives + cells_per_case(design))))
-        term = _logs if tangent is None else _logs_and_slopes
+        term = _logs if tangent is None else _logs_and_gradient
+        # The compiled code sees only the reduced model, and so serves any formula.
+        reduction = Reduction.of(specification, self.fit.encoding.layout)
         points = None
         for first in range(0, count, chunk):
             cases = slice(first, first + chunk)
@@ -143,30 +157,28 @@ class Predictor:
             case, chosen = np.nonzero(design.available[cases])
             repeated = first + case
             evaluator = self._evaluator(as_if_chosen(design, repeated, chosen), draw_ids[repeated])
-            direction = None
-            if tangent is not None:
-                packed = repeated[evaluator.packing.cases]
-                direction = _Columns(
-                    tangent.generic[packed],
-                    tangent.case[packed],
-                    tangent.specific[packed],  # type: ignore[arg-type]
-                )
+            engine = replace(evaluator.engine, utilities=reduction.utilities)
+            reduced = replace(evaluator, engine=engine)
             with computing():
                 if points is None:
                     capacity = DRAWS if draws <= DRAWS else max(draws, MOST_DRAWS)
                     table = evaluator.points(draws, rng, capacity)
                     points = {draw_set: table.reshifted(draw_set) for draw_set in set(set_of_row)}
-                blocks = evaluator.adapted(values[0]).blocks
+                adapted = _at(reduced, reduction, values[0]).adapted(reduction.values(values[0]))
             for row, draw_set in enumerate(set_of_row):
-                shared = evaluator.shared(values[row], points[draw_set])
+                blocks = _at(reduced, reduction, values[row]).blocks
+                blocks = blocks._replace(adaptation=adapted.blocks.adaptation)
+                shared = reduced.shared(reduction.values(values[row]), points[draw_set])
                 with computing():
-                    packed_logs, packed_slopes = gather_blocks(term, shared, (blocks, direction))
+                    packed_logs, gradient = gather_blocks(term, shared, blocks)
                 logs = np.full(design.available[cases].shape, -np.inf)
                 logs[case, chosen] = packed_logs.ravel()[: len(case)]
                 slopes = None
                 if tangent is not None:
                     slopes = np.zeros((*logs.shape, alternatives + 1))
-                    slopes[case, chosen] = packed_slopes.reshape(-1, alternatives + 1)[: len(case)]
+                    gradient = gradient.reshape(-1, *gradient.shape[-2:])[: len(case)]
+                    direction = Design(*(part[repeated] for part in tangent))
+                    slopes[case, chosen] = _slopes(reduction, values[row], gradient, direction)
                 yield Prediction(cases, row, logs, slopes)
 
     def _evaluator(self, design: Design, draw_ids: np.ndarray | None = None) -> Evaluator:

@@ -141,9 +141,3 @@ def higher_inside(optimum: Optimum) -> Vector | None:
             if gain > tolerances.NEGLIGIBLE_LOSS:
                 return sides[0]
     return None
-
-
-def off_zero(problem: Problem, theta: Vector) -> Vector:
-    """θ as a start: a standard deviation at zero would have no slope to leave by."""
-    at_zero = problem.parameterization.is_sd & (np.abs(theta) < _LENGTHS[-1])
-    return np.where(at_zero, _LENGTHS[1], theta)

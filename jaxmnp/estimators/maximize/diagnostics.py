@@ -12,6 +12,7 @@ from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.search import Search
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.specification import Specification
+from jaxmnp.postestimation.inference import ON_BOUNDARY
 
 # In float32, a term of utility this large leaves too few digits for the differences that count.
 _LARGEST_TERM = 300
@@ -161,7 +162,7 @@ def _other_signs(names: Sequence[str]) -> str:
 def _at_zero(names: Sequence[str]) -> str:
     return (
         f"{listing(map(repr, names), 8)} {'is' if len(names) == 1 else 'are'} estimated at zero, "
-        "on the boundary of the model, where there is no standard error. The other standard errors "
+        f"{ON_BOUNDARY}, where there is no standard error. The other standard errors "
         "take that zero as known. The model fits as well without such a term."
     )
 
@@ -218,8 +219,8 @@ def _singularity(specification: Specification, matrix: Float[np.ndarray, "D D"])
     names = [specification.alternatives[j] for j in np.flatnonzero(sizes > 0.2 * sizes.max())]
     return (
         "The error covariance is singular or nearly so: a combination of the errors of "
-        f"{listing(map(repr, names), 8)} has almost no variance. The estimate lies on the boundary "
-        "of the model, where standard errors and tests are unreliable. The data may not support "
+        f"{listing(map(repr, names), 8)} has almost no variance. The estimate lies "
+        f"{ON_BOUNDARY}, where standard errors and tests are unreliable. The data may not support "
         "so free a covariance; try a simpler one such as Independent()."
     )
 
@@ -243,11 +244,11 @@ def _boundary(optimum: Optimum) -> str:
             else "The random coefficients' matrix of correlations is singular"
         )
         return (
-            f"{what}, on the boundary of the model, where there is no standard error. The other "
+            f"{what}, {ON_BOUNDARY}, where there is no standard error. The other "
             "standard errors take that as known. The data may not support so free a random term."
         )
     return (
-        "A variance of the errors is estimated at zero, on the boundary of the model. The "
+        f"A variance of the errors is estimated at zero, {ON_BOUNDARY}. The "
         "standard errors take that zero as known. Another covariance structure may suit better."
     )
 

@@ -8,12 +8,10 @@ plain matrix products. The functions here take NumPy's arrays or JAX's.
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxmnp.data import Design, Layout
-from jaxmnp.engine.packing import Block
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utility import Utilities, Values
 
@@ -120,9 +118,8 @@ class Reduction(NamedTuple):
         constant = np.zeros((1, count))
         return np.concatenate([*slopes, constant, jacobian[self.random], constant])
 
-    def blocks(self, blocks: Block) -> Block:
-        """With only the variables of the random coefficients. `with_offset` completes them."""
-        design = blocks.design
+    def design(self, design: Design) -> Design:
+        """With only the variables of the random coefficients. `with_offset` completes it."""
         columns = Columns.of(design)
         variables = np.zeros((*design.available.shape, len(self.random)))
         for m, k in enumerate(self.random):
@@ -130,10 +127,14 @@ class Reduction(NamedTuple):
             variables[..., m] = columns.utility(Slopes(*(alone[part] for part in self.layout)))
         no_case = np.zeros((*design.case.shape[:-1], 0))
         no_specific = np.zeros((*design.available.shape, 0))
-        reduced = design._replace(generic=variables, case=no_case, specific=no_specific)
-        return blocks._replace(design=reduced)
+        return design._replace(generic=variables, case=no_case, specific=no_specific)
+
+    def whole_design(self, design: Design, values: Values) -> Design:
+        """That of the reduced model, with the offset at these values."""
+        offset = Columns.of(design).utility(self.slopes(values.coefficients))
+        return with_offset(self.design(design), offset)
 
 
-def with_offset(block: Block, offset: Float[Array, "B S J"]) -> Block:
-    generic: Any = jnp.concatenate([offset[..., None], block.design.generic], axis=-1)
-    return block._replace(design=block.design._replace(generic=generic))
+def with_offset(design: Design, offset: Float[Any, "*B J"]) -> Design:
+    xp = offset.__array_namespace__()
+    return design._replace(generic=xp.concat([offset[..., None], design.generic], axis=-1))
