@@ -61,7 +61,7 @@ def form(number):
     rng = np.random.default_rng([number, 0])
     kernel = rng.choice(["logit", "independent", "full"], p=[0.65, 0.15, 0.2])
     occasions = int(rng.choice([1, 1, 3, 8, 60]))
-    # A probit panel of more than two alternatives takes 16 times the draws, so it stays short.
+    # A probit panel of more than two alternatives is slow, so it stays short.
     alternatives = 2 if kernel != "logit" and occasions > 3 else int(rng.integers(2, 5))
     count = int(rng.integers(kernel != "full", 5 if occasions > 1 else 3))
     kinds = rng.choice(list(DISTRIBUTIONS), count, p=[0.45, 0.1, 0.2, 0.07, 0.06, 0.12])

@@ -124,7 +124,7 @@ def _by_alternative(
         return np.take_along_axis(table, positions, axis=1)
     if len(columns) == 1:
         return table
-    absent = pd.unique(variables.own_ids[needed & (positions < 0)])
+    absent = pd.unique(variables.cell_labels[needed & (positions < 0)])
     missing = f"{title} has no column for {listing(map(repr, absent))}"
     if len(columns) != needed.shape[1] or ((positions >= 0).any() and not _is_default(columns)):
         raise DataError(f"{missing}. Label its columns with the alternatives.")

@@ -78,7 +78,7 @@ class ChoiceData:
 
         They differ from `alternatives` where those are sampled, and only number a case's rows.
         """
-        return pd.DataFrame(self._variables.own_ids, self.cases, self.alternatives, copy=True)
+        return pd.DataFrame(self._variables.cell_labels, self.cases, self.alternatives, copy=True)
 
     @property
     def available(self) -> Bool[np.ndarray, "N J"]:
@@ -163,7 +163,7 @@ class ChoiceData:
         case, alternative = np.nonzero(self.available)
         leading = {
             "case": self.cases.to_flat_index().take(case),
-            "alternative": variables.own_ids[case, alternative],
+            "alternative": variables.cell_labels[case, alternative],
         }
         if self._chosen is not None:
             leading["choice"] = (self._chosen[case] == alternative).astype(np.int64)

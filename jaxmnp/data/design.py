@@ -118,7 +118,7 @@ def canonical_ranks(
         person = np.bincount(panel[order], (key + np.sqrt(2 + design.chosen))[order] ** 2)
         keys = [design.chosen, key, design.weight, person[panel]]
     order = _lexsort([hosts.gathered(x) for x in keys])
-    return hosts.mine(_inverse(order), len(key))
+    return hosts.local_part(_inverse(order), len(key))
 
 
 def canonical_order(design: Design, panel: Int[np.ndarray, " N"] | None) -> Int[np.ndarray, " N"]:

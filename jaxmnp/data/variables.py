@@ -88,7 +88,7 @@ class Variables:
         return matches(self.alternatives, labels) >= 0
 
     @cached_property
-    def own_ids(self) -> Shaped[np.ndarray, "N J"]:
+    def cell_labels(self) -> Shaped[np.ndarray, "N J"]:
         """The label of each available alternative of each case, and None for the others."""
         ids = np.where(self.available, np.array(self.alternatives, dtype=object), None)  # type: ignore
         if self.sampled is not None:
@@ -102,7 +102,7 @@ class Variables:
         if self.sampled is None:
             codes = np.broadcast_to(np.arange(len(self.alternatives)), shape)
             return LabelCodes(codes, self.alternatives)
-        codes, labels = pd.factorize(self.own_ids.ravel())
+        codes, labels = pd.factorize(self.cell_labels.ravel())
         return LabelCodes(codes.reshape(shape), tuple(labels))
 
     @cached_property

@@ -190,14 +190,14 @@ def _simulating(
     conditional = specification.kernel.conditional_probability(
         simulator, specification.has_independent_errors
     )
-    draws_errors = conditional.dimension(max_contrasts) > 0 and not conditional.own_net
+    draws_errors = conditional.dimension(max_contrasts) > 0 and not conditional.averages_net
     inner_draws = 1
     if most_occasions is not None and not roles.filtered and (roles.per_occasion or draws_errors):
         default = BATCH if most_occasions > _SHORT_PANEL else _SHORT_PANEL_INNER_DRAWS
         inner_draws = simulator.inner_draws or default
     direct = simulator._direct and not roles.per_person
     net_size = 1
-    if conditional.own_net and conditional.dimension(max_contrasts) > 0:
+    if conditional.averages_net and conditional.dimension(max_contrasts) > 0:
         net_size = (
             BATCH if direct else _net_size(max_contrasts, (most_occasions or 1) / inner_draws)
         )

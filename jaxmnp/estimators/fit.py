@@ -19,7 +19,7 @@ from jaxmnp.estimators.problem import Problem, numbered, prepare
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.learned import forgetting
 from jaxmnp.models.model import Model
-from jaxmnp.models.specification import Params
+from jaxmnp.models.named_values import Params
 from jaxmnp.numerics.devices import PRECISIONS, computing
 from jaxmnp.postestimation.inference import KINDS, ROBUST
 from jaxmnp.results.result import Result

@@ -45,7 +45,7 @@ def encode(
     if hosts.count > 1:
         _check_same_model(specification, encoding, data, hosts)
         # People on this host may all have one case while those on another have several.
-        if any(hosts.said(panel is not None)):
+        if any(hosts.each_value(panel is not None)):
             panel = data.panel
         if data.people is not None:
             check_apart(data.people, "person", hosts)
@@ -62,7 +62,7 @@ def _check_same_model(
         "transforms": [part["state"] for part in store_encoding(encoding)],
         "panel": data.panel is not None,
     }
-    first, *others = hosts.said(mine)
+    first, *others = hosts.each_value(mine)
     for topic, difference in _DIFFERENCES.items():
         if any(other[topic] != first[topic] for other in others):
             raise DataError(f"The hosts' data differ in {difference}")
@@ -85,7 +85,10 @@ def check_apart(ids: pd.Index, kind: str, hosts: Hosts) -> None:
 def check_distinct(data: ChoiceData, key: Float[np.ndarray, " N"], hosts: Hosts) -> None:
     """Hosts that each read the whole file would count every case several times."""
     if hosts.count > 1:
-        digests = hosts.said(hashlib.sha256(np.append(key, data.chosen).tobytes()).hexdigest())  # type: ignore
+        assert data.chosen is not None
+        digests = hosts.each_value(
+            hashlib.sha256(np.append(key, data.chosen).tobytes()).hexdigest()
+        )
         if len(set(digests)) < len(digests):
             raise DataError(
                 "Several hosts have the same rows, which would be counted more than once. Give "

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from jaxmnp.estimators.problem import Problem, prepare
 from jaxmnp.models.identification import NotIdentified
-from jaxmnp.models.specification import Params
+from jaxmnp.models.named_values import Params
 from jaxmnp.models.terms.components import Heteroscedastic
 from jaxmnp.results.result import Result
 

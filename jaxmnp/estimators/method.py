@@ -11,8 +11,9 @@ from jaxmnp.estimators.batch import Program
 from jaxmnp.estimators.maximize import diagnostics
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.problem import Problem
+from jaxmnp.postestimation.details import Details, Totals
 from jaxmnp.postestimation.inference import KINDS, few_groups
-from jaxmnp.results.result import Details, Result, Totals
+from jaxmnp.results.result import Result
 from jaxmnp.runtime.progress import Progress
 
 

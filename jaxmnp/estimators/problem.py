@@ -18,8 +18,9 @@ from jaxmnp.engine.pairs import Pairs
 from jaxmnp.estimators import host_agreement, starting_values
 from jaxmnp.models.identification import NotIdentified, check_identified
 from jaxmnp.models.model import Model
+from jaxmnp.models.named_values import Params
 from jaxmnp.models.parameterization import Parameterization
-from jaxmnp.models.specification import Params, Specification
+from jaxmnp.models.specification import Specification
 from jaxmnp.numerics.devices import make_room_for_code
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.checkpoint import Checkpoint
@@ -140,7 +141,7 @@ class Problem:
             )
         except NotIdentified as error:
             fault = error
-        if all(self.hosts.said(fault is not None)) and fault:
+        if all(self.hosts.each_value(fault is not None)) and fault:
             raise fault
 
     def unchecked(self, result: Fitted) -> Fitted:

@@ -90,7 +90,7 @@ class Parameterization(eqx.Module):
         nearest[self.is_sd & (distance == np.abs(theta))] = 0
         return np.where(np.isfinite(distance), nearest, theta)
 
-    def room(self, theta: Theta, step: Theta) -> Theta:
+    def distance_to_limit(self, theta: Theta, step: Theta) -> Theta:
         """How far each element can go in the step's direction, up to a singular matrix or a limit.
 
         An element that is there already may pass through.
@@ -110,6 +110,10 @@ class Parameterization(eqx.Module):
     def near_boundary(self, theta: Theta) -> bool:
         """Whether the boundary is so near that the slope away from it is lost."""
         return bool((self._distance(theta) < _NEAR_BOUNDARY).any())
+
+    def off_zero(self, theta: Theta, *, below: float, to: float) -> Theta:
+        """A start whose small standard deviations are raised, since no method can leave zero."""
+        return np.where(self.is_sd & (np.abs(theta) < below), to, theta)
 
     def terms_on_boundary(self, theta: Theta) -> bool:
         return bool(self.split(self.on_boundary(theta)).terms.any())

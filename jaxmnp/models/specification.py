@@ -140,14 +140,14 @@ class Specification:
                 return distribution, self.names.index(bound.parameters[0].name if shared else name)
         return None
 
-    def ties(self, data: ChoiceData) -> bool:
+    def has_person_terms(self, data: ChoiceData) -> bool:
         """Whether some random term ties a person's cases together."""
         repeated = data.panel is not None and data.panel.max() + 1 < len(data)
         return bool(repeated) and not all(term.per_occasion for term in self.random)
 
     def panel(self, data: ChoiceData) -> Int[np.ndarray, " N"] | None:
         """The person of each case, if the likelihood is a product over people, not over cases."""
-        if data.panel is None or not self.ties(data):
+        if data.panel is None or not self.has_person_terms(data):
             return None
         if data.weights is None:
             return data.panel
@@ -159,11 +159,15 @@ class Specification:
             )
         return data.panel
 
-    def owners(self, data: ChoiceData) -> tuple[Int[np.ndarray, " N"], pd.Index]:
+    def decision_makers(self, data: ChoiceData) -> tuple[Int[np.ndarray, " N"], pd.Index]:
         """The decision maker of each case, and their ids: those of people, or else of cases."""
         panel = data.panel
         people = data.people
-        if panel is None or people is None or (len(people) < len(data) and not self.ties(data)):
+        if (
+            panel is None
+            or people is None
+            or (len(people) < len(data) and not self.has_person_terms(data))
+        ):
             return np.arange(len(data)), data.cases.to_flat_index()
         return panel, people
 

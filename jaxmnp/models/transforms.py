@@ -171,14 +171,14 @@ class VarianceTransform(CovarianceTransform):
         return np.where(is_common, np.round(theta / (np.pi / 2)) * (np.pi / 2), 0)
 
 
-def free_entries(matrix: Float[Array, "D D"]) -> Float[Array, " Q"]:
+def covariance_theta(matrix: Float[Array, "D D"]) -> Float[Array, " Q"]:
     """`CholeskyTransform.invert` for JAX to trace, where only the first variance is fixed."""
     factor = jnp.linalg.cholesky(matrix)
     pivots = jnp.sqrt(jnp.maximum(jnp.diag(factor) ** 2 - FLOOR**2, _LEAST_SQUARE))
     return jnp.fill_diagonal(factor, pivots, inplace=False).T[np.triu_indices(len(matrix))][1:]
 
 
-def angles(correlations: Float[Array, " Q"]) -> Float[Array, " Q"]:
+def correlation_theta(correlations: Float[Array, " Q"]) -> Float[Array, " Q"]:
     """`CholeskyTransform.invert` for JAX to trace, from the correlations in row order."""
     size = round((1 + (1 + 8 * len(correlations)) ** 0.5) / 2)
     upper = jnp.zeros((size, size)).at[np.triu_indices(size, 1)].set(correlations)

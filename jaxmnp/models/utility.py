@@ -89,7 +89,7 @@ class Utilities(eqx.Module):
         parts = [effect.draw(*given) for effect, given in self._each(values, eta, terms)]
         return jnp.concatenate(parts) if parts else eta
 
-    def own(
+    def realized(
         self, values: Values, eta: Float[Array, "M R"], terms: tuple[int, ...]
     ) -> Float[Array, "M R"]:
         """The coefficients and effects of people who have these η."""

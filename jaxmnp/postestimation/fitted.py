@@ -12,7 +12,7 @@ from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
 from jaxmnp.errors import DataError, listing, suggestion
 from jaxmnp.models.model import Model
-from jaxmnp.models.priors.covariance import Prior
+from jaxmnp.models.priors.base import Prior
 from jaxmnp.models.specification import Specification
 from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.details import Details, Totals

@@ -69,7 +69,7 @@ def log_likelihood(fit: FittedModel, data: ChoiceData | None, seed: int) -> LogL
         decision_maker = np.arange(len(data))
         ids = data.cases
     else:
-        decision_maker, ids = fit.specification.owners(data)
+        decision_maker, ids = fit.specification.decision_makers(data)
     rows = fit.predictive_rows(_POSTERIOR_DRAWS)
     rows_per_replicate = max(len(rows) // _REPLICATES, 1)
     rows = np.resize(rows, (rows_per_replicate * _REPLICATES, rows.shape[1]))

@@ -209,7 +209,7 @@ def same_choices(first: FittedModel, second: FittedModel) -> bool:
     def choices(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
         data = as_choices(fit.data).data
         weights = (np.ones(len(data)) if data.weights is None else data.weights) / fit.weight_scale
-        labels = variables_of(data).own_ids[np.arange(len(data)), data.chosen].astype(str)
+        labels = variables_of(data).cell_labels[np.arange(len(data)), data.chosen].astype(str)
         order = np.lexsort((weights, labels))
         order = order[weights[order] > 0]
         return labels[order], weights[order]

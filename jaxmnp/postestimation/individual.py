@@ -22,7 +22,7 @@ from jaxmnp.models.utility import Utilities
 from jaxmnp.numerics.devices import computing
 from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.fitted import FittedModel, PosteriorSample
-from jaxmnp.runtime.blocks import map_blocks
+from jaxmnp.runtime.chunks import map_blocks
 
 # Draws that stand for the population: enough to reach four standard deviations into each tail.
 _POPULATION_DRAWS = 2**15
@@ -119,7 +119,9 @@ def _weighted_effects(
     assert isinstance(engine, MixedEngine)
     eta, log_weights = engine.weighted_draws(values, block, points)
     one_row = jax.tree.map(lambda x: x[0], values)
-    effects = jax.vmap(lambda e: engine.utilities.own(one_row, e, engine.roles.per_person))(eta)
+    effects = jax.vmap(lambda e: engine.utilities.realized(one_row, e, engine.roles.per_person))(
+        eta
+    )
     return effects, log_weights
 
 
@@ -177,8 +179,8 @@ def person_coefficients(fit: FittedModel, data: ChoiceData | None, alpha: float)
     data, design = fit.encode_choices(data)
     specification = fit.specification
     tail = validation.level(alpha) / 2
-    person_of_case, people = specification.owners(data)
-    if not specification.ties(data):
+    person_of_case, people = specification.decision_makers(data)
+    if not specification.has_person_terms(data):
         per_person = tuple(replace(term, per_occasion=False) for term in specification.random)
         specification = replace(specification, random=per_person)
     names: list[str | None] = []

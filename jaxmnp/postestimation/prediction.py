@@ -20,7 +20,7 @@ from jaxmnp.models.utility import Values
 from jaxmnp.numerics.devices import computing
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.precision import MOST_DRAWS
-from jaxmnp.runtime.blocks import gather_blocks
+from jaxmnp.runtime.chunks import gather_blocks
 from jaxmnp.simulators.base import ProbabilityMethod
 
 # The draws for each case with which a prediction starts.

@@ -38,7 +38,7 @@ class Side(NamedTuple):
     def alternative_ids(self, fit: FittedModel) -> Shaped[np.ndarray, "N J"]:
         """The label of the alternative in each cell of the design."""
         ids = np.full(self.design.available.shape, None)
-        ids[:, fit.encoding.order(self.data)] = variables_of(self.data).own_ids
+        ids[:, fit.encoding.order(self.data)] = variables_of(self.data).cell_labels
         return ids
 
 

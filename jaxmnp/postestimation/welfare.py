@@ -22,7 +22,8 @@ from jaxmnp.postestimation import money, precision
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.sides import Side, both_sides
 from jaxmnp.postestimation.uncertainty import table_index
-from jaxmnp.runtime.blocks import block_positions, gather_blocks
+from jaxmnp.runtime.blocks import block_positions
+from jaxmnp.runtime.chunks import gather_blocks
 
 # Draws of the parameters for Krinsky and Robb's interval; about 50 fall in each 2.5% tail.
 _PARAMETER_DRAWS = 2048

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData
 from jaxmnp.errors import ModelError
-from jaxmnp.models.priors.covariance import Prior
+from jaxmnp.models.priors.base import Prior
 from jaxmnp.postestimation import forecast, individual, mcmc_diagnostics
 from jaxmnp.postestimation.fitted import FittedModel, PersonDraws, PosteriorSample
 from jaxmnp.results.formats.report import Summary

@@ -25,14 +25,12 @@ from jaxmnp.postestimation import (
     welfare,
     willingness,
 )
-from jaxmnp.postestimation.details import Details, Totals
+from jaxmnp.postestimation.details import Details
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.results import storage
 from jaxmnp.results.formats.report import Summary
 from jaxmnp.results.summary import summarize_maximum
 from jaxmnp.simulators.base import ProbabilityMethod
-
-__all__ = ["Details", "Field", "Result", "Totals"]
 
 T = TypeVar("T")
 

@@ -52,7 +52,7 @@ class Hosts:
         """All hosts' arrays, end to end."""
         return array if self.count == 1 else np.concatenate(self.each(array))
 
-    def mine(self, whole: np.ndarray, length: int) -> np.ndarray:
+    def local_part(self, whole: np.ndarray, length: int) -> np.ndarray:
         """This host's part of what was `gathered`."""
         first = sum(self.each(length)[: self.index])
         return whole[first : first + length]
@@ -70,7 +70,7 @@ class Hosts:
         """The maximum of a value over the hosts."""
         return np.max(self.each(value), axis=0)
 
-    def said(self, value: Any) -> list[Any]:
+    def each_value(self, value: Any) -> list[Any]:
         """Every host's plain value, as JSON carries it."""
         if self.count == 1:
             return [value]
@@ -86,7 +86,7 @@ class Hosts:
             result = step()
         except (DataError, ModelError) as error:
             refusal = {"of_data": isinstance(error, DataError), "message": str(error)}
-        for index, found in enumerate(self.said(refusal)):
+        for index, found in enumerate(self.each_value(refusal)):
             if found is not None:
                 kind = DataError if found["of_data"] else ModelError
                 raise kind(f"On host {index}: {found['message']}")

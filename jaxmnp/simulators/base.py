@@ -95,7 +95,7 @@ class ConditionalProbability(NamedTuple):
         dimension: How many uniforms it needs, for D differences.
         error_covariance: From the padded Σ to the covariance of the errors that it works with.
         smooth: Its second derivative exists everywhere.
-        own_net: It averages over `Draws.net` by itself.
+        averages_net: It averages over `Draws.net` by itself.
         log_sequence: A quicker formula for all of a person's choices, as in `logit_kernel.py`.
     """
 
@@ -103,7 +103,7 @@ class ConditionalProbability(NamedTuple):
     dimension: Callable[[int], int]
     error_covariance: Callable[[Float[Array, "J J"]], Float[Array, "J J"]] = jnp.asarray
     smooth: bool = True
-    own_net: bool = False
+    averages_net: bool = False
     log_sequence: Callable[..., Float[Array, " R"]] | None = None
 
 

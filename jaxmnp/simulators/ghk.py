@@ -131,4 +131,4 @@ def _given_terms(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
     return sweep(event, draws.net, draws.key)
 
 
-_FORMULA = ConditionalProbability(_given_terms, lambda contrasts: contrasts - 1, own_net=True)
+_FORMULA = ConditionalProbability(_given_terms, lambda contrasts: contrasts - 1, averages_net=True)

@@ -37,8 +37,8 @@ class Orthant(NamedTuple):
 
     def standardized(self) -> tuple[Float[Array, "D B"], Float[Array, "D D B"]]:
         """a and strictly lower C, for which the event is (I + C) z < a with z ~ N(0, I)."""
-        triangle, scales = linalg.cholesky(self.covariance)
-        return self.upper / scales, triangle
+        unit_lower, scales = linalg.cholesky(self.covariance)
+        return self.upper / scales, unit_lower
 
 
 def rarest_first(orthant: Orthant) -> Int[Array, "D B"]:
@@ -67,20 +67,20 @@ def rarest_first(orthant: Orthant) -> Int[Array, "D B"]:
 
 
 def minimax_tilt(
-    upper: Float[Array, "D B"], triangle: Float[Array, "D D B"]
+    upper: Float[Array, "D B"], unit_lower: Float[Array, "D D B"]
 ) -> Float[Array, "D B"]:
     """Botev's (2017) means for the draws, which keep the relative error bounded in the tails.
 
-    `upper` and `triangle` are the a and C of `Orthant.standardized`.
+    `upper` and `unit_lower` are the a and C of `Orthant.standardized`.
 
     With m the Mills ratio, his saddle point is μ = -C'm(b), where b = a + (C + C' + CC') m(b).
     Any μ leaves GHK unbiased, so a case for which Newton's method fails is simply not tilted.
     """
-    coupling = triangle + triangle.swapaxes(0, 1) + (triangle[:, None] * triangle).sum(2)
+    coupling = unit_lower + unit_lower.swapaxes(0, 1) + (unit_lower[:, None] * unit_lower).sum(2)
     bounds = _saddle(upper, coupling)
     found = jnp.isfinite(bounds).all(0)
     ratio = jnp.where(found, normal.mills(jnp.where(found, bounds, 0)), 0)
-    return -(triangle * ratio[:, None]).sum(0)
+    return -(unit_lower * ratio[:, None]).sum(0)
 
 
 def _newton_solve(coupling: Array, b: Array, ratio: Array, vector: Array) -> Array:
@@ -128,8 +128,8 @@ def _saddle_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def tilted(
-    upper: Float[Array, "D B"], triangle: Float[Array, "D D B"], tilt: Float[Array, "D B"]
+    upper: Float[Array, "D B"], unit_lower: Float[Array, "D D B"], tilt: Float[Array, "D B"]
 ) -> tuple[Event, Float[Array, " B"]]:
     """The event in terms of z - μ, and the constant that this adds to its log probability."""
-    event = Event(upper - tilt - (triangle * tilt).sum(1), triangle, tilt)
+    event = Event(upper - tilt - (unit_lower * tilt).sum(1), unit_lower, tilt)
     return event, -0.5 * (tilt * tilt).sum(0)

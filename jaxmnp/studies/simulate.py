@@ -14,7 +14,8 @@ from jaxmnp.data.counts import as_choices, tallied
 from jaxmnp.errors import warn_of
 from jaxmnp.models.learned import as_fitted, remembering
 from jaxmnp.models.model import Model
-from jaxmnp.models.specification import Params, Specification
+from jaxmnp.models.named_values import Params
+from jaxmnp.models.specification import Specification
 from jaxmnp.models.terms.components import Heteroscedastic
 from jaxmnp.models.utility import Utilities, Values
 from jaxmnp.numerics.devices import computing

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxmnp.estimators.problem import Problem, prepare
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.learned import as_fitted
 from jaxmnp.models.model import Model
-from jaxmnp.models.specification import Params
+from jaxmnp.models.named_values import Params
 from jaxmnp.numerics.devices import PRECISIONS, computing, on_cpu
 from jaxmnp.runtime.progress import Progress
 from jaxmnp.simulators.base import ProbabilityMethod
@@ -169,10 +170,8 @@ def _problem(simulation: Simulation, seeds: range, fixed: Params | None) -> Prob
     problem.check_identified()
     if not len(problem.start):
         raise ModelError("Every parameter is fixed, so there is nothing to study. Free some.")
-    problem.start[problem.parameterization.is_sd & (np.abs(problem.start) < _NEARLY_ZERO)] = (
-        _OFF_ZERO
-    )
-    return problem
+    theta = problem.parameterization.off_zero(problem.start, below=_NEARLY_ZERO, to=_OFF_ZERO)
+    return replace(problem, start=theta)
 
 
 def _as_reported(problem: Problem, truth: np.ndarray) -> np.ndarray:

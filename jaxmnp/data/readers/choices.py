@@ -141,7 +141,7 @@ def _chosen_by_id(column: Column, variables: Variables) -> Int[np.ndarray, " N"]
     named = np.full(variables.available.shape, "", dtype=object)
     named[variables.available] = np.asarray(column.labels())
     first = named[np.arange(len(named)), variables.available.argmax(axis=1), None]
-    marked = variables.own_ids == first
+    marked = variables.cell_labels == first
     repeated = ((named == first) | ~variables.available).all()
     return marked.argmax(axis=1) if repeated and marked.any(axis=1).all() else None
 

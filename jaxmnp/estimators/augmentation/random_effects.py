@@ -151,14 +151,6 @@ def check_supported(problem: Problem, method: str) -> None:
             )
 
 
-def start_off_zero(
-    problem: Problem, theta: Float[np.ndarray, " T"], *, below: float, to: float
-) -> Float[np.ndarray, " T"]:
-    """A start in which small standard deviations are raised. Effects drawn with a variance of zero
-    are zero, so neither method could leave it."""
-    return np.where(problem.parameterization.is_sd & (np.abs(theta) < below), to, theta)
-
-
 def incidence(problem: Problem) -> Float[np.ndarray, "N J M"]:
     """Z: the columns that have random coefficients, and the memberships of other effects."""
     design = problem.design

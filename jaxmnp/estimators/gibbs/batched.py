@@ -16,7 +16,7 @@ from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.numerics.random import Stream
 from jaxmnp.postestimation import mcmc_diagnostics
-from jaxmnp.runtime.blocks import gather_blocks
+from jaxmnp.runtime.chunks import gather_blocks
 
 # The largest R-hat at which a replication counts as converged. It is more lenient than a fit's,
 # because a study cannot lengthen the chains of one replication.

@@ -16,10 +16,12 @@ from jaxmnp.estimators.gibbs.chains import Chains
 from jaxmnp.estimators.gibbs.posterior_density import Target
 from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.models.priors.covariance import NormalizedPrior, Prior
+from jaxmnp.models.priors.base import Prior
+from jaxmnp.models.priors.covariance import NormalizedPrior
 from jaxmnp.numerics.devices import computing, precision
-from jaxmnp.results.posterior import PersonDraws, Posterior
-from jaxmnp.results.result import Details
+from jaxmnp.postestimation.details import Details
+from jaxmnp.postestimation.fitted import PersonDraws
+from jaxmnp.results.posterior import Posterior
 from jaxmnp.runtime.checkpoint import Checkpoint
 from jaxmnp.runtime.progress import Progress
 
@@ -242,7 +244,7 @@ def _person_draws(problem: Problem, chains: Chains) -> PersonDraws | None:
     by_person = effects.values + np.concatenate(means, -1, dtype=effects.values.dtype)[..., None]
 
     # The sampler numbers people in its own order, and leaves out those of no weight.
-    person_of_case, people = specification.owners(problem.data)
+    person_of_case, people = specification.decision_makers(problem.data)
     numbers = problem.decision_maker_numbers
     sampled = numbers >= 0
     present, first_case = np.unique(person_of_case[sampled], return_index=True)

@@ -168,7 +168,7 @@ def dispersed_starts(problem: Problem, generators: list[np.random.Generator]) ->
     for chain, rng in enumerate(generators):
         dispersion = _START_DISPERSION if chain > 0 else 0.0
         theta = problem.start + dispersion * rng.standard_normal(len(problem.start))
-        starts.append(random_effects.start_off_zero(problem, theta, below=least, to=least))
+        starts.append(problem.parameterization.off_zero(theta, below=least, to=least))
     return starts
 
 

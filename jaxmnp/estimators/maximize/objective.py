@@ -34,6 +34,8 @@ from jaxmnp.simulators.ghk import GHK
 
 T = TypeVar("T")
 
+# Raise it when the meaning of the sums changes, so that older checkpoints are set aside.
+_SUMS_VERSION = 2
 # Each log probability is good to this many roundings.
 _ROUNDINGS = 30
 # Below so many contrasts in the data, quick compilation saves more than its slower code costs.
@@ -127,7 +129,7 @@ class Objective:
         work = problem.size * engine.max_contrasts * engine.inner_draws
         if brief:
             work = int(work * _BRIEF_SHARE)
-        small = work < (_SMALL_FOR_GHK if engine.conditional.own_net else _SMALL)
+        small = work < (_SMALL_FOR_GHK if engine.conditional.averages_net else _SMALL)
         divided = replace(evaluator, blocks=blocks._replace(weight=weight))
         scorer = Scorer.of(divided, problem.specification, "warm" if small else "hot")
         return cls(
@@ -327,7 +329,7 @@ class Objective:
         def on_all_hosts() -> tuple[tuple, list]:
             return (), self.problem.hosts.total(*on_this_host()[1])
 
-        inputs = (theta, outer, self.draws, self.constrained)
+        inputs = (_SUMS_VERSION, theta, outer, self.draws, self.constrained)
         sums = Sums(*self.problem.checkpoint.step("scores", inputs, on_all_hosts)[1])
         return Evaluation(
             theta=theta,

@@ -117,7 +117,7 @@ def _interior_step(
     A step that lands there by accident loses the slope that would lead back.
     """
     step = best_step(at.gradient, information, radius)
-    room = _TO_BOUNDARY * parameterization.room(at.theta, step)
+    room = _TO_BOUNDARY * parameterization.distance_to_limit(at.theta, step)
     blocked = np.abs(step) > room
     if not blocked.any():
         return step
@@ -126,7 +126,7 @@ def _interior_step(
     free = ~blocked
     rest = (at.gradient - information @ deflected)[free]
     deflected[free] = best_step(rest, information[np.ix_(free, free)], radius)
-    room = _TO_BOUNDARY * parameterization.room(at.theta, deflected)
+    room = _TO_BOUNDARY * parameterization.distance_to_limit(at.theta, deflected)
     deflected = np.clip(deflected, -room, room)
     return max(shortened, deflected, key=lambda each: _promised(at, information, each))
 

@@ -13,7 +13,7 @@ from jaxmnp.estimators.augmentation.regression import RegressionData, regression
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.covariance import Full
 from jaxmnp.models.parameterization import Parameterization
-from jaxmnp.models.transforms import angles, free_entries
+from jaxmnp.models.transforms import correlation_theta, covariance_theta
 from jaxmnp.numerics.devices import placed
 
 
@@ -75,12 +75,14 @@ class MixedModel(eqx.Module):
         """θ. A block whose M-step has a closed form has no fixed parameter to leave out."""
         covariance = iterate.covariance
         if self.closed_form_covariance:
-            covariance = free_entries(covariance) if len(covariance) > 1 else covariance[:0, 0]
+            covariance = covariance_theta(covariance) if len(covariance) > 1 else covariance[:0, 0]
         terms = iterate.terms
         if self.closed_form_terms and len(terms):
             terms = terms / self.parameterization.terms.scale
             for part in self.parameterization.terms.correlations:
-                terms = terms.at[part.positions].set(angles(iterate.terms[part.positions]))
+                terms = terms.at[part.positions].set(
+                    correlation_theta(iterate.terms[part.positions])
+                )
         return jnp.concatenate([iterate.beta, covariance, terms])
 
     def reported(self, iterate: Iterate) -> Float[Array, " P"]:

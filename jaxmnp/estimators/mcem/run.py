@@ -16,7 +16,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators.augmentation.random_effects import start_off_zero
 from jaxmnp.estimators.maximize.evaluation import Vector
 from jaxmnp.estimators.mcem import expansion
 from jaxmnp.estimators.mcem.mixed_model import Iterate, MixedModel, mixed_model
@@ -125,8 +124,8 @@ class Run:
     def _start(self, theta: Vector) -> tuple[State, Float[np.ndarray, " P"]]:
         """Step 0 of §3.2, with utilities of zero as in §3.4(a). Also gives the named parameters."""
         problem = self.problem
-        theta = start_off_zero(
-            problem, theta, below=_LEAST_START_DEVIATION, to=_RAISED_START_DEVIATION
+        theta = problem.parameterization.off_zero(
+            theta, below=_LEAST_START_DEVIATION, to=_RAISED_START_DEVIATION
         )
         params = np.array(_reported(problem.parameterization, theta), float)
         blocks = problem.parameterization.split(theta)
