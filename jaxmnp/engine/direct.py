@@ -41,7 +41,7 @@ class DirectEngine(Engine):
     def _choices(self, values: Values, block: Block) -> Choices:
         cases = jax.tree.map(lambda x: x[:, 0], block.design)
         contrasts = jax.tree.map(lambda x: x[:, 0], block.adaptation.contrasts)
-        mean = utility(values.coefficients, self.utilities.layout, cases)
+        mean = utility(values.coefficients * self.utilities.in_mean, self.utilities.layout, cases)
         covariance = jnp.broadcast_to(values.covariance, (*mean.shape, mean.shape[1]))
         if terms := self.roles.in_covariance:
             of_row = jax.vmap(lambda own, design: self.utilities.loadings(own, design, terms)[0])

@@ -23,11 +23,20 @@ def objective_of(model, data=PANEL, simulator=None, draws=64):
     return objective.redrawn(draws, np.random.default_rng(0))
 
 
-@pytest.mark.parametrize("random", [[], [RANDOM]], ids=["plain", "mixed"])
-def test_they_are_the_slopes_of_the_whole_models_likelihood(random):
-    objective = objective_of(
-        jm.Logit("x | z | v", random=random), simulator=jm.LogitKernel(draws=64)
-    )
+NORMAL = [jm.RandomCoefficients({"x": "normal", "b:z": "normal"}, per_occasion=True)]
+# One for each engine, and the plain logit.
+CASES = {
+    "plain logit": (jm.Logit("x | z | v"), None),
+    "mixed": (jm.Logit("x | z | v", random=[RANDOM]), jm.LogitKernel(draws=64)),
+    "direct": (jm.Probit("x | z | v", random=NORMAL), jm.GHK(draws=64)),
+    "pairwise": (jm.Probit("x | z | v", random=NORMAL), jm.SolowJoe()),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_they_are_the_slopes_of_the_whole_models_likelihood(name):
+    model, simulator = CASES[name]
+    objective = objective_of(model, simulator=simulator)
     theta = objective.problem.start + 0.1
     objective = objective.adapted(theta)
     whole = objective.pure()
@@ -35,7 +44,7 @@ def test_they_are_the_slopes_of_the_whole_models_likelihood(random):
 
     assert found.value == pytest.approx(float(whole(theta)), abs=1e-9)
     scores = exact.jacobian(lambda at: np.asarray(whole.per_case(at)), theta)
-    weights = TABLE.groupby("person" if random else "id")["w"].first().to_numpy()
+    weights = TABLE.groupby("person" if name == "mixed" else "id")["w"].first().to_numpy()
     assert_allclose(found.gradient, weights @ scores, atol=1e-5)
     assert_allclose(found.outer, scores.T * weights @ scores, atol=1e-5)
 
