@@ -20,10 +20,11 @@ from benchmarks.common import detergent_frame, read_detergent, run_r
 from jaxmnp.estimators.gibbs import acceleration, setup
 from jaxmnp.estimators.gibbs.posterior_density import State, Target
 from jaxmnp.estimators.problem import prepare
-from jaxmnp.numerics.devices import compiled, computing
+from jaxmnp.numerics.devices import computing
 from jaxmnp.numerics.qmc import fraction
 from jaxmnp.numerics.random import Stream
 from jaxmnp.postestimation.mcmc_diagnostics import ess_bulk
+from jaxmnp.runtime.compilation import compiled
 
 SWEEPS = 20_000
 # How many times as fast as R's faster package the published sweep should be.

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from jaxmnp.numerics.devices import unrounded_products
 from jaxmnp.simulators.base import IMPOSSIBLE
 
 # From the inputs, the constants and a batch's number, to each row's share of the log of its
@@ -43,6 +44,7 @@ def log_mean(
 
 
 @log_mean.def_jvp
+@unrounded_products()
 def _log_mean_jvp(primals: tuple, tangents: tuple, *, batch: Batch, size: int) -> tuple:
     inputs, constants, same_person, draws = primals
     mean, gradient = _accumulate(inputs, constants, same_person, draws, batch, size, True)

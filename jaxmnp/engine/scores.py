@@ -26,6 +26,7 @@ from jaxmnp.numerics import devices
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.runtime import chunks as chunking
 from jaxmnp.runtime.chunks import Chunk
+from jaxmnp.runtime.compilation import compiled
 
 T = TypeVar("T")
 
@@ -135,8 +136,8 @@ def _summary(
     return summarize(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_block), given)
 
 
-_compiled_offset = devices.compiled(_offset, "warm")
-_compiled_summary = devices.compiled(_summary, "warm", static_argnums=(0, 1))
+_compiled_offset = compiled(_offset, "warm")
+_compiled_summary = compiled(_summary, "warm", static=2)
 
 
 @dataclass(frozen=True)
@@ -145,7 +146,7 @@ class Scorer:
 
     Attributes:
         engine, blocks: Those of the reduced model.
-        use: How well the scores are compiled; see `devices.compiled`.
+        use: How well the scores are compiled; see `compiled`.
         in_numpy: It is a plain logit on a CPU.
         order: Regroups the rows into other blocks, by their numbers across all blocks.
     """

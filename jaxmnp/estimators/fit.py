@@ -14,7 +14,7 @@ from jaxmnp.errors import DataError, ModelError, listing, warn_of
 from jaxmnp.estimators.host_agreement import check_apart
 from jaxmnp.estimators.least_variance import fit_identified
 from jaxmnp.estimators.maximize.diagnostics import rounding
-from jaxmnp.estimators.method import FitContext, Method
+from jaxmnp.estimators.method import FitContext, Method, warn_of_unused_device
 from jaxmnp.estimators.problem import Problem, numbered, prepare
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.learned import forgetting
@@ -55,7 +55,7 @@ def fit(
     Args:
         method: `SML()`, the default, which chooses enough draws; or `MACML()`, `MCEM()`,
             `Hybrid()` or `Gibbs()`.
-        seed: The same seed gives the same result.
+        seed: The same seed gives the same result, or on a GPU one within the simulation error.
         start: Starting values by name, for some or all parameters; or an earlier fit.
         fixed: Values by name for parameters that are not to be estimated.
         standard_errors: "hessian" (SML's default), "bhhh", "sandwich" or "cluster". The first two
@@ -96,6 +96,7 @@ def fit(
         settings = (method, seed, requested_errors, groups, check_identification, precision)
         problem = replace(problem, checkpoint=_checkpoint(checkpoint, problem, settings))
 
+    warn_of_unused_device(precision)
     with computing(precision), closing(Progress(progress)) as bar:
 
         def estimate(problem: Problem) -> Result:

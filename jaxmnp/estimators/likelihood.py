@@ -19,8 +19,9 @@ from jaxmnp.models.learned import as_fitted
 from jaxmnp.models.model import Model
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.specification import Params, Specification
+from jaxmnp.numerics.devices import unrounded_products
 from jaxmnp.numerics.qmc import QMCDraws
-from jaxmnp.runtime.blocks import sum_blocks
+from jaxmnp.runtime.blocks import map_traced, sum_blocks
 from jaxmnp.simulators.base import ProbabilityMethod
 
 # For each case or person, unless the simulator names a number.
@@ -79,6 +80,7 @@ class Likelihood(eqx.Module):
         """The names of the parameters, as in `fit.params`."""
         return self._specification.names
 
+    @unrounded_products()
     def constrain(self, theta: Float[ArrayLike, " T"]) -> Float[Array, " P"]:
         """The parameters, in the order of `names`."""
         return self._parameterization.reported(self._parameterization(self._checked(theta)))
@@ -108,22 +110,22 @@ class Likelihood(eqx.Module):
 
 
 @jax.jit
+@unrounded_products()
 def _total(loglik: Likelihood, theta: Array) -> Array:
     return sum_blocks(loglik._shared(theta), loglik._blocks, term=weighted_sum)
 
 
 @jax.jit
+@unrounded_products()
 def _per_case(loglik: Likelihood, theta: Array) -> Array:
-    shared = loglik._shared(theta)
-    return lax.map(lambda b: log_probabilities(shared, b), loglik._blocks).ravel()[
-        loglik._first_rows
-    ]
+    logs = map_traced(log_probabilities, loglik._shared(theta), loglik._blocks)
+    return logs.ravel()[loglik._first_rows]
 
 
 @jax.jit
+@unrounded_products()
 def _adaptation(loglik: Likelihood, theta: Array) -> Adaptation:
-    shared = loglik._shared(lax.stop_gradient(theta))
-    return lax.map(lambda block: adapt(shared, block), loglik._blocks)
+    return map_traced(adapt, loglik._shared(lax.stop_gradient(theta)), loglik._blocks)
 
 
 def assemble(problem: Problem, evaluator: Evaluator, points: QMCDraws) -> Likelihood:

@@ -4,17 +4,31 @@ import abc
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
+from jaxmnp.errors import warn_of
 from jaxmnp.estimators.batch import Program
 from jaxmnp.estimators.maximize import diagnostics
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.problem import Problem
+from jaxmnp.numerics import devices
 from jaxmnp.postestimation.details import Details, Totals
 from jaxmnp.postestimation.inference import KINDS, few_groups
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.progress import Progress
+
+
+def warn_of_unused_device(precision: str) -> None:
+    """Before the work begins, so that the user can stop it."""
+    with jax.enable_x64(precision == "float64"):
+        if devices.falls_back_to_cpu():
+            message = (
+                "A TPU has no float64, so this runs on the CPU. To use the TPU, give "
+                "precision='float32'."
+            )
+            warn_of([message], stacklevel=4)
 
 
 @dataclass(frozen=True)
@@ -37,13 +51,14 @@ class FitContext:
         people = None if problem.panel is None else problem.decision_makers
         return few_groups(problem.clusters(self.groups), people, len(problem.start), self.errors)
 
-    def details(self, **own: Any) -> Details:
+    def details(self, facts: tuple[tuple[str, str], ...] = (), **own: Any) -> Details:
         """A method's own account of the fit, with what every method says."""
         hosts = self.problem.hosts
         data = self.problem.given
         totals = tuple(map(float, hosts.total(*Totals.of(data)))) if hosts.count > 1 else None
         clusters = self.problem.clusters(self.groups)
-        return Details(errors=self.errors, clusters=clusters, totals=totals, **own)
+        facts = (*facts, ("Computed on", devices.description()))
+        return Details(errors=self.errors, clusters=clusters, totals=totals, facts=facts, **own)
 
     def result(self, optimum: Optimum, *, account: dict[str, Any], **findings: Any) -> Result:
         """The result of a method that ends at a maximum of a likelihood.

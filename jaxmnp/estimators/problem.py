@@ -21,9 +21,9 @@ from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.specification import Specification
-from jaxmnp.numerics.devices import make_room_for_code
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.checkpoint import Checkpoint
+from jaxmnp.runtime.compilation import make_room_for_code
 from jaxmnp.runtime.hosts import ALONE, Hosts
 from jaxmnp.simulators.base import ProbabilityMethod
 

@@ -24,7 +24,8 @@ from jaxmnp.errors import ModelError, listing
 from jaxmnp.models.reduced import Reduction
 from jaxmnp.models.specification import Specification, Vector
 from jaxmnp.models.utility import Utilities, Values, utility
-from jaxmnp.numerics.devices import compiled, computing
+from jaxmnp.numerics.devices import computing
+from jaxmnp.runtime.compilation import compiled
 
 # The rank is found on a sample, to keep the check quick. It takes about this many cases at large,
 _CASES = 128

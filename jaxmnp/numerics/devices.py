@@ -15,20 +15,6 @@ import jax
 T = TypeVar("T")
 
 PRECISIONS = ("float64", "float32")
-_HOT = {
-    # XLA leaves AVX-512 unused unless asked; other processors ignore the request.
-    "xla_cpu_prefer_vector_width": 512,
-    # Splitting kernels this small over threads costs several times what it saves.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    # XLA's library is quick at small matrix products, but far slower than XLA itself at small sums.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-}
-# The older emitters compile in half the time, and their code takes up to twice as long.
-_WARM = _HOT | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-_COLD = _WARM | {"xla_backend_optimization_level": 0}
-_CPU_OPTIONS = {"hot": _HOT, "warm": _WARM, "cold": _COLD}
-# The share of the system's limit on memory maps at which compiled code is dropped.
-_MAP_SHARE = 0.75
 _CONTROL_GROUP = Path("/sys/fs/cgroup")
 
 
@@ -39,71 +25,52 @@ def precision() -> str:
 
 @contextmanager
 def computing(precision: str = "float64") -> Iterator[None]:
-    """For this thread alone. Accelerators would otherwise round matrix products to a few digits."""
+    """In that precision, for this thread alone."""
     with ExitStack() as stack:
         stack.enter_context(jax.enable_x64(precision == "float64"))
-        if precision == "float32":
-            stack.enter_context(jax.default_matmul_precision("highest"))
-        elif jax.default_backend() == "tpu" and on_cpu():
+        stack.enter_context(unrounded_products())
+        if falls_back_to_cpu():
             stack.enter_context(jax.default_device(local_devices()[0]))
         yield
 
 
-def local_devices() -> list[Any]:
-    """Those of this host, or the one that `jax.default_device` names.
+@contextmanager
+def unrounded_products() -> Iterator[None]:
+    """Accelerators would otherwise round float32 matrix products to two or three digits.
 
-    A TPU has no float64, so that goes to the CPU.
+    JAX traces a custom derivative after its function has returned, so that needs this too.
     """
+    with nullcontext() if jax.enable_x64.value else jax.default_matmul_precision("highest"):
+        yield
+
+
+def _wanted_devices() -> list[Any]:
     chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
-        found = jax.local_devices(backend=chosen)
-    else:
-        found = [chosen]
-    if found[0].platform == "tpu" and jax.enable_x64.value:
-        return jax.local_devices(backend="cpu")
-    return found
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def local_devices() -> list[Any]:
+    """Those of this host, or the one that `jax.default_device` names."""
+    return jax.local_devices(backend="cpu") if falls_back_to_cpu() else _wanted_devices()
 
 
 def on_cpu() -> bool:
     return local_devices()[0].platform == "cpu"
 
 
-def compiled(function: Callable, use: str = "hot", **settings: Any) -> Callable:
-    """`jax.jit`, for a function that runs on one core of a CPU, or on an accelerator.
-
-    A CPU compiles it the better, and the slower, the more `use` it gets: "hot" for every draw,
-    "warm" for every case, and "cold" for the parameters alone. It cannot be traced.
-    """
-
-    @cache
-    def jitted(for_cpu: bool) -> Callable:
-        wanted = _CPU_OPTIONS[use].items() if for_cpu else ()
-        known = {name: value for name, value in wanted if _is_option(name, value)}
-        return jax.jit(function, compiler_options=known or None, **settings)
-
-    return lambda *args: jitted(on_cpu())(*args)
+def falls_back_to_cpu() -> bool:
+    """Whether the user's device is a TPU, which has no float64, and so is left unused."""
+    return _wanted_devices()[0].platform == "tpu" and jax.enable_x64.value
 
 
-@cache
-def _is_option(name: str, value: Any) -> bool:
-    """XLA's options come and go with its versions."""
-    try:
-        jax.jit(lambda: ()).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def make_room_for_code() -> None:
-    """Drop JAX's compiled code if there is nearly too much of it.
-
-    Each kind of model takes hundreds of memory maps, and Linux allows a process some 65,000. The
-    compiler crashes when they run out, which a loop over a hundred models would reach.
-    """
-    with suppress(OSError, ValueError):
-        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        if Path("/proc/self/maps").read_bytes().count(b"\n") > _MAP_SHARE * limit:
-            jax.clear_caches()
+def description() -> str:
+    """Of where, and in what precision, work runs in this thread."""
+    found = local_devices()
+    name = "CPU" if found[0].platform == "cpu" else found[0].device_kind
+    count = f"{len(found)} × " if len(found) > 1 else ""
+    return f"{count}{name}, in {precision()}"
 
 
 def placed(tree: T) -> T:

@@ -2,18 +2,17 @@
 
 XLA's own float64 versions are not vectorized, or not well, on the CPU. These are, and they fuse
 with their neighbours. `benchmarks/special.py` measures the gain. An accelerator, or float32, gets
-the built-in ones. Only the exponent goes through bit operations, so autodiff of any order is right
-without a custom rule.
+the built-in ones, since a TPU rejects these bit casts. Only the exponent goes through bit
+operations, so autodiff is right even where it loses the custom rules.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
-
-from jaxmnp.numerics.devices import on_cpu
 
 _LN2 = math.log(2)
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -34,14 +33,29 @@ def polynomial(coefficients: Sequence[float], x: Float[Array, "*S"]) -> Float[Ar
     return horner(coefficients[::2]) + x * horner(coefficients[1::2])
 
 
-def _tuned(x: Array) -> bool:
-    return x.dtype == jnp.float64 and on_cpu()
+def _chosen(x: Array, arithmetic: Callable, built_in: Callable) -> Array:
+    if x.dtype != jnp.float64:
+        return built_in(x)
+    return lax.platform_dependent(x, cpu=arithmetic, default=built_in)
 
 
+@jax.custom_jvp
 def exp(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
-    """e^x for x < 709. In float64 it levels off at e^-700 rather than reach zero."""
-    if not _tuned(x):
-        return lax.exp(x)
+    """e^x for x < 709. On a CPU in float64 it levels off at e^-700 rather than reach zero."""
+    return _chosen(x, _arithmetic_exp, lax.exp)
+
+
+@jax.custom_jvp
+def log(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
+    """The logarithm of a positive number below 1e307; meaningless for any other."""
+    return _chosen(x, _arithmetic_log, lax.log)
+
+
+exp.defjvps(lambda tangent, value, x: tangent * value)
+log.defjvps(lambda tangent, value, x: tangent / x)
+
+
+def _arithmetic_exp(x: Array) -> Array:
     x = jnp.where(x < -700, -700, x)
     k = lax.round(x * (1 / _LN2), lax.RoundingMethod.TO_NEAREST_EVEN)
     # Adding 2^52 leaves the biased exponent in the low bits.
@@ -49,10 +63,7 @@ def exp(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
     return lax.bitcast_convert_type(bits, jnp.float64) * polynomial(_EXP_SERIES, x - k * _LN2)
 
 
-def log(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
-    """The logarithm of a positive number below 1e307; meaningless for any other."""
-    if not _tuned(x):
-        return lax.log(x)
+def _arithmetic_log(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     k = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = x * lax.bitcast_convert_type((1023 - k) << 52, jnp.float64)

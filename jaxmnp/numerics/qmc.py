@@ -1,7 +1,5 @@
 """Uniform draws: one table of points, which each case randomizes with a shift of its own."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -52,8 +50,11 @@ class QMCDraws(eqx.Module):
 
     def reshifted(self, key: int | UInt32[Array, ""]) -> "QMCDraws":
         """The same table under other shifts, which gives an independent sample for each key."""
-        bits: Any = np.array([key], np.uint32) if isinstance(key, int) else key
-        salt = self.salt ^ scramble(bits)
+        if isinstance(key, int) and not isinstance(self.salt, jax.core.Tracer):
+            # NumPy does this at once, where JAX would compile it.
+            salt = jax.device_put(np.asarray(self.salt) ^ scramble(np.array([key], np.uint32)))  # type: ignore[arg-type]
+        else:
+            salt = self.salt ^ scramble(jnp.asarray(key, jnp.uint32))
         return eqx.tree_at(lambda points: points.salt, self, salt)
 
     def batch(self, number: Int[Array, ""], size: int) -> UInt32[Array, "D size"]:

@@ -10,10 +10,9 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
-from jaxmnp.numerics import normal
+from jaxmnp.numerics import normal, small_matrices
 from jaxmnp.numerics.qmc import fraction, scramble
 
 # The candidates for one χ² draw. Each is accepted with probability over 0.95, so all of them fail
@@ -66,14 +65,14 @@ class Stream(NamedTuple):
         self, precision: Float[Array, "K K"], score: Float[Array, " K"]
     ) -> Float[Array, " K"]:
         """From N(precision⁻¹ score, precision⁻¹). `score` is the log density's slope at 0."""
-        cholesky = jnp.linalg.cholesky(precision)
-        whitened = solve_triangular(cholesky, score, lower=True) + self.normal(len(score))
-        return solve_triangular(cholesky, whitened, lower=True, trans=1)
+        cholesky = small_matrices.cholesky(precision)
+        whitened = small_matrices.solve_lower(cholesky, score) + self.normal(len(score))
+        return small_matrices.solve_transposed(cholesky, whitened)
 
     def inverse_wishart(self, df: ArrayLike, scale: Float[Array, "D D"]) -> Float[Array, "D D"]:
         """By Bartlett's decomposition. `df` must be at least D + 1."""
         size = len(scale)
         diagonal = jnp.sqrt(self.fork(0).chi_square(-jnp.arange(size, dtype=scale.dtype) + df))
         bartlett = jnp.tril(self.fork(1).normal(size, size), -1) + jnp.diag(diagonal)
-        factor = solve_triangular(bartlett, jnp.linalg.cholesky(scale).T, lower=True)
+        factor = small_matrices.solve_lower(bartlett, small_matrices.cholesky(scale).T)
         return factor.T @ factor

@@ -1,4 +1,4 @@
-"""Cases in blocks of equal size, and a differentiable sum over them."""
+"""Cases in blocks of equal size, and a map and a sum over them that JAX can trace."""
 
 from collections.abc import Callable
 
@@ -9,11 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxmnp.runtime.chunks import gather_blocks as gather_blocks
-from jaxmnp.runtime.chunks import map_blocks as map_blocks
+from jaxmnp.numerics import devices
+from jaxmnp.runtime.chunks import Term, blocks_that_fit
 
 # With a batch of draws, this many cases fit a CPU's cache and hide the cost of starting a kernel.
 BLOCK = 64
+# Of an accelerator's memory, for the values alone. The rest is for what the caller's `grad`, `vmap`
+# or `hessian` adds, which cannot be known here.
+_TRACED_SHARE = 1 / 32
 
 
 def block_positions(order: Int[np.ndarray, " N"]) -> Int[np.ndarray, "blocks B"]:
@@ -22,15 +25,29 @@ def block_positions(order: Int[np.ndarray, " N"]) -> Int[np.ndarray, "blocks B"]
     return np.pad(order, (0, -len(order) % size), mode="edge").reshape(-1, size)
 
 
+def map_traced(term: Term, shared: PyTree, blocks: PyTree) -> PyTree:
+    """`term(shared, block)` for every block: in turn on a CPU, and else as many at once as fit."""
+    at_once = _at_once(term, shared, blocks)
+    return lax.map(lambda block: term(shared, block), blocks, batch_size=at_once)
+
+
+def _at_once(term: Term, shared: PyTree, blocks: PyTree) -> int | None:
+    if devices.on_cpu():
+        return None
+    total = len(jax.tree.leaves(blocks)[0])
+    return min(total, blocks_that_fit(term, shared, blocks, _TRACED_SHARE))
+
+
 @eqx.filter_custom_jvp
 def sum_blocks(
     shared: PyTree, blocks: PyTree, *, term: Callable[[PyTree, PyTree], Float[Array, ""]]
 ) -> Float[Array, ""]:
     """Σ term(shared, block). Its gradient is taken inside each block, so nothing else is kept."""
-    return lax.map(lambda block: term(shared, block), blocks).sum()
+    return map_traced(term, shared, blocks).sum()
 
 
 @sum_blocks.def_jvp
+@devices.unrounded_products()
 def _sum_blocks_jvp(primals: tuple, tangents: tuple, *, term: Callable) -> tuple[Array, Array]:
     moving = jax.tree.map(lambda t: t is not None, tangents, is_leaf=lambda t: t is None)
     (shared, blocks), (still, still_blocks) = eqx.partition(primals, moving)
@@ -38,11 +55,13 @@ def _sum_blocks_jvp(primals: tuple, tangents: tuple, *, term: Callable) -> tuple
     def moving_term(inputs: tuple, still_block: PyTree) -> Array:
         return term(*eqx.combine(inputs, (still, still_block)))
 
-    def step(total: PyTree, block: tuple) -> tuple[PyTree, tuple]:
-        value, (mine, its) = jax.value_and_grad(moving_term)((shared, block[0]), block[1])
-        return jax.tree.map(jnp.add, total, mine), (value, its)
+    def with_gradient(parts: tuple) -> tuple[Array, tuple]:
+        block, still_block = parts
+        return jax.value_and_grad(moving_term)((shared, block), still_block)
 
-    zeros = jax.tree.map(jnp.zeros_like, shared)
-    total, (values, each) = lax.scan(step, zeros, (blocks, still_blocks))
-    pairs = zip(jax.tree.leaves((total, each)), jax.tree.leaves(tangents), strict=True)
+    values, (of_shared, of_blocks) = lax.map(
+        with_gradient, (blocks, still_blocks), batch_size=_at_once(term, *primals)
+    )
+    gradient = (jax.tree.map(lambda x: x.sum(0), of_shared), of_blocks)
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents), strict=True)
     return values.sum(), sum(((g * t).sum() for g, t in pairs), jnp.zeros((), values.dtype))

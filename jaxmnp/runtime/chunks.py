@@ -16,6 +16,7 @@ from jaxtyping import Array, Int, PyTree
 
 from jaxmnp.numerics import devices
 from jaxmnp.numerics.linalg import row, with_row
+from jaxmnp.runtime.compilation import compiled
 
 T = TypeVar("T")
 Term = Callable[[PyTree, PyTree], PyTree]
@@ -86,7 +87,7 @@ def _at_once(term: Term, shared: PyTree, blocks: PyTree, count: Array) -> PyTree
 
 @functools.cache
 def _compiled(in_turn: bool, use: str) -> Callable:
-    return devices.compiled(_in_turn if in_turn else _at_once, use, static_argnums=0)
+    return compiled(_in_turn if in_turn else _at_once, use, static=1)
 
 
 def cut(total: int, room: int) -> list[Chunk]:
@@ -105,13 +106,17 @@ def chunks_for(term: Term, shared: PyTree, blocks: PyTree) -> list[Chunk]:
     total = len(jax.tree.leaves(blocks)[0])
     if devices.on_cpu():
         return cut(total, _CPU_BLOCKS)
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), blocks)
-    leaves, structure = jax.tree.flatten((jax.eval_shape(lambda x: x, shared), one))
-    working_set = _working_set(term, structure, tuple(leaves))
-    fitting = max(1, int(_WORKING_SHARE * _memory() / working_set))
+    fitting = blocks_that_fit(term, shared, blocks, _WORKING_SHARE)
     per_device = -(-total // len(devices.workers()))
     # Powers of two keep down the number of shapes to compile.
     return cut(total, min(2 ** (fitting.bit_length() - 1), 2 ** (per_device - 1).bit_length()))
+
+
+def blocks_that_fit(term: Term, shared: PyTree, blocks: PyTree, share: float) -> int:
+    """How many an accelerator can work on at once, in that share of its memory."""
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), blocks)
+    leaves, structure = jax.tree.flatten((jax.eval_shape(lambda x: x, shared), one))
+    return max(1, int(share * _memory() / _working_set(term, structure, tuple(leaves))))
 
 
 def _memory() -> int:
@@ -159,7 +164,7 @@ def map_blocks(
     """Compile `term(shared, block)`, run it on every block, and yield a digest of each chunk.
 
     `digest` gets a chunk's slice of the blocks and its outputs, as NumPy arrays. `use` is as for
-    `devices.compiled`.
+    `compiled`.
     """
     blocks = jax.tree.map(np.asarray, blocks)
     shared = jax.device_put(shared)

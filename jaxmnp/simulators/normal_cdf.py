@@ -5,13 +5,13 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError
+from jaxmnp.numerics.devices import unrounded_products
 from jaxmnp.numerics.qmc import QMCDraws, make_points
-from jaxmnp.runtime.blocks import block_positions
+from jaxmnp.runtime.blocks import block_positions, map_traced
 from jaxmnp.simulators import ghk
 from jaxmnp.simulators.ghk_sweep import sweep
 from jaxmnp.simulators.orthant import Orthant, rarest_first, tilted
@@ -104,6 +104,7 @@ def _log_probability(simulator: ghk.GHK, orthant: Orthant, points: QMCDraws) -> 
 
 
 @jax.jit
+@unrounded_products()
 def _logcdf(simulator: ghk.GHK, upper: Array, covariance: Array, points: QMCDraws) -> Array:
     *shape, size = upper.shape
     upper = upper.reshape(-1, size)
@@ -112,13 +113,16 @@ def _logcdf(simulator: ghk.GHK, upper: Array, covariance: Array, points: QMCDraw
     matrix_of_event = np.broadcast_to(matrix_of_event, shape).ravel()
     covariance = (covariance + covariance.swapaxes(-1, -2)).reshape(-1, size, size) / 2
 
-    def one_block(block: tuple[Array, Array]) -> Array:
-        events, matrices = block
-        bounds = upper[events].T
-        orthant = Orthant(bounds, jnp.moveaxis(covariance[matrices], 0, -1))
-        value = _log_probability(simulator, orthant.restricted(~jnp.isinf(bounds)), points)
-        return jnp.where((bounds == -jnp.inf).any(0), -jnp.inf, value)
-
     positions = block_positions(np.arange(len(upper)))
-    values = lax.map(one_block, (positions, matrix_of_event[positions]))
+    blocks = (upper[positions], matrix_of_event[positions])
+    values = map_traced(_of_block, (simulator, covariance, points), blocks)
     return values.ravel()[: len(upper)].reshape(shape)
+
+
+def _of_block(shared: tuple[ghk.GHK, Array, QMCDraws], block: tuple[Array, Array]) -> Array:
+    simulator, covariance, points = shared
+    upper, matrices = block
+    bounds = upper.T
+    orthant = Orthant(bounds, jnp.moveaxis(covariance[matrices], 0, -1))
+    value = _log_probability(simulator, orthant.restricted(~jnp.isinf(bounds)), points)
+    return jnp.where((bounds == -jnp.inf).any(0), -jnp.inf, value)

@@ -13,13 +13,14 @@ from jaxmnp import validation
 from jaxmnp.data import ChoiceData
 from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.estimators.batch import Estimates
-from jaxmnp.estimators.method import Method
+from jaxmnp.estimators.method import Method, warn_of_unused_device
 from jaxmnp.estimators.problem import Problem, prepare
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.learned import as_fitted
 from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params
-from jaxmnp.numerics.devices import PRECISIONS, computing, on_cpu
+from jaxmnp.numerics import devices
+from jaxmnp.numerics.devices import PRECISIONS, computing
 from jaxmnp.runtime.progress import Progress
 from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.studies.simulate import Simulation
@@ -81,13 +82,12 @@ def study(
     warn_of(problem.encoding.formula.cautions)
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
     batch_size = max(
-        1, min(_CPU_BATCH if on_cpu() else count, _MOST_CHOICES // len(simulation.data))
+        1, min(_CPU_BATCH if devices.on_cpu() else count, _MOST_CHOICES // len(simulation.data))
     )
     found: dict[str, list[Estimates]] = {title: [] for title in titled}
-    with (
-        computing(validation.one_of("precision", precision, PRECISIONS)),
-        closing(Progress(progress)) as bar,
-    ):
+    precision = validation.one_of("precision", precision, PRECISIONS)
+    warn_of_unused_device(precision)
+    with computing(precision), closing(Progress(progress)) as bar:
         for method in titled.values():
             method._check(problem)
         programs = {

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxmnp.numerics import devices
-from jaxmnp.numerics.devices import make_room_for_code
+from jaxmnp.runtime.compilation import make_room_for_code
 
 
 @pytest.mark.parametrize("use", ["hot", "warm", "cold"])

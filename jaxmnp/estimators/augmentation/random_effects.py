@@ -24,7 +24,7 @@ from jaxmnp.models.terms.base import BoundTerm
 from jaxmnp.models.terms.components import Components
 from jaxmnp.models.terms.scaled import Scaled
 from jaxmnp.models.utility import utility
-from jaxmnp.numerics import linalg
+from jaxmnp.numerics import linalg, small_matrices
 from jaxmnp.numerics.random import Stream
 
 
@@ -64,7 +64,7 @@ class EffectConditional(NamedTuple):
         effect_covariance: Float[Array, "M M"],
     ) -> "EffectConditional":
         regression = EffectRegression.of(data, precision)
-        total = regression.information + jnp.linalg.inv(effect_covariance)[..., None]
+        total = regression.information + small_matrices.inverse(effect_covariance)[..., None]
         identity = jnp.eye(len(total), dtype=total.dtype)[..., None]
         inverse = jax.vmap(linalg.solve, (None, 0))(total, jnp.broadcast_to(identity, total.shape))
         strictly_lower, diagonal = linalg.cholesky(inverse)

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from jaxmnp.data import Layout
 from jaxmnp.estimators.problem import Problem
+from jaxmnp.numerics import small_matrices
 from jaxmnp.numerics.devices import parallel_map
 from jaxmnp.runtime.hosts import ALONE, Hosts
 from jaxmnp.simulators.base import differenced
@@ -96,7 +97,7 @@ class RegressionData(eqx.Module):
 
     def precision(self, covariance: Float[Array, "D D"]) -> Float[Array, "J J"]:
         """The precision P of the J errors, given the covariance Σ of their differences."""
-        return self.contrasts.T @ jnp.linalg.inv(covariance) @ self.contrasts
+        return self.contrasts.T @ small_matrices.inverse(covariance) @ self.contrasts
 
     def fixed_part(self, beta: Float[Array, " K"]) -> Float[Array, "J L"]:
         """Xβ."""

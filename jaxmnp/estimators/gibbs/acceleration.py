@@ -15,6 +15,7 @@ from jaxmnp.estimators.augmentation.random_effects import EffectRegression
 from jaxmnp.estimators.gibbs import collapse, steps
 from jaxmnp.estimators.gibbs.posterior_density import State, Target, log_normalized_wishart
 from jaxmnp.models.priors.hyperparameters import NormalWishart, Wishart
+from jaxmnp.numerics import small_matrices
 from jaxmnp.numerics.linalg import row, with_row
 from jaxmnp.numerics.random import Stream
 
@@ -81,7 +82,7 @@ def scale_move(target: Target, state: State, scatter: Float[Array, "D D"], strea
         return jnp.sqrt(stream.fork(0).chi_square(count[None])[0] / sum_of_squares)
 
     if prior is None:
-        sum_of_squares = jnp.trace(jnp.linalg.solve(state.covariance, scatter))
+        sum_of_squares = jnp.trace(small_matrices.solve(state.covariance, scatter))
         factor = propose(target.cases * size, sum_of_squares)
         covariance = state.covariance
         log_ratio = jnp.zeros(())
@@ -95,8 +96,9 @@ def scale_move(target: Target, state: State, scatter: Float[Array, "D D"], strea
         else:
             # The log determinant of Σ⁻¹ changes by this, and only its change matters.
             change = -2 * len(phi) * jnp.log(factor)
-            before = log_normalized_wishart(prior, jnp.linalg.inv(state.covariance), jnp.zeros(()))
-            after = log_normalized_wishart(prior, jnp.linalg.inv(covariance), change)
+            inverse = small_matrices.inverse(state.covariance)
+            before = log_normalized_wishart(prior, inverse, jnp.zeros(()))
+            after = log_normalized_wishart(prior, small_matrices.inverse(covariance), change)
             log_jacobian = -size / 2 * change
             log_ratio = after - before + log_jacobian
     proposal = state.scaled(factor)._replace(covariance=covariance)
@@ -110,7 +112,7 @@ def location_move(target: Target, state: State, stream: Stream) -> State:
         return state
     data = target.data
     people = state.effects.shape[1]
-    from_effects = jnp.linalg.solve(state.effect_covariance, shifts.effects).T
+    from_effects = small_matrices.solve(state.effect_covariance, shifts.effects).T
     from_prior = shifts.beta.T @ target.beta_precision
     amounts = stream.gaussian(
         precision=people * from_effects @ shifts.effects + from_prior @ shifts.beta,
@@ -163,7 +165,7 @@ def propose_effects_from_prior(target: Target, state: State, stream: Stream) -> 
     if not target.has_effects:
         return state
     data = target.data
-    precision = jnp.linalg.inv(state.effect_covariance)
+    precision = small_matrices.inverse(state.effect_covariance)
     incidence = data.incidence.swapaxes(0, 1)
 
     def propose(m: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -184,7 +186,7 @@ def _inverse_wishart_log_ratio(
     prior: NormalWishart | Wishart, matrix: Float[Array, "D D"], factor: Float[Array, ""]
 ) -> Float[Array, ""]:
     """The change in log prior when the matrix is multiplied by factor², with the Jacobian."""
-    trace = jnp.trace(jnp.linalg.solve(matrix, prior.scale))
+    trace = jnp.trace(small_matrices.solve(matrix, prior.scale))
     return -prior.df * len(matrix) * jnp.log(factor) - trace / 2 * (factor**-2 - 1)
 
 

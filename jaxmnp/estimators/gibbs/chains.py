@@ -8,6 +8,7 @@ that is kept.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -20,9 +21,10 @@ from jaxmnp.estimators.augmentation.regression import map_chains
 from jaxmnp.estimators.gibbs import acceleration
 from jaxmnp.estimators.gibbs.posterior_density import State, Target
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.numerics.devices import compiled
+from jaxmnp.numerics import devices
 from jaxmnp.numerics.random import Stream
 from jaxmnp.runtime.checkpoint import Checkpoint
+from jaxmnp.runtime.compilation import compiled
 from jaxmnp.runtime.hosts import fetch
 
 # The most sweeps that one segment records. It fixes the size of the compiled call's output.
@@ -92,7 +94,17 @@ def run_segment(
     return Segment(last, *at_stops)
 
 
+def _run_together(
+    target: Target, states: tuple[State, ...], streams: tuple[Stream, ...], spans: Array
+) -> list[Segment]:
+    """The same segment of several chains as one program, which keeps an accelerator busier."""
+    stacked = (jax.tree.map(lambda *each: jnp.stack(each), *parts) for parts in (states, streams))
+    segments = jax.vmap(run_segment, (None, 0, 0, None))(target, *stacked, spans)
+    return [jax.tree.map(itemgetter(k), segments) for k in range(len(states))]
+
+
 _compiled_segment = compiled(run_segment)
+_compiled_together = compiled(_run_together)
 
 
 class Record(NamedTuple):
@@ -180,18 +192,23 @@ class Chains:
         ends = np.pad(np.append(self.sweeps, stops), (0, most_stops - len(stops)), "edge")
         spans = np.column_stack([ends[:-1], ends[1:]]).astype(np.int32)
 
-        def advance(k: int, spans: np.ndarray = spans) -> Segment:
-            segment = _compiled_segment(target, self.states[k], self.streams[k], spans)
+        def kept(segment: Segment) -> Segment:
             padded = fetch((segment.draws, segment.effects))
             draws, effects = jax.tree.map(lambda x: x[: len(stops)], padded)
             return Segment(segment.state, draws, effects[keeps_effects])
 
-        segments = map_chains(
-            target.data,
-            advance,
-            range(len(self.states)),
-            compile_first=lambda: advance(0, np.zeros_like(spans)),
-        )
+        def advance(k: int, spans: np.ndarray = spans) -> Segment:
+            return kept(_compiled_segment(target, self.states[k], self.streams[k], spans))
+
+        if not devices.on_cpu() and len(devices.workers()) == 1 and target.data.shards == 1:
+            segments = list(map(kept, _compiled_together(target, self.states, self.streams, spans)))
+        else:
+            segments = map_chains(
+                target.data,
+                advance,
+                range(len(self.states)),
+                compile_first=lambda: advance(0, np.zeros_like(spans)),
+            )
         by_chain = [(*segment.draws, segment.effects) for segment in segments]
         arrays = [np.stack(part) for part in zip(*by_chain, strict=True)]
         return tuple(segment.state for segment in segments), arrays

@@ -14,13 +14,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.estimators.augmentation.latent_utilities import Truncation, draw_one
 from jaxmnp.estimators.gibbs.posterior_density import State, Target, log_normalized_wishart
 from jaxmnp.models.priors.hyperparameters import NormalizedWishart, Wishart
-from jaxmnp.numerics import normal
+from jaxmnp.numerics import normal, small_matrices
 from jaxmnp.numerics.linalg import inner, row, with_row
 from jaxmnp.numerics.random import Stream
 
@@ -66,13 +65,13 @@ def draw_utilities_and_covariance(target: Target, state: State, stream: Stream) 
         utilities=state.utilities,
         mean=data.fixed_part(state.beta) + data.random_part(state.effects),
         beta=state.beta,
-        inverse=jnp.linalg.inv(state.covariance),
+        inverse=small_matrices.inverse(state.covariance),
     )
     last = lax.fori_loop(0, len(state.utilities), update, first)
     state = state._replace(
         utilities=last.utilities - last.utilities[data.base],
         beta=last.beta,
-        covariance=jnp.linalg.inv(last.inverse),
+        covariance=small_matrices.inverse(last.inverse),
     )
     if isinstance(target.covariance_prior, Wishart):
         return state
@@ -124,7 +123,7 @@ class _NewtonProposal(NamedTuple):
     def draw(self, stream: Stream) -> Float[Array, " C"]:
         noise = stream.normal(len(self.coefficients))
         step = _OVERRELAXATION * self.whitened_score + _PROPOSAL_SD * noise
-        return self.coefficients + solve_triangular(self.cholesky, step, lower=True, trans=1)
+        return self.coefficients + small_matrices.solve_transposed(self.cholesky, step)
 
     def log_joint(self, other: "_NewtonProposal") -> Float[Array, ""]:
         """The log density of being here and of proposing the other."""
@@ -172,9 +171,9 @@ def _metropolis_step(
         # One product gives the information and, in its last row, the score.
         weights = mills_ratio * (mills_ratio + index)
         sums = jnp.concatenate([x * weights, mills_ratio[None]]) @ x.T
-        cholesky = jnp.linalg.cholesky(sums[:-1])
+        cholesky = small_matrices.cholesky(sums[:-1])
         log_likelihood = jnp.where(probit.informative, normal.log_cdf(index, mantissa), 0).sum()
-        whitened_score = solve_triangular(cholesky, sums[-1] + prior_score, lower=True)
+        whitened_score = small_matrices.solve_lower(cholesky, sums[-1] + prior_score)
         return _NewtonProposal(coefficients, prior + log_likelihood, whitened_score, cholesky)
 
     old = proposal_from(jnp.pad(old_omega, (0, len(x) - size)))
@@ -203,7 +202,7 @@ def _log_prior(
         density = (prior.df - size - 1) * log_determinant - (prior.scale * inverse).sum()
         return density / 2 + target.log_prior(beta, effect_covariance)
 
-    gamma = -jnp.linalg.solve(inverse[1:, 1:], inverse[1:, 0])
+    gamma = -small_matrices.solve(inverse[1:, 1:], inverse[1:, 0])
     first_variance = 1 / (inverse[0, 0] + gamma @ inverse[1:, 0])
     log_variance = jnp.log(first_variance)
     identified_log_determinant = log_determinant + size * log_variance

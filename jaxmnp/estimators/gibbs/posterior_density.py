@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxmnp.estimators.augmentation.random_effects import EffectStructure, LocationShifts
 from jaxmnp.estimators.augmentation.regression import RegressionData
 from jaxmnp.models.priors.hyperparameters import CovariancePrior, NormalizedWishart
+from jaxmnp.numerics import small_matrices
 
 # The degrees of freedom of the half-t prior. At 2, each correlation's prior is uniform.
 HALF_T_DF = 2
@@ -67,14 +68,14 @@ class EffectPrior(eqx.Module):
 
     def mixing_rates(self, covariance: Float[Array, "M M"]) -> Float[Array, " M"]:
         """Given D, the inverse Wishart's diagonal scale is gamma distributed, with these rates."""
-        return HALF_T_DF * jnp.diag(jnp.linalg.inv(covariance)) + 1 / self.scales**2
+        return HALF_T_DF * jnp.diag(small_matrices.inverse(covariance)) + 1 / self.scales**2
 
     def log_density(self, covariance: Float[Array, "M M"]) -> Float[Array, ""]:
         """The log density of D's standard deviations and correlations, up to a constant."""
         sizes = self.block_sizes
         by_effect = (
             sizes / 2 * jnp.log(jnp.diag(covariance))
-            - (HALF_T_DF + 2 * sizes) * jnp.log(jnp.diag(jnp.linalg.cholesky(covariance)))
+            - (HALF_T_DF + 2 * sizes) * jnp.log(jnp.diag(small_matrices.cholesky(covariance)))
             - (HALF_T_DF + sizes) / 2 * jnp.log(self.mixing_rates(covariance))
         )
         # A standard deviation that several effects share counts once.

@@ -17,8 +17,9 @@ from jaxmnp.models.priors.base import Prior
 from jaxmnp.models.priors.covariance import UnidentifiedPrior
 from jaxmnp.models.priors.hyperparameters import CovariancePrior, Wishart
 from jaxmnp.numerics import normal
-from jaxmnp.numerics.devices import compiled, placed
+from jaxmnp.numerics.devices import placed
 from jaxmnp.numerics.random import Stream
+from jaxmnp.runtime.compilation import compiled
 
 # In cases: the information in the default prior of β. It is negligible beside any sample, and does
 # not depend on the units of the data.

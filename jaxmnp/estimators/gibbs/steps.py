@@ -18,6 +18,7 @@ from jaxmnp.estimators.augmentation import latent_utilities
 from jaxmnp.estimators.augmentation.random_effects import EffectConditional
 from jaxmnp.estimators.gibbs.posterior_density import HALF_T_DF, State, Target
 from jaxmnp.models.priors.hyperparameters import NormalizedWishart, NormalWishart, Wishart
+from jaxmnp.numerics import small_matrices
 from jaxmnp.numerics.random import Stream
 
 Matrix = Float[Array, "D D"]
@@ -106,7 +107,7 @@ def _draw_identified(
     The appendix misplaces the transposes of the last product.
     """
     _, phi = to_gamma_phi(covariance)
-    phi_inverse = jnp.linalg.inv(phi)
+    phi_inverse = small_matrices.inverse(phi)
     uu = scatter[0, 0]
     zu = scatter[1:, 0]
     gamma = stream.fork(0).gaussian(
@@ -128,7 +129,7 @@ def _draw_normalized(
     its first entry, so they can be taken from an unrestricted draw.
     """
     chi_square = stream.fork(0).chi_square(jnp.asarray(prior.df * len(scatter))[None])
-    first_variance = jnp.trace(jnp.linalg.solve(covariance, prior.scale)) / chi_square
+    first_variance = jnp.trace(small_matrices.solve(covariance, prior.scale)) / chi_square
     scale = prior.scale / first_variance + scatter
     gamma, phi = to_gamma_phi(stream.fork(1).inverse_wishart(prior.df + cases, scale))
     return from_gamma_phi(gamma, phi)

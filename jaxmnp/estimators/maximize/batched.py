@@ -28,7 +28,7 @@ from jaxmnp.estimators.maximize.linearization import linearized
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.parameterization import Parameterization, without_effect
 from jaxmnp.models.utility import Values
-from jaxmnp.numerics.devices import on_cpu
+from jaxmnp.numerics import devices
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.runtime.chunks import gather_blocks
 from jaxmnp.simulators.base import ProbabilityMethod
@@ -108,7 +108,7 @@ class Simulated(eqx.Module):
 
     def _map(self, term: Callable, values: Values) -> Any:
         shared = Shared(self.engine, values.as_row(), self.points)
-        batch_size = None if on_cpu() else _BLOCKS
+        batch_size = None if devices.on_cpu() else _BLOCKS
         return lax.map(lambda block: term(shared, block), self.blocks, batch_size=batch_size)
 
     def at(self, theta: Array) -> _Point:

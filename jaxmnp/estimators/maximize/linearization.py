@@ -16,7 +16,7 @@ from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.block_transforms import CoefficientTransform
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.utility import Values
-from jaxmnp.numerics.devices import compiled
+from jaxmnp.runtime.compilation import compiled
 
 # A search asks about the same few points several times each.
 _REMEMBERED = 8

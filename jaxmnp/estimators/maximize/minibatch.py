@@ -16,8 +16,9 @@ from jaxmnp.estimators.likelihood import weighted_sum
 from jaxmnp.estimators.maximize.evaluation import Vector
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.models.parameterization import Parameterization
-from jaxmnp.numerics.devices import compiled, on_cpu
+from jaxmnp.numerics import devices
 from jaxmnp.runtime.checkpoint import digest
+from jaxmnp.runtime.compilation import compiled
 from jaxmnp.runtime.progress import Progress
 
 # Noise from the draws is small beside that from the batch, so a few are enough.
@@ -46,7 +47,7 @@ def _steps(
             block = block._replace(adaptation=adapt(at(theta), block))
             return jax.value_and_grad(lambda t: weighted_sum(at(t), block))(theta)
 
-        sums = lax.map(one, blocks) if on_cpu() else jax.vmap(one)(blocks)
+        sums = lax.map(one, blocks) if devices.on_cpu() else jax.vmap(one)(blocks)
         value, gradient = (-x.sum(0) / blocks.weight.sum() for x in sums)
         update, memory = optax.with_extra_args_support(optimizer).update(
             gradient, memory, theta, value=value, grad=gradient
@@ -56,7 +57,7 @@ def _steps(
     return lax.scan(step, state, (batches, salts))
 
 
-_compiled_steps = compiled(_steps, static_argnums=0)
+_compiled_steps = compiled(_steps, static=1)
 
 
 def _update_rule(optimizer: optax.GradientTransformation, theta: Float[Array, " T"]) -> str:

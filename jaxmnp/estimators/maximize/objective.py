@@ -25,9 +25,11 @@ from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Sums, Vect
 from jaxmnp.estimators.maximize.linearization import Linearization, Linearizer
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.utility import Values
-from jaxmnp.numerics.devices import in_background, on_cpu, precision
+from jaxmnp.numerics import devices
+from jaxmnp.numerics.devices import in_background, precision
 from jaxmnp.numerics.qmc import QMCDraws, blank_points
 from jaxmnp.postestimation.inference import ROBUST
+from jaxmnp.runtime.compilation import INTERPRETER
 from jaxmnp.runtime.hosts import ALONE, Hosts
 from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.simulators.ghk import GHK
@@ -249,7 +251,7 @@ class Objective:
 
     def compile(self) -> None:
         """Compile the scores here, and the adaptation on another core."""
-        if self.scorer.in_numpy or not on_cpu():
+        if self.scorer.in_numpy or not devices.on_cpu():
             return
         problem = self.problem
         specification = problem.specification
@@ -257,14 +259,20 @@ class Objective:
         values = jax.tree.map(np.ones_like, values)
         blank = blank_points(self.simulator.points, self.dimension, self.capacity)
 
+        first_block = self.scorer.first_block()
+
         def compile_the_rest() -> None:
             self.linearize(problem.start)
-            self.scorer.first_block().adapted(values, blank)
-            self.redrawn(1, np.random.default_rng(0))  # imports SciPy's point sets
+            with INTERPRETER:
+                self.redrawn(1, np.random.default_rng(0))  # imports SciPy's point sets
 
-        wait = in_background(compile_the_rest)
-        list(self.scorer.first_block().map(_effective_draws, values, blank))
-        wait()
+        waits = [
+            in_background(lambda: list(first_block.map(_effective_draws, values, blank))),
+            in_background(lambda: self.scorer.first_block().adapted(values, blank)),
+        ]
+        compile_the_rest()
+        for wait in waits:
+            wait()
 
     def pure(self) -> Likelihood:
         """The same function, undivided, for JAX to trace."""

@@ -20,8 +20,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxmnp.estimators.mcem.mixed_model import MixedModel
 from jaxmnp.estimators.mcem.steps import Draw, Sampler, Statistics, Sweeps, e_step
-from jaxmnp.numerics.devices import compiled
 from jaxmnp.numerics.random import Stream
+from jaxmnp.runtime.compilation import compiled
 
 
 class Batch(NamedTuple):

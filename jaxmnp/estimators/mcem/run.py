@@ -22,8 +22,9 @@ from jaxmnp.estimators.mcem.mixed_model import Iterate, MixedModel, mixed_model
 from jaxmnp.estimators.mcem.steps import State, Sweeps
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.parameterization import Parameterization
-from jaxmnp.numerics.devices import compiled, placed
+from jaxmnp.numerics.devices import placed
 from jaxmnp.numerics.random import Stream
+from jaxmnp.runtime.compilation import compiled
 from jaxmnp.runtime.hosts import fetch
 from jaxmnp.runtime.progress import Progress
 

@@ -20,8 +20,8 @@ from jaxmnp.estimators.gibbs import acceleration
 from jaxmnp.estimators.gibbs.posterior_density import State
 from jaxmnp.estimators.gibbs.setup import make_target, start_chains
 from jaxmnp.estimators.problem import prepare
-from jaxmnp.numerics.devices import compiled
 from jaxmnp.numerics.random import Stream
+from jaxmnp.runtime.compilation import compiled
 from tests import exact
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -1,0 +1,220 @@
+"""Compiling a function for its device, and keeping the code in memory and on disk."""
+
+import os
+import pickle
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxmnp.numerics import devices
+from jaxmnp.runtime import cache as disk
+from jaxmnp.runtime import cache_key
+
+_HOT = {
+    # XLA leaves AVX-512 unused unless asked; other processors ignore the request.
+    "xla_cpu_prefer_vector_width": 512,
+    # Splitting kernels this small over threads costs several times what it saves.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # XLA's library is quick at small matrix products, but far slower than XLA itself at small sums.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+# The older emitters compile in half the time, and their code takes up to twice as long.
+_WARM = _HOT | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_COLD = _WARM | {"xla_backend_optimization_level": 0}
+_CPU_OPTIONS = {"hot": _HOT, "warm": _WARM, "cold": _COLD}
+# The share of the system's limit on memory maps at which compiled code is dropped.
+_MAP_SHARE = 0.75
+# On some Intel processors XLA logs that the host lacks these, which are hints and not instructions.
+_TUNING_HINT = b"+prefer-no-"
+
+# For tracing and other long work in Python. Two threads that take turns at it finish no later than
+# two that compete, and XLA can compile for the first while the second has its turn.
+INTERPRETER = threading.RLock()
+_FUNCTIONS: "weakref.WeakSet[CompiledFunction]" = weakref.WeakSet()
+_STANDARD_ERROR = threading.Lock()
+_factorization = jax.jit(jax.lax.linalg.cholesky)
+
+
+def compiled(function: Callable, use: str = "hot", static: int = 0) -> Callable:
+    """`jax.jit`, for a function that runs on one core of a CPU, or on an accelerator.
+
+    The result cannot be traced.
+
+    Args:
+        use: A CPU compiles it the better, and the slower, the more it is used: "hot" for every
+            draw, "warm" for every case, and "cold" for the parameters alone.
+        static: So many of the first arguments are not arrays.
+    """
+    return CompiledFunction(function, use, static)
+
+
+class _Call(NamedTuple):
+    """All about a call that its code depends on."""
+
+    function: Callable
+    use: str
+    on_cpu: bool
+    precision: str
+    matmul_precision: str | None
+    static: tuple
+    structure: Any
+    shapes: tuple
+
+
+class _Program(NamedTuple):
+    """Code from arrays to arrays, and the structure to give its results."""
+
+    code: Any
+    results: Any
+
+
+class CompiledFunction:
+    def __init__(self, function: Callable, use: str, static: int) -> None:
+        self._function = function
+        self._use = use
+        self._static = static
+        self._jitted = cache(self._jit)
+        self._programs: dict[_Call, _Program] = {}
+        _FUNCTIONS.add(self)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not _on_the_only_device():
+            return self._jitted(devices.on_cpu())(*arguments)
+        arrays, structure = jax.tree.flatten(arguments[self._static :])
+        call = _Call(
+            function=self._function,
+            use=self._use,
+            on_cpu=devices.on_cpu(),
+            precision=devices.precision(),
+            matmul_precision=jax.default_matmul_precision.value,
+            static=arguments[: self._static],
+            structure=structure,
+            shapes=tuple(map(_shape, arrays)),
+        )
+        program = self._programs.get(call)
+        if program is None:
+            program = self._programs[call] = _program(call, arrays)
+        return jax.tree.unflatten(program.results, program.code(*arrays))
+
+    def _jit(self, on_cpu: bool) -> Callable:
+        options = _options(self._use, on_cpu)
+        return jax.jit(self._function, static_argnums=range(self._static), compiler_options=options)
+
+    def forget(self) -> None:
+        self._programs.clear()
+
+
+def _on_the_only_device() -> bool:
+    """A `_Program` is tied to one device, so work on several is left to `jax.jit`."""
+    alone = jax.device_count() == 1 and devices.local_devices() == jax.local_devices()
+    return alone and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def _shape(array: Any) -> tuple:
+    """With the type, which for one of Python's numbers is weak."""
+    if isinstance(array, int | float) and not isinstance(array, np.generic):
+        return (type(array),)
+    return array.shape, array.dtype, getattr(array, "weak_type", False)
+
+
+def _options(use: str, on_cpu: bool) -> dict[str, Any] | None:
+    wanted = _CPU_OPTIONS[use].items() if on_cpu else ()
+    return {name: value for name, value in wanted if _is_option(name, value)} or None
+
+
+@cache
+def _is_option(name: str, value: Any) -> bool:
+    """XLA's options come and go with its versions."""
+    try:
+        jax.jit(lambda: ()).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _program(call: _Call, arrays: list) -> _Program:
+    """From the disk, or else compiled and written there."""
+    # A user who has turned on JAX's own cache gets that instead.
+    uses_disk = disk.is_on() and not jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    key = cache_key.key(call, jax.local_devices()[0]) if uses_disk else None
+    # JAX documents no kinds of error for loading and saving, and either costs only time.
+    if key is not None and (entry := disk.read(key)) is not None:
+        with suppress(Exception):
+            _set_up_libraries(call, arrays)
+            return _loaded(entry)
+    lowered, results = _lowered(call, arrays)
+    code = lowered.compile(_options(call.use, call.on_cpu))
+    if key is not None:
+        with suppress(Exception):
+            disk.write(key, pickle.dumps((serialize_executable.serialize(code), results)))
+    return _Program(code, results)
+
+
+def _lowered(call: _Call, arrays: list) -> tuple[Any, Any]:
+    """With the structure of the results."""
+    structures = []
+
+    def on_arrays(*arrays: Any) -> list:
+        found = call.function(*call.static, *jax.tree.unflatten(call.structure, arrays))
+        results, structure = jax.tree.flatten(found)
+        structures.append(structure)
+        return results
+
+    on_arrays.__name__ = call.function.__name__  # for JAX's logs and profiles
+    with INTERPRETER:
+        return jax.jit(on_arrays).lower(*arrays), structures[0]
+
+
+def _set_up_libraries(call: _Call, arrays: list) -> None:
+    """JAX sets up a library when it lowers a call to it, and loaded code crashes without that.
+
+    On a CPU the only such library is LAPACK, so any factorization will do.
+    """
+    if jax.default_backend() == "cpu":
+        _factorization.lower(np.eye(1))
+    else:
+        _lowered(call, arrays)
+
+
+def _loaded(entry: bytes) -> _Program:
+    serialized, results = pickle.loads(entry)
+    with _without_false_alarm() if _TUNING_HINT in entry else nullcontext():
+        return _Program(serialize_executable.deserialize_and_load(*serialized), results)
+
+
+@contextmanager
+def _without_false_alarm() -> Iterator[None]:
+    """Hold back standard error, and then pass on all but XLA's lines about its tuning hints."""
+    with _STANDARD_ERROR, tempfile.TemporaryFile() as held:
+        original = os.dup(2)
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(original, 2)
+            os.close(original)
+            held.seek(0)
+            os.write(2, b"".join(line for line in held if _TUNING_HINT not in line))
+
+
+def make_room_for_code() -> None:
+    """Drop the compiled code in memory if there is nearly too much of it.
+
+    Each kind of model takes hundreds of memory maps, and Linux allows a process some 65,000. The
+    compiler crashes when they run out, which a loop over a hundred models would reach.
+    """
+    with suppress(OSError, ValueError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > _MAP_SHARE * limit:
+            jax.clear_caches()
+            for function in _FUNCTIONS:
+                function.forget()
