@@ -1,8 +1,10 @@
 """The GHK simulator of probit choice probabilities."""
 
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -17,11 +19,14 @@ from jaxmnp.simulators.base import (
     differenced,
 )
 from jaxmnp.simulators.ghk_sweep import Event, sweep
-from jaxmnp.simulators.orthant import CERTAIN, Orthant, minimax_tilt, rarest_first, tilted
-
-# Up to this many alternatives, contrasts are taken by products with a matrix of signs. The gradient
-# of a gather is a scatter, which a CPU takes one element at a time.
-_FEW_ALTERNATIVES = 8
+from jaxmnp.simulators.orthant import (
+    CERTAIN,
+    Orthant,
+    covariance_gradient,
+    minimax_tilt,
+    rarest_first,
+    tilted,
+)
 
 
 class Choices(NamedTuple):
@@ -34,22 +39,27 @@ class Choices(NamedTuple):
     def orthant(self) -> Orthant:
         """The event that every contrast, an unchosen utility less the chosen one, is negative."""
         cases, count = self.mean.shape
-        higher = self.contrasts.higher.T
-        lower = self.contrasts.lower.T
-        if count <= _FEW_ALTERNATIVES:
-            positions = jnp.arange(count)[:, None, None]
-            signs = ((positions == lower) * 1.0 - (positions == higher)).astype(self.mean.dtype)
-            half = linalg.inner(signs[:, None], self.covariance.transpose(1, 2, 0)[:, :, None])
-            upper = -linalg.inner(signs, self.mean.T[:, None])
-            covariance = linalg.inner(half[:, :, None], signs[:, None])
-        else:
-            each = jnp.arange(cases)
-            alternatives = self.contrasts.alternatives.T
-            mean = self.mean[each, alternatives]
-            upper = mean[: len(higher)] - mean[len(higher) :]
-            levels = self.covariance[each, alternatives[:, None], alternatives]
-            covariance = differenced(levels, len(lower))
-        return Orthant(upper, covariance).restricted(self.contrasts.active.T)
+        higher = self.contrasts.higher.shape[1]
+        alternatives = self.contrasts.alternatives.T
+        # XLA gathers by one index several times as fast as by three.
+        rows = jnp.arange(cases) * count + alternatives
+        mean = _take(self.mean, rows)
+        levels = _take(self.covariance, rows[:, None] * count + alternatives)
+        covariance = differenced(levels, len(alternatives) - higher)
+        orthant = Orthant(mean[:higher] - mean[higher:], covariance)
+        return orthant.restricted(self.contrasts.active.T)
+
+    def signs(self) -> Float[Array, "D J B"]:
+        """The matrix that takes utilities to their active contrasts."""
+        positions = jnp.arange(self.mean.shape[1])[:, None]
+        is_lower = positions == self.contrasts.lower.T[:, None]
+        is_higher = positions == self.contrasts.higher.T[:, None]
+        signs = is_lower.astype(self.mean.dtype) - is_higher
+        return jnp.where(self.contrasts.active.T[:, None], signs, 0)
+
+
+def _take(array: Array, flat_index: Array) -> Array:
+    return array.ravel().at[flat_index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class GHK(Simulator):
@@ -114,12 +124,43 @@ class GHK(Simulator):
         draw_id: Int[Array, " B"],
     ) -> Float[Array, " B"]:
         """Of each case, under an order and a tilt that `_adapt` has found."""
-        upper, unit_lower = choices.orthant().standardized()
-        event, constant = tilted(upper, unit_lower, tilt.T.astype(upper.dtype))
-        return sweep(event, points, draw_id) + constant
+        return _log_probability(choices, tilt.T.astype(choices.mean.dtype), points, draw_id)
 
     def _tilt(self, upper: Float[Array, "D B"], unit_lower: Float[Array, "D D B"]) -> Array:
         return minimax_tilt(upper, unit_lower) if self.tilting else jnp.zeros_like(upper)
+
+
+def _simulated(
+    upper: Array, unit_lower: Array, tilt: Array, points: QMCDraws, draw_id: Array
+) -> Float[Array, " B"]:
+    event, constant = tilted(upper, unit_lower, tilt)
+    return sweep(event, points, draw_id) + constant
+
+
+@jax.custom_jvp
+def _log_probability(
+    choices: Choices, tilt: Float[Array, "D B"], points: QMCDraws, draw_id: Int[Array, " B"]
+) -> Float[Array, " B"]:
+    return _simulated(*choices.orthant().standardized(), tilt, points, draw_id)
+
+
+@_log_probability.defjvp
+def _log_probability_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Autodiff of the contrasts and of their Cholesky factor would cost as much as 50 draws."""
+    choices, tilt, points, draw_id = primals
+    orthant = choices.orthant()
+    unit_lower, scales = linalg.cholesky(orthant.covariance)
+    upper = orthant.upper / scales
+    simulated = partial(_simulated, tilt=tilt, points=points, draw_id=draw_id)
+    value, pullback = jax.vjp(simulated, upper, unit_lower)
+    of_upper, of_unit_lower = pullback(jnp.ones_like(value))
+
+    signs = choices.signs() / scales[:, None]
+    of_mean = -(signs * of_upper[:, None]).sum(0)
+    of_covariance = covariance_gradient(upper, unit_lower, of_upper, of_unit_lower, signs)
+    change = tangents[0]
+    through_covariance = jnp.moveaxis(of_covariance, -1, 0) * change.covariance
+    return value, (of_mean.T * change.mean).sum(1) + through_covariance.sum((1, 2))
 
 
 def _given_terms(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:

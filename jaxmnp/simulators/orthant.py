@@ -41,6 +41,40 @@ class Orthant(NamedTuple):
         return self.upper / scales, unit_lower
 
 
+def covariance_gradient(
+    upper: Float[Array, "D B"],
+    unit_lower: Float[Array, "D D B"],
+    of_upper: Float[Array, "D B"],
+    of_unit_lower: Float[Array, "D D B"],
+    loadings: Float[Array, "D J B"],
+) -> Float[Array, "J J B"]:
+    """From a gradient for the a and C of `Orthant.standardized`, to that for a covariance Ω.
+
+    The event's variables, over their scales, are `loadings` times variables of covariance Ω. With
+    U = I + C and W = U⁻¹ loadings, the gradient is W'PW, made symmetric. P is the lower triangle of
+    U'Ū with its diagonal halved, where Ū is the gradient for U (Murray, 2016).
+    """
+    positions = jnp.arange(len(upper))[:, None]
+    identity = jnp.eye(len(upper), dtype=upper.dtype)[..., None]
+    of_unit_lower = jnp.where((positions > positions.T)[..., None], of_unit_lower, 0)
+    # Multiplying a row of U and its bound alike leaves the event as it is.
+    of_diagonal = -of_upper * upper - (of_unit_lower * unit_lower).sum(1)
+    of_factor = of_unit_lower + identity * of_diagonal
+    columns = (identity + unit_lower).swapaxes(0, 1)
+
+    def add_row(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        w, total = state
+        earlier = (linalg.row(unit_lower, k)[:, None] * w).sum(0)
+        w = linalg.with_row(w, k, linalg.row(loadings, k) - earlier)
+        p = (linalg.row(columns, k)[:, None] * of_factor).sum(0)
+        p = jnp.where(positions < k, p, jnp.where(positions == k, p / 2, 0))
+        return w, total + linalg.row(w, k)[:, None] * (p[:, None] * w).sum(0)
+
+    zeros = jnp.zeros((loadings.shape[1], *loadings.shape[1:]), upper.dtype)
+    _, total = lax.fori_loop(0, len(upper), add_row, (jnp.zeros_like(loadings), zeros))
+    return (total + total.swapaxes(0, 1)) / 2
+
+
 def rarest_first(orthant: Orthant) -> Int[Array, "D B"]:
     """The order of Genz and Bretz.
 

@@ -1,5 +1,6 @@
-"""GHK for contrasts other than those of a choice, against SciPy."""
+"""GHK for contrasts other than those of a choice, and its written-out gradient."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,14 +8,15 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxmnp as jm
+from jaxmnp.numerics.qmc import make_points
+from jaxmnp.simulators import ghk
 from jaxmnp.simulators.base import Contrasts
 from jaxmnp.simulators.ghk import Choices
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-# Up to 8 alternatives the contrasts are taken by a matrix of signs, and past that by indexing.
-@pytest.mark.parametrize("alternatives", [5, 8, 9])
+@pytest.mark.parametrize("alternatives", [5, 9])
 def test_the_probability_of_a_ranking_matches_scipy(alternatives):
     rng = np.random.default_rng(alternatives)
     mean = rng.normal(size=(3, alternatives))
@@ -37,3 +39,29 @@ def test_the_probability_of_a_ranking_matches_scipy(alternatives):
         )
         expected.append(differences.cdf(np.zeros(ranked - 1)))
     assert_allclose(found, expected, rtol=2e-3)
+
+
+def test_the_written_out_gradient_is_that_of_autodiff():
+    rng = np.random.default_rng(0)
+    mean = rng.normal(size=(3, 6))
+    factors = rng.normal(size=(3, 6, 8))
+    # The second case has two alternatives unavailable, and the third is a ranking.
+    higher = np.array([[2] * 5, [0] * 5, [5, 1, 3, 0, 2]])
+    lower = np.array([[0, 1, 3, 4, 5], [4, 1, 5, 0, 0], [1, 3, 0, 2, 4]])
+    tilt = rng.normal(0, 0.3, (5, 3))
+    draws = (make_points("sobol", 4, 32, rng), np.arange(3))
+
+    def choices(mean, factors):
+        return Choices(mean, factors @ factors.swapaxes(1, 2), Contrasts(higher, lower))
+
+    def written_out(*inputs):
+        return ghk._log_probability(choices(*inputs), tilt, *draws).sum()
+
+    def by_autodiff(*inputs):
+        return ghk._simulated(*choices(*inputs).orthant().standardized(), tilt, *draws).sum()
+
+    found, wanted = (
+        jax.jit(jax.grad(f, (0, 1)))(mean, factors) for f in (written_out, by_autodiff)
+    )
+    for part, wanted_part in zip(found, wanted, strict=True):
+        assert_allclose(part, wanted_part, atol=1e-10)

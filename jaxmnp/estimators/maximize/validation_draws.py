@@ -104,7 +104,7 @@ class Validation:
             variances = np.var(logs, axis=0, ddof=1) / count
             error = float(np.sqrt(total(weight**2 @ variances)))
             if error > _NEARLY * tolerance and draws < objective.capacity:
-                draws = min(objective.capacity, draws * (2 if error < 1.5 * tolerance else 4))
+                draws = min(objective.capacity, draws * (2 if error < 2 * tolerance else 4))
                 logs = []
             elif error > tolerance and count < _MOST_REPLICATES:
                 count += 1
