@@ -24,7 +24,7 @@ TASKS = {
     "detergent": (detergent_frame, -3523.88),
     "electricity": (electricity_frame, -3878.9),
     "travelmode": (travelmode_frame, -199.977),
-    "many trips": (many_trips_frame, 0.0),
+    "many trips": (many_trips_frame, -346969.47),
 }
 # Seconds that a fit may take.
 PATIENCE = 420

@@ -6,6 +6,7 @@ which compiles sooner.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
@@ -15,7 +16,7 @@ from jaxmnp.numerics import devices
 _LARGEST = 16
 
 Matrix = Float[Array, "D D"]
-Right = Float[Array, "D *K"]
+Right = Float[Array | np.ndarray, "D *K"]
 
 
 def _written_out(matrix: Matrix) -> bool:
@@ -35,7 +36,7 @@ def cholesky(matrix: Matrix) -> Matrix:
     return jnp.stack(columns, axis=1)
 
 
-def solve_lower(factor: Matrix, right: Right) -> Right:
+def solve_lower(factor: Matrix, right: Right) -> Float[Array, "D *K"]:
     """L⁻¹ right."""
     if not _written_out(factor):
         return solve_triangular(factor, right, lower=True)
@@ -46,7 +47,7 @@ def solve_lower(factor: Matrix, right: Right) -> Right:
     return jnp.stack(rows)
 
 
-def solve_transposed(factor: Matrix, right: Right) -> Right:
+def solve_transposed(factor: Matrix, right: Right) -> Float[Array, "D *K"]:
     """L'⁻¹ right."""
     if not _written_out(factor):
         return solve_triangular(factor, right, lower=True, trans=1)
@@ -54,7 +55,7 @@ def solve_transposed(factor: Matrix, right: Right) -> Right:
     return solve_lower(factor.T[::-1, ::-1], right[::-1])[::-1]
 
 
-def solve(matrix: Matrix, right: Right) -> Right:
+def solve(matrix: Matrix, right: Right) -> Float[Array, "D *K"]:
     if not _written_out(matrix):
         return jnp.linalg.solve(matrix, right)
     factor = cholesky(matrix)

@@ -1,5 +1,6 @@
 """Cases in blocks of equal size, and a map and a sum over them that JAX can trace."""
 
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -27,15 +28,28 @@ def block_positions(order: Int[np.ndarray, " N"]) -> Int[np.ndarray, "blocks B"]
 
 def map_traced(term: Term, shared: PyTree, blocks: PyTree) -> PyTree:
     """`term(shared, block)` for every block: in turn on a CPU, and else as many at once as fit."""
-    at_once = _at_once(term, shared, blocks)
-    return lax.map(lambda block: term(shared, block), blocks, batch_size=at_once)
+    return _map(lambda block: term(shared, block), blocks, _at_once(term, shared, blocks))
 
 
-def _at_once(term: Term, shared: PyTree, blocks: PyTree) -> int | None:
-    if devices.on_cpu():
-        return None
+def _at_once(term: Term, shared: PyTree, blocks: PyTree) -> int:
+    return 1 if devices.on_cpu() else blocks_that_fit(term, shared, blocks, _TRACED_SHARE)
+
+
+def _map(function: Callable, blocks: PyTree, at_once: int) -> PyTree:
+    """`lax.map` with a `batch_size` would fail on empty results, and trace a remainder twice."""
+    if at_once == 1:
+        return lax.map(function, blocks)
     total = len(jax.tree.leaves(blocks)[0])
-    return min(total, blocks_that_fit(term, shared, blocks, _TRACED_SHARE))
+    trips = math.ceil(total / at_once)
+    size = math.ceil(total / trips)
+
+    def by_trip(x: Array) -> Array:
+        padding = [(0, trips * size - total)] + [(0, 0)] * (x.ndim - 1)
+        padded = jnp.pad(x, padding, mode="edge") if x.size else x
+        return padded.reshape(trips, size, *x.shape[1:])
+
+    found = lax.map(jax.vmap(function), jax.tree.map(by_trip, blocks))
+    return jax.tree.map(lambda x: x.reshape(trips * size, *x.shape[2:])[:total], found)
 
 
 @eqx.filter_custom_jvp
@@ -59,9 +73,8 @@ def _sum_blocks_jvp(primals: tuple, tangents: tuple, *, term: Callable) -> tuple
         block, still_block = parts
         return jax.value_and_grad(moving_term)((shared, block), still_block)
 
-    values, (of_shared, of_blocks) = lax.map(
-        with_gradient, (blocks, still_blocks), batch_size=_at_once(term, *primals)
-    )
+    at_once = _at_once(term, *primals)
+    values, (of_shared, of_blocks) = _map(with_gradient, (blocks, still_blocks), at_once)
     gradient = (jax.tree.map(lambda x: x.sum(0), of_shared), of_blocks)
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents), strict=True)
     return values.sum(), sum(((g * t).sum() for g, t in pairs), jnp.zeros((), values.dtype))

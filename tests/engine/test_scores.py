@@ -1,6 +1,5 @@
 """The scores that a fit uses, which come from a model reduced to its random terms."""
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -47,19 +46,6 @@ def test_they_are_the_slopes_of_the_whole_models_likelihood(name):
     weights = TABLE.groupby("person" if name == "mixed" else "id")["w"].first().to_numpy()
     assert_allclose(found.gradient, weights @ scores, atol=1e-5)
     assert_allclose(found.outer, scores.T * weights @ scores, atol=1e-5)
-
-
-@pytest.fixture
-def compilations():
-    events = []
-
-    def note(name, seconds, **details):
-        if name.endswith("jaxpr_to_mlir_module_duration"):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(note)
 
 
 @pytest.mark.filterwarnings("ignore::jaxmnp.FitWarning")

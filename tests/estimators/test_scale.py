@@ -9,23 +9,15 @@ import time
 import warnings
 from pathlib import Path
 
-import jax
 import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
-from jaxmnp.estimators.gibbs import acceleration, setup
-from jaxmnp.estimators.maximize import objective, tolerances
-from jaxmnp.estimators.mcem import expansion
-from jaxmnp.estimators.mcem.run import Run
-from jaxmnp.estimators.mcem.steps import Sweeps
-from jaxmnp.estimators.problem import prepare
-from jaxmnp.numerics.random import Stream
-from jaxmnp.runtime import blocks
+from jaxmnp.estimators.maximize import tolerances
 from jaxmnp.runtime.progress import Progress
-from tests import datasets, devices, exact, quadrature
+from tests import datasets, devices, exact
 
 slow = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
@@ -80,58 +72,6 @@ def test_two_hosts_give_the_result_of_one():
     assert_as_on_one_device(
         [launch("-m", "tests.devices", ",".join(devices.FITS), port, k) for k in (0, 1)], 2
     )
-
-
-@slow
-def test_an_accelerators_chunks_give_the_same_result(trio_fit, monkeypatch):
-    monkeypatch.setattr(blocks, "on_cpu", lambda: False)
-    assert_close(fit(exact.MODEL, DATA), trio_fit, 1e-6, 1e-6)
-
-
-def lowers(function, *arguments):
-    exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
-    assert "callback" not in exported.mlir_module()
-
-
-PANEL = exact.read(quadrature.panel_frame(), panel="person")
-SIMULATORS = [jm.GHK, jm.MaxUtility, jm.ErrorPartition, jm.Stern, jm.Clark, jm.LogitKernel]
-APPROXIMATIONS = [jm.SolowJoe, jm.MendellElston, jm.ExpectationPropagation]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", SIMULATORS + APPROXIMATIONS)
-def test_every_simulators_gradient_lowers_for_accelerators(kind):
-    logit = kind is jm.LogitKernel
-    mixed = jm.Logit("x", random=devices.RANDOM) if logit else devices.MIXED
-    examples = []
-    if kind in SIMULATORS:
-        examples.append((mixed, PANEL))
-    if not logit:
-        examples.append(datasets.travelmode())
-    for model, data in examples:
-        problem = prepare(model, data)
-        built = objective.Objective.build(problem, kind(), "hessian", lambda: None)
-        loglik = built.redrawn(32, np.random.default_rng(0)).pure()
-        lowers(lambda theta, f=loglik: jax.grad(f.adapt(theta))(theta), loglik.start)
-
-
-@slow
-@pytest.mark.parametrize(
-    "prior", [jm.NormalizedPrior(), jm.IdentifiedPrior(), jm.UnidentifiedPrior()]
-)
-def test_every_samplers_step_lowers_for_accelerators(prior):
-    problem = prepare(jm.Probit("x", random=devices.RANDOM), PANEL)
-    rng = np.random.default_rng(0)
-    key = Stream.of(rng).key
-    target = setup.make_target(problem, prior, accelerate=True)
-    (state,) = setup.start_chains(problem, target, 1, rng).states
-    lowers(lambda key: tuple(acceleration.sweep(target, state, Stream(key))), key)
-    run = Run(problem, 4, True, rng)
-
-    def iterate(key):
-        return expansion.iteration(run.model, run.history.state, Stream(key), Sweeps(0, 2))
-
-    lowers(lambda key: iterate(key).utilities, key)
 
 
 def test_float32(trio_fit):

@@ -23,8 +23,9 @@ def test_blocks_hold_every_position_in_order(count):
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("argnums", [0, 1, (0, 1)])
-def test_a_blocked_sum_has_the_derivatives_of_the_plain_one(argnums):
+@pytest.mark.parametrize(("argnums", "at_once"), [(0, 1), (1, 1), ((0, 1), 1), ((0, 1), 2)])
+def test_a_blocked_sum_has_the_derivatives_of_the_plain_one(argnums, at_once, monkeypatch):
+    monkeypatch.setattr("jaxmnp.runtime.blocks._at_once", lambda *_: at_once)
     shared, x, counts = jnp.array([0.3, -1.0]), jnp.arange(6.0).reshape(3, 2), jnp.arange(3)
 
     def blocked(shared, x):

@@ -98,8 +98,8 @@ def _run_together(
     target: Target, states: tuple[State, ...], streams: tuple[Stream, ...], spans: Array
 ) -> list[Segment]:
     """The same segment of several chains as one program, which keeps an accelerator busier."""
-    stacked = (jax.tree.map(lambda *each: jnp.stack(each), *parts) for parts in (states, streams))
-    segments = jax.vmap(run_segment, (None, 0, 0, None))(target, *stacked, spans)
+    state, stream = (jax.tree.map(lambda *x: jnp.stack(x), *parts) for parts in (states, streams))
+    segments = jax.vmap(run_segment, (None, 0, 0, None))(target, state, stream, spans)
     return [jax.tree.map(itemgetter(k), segments) for k in range(len(states))]
 
 
