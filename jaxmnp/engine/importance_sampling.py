@@ -133,14 +133,13 @@ def draw(
     proposal: Affine, uniform: Float[Array, "M R"]
 ) -> tuple[Float[Array, "M R"], Float[Array, "M R"], Float[Array, " R"]]:
     """For one person: x, η, and the log of η's prior density over its proposal density."""
-    below = elementary.log(uniform)
-    above = elementary.log(1 - uniform)
     scale = min(_NORMAL_SCALE + _EXTRA_SCALE / len(uniform), _WIDEST_SCALE)
-    standardized = scale * (below - above)
+    standardized = scale * elementary.log(uniform / (1 - uniform))
     eta = proposal.centre[:, None] + proposal.factor @ standardized
-    constant = math.log(scale / math.sqrt(2 * math.pi))
-    ratios = constant - 0.5 * eta * eta - below - above
-    return standardized, eta, ratios.sum(0) + proposal.log_determinant
+    log_prior = -0.5 * (eta * eta + math.log(2 * math.pi)).sum(0)
+    # The logistic density is u(1 - u) / scale, and a uniform is at least 2⁻³² from 0 and 1.
+    log_density = elementary.sum_of_logs(uniform * (1 - uniform) / scale, 33 * math.log(2))
+    return standardized, eta, log_prior - log_density + proposal.log_determinant
 
 
 def laplace(

@@ -55,6 +55,13 @@ exp.defjvps(lambda tangent, value, x: tangent * value)
 log.defjvps(lambda tangent, value, x: tangent / x)
 
 
+def sum_of_logs(terms: Float[Array, "S R"], bound: float) -> Float[Array, " R"]:
+    """Of terms whose logs are within ±`bound`. One log does, unless their product could overflow."""
+    if len(terms) * bound < math.log(jnp.finfo(terms.dtype).max) / 2:
+        return log(terms.prod(0))
+    return log(terms).sum(0)
+
+
 def _arithmetic_exp(x: Array) -> Array:
     x = jnp.where(x < -700, -700, x)
     k = lax.round(x * (1 / _LN2), lax.RoundingMethod.TO_NEAREST_EVEN)

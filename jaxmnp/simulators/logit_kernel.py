@@ -108,15 +108,8 @@ def _sequence(mean: Array, loadings: Array, effects: Array) -> tuple[Array, _For
     largest = _largest(differences)
     terms = elementary.exp(differences - largest)
     total = elementary.exp(-largest) + _sum(terms)
-    logs = -largest.sum(0) - _sum_of_logs(total, unchosen + 1)
+    logs = -largest.sum(0) - elementary.sum_of_logs(total, math.log(unchosen + 1))
     return logs, _ForGradient(design, effects, terms, total)
-
-
-def _sum_of_logs(terms: Float[Array, "S R"], most: int) -> Float[Array, " R"]:
-    """Of terms from 1 to `most`. One logarithm does, unless their product could overflow."""
-    if len(terms) * math.log(most) < math.log(jnp.finfo(terms.dtype).max) / 2:
-        return elementary.log(terms.prod(0))
-    return elementary.log(terms).sum(0)
 
 
 def _sequence_gradient(kept: _ForGradient, weight: Float[Array, " R"]) -> tuple[Array, ...]:

@@ -40,7 +40,8 @@ T = TypeVar("T")
 _SUMS_VERSION = 2
 # Each log probability is good to this many roundings.
 _ROUNDINGS = 30
-# Below so many contrasts in the data, quick compilation saves more than its slower code costs.
+# Below so many contrasts in the data, quick compilation saves more than its slower code costs. More
+# draws, if the user names them, count as more data.
 _SMALL = 30_000
 # That code is much slower for GHK, so the limit is lower.
 _SMALL_FOR_GHK = 1_500
@@ -129,6 +130,7 @@ class Objective:
             blocks = blocks.with_adaptation(draw_multiple=np.ones_like(blocks.draw_id))
         weight = blocks.weight / weight_scale
         work = problem.size * engine.max_contrasts * engine.inner_draws
+        work *= max(1, (engine.simulator.draws or 0) // tolerances.LEAST_DRAWS)
         if brief:
             work = int(work * _BRIEF_SHARE)
         small = work < (_SMALL_FOR_GHK if engine.conditional.averages_net else _SMALL)

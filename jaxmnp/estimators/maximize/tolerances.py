@@ -75,13 +75,13 @@ SUBSAMPLE_PER_PARAMETER = 200
 SUBSAMPLE_SHARE = 1 / 16
 
 
-def more_draws(draws: int, excess: float, most_doublings: int) -> int:
+def more_draws(draws: int, excess: float, most_doublings: int, most: int = MOST_DRAWS) -> int:
     """About enough to divide an error by `excess`; a caller measures it again."""
     if not excess > 1:
         return draws
     # An error measured on few draws says little of very many.
     doublings = max(1, round(min(math.log2(excess) / RATE, most_doublings)))
-    return max(draws, min(draws * 2**doublings, MOST_DRAWS))
+    return max(draws, min(draws * 2**doublings, most))
 
 
 def negligible_error(panel: bool, decision_makers: float) -> float:

@@ -10,10 +10,12 @@ from scipy.special import logsumexp
 
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Vector
 from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.maximize.tolerances import more_draws
 
 # The degrees of freedom wanted for the stated error. A replicate adds one for each decision maker.
 _FREEDOM = 60
 _MOST_REPLICATES = 16
+_MOST_DOUBLINGS = 3
 # An error within this factor of its tolerance takes another replicate, and not more draws.
 _NEARLY = 1.25
 
@@ -104,7 +106,7 @@ class Validation:
             variances = np.var(logs, axis=0, ddof=1) / count
             error = float(np.sqrt(total(weight**2 @ variances)))
             if error > _NEARLY * tolerance and draws < objective.capacity:
-                draws = min(objective.capacity, draws * (2 if error < 2 * tolerance else 4))
+                draws = more_draws(draws, error / tolerance, _MOST_DOUBLINGS, objective.capacity)
                 logs = []
             elif error > tolerance and count < _MOST_REPLICATES:
                 count += 1
