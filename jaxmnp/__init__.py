@@ -11,6 +11,7 @@ from jaxmnp.estimators.mcem.method import MCEM
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.covariance import Diagonal, Fixed, Full, Independent
 from jaxmnp.models.model import Logit, Probit
+from jaxmnp.models.nests.kernel import Nests
 from jaxmnp.models.priors.covariance import IdentifiedPrior, NormalizedPrior, UnidentifiedPrior
 from jaxmnp.models.terms.autoregressive import Autoregressive
 from jaxmnp.models.terms.coefficients import RandomCoefficients
@@ -68,6 +69,7 @@ __all__ = [
     "MaxUtility",
     "MendellElston",
     "ModelError",
+    "Nests",
     "NormalizedPrior",
     "Posterior",
     "Probit",

@@ -18,8 +18,8 @@ def shared_file(name):
     return path
 
 
-def reference(name):
-    return json.loads(shared_file("references.json").read_text())[name]
+def reference(name, file="references.json"):
+    return json.loads(shared_file(file).read_text())[name]
 
 
 def travelmode_frame():

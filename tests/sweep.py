@@ -13,7 +13,10 @@ from scipy import special, stats
 
 import jaxmnp as jm
 
-FORMS, SAMPLES = 40, 5
+FORMS, SAMPLES = 46, 5
+# The forms from this one on are nested logits, and every other one is cross-nested.
+FIRST_NESTED = 40
+NESTS = {"nested": {"p": [0, 1]}, "crossed": {"p": [0, 1], "q": [1, 2]}}
 VARIABLES = ["u", "v", "w", "x"]
 # Each as a function of its location, its scale and a standard normal.
 DISTRIBUTIONS = {
@@ -46,6 +49,8 @@ class Form(NamedTuple):
         formula = " + ".join(VARIABLES)
         if self.kernel == "logit":
             return jm.Logit(formula, random=random)
+        if self.kernel in NESTS:
+            return jm.Logit(formula, random=random, nests=jm.Nests(NESTS[self.kernel]))
         covariance = jm.Full() if self.kernel == "full" else jm.Independent()
         return jm.Probit(formula, covariance=covariance, random=random)
 
@@ -59,6 +64,10 @@ class Sample(NamedTuple):
 
 def form(number):
     rng = np.random.default_rng([number, 0])
+    if number >= FIRST_NESTED:
+        distributions = {"u": "normal"} if number % 3 else {}
+        occasions = int(rng.choice([1, 3, 8]))
+        return Form(list(NESTS)[number % 2], 4, occasions, distributions, False, None)
     kernel = rng.choice(["logit", "independent", "full"], p=[0.65, 0.15, 0.2])
     occasions = int(rng.choice([1, 1, 3, 8, 60]))
     # A probit panel of more than two alternatives is slow, so it stays short.
@@ -130,6 +139,9 @@ def _truth(shape, units, rng):
         truth |= {f"sd.{j}": heterogeneity for j in range(1, shape.alternatives)}
     if shape.term == "component":
         truth["sd.pair"] = heterogeneity
+    truth |= {f"lambda.{name}": rng.uniform(0.3, 1) for name in NESTS.get(shape.kernel, ())}
+    if shape.kernel == "crossed":
+        truth["alpha.1.p"] = rng.uniform(0.2, 0.8)
     if shape.kernel == "full":
         matrix = np.atleast_2d(np.cov(rng.normal(size=(shape.alternatives - 1, 9))))
         for i, j in zip(*np.triu_indices(len(matrix)), strict=True):

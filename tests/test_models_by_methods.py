@@ -45,6 +45,13 @@ TERMS = {
         {"sd.x": 0.7, "sd.p": 1.6},
     ),
 }
+NESTS = {
+    "`Nests`": (jm.Nests({"p": [1, 2]}), {"lambda.p": 0.5}),
+    "`Nests` that overlap": (
+        jm.Nests({"p": [0, 1], "q": [1, 2]}, shared=True),
+        {"lambda": 0.4, "alpha.1.p": 0.3},
+    ),
+}
 
 
 def manual():
@@ -74,7 +81,8 @@ for (row, method), kernels in TABLE.items():
 def case(row, kernel):
     covariance, own = COVARIANCES.get(row, (jm.Independent(), {}))
     random, own = TERMS.get(row, ([], own))
-    kind = {"covariance": covariance} if kernel == "Probit" else {}
+    nests, own = NESTS.get(row, (None, own))
+    kind = {"covariance": covariance} if kernel == "Probit" else {"nests": nests}
     model = getattr(jm, kernel)("x + v | 0", random=random, **kind)
     columns = [f"{name}{j}" for name in "xv" for j in range(3)]
     draws = np.random.default_rng(0).normal(size=(PEOPLE * OCCASIONS, len(columns)))
@@ -91,7 +99,8 @@ def public(kind):
 
 
 def test_the_table_has_every_model_and_method():
-    assert {row for row, _ in TABLE} == {*COVARIANCES, *TERMS, "a `Logit` with no random term"}
+    rows = {*COVARIANCES, *TERMS, *NESTS, "a `Logit` with no random term"}
+    assert {row for row, _ in TABLE} == rows
     assert {getattr(jm, method) for _, method in TABLE} == public(Method)
     assert {type(each) for each, _ in COVARIANCES.values()} == public(Covariance)
     assert {type(term) for terms, _ in TERMS.values() for term in terms} == public(RandomTerm)

@@ -81,7 +81,9 @@ def _model(args: Namespace, table: Table, file: Location) -> Model:
     if args.kernel == "logit" and "covariance" in table:
         output.tell("warning", f"--kernel logit sets aside the covariance in {location.file}.")
         del table["covariance"]
-    table = {"kernel": "probit", **table, **given(args, "kernel")}
+    if args.nest or args.shared_lambda:
+        table["nests"] = _with_nests(args, table, location / "nests")
+    table = {"kernel": "logit" if "nests" in table else "probit", **table, **given(args, "kernel")}
     kind = model_file.class_of(Model, table, location, "kernel")
     flags = given(args, "formula", "base", "covariance")
     if args.covariance_matrix is not None:
@@ -186,3 +188,14 @@ def _with_random(table: Table, distributions: dict[str, str], location: Location
             own |= {name: distributions.pop(name) for name in own if name in distributions}
     new = {"type": "RandomCoefficients", "distributions": distributions}
     return [*terms, new] if distributions else terms
+
+
+def _with_nests(args: Namespace, table: Table, location: Location) -> Table:
+    """The flags replace the file's nests name by name."""
+    nests = model_file.as_table(table.get("nests", {}), location)
+    groups = model_file.as_table(nests.get("groups", {}), location / "groups")
+    groups = groups | by_name("--nest", args.nest)
+    if not groups:
+        raise UsageError("--shared-lambda needs nests. Name them with --nest, or leave it out.")
+    shared = {"shared": True} if args.shared_lambda else {}
+    return nests | {"groups": groups} | shared

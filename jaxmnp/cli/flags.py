@@ -174,7 +174,12 @@ def _data(parser: ArgumentParser, file: str) -> None:
 def _model(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("model")
     add = group.add_argument
-    add("--kernel", type=str.lower, choices=("probit", "logit"), help="(default: probit)")
+    add(
+        "--kernel",
+        type=str.lower,
+        choices=("probit", "logit"),
+        help="(default: probit, or with nests logit)",
+    )
     add("--formula", help="'generic | case variables | alternative-specific'")
     add("--base", metavar="LABEL", help="the base alternative (default: the first)")
     add(
@@ -184,6 +189,14 @@ def _model(parser: ArgumentParser) -> None:
         action="append",
         help="a coefficient that differs between people, as time=normal; repeatable",
     )
+    add(
+        "--nest",
+        metavar="NAME=A,B,...",
+        type=values.group,
+        action="append",
+        help="a nest of a logit, as public=bus,train; repeatable",
+    )
+    add("--shared-lambda", action="store_true", help="give all nests one lambda")
     either = group.add_mutually_exclusive_group().add_argument
     either("--covariance", choices=_COVARIANCES, help="of the errors (default: full)")
     either(

@@ -42,6 +42,16 @@ def distribution(text: str) -> tuple[str, str]:
     return name, kind.replace("-", " ").replace("_", " ")
 
 
+def group(text: str) -> tuple[str, list[str]]:
+    """`NAME=A,B,...`."""
+    name, _, members = (part.strip() for part in text.partition("="))
+    if not name or not members:
+        raise ArgumentTypeError(
+            f"give a name and its alternatives, such as public=bus,train, not {text!r}"
+        )
+    return name, items(members)
+
+
 def sheet(text: str) -> str | int:
     """A position if it has one or two digits. Longer numbers, such as years, are names."""
     return int(text) if text.isdecimal() and len(text) <= 2 else text

@@ -139,7 +139,9 @@ def choose_simulator(
     name = type(simulator).__name__
     if kernel.family not in simulator._kernels:
         remedy = "Use LogitKernel(), or leave the simulator out."
-        if kernel.is_normal:
+        if simulator._analytic:
+            remedy = "Use SML()."
+        elif kernel.is_normal:
             remedy = "Use GHK(), ErrorPartition() or MaxUtility()."
         raise ModelError(f"{name} does not suit a {kernel.name.capitalize()}. {remedy}")
     if simulator._any_distribution or all(term.normal for term in specification.bound_terms):

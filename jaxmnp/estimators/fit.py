@@ -62,8 +62,8 @@ def fit(
             read weights as frequencies, and the last two as sampling weights. With weights that
             are not whole numbers, the default is "sandwich".
         cluster: The column to cluster on, which implies "cluster". By default the data's panel.
-        check_identification: False fits a model with random terms even if it is not identified,
-            to study what then happens. The refusal becomes a warning.
+        check_identification: False fits a model even if its random terms or nests are not
+            identified, to study what then happens. The refusal becomes a warning.
         progress: Whether to show progress on standard error. By default only long fits do.
         precision: "float64", or "float32" for TPUs and consumer GPUs.
         checkpoint: A file in which to save the work. The same call resumes from it.
@@ -112,7 +112,9 @@ def fit(
 
     if precision == "float32":
         result.warnings += rounding(problem, result.params.to_numpy())
-    result.warnings += cautions
+    specification = problem.specification
+    kernel_params = result.params[list(specification.kernel_block.names)].to_numpy()
+    result.warnings += specification.kernel.cautions(kernel_params) + cautions
     if groups is not None:
         result._fitted = replace(result._fitted, clusters=_by_given_case(problem, groups))
     warn_of(result.warnings)

@@ -127,7 +127,7 @@ class Problem:
 
     def check_identified(self) -> None:
         """What one host's rows identify, all hosts' rows do."""
-        if not self.specification.random:
+        if not (self.specification.random or self.specification.kernel_block.names):
             return
         fault = None
         try:

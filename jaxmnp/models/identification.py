@@ -74,9 +74,10 @@ def check_identified(
     column_scale: Float[np.ndarray, " K"],
 ) -> None:
     """Refuse an unidentified model, with the parameters involved and a normalization that works."""
+    _check_kernel(specification, design, fixed)
     rng = np.random.default_rng(0)
     free = _free_covariance_parameters(specification, fixed)
-    if not len(free):
+    if not (specification.random and len(free)):
         return
     point, sizes = _generic_point(specification, fixed, column_scale, rng)
 
@@ -103,6 +104,16 @@ def check_identified(
     if not _coefficient_sets_scale(specification, fixed):
         jacobian = np.column_stack([jacobian, covariances])
     _check_rank(jacobian, [specification.names[k] for k in free])
+
+
+def _check_kernel(specification: Specification, design: Design, fixed: Vector) -> None:
+    cause = specification.kernel.why_not_identified(
+        specification.split(fixed).kernel,
+        design.available[design.weight > 0],
+        _coefficient_sets_scale(specification, fixed),
+    )
+    if cause is not None:
+        raise NotIdentified(f"The model is not identified: {cause}")
 
 
 def _free_covariance_parameters(specification: Specification, fixed: Vector) -> np.ndarray:

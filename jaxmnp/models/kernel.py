@@ -7,10 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmnp.errors import ModelError
 from jaxmnp.models.covariance import Covariance, GumbelCovariance
+from jaxmnp.models.parameter_blocks import ParameterBlock, ScalarBlock
 from jaxmnp.models.terms.base import Context, Parameter
 from jaxmnp.simulators import logit_kernel
 from jaxmnp.simulators.base import ConditionalProbability, Occasion, Simulator
@@ -51,12 +52,17 @@ class Kernel(abc.ABC):
         name: The word for models with this kernel, such as "probit".
         family: Which simulators and methods can take it: "normal", "Gumbel" or "closed form".
         logit_scale: A plain logit's coefficients are about this many times the model's.
+        groups_alternatives: Whether it goes by the alternatives' labels.
+        heading, notes: In a summary, the title of its own parameters, and what to say of them.
         covariance: The structure of Σ, the covariance of the errors' differences from the base.
     """
 
     name: ClassVar[str]
     family: ClassVar[str]
     logit_scale: ClassVar[float] = 1.0
+    groups_alternatives: ClassVar[bool] = False
+    heading: ClassVar[str] = "Kernel"
+    notes: ClassVar[tuple[str, ...]] = ()
     covariance: Covariance
 
     def __init_subclass__(cls) -> None:
@@ -69,6 +75,24 @@ class Kernel(abc.ABC):
 
     def parameters(self, context: Context) -> tuple[Parameter, ...]:
         """The parameters that it has besides those of Σ."""
+        return ()
+
+    def among(self, alternatives: tuple[str, ...]) -> "Kernel":
+        """The kernel for these alternatives, if it needs to know them."""
+        return self
+
+    def block(self, context: Context) -> ParameterBlock:
+        """Its `parameters`. A kernel whose parameters restrict each other gives its own block."""
+        return ScalarBlock(self.parameters(context))
+
+    def why_not_identified(
+        self, fixed: Float[np.ndarray, " L"], available: Bool[np.ndarray, "N J"], scale_is_set: bool
+    ) -> str | None:
+        """The cause and the remedy, if these choice sets cannot identify its free parameters."""
+        return None
+
+    def cautions(self, params: Float[np.ndarray, " L"]) -> tuple[str, ...]:
+        """Warnings about these values of its parameters."""
         return ()
 
     @abc.abstractmethod
@@ -86,6 +110,12 @@ class Kernel(abc.ABC):
         """Draws of ε, up to a shift that a case's alternatives share."""
         raise ModelError(f"Choices cannot be simulated from a {self.name}: it has no draw_errors.")
 
+    def before_errors(
+        self, errors: Errors, utility: Float[np.ndarray, "N J"], available: Bool[np.ndarray, "N J"]
+    ) -> Float[np.ndarray, "N J"]:
+        """What `draw_errors` are added to, so that the highest sum is the choice."""
+        return utility
+
     def normals_needed(self, alternatives: int) -> int:
         """How many standard normals `expected_maximum` takes for each draw."""
         return 0
@@ -99,6 +129,10 @@ class Kernel(abc.ABC):
     def title(self, mixed: bool) -> str:
         """The heading of a summary. The model is `mixed` if it has random terms."""
         return f"Mixed {self.name}" if mixed else self.name.capitalize()
+
+    def describe(self) -> str:
+        """The errors' covariance, for a summary."""
+        return self.covariance._describe()
 
     @abc.abstractmethod
     def normalization(self, first: str, base: str) -> str:

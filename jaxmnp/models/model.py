@@ -1,13 +1,14 @@
 """The models: U = Xβ + random terms + a kernel ε that is normal or Gumbel."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, InitVar, dataclass, field
 
 from jaxmnp import validation
 from jaxmnp.data import Formula
 from jaxmnp.errors import ModelError
 from jaxmnp.models.covariance import Covariance, Full
 from jaxmnp.models.kernel import Gumbel, Kernel, Normal
+from jaxmnp.models.nests.kernel import NestedGumbel, Nests
 from jaxmnp.models.terms.base import RandomTerm
 
 
@@ -60,9 +61,16 @@ class Probit(Model):
     """
 
     covariance: Covariance = field(default_factory=Full, kw_only=True)
+    # Taken only to be refused with a remedy.
+    nests: InitVar[object] = field(default=None, kw_only=True)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, nests: object) -> None:  # type: ignore[override]
         super().__post_init__()
+        if nests is not None:
+            raise ModelError(
+                "Only a Logit takes nests=. In a Probit, covariance=Full() allows any correlation, "
+                "and ErrorComponents with covariance=Independent() gives that of nests."
+            )
         validation.instance("covariance", self.covariance, Covariance, "Full() or Fixed(matrix)")
 
     @property
@@ -70,7 +78,7 @@ class Probit(Model):
         return Normal(self.covariance)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Logit(Model):
     """The multinomial logit, and with random terms the mixed logit, or logit kernel model.
 
@@ -86,10 +94,27 @@ class Logit(Model):
             the second part has a 0.
         base: The alternative that the others are measured from; by default the first.
         random: Random terms, such as `RandomCoefficients`.
+        nests: `Nests`, within which the errors are correlated.
 
     References:
         Ben-Akiva and Bolduc (1996), equations 8, 10 and 11.
     """
+
+    nests: Nests | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.nests is not None:
+            validation.instance("nests", self.nests, Nests, "Nests({'public': ['bus', 'train']})")
+
+    def __repr__(self) -> str:
+        # A checkpoint knows its fit by this text, which therefore leaves out absent nests.
+        text = super().__repr__()
+        return text if self.nests is None else f"{text[:-1]}, nests={self.nests!r})"
+
+    @property
+    def _kernel(self) -> Kernel:
+        return Gumbel() if self.nests is None else NestedGumbel(self.nests)
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ class Blocks(NamedTuple, Generic[T]):
     Attributes:
         coefficients: β.
         covariance: The free entries of Σ.
-        kernel: The kernel's other parameters. The probit and the logit have none.
+        kernel: The kernel's other parameters, such as those of nests.
         terms: Those of the random terms.
     """
 
@@ -69,6 +69,10 @@ class ParameterBlock(abc.ABC):
     @property
     @abc.abstractmethod
     def names(self) -> tuple[str, ...]: ...
+
+    def limits(self) -> list[tuple[int, float]]:
+        """For a kernel's block: each end of a range that an estimate can reach, by position."""
+        return []
 
     def check(self, given: Part, argument: str) -> None:  # noqa: B027
         """Refuse a value that is out of range. `argument` is where the user gave it."""

@@ -32,7 +32,7 @@ class Parameterization(eqx.Module):
 
     coefficients: CoefficientTransform
     covariance: PaddedCovariance
-    kernel: TermTransform
+    kernel: BlockTransform
     terms: TermTransform
 
     @classmethod

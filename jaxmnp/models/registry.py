@@ -13,6 +13,7 @@ from jaxmnp.data.labels import label
 from jaxmnp.errors import ModelError
 from jaxmnp.models.covariance import Diagonal, Fixed, Full, Independent, labelled_matrix
 from jaxmnp.models.model import Logit, Probit
+from jaxmnp.models.nests.kernel import Nests
 from jaxmnp.models.priors.covariance import IdentifiedPrior, NormalizedPrior, UnidentifiedPrior
 from jaxmnp.models.square import Square
 from jaxmnp.models.terms.autoregressive import Autoregressive
@@ -41,7 +42,8 @@ _PRIOR = {
 # By the name that a file gives the class.
 STORED = {
     "Probit": Stored(Probit, _MODEL | {"covariance": "covariance"}),
-    "Logit": Stored(Logit, _MODEL),
+    "Logit": Stored(Logit, _MODEL | {"nests": "nests"}),
+    "Nests": Stored(Nests, {"groups": "groups", "shared": "shared"}),
     "Full": Stored(Full, {}),
     "Diagonal": Stored(Diagonal, {}),
     "Independent": Stored(Independent, {}),
@@ -98,6 +100,8 @@ def describe(value: Any) -> Any:
             "classes. Save fit.params and fit.cov_params() instead."
         )
     arguments = {key: getattr(value, field) for key, field in STORED[name].fields.items()}
+    if arguments.get("nests") is None:  # so that a jaxmnp without nests can open the file
+        arguments.pop("nests", None)
     if arguments.get("base") is not None:
         arguments["base"] = label(arguments["base"])
     return {"type": name} | {key: describe(part) for key, part in arguments.items()}

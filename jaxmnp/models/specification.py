@@ -25,7 +25,6 @@ from jaxmnp.models.parameter_blocks import (
     CovarianceBlock,
     ParameterBlock,
     Pilot,
-    ScalarBlock,
     TermBlock,
 )
 from jaxmnp.models.terms.base import BoundTerm, Context, Parameter, RandomTerm
@@ -49,8 +48,9 @@ class Specification:
     @classmethod
     def of(cls, model: Model, encoding: Encoding) -> "Specification":
         """The model on data that have this encoding."""
+        kernel = model._kernel.among(encoding.alternatives)
         random = tuple(model.random)
-        return cls(encoding.alternatives, encoding.base, encoding.names, model._kernel, random)
+        return cls(encoding.alternatives, encoding.base, encoding.names, kernel, random)
 
     @classmethod
     def learn(cls, model: Model, data: ChoiceData) -> tuple["Specification", Encoding]:
@@ -70,6 +70,7 @@ class Specification:
     def among(self, encoding: Encoding) -> "Specification | None":
         """With the encoding's further alternatives, or None if those would need parameters."""
         wider = replace(self, alternatives=encoding.alternatives, coefficients=encoding.names)
+        wider = replace(wider, kernel=self.kernel.among(encoding.alternatives))
         try:
             matrix = wider.default_covariance[: len(self.others), : len(self.others)]
             same = wider.names == self.names and np.allclose(matrix, self.default_covariance)
@@ -78,12 +79,12 @@ class Specification:
         return wider if same else None
 
     def groups_alternatives(self, outside: str | None) -> bool:
-        """Whether some random term goes by the labels of alternatives other than an opt-out."""
+        """Whether nests or random terms go by the labels of alternatives other than an opt-out."""
         for term, bound in zip(self.random, self.bound_terms, strict=True):
             is_opt_out_error = isinstance(term, ErrorComponents) and groups_only(term, outside)
             if not bound.varied and not is_opt_out_error:
                 return True
-        return False
+        return self.kernel.groups_alternatives
 
     def check_sampled(self, encoding: Encoding) -> None:
         """Refuse data whose alternatives are sampled from many, if some parameter goes by label."""
@@ -92,8 +93,8 @@ class Specification:
             raise ModelError(
                 "The alternatives are sampled from so many that none can have parameters of its "
                 "own. Use the formula's first part alone, as in 'km | 0'; random coefficients as "
-                "the only random terms; and for a probit, covariance=Independent(). If the "
-                "alternatives are few enough, list them in alternatives=."
+                "the only random terms; no nests; and for a probit, covariance=Independent(). If "
+                "the alternatives are few enough, list them in alternatives=."
             )
 
     @property
@@ -196,8 +197,8 @@ class Specification:
         return CovarianceBlock(self.kernel.covariance, self.alternatives, self.base)
 
     @cached_property
-    def kernel_block(self) -> ScalarBlock:
-        return ScalarBlock(self.kernel.parameters(self._context))
+    def kernel_block(self) -> ParameterBlock:
+        return self.kernel.block(self._context)
 
     @cached_property
     def term_block(self) -> TermBlock:

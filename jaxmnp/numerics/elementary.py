@@ -56,7 +56,7 @@ log.defjvps(lambda tangent, value, x: tangent / x)
 
 
 def sum_of_logs(terms: Float[Array, "S R"], bound: float) -> Float[Array, " R"]:
-    """Of terms whose logs are within ±`bound`. One log does, unless their product could overflow."""
+    """Of terms whose logs are within ±`bound`. One log does, if their product cannot overflow."""
     if len(terms) * bound < math.log(jnp.finfo(terms.dtype).max) / 2:
         return log(terms.prod(0))
     return log(terms).sum(0)

@@ -199,7 +199,8 @@ class FittedModel:
             )
         if specification.groups_alternatives(self.encoding.outside):
             warn(
-                f"A random term goes by labels, and takes {listing(map(repr, new))} to be in none "
-                "of its groups. To put a new product in one, give it the label of a member."
+                f"A random term or a nest goes by labels, and takes {listing(map(repr, new))} to "
+                "be in none of its groups. To put a new product in one, give it the label of a "
+                "member."
             )
         return replace(self, specification=specification, encoding=encoding)

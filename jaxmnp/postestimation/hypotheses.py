@@ -90,6 +90,7 @@ def _boundaries(specification: Specification) -> list[dict[int, float]]:
     positions = specification.split(np.arange(len(specification.names)))
     entries = zip(positions.covariance.tolist(), specification.entries, strict=True)
     found = [{position: 0.0} for position, (row, column) in entries if row == column]
+    found += [{int(positions.kernel[k]): end} for k, end in specification.kernel_block.limits()]
     terms = list(zip(positions.terms.tolist(), specification.term_parameters, strict=True))
     for k, (position, parameter) in enumerate(terms):
         if parameter.is_sd:

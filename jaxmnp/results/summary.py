@@ -87,7 +87,7 @@ def _summarize(fit: FittedModel, parameters: Table, method_facts: Facts) -> Summ
     tables = [
         block("Coefficients", positions.coefficients),
         block(f"Covariance of the errors' differences from {base}", positions.covariance),
-        block("Kernel", positions.kernel),
+        block(specification.kernel.heading, positions.kernel),
         block("Random terms", positions.terms),
         Table("Implied by the random terms", parameters.header[:3], implied),
     ]
@@ -116,7 +116,7 @@ def _parameter_notes(fit: FittedModel, base: str) -> list[str]:
             "For a coefficient x that is not normal, x and sd.x are the underlying location and "
             "scale; mean(x) and sd(x) are those of the coefficient itself."
         )
-    return notes
+    return [*notes, *specification.kernel.notes]
 
 
 def _data_notes(fit: FittedModel) -> list[str]:
@@ -152,7 +152,7 @@ def _model_facts(fit: FittedModel, base: str) -> Facts:
     return [
         ("Formula", fit.model.formula),
         ("Alternatives", f"{listing(data.alternatives, 8)} (base: {base}{opt_out})"),
-        ("Error covariance", fit.specification.kernel.covariance._describe()),
+        ("Error covariance", fit.specification.kernel.describe()),
         *(("Random term", _term(term, fit.details.by_person)) for term in fit.model.random),
         ("Cases", cases),
     ]

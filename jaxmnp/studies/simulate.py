@@ -73,8 +73,11 @@ class Simulation:
         specification = self.specification
         rng = validation.generator(seed, "simulate")
         cases = len(self._mean)
-        errors = specification.kernel.draw_errors(specification.errors(self.truth), cases, rng)
-        utility = self._mean + errors[self._case_draw_ids]
+        kernel = specification.kernel
+        errors = specification.errors(self.truth)
+        drawn_errors = kernel.draw_errors(errors, cases, rng)[self._case_draw_ids]
+        available = self._design.available
+        utility = self._mean.copy()
         eta = []
         for term, bound in zip(specification.random, specification.bound_terms, strict=True):
             draw_ids = self._case_draw_ids if term.per_occasion else self._person_draw_ids
@@ -85,7 +88,8 @@ class Simulation:
                     self._utilities, self._values, self._design, np.concatenate(eta)
                 )
                 utility += np.asarray(part)
-        return specification.outcome.observe(utility, self._design.available)
+        utility = kernel.before_errors(errors, utility, available) + drawn_errors
+        return specification.outcome.observe(utility, available)
 
 
 @jax.jit

@@ -1,5 +1,7 @@
 """What holds after any fit, across models, weights, panels, availability, layouts and saving."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +23,7 @@ MODELS = [
         formula, random=jm.ErrorComponents({"ab": ["a", "b"]}), **options
     ),
 ]
+NESTED = partial(jm.Logit, nests=jm.Nests({"ab": ["a", "b"]}))
 
 
 def survey(rng, cases=600):
@@ -49,13 +52,14 @@ def read(table, labels, long, **options):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[] if k in (6, 13) else [pytest.mark.slow]) for k in range(24)]
+    "seed", [pytest.param(k, marks=[] if k in (6, 24) else [pytest.mark.slow]) for k in range(28)]
 )
 def test_answers_agree_with_each_other_and_ignore_what_is_arbitrary(seed, tmp_path):
     rng = np.random.default_rng(seed)
-    table, formula, kind = survey(rng), FORMULAS[seed % 4], MODELS[seed % 3]
+    table, formula = survey(rng), FORMULAS[seed % 4]
+    kind = MODELS[seed % 3] if seed < 24 else NESTED
     options = {"weight": "w"} if rng.random() < 0.5 else {}
-    fit = jm.fit(kind(formula), read(table, LABELS, seed // 12, **options), progress=False)
+    fit = jm.fit(kind(formula), read(table, LABELS, seed // 12 % 2, **options), progress=False)
     if rng.random() < 0.5:
         fit.save(tmp_path / "fit")
         fit = jm.load(tmp_path / "fit")

@@ -128,7 +128,7 @@ def boundaries(optimum: Optimum) -> list[str]:
 def boundary_labels(optimum: Optimum) -> dict[str, str]:
     """What a summary shows in place of a standard error, by parameter."""
     zeros = dict.fromkeys(zero_deviations(optimum), "at zero")
-    return zeros | dict.fromkeys(at_limit(optimum), "at its limit")
+    return zeros | dict.fromkeys(at_limit(optimum) + _kernel_at_limit(optimum), "at its limit")
 
 
 def zero_deviations(optimum: Optimum) -> list[str]:
@@ -235,8 +235,23 @@ def at_limit(optimum: Optimum) -> list[str]:
     return [p.name for p, x, free in triples if free and abs(x) > _AT_LIMIT * p.limit]
 
 
+def _kernel_at_limit(optimum: Optimum) -> list[str]:
+    problem = optimum.objective.problem
+    block = problem.specification.kernel_block
+    values, fixed = (problem.specification.split(x).kernel for x in (optimum.params, problem.fixed))
+    near = [k for k, end in block.limits() if abs(values[k] - end) < 1 - _AT_LIMIT]
+    return [block.names[k] for k in near if np.isnan(fixed[k])]
+
+
 def _boundary(optimum: Optimum) -> str:
-    if optimum.objective.problem.parameterization.terms_on_boundary(optimum.theta):
+    parameterization = optimum.objective.problem.parameterization
+    if parameterization.split(parameterization.on_boundary(optimum.theta)).kernel.any():
+        return (
+            f"An alternative's allocation to one of its nests is estimated at zero, {ON_BOUNDARY}. "
+            "The other standard errors take that as known. The model fits as well with the "
+            "alternative out of that nest."
+        )
+    if parameterization.terms_on_boundary(optimum.theta):
         names = at_limit(optimum)
         what = (
             f"{listing(map(repr, names))} is estimated at the limit of its range"

@@ -32,8 +32,7 @@ def error_correlations(fit: Result) -> "Figure":
     specification = fit._fitted.specification
     if not specification.kernel.is_normal:
         raise ModelError(
-            "A logit's errors are independent, so it estimates no correlations. Fit a Probit, or "
-            "use plot.substitution()."
+            "A logit estimates no matrix of correlations. Fit a Probit, or use plot.substitution()."
         )
     if len(specification.others) < 2:
         raise ModelError("Two alternatives have one difference of errors, and so no correlation.")
