@@ -13,6 +13,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 # Their samples compile a method of their own.
 SLOW = (
+    "extending.md",
     "fitting.md",
     "gibbs.md",
     "macml.md",

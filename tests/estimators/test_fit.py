@@ -45,7 +45,7 @@ def test_default_fit_equals_the_exact_one(trio_fit, maximum):
     [
         jm.SML(optimizer="bhhh"),
         jm.SML(optimizer=optax.adam(0.05)),
-        jm.SML(optimizer=optax.lbfgs()),
+        pytest.param(jm.SML(optimizer=optax.lbfgs()), marks=pytest.mark.slow),
         jm.SML(jm.GHK(draws=500, points="halton")),
         jm.SML(starts=3),
     ],

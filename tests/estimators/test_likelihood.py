@@ -101,6 +101,7 @@ def test_follows_the_callers_precision(loglik):
     assert_allclose(found[1], gradient, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_working_memory_holds_neither_all_cases_nor_all_draws_of_a_block():
     def scratch(cases, draws):
         loglik = jm.likelihood(exact.MODEL, exact.read(exact.frame(cases)), jm.GHK(draws=draws))

@@ -40,7 +40,7 @@ def test_the_plots_hold_the_results(logit_fit, trio_fit, posterior):
 
 def test_what_does_not_suit_is_refused(logit_fit, posterior):
     for plot, fit, words in [
-        (jm.plot.error_correlations, logit_fit, "independent"),
+        (jm.plot.error_correlations, logit_fit, "Fit a Probit"),
         (jm.plot.tastes, logit_fit, "no random coefficient"),
         (jm.plot.traces, logit_fit, "Only a posterior"),
         (jm.plot.path, logit_fit, "no iterations"),

@@ -104,7 +104,10 @@ def test_every_class_is_described(tmp_path):
         jm.Autoregressive(labelled, distances={"km": np.eye(3)}),
     ]
     kernels = [jm.Full(), jm.Diagonal(), jm.Independent(), jm.Fixed(labelled), jm.Fixed(np.eye(2))]
+    nests = jm.Nests({"g": [1, 2], "h": "a"}, shared=True)
     things = (
+        nests,
+        jm.Logit("x", nests=nests),
         jm.Logit("x", base="a", random=terms),
         *(jm.Probit("x", covariance=kernel) for kernel in kernels),
         jm.IdentifiedPrior.improper(coefficient_mean={"x": 1}),

@@ -9,6 +9,7 @@ from tests import conjoint
 from tests.conjoint import fit, read
 
 
+@pytest.mark.slow
 def test_a_clustered_fit_keeps_its_clusters(tmp_path):
     # Each answer is recorded four times, which doubles the true errors.
     once = conjoint.frame(60, 3)

@@ -52,6 +52,7 @@ def test_the_start_spans_the_true_factors():
     assert np.linalg.svd(true.T @ found)[1].min() > 0.75
 
 
+@pytest.mark.slow
 def test_a_sign_that_the_data_leave_open_is_reported():
     data, _ = simulated(700, np.random.default_rng(2).normal(0, 1.5, 29))
     with pytest.warns(jm.FitWarning, match="do not settle the sign"):
