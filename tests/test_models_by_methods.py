@@ -28,6 +28,10 @@ COVARIANCES = {
 TERMS = {
     "normal `RandomCoefficients`": ([NORMAL], {"sd.x": 0.7}),
     "the same, in a cross-section": ([NORMAL], {"sd.x": 0.9}),
+    "lognormal or censored `RandomCoefficients`": (
+        [jm.RandomCoefficients({"x": "negative lognormal"})],
+        {"x": 0.2, "sd.x": 0.7},
+    ),
     "other `RandomCoefficients`": ([jm.RandomCoefficients({"x": "uniform"})], {"sd.x": 1.2}),
     "`RandomEffects`": (
         [jm.RandomEffects(correlated=True)],

@@ -131,6 +131,12 @@ class Specification:
         """The names of the random terms' standard deviations."""
         return tuple(parameter.name for parameter in self.term_parameters if parameter.is_sd)
 
+    @property
+    def effect_distributions(self) -> tuple[str, ...]:
+        """The name of the distribution of each of a person's coefficients and effects."""
+        each = (term.distributions or ("normal",) * term.effect.size for term in self.bound_terms)
+        return tuple(name for names in each for name in names)
+
     def varying(self, coefficient: int) -> tuple[str, int] | None:
         """A random coefficient's distribution, and the position of its scale among `names`."""
         for bound in self.bound_terms:

@@ -210,9 +210,13 @@ def _posterior_facts(fit: FittedModel) -> Facts:
     assert posterior is not None
     chains, draws, _ = posterior.chains.shape
     thinned = f", one in {posterior.thin:,} sweeps" if posterior.thin > 1 else ""
+    prior = posterior.prior._describe(len(fit.specification.alternatives))
+    if not fit.specification.kernel.is_normal:
+        prior = "normal coefficients" if posterior.prior.proper else "flat in some coefficients"
+        prior += ", half-t standard deviations" if fit.specification.random else ""
     return [
         ("Method", fit.details.method),
-        ("Prior", posterior.prior._describe(len(fit.specification.alternatives))),
+        ("Prior", prior),
         ("Chains", f"{chains} of {draws:,} draws{thinned}, after {posterior.warmup:,} of warmup"),
         ("Converged", "yes" if fit.converged else "NO: see the warnings"),
         ("Monte Carlo error", f"at most {fit.simulation_shift:.2g} std. deviations in a mean"),

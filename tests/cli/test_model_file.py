@@ -136,7 +136,7 @@ def test_json_for_other_methods(run, write, method):
 def test_ctrl_c_prints_and_saves_the_draws_so_far(write, tmp_path):
     code = """
 import signal, sys, jaxmnp.cli
-from jaxmnp.estimators.progress import Progress
+from jaxmnp.runtime.progress import Progress
 calls = []
 def tick(self, count=1, unit=""):
     calls.extend([1] * (unit == "sweeps"))

@@ -144,11 +144,16 @@ def check_supported(problem: Problem, method: str) -> None:
                 f"{method} does not suit this term: {term._describe()}. It takes normal "
                 "RandomCoefficients, RandomEffects, ErrorComponents and Heteroscedastic. Use SML()."
             )
-        if problem.panel is not None and term.per_occasion:
-            raise ModelError(
-                f"{method} cannot mix terms that are constant for a person with one that is "
-                "per_occasion. Use SML()."
-            )
+    check_one_level(problem, method)
+
+
+def check_one_level(problem: Problem, method: str) -> None:
+    """Refuse effects of people beside effects of their occasions."""
+    if problem.panel is not None and any(term.per_occasion for term in problem.model.random):
+        raise ModelError(
+            f"{method} cannot mix terms that are constant for a person with one that is "
+            "per_occasion. Use SML()."
+        )
 
 
 def incidence(problem: Problem) -> Float[np.ndarray, "N J M"]:

@@ -167,13 +167,13 @@ class RegressionData(eqx.Module):
 
 
 def map_chains(
-    data: RegressionData,
+    is_sharded: bool,
     advance: Callable[[Any], T],
     chains: Iterable,
     compile_first: Callable[[], object],
 ) -> list[T]:
     """Advance independent Markov chains, at the same time if each can have a device or core."""
-    if data.shards > 1:
+    if is_sharded:
         # Chains that span the devices take turns, or they would wait for each other.
         return [advance(chain) for chain in chains]
     return list(parallel_map(advance, chains, compile_first))

@@ -10,8 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmnp.estimators.batch import Estimates, Program
 from jaxmnp.estimators.gibbs import setup
-from jaxmnp.estimators.gibbs.chains import Draw, run_segment
-from jaxmnp.estimators.gibbs.posterior_density import Target
+from jaxmnp.estimators.gibbs.chains import AnyTarget, Draw, run_segment
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.numerics.random import Stream
@@ -33,13 +32,13 @@ class _Shared(NamedTuple):
     """
 
     parameterization: Parameterization
-    target: Target
+    target: AnyTarget
     order: Int[Array | np.ndarray, " N"]
     starts: Float[Array | np.ndarray, "chains T"]
     spans: Int[Array | np.ndarray, "stops 2"]
 
 
-def program(problem: Problem, target: Target, kept: range, chains: int) -> Program:
+def program(problem: Problem, target: AnyTarget, kept: range, chains: int) -> Program:
     """Run so many chains on each sample, and summarize their `kept` sweeps."""
     stops = np.asarray(kept)
     shared = _Shared(

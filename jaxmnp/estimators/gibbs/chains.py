@@ -19,6 +19,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmnp.estimators.augmentation.regression import map_chains
 from jaxmnp.estimators.gibbs import acceleration
+from jaxmnp.estimators.gibbs.logit import steps as logit
+from jaxmnp.estimators.gibbs.logit.steps import LogitTarget
 from jaxmnp.estimators.gibbs.posterior_density import State, Target
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.numerics import devices
@@ -35,6 +37,8 @@ _SEGMENT_UTILITIES = 2e7
 _MOST_EFFECTS = 2**25
 # The most such values that one segment of one chain returns, so that it adds little to that memory.
 _SEGMENT_EFFECTS = _MOST_EFFECTS // 8
+
+AnyTarget = Target | LogitTarget
 
 
 class Draw(NamedTuple):
@@ -68,7 +72,7 @@ class Segment(NamedTuple):
 
 
 def run_segment(
-    target: Target, state: State, stream: Stream, spans: Int[Array, "stops 2"]
+    target: AnyTarget, state: State, stream: Stream, spans: Int[Array, "stops 2"]
 ) -> Segment:
     """Make the sweeps whose numbers are in each half-open span, and record the state after each.
 
@@ -76,6 +80,8 @@ def run_segment(
     """
 
     def sweep(number: Array, state: State) -> State:
+        if isinstance(target, LogitTarget):
+            return logit.sweep(target, state, stream.fork(number), number)
         return acceleration.sweep(target, state, stream.fork(number))
 
     def advance(state: State, span: Array) -> tuple[State, tuple[Draw, Array]]:
@@ -95,7 +101,7 @@ def run_segment(
 
 
 def _run_together(
-    target: Target, states: tuple[State, ...], streams: tuple[Stream, ...], spans: Array
+    target: AnyTarget, states: tuple[State, ...], streams: tuple[Stream, ...], spans: Array
 ) -> list[Segment]:
     """The same segment of several chains as one program, which keeps an accelerator busier."""
     state, stream = (jax.tree.map(lambda *x: jnp.stack(x), *parts) for parts in (states, streams))
@@ -144,7 +150,7 @@ class Chains:
         effects = Record.joined(self.effects).at(self._sweeps_with_effects(kept))
         return replace(self, draws=(draws,), effects=(effects,))
 
-    def run(self, target: Target, kept: range, checkpoint: Checkpoint) -> Iterator["Chains"]:
+    def run(self, target: AnyTarget, kept: range, checkpoint: Checkpoint) -> Iterator["Chains"]:
         """Go on to the last of the `kept` sweeps, and yield the chains after each segment."""
         effects = self.states[0].effects
         utilities_a_sweep = target.data.available.size * (1 + len(effects))
@@ -182,7 +188,7 @@ class Chains:
 
     def _advance(
         self,
-        target: Target,
+        target: AnyTarget,
         stops: Int[np.ndarray, " n"],
         most_stops: int,
         keeps_effects: Bool[np.ndarray, " n"],
@@ -200,11 +206,12 @@ class Chains:
         def advance(k: int, spans: np.ndarray = spans) -> Segment:
             return kept(_compiled_segment(target, self.states[k], self.streams[k], spans))
 
-        if not devices.on_cpu() and len(devices.workers()) == 1 and target.data.shards == 1:
+        is_sharded = isinstance(target, Target) and target.data.shards > 1
+        if not devices.on_cpu() and len(devices.workers()) == 1 and not is_sharded:
             segments = list(map(kept, _compiled_together(target, self.states, self.streams, spans)))
         else:
             segments = map_chains(
-                target.data,
+                is_sharded,
                 advance,
                 range(len(self.states)),
                 compile_first=lambda: advance(0, np.zeros_like(spans)),

@@ -12,8 +12,8 @@ from jaxmnp import validation
 from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.estimators.batch import Program
 from jaxmnp.estimators.gibbs import batched, diagnostics, setup
-from jaxmnp.estimators.gibbs.chains import Chains
-from jaxmnp.estimators.gibbs.posterior_density import Target
+from jaxmnp.estimators.gibbs.chains import AnyTarget, Chains
+from jaxmnp.estimators.gibbs.logit.panel import transform
 from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.priors.base import Prior
@@ -46,13 +46,16 @@ _MOST_CHAINS = 1024
 
 @dataclass(frozen=True)
 class Gibbs(Method):
-    """Bayesian estimation of a probit by Gibbs sampling. `fit` then returns a `Posterior`.
+    """Bayesian estimation by Gibbs sampling. `fit` then returns a `Posterior`.
 
     Given its latent utilities W = Xβ + ε, with ε ~ N(0, Σ), a probit is a linear regression. Each
     sweep draws W from truncated normals, β from a normal, and Σ from an inverse Wishart. With
     normal random coefficients or effects, it also draws each person's, and their covariance.
 
-    Σ must be `Full()` or known. Weights, clustering and the logit kernel are refused.
+    A logit is fitted by hierarchical Bayes: Metropolis-Hastings steps draw each person's
+    coefficients, which may be normal, lognormal or censored, and those that people share.
+
+    Σ must be `Full()` or known. Weights, clustering and nests are refused.
 
     Args:
         prior: `NormalizedPrior()`, the default, or the paper's `IdentifiedPrior()` or
@@ -164,7 +167,7 @@ class _Run:
     prior: Prior
     problem: Problem
     details: Details
-    target: Target
+    target: AnyTarget
     precision: str
     seed: int
     chains: Chains
@@ -228,7 +231,7 @@ class _Run:
 
 
 def _person_draws(problem: Problem, chains: Chains) -> PersonDraws | None:
-    """Draws of each person's coefficients, β + b, and of their other effects."""
+    """Draws of each person's coefficients, β + b or its transform, and of their other effects."""
     specification = problem.specification
     (draws,) = chains.draws
     (effects,) = chains.effects
@@ -242,6 +245,9 @@ def _person_draws(problem: Problem, chains: Chains) -> PersonDraws | None:
         else:
             means.append(np.zeros((*coefficients.shape[:-1], len(term.effects))))
     by_person = effects.values + np.concatenate(means, -1, dtype=effects.values.dtype)[..., None]
+    for k, name in enumerate(specification.effect_distributions):
+        if name != "normal":
+            by_person[:, :, k] = transform(name, by_person[:, :, k])
 
     # The sampler numbers people in its own order, and leaves out those of no weight.
     person_of_case, people = specification.decision_makers(problem.data)

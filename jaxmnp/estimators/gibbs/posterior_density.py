@@ -81,6 +81,23 @@ class EffectPrior(eqx.Module):
         # A standard deviation that several effects share counts once.
         return (self.members @ by_effect / self.members.sum(1)).sum()
 
+    @property
+    def cholesky_patterns(self) -> Float[np.ndarray, "Q M M"]:
+        """For each free entry of D's Cholesky factor, a matrix with 1 where it stands."""
+        identity = np.eye(self.structure.size)
+        patterns = [np.diag(members) for members in self.members]
+        patterns += [np.outer(identity[j], identity[i]) for _, i, j in self.structure.correlations]
+        return np.reshape(patterns, (len(patterns), *identity.shape))
+
+    def log_density_of_cholesky(self, covariance: Float[Array, "M M"]) -> Float[Array, ""]:
+        """That of those entries: `log_density`, and the Jacobian of the change to them."""
+        after = np.ones(self.structure.size)
+        for first, last in self.structure.blocks:
+            after[first:last] = np.arange(last - first, 0, -1)
+        diagonal = jnp.diag(small_matrices.cholesky(covariance))
+        jacobian = after * jnp.log(diagonal) - self.block_sizes / 2 * jnp.log(jnp.diag(covariance))
+        return self.log_density(covariance) + jacobian.sum()
+
 
 class Moves(eqx.Module):
     """The moves to add to the paper's sweep. Only `acceleration.py` and `collapse.py` read this.

@@ -8,7 +8,9 @@ from jaxtyping import Array, Float
 from jaxmnp.errors import ModelError, counted, listing
 from jaxmnp.estimators.augmentation import latent_utilities, random_effects
 from jaxmnp.estimators.augmentation.regression import regression_data
-from jaxmnp.estimators.gibbs.chains import Chains
+from jaxmnp.estimators.gibbs.chains import AnyTarget, Chains
+from jaxmnp.estimators.gibbs.logit.panel import panel_of
+from jaxmnp.estimators.gibbs.logit.steps import LogitTarget
 from jaxmnp.estimators.gibbs.posterior_density import EffectPrior, Moves, State, Target
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.covariance import Diagonal, Full
@@ -16,6 +18,7 @@ from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.priors.base import Prior
 from jaxmnp.models.priors.covariance import UnidentifiedPrior
 from jaxmnp.models.priors.hyperparameters import CovariancePrior, Wishart
+from jaxmnp.models.terms.scaled import Scaled
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.devices import placed
 from jaxmnp.numerics.random import Stream
@@ -32,6 +35,8 @@ _HALF_T_SCALE = 2.5
 _START_DISPERSION = 0.3
 # In θ: the least standard deviation to start from, since no chain can leave zero.
 _LEAST_START_DEVIATION = 0.05
+# The distributions whose draw depends only on location + scale × a standard normal.
+_FUNCTIONS_OF_A_NORMAL = {"normal", "lognormal", "censored normal"}
 
 
 def check_supported(problem: Problem, prior: Prior) -> None:
@@ -39,10 +44,13 @@ def check_supported(problem: Problem, prior: Prior) -> None:
     specification = problem.specification
     covariance = specification.kernel.covariance
     weights = problem.data.weights
-    random_effects.check_supported(problem, "Gibbs")
+    if specification.kernel.is_normal:
+        random_effects.check_supported(problem, "Gibbs")
+    else:
+        _check_logit(problem, prior)
     if problem.hosts.total(weights is not None and not np.isin(weights, (0, 1)).all()):
         raise ModelError(
-            "Gibbs cannot honour weights, because it draws utilities for each case. Read the data "
+            "Gibbs cannot honour weights, because it takes each case as one choice. Read the data "
             "without weight=, repeating the rows that stand for several cases, or use SML()."
         )
     if isinstance(covariance, Diagonal) and len(specification.entries):
@@ -69,14 +77,39 @@ def check_supported(problem: Problem, prior: Prior) -> None:
             )
 
 
-def make_target(problem: Problem, prior: Prior, accelerate: bool) -> Target:
+def _check_logit(problem: Problem, prior: Prior) -> None:
+    specification = problem.specification
+    if specification.kernel.family != "Gumbel":
+        raise ModelError(f"Gibbs does not suit a {specification.kernel.name}. Use SML().")
+    for term, bound in zip(specification.random, specification.bound_terms, strict=True):
+        kinds = {name.removeprefix("negative ") for name in bound.distributions}
+        if not (isinstance(bound.effect, Scaled) and kinds <= _FUNCTIONS_OF_A_NORMAL):
+            raise ModelError(
+                f"Gibbs does not suit this term: {term._describe()}. For a logit it takes normal, "
+                "lognormal and censored RandomCoefficients, RandomEffects, ErrorComponents and "
+                "Heteroscedastic. Use SML()."
+            )
+    random_effects.check_one_level(problem, "Gibbs")
+    if isinstance(prior, UnidentifiedPrior):
+        raise ModelError(
+            "UnidentifiedPrior lets the scale of utility move, but a logit's is fixed. Use "
+            "NormalizedPrior(), which takes the same options for the coefficients."
+        )
+    if problem.hosts.count > 1:
+        raise ModelError("Gibbs fits a logit on one host only. Use one host, or SML().")
+
+
+def make_target(problem: Problem, prior: Prior, accelerate: bool) -> AnyTarget:
     """The posterior of the problem's parameters under the prior."""
-    # On one host, each device runs its own chains. On several, each chain spans all the devices.
-    sharded = problem.hosts.count > 1
-    data = regression_data(problem, random_effects.incidence(problem), sharded=sharded)
     beta_mean, beta_precision = _beta_prior(problem, prior)
     effect_prior = _effect_prior(problem, prior)
     covariance_prior = _covariance_prior(problem, prior)
+    if not problem.specification.kernel.is_normal:
+        panel = panel_of(problem)
+        return placed(LogitTarget(panel, beta_mean, beta_precision, effect_prior, accelerate))
+    # On one host, each device runs its own chains. On several, each chain spans all the devices.
+    sharded = problem.hosts.count > 1
+    data = regression_data(problem, random_effects.incidence(problem), sharded=sharded)
     if problem.size < max(2, len(problem.specification.others)):
         raise ModelError(
             f"Gibbs needs more than {counted(problem.size, 'case')} for this model. Add data."
@@ -96,6 +129,9 @@ def _beta_prior(
     basis = np.asarray(transform.basis)[free]
     whitening = np.asarray(transform.whitening)[:, free]
     mean, precision = prior._coefficients(names, _PRIOR_INFORMATION * whitening.T @ whitening)
+
+    # The whitened log of a coefficient's size is measured from that of its variable's.
+    mean = mean - np.asarray(transform.offset)[free]
 
     flat = free[np.diag(precision) == 0]
     if unbounded := [specification.names[k] for k in flat if problem.separated[k]]:
@@ -126,7 +162,7 @@ def _covariance_prior(problem: Problem, prior: Prior) -> CovariancePrior | None:
         return prior._covariance(tuple(specification.other_labels))
     if unused := prior._covariance_options():
         remedy = "Leave that out"
-        if len(specification.others) > 1:
+        if len(specification.others) > 1 and specification.kernel.is_normal:
             remedy += ", or use covariance=Full()"
         raise ModelError(
             f"The prior sets {listing(unused)}, but this model's covariance has no parameter. "
@@ -151,7 +187,9 @@ def _fixes_scale(problem: Problem) -> bool:
     return bool(np.nan_to_num(problem.fixed).any())
 
 
-def start_chains(problem: Problem, target: Target, count: int, rng: np.random.Generator) -> Chains:
+def start_chains(
+    problem: Problem, target: AnyTarget, count: int, rng: np.random.Generator
+) -> Chains:
     """So many chains, before their first sweep."""
     generators = rng.spawn(count)
     starts = dispersed_starts(problem, generators)
@@ -174,13 +212,18 @@ def dispersed_starts(problem: Problem, generators: list[np.random.Generator]) ->
 
 
 def first_state(
-    parameterization: Parameterization, target: Target, theta: Array, stream: Stream
+    parameterization: Parameterization, target: AnyTarget, theta: Array, stream: Stream
 ) -> State:
-    """The parameters of θ, effects of zero, and random utilities that agree with the choices."""
-    data = target.data
+    """The parameters of θ. A probit also gets random utilities that agree with the choices."""
     blocks = parameterization.split(theta)
-    covariance = parameterization.covariance.unpadded(blocks.covariance)
     structure = target.effect_prior.structure
+    effect_covariance = structure.covariance(parameterization.terms(blocks.terms))
+    if isinstance(target, LogitTarget):
+        standardized = stream.normal(structure.size, len(target.data.offset))
+        effects = jnp.linalg.cholesky(effect_covariance) @ standardized
+        return State(jnp.zeros((0, 0)), blocks.coefficients, jnp.eye(1), effects, effect_covariance)
+    data = target.data
+    covariance = parameterization.covariance.unpadded(blocks.covariance)
     uniforms = jax.vmap(lambda j: stream.fork(j).at(data.draw_id))(jnp.arange(len(covariance)))
     errors = jnp.linalg.cholesky(covariance) @ normal.ndtri(uniforms)
     utilities = data.fixed_part(blocks.coefficients) + jnp.insert(errors, data.base, 0, axis=0)
@@ -189,7 +232,7 @@ def first_state(
         beta=blocks.coefficients,
         covariance=covariance,
         effects=jnp.zeros((structure.size, len(data.person_weight))),
-        effect_covariance=structure.covariance(parameterization.terms(blocks.terms)),
+        effect_covariance=effect_covariance,
     )
     prior = target.covariance_prior
     if isinstance(prior, Wishart):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxmnp.estimators.augmentation import latent_utilities
 from jaxmnp.estimators.augmentation.random_effects import EffectConditional
-from jaxmnp.estimators.gibbs.posterior_density import HALF_T_DF, State, Target
+from jaxmnp.estimators.gibbs.posterior_density import HALF_T_DF, EffectPrior, State, Target
 from jaxmnp.models.priors.hyperparameters import NormalizedWishart, NormalWishart, Wishart
 from jaxmnp.numerics import small_matrices
 from jaxmnp.numerics.random import Stream
@@ -148,13 +148,20 @@ def from_gamma_phi(gamma: Float[Array, " D-1"], phi: Float[Array, "D-1 D-1"]) ->
 
 
 def draw_effect_covariance(target: Target, state: State, stream: Stream) -> State:
-    """D, given everyone's b, under Huang and Wand's (2013) prior.
+    """D, given everyone's b."""
+    if not target.has_effects:
+        return state
+    covariance = effect_covariance_given(target.effect_prior, state, stream)
+    return state._replace(effect_covariance=covariance)
+
+
+def effect_covariance_given(
+    prior: EffectPrior, state: State, stream: Stream
+) -> Float[Array, "M M"]:
+    """Under Huang and Wand's (2013) prior.
 
     That is a mixture of inverse Wisharts, so draw their diagonal scale given D, and then D.
     """
-    if not target.has_effects:
-        return state
-    prior = target.effect_prior
     members = prior.members
     people = state.effects.shape[1]
     scatter = state.effects @ state.effects.T
@@ -173,4 +180,4 @@ def draw_effect_covariance(target: Target, state: State, stream: Stream) -> Stat
         block = np.s_[first:last, first:last]
         df = HALF_T_DF + (last - first) - 1 + people
         covariance = covariance.at[block].set(stream.fork(2 + k).inverse_wishart(df, scale[block]))
-    return state._replace(effect_covariance=covariance)
+    return covariance

@@ -128,7 +128,8 @@ class _TwoChains:
             matrix, scores = fetch((batch.matrix, batch.scores))
             return louis.Batch(batch.utilities, matrix, scores)
 
-        first, second = map_chains(model.data, advance, (0, 1), compile_first=lambda: advance(0, 1))
+        is_sharded = model.data.shards > 1
+        first, second = map_chains(is_sharded, advance, (0, 1), compile_first=lambda: advance(0, 1))
         weight = np.asarray(model.data.person_weight)
         information = louis.information(first, second, weight, self._run.copies)
         return [first.utilities, second.utilities], [information]

@@ -25,7 +25,7 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Prior(abc.ABC):
-    """A prior for a probit. Its private methods are hooks for `Gibbs` and for the summary.
+    """A prior for a probit or a logit. Its private methods are hooks for `Gibbs` and the summary.
 
     Args:
         coefficient_mean: A number, a mapping by name (0 for the rest), or a full vector.

@@ -136,7 +136,7 @@ LOGNORMAL = [jm.RandomCoefficients({"x": "lognormal"})]
     ("change", "words"),
     [
         (dict(data=exact.read(TABLE, weight="w")), "cannot honour weights"),
-        (dict(model=jm.Logit("x")), "does not suit a Logit"),
+        (dict(model=jm.Logit("x", nests=jm.Nests({"p": ["a", "b"]}))), "suit a nested logit"),
         (dict(model=jm.Probit("x", covariance=jm.Diagonal())), "For Diagonal"),
         (dict(model=jm.Probit("x", random=LOGNORMAL)), "does not suit this term"),
         (dict(fixed={"cov.b.c": 0}), "only coefficients"),

@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from jax import lax
 from scipy import stats
@@ -23,29 +22,21 @@ from jaxmnp.estimators.problem import prepare
 from jaxmnp.numerics.random import Stream
 from jaxmnp.runtime.compilation import compiled
 from tests import exact
+from tests.estimators.gibbs.geweke import (
+    BETA,
+    DEVIATION,
+    REPLICATES,
+    ROUNDS,
+    draw_effect_covariance,
+    drift,
+    small_data,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-ROUNDS = 12
-REPLICATES = 2000
-BETA = dict(coefficient_mean=0.2, coefficient_variance=0.3)
-DEVIATION = 0.6
 SHAPE = np.array([[1, 0.3, -0.2], [0.3, 1.5, 0.4], [-0.2, 0.4, 0.8]])
 IDENTIFIED = dict(gamma_mean=[0.3, -0.2], gamma_variance=0.2, kappa=6, scale=3 * SHAPE[1:, 1:])
 UNIDENTIFIED = dict(nu=7, scale=5 * SHAPE)
-
-
-def small_data(count=4, cases=40):
-    rng = np.random.default_rng(0)
-    rows = []
-    people = np.repeat(np.arange(8), [1, 2, 3, 4, 5, 6, 7, 12])
-    for case in range(cases):
-        offered = [j for j in range(count) if count == 2 or j != case % (2 * count)]
-        choice = offered[case // 3 % len(offered)]
-        rows += [(case, people[case], j, j == choice, *rng.normal(size=2)) for j in offered]
-    frame = pd.DataFrame(rows, columns=["case", "person", "j", "choice", "x", "w"])
-    columns = dict(case="case", alternative="j", choice="choice", panel="person")
-    return jm.read_long(frame, **columns, alternatives=range(count))
 
 
 def draw_covariance(prior, known, rng):
@@ -59,19 +50,6 @@ def draw_covariance(prior, known, rng):
     return np.block(
         [[np.ones((1, 1)), gamma[None]], [gamma[:, None], phi + np.outer(gamma, gamma)]]
     )
-
-
-def draw_effect_covariance(structure, rng):
-    """Half-t standard deviations, and for a correlated term Huang and Wand's mixture."""
-    deviations = DEVIATION * rng.standard_t(2, structure.size + len(structure.correlations))
-    effect_covariance = np.diag(deviations[list(structure.deviations)] ** 2)
-    for first, last in structure.blocks:
-        size = last - first
-        scale = 4 * np.diag(rng.gamma(0.5, DEVIATION**2, size))
-        effect_covariance[first:last, first:last] = stats.invwishart.rvs(
-            size + 1, scale, random_state=rng
-        )
-    return effect_covariance
 
 
 def draw_prior(problem, prior, target, rng):
@@ -120,31 +98,13 @@ def alternate(target, starts, keys):
     return lax.map(replicate, (starts, keys))
 
 
-def features(beta, covariance, effect_covariance):
-    columns = [*beta.T, (beta**2).sum(1)]
-    for matrix in (covariance, effect_covariance):
-        for i, j in zip(*np.triu_indices(matrix.shape[1]), strict=True):
-            scale = np.sqrt(matrix[:, i, i] * matrix[:, j, j])
-            columns.append(np.log(scale) if i == j else matrix[:, i, j] / scale)
-        columns.append(np.linalg.slogdet(matrix)[1])
-    table = np.column_stack(columns)
-    return table[:, table.std(0) > 1e-9]
-
-
 def largest_drift(model, prior, accelerate, count=4, fixed=None, spoil=lambda target: target):
-    """The largest z statistic for a change in a feature's mean or variance."""
     problem = prepare(model, small_data(count), fixed=fixed)
     target = make_target(problem, prior, accelerate)
     starts = draw_prior(problem, prior, target, np.random.default_rng(1))
     keys = jax.random.split(jax.random.key(2), REPLICATES)
     ends = jax.tree.map(np.asarray, alternate(spoil(target), starts, keys))
-    before = features(*starts)
-    after = features(*ends)
-    assert (np.abs(after - before) > 1e-9).mean() > 0.99
-    ranks = stats.rankdata(np.concatenate([before, after]), axis=0) / (2 * REPLICATES) - 0.5
-    ranks = np.hstack([ranks, ranks**2])
-    change = ranks[REPLICATES:] - ranks[:REPLICATES]
-    return np.abs(change.mean(0) / change.std(0)).max() * np.sqrt(REPLICATES)
+    return drift(starts, ends)
 
 
 def identified(**options):
