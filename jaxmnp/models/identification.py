@@ -76,16 +76,23 @@ def check_identified(
     """Refuse an unidentified model, with the parameters involved and a normalization that works."""
     _check_kernel(specification, design, fixed)
     rng = np.random.default_rng(0)
-    free = _free_covariance_parameters(specification, fixed)
-    if not (specification.random and len(free)):
+    if not specification.random:
         return
     point, sizes = _generic_point(specification, fixed, column_scale, rng)
+    free = _free_covariance_parameters(specification, fixed, point)
+    if not len(free):
+        return
 
     # The fixed coefficients move no covariance, and without them a new formula compiles nothing.
     reduction = Reduction.of(specification, layout)
 
     def values(vector: Vector) -> Values:
-        return reduction.values(specification.values(np.nan_to_num(vector)))
+        vector = np.nan_to_num(vector)
+        found = reduction.values(specification.values(vector))
+        covariance = specification.error_covariance(vector)
+        if np.isnan(covariance).any():
+            return found
+        return found._replace(covariance=specification.covariance_block.padded(covariance))
 
     def reduced(cases: Design) -> Design:
         return reduction.whole_design(cases, specification.values(np.nan_to_num(point)))
@@ -116,8 +123,10 @@ def _check_kernel(specification: Specification, design: Design, fixed: Vector) -
         raise NotIdentified(f"The model is not identified: {cause}")
 
 
-def _free_covariance_parameters(specification: Specification, fixed: Vector) -> np.ndarray:
-    """The positions of the parameters of Σ and of the random terms that can change."""
+def _free_covariance_parameters(
+    specification: Specification, fixed: Vector, point: Vector
+) -> np.ndarray:
+    """The positions of the parameters that can change, and whose covariances have a formula."""
     can_change = np.isnan(fixed)
     blocks = specification.split(can_change)
     fixed_terms = specification.split(fixed).terms
@@ -126,7 +135,9 @@ def _free_covariance_parameters(specification: Specification, fixed: Vector) -> 
         if parameter.relative and fixed_terms[k] != 0 and blocks.coefficients[parameter.column]:
             blocks.terms[k] = True
     blocks.coefficients[:] = False
-    blocks.kernel[:] = False
+    correlation = specification.kernel.correlation(specification.split(point).kernel)
+    if correlation is None or np.isnan(correlation).any():
+        blocks.kernel[:] = False
     return np.flatnonzero(can_change)
 
 
@@ -147,7 +158,12 @@ def _generic_point(
     # A relative scale stands here for that of a normal coefficient of ordinary size.
     ordinary = np.array([1 / column_scale[p.column] if p.relative else 1 for p in parameters])
     terms *= ordinary
+    kernel = specification.split(point).kernel
+    missing = np.isnan(kernel)
+    kernel[missing] = rng.uniform(*_GENERIC_RANGE, missing.sum())
     sizes = np.ones(len(point))
+    # A step from the generic range then stays below a λ of 1.
+    specification.split(sizes).kernel[:] = (1 - _GENERIC_RANGE[1]) / 2
     specification.split(sizes).terms[:] = term_sizes * ordinary
     return point, sizes
 
@@ -281,7 +297,7 @@ def _normalization(flat: Float[np.ndarray, "directions P"], names: list[str]) ->
         # A standard deviation of zero would leave its term's other parameters without effect. So
         # those others are tried first, and the entries of Σ last. Later parameters go first.
         prefix = names[k].split(".")[0]
-        return {"sd": 1, "cov": 2}.get(prefix, 0), -k
+        return {"sd": 1, "cov": 2, "lambda": 3}.get(prefix, 0), -k
 
     to_fix = []
     for k in sorted(range(len(names)), key=preference):
@@ -297,7 +313,9 @@ def _message(involved: list[str], to_fix: list[str]) -> str:
     if any(name.startswith("cov.") for name in involved):
         remedies.append("simplify the kernel with covariance=Independent(), which may be enough")
     if not any(name.startswith("cov.") for name in to_fix):
-        zeros = ", ".join(f"{name!r}: 0" for name in reversed(to_fix))
+        zeros = ", ".join(
+            f"{name!r}: {int(name.startswith('lambda'))}" for name in reversed(to_fix)
+        )
         remedies.append(f"remove a term, or normalize with fixed={{{zeros}}}")
     change = "can change together" if len(involved) > 1 else "can change"
     message = (

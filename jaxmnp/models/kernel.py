@@ -85,6 +85,10 @@ class Kernel(abc.ABC):
         """Its `parameters`. A kernel whose parameters restrict each other gives its own block."""
         return ScalarBlock(self.parameters(context))
 
+    def correlation(self, params: Float[np.ndarray, " L"]) -> Float[np.ndarray, "J J"] | None:
+        """That of Gumbel errors, if its parameters set it; NaN where it has no formula."""
+        return None
+
     def why_not_identified(
         self, fixed: Float[np.ndarray, " L"], available: Bool[np.ndarray, "N J"], scale_is_set: bool
     ) -> str | None:

@@ -191,7 +191,11 @@ class CovarianceBlock(ParameterBlock):
         return self.structure._complete(self.default, given, message)[tuple(self.entries.T)]
 
     def value(self, params: Part) -> Float[np.ndarray, "J J"]:
-        with_row = np.insert(self.matrix(params), self.base, 0, axis=0)
+        return self.padded(self.matrix(params))
+
+    def padded(self, matrix: Float[np.ndarray, "D D"]) -> Float[np.ndarray, "J J"]:
+        """With a row and a column of zeros for the base."""
+        with_row = np.insert(matrix, self.base, 0, axis=0)
         return np.insert(with_row, self.base, 0, axis=1)
 
     def start(self, pilot: Pilot, given: Part) -> Part:

@@ -30,6 +30,7 @@ from jaxmnp.models.parameter_blocks import (
 from jaxmnp.models.terms.base import BoundTerm, Context, Parameter, RandomTerm
 from jaxmnp.models.terms.components import ErrorComponents, groups_only
 from jaxmnp.models.utility import Utilities, Values
+from jaxmnp.numerics.normal_mixtures import GUMBEL_VARIANCE
 
 Vector = Float[np.ndarray, " P"]
 
@@ -249,6 +250,14 @@ class Specification:
     def covariance(self, vector: Vector) -> Float[np.ndarray, "D D"]:
         """Σ, from a vector in the order of `names`."""
         return self.covariance_block.matrix(self.split(vector).covariance)
+
+    def error_covariance(self, vector: Vector) -> Float[np.ndarray, "D D"]:
+        """That of the errors' differences from the base: Σ, unless nests correlate the errors."""
+        correlation = self.kernel.correlation(self.split(vector).kernel)
+        if correlation is None:
+            return self.covariance(vector)
+        differences = np.insert(np.eye(len(self.others)), self.base, -1, axis=1)
+        return GUMBEL_VARIANCE * differences @ correlation @ differences.T
 
     def errors(self, vector: Vector) -> Errors:
         """The kernel at these values. Its Cholesky factor is NaN if they give no valid Σ."""

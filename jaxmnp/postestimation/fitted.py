@@ -134,7 +134,7 @@ class FittedModel:
 
     @property
     def error_covariance(self) -> Float[np.ndarray, "D D"]:
-        return self.specification.covariance(self.params)
+        return self.specification.error_covariance(self.params)
 
     @property
     def error_correlation(self) -> Float[np.ndarray, "D D"]:

@@ -38,7 +38,7 @@ def few_groups(
     return (
         f"There are only {people} people for {parameters} parameters. What differs between people "
         "is measured on so few, however many choices each makes, so standard errors and tests are "
-        "unreliable. Use more people, fewer random terms, or for a probit Gibbs().",
+        "unreliable. Use more people, fewer random terms, or Gibbs().",
     )
 
 

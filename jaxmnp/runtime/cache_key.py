@@ -12,7 +12,7 @@ import platform
 import sys
 from functools import cache, partial
 from pathlib import Path
-from types import FunctionType
+from types import FunctionType, MethodType
 from typing import Any
 
 import equinox as eqx
@@ -102,6 +102,8 @@ def _described(value: Any) -> Any:
         return _described((value.node_data(), value.children()))
     if isinstance(value, jax.custom_jvp | jax.custom_vjp):
         return _described(value.fun)
+    if isinstance(value, MethodType):
+        return _described((value.__func__, value.__self__))
     if isinstance(value, partial):
         return _described((value.func, value.args, value.keywords))
     if isinstance(value, FunctionType):

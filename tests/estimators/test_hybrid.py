@@ -56,6 +56,8 @@ def test_what_either_part_cannot_do_is_refused():
         fit(jm.Hybrid(), standard_errors="louis")
 
 
+# The curvature along detergent's weak direction is noisy, of which a fit rightly warns.
+@pytest.mark.filterwarnings("ignore:The likelihood's curvature")
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", ["travelmode", "mode", "detergent", "swissmetro"])

@@ -11,7 +11,7 @@ NAMES = ["travelmode", "mode", "detergent", "swissmetro"]
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 9))]
 
 
-# On some seeds, the noise in the curvature along detergent's weak direction is just over the limit.
+# The curvature along detergent's weak direction is noisy, of which a fit rightly warns.
 @pytest.mark.filterwarnings("ignore:The likelihood's curvature")
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", NAMES)

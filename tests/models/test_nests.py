@@ -1,6 +1,7 @@
 """The nested and cross-nested logit, against its generating function and published fits."""
 
 import json
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -9,9 +10,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxmnp as jm
 from jaxmnp.cli import main
+from jaxmnp.estimators.problem import prepare
 from tests import datasets, exact
 
 LABELS = list("abcde")
@@ -196,6 +199,28 @@ def test_a_nest_whose_alternatives_never_meet_is_refused():
     data = jm.simulate(jm.Logit("x | 0"), data, {"x": -1})
     with pytest.raises(jm.ModelError, match="no case offers two alternatives of the nest"):
         jm.fit(PAIR, data)
+
+
+def test_the_errors_covariance_is_that_of_errors_drawn_with_a_stable_variable():
+    fit = jm.fit(PAIR, DATA, fixed={"lambda.p": 0.6}, progress=False)
+    rng = np.random.default_rng(0)
+    errors = rng.gumbel(size=(200_000, 5))
+    stable = stats.levy_stable.rvs(0.6, 1, size=(len(errors), 1), random_state=rng)
+    errors[:, :2] = 0.6 * (errors[:, :2] + np.log(stable))
+    assert_allclose(fit.error_covariance, np.cov((errors[:, 1:] - errors[:, :1]).T), atol=0.04)
+
+
+def test_a_component_that_repeats_a_nest_is_refused_unless_a_panel_tells_them_apart():
+    def check(groups, **options):
+        model = jm.Logit("x | 0", nests=PAIR.nests, random=[jm.Heteroscedastic(zero="e")])
+        model = replace(model, random=[*model.random, jm.ErrorComponents({"g": groups})])
+        data = jm.simulate(PAIR, blank(**options)[0], {"x": -1, "lambda.p": 0.5})
+        prepare(model, data).check_identified()
+
+    with pytest.raises(jm.ModelError, match=r"not identified.*'lambda\.p'"):
+        check(["a", "b"])
+    check(["a", "b"], panel="person")
+    check(["c", "d"])
 
 
 def test_a_probit_is_refused_with_what_would_do():

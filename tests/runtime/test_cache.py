@@ -13,6 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import jaxmnp as jm
+from jaxmnp.models.nests.kernel import NestedGumbel
 from jaxmnp.numerics import normal
 from jaxmnp.runtime import cache, cache_key
 from jaxmnp.runtime.compilation import compiled
@@ -101,6 +103,13 @@ def test_a_users_own_code_is_never_kept_since_it_may_change(cache_home):
     assert cache_key.key(jax.tree.structure((Own(np.ones(1)),)), device) is None
     assert compiled(lambda x: 2 * x)(np.ones(())) == 2
     assert not entries(cache_home)
+
+
+def test_a_bound_method_is_known_by_its_function_and_its_object():
+    device = jax.local_devices()[0]
+    first, second = (NestedGumbel(jm.Nests({"p": members})) for members in ([1, 2], [2, 3]))
+    methods = (first.log_probability, second.log_probability, first.expected_maximum)
+    assert len({cache_key.key(method, device) for method in methods}) == 3
 
 
 def test_the_switch_turns_it_off(cache_home, monkeypatch):

@@ -130,8 +130,11 @@ def _beta_prior(
     whitening = np.asarray(transform.whitening)[:, free]
     mean, precision = prior._coefficients(names, _PRIOR_INFORMATION * whitening.T @ whitening)
 
-    # The whitened log of a coefficient's size is measured from that of its variable's.
-    mean = mean - np.asarray(transform.offset)[free]
+    # The log of a coefficient's size is whitened about that of its variable's. The default prior is
+    # centred there too, so that it does not depend on the units.
+    _, given_precision = prior._coefficients(names, np.zeros((len(names), len(names))))
+    is_default = (mean == 0) & (np.diag(given_precision) == 0)
+    mean = np.where(is_default, 0, mean - np.asarray(transform.offset)[free])
 
     flat = free[np.diag(precision) == 0]
     if unbounded := [specification.names[k] for k in flat if problem.separated[k]]:
@@ -139,6 +142,13 @@ def _beta_prior(
             f"The data are separated along {listing(map(repr, unbounded))}: some choices are "
             "predicted perfectly, so under a flat prior there is no posterior. Give a finite "
             "coefficient_variance=, or remove the variable that decides those choices."
+        )
+    one_signed = {k for term in specification.bound_terms for k in term.one_signed}
+    if vanishing := [specification.names[k] for k in flat if k in one_signed]:
+        raise ModelError(
+            f"Under a flat prior on {listing(map(repr, vanishing))} there is no posterior, because "
+            "the likelihood levels off as a coefficient of one sign vanishes. Give a finite "
+            "coefficient_variance=."
         )
     if prior.coefficient_variance is None:
         # This equals the product below, without the rounding that nearly collinear columns bring.

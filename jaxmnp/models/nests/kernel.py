@@ -126,6 +126,16 @@ class NestedGumbel(ClosedForm):
             logs, _ = self._logs(errors.parameters, slice(None), utility.T, available.T)
         return np.asarray(logs).T
 
+    def correlation(self, params: Float[np.ndarray, " L"]) -> Float[np.ndarray, "J J"]:
+        """1 - λ² within a nest. Overlap has no formula, and a λ above 1 no distribution."""
+        block = self._block
+        matrix = np.zeros((len(self.alternatives),) * 2)
+        for nests, value in zip(block.lambda_nests.values(), params, strict=False):
+            members = block.membership[:, nests]
+            matrix[members @ members.T] = 1 - value**2 if value <= 1 else np.nan
+        np.fill_diagonal(matrix, 1)
+        return np.full_like(matrix, np.nan) if block.overlaps else matrix
+
     def why_not_identified(
         self, fixed: Float[np.ndarray, " L"], available: Bool[np.ndarray, "N J"], scale_is_set: bool
     ) -> str | None:
@@ -167,8 +177,7 @@ class NestedGumbel(ClosedForm):
         return tuple(messages)
 
     def title(self, mixed: bool) -> str:
-        crossed = (self._block.membership.sum(axis=1) > 1).any()
-        name = "cross-nested logit" if crossed else self.name
+        name = "cross-nested logit" if self._block.overlaps else self.name
         return f"Mixed {name}" if mixed else name.capitalize()
 
     def describe(self) -> str:

@@ -42,6 +42,10 @@ class NestBlock(ParameterBlock):
             table[list(members), m] = True
         return np.column_stack([table, ~table.any(axis=1)])
 
+    @property
+    def overlaps(self) -> bool:
+        return bool(self._alpha_cells)
+
     @cached_property
     def lambda_nests(self) -> dict[str, list[int]]:
         """The nests of each λ, by its name. In a nest of one alternative, λ has no effect."""

@@ -181,3 +181,21 @@ def test_a_study_takes_it():
 def test_the_unidentified_prior_is_refused():
     with pytest.raises(jm.ModelError, match="a logit's is fixed"):
         jm.fit(jm.Logit("x"), exact.read(exact.frame()), jm.Gibbs(jm.UnidentifiedPrior()))
+
+
+LOGNORMAL = jm.Logit("x", random=[jm.RandomCoefficients({"x": "negative lognormal"})])
+
+
+def test_a_flat_prior_on_a_lognormal_is_refused():
+    flat = jm.Gibbs(jm.NormalizedPrior(coefficient_variance=np.inf))
+    with pytest.raises(jm.ModelError, match="flat prior on 'x' there is no posterior"):
+        jm.fit(LOGNORMAL, exact.read(exact.frame(), panel="person"), flat)
+
+
+def test_the_default_prior_of_a_lognormal_does_not_depend_on_the_units():
+    def centre(unit):
+        problem = prepare(LOGNORMAL, exact.read(exact.frame().eval(f"x = x * {unit}")))
+        target = make_target(problem, jm.NormalizedPrior(), True)
+        return float(problem.parameterization.coefficients(target.beta_mean)[2]) + np.log(unit)
+
+    assert centre(10_000) == pytest.approx(centre(1), abs=1e-5)
