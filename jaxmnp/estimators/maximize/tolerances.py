@@ -64,8 +64,9 @@ INSIGNIFICANT_LOSS = 1.92
 NEGLIGIBLE_ERROR = 0.02
 # The same in a panel, where each digit costs far more draws.
 NEGLIGIBLE_PANEL_ERROR = 0.05
-# Those two hold up to this many decision makers.
+# Those two hold up to so many cases, and in a panel so many people, who make several choices each.
 MODERATE_SAMPLE = 5000
+MODERATE_PANEL = 1250
 
 # A subsample only finds a start, so it adds no error to the result. It has at least so many
 # decision makers, so many for each parameter, and this share of all. Its maximum is then near
@@ -90,8 +91,9 @@ def negligible_error(panel: bool, decision_makers: float) -> float:
     In a large sample it grows as the sampling error does, like the square root of the size. A
     fit's time then stays in proportion to the size.
     """
-    error = NEGLIGIBLE_PANEL_ERROR if panel else NEGLIGIBLE_ERROR
-    return error * math.sqrt(max(1, decision_makers / MODERATE_SAMPLE))
+    if panel:
+        return NEGLIGIBLE_PANEL_ERROR * math.sqrt(max(1, decision_makers / MODERATE_PANEL))
+    return NEGLIGIBLE_ERROR * math.sqrt(max(1, decision_makers / MODERATE_SAMPLE))
 
 
 def subsample_size(decision_makers: int, parameters: int) -> int | None:
