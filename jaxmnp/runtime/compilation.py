@@ -26,9 +26,11 @@ _HOT = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # XLA's library is quick at small matrix products, but far slower than XLA itself at small sums.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # Higher levels take up to a third longer to compile, and their code is no faster.
+    "xla_backend_optimization_level": 1,
 }
 # The older emitters compile in half the time, and their code takes up to twice as long.
-_WARM = _HOT | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_WARM = _HOT | {"xla_cpu_use_fusion_emitters": False}
 _COLD = _WARM | {"xla_backend_optimization_level": 0}
 _CPU_OPTIONS = {"hot": _HOT, "warm": _WARM, "cold": _COLD}
 # The share of the system's limit on memory maps at which compiled code is dropped.
