@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import formulaic
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
@@ -297,8 +298,6 @@ def _reduce(
     """
     if not levels:
         return [[(text, False) for text in term] for term in terms]
-    import formulaic
-
     texts = list(dict.fromkeys(text for term in terms for text in term))
     alias = {text: f"x{k}" for k, text in enumerate(texts)}
     frame = pd.DataFrame(

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms import TRANSFORMS
 
 from jaxmnp.data.column import Column, Where
 from jaxmnp.data.labels import label, match
@@ -272,8 +273,6 @@ class Evaluator:
 
     def transform(self, node: ast.Call, values: np.ndarray) -> Any:
         """A call that learns from the data, applied to these values."""
-        from formulaic.transforms import TRANSFORMS
-
         key = ast.unparse(node)
         arguments, options = self._settings(node)
         learned = key in self.state

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+import formulaic
+
 from jaxmnp.data.formula.expression import Expression
 from jaxmnp.errors import ModelError
 
@@ -134,8 +136,6 @@ def _caution(part: str, sign: str) -> str:
 
 def _parse(text: str) -> tuple[tuple[Term, ...], bool]:
     """The terms of one part, and whether it keeps the intercept."""
-    import formulaic
-
     try:
         parsed = formulaic.Formula(text or "1")
     except Exception as error:  # the parser lets errors of several types through
