@@ -17,7 +17,8 @@ def csv_text(frame: pd.DataFrame) -> str:
 
     Text that a spreadsheet would take for a formula gains a leading apostrophe.
     """
-    index, columns = frame.index, frame.columns
+    index = frame.index
+    columns = frame.columns
     names = [[*index.names, *columns.get_level_values(k)] for k in range(columns.nlevels)]
     for upper in names[:-1]:
         upper[: index.nlevels] = [None] * index.nlevels
