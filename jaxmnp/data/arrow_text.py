@@ -49,7 +49,7 @@ def integer_ids(values: pd.Series) -> tuple[Int[np.ndarray, " cells"], pd.Index]
     cells = pa.array(values.array)
     # The rows of a case are usually together, so only the first of each run is read.
     starts = np.append(True, np.array(pc.not_equal(cells[1:], cells[:-1]).fill_null(True)))
-    texts = cells.filter(starts)
+    texts = cells.filter(pa.array(starts))
     try:
         pc.cast(texts[:_TRIAL_CELLS], pa.int64())
         integers = pc.cast(texts, pa.int64())
