@@ -77,10 +77,12 @@ def measurements(
     draws: int,
     most_draws: int,
     rng: np.random.Generator,
+    last_resort: int = 0,
 ) -> Iterator[Hessian]:
     """Ever finer ones, over the elements of θ that are not constrained.
 
-    The `guess` sets the first directions and steps.
+    The `guess` sets the first directions and steps. If `most_draws` leave the Hessian useless, the
+    draws may rise to `last_resort`.
     """
     if (exact := objective.exact_information(theta)) is not None:
         yield Hessian(theta, exact)
@@ -108,6 +110,8 @@ def measurements(
         if repeated:
             wanted = passed_over
             continue
+        if draws >= most_draws and errors.max(initial=0) > tolerances.USELESS_STANDARD_ERROR:
+            most_draws = max(most_draws, last_resort)
         if not wanted.any() or draws >= most_draws:
             return
         excess = max(errors.max() / tolerances.STANDARD_ERROR_TARGET, 2)

@@ -53,18 +53,27 @@ class Optimum:
             draws = tolerances.LEAST_DRAWS
         smooth = smooth.redrawn(2 * draws, rng).adapted(self.theta)
         first = max(draws // 16, smooth.engine.least_draws)
-        # No number of draws makes standard errors reliable at a singular Σ, or where it is flat.
-        hopeless = smooth.is_singular(theta) or self._by_scores.undetermined(self.jacobian).any()
-        most = tolerances.MOST_NESTED_DRAWS if smooth.engine.nested else tolerances.MOST_DRAWS
-        most = max(most, self.objective.simulator.draws or 0)
-        most = max(most, first) if refined and not hopeless else first
-        for found in hessian.measurements(smooth, theta, self.information, first, most, rng):
+        most, last_resort = self._hessian_limits(smooth, theta) if refined else (0, 0)
+        for found in hessian.measurements(
+            smooth, theta, self.information, first, max(most, first), rng, last_resort
+        ):
             telling = found.error < tolerances.USELESS_STANDARD_ERROR
             if telling and not (final or replace(self, hessian=found).is_confirmed):
                 break
         if found.error > tolerances.USELESS_STANDARD_ERROR:
             found = found._replace(information=smooth.evaluate(theta, outer=True).outer)
         return replace(self, hessian=found, measured_on=smooth)
+
+    def _hessian_limits(self, smooth: Objective, theta: Vector) -> tuple[int, int]:
+        """The most draws for the Hessian, and the most if it would otherwise be useless."""
+        # No number of draws makes standard errors reliable at a singular Σ, or where it is flat.
+        if smooth.is_singular(theta) or self._by_scores.undetermined(self.jacobian).any():
+            return 0, 0
+        engine = smooth.engine
+        most = tolerances.MOST_NESTED_DRAWS if engine.nested else tolerances.MOST_DRAWS
+        most = max(most, self.objective.simulator.draws or 0)
+        # Where random terms are drawn too, still more draws could take many minutes.
+        return most, most if engine.roles.per_person else tolerances.MOST_DRAWS
 
     @property
     def measured(self) -> bool:

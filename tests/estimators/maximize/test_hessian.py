@@ -114,6 +114,16 @@ def test_the_stated_error_bounds_every_direction_and_more_draws_meet_the_aim(cru
     assert worst_error(enough, information) < 0.05
 
 
+@pytest.mark.parametrize(("useless", "goes_on"), [(0.01, True), (np.inf, False)])
+def test_only_a_useless_hessian_gets_the_last_resort(crude, monkeypatch, useless, goes_on):
+    monkeypatch.setattr(tolerances, "USELESS_STANDARD_ERROR", useless)
+    built, information = crude
+    given = (built, built.problem.start, information, 4, 4, np.random.default_rng(0))
+    *_, last = hessian.measurements(*given, last_resort=8192)
+    assert (last.draws > 4) == goes_on
+    assert (last.error <= tolerances.TOLERATED_STANDARD_ERROR) == goes_on
+
+
 def test_noisy_standard_errors_are_warned_of(monkeypatch):
     monkeypatch.setattr(tolerances, "HARMFUL_STANDARD_ERROR", 1e-5)
     data = exact.read(exact.frame())
