@@ -268,7 +268,9 @@ RECOVERED = {
 @pytest.mark.parametrize("kernel", ["logit", "probit"])
 @pytest.mark.parametrize("name", RECOVERED)
 def test_parameters_are_recovered(name, kernel):
-    rng, cases = np.random.default_rng(0), 3000
+    rng = np.random.default_rng(0)
+    # Choices say little about the decay with distance, so that takes more of them.
+    cases = 5000 if name == "autoregressive" else 3000
     frame = pd.DataFrame({"id": np.arange(cases).repeat(4), "alt": np.tile(range(4), cases)})
     frame["x"], frame["v"] = rng.normal(size=(2, len(frame)))
     frame["person"] = np.sort(rng.integers(500, size=cases)).repeat(4)
