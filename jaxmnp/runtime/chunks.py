@@ -114,7 +114,7 @@ def chunks_for(term: Term, shared: PyTree, blocks: PyTree) -> list[Chunk]:
 
 def blocks_that_fit(term: Term, shared: PyTree, blocks: PyTree, share: float) -> int:
     """How many an accelerator can work on at once, in that share of its memory."""
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), blocks)
+    one = jax.eval_shape(lambda whole: jax.tree.map(lambda x: x[:1], whole), blocks)
     leaves, structure = jax.tree.flatten((jax.eval_shape(lambda x: x, shared), one))
     return max(1, int(share * _memory() / _working_set(term, structure, tuple(leaves))))
 

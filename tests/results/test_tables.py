@@ -64,7 +64,7 @@ def test_a_comparison_holds_the_fits(logit_fit):
     frame = table.to_frame()
     assert frame["logit", "estimate"].dropna().to_dict() == logit_fit.params.to_dict()
     assert np.isnan(frame.loc["sd.x", ("Bayes", "pvalue")])
-    read = pd.read_csv(io.StringIO(table.as_csv()), index_col=0, float_precision="round_trip")
+    read = pd.read_csv(io.StringIO(table.as_csv()), index_col=0, dtype=str)
     assert float(read.loc["x", "Bayes bse"]) == posterior.bse["x"]
     assert float(read.loc["Log-likelihood", "logit"]) == logit_fit.llf
     for words in ("***", "at the means", "scales differ", "data differ", "Warning for Bayes"):
