@@ -31,6 +31,23 @@ class Layout(NamedTuple):
     case: Int[np.ndarray, "J C"]
     specific: Int[np.ndarray, "J S"]
 
+    @property
+    def coefficient_count(self) -> int:
+        """K."""
+        of_case = self.case.size - self.case.shape[1]
+        return self.generic.size + of_case + int((self.specific >= 0).sum())
+
+    def column(self, k: int, design: "Design") -> Float[np.ndarray, "*N J"]:
+        """The variable of coefficient k, for each alternative."""
+        if k in self.generic:
+            return design.generic[..., self.generic.tolist().index(k)]
+        column = np.zeros(design.available.shape)
+        for alternative, variable in np.argwhere(self.case == k):
+            column[..., alternative] = design.case[..., variable]
+        for alternative, variable in np.argwhere(self.specific == k):
+            column[..., alternative] = design.specific[..., alternative, variable]
+        return column
+
 
 class Design(NamedTuple):
     """The columns of the three parts. `generic` and `specific` are 0 where unavailable.
@@ -71,6 +88,14 @@ class Design(NamedTuple):
         return self._replace(chosen=np.zeros_like(self.chosen), ranks=None)
 
 
+def case_blocks(cases: int, width: int, cached: bool = True) -> Iterator[slice]:
+    """Blocks of cases that have `width` numbers each. `cached` ones fit a processor's cache."""
+    step = max(1, _BLOCK_BYTES // (8 * max(width, 1)))
+    if cached:
+        step = min(step, _CACHED_CASES)
+    return (slice(start, min(start + step, cases)) for start in range(0, cases, step))
+
+
 def dense_blocks(
     design: Design, layout: Layout, *, cases_adjacent: bool = False
 ) -> Iterator[tuple[slice, Float[np.ndarray, "n J K"]]]:
@@ -81,16 +106,10 @@ def dense_blocks(
     """
     cases, alternatives = design.available.shape
     has_coefficient = layout.specific >= 0
-    count = (
-        layout.generic.size + (alternatives - 1) * layout.case.shape[1] + int(has_coefficient.sum())
-    )
-    step = max(1, _BLOCK_BYTES // (8 * alternatives * max(count, 1)))
-    if cases_adjacent:
-        step = min(step, _CACHED_CASES)
+    count = layout.coefficient_count
     alternative, variable = np.nonzero(layout.case < count)
-    for start in range(0, cases, step):
-        rows = slice(start, min(start + step, cases))
-        shape = (rows.stop - start, alternatives, count)
+    for rows in case_blocks(cases, alternatives * max(count, 1), cases_adjacent):
+        shape = (rows.stop - rows.start, alternatives, count)
         block = np.zeros(shape, order="F" if cases_adjacent else "C")
         block[:, :, layout.generic] = design.generic[rows]
         block[:, alternative, layout.case[alternative, variable]] = (

@@ -1,11 +1,15 @@
 """The multinomial logit in NumPy. It draws nothing, so compiling would cost more than it saves."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmnp.data import Design, Layout, dense_blocks
+from jaxmnp.data.moments import Covariance, by_coefficient, cases_last
+
+# The `Covariance.smallest_eigenvalue` down to which the information keeps nine digits.
+_SMALLEST_EIGENVALUE = 1e-7
 
 
 class Derivatives(NamedTuple):
@@ -36,6 +40,30 @@ def derivatives(
     design: Design, layout: Layout, beta: Float[np.ndarray, " K"], basis: Float[np.ndarray, "K F"]
 ) -> Derivatives:
     """Along the columns of a `basis`. One that whitens the variables loses no digits."""
+    value = 0.0
+    gradient: Any = 0.0
+    covariance = Covariance(layout)
+    with np.errstate(all="ignore"):
+        for rows, cases in cases_last(design):
+            weight = design.weight[rows]
+            chosen = design.chosen[rows]
+            cases = cases.measured_from(chosen)
+            logs, p = probabilities(cases.utility(layout, beta), cases.available, chosen)
+            means = cases.means(p)
+            covariance.add(cases, p, means, weight)
+            is_chosen = np.arange(len(p))[:, None] == chosen
+            value += float(weight @ logs)
+            gradient += (cases.means(1.0 * is_chosen) - means) @ weight
+    if covariance.smallest_eigenvalue(basis.any(axis=1)) < _SMALLEST_EIGENVALUE:
+        return _from_dense_columns(design, layout, beta, basis)
+    information = basis.T @ covariance.total() @ basis
+    return Derivatives(value, by_coefficient(layout, gradient) @ basis, information)
+
+
+def _from_dense_columns(
+    design: Design, layout: Layout, beta: Float[np.ndarray, " K"], basis: Float[np.ndarray, "K F"]
+) -> Derivatives:
+    """The slower way, which keeps its digits for nearly collinear columns and separated data."""
     size = basis.shape[1]
     value = 0.0
     gradient = np.zeros(size)

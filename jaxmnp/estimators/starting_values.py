@@ -8,8 +8,9 @@ from jaxtyping import Bool, Float, Int
 from scipy.linalg import null_space
 from scipy.special import softmax
 
-from jaxmnp.data import Design, Layout, dense_blocks
+from jaxmnp.data import Design, Layout
 from jaxmnp.data.explosion import exploded
+from jaxmnp.data.moments import cases_last
 from jaxmnp.engine import plain_logit
 from jaxmnp.estimators.nonlinear_pilot import extended, fixed_in_logit
 from jaxmnp.models.identification import column_range
@@ -82,7 +83,7 @@ def _column_scales(
     """Half the median range within a case of each random coefficient's column; 1 for others."""
     scales = np.ones(len(specification.coefficients))
     for k in specification.varied:
-        ranges = hosts.gathered(column_range(k, specification, layout, design))
+        ranges = hosts.gathered(column_range(k, layout, design))
         if (ranges > 0).any():
             scales[k] = np.median(ranges[ranges > 0]) / 2
     return scales
@@ -182,7 +183,7 @@ def _unexplained(
     """
     weight = design.weight[:, None]
     count = design.available.shape[1]
-    v = np.concatenate([x @ beta for _, x in dense_blocks(design, layout)])
+    v = np.concatenate([cases.utility(layout, beta).T for _, cases in cases_last(design)])
     p = softmax(np.where(design.available, v, -np.inf), axis=1)
     counts = hosts.total(np.bincount(design.chosen, design.weight, count))
     padding = 0.5 * counts.sum() / hosts.total(np.count_nonzero(weight))

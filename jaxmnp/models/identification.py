@@ -24,7 +24,7 @@ from jaxmnp.data import Design, Layout
 from jaxmnp.errors import ModelError, listing
 from jaxmnp.models.reduced import Reduction
 from jaxmnp.models.specification import Specification, Vector
-from jaxmnp.models.utility import Utilities, Values, utility
+from jaxmnp.models.utility import Utilities, Values
 from jaxmnp.numerics.devices import computing
 from jaxmnp.runtime.compilation import compiled
 
@@ -278,7 +278,7 @@ def _pairs(
     picked = [_evenly_spaced(cases, _CASES), _evenly_spaced(cases[one_of_each_kind], _CHOICE_SETS)]
     for bound in specification.bound_terms:
         for k in bound.varied:
-            varies = informative & (column_range(k, specification, layout, design) > 0)
+            varies = informative & (column_range(k, layout, design) > 0)
             picked.append(_evenly_spaced(np.flatnonzero(varies), _CASES_PER_COEFFICIENT))
     sample = np.unique(np.concatenate(picked))
     if panel is None:
@@ -291,13 +291,11 @@ def _evenly_spaced(cases: np.ndarray, count: int) -> np.ndarray:
     return cases[:: max(1, len(cases) // count)]
 
 
-def column_range(
-    k: int, specification: Specification, layout: Layout, design: Design
-) -> Float[np.ndarray, " N"]:
+def column_range(k: int, layout: Layout, design: Design) -> Float[np.ndarray, " N"]:
     """How far coefficient k's column varies among each case's available alternatives."""
-    x = utility(np.eye(len(specification.coefficients) + 1)[[k]], layout, design)
-    where = design.available
-    return x.max(axis=1, where=where, initial=-np.inf) - x.min(axis=1, where=where, initial=np.inf)
+    x = np.ascontiguousarray(layout.column(k, design).T)
+    where = design.available.T
+    return np.where(where, x, -np.inf).max(axis=0) - np.where(where, x, np.inf).min(axis=0)
 
 
 def _contrasts(

@@ -133,11 +133,9 @@ class Reduction(NamedTuple):
 
     def design(self, design: Design) -> Design:
         """With only the variables of the random coefficients. `with_offset` completes it."""
-        columns = Columns.of(design)
         variables = np.zeros((*design.available.shape, len(self.columns)))
         for m, k in enumerate(self.columns):
-            alone = np.eye(len(self.in_offset))[k]
-            variables[..., m] = columns.utility(Slopes(*(alone[part] for part in self.layout)))
+            variables[..., m] = self.layout.column(k, design)
         no_case = np.zeros((*design.case.shape[:-1], 0))
         no_specific = np.zeros((*design.available.shape, 0))
         return design._replace(generic=variables, case=no_case, specific=no_specific)

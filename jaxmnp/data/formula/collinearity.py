@@ -1,13 +1,14 @@
 """Whether the data can identify the coefficients of a design."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmnp.data.design import Design, Layout, dense_blocks
 from jaxmnp.data.formula.encoding import Encoding
+from jaxmnp.data.moments import Covariance, by_coefficient, cases_last
 from jaxmnp.errors import DataError, ModelError, listing
 from jaxmnp.runtime.hosts import ALONE, Hosts
 
@@ -19,11 +20,8 @@ _SIZE_NOISE = 1e-14
 # Rows to factor at a time. The QR of a tall matrix is several times faster in pieces that fit the
 # processor's cache.
 _QR_ROWS = 2048
-# The smallest eigenvalue of the columns' correlations at which R is taken from X'X. Its relative
-# error is the rounding error divided by this, about 1e-12.
+# R is taken from X'X down to this `Covariance.smallest_eigenvalue`, where it keeps twelve digits.
 _SMALLEST_EIGENVALUE = 1e-4
-# The smallest norm of a column at which that is done. Far below it, the squares underflow.
-_SMALLEST_NORM = 1e-100
 
 
 class Collinear(ModelError):
@@ -148,7 +146,7 @@ def _moments(
     weight /= hosts.largest(weight.max())
     weight /= hosts.total(weight.sum())
     count = int(free.sum())
-    moments = _by_cholesky(_centred_blocks(design, encoding.layout, weight, free), count)
+    moments = _by_cholesky(design, encoding.layout, weight, free)
     if moments is None:
         moments = _by_qr(_centred_blocks(design, encoding.layout, weight, free), count)
     r_factor = np.asarray(np.linalg.qr(hosts.gathered(moments.r_factor), mode="r"))
@@ -174,21 +172,27 @@ def _centred_blocks(
         yield _Block(x.reshape(-1, x.shape[2], order="F"), means)
 
 
-def _by_cholesky(blocks: Iterable[_Block], count: int) -> _Moments | None:
+@np.errstate(all="ignore")
+def _by_cholesky(
+    design: Design, layout: Layout, weight: Float[np.ndarray, " N"], free: Bool[np.ndarray, " K"]
+) -> _Moments | None:
     """The quick way, from X'X. It gives None where squaring the columns would lose digits."""
-    products = np.zeros((count, count))
-    mean_squares = np.zeros(count)
-    with np.errstate(all="ignore"):
-        for block in blocks:
-            products += block.centred.T @ block.centred
-            mean_squares += np.einsum("nf,nf->f", block.means, block.means)
-    norms = np.sqrt(np.diag(products))
-    if not (np.isfinite([norms, mean_squares]).all() and norms.min() > _SMALLEST_NORM):
+    covariance = Covariance(layout)
+    mean_squares: Any = 0.0
+    for rows, cases in cases_last(design):
+        shares = cases.available / cases.available.sum(axis=0)
+        mean_squares += cases.means(shares) ** 2 @ weight[rows]
+        # Differences from one alternative are exactly zero for a column that does not vary.
+        cases = cases.measured_from(cases.available.argmax(axis=0))
+        covariance.add(cases, shares, cases.means(shares), weight[rows])
+    mean_squares = by_coefficient(layout, mean_squares)[free]
+    if (
+        not np.isfinite(mean_squares).all()
+        or covariance.smallest_eigenvalue(free) < _SMALLEST_EIGENVALUE
+    ):
         return None
-    correlations = products / norms / norms[:, None]
-    if np.linalg.eigvalsh(correlations)[0] < _SMALLEST_EIGENVALUE:
-        return None
-    return _Moments(np.linalg.cholesky(correlations).T * norms, np.sqrt(mean_squares))
+    r_factor = np.linalg.cholesky(covariance.total()[np.ix_(free, free)]).T
+    return _Moments(r_factor, np.sqrt(mean_squares))
 
 
 def _by_qr(blocks: Iterable[_Block], count: int) -> _Moments:

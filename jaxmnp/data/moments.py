@@ -1,0 +1,124 @@
+"""Means and covariances of a design's columns over each case's alternatives.
+
+A constant, or any coefficient of one alternative, has a column that is zero for all the others.
+These sums never write the zeros out, so a case costs the square of its alternatives, not the cube.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmnp.data.design import Design, Layout, case_blocks
+
+# Far below this norm, a column's squares underflow.
+_SMALLEST_NORM = 1e-100
+
+
+class Cases(NamedTuple):
+    """Some cases of a design. They lie along the last axis, where NumPy is quickest.
+
+    Attributes:
+        own: The variables for which each alternative has a coefficient of its own: those of the
+            case, and then the alternative's.
+    """
+
+    generic: Float[np.ndarray, "G J n"]
+    own: Float[np.ndarray, "J A n"]
+    available: Bool[np.ndarray, "J n"]
+
+    def measured_from(self, alternative: Int[np.ndarray, " n"]) -> "Cases":
+        """With generic columns that are zero for one alternative of each case."""
+        level = self.generic[:, alternative, np.arange(len(alternative))]
+        return self._replace(generic=self.generic - level[:, None])
+
+    def utility(self, layout: Layout, beta: Float[np.ndarray, " K"]) -> Float[np.ndarray, "J n"]:
+        """Xβ."""
+        of_own = np.append(beta, 0)[_own_positions(layout)]
+        total = np.einsum("jan,ja->jn", self.own, of_own)
+        return total + np.tensordot(beta[layout.generic], self.generic, 1)
+
+    def means(self, shares: Float[np.ndarray, "J n"]) -> Float[np.ndarray, "G+J*A n"]:
+        """Each case's mean of every column, if its alternatives have these shares."""
+        of_generic = np.einsum("gjn,jn->gn", self.generic, shares)
+        of_own = (self.own * shares[:, None]).reshape(-1, shares.shape[1])
+        return np.concatenate([of_generic, of_own])
+
+
+def cases_last(design: Design) -> Iterator[tuple[slice, Cases]]:
+    """The design, in blocks that fit a processor's cache."""
+    alternatives = design.available.shape[1]
+    width = design.generic.shape[2] + design.case.shape[1] + design.specific.shape[2]
+    for rows in case_blocks(len(design.available), alternatives * width):
+        case = design.case[rows].T
+        case = np.broadcast_to(case, (alternatives, *case.shape))
+        own = np.concatenate([case, design.specific[rows].transpose(1, 2, 0)], axis=1)
+        arrays = (design.generic[rows].T, own, design.available[rows].T)
+        yield rows, Cases(*map(np.ascontiguousarray, arrays))
+
+
+class Covariance:
+    """Σ_n w_n Σ_j p_nj (x_nj − m_n)(x_nj − m_n)', for weights w, shares p and case means m.
+
+    It is summed block by block, as a difference of squares. So it loses digits where columns are
+    nearly collinear, or where one share is nearly 1. `smallest_eigenvalue` says how many.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        alternatives, width = _own_positions(layout).shape
+        generic = len(layout.generic)
+        self._within = np.zeros((alternatives, generic + width, generic + width))
+        self._of_means = np.zeros((generic + alternatives * width,) * 2)
+
+    def add(
+        self,
+        cases: Cases,
+        shares: Float[np.ndarray, "J n"],
+        means: Float[np.ndarray, "G+J*A n"],
+        weight: Float[np.ndarray, " n"],
+    ) -> None:
+        """`means` are the cases' own, under these shares."""
+        columns = np.concatenate([cases.generic.swapaxes(0, 1), cases.own], axis=1)
+        self._within += (columns * (shares * weight)[:, None]) @ columns.swapaxes(1, 2)
+        self._of_means += (means * weight) @ means.T
+
+    def _squares(self) -> Float[np.ndarray, "K K"]:
+        """Σ w p xx'."""
+        layout = self._layout
+        total = np.zeros((layout.coefficient_count + 1,) * 2)
+        for own, products in zip(_own_positions(layout), self._within, strict=True):
+            positions = np.append(layout.generic, own)
+            total[np.ix_(positions, positions)] += products
+        return total[:-1, :-1]
+
+    def total(self) -> Float[np.ndarray, "K K"]:
+        """For the coefficients, in their order."""
+        of_means = by_coefficient(self._layout, by_coefficient(self._layout, self._of_means).T)
+        return self._squares() - of_means
+
+    def smallest_eigenvalue(self, free: Bool[np.ndarray, " K"]) -> float:
+        """That of the `total` for the free columns, each scaled so that its squares sum to 1.
+
+        The total's relative error, in its worst direction, is the rounding error divided by this.
+        """
+        norms = np.sqrt(np.diag(self._squares()))[free]
+        if not (np.isfinite(norms).all() and norms.min(initial=np.inf) > _SMALLEST_NORM):
+            return 0.0
+        scaled = self.total()[np.ix_(free, free)] / norms / norms[:, None]
+        return float(np.linalg.eigvalsh(scaled).min(initial=1))
+
+
+def by_coefficient(
+    layout: Layout, by_column: Float[np.ndarray, "G+J*A *_"]
+) -> Float[np.ndarray, "K *_"]:
+    """From the order of `Cases.means` to that of the coefficients."""
+    ordered = np.zeros((layout.coefficient_count + 1, *by_column.shape[1:]))
+    ordered[np.append(layout.generic, _own_positions(layout))] = by_column
+    return ordered[:-1]
+
+
+def _own_positions(layout: Layout) -> Int[np.ndarray, "J A"]:
+    """Those of a column without a coefficient point to the padding."""
+    return np.concatenate([layout.case, layout.specific], axis=1)
