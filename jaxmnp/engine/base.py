@@ -9,7 +9,7 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxmnp.data import Design
 from jaxmnp.engine.packing import Adaptation, Block, Packing
@@ -145,11 +145,17 @@ class Engine(eqx.Module):
 
 
 class Shared(NamedTuple):
-    """What all blocks have in common. `values` has one row, or one for each row of a block."""
+    """What all blocks have in common.
+
+    Attributes:
+        values: They have one row, or one for each row of a block.
+        directions: For a pass that gives the Hessian, those along which it is taken.
+    """
 
     engine: Engine
     values: Values
     points: QMCDraws | None = None
+    directions: PyTree = None
 
 
 def adapt(shared: Shared, block: Block) -> Adaptation:

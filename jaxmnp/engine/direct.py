@@ -32,13 +32,13 @@ class DirectEngine(Engine):
         return blocks.with_adaptation(tilt=np.zeros((*blocks.weight.shape, width)))
 
     def adapt(self, values: Values, block: Block, points: QMCDraws | None) -> Adaptation:
-        contrasts, tilt = self.simulator._adapt(self._choices(values, block))
+        contrasts, tilt = self.simulator._adapt(self.choices(values, block))
         shape = block.occasion_id.shape
         by_occasion = jax.tree.map(lambda x: x.reshape(*shape, -1), contrasts)
         return block.adaptation._replace(contrasts=by_occasion, tilt=tilt.reshape(shape[0], -1))
 
     def log_probabilities(self, values: Values, block: Block, points: QMCDraws) -> LogProbabilities:
-        choices = self._choices(values, block)
+        choices = self.choices(values, block)
         assert block.adaptation.tilt is not None
         tilt = block.adaptation.tilt.reshape(-1, self.max_contrasts)
         if not self.panel:
@@ -49,7 +49,7 @@ class DirectEngine(Engine):
         same_person = self.same_person(block)
         return LogProbabilities(logs if same_person is None else same_person @ logs)
 
-    def _choices(self, values: Values, block: Block) -> Choices:
+    def choices(self, values: Values, block: Block) -> Choices:
         """Those of all the rows' occasions."""
         rows, occasions = block.occasion_id.shape
         own = values.rows(rows)

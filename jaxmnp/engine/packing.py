@@ -60,6 +60,7 @@ class Block(NamedTuple):
         weight: A decision maker's weight in their first row, and 0 in any other.
         draw_id: The number that selects a decision maker's draws, the same in all their rows.
         occasion_id: The number that selects each occasion's own draws.
+        logs: For a pass that needs them, the log probabilities that an earlier pass gave.
     """
 
     design: Design
@@ -68,6 +69,7 @@ class Block(NamedTuple):
     draw_id: Int[Array, " B"]
     occasion_id: Int[Array, "B S"]
     pairs: PairedRows | None = None
+    logs: Float[Array, " B"] | None = None
 
     def with_adaptation(self, **fields: Any) -> "Block":
         return self._replace(adaptation=self.adaptation._replace(**fields))

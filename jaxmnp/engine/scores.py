@@ -1,13 +1,8 @@
-"""Every decision maker's log probability and score, chunk by chunk, on all cores or devices.
-
-Each chunk goes through three steps: Xβ, the reduced model's compiled scores, and a summary. On a
-CPU the first and the last are NumPy's, so a new formula compiles nothing. On an accelerator they
-are compiled too, so that the data stay there and only the summary comes back.
-"""
+"""Every decision maker's log probability and score, from a pass over the reduced model."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -16,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmnp.engine import class_logit, plain_logit
-from jaxmnp.engine.base import Engine, LogProbabilities, Shared, adapt
+from jaxmnp.engine.base import LogProbabilities, Shared, adapt
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.packing import Adaptation, Block
-from jaxmnp.models.reduced import Columns, Reduction, Slopes, with_offset
+from jaxmnp.engine.passes import Data, Kernel, Passes, whole_block
+from jaxmnp.models.reduced import Columns, Reduction
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics import devices
@@ -64,10 +60,6 @@ def scored(values: Values, known_covariance: bool) -> Values:
     return values._replace(covariance=None) if known_covariance else values
 
 
-def _with_offset(block: Block, offset: Float[Array, "B S J"]) -> Block:
-    return block._replace(design=with_offset(block.design, offset))
-
-
 def block_scores(shared: Shared, data: tuple[Block, Array | None]) -> BlockScores:
     """Each row gets its own copy of the values, so one backward pass gives all the scores."""
     engine = shared.engine
@@ -80,8 +72,7 @@ def block_scores(shared: Shared, data: tuple[Block, Array | None]) -> BlockScore
     def logs_at(values: Values, offset: Array | None) -> LogProbabilities:
         if engine.known_covariance:
             values = values._replace(covariance=copies.covariance)
-        whole = block if offset is None else _with_offset(block, offset)
-        return engine.log_probabilities(values, whole, points)
+        return engine.log_probabilities(values, whole_block(block, offset), points)
 
     values = scored(copies, engine.known_covariance)
     logs, pullback, effective_draws = jax.vjp(logs_at, values, offset, has_aux=True)
@@ -103,31 +94,26 @@ def _plain_logit_scores(offset: Float[np.ndarray, "n B 1 J"], block: Block) -> B
     return BlockScores(logs.reshape(shape), of_values, gradient.T.reshape(offset.shape), None)
 
 
+def _block_logs(shared: Shared, data: tuple[Block, Array]) -> LogProbabilities:
+    assert shared.points is not None
+    found = shared.engine.log_probabilities(shared.values, whole_block(*data), shared.points)
+    return LogProbabilities(found.logs)
+
+
 def _block_adaptation(shared: Shared, data: tuple[Block, Array]) -> Adaptation:
-    return adapt(shared, _with_offset(*data))
-
-
-class _Data(NamedTuple):
-    """A chunk's data: where its first and last steps run, and the reduced blocks on the device."""
-
-    columns: Columns
-    weight: Float[Any, "n B"]
-    draw_id: Int[Any, "n B"]
-    blocks: Block
-
-
-def _offset(data: _Data, slopes: Slopes) -> Float[Any, "n B S J"]:
-    return data.columns.utility(slopes)
+    return adapt(shared, whole_block(*data))
 
 
 def _summary(
     summarize: Callable[[Scores, PyTree], T],
     spans_rows: bool,
-    data: _Data,
+    data: Data,
     found: BlockScores,
     given: PyTree,
 ) -> T:
     xp = data.weight.__array_namespace__()
+    # The scores may be in float32, but their sums must not be.
+    found = jax.tree.map(lambda x: x.astype(data.weight.dtype), found)
     scores = xp.concat([*data.columns.scores(found.offset), found.values], axis=-1)
     if spans_rows:
         same_person = data.draw_id[..., None] == data.draw_id[:, None]
@@ -136,30 +122,20 @@ def _summary(
     return summarize(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_block), given)
 
 
-_compiled_offset = compiled(_offset, "warm")
 _compiled_summary = compiled(_summary, "warm", static=2)
 
 
 @dataclass(frozen=True)
-class Scorer:
-    """An evaluator's reduced model, with its data cut into chunks.
+class Scorer(Passes):
+    """The passes that a search makes.
 
     Attributes:
-        engine, blocks: Those of the reduced model.
         use: How well the scores are compiled; see `compiled`.
         in_numpy: It is a logit on a CPU, with latent classes at most.
-        order: Regroups the rows into other blocks, by their numbers across all blocks.
     """
 
-    reduction: Reduction
-    engine: Engine
-    columns: Columns
-    blocks: Block
     use: str
     in_numpy: bool
-    order: Int[np.ndarray, "blocks B"] | None = None
-    _chunks: list[Chunk] = field(default_factory=list, init=False)
-    _kept: dict[int, _Data] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, evaluator: Evaluator, specification: Specification, use: str) -> "Scorer":
@@ -174,6 +150,8 @@ class Scorer:
             engine=jax.device_put(replace(engine, utilities=reduction.utilities)),
             columns=Columns.of(evaluator.blocks.design),
             blocks=evaluator.blocks._replace(design=reduction.design(evaluator.blocks.design)),
+            float32_draws=False,
+            order=None,
             use=use,
             in_numpy=is_logit and devices.on_cpu(),
         )
@@ -188,17 +166,25 @@ class Scorer:
         if not self.engine.adapts:
             return self
         assert self.order is None
-        shared = self._shared(values, points)
-        slopes = self.reduction.slopes(values.coefficients)
-
-        def adapt_chunk(chunk: Chunk) -> Adaptation:
-            data = self._data(chunk)
-            inputs = (data.blocks, self._offset(chunk, data, slopes))
-            return chunk.fetch(chunk.run(_block_adaptation, shared, inputs, "warm"))
-
-        parts = list(chunking.map_chunks(adapt_chunk, self._cut(shared), compile_first=True))
-        adaptation = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        # A tilt must be exact in a far tail, and costs little. A proposal takes many draws.
+        kernel = Kernel(_block_adaptation, "warm", rounds=self.engine.centred, unchecked=True)
+        adaptation = None
+        for rows, part in self.run(kernel, lambda _, found: found, values, points):
+            if adaptation is None:
+                shape = self.blocks.weight.shape
+                adaptation = jax.tree.map(lambda x: np.empty(shape + x.shape[2:], x.dtype), part)
+            first, last = rows[[0, -1]] // shape[1]
+            for whole, new in zip(jax.tree.leaves(adaptation), jax.tree.leaves(part), strict=True):
+                whole[first : last + 1] = np.asarray(new)[: last + 1 - first]
         return replace(self, blocks=self.blocks._replace(adaptation=adaptation))
+
+    def log_probabilities(self, values: Values, points: QMCDraws) -> Float[np.ndarray, " rows"]:
+        """Without their scores, which take as long again."""
+        whole = np.zeros(self.blocks.weight.size)
+        kernel = Kernel(_block_logs, self.use)
+        for rows, logs in self.run(kernel, lambda _, found: found.logs, values, points):
+            whole[rows] = np.asarray(logs).ravel()[: len(rows)]
+        return whole
 
     def map(
         self,
@@ -212,82 +198,30 @@ class Scorer:
         That function must take NumPy's arrays or JAX's. Its rows may be followed by some of no
         weight.
         """
-        shared = self._shared(values, points)
+        summary = _summary if devices.on_cpu() else _compiled_summary
+        of_chunk = partial(summary, summarize, self.engine.spans_rows)
+        if self.in_numpy:
+            return self._in_numpy(lambda *found: of_chunk(*found, given), values)
+        kernel = Kernel(block_scores, self.use)
+        return self.run(kernel, lambda *found: of_chunk(*found, given), values, points)
+
+    def _in_numpy(
+        self, summarize: Callable[[Data, BlockScores], T], values: Values
+    ) -> Iterator[tuple[Int[np.ndarray, " n"], T]]:
+        reduced = self.reduction.values(values).as_row()
         slopes = self.reduction.slopes(values.coefficients)
-        first_use = not self._chunks
-        on_cpu = devices.on_cpu()
 
         @np.errstate(all="ignore")  # a trial step may overflow, which its caller finds
-        def summarize_chunk(chunk: Chunk) -> Any:
-            data = self._data(chunk)
-            offset = self._offset(chunk, data, slopes)
-            if self.in_numpy and self.engine.utilities.classes is not None:
-                logs, scores = class_logit.logs_and_scores(self.engine, shared.values, data.blocks)
-                found = BlockScores(logs, scores, np.zeros_like(offset), None)
-            elif self.in_numpy:
-                found = _plain_logit_scores(offset, data.blocks)
+        def of_chunk(chunk: Chunk) -> tuple[Int[np.ndarray, " n"], T]:
+            data = self.data(chunk)
+            blocks = chunk.take(self.blocks, padded=False)
+            offset = data.columns.utility(slopes)
+            if self.engine.utilities.classes is None:
+                found = _plain_logit_scores(offset, blocks)
             else:
-                found = chunk.run(block_scores, shared, (data.blocks, offset), self.use)
-                if not chunk.count:
-                    return None
-                if on_cpu:
-                    found = jax.tree.map(partial(np.asarray, dtype=float), chunk.fetch(found))
-            summary = _summary if on_cpu else _compiled_summary
-            rows = self._rows[chunk.first : chunk.first + chunk.count].ravel()
-            return rows, summary(summarize, self.engine.spans_rows, data, found, given)
+                logs, scores = class_logit.logs_and_scores(self.engine, reduced, blocks)
+                found = BlockScores(logs, scores, np.zeros_like(offset), None)
+            return self.rows(chunk), summarize(data, found)
 
-        compile_first = first_use and not self.in_numpy
-        return chunking.map_chunks(summarize_chunk, self._cut(shared), compile_first)
-
-    @cached_property
-    def _rows(self) -> Int[np.ndarray, "blocks B"]:
-        in_turn = np.arange(self.blocks.weight.size).reshape(self.blocks.weight.shape)
-        return in_turn if self.order is None else self.order
-
-    def _shared(self, values: Values, points: QMCDraws) -> Shared:
-        reduced = self.reduction.values(values).as_row()
-        return Shared(self.engine, reduced if self.in_numpy else jax.device_put(reduced), points)
-
-    def _cut(self, shared: Shared) -> list[Chunk]:
-        if self._chunks:
-            return self._chunks
-        total = len(self.blocks.weight)
-        if self.in_numpy:
-            self._chunks.extend(chunking.cut(total, _NUMPY_BLOCKS))
-        else:
-            offset = np.broadcast_to(0.0, self.blocks.design.available.shape)
-            self._chunks.extend(chunking.chunks_for(block_scores, shared, (self.blocks, offset)))
-        return self._chunks
-
-    @cached_property
-    def _keeps_data(self) -> bool:
-        return chunking.fits_on_devices((self.columns, self.blocks))
-
-    def _data(self, chunk: Chunk) -> _Data:
-        if chunk.first in self._kept:
-            return self._kept[chunk.first]
-        if not chunk.count:
-            return self._data(self._chunks[0])
-        outside = (self.columns, self.blocks.weight, self.blocks.draw_id)
-        if self.in_numpy:
-            return _Data(*chunk.take((*outside, self.blocks), padded=False))
-        blocks = chunk.put(chunk.take(self.blocks, self.order))
-        if devices.on_cpu():
-            data = _Data(*chunk.take(outside, self.order, padded=False), blocks)  # type: ignore[call-arg]
-        else:
-            columns, weight, draw_id = chunk.take(outside, self.order)
-            weight = weight * (np.arange(chunk.room) < chunk.count)[:, None]
-            data = _Data(*chunk.put((columns, weight, draw_id)), blocks)  # type: ignore[call-arg]
-        if self._keeps_data:
-            self._kept[chunk.first] = data
-        return data
-
-    def _offset(self, chunk: Chunk, data: _Data, slopes: Slopes) -> Any:
-        if not devices.on_cpu():
-            return _compiled_offset(data, slopes)
-        offset = _offset(data, slopes)
-        if self.in_numpy:
-            return offset
-        padded = np.zeros((chunk.room, *offset.shape[1:]), devices.precision())
-        padded[: len(offset)] = offset
-        return padded
+        chunks = chunking.cut(len(self.blocks.weight), _NUMPY_BLOCKS)
+        return chunking.map_chunks(of_chunk, chunks, compile_first=False)

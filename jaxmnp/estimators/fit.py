@@ -33,6 +33,13 @@ _FRACTIONAL_WEIGHTS = (
 )
 
 
+class _Unstated(str):
+    """A default that can be told from the same word given by the user."""
+
+
+_FLOAT64_SUMS = _Unstated("float64")
+
+
 def fit(
     model: Model,
     data: ChoiceData,
@@ -45,7 +52,7 @@ def fit(
     cluster: str | None = None,
     check_identification: bool = True,
     progress: bool | None = None,
-    precision: str = "float64",
+    precision: str = _FLOAT64_SUMS,
     checkpoint: str | os.PathLike | None = None,
 ) -> Result:
     """Estimate a model. Anything wrong with the fit is raised as a `FitWarning`.
@@ -79,7 +86,9 @@ def fit(
         check_identification: False fits a model even if its random terms or nests are not
             identified, to study what then happens. The refusal becomes a warning.
         progress: Whether to show progress on standard error. By default it appears after 5 seconds.
-        precision: "float64", or "float32" for TPUs and consumer GPUs.
+        precision: If it is left out, the fit is in float64, but takes its draws in float32 wherever
+            that changes far less than the simulation error. Give "float64" for the draws too, or
+            "float32" for everything, as a TPU needs.
         checkpoint: A file in which to save the work. The same call resumes from it.
 
     Returns:
@@ -101,9 +110,11 @@ def fit(
     validation.whole_number("seed", seed, 0)
     requested_errors = _kind_of_errors(method, standard_errors, cluster)
     start = start.params if isinstance(start, Result) else start
+    float32_draws = isinstance(precision, _Unstated)
     precision = validation.one_of("precision", precision, PRECISIONS)
 
     problem = prepare(forgetting(model), data, start, fixed, Hosts.joined(), not method._weighs)
+    problem = replace(problem, float32_draws=float32_draws)
     check_method(method, problem)
     cautions = problem.encoding.formula.cautions
     errors = requested_errors

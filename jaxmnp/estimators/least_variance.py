@@ -58,7 +58,9 @@ def fit_identified(
             replace(model, random=random), problem.given, given, fixed, problem.hosts
         )
         normalized.check_identified()
-        return estimate(replace(normalized, checkpoint=problem.checkpoint))
+        return estimate(
+            replace(normalized, checkpoint=problem.checkpoint, float32_draws=problem.float32_draws)
+        )
 
     base = alternatives[problem.specification.base]
     zero = base if base in candidates else candidates[0]

@@ -51,13 +51,16 @@ class FitContext:
         people = None if problem.panel is None else problem.decision_makers
         return few_groups(problem.clusters(self.groups), people, len(problem.start), self.errors)
 
-    def details(self, facts: tuple[tuple[str, str], ...] = (), **own: Any) -> Details:
+    def details(
+        self, facts: tuple[tuple[str, str], ...] = (), float32_draws: bool = False, **own: Any
+    ) -> Details:
         """A method's own account of the fit, with what every method says."""
         hosts = self.problem.hosts
         data = self.problem.given
         totals = tuple(map(float, hosts.total(*Totals.of(data)))) if hosts.count > 1 else None
         clusters = self.problem.clusters(self.groups)
-        facts = (*facts, ("Computed on", devices.description()))
+        where = devices.description() + (", with draws in float32" if float32_draws else "")
+        facts = (*facts, ("Computed on", where))
         return Details(errors=self.errors, clusters=clusters, totals=totals, facts=facts, **own)
 
     def result(self, optimum: Optimum, *, account: dict[str, Any], **findings: Any) -> Result:
@@ -70,6 +73,7 @@ class FitContext:
         details = self.details(
             boundary=diagnostics.boundary_labels(optimum),
             by_person=optimum.objective.engine.panel,
+            float32_draws=optimum.objective.scorer.float32_draws,
             **account,
         )
         if "covariance" not in findings:

@@ -50,6 +50,7 @@ class Problem:
         rank: Each case's place in that order among the cases of all hosts.
         moments: How many free choice probabilities the distinct cases have between them. No more
             parameters than that can be identified.
+        float32_draws: The work on the draws may be in float32, where that suits the model.
     """
 
     model: Model
@@ -69,6 +70,7 @@ class Problem:
     order: Int[np.ndarray, " N"]
     rank: Int[np.ndarray, " N"]
     moments: int
+    float32_draws: bool = False
     hosts: Hosts = ALONE
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
 

@@ -43,6 +43,17 @@ class Columns(NamedTuple):
             total += xp.einsum("...ja,ja->...j", self.specific, slopes.specific)
         return total
 
+    def along(self, slopes: "Slopes") -> Float[Any, "*B S J T"]:
+        """The slopes of Xβ along T directions. Those lie on the last axis of the `slopes`."""
+        xp = self.generic.__array_namespace__()
+        total = _last_axis_product(self.generic, slopes.generic)
+        if self.case.shape[-1]:
+            by_variable = xp.moveaxis(slopes.case, 1, 0).reshape(self.case.shape[-1], -1)
+            total += _last_axis_product(self.case, by_variable).reshape(total.shape)
+        if self.specific.shape[-1]:
+            total += xp.einsum("...ja,jat->...jt", self.specific, slopes.specific)
+        return total
+
     def scores(self, gradient: Float[Any, "*B S J"]) -> list[Float[Any, "*B _"]]:
         """From a gradient for the utilities, to each row's gradient for the flattened `Slopes`."""
         xp = gradient.__array_namespace__()

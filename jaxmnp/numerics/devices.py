@@ -11,6 +11,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
+
+from jaxmnp.numerics import blas
 
 T = TypeVar("T")
 
@@ -76,6 +79,24 @@ def description() -> str:
 def placed(tree: T) -> T:
     """On the default device, but for arrays that are on devices already, perhaps other hosts'."""
     return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+
+
+def in_float32(tree: T) -> T:
+    """With every array of 64 bits in 32."""
+    return _cast(tree, {np.float64: np.float32, np.int64: np.int32})
+
+
+def in_precision(tree: T) -> T:
+    """With every array of floats in this thread's precision."""
+    return _cast(tree, {np.float32: np.float64}) if jax.enable_x64.value else in_float32(tree)
+
+
+def _cast(tree: T, types: dict[type, type]) -> T:
+    def cast(array: Any) -> Any:
+        wanted = types.get(array.dtype.type)
+        return array if wanted is None else np.asarray(array).astype(wanted)
+
+    return jax.tree.map(cast, tree)
 
 
 def workers() -> list[Any]:
@@ -151,6 +172,7 @@ def parallel_map(
 
     pool = ThreadPoolExecutor(len(available))
     try:
-        yield from pool.map(_as_in_this_thread(on_a_free_device), items)
+        with blas.one_thread():
+            yield from pool.map(_as_in_this_thread(on_a_free_device), items)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -58,7 +58,7 @@ def class_shares(fit: FittedModel, data: ChoiceData | None, alpha: float) -> pd.
 
 
 def _log_joint(shared: Shared, block: Block) -> Float[Array, "B C"]:
-    engine, values, points = shared
+    engine, values, points, _ = shared
     assert isinstance(engine, ClassEngine)
     assert points is not None
     return engine.log_joint(values, block, points).logs

@@ -143,7 +143,7 @@ def _weighted_effects(
 
     With latent classes, each class has a part of the draws. Its coefficients follow its effects.
     """
-    engine, values, points = shared
+    engine, values, points, _ = shared
     assert points is not None
     if not isinstance(engine, ClassEngine):
         return _effects_in_class(engine, points, values, block)

@@ -5,6 +5,7 @@ all at once. Chunks have a fixed shape, so the compiled code does not depend on 
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxmnp.numerics import devices
 from jaxmnp.numerics.linalg import row, with_row
@@ -42,17 +43,13 @@ class Chunk(NamedTuple):
     room: int
     device: Any = None
 
-    def take(
-        self, blocks: PyTree, order: Int[np.ndarray, "blocks B"] | None = None, padded: bool = True
-    ) -> PyTree:
-        """Its part of all the blocks. With an `order`, the blocks are made of those rows."""
+    def take(self, blocks: PyTree, padded: bool = True) -> PyTree:
+        """Its part of all the blocks."""
         total = len(jax.tree.leaves(blocks)[0])
         last = self.first + (self.room if padded else self.count)
         index: Any = slice(self.first, last)
         if last > total:
             index = np.minimum(np.arange(self.first, last), total - 1)
-        if order is not None:
-            index = np.divmod(order[index], order.shape[1])
         return jax.tree.map(lambda x: x[index], blocks)
 
     def put(self, tree: PyTree) -> PyTree:
@@ -77,7 +74,8 @@ def _in_turn(term: Term, shared: PyTree, blocks: PyTree, count: Array) -> PyTree
 
     start = jnp.zeros_like(count)
     shapes = jax.eval_shape(one, start)
-    empty = jax.tree.map(lambda x: jnp.zeros((_CPU_BLOCKS, *x.shape), x.dtype), shapes)
+    room = len(jax.tree.leaves(blocks)[0])
+    empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), shapes)
     return lax.fori_loop(start, count, fill, empty)
 
 
@@ -101,12 +99,12 @@ def cut(total: int, room: int) -> list[Chunk]:
     ]
 
 
-def chunks_for(term: Term, shared: PyTree, blocks: PyTree) -> list[Chunk]:
-    """For a CPU's cores, or as large as fit an accelerator's memory."""
+def chunks_for(term: Term, shared: PyTree, blocks: PyTree, share: float = 1.0) -> list[Chunk]:
+    """For a CPU's cores, or as large as fit an accelerator's memory; or a `share` of that."""
     total = len(jax.tree.leaves(blocks)[0])
     if devices.on_cpu():
-        return cut(total, _CPU_BLOCKS)
-    fitting = blocks_that_fit(term, shared, blocks, _WORKING_SHARE)
+        return cut(total, math.ceil(share * _CPU_BLOCKS))
+    fitting = blocks_that_fit(term, shared, blocks, share * _WORKING_SHARE)
     per_device = -(-total // len(devices.workers()))
     # Powers of two keep down the number of shapes to compile.
     return cut(total, min(2 ** (fitting.bit_length() - 1), 2 ** (per_device - 1).bit_length()))

@@ -86,6 +86,7 @@ class CompiledFunction:
         self._static = static
         self._jitted = cache(self._jit)
         self._programs: dict[_Call, _Program] = {}
+        self._compiling: dict[_Call, threading.Lock] = {}
         _FUNCTIONS.add(self)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -104,7 +105,10 @@ class CompiledFunction:
         )
         program = self._programs.get(call)
         if program is None:
-            program = self._programs[call] = _program(call, arrays)
+            # A thread that needs code which another is compiling waits for it.
+            with self._compiling.setdefault(call, threading.Lock()):
+                program = self._programs.get(call) or _program(call, arrays)
+                self._programs[call] = program
         return jax.tree.unflatten(program.results, program.code(*arrays))
 
     def _jit(self, on_cpu: bool) -> Callable:
@@ -113,6 +117,7 @@ class CompiledFunction:
 
     def forget(self) -> None:
         self._programs.clear()
+        self._compiling.clear()
 
 
 def _on_the_only_device() -> bool:

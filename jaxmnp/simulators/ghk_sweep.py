@@ -14,6 +14,7 @@ Each expensive value is written to a buffer and read back. XLA then computes it 
 thread, which for kernels this small is faster than splitting them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -58,10 +59,10 @@ def _sweep(
     log_first = normal.log_cdf(upper[0], first)
     if size == 1:
         return log_first, (normal.scaled_density(upper) / first, 0 * unit_lower, 0 * tilt)
-    columns = unit_lower.swapaxes(0, 1)
     shift = points.shifts(draw_id)
     dtype = upper.dtype
     batch = points.table.shape[-1]
+    for_each_draw = Event(*(part[..., None, :] for part in event))
 
     def add_batch(i: Array, state: tuple) -> tuple:
         largest, sums, z, m, g = state
@@ -69,36 +70,16 @@ def _sweep(
         def uniform(k: Array) -> Array:
             return points.uniform(row(row(points.table, i), k), row(shift, k), dtype)
 
-        def forward(k: Array, state: tuple) -> tuple:
-            b, z, m, log_weight = state
-            z = with_row(z, k, normal.quantile(row(b, k), row(m, k), uniform(k)))
-            b -= row(columns, k)[:, None] * row(z, k)
-            m = with_row(m, k + 1, normal.mantissa(row(b, k + 1)))
-            log_weight += normal.log_cdf(row(b, k + 1), row(m, k + 1)) - row(tilt, k) * row(z, k)
-            return b, z, m, log_weight
-
         used = (i * batch + jnp.arange(batch) < points.draws)[:, None]
-        b = jnp.broadcast_to(upper[:, None], z.shape)
-        log_weight = jnp.where(used, log_first, -jnp.inf)
-        b, z, m, log_weight = lax.fori_loop(0, size - 1, forward, (b, z, m, log_weight))
+        drawn = forward(for_each_draw, uniform, z, m, jnp.where(used, log_first, -jnp.inf))
+        _, z, m, log_weight = drawn
         # Weights are kept relative to the largest so far, so that none underflows.
         new_largest = lax.stop_gradient(jnp.maximum(largest, log_weight.max(0)))
         weight = jnp.exp(log_weight - new_largest)
         sums *= jnp.exp(largest - new_largest)
         if not with_gradient:
             return new_largest, sums + sum(weight), z, m, g
-
-        def backward(step: Array, state: tuple) -> tuple:
-            # g_k is d(weight)/d(b_k), and through_z_k is -d(weight)/d(z_k).
-            g, through_z = state
-            k = size - 1 - step
-            slope = normal.quantile_slope(row(b, k), row(z, k), uniform(k))
-            through_draw = jnp.where(step == 0, 0, slope * row(through_z, k))
-            g_k = (weight * normal.scaled_density(row(b, k)) - row(m, k) * through_draw) / row(m, k)
-            g = with_row(g, k, g_k)
-            return g, through_z + row(unit_lower, k)[:, None] * row(g, k)
-
-        g, _ = lax.fori_loop(0, size, backward, (g.at[-1].set(weight), tilt[:, None] * weight))
+        g, _ = backward(for_each_draw, uniform, drawn, weight, g.at[-1].set(weight))
         # With the weight as g's last row and ones as z's, one product holds every sum needed.
         # XLA vectorizes this sum of slices, but not the equivalent reduction.
         return new_largest, sums + sum(g[:, None, r] * z[:, r] for r in range(batch)), z, m, g
@@ -115,3 +96,63 @@ def _sweep(
     drawn = (jnp.arange(size) < size - 1)[:, None]
     below = jnp.tri(size, k=-1, dtype=dtype)[..., None]
     return value, (means[:-1, -1], -means[:-1] * below, -means[-1] * drawn)
+
+
+class Drawn(NamedTuple):
+    """For each case and draw: b, z, the mantissa of Φ(b), and the log of the draw's weight."""
+
+    b: Float[Array, "D *S"]
+    z: Float[Array, "D *S"]
+    m: Float[Array, "D *S"]
+    log_weight: Float[Array, "*S"]
+
+
+def forward(
+    event: Event,
+    uniform: Callable[[Array], Float[Array, "*S"]],
+    z: Float[Array, "D *S"],
+    m: Float[Array, "D *S"],
+    log_first: Float[Array, "*S"],
+) -> Drawn:
+    """Draw each z_k in turn from `uniform(k)`. The event's arrays broadcast against the draws.
+
+    `z` and `m` are buffers. The first row of `m`, and `log_first`, are those of the first
+    variable's probability. The last z is not drawn, and keeps its value.
+    """
+    columns = event.unit_lower.swapaxes(0, 1)
+
+    def step(k: Array, state: Drawn) -> Drawn:
+        b, z, m, log_weight = state
+        z = with_row(z, k, normal.quantile(row(b, k), row(m, k), uniform(k)))
+        b -= row(columns, k) * row(z, k)
+        m = with_row(m, k + 1, normal.mantissa(row(b, k + 1)))
+        log_weight += normal.log_cdf(row(b, k + 1), row(m, k + 1)) - row(event.tilt, k) * row(z, k)
+        return Drawn(b, z, m, log_weight)
+
+    start = Drawn(jnp.broadcast_to(event.upper, z.shape), z, m, log_first)
+    return lax.fori_loop(0, len(z) - 1, step, start)
+
+
+def backward(
+    event: Event,
+    uniform: Callable[[Array], Float[Array, "*S"]],
+    drawn: Drawn,
+    weight: Float[Array, "*S"],
+    g: Float[Array, "_ *S"],
+) -> tuple[Float[Array, "_ *S"], Float[Array, "D *S"]]:
+    """The slopes of each draw's `weight`: for each b_k, and minus that for each z_k.
+
+    The former are written to the first D rows of the buffer `g`.
+    """
+    b, z, m, _ = drawn
+
+    def step(count: Array, state: tuple) -> tuple:
+        g, through_z = state
+        k = len(b) - 1 - count
+        slope = normal.quantile_slope(row(b, k), row(z, k), uniform(k))
+        through_draw = jnp.where(count == 0, 0, slope * row(through_z, k))
+        g_k = (weight * normal.scaled_density(row(b, k)) - row(m, k) * through_draw) / row(m, k)
+        g = with_row(g, k, g_k)
+        return g, through_z + row(event.unit_lower, k) * row(g, k)
+
+    return lax.fori_loop(0, len(b), step, (g, event.tilt * weight))

@@ -27,10 +27,11 @@ _SADDLE_STEP = 0.3
 
 def refine(search: Search, objective: Objective, rough: Optimum) -> Optimum:
     """The maximum, with its Hessian. The `rough` one may be that of a subsample."""
-    draws = objective.simulator.draws or max(tolerances.LEAST_DRAWS, rough.draws)
+    draws = objective.simulator.draws or max(objective.least_draws, _draws_needed(rough))
     if rough.objective.problem is objective.problem:
         objective = rough.validation.objective
-        draws = max(draws, _draws_needed(rough))
+    else:
+        search.move_to(objective.problem)
     optimum = _on_more_draws(search, objective, rough, draws)
     retries = _RETRIES
     tightened = not objective.chooses_draws

@@ -1,8 +1,9 @@
 """The Hessian, on every decision maker, with its simulation error measured in every direction.
 
-Each column is a difference of the autodiff gradient, which is cheaper than differentiating twice
-and needs nothing more compiled. Two independent replicates give the error of each entry, and the
-columns whose error is too large are measured again on more draws.
+It comes from one pass over the draws where `one_pass.py` has a formula. Otherwise each column is a
+difference of the autodiff gradient, which needs nothing more compiled. Two independent replicates
+give the error of each entry, and the columns whose error is too large are measured again on more
+draws.
 """
 
 from collections.abc import Iterator
@@ -19,6 +20,8 @@ from jaxmnp.numerics.devices import precision
 
 # In θ. A smooth gradient in float64 is exact to rounding, so one short step suits any direction.
 SHORT_STEP = 1e-6
+# The same for a gradient whose draws are in float32, which is exact to fewer digits.
+_SHORT_STEP_IN_FLOAT32 = 1e-3
 # Across kinks, or in float32, the step must be long: this share of a standard error.
 _LONG_STEP = 0.25
 # In θ it is at most this, over which the curvature hardly changes.
@@ -98,6 +101,7 @@ def measurements(
     repeated = False
     while True:
         objective = objective.redrawn(draws, rng)
+        wanted = wanted | _in_one_pass(objective, theta)
         measured = estimate.basis[:, wanted]
         estimate = estimate.remeasured(objective, theta, wanted, rng).diagonalized()
         errors = estimate.relative_errors()
@@ -142,13 +146,14 @@ class _Estimate:
         rng: np.random.Generator,
     ) -> "_Estimate":
         """With the wanted columns from one replicate, or where that leaves doubt, from two."""
-        at = objective.evaluate(theta)
+        outer = _in_one_pass(objective, theta)
+        at = objective.evaluate(theta, outer)
         first = self._columns(objective, at, wanted)
         matrix = _with_rows(self.matrix, wanted, first.sum(axis=0))
         if objective.dimension == 0:
             return replace(self, matrix=matrix)
         other = objective.redrawn(objective.draws, rng)
-        other_at = other.evaluate(theta)
+        other_at = other.evaluate(theta, outer)
         difference = (at.gradients - other_at.gradients) @ self.basis
         bias = _with_rows(self.bias, wanted, difference[:, wanted].T @ difference / 2)
         # The sets differ by sampling and by simulation, so their spread bounds the latter.
@@ -157,6 +162,7 @@ class _Estimate:
         doubtful = wanted & _noisy_columns(
             single.relative_errors(), tolerances.STANDARD_ERROR_TARGET
         )
+        doubtful |= doubtful.any() and _in_one_pass(objective, theta)
         first = first[:, doubtful[wanted]]
         second = self._columns(other, other_at, doubtful)
         matrix = _with_rows(matrix, doubtful, (first + second).sum(axis=0) / 2)
@@ -167,6 +173,8 @@ class _Estimate:
     def _columns(
         self, objective: Objective, at: Evaluation, wanted: Bool[np.ndarray, " F"]
     ) -> Float[np.ndarray, "B wanted F"]:
+        if wanted.any() and _in_one_pass(objective, at.theta):
+            return self.basis[:, wanted].T @ _from_one_pass(objective, at) @ self.basis
         found = np.zeros((len(at.values), wanted.sum(), len(wanted)))
         for row, k in enumerate(np.flatnonzero(wanted)):
             found[:, row] = (
@@ -200,6 +208,24 @@ def _noisy_columns(errors: Float[np.ndarray, "F F"], allowed: float) -> Bool[np.
     return wanted
 
 
+def _in_one_pass(objective: Objective, theta: Vector) -> bool:
+    """A singular Σ leaves the likelihood all but kinked, which only long differences can span."""
+    return objective.hessian_formula is not None and not objective.is_singular(theta)
+
+
+def _from_one_pass(objective: Objective, at: Evaluation) -> Float[np.ndarray, "B T T"]:
+    """Minus the Hessian for each set. It treats the map from θ to Σ as `_product` does."""
+    information = -objective.hessians(at)
+    if not objective.problem.parameterization.on_boundary(at.theta).any():
+        return information
+    length = SHORT_STEP if is_exact(smooth=True) else _SHORT_STEP_IN_FLOAT32
+    for k, step in enumerate(length * np.eye(len(at.theta))):
+        change = objective.chain(at.theta + step) - objective.chain(at.theta - step)
+        # Fixed entries of Σ may leave no room on one side.
+        information[:, k] -= at.scores @ np.nan_to_num(change) / (2 * length)
+    return information
+
+
 def _product(
     objective: Objective, at: Evaluation, direction: Vector, information: float
 ) -> Float[np.ndarray, "B T"]:
@@ -209,7 +235,8 @@ def _product(
     zero at the exact maximum, and would only pass the gradient's noise on to the standard errors.
     """
     exact = is_exact(objective.engine.smooth and not objective.is_singular(at.theta))
-    length = SHORT_STEP if exact else long_steps(information)
+    short = SHORT_STEP if objective.draw_precision == "float64" else _SHORT_STEP_IN_FLOAT32
+    length = short if exact else long_steps(information)
     ends: list[tuple[float, Evaluation]] = []
     for step in (length, -length):
         # Fixed entries of Σ may leave no room on one side.

@@ -35,6 +35,20 @@ class Linearization(NamedTuple):
     params: Float[Any, " P"]
     jacobian: Float[Any, "P T"]
 
+    @property
+    def tangents(self) -> Values:
+        """The `chain` as values that lead with θ's elements. Those of a known Σ are zero."""
+        rows, count = self.chain.shape
+        parts = [np.zeros((count, *part.shape)) for part in self.values]
+        tangents = Values(*parts)
+        known_covariance = rows < sum(part.size for part in self.values)
+        first = 0
+        for part in jax.tree.leaves(scored(tangents, known_covariance)):
+            size = int(np.prod(part.shape[1:]))
+            part[...] = self.chain[first : first + size].T.reshape(part.shape)
+            first += size
+        return tangents
+
 
 def linearized(parameterization: Parameterization, theta: Array) -> Linearization:
     """For JAX to trace."""

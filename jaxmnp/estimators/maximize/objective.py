@@ -13,14 +13,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmnp.engine import plain_logit
+from jaxmnp.engine import mixed_precision, plain_logit
 from jaxmnp.engine.base import Engine
+from jaxmnp.engine.direct import DirectEngine
 from jaxmnp.engine.evaluator import Evaluator
+from jaxmnp.engine.hessian_formula import HessianFormula
 from jaxmnp.engine.packing import Packing
 from jaxmnp.engine.pairs import Pairs
 from jaxmnp.engine.scores import Scorer, Scores
 from jaxmnp.estimators.likelihood import Likelihood, assemble
-from jaxmnp.estimators.maximize import allocation, tolerances
+from jaxmnp.estimators.maximize import allocation, one_pass, tolerances
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Sums, Vector, sum_scores
 from jaxmnp.estimators.maximize.linearization import Linearization, Linearizer
 from jaxmnp.estimators.problem import Problem
@@ -37,7 +39,7 @@ from jaxmnp.simulators.ghk import GHK
 T = TypeVar("T")
 
 # Raise it when the meaning of the sums changes, so that older checkpoints are set aside.
-_SUMS_VERSION = 2
+_SUMS_VERSION = 3
 # Each log probability is good to this many roundings.
 _ROUNDINGS = 30
 # Below so many contrasts in the data, quick compilation saves more than its slower code costs. More
@@ -45,8 +47,21 @@ _ROUNDINGS = 30
 _SMALL = 30_000
 # That code is much slower for GHK, so the limit is lower.
 _SMALL_FOR_GHK = 1_500
+# Below so many, the draws take too little time for float32 to save any.
+_SMALL_FOR_FLOAT32 = 1_500
+# From so many contrasts times draws, log probabilities without scores repay their compilation.
+_MANY_DRAWS = 2**27
+# In θ: a large sample keeps its draws' adaptation over this distance, where another gains nothing.
+_NEAR_ADAPTATION = 0.25
 # A brief objective takes about this share of a fit's evaluations.
 _BRIEF_SHARE = 0.05
+
+
+def subsample_size(problem: Problem) -> int | None:
+    """The decision makers on whom a search starts, or None if the sample is not large."""
+    return tolerances.subsample_size(
+        problem.decision_makers, len(problem.start), problem.size / problem.decision_makers
+    )
 
 
 def _effective_draws(found: Scores, _: None) -> Any:
@@ -91,6 +106,7 @@ class Objective:
         adapted_scorer: It is made when first used, which a resumed fit seldom does.
         constrained: The elements of θ that stay on the boundary. Their gradient is set to zero.
         capacity: The most draws that the compiled function has room for.
+        hessian_formula: Gives the Hessian in one pass. Without one, it comes from differences.
     """
 
     problem: Problem
@@ -104,6 +120,7 @@ class Objective:
     constrained: Bool[np.ndarray, " T"]
     capacity: int
     on_evaluation: Callable[[], None]
+    hessian_formula: HessianFormula | None
     points: QMCDraws | None = None
     adapted_at: Vector | None = None
 
@@ -136,6 +153,11 @@ class Objective:
         small = work < (_SMALL_FOR_GHK if engine.conditional.averages_net else _SMALL)
         divided = replace(evaluator, blocks=blocks._replace(weight=weight))
         scorer = Scorer.of(divided, problem.specification, "warm" if small else "hot")
+        if problem.float32_draws and work >= _SMALL_FOR_FLOAT32:
+            typical = problem.column_scale[scorer.reduction.columns]
+            variables = scorer.blocks.design.generic
+            suits = mixed_precision.suits(problem.specification, engine, variables, typical)
+            scorer = replace(scorer, float32_draws=all(problem.hosts.each_value(suits)))
         return cls(
             problem=problem,
             evaluator=replace(evaluator, blocks=blocks),
@@ -148,6 +170,7 @@ class Objective:
             constrained=np.zeros(len(problem.start), bool),
             capacity=2 * max(engine.simulator.draws or 0, tolerances.MOST_DRAWS),
             on_evaluation=on_evaluation,
+            hessian_formula=one_pass.formula(problem, scorer),
         )
 
     @property
@@ -177,6 +200,27 @@ class Objective:
         return 0 if self.points is None else int(self.points.draws)
 
     @property
+    def draw_precision(self) -> str:
+        """That of most of the work on the draws."""
+        return "float32" if self.scorer.float32_draws else precision()
+
+    @property
+    def least_draws(self) -> int:
+        """The fewest on which a fit may end.
+
+        GHK's tilted draws cannot miss an improbable choice, so where time counts they may be few.
+        """
+        is_tilted = isinstance(self.engine, DirectEngine) and self.engine.simulator.tilting
+        if is_tilted and self.is_large:
+            return self.engine.least_draws
+        return tolerances.LEAST_DRAWS
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the passes over the sample take most of a fit's time."""
+        return subsample_size(self.problem) is not None
+
+    @property
     def chooses_draws(self) -> bool:
         return self.simulator.draws is None and self.dimension > 0
 
@@ -199,7 +243,10 @@ class Objective:
 
     def adapted(self, theta: Vector) -> "Objective":
         """With the draws' order, tilt, proposals and numbers chosen for θ."""
-        if not self.adapts or np.array_equal(theta, self.adapted_at):  # type: ignore[arg-type]
+        if not self.adapts:
+            return self
+        near = _NEAR_ADAPTATION if self.is_large else 0
+        if self.adapted_at is not None and np.abs(theta - self.adapted_at).max(initial=0) <= near:
             return self
         assert self.points is not None
         adapt = partial(_adapt, self.scorer, self.linearize(theta).values, self.points)
@@ -228,14 +275,14 @@ class Objective:
 
     def subsample(self) -> "Objective | None":
         """The objective of a random subsample, if the sample is so large that one saves time."""
-        size = tolerances.subsample_size(self.problem.decision_makers, len(self.constrained))
+        size = subsample_size(self.problem)
         # A plain logit starts at its maximum.
         if size is None or self.packing.pairs is not None or self.scorer.in_numpy:
             return None
         problem = self.problem.subset(self.problem.sampled(size))
         part = Objective.build(problem, self.simulator, "sandwich", self.on_evaluation)
         # The same compiled code then serves both.
-        scorer = replace(part.scorer, use=self.scorer.use)
+        scorer = replace(part.scorer, use=self.scorer.use, float32_draws=self.scorer.float32_draws)
         part = replace(part, scorer=scorer, adapted_scorer=lambda: scorer)
         part = part.reweighted(part.weight_scale / self.weight_scale)
         return replace(part, weight_scale=self.weight_scale)
@@ -258,21 +305,31 @@ class Objective:
         problem = self.problem
         specification = problem.specification
         values = specification.values(specification.complete(problem.fixed, "fixed"))
-        values = jax.tree.map(np.ones_like, values)
+        values = jax.tree.map(np.ones_like, values)._replace(
+            covariance=np.eye(len(values.covariance))
+        )
         blank = blank_points(self.simulator.points, self.dimension, self.capacity)
 
-        first_block = self.scorer.first_block()
+        def first_block() -> Scorer:
+            return self.scorer.first_block()
 
-        def compile_the_rest() -> None:
-            self.linearize(problem.start)
-            with INTERPRETER:
-                self.redrawn(1, np.random.default_rng(0))  # imports SciPy's point sets
+        def compile_the_last_passes() -> None:
+            if self.is_large and self.chooses_draws:
+                first_block().log_probabilities(values, blank)
+
+        def compile_the_hessian() -> None:
+            if (formula := self.hessian_formula) is not None:
+                linear = self.linearize(problem.start)
+                one_pass.hessians(formula, first_block(), linear, blank, 0 * self.weight[0])
 
         waits = [
-            in_background(lambda: list(first_block.map(_effective_draws, values, blank))),
-            in_background(lambda: self.scorer.first_block().adapted(values, blank)),
+            in_background(lambda: list(first_block().map(_effective_draws, values, blank))),
+            in_background(lambda: first_block().adapted(values, blank)),
         ]
-        compile_the_rest()
+        self.linearize(problem.start)
+        with INTERPRETER:
+            self.redrawn(1, np.random.default_rng(0))  # imports SciPy's point sets
+        in_background(lambda: (waits[1](), compile_the_hessian(), compile_the_last_passes()))
         for wait in waits:
             wait()
 
@@ -300,6 +357,10 @@ class Objective:
             return False
         shares, _ = specification.principal_contrasts(specification.covariance(self.params(theta)))
         return bool(shares[0] <= tolerances.SINGULAR)
+
+    def chain(self, theta: Vector) -> Float[np.ndarray, "S T"]:
+        """The matrix that turns an evaluation's `scores` into a gradient for θ."""
+        return self._values(theta)[1]
 
     def _values(self, theta: Vector) -> tuple[Values, Float[np.ndarray, "S T"]]:
         """With the matrix that turns the scorer's scores into scores for θ."""
@@ -348,9 +409,38 @@ class Objective:
             chain=chain,
             outer=sums.outer,
             effective_draws=float(np.divide(self.total_weight, sums.inverse_effective)),
-            resolution=_ROUNDINGS * np.finfo(precision()).eps * np.sqrt(sums.squares),
+            resolution=_ROUNDINGS * np.finfo(self.draw_precision).eps * np.sqrt(sums.squares),
             logs=per_case,
         )
+
+    def log_probabilities(self, theta: Vector) -> Float[np.ndarray, " rows"]:
+        """Those of this host's rows. Where there are many draws, they come without scores."""
+        assert self.points is not None
+        work = self.problem.size * self.engine.max_contrasts * self.draws
+        values, _ = self._values(theta)
+        if work * self.engine.inner_draws < _MANY_DRAWS:
+            return self.evaluate(theta).per_case
+        self.on_evaluation()
+        return self.adapted_scorer().log_probabilities(values, self.points)
+
+    def hessians(self, at: Evaluation) -> Float[np.ndarray, "B T T"]:
+        """For sets of decision makers, in one pass. The map from θ is taken as linear.
+
+        `at` is an evaluation with its outer products.
+        """
+        formula = self.hessian_formula
+        points = self.points
+        assert formula is not None
+        assert points is not None
+
+        def on_all_hosts() -> tuple[tuple, list]:
+            self.on_evaluation()
+            linear = self.linearize(at.theta)
+            own = one_pass.hessians(formula, self.adapted_scorer(), linear, points, at.per_case)
+            return (), [self.problem.hosts.total(own)]
+
+        found = self.problem.checkpoint.step("hessians", (at.theta, self.draws), on_all_hosts)[1][0]
+        return found - at.outer / len(found) if formula.leaves_out_scores else found
 
     def exact_information(self, theta: Vector) -> Matrix | None:
         """Minus the Hessian, if it has a formula, as a plain logit's does."""

@@ -48,7 +48,7 @@ class Optimum:
         Unless it is `final`, it gets no more once it shows that the maximum is elsewhere.
         """
         smooth = self.validation.objective.constraining(self.objective.constrained).without_kinks()
-        draws = max(self.draws, tolerances.LEAST_DRAWS)
+        draws = max(self.draws, self.objective.least_draws)
         if not self.objective.engine.conditional.smooth:
             draws = tolerances.LEAST_DRAWS
         smooth = smooth.redrawn(2 * draws, rng).adapted(self.theta)

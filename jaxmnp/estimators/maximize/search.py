@@ -127,6 +127,11 @@ class Search:
             self.progress.say(f"Maximizing: {draws}log-likelihood {value:,.3f}")
         return Round(start, at, trust_region.draws_hold(start, at))
 
+    def move_to(self, sample: Problem) -> None:
+        """Go on from a subsample's validated maximum, which needs no validation as a start."""
+        self.sample = sample
+        self.visited = []
+
     def _begin(self, objective: Objective, theta: Vector) -> Visit | None:
         """Validate the start, unless the search on this sample is already under way."""
         if self.sample is objective.problem:

@@ -68,11 +68,13 @@ NEGLIGIBLE_PANEL_ERROR = 0.05
 MODERATE_SAMPLE = 5000
 MODERATE_PANEL = 1250
 
-# A subsample only finds a start, so it adds no error to the result. It has at least so many
-# decision makers, so many for each parameter, and this share of all. Its maximum is then near
-# enough for a few steps on the whole sample to finish.
+# A subsample only finds a start, so it adds no error to the result. Its maximum must be near enough
+# for a few steps on the whole sample to finish. So it has at least so many cases, in all and for
+# each parameter; in a panel so many people; and this share of the whole.
 SUBSAMPLE = 16_384
 SUBSAMPLE_PER_PARAMETER = 200
+SUBSAMPLE_PEOPLE = 1024
+SUBSAMPLE_PEOPLE_PER_PARAMETER = 50
 SUBSAMPLE_SHARE = 1 / 16
 
 
@@ -96,9 +98,12 @@ def negligible_error(panel: bool, decision_makers: float) -> float:
     return NEGLIGIBLE_ERROR * math.sqrt(max(1, decision_makers / MODERATE_SAMPLE))
 
 
-def subsample_size(decision_makers: int, parameters: int) -> int | None:
-    """That of the subsample on which a search starts, or None if one would save little time."""
-    size = max(
-        SUBSAMPLE, SUBSAMPLE_PER_PARAMETER * parameters, int(SUBSAMPLE_SHARE * decision_makers)
-    )
+def subsample_size(decision_makers: int, parameters: int, choices: float = 1.0) -> int | None:
+    """That of the subsample on which a search starts, or None if one would save little time.
+
+    The decision makers make so many `choices` each.
+    """
+    cases = max(SUBSAMPLE, SUBSAMPLE_PER_PARAMETER * parameters)
+    people = max(SUBSAMPLE_PEOPLE, SUBSAMPLE_PEOPLE_PER_PARAMETER * parameters)
+    size = max(round(cases / choices), min(people, cases), int(SUBSAMPLE_SHARE * decision_makers))
     return size if decision_makers >= 3 * size else None

@@ -102,7 +102,7 @@ class Validation:
         count = min(_MOST_REPLICATES, 2 + _FREEDOM // objective.problem.decision_makers)
         while True:
             while len(logs) < count:
-                logs.append(objective.redrawn(draws, rng).evaluate(self.theta).per_case)
+                logs.append(objective.redrawn(draws, rng).log_probabilities(self.theta))
             variances = np.var(logs, axis=0, ddof=1) / count
             error = float(np.sqrt(total(weight**2 @ variances)))
             if error > _NEARLY * tolerance and draws < objective.capacity:

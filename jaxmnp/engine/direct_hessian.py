@@ -1,0 +1,181 @@
+"""The Hessian of a probit that GHK integrates directly, in one pass.
+
+The Hessian of log P is P''/P − ss', for the scores s. An ordinary pass gives P and s, and this one
+gives P''. The coefficients move only the utilities' mean, and the other parameters only their
+covariance. The simulator has the derivatives for those two, and this file takes them to the
+parameters.
+
+The chain rule through a Cholesky factor costs as much as a hundred draws. So where the cases allow,
+a block is made of cases whose contrasts are the same and in nearly the same order. They are all
+taken in one order, and share that work.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmnp.engine.base import Shared
+from jaxmnp.engine.direct import DirectEngine
+from jaxmnp.engine.hessian_formula import HessianFormula, Plan
+from jaxmnp.engine.packing import Block
+from jaxmnp.engine.passes import Data, Kernel, Passes, whole_block
+from jaxmnp.models.reduced import Slopes
+from jaxmnp.models.utility import Values
+from jaxmnp.simulators import ghk_chain, ghk_hessian
+from jaxmnp.simulators.base import Contrasts
+from jaxmnp.simulators.ghk_hessian import Moments
+
+# Blocks share their contrasts unless their padding would multiply the cases by more than this.
+_MOST_PADDING = 2
+# Cases are sorted by so many of their first contrasts. Even a million share no more than that.
+_SORTED_CONTRASTS = 6
+# A chunk's results have about this many entries, so that they stay in a CPU's cache.
+_CHUNK_ENTRIES = 2**19
+
+
+class _Results(NamedTuple):
+    """For a block. The last two are for terms that join the covariance, and otherwise None.
+
+    Attributes:
+        covariance_slopes: Those of each group's `free_entries`, along the directions.
+        curvature: What their second derivatives add to the block's weighted Hessian.
+    """
+
+    logs: Float[Any, " B"]
+    moments: Moments
+    covariance_slopes: Float[Any, "G T E"] | None
+    curvature: Float[Any, "T T"] | None
+
+
+@dataclass(frozen=True)
+class DirectHessian(HessianFormula):
+    """`group` is the number of adjacent cases that share their contrasts: a block's, or 1."""
+
+    alternatives: int
+    group: int
+
+    leaves_out_scores = True
+
+    @classmethod
+    def of(cls, passes: Passes) -> "DirectHessian | None":
+        """None unless GHK draws the errors directly."""
+        if not isinstance(passes.engine, DirectEngine) or passes.engine.dimension == 0:
+            return None
+        _, size, _, alternatives = passes.blocks.design.available.shape
+        counts = np.unique_counts(_kinds(passes.blocks.adaptation.contrasts)).counts
+        fills_blocks = (-(-counts // size)).sum() * size <= _MOST_PADDING * counts.sum()
+        # A random coefficient gives each case a covariance of its own.
+        shares = fills_blocks and not len(passes.reduction.columns)
+        return cls(alternatives, size if shares else 1)
+
+    @property
+    def cost(self) -> float:
+        return 2 + self.alternatives**2 / (4 if self.group == 1 else 20)
+
+    def plan(
+        self, passes: Passes, values: Values, tangents: Values, logs: Float[np.ndarray, " rows"]
+    ) -> Plan:
+        blocks = passes.blocks._replace(logs=logs.reshape(passes.blocks.weight.shape))
+        size = blocks.weight.shape[1]
+        order = _alike_together(blocks) if self.group > 1 else None
+
+        # The lines that move coefficients come first.
+        coefficients = int(tangents.coefficients.any(axis=1).sum())
+        to_lines = np.eye(len(tangents.terms))
+        directions = None
+        if passes.engine.roles.in_covariance:
+            directions = (tangents.covariance[coefficients:], tangents.terms[coefficients:])
+        else:
+            of_entries = ghk_chain.free_entries(tangents.covariance).T
+            to_lines = np.vstack([to_lines[:coefficients], of_entries])
+        contrasts = passes.engine.max_contrasts
+        entries = size * contrasts**3 * (1 + contrasts / self.group)
+        share = np.clip(_CHUNK_ENTRIES / entries / 16, 1 / 16, 1 / 2)
+        return Plan(
+            passes=replace(passes, blocks=blocks, order=order),
+            kernel=Kernel(_in_groups_of(self.group), "hot", share=float(share)),
+            directions=directions,
+            given=passes.reduction.slopes(tangents.coefficients[:coefficients].T),
+            to_lines=to_lines,
+        )
+
+    @staticmethod
+    def hessians(
+        data: Data, results: _Results, given: Slopes
+    ) -> tuple[Int[Any, " n"], Float[Any, "n P P"]]:
+        xp = data.weight.__array_namespace__()
+        blocks, groups, size, _ = results.moments.upper.shape
+        mean_slopes = data.columns.along(given).astype(results.moments.upper.dtype)
+        mean_slopes = mean_slopes.reshape(blocks * groups, size, *mean_slopes.shape[3:])
+        moments, covariance_slopes = jax.tree.map(
+            lambda x: x.reshape(blocks * groups, *x.shape[2:]),
+            (results.moments, results.covariance_slopes),
+        )
+        by_group = ghk_chain.second_derivatives(moments, mean_slopes, covariance_slopes)
+        total = by_group.reshape(blocks, groups, *by_group.shape[1:]).sum(1)
+        if results.curvature is not None:
+            before = (mean_slopes.shape[-1], 0)
+            total += xp.pad(results.curvature, ((0, 0), before, before))
+        return xp.arange(blocks), total
+
+
+def _kinds(contrasts: Contrasts) -> Int[np.ndarray, " rows"]:
+    """A number for each row, which is the same for the same contrasts in any order."""
+    count = int(max(contrasts.higher.max(), contrasts.lower.max())) + 1
+    codes = np.random.default_rng(0).integers(2**56, size=(count, count))
+    by_block = zip(contrasts.higher, contrasts.lower, strict=True)
+    return np.concatenate([codes[pair].sum(axis=(1, 2)) for pair in by_block])
+
+
+def _alike_together(blocks: Block) -> Int[np.ndarray, "blocks B"]:
+    """An order of the rows in which each block has one kind of contrasts, as `Passes` takes it."""
+    contrasts = blocks.adaptation.contrasts
+    kinds = _kinds(contrasts)
+    lower = contrasts.lower.reshape(len(kinds), -1)[:, :_SORTED_CONTRASTS]
+    digits = (lower.max() + 1.0) ** -np.arange(lower.shape[1])
+    order = np.lexsort((lower @ digits, kinds))
+    size = blocks.weight.shape[1]
+    runs = np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1)
+    padded = [np.append(run, np.full(-len(run) % size, ~run[-1])) for run in runs]
+    return np.concatenate(padded).reshape(-1, size)
+
+
+@cache
+def _in_groups_of(group: int) -> Any:
+    return partial(_block_results, group)
+
+
+def _block_results(group: int, shared: Shared, data: tuple[Block, Array]) -> _Results:
+    engine, values, points, directions = shared
+    block = whole_block(*data)
+    assert isinstance(engine, DirectEngine)
+    assert points is not None
+    assert block.logs is not None
+    middle = slice(group // 2, None, group)
+    contrasts = jax.tree.map(lambda x: x[middle].repeat(group, 0), block.adaptation.contrasts)
+    choices = engine.choices(values, block.with_adaptation(contrasts=contrasts))
+    moments = ghk_hessian.moments(
+        engine.simulator, choices, points, block.draw_id, block.weight, block.logs, group
+    )
+    if directions is None:
+        return _Results(block.logs, moments, None, None)
+    of_covariance, of_terms = directions
+    one_of_each_group = jax.tree.map(lambda x: x[middle], block)
+
+    def covariance(step: Float[Array, " T"]) -> Float[Array, "G J J"]:
+        moved = values._replace(
+            covariance=values.covariance + jnp.tensordot(step, of_covariance, 1),
+            terms=values.terms + step @ of_terms,
+        )
+        return engine.choices(moved, one_of_each_group).covariance
+
+    origin = jnp.zeros(len(of_terms), of_terms.dtype)
+    slopes = jnp.moveaxis(jax.jacfwd(covariance)(origin), -1, 1)
+    gradient = moments.covariance_gradient()
+    curvature = jax.hessian(lambda step: (gradient * covariance(step)).sum())(origin)
+    return _Results(block.logs, moments, ghk_chain.free_entries(slopes), curvature)

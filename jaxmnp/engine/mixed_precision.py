@@ -1,0 +1,108 @@
+"""Which work on the draws may be done in float32, within a fit that is otherwise in float64.
+
+Rounding then moves a log probability by about 1e-6, and simulation by 1e-4 or more. Rounding grows
+in a far tail, and with a nearly singular covariance. A block that has such a case is computed in
+float64. Xβ, and every sum over decision makers, always are.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxmnp.engine.base import Engine, Shared
+from jaxmnp.engine.packing import Block
+from jaxmnp.models.outcome import Ranking
+from jaxmnp.models.specification import Specification
+from jaxmnp.models.utility import Values
+
+# The lowest log probability, for each choice that it covers. It is that of 10 standard deviations.
+LOWEST_LOG = -50.0
+# The most that a utility's variance may be, over the least variance of a contrast of the errors.
+# A Cholesky factor then keeps four digits.
+LARGEST_CONDITION = 1000.0
+# The most that a random coefficient's variable may be, over its typical size. Beyond this, the
+# search for a person's posterior mode could be lost in rounding.
+LARGEST_OUTLIER = 1000.0
+# The range of such typical sizes whose fourth powers float32 can hold.
+_SIZES = (1e-8, 1e8)
+
+
+def suits(
+    specification: Specification,
+    engine: Engine,
+    variables: Float[np.ndarray, "*_ M"],
+    typical: Float[np.ndarray, " M"],
+) -> bool:
+    """Whether the rounding of a model can be bounded. `variables` have random coefficients.
+
+    That needs a utility of Xβ plus random terms, and a logit or probit kernel. Any other form does
+    arithmetic of its own on the variables, whose rounding is not known beforehand.
+    """
+    is_plain = not specification.nonlinear_options
+    has_known_kernel = specification.kernel.family in ("normal", "Gumbel")
+    if not (is_plain and has_known_kernel and engine.dimension and engine.smooth):
+        return False
+    largest = [np.abs(variables[..., m]).max(initial=0) for m in range(len(typical))]
+    in_range = (_SIZES[0] < typical) & (typical < _SIZES[1])
+    return bool((in_range & (largest <= LARGEST_OUTLIER * typical)).all())
+
+
+def spare_variance(values: Values, normal_errors: bool) -> float:
+    """How much variance random terms may add to Σ's. It is negative if Σ itself rules out float32."""
+    if not normal_errors:
+        return np.inf
+    if not np.isfinite(values.covariance).all():
+        return -np.inf
+    # The least eigenvalue is the zero of the base.
+    least = np.linalg.eigvalsh(values.covariance)[1]
+    return float(LARGEST_CONDITION * least - np.diag(values.covariance).max())
+
+
+def added_variance(shared: Shared, block: Block) -> Float[Array, " B"]:
+    """The most that the terms which join the covariance add to a variance in each row."""
+    engine = shared.engine
+
+    def of_row(values: Values, design: Any) -> Array:
+        loadings = engine.utilities.loadings(values, design, engine.roles.in_covariance)
+        return (loadings**2).sum(2).max(where=design.available, initial=0)
+
+    return jax.vmap(of_row)(shared.values.rows(len(block.weight)), block.design)
+
+
+def choices_in_a_row(engine: Engine, occasions: int) -> int:
+    """A ranking counts as a series of choices."""
+    return occasions * (engine.max_contrasts if isinstance(engine.outcome, Ranking) else 1)
+
+
+def needs_float64(
+    choices: int,
+    results: PyTree,
+    draw_id: Int[Any, "n B"] | None,
+    excess_variance: Float[Any, "n B"] | None,
+) -> Bool[Any, " n"]:
+    """For each block, from its `results` in float32, which include the rows' `logs`.
+
+    A row has room for so many `choices`. The `draw_id`s are given if a person may have several rows.
+    """
+    logs = results.logs
+    xp = logs.__array_namespace__()
+    rows = 1 if draw_id is None else (draw_id[..., None] == draw_id[:, None]).sum(2)
+    unsafe = ~(logs > LOWEST_LOG * choices * rows)
+    for part in jax.tree.leaves(results):
+        unsafe |= ~xp.isfinite(part.reshape(len(part), -1).sum(1, keepdims=True))
+    if excess_variance is not None:
+        unsafe |= ~(excess_variance < 0)
+    return unsafe.any(axis=1)
+
+
+def replaced(results: PyTree, blocks: Bool[np.ndarray, " n"], exact: PyTree) -> PyTree:
+    """The `results`, with those of the marked blocks taken in turn from `exact`."""
+    turn = np.maximum(np.cumsum(blocks) - 1, 0)
+
+    def of_array(rounded: Any, new: Any) -> Any:
+        marked = blocks.reshape(-1, *[1] * (rounded.ndim - 1))
+        return rounded.__array_namespace__().where(marked, new[turn], rounded)
+
+    return jax.tree.map(of_array, results, exact)

@@ -1,0 +1,243 @@
+"""A pass over the reduced model's blocks, chunk by chunk, on all cores or devices.
+
+Each chunk goes through three steps: Xβ, a compiled function of each block, and a summary. On a CPU
+the first and the last are NumPy's, so a new formula compiles nothing. On an accelerator they are
+compiled too, so that the data stay there and only the summary comes back.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxmnp.engine import mixed_precision
+from jaxmnp.engine.base import Engine, Shared
+from jaxmnp.engine.packing import Block
+from jaxmnp.models.reduced import Columns, Reduction, Slopes, with_offset
+from jaxmnp.models.utility import Values
+from jaxmnp.numerics import devices
+from jaxmnp.numerics.qmc import QMCDraws
+from jaxmnp.runtime import chunks as chunking
+from jaxmnp.runtime.chunks import Chunk, Term
+from jaxmnp.runtime.compilation import compiled
+
+T = TypeVar("T")
+
+
+class Data(NamedTuple):
+    """What the first and the last step need of a chunk, where those steps run."""
+
+    columns: Columns
+    chosen: Int[Any, "n B S"]
+    weight: Float[Any, "n B"]
+    draw_id: Int[Any, "n B"]
+
+
+class Kernel(NamedTuple):
+    """The compiled step of a pass.
+
+    Attributes:
+        term: From a `Shared`, and a block with its offset, to the block's results.
+        rounds: It may run in float32, if the data allow. Its results then include `logs`, unless
+            it is `unchecked`.
+        share: Of the usual number of blocks in a chunk. Large results need a small one.
+    """
+
+    term: Term
+    use: str
+    rounds: bool = True
+    unchecked: bool = False
+    share: float = 1.0
+
+
+def whole_block(block: Block, offset: Float[Any, "B S J"] | None) -> Block:
+    """With its offset among the columns, if it has one."""
+    return block if offset is None else block._replace(design=with_offset(block.design, offset))
+
+
+def _offset(rounded: bool, data: Data, slopes: Slopes) -> Float[Any, "n B S J"]:
+    offset = data.columns.utility(slopes)
+    if not rounded:
+        return offset
+    # Only differences count, and a level that all alternatives share would cost float32 its digits.
+    xp = offset.__array_namespace__()
+    return (offset - xp.take_along_axis(offset, data.chosen[..., None], axis=-1)).astype(np.float32)
+
+
+def _added_variance(shared: Shared, data: tuple) -> Any:
+    return mixed_precision.added_variance(shared, whole_block(*data))
+
+
+_compiled_offset = compiled(_offset, "warm", static=1)
+_compiled_needs_float64 = compiled(mixed_precision.needs_float64, "warm", static=1)
+
+
+@dataclass(frozen=True)
+class Passes:
+    """An evaluator's reduced model, with its data.
+
+    Attributes:
+        engine, blocks: Those of the reduced model.
+        float32_draws: The work on the draws is in float32, wherever `mixed_precision` allows.
+        order: Regroups the rows into other blocks, by their numbers across all blocks. A row
+            whose number is written as ~number is padding, and has no weight.
+    """
+
+    reduction: Reduction
+    engine: Engine
+    columns: Columns
+    blocks: Block
+    float32_draws: bool
+    order: Int[np.ndarray, "blocks B"] | None
+    _chunks: dict[Kernel, list[Chunk]] = field(default_factory=dict, init=False)
+    _kept: dict[tuple, Any] = field(default_factory=dict, init=False)
+
+    def run(
+        self,
+        kernel: Kernel,
+        summarize: Callable[[Data, PyTree], T],
+        values: Values,
+        points: QMCDraws,
+        directions: PyTree = None,
+    ) -> Iterator[tuple[Int[np.ndarray, " n"], T]]:
+        """For each chunk, the numbers of its rows, and `summarize` of its data and results.
+
+        On a CPU the results are NumPy's arrays. On an accelerator they stay there, and may be
+        followed by blocks of no weight.
+        """
+        reduced = self.reduction.values(values).as_row()
+        exact = Shared(self.engine, reduced, points, directions)
+        slopes = self.reduction.slopes(values.coefficients)
+        spare = -np.inf
+        if self.float32_draws and kernel.rounds:
+            normal_errors = "normal" in self.engine.simulator._kernels
+            spare = mixed_precision.spare_variance(values, normal_errors)
+        rounded = spare > 0
+        shared = exact._replace(engine=self._engine_in_float32) if rounded else exact
+        shared = devices.placed(devices.in_float32(shared) if rounded else shared)
+
+        @np.errstate(all="ignore")  # a trial step may overflow, which its caller finds
+        def of_chunk(chunk: Chunk) -> Any:
+            taken = chunk if chunk.count else chunks[0]
+            data = self.data(taken)
+            inputs = (self._on_device(taken, rounded), self._offset(taken, data, slopes, rounded))
+            with devices.computing("float32" if rounded else devices.precision()):
+                results = self._results(chunk, kernel.term, shared, inputs, kernel.use)
+                excess = None
+                if rounded and self.engine.roles.in_covariance and not kernel.unchecked:
+                    excess = self._results(chunk, _added_variance, shared, inputs, "warm") - spare
+            if not chunk.count:
+                return None
+            if rounded and not kernel.unchecked:
+                unsafe = self._needs_float64(data, results, excess)
+                if unsafe.any():
+                    again = self._in_float64(chunk, kernel, exact, slopes, unsafe)
+                    results = mixed_precision.replaced(results, unsafe, again)
+            return self.rows(chunk), summarize(data, results)
+
+        first_use = kernel not in self._chunks
+        if first_use:
+            self._chunks[kernel] = self._cut(kernel, exact)
+        chunks = self._chunks[kernel]
+        return chunking.map_chunks(of_chunk, chunks, compile_first=first_use)
+
+    def rows(self, chunk: Chunk) -> Int[np.ndarray, " n"]:
+        """The numbers of a chunk's rows."""
+        if self.order is not None:
+            return self.order[chunk.first : chunk.first + chunk.count].ravel()
+        size = self.blocks.weight.shape[1]
+        return np.arange(chunk.first * size, (chunk.first + chunk.count) * size)
+
+    def data(self, chunk: Chunk) -> Data:
+        blocks = self.blocks
+        whole = Data(self.columns, blocks.design.chosen, blocks.weight, blocks.draw_id)
+
+        def taken() -> Data:
+            if devices.on_cpu():
+                return self._taken(chunk, whole, padded=False)
+            data = self._taken(chunk, whole)
+            is_used = np.arange(chunk.room) < chunk.count
+            return chunk.put(data._replace(weight=data.weight * is_used[:, None]))
+
+        return self._remembered((chunk, "data"), taken)
+
+    def _cut(self, kernel: Kernel, shared: Shared) -> list[Chunk]:
+        total = len(self.blocks.weight if self.order is None else self.order)
+        offset = np.broadcast_to(0.0, self.blocks.design.available.shape)
+        shapes = jax.tree.map(
+            lambda x: np.broadcast_to(x[:1], (total, *x.shape[1:])), (self.blocks, offset)
+        )
+        return chunking.chunks_for(kernel.term, shared, shapes, kernel.share)
+
+    def _taken(self, chunk: Chunk, whole: Any, padded: bool = True) -> Any:
+        """A chunk's part of the blocks, or of their `Data`."""
+        if self.order is None:
+            return chunk.take(whole, padded)
+        order = chunk.take(self.order, padded)
+        rows = np.where(order < 0, ~order, order)
+        part = jax.tree.map(lambda x: x[np.divmod(rows, order.shape[1])], whole)
+        return part._replace(weight=part.weight * (order >= 0))
+
+    @cached_property
+    def _engine_in_float32(self) -> Engine:
+        return devices.placed(devices.in_float32(self.engine))
+
+    @cached_property
+    def _keeps_data(self) -> bool:
+        return chunking.fits_on_devices((self.columns, self.blocks))
+
+    def _remembered(self, key: tuple, make: Callable[[], T]) -> T:
+        if key in self._kept:
+            return self._kept[key]
+        made = make()
+        if self._keeps_data:
+            self._kept[key] = made
+        return made
+
+    def _on_device(self, chunk: Chunk, rounded: bool) -> Block:
+        def taken() -> Block:
+            blocks = self._taken(chunk, self.blocks)
+            blocks = devices.in_float32(blocks) if rounded else devices.in_precision(blocks)
+            # A call moves NumPy's arrays to a CPU sooner than `put` does.
+            return blocks if devices.on_cpu() and not self._keeps_data else chunk.put(blocks)
+
+        return self._remembered((chunk, rounded), taken)
+
+    def _offset(self, chunk: Chunk, data: Data, slopes: Slopes, rounded: bool) -> Any:
+        if not devices.on_cpu():
+            return _compiled_offset(rounded, data, slopes)
+        offset = _offset(rounded, data, slopes)
+        dtype = np.float32 if rounded else devices.precision()
+        padded = np.zeros((chunk.room, *offset.shape[1:]), dtype)
+        padded[: len(offset)] = offset
+        return padded
+
+    def _results(self, chunk: Chunk, term: Term, shared: Shared, inputs: tuple, use: str) -> Any:
+        results = chunk.run(term, shared, inputs, use)
+        return chunk.fetch(results) if devices.on_cpu() else results
+
+    def _needs_float64(self, data: Data, results: PyTree, excess: Any) -> Bool[np.ndarray, " n"]:
+        choices = mixed_precision.choices_in_a_row(self.engine, data.chosen.shape[-1])
+        draw_id = data.draw_id if self.engine.spans_rows else None
+        rule = mixed_precision.needs_float64 if devices.on_cpu() else _compiled_needs_float64
+        return np.asarray(rule(choices, results, draw_id, excess))
+
+    def _in_float64(
+        self,
+        chunk: Chunk,
+        kernel: Kernel,
+        shared: Shared,
+        slopes: Slopes,
+        marked: Bool[np.ndarray, " n"],
+    ) -> PyTree:
+        """The results of a chunk's marked blocks, in turn."""
+        blocks = devices.in_precision(self._taken(chunk, self.blocks))
+        offset = np.asarray(self._offset(chunk, self.data(chunk), slopes, rounded=False))
+        taken = np.resize(np.flatnonzero(marked), chunk.room)
+        inputs = jax.tree.map(lambda x: x[taken], (blocks, offset))
+        fewer = chunk._replace(count=int(marked.sum()))
+        return self._results(fewer, kernel.term, shared, inputs, kernel.use)

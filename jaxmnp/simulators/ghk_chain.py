@@ -1,0 +1,190 @@
+"""The chain rule from GHK's `Moments` to derivatives for the utilities' mean and covariance Σ.
+
+The notation is that of `ghk_hessian.py`. Let L be the Cholesky factor of the contrasts' covariance,
+and W the matrix that takes the utilities' errors to y. Let F be the lower triangle of W dΣ W', with
+its diagonal halved. Then dL = L F, and d²L is −2 L times the same part of F F' (Murray, 2016). A
+row of L, with its bound, is divided by its scale to give φ, and ρ = diag(F) is the change in the
+logs of those scales. Both curvatures are quadratic forms in dφ and ρ.
+
+Nothing here is done for each draw. The functions take NumPy's arrays or JAX's.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmnp.simulators.ghk_hessian import Moments
+
+
+class _Triangle(NamedTuple):
+    """For each of φ's Q entries, its row and its column of C. The bounds a are on the diagonal.
+
+    Attributes:
+        position: The entry that has a row and a column, or that column and row.
+        in_squares, in_crossed: For two entries, their place in that flattened table of `Moments`.
+        in_own_squares, in_own_crossed: The same for a bound and an entry.
+    """
+
+    rows: Int[np.ndarray, " Q"]
+    columns: Int[np.ndarray, " Q"]
+    position: Int[np.ndarray, "D D"]
+    in_squares: Int[np.ndarray, "Q Q"]
+    in_crossed: Int[np.ndarray, "Q Q"]
+    in_own_squares: Int[np.ndarray, "D Q"]
+    in_own_crossed: Int[np.ndarray, "D Q"]
+
+
+@cache
+def _triangle(size: int) -> _Triangle:
+    rows, multipliers = np.tril_indices(size)
+    count = len(rows)
+    packed = np.zeros((size, size), int)
+    packed[rows, multipliers] = packed[multipliers, rows] = np.arange(count)
+    columns = np.where(multipliers == 0, rows, multipliers - 1)
+    position = np.zeros((size, size), int)
+    position[rows, columns] = position[columns, rows] = np.arange(count)
+    in_squares = packed[rows[:, None], rows] * count + packed[multipliers[:, None], multipliers]
+    # C_kj crosses the entries of row j and of earlier rows. The table's last row is zero.
+    crosses = (columns < rows)[:, None] & (columns[:, None] >= rows)
+    in_crossed = packed[columns[:, None], rows] * count + packed[rows[:, None], multipliers]
+    in_crossed = np.where(crosses, in_crossed, count * count - 1)
+    bounds = np.arange(size)[:, None]
+    crosses_bound = crosses.T[position.diagonal()]
+    return _Triangle(
+        rows=rows,
+        columns=columns,
+        position=position,
+        in_squares=in_squares,
+        in_crossed=np.minimum(in_crossed, in_crossed.T),
+        in_own_squares=packed[bounds, rows] * size + multipliers,
+        in_own_crossed=np.where(crosses_bound, packed[bounds, columns], count - 1) * size + rows,
+    )
+
+
+def free_entries(covariance: Float[Any, "*B J J"]) -> Float[Any, "*B E"]:
+    """The lower triangle of the covariance of the utilities less the first: all that counts."""
+    rows, columns = np.tril_indices(covariance.shape[-1] - 1)
+    less_first = covariance[..., 1:, :] - covariance[..., :1, :]
+    return (less_first[..., 1:] - less_first[..., :1])[..., rows, columns]
+
+
+def second_derivatives(
+    moments: Moments,
+    mean_slopes: Float[Any, "G n J P"],
+    covariance_slopes: Float[Any, "G T E"] | None = None,
+) -> Float[Any, "G P+T P+T"]:
+    """Each group's weighted sum of the probabilities' second derivatives over the probabilities.
+
+    They are taken along P straight lines that move the mean, and then T that move the
+    `free_entries` of Σ. By default the latter are the entries themselves.
+    """
+    xp = moments.score.__array_namespace__()
+    triangle = _triangle(moments.upper.shape[-1])
+    lines = mean_slopes.shape[-1]
+    of_bounds, with_entries, with_scales = _through_bounds(moments, mean_slopes, triangle)
+    inverse = xp.linalg.inv(moments.unit_lower + np.eye(len(triangle.position), dtype=np.float32))
+    for_entries, mixed, for_scales = _through_entries(
+        moments, inverse, with_scales[:, lines:], triangle
+    )
+    # A scale moves its bound by −aρ, which `_through_bounds` has as its last lines.
+    mixed += with_entries[:, lines:].mT
+    for_scales += of_bounds[:, lines:, lines:] - 2 * with_scales[:, lines:]
+    for_covariance = xp.block([[for_entries, mixed], [mixed.mT, for_scales]])
+    for_both = xp.concat(
+        [with_entries[:, :lines], of_bounds[:, :lines, lines:] - with_scales[:, :lines]], axis=2
+    )
+    chain = _slopes(moments, inverse, triangle)
+    if covariance_slopes is not None:
+        chain = covariance_slopes @ chain
+    for_both = for_both @ chain.mT
+    for_covariance = chain @ for_covariance @ chain.mT
+    return xp.block([[of_bounds[:, :lines, :lines], for_both], [for_both.mT, for_covariance]])
+
+
+def _through_bounds(
+    moments: Moments, mean_slopes: Float[Any, "G n J P"], triangle: _Triangle
+) -> tuple[Float[Any, "G P+D P+D"], Float[Any, "G P+D Q"], Float[Any, "G P+D D"]]:
+    """For the lines that move the bounds a, which differ within a group.
+
+    They are those of the mean, and then one for each ρ. The results are the second derivatives for
+    two such lines; those for a line and an entry of φ; and each bound's part of a line's slope.
+    """
+    xp = moments.score.__array_namespace__()
+    groups, cases, size = moments.upper.shape
+    bounds = triangle.position.diagonal()
+    of_scales = moments.upper[..., None] * np.eye(size, dtype=np.float32)
+    slopes = -xp.concat([moments.loadings[:, None] @ mean_slopes, of_scales], axis=3)
+    rows = _taken(moments.own_squares, triangle.in_own_squares)
+    rows -= _taken(moments.own_crossed, triangle.in_own_crossed)
+
+    def summed(right: Float[Any, "G n D _"]) -> Any:
+        return slopes.reshape(groups, cases * size, -1).mT @ right.reshape(groups, cases * size, -1)
+
+    parts = (slopes * moments.score[..., bounds, None]).sum(1)
+    return summed(rows[..., bounds] @ slopes), summed(rows), parts.mT
+
+
+def _through_entries(
+    moments: Moments,
+    inverse: Float[Any, "G D D"],
+    of_scales: Float[Any, "G D D"],
+    triangle: _Triangle,
+) -> tuple[Float[Any, "G Q Q"], Float[Any, "G Q D"], Float[Any, "G D D"]]:
+    """The second derivatives for C's entries, for those and ρ, and for ρ, with the bounds held.
+
+    `of_scales` is the diagonal matrix of the slopes that ρ has through the bounds.
+    """
+    rows, columns = triangle.rows, triangle.columns
+    size = len(triangle.position)
+    identity = np.eye(size, dtype=np.float32)
+    unit = moments.unit_lower + identity
+    score = moments.score.sum(1)
+    of_unit = score[:, triangle.position] * np.tri(size, k=-1, dtype=np.float32)
+    # Multiplying a row of I + C and its bound alike leaves the event as it is.
+    of_unit += of_scales - identity * (of_unit * unit).sum(2, keepdims=True)
+    pulled = (unit.mT @ of_unit) * _halved(size)
+    # d²L adds this quadratic form in each column of (I + C) F.
+    bend = -inverse.mT @ (pulled + pulled.mT) @ inverse
+
+    first, second = np.tril_indices(size)
+    is_square_of_y = ((first == second) & (first > 0)).astype(np.float32)
+    squares = moments.squares + bend[:, first, second, None] * is_square_of_y
+    for_entries = _taken(squares, triangle.in_squares) - _taken(
+        moments.crossed, triangle.in_crossed
+    )
+    mixed = bend[:, rows] * unit.mT[:, columns] - score[:, :, None] * identity[rows]
+    return for_entries, mixed, bend * (unit @ unit.mT)
+
+
+def _slopes(
+    moments: Moments, inverse: Float[Any, "G D D"], triangle: _Triangle
+) -> Float[Any, "G E Q+D"]:
+    """For each of the `free_entries`: dC, with zeros in place of the bounds, and then ρ."""
+    xp = inverse.__array_namespace__()
+    rows, columns = triangle.rows, triangle.columns
+    size = len(triangle.position)
+    identity = np.eye(size, dtype=np.float32)
+    w = (inverse @ moments.loadings[..., 1:]).mT
+    # For entry (i, j) of Σ, (I + C) F is x_i y_j + x_j y_i, and dC is that less diag(ρ) C.
+    halved = _halved(size)[:, columns] * (rows > columns)
+    x = w @ ((moments.unit_lower + identity)[:, rows].mT * halved)
+    y = w @ identity[:, columns]
+    i, j = np.tril_indices(w.shape[1])
+    of_scales = w[:, i] * w[:, j]
+    of_entries = x[:, i] * y[:, j] + x[:, j] * y[:, i]
+    of_entries -= of_scales @ (identity[:, rows] * moments.unit_lower[:, None, rows, columns])
+    # An entry on the diagonal stands once in Σ, and the others twice.
+    return xp.concat([of_entries, of_scales], axis=2) * np.float32(1 - (i == j) / 2)[:, None]
+
+
+def _halved(size: int) -> Float[np.ndarray, "D D"]:
+    """Takes a matrix's lower triangle, with the diagonal halved."""
+    return (np.tri(size) - np.eye(size) / 2).astype(np.float32)
+
+
+def _taken(tables: Any, positions: Int[np.ndarray, "_ Q"]) -> Any:
+    """From the last two axes, flattened."""
+    xp = tables.__array_namespace__()
+    return xp.take(tables.reshape(*tables.shape[:-2], -1), positions, axis=-1)

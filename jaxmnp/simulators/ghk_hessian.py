@@ -1,0 +1,199 @@
+"""The second derivatives of GHK's probability, in one pass over the draws.
+
+The notation is that of `ghk_sweep.py`: the event is (I + C) y < a, and y = z + μ. Write φ for the
+lower triangle whose row k is a_k and then C's row k. A change in φ moves the bounds directly by
+δ = da − dC y, and through the earlier draws too, so that
+
+    db = N δ,    where N = (I + C diag(s))⁻¹ and s = dz/db.
+
+Let g and q be the slopes of a draw's log weight for b and for z, and λ the Mills ratio. The second
+derivative of the weight w is
+
+    d²w / w = (g'δ)² + Σ_k (λ'_k + q_k d²z_k/db_k²) db_k² − 2 Σ_{k>j} g_k dC_kj s_j db_j.
+
+Its first two terms are δ'Oδ for a matrix O, and δ_k is row k of dφ times v = (1, −y). So the sums
+over draws are two matrix products. Cases that have the same C share those products. `ghk_chain.py`
+leads from them to the second derivatives for the utilities' mean and covariance.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxmnp.numerics import linalg, normal
+from jaxmnp.numerics.linalg import row, with_row
+from jaxmnp.numerics.qmc import QMCDraws
+from jaxmnp.simulators.ghk import GHK, Choices
+from jaxmnp.simulators.ghk_sweep import Event, backward, forward
+from jaxmnp.simulators.orthant import covariance_gradient, tilted
+
+
+class Moments(NamedTuple):
+    """Weighted sums over the draws of G groups of n cases. The cases of a group have the same C.
+
+    A pair of indices is packed as a lower triangle is, row by row.
+
+    Attributes:
+        unit_lower, upper: C and a.
+        loadings: The matrix that takes the utilities' errors to (I + C) y.
+        squares, crossed: A group's sums of O_kl v_i v_j, and of s_j N_ji g_k v_l.
+        own_squares, own_crossed: A case's sums of O_kl v_i, and of s_j N_ji g_k.
+        score: A case's sum of g_k v_j, which is its weighted gradient for φ.
+    """
+
+    unit_lower: Float[Any, "G D D"]
+    loadings: Float[Any, "G D J"]
+    squares: Float[Any, "G Q Q"]
+    crossed: Float[Any, "G Q Q"]
+    upper: Float[Any, "G n D"]
+    own_squares: Float[Any, "G n Q D"]
+    own_crossed: Float[Any, "G n Q D"]
+    score: Float[Any, "G n Q"]
+
+    def covariance_gradient(self) -> Float[Array, "G J J"]:
+        """Each group's weighted gradient for the utilities' covariance."""
+        size = self.upper.shape[-1]
+        starts = np.cumsum(np.arange(size))
+        # Entries past the end of a row of φ land on or above C's diagonal, and are ignored.
+        below = np.minimum(starts[:, None] + 1 + np.arange(size), self.score.shape[-1] - 1)
+        # The gradient for a counts only through its product with a.
+        product = (self.score[..., starts] * self.upper).sum(1)
+        of_unit_lower = self.score.sum(1)[:, below]
+        parts = (jnp.ones_like(product), self.unit_lower, product, of_unit_lower, self.loadings)
+        groups_last = (jnp.moveaxis(part, 0, -1) for part in parts)
+        return jnp.moveaxis(covariance_gradient(*groups_last), -1, 0)
+
+
+def moments(
+    simulator: GHK,
+    choices: Choices,
+    points: QMCDraws,
+    draw_id: Int[Array, " B"],
+    weight: Float[Array, " B"],
+    logs: Float[Array, " B"],
+    group: int,
+) -> Moments:
+    """Each draw counts with its case's `weight`, divided by a probability of which `logs` is the log.
+
+    A `group` of adjacent cases must have the same contrasts and the same covariance.
+    """
+    orthant = choices.orthant()
+    unit_lower, scales = linalg.cholesky(orthant.covariance)
+    upper = orthant.upper / scales
+    event, constant = tilted(upper, unit_lower, simulator._tilt(upper, unit_lower))
+    log_factor = constant - logs + jnp.log(weight / points.draws)
+    squares, crossed, *by_case = _sums(event, points, draw_id, log_factor, group)
+    shared = (unit_lower, choices.signs() / scales[:, None])
+    return Moments(
+        *(jnp.moveaxis(part[..., ::group], -1, 0) for part in shared),
+        squares,
+        crossed,
+        *(jnp.moveaxis(x, -1, 0).reshape(-1, group, *x.shape[:-1]) for x in (upper, *by_case)),
+    )
+
+
+def _sums(
+    event: Event,
+    points: QMCDraws,
+    draw_id: Int[Array, " B"],
+    log_factor: Float[Array, " B"],
+    group: int,
+) -> list[Array]:
+    """The five sums of `Moments`. Those of a case have the cases on the last axis."""
+    size, cases = event.upper.shape
+    count = size * (size + 1) // 2
+    dtype = event.upper.dtype
+    batch = points.table.shape[-1]
+    shift = points.shifts(draw_id)
+    first = normal.mantissa(event.upper[0])
+    log_first = normal.log_cdf(event.upper[0], first) + log_factor
+    event = Event(*(part[..., None, :] for part in event))
+    ones = jnp.ones((size, batch, cases), dtype)
+
+    def by_group(left: Array, right: Array) -> Float[Array, "G Q Q"]:
+        if group == cases:
+            return (left.reshape(count, -1) @ right.reshape(count, -1).T)[None]
+        left, right = (x.reshape(count, batch, -1, group) for x in (left, right))
+        return jnp.einsum("prgn,qrgn->gpq", left, right)
+
+    def by_case(left: Array, right: Array) -> Float[Array, "Q D B"]:
+        # XLA vectorizes this sum of slices, but not the equivalent reduction.
+        return sum(left[:, None, r] * right[:, r] for r in range(batch))  # type: ignore[return-value]
+
+    def add_batch(i: Array, state: tuple) -> tuple:
+        sums, buffers = state
+        table = row(points.table, i)
+
+        def uniform(k: Array) -> Array:
+            return points.uniform(row(table, k), row(shift, k), dtype)
+
+        used = (i * batch + jnp.arange(batch) < points.draws)[:, None]
+        drawn = forward(event, uniform, ones, ones * first, jnp.where(used, log_first, -jnp.inf))
+        g, minus_q = backward(event, uniform, drawn, ones[0], ones)
+        b, z, m, log_weight = drawn
+        weight = jnp.exp(log_weight)
+        uniforms = jax.vmap(points.uniform, (0, 0, None))(table, shift, dtype)
+        # The last z is not drawn, so it has no slope.
+        s = normal.quantile_slope(b, z, jnp.concatenate([uniforms, 0 * ones[:1]]))
+        mills = normal.scaled_density(b) / m
+        bends = -mills * (mills + b) - minus_q * s * (z * s - b)
+        v = jnp.concatenate([ones[:1], -(z + event.tilt)[:-1]])
+        buffers = _triangles(event.unit_lower, g, v, s, bends, weight, buffers)
+        score, o, products, moved = buffers[1:]
+        new = (
+            by_group(o, products),
+            by_group(moved, score),
+            by_case(o, v),
+            by_case(moved, g),
+            by_case(score, weight[None])[:, 0],
+        )
+        return [old + part for old, part in zip(sums, new, strict=True)], buffers
+
+    shapes = [(cases // group, count, count)] * 2 + [(count, size, cases)] * 2 + [(count, cases)]
+    buffer_shapes = [(size, size, batch, cases)] + [(count, batch, cases)] * 4
+    start = tuple([jnp.zeros(shape, dtype) for shape in each] for each in (shapes, buffer_shapes))
+    return lax.fori_loop(0, (points.draws + batch - 1) // batch, add_batch, start)[0]
+
+
+def _triangles(
+    unit_lower: Float[Array, "D D 1 B"],
+    g: Float[Array, "D R B"],
+    v: Float[Array, "D R B"],
+    s: Float[Array, "D R B"],
+    bends: Float[Array, "D R B"],
+    weight: Float[Array, "R B"],
+    buffers: list[Array],
+) -> list[Array]:
+    """N, and the packed triangles of gv', of wO, of vv' and of w diag(s) N, in these `buffers`.
+
+    A triangle's row is written whole, and the next row overwrites its excess. XLA vectorizes that,
+    and not a gather.
+    """
+    size = len(g)
+    positions = np.arange(size)[:, None, None]
+
+    def solve_row(k: Array, state: tuple) -> tuple:
+        # A row is stored one step late. XLA would otherwise copy all the rows that it reads.
+        n, previous = state
+        n = with_row(n, k - 1, previous)
+        factors = row(unit_lower, k) * s
+        return n, (positions == k) - sum(factors[j] * n[j] for j in range(size - 1))
+
+    n, last = lax.fori_loop(1, size, solve_row, (buffers[0], (positions == 0) * jnp.ones_like(g)))
+    n = n.at[-1].set(last)
+
+    def write_row(k: Array, triangles: list[Array]) -> list[Array]:
+        factors = bends * lax.dynamic_index_in_dim(n, k, 1, False, allow_negative_indices=False)
+        o = sum(factors[i] * n[i] for i in range(size)) + row(g, k) * g
+        rows = (row(g, k) * v, weight * o, row(v, k) * v, weight * row(s, k) * row(n, k))
+        start = (k * (k + 1)) >> 1
+        return [
+            lax.dynamic_update_slice_in_dim(triangle, new, start, 0, allow_negative_indices=False)
+            for triangle, new in zip(triangles, rows, strict=True)
+        ]
+
+    return [n, *lax.fori_loop(0, size, write_row, buffers[1:])]
