@@ -51,14 +51,14 @@ def nodes(count: int) -> list:
     return [(1 - mp.cos(mp.pi * (k + 0.5) / count)) / 2 for k in range(count)]
 
 
-def tail_ratio() -> tuple:
+def tail_ratio(degree: int) -> tuple:
     """Φ(-x) exp(x² / 2) = t R(t), where t = 1 / (1 + x)."""
     ts = nodes(120)
     ys = [mp.ncdf(1 - 1 / t) * mp.exp((1 / t - 1) ** 2 / 2) / t for t in ts]
-    return fit_rational(ts, ys, ys, 8, 9)
+    return fit_rational(ts, ys, ys, degree, degree + 1)
 
 
-def quantile() -> tuple:
+def quantile(degree: int) -> tuple:
     """-Φ⁻¹(p) = s - t R(t), where s = sqrt(-2 log p), t = 1 / s and p <= 1/2."""
     ts = [node**2 / mp.sqrt(2 * mp.log(2)) for node in nodes(160)]
     ts = [t for t in ts if t > 2e-3]
@@ -68,12 +68,18 @@ def quantile() -> tuple:
     ]
     ys = [(1 / t - z) / t for t, z in zip(ts, quantiles, strict=True)]
     # The error in z may grow past s = 40, where p is below the smallest float.
-    return fit_rational(ts, ys, [max(1, 1 / (40 * t)) ** 2 / t for t in ts], 10, 10)
+    return fit_rational(ts, ys, [max(1, 1 / (40 * t)) ** 2 / t for t in ts], degree, degree)
 
 
 if __name__ == "__main__":
-    for name, fit in [("TAIL", tail_ratio), ("QUANTILE", quantile)]:
-        p, q, error = fit()
+    fits = [
+        ("TAIL", tail_ratio, 8),
+        ("QUANTILE", quantile, 10),
+        ("SHORT_TAIL", tail_ratio, 4),
+        ("SHORT_QUANTILE", quantile, 6),
+    ]
+    for name, fit, degree in fits:
+        p, q, error = fit(degree)
         print(f"# error {float(error):.1e}")
         # Reversed, they are polynomials in 1 / t. The scaling keeps them within float32's range.
         for letter, coefficients in [("P", p), ("Q", q)]:

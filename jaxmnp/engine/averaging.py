@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from jaxmnp.numerics.autodiff import on_primals
 from jaxmnp.numerics.devices import unrounded_products
 from jaxmnp.simulators.base import IMPOSSIBLE
 
@@ -47,7 +48,7 @@ def log_mean(
 @unrounded_products()
 def _log_mean_jvp(primals: tuple, tangents: tuple, *, batch: Batch, size: int) -> tuple:
     inputs, constants, same_person, draws = primals
-    mean, gradient = _accumulate(inputs, constants, same_person, draws, batch, size, True)
+    mean, gradient = on_primals(_accumulate, inputs, constants, same_person, draws, batch, size, True)
     # An input that is not being differentiated has None for its tangent.
     slopes = jax.tree.structure(gradient).flatten_up_to(tangents[0])  # type: ignore[attr-defined]
     tangent = jnp.zeros_like(mean.log)

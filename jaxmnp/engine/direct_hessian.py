@@ -80,7 +80,7 @@ class DirectHessian(HessianFormula):
     def plan(
         self, passes: Passes, values: Values, tangents: Values, logs: Float[np.ndarray, " rows"]
     ) -> Plan:
-        blocks = passes.blocks._replace(logs=logs.reshape(passes.blocks.weight.shape))
+        blocks = passes.blocks._replace(extra=logs.reshape(passes.blocks.weight.shape))
         size = blocks.weight.shape[1]
         order = _alike_together(blocks) if self.group > 1 else None
 
@@ -101,11 +101,11 @@ class DirectHessian(HessianFormula):
             kernel=Kernel(_in_groups_of(self.group), "hot", share=float(share)),
             directions=directions,
             given=passes.reduction.slopes(tangents.coefficients[:coefficients].T),
-            to_lines=to_lines,
+            completed=lambda sums: to_lines.T @ sums @ to_lines,
         )
 
     @staticmethod
-    def hessians(
+    def sums(
         data: Data, results: _Results, given: Slopes
     ) -> tuple[Int[Any, " n"], Float[Any, "n P P"]]:
         xp = data.weight.__array_namespace__()
@@ -155,27 +155,22 @@ def _block_results(group: int, shared: Shared, data: tuple[Block, Array]) -> _Re
     block = whole_block(*data)
     assert isinstance(engine, DirectEngine)
     assert points is not None
-    assert block.logs is not None
     middle = slice(group // 2, None, group)
     contrasts = jax.tree.map(lambda x: x[middle].repeat(group, 0), block.adaptation.contrasts)
     choices = engine.choices(values, block.with_adaptation(contrasts=contrasts))
     moments = ghk_hessian.moments(
-        engine.simulator, choices, points, block.draw_id, block.weight, block.logs, group
+        engine.simulator, choices, points, block.draw_id, block.weight, block.extra, group
     )
     if directions is None:
-        return _Results(block.logs, moments, None, None)
+        return _Results(block.extra, moments, None, None)
     of_covariance, of_terms = directions
     one_of_each_group = jax.tree.map(lambda x: x[middle], block)
 
-    def covariance(step: Float[Array, " T"]) -> Float[Array, "G J J"]:
-        moved = values._replace(
-            covariance=values.covariance + jnp.tensordot(step, of_covariance, 1),
-            terms=values.terms + step @ of_terms,
-        )
-        return engine.choices(moved, one_of_each_group).covariance
+    def covariance(terms: Float[Array, " Q"]) -> Float[Array, "G J J"]:
+        return engine.choices(values._replace(terms=terms[None]), one_of_each_group).covariance
 
-    origin = jnp.zeros(len(of_terms), of_terms.dtype)
-    slopes = jnp.moveaxis(jax.jacfwd(covariance)(origin), -1, 1)
+    (terms,) = values.terms
+    slopes = of_covariance + jnp.einsum("gijq,tq->gtij", jax.jacfwd(covariance)(terms), of_terms)
     gradient = moments.covariance_gradient()
-    curvature = jax.hessian(lambda step: (gradient * covariance(step)).sum())(origin)
-    return _Results(block.logs, moments, ghk_chain.free_entries(slopes), curvature)
+    curvature = of_terms @ jax.hessian(lambda at: (gradient * covariance(at)).sum())(terms) @ of_terms.T
+    return _Results(block.extra, moments, ghk_chain.free_entries(slopes), curvature)

@@ -1,6 +1,7 @@
 """What the search needs of a formula that gives the Hessian in one pass over the draws."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,15 +15,15 @@ class Plan(NamedTuple):
     """One pass, for the Hessian along T straight lines through the values.
 
     Attributes:
-        directions, given: What the kernel needs to know of the lines, and what `hessians` needs.
-        to_lines: The slopes, along the lines, of the P coordinates in which `hessians` works.
+        directions, given: What the kernel needs to know of the lines, and what `sums` needs.
+        completed: From what `sums` gives, added up within B sets, to each set's Hessian.
     """
 
     passes: Passes
     kernel: Kernel
     directions: PyTree
     given: PyTree
-    to_lines: Float[np.ndarray, "P T"]
+    completed: Callable[[PyTree], Float[np.ndarray, "B T T"]]
 
 
 class HessianFormula(abc.ABC):
@@ -34,6 +35,11 @@ class HessianFormula(abc.ABC):
     def cost(self) -> float:
         """About how many passes for the scores take as long as its one."""
 
+    @property
+    def is_less_noisy(self) -> bool:
+        """Whether differences may be too noisy for the model, so that time should not decide."""
+        return False
+
     @abc.abstractmethod
     def plan(
         self, passes: Passes, values: Values, tangents: Values, logs: Float[np.ndarray, " rows"]
@@ -42,10 +48,8 @@ class HessianFormula(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def hessians(
-        data: Data, results: PyTree, given: PyTree
-    ) -> tuple[Int[Any, " G"], Float[Any, "G P P"]]:
-        """From a chunk's results, labels for groups of its rows, and each group's weighted sum.
+    def sums(data: Data, results: PyTree, given: PyTree) -> tuple[Int[Any, " G"], PyTree]:
+        """From a chunk's results: labels for G groups of its rows, and weighted sums for each.
 
         It must take NumPy's arrays or JAX's.
         """

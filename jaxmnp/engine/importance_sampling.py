@@ -1,12 +1,14 @@
 """Importance sampling of a person's η, from a proposal that follows their posterior.
 
 Any proposal leaves the simulator unbiased. This one has logistic tails, heavier than the prior's,
-so its weights are bounded. It is placed in three steps:
+so its weights are bounded. It is placed in these steps:
 
 1. `laplace` finds the posterior's mode, and the covariance there.
 2. `refit` matches the mean and covariance of weighted draws, which a skewed posterior needs.
 3. `follow` moves the result with the parameters, as a normal posterior would move. The draws then
    stay on the posterior in a long panel, and become the prior's as a standard deviation nears zero.
+4. `hold` keeps the draws of a widely spread lognormal coefficient where they were. Its posterior
+   has a thin ridge where the coefficient is huge, and a draw that crossed it would swamp the scores.
 
 Steps 1 and 3 take the likelihood to be that of a logit whose utility differences have the kernel's
 variances. Step 2 uses the model's own.
@@ -23,6 +25,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.numerics import elementary
+from jaxmnp.numerics.linalg import product
 from jaxmnp.simulators.base import IMPOSSIBLE
 
 T = TypeVar("T")
@@ -53,8 +56,6 @@ _LEAST_REFITS = 2
 _POOR_SHARE = 0.25
 _MOST_REFITS = 6
 
-# From n values of η for each row, to the unchosen alternatives' utilities less the chosen one's.
-Differences = Callable[[Float[Array, "B M n"]], Float[Array, "B S D n"]]
 # The matrix that sums over each person's rows, if anyone has several.
 SamePerson = Float[Array, "B B"] | None
 
@@ -74,9 +75,50 @@ class Affine(NamedTuple):
     def after(self, first: "Affine") -> "Affine":
         return Affine(
             self.centre + (self.factor * first.centre[:, None]).sum(2),
-            self.factor @ first.factor,
+            product(self.factor, first.factor),
             self.log_determinant + first.log_determinant,
         )
+
+
+class Differences(NamedTuple):
+    """The unchosen alternatives' utilities less the chosen one's: mean + loadings @ effects(η).
+
+    Attributes:
+        effects: From n values of η for each row, to its effects. It is None if they are η itself.
+    """
+
+    mean: Float[Array, "B S D"]
+    loadings: Float[Array, "B S D E"]
+    effects: Callable[[Float[Array, "B M n"]], Float[Array, "B E n"]] | None
+
+    def scaled(self, factor: Float[Array, "B S D"]) -> "Differences":
+        return self._replace(mean=self.mean * factor, loadings=self.loadings * factor[..., None])
+
+    def through_loadings(self, effects: Float[Array, "B E n"]) -> Float[Array, "B S D n"]:
+        flat = self.loadings.reshape(len(effects), -1, effects.shape[1])
+        return product(flat, effects).reshape(*self.mean.shape, -1)
+
+    def at(self, eta: Float[Array, "B M n"]) -> Float[Array, "B S D n"]:
+        effects = eta if self.effects is None else self.effects(eta)
+        return self.mean[..., None] + self.through_loadings(effects)
+
+    def slopes(self, eta: Float[Array, "B M"]) -> Float[Array, "B S D M"]:
+        if (effects := self.effects) is None:
+            return self.loadings
+        _, linear = jax.linearize(lambda x: effects(x[..., None])[..., 0], eta)
+        identity = Affine.identity(eta.shape[:1], eta.shape[1], eta.dtype).factor
+        return self.through_loadings(jax.vmap(linear, -1, -1)(identity))
+
+    def secants(self, normal: Affine) -> Float[Array, "B S D M"]:
+        """The slopes for a normal's standardized x, taken over its width and not at a point.
+
+        That keeps them continuous in the parameters, even for a censored coefficient.
+        """
+        if self.effects is None:
+            return self.through_loadings(normal.factor)
+        offsets = jnp.concatenate([side * normal.factor for side in _PROBES], axis=2)
+        low, high = jnp.split(self.effects(normal.centre[..., None] + offsets), 2, axis=2)
+        return self.through_loadings((high - low) / (_PROBES[1] - _PROBES[0]))
 
 
 class Laplace(NamedTuple):
@@ -96,9 +138,29 @@ class Laplace(NamedTuple):
 
 
 class _ModeSearch(NamedTuple):
+    """`newton` is Newton's step, and `step` is that within the radius."""
+
     expansion: Laplace
+    newton: Float[Any, "B M"]
     step: Float[Any, "B M"]
     unfinished: Bool[Array, " B"]
+
+
+class Held(NamedTuple):
+    """The steep elements of the terms' index, as a constant beside their slopes for x.
+
+    Attributes:
+        precision: How firmly each is held.
+    """
+
+    index: Float[Any, "B H 1+M"]
+    precision: Float[Any, "B H"]
+
+    @classmethod
+    def at(cls, proposal: Affine, index: Float[Array, "B H 1+M"], precision: Array) -> "Held":
+        """From the index as a function of η."""
+        centre = index[..., :1] + product(index[..., 1:], proposal.centre[..., None])
+        return cls(jnp.concatenate([centre, product(index[..., 1:], proposal.factor)], 2), precision)
 
 
 class Proposal(NamedTuple):
@@ -106,13 +168,15 @@ class Proposal(NamedTuple):
 
     laplace: Laplace
     refitted: Affine
+    held: Held | None = None
 
     @classmethod
-    def prior(cls, shape: tuple[int, ...], size: int) -> "Proposal":
+    def prior(cls, shape: tuple[int, ...], size: int, steep: int) -> "Proposal":
         """The prior, for rows whose utility differences have this shape."""
         prior = Affine.identity(shape[:-2], size)
         zeros = np.broadcast_to(0.0, shape)
-        return cls(Laplace(prior, zeros, zeros, zeros), prior)
+        held = Held(np.zeros((*shape[:-2], steep, 1 + size)), np.zeros((*shape[:-2], steep)))
+        return cls(Laplace(prior, zeros, zeros, zeros), prior, held if steep else None)
 
     def ordered(self, order: Int[Array, "B S D"]) -> "Proposal":
         """For the contrasts in another order."""
@@ -135,10 +199,12 @@ def draw(
     """For one person: x, η, and the log of η's prior density over its proposal density."""
     scale = min(_NORMAL_SCALE + _EXTRA_SCALE / len(uniform), _WIDEST_SCALE)
     standardized = scale * elementary.log(uniform / (1 - uniform))
-    eta = proposal.centre[:, None] + proposal.factor @ standardized
-    log_prior = -0.5 * (eta * eta + math.log(2 * math.pi)).sum(0)
-    # The logistic density is u(1 - u) / scale, and a uniform is at least 2⁻³² from 0 and 1.
-    log_density = elementary.sum_of_logs(uniform * (1 - uniform) / scale, 33 * math.log(2))
+    standardized = elementary.stored(standardized)
+    eta = elementary.stored(proposal.centre[:, None] + product(proposal.factor, standardized))
+    log_prior = -0.5 * ((eta * eta).sum(0) + len(eta) * math.log(2 * math.pi))
+    # The logistic density is u(1 - u) / scale, and `fraction` keeps a uniform so far from 0 and 1.
+    bound = min(33, jnp.finfo(uniform.dtype).nmant + 2) * math.log(2)
+    log_density = elementary.sum_of_logs(uniform * (1 - uniform) / scale, bound)
     return standardized, eta, log_prior - log_density + proposal.log_determinant
 
 
@@ -148,34 +214,34 @@ def laplace(
     active: Bool[Array, "B S D"],
     same_person: SamePerson,
     size: int,
-) -> Laplace:
-    """By Gauss-Newton steps. `variance` is that of each utility difference, given η.
+) -> tuple[Laplace, Affine]:
+    """By Gauss-Newton steps; and what `follow` makes of the result, under the same parameters.
 
-    Each iteration moves to the best of several steps, and of some probes along every axis. The
-    probes find the way off the plateau on which a censored coefficient is zero. Steps stay within
-    a radius, since Newton's is far too long where the probabilities are all near 0 or 1.
+    `variance` is that of each utility difference, given η. Each iteration moves to the best of
+    several steps. With effects that are not normal it also probes along every axis, which finds
+    the way off the plateau on which a censored coefficient is zero. Steps stay within a radius,
+    since Newton's is far too long where the probabilities are all near 0 or 1.
     """
     sharpness = jnp.sqrt(_LOGISTIC_VARIANCE / variance)
+    sharpened = differences.scaled(sharpness)
     prior = Affine.identity((len(variance),), size, variance.dtype)
-
-    def sharpened(eta: Float[Array, "B M n"]) -> Float[Array, "B S D n"]:
-        return differences(eta) * sharpness[..., None]
+    is_linear = differences.effects is None
 
     def improve(state: tuple[Array, _ModeSearch]) -> tuple[Array, _ModeSearch]:
         iteration, search = state
         normal = search.expansion.normal
-        moves = [length * search.step[..., None] for length in _STEP_LENGTHS]
-        moves += [distance * normal.factor for distance in _PROBES]
+        moves = [search.step[..., None] * np.array(_STEP_LENGTHS, variance.dtype)]
+        moves += [] if is_linear else [distance * normal.factor for distance in _PROBES]
         trials = normal.centre[..., None] + jnp.concatenate(moves, axis=2)
-        unchosen = jnp.where(active[..., None], sharpened(trials), IMPOSSIBLE)
-        log_totals = jnp.logaddexp(0, jax.nn.logsumexp(unchosen, axis=2))
-        losses = _total(same_person, log_totals.sum(1)) + 0.5 * (trials * trials).sum(1)
-        best = jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses), axis=1)
-        eta = jnp.take_along_axis(trials, best[:, None, None], axis=2)[..., 0]
-        log_total = jnp.take_along_axis(log_totals, best[:, None, None], axis=2)
+        log_totals = _log_totals(sharpened.at(trials), active[..., None])
+        losses = _total(same_person, log_totals.sum((1, 2))) + 0.5 * (trials * trials).sum(1)
+        losses = jnp.where(jnp.isnan(losses), jnp.inf, losses)
+        is_best = jnp.argmin(losses, axis=1)[:, None, None] == np.arange(losses.shape[1])
+        eta = jnp.where(is_best, trials, 0).sum(2)
+        log_total = jnp.where(is_best[:, None], log_totals, 0).sum(3)
 
-        seen, linear = jax.linearize(lambda x: sharpened(x[..., None])[..., 0], eta)
-        slopes = jax.vmap(linear, -1, -1)(prior.factor)
+        seen = sharpened.at(eta[..., None])[..., 0]
+        slopes = sharpened.slopes(eta)
         shares = jnp.exp(jnp.where(active, seen - log_total, IMPOSSIBLE))
         score = -_total(same_person, (shares[..., None] * slopes).sum((1, 2))) - eta
         newton = _normal(score, _total(same_person, _information(shares, slopes)) + prior.factor)
@@ -185,10 +251,10 @@ def laplace(
         radius = jnp.where(moved > 0, 2 * moved, _STEP_LENGTHS[1] * _length(search.step) / 4)
         radius = jnp.where(iteration == 0, _FIRST_RADIUS, radius)
         step = newton.centre * jnp.fmin(1, radius / _length(newton.centre))[:, None]
-        gained = losses[:, 0] - jnp.nanmin(losses, axis=1)
+        gained = losses[:, 0] - losses.min(1)
         unfinished = jnp.maximum((score * step).sum(1), gained) > _MODE_TOLERANCE
         taken = search.unfinished & jnp.isfinite(newton.centre).all(1)
-        following = _ModeSearch(found, step, unfinished | (iteration == 0))
+        following = _ModeSearch(found, newton.centre, step, unfinished | (iteration == 0))
         return iteration + 1, _where(taken, following, search._replace(unfinished=taken))
 
     def goes_on(state: tuple[Array, _ModeSearch]) -> Bool[Array, ""]:
@@ -196,32 +262,50 @@ def laplace(
 
     zeros = jnp.zeros_like(variance)
     everyone = jnp.ones(len(variance), bool)
-    start = _ModeSearch(Laplace(prior, sharpness, zeros, zeros), prior.centre, everyone)
-    return lax.while_loop(goes_on, improve, (jnp.int32(0), start))[1].expansion
+    start = _ModeSearch(
+        Laplace(prior, sharpness, zeros, zeros), prior.centre, prior.centre, everyone
+    )
+    expansion, newton, *_ = lax.while_loop(goes_on, improve, (jnp.int32(0), start))[1]
+    if is_linear:
+        return expansion, expansion.normal._replace(centre=expansion.normal.centre + newton)
+    return expansion, follow(expansion, differences, same_person)
+
+
+def _log_totals(
+    differences: Float[Array, "B S D n"], active: Bool[Array, "B S D 1"]
+) -> Float[Array, "B S 1 n"]:
+    """The log of a logit's denominator."""
+    differences = jnp.where(active, differences, IMPOSSIBLE)
+    largest = differences.max(2, keepdims=True, initial=0)
+    terms = jnp.exp(differences - largest).sum(2, keepdims=True)
+    return largest + jnp.log(jnp.exp(-largest) + terms)
 
 
 def follow(expansion: Laplace, differences: Differences, same_person: SamePerson) -> Affine:
-    """The normal posterior that the expansion implies under the current parameters.
-
-    Slopes are taken over the posterior's width, not at a point, which keeps them continuous in the
-    parameters even for a censored coefficient.
-    """
+    """The normal posterior that the expansion implies under the current parameters."""
     old = expansion.normal
     shares = expansion.shares
-    size = old.centre.shape[1]
-    offsets = jnp.concatenate(
-        [side * old.factor for side in _PROBES] + [0 * old.factor[..., :1]], axis=2
-    )
-    seen = differences(old.centre[..., None] + offsets) * expansion.sharpness[..., None]
-    slopes = (seen[..., size:-1] - seen[..., :size]) / (_PROBES[1] - _PROBES[0])
-    change = seen[..., -1] - expansion.differences
+    sharpened = differences.scaled(expansion.sharpness)
+    slopes = sharpened.secants(old)
+    change = sharpened.at(old.centre[..., None])[..., 0] - expansion.differences
     moved_shares = shares * (1 + change - (shares * change).sum(2, keepdims=True))
     score = -_total(same_person, (moved_shares[..., None] * slopes).sum((1, 2)))
     score -= (old.factor * old.centre[..., None]).sum(1)
-    precision = (
-        _total(same_person, _information(shares, slopes)) + old.factor.swapaxes(1, 2) @ old.factor
-    )
+    precision = _total(same_person, _information(shares, slopes))
+    precision += product(old.factor.mT, old.factor)
     return old.after(_normal(score, precision))
+
+
+def hold(proposal: Affine, held: Held, index: Float[Array, "B H 1+M"]) -> Affine:
+    """The nearest proposal under which the current `index` gives about the held values."""
+    gamma = index[..., 1:]
+    pull = gamma.mT * held.precision[:, None]
+    missed = held.index - Held.at(proposal, index, held.precision).index
+    identity = np.eye(gamma.shape[2], dtype=gamma.dtype)
+    spread = _normal(jnp.zeros_like(proposal.centre), identity + product(pull, gamma)).factor
+    change = product(spread, product(spread.mT, product(pull, missed)))
+    factor = proposal.factor + change[..., 1:]
+    return Affine(proposal.centre + change[..., 0], factor, jnp.linalg.slogdet(factor)[1])
 
 
 def refit(moments: Callable[[Affine], Moments], normal: Affine, draws: Array) -> Affine:
@@ -270,13 +354,16 @@ def _information(
 ) -> Float[Array, "B M M"]:
     """A logit's, about variables with these slopes."""
     weighted = shares[..., None] * slopes
-    return jnp.einsum("bsdm,bsdn->bmn", weighted, slopes - weighted.sum(2, keepdims=True))
+    centred = slopes - weighted.sum(2, keepdims=True)
+    shape = (len(slopes), -1, slopes.shape[-1])
+    return product(weighted.reshape(shape).mT, centred.reshape(shape))
 
 
 def _log_determinant(triangle: Float[Array, "B M M"]) -> Float[Array, " B"]:
     return jnp.log((triangle * jnp.eye(triangle.shape[1], dtype=triangle.dtype)).sum(2)).sum(1)
 
 
+@jax.custom_jvp
 def _normal(score: Float[Array, "B M"], precision: Float[Array, "B M M"]) -> Affine:
     """The normal distribution whose log density has this slope and curvature at zero."""
     lower = lax.linalg.cholesky(precision, symmetrize_input=False)
@@ -286,3 +373,19 @@ def _normal(score: Float[Array, "B M"], precision: Float[Array, "B M M"]) -> Aff
     )
     centre = (factor * (factor * score[..., None]).sum(1, keepdims=True)).sum(2)
     return Affine(centre, factor, -_log_determinant(lower))
+
+
+@_normal.defjvp
+def _normal_jvp(primals: tuple, tangents: tuple) -> tuple[Affine, Affine]:
+    """By products alone. Autodiff would solve three more triangular systems."""
+    normal = _normal(*primals)
+    of_score, of_precision = tangents
+    factor = normal.factor
+    identity = np.eye(factor.shape[1], dtype=factor.dtype)
+    whitened = product(factor.mT, product(of_precision, factor))
+    pull = of_score[..., None] - product(of_precision, normal.centre[..., None])
+    return normal, Affine(
+        centre=product(factor, product(factor.mT, pull))[..., 0],
+        factor=product(factor, whitened * (identity / 2 - np.triu(np.ones_like(identity)))),
+        log_determinant=-0.5 * (whitened * identity).sum((1, 2)),
+    )

@@ -2,7 +2,7 @@
 
 This is equation 12 of Ben-Akiva and Bolduc (1996) and section III of Train (1995), for any kernel:
 
-1. Draw η for the decision maker, from its own distribution or a proposal (`_row_sample`).
+1. Draw η for the decision maker, from its own distribution or a proposal (`_person_draws`).
 2. For each occasion, take P(choice | η) from the simulator or the kernel, and multiply over the
    occasions (`_log_choices`).
 3. Average over the draws (`averaging.log_mean`).
@@ -21,11 +21,13 @@ from jaxmnp.data import Design
 from jaxmnp.engine import averaging, importance_sampling, rankings
 from jaxmnp.engine.averaging import Weights, log_mean
 from jaxmnp.engine.base import Engine, LogProbabilities
-from jaxmnp.engine.importance_sampling import Affine, Moments, Proposal
+from jaxmnp.engine.importance_sampling import Affine, Differences, Held, Moments, Proposal
 from jaxmnp.engine.packing import Adaptation, Block, Packing
 from jaxmnp.engine.rows import Row, rows_of
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics import normal
+from jaxmnp.numerics.elementary import stored
+from jaxmnp.numerics.linalg import over_draws
 from jaxmnp.numerics.qmc import QMCDraws, scramble
 from jaxmnp.simulators.base import IMPOSSIBLE, Draws, Occasion, Simulator
 
@@ -51,15 +53,13 @@ class MixedEngine(Engine):
         shape = blocks.adaptation.contrasts.lower.shape
         if blocks.adaptation.contrasts.levels is not None:
             shape = rankings.exploded_shape(shape)
-        prior = Proposal.prior(shape, self.utilities.size(self.roles.per_person))
+        terms = self.roles.per_person
+        prior = Proposal.prior(shape, self.utilities.size(terms), self.utilities.steep_size(terms))
         return blocks.with_adaptation(proposal=prior)
 
     def log_probabilities(self, values: Values, block: Block, points: QMCDraws) -> LogProbabilities:
-        integrand = _Integrand.of(self, values, block)
-        draws = points.draws if self.dimension else 1
-        multiple = block.adaptation.draw_multiple
-        if multiple is not None and points.count is not None:
-            draws = jnp.minimum(draws * multiple, points.capacity)
+        integrand = Integrand.of(self, values, block)
+        draws = self.draws_by_row(points, block)
         inputs = integrand.inputs(integrand.current_proposal(block.adaptation))
         constants = (self, points, integrand.observed)
         mean = log_mean(
@@ -67,11 +67,19 @@ class MixedEngine(Engine):
         )
         return LogProbabilities(mean.log, mean.effective_draws if self.roles.per_person else None)
 
+    def draws_by_row(self, points: QMCDraws, block: Block) -> Int[Array, " B"] | Array | int:
+        """One number for all the rows, unless each has its own multiple."""
+        draws = points.draws if self.dimension else 1
+        multiple = block.adaptation.draw_multiple
+        if multiple is None or points.count is None:
+            return draws
+        return jnp.minimum(draws * multiple, points.capacity)
+
     def weighted_draws(
         self, values: Values, block: Block, points: QMCDraws
     ) -> tuple[Float[Array, "B M R"], Float[Array, "B R"]]:
         """Draws of each row's η, with log weights that make them a sample given its choices."""
-        integrand = _Integrand.of(self, values, block)
+        integrand = Integrand.of(self, values, block)
         proposal = integrand.current_proposal(block.adaptation)
 
         def joined(batches: Array) -> Array:
@@ -83,7 +91,7 @@ class MixedEngine(Engine):
 
     def adapt(self, values: Values, block: Block, points: QMCDraws | None) -> Adaptation:
         """Fit each person's proposal, and for GHK put each occasion's closest contrasts first."""
-        integrand = _Integrand.of(self, values, block)
+        integrand = Integrand.of(self, values, block)
         variance = integrand.variances()
         contrasts = block.adaptation.contrasts
         proposal = None
@@ -93,7 +101,7 @@ class MixedEngine(Engine):
             proposal = integrand.fitted_proposal(variance, points)
             eta = proposal.laplace.normal.centre
         if self.simulator._orders_contrasts:
-            margins = -integrand.differences(eta[..., None])[..., 0] / jnp.sqrt(variance)
+            margins = -integrand.differences().at(eta[..., None])[..., 0] / jnp.sqrt(variance)
             order = jnp.argsort(jnp.where(contrasts.active, margins, jnp.inf), axis=-1)
             contrasts = contrasts.ordered(order)
             proposal = None if proposal is None else proposal.ordered(order)
@@ -126,40 +134,40 @@ def _uniforms(
     return jax.vmap(points.uniform, (0, 0, None))(table, points.shifts(keys), dtype)
 
 
-def _row_sample(
+class _PersonDraws(NamedTuple):
+    """A batch of one row's draws of the person's terms.
+
+    Attributes:
+        log_weight: The row's share of the log of the prior's density over the proposal's.
+        other_uniforms: Without a panel, those from which all else is drawn.
+    """
+
+    standardized: Float[Array, "*B M R"]
+    eta: Float[Array, "*B M R"]
+    log_weight: Float[Array, "*B R"]
+    other_uniforms: Float[Array, "*B _ R"]
+
+
+def _person_draws(
     engine: MixedEngine,
     points: QMCDraws,
     batch: Array,
-    row: Row,
     proposal: Affine | None,
     observed: _Observed,
-) -> _Sample:
-    """One batch of one row's draws."""
+) -> _PersonDraws:
     size = engine.batch_size
-    dtype = row.mean.dtype
+    dtype = observed.rows.dtype
     person_size = engine.utilities.size(engine.roles.per_person)
-    table = points.batch(batch, size)
-    uniform = _uniforms(points, table, observed.draw_id[None], dtype)[..., 0]
+    uniform = _uniforms(points, points.batch(batch, size), observed.draw_id[None], dtype)[..., 0]
+    own, others = uniform[:person_size], uniform[person_size:]
     if proposal is None:
-        standardized = eta = normal.ndtri(uniform[:person_size])
-        log_weight = jnp.zeros(size, dtype)
-    else:
-        standardized, eta, log_weight = importance_sampling.draw(proposal, uniform[:person_size])
-        log_weight /= observed.rows
-
-    # See `_Integrand.inputs`.
-    drawn = standardized if engine.normal_terms else eta
-    log_sequence = engine.conditional.log_sequence
-    if log_sequence is not None and engine.panel and not engine.roles.per_occasion:
-        effects = engine.utilities.draw(row.values, drawn, engine.roles.per_person)
-        mean = jnp.where(observed.active, row.mean, IMPOSSIBLE)
-        logs = log_sequence(mean, row.person_loadings, effects)
-    else:
-        logs = _log_choices(engine, points, batch, row, observed, drawn, uniform[person_size:])
-    return _Sample(logs + log_weight, eta, standardized)
+        eta = normal.ndtri(own)
+        return _PersonDraws(eta, eta, jnp.zeros(size, dtype), others)
+    standardized, eta, log_weight = importance_sampling.draw(proposal, own)
+    return _PersonDraws(standardized, eta, log_weight / observed.rows, others)
 
 
-def _log_choices(
+def _occasions(
     engine: MixedEngine,
     points: QMCDraws,
     batch: Array,
@@ -167,8 +175,8 @@ def _log_choices(
     observed: _Observed,
     eta: Float[Array, "M R"],
     case_uniforms: Float[Array, "dimension R"],
-) -> Float[Array, " R"]:
-    """Σ_t log P(choice t | η). Without a panel, all else is drawn from the `case_uniforms`."""
+) -> tuple[Occasion, Float[Array, "S dimension _"], UInt32[Array, "S _"]]:
+    """A row's occasions under each draw of η and each inner draw, with their uniforms and keys."""
     size = engine.batch_size
     repeats = engine.inner_draws
     occasion_size = engine.utilities.size(engine.roles.per_occasion)
@@ -178,29 +186,18 @@ def _log_choices(
         differences = jnp.broadcast_to(row.mean[..., None], (*row.mean.shape, size))
     else:
         differences = row.differences(engine, eta)
-    occasions = Occasion(
-        differences, row.covariance, observed.active, observed.alternatives, kernel, observed.levels
-    )
     # Each occasion and draw of η has a key, which shifts one small net of inner draws.
     numbers = (batch * size + jnp.arange(size)).astype(jnp.uint32)
     occasion_keys = scramble(~observed.occasion_id.astype(jnp.uint32))
     keys = occasion_keys[:, None] ^ scramble(numbers + np.uint32(2**30))
-    net = points.net(engine.net_size)
 
-    def inner_uniforms(key: Array) -> Float[Array, "dimension R"]:
-        if not engine.panel:
-            return case_uniforms
-        uniform = _uniforms(points, points.table[0, :, :repeats], key, row.mean.dtype)
-        needed = occasion_size + engine.conditional_dimension
-        return uniform.reshape(len(uniform), repeats * size)[:needed]
-
-    if engine.roles.filtered:
-        uniforms = jax.vmap(inner_uniforms)(keys)
-        return engine.simulator._log_sequence(occasions, row.filtered_loadings, uniforms)  # type: ignore[attr-defined]
-
-    def one_occasion(occasion: Occasion, loadings: Array, key: Array) -> Float[Array, " R"]:
-        uniform = inner_uniforms(key)
-        differences = jnp.tile(occasion.differences, repeats)
+    def with_inner_draws(differences: Array, loadings: Array, key: Array) -> tuple[Array, ...]:
+        uniform = case_uniforms
+        if engine.panel:
+            uniform = _uniforms(points, points.table[0, :, :repeats], key, row.mean.dtype)
+            needed = occasion_size + engine.conditional_dimension
+            uniform = uniform.reshape(len(uniform), repeats * size)[:needed]
+        differences = jnp.tile(differences, repeats)
         if occasion_size:
             normals = normal.ndtri(uniform[:occasion_size])
             if interact:
@@ -208,28 +205,63 @@ def _log_choices(
             effects = engine.utilities.draw(row.values, normals, engine.occasion_terms)
             differences += loadings @ effects
         net_keys = scramble(key + jnp.arange(1, repeats + 1, dtype=jnp.uint32)[:, None]).ravel()
-        logs = engine.conditional.log_probability(
-            occasion._replace(differences=differences),
-            Draws(uniform[occasion_size:], net, net_keys),
-        )
-        if repeats == 1:
-            return logs
-        return jax.nn.logsumexp(logs.reshape(repeats, size), axis=0) - np.log(repeats).item()
+        return differences, uniform[occasion_size:], net_keys
 
-    return jax.vmap(one_occasion)(occasions, row.occasion_loadings, keys).sum(0)
+    differences, uniforms, net_keys = jax.vmap(with_inner_draws)(
+        differences, row.occasion_loadings, keys
+    )
+    occasions = Occasion(
+        differences, row.covariance, observed.active, observed.alternatives, kernel, observed.levels
+    )
+    return occasions, uniforms, net_keys
+
+
+def _log_choices(
+    engine: MixedEngine,
+    points: QMCDraws,
+    batch: Array,
+    rows: Row,
+    observed: _Observed,
+    eta: Float[Array, "B M R"],
+    case_uniforms: Float[Array, "B dimension R"],
+) -> Float[Array, "B R"]:
+    """Σ_t log P(choice t | η). Without a panel, all else is drawn from the `case_uniforms`."""
+    log_sequence = engine.conditional.log_sequence
+    if log_sequence is not None and engine.panel and not engine.roles.per_occasion:
+        draw = jax.vmap(partial(engine.utilities.draw, terms=engine.roles.per_person))
+        mean = jnp.where(observed.active, rows.mean, IMPOSSIBLE)
+        return jax.vmap(log_sequence)(mean, rows.person_loadings, draw(rows.values, eta))
+
+    by_row = jax.vmap(partial(_occasions, engine, points, batch))(rows, observed, eta, case_uniforms)
+    if engine.roles.filtered:
+        filtered = jax.vmap(engine.simulator._log_sequence)  # type: ignore[attr-defined]
+        return filtered(by_row[0], rows.filtered_loadings, by_row[1])
+    count = observed.occasion_id.size
+    occasions, uniforms, keys = jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), by_row)
+    draws = Draws(uniforms, points.net(engine.net_size), keys)
+    logs = stored(engine.conditional.log_probabilities(occasions, draws))
+    logs = logs.reshape(*observed.occasion_id.shape, engine.inner_draws, -1)
+    if engine.inner_draws == 1:
+        return logs.sum((1, 2))
+    return (jax.nn.logsumexp(logs, axis=2) - np.log(engine.inner_draws).item()).sum(1)
 
 
 def _sample(inputs: tuple, constants: tuple, batch: Array) -> _Sample:
+    """One batch of every row's draws."""
     engine, points, observed = constants
     rows, proposal = inputs
-    return jax.vmap(partial(_row_sample, engine, points, batch))(rows, proposal, observed)
+    drawn = jax.vmap(partial(_person_draws, engine, points, batch))(proposal, observed)
+    # See `Integrand.inputs`.
+    eta = drawn.standardized if engine.normal_terms else drawn.eta
+    logs = _log_choices(engine, points, batch, rows, observed, eta, drawn.other_uniforms)
+    return _Sample(logs + drawn.log_weight, drawn.eta, drawn.standardized)
 
 
 def _batch(inputs: tuple, constants: tuple, batch: Array) -> Float[Array, "B R"]:
     return _sample(inputs, constants, batch).logs
 
 
-class _Integrand(NamedTuple):
+class Integrand(NamedTuple):
     """A block at given values: all that its draws need, but for the points and the proposal."""
 
     engine: MixedEngine
@@ -238,7 +270,7 @@ class _Integrand(NamedTuple):
     same_person: Float[Array, "B B"] | None
 
     @classmethod
-    def of(cls, engine: MixedEngine, values: Values, block: Block) -> "_Integrand":
+    def of(cls, engine: MixedEngine, values: Values, block: Block) -> "Integrand":
         same_person = engine.same_person(block)
         contrasts = block.adaptation.contrasts
         observed = _Observed(
@@ -251,13 +283,21 @@ class _Integrand(NamedTuple):
         )
         return cls(engine, rows_of(engine, values, block), observed, same_person)
 
-    def differences(self, eta: Float[Array, "B M n"]) -> Float[Array, "B S D n"]:
-        return jax.vmap(lambda row, own: row.differences(self.engine, own))(self.rows, eta)
+    def differences(self) -> Differences:
+        engine = self.engine
+        draw = jax.vmap(partial(engine.utilities.draw, terms=engine.roles.per_person))
+        effects = None if engine.normal_terms else partial(draw, self.rows.values)
+        return Differences(self.rows.mean, self.rows.person_loadings, effects)
 
-    def as_choices(self, eta: Float[Array, "B M n"]) -> Float[Array, "B _ D n"]:
+    def as_choices(self) -> Differences:
         """The differences as the proposal sees them: a ranking is a series of choices."""
-        found = self.differences(eta)
-        return found if self.observed.levels is None else rankings.exploded_differences(found)
+        differences = self.differences()
+        if self.observed.levels is None:
+            return differences
+        return differences._replace(
+            mean=rankings.exploded_differences(differences.mean[..., None])[..., 0],
+            loadings=rankings.exploded_differences(differences.loadings),
+        )
 
     def variances(self) -> Float[Array, "B S D"]:
         """Of each utility difference, given η. Terms drawn per occasion are taken as linear."""
@@ -287,23 +327,31 @@ class _Integrand(NamedTuple):
             variance = variance.mean(2, where=active | ~active.any(2, keepdims=True), keepdims=True)
             active = rankings.exploded_active(self.observed.levels)
             variance = jnp.broadcast_to(variance.repeat(active.shape[2], axis=1), active.shape)
-        expansion = importance_sampling.laplace(
-            self.as_choices, variance, active, self.same_person, size
+        expansion, first = importance_sampling.laplace(
+            self.as_choices(), variance, active, self.same_person, size
         )
         most = _NESTED_REFIT_DRAWS if self.engine.nested else _REFIT_DRAWS
         draws = jnp.minimum(points.draws, most)
         # The proposal must be independent of the draws that will come from it.
         moments = partial(self.moments, points=points.reshifted(1), draws=draws)
-        first = importance_sampling.follow(expansion, self.as_choices, self.same_person)
-        return Proposal(expansion, importance_sampling.refit(moments, first, draws))
+        refitted = importance_sampling.refit(moments, first, draws)
+        if not self.engine.utilities.steep_size(self.engine.roles.per_person):
+            return Proposal(expansion, refitted)
+        return Proposal(expansion, refitted, Held.at(first.after(refitted), *self._steep_index()))
+
+    def _steep_index(self) -> tuple[Float[Array, "B H 1+M"], Float[Array, "B H"]]:
+        of_row = partial(self.engine.utilities.steep_index, terms=self.engine.roles.per_person)
+        return jax.vmap(of_row)(self.rows.values)
 
     def current_proposal(self, adaptation: Adaptation) -> Affine | None:
         """The adaptation's proposal, moved to these values."""
         if adaptation.proposal is None:
             return None
-        laplace, refitted = adaptation.proposal
-        moved = importance_sampling.follow(laplace, self.as_choices, self.same_person)
-        return moved.after(refitted)
+        laplace, refitted, held = adaptation.proposal
+        moved = importance_sampling.follow(laplace, self.as_choices(), self.same_person)
+        if held is None:
+            return moved.after(refitted)
+        return importance_sampling.hold(moved.after(refitted), held, self._steep_index()[0])
 
     def inputs(self, proposal: Affine | None) -> tuple[Row, Affine | None]:
         """Normal terms are linear in η = centre + factor x, so they take x itself as their draw.
@@ -312,10 +360,14 @@ class _Integrand(NamedTuple):
         """
         if proposal is None or not self.engine.normal_terms:
             return self.rows, proposal
-        loadings = self.rows.person_loadings
-        at_centre = (loadings * proposal.centre[:, None, None]).sum(-1)
-        of_x = jnp.einsum("bsdm,bmn->bsdn", loadings, proposal.factor)
-        return self.rows._replace(mean=self.rows.mean + at_centre, person_loadings=of_x), proposal
+        differences = self.differences()
+        at_centre = differences.at(proposal.centre[..., None])[..., 0]
+        of_x = differences.through_loadings(proposal.factor)
+        return self.rows._replace(mean=at_centre, person_loadings=of_x), proposal
+
+    def person_draws(self, proposal: Affine | None, points: QMCDraws, batch: Array) -> _PersonDraws:
+        draw = jax.vmap(partial(_person_draws, self.engine, points, batch))
+        return draw(proposal, self.observed)
 
     def sample(self, proposal: Affine | None, points: QMCDraws, batch: Array) -> _Sample:
         """One batch, with whole people's log weights."""
@@ -334,7 +386,7 @@ class _Integrand(NamedTuple):
             sums, weight, shrink = sums.add(logs, batch * size, draws)
             first, second = averaging.scaled(powers, shrink)
             weighted = weight[:, None] * x
-            return sums, (first + weighted.sum(2), second + weighted @ x.swapaxes(1, 2))
+            return sums, (first + weighted.sum(2), second + over_draws(weighted, x))
 
         start = (Weights.none(proposal.centre), (0 * proposal.centre, 0 * proposal.factor))
         sums, powers = lax.fori_loop(0, averaging.batches(draws, size), add, start)

@@ -60,7 +60,7 @@ class Block(NamedTuple):
         weight: A decision maker's weight in their first row, and 0 in any other.
         draw_id: The number that selects a decision maker's draws, the same in all their rows.
         occasion_id: The number that selects each occasion's own draws.
-        logs: For a pass that needs them, the log probabilities that an earlier pass gave.
+        extra: Whatever else one kind of pass needs for each row.
     """
 
     design: Design
@@ -69,7 +69,7 @@ class Block(NamedTuple):
     draw_id: Int[Array, " B"]
     occasion_id: Int[Array, "B S"]
     pairs: PairedRows | None = None
-    logs: Float[Array, " B"] | None = None
+    extra: Any = None
 
     def with_adaptation(self, **fields: Any) -> "Block":
         return self._replace(adaptation=self.adaptation._replace(**fields))

@@ -6,6 +6,7 @@ compiled too, so that the data stay there and only the summary comes back.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -68,6 +69,10 @@ def _offset(rounded: bool, data: Data, slopes: Slopes) -> Float[Any, "n B S J"]:
     return (offset - xp.take_along_axis(offset, data.chosen[..., None], axis=-1)).astype(np.float32)
 
 
+def _computing(rounded: bool) -> AbstractContextManager:
+    return devices.computing("float32") if rounded else nullcontext()
+
+
 def _added_variance(shared: Shared, data: tuple) -> Any:
     return mixed_precision.added_variance(shared, whole_block(*data))
 
@@ -109,29 +114,20 @@ class Passes:
         On a CPU the results are NumPy's arrays. On an accelerator they stay there, and may be
         followed by blocks of no weight.
         """
-        reduced = self.reduction.values(values).as_row()
-        exact = Shared(self.engine, reduced, points, directions)
-        slopes = self.reduction.slopes(values.coefficients)
-        spare = -np.inf
-        if self.float32_draws and kernel.rounds:
-            normal_errors = "normal" in self.engine.simulator._kernels
-            spare = mixed_precision.spare_variance(values, normal_errors)
+        exact, shared, spare = self._shared(kernel, values, points, directions)
         rounded = spare > 0
-        shared = exact._replace(engine=self._engine_in_float32) if rounded else exact
-        shared = devices.placed(devices.in_float32(shared) if rounded else shared)
+        slopes = self.reduction.slopes(values.coefficients)
 
         @np.errstate(all="ignore")  # a trial step may overflow, which its caller finds
-        def of_chunk(chunk: Chunk) -> Any:
-            taken = chunk if chunk.count else chunks[0]
-            data = self.data(taken)
-            inputs = (self._on_device(taken, rounded), self._offset(taken, data, slopes, rounded))
-            with devices.computing("float32" if rounded else devices.precision()):
+        def of_chunk(chunk: Chunk) -> tuple[Int[np.ndarray, " n"], T]:
+            data = self.data(chunk)
+            inputs = (self._on_device(chunk, rounded), self._offset(chunk, data, slopes, rounded))
+            excess = None
+            with _computing(rounded):
                 results = self._results(chunk, kernel.term, shared, inputs, kernel.use)
-                excess = None
                 if rounded and self.engine.roles.in_covariance and not kernel.unchecked:
-                    excess = self._results(chunk, _added_variance, shared, inputs, "warm") - spare
-            if not chunk.count:
-                return None
+                    bare = shared._replace(directions=None)
+                    excess = self._results(chunk, _added_variance, bare, inputs, "warm") - spare
             if rounded and not kernel.unchecked:
                 unsafe = self._needs_float64(data, results, excess)
                 if unsafe.any():
@@ -139,11 +135,36 @@ class Passes:
                     results = mixed_precision.replaced(results, unsafe, again)
             return self.rows(chunk), summarize(data, results)
 
-        first_use = kernel not in self._chunks
-        if first_use:
-            self._chunks[kernel] = self._cut(kernel, exact)
-        chunks = self._chunks[kernel]
-        return chunking.map_chunks(of_chunk, chunks, compile_first=first_use)
+        return chunking.map_chunks(of_chunk, self._cut(kernel, exact), compile_first=False)
+
+    def prepare(
+        self, kernel: Kernel, values: Values, points: QMCDraws, directions: PyTree = None
+    ) -> None:
+        """Begin to compile what `run` would."""
+        exact, shared, spare = self._shared(kernel, values, points, directions)
+        rounded = spare > 0
+        chunk = self._cut(kernel, exact)[0]
+        slopes = self.reduction.slopes(values.coefficients)
+        offset = self._offset(chunk, self.data(chunk), slopes, rounded)
+        inputs = (self._on_device(chunk, rounded), offset)
+        with _computing(rounded):
+            chunk.prepare(kernel.term, shared, inputs, kernel.use)
+
+    def _shared(
+        self, kernel: Kernel, values: Values, points: QMCDraws, directions: PyTree
+    ) -> tuple[Shared, Shared, float]:
+        """As given, and as the kernel first takes them; and the `spare_variance` of float32."""
+        exact = Shared(self.engine, self.reduction.values(values).as_row(), points, directions)
+        spare = -np.inf
+        if self.float32_draws and kernel.rounds:
+            normal_errors = "normal" in self.engine.simulator._kernels
+            spare = mixed_precision.spare_variance(values, normal_errors)
+        shared = exact
+        if spare > 0:
+            shared = devices.in_float32(exact._replace(engine=None, points=None))  # type: ignore[arg-type]
+            shared = shared._replace(engine=self._engine_in_float32, points=points)
+        # A call moves NumPy's arrays to a CPU sooner than `placed` does.
+        return exact, shared if devices.on_cpu() else devices.placed(shared), spare
 
     def rows(self, chunk: Chunk) -> Int[np.ndarray, " n"]:
         """The numbers of a chunk's rows."""
@@ -166,12 +187,14 @@ class Passes:
         return self._remembered((chunk, "data"), taken)
 
     def _cut(self, kernel: Kernel, shared: Shared) -> list[Chunk]:
-        total = len(self.blocks.weight if self.order is None else self.order)
-        offset = np.broadcast_to(0.0, self.blocks.design.available.shape)
-        shapes = jax.tree.map(
-            lambda x: np.broadcast_to(x[:1], (total, *x.shape[1:])), (self.blocks, offset)
-        )
-        return chunking.chunks_for(kernel.term, shared, shapes, kernel.share)
+        if kernel not in self._chunks:
+            total = len(self.blocks.weight if self.order is None else self.order)
+            offset = np.broadcast_to(0.0, self.blocks.design.available.shape)
+            shapes = jax.tree.map(
+                lambda x: np.broadcast_to(x[:1], (total, *x.shape[1:])), (self.blocks, offset)
+            )
+            self._chunks[kernel] = chunking.chunks_for(kernel.term, shared, shapes, kernel.share)
+        return self._chunks[kernel]
 
     def _taken(self, chunk: Chunk, whole: Any, padded: bool = True) -> Any:
         """A chunk's part of the blocks, or of their `Data`."""
@@ -202,8 +225,7 @@ class Passes:
         def taken() -> Block:
             blocks = self._taken(chunk, self.blocks)
             blocks = devices.in_float32(blocks) if rounded else devices.in_precision(blocks)
-            # A call moves NumPy's arrays to a CPU sooner than `put` does.
-            return blocks if devices.on_cpu() and not self._keeps_data else chunk.put(blocks)
+            return chunk.put(blocks) if self._keeps_data or not devices.on_cpu() else blocks
 
         return self._remembered((chunk, rounded), taken)
 

@@ -49,6 +49,8 @@ def _row(engine: Engine, values: Values, design: Design, contrasts: Contrasts) -
     higher = contrasts.higher.shape[-1]
 
     def loadings(terms: tuple[int, ...]) -> Float[Array, "S D+1 M"]:
+        if not terms:
+            return jnp.zeros((*alternatives.shape, 0), values.terms.dtype)
         return engine.utilities.loadings(values, design, terms)[occasions, alternatives]
 
     def contrasted(levels: Array) -> Array:

@@ -132,10 +132,12 @@ class Scorer(Passes):
     Attributes:
         use: How well the scores are compiled; see `compiled`.
         in_numpy: It is a logit on a CPU, with latent classes at most.
+        share: That of its kernels; see `Kernel`.
     """
 
     use: str
     in_numpy: bool
+    share: float = 1.0
 
     @classmethod
     def of(cls, evaluator: Evaluator, specification: Specification, use: str) -> "Scorer":
@@ -156,6 +158,21 @@ class Scorer(Passes):
             in_numpy=is_logit and devices.on_cpu(),
         )
 
+    @property
+    def scores_kernel(self) -> Kernel:
+        return Kernel(block_scores, self.use, share=self.share)
+
+    @property
+    def logs_kernel(self) -> Kernel:
+        return Kernel(_block_logs, self.use, share=self.share)
+
+    @property
+    def adaptation_kernel(self) -> Kernel:
+        # A tilt must be exact in a far tail, and costs little. A proposal takes many draws.
+        use = "cold" if self.use == "warm" else "warm"
+        rounds = self.engine.centred
+        return Kernel(_block_adaptation, use, rounds=rounds, unchecked=True, share=self.share)
+
     def first_block(self) -> "Scorer":
         """Enough to compile with, on a CPU."""
         columns, blocks = jax.tree.map(lambda x: x[:1], (self.columns, self.blocks))
@@ -166,10 +183,8 @@ class Scorer(Passes):
         if not self.engine.adapts:
             return self
         assert self.order is None
-        # A tilt must be exact in a far tail, and costs little. A proposal takes many draws.
-        kernel = Kernel(_block_adaptation, "warm", rounds=self.engine.centred, unchecked=True)
         adaptation = None
-        for rows, part in self.run(kernel, lambda _, found: found, values, points):
+        for rows, part in self.run(self.adaptation_kernel, lambda _, found: found, values, points):
             if adaptation is None:
                 shape = self.blocks.weight.shape
                 adaptation = jax.tree.map(lambda x: np.empty(shape + x.shape[2:], x.dtype), part)
@@ -181,8 +196,7 @@ class Scorer(Passes):
     def log_probabilities(self, values: Values, points: QMCDraws) -> Float[np.ndarray, " rows"]:
         """Without their scores, which take as long again."""
         whole = np.zeros(self.blocks.weight.size)
-        kernel = Kernel(_block_logs, self.use)
-        for rows, logs in self.run(kernel, lambda _, found: found.logs, values, points):
+        for rows, logs in self.run(self.logs_kernel, lambda _, found: found.logs, values, points):
             whole[rows] = np.asarray(logs).ravel()[: len(rows)]
         return whole
 
@@ -202,8 +216,7 @@ class Scorer(Passes):
         of_chunk = partial(summary, summarize, self.engine.spans_rows)
         if self.in_numpy:
             return self._in_numpy(lambda *found: of_chunk(*found, given), values)
-        kernel = Kernel(block_scores, self.use)
-        return self.run(kernel, lambda *found: of_chunk(*found, given), values, points)
+        return self.run(self.scores_kernel, lambda *found: of_chunk(*found, given), values, points)
 
     def _in_numpy(
         self, summarize: Callable[[Data, BlockScores], T], values: Values

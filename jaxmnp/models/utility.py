@@ -152,17 +152,9 @@ class Utilities(eqx.Module):
         self, values: Values, design: Design, terms: tuple[int, ...], as_normal: bool = False
     ) -> Float[Array, "N J M"]:
         """F, with the terms side by side. `as_normal` takes any other distribution as normal."""
-        price = self.form.price
 
         def of_case(one: Design) -> Array:
-            single = jax.tree.map(lambda x: x[None], one)
-
-            def columns(weights: Array) -> Array:
-                if price is not None:
-                    weights = weights * (1 - self._marks((price,)))
-                return utility(weights, self.layout, single)
-
-            case = Case(jnp.asarray(one.available), columns)
+            case = self._case(one)
             parts = [jnp.zeros((len(one.available), 0), values.terms.dtype)]
             for k in terms:
                 method = self.effects[k].normal_loadings if as_normal else self.effects[k].loadings
@@ -173,6 +165,47 @@ class Utilities(eqx.Module):
         if not (terms and self.form.random_multiplier):
             return found
         return jnp.concatenate([found, self._scaled_mean(values, design)[..., None]], axis=2)
+
+    def steep_size(self, terms: tuple[int, ...]) -> int:
+        """H, the number of these terms' `steep` elements."""
+        return sum(len(self.effects[k].steep) for k in terms)
+
+    def steep_index(
+        self, values: Values, terms: tuple[int, ...]
+    ) -> tuple[Float[Array, "H 1+M"], Float[Array, " H"]]:
+        """Those elements' rows of μ and Γ, for all these terms' η; and their centring."""
+        rows = []
+        centring = []
+        for place, k in enumerate(terms):
+            effect: Any = self.effects[k]
+            steep = np.array(effect.steep, int)
+            if len(steep):
+                index = effect.index(values.terms[slice(*self.spans[k])], values.coefficients)
+                others = (self.size(terms[:place]), self.size(terms[place + 1 :]))
+                gamma = jnp.pad(index[steep, 1:], ((0, 0), others))
+                rows.append(jnp.hstack([index[steep, :1], gamma]))
+                centring.append(effect.centring(index)[steep])
+        return jnp.vstack(rows), jnp.concatenate(centring)
+
+    def incidence(self, design: Design) -> Float[Array, "N J K"]:
+        """The Z of every term, side by side. The terms must be `Indexed`."""
+        effects: Any = self.effects
+
+        def of_case(one: Design) -> Array:
+            return jnp.concatenate([each.incidence(self._case(one)) for each in effects], axis=1)
+
+        return jax.vmap(of_case)(design)
+
+    def _case(self, one: Design) -> Case:
+        single = jax.tree.map(lambda x: x[None], one)
+        price = self.form.price
+
+        def columns(weights: Array) -> Array:
+            if price is not None:
+                weights = weights * (1 - self._marks((price,)))
+            return utility(weights, self.layout, single)
+
+        return Case(jnp.asarray(one.available), columns)
 
     def draw(
         self, values: Values, eta: Float[Array, "M R"], terms: tuple[int, ...]

@@ -1,13 +1,14 @@
-"""Polynomials, and float64 `exp` and `log` as plain arithmetic.
+"""Polynomials, and `exp` and `log` as plain arithmetic.
 
-XLA's own float64 versions are not vectorized, or not well, on the CPU. These are, and they fuse
-with their neighbours. `benchmarks/special.py` measures the gain. An accelerator, or float32, gets
-the built-in ones, since a TPU rejects these bit casts. Only the exponent goes through bit
+On a CPU, XLA's own are not well vectorized in float64, and in float32 they spend time on special
+cases. These fuse with their neighbours. `benchmarks/special.py` measures the gain. An accelerator
+gets the built-in ones, since a TPU rejects these bit casts. Only the exponent goes through bit
 operations, so autodiff is right even where it loses the custom rules.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,30 @@ from jax import lax
 from jaxtyping import Array, Float
 
 _LN2 = math.log(2)
-_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
-_EXP_SERIES = [1 / math.factorial(k) for k in range(12)]
-_ATANH_SERIES = [2 / (2 * k + 1) for k in range(9)]
+
+
+class _Format(NamedTuple):
+    """A kind of float, and the terms of the series that fill its digits.
+
+    Attributes:
+        bits, bias: The length of its mantissa, and what is added to its exponent.
+        sqrt_half: The bits of √½.
+        largest_log: Logs from minus this to this are well within its range.
+    """
+
+    integer: Any
+    bits: int
+    bias: int
+    sqrt_half: int
+    largest_log: float
+    exp_terms: int
+    atanh_terms: int
+
+
+_FORMATS = {
+    "float64": _Format(jnp.int64, 52, 1023, 0x3FE6A09E667F3BCD, 700, 12, 9),
+    "float32": _Format(jnp.int32, 23, 127, 0x3F3504F3, 87, 8, 4),
+}
 
 
 def polynomial(coefficients: Sequence[float], x: Float[Array, "*S"]) -> Float[Array, "*S"]:
@@ -34,20 +56,20 @@ def polynomial(coefficients: Sequence[float], x: Float[Array, "*S"]) -> Float[Ar
 
 
 def _chosen(x: Array, arithmetic: Callable, built_in: Callable) -> Array:
-    if x.dtype != jnp.float64:
+    if x.dtype.name not in _FORMATS:
         return built_in(x)
     return lax.platform_dependent(x, cpu=arithmetic, default=built_in)
 
 
 @jax.custom_jvp
 def exp(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
-    """e^x for x < 709. On a CPU in float64 it levels off at e^-700 rather than reach zero."""
+    """e^x. On a CPU it levels off at e^±700, or in float32 at e^±87."""
     return _chosen(x, _arithmetic_exp, lax.exp)
 
 
 @jax.custom_jvp
 def log(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
-    """The logarithm of a positive number below 1e307; meaningless for any other."""
+    """The logarithm of a number in the range of `exp`; meaningless for any other."""
     return _chosen(x, _arithmetic_log, lax.log)
 
 
@@ -56,23 +78,41 @@ log.defjvps(lambda tangent, value, x: tangent / x)
 
 
 def sum_of_logs(terms: Float[Array, "S R"], bound: float) -> Float[Array, " R"]:
-    """Of terms whose logs are within ±`bound`. One log does, if their product cannot overflow."""
-    if len(terms) * bound < math.log(jnp.finfo(terms.dtype).max) / 2:
-        return log(terms.prod(0))
-    return log(terms).sum(0)
+    """Of terms whose logs are within ±`bound`. One log does for as many as cannot overflow."""
+    if not len(terms):
+        return terms.sum(0)
+    # The gradient divides by the square of a product.
+    most = max(1, int(_FORMATS[terms.dtype.name].largest_log / 2 / max(bound, 1e-9)))
+    products = -(-len(terms) // most)
+    padded = jnp.pad(terms, ((0, -len(terms) % products), (0, 0)), constant_values=1)
+    grouped = stored(padded).reshape(-1, products, terms.shape[1])
+    return stored(log(stored(grouped.prod(0)))).sum(0)
+
+
+def stored(array: Float[Array, "*S"]) -> Float[Array, "*S"]:
+    """The same array, written to memory before it is used.
+
+    XLA would otherwise compute it inside a sum or a product over it, where it vectorizes nothing.
+    """
+    return lax.optimization_barrier(array)
 
 
 def _arithmetic_exp(x: Array) -> Array:
-    x = jnp.where(x < -700, -700, x)
+    kind = _FORMATS[x.dtype.name]
+    x = jnp.where(x < -kind.largest_log, -kind.largest_log, x)
+    x = jnp.where(x > kind.largest_log, kind.largest_log, x)
     k = lax.round(x * (1 / _LN2), lax.RoundingMethod.TO_NEAREST_EVEN)
-    # Adding 2^52 leaves the biased exponent in the low bits.
-    bits = lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52
-    return lax.bitcast_convert_type(bits, jnp.float64) * polynomial(_EXP_SERIES, x - k * _LN2)
+    # Adding 2^bits leaves the biased exponent in the low bits.
+    bits = lax.bitcast_convert_type(k + (2.0**kind.bits + kind.bias), kind.integer) << kind.bits
+    series = [1 / math.factorial(n) for n in range(kind.exp_terms)]
+    return lax.bitcast_convert_type(bits, x.dtype) * polynomial(series, x - k * _LN2)
 
 
 def _arithmetic_log(x: Array) -> Array:
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    k = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = x * lax.bitcast_convert_type((1023 - k) << 52, jnp.float64)
+    kind = _FORMATS[x.dtype.name]
+    bits = lax.bitcast_convert_type(x, kind.integer)
+    k = (bits - kind.sqrt_half) >> kind.bits
+    mantissa = x * lax.bitcast_convert_type((kind.bias - k) << kind.bits, x.dtype)
     s = (mantissa - 1) / (mantissa + 1)
-    return k.astype(jnp.int32).astype(x.dtype) * _LN2 + s * polynomial(_ATANH_SERIES, s * s)
+    series = [2 / (2 * n + 1) for n in range(kind.atanh_terms)]
+    return k.astype(jnp.int32).astype(x.dtype) * _LN2 + s * polynomial(series, s * s)

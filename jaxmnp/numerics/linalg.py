@@ -12,8 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmnp.numerics.elementary import stored
+
 # In machine epsilons: the rounding error of a conditional variance, relative to the variance.
 _ROUNDING = 8
+# In multiplications: up to this size, a matrix product is quicker as plain arithmetic.
+_TINY_PRODUCT = 4096
 
 
 def row(array: Float[Array, "D *S"], k: Int[Array, ""] | int) -> Float[Array, "*S"]:
@@ -41,6 +45,20 @@ def inner(first: Array, second: Array) -> Array:
     # The gradient of `unstack` is one kernel, and that of indexing one for each slice.
     slices = zip(jnp.unstack(first), jnp.unstack(second), strict=True)
     return functools.reduce(jnp.add, (x * y for x, y in slices))
+
+
+def product(first: Float[Array, "*B I K"], second: Float[Array, "*B K J"]) -> Float[Array, "*B I J"]:
+    """`first @ second`. For tiny matrices, a library's call would cost more than the arithmetic."""
+    if first.shape[-2] * first.shape[-1] * second.shape[-1] > _TINY_PRODUCT:
+        return first @ second
+    return (first[..., None] * second[..., None, :, :]).sum(-2)
+
+
+def over_draws(
+    first: Float[Array, "*B I R"], second: Float[Array, "*B J R"]
+) -> Float[Array, "*B I J"]:
+    """`first @ second.mT`, for few columns. XLA's own sum is quicker at that than its library."""
+    return (stored(first)[..., None, :] * stored(second)[..., None, :, :]).sum(-1)
 
 
 def diagonal(matrix: Float[Array, "D D B"]) -> Float[Array, "D B"]:

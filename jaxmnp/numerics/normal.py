@@ -6,6 +6,7 @@ The functions take the mantissa m as an argument, so that callers compute it onc
 """
 
 import math
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmnp.numerics.elementary import exp, log, polynomial
 
+T = TypeVar("T")
 Values = Float[Array, "*S"]
 
 # Each of these is a pair of values: for float64, and for float32.
@@ -45,10 +47,27 @@ _QUANTILE_Q = (
     0.10962096759592503, 0.008562988344995881, 0.00021643521350978926, 1.7656940620176894e-06,
     3.931288607043037e-09, 1.404897754908895e-12,
 )
+# Shorter ones, for float32.
+_SHORT_TAIL_P = (
+    1.392281894807212, 1.3096024019661434, 0.6813791193498187, 0.20155264516542065,
+    0.041037049924704444,
+)
+_SHORT_TAIL_Q = (
+    1.0, 2.253795768849445, 2.187233702713594, 1.3054568413868397, 0.40235497896422506,
+    0.10286462528512287,
+)
+_SHORT_QUANTILE_P = (
+    0.06212265970842108, 2.6657676060394113, 4.379945970985705, 1.1041961574405779,
+    0.05982296449611895, 0.0006786687065046172, 1.0494229638191184e-06,
+)
+_SHORT_QUANTILE_Q = (
+    1.0, 3.12779748222852, 2.0550636680028367, 0.3171280121270943, 0.01222824750253697,
+    0.00010338745007937366, 1.1412662788363727e-07,
+)
 # fmt: on
 
 
-def _for_precision(pair: tuple[float, float], x: Values) -> float:
+def _for_precision(pair: tuple[T, T], x: Values) -> T:
     double, single = pair
     return double if x.dtype == jnp.float64 else single
 
@@ -67,8 +86,8 @@ def _exponent(b: Values) -> Values:
 def mantissa(b: Values) -> Values:
     """Φ(b) for positive b, and Φ(b) exp(b²/2) for negative b. Relative error below 1e-13."""
     y = 1 + _capped(jnp.where(b < 0, -b, b))
-    p = polynomial(_TAIL_P, y)
-    q = polynomial(_TAIL_Q, y)
+    p = polynomial(_for_precision((_TAIL_P, _SHORT_TAIL_P), y), y)
+    q = polynomial(_for_precision((_TAIL_Q, _SHORT_TAIL_Q), y), y)
     return jnp.where(b < 0, p, q - p * exp(-0.5 * b * b)) / q
 
 
@@ -101,8 +120,8 @@ def tail_quantile(log_p: Values, lower: Bool[Array, "*S"] | bool = True) -> Valu
     """The point whose lower or upper tail has this log probability, of at most log(1/2)."""
     s = jnp.sqrt(-2 * log_p)
     y = _capped(s)
-    p = polynomial(_QUANTILE_P, y)
-    q = y * polynomial(_QUANTILE_Q, y)
+    p = polynomial(_for_precision((_QUANTILE_P, _SHORT_QUANTILE_P), y), y)
+    q = y * polynomial(_for_precision((_QUANTILE_Q, _SHORT_QUANTILE_Q), y), y)
     return (s * q - p) / jnp.where(lower, -q, q)
 
 

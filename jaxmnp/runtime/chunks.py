@@ -59,6 +59,10 @@ class Chunk(NamedTuple):
         """`term(shared, block)` for each of its blocks, compiled for that `use`."""
         return _compiled(devices.on_cpu(), use)(term, shared, blocks, np.int32(self.count))
 
+    def prepare(self, term: Term, shared: PyTree, blocks: PyTree, use: str) -> None:
+        """Begin to compile what `run` would."""
+        _compiled(devices.on_cpu(), use).prepare(term, shared, blocks, np.int32(self.count))
+
     def fetch(self, outputs: PyTree) -> PyTree:
         """As NumPy arrays, without the padding."""
         return jax.tree.map(lambda x: np.asarray(x)[: self.count], outputs)
@@ -100,11 +104,14 @@ def cut(total: int, room: int) -> list[Chunk]:
 
 
 def chunks_for(term: Term, shared: PyTree, blocks: PyTree, share: float = 1.0) -> list[Chunk]:
-    """For a CPU's cores, or as large as fit an accelerator's memory; or a `share` of that."""
+    """For a CPU's cores, or as large as fit an accelerator's memory.
+
+    A `share` multiplies their usual size. On an accelerator it can only make them smaller.
+    """
     total = len(jax.tree.leaves(blocks)[0])
     if devices.on_cpu():
         return cut(total, math.ceil(share * _CPU_BLOCKS))
-    fitting = blocks_that_fit(term, shared, blocks, share * _WORKING_SHARE)
+    fitting = blocks_that_fit(term, shared, blocks, min(share, 1) * _WORKING_SHARE)
     per_device = -(-total // len(devices.workers()))
     # Powers of two keep down the number of shapes to compile.
     return cut(total, min(2 ** (fitting.bit_length() - 1), 2 ** (per_device - 1).bit_length()))

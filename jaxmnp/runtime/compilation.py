@@ -1,5 +1,6 @@
 """Compiling a function for its device, and keeping the code in memory and on disk."""
 
+import gc
 import os
 import pickle
 import tempfile
@@ -23,11 +24,15 @@ _HOT = {
     # XLA leaves AVX-512 unused unless asked; other processors ignore the request.
     "xla_cpu_prefer_vector_width": 512,
     # Splitting kernels this small over threads costs several times what it saves.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The second pass would drop the barriers of `elementary.stored`, and the third makes two kernels
+    # of every sum over draws.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,tree_reduction_rewriter",
     # XLA's library is quick at small matrix products, but far slower than XLA itself at small sums.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # Higher levels take up to a third longer to compile, and their code is no faster.
     "xla_backend_optimization_level": 1,
+    # Each part of a program costs its own start, and other programs are compiling beside it.
+    "xla_cpu_parallel_codegen_split_count": 2,
 }
 # The older emitters compile in half the time, and their code takes up to twice as long.
 _WARM = _HOT | {"xla_cpu_use_fusion_emitters": False}
@@ -38,12 +43,29 @@ _MAP_SHARE = 0.75
 # On some Intel processors XLA logs that the host lacks these, which are hints and not instructions.
 _TUNING_HINT = b"+prefer-no-"
 
-# For tracing and other long work in Python. Two threads that take turns at it finish no later than
-# two that compete, and XLA can compile for the first while the second has its turn.
-INTERPRETER = threading.RLock()
+_INTERPRETER = threading.RLock()
+# More compilers at once would finish the first program later, and take more memory.
+_COMPILERS = threading.Semaphore(max(2, devices.cores()))
 _FUNCTIONS: "weakref.WeakSet[CompiledFunction]" = weakref.WeakSet()
 _STANDARD_ERROR = threading.Lock()
 _factorization = jax.jit(jax.lax.linalg.cholesky)
+
+
+@contextmanager
+def interpreting() -> Iterator[None]:
+    """For tracing and other long work in Python.
+
+    Two threads that take turns at it finish no later than two that compete, and XLA can compile for
+    the first while the second has its turn. Collecting garbage meanwhile would add a quarter.
+    """
+    with _INTERPRETER:
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_collecting:
+                gc.enable()
 
 
 def compiled(function: Callable, use: str = "hot", static: int = 0) -> Callable:
@@ -85,13 +107,23 @@ class CompiledFunction:
         self._use = use
         self._static = static
         self._jitted = cache(self._jit)
-        self._programs: dict[_Call, _Program] = {}
-        self._compiling: dict[_Call, threading.Lock] = {}
+        # Each gives its program, once that is compiled.
+        self._programs: dict[_Call, Callable[[], _Program]] = {}
         _FUNCTIONS.add(self)
 
     def __call__(self, *arguments: Any) -> Any:
         if not _on_the_only_device():
             return self._jitted(devices.on_cpu())(*arguments)
+        arrays, wait = self._started(arguments)
+        program = wait()
+        return jax.tree.unflatten(program.results, program.code(*arrays))
+
+    def prepare(self, *arguments: Any) -> None:
+        """Trace it for such arguments, and leave XLA to compile it on another core."""
+        if _on_the_only_device():
+            self._started(arguments)
+
+    def _started(self, arguments: tuple) -> tuple[list, Callable[[], _Program]]:
         arrays, structure = jax.tree.flatten(arguments[self._static :])
         call = _Call(
             function=self._function,
@@ -103,13 +135,11 @@ class CompiledFunction:
             structure=structure,
             shapes=tuple(map(_shape, arrays)),
         )
-        program = self._programs.get(call)
-        if program is None:
-            # A thread that needs code which another is compiling waits for it.
-            with self._compiling.setdefault(call, threading.Lock()):
-                program = self._programs.get(call) or _program(call, arrays)
-                self._programs[call] = program
-        return jax.tree.unflatten(program.results, program.code(*arrays))
+        wait = self._programs.get(call)
+        if wait is None:
+            with interpreting():
+                wait = self._programs[call] = self._programs.get(call) or _start(call, arrays)
+        return arrays, wait
 
     def _jit(self, on_cpu: bool) -> Callable:
         options = _options(self._use, on_cpu)
@@ -117,7 +147,6 @@ class CompiledFunction:
 
     def forget(self) -> None:
         self._programs.clear()
-        self._compiling.clear()
 
 
 def _on_the_only_device() -> bool:
@@ -135,21 +164,28 @@ def _shape(array: Any) -> tuple:
 
 def _options(use: str, on_cpu: bool) -> dict[str, Any] | None:
     wanted = _CPU_OPTIONS[use].items() if on_cpu else ()
-    return {name: value for name, value in wanted if _is_option(name, value)} or None
+    return {name: value for name, value in wanted if name in _known_options()} or None
 
 
 @cache
-def _is_option(name: str, value: Any) -> bool:
+def _known_options() -> set[str]:
     """XLA's options come and go with its versions."""
-    try:
-        jax.jit(lambda: ()).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    lowered = jax.jit(lambda: ()).lower()
+
+    def is_known(options: dict[str, Any]) -> bool:
+        try:
+            lowered.compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if is_known(_COLD):
+        return set(_COLD)
+    return {name for name, value in _COLD.items() if is_known({name: value})}
 
 
-def _program(call: _Call, arrays: list) -> _Program:
-    """From the disk, or else compiled and written there."""
+def _start(call: _Call, arrays: list) -> Callable[[], _Program]:
+    """Load a program from the disk, or else begin to compile it. What is returned waits for it."""
     # A user who has turned on JAX's own cache gets that instead.
     uses_disk = disk.is_on() and not jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     key = cache_key.key(call, jax.local_devices()[0]) if uses_disk else None
@@ -157,13 +193,20 @@ def _program(call: _Call, arrays: list) -> _Program:
     if key is not None and (entry := disk.read(key)) is not None:
         with suppress(Exception):
             _set_up_libraries(call, arrays)
-            return _loaded(entry)
+            loaded = _loaded(entry)
+            return lambda: loaded
     lowered, results = _lowered(call, arrays)
-    code = lowered.compile(_options(call.use, call.on_cpu))
-    if key is not None:
-        with suppress(Exception):
-            disk.write(key, pickle.dumps((serialize_executable.serialize(code), results)))
-    return _Program(code, results)
+    options = _options(call.use, call.on_cpu)
+
+    def compile_and_keep() -> _Program:
+        with _COMPILERS:
+            code = lowered.compile(options)
+        if key is not None:
+            with suppress(Exception):
+                disk.write(key, pickle.dumps((serialize_executable.serialize(code), results)))
+        return _Program(code, results)
+
+    return devices.in_background(compile_and_keep)
 
 
 def _lowered(call: _Call, arrays: list) -> tuple[Any, Any]:
@@ -177,8 +220,7 @@ def _lowered(call: _Call, arrays: list) -> tuple[Any, Any]:
         return results
 
     on_arrays.__name__ = call.function.__name__  # for JAX's logs and profiles
-    with INTERPRETER:
-        return jax.jit(on_arrays).lower(*arrays), structures[0]
+    return jax.jit(on_arrays).lower(*arrays), structures[0]
 
 
 def _set_up_libraries(call: _Call, arrays: list) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
@@ -104,6 +105,8 @@ class ConditionalProbability(NamedTuple):
         smooth: Its second derivative exists everywhere.
         averages_net: It averages over `Draws.net` by itself.
         log_sequence: A quicker formula for all of a person's choices, as in `logit_kernel.py`.
+        over_occasions: The same as `log_probability`, for occasions and draws that lead with an
+            axis. Without it, that formula is mapped over the axis.
     """
 
     log_probability: Callable[[Occasion, Draws], Float[Array, " R"]]
@@ -112,6 +115,13 @@ class ConditionalProbability(NamedTuple):
     smooth: bool = True
     averages_net: bool = False
     log_sequence: Callable[..., Float[Array, " R"]] | None = None
+    over_occasions: Callable[[Occasion, Draws], Float[Array, "N R"]] | None = None
+
+    def log_probabilities(self, occasions: Occasion, draws: Draws) -> Float[Array, "N R"]:
+        """Of N occasions. They share the `net` of their draws."""
+        if self.over_occasions is not None:
+            return self.over_occasions(occasions, draws)
+        return jax.vmap(self.log_probability, (0, Draws(0, None, 0)))(occasions, draws)  # type: ignore[arg-type]
 
 
 class ProbabilityMethod(eqx.Module):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmnp.numerics import linalg
+from jaxmnp.numerics.autodiff import on_primals
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.simulators.base import (
     ConditionalProbability,
@@ -171,7 +172,15 @@ def _log_probability(
 @_log_probability.defjvp
 def _log_probability_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Autodiff of the contrasts and of their Cholesky factor would cost as much as 50 draws."""
-    choices, tilt, points, draw_id = primals
+    value, of_mean, of_covariance = on_primals(_with_gradient, *primals)
+    change = tangents[0]
+    through_covariance = (of_covariance * change.covariance).sum((1, 2))
+    return value, (of_mean * change.mean).sum(1) + through_covariance
+
+
+def _with_gradient(
+    choices: Choices, tilt: Float[Array, "D B"], points: QMCDraws, draw_id: Int[Array, " B"]
+) -> tuple[Float[Array, " B"], Float[Array, "B J"], Float[Array, "B J J"]]:
     orthant = choices.orthant()
     unit_lower, scales = linalg.cholesky(orthant.covariance)
     upper = orthant.upper / scales
@@ -182,18 +191,29 @@ def _log_probability_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     signs = choices.signs() / scales[:, None]
     of_mean = -(signs * of_upper[:, None]).sum(0)
     of_covariance = covariance_gradient(upper, unit_lower, of_upper, of_unit_lower, signs)
-    change = tangents[0]
-    through_covariance = jnp.moveaxis(of_covariance, -1, 0) * change.covariance
-    return value, (of_mean.T * change.mean).sum(1) + through_covariance.sum((1, 2))
+    return value, of_mean.T, jnp.moveaxis(of_covariance, -1, 0)
 
 
 def _given_terms(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
-    unit_lower, scales = linalg.cholesky(occasion.differenced()[..., None])
-    upper = jnp.where(occasion.active[:, None], -occasion.differences / scales, CERTAIN)
-    event = Event(
-        upper, jnp.broadcast_to(unit_lower, (len(upper), *upper.shape)), jnp.zeros_like(upper)
-    )
-    return sweep(event, draws.net, draws.key)
+    occasions = jax.tree.map(lambda x: x[None], occasion)
+    return _over_occasions(occasions, draws._replace(key=draws.key[None]))[0]
 
 
-_FORMULA = ConditionalProbability(_given_terms, lambda contrasts: contrasts - 1, averages_net=True)
+def _over_occasions(occasions: Occasion, draws: Draws) -> Float[Array, "N R"]:
+    """Each occasion and draw is a case of one sweep. Mapping its loops would trace far slower."""
+    count, size, _ = occasions.differences.shape
+    unit_lower, scales = linalg.cholesky(jax.vmap(Occasion.differenced, out_axes=-1)(occasions))
+    upper = -occasions.differences.swapaxes(0, 1) / scales[..., None]
+    upper = jnp.where(occasions.active.T[..., None], upper, CERTAIN)
+    unit_lower = jnp.broadcast_to(unit_lower[..., None], (size, *upper.shape))
+    upper = upper.reshape(size, -1)
+    event = Event(upper, unit_lower.reshape(size, size, -1), jnp.zeros_like(upper))
+    return sweep(event, draws.net, draws.key.ravel()).reshape(count, -1)
+
+
+_FORMULA = ConditionalProbability(
+    _given_terms,
+    lambda contrasts: contrasts - 1,
+    averages_net=True,
+    over_occasions=_over_occasions,
+)

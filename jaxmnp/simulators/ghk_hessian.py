@@ -25,6 +25,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmnp.numerics import linalg, normal
+from jaxmnp.numerics.elementary import stored
 from jaxmnp.numerics.linalg import row, with_row
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.simulators.ghk import GHK, Choices
@@ -180,14 +181,15 @@ def _triangles(
         # A row is stored one step late. XLA would otherwise copy all the rows that it reads.
         n, previous = state
         n = with_row(n, k - 1, previous)
-        factors = row(unit_lower, k) * s
+        factors = stored(row(unit_lower, k) * s)
         return n, (positions == k) - sum(factors[j] * n[j] for j in range(size - 1))
 
     n, last = lax.fori_loop(1, size, solve_row, (buffers[0], (positions == 0) * jnp.ones_like(g)))
     n = n.at[-1].set(last)
 
     def write_row(k: Array, triangles: list[Array]) -> list[Array]:
-        factors = bends * lax.dynamic_index_in_dim(n, k, 1, False, allow_negative_indices=False)
+        column = lax.dynamic_index_in_dim(n, k, 1, False, allow_negative_indices=False)
+        factors = stored(bends * column)
         o = sum(factors[i] * n[i] for i in range(size)) + row(g, k) * g
         rows = (row(g, k) * v, weight * o, row(v, k) * v, weight * row(s, k) * row(n, k))
         start = (k * (k + 1)) >> 1

@@ -23,6 +23,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmnp.numerics import normal
+from jaxmnp.numerics.autodiff import on_primals
 from jaxmnp.numerics.linalg import row, with_row
 from jaxmnp.numerics.qmc import QMCDraws
 
@@ -44,7 +45,7 @@ def sweep(event: Event, points: QMCDraws, draw_id: Int[Array, " B"]) -> Float[Ar
 @sweep.defjvp
 def _sweep_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     event, points, draw_id = primals
-    value, gradient = _sweep(event, points, draw_id, with_gradient=True)
+    value, gradient = on_primals(_sweep, event, points, draw_id, True)
     terms = zip(gradient, tangents[0], strict=True)
     return value, sum((g * t).reshape(-1, len(value)).sum(0) for g, t in terms)  # type: ignore
 

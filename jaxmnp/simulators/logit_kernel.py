@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmnp.numerics import elementary
+from jaxmnp.numerics import elementary, linalg
 from jaxmnp.simulators.base import IMPOSSIBLE, Simulator
 
 # XLA vectorizes a sum of up to so many slices better than a reduction over them.
@@ -55,6 +55,14 @@ class LogitKernel(Simulator):
 def log_logit(differences: Float[Array, "D R"], active: Bool[Array, " D"]) -> Float[Array, " R"]:
     """-log(1 + Σ exp(differences)), for the unchosen utilities less the chosen one."""
     return -_log_denominator(jnp.where(active[:, None], differences, IMPOSSIBLE))
+
+
+def with_shares(
+    differences: Float[Array, "D R"], active: Bool[Array, " D"]
+) -> tuple[Float[Array, " R"], Float[Array, "D R"]]:
+    """`log_logit`, and the unchosen alternatives' probabilities."""
+    log_denominator, shares = _with_shares(jnp.where(active[:, None], differences, IMPOSSIBLE))
+    return -log_denominator, shares
 
 
 def _largest(differences: Array) -> Array:
@@ -123,7 +131,8 @@ def _sequence(mean: Array, loadings: Array, effects: Array) -> tuple[Array, _For
 
 def _sequence_gradient(kept: _ForGradient, weight: Float[Array, " R"]) -> tuple[Array, ...]:
     of_differences = (kept.terms * (-weight / kept.total)).reshape(len(kept.design), -1)
-    of_design = (of_differences @ kept.effects.T).reshape(*kept.terms.shape[:2], -1).swapaxes(0, 1)
+    of_design = linalg.over_draws(of_differences, kept.effects)
+    of_design = of_design.reshape(*kept.terms.shape[:2], -1).swapaxes(0, 1)
     of_effects = kept.design[:, :-1].T @ of_differences
     return of_design[..., -1], of_design[..., :-1], of_effects
 

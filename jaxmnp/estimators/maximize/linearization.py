@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
-from scipy.linalg import block_diag
 
 from jaxmnp.engine.scores import scored
 from jaxmnp.estimators.maximize.evaluation import Vector
@@ -68,6 +67,14 @@ _linearized = compiled(linearized, "cold")
 _NO_COEFFICIENTS = CoefficientTransform(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)))
 
 
+def _block_diagonal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """SciPy's takes as long as a small sample's whole evaluation."""
+    whole = np.zeros(np.add(first.shape, second.shape))
+    whole[: len(first), : first.shape[1]] = first
+    whole[len(first) :, first.shape[1] :] = second
+    return whole
+
+
 class Linearizer:
     """The same for a caller on the host, as NumPy arrays.
 
@@ -100,7 +107,7 @@ class Linearizer:
         return Linearization(
             values=others.values._replace(coefficients=np.append(coefficients, 0)),
             # The first row of the others' chain is that of the coefficients' padding.
-            chain=block_diag(basis, others.chain),
+            chain=_block_diagonal(basis, others.chain),
             params=np.concatenate([coefficients, others.params]),
-            jacobian=block_diag(basis, others.jacobian),
+            jacobian=_block_diagonal(basis, others.jacobian),
         )

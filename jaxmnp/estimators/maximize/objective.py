@@ -28,10 +28,10 @@ from jaxmnp.estimators.maximize.linearization import Linearization, Linearizer
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics import devices
-from jaxmnp.numerics.devices import in_background, precision
+from jaxmnp.numerics.devices import precision
 from jaxmnp.numerics.qmc import QMCDraws, blank_points
 from jaxmnp.postestimation.inference import ROBUST
-from jaxmnp.runtime.compilation import INTERPRETER
+from jaxmnp.runtime.compilation import interpreting
 from jaxmnp.runtime.hosts import ALONE, Hosts
 from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.simulators.ghk import GHK
@@ -53,6 +53,8 @@ _SMALL_FOR_FLOAT32 = 1_500
 _MANY_DRAWS = 2**27
 # In θ: a large sample keeps its draws' adaptation over this distance, where another gains nothing.
 _NEAR_ADAPTATION = 0.25
+# A large sample's chunks are this many times the usual, so that Python's part of each is small.
+_LARGE_CHUNKS = 4
 # A brief objective takes about this share of a fit's evaluations.
 _BRIEF_SHARE = 0.05
 
@@ -153,6 +155,8 @@ class Objective:
         small = work < (_SMALL_FOR_GHK if engine.conditional.averages_net else _SMALL)
         divided = replace(evaluator, blocks=blocks._replace(weight=weight))
         scorer = Scorer.of(divided, problem.specification, "warm" if small else "hot")
+        if subsample_size(problem) is not None:
+            scorer = replace(scorer, share=_LARGE_CHUNKS)
         if problem.float32_draws and work >= _SMALL_FOR_FLOAT32:
             typical = problem.column_scale[scorer.reduction.columns]
             variables = scorer.blocks.design.generic
@@ -282,7 +286,8 @@ class Objective:
         problem = self.problem.subset(self.problem.sampled(size))
         part = Objective.build(problem, self.simulator, "sandwich", self.on_evaluation)
         # The same compiled code then serves both.
-        scorer = replace(part.scorer, use=self.scorer.use, float32_draws=self.scorer.float32_draws)
+        settings = ("use", "share", "float32_draws")
+        scorer = replace(part.scorer, **{name: getattr(self.scorer, name) for name in settings})
         part = replace(part, scorer=scorer, adapted_scorer=lambda: scorer)
         part = part.reweighted(part.weight_scale / self.weight_scale)
         return replace(part, weight_scale=self.weight_scale)
@@ -299,39 +304,27 @@ class Objective:
         return smooth.constraining(self.constrained)
 
     def compile(self) -> None:
-        """Compile the scores here, and the adaptation on another core."""
+        """Trace the passes in the order in which a search needs them, while XLA compiles them."""
         if self.scorer.in_numpy or not devices.on_cpu():
             return
         problem = self.problem
         specification = problem.specification
         values = specification.values(specification.complete(problem.fixed, "fixed"))
-        values = jax.tree.map(np.ones_like, values)._replace(
-            covariance=np.eye(len(values.covariance))
-        )
+        values = values._replace(covariance=np.eye(len(values.covariance)))
+        values = jax.tree.map(np.nan_to_num, values)
         blank = blank_points(self.simulator.points, self.dimension, self.capacity)
-
-        def first_block() -> Scorer:
-            return self.scorer.first_block()
-
-        def compile_the_last_passes() -> None:
-            if self.is_large and self.chooses_draws:
-                first_block().log_probabilities(values, blank)
-
-        def compile_the_hessian() -> None:
-            if (formula := self.hessian_formula) is not None:
-                linear = self.linearize(problem.start)
-                one_pass.hessians(formula, first_block(), linear, blank, 0 * self.weight[0])
-
-        waits = [
-            in_background(lambda: list(first_block().map(_effective_draws, values, blank))),
-            in_background(lambda: first_block().adapted(values, blank)),
-        ]
-        self.linearize(problem.start)
-        with INTERPRETER:
+        scorer = self.scorer.first_block()
+        scorer.prepare(scorer.scores_kernel, values, blank)
+        if self.engine.adapts:
+            scorer.prepare(scorer.adaptation_kernel, values, blank)
+        linear = self.linearize(problem.start)
+        with interpreting():
             self.redrawn(1, np.random.default_rng(0))  # imports SciPy's point sets
-        in_background(lambda: (waits[1](), compile_the_hessian(), compile_the_last_passes()))
-        for wait in waits:
-            wait()
+        if self.hessian_formula is not None:
+            plan = self.hessian_formula.plan(scorer, values, linear.tangents, 0 * self.weight[0])
+            plan.passes.prepare(plan.kernel, values, blank, plan.directions)
+        if self.is_large and self.chooses_draws:
+            scorer.prepare(scorer.logs_kernel, values, blank)
 
     def pure(self) -> Likelihood:
         """The same function, undivided, for JAX to trace."""

@@ -10,6 +10,7 @@ from jaxtyping import Float, PyTree
 
 from jaxmnp.engine.direct_hessian import DirectHessian
 from jaxmnp.engine.hessian_formula import HessianFormula
+from jaxmnp.engine.logit_hessian import LogitHessian
 from jaxmnp.engine.passes import Data
 from jaxmnp.engine.scores import Scorer
 from jaxmnp.estimators.maximize.evaluation import SETS
@@ -25,25 +26,29 @@ COMPILATION = 4_000_000
 
 def formula(problem: Problem, scorer: Scorer) -> HessianFormula | None:
     """The model's formula, if it has one that is better than differences."""
+    specification = problem.specification
     # Most Hessians take two replicates.
     contrasts = 2 * problem.size * scorer.engine.max_contrasts
-    if problem.specification.nonlinear_options or len(problem.start) * contrasts < COMPILATION:
+    may_save_time = len(problem.start) * contrasts >= COMPILATION
+    if specification.nonlinear_options or not len(problem.start):
         return None
-    found = DirectHessian.of(scorer)
-    if found is None:
+    if specification.has_normal_terms and not may_save_time:
         return None
+    found = DirectHessian.of(scorer) or LogitHessian.of(scorer)
+    if found is None or found.is_less_noisy:
+        return found
     saved_passes = len(problem.start) - max(problem.hosts.each_value(found.cost))
     return found if saved_passes * contrasts >= COMPILATION else None
 
 
-def _by_set(hessians: Callable, data: Data, results: PyTree, given: PyTree) -> tuple[Any, Any]:
-    labels, parts = hessians(data, results, given)
-    sets = labels % SETS
+def _by_set(sums: Callable, data: Data, results: PyTree, given: PyTree) -> tuple[Any, PyTree]:
+    labels, parts = sums(data, results, given)
+    sets = (labels % SETS).astype(np.int32)
     if len(sets) <= SETS:
         return sets, parts
-    xp = parts.__array_namespace__()
+    xp = sets.__array_namespace__()
     membership = (xp.arange(SETS)[:, None] == sets).astype(data.weight.dtype)
-    return xp.arange(SETS), xp.tensordot(membership, parts, axes=1)
+    return xp.arange(SETS), jax.tree.map(lambda x: xp.tensordot(membership, x, axes=1), parts)
 
 
 _compiled_by_set = compiled(_by_set, "warm", static=1)
@@ -58,21 +63,22 @@ def hessians(
 ) -> Float[np.ndarray, "B T T"]:
     """For each set of this host's decision makers, along straight lines through the values."""
     plan = formula.plan(scorer, linear.values, linear.tangents, logs)
-    summary = partial(_by_set if devices.on_cpu() else _compiled_by_set, formula.hessians)
-    total = np.zeros((SETS, len(plan.to_lines), len(plan.to_lines)))
-    found = plan.passes.run(
-        plan.kernel,
-        lambda *each: summary(*each, plan.given),
-        linear.values,
-        points,
-        plan.directions,
-    )
+    summary = partial(_by_set if devices.on_cpu() else _compiled_by_set, formula.sums)
+
+    def by_set(data: Data, results: PyTree) -> tuple[np.ndarray, PyTree]:
+        return jax.tree.map(np.asarray, summary(data, results, plan.given))
+
+    totals = None
     first = 0
-    for _, by_set in found:
-        sets, parts = jax.tree.map(np.asarray, by_set)
+    for _, (sets, parts) in plan.passes.run(
+        plan.kernel, by_set, linear.values, points, plan.directions
+    ):
+        if totals is None:
+            totals = jax.tree.map(lambda part: np.zeros((SETS, *part.shape[1:])), parts)
         # A chunk may have few groups, so each goes on from the set at which the last stopped.
-        for number, part in zip((first + sets) % SETS, parts, strict=True):
-            total[number] += part
+        for total, part in zip(jax.tree.leaves(totals), jax.tree.leaves(parts), strict=True):
+            for number, of_group in zip((first + sets) % SETS, part, strict=True):
+                total[number] += of_group
         first += len(sets)
-    total = plan.to_lines.T @ total @ plan.to_lines
-    return (total + total.mT) / 2
+    found = plan.completed(totals)
+    return (found + found.mT) / 2

@@ -83,6 +83,11 @@ class Effect(eqx.Module):
         """For a term of random coefficients, a 1 at the position of each."""
         return None
 
+    @property
+    def steep(self) -> tuple[int, ...]:
+        """For an `Indexed` term, the elements of its index in which utility grows exponentially."""
+        return ()
+
     def normal_loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
         """F of a normal term whose covariance has the same structure."""
         return self.loadings(p, case)

@@ -49,6 +49,44 @@ class _Transformed(_Normal):
 
     realized = draw
 
+    @property
+    def steep(self) -> tuple[int, ...]:
+        return tuple(k for k, name in enumerate(self.distributions) if name.endswith("lognormal"))
+
+    @property
+    def _without_index(self) -> list[int]:
+        """The coefficients that are not functions of m + s e alone."""
+        kinds = [DISTRIBUTIONS[name] for name in self.distributions]
+        return [k for k, kind in enumerate(kinds) if kind.centring is None]
+
+    def index(
+        self, p: Float[Array, " Q"], coefficients: Float[Array, " K+1"]
+    ) -> Float[Array, "L 1+M"]:
+        """Each coefficient's m + s e. For those `_without_index`: e, and at the end m and s."""
+        m = self.selector @ coefficients
+        others = np.isin(np.arange(self.size), self._without_index)
+        factor = self.correlated_normals(p, jnp.eye(self.size, dtype=p.dtype))
+        scales = jnp.where(others, 1, p[: self.size])
+        own = jnp.column_stack([jnp.where(others, 0, m), scales[:, None] * factor])
+        appended = jnp.column_stack([m, p[: self.size]])[others].reshape(-1, 1)
+        return jnp.vstack([own, jnp.pad(appended, ((0, 0), (0, self.size)))])
+
+    def from_index(
+        self, index: Float[Array, "L 1+M"], eta: Float[Array, "M R"]
+    ) -> Float[Array, "M R"]:
+        xi = super().from_index(index[: self.size], eta)
+        pairs = dict(zip(self._without_index, index[self.size :, 0].reshape(-1, 2), strict=True))
+        kinds = [DISTRIBUTIONS[name] for name in self.distributions]
+        return jnp.stack([kind.draw(*pairs.get(k, (0, 1)), xi[k]) for k, kind in enumerate(kinds)])
+
+    def centring(self, index: Float[Array, "L 1+M"]) -> Float[Array, " L"]:
+        variances = (index[:, 1:] ** 2).sum(1)
+        precisions = jnp.zeros_like(variances)
+        for k, name in enumerate(self.distributions):
+            if (centring := DISTRIBUTIONS[name].centring) is not None:
+                precisions = precisions.at[k].set(centring(variances[k]))
+        return jnp.where(variances > 0, precisions / variances, 0)
+
 
 @dataclass(frozen=True)
 class RandomCoefficients(RandomTerm):

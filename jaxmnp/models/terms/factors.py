@@ -15,15 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError, counted
-from jaxmnp.models.terms.base import (
-    BoundTerm,
-    Case,
-    Context,
-    Effect,
-    Parameter,
-    RandomTerm,
-    read_groups,
-)
+from jaxmnp.models.terms.base import BoundTerm, Case, Context, Parameter, RandomTerm, read_groups
+from jaxmnp.models.terms.indexed import Indexed
 
 # With so few alternatives, a logit's residuals say little of the loadings.
 _FEW_ALTERNATIVES = 4
@@ -34,7 +27,7 @@ _TYPICAL_START = 0.5
 _FIRST_START = 0.6
 
 
-class _Loadings(Effect):
+class _Loadings(Indexed):
     """Eq. 16: F = QT, whose free entries are the parameters."""
 
     # The position of each loading among the parameters, or -1 for a zero.
@@ -46,6 +39,14 @@ class _Loadings(Effect):
 
     def loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
         return jnp.where(self.source >= 0, p[self.source], 0)
+
+    def incidence(self, case: Case) -> Float[Array, "J J"]:
+        return jnp.eye(len(self.source))
+
+    def index(
+        self, p: Float[Array, " Q"], coefficients: Float[Array, " K+1"]
+    ) -> Float[Array, "J 1+M"]:
+        return jnp.pad(jnp.where(self.source >= 0, p[self.source], 0), ((0, 0), (1, 0)))
 
 
 @dataclass(frozen=True)

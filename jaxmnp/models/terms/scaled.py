@@ -4,7 +4,6 @@ In Ben-Akiva and Bolduc (1996), Z is the identity in eq. 13, the memberships G i
 variables X in eq. 22.
 """
 
-import abc
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -13,11 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmnp.errors import ModelError
-from jaxmnp.models.terms.base import Case, Effect, Parameter, deviation
+from jaxmnp.models.terms.base import Case, Parameter, deviation
+from jaxmnp.models.terms.indexed import Indexed
 from jaxmnp.numerics import linalg
 
 
-class Scaled(Effect):
+class Scaled(Indexed):
     """The parameters are the scales, and then any correlations, row by row of the upper half.
 
     Attributes:
@@ -25,10 +25,6 @@ class Scaled(Effect):
     """
 
     scales: tuple[int, ...] = eqx.field(static=True)
-
-    @abc.abstractmethod
-    def incidence(self, case: Case) -> Float[Array, "J M"]:
-        """Z."""
 
     @property
     def size(self) -> int:
@@ -55,6 +51,14 @@ class Scaled(Effect):
         b = p[: self._scale_count, None] * self.correlated_normals(p, eta)
         rows = self.coefficient_rows()
         return b if rows is None else (rows @ coefficients)[:, None] + b
+
+    def index(
+        self, p: Float[Array, " Q"], coefficients: Float[Array, " K+1"]
+    ) -> Float[Array, "L 1+M"]:
+        rows = self.coefficient_rows()
+        location = jnp.zeros(self.size, p.dtype) if rows is None else rows @ coefficients
+        factor = self.correlated_normals(p, jnp.eye(self.size, dtype=p.dtype))
+        return jnp.column_stack([location, p[: self._scale_count, None] * factor])
 
     def normal_loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
         """F = ZΓ, where Γ is the Cholesky factor of D."""
