@@ -21,7 +21,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmnp.engine.base import Shared
 from jaxmnp.engine.direct import DirectEngine
-from jaxmnp.engine.hessian_formula import HessianFormula, Plan
+from jaxmnp.engine.hessian_formula import HessianFormula, Plan, SetHessians
 from jaxmnp.engine.packing import Block
 from jaxmnp.engine.passes import Data, Kernel, Passes, whole_block
 from jaxmnp.models.reduced import Slopes
@@ -58,8 +58,6 @@ class DirectHessian(HessianFormula):
 
     alternatives: int
     group: int
-
-    leaves_out_scores = True
 
     @classmethod
     def of(cls, passes: Passes) -> "DirectHessian | None":
@@ -101,7 +99,7 @@ class DirectHessian(HessianFormula):
             kernel=Kernel(_in_groups_of(self.group), "hot", share=float(share)),
             directions=directions,
             given=passes.reduction.slopes(tangents.coefficients[:coefficients].T),
-            completed=lambda sums: to_lines.T @ sums @ to_lines,
+            completed=lambda sums: SetHessians(to_lines.T @ sums @ to_lines, None),
         )
 
     @staticmethod

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, PyTree
@@ -11,25 +11,34 @@ from jaxmnp.engine.passes import Data, Kernel, Passes
 from jaxmnp.models.utility import Values
 
 
+class SetHessians(NamedTuple):
+    """For each of B sets of decision makers.
+
+    Attributes:
+        gradients: Those of the draws that gave the Hessians. They are None if the formula gives
+            only Σ w P''/P, from which an ordinary pass's outer products are yet to be taken.
+    """
+
+    hessians: Float[np.ndarray, "B T T"]
+    gradients: Float[np.ndarray, "B T"] | None
+
+
 class Plan(NamedTuple):
     """One pass, for the Hessian along T straight lines through the values.
 
     Attributes:
         directions, given: What the kernel needs to know of the lines, and what `sums` needs.
-        completed: From what `sums` gives, added up within B sets, to each set's Hessian.
+        completed: From what `sums` gives, added up within B sets, to the `SetHessians`.
     """
 
     passes: Passes
     kernel: Kernel
     directions: PyTree
     given: PyTree
-    completed: Callable[[PyTree], Float[np.ndarray, "B T T"]]
+    completed: Callable[[PyTree], SetHessians]
 
 
 class HessianFormula(abc.ABC):
-    # Whether it gives Σ w P''/P, from which the scores' outer products are yet to be taken.
-    leaves_out_scores: ClassVar[bool] = False
-
     @property
     @abc.abstractmethod
     def cost(self) -> float:

@@ -9,6 +9,7 @@ so its weights are bounded. It is placed in these steps:
    stay on the posterior in a long panel, and become the prior's as a standard deviation nears zero.
 4. `hold` keeps the draws of a widely spread lognormal coefficient where they were. Its posterior
    has a thin ridge where the coefficient is huge, and a draw that crossed it would swamp the scores.
+   It also has a wide fan where the coefficient is small, which takes heavier tails (`tails_for`).
 
 Steps 1 and 3 take the likelihood to be that of a logit whose utility differences have the kernel's
 variances. Step 2 uses the model's own.
@@ -37,6 +38,10 @@ _NORMAL_SCALE = 0.58
 _EXTRA_SCALE = 0.9
 # In one or two dimensions, more scale than this loses more than it gains.
 _WIDEST_SCALE = 0.85
+# The heaviest tails, which are those of Student's t with two degrees of freedom; and the lightest.
+_TAILS = (0.5, 0.05)
+# The scale falls by this share of the tails' weight, which keeps the draws' core as it is.
+_TAILS_SCALE = 0.35
 _LOGISTIC_VARIANCE = math.pi**2 / 3
 
 # The search for the mode takes at most so many iterations. Most people need under ten.
@@ -164,19 +169,26 @@ class Held(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """`refitted` is in the coordinates in which Laplace's approximation is standard normal."""
+    """`refitted` is in the coordinates in which Laplace's approximation is standard normal.
+
+    Only a model that has lognormal coefficients has `held` and `tails`.
+    """
 
     laplace: Laplace
     refitted: Affine
     held: Held | None = None
+    tails: Float[Any, " B"] | None = None
 
     @classmethod
     def prior(cls, shape: tuple[int, ...], size: int, steep: int) -> "Proposal":
         """The prior, for rows whose utility differences have this shape."""
         prior = Affine.identity(shape[:-2], size)
         zeros = np.broadcast_to(0.0, shape)
+        proposal = cls(Laplace(prior, zeros, zeros, zeros), prior)
+        if not steep:
+            return proposal
         held = Held(np.zeros((*shape[:-2], steep, 1 + size)), np.zeros((*shape[:-2], steep)))
-        return cls(Laplace(prior, zeros, zeros, zeros), prior, held if steep else None)
+        return proposal._replace(held=held, tails=np.full(shape[:-2], _TAILS[1]))
 
     def ordered(self, order: Int[Array, "B S D"]) -> "Proposal":
         """For the contrasts in another order."""
@@ -193,18 +205,35 @@ class Moments(NamedTuple):
     effective_draws: Float[Array, " B"]
 
 
+def tails_for(index: Float[Array, "B H 1+M"], precision: Float[Array, "B H"]) -> Float[Array, " B"]:
+    """They are the heavier, the more firmly an index is held. Their loss grows with M."""
+    firmness = (precision * (index[..., 1:] ** 2).sum(2)).max(1)
+    heaviest = _TAILS[0] * math.sqrt(2 / max(2, index.shape[2] - 1))
+    return jnp.maximum(heaviest * firmness / (1 + firmness), _TAILS[1])
+
+
 def draw(
-    proposal: Affine, uniform: Float[Array, "M R"]
+    proposal: Affine, uniform: Float[Array, "M R"], tails: Float[Array, ""] | None = None
 ) -> tuple[Float[Array, "M R"], Float[Array, "M R"], Float[Array, " R"]]:
-    """For one person: x, η, and the log of η's prior density over its proposal density."""
-    scale = min(_NORMAL_SCALE + _EXTRA_SCALE / len(uniform), _WIDEST_SCALE)
-    standardized = scale * elementary.log(uniform / (1 - uniform))
-    standardized = elementary.stored(standardized)
+    """For one person: x, η, and the log of η's prior density over its proposal density.
+
+    With `tails` of a, a logistic draw y becomes sinh(ay) / a.
+    """
+    scale: Any = min(_NORMAL_SCALE + _EXTRA_SCALE / len(uniform), _WIDEST_SCALE)
+    logistic = elementary.log(uniform / (1 - uniform))
+    density = uniform * (1 - uniform)
+    # `fraction` keeps a uniform so far from 0 and 1.
+    bound = min(33, jnp.finfo(uniform.dtype).nmant + 2) * math.log(2)
+    if tails is not None:
+        scale *= 1 - _TAILS_SCALE * tails
+        growth = elementary.exp(tails * logistic)
+        logistic = (growth - 1 / growth) / (2 * tails)
+        density *= 2 / (growth + 1 / growth)
+        bound *= 1 + _TAILS[0]
+    standardized = elementary.stored(scale * logistic)
     eta = elementary.stored(proposal.centre[:, None] + product(proposal.factor, standardized))
     log_prior = -0.5 * ((eta * eta).sum(0) + len(eta) * math.log(2 * math.pi))
-    # The logistic density is u(1 - u) / scale, and `fraction` keeps a uniform so far from 0 and 1.
-    bound = min(33, jnp.finfo(uniform.dtype).nmant + 2) * math.log(2)
-    log_density = elementary.sum_of_logs(uniform * (1 - uniform) / scale, bound)
+    log_density = elementary.sum_of_logs(density / scale, bound)
     return standardized, eta, log_prior - log_density + proposal.log_determinant
 
 

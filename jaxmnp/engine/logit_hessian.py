@@ -33,7 +33,7 @@ from jaxtyping import Array, Float, Int
 from jaxmnp.engine import averaging
 from jaxmnp.engine.averaging import Weights
 from jaxmnp.engine.base import Shared
-from jaxmnp.engine.hessian_formula import HessianFormula, Plan
+from jaxmnp.engine.hessian_formula import HessianFormula, Plan, SetHessians
 from jaxmnp.engine.mixed import Integrand, MixedEngine
 from jaxmnp.engine.packing import Block
 from jaxmnp.engine.passes import Data, Kernel, Passes, whole_block
@@ -136,10 +136,11 @@ class LogitHessian(HessianFormula):
             fixed=reduction.slopes(left[:, :count] * lengths[:count]),
         )
 
-        def completed(sums: tuple) -> Float[np.ndarray, "B T T"]:
+        def completed(sums: tuple) -> SetHessians:
             hessians, gradients = sums
             curvature = on_lines(gradients.sum(0)[: self.columns])[-1]
-            return hessians + np.asarray(curvature) / len(hessians)
+            hessians = hessians + np.asarray(curvature) / len(hessians)
+            return SetHessians(hessians, np.tensordot(gradients, directions.slopes, 2))
 
         with_columns = replace(passes, blocks=passes.blocks._replace(extra=passes.columns))
         # The two terms of the identity cancel too nearly for float32.

@@ -109,7 +109,12 @@ class MixedEngine(Engine):
 
 
 class _Observed(NamedTuple):
-    """What a row's probability is not differentiated by. `rows` is how many its person has."""
+    """What a row's probability is not differentiated by.
+
+    Attributes:
+        rows: How many its person has.
+        tails: Those of its proposal.
+    """
 
     active: Bool[Array, "*B S D"]
     alternatives: Int[Array, "*B S D+1"]
@@ -117,6 +122,7 @@ class _Observed(NamedTuple):
     occasion_id: Int[Array, "*B S"]
     rows: Float[Array, "*B"]
     levels: Int[Array, "*B S D"] | None
+    tails: Float[Array, "*B"] | None
 
 
 class _Sample(NamedTuple):
@@ -163,7 +169,7 @@ def _person_draws(
     if proposal is None:
         eta = normal.ndtri(own)
         return _PersonDraws(eta, eta, jnp.zeros(size, dtype), others)
-    standardized, eta, log_weight = importance_sampling.draw(proposal, own)
+    standardized, eta, log_weight = importance_sampling.draw(proposal, own, observed.tails)
     return _PersonDraws(standardized, eta, log_weight / observed.rows, others)
 
 
@@ -280,6 +286,7 @@ class Integrand(NamedTuple):
             occasion_id=block.occasion_id,
             rows=jnp.ones_like(block.weight) if same_person is None else same_person.sum(1),
             levels=contrasts.levels,
+            tails=None if block.adaptation.proposal is None else block.adaptation.proposal.tails,
         )
         return cls(engine, rows_of(engine, values, block), observed, same_person)
 
@@ -332,12 +339,14 @@ class Integrand(NamedTuple):
         )
         most = _NESTED_REFIT_DRAWS if self.engine.nested else _REFIT_DRAWS
         draws = jnp.minimum(points.draws, most)
+        steep = None if self.observed.tails is None else self._steep_index()
+        tails = None if steep is None else importance_sampling.tails_for(*steep)
+        with_tails = self._replace(observed=self.observed._replace(tails=tails))
         # The proposal must be independent of the draws that will come from it.
-        moments = partial(self.moments, points=points.reshifted(1), draws=draws)
+        moments = partial(with_tails.moments, points=points.reshifted(1), draws=draws)
         refitted = importance_sampling.refit(moments, first, draws)
-        if not self.engine.utilities.steep_size(self.engine.roles.per_person):
-            return Proposal(expansion, refitted)
-        return Proposal(expansion, refitted, Held.at(first.after(refitted), *self._steep_index()))
+        held = None if steep is None else Held.at(first.after(refitted), *steep)
+        return Proposal(expansion, refitted, held, tails)
 
     def _steep_index(self) -> tuple[Float[Array, "B H 1+M"], Float[Array, "B H"]]:
         of_row = partial(self.engine.utilities.steep_index, terms=self.engine.roles.per_person)
@@ -347,7 +356,7 @@ class Integrand(NamedTuple):
         """The adaptation's proposal, moved to these values."""
         if adaptation.proposal is None:
             return None
-        laplace, refitted, held = adaptation.proposal
+        laplace, refitted, held, _ = adaptation.proposal
         moved = importance_sampling.follow(laplace, self.as_choices(), self.same_person)
         if held is None:
             return moved.after(refitted)

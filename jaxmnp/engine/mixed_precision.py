@@ -15,6 +15,7 @@ from jaxmnp.engine.base import Engine, Shared
 from jaxmnp.engine.packing import Block
 from jaxmnp.models.outcome import Ranking
 from jaxmnp.models.specification import Specification
+from jaxmnp.models.terms.scaled import Scaled
 from jaxmnp.models.utility import Values
 
 # The lowest log probability, for each choice that it covers. It is that of 10 standard deviations.
@@ -49,12 +50,22 @@ def suits(
     return bool((in_range & (largest <= LARGEST_OUTLIER * typical)).all())
 
 
-def spare_variance(values: Values, normal_errors: bool) -> float:
-    """How much variance random terms may add to Σ's. It is negative if Σ itself rules out float32."""
-    if not normal_errors:
-        return np.inf
-    if not np.isfinite(values.covariance).all():
+def spare_variance(engine: Engine, values: Values) -> float:
+    """How much variance random terms may add to Σ's, under these values.
+
+    It is negative if Σ itself, or a term's correlations, rule out float32.
+    """
+    if not all(np.isfinite(part).all() for part in values):
         return -np.inf
+    utilities = engine.utilities
+    for effect, span in zip(utilities.effects, utilities.spans, strict=True):
+        if isinstance(effect, Scaled) and span[1] - span[0] > effect.size:
+            upper = np.eye(effect.size)
+            upper[np.triu_indices(effect.size, 1)] = values.terms[span[0] + effect.size : span[1]]
+            if LARGEST_CONDITION * np.linalg.eigvalsh(upper, "U")[0] < 1:
+                return -np.inf
+    if "normal" not in engine.simulator._kernels:
+        return np.inf
     # The least eigenvalue is the zero of the base.
     least = np.linalg.eigvalsh(values.covariance)[1]
     return float(LARGEST_CONDITION * least - np.diag(values.covariance).max())

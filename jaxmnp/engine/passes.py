@@ -157,8 +157,7 @@ class Passes:
         exact = Shared(self.engine, self.reduction.values(values).as_row(), points, directions)
         spare = -np.inf
         if self.float32_draws and kernel.rounds:
-            normal_errors = "normal" in self.engine.simulator._kernels
-            spare = mixed_precision.spare_variance(values, normal_errors)
+            spare = mixed_precision.spare_variance(self.engine, values)
         shared = exact
         if spare > 0:
             shared = devices.in_float32(exact._replace(engine=None, points=None))  # type: ignore[arg-type]

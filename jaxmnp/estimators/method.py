@@ -73,6 +73,7 @@ class FitContext:
         details = self.details(
             boundary=diagnostics.boundary_labels(optimum),
             by_person=optimum.objective.engine.panel,
+            stand_in=optimum.has_stand_in and self.errors != "bhhh",
             float32_draws=optimum.objective.scorer.float32_draws,
             **account,
         )

@@ -66,6 +66,7 @@ class Details:
         penalty: The effective number of parameters of a composite likelihood.
         approximation: MACML's error in the log-likelihood, and in the estimates.
         totals: The `Totals` over all hosts, if there were several.
+        stand_in: The standard errors call for the Hessian, but have BHHH's matrix in its place.
     """
 
     kind: str
@@ -80,6 +81,7 @@ class Details:
     penalty: float | None = None
     approximation: tuple[float, float] = (0.0, 0.0)
     totals: tuple[float, ...] | None = None
+    stand_in: bool = False
 
     @property
     def frequencies(self) -> bool:

@@ -50,6 +50,7 @@ _DETAILS_KEYS = {
     "penalty": "penalty",
     "approximation": "approximation",
     "totals": "totals",
+    "stand_in": "stand_in",
 }
 # A file has no `Details.kind`, which follows from how the method's title begins. So these
 # beginnings are part of the format too.
@@ -137,7 +138,7 @@ def _restore(content: Content, utility: Utility | Callable | None) -> FittedMode
         specification=specification,
         encoding=encoding,
         data=data,
-        details=_restore_details(content["details"]),
+        details=_restore_details(content["details"], content["warnings"]),
         path=path,
         clusters=content.get("clusters"),  # new in version 2
         posterior=posterior,
@@ -145,10 +146,13 @@ def _restore(content: Content, utility: Utility | Callable | None) -> FittedMode
     )
 
 
-def _restore_details(content: Content) -> Details:
+def _restore_details(content: Content, warnings: tuple[str, ...]) -> Details:
     title = content["method"]
     kinds = (kind for start, kind in _KIND_OF_TITLE.items() if title.startswith(start))
     fields = {_DETAILS_KEYS[key]: value for key, value in content.items()}
+    # Older files say only in a warning that BHHH's matrix took the Hessian's place.
+    was_warned = any("BHHH's matrix" in warning for warning in warnings)
+    fields.setdefault("stand_in", was_warned and content["errors"] != "bhhh")
     return Details(kind=next(kinds, "likelihood"), **fields)
 
 

@@ -206,6 +206,10 @@ def _maximum_facts(fit: FittedModel) -> Facts:
         errors = "Godambe (sandwich)"
     if details.clusters:
         errors += f", {details.clusters:,} clusters"
+    if details.stand_in and details.frequencies:
+        errors = f"{_STANDARD_ERRORS['bhhh']}, in place of the Hessian"
+    elif details.stand_in:
+        errors += ", with BHHH's matrix in place of the Hessian"
     # A plain logit, or the best of many starts, needs no further step.
     yes = f"yes, in {counted(fit.iterations, 'iteration')}" if fit.iterations else "yes"
     facts = [

@@ -44,7 +44,7 @@ _MAP_SHARE = 0.75
 _TUNING_HINT = b"+prefer-no-"
 
 _INTERPRETER = threading.RLock()
-# More compilers at once would finish the first program later, and take more memory.
+# More large programs at once would finish the first one later, and take more memory.
 _COMPILERS = threading.Semaphore(max(2, devices.cores()))
 _FUNCTIONS: "weakref.WeakSet[CompiledFunction]" = weakref.WeakSet()
 _STANDARD_ERROR = threading.Lock()
@@ -199,7 +199,7 @@ def _start(call: _Call, arrays: list) -> Callable[[], _Program]:
     options = _options(call.use, call.on_cpu)
 
     def compile_and_keep() -> _Program:
-        with _COMPILERS:
+        with nullcontext() if call.use == "cold" else _COMPILERS:
             code = lowered.compile(options)
         if key is not None:
             with suppress(Exception):

@@ -27,11 +27,13 @@ _SADDLE_STEP = 0.3
 
 def refine(search: Search, objective: Objective, rough: Optimum) -> Optimum:
     """The maximum, with its Hessian. The `rough` one may be that of a subsample."""
-    draws = objective.simulator.draws or max(objective.least_draws, _draws_needed(rough))
     if rough.objective.problem is objective.problem:
+        needed = _draws_needed(rough)
         objective = rough.validation.objective
     else:
+        needed = _draws_foreseen(rough)
         search.move_to(objective.problem)
+    draws = objective.simulator.draws or max(objective.least_draws, needed)
     optimum = _on_more_draws(search, objective, rough, draws)
     retries = _RETRIES
     tightened = not objective.chooses_draws
@@ -85,6 +87,8 @@ def checked_without_kinks(search: Search, optimum: Optimum) -> Optimum:
 def _on_more_draws(search: Search, objective: Objective, last: Optimum, draws: int) -> Optimum:
     theta = last.theta if search.stopped else boundary.released(last)
     tolerance = tolerances.LOOSE if objective.chooses_draws else tolerances.TIGHT
+    if not objective.takes_hessian:
+        tolerance = tolerances.TIGHT
     return _unconstrained_maximum(search, objective.redrawn(draws, search.rng), theta, tolerance)
 
 
@@ -118,8 +122,24 @@ def _off_saddle(optimum: Optimum) -> Vector:
 
 def _with_hessian(search: Search, optimum: Optimum, final: bool = True) -> Optimum:
     search.progress.say("Computing standard errors")
+    if not optimum.objective.takes_hessian:
+        return optimum.with_outer_products(optimum.estimate, search.rng)
     worthwhile = not search.unbounded and (optimum.is_maximum or not search.exhausted)
     return optimum.with_hessian(optimum.estimate, search.rng, worthwhile, final)
+
+
+def _draws_foreseen(rough: Optimum) -> int:
+    """For the whole sample. In standard errors, the noise of a subsample's estimates is the same.
+
+    Only its validation draws are a guide, since the others were adapted to the start.
+    """
+    if not rough.objective.chooses_draws or rough.on_boundary:
+        return rough.draws
+    first, second = rough.validation.replicates
+    noise = (first.gradients - second.gradients) / np.sqrt(2)
+    # The replicates have twice the draws.
+    shift = rough.curvature.shift(noise, rough.jacobian) * 2**tolerances.RATE
+    return tolerances.more_draws(rough.draws, shift / tolerances.SIMULATION_SHIFT, _MOST_DOUBLINGS)
 
 
 def _draws_needed(optimum: Optimum) -> int:

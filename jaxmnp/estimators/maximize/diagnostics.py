@@ -20,6 +20,10 @@ _LARGEST_TERM = 300
 _HARMFUL_ERROR = 10
 # A parameter within this share of its limit is at the limit.
 _AT_LIMIT = 0.9995
+NOT_A_MAXIMUM = (
+    "at a point that is not a maximum (standard errors use BHHH's matrix for the Hessian, and may "
+    "be too small)"
+)
 
 
 def verdict(
@@ -52,7 +56,7 @@ def verdict(
         messages.append(_approximate())
     if noisy:
         messages.append(_simulation_noise(optimum, automatic, error * objective.weight_scale))
-    if converged:
+    if converged or (at_maximum and optimum.has_stand_in and not optimum.undetermined.any()):
         messages += noisy_standard_errors(optimum, kind)
     return converged, tuple(messages)
 
@@ -69,6 +73,8 @@ def noisy_standard_errors(optimum: Optimum, kind: str) -> list[str]:
     cause = f"The likelihood's curvature is hard to simulate, even with {found.draws:,} draws"
     if found.error > tolerances.USELESS_STANDARD_ERROR:
         effect = "BHHH's matrix stands in for the Hessian, and a saddle point would go unnoticed"
+        if kind != "bhhh":
+            effect += ". The standard errors rest on that matrix, and may be far too small"
         remedy = ""
     else:
         effect = f"some standard errors are uncertain by about {found.error:.0%}"
@@ -288,9 +294,7 @@ def _boundary(optimum: Optimum) -> str:
 def _non_convergence(optimum: Optimum, search: Search) -> str:
     iterations = search.iterations
     if not optimum.curvature.concave:
-        where = (
-            "at a point that is not a maximum (standard errors use BHHH's matrix for the Hessian)"
-        )
+        where = NOT_A_MAXIMUM
     elif optimum.is_maximum:
         loss = search.deficit * optimum.objective.weight_scale
         where = f"{loss:.2g} lower in the log-likelihood than a point that it had passed"

@@ -65,12 +65,14 @@ class Hessian(NamedTuple):
     Attributes:
         error: The largest relative simulation error that this gives to a standard error.
         draws: The most that any column had.
+        stands_in: The `information` is BHHH's matrix.
     """
 
     theta: Vector
     information: Matrix
     error: float = 0.0
     draws: int = 0
+    stands_in: bool = False
 
 
 def measurements(
@@ -99,11 +101,15 @@ def measurements(
     allowed = tolerances.STANDARD_ERROR_TARGET
     doublings = _FIRST_DOUBLINGS
     repeated = False
+    # A singular Σ leaves the likelihood all but kinked, which only long differences can span.
+    in_one_pass = objective.hessian_formula is not None and not objective.is_singular(theta)
     while True:
         objective = objective.redrawn(draws, rng)
-        wanted = wanted | _in_one_pass(objective, theta)
-        measured = estimate.basis[:, wanted]
-        estimate = estimate.remeasured(objective, theta, wanted, rng).diagonalized()
+        measured = estimate.basis if in_one_pass else estimate.basis[:, wanted]
+        if in_one_pass:
+            estimate = _from_one_pass(objective, theta, estimate.basis, rng).diagonalized()
+        else:
+            estimate = estimate.remeasured(objective, theta, wanted, rng).diagonalized()
         errors = estimate.relative_errors()
         information = estimate.basis @ estimate.matrix @ estimate.basis.T
         yield Hessian(theta, information, float(errors.max(initial=0)), draws)
@@ -146,14 +152,13 @@ class _Estimate:
         rng: np.random.Generator,
     ) -> "_Estimate":
         """With the wanted columns from one replicate, or where that leaves doubt, from two."""
-        outer = _in_one_pass(objective, theta)
-        at = objective.evaluate(theta, outer)
+        at = objective.evaluate(theta)
         first = self._columns(objective, at, wanted)
         matrix = _with_rows(self.matrix, wanted, first.sum(axis=0))
         if objective.dimension == 0:
             return replace(self, matrix=matrix)
         other = objective.redrawn(objective.draws, rng)
-        other_at = other.evaluate(theta, outer)
+        other_at = other.evaluate(theta)
         difference = (at.gradients - other_at.gradients) @ self.basis
         bias = _with_rows(self.bias, wanted, difference[:, wanted].T @ difference / 2)
         # The sets differ by sampling and by simulation, so their spread bounds the latter.
@@ -162,7 +167,6 @@ class _Estimate:
         doubtful = wanted & _noisy_columns(
             single.relative_errors(), tolerances.STANDARD_ERROR_TARGET
         )
-        doubtful |= doubtful.any() and _in_one_pass(objective, theta)
         first = first[:, doubtful[wanted]]
         second = self._columns(other, other_at, doubtful)
         matrix = _with_rows(matrix, doubtful, (first + second).sum(axis=0) / 2)
@@ -173,8 +177,6 @@ class _Estimate:
     def _columns(
         self, objective: Objective, at: Evaluation, wanted: Bool[np.ndarray, " F"]
     ) -> Float[np.ndarray, "B wanted F"]:
-        if wanted.any() and _in_one_pass(objective, at.theta):
-            return self.basis[:, wanted].T @ _from_one_pass(objective, at) @ self.basis
         found = np.zeros((len(at.values), wanted.sum(), len(wanted)))
         for row, k in enumerate(np.flatnonzero(wanted)):
             found[:, row] = (
@@ -208,22 +210,43 @@ def _noisy_columns(errors: Float[np.ndarray, "F F"], allowed: float) -> Bool[np.
     return wanted
 
 
-def _in_one_pass(objective: Objective, theta: Vector) -> bool:
-    """A singular Σ leaves the likelihood all but kinked, which only long differences can span."""
-    return objective.hessian_formula is not None and not objective.is_singular(theta)
+def _from_one_pass(
+    objective: Objective, theta: Vector, basis: Float[np.ndarray, "T F"], rng: np.random.Generator
+) -> _Estimate:
+    """All the columns from one replicate, or where that leaves doubt, from two."""
+
+    def bias(first: Float[np.ndarray, "B T"], second: Float[np.ndarray, "B T"]) -> np.ndarray:
+        difference = (first - second) @ basis
+        return difference.T @ difference / 2
+
+    other = objective.redrawn(objective.draws, rng)
+    at, other_at = (each.evaluate(theta, outer=True) for each in (objective, other))
+    hessians, gradients = _set_hessians(objective, at)
+    first = -basis.T @ hessians @ basis
+    # As in `remeasured`, the spread of the sets bounds the noise.
+    spread = first - first.mean(axis=0)
+    single = _Estimate(basis, first.sum(axis=0), spread, bias(at.gradients, other_at.gradients))
+    if single.diagonalized().relative_errors().max(initial=0) <= tolerances.STANDARD_ERROR_TARGET:
+        return single
+    hessians, other_gradients = _set_hessians(other, other_at)
+    second = -basis.T @ hessians @ basis
+    matrix = (first + second).sum(axis=0) / 2
+    return _Estimate(basis, matrix, (first - second) / 2, bias(gradients, other_gradients))
 
 
-def _from_one_pass(objective: Objective, at: Evaluation) -> Float[np.ndarray, "B T T"]:
-    """Minus the Hessian for each set. It treats the map from θ to Σ as `_product` does."""
-    information = -objective.hessians(at)
+def _set_hessians(objective: Objective, at: Evaluation) -> tuple[np.ndarray, Any]:
+    """With their gradients. The map from θ to Σ is treated as in `_product`."""
+    hessians, gradients = objective.hessians(at)
     if not objective.problem.parameterization.on_boundary(at.theta).any():
-        return information
+        return hessians, gradients
     length = SHORT_STEP if is_exact(smooth=True) else _SHORT_STEP_IN_FLOAT32
-    for k, step in enumerate(length * np.eye(len(at.theta))):
-        change = objective.chain(at.theta + step) - objective.chain(at.theta - step)
-        # Fixed entries of Σ may leave no room on one side.
-        information[:, k] -= at.scores @ np.nan_to_num(change) / (2 * length)
-    return information
+    changes = [
+        objective.chain(at.theta + step) - objective.chain(at.theta - step)
+        for step in length * np.eye(len(at.theta))
+    ]
+    # Fixed entries of Σ may leave no room on one side.
+    curvature = np.einsum("bs,kst->bkt", at.scores, np.nan_to_num(changes)) / (2 * length)
+    return hessians + (curvature + curvature.mT) / 2, gradients
 
 
 def _product(

@@ -17,7 +17,7 @@ from jaxmnp.engine import mixed_precision, plain_logit
 from jaxmnp.engine.base import Engine
 from jaxmnp.engine.direct import DirectEngine
 from jaxmnp.engine.evaluator import Evaluator
-from jaxmnp.engine.hessian_formula import HessianFormula
+from jaxmnp.engine.hessian_formula import HessianFormula, SetHessians
 from jaxmnp.engine.packing import Packing
 from jaxmnp.engine.pairs import Pairs
 from jaxmnp.engine.scores import Scorer, Scores
@@ -54,7 +54,7 @@ _MANY_DRAWS = 2**27
 # In θ: a large sample keeps its draws' adaptation over this distance, where another gains nothing.
 _NEAR_ADAPTATION = 0.25
 # A large sample's chunks are this many times the usual, so that Python's part of each is small.
-_LARGE_CHUNKS = 4
+_LARGE_CHUNKS = 2
 # A brief objective takes about this share of a fit's evaluations.
 _BRIEF_SHARE = 0.05
 
@@ -157,7 +157,9 @@ class Objective:
         scorer = Scorer.of(divided, problem.specification, "warm" if small else "hot")
         if subsample_size(problem) is not None:
             scorer = replace(scorer, share=_LARGE_CHUNKS)
-        if problem.float32_draws and work >= _SMALL_FOR_FLOAT32:
+        # Correlations often end singular, and the code for float64 is then compiled too.
+        least_work = _SMALL if problem.parameterization.terms.correlations else _SMALL_FOR_FLOAT32
+        if problem.float32_draws and work >= least_work:
             typical = problem.column_scale[scorer.reduction.columns]
             variables = scorer.blocks.design.generic
             suits = mixed_precision.suits(problem.specification, engine, variables, typical)
@@ -218,6 +220,11 @@ class Objective:
         if is_tilted and self.is_large:
             return self.engine.least_draws
         return tolerances.LEAST_DRAWS
+
+    @property
+    def takes_hessian(self) -> bool:
+        """BHHH's standard errors need none. It still tests for a saddle point, while that is cheap."""
+        return self.errors != "bhhh" or self.problem.size <= tolerances.SUBSAMPLE
 
     @property
     def is_large(self) -> bool:
@@ -320,7 +327,7 @@ class Objective:
         linear = self.linearize(problem.start)
         with interpreting():
             self.redrawn(1, np.random.default_rng(0))  # imports SciPy's point sets
-        if self.hessian_formula is not None:
+        if self.hessian_formula is not None and self.takes_hessian:
             plan = self.hessian_formula.plan(scorer, values, linear.tangents, 0 * self.weight[0])
             plan.passes.prepare(plan.kernel, values, blank, plan.directions)
         if self.is_large and self.chooses_draws:
@@ -416,10 +423,10 @@ class Objective:
         self.on_evaluation()
         return self.adapted_scorer().log_probabilities(values, self.points)
 
-    def hessians(self, at: Evaluation) -> Float[np.ndarray, "B T T"]:
-        """For sets of decision makers, in one pass. The map from θ is taken as linear.
+    def hessians(self, at: Evaluation) -> SetHessians:
+        """From one pass, with their gradients. The map from θ to the values is taken as linear.
 
-        `at` is an evaluation with its outer products.
+        `at` is an evaluation on the same draws, with its outer products.
         """
         formula = self.hessian_formula
         points = self.points
@@ -430,10 +437,13 @@ class Objective:
             self.on_evaluation()
             linear = self.linearize(at.theta)
             own = one_pass.hessians(formula, self.adapted_scorer(), linear, points, at.per_case)
-            return (), [self.problem.hosts.total(own)]
+            if own.gradients is not None:
+                return (), self.problem.hosts.total(*own)
+            second = self.problem.hosts.total(own.hessians)
+            return (), [second - at.outer / len(second), at.gradients]
 
-        found = self.problem.checkpoint.step("hessians", (at.theta, self.draws), on_all_hosts)[1][0]
-        return found - at.outer / len(found) if formula.leaves_out_scores else found
+        inputs = (at.theta, self.draws)
+        return SetHessians(*self.problem.checkpoint.step("hessians", inputs, on_all_hosts)[1])
 
     def exact_information(self, theta: Vector) -> Matrix | None:
         """Minus the Hessian, if it has a formula, as a plain logit's does."""

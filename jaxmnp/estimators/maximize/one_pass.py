@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxmnp.engine.direct_hessian import DirectHessian
-from jaxmnp.engine.hessian_formula import HessianFormula
+from jaxmnp.engine.hessian_formula import HessianFormula, SetHessians
 from jaxmnp.engine.logit_hessian import LogitHessian
 from jaxmnp.engine.passes import Data
 from jaxmnp.engine.scores import Scorer
@@ -60,7 +60,7 @@ def hessians(
     linear: Linearization,
     points: QMCDraws,
     logs: Float[np.ndarray, " rows"],
-) -> Float[np.ndarray, "B T T"]:
+) -> SetHessians:
     """For each set of this host's decision makers, along straight lines through the values."""
     plan = formula.plan(scorer, linear.values, linear.tangents, logs)
     summary = partial(_by_set if devices.on_cpu() else _compiled_by_set, formula.sums)
@@ -81,4 +81,4 @@ def hessians(
                 total[number] += of_group
         first += len(sets)
     found = plan.completed(totals)
-    return (found + found.mT) / 2
+    return found._replace(hessians=(found.hessians + found.hessians.mT) / 2)

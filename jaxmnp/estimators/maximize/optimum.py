@@ -47,22 +47,40 @@ class Optimum:
 
         Unless it is `final`, it gets no more once it shows that the maximum is elsewhere.
         """
-        smooth = self.validation.objective.constraining(self.objective.constrained).without_kinks()
-        draws = max(self.draws, self.objective.least_draws)
-        if not self.objective.engine.conditional.smooth:
-            draws = tolerances.LEAST_DRAWS
-        smooth = smooth.redrawn(2 * draws, rng).adapted(self.theta)
+        smooth, draws = self._for_curvature(rng)
         first = max(draws // 16, smooth.engine.least_draws)
         most, last_resort = self._hessian_limits(smooth, theta) if refined else (0, 0)
         for found in hessian.measurements(
             smooth, theta, self.information, first, max(most, first), rng, last_resort
         ):
             telling = found.error < tolerances.USELESS_STANDARD_ERROR
-            if telling and not (final or replace(self, hessian=found).is_confirmed):
+            # BHHH's errors need the Hessian only to tell a maximum from a saddle point.
+            is_needed = smooth.errors != "bhhh"
+            if telling and not (is_needed and (final or replace(self, hessian=found).is_confirmed)):
                 break
         if found.error > tolerances.USELESS_STANDARD_ERROR:
-            found = found._replace(information=smooth.evaluate(theta, outer=True).outer)
+            outer = smooth.evaluate(theta, outer=True).outer
+            found = found._replace(information=outer, stands_in=True)
         return replace(self, hessian=found, measured_on=smooth)
+
+    def with_outer_products(self, theta: Vector, rng: np.random.Generator) -> "Optimum":
+        """With BHHH's matrix at θ in place of the Hessian."""
+        smooth, _ = self._for_curvature(rng)
+        found = Hessian(theta, smooth.evaluate(theta, outer=True).outer, stands_in=True)
+        return replace(self, hessian=found, measured_on=smooth)
+
+    def _for_curvature(self, rng: np.random.Generator) -> tuple[Objective, int]:
+        """The likelihood without kinks, on new draws; and the estimation draws that suit it."""
+        smooth = self.validation.objective.constraining(self.objective.constrained).without_kinks()
+        draws = max(self.draws, self.objective.least_draws)
+        if not self.objective.engine.conditional.smooth:
+            draws = tolerances.LEAST_DRAWS
+        return smooth.redrawn(2 * draws, rng).adapted(self.theta), draws
+
+    @property
+    def has_stand_in(self) -> bool:
+        """Whether BHHH's matrix takes the Hessian's place in the standard errors."""
+        return (self.hessian is not None and self.hessian.stands_in) or not self.curvature.concave
 
     def _hessian_limits(self, smooth: Objective, theta: Vector) -> tuple[int, int]:
         """The most draws for the Hessian, and the most if it would otherwise be useless."""
@@ -232,7 +250,8 @@ class Optimum:
     ) -> Float[np.ndarray, "P P"]:
         """Of the parameters, by the delta method."""
         curvature = self.curvature
-        if kind == "bhhh" or not curvature.concave:
+        is_outer = self.hessian is not None and self.hessian.stands_in
+        if (kind == "bhhh" or not curvature.concave) and not is_outer:
             objective = self.measured_on or self.objective
             curvature = self._split(objective.evaluate(self._hessian_theta, outer=True).outer)
         if kind in ROBUST:

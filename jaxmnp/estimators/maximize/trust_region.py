@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -31,9 +32,21 @@ _GOOD_RATIO = 0.75
 _LEAST_CURVATURE = 0.2
 
 
+class _Step(NamedTuple):
+    """A past step, the fall in the gradient, and the part of it that BHHH's matrix did not foresee."""
+
+    step: Vector
+    change: Vector
+    unforeseen: Vector
+
+
 @dataclass
 class Information:
     """An estimate of minus the Hessian: BHHH's matrix, corrected by L-BFGS for the last steps.
+
+    BHHH's matrix is new at each point. Where it follows the curvature well, as in a large sample,
+    only what it did not foresee of a past step is still news. Elsewhere the whole change is. As in
+    Dennis, Gay and Welsch (1981), the correction that foresaw the last step better is used.
 
     Attributes:
         memory: How many steps. With none, the method is that of Berndt, Hall, Hall and Hausman.
@@ -42,10 +55,20 @@ class Information:
 
     memory: int
     hessian: Matrix | None = None
-    _steps: deque[tuple[Vector, Vector]] = field(default_factory=deque)
+    _steps: deque[_Step] = field(default_factory=deque)
+    _only_unforeseen: bool = True
 
     def learn(self, before: Evaluation, after: Evaluation) -> None:
-        self._steps.append((after.theta - before.theta, before.gradient - after.gradient))
+        step = after.theta - before.theta
+        change = before.gradient - after.gradient
+        midway = (self._uncorrected(before) + self._uncorrected(after)) / 2
+
+        def miss(only_unforeseen: bool) -> float:
+            error = change - self._corrected(midway, only_unforeseen) @ step
+            return float(error @ np.linalg.solve(midway, error))
+
+        self._only_unforeseen = miss(True) <= miss(False)
+        self._steps.append(_Step(step, change, change - midway @ step))
         while len(self._steps) > self.memory:
             self._steps.popleft()
 
@@ -62,12 +85,20 @@ class Information:
 
     def at(self, point: Evaluation) -> Matrix:
         """A positive definite matrix."""
-        values, vectors = np.linalg.eigh(point.outer if self.hessian is None else self.hessian)
-        ridge = RIDGE / np.abs(point.theta).max(initial=1) ** 2
-        matrix = vectors * (np.abs(values) + ridge) @ vectors.T
-        for step, change in self._steps:
+        return self._corrected(self._uncorrected(point), self._only_unforeseen)
+
+    def _corrected(self, uncorrected: Matrix, only_unforeseen: bool) -> Matrix:
+        matrix = uncorrected
+        for step, change, unforeseen in self._steps:
+            if only_unforeseen:
+                change = uncorrected @ step + unforeseen
             matrix = _damped_bfgs(matrix, step, change)
         return matrix
+
+    def _uncorrected(self, point: Evaluation) -> Matrix:
+        values, vectors = np.linalg.eigh(point.outer if self.hessian is None else self.hessian)
+        ridge = RIDGE / np.abs(point.theta).max(initial=1) ** 2
+        return vectors * (np.abs(values) + ridge) @ vectors.T
 
     def distance(self, point: Evaluation) -> float:
         """The length of a Newton step, in standard errors."""

@@ -2,22 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import logsumexp
 
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Vector
 from jaxmnp.estimators.maximize.objective import Objective
-from jaxmnp.estimators.maximize.tolerances import more_draws
+from jaxmnp.estimators.maximize.tolerances import RATE
 
 # The degrees of freedom wanted for the stated error. A replicate adds one for each decision maker.
 _FREEDOM = 60
 _MOST_REPLICATES = 16
 _MOST_DOUBLINGS = 3
-# An error within this factor of its tolerance takes another replicate, and not more draws.
-_NEARLY = 1.25
+# Up to this many times the fewest replicates are added on the same draws, before those are raised.
+_FEW = 1.5
 
 
 class Visit(NamedTuple):
@@ -89,28 +88,49 @@ class Validation:
     def log_likelihood(self, tolerance: float, rng: np.random.Generator) -> tuple[float, float]:
         """The log-likelihood and its standard error, from these replicates and others.
 
-        Decision makers have independent draws, so their variances add. Draws rise, as far as the
-        objective has room, until the error is below the `tolerance`.
+        Decision makers have independent draws, so their variances add. More replicates are taken,
+        on more draws as far as the objective has room, until the error is below the `tolerance`.
         """
         objective = self.objective
-        draws = self.objective.draws
         if objective.dimension == 0:
             return self.value, 0.0
         weight = objective.weight.ravel()
         total = objective.problem.hosts.total
-        logs = [replicate.per_case for replicate in self.replicates]
-        count = min(_MOST_REPLICATES, 2 + _FREEDOM // objective.problem.decision_makers)
+        draws = objective.draws
+        replicates = {draws: [replicate.per_case for replicate in self.replicates]}
+        least = count = min(_MOST_REPLICATES, 2 + _FREEDOM // objective.problem.decision_makers)
         while True:
+            logs = replicates.setdefault(draws, [])
             while len(logs) < count:
                 logs.append(objective.redrawn(draws, rng).log_probabilities(self.theta))
-            variances = np.var(logs, axis=0, ddof=1) / count
+            pooled, variances, share = _pooled(replicates)
             error = float(np.sqrt(total(weight**2 @ variances)))
-            if error > _NEARLY * tolerance and draws < objective.capacity:
-                draws = more_draws(draws, error / tolerance, _MOST_DOUBLINGS, objective.capacity)
-                logs = []
+            # The replicates like the last that would meet the tolerance.
+            lacking = ((error / tolerance) ** 2 - 1) / share
+            if lacking > _FEW * least and draws < objective.capacity:
+                doublings = np.clip(np.log2(lacking / least) // (2 * RATE), 1, _MOST_DOUBLINGS)
+                draws = min(draws * 2 ** int(doublings), objective.capacity)
+                count = least
             elif error > tolerance and count < _MOST_REPLICATES:
                 count += 1
             else:
                 # The log of an unbiased probability is too low by half its variance.
-                pooled = logsumexp(logs, axis=0) - np.log(count) + variances / 2
-                return float(total(weight @ pooled)), error
+                return float(total(weight @ (pooled + variances / 2))), error
+
+
+def _pooled(replicates: dict[int, list[np.ndarray]]) -> tuple[np.ndarray, np.ndarray, float]:
+    """The logs of the mean probabilities, their variances, and the last replicate's share in them.
+
+    The replicates are listed by their draws. Their shares follow from the rate at which the error
+    falls, and not from their own spread, which is smallest where all have missed the same thing.
+    """
+    precisions = {draws: float(draws) ** (2 * RATE) for draws in replicates}
+    whole = sum(precisions[draws] * len(logs) for draws, logs in replicates.items())
+    pooled: Any = -np.inf
+    variances: Any = 0.0
+    for draws, logs in replicates.items():
+        share = precisions[draws] / whole
+        for each in logs:
+            pooled = np.logaddexp(pooled, each + np.log(share))
+        variances += share**2 * len(logs) * np.var(logs, axis=0, ddof=1)
+    return pooled, variances, share

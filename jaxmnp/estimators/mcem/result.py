@@ -112,7 +112,7 @@ def _non_convergence(run: Run, position: Position, ending: Ending) -> str:
     where = (
         f"about {position.shift:.2g} standard errors from the maximum"
         if position.optimum.curvature.concave
-        else "at a point that is not a maximum (standard errors use BHHH's matrix for the Hessian)"
+        else diagnostics.NOT_A_MAXIMUM
     )
     if ending.interrupted:
         remedy = "Continue with start=fit.params."
