@@ -48,7 +48,9 @@ def log_mean(
 @unrounded_products()
 def _log_mean_jvp(primals: tuple, tangents: tuple, *, batch: Batch, size: int) -> tuple:
     inputs, constants, same_person, draws = primals
-    mean, gradient = on_primals(_accumulate, inputs, constants, same_person, draws, batch, size, True)
+    mean, gradient = on_primals(
+        _accumulate, inputs, constants, same_person, draws, batch, size, True
+    )
     # An input that is not being differentiated has None for its tangent.
     slopes = jax.tree.structure(gradient).flatten_up_to(tangents[0])  # type: ignore[attr-defined]
     tangent = jnp.zeros_like(mean.log)

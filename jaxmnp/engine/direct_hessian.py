@@ -59,6 +59,8 @@ class DirectHessian(HessianFormula):
     alternatives: int
     group: int
 
+    gives_ratios = True
+
     @classmethod
     def of(cls, passes: Passes) -> "DirectHessian | None":
         """None unless GHK draws the errors directly."""
@@ -76,11 +78,12 @@ class DirectHessian(HessianFormula):
         return 2 + self.alternatives**2 / (4 if self.group == 1 else 20)
 
     def plan(
-        self, passes: Passes, values: Values, tangents: Values, logs: Float[np.ndarray, " rows"]
+        self, passes: Passes, values: Values, tangents: Values, logs: Float[np.ndarray, " rows"] | None
     ) -> Plan:
+        assert logs is not None
         blocks = passes.blocks._replace(extra=logs.reshape(passes.blocks.weight.shape))
         size = blocks.weight.shape[1]
-        order = _alike_together(blocks) if self.group > 1 else None
+        order = _alike_together(blocks, self.group > 1)
 
         # The lines that move coefficients come first.
         coefficients = int(tangents.coefficients.any(axis=1).sum())
@@ -99,7 +102,7 @@ class DirectHessian(HessianFormula):
             kernel=Kernel(_in_groups_of(self.group), "hot", share=float(share)),
             directions=directions,
             given=passes.reduction.slopes(tangents.coefficients[:coefficients].T),
-            completed=lambda sums: SetHessians(to_lines.T @ sums @ to_lines, None),
+            completed=lambda sums: SetHessians(to_lines.T @ sums @ to_lines),
         )
 
     @staticmethod
@@ -130,15 +133,20 @@ def _kinds(contrasts: Contrasts) -> Int[np.ndarray, " rows"]:
     return np.concatenate([codes[pair].sum(axis=(1, 2)) for pair in by_block])
 
 
-def _alike_together(blocks: Block) -> Int[np.ndarray, "blocks B"]:
-    """An order of the rows in which each block has one kind of contrasts, as `Passes` takes it."""
-    contrasts = blocks.adaptation.contrasts
-    kinds = _kinds(contrasts)
-    lower = contrasts.lower.reshape(len(kinds), -1)[:, :_SORTED_CONTRASTS]
-    digits = (lower.max() + 1.0) ** -np.arange(lower.shape[1])
-    order = np.lexsort((lower @ digits, kinds))
+def _alike_together(blocks: Block, by_kind: bool) -> Int[np.ndarray, "blocks B"]:
+    """An order for `Passes` of the rows that have weight. `by_kind`, each block has one kind."""
     size = blocks.weight.shape[1]
-    runs = np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1)
+    is_used = blocks.weight.ravel() > 0
+    is_used[0] = True  # a host may have no others
+    runs = [np.flatnonzero(is_used)]
+    if by_kind:
+        (rows,) = runs
+        contrasts = blocks.adaptation.contrasts
+        kinds = _kinds(contrasts)[rows]
+        lower = contrasts.lower.reshape(len(is_used), -1)[rows, :_SORTED_CONTRASTS]
+        digits = (lower.max() + 1.0) ** -np.arange(lower.shape[1])
+        order = np.lexsort((lower @ digits, kinds))
+        runs = np.split(rows[order], np.flatnonzero(np.diff(kinds[order])) + 1)
     padded = [np.append(run, np.full(-len(run) % size, ~run[-1])) for run in runs]
     return np.concatenate(padded).reshape(-1, size)
 
@@ -170,5 +178,7 @@ def _block_results(group: int, shared: Shared, data: tuple[Block, Array]) -> _Re
     (terms,) = values.terms
     slopes = of_covariance + jnp.einsum("gijq,tq->gtij", jax.jacfwd(covariance)(terms), of_terms)
     gradient = moments.covariance_gradient()
-    curvature = of_terms @ jax.hessian(lambda at: (gradient * covariance(at)).sum())(terms) @ of_terms.T
+    curvature = (
+        of_terms @ jax.hessian(lambda at: (gradient * covariance(at)).sum())(terms) @ of_terms.T
+    )
     return _Results(block.extra, moments, ghk_chain.free_entries(slopes), curvature)

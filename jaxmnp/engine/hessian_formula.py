@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, PyTree
@@ -15,12 +15,11 @@ class SetHessians(NamedTuple):
     """For each of B sets of decision makers.
 
     Attributes:
-        gradients: Those of the draws that gave the Hessians. They are None if the formula gives
-            only Σ w P''/P, from which an ordinary pass's outer products are yet to be taken.
+        gradients: Those of the same draws, unless the formula `gives_ratios`.
     """
 
     hessians: Float[np.ndarray, "B T T"]
-    gradients: Float[np.ndarray, "B T"] | None
+    gradients: Float[np.ndarray, "B T"] | None = None
 
 
 class Plan(NamedTuple):
@@ -39,6 +38,10 @@ class Plan(NamedTuple):
 
 
 class HessianFormula(abc.ABC):
+    # Whether it gives only Σ w P''/P, for the probabilities P of an ordinary pass. The Hessian is
+    # that less the outer products of that pass's scores.
+    gives_ratios: ClassVar[bool] = False
+
     @property
     @abc.abstractmethod
     def cost(self) -> float:
@@ -51,9 +54,9 @@ class HessianFormula(abc.ABC):
 
     @abc.abstractmethod
     def plan(
-        self, passes: Passes, values: Values, tangents: Values, logs: Float[np.ndarray, " rows"]
+        self, passes: Passes, values: Values, tangents: Values, logs: Float[np.ndarray, " rows"] | None
     ) -> Plan:
-        """The `tangents` lead with the lines, and `logs` are the rows' log probabilities."""
+        """The `tangents` lead with the lines, and `logs` are those of P, if it `gives_ratios`."""
 
     @staticmethod
     @abc.abstractmethod

@@ -165,7 +165,9 @@ class Held(NamedTuple):
     def at(cls, proposal: Affine, index: Float[Array, "B H 1+M"], precision: Array) -> "Held":
         """From the index as a function of η."""
         centre = index[..., :1] + product(index[..., 1:], proposal.centre[..., None])
-        return cls(jnp.concatenate([centre, product(index[..., 1:], proposal.factor)], 2), precision)
+        return cls(
+            jnp.concatenate([centre, product(index[..., 1:], proposal.factor)], 2), precision
+        )
 
 
 class Proposal(NamedTuple):

@@ -113,7 +113,7 @@ class LogitHessian(HessianFormula):
         return not self.normal_terms
 
     def plan(
-        self, passes: Passes, values: Values, tangents: Values, logs: Float[np.ndarray, " rows"]
+        self, passes: Passes, values: Values, tangents: Values, logs: Float[np.ndarray, " rows"] | None
     ) -> Plan:
         reduction = passes.reduction
         point = reduction.values(values)
@@ -121,7 +121,9 @@ class LogitHessian(HessianFormula):
         lines = ((point.terms, point.coefficients), (tangents.terms, of_own))
         on_lines = partial(_index_on_lines, passes.engine.utilities, *lines)
         size = 1 + passes.engine.utilities.size(passes.engine.roles.per_person)
-        index, centring, slopes, _ = jax.tree.map(np.asarray, on_lines(np.zeros((self.columns, size))))
+        index, centring, slopes, _ = jax.tree.map(
+            np.asarray, on_lines(np.zeros((self.columns, size)))
+        )
 
         # The location of a random coefficient is in its term's μ, and not in the offset.
         of_fixed = tangents.coefficients.T.copy()
@@ -274,7 +276,9 @@ def _block_means(shared: Shared, data: tuple[Block, Array]) -> tuple[Array, _Mea
         shares = stored(shares)
         expected = stored(product(columns.mT, shares))
         g = -expected.sum(1)
-        c = (squared.mT @ shares.reshape(rows, occasions * contrasts, -1)).reshape(rows, -1, count, g.shape[-1])
+        c = (squared.mT @ shares.reshape(rows, occasions * contrasts, -1)).reshape(
+            rows, -1, count, g.shape[-1]
+        )
         c -= (expected[:, :, :, None] * expected[:, :, None, :count]).sum(1)
         if not engine.normal_terms:
             first, second = jax.vmap(partial(_link, shared))(eta)
@@ -327,7 +331,9 @@ def _block_means(shared: Shared, data: tuple[Block, Array]) -> tuple[Array, _Mea
         means = averaging.scaled(means, 1 / sums.total)
         return flow, _Means(*map(of_person, means[:3]), *means[3:])
 
-    return lax.fori_loop(0, 2, one_round, (jnp.zeros((rows, elements, size - 1), gamma.dtype), nothing))
+    return lax.fori_loop(
+        0, 2, one_round, (jnp.zeros((rows, elements, size - 1), gamma.dtype), nothing)
+    )
 
 
 def _pairs(first: Float[Array, "B I R"], second: Float[Array, "B J R"]) -> Float[Array, "B I*J R"]:

@@ -238,7 +238,9 @@ def _log_choices(
         mean = jnp.where(observed.active, rows.mean, IMPOSSIBLE)
         return jax.vmap(log_sequence)(mean, rows.person_loadings, draw(rows.values, eta))
 
-    by_row = jax.vmap(partial(_occasions, engine, points, batch))(rows, observed, eta, case_uniforms)
+    by_row = jax.vmap(partial(_occasions, engine, points, batch))(
+        rows, observed, eta, case_uniforms
+    )
     if engine.roles.filtered:
         filtered = jax.vmap(engine.simulator._log_sequence)  # type: ignore[attr-defined]
         return filtered(by_row[0], rows.filtered_loadings, by_row[1])

@@ -93,19 +93,20 @@ def needs_float64(
     draw_id: Int[Any, "n B"] | None,
     excess_variance: Float[Any, "n B"] | None,
 ) -> Bool[Any, " n"]:
-    """For each block, from its `results` in float32, which include the rows' `logs`.
+    """For each block, from its `results` in float32. They may include the rows' `logs`.
 
     A row has room for so many `choices`. The `draw_id`s are given if a person may have several rows.
     """
-    logs = results.logs
-    xp = logs.__array_namespace__()
-    rows = 1 if draw_id is None else (draw_id[..., None] == draw_id[:, None]).sum(2)
-    unsafe = ~(logs > LOWEST_LOG * choices * rows)
-    for part in jax.tree.leaves(results):
-        unsafe |= ~xp.isfinite(part.reshape(len(part), -1).sum(1, keepdims=True))
+    parts = jax.tree.leaves(results)
+    xp = parts[0].__array_namespace__()
+    sums = [part.sum(axis=tuple(range(1, part.ndim))) for part in parts if part.dtype == np.float32]
+    unsafe = ~xp.isfinite(sum(sums))
+    if (logs := getattr(results, "logs", None)) is not None:
+        rows = 1 if draw_id is None else (draw_id[..., None] == draw_id[:, None]).sum(2)
+        unsafe |= (logs < LOWEST_LOG * choices * rows).any(axis=1)
     if excess_variance is not None:
-        unsafe |= ~(excess_variance < 0)
-    return unsafe.any(axis=1)
+        unsafe |= ~(excess_variance < 0).all(axis=1)
+    return unsafe
 
 
 def replaced(results: PyTree, blocks: Bool[np.ndarray, " n"], exact: PyTree) -> PyTree:

@@ -43,15 +43,13 @@ class Kernel(NamedTuple):
 
     Attributes:
         term: From a `Shared`, and a block with its offset, to the block's results.
-        rounds: It may run in float32, if the data allow. Its results then include `logs`, unless
-            it is `unchecked`.
+        rounds: It may run in float32, wherever `mixed_precision` allows.
         share: Of the usual number of blocks in a chunk. Large results need a small one.
     """
 
     term: Term
     use: str
     rounds: bool = True
-    unchecked: bool = False
     share: float = 1.0
 
 
@@ -125,10 +123,10 @@ class Passes:
             excess = None
             with _computing(rounded):
                 results = self._results(chunk, kernel.term, shared, inputs, kernel.use)
-                if rounded and self.engine.roles.in_covariance and not kernel.unchecked:
+                if rounded and self.engine.roles.in_covariance:
                     bare = shared._replace(directions=None)
                     excess = self._results(chunk, _added_variance, bare, inputs, "warm") - spare
-            if rounded and not kernel.unchecked:
+            if rounded:
                 unsafe = self._needs_float64(data, results, excess)
                 if unsafe.any():
                     again = self._in_float64(chunk, kernel, exact, slopes, unsafe)

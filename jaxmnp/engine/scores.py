@@ -171,7 +171,7 @@ class Scorer(Passes):
         # A tilt must be exact in a far tail, and costs little. A proposal takes many draws.
         use = "cold" if self.use == "warm" else "warm"
         rounds = self.engine.centred
-        return Kernel(_block_adaptation, use, rounds=rounds, unchecked=True, share=self.share)
+        return Kernel(_block_adaptation, use, rounds=rounds, share=self.share)
 
     def first_block(self) -> "Scorer":
         """Enough to compile with, on a CPU."""

@@ -47,7 +47,9 @@ def inner(first: Array, second: Array) -> Array:
     return functools.reduce(jnp.add, (x * y for x, y in slices))
 
 
-def product(first: Float[Array, "*B I K"], second: Float[Array, "*B K J"]) -> Float[Array, "*B I J"]:
+def product(
+    first: Float[Array, "*B I K"], second: Float[Array, "*B K J"]
+) -> Float[Array, "*B I J"]:
     """`first @ second`. For tiny matrices, a library's call would cost more than the arithmetic."""
     if first.shape[-2] * first.shape[-1] * second.shape[-1] > _TINY_PRODUCT:
         return first @ second

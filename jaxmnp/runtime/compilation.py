@@ -1,8 +1,10 @@
 """Compiling a function for its device, and keeping the code in memory and on disk."""
 
+import ctypes
 import gc
 import os
 import pickle
+import sys
 import tempfile
 import threading
 import weakref
@@ -201,12 +203,20 @@ def _start(call: _Call, arrays: list) -> Callable[[], _Program]:
     def compile_and_keep() -> _Program:
         with nullcontext() if call.use == "cold" else _COMPILERS:
             code = lowered.compile(options)
+            _release_memory()
         if key is not None:
             with suppress(Exception):
                 disk.write(key, pickle.dumps((serialize_executable.serialize(code), results)))
         return _Program(code, results)
 
     return devices.in_background(compile_and_keep)
+
+
+def _release_memory() -> None:
+    """The compiler frees some 100 MB, which GNU's C library would keep for its thread alone."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def _lowered(call: _Call, arrays: list) -> tuple[Any, Any]:

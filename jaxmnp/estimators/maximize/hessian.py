@@ -1,6 +1,6 @@
 """The Hessian, on every decision maker, with its simulation error measured in every direction.
 
-It comes from one pass over the draws where `one_pass.py` has a formula. Otherwise each column is a
+It comes from one pass over the draws where there is a formula (`one_pass.py`). Otherwise each column is a
 difference of the autodiff gradient, which needs nothing more compiled. Two independent replicates
 give the error of each entry, and the columns whose error is too large are measured again on more
 draws.
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmnp.estimators.maximize import tolerances
+from jaxmnp.estimators.maximize import one_pass, tolerances
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Vector
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.numerics.devices import precision
@@ -107,7 +107,8 @@ def measurements(
         objective = objective.redrawn(draws, rng)
         measured = estimate.basis if in_one_pass else estimate.basis[:, wanted]
         if in_one_pass:
-            estimate = _from_one_pass(objective, theta, estimate.basis, rng).diagonalized()
+            estimate = _Estimate(estimate.basis, *one_pass.measured(objective, theta, estimate.basis, rng))
+            estimate = estimate.diagonalized()
         else:
             estimate = estimate.remeasured(objective, theta, wanted, rng).diagonalized()
         errors = estimate.relative_errors()
@@ -208,45 +209,6 @@ def _noisy_columns(errors: Float[np.ndarray, "F F"], allowed: float) -> Bool[np.
     for k in np.argsort(-np.diag(errors)):
         wanted[k] = (over[k] & ~wanted).any()
     return wanted
-
-
-def _from_one_pass(
-    objective: Objective, theta: Vector, basis: Float[np.ndarray, "T F"], rng: np.random.Generator
-) -> _Estimate:
-    """All the columns from one replicate, or where that leaves doubt, from two."""
-
-    def bias(first: Float[np.ndarray, "B T"], second: Float[np.ndarray, "B T"]) -> np.ndarray:
-        difference = (first - second) @ basis
-        return difference.T @ difference / 2
-
-    other = objective.redrawn(objective.draws, rng)
-    at, other_at = (each.evaluate(theta, outer=True) for each in (objective, other))
-    hessians, gradients = _set_hessians(objective, at)
-    first = -basis.T @ hessians @ basis
-    # As in `remeasured`, the spread of the sets bounds the noise.
-    spread = first - first.mean(axis=0)
-    single = _Estimate(basis, first.sum(axis=0), spread, bias(at.gradients, other_at.gradients))
-    if single.diagonalized().relative_errors().max(initial=0) <= tolerances.STANDARD_ERROR_TARGET:
-        return single
-    hessians, other_gradients = _set_hessians(other, other_at)
-    second = -basis.T @ hessians @ basis
-    matrix = (first + second).sum(axis=0) / 2
-    return _Estimate(basis, matrix, (first - second) / 2, bias(gradients, other_gradients))
-
-
-def _set_hessians(objective: Objective, at: Evaluation) -> tuple[np.ndarray, Any]:
-    """With their gradients. The map from θ to Σ is treated as in `_product`."""
-    hessians, gradients = objective.hessians(at)
-    if not objective.problem.parameterization.on_boundary(at.theta).any():
-        return hessians, gradients
-    length = SHORT_STEP if is_exact(smooth=True) else _SHORT_STEP_IN_FLOAT32
-    changes = [
-        objective.chain(at.theta + step) - objective.chain(at.theta - step)
-        for step in length * np.eye(len(at.theta))
-    ]
-    # Fixed entries of Σ may leave no room on one side.
-    curvature = np.einsum("bs,kst->bkt", at.scores, np.nan_to_num(changes)) / (2 * length)
-    return hessians + (curvature + curvature.mT) / 2, gradients
 
 
 def _product(

@@ -22,7 +22,7 @@ from jaxmnp.engine.packing import Packing
 from jaxmnp.engine.pairs import Pairs
 from jaxmnp.engine.scores import Scorer, Scores
 from jaxmnp.estimators.likelihood import Likelihood, assemble
-from jaxmnp.estimators.maximize import allocation, one_pass, tolerances
+from jaxmnp.estimators.maximize import allocation, hessian_pass, tolerances
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Sums, Vector, sum_scores
 from jaxmnp.estimators.maximize.linearization import Linearization, Linearizer
 from jaxmnp.estimators.problem import Problem
@@ -176,7 +176,7 @@ class Objective:
             constrained=np.zeros(len(problem.start), bool),
             capacity=2 * max(engine.simulator.draws or 0, tolerances.MOST_DRAWS),
             on_evaluation=on_evaluation,
-            hessian_formula=one_pass.formula(problem, scorer),
+            hessian_formula=hessian_pass.formula(problem, scorer),
         )
 
     @property
@@ -314,24 +314,31 @@ class Objective:
         """Trace the passes in the order in which a search needs them, while XLA compiles them."""
         if self.scorer.in_numpy or not devices.on_cpu():
             return
-        problem = self.problem
-        specification = problem.specification
-        values = specification.values(specification.complete(problem.fixed, "fixed"))
-        values = values._replace(covariance=np.eye(len(values.covariance)))
-        values = jax.tree.map(np.nan_to_num, values)
-        blank = blank_points(self.simulator.points, self.dimension, self.capacity)
-        scorer = self.scorer.first_block()
+        scorer, values, blank = self._to_compile_with()
         scorer.prepare(scorer.scores_kernel, values, blank)
         if self.engine.adapts:
             scorer.prepare(scorer.adaptation_kernel, values, blank)
-        linear = self.linearize(problem.start)
+        linear = self.linearize(self.problem.start)
         with interpreting():
             self.redrawn(1, np.random.default_rng(0))  # imports SciPy's point sets
         if self.hessian_formula is not None and self.takes_hessian:
             plan = self.hessian_formula.plan(scorer, values, linear.tangents, 0 * self.weight[0])
             plan.passes.prepare(plan.kernel, values, blank, plan.directions)
-        if self.is_large and self.chooses_draws:
+
+    def compile_log_probabilities(self) -> None:
+        """Begin on the last program that a large sample needs."""
+        if self.is_large and self.chooses_draws and devices.on_cpu():
+            scorer, values, blank = self._to_compile_with()
             scorer.prepare(scorer.logs_kernel, values, blank)
+
+    def _to_compile_with(self) -> tuple[Scorer, Values, QMCDraws]:
+        """Stand-ins of the right shapes, which take no time to make."""
+        specification = self.problem.specification
+        values = specification.values(specification.complete(self.problem.fixed, "fixed"))
+        values = jax.tree.map(np.zeros_like, values)
+        values = values._replace(covariance=np.eye(len(values.covariance)))
+        blank = blank_points(self.simulator.points, self.dimension, self.capacity)
+        return self.scorer.first_block(), values, blank
 
     def pure(self) -> Likelihood:
         """The same function, undivided, for JAX to trace."""
@@ -423,10 +430,10 @@ class Objective:
         self.on_evaluation()
         return self.adapted_scorer().log_probabilities(values, self.points)
 
-    def hessians(self, at: Evaluation) -> SetHessians:
-        """From one pass, with their gradients. The map from θ to the values is taken as linear.
+    def hessians(self, theta: Vector, at: Evaluation | None = None) -> SetHessians:
+        """From the formula's one pass. The map from θ to the values is taken as linear.
 
-        `at` is an evaluation on the same draws, with its outer products.
+        A formula that `gives_ratios` takes its probabilities from the evaluation `at` θ.
         """
         formula = self.hessian_formula
         points = self.points
@@ -435,14 +442,12 @@ class Objective:
 
         def on_all_hosts() -> tuple[tuple, list]:
             self.on_evaluation()
-            linear = self.linearize(at.theta)
-            own = one_pass.hessians(formula, self.adapted_scorer(), linear, points, at.per_case)
-            if own.gradients is not None:
-                return (), self.problem.hosts.total(*own)
-            second = self.problem.hosts.total(own.hessians)
-            return (), [second - at.outer / len(second), at.gradients]
+            logs = None if at is None else at.per_case
+            scorer = self.adapted_scorer()
+            own = hessian_pass.hessians(formula, scorer, self.linearize(theta), points, logs)
+            return (), [self.problem.hosts.total(part) for part in own if part is not None]
 
-        inputs = (at.theta, self.draws)
+        inputs = (theta, self.draws)
         return SetHessians(*self.problem.checkpoint.step("hessians", inputs, on_all_hosts)[1])
 
     def exact_information(self, theta: Vector) -> Matrix | None:

@@ -1,84 +1,97 @@
-"""The Hessian from one pass over the draws, for the engines that have a formula for it."""
+"""The Hessian from a formula's one pass, with its simulation error."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
-from jaxmnp.engine.direct_hessian import DirectHessian
-from jaxmnp.engine.hessian_formula import HessianFormula, SetHessians
-from jaxmnp.engine.logit_hessian import LogitHessian
-from jaxmnp.engine.passes import Data
-from jaxmnp.engine.scores import Scorer
-from jaxmnp.estimators.maximize.evaluation import SETS
-from jaxmnp.estimators.maximize.linearization import Linearization
-from jaxmnp.estimators.problem import Problem
-from jaxmnp.numerics import devices
-from jaxmnp.numerics.qmc import QMCDraws
-from jaxmnp.runtime.compilation import compiled
+from jaxmnp.estimators.maximize.evaluation import Evaluation, Vector
+from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.maximize.tolerances import SUBSAMPLE
+from jaxmnp.numerics.devices import precision
+from jaxmnp.numerics.qmc import scramble
 
-# A formula must be compiled. That takes as long as passes for the scores over so many contrasts.
-COMPILATION = 4_000_000
+# From so many cases times draws, P'' has little noise, and takes half as many draws as P.
+MANY_DRAWS = 2**23
+# The noise of P'' is measured on at least one case in so many.
+_MOST_THINNING = 16
+# Those cases include all whose log probability is this far below the mean. Their noise is largest.
+_IMPROBABLE = 8.0
 
 
-def formula(problem: Problem, scorer: Scorer) -> HessianFormula | None:
-    """The model's formula, if it has one that is better than differences."""
-    specification = problem.specification
-    # Most Hessians take two replicates.
-    contrasts = 2 * problem.size * scorer.engine.max_contrasts
-    may_save_time = len(problem.start) * contrasts >= COMPILATION
-    if specification.nonlinear_options or not len(problem.start):
-        return None
-    if specification.has_normal_terms and not may_save_time:
-        return None
-    found = DirectHessian.of(scorer) or LogitHessian.of(scorer)
-    if found is None or found.is_less_noisy:
-        return found
-    saved_passes = len(problem.start) - max(problem.hosts.each_value(found.cost))
-    return found if saved_passes * contrasts >= COMPILATION else None
+class Measurement(NamedTuple):
+    """Minus the Hessian along F directions.
+
+    Attributes:
+        noise: Independent samples of errors, whose sum is like its own.
+        bias: The variance of the simulated gradient, by which simulation biases it.
+    """
+
+    matrix: Float[np.ndarray, "F F"]
+    noise: Float[np.ndarray, "B F F"]
+    bias: Float[np.ndarray, "F F"]
 
 
-def _by_set(sums: Callable, data: Data, results: PyTree, given: PyTree) -> tuple[Any, PyTree]:
-    labels, parts = sums(data, results, given)
-    sets = (labels % SETS).astype(np.int32)
-    if len(sets) <= SETS:
-        return sets, parts
-    xp = sets.__array_namespace__()
-    membership = (xp.arange(SETS)[:, None] == sets).astype(data.weight.dtype)
-    return xp.arange(SETS), jax.tree.map(lambda x: xp.tensordot(membership, x, axes=1), parts)
+def measured(
+    objective: Objective, theta: Vector, basis: Float[np.ndarray, "T F"], rng: np.random.Generator
+) -> Measurement:
+    """Along the columns of the `basis`, on the objective's draws and on as many others."""
+    formula = objective.hessian_formula
+    assert formula is not None
+    other = objective.redrawn(objective.draws, rng)
+    if formula.gives_ratios:
+        at, other_at = (each.evaluate(theta, outer=True) for each in (objective, other))
+        ratios, noise = _ratios(objective, at, other_at, rng)
+        hessian = ratios - (at.outer + other_at.outer) / 2
+        noise = np.concatenate([noise, [(at.outer - other_at.outer) / 2]])
+        difference = at.gradients - other_at.gradients
+    else:
+        first, second = (each.hessians(theta) for each in (objective, other))
+        hessian = (first.hessians + second.hessians).sum(axis=0) / 2
+        noise = (first.hessians - second.hessians) / 2
+        difference = np.subtract(first.gradients, second.gradients)
+    if objective.problem.parameterization.on_boundary(theta).any():
+        hessian += _curvature_of_map(objective, theta)
+    difference = difference @ basis
+    return Measurement(
+        -basis.T @ hessian @ basis, basis.T @ noise @ basis, difference.T @ difference / 2
+    )
 
 
-_compiled_by_set = compiled(_by_set, "warm", static=1)
+def _ratios(
+    objective: Objective, at: Evaluation, other_at: Evaluation, rng: np.random.Generator
+) -> tuple[Float[np.ndarray, "T T"], Float[np.ndarray, "B T T"]]:
+    """Σ w P''/P over all cases, and samples of its noise.
+
+    A large sample has one replicate, and two more on some of its cases measure the noise.
+    """
+    problem = objective.problem
+    draws = objective.draws // (2 if problem.size * objective.draws >= MANY_DRAWS else 1)
+
+    def replicate(cases: Objective, probabilities: Evaluation) -> Float[np.ndarray, "B T T"]:
+        return cases.redrawn(draws, rng).hessians(at.theta, probabilities).hessians
+
+    thinning = min(problem.size // SUBSAMPLE, _MOST_THINNING)
+    if thinning < 3:
+        first, second = replicate(objective, at), replicate(objective, other_at)
+        return (first + second).sum(axis=0) / 2, (first - second) / 2
+    mean_log = at.value / objective.total_weight
+    improbable = at.per_case.reshape(objective.weight.shape) < mean_log - _IMPROBABLE
+    sampled = scramble(~objective.packing.draw_id.astype(np.uint32)) % thinning == 0
+    # Noise adds in squares, so the root of a case's share makes up for those left out.
+    some = objective.reweighted(np.where(improbable, 1, sampled * np.sqrt(thinning)))
+    noise = (replicate(some, at) - replicate(some, other_at)) / np.sqrt(2)
+    return replicate(objective, at).sum(axis=0), noise
 
 
-def hessians(
-    formula: HessianFormula,
-    scorer: Scorer,
-    linear: Linearization,
-    points: QMCDraws,
-    logs: Float[np.ndarray, " rows"],
-) -> SetHessians:
-    """For each set of this host's decision makers, along straight lines through the values."""
-    plan = formula.plan(scorer, linear.values, linear.tangents, logs)
-    summary = partial(_by_set if devices.on_cpu() else _compiled_by_set, formula.sums)
-
-    def by_set(data: Data, results: PyTree) -> tuple[np.ndarray, PyTree]:
-        return jax.tree.map(np.asarray, summary(data, results, plan.given))
-
-    totals = None
-    first = 0
-    for _, (sets, parts) in plan.passes.run(
-        plan.kernel, by_set, linear.values, points, plan.directions
-    ):
-        if totals is None:
-            totals = jax.tree.map(lambda part: np.zeros((SETS, *part.shape[1:])), parts)
-        # A chunk may have few groups, so each goes on from the set at which the last stopped.
-        for total, part in zip(jax.tree.leaves(totals), jax.tree.leaves(parts), strict=True):
-            for number, of_group in zip((first + sets) % SETS, part, strict=True):
-                total[number] += of_group
-        first += len(sets)
-    found = plan.completed(totals)
-    return found._replace(hessians=(found.hessians + found.hessians.mT) / 2)
+def _curvature_of_map(objective: Objective, theta: Vector) -> Float[np.ndarray, "T T"]:
+    """What the map from θ to the values adds to the Hessian. It counts only on the boundary."""
+    scores = objective.evaluate(theta).scores.sum(axis=0)
+    length = np.finfo(precision()).eps ** (1 / 3)
+    changes = [
+        scores @ (objective.chain(theta + step) - objective.chain(theta - step))
+        for step in length * np.eye(len(theta))
+    ]
+    # Fixed entries of Σ may leave no room on one side.
+    curvature = np.nan_to_num(changes) / (2 * length)
+    return (curvature + curvature.T) / 2

@@ -122,14 +122,19 @@ ONE_SIGNED = {
         centring=lambda variance: jnp.minimum((variance / _STEEP_S**2) ** 8, _HELD),
     ),
     "censored normal": Distribution(
-        lambda m, s, e: jnp.maximum(m + s * e, 0), _censored_moments, smooth=False, centring=lambda variance: _HELD
+        lambda m, s, e: jnp.maximum(m + s * e, 0),
+        _censored_moments,
+        smooth=False,
+        centring=lambda variance: _HELD,
     ),
     "gamma": Distribution(
         _gamma, lambda m, s: (np.exp(m), np.exp(m) * s), logarithmic=True, limit=_GAMMA_S_LIMIT
     ),
 }
 DISTRIBUTIONS = {
-    "normal": Distribution(lambda m, s, e: m + s * e, lambda m, s: (m, s), centring=lambda variance: 0.0),
+    "normal": Distribution(
+        lambda m, s, e: m + s * e, lambda m, s: (m, s), centring=lambda variance: 0.0
+    ),
     "uniform": Distribution(
         lambda m, s, e: m + s * (2 * elementary.exp(normal.log_ndtr(e)) - 1),
         lambda m, s: (m, s / np.sqrt(3)),

@@ -1,0 +1,84 @@
+"""Which formula, if any, gives a model's Hessian; and the pass that sums it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxmnp.engine.direct_hessian import DirectHessian
+from jaxmnp.engine.hessian_formula import HessianFormula, SetHessians
+from jaxmnp.engine.logit_hessian import LogitHessian
+from jaxmnp.engine.passes import Data
+from jaxmnp.engine.scores import Scorer
+from jaxmnp.estimators.maximize.evaluation import SETS
+from jaxmnp.estimators.maximize.linearization import Linearization
+from jaxmnp.estimators.problem import Problem
+from jaxmnp.numerics import devices
+from jaxmnp.numerics.qmc import QMCDraws
+from jaxmnp.runtime.compilation import compiled
+
+# A formula must be compiled. That takes as long as passes for the scores over so many contrasts.
+COMPILATION = 4_000_000
+
+
+def formula(problem: Problem, scorer: Scorer) -> HessianFormula | None:
+    """The model's formula, if it has one that is better than differences."""
+    specification = problem.specification
+    # Most Hessians take two replicates.
+    contrasts = 2 * problem.size * scorer.engine.max_contrasts
+    may_save_time = len(problem.start) * contrasts >= COMPILATION
+    if specification.nonlinear_options or not len(problem.start):
+        return None
+    if specification.has_normal_terms and not may_save_time:
+        return None
+    found = DirectHessian.of(scorer) or LogitHessian.of(scorer)
+    if found is None or found.is_less_noisy:
+        return found
+    saved_passes = len(problem.start) - max(problem.hosts.each_value(found.cost))
+    return found if saved_passes * contrasts >= COMPILATION else None
+
+
+def _by_set(sums: Callable, data: Data, results: PyTree, given: PyTree) -> tuple[Any, PyTree]:
+    labels, parts = sums(data, results, given)
+    sets = (labels % SETS).astype(np.int32)
+    if len(sets) <= SETS:
+        return sets, parts
+    xp = sets.__array_namespace__()
+    membership = (xp.arange(SETS)[:, None] == sets).astype(data.weight.dtype)
+    return xp.arange(SETS), jax.tree.map(lambda x: xp.tensordot(membership, x, axes=1), parts)
+
+
+_compiled_by_set = compiled(_by_set, "warm", static=1)
+
+
+def hessians(
+    formula: HessianFormula,
+    scorer: Scorer,
+    linear: Linearization,
+    points: QMCDraws,
+    logs: Float[np.ndarray, " rows"] | None,
+) -> SetHessians:
+    """For each set of this host's decision makers, along straight lines through the values."""
+    plan = formula.plan(scorer, linear.values, linear.tangents, logs)
+    summary = partial(_by_set if devices.on_cpu() else _compiled_by_set, formula.sums)
+
+    def by_set(data: Data, results: PyTree) -> tuple[np.ndarray, PyTree]:
+        return jax.tree.map(np.asarray, summary(data, results, plan.given))
+
+    totals = None
+    first = 0
+    for _, (sets, parts) in plan.passes.run(
+        plan.kernel, by_set, linear.values, points, plan.directions
+    ):
+        if totals is None:
+            totals = jax.tree.map(lambda part: np.zeros((SETS, *part.shape[1:])), parts)
+        # A chunk may have few groups, so each goes on from the set at which the last stopped.
+        for total, part in zip(jax.tree.leaves(totals), jax.tree.leaves(parts), strict=True):
+            for number, of_group in zip((first + sets) % SETS, part, strict=True):
+                total[number] += of_group
+        first += len(sets)
+    found = plan.completed(totals)
+    return found._replace(hessians=(found.hessians + found.hessians.mT) / 2)
