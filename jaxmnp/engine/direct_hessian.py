@@ -78,7 +78,11 @@ class DirectHessian(HessianFormula):
         return 2 + self.alternatives**2 / (4 if self.group == 1 else 20)
 
     def plan(
-        self, passes: Passes, values: Values, tangents: Values, logs: Float[np.ndarray, " rows"] | None
+        self,
+        passes: Passes,
+        values: Values,
+        tangents: Values,
+        logs: Float[np.ndarray, " rows"] | None,
     ) -> Plan:
         assert logs is not None
         blocks = passes.blocks._replace(extra=logs.reshape(passes.blocks.weight.shape))

@@ -54,7 +54,11 @@ class HessianFormula(abc.ABC):
 
     @abc.abstractmethod
     def plan(
-        self, passes: Passes, values: Values, tangents: Values, logs: Float[np.ndarray, " rows"] | None
+        self,
+        passes: Passes,
+        values: Values,
+        tangents: Values,
+        logs: Float[np.ndarray, " rows"] | None,
     ) -> Plan:
         """The `tangents` lead with the lines, and `logs` are those of P, if it `gives_ratios`."""
 

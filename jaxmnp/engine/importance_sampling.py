@@ -7,9 +7,9 @@ so its weights are bounded. It is placed in these steps:
 2. `refit` matches the mean and covariance of weighted draws, which a skewed posterior needs.
 3. `follow` moves the result with the parameters, as a normal posterior would move. The draws then
    stay on the posterior in a long panel, and become the prior's as a standard deviation nears zero.
-4. `hold` keeps the draws of a widely spread lognormal coefficient where they were. Its posterior
-   has a thin ridge where the coefficient is huge, and a draw that crossed it would swamp the scores.
-   It also has a wide fan where the coefficient is small, which takes heavier tails (`tails_for`).
+4. `hold` keeps the draws of a widely spread lognormal coefficient in place. Its posterior has a
+   thin ridge where the coefficient is huge, and a draw that crossed it would swamp the scores.
+   It has a wide fan where the coefficient is small, which needs heavy tails (`tails_for`).
 
 Steps 1 and 3 take the likelihood to be that of a logit whose utility differences have the kernel's
 variances. Step 2 uses the model's own.

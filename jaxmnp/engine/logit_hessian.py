@@ -14,8 +14,9 @@ as the mode of a normal posterior would:
 So ξ moves by T = D − ΓΛ'D. With g the slope of the log-likelihood for ξ, and C minus its Hessian,
 
     ℓ'  = e'D − tr(Λ'dΓ),    where e = g − Λ(Γ'g − η),
-    ℓ'' = −T'CT − |Λ'D|² − 2 e'dΓ Λ'D + tr(Λ'dΓ Λ'dΓ) + the slopes for μ and Γ times their curvature.
+    ℓ'' = −T'CT − |Λ'D|² − 2 e'dΓ Λ'D + tr(Λ'dΓ Λ'dΓ).
 
+To that is added the curvature of μ and Γ in the parameters, times the gradient for them.
 D and T are linear in (1, η), so the draws are needed only for the posterior means in `_Means`.
 """
 
@@ -113,7 +114,11 @@ class LogitHessian(HessianFormula):
         return not self.normal_terms
 
     def plan(
-        self, passes: Passes, values: Values, tangents: Values, logs: Float[np.ndarray, " rows"] | None
+        self,
+        passes: Passes,
+        values: Values,
+        tangents: Values,
+        logs: Float[np.ndarray, " rows"] | None,
     ) -> Plan:
         reduction = passes.reduction
         point = reduction.values(values)

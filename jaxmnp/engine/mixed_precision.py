@@ -95,7 +95,7 @@ def needs_float64(
 ) -> Bool[Any, " n"]:
     """For each block, from its `results` in float32. They may include the rows' `logs`.
 
-    A row has room for so many `choices`. The `draw_id`s are given if a person may have several rows.
+    A row has room for so many `choices`. The `draw_id`s are given if people have several rows.
     """
     parts = jax.tree.leaves(results)
     xp = parts[0].__array_namespace__()

@@ -54,7 +54,7 @@ def derivatives(
             is_chosen = np.arange(len(p))[:, None] == chosen
             value += float(weight @ logs)
             gradient += (cases.means(1.0 * is_chosen) - means) @ weight
-    if covariance.smallest_eigenvalue(basis.any(axis=1)) < _SMALLEST_EIGENVALUE:
+    if covariance.smallest_eigenvalue(np.asarray(basis.any(axis=1))) < _SMALLEST_EIGENVALUE:
         return _from_dense_columns(design, layout, beta, basis)
     information = basis.T @ covariance.total() @ basis
     return Derivatives(value, by_coefficient(layout, gradient) @ basis, information)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -183,10 +182,10 @@ class Scorer(Passes):
         if not self.engine.adapts:
             return self
         assert self.order is None
-        adaptation = None
+        shape = self.blocks.weight.shape
+        adaptation: Any = None
         for rows, part in self.run(self.adaptation_kernel, lambda _, found: found, values, points):
             if adaptation is None:
-                shape = self.blocks.weight.shape
                 adaptation = jax.tree.map(lambda x: np.empty(shape + x.shape[2:], x.dtype), part)
             first, last = rows[[0, -1]] // shape[1]
             for whole, new in zip(jax.tree.leaves(adaptation), jax.tree.leaves(part), strict=True):
@@ -213,10 +212,13 @@ class Scorer(Passes):
         weight.
         """
         summary = _summary if devices.on_cpu() else _compiled_summary
-        of_chunk = partial(summary, summarize, self.engine.spans_rows)
+
+        def of_chunk(data: Data, found: BlockScores) -> T:
+            return summary(summarize, self.engine.spans_rows, data, found, given)
+
         if self.in_numpy:
-            return self._in_numpy(lambda *found: of_chunk(*found, given), values)
-        return self.run(self.scores_kernel, lambda *found: of_chunk(*found, given), values, points)
+            return self._in_numpy(of_chunk, values)
+        return self.run(self.scores_kernel, of_chunk, values, points)
 
     def _in_numpy(
         self, summarize: Callable[[Data, BlockScores], T], values: Values

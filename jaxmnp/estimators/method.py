@@ -14,7 +14,7 @@ from jaxmnp.estimators.maximize import diagnostics
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.numerics import devices
-from jaxmnp.postestimation.details import Details, Totals
+from jaxmnp.postestimation.details import STAND_IN, Details, Totals
 from jaxmnp.postestimation.inference import KINDS, few_groups
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.progress import Progress
@@ -70,10 +70,11 @@ class FitContext:
             account: The method's own fields of `Details`.
             findings: The arguments of `Result` that depend on the method.
         """
+        if optimum.has_stand_in and self.errors != "bhhh":
+            account = account | {"facts": (STAND_IN, *account.get("facts", ()))}
         details = self.details(
             boundary=diagnostics.boundary_labels(optimum),
             by_person=optimum.objective.engine.panel,
-            stand_in=optimum.has_stand_in and self.errors != "bhhh",
             float32_draws=optimum.objective.scorer.float32_draws,
             **account,
         )

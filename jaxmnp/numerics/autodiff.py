@@ -11,7 +11,7 @@ T = TypeVar("T")
 def on_primals(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, for use within a custom derivative rule, on its primal values.
 
-    JAX splits such a rule into its linear part and the rest, and rewrites every loop in it to do so.
+    JAX splits such a rule into its linear part and the rest, and to do so rewrites every loop.
     That takes longer than tracing the loops. A call that has a rule of its own is left whole.
     """
     return _call(arguments, function=function)

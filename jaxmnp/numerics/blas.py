@@ -1,6 +1,6 @@
 """Keeping NumPy's matrix products on one thread, while jaxmnp's own threads use every core.
 
-Otherwise each product waits for threads that have no core to run on, which can double a pass's time.
+Otherwise each product waits for threads that have no core, which can double the time of a pass.
 """
 
 import threading

@@ -1,5 +1,7 @@
 """Uniform draws: one table of points, which each case randomizes with a shift of its own."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ BATCH = 16
 WIDE_BATCH = 64
 
 
-def scramble(bits: UInt32[Array, "*S"]) -> UInt32[Array, "*S"]:
+def scramble(bits: UInt32[Any, "*S"]) -> UInt32[Any, "*S"]:
     """MurmurHash3's finalizer: a bijection under which near numbers land far apart."""
     bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
     bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)

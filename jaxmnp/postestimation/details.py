@@ -11,6 +11,10 @@ from jaxmnp.data import ChoiceData
 from jaxmnp.data.choice_data import sizes
 from jaxmnp.postestimation.inference import ROBUST
 
+# Among the facts of a fit whose standard errors call for the Hessian, but do not have it. Saved
+# fits hold the label, so it must stay as it is.
+STAND_IN = ("Hessian", "BHHH's matrix stands in, so the standard errors may be too small")
+
 
 class Totals(NamedTuple):
     """Sums over the data. Each adds up across hosts.
@@ -66,7 +70,6 @@ class Details:
         penalty: The effective number of parameters of a composite likelihood.
         approximation: MACML's error in the log-likelihood, and in the estimates.
         totals: The `Totals` over all hosts, if there were several.
-        stand_in: The standard errors call for the Hessian, but have BHHH's matrix in its place.
     """
 
     kind: str
@@ -81,9 +84,13 @@ class Details:
     penalty: float | None = None
     approximation: tuple[float, float] = (0.0, 0.0)
     totals: tuple[float, ...] | None = None
-    stand_in: bool = False
 
     @property
     def frequencies(self) -> bool:
         """Whether weights count repeated cases, rather than correct for sampling."""
         return self.errors not in ROBUST
+
+    @property
+    def stand_in(self) -> bool:
+        """Whether BHHH's matrix took the Hessian's place in the standard errors."""
+        return STAND_IN[0] in dict(self.facts)

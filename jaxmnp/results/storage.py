@@ -5,6 +5,7 @@ The keys here are the format. A field of the package may be renamed, but never i
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from jaxmnp.models.custom_utility import Utility
 from jaxmnp.models.learned import remembering
 from jaxmnp.models.registry import OtherUtility, build, describe
 from jaxmnp.models.specification import Specification
-from jaxmnp.postestimation.details import Details
+from jaxmnp.postestimation.details import STAND_IN, Details
 from jaxmnp.postestimation.fitted import FittedModel, PosteriorSample
 from jaxmnp.runtime import archive
 
@@ -50,7 +51,6 @@ _DETAILS_KEYS = {
     "penalty": "penalty",
     "approximation": "approximation",
     "totals": "totals",
-    "stand_in": "stand_in",
 }
 # A file has no `Details.kind`, which follows from how the method's title begins. So these
 # beginnings are part of the format too.
@@ -150,10 +150,12 @@ def _restore_details(content: Content, warnings: tuple[str, ...]) -> Details:
     title = content["method"]
     kinds = (kind for start, kind in _KIND_OF_TITLE.items() if title.startswith(start))
     fields = {_DETAILS_KEYS[key]: value for key, value in content.items()}
+    details = Details(kind=next(kinds, "likelihood"), **fields)
     # Older files say only in a warning that BHHH's matrix took the Hessian's place.
     was_warned = any("BHHH's matrix" in warning for warning in warnings)
-    fields.setdefault("stand_in", was_warned and content["errors"] != "bhhh")
-    return Details(kind=next(kinds, "likelihood"), **fields)
+    if was_warned and details.errors != "bhhh" and not details.stand_in:
+        return replace(details, facts=(STAND_IN, *details.facts))
+    return details
 
 
 def _store_path(path: pd.DataFrame) -> Content:

@@ -207,9 +207,9 @@ def _maximum_facts(fit: FittedModel) -> Facts:
     if details.clusters:
         errors += f", {details.clusters:,} clusters"
     if details.stand_in and details.frequencies:
-        errors = f"{_STANDARD_ERRORS['bhhh']}, in place of the Hessian"
+        errors = _STANDARD_ERRORS["bhhh"]
     elif details.stand_in:
-        errors += ", with BHHH's matrix in place of the Hessian"
+        errors += ", on BHHH's matrix"
     # A plain logit, or the best of many starts, needs no further step.
     yes = f"yes, in {counted(fit.iterations, 'iteration')}" if fit.iterations else "yes"
     facts = [

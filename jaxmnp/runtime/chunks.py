@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 
 from jaxmnp.numerics import devices
 from jaxmnp.numerics.linalg import row, with_row
-from jaxmnp.runtime.compilation import compiled
+from jaxmnp.runtime.compilation import CompiledFunction, compiled
 
 T = TypeVar("T")
 Term = Callable[[PyTree, PyTree], PyTree]
@@ -88,7 +88,7 @@ def _at_once(term: Term, shared: PyTree, blocks: PyTree, count: Array) -> PyTree
 
 
 @functools.cache
-def _compiled(in_turn: bool, use: str) -> Callable:
+def _compiled(in_turn: bool, use: str) -> CompiledFunction:
     return compiled(_in_turn if in_turn else _at_once, use, static=1)
 
 

@@ -22,13 +22,15 @@ from jaxmnp.numerics import devices
 from jaxmnp.runtime import cache as disk
 from jaxmnp.runtime import cache_key
 
+_DISABLED_PASSES = (
+    "cpu-parallel-task-assigner",  # threads cost kernels this small more than they save
+    "cse_barrier_expander",  # drops the barriers of `elementary.stored`
+    "tree_reduction_rewriter",  # makes two kernels of every sum over draws
+)
 _HOT = {
     # XLA leaves AVX-512 unused unless asked; other processors ignore the request.
     "xla_cpu_prefer_vector_width": 512,
-    # Splitting kernels this small over threads costs several times what it saves.
-    # The second pass would drop the barriers of `elementary.stored`, and the third makes two kernels
-    # of every sum over draws.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,tree_reduction_rewriter",
+    "xla_disable_hlo_passes": ",".join(_DISABLED_PASSES),
     # XLA's library is quick at small matrix products, but far slower than XLA itself at small sums.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # Higher levels take up to a third longer to compile, and their code is no faster.
@@ -70,7 +72,7 @@ def interpreting() -> Iterator[None]:
                 gc.enable()
 
 
-def compiled(function: Callable, use: str = "hot", static: int = 0) -> Callable:
+def compiled(function: Callable, use: str = "hot", static: int = 0) -> "CompiledFunction":
     """`jax.jit`, for a function that runs on one core of a CPU, or on an accelerator.
 
     The result cannot be traced.

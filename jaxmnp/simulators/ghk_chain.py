@@ -176,7 +176,8 @@ def _slopes(
     of_entries = x[:, i] * y[:, j] + x[:, j] * y[:, i]
     of_entries -= of_scales @ (identity[:, rows] * moments.unit_lower[:, None, rows, columns])
     # An entry on the diagonal stands once in Σ, and the others twice.
-    return xp.concat([of_entries, of_scales], axis=2) * np.float32(1 - (i == j) / 2)[:, None]
+    shares = (1 - (i == j) / 2).astype(np.float32)
+    return xp.concat([of_entries, of_scales], axis=2) * shares[:, None]
 
 
 def _halved(size: int) -> Float[np.ndarray, "D D"]:

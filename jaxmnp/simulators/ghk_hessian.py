@@ -78,7 +78,7 @@ def moments(
     logs: Float[Array, " B"],
     group: int,
 ) -> Moments:
-    """Each draw counts with its case's `weight`, divided by a probability of which `logs` is the log.
+    """Each draw counts with its case's `weight`, divided by the probability exp(`logs`).
 
     A `group` of adjacent cases must have the same contrasts and the same covariance.
     """
@@ -87,13 +87,25 @@ def moments(
     upper = orthant.upper / scales
     event, constant = tilted(upper, unit_lower, simulator._tilt(upper, unit_lower))
     log_factor = constant - logs + jnp.log(weight / points.draws)
-    squares, crossed, *by_case = _sums(event, points, draw_id, log_factor, group)
-    shared = (unit_lower, choices.signs() / scales[:, None])
+    squares, crossed, own_squares, own_crossed, score = _sums(
+        event, points, draw_id, log_factor, group
+    )
+
+    def by_group(array: Array) -> Array:
+        return jnp.moveaxis(array[..., ::group], -1, 0)
+
+    def by_case(array: Array) -> Array:
+        return jnp.moveaxis(array, -1, 0).reshape(-1, group, *array.shape[:-1])
+
     return Moments(
-        *(jnp.moveaxis(part[..., ::group], -1, 0) for part in shared),
-        squares,
-        crossed,
-        *(jnp.moveaxis(x, -1, 0).reshape(-1, group, *x.shape[:-1]) for x in (upper, *by_case)),
+        unit_lower=by_group(unit_lower),
+        loadings=by_group(choices.signs() / scales[:, None]),
+        squares=squares,
+        crossed=crossed,
+        upper=by_case(upper),
+        own_squares=by_case(own_squares),
+        own_crossed=by_case(own_crossed),
+        score=by_case(score),
     )
 
 

@@ -1,9 +1,9 @@
 """The Hessian, on every decision maker, with its simulation error measured in every direction.
 
-It comes from one pass over the draws where there is a formula (`one_pass.py`). Otherwise each column is a
-difference of the autodiff gradient, which needs nothing more compiled. Two independent replicates
-give the error of each entry, and the columns whose error is too large are measured again on more
-draws.
+It comes from one pass over the draws where there is a formula (`one_pass.py`). Otherwise each
+column is a difference of the autodiff gradient, which needs nothing more compiled. Two independent
+replicates give the error of each entry, and the columns whose error is too large are measured again
+on more draws.
 """
 
 from collections.abc import Iterator
@@ -107,8 +107,8 @@ def measurements(
         objective = objective.redrawn(draws, rng)
         measured = estimate.basis if in_one_pass else estimate.basis[:, wanted]
         if in_one_pass:
-            estimate = _Estimate(estimate.basis, *one_pass.measured(objective, theta, estimate.basis, rng))
-            estimate = estimate.diagonalized()
+            found = one_pass.measured(objective, theta, estimate.basis, rng)
+            estimate = _Estimate(estimate.basis, *found).diagonalized()
         else:
             estimate = estimate.remeasured(objective, theta, wanted, rng).diagonalized()
         errors = estimate.relative_errors()

@@ -48,7 +48,7 @@ _SMALL = 30_000
 # That code is much slower for GHK, so the limit is lower.
 _SMALL_FOR_GHK = 1_500
 # Below so many, the draws take too little time for float32 to save any.
-_SMALL_FOR_FLOAT32 = 1_500
+_SMALL_FOR_FLOAT32 = 10_000
 # From so many contrasts times draws, log probabilities without scores repay their compilation.
 _MANY_DRAWS = 2**27
 # In θ: a large sample keeps its draws' adaptation over this distance, where another gains nothing.
@@ -223,7 +223,7 @@ class Objective:
 
     @property
     def takes_hessian(self) -> bool:
-        """BHHH's standard errors need none. It still tests for a saddle point, while that is cheap."""
+        """BHHH's errors need no Hessian. A cheap one is still taken, to test for a saddle point."""
         return self.errors != "bhhh" or self.problem.size <= tolerances.SUBSAMPLE
 
     @property

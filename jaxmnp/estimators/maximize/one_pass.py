@@ -49,7 +49,8 @@ def measured(
         first, second = (each.hessians(theta) for each in (objective, other))
         hessian = (first.hessians + second.hessians).sum(axis=0) / 2
         noise = (first.hessians - second.hessians) / 2
-        difference = np.subtract(first.gradients, second.gradients)
+        assert first.gradients is not None
+        difference = first.gradients - second.gradients
     if objective.problem.parameterization.on_boundary(theta).any():
         hessian += _curvature_of_map(objective, theta)
     difference = difference @ basis

@@ -33,7 +33,7 @@ _LEAST_CURVATURE = 0.2
 
 
 class _Step(NamedTuple):
-    """A past step, the fall in the gradient, and the part of it that BHHH's matrix did not foresee."""
+    """A past step, the fall in the gradient, and the part of that fall which BHHH missed."""
 
     step: Vector
     change: Vector

@@ -77,7 +77,11 @@ class _Transformed(_Normal):
         xi = super().from_index(index[: self.size], eta)
         pairs = dict(zip(self._without_index, index[self.size :, 0].reshape(-1, 2), strict=True))
         kinds = [DISTRIBUTIONS[name] for name in self.distributions]
-        return jnp.stack([kind.draw(*pairs.get(k, (0, 1)), xi[k]) for k, kind in enumerate(kinds)])
+        rows = []
+        for k, kind in enumerate(kinds):
+            location, scale = pairs.get(k, (0, 1))
+            rows.append(kind.draw(location, scale, xi[k]))
+        return jnp.stack(rows)
 
     def centring(self, index: Float[Array, "L 1+M"]) -> Float[Array, " L"]:
         variances = (index[:, 1:] ** 2).sum(1)

@@ -1,6 +1,6 @@
 """Terms that add Z h(ξ) to utility, for known variables Z and a normal index ξ = μ + Γη.
 
-The parameters move only μ and Γ, which is what the logit's Hessian needs (`engine/logit_hessian.py`).
+The parameters move only μ and Γ. The logit's Hessian needs that (`engine/logit_hessian.py`).
 """
 
 import abc
