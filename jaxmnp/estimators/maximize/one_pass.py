@@ -7,14 +7,14 @@ from jaxtyping import Float
 
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Vector
 from jaxmnp.estimators.maximize.objective import Objective
-from jaxmnp.estimators.maximize.tolerances import SUBSAMPLE
 from jaxmnp.numerics.devices import precision
 from jaxmnp.numerics.qmc import scramble
 
 # From so many cases times draws, P'' has little noise, and takes half as many draws as P.
 MANY_DRAWS = 2**23
-# The noise of P'' is measured on at least one case in so many.
-_MOST_THINNING = 16
+# From so many cases, the noise of P'' is measured on one case in `_THINNING`.
+MANY_CASES = 2**18
+_THINNING = 16
 # Those cases include all whose log probability is this far below the mean. Their noise is largest.
 _IMPROBABLE = 8.0
 
@@ -72,15 +72,14 @@ def _ratios(
     def replicate(cases: Objective, probabilities: Evaluation) -> Float[np.ndarray, "B T T"]:
         return cases.redrawn(draws, rng).hessians(at.theta, probabilities).hessians
 
-    thinning = min(problem.size // SUBSAMPLE, _MOST_THINNING)
-    if thinning < 3:
+    if problem.size < MANY_CASES:
         first, second = replicate(objective, at), replicate(objective, other_at)
         return (first + second).sum(axis=0) / 2, (first - second) / 2
     mean_log = at.value / objective.total_weight
     improbable = at.per_case.reshape(objective.weight.shape) < mean_log - _IMPROBABLE
-    sampled = scramble(~objective.packing.draw_id.astype(np.uint32)) % thinning == 0
+    sampled = scramble(~objective.packing.draw_id.astype(np.uint32)) % _THINNING == 0
     # Noise adds in squares, so the root of a case's share makes up for those left out.
-    some = objective.reweighted(np.where(improbable, 1, sampled * np.sqrt(thinning)))
+    some = objective.reweighted(np.where(improbable, 1, sampled * np.sqrt(_THINNING)))
     noise = (replicate(some, at) - replicate(some, other_at)) / np.sqrt(2)
     return replicate(objective, at).sum(axis=0), noise
 
