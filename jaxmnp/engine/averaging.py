@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxmnp.numerics.autodiff import on_primals
+from jaxmnp.numerics.autodiff import if_wanted, on_primals
 from jaxmnp.numerics.devices import unrounded_products
 from jaxmnp.simulators.base import IMPOSSIBLE
 
@@ -32,6 +32,7 @@ def log_mean(
     constants: PyTree,
     same_person: Array | None,
     draws: Any,
+    for_gradient: Array | None,
     *,
     batch: Batch,
     size: int,
@@ -40,17 +41,16 @@ def log_mean(
 
     Every input leads with B, and is differentiated; the constants are not. `same_person` sums over
     the rows of a person, if anyone has several. `draws` is one number, or one for each row.
+    `for_gradient` is that of the points.
     """
-    return _accumulate(inputs, constants, same_person, draws, batch, size, False)[0]
+    return _accumulate(inputs, constants, same_person, draws, None, batch, size, False)[0]
 
 
 @log_mean.def_jvp
 @unrounded_products()
 def _log_mean_jvp(primals: tuple, tangents: tuple, *, batch: Batch, size: int) -> tuple:
-    inputs, constants, same_person, draws = primals
-    mean, gradient = on_primals(
-        _accumulate, inputs, constants, same_person, draws, batch, size, True
-    )
+    same_person = primals[2]
+    mean, gradient = on_primals(_accumulate, *primals, batch, size, True)
     # An input that is not being differentiated has None for its tangent.
     slopes = jax.tree.structure(gradient).flatten_up_to(tangents[0])  # type: ignore[attr-defined]
     tangent = jnp.zeros_like(mean.log)
@@ -108,6 +108,7 @@ def _accumulate(
     constants: PyTree,
     same_person: Array | None,
     draws: Any,
+    for_gradient: Array | None,
     batch: Batch,
     size: int,
     with_gradient: bool,
@@ -121,9 +122,11 @@ def _accumulate(
         sums, weight, shrink = sums.add(
             logs if same_person is None else same_person @ logs, i * size, draws
         )
-        if with_gradient:
-            gradient = jax.tree.map(jnp.add, scaled(gradient, shrink), pullback(weight)[0])
-        return sums, gradient
+
+        def with_batch(earlier: PyTree) -> PyTree:
+            return jax.tree.map(jnp.add, scaled(earlier, shrink), pullback(weight)[0])
+
+        return sums, if_wanted(for_gradient, with_batch, gradient) if with_gradient else gradient
 
     sums = Weights.none(jax.tree.leaves(inputs)[0])
     gradient = jax.tree.map(jnp.zeros_like, inputs) if with_gradient else ()

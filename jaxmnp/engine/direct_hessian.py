@@ -102,7 +102,7 @@ class DirectHessian(HessianFormula):
         entries = size * contrasts**3 * (1 + contrasts / self.group)
         share = np.clip(_CHUNK_ENTRIES / entries / 16, 1 / 16, 1 / 2)
         return Plan(
-            passes=replace(passes, blocks=blocks, order=order),
+            passes=replace(passes, blocks=blocks, order=order, runs_once=True),
             kernel=Kernel(_in_groups_of(self.group), "hot", share=float(share)),
             directions=directions,
             given=passes.reduction.slopes(tangents.coefficients[:coefficients].T),

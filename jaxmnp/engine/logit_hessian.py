@@ -149,7 +149,8 @@ class LogitHessian(HessianFormula):
             hessians = hessians + np.asarray(curvature) / len(hessians)
             return SetHessians(hessians, np.tensordot(gradients, directions.slopes, 2))
 
-        with_columns = replace(passes, blocks=passes.blocks._replace(extra=passes.columns))
+        blocks = passes.blocks._replace(extra=passes.columns)
+        with_columns = replace(passes, blocks=blocks, runs_once=True)
         # The two terms of the identity cancel too nearly for float32.
         kernel = Kernel(_block_means, "warm", rounds=False, share=1 / 2)
         return Plan(with_columns, kernel, directions, directions, completed)

@@ -88,6 +88,7 @@ class Passes:
         float32_draws: The work on the draws is in float32, wherever `mixed_precision` allows.
         order: Regroups the rows into other blocks, by their numbers across all blocks. A row
             whose number is written as ~number is padding, and has no weight.
+        runs_once: It then keeps no copy of its chunks.
     """
 
     reduction: Reduction
@@ -96,6 +97,7 @@ class Passes:
     blocks: Block
     float32_draws: bool
     order: Int[np.ndarray, "blocks B"] | None
+    runs_once: bool = field(default=False, kw_only=True)
     _chunks: dict[Kernel, list[Chunk]] = field(default_factory=dict, init=False)
     _kept: dict[tuple, Any] = field(default_factory=dict, init=False)
 
@@ -208,7 +210,7 @@ class Passes:
 
     @cached_property
     def _keeps_data(self) -> bool:
-        return chunking.fits_on_devices((self.columns, self.blocks))
+        return not self.runs_once and chunking.fits_on_devices((self.columns, self.blocks))
 
     def _remembered(self, key: tuple, make: Callable[[], T]) -> T:
         if key in self._kept:

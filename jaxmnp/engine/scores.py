@@ -93,12 +93,6 @@ def _plain_logit_scores(offset: Float[np.ndarray, "n B 1 J"], block: Block) -> B
     return BlockScores(logs.reshape(shape), of_values, gradient.T.reshape(offset.shape), None)
 
 
-def _block_logs(shared: Shared, data: tuple[Block, Array]) -> LogProbabilities:
-    assert shared.points is not None
-    found = shared.engine.log_probabilities(shared.values, whole_block(*data), shared.points)
-    return LogProbabilities(found.logs)
-
-
 def _block_adaptation(shared: Shared, data: tuple[Block, Array]) -> Adaptation:
     return adapt(shared, whole_block(*data))
 
@@ -162,10 +156,6 @@ class Scorer(Passes):
         return Kernel(block_scores, self.use, share=self.share)
 
     @property
-    def logs_kernel(self) -> Kernel:
-        return Kernel(_block_logs, self.use, share=self.share)
-
-    @property
     def adaptation_kernel(self) -> Kernel:
         # A tilt must be exact in a far tail, and costs little. A proposal takes many draws.
         use = "cold" if self.use == "warm" else "warm"
@@ -176,6 +166,10 @@ class Scorer(Passes):
         """Enough to compile with, on a CPU."""
         columns, blocks = jax.tree.map(lambda x: x[:1], (self.columns, self.blocks))
         return replace(self, columns=columns, blocks=blocks)
+
+    def prepare_scores(self, values: Values, points: QMCDraws) -> None:
+        """Begin to compile `map` and `log_probabilities`, which share one program."""
+        self.prepare(self.scores_kernel, values, replace(points, for_gradient=np.True_))
 
     def adapted(self, values: Values, points: QMCDraws) -> "Scorer":
         """With the draws' order, tilt and proposals chosen for these values."""
@@ -193,9 +187,10 @@ class Scorer(Passes):
         return replace(self, blocks=self.blocks._replace(adaptation=adaptation))
 
     def log_probabilities(self, values: Values, points: QMCDraws) -> Float[np.ndarray, " rows"]:
-        """Without their scores, which take as long again."""
+        """Without the draws' work on the scores, which takes as long again."""
         whole = np.zeros(self.blocks.weight.size)
-        for rows, logs in self.run(self.logs_kernel, lambda _, found: found.logs, values, points):
+        points = replace(points, for_gradient=np.False_)
+        for rows, logs in self.run(self.scores_kernel, lambda _, found: found.logs, values, points):
             whole[rows] = np.asarray(logs).ravel()[: len(rows)]
         return whole
 
@@ -218,6 +213,7 @@ class Scorer(Passes):
 
         if self.in_numpy:
             return self._in_numpy(of_chunk, values)
+        points = replace(points, for_gradient=np.True_)
         return self.run(self.scores_kernel, of_chunk, values, points)
 
     def _in_numpy(

@@ -221,7 +221,6 @@ def maximize(
         rough = multistart.rough_maximum(search, objective, path[-1])
     samples = [first, objective] if subsample else [objective]
     rough, other_maxima = sign_flips.highest(search, samples, rough)
-    objective.compile_log_probabilities()
     optimum = checked_without_kinks(search, refine(search, objective, rough))
     # Classes of about the same size may have changed places since.
     if (reordered := latent_classes.largest_first(search, objective, optimum)) is not None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 KINDS = ("sobol", "halton", "antithetic", "random")
 # Draws are used this many at a time, so that memory does not grow with their number.
@@ -33,7 +33,8 @@ class QMCDraws(eqx.Module):
     """Points in the unit cube, as 32-bit fractions.
 
     The table has room for `capacity` points. `count`, if given, says how many are in use, so that
-    the number of draws can change without recompilation.
+    the number of draws can change without recompilation. Likewise `for_gradient`, if given and
+    false, spares each draw its work on the gradient, which then means nothing.
     """
 
     table: UInt32[Array, "batches D BATCH"]
@@ -41,6 +42,7 @@ class QMCDraws(eqx.Module):
     count: Int[Array, ""] | None
     capacity: int = eqx.field(static=True)
     kind: str = eqx.field(static=True)
+    for_gradient: Bool[Any, ""] | None = None
 
     @property
     def draws(self) -> int | Int[Array, ""]:
@@ -71,7 +73,7 @@ class QMCDraws(eqx.Module):
         if 1 < size < 8 and self.kind == "sobol":
             half = table[..., : size // 2]
             table = jnp.concatenate([half, ~half], axis=-1)
-        return QMCDraws(table, self.salt, None, table.shape[-1], self.kind)
+        return QMCDraws(table, self.salt, None, table.shape[-1], self.kind, self.for_gradient)
 
     def shifts(self, index: Int[Array, " B"]) -> UInt32[Array, "D B"]:
         """A uniform shift for each case: a hash of its index, so none need be stored."""

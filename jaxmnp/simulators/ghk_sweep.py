@@ -23,7 +23,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmnp.numerics import normal
-from jaxmnp.numerics.autodiff import on_primals
+from jaxmnp.numerics.autodiff import if_wanted, on_primals
 from jaxmnp.numerics.linalg import row, with_row
 from jaxmnp.numerics.qmc import QMCDraws
 
@@ -66,7 +66,7 @@ def _sweep(
     for_each_draw = Event(*(part[..., None, :] for part in event))
 
     def add_batch(i: Array, state: tuple) -> tuple:
-        largest, sums, z, m, g = state
+        largest, total, sums, z, m, g = state
 
         def uniform(k: Array) -> Array:
             return points.uniform(row(row(points.table, i), k), row(shift, k), dtype)
@@ -77,23 +77,31 @@ def _sweep(
         # Weights are kept relative to the largest so far, so that none underflows.
         new_largest = lax.stop_gradient(jnp.maximum(largest, log_weight.max(0)))
         weight = jnp.exp(log_weight - new_largest)
-        sums *= jnp.exp(largest - new_largest)
+        shrink = jnp.exp(largest - new_largest)
+        total = total * shrink + sum(weight)
         if not with_gradient:
-            return new_largest, sums + sum(weight), z, m, g
-        g, _ = backward(for_each_draw, uniform, drawn, weight, g.at[-1].set(weight))
-        # With the weight as g's last row and ones as z's, one product holds every sum needed.
-        # XLA vectorizes this sum of slices, but not the equivalent reduction.
-        return new_largest, sums + sum(g[:, None, r] * z[:, r] for r in range(batch)), z, m, g
+            return new_largest, total, sums, z, m, g
+
+        def with_slopes(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            sums, g = state
+            g, _ = backward(for_each_draw, uniform, drawn, weight, g.at[-1].set(weight))
+            # With the weight as g's last row and ones as z's, one product holds every sum needed.
+            # XLA vectorizes this sum of slices, but not the equivalent reduction.
+            return sums * shrink + sum(g[:, None, r] * z[:, r] for r in range(batch)), g
+
+        sums, g = if_wanted(points.for_gradient, with_slopes, (sums, g))
+        return new_largest, total, sums, z, m, g
 
     ones = jnp.ones((size + 1, batch, cases), dtype)
-    sums = jnp.zeros((size + 1, size, cases) if with_gradient else (1, 1, cases), dtype)
-    state = (jnp.full(cases, -jnp.inf, dtype), sums, ones[1:], ones[1:] * first, ones)
+    zeros = jnp.zeros(cases, dtype)
+    sums = jnp.zeros((size + 1, size, cases), dtype) if with_gradient else None
+    state = (zeros - jnp.inf, zeros, sums, ones[1:], ones[1:] * first, ones)
     count = (points.draws + batch - 1) // batch
-    largest, sums, *_ = lax.fori_loop(0, count, add_batch, state)
-    value = largest + jnp.log(sums[-1, -1] / points.draws)
+    largest, total, sums, *_ = lax.fori_loop(0, count, add_batch, state)
+    value = largest + jnp.log(total / points.draws)
     if not with_gradient:
         return value, ()
-    means = sums / sums[-1, -1]
+    means = sums / total
     drawn = (jnp.arange(size) < size - 1)[:, None]
     below = jnp.tri(size, k=-1, dtype=dtype)[..., None]
     return value, (means[:-1, -1], -means[:-1] * below, -means[-1] * drawn)

@@ -49,8 +49,6 @@ _SMALL = 30_000
 _SMALL_FOR_GHK = 1_500
 # Below so many, the draws take too little time for float32 to save any.
 _SMALL_FOR_FLOAT32 = 10_000
-# From so many contrasts times draws, log probabilities without scores repay their compilation.
-_MANY_DRAWS = 2**27
 # In θ: a large sample keeps its draws' adaptation over this distance, where another gains nothing.
 _NEAR_ADAPTATION = 0.25
 # A large sample's chunks are this many times the usual, so that Python's part of each is small.
@@ -314,8 +312,14 @@ class Objective:
         """Trace the passes in the order in which a search needs them, while XLA compiles them."""
         if self.scorer.in_numpy or not devices.on_cpu():
             return
-        scorer, values, blank = self._to_compile_with()
-        scorer.prepare(scorer.scores_kernel, values, blank)
+        # Only their shapes matter, and these take no time to make.
+        specification = self.problem.specification
+        values = specification.values(specification.complete(self.problem.fixed, "fixed"))
+        values = jax.tree.map(np.zeros_like, values)
+        values = values._replace(covariance=np.eye(len(values.covariance)))
+        blank = blank_points(self.simulator.points, self.dimension, self.capacity)
+        scorer = self.scorer.first_block()
+        scorer.prepare_scores(values, blank)
         if self.engine.adapts:
             scorer.prepare(scorer.adaptation_kernel, values, blank)
         linear = self.linearize(self.problem.start)
@@ -324,21 +328,6 @@ class Objective:
         if self.hessian_formula is not None and self.takes_hessian:
             plan = self.hessian_formula.plan(scorer, values, linear.tangents, 0 * self.weight[0])
             plan.passes.prepare(plan.kernel, values, blank, plan.directions)
-
-    def compile_log_probabilities(self) -> None:
-        """Begin on the last program that a large sample needs."""
-        if self.is_large and self.chooses_draws and devices.on_cpu():
-            scorer, values, blank = self._to_compile_with()
-            scorer.prepare(scorer.logs_kernel, values, blank)
-
-    def _to_compile_with(self) -> tuple[Scorer, Values, QMCDraws]:
-        """Stand-ins of the right shapes, which take no time to make."""
-        specification = self.problem.specification
-        values = specification.values(specification.complete(self.problem.fixed, "fixed"))
-        values = jax.tree.map(np.zeros_like, values)
-        values = values._replace(covariance=np.eye(len(values.covariance)))
-        blank = blank_points(self.simulator.points, self.dimension, self.capacity)
-        return self.scorer.first_block(), values, blank
 
     def pure(self) -> Likelihood:
         """The same function, undivided, for JAX to trace."""
@@ -421,14 +410,10 @@ class Objective:
         )
 
     def log_probabilities(self, theta: Vector) -> Float[np.ndarray, " rows"]:
-        """Those of this host's rows. Where there are many draws, they come without scores."""
+        """Those of this host's rows."""
         assert self.points is not None
-        work = self.problem.size * self.engine.max_contrasts * self.draws
-        values, _ = self._values(theta)
-        if work * self.engine.inner_draws < _MANY_DRAWS:
-            return self.evaluate(theta).per_case
         self.on_evaluation()
-        return self.adapted_scorer().log_probabilities(values, self.points)
+        return self.adapted_scorer().log_probabilities(self.linearize(theta).values, self.points)
 
     def hessians(self, theta: Vector, at: Evaluation | None = None) -> SetHessians:
         """From the formula's one pass. The map from θ to the values is taken as linear.
