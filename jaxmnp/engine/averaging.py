@@ -1,6 +1,7 @@
 """The log of a mean over draws, and its gradient, in memory that does not grow with the draws."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxmnp.numerics.autodiff import if_wanted, on_primals
+from jaxmnp.numerics.autodiff import on_primals
 from jaxmnp.numerics.devices import unrounded_products
 from jaxmnp.simulators.base import IMPOSSIBLE
 
@@ -43,14 +44,14 @@ def log_mean(
     the rows of a person, if anyone has several. `draws` is one number, or one for each row.
     `for_gradient` is that of the points.
     """
-    return _accumulate(inputs, constants, same_person, draws, None, batch, size, False)[0]
+    return _accumulate(inputs, constants, same_person, draws, batch, size, False)[0]
 
 
 @log_mean.def_jvp
 @unrounded_products()
 def _log_mean_jvp(primals: tuple, tangents: tuple, *, batch: Batch, size: int) -> tuple:
     same_person = primals[2]
-    mean, gradient = on_primals(_accumulate, *primals, batch, size, True)
+    mean, gradient = on_primals(_with_gradient, *primals, batch, size)
     # An input that is not being differentiated has None for its tangent.
     slopes = jax.tree.structure(gradient).flatten_up_to(tangents[0])  # type: ignore[attr-defined]
     tangent = jnp.zeros_like(mean.log)
@@ -103,12 +104,28 @@ def scaled(tree: PyTree, factor: Float[Array, " B"]) -> PyTree:
     return jax.tree.map(lambda x: x * factor.reshape(-1, *[1] * (x.ndim - 1)), tree)
 
 
+def _with_gradient(
+    inputs: PyTree,
+    constants: PyTree,
+    same_person: Array | None,
+    draws: Any,
+    wanted: Array | None,
+    batch: Batch,
+    size: int,
+) -> tuple[Mean, PyTree]:
+    """The gradient is zero unless it is `wanted`."""
+    accumulate = partial(_accumulate, inputs, constants, same_person, draws, batch, size)
+    if wanted is None:
+        return accumulate(True)
+    zeros = jax.tree.map(jnp.zeros_like, inputs)
+    return lax.cond(wanted, lambda: accumulate(True), lambda: (accumulate(False)[0], zeros))
+
+
 def _accumulate(
     inputs: PyTree,
     constants: PyTree,
     same_person: Array | None,
     draws: Any,
-    for_gradient: Array | None,
     batch: Batch,
     size: int,
     with_gradient: bool,
@@ -122,11 +139,9 @@ def _accumulate(
         sums, weight, shrink = sums.add(
             logs if same_person is None else same_person @ logs, i * size, draws
         )
-
-        def with_batch(earlier: PyTree) -> PyTree:
-            return jax.tree.map(jnp.add, scaled(earlier, shrink), pullback(weight)[0])
-
-        return sums, if_wanted(for_gradient, with_batch, gradient) if with_gradient else gradient
+        if with_gradient:
+            gradient = jax.tree.map(jnp.add, scaled(gradient, shrink), pullback(weight)[0])
+        return sums, gradient
 
     sums = Weights.none(jax.tree.leaves(inputs)[0])
     gradient = jax.tree.map(jnp.zeros_like, inputs) if with_gradient else ()

@@ -63,7 +63,13 @@ class MixedEngine(Engine):
         inputs = integrand.inputs(integrand.current_proposal(block.adaptation))
         constants = (self, points, integrand.observed)
         mean = log_mean(
-            inputs, constants, integrand.same_person, draws, points.for_gradient, batch=_batch, size=self.batch_size
+            inputs,
+            constants,
+            integrand.same_person,
+            draws,
+            points.for_gradient,
+            batch=_batch,
+            size=self.batch_size,
         )
         return LogProbabilities(mean.log, mean.effective_draws if self.roles.per_person else None)
 

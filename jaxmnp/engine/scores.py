@@ -169,7 +169,13 @@ class Scorer(Passes):
 
     def prepare_scores(self, values: Values, points: QMCDraws) -> None:
         """Begin to compile `map` and `log_probabilities`, which share one program."""
-        self.prepare(self.scores_kernel, values, replace(points, for_gradient=np.True_))
+        self.prepare(self.scores_kernel, values, self._marked(points, True))
+
+    def _marked(self, points: QMCDraws, for_gradient: bool) -> QMCDraws:
+        """A small sample always takes the gradient, since the choice would add to compilation."""
+        return (
+            points if self.use == "warm" else replace(points, for_gradient=np.bool_(for_gradient))
+        )
 
     def adapted(self, values: Values, points: QMCDraws) -> "Scorer":
         """With the draws' order, tilt and proposals chosen for these values."""
@@ -189,7 +195,7 @@ class Scorer(Passes):
     def log_probabilities(self, values: Values, points: QMCDraws) -> Float[np.ndarray, " rows"]:
         """Without the draws' work on the scores, which takes as long again."""
         whole = np.zeros(self.blocks.weight.size)
-        points = replace(points, for_gradient=np.False_)
+        points = self._marked(points, False)
         for rows, logs in self.run(self.scores_kernel, lambda _, found: found.logs, values, points):
             whole[rows] = np.asarray(logs).ravel()[: len(rows)]
         return whole
@@ -213,7 +219,7 @@ class Scorer(Passes):
 
         if self.in_numpy:
             return self._in_numpy(of_chunk, values)
-        points = replace(points, for_gradient=np.True_)
+        points = self._marked(points, True)
         return self.run(self.scores_kernel, of_chunk, values, points)
 
     def _in_numpy(

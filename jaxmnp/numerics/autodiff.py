@@ -1,11 +1,9 @@
-"""Helpers for derivatives that are written out, and summed within the loop over draws."""
+"""A way to keep JAX from tracing the loops of a hand-written derivative again."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
-from jax import lax
-from jaxtyping import Array
 
 T = TypeVar("T")
 
@@ -27,8 +25,3 @@ def _call(arguments: tuple, *, function: Callable[..., T]) -> T:
 @_call.def_jvp
 def _call_jvp(primals: tuple, tangents: tuple, *, function: Callable) -> tuple:
     return eqx.filter_jvp(function, primals[0], tangents[0])
-
-
-def if_wanted(wanted: Array | None, update: Callable[[T], T], state: T) -> T:
-    """`update(state)`, unless `wanted` turns out false. One program then serves both uses."""
-    return update(state) if wanted is None else lax.cond(wanted, update, lambda same: same, state)

@@ -73,7 +73,7 @@ class QMCDraws(eqx.Module):
         if 1 < size < 8 and self.kind == "sobol":
             half = table[..., : size // 2]
             table = jnp.concatenate([half, ~half], axis=-1)
-        return QMCDraws(table, self.salt, None, table.shape[-1], self.kind, self.for_gradient)
+        return QMCDraws(table, self.salt, None, table.shape[-1], self.kind)
 
     def shifts(self, index: Int[Array, " B"]) -> UInt32[Array, "D B"]:
         """A uniform shift for each case: a hash of its index, so none need be stored."""

@@ -23,7 +23,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmnp.numerics import normal
-from jaxmnp.numerics.autodiff import if_wanted, on_primals
+from jaxmnp.numerics.autodiff import on_primals
 from jaxmnp.numerics.linalg import row, with_row
 from jaxmnp.numerics.qmc import QMCDraws
 
@@ -82,14 +82,16 @@ def _sweep(
         if not with_gradient:
             return new_largest, total, sums, z, m, g
 
-        def with_slopes(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            sums, g = state
+        def with_slopes(sums: Array, g: Array) -> tuple[Array, Array]:
             g, _ = backward(for_each_draw, uniform, drawn, weight, g.at[-1].set(weight))
             # With the weight as g's last row and ones as z's, one product holds every sum needed.
             # XLA vectorizes this sum of slices, but not the equivalent reduction.
             return sums * shrink + sum(g[:, None, r] * z[:, r] for r in range(batch)), g
 
-        sums, g = if_wanted(points.for_gradient, with_slopes, (sums, g))
+        if points.for_gradient is None:
+            sums, g = with_slopes(sums, g)
+        else:
+            sums, g = lax.cond(points.for_gradient, with_slopes, lambda *same: same, sums, g)
         return new_largest, total, sums, z, m, g
 
     ones = jnp.ones((size + 1, batch, cases), dtype)
