@@ -18,8 +18,9 @@ from jaxmnp.models.specification import Specification
 from jaxmnp.models.terms.scaled import Scaled
 from jaxmnp.models.utility import Values
 
-# The lowest log probability, for each choice that it covers. It is that of 10 standard deviations.
-LOWEST_LOG = -50.0
+# The lowest log probability, for each choice that it covers. It is that of 20 standard deviations.
+# Rounding grows in proportion to the log, and is about 5e-5 there.
+LOWEST_LOG = -200.0
 # The most that a utility's variance may be, over the least variance of a contrast of the errors.
 # A Cholesky factor then keeps four digits.
 LARGEST_CONDITION = 1000.0

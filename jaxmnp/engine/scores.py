@@ -126,11 +126,13 @@ class Scorer(Passes):
         use: How well the scores are compiled; see `compiled`.
         in_numpy: It is a logit on a CPU, with latent classes at most.
         share: That of its kernels; see `Kernel`.
+        may_skip_gradient: `log_probabilities` then takes half the time, and compilation longer.
     """
 
     use: str
     in_numpy: bool
     share: float = 1.0
+    may_skip_gradient: bool = False
 
     @classmethod
     def of(cls, evaluator: Evaluator, specification: Specification, use: str) -> "Scorer":
@@ -172,10 +174,9 @@ class Scorer(Passes):
         self.prepare(self.scores_kernel, values, self._marked(points, True))
 
     def _marked(self, points: QMCDraws, for_gradient: bool) -> QMCDraws:
-        """A small sample always takes the gradient, since the choice would add to compilation."""
-        return (
-            points if self.use == "warm" else replace(points, for_gradient=np.bool_(for_gradient))
-        )
+        if not self.may_skip_gradient:
+            return points
+        return replace(points, for_gradient=np.bool_(for_gradient))
 
     def adapted(self, values: Values, points: QMCDraws) -> "Scorer":
         """With the draws' order, tilt and proposals chosen for these values."""
@@ -193,7 +194,6 @@ class Scorer(Passes):
         return replace(self, blocks=self.blocks._replace(adaptation=adaptation))
 
     def log_probabilities(self, values: Values, points: QMCDraws) -> Float[np.ndarray, " rows"]:
-        """Without the draws' work on the scores, which takes as long again."""
         whole = np.zeros(self.blocks.weight.size)
         points = self._marked(points, False)
         for rows, logs in self.run(self.scores_kernel, lambda _, found: found.logs, values, points):

@@ -1,5 +1,6 @@
 """Uniform draws: one table of points, which each case randomizes with a shift of its own."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from jaxmnp.numerics import lattice
 
 KINDS = ("sobol", "halton", "antithetic", "random")
 # Draws are used this many at a time, so that memory does not grow with their number.
@@ -34,7 +37,8 @@ class QMCDraws(eqx.Module):
 
     The table has room for `capacity` points. `count`, if given, says how many are in use, so that
     the number of draws can change without recompilation. Likewise `for_gradient`, if given and
-    false, spares each draw its work on the gradient, which then means nothing.
+    false, spares each draw its work on the gradient, which then means nothing. And `is_lattice`,
+    if given and true, says that a lattice has taken the place of the table of this `kind`.
     """
 
     table: UInt32[Array, "batches D BATCH"]
@@ -43,6 +47,7 @@ class QMCDraws(eqx.Module):
     capacity: int = eqx.field(static=True)
     kind: str = eqx.field(static=True)
     for_gradient: Bool[Any, ""] | None = None
+    is_lattice: Bool[Any, ""] | None = None
 
     @property
     def draws(self) -> int | Int[Array, ""]:
@@ -86,9 +91,11 @@ class QMCDraws(eqx.Module):
         """One coordinate of some points, for each of B cases, strictly inside (0, 1).
 
         Exclusive or preserves a Sobol net and an antithetic pair; Halton's bases are not all 2,
-        so its points are rotated instead.
+        so its points are rotated instead, as are a lattice's.
         """
         shifted = row[:, None] + shift if self.kind == "halton" else row[:, None] ^ shift
+        if self.is_lattice is not None:
+            shifted = jnp.where(self.is_lattice, row[:, None] + shift, shifted)
         return fraction(shifted, dtype)
 
 
@@ -110,6 +117,13 @@ def make_points(
         table = (unit * 2.0**32).astype(np.uint32)
     salt = rng.integers(2**32, size=dimension, dtype=np.uint32)
     return _packed(kind, table[:draws], salt, capacity)
+
+
+def lattice_points(dimension: int, draws: int, rng: np.random.Generator, capacity: int) -> QMCDraws:
+    """They can stand in for Sobol points whose `is_lattice` is false, without recompilation."""
+    salt = rng.integers(2**32, size=dimension, dtype=np.uint32)
+    points = _packed("sobol", lattice.table(draws, dimension), salt, capacity)
+    return replace(points, is_lattice=np.bool_(True))
 
 
 def blank_points(kind: str, dimension: int, capacity: int) -> QMCDraws:

@@ -27,9 +27,9 @@ from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Sums, Vect
 from jaxmnp.estimators.maximize.linearization import Linearization, Linearizer
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.utility import Values
-from jaxmnp.numerics import devices
+from jaxmnp.numerics import devices, lattice
 from jaxmnp.numerics.devices import precision
-from jaxmnp.numerics.qmc import QMCDraws, blank_points
+from jaxmnp.numerics.qmc import QMCDraws, blank_points, lattice_points
 from jaxmnp.postestimation.inference import ROBUST
 from jaxmnp.runtime.compilation import interpreting
 from jaxmnp.runtime.hosts import ALONE, Hosts
@@ -154,10 +154,13 @@ class Objective:
         divided = replace(evaluator, blocks=blocks._replace(weight=weight))
         scorer = Scorer.of(divided, problem.specification, "warm" if small else "hot")
         if subsample_size(problem) is not None:
-            scorer = replace(scorer, share=_LARGE_CHUNKS)
+            scorer = replace(scorer, share=_LARGE_CHUNKS, may_skip_gradient=True)
+        elif not small and not engine.nested:
+            scorer = replace(scorer, may_skip_gradient=True)
         # Correlations often end singular, and the code for float64 is then compiled too.
-        least_work = _SMALL if problem.parameterization.terms.correlations else _SMALL_FOR_FLOAT32
-        if problem.float32_draws and work >= least_work:
+        is_correlated = bool(problem.parameterization.terms.correlations)
+        saves_time = not small or (work >= _SMALL_FOR_FLOAT32 and not is_correlated)
+        if problem.float32_draws and saves_time:
             typical = problem.column_scale[scorer.reduction.columns]
             variables = scorer.blocks.design.generic
             suits = mixed_precision.suits(problem.specification, engine, variables, typical)
@@ -246,9 +249,34 @@ class Objective:
         """In the log-likelihood."""
         return tolerances.negligible_error(self.engine.panel, self.total_weight)
 
+    @property
+    def suits_lattice(self) -> bool:
+        """Whether the integrand is smooth and periodic, as normal terms' importance weights are.
+
+        They vanish on every face of the unit cube. A lattice then has about 0.6 of the error of as
+        many Sobol points.
+        """
+        engine = self.engine
+        draws_only_people = not (engine.roles.per_occasion or engine.conditional_dimension)
+        is_periodic = engine.centred and engine.normal_terms and draws_only_people
+        is_default = self.chooses_draws and self.simulator.points == "sobol"
+        return is_periodic and is_default and self.dimension <= lattice.MOST_DIMENSIONS
+
     def redrawn(self, draws: int, rng: np.random.Generator) -> "Objective":
-        most = min(self.capacity, draws * allocation.MOST_MULTIPLE) if self._allocates else draws
-        return replace(self, points=self.evaluator.points(most, rng, self.capacity).first(draws))
+        points = self.evaluator.points(self._most_draws(draws), rng, self.capacity)
+        return replace(self, points=self._beside_lattice(points).first(draws))
+
+    def on_lattice(self, draws: int, rng: np.random.Generator) -> "Objective":
+        points = lattice_points(self.dimension, self._most_draws(draws), rng, self.capacity)
+        return replace(self, points=points.first(draws))
+
+    def _most_draws(self, draws: int) -> int:
+        """Those of the neediest person."""
+        return min(self.capacity, draws * allocation.MOST_MULTIPLE) if self._allocates else draws
+
+    def _beside_lattice(self, points: QMCDraws) -> QMCDraws:
+        """So that the code which is compiled for these points serves a lattice too."""
+        return replace(points, is_lattice=np.bool_(False)) if self.suits_lattice else points
 
     def adapted(self, theta: Vector) -> "Objective":
         """With the draws' order, tilt, proposals and numbers chosen for θ."""
@@ -291,7 +319,7 @@ class Objective:
         problem = self.problem.subset(self.problem.sampled(size))
         part = Objective.build(problem, self.simulator, "sandwich", self.on_evaluation)
         # The same compiled code then serves both.
-        settings = ("use", "share", "float32_draws")
+        settings = ("use", "share", "may_skip_gradient", "float32_draws")
         scorer = replace(part.scorer, **{name: getattr(self.scorer, name) for name in settings})
         part = replace(part, scorer=scorer, adapted_scorer=lambda: scorer)
         part = part.reweighted(part.weight_scale / self.weight_scale)
@@ -318,6 +346,7 @@ class Objective:
         values = jax.tree.map(np.zeros_like, values)
         values = values._replace(covariance=np.eye(len(values.covariance)))
         blank = blank_points(self.simulator.points, self.dimension, self.capacity)
+        blank = self._beside_lattice(blank)
         scorer = self.scorer.first_block()
         scorer.prepare_scores(values, blank)
         if self.engine.adapts:

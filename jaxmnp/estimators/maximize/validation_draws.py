@@ -96,13 +96,14 @@ class Validation:
             return self.value, 0.0
         weight = objective.weight.ravel()
         total = objective.problem.hosts.total
+        redrawn = objective.on_lattice if objective.suits_lattice else objective.redrawn
         draws = objective.draws
         replicates = {draws: [replicate.per_case for replicate in self.replicates]}
         least = count = min(_MOST_REPLICATES, 2 + _FREEDOM // objective.problem.decision_makers)
         while True:
             logs = replicates.setdefault(draws, [])
             while len(logs) < count:
-                logs.append(objective.redrawn(draws, rng).log_probabilities(self.theta))
+                logs.append(redrawn(draws, rng).log_probabilities(self.theta))
             pooled, variances, share = _pooled(replicates)
             error = float(np.sqrt(total(weight**2 @ variances)))
             # The replicates like the last that would meet the tolerance.
