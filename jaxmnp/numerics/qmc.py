@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmnp.numerics import lattice
+from jaxmnp.numerics import lattice, sobol
 
 KINDS = ("sobol", "halton", "antithetic", "random")
 # Draws are used this many at a time, so that memory does not grow with their number.
@@ -107,14 +107,12 @@ def make_points(
         table = rng.integers(2**32, size=(draws + 1, dimension), dtype=np.uint32)
         if kind == "antithetic":
             table[1::2] = ~table[:-1:2]
+    elif kind == "sobol":
+        table = sobol.table(draws, dimension, rng)
     else:
         from scipy.stats import qmc
 
-        if kind == "sobol":
-            unit = qmc.Sobol(dimension, bits=32, rng=rng).random_base2((draws - 1).bit_length())
-        else:
-            unit = qmc.Halton(dimension, rng=rng).random(draws)
-        table = (unit * 2.0**32).astype(np.uint32)
+        table = (qmc.Halton(dimension, rng=rng).random(draws) * 2.0**32).astype(np.uint32)
     salt = rng.integers(2**32, size=dimension, dtype=np.uint32)
     return _packed(kind, table[:draws], salt, capacity)
 
@@ -124,12 +122,6 @@ def lattice_points(dimension: int, draws: int, rng: np.random.Generator, capacit
     salt = rng.integers(2**32, size=dimension, dtype=np.uint32)
     points = _packed("sobol", lattice.table(draws, dimension), salt, capacity)
     return replace(points, is_lattice=np.bool_(True))
-
-
-def blank_points(kind: str, dimension: int, capacity: int) -> QMCDraws:
-    """Of the same shapes, to compile with while SciPy's point sets are imported."""
-    zeros = np.zeros((1, dimension), np.uint32)
-    return _packed(kind, zeros, zeros[0], capacity)
 
 
 def _packed(kind: str, table: np.ndarray, salt: np.ndarray, capacity: int | None) -> QMCDraws:

@@ -29,9 +29,8 @@ from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics import devices, lattice
 from jaxmnp.numerics.devices import precision
-from jaxmnp.numerics.qmc import QMCDraws, blank_points, lattice_points
+from jaxmnp.numerics.qmc import QMCDraws, lattice_points
 from jaxmnp.postestimation.inference import ROBUST
-from jaxmnp.runtime.compilation import interpreting
 from jaxmnp.runtime.hosts import ALONE, Hosts
 from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.simulators.ghk import GHK
@@ -345,18 +344,16 @@ class Objective:
         values = specification.values(specification.complete(self.problem.fixed, "fixed"))
         values = jax.tree.map(np.zeros_like, values)
         values = values._replace(covariance=np.eye(len(values.covariance)))
-        blank = blank_points(self.simulator.points, self.dimension, self.capacity)
-        blank = self._beside_lattice(blank)
+        points = self.redrawn(1, np.random.default_rng(0)).points
+        assert points is not None
         scorer = self.scorer.first_block()
-        scorer.prepare_scores(values, blank)
+        scorer.prepare_scores(values, points)
         if self.engine.adapts:
-            scorer.prepare(scorer.adaptation_kernel, values, blank)
+            scorer.prepare(scorer.adaptation_kernel, values, points)
         linear = self.linearize(self.problem.start)
-        with interpreting():
-            self.redrawn(1, np.random.default_rng(0))  # imports SciPy's point sets
         if self.hessian_formula is not None and self.takes_hessian:
             plan = self.hessian_formula.plan(scorer, values, linear.tangents, 0 * self.weight[0])
-            plan.passes.prepare(plan.kernel, values, blank, plan.directions)
+            plan.passes.prepare(plan.kernel, values, points, plan.directions)
 
     def pure(self) -> Likelihood:
         """The same function, undivided, for JAX to trace."""
