@@ -8,7 +8,7 @@ import numpy as np
 
 SIZES = 2 ** np.arange(6, 15)
 DIMENSIONS = 16
-# How much an interaction of one more coordinate counts. From 0.03 to 0.15 serve a mixed logit alike.
+# How much an interaction of one more coordinate counts. The result hardly depends on it.
 WEIGHT = 0.1
 
 
