@@ -14,13 +14,14 @@ from jaxmnp.errors import ModelError
 
 
 class Estimates(NamedTuple):
-    """A row for each replication."""
+    """A row for each replication. `has_stand_in` says that BHHH's matrix replaced the Hessian."""
 
     params: Float[np.ndarray, "R P"]
     errors: Float[np.ndarray, "R P"]
     lower: Float[np.ndarray, "R P"]
     upper: Float[np.ndarray, "R P"]
     converged: Bool[np.ndarray, " R"]
+    has_stand_in: Bool[np.ndarray, " R"]
 
 
 # From the choices, a key for each replication, and the share that intervals leave out.

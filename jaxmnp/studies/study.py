@@ -130,6 +130,13 @@ def study(
         for title, failed in failures.items()
         if failed
     )
+    warn_of(
+        f"In {replaced:,} of {count:,} replications under {title} the likelihood's curvature was "
+        "too hard to simulate, and BHHH's matrix stands in for the Hessian. Their standard errors "
+        "may be too small, which would lower the coverage. A loop of fit() can take more draws."
+        for title, parts in found.items()
+        if (replaced := sum(int((part.has_stand_in & part.converged).sum()) for part in parts))
+    )
     return table if estimates else _summary(table)
 
 

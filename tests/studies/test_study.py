@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
+from jaxmnp.estimators.maximize import tolerances
 from tests import exact, quadrature
 
 slow = pytest.mark.slow
@@ -115,3 +116,13 @@ def test_a_panel_replication_is_the_single_fit(kind, method):
     fit = jm.fit(model, jm.simulate(model, data, truth, seed=1), single, progress=False)
     assert_allclose((found["estimate"] - fit.params.to_numpy()) / found["bse"], 0, atol=0.3)
     assert_allclose(found["bse"], fit.bse, rtol=0.1)
+
+
+@slow
+@some_fail
+def test_a_study_says_when_outer_products_replace_the_hessian(monkeypatch):
+    monkeypatch.setattr(tolerances, "USELESS_STANDARD_ERROR", -1)
+    # No other test has this shape, so none shares the program that is compiled here.
+    data = exact.read(exact.frame(333), choice=None)
+    with pytest.warns(jm.FitWarning, match="In 3 of 3 replications.*BHHH.*too small"):
+        study(jm.Logit("x | 0"), data, {"x": -0.8}, replications=3)

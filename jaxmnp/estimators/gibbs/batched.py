@@ -61,6 +61,7 @@ def program(problem: Problem, target: AnyTarget, kept: range, chains: int) -> Pr
             lower=lower,
             upper=upper,
             converged=rhat.max(axis=1) <= _MOST_RHAT,
+            has_stand_in=np.zeros(len(samples), bool),
         )
 
     return run

@@ -47,11 +47,17 @@ _REPLICATES = np.array([0x85EBCA6B, 0xC2B2AE35], np.uint32)
 
 
 class Maximum(NamedTuple):
-    """`distance` is from the maximum, in standard errors; it is infinite if there is none."""
+    """One replication's estimates.
+
+    Attributes:
+        distance: From the maximum, in standard errors. It is infinite if there is none.
+        has_stand_in: BHHH's matrix takes the Hessian's place in the standard errors.
+    """
 
     params: Float[Array, " P"]
     errors: Float[Array, " P"]
     distance: Float[Array, ""]
+    has_stand_in: Bool[Array, ""]
 
 
 class _Point(NamedTuple):
@@ -154,14 +160,15 @@ class Fitter(eqx.Module):
         # On its boundary an element has no effect on the model, and is taken as known.
         constrained = without_effect(self.bounded, jacobian)
         inference = self.inference.given(chosen, salt).adapted(end.theta)
-        information, meat = _information(inference, end, constrained)
+        information, meat, has_stand_in = _information(inference, end, constrained)
         values, vectors = jnp.linalg.eigh(information)
         inverse = (vectors / values @ vectors.T) * jnp.outer(~constrained, ~constrained)
         covariance = inverse if inference.groups is None else inverse @ meat @ inverse
         errors = jnp.sqrt((jacobian @ covariance * jacobian).sum(1))
         moves = jnp.where(errors > 0, jnp.abs(jacobian @ inverse @ end.gradient) / errors, 0)
         regular = (values > tolerances.FLAT).all() & jnp.isfinite(end.value)
-        return Maximum(params, errors, jnp.where(regular, moves.max(initial=0), jnp.inf))
+        distance = jnp.where(regular, moves.max(initial=0), jnp.inf)
+        return Maximum(params, errors, distance, has_stand_in)
 
 
 def _unevaluated(likelihood: Simulated, theta: Array) -> _Point:
@@ -172,9 +179,10 @@ def _unevaluated(likelihood: Simulated, theta: Array) -> _Point:
     )
 
 
-def _information(likelihood: Simulated, end: _Point, constrained: Array) -> tuple[Array, Array]:
-    """Minus the Hessian, with the identity for constrained elements; and the sandwich's meat.
+def _information(likelihood: Simulated, end: _Point, constrained: Array) -> tuple[Array, ...]:
+    """Minus the Hessian, the sandwich's meat, and whether BHHH's matrix stands in for the former.
 
+    Constrained elements get the identity.
     As in `hessian.measurements`, the draws rise until two replicates agree in every direction.
     """
     size = len(end.theta)
@@ -217,7 +225,7 @@ def _information(likelihood: Simulated, end: _Point, constrained: Array) -> tupl
     start = (jnp.int32(likelihood.engine.least_draws), jnp.asarray(jnp.inf), end.meat, end.meat)
     _, error, information, meat = lax.while_loop(unfinished, measure, start)
     useless = error > tolerances.USELESS_STANDARD_ERROR
-    return jnp.where(useless & free, end.outer, information), meat
+    return jnp.where(useless & free, end.outer, information), meat, useless
 
 
 def build_fitter(
@@ -263,9 +271,10 @@ def program(replication: Callable[[tuple, tuple], Maximum], shared: tuple, near:
     """
 
     def run(chosen: np.ndarray, keys: np.ndarray, alpha: float) -> Estimates:
-        params, errors, distance = gather_blocks(replication, shared, (chosen, keys))
+        params, errors, distance, stand_in = gather_blocks(replication, shared, (chosen, keys))
         half_width = -ndtri(alpha / 2) * errors
-        return Estimates(params, errors, params - half_width, params + half_width, distance <= near)
+        lower, upper = params - half_width, params + half_width
+        return Estimates(params, errors, lower, upper, distance <= near, stand_in)
 
     return run
 
