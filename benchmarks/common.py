@@ -120,5 +120,20 @@ def many_trips_frame(cases: int = 400_000) -> pd.DataFrame:
     )
 
 
+def many_people_frame(people: int = 10_000, tasks: int = 10) -> pd.DataFrame:
+    """Simulated choices among four suppliers, with six normal coefficients for each person."""
+    rng = np.random.default_rng(0)
+    variables = rng.standard_normal((people, tasks, 4, len(NAMES))).round(4)
+    tastes = rng.normal(np.linspace(-1, 1, len(NAMES)), 0.7, (people, 1, 1, len(NAMES)))
+    utility = (variables * tastes).sum(axis=-1) + rng.gumbel(size=(people, tasks, 4))
+    chosen = utility == utility.max(axis=-1, keepdims=True)
+    return pd.DataFrame(variables.reshape(-1, len(NAMES)), columns=NAMES).assign(
+        id=np.arange(people).repeat(4 * tasks),
+        case=np.arange(people * tasks).repeat(4),
+        supplier=np.tile([1, 2, 3, 4], people * tasks),
+        chosen=chosen.ravel().astype(int),
+    )
+
+
 def read_detergent(frame: pd.DataFrame) -> jm.ChoiceData:
     return jm.read_wide(frame, choice="choice", alternatives=BRANDS, varying={"price": "{}Price"})

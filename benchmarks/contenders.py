@@ -52,12 +52,12 @@ def _peer_arguments(frame: pd.DataFrame) -> dict[str, object]:
     }
 
 
-def _xlogit(frame: pd.DataFrame, draws: int = PEER_DRAWS) -> Fit:
+def _xlogit(frame: pd.DataFrame, draws: int = PEER_DRAWS, batch: int | None = None) -> Fit:
     from xlogit import MixedLogit
 
     def fit() -> tuple[float, object, int]:
         model = MixedLogit()
-        model.fit(**_peer_arguments(frame), panels=frame["id"], n_draws=draws)
+        model.fit(**_peer_arguments(frame), panels=frame["id"], n_draws=draws, batch_size=batch)
         return model.loglikelihood, model.stderr, draws
 
     return fit
@@ -137,6 +137,8 @@ CONTENDERS = {
         for task, names in {"travelmode": ["gcost", "wait"], "many trips": NAMES}.items()
     },
     "electricity": {"jaxmnp": _jaxmnp, "xlogit": _xlogit, "jaxlogit": _jaxlogit},
+    # Fewer draws, in batches, keep xlogit within minutes and a few gigabytes.
+    "many people": {"jaxmnp": _jaxmnp, "xlogit": partial(_xlogit, draws=256, batch=64)},
     "detergent": {
         "jaxmnp": partial(_probit, "SML"),
         "jaxmnp, MACML": partial(_probit, "MACML"),

@@ -1,10 +1,11 @@
-"""A million cases, many alternatives, and a study of 200 replications."""
+"""A million cases, many people or alternatives, and a study of 200 replications."""
 
 import warnings
 
 import jaxmnp as jm
+from benchmarks import whole_fit
 from benchmarks.baseline import measure
-from benchmarks.common import seconds
+from benchmarks.common import require, seconds
 from benchmarks.workloads import full_probit
 
 CASES, RATIO, MEGABYTES = (100_000, 1_000_000), 12, 4000
@@ -14,15 +15,16 @@ REPLICATIONS, STUDY_RATIO = 200, 2
 def _measure(name: str, cases: int, *alternatives: int) -> tuple[float, float]:
     found = measure(name, cases, *alternatives)
     print(
-        f"{cases:10,}{found['parameters']:12}{found['seconds']:9.0f}{found['megabytes']:9,.0f}"
-        f"{found['largest_z']:13.2f}{found['typical_z']:9.2f}",
+        f"{cases:10,}{found['parameters']:12}{found['draws']:7}{found['seconds']:9.0f}"
+        f"{found['megabytes']:9,.0f}{found['largest_z']:13.2f}{found['typical_z']:9.2f}",
         flush=True,
     )
     return found["seconds"], found["megabytes"]
 
 
 _HEADER = (
-    f"{'cases':>10}{'parameters':>12}{'seconds':>9}{'peak MB':>9}{'largest |z|':>13}{'rms z':>9}"
+    f"{'cases':>10}{'parameters':>12}{'draws':>7}{'seconds':>9}{'peak MB':>9}"
+    f"{'largest |z|':>13}{'rms z':>9}"
 )
 
 
@@ -35,9 +37,17 @@ def large() -> None:
     )
 
 
-def twenty() -> None:
+def people() -> None:
+    print(f"A mixed logit of 10,000 people with 10 tasks each\n{whole_fit.HEADER}")
+    ours = whole_fit.measure("many people", "jaxmnp")
+    require("xlogit")
+    theirs = whole_fit.measure("many people", "xlogit")
+    print(f"It is {theirs.seconds / ours.seconds:.1f} times as fast as xlogit.")
+
+
+def twenty(cases: int = CASES[0]) -> None:
     print(f"A full-covariance probit with 20 alternatives\n{_HEADER}")
-    _measure("full_probit", 100_000, 20)
+    _measure("full_probit", cases, 20)
 
 
 def wide() -> None:
@@ -83,11 +93,12 @@ def device() -> None:
     model, data, _ = full_probit(20_000)
     print("A full-covariance probit, with 20,000 cases and 10 alternatives")
     print(f"{'':10}{'first fit, s':>14}{'second fit, s':>15}{'log-likelihood':>16}")
-    for precision in ("float64", "float32"):
+    for precision in ("default", "float64", "float32"):
+        options = {} if precision == "default" else {"precision": precision}
         fits: list[jm.Result] = []
 
-        def fit(precision: str = precision, fits: list = fits) -> None:
-            fits.append(jm.fit(model, data, precision=precision, progress=False))
+        def fit(options: dict = options, fits: list = fits) -> None:
+            fits.append(jm.fit(model, data, **options, progress=False))
 
         print(
             f"{precision:10}{seconds(fit):14.1f}{seconds(fit):15.1f}{fits[0].llf:16.2f}", flush=True

@@ -14,6 +14,7 @@ from benchmarks.common import (
     Missing,
     detergent_frame,
     electricity_frame,
+    many_people_frame,
     many_trips_frame,
     require,
     travelmode_frame,
@@ -25,9 +26,10 @@ TASKS = {
     "electricity": (electricity_frame, -3878.9),
     "travelmode": (travelmode_frame, -199.977),
     "many trips": (many_trips_frame, -346969.47),
+    "many people": (many_people_frame, 0.0),
 }
 # Seconds that a fit may take.
-PATIENCE = 420
+PATIENCE = 900
 HEADER = f"{'':18}{'draws':>8}{'seconds':>9}{'log-likelihood':>16}{'error':>8}{'peak MB':>9}"
 
 

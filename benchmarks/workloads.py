@@ -1,10 +1,10 @@
 """One piece of work, for a process of its own, under whichever jaxmnp is on the path.
 
 Run as `python benchmarks/workloads.py NAME [CASES]`. It prints its measurements as JSON. It imports
-nothing else from this folder, so that it runs under an earlier jaxmnp too.
+nothing else from this folder, so that it runs under an earlier jaxmnp too. BENCHMARK_SEED
+gives the fit's seed.
 """
 
-import importlib
 import json
 import os
 import re
@@ -13,6 +13,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -80,28 +81,8 @@ def cracker() -> Task:
     return jm.Probit("price + disp + feat", random=random), data, None
 
 
-def _peak_megabytes() -> float:
-    # On Linux getrusage starts from the parent's peak.
-    if (status := Path("/proc/self/status")).exists():
-        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # macOS counts bytes
-
-
-def _first_fit(task: Task) -> dict[str, float]:
-    model, data, truth = task
-    start = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jm.FitWarning)
-        fit = jm.fit(model, data, progress=False)
-    found = {"seconds": time.perf_counter() - start, "llf": fit.llf, "parameters": len(fit.params)}
-    if truth is not None:
-        z = (fit.params - truth) / fit.bse
-        found |= {"largest_z": z.abs().max(), "typical_z": np.sqrt((z**2).mean())}
-    return found
-
-
-def _logit_scores() -> dict[str, float]:
-    """The value and the scores on the Electricity data at 1,024 draws, once compiled."""
+def electricity() -> Task:
+    """The panel mixed logit with six normal coefficients."""
     data = jm.read_wide(
         Path(os.environ["JAXMNP_DATA"]) / "electricity.csv",
         choice="choice",
@@ -110,27 +91,48 @@ def _logit_scores() -> dict[str, float]:
         panel="id",
     )
     random = [jm.RandomCoefficients(dict.fromkeys(TASTES, "normal"))]
-    model = jm.Logit(" + ".join(TASTES) + " | 0", random=random)
-    folder = Path(jm.__file__).parent / "estimators"
-    place = "maximize.objective" if (folder / "maximize").exists() else "objective"
-    objective = importlib.import_module(f"jaxmnp.estimators.{place}").Objective
-    problem = importlib.import_module("jaxmnp.estimators.problem").prepare(model, data)
-    times = []
-    with importlib.import_module("jaxmnp.numerics.devices").computing():
-        built = objective.build(problem, jm.LogitKernel(draws=1024), "hessian", lambda: None)
-        built = built.redrawn(1024, np.random.default_rng(0)).adapted(problem.start)
-        for _ in range(16):
-            start = time.perf_counter()
-            value = built.evaluate(problem.start).value
-            times.append(time.perf_counter() - start)
-    return {"seconds": float(np.median(times)), "llf": value}
+    return jm.Logit(" + ".join(TASTES) + " | 0", random=random), data, None
 
 
-TASKS = {task.__name__: task for task in (full_probit, factor_probit, mixed_logit, cracker)}
+def detergent() -> Task:
+    """A probit with a full covariance, among six brands."""
+    data = jm.read_wide(
+        Path(os.environ["JAXMNP_DATA"]) / "detergent.csv",
+        choice="choice",
+        alternatives=["All", "EraPlus", "Solo", "Surf", "Tide", "Wisk"],
+        varying={"price": "{}Price"},
+    )
+    return jm.Probit("price"), data, None
+
+
+def _peak_megabytes() -> float:
+    # On Linux getrusage starts from the parent's peak.
+    if (status := Path("/proc/self/status")).exists():
+        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # macOS counts bytes
+
+
+def _first_fit(task: Task) -> dict[str, Any]:
+    model, data, truth = task
+    seed = int(os.environ.get("BENCHMARK_SEED", "0"))
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jm.FitWarning)
+        fit = jm.fit(model, data, seed=seed, progress=False)
+    found = {"seconds": time.perf_counter() - start, "llf": fit.llf, "parameters": len(fit.params)}
+    found |= {"params": list(fit.params), "bse": list(fit.bse), "draws": fit.simulation_draws}
+    if truth is not None:
+        z = (fit.params - truth) / fit.bse
+        found |= {"largest_z": z.abs().max(), "typical_z": np.sqrt((z**2).mean())}
+    return found
+
+
+TASKS = {
+    task.__name__: task
+    for task in (full_probit, factor_probit, mixed_logit, cracker, electricity, detergent)
+}
 
 if __name__ == "__main__":
     name, *sizes = sys.argv[1:]
-    measured = (
-        _logit_scores() if name == "logit_scores" else _first_fit(TASKS[name](*map(int, sizes)))
-    )
+    measured = _first_fit(TASKS[name](*map(int, sizes)))
     print(json.dumps(measured | {"megabytes": _peak_megabytes()}))
