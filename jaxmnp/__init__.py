@@ -52,7 +52,7 @@ from jaxmnp.studies.bootstrap import bootstrap
 from jaxmnp.studies.simulate import simulate
 from jaxmnp.studies.study import study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GHK",
