@@ -222,6 +222,12 @@ def maximize(
     samples = [first, objective] if subsample else [objective]
     rough, other_maxima = sign_flips.highest(search, samples, rough)
     optimum = checked_without_kinks(search, refine(search, objective, rough))
+    if not (has_classes or search.stopped) and (
+        higher := multistart.away_from_singular(new_search(), first, optimum)
+    ):
+        search = higher.search
+        rough, other_maxima = sign_flips.highest(search, samples, higher.optimum)
+        optimum = checked_without_kinks(search, refine(search, objective, rough))
     # Classes of about the same size may have changed places since.
     if (reordered := latent_classes.largest_first(search, objective, optimum)) is not None:
         reordered, other_maxima = sign_flips.highest(search, samples, reordered)

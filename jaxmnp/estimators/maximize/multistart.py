@@ -53,6 +53,23 @@ def from_start(search: Search, objective: Objective, theta: Vector) -> Best:
     return _closer(search, objective, rough_maximum(search, objective, theta))
 
 
+def away_from_singular(search: Search, objective: Objective, optimum: Optimum) -> Best | None:
+    """A clearly higher maximum than one at a singular matrix, if a new `search` finds it.
+
+    A Cholesky factor with a zero on its diagonal can trap a search, since some ways back to a
+    regular matrix then have no slope. So the matrices start anew, and the other parameters go on.
+    """
+    problem = optimum.objective.problem
+    bounded = problem.parameterization.is_bounded(optimum.theta)
+    if bounded.sum() < 2 or not problem.parameterization.near_boundary(optimum.theta):
+        return None
+    found = from_start(search, objective, np.where(bounded, problem.automatic_start, optimum.theta))
+    current = optimum.validation.visit
+    other = optimum.validation.moved(found.optimum.theta).visit
+    margin = current.margin(other) + optimum.objective.negligible_error
+    return found if other.value > current.value + margin else None
+
+
 def highest(found: list[Best]) -> Best:
     """With the values of all, in their order."""
     values = tuple(each.optimum.validation.value for each in found)
