@@ -54,7 +54,7 @@ def suits(
 def spare_variance(engine: Engine, values: Values) -> float:
     """How much variance random terms may add to Σ's, under these values.
 
-    It is negative if Σ itself, or a term's correlations, rule out float32.
+    The amount is negative if Σ itself, or a term's correlations, rule out float32.
     """
     if not all(np.isfinite(part).all() for part in values):
         return -np.inf
@@ -84,7 +84,7 @@ def added_variance(shared: Shared, block: Block) -> Float[Array, " B"]:
 
 
 def choices_in_a_row(engine: Engine, occasions: int) -> int:
-    """A ranking counts as a series of choices."""
+    """The most choices that a row holds. A ranking counts as a series of choices."""
     return occasions * (engine.max_contrasts if isinstance(engine.outcome, Ranking) else 1)
 
 
@@ -94,9 +94,11 @@ def needs_float64(
     draw_id: Int[Any, "n B"] | None,
     excess_variance: Float[Any, "n B"] | None,
 ) -> Bool[Any, " n"]:
-    """For each block, from its `results` in float32. They may include the rows' `logs`.
+    """Marks the blocks to compute again in float64, given their `results` in float32.
 
-    A row has room for so many `choices`. The `draw_id`s are given if people have several rows.
+    A block is marked if a result is not finite, a log probability is too low, or random terms add
+    too much variance. `choices` is the most that a row holds. `draw_id` is given if people have
+    several rows.
     """
     parts = jax.tree.leaves(results)
     xp = parts[0].__array_namespace__()

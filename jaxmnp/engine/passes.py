@@ -43,7 +43,7 @@ class Kernel(NamedTuple):
 
     Attributes:
         term: From a `Shared`, and a block with its offset, to the block's results.
-        rounds: It may run in float32, wherever `mixed_precision` allows.
+        rounds: The step may run in float32, wherever `mixed_precision` allows.
         share: Of the usual number of blocks in a chunk. Large results need a small one.
     """
 
@@ -88,7 +88,7 @@ class Passes:
         float32_draws: The work on the draws is in float32, wherever `mixed_precision` allows.
         order: Regroups the rows into other blocks, by their numbers across all blocks. A row
             whose number is written as ~number is padding, and has no weight.
-        runs_once: It then keeps no copy of its chunks.
+        runs_once: Only one pass is made, so no copy of the chunks is kept.
     """
 
     reduction: Reduction

@@ -175,7 +175,7 @@ def test_a_study_and_a_bootstrap_keep_the_labels():
 @pytest.mark.slow
 def test_starts_on_a_subsample_lead_to_the_same_fit(fit, monkeypatch):
     assert "subsample" not in fit.summary()
-    monkeypatch.setattr(tolerances, "subsample_size", lambda people, parameters: 100)
+    monkeypatch.setattr(tolerances, "subsample_size", lambda *sizes: 100)
     found = jm.fit(CASE.model, fit.data)
     assert "subsample" in found.summary()
     assert_allclose(found.params, fit.params, atol=0.002)

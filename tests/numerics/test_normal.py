@@ -67,6 +67,56 @@ def test_float32_keeps_its_own_precision():
     assert_allclose(quantile(b, jnp.float32(0.3)), expected, rtol=3e-6, atol=3e-6)
 
 
-def test_nan_is_not_turned_into_a_number():
-    b = jnp.asarray(jnp.nan)
+def test_float32_exp_and_log_are_within_a_few_roundings():
+    rounding = np.finfo(np.float32).eps
+    x = np.linspace(-87, 87, 20001, dtype=np.float32)
+    powers = jax.jit(elementary.exp)(x)
+    assert powers.dtype == jnp.float32
+    # Rounding x itself moves e^x by up to |x| / 2 roundings.
+    assert (abs(powers / np.exp(x, dtype=float) - 1) < rounding * (2 + abs(x) / 2)).all()
+    y = np.r_[np.exp(x), np.linspace(0.5, 2, 2001, dtype=np.float32)]
+    assert_allclose(jax.jit(elementary.log)(y), np.log(y, dtype=float), rtol=3 * rounding)
+
+
+def test_float32_exp_levels_off_beyond_its_range():
+    x = np.array([-np.inf, -1e30, -88, 88, 1e30, np.inf], np.float32)
+    assert_allclose(jax.jit(elementary.exp)(x), np.exp(87 * np.sign(x, dtype=float)), rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("bound", [0.5, 20.0, 40.0])
+def test_a_sum_of_logs_and_its_gradient_hold_when_every_term_is_at_the_bound(dtype, bound):
+    terms = np.exp(np.tile([-bound, bound], (45, 1))).astype(dtype)
+
+    def total(terms):
+        sums = elementary.sum_of_logs(terms, bound)
+        return sums.sum(), sums
+
+    gradient, sums = jax.jit(jax.grad(total, has_aux=True))(terms)
+    assert_allclose(sums, [-45 * bound, 45 * bound], rtol=1e-6)
+    assert_allclose(gradient, 1 / terms, rtol=1e-5)
+
+
+def test_float32_mills_ratio_matches_scipy():
+    b = np.linspace(-40, 5, 2001, dtype=np.float32)
+    wanted = np.sqrt(2 / np.pi) / special.erfcx(-b.astype(float) / np.sqrt(2))
+    assert_allclose(jax.jit(normal.mills)(b), wanted, rtol=3e-6)
+
+
+def test_float32_quantiles_match_scipy_from_the_least_uniform_to_the_greatest():
+    tail = np.geomspace(2.0**-24, 0.5, 200)
+    u = np.r_[tail, 1 - tail].astype(np.float32)
+    assert_allclose(jax.jit(normal.ndtri)(u), special.ndtri(u.astype(float)), rtol=0, atol=3e-6)
+    # Near 1, the rounding of u Φ(b) is magnified by 1 / (1 − u Φ(b)).
+    u = u[u < 0.99]
+    b = np.linspace(-20, 9, 59, dtype=np.float32)[:, None]
+    wanted = special.ndtri_exp(np.log(u, dtype=float) + special.log_ndtr(b.astype(float)))
+    assert_allclose(quantile(b, u), wanted, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])
+def test_nan_is_not_turned_into_a_number(dtype):
+    b = jnp.asarray(jnp.nan, dtype)
+    assert jnp.isnan(elementary.exp(b))
+    assert jnp.isnan(elementary.log(b))
     assert jnp.isnan(normal.log_cdf(b, normal.mantissa(b)))

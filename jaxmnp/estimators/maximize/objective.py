@@ -207,12 +207,12 @@ class Objective:
 
     @property
     def draw_precision(self) -> str:
-        """That of most of the work on the draws."""
+        """The precision of most of the work on the draws."""
         return "float32" if self.scorer.float32_draws else precision()
 
     @property
     def least_draws(self) -> int:
-        """The fewest on which a fit may end.
+        """The fewest draws on which a fit may end.
 
         GHK's tilted draws cannot miss an improbable choice, so where time counts they may be few.
         """
@@ -252,8 +252,8 @@ class Objective:
     def suits_lattice(self) -> bool:
         """Whether the integrand is smooth and periodic, as normal terms' importance weights are.
 
-        They vanish on every face of the unit cube. A lattice then has about 0.6 of the error of as
-        many Sobol points.
+        The weights vanish on every face of the unit cube. A lattice then has about 0.6 of the error
+        of as many Sobol points.
         """
         engine = self.engine
         draws_only_people = not (engine.roles.per_occasion or engine.conditional_dimension)
@@ -270,7 +270,7 @@ class Objective:
         return replace(self, points=points.first(draws))
 
     def _most_draws(self, draws: int) -> int:
-        """Those of the neediest person."""
+        """The most draws that any one person may be given."""
         return min(self.capacity, draws * allocation.MOST_MULTIPLE) if self._allocates else draws
 
     def _beside_lattice(self, points: QMCDraws) -> QMCDraws:
@@ -422,7 +422,7 @@ class Objective:
         def on_all_hosts() -> tuple[tuple, list]:
             return (), self.problem.hosts.total(*on_this_host()[1])
 
-        inputs = (_SUMS_VERSION, theta, outer, self.draws, self.constrained)
+        inputs = (_SUMS_VERSION, theta, outer, self.draws, self.constrained, self.draw_precision)
         sums = Sums(*self.problem.checkpoint.step("scores", inputs, on_all_hosts)[1])
         return Evaluation(
             theta=theta,

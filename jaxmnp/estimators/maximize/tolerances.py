@@ -99,9 +99,9 @@ def negligible_error(panel: bool, decision_makers: float) -> float:
 
 
 def subsample_size(decision_makers: int, parameters: int, choices: float = 1.0) -> int | None:
-    """That of the subsample on which a search starts, or None if one would save little time.
+    """How many decision makers a search starts on, or None if a subsample would save little time.
 
-    The decision makers make so many `choices` each.
+    `choices` is the mean number of choices that a decision maker makes.
     """
     cases = max(SUBSAMPLE, SUBSAMPLE_PER_PARAMETER * parameters)
     people = max(SUBSAMPLE_PEOPLE, SUBSAMPLE_PEOPLE_PER_PARAMETER * parameters)
