@@ -126,7 +126,9 @@ class DirectHessian(HessianFormula):
         if results.curvature is not None:
             before = (mean_slopes.shape[-1], 0)
             total += xp.pad(results.curvature, ((0, 0), before, before))
-        return xp.arange(blocks), total
+        # An accelerator's chunk is filled up with copies of a block, which must not count again.
+        has_weight = (data.weight > 0).any(axis=1)
+        return xp.arange(blocks), xp.where(has_weight[:, None, None], total, 0)
 
 
 def _kinds(contrasts: Contrasts) -> Int[np.ndarray, " rows"]:

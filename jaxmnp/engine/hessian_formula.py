@@ -45,7 +45,7 @@ class HessianFormula(abc.ABC):
     @property
     @abc.abstractmethod
     def cost(self) -> float:
-        """About how many passes for the scores take as long as its one."""
+        """The time of the formula's pass, as a multiple of that of a pass for the scores."""
 
     @property
     def is_less_noisy(self) -> bool:

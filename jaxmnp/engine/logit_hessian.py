@@ -16,7 +16,8 @@ So ξ moves by T = D − ΓΛ'D. With g the slope of the log-likelihood for ξ, 
     ℓ'  = e'D − tr(Λ'dΓ),    where e = g − Λ(Γ'g − η),
     ℓ'' = −T'CT − |Λ'D|² − 2 e'dΓ Λ'D + tr(Λ'dΓ Λ'dΓ).
 
-To that is added the curvature of μ and Γ in the parameters, times the gradient for them.
+The second line holds in the posterior mean: Stein's lemma puts e there in place of g, which lowers
+the noise. The Hessian also has the curvature of μ and Γ in the parameters, times their gradient.
 D and T are linear in (1, η), so the draws are needed only for the posterior means in `_Means`.
 """
 
@@ -96,6 +97,9 @@ class LogitHessian(HessianFormula):
         if not isinstance(engine, MixedEngine) or engine.conditional.log_sequence is None:
             return None
         if engine.roles.per_occasion or not effects:
+            return None
+        # Draws are held still at a kink, which is too noisy for the little that one choice tells.
+        if not engine.smooth and not engine.panel:
             return None
         if not all(isinstance(effect, Indexed) for effect in effects):
             return None
@@ -191,7 +195,7 @@ class LogitHessian(HessianFormula):
 
 
 def _indices(utilities: Utilities, point: tuple[Array, Array]) -> list[Float[Array, "_ _"]]:
-    """Each term's, for the terms' parameters and the reduced coefficients."""
+    """Each term's μ and Γ, at the terms' parameters and the reduced coefficients."""
     terms, coefficients = point
     pairs: Any = zip(utilities.effects, utilities.spans, strict=True)
     return [effect.index(terms[slice(*span)], coefficients) for effect, span in pairs]
@@ -249,7 +253,7 @@ def _link(shared: Shared, eta: Float[Array, "M R"]) -> tuple[Array, Array]:
 
 
 def _block_means(shared: Shared, data: tuple[Block, Array]) -> tuple[Array, _Means]:
-    """Each row has its person's Λ and means."""
+    """For each row of a block, the Λ and the posterior means of the row's person."""
     engine, values, points, directions = shared
     assert isinstance(engine, MixedEngine)
     assert points is not None

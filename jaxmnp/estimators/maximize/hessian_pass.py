@@ -20,7 +20,7 @@ from jaxmnp.numerics import devices
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.runtime.compilation import compiled
 
-# A formula must be compiled. That takes as long as passes for the scores over so many contrasts.
+# A formula must be compiled. In that time, the scores of this many contrasts could be computed.
 COMPILATION = 4_000_000
 
 
@@ -61,7 +61,7 @@ def hessians(
     points: QMCDraws,
     logs: Float[np.ndarray, " rows"] | None,
 ) -> SetHessians:
-    """For each set of this host's decision makers, along straight lines through the values."""
+    """The Hessian of each set of this host's decision makers, with the values linear in θ."""
     plan = formula.plan(scorer, linear.values, linear.tangents, logs)
     summary = partial(_by_set if devices.on_cpu() else _compiled_by_set, formula.sums)
 

@@ -15,7 +15,7 @@ MANY_DRAWS = 2**23
 # From so many cases, the noise of P'' is measured on one case in `_THINNING`.
 MANY_CASES = 2**18
 _THINNING = 16
-# Those cases include all whose log probability is this far below the mean. Their noise is largest.
+# Noise is measured on all cases whose log probability is this far below the mean: the noisiest.
 _IMPROBABLE = 8.0
 
 
@@ -23,8 +23,8 @@ class Measurement(NamedTuple):
     """Minus the Hessian along F directions.
 
     Attributes:
-        noise: Independent samples of errors, whose sum is like its own.
-        bias: The variance of the simulated gradient, by which simulation biases it.
+        noise: Independent errors, whose sum has the variance of the `matrix`.
+        bias: The variance of the simulated gradient, by which simulation biases the `matrix`.
     """
 
     matrix: Float[np.ndarray, "F F"]
@@ -64,7 +64,7 @@ def _ratios(
 ) -> tuple[Float[np.ndarray, "T T"], Float[np.ndarray, "B T T"]]:
     """Σ w P''/P over all cases, and samples of its noise.
 
-    A large sample has one replicate, and two more on some of its cases measure the noise.
+    A large sample is simulated once. Two more simulations of a few cases measure the noise.
     """
     problem = objective.problem
     draws = objective.draws // (2 if problem.size * objective.draws >= MANY_DRAWS else 1)
@@ -77,7 +77,9 @@ def _ratios(
         return (first + second).sum(axis=0) / 2, (first - second) / 2
     mean_log = at.value / objective.total_weight
     improbable = at.per_case.reshape(objective.weight.shape) < mean_log - _IMPROBABLE
-    sampled = scramble(~objective.packing.draw_id.astype(np.uint32)) % _THINNING == 0
+    # A few cases have much of the noise, so one fixed sample would misstate it at every seed.
+    salt = rng.integers(2**32, dtype=np.uint32)
+    sampled = scramble(salt ^ objective.packing.draw_id.astype(np.uint32)) % _THINNING == 0
     # Noise adds in squares, so the root of a case's share makes up for those left out.
     some = objective.reweighted(np.where(improbable, 1, sampled * np.sqrt(_THINNING)))
     noise = (replicate(some, at) - replicate(some, other_at)) / np.sqrt(2)
@@ -85,7 +87,7 @@ def _ratios(
 
 
 def _curvature_of_map(objective: Objective, theta: Vector) -> Float[np.ndarray, "T T"]:
-    """What the map from θ to the values adds to the Hessian. It counts only on the boundary."""
+    """What the map from θ to the values adds to the Hessian. Needed only on the boundary."""
     scores = objective.evaluate(theta).scores.sum(axis=0)
     length = np.finfo(precision()).eps ** (1 / 3)
     changes = [
