@@ -15,6 +15,7 @@ from jaxmnp.engine.base import Engine, Shared
 from jaxmnp.engine.packing import Block
 from jaxmnp.models.outcome import Ranking
 from jaxmnp.models.specification import Specification
+from jaxmnp.models.terms.indexed import Indexed
 from jaxmnp.models.terms.scaled import Scaled
 from jaxmnp.models.utility import Values
 
@@ -42,7 +43,8 @@ def suits(
     That needs a utility of Xβ plus random terms, and a logit or probit kernel. Any other form does
     arithmetic of its own on the variables, whose rounding is not known beforehand.
     """
-    is_plain = not specification.nonlinear_options
+    has_known_terms = all(isinstance(effect, Indexed) for effect in engine.utilities.effects)
+    is_plain = has_known_terms and not specification.nonlinear_options
     has_known_kernel = specification.kernel.family in ("normal", "Gumbel")
     if not (is_plain and has_known_kernel and engine.dimension and engine.smooth):
         return False

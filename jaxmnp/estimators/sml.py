@@ -203,7 +203,7 @@ def maximize(
         objective.compile()
         subsample = objective.subsample()
     first = subsample or objective
-    new_search = partial(_search, method, rng, progress)
+    new_search = partial(_search, method, objective, rng, progress)
     if has_classes:
         starts = None if isinstance(method.starts, _Unstated) else method.starts
         search, rough, values = latent_classes.best_start(new_search, objective, starts)
@@ -214,7 +214,7 @@ def maximize(
         assert not isinstance(method.optimizer, str)
         steps = method.max_iterations or _MINIBATCH_STEPS
         path = ascend(method.optimizer, objective, method.batch_size, steps, rng, progress)
-        search = _search(SML(), rng, progress)
+        search = _search(SML(), objective, rng, progress)
         search.path = path
         search.budget += len(path)
         values = ()
@@ -247,7 +247,9 @@ def _describe(first: Objective, objective: Objective) -> str:
     return f"{name}, {objective.draws:,} {objective.simulator.points} draws{centred}"
 
 
-def _search(method: SML, rng: np.random.Generator, progress: Progress) -> Search:
+def _search(
+    method: SML, objective: Objective, rng: np.random.Generator, progress: Progress
+) -> Search:
     if isinstance(method.optimizer, str):
         optimizer = None
         memory = _MEMORY[method.optimizer]
@@ -258,4 +260,6 @@ def _search(method: SML, rng: np.random.Generator, progress: Progress) -> Search
         budget = _OPTAX_ITERATIONS
     if method.max_iterations is not None:
         budget = method.max_iterations
-    return Search(optimizer, trust_region.Information(memory), budget, rng, progress)
+    is_large = objective.problem.size >= tolerances.SUBSAMPLE
+    information = trust_region.Information(memory, is_large_sample=is_large)
+    return Search(optimizer, information, budget, rng, progress)

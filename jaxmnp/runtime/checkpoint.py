@@ -86,8 +86,8 @@ class Checkpoint:
             warn_of(
                 [
                     "The checkpoint comes from another version of jaxmnp, another optimizer or "
-                    "another kind of processor, so the fit starts afresh. The file is kept as "
-                    f"{str(aside)!r}."
+                    "precision, or another kind of processor, so the fit starts afresh. The file "
+                    f"is kept as {str(aside)!r}."
                 ],
                 stacklevel=4,
             )

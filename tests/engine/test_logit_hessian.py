@@ -149,11 +149,8 @@ def test_other_distributions(kinds, values, panel):
     assert gap_to_quadrature(kinds, values, panel=panel) < 0.005
 
 
-NOISY = pytest.mark.xfail(strict=True, reason="Draws are held still though none is near the kink.")
-
-
 @slow
-@pytest.mark.parametrize("scale", [0.8, 0.2, pytest.param(0.002, marks=NOISY)])
+@pytest.mark.parametrize("scale", [0.8, 0.2, 0.08, 0.07, 0.002])
 def test_a_censored_coefficient_near_its_kink_and_far_from_it(scale):
     values = {"x": -0.6, "sd.x": scale, "v": 0.4}
     assert gap_to_quadrature({"x": "negative censored normal"}, values) < 0.005

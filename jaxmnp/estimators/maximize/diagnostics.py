@@ -56,7 +56,7 @@ def verdict(
         messages.append(_approximate())
     if noisy:
         messages.append(_simulation_noise(optimum, automatic, error * objective.weight_scale))
-    if converged or (at_maximum and optimum.has_stand_in and not optimum.undetermined.any()):
+    if converged or optimum.has_stand_in:
         messages += noisy_standard_errors(optimum, kind)
     return converged, tuple(messages)
 

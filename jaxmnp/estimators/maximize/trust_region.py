@@ -30,6 +30,8 @@ _SHRINK = 0.4
 _GOOD_RATIO = 0.75
 # Powell's damping takes the curvature along a step to be at least this share of that expected.
 _LEAST_CURVATURE = 0.2
+# What L-BFGS takes from past steps; see `Information`. A tie goes to the first.
+_CORRECTIONS = ("none", "unforeseen", "whole")
 
 
 class _Step(NamedTuple):
@@ -44,9 +46,10 @@ class _Step(NamedTuple):
 class Information:
     """An estimate of minus the Hessian: BHHH's matrix, corrected by L-BFGS for the last steps.
 
-    BHHH's matrix is new at each point. Where it follows the curvature well, as in a large sample,
-    only what it did not foresee of a past step is still news. Elsewhere the whole change is. As in
-    Dennis, Gay and Welsch (1981), the correction that foresaw the last step better is used.
+    BHHH's matrix is new at each point, and in a large sample it follows the curvature well. What
+    past steps add to it may then be the whole change in the gradient, only the part that the matrix
+    did not foresee, or nothing. As in Dennis, Gay and Welsch (1981), whichever foresaw the last
+    step best is used. In a small sample that choice is erratic, and the whole change always counts.
 
     Attributes:
         memory: How many steps. With none, the method is that of Berndt, Hall, Hall and Hausman.
@@ -55,19 +58,21 @@ class Information:
 
     memory: int
     hessian: Matrix | None = None
+    is_large_sample: bool = False
     _steps: deque[_Step] = field(default_factory=deque)
-    _only_unforeseen: bool = True
+    _correction: str = "whole"
 
     def learn(self, before: Evaluation, after: Evaluation) -> None:
         step = after.theta - before.theta
         change = before.gradient - after.gradient
         midway = (self._uncorrected(before) + self._uncorrected(after)) / 2
 
-        def miss(only_unforeseen: bool) -> float:
-            error = change - self._corrected(midway, only_unforeseen) @ step
+        def miss(correction: str) -> float:
+            error = change - self._corrected(midway, correction) @ step
             return float(error @ np.linalg.solve(midway, error))
 
-        self._only_unforeseen = miss(True) <= miss(False)
+        if self.is_large_sample:
+            self._correction = min(_CORRECTIONS, key=miss)
         self._steps.append(_Step(step, change, change - midway @ step))
         while len(self._steps) > self.memory:
             self._steps.popleft()
@@ -81,16 +86,18 @@ class Information:
         hessian = (
             None if self.hessian is None else self.hessian * np.outer(~constrained, ~constrained)
         )
-        return Information(self.memory, hessian)
+        return Information(self.memory, hessian, self.is_large_sample)
 
     def at(self, point: Evaluation) -> Matrix:
         """A positive definite matrix."""
-        return self._corrected(self._uncorrected(point), self._only_unforeseen)
+        return self._corrected(self._uncorrected(point), self._correction)
 
-    def _corrected(self, uncorrected: Matrix, only_unforeseen: bool) -> Matrix:
+    def _corrected(self, uncorrected: Matrix, correction: str) -> Matrix:
         matrix = uncorrected
+        if correction == "none":
+            return matrix
         for step, change, unforeseen in self._steps:
-            if only_unforeseen:
+            if correction == "unforeseen":
                 change = uncorrected @ step + unforeseen
             matrix = _damped_bfgs(matrix, step, change)
         return matrix

@@ -88,7 +88,7 @@ class _Transformed(_Normal):
         precisions = jnp.zeros_like(variances)
         for k, name in enumerate(self.distributions):
             if (centring := DISTRIBUTIONS[name].centring) is not None:
-                precisions = precisions.at[k].set(centring(variances[k]))
+                precisions = precisions.at[k].set(centring(index[k, 0], variances[k]))
         return jnp.where(variances > 0, precisions / variances, 0)
 
 

@@ -31,6 +31,8 @@ LARGEST_LOG = 50
 _LARGEST_LOG_DRAW = 1.2 * LARGEST_LOG
 # A centring at which an index all but stays, so that no draw crosses a kink.
 _HELD = 1e6
+# In standard deviations: no draw reaches a kink from further off, and holding would only add noise.
+_KINK_REACH = 8
 # A lognormal's index is held from about this s on. Below it, holding adds more noise than it saves.
 _STEEP_S = 1.4
 
@@ -42,8 +44,8 @@ class Distribution(NamedTuple):
         logarithmic: Whether m is the log of a size, and s has no units.
         smooth: Whether a draw has second derivatives in m and s everywhere.
         limit: The bound on the size of s.
-        centring: If a draw is a function of m + s e alone: from s², the `Indexed.centring` of that
-            index, as a multiple of its own precision.
+        centring: If a draw is a function of m + s e alone: from m and s², the `Indexed.centring`
+            of that index, as a multiple of its own precision.
     """
 
     draw: Callable[[Array, Array, Array], Array]
@@ -51,7 +53,7 @@ class Distribution(NamedTuple):
     logarithmic: bool = False
     smooth: bool = True
     limit: float = np.inf
-    centring: Callable[[Array], Array | float] | None = None
+    centring: Callable[[Array, Array], Array | float] | None = None
 
 
 def _triangular(m: Array, s: Array, e: Array) -> Array:
@@ -119,13 +121,13 @@ ONE_SIGNED = {
         lambda m, s, e: elementary.exp(jnp.minimum(m + s * e, _LARGEST_LOG_DRAW)),
         _lognormal_moments,
         logarithmic=True,
-        centring=lambda variance: jnp.minimum((variance / _STEEP_S**2) ** 8, _HELD),
+        centring=lambda m, variance: jnp.minimum((variance / _STEEP_S**2) ** 8, _HELD),
     ),
     "censored normal": Distribution(
         lambda m, s, e: jnp.maximum(m + s * e, 0),
         _censored_moments,
         smooth=False,
-        centring=lambda variance: _HELD,
+        centring=lambda m, variance: jnp.where(m * m < _KINK_REACH**2 * variance, _HELD, 0),
     ),
     "gamma": Distribution(
         _gamma, lambda m, s: (np.exp(m), np.exp(m) * s), logarithmic=True, limit=_GAMMA_S_LIMIT
@@ -133,7 +135,7 @@ ONE_SIGNED = {
 }
 DISTRIBUTIONS = {
     "normal": Distribution(
-        lambda m, s, e: m + s * e, lambda m, s: (m, s), centring=lambda variance: 0.0
+        lambda m, s, e: m + s * e, lambda m, s: (m, s), centring=lambda m, variance: 0.0
     ),
     "uniform": Distribution(
         lambda m, s, e: m + s * (2 * elementary.exp(normal.log_ndtr(e)) - 1),
