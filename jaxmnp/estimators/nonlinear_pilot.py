@@ -6,11 +6,11 @@ from jaxtyping import Bool, Float
 
 from jaxmnp.data import Design
 from jaxmnp.errors import ModelError, listing
-from jaxmnp.models.custom_utility import Utility
 from jaxmnp.models.form import Form
 from jaxmnp.models.identification import coefficient_sets_scale
 from jaxmnp.models.parameter_blocks import Pilot, refuse_collinear
 from jaxmnp.models.specification import Specification, Vector
+from jaxmnp.models.utility_checks import check_values
 from jaxmnp.numerics.devices import computing
 from jaxmnp.runtime.hosts import Hosts
 
@@ -128,7 +128,7 @@ def _squared_slopes(form: Form, design: Design, hosts: Hosts) -> Float[np.ndarra
     nudged = start + _NUDGE * np.maximum(np.abs(start), 1) * np.cos(np.arange(len(start)))
 
     def local() -> Float[np.ndarray, "2 U"]:
-        _check_values(function, design._replace(available=seen))
+        check_values(function, design._replace(available=seen))
         with computing():
             slopes_at = jax.jit(jax.vmap(jax.jacfwd(function._evaluate), (0, None, None)))
             slopes = np.asarray(slopes_at(np.array([start, nudged]), columns, seen[cases]))
@@ -144,45 +144,3 @@ def _squared_slopes(form: Form, design: Design, hosts: Hosts) -> Float[np.ndarra
     at_start, nearby = hosts.total(hosts.attempt(local)) / hosts.count
     found = np.where(at_start > _ROUNDING * nearby, at_start, nearby)
     return np.where(found > _ROUNDING**2 * found.max(initial=0), found, 1)
-
-
-def _check_values(function: Utility, design: Design) -> None:
-    """Refuse a function that JAX cannot trace, or whose values depend on what they must not."""
-    assert design.columns is not None
-    start = function._start_vector
-    columns = design.columns
-    available = design.available
-    # The same cases in one half of the sample, and with other values where they are unavailable.
-    half = slice(len(columns) // 2 + 1)
-    refilled = np.where(available[..., None], columns, 2 * columns.max(axis=(0, 1)) + 1)
-    try:
-        with computing():
-            evaluate = jax.jit(function._evaluate)
-            values = np.asarray(evaluate(start, columns, available))
-            of_half = np.asarray(evaluate(start, columns[half], available[half]))
-            of_refilled = np.asarray(evaluate(start, refilled, available))
-    except ModelError:
-        raise
-    except Exception as error:  # the user's code can raise anything
-        cause = str(error).partition("\n")[0]
-        raise ModelError(
-            f"Utility's function failed with {type(error).__name__}: {cause} It must take the "
-            "parameters and the columns as two dicts, use jax.numpy in place of NumPy, and use "
-            "jnp.where in place of if."
-        ) from error
-    if (bad := ~np.isfinite(values).all(axis=1)).any():
-        raise ModelError(
-            f"Utility's function is not finite at the start in {bad.sum():,} cases. Change start=, "
-            "or look in the columns for a value that it cannot take, such as the log of zero."
-        )
-    tolerance = _ROUNDING * np.abs(values).max()
-    if np.abs(of_half - values[half]).max() > tolerance:
-        raise ModelError(
-            "Utility's function gives a case values that depend on other cases, as a mean over "
-            "them would. Compute such a number beforehand, and use it as a constant."
-        )
-    if not np.abs(of_refilled - values).max() <= tolerance:
-        raise ModelError(
-            "Utility's function gives values that depend on unavailable alternatives, or on an "
-            "opt-out. Leave those out with jnp.where(columns['available'], ..., 0)."
-        )
