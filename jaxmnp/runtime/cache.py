@@ -46,11 +46,14 @@ def private_folder() -> Path | None:
         status = folder.stat()
     except (OSError, RuntimeError):  # the second if there is no home
         return None
+    return folder if _is_private(status) else None
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Entries are machine code, so whoever can write one can run code as this user."""
     if sys.platform == "win32":
-        return folder
-    # Entries are machine code, so whoever can write one can run code as this user.
-    shared = status.st_uid != os.geteuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    return None if shared else folder
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def _user_cache() -> Path:
@@ -63,12 +66,15 @@ def _user_cache() -> Path:
 
 
 def read(key: str) -> bytes | None:
-    """The entry, unless it is missing or fails its checksum."""
+    """The entry, unless it is missing, fails its checksum, or could be someone else's work."""
     if (folder := private_folder()) is None:
         return None
     path = folder / f"{key}{_SUFFIX}"
     try:
-        content = zlib.decompress(path.read_bytes())
+        with path.open("rb") as file:
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            content = zlib.decompress(file.read())
     except (OSError, zlib.error):
         return None
     with suppress(OSError):
@@ -83,6 +89,7 @@ def write(key: str, content: bytes) -> None:
     temporary = folder / f"{key}.{secrets.token_hex(4)}.part"
     with suppress(OSError):
         try:
+            temporary.touch(mode=0o600, exist_ok=False)
             temporary.write_bytes(zlib.compress(content, 1))
             temporary.replace(folder / f"{key}{_SUFFIX}")
         finally:

@@ -24,6 +24,8 @@ import numpy as np
 _KNOWN = ("jaxmnp", "builtins", "equinox", "jax")
 # The lines of /proc/cpuinfo that say what a processor can run, on x86, Arm and POWER.
 _PROCESSOR_LINES = ("model name", "flags", "CPU part", "Features", "cpu")
+# Python's flag for a heap type. The interpreter's own types, such as that of None, lack it.
+_DEFINED_AT_RUN_TIME = 1 << 9
 
 
 class _Foreign(Exception):
@@ -88,6 +90,16 @@ def _name(definition: Any) -> str:
     return f"{definition.__module__}.{definition.__qualname__}"
 
 
+def _class_name(kind: type) -> str:
+    """A class that `exec` or `type()` makes can claim a library's module without being in it."""
+    found: Any = sys.modules.get(kind.__module__)
+    for part in kind.__qualname__.split("."):
+        found = getattr(found, part, None)
+    if found is not kind and kind.__flags__ & _DEFINED_AT_RUN_TIME:
+        raise _Foreign
+    return _name(kind)
+
+
 def _described(value: Any) -> Any:
     """In lists and strings that are the same in every process."""
     if value is None or type(value) in (bool, int, float, str, bytes):
@@ -97,7 +109,7 @@ def _described(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
         return [value.dtype.str, value.shape, value.tobytes()]
     if isinstance(value, type):
-        return _name(value)
+        return _class_name(value)
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _described((value.node_data(), value.children()))
     if isinstance(value, jax.custom_jvp | jax.custom_vjp):
@@ -116,11 +128,11 @@ def _described(value: Any) -> Any:
     if isinstance(value, dict):
         return _described(list(value.items()))
     if isinstance(value, tuple | list):
-        return [_name(type(value)), *map(_described, value)]
+        return [_class_name(type(value)), *map(_described, value)]
     if dataclasses.is_dataclass(value):
         fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        return [_name(type(value)), *map(_described, fields)]
+        return [_class_name(type(value)), *map(_described, fields)]
     # Equinox marks an absent field with an object that has no state.
     if getattr(value, "__dict__", None) == {}:
-        return _name(type(value))
+        return _class_name(type(value))
     raise _Foreign

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmnp.errors import ModelError, warn_of
+from jaxmnp.errors import DataError, ModelError, frames_inside_package, warn_of
 from jaxmnp.runtime import archive
 
 T = TypeVar("T")
@@ -61,6 +61,7 @@ class Checkpoint:
         self._taken: Counter[str] = Counter()
         self._next_save = 0.0
         self._unsaved = True
+        self._has_warned = False
         if path is not None and Path(path).expanduser().exists():
             content = archive.read(path, _FORMAT, _VERSION)
             if content["subject"] != subject:
@@ -73,24 +74,20 @@ class Checkpoint:
             self._states = content["states"]
             self._unsaved = False
         # A path that cannot be written should fail before the work, not after it.
-        self.save()
+        try:
+            self._write()
+        except OSError as error:
+            raise DataError(
+                f"The checkpoint {str(path)!r} cannot be written ({error.strerror}). Make room "
+                "for it, or give another path."
+            ) from None
 
     def run(self, fit: Callable[[], T]) -> T:
         """Run a fit from this checkpoint. If it takes other steps than these, it starts afresh."""
         try:
             return fit()
         except _Diverged:
-            assert self.path is not None
-            path = Path(self.path).expanduser()
-            aside = path.replace(path.with_name(f"{path.name}.{digest(path.read_bytes())[:8]}.old"))
-            warn_of(
-                [
-                    "The checkpoint comes from another version of jaxmnp, another optimizer or "
-                    "precision, or another kind of processor, so the fit starts afresh. The file "
-                    f"is kept as {str(aside)!r}."
-                ],
-                stacklevel=4,
-            )
+            self._set_aside()
             self._steps = {}
             self._states = {}
             self._taken = Counter()
@@ -98,6 +95,23 @@ class Checkpoint:
             return fit()
         finally:
             self.save()
+
+    def _set_aside(self) -> None:
+        assert self.path is not None
+        path = Path(self.path).expanduser()
+        try:
+            aside = path.replace(path.with_name(f"{path.name}.{digest(path.read_bytes())[:8]}.old"))
+            outcome = f"The file is kept as {str(aside)!r}."
+        except OSError as error:
+            self.path = None
+            outcome = (
+                f"The file cannot be renamed ({error.strerror}), so it stays as it is, and this "
+                "fit has no checkpoint."
+            )
+        _warn(
+            "The checkpoint comes from another version of jaxmnp, another optimizer or precision, "
+            f"or another kind of processor, so the fit starts afresh. {outcome}"
+        )
 
     def step(
         self,
@@ -133,12 +147,30 @@ class Checkpoint:
         return state, results
 
     def save(self) -> None:
+        """A fit needs no disk, so it goes on if this fails. A later write may still succeed."""
+        start = time.monotonic()
+        try:
+            self._write()
+        except (OSError, DataError) as error:  # the second if the folder is gone
+            if not self._has_warned:
+                self._has_warned = True
+                cause = getattr(error, "strerror", None) or "its folder is gone"
+                _warn(
+                    f"The checkpoint {str(self.path)!r} could not be written ({cause}). The fit "
+                    "goes on, and its result is not affected. To be able to resume it from here, "
+                    "make room on that disk."
+                )
+        end = time.monotonic()
+        self._next_save = end + max(_LEAST_INTERVAL, (end - start) / _MOST_SHARE_OF_TIME)
+
+    def _write(self) -> None:
         if self.path is None or not self._unsaved:
             return
-        start = time.monotonic()
         states = jax.tree.map(np.asarray, self._states)
         content = {"subject": self._subject, "steps": self._steps, "states": states}
         archive.write(self.path, _FORMAT, _VERSION, content)
         self._unsaved = False
-        end = time.monotonic()
-        self._next_save = end + max(_LEAST_INTERVAL, (end - start) / _MOST_SHARE_OF_TIME)
+
+
+def _warn(message: str) -> None:
+    warn_of([message], stacklevel=frames_inside_package())

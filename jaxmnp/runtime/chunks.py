@@ -165,12 +165,14 @@ def map_blocks(
     blocks: PyTree,
     digest: Callable[[slice, PyTree], T],
     use: str = "hot",
+    slow: bool = False,
 ) -> Iterator[T]:
     """Compile `term(shared, block)`, run it on every block, and yield a digest of each chunk.
 
     `digest` gets a chunk's slice of the blocks and its outputs, as NumPy arrays. `use` is as for
-    `compiled`.
+    `compiled`. A core takes `slow` blocks one to a chunk, since Ctrl-C waits for a chunk to end.
     """
+    share = 1 / _CPU_BLOCKS if slow and devices.on_cpu() else 1
     blocks = jax.tree.map(np.asarray, blocks)
     shared = jax.device_put(shared)
 
@@ -180,7 +182,7 @@ def map_blocks(
             return None
         return digest(slice(chunk.first, chunk.first + chunk.count), chunk.fetch(outputs))
 
-    return map_chunks(task, chunks_for(term, shared, blocks), compile_first=True)
+    return map_chunks(task, chunks_for(term, shared, blocks, share), compile_first=True)
 
 
 def gather_blocks(term: Term, shared: PyTree, blocks: PyTree, use: str = "hot") -> Any:

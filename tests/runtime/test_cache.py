@@ -161,3 +161,28 @@ def test_the_usual_place(system, place, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setattr(sys, "platform", system)
     assert cache.private_folder() == tmp_path / place / "jaxmnp"
+
+
+@posix
+def test_an_entry_is_private_and_one_that_others_could_write_is_not_read(cache_home):
+    before = os.umask(0o002)
+    try:
+        cache.write("entry", b"code")
+    finally:
+        os.umask(before)
+    (path,) = entries(cache_home)
+    assert path.stat().st_mode & 0o777 == 0o600
+    assert cache.read("entry") == b"code"
+    path.chmod(0o664)
+    assert cache.read("entry") is None
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["class Own: pass", "import equinox; Own = type(equinox.Module)('Own', (equinox.Module,), {})"],
+)
+def test_a_class_that_only_claims_a_librarys_module_gets_no_key(text):
+    exec(text, names := {})
+    device = jax.devices()[0]
+    assert cache_key.key(names["Own"], device) is None
+    assert cache_key.key((int, type(None), eqx.Module), device) is not None

@@ -1,5 +1,6 @@
-"""Checkpoints of an earlier release, commit a629564, resume or are set aside. None is refused."""
+"""Checkpoints lose no work. The samples are those of an earlier release, commit a629564."""
 
+import errno
 import shutil
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
+from jaxmnp.estimators.maximize import class_starts
+from jaxmnp.runtime import archive
 from tests import exact
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -49,3 +52,52 @@ def test_one_whose_steps_cannot_be_retraced_is_kept_and_the_fit_starts_afresh(tm
     assert_allclose(resumed.params, jm.fit(model, DATA, method, progress=False).params, atol=1e-8)
     kept = [file.read_bytes() for file in tmp_path.iterdir()]
     assert (SAMPLES / "sml.checkpoint").read_bytes() in kept
+
+
+def fill_the_disk(monkeypatch, writes_left):
+    write = archive.write
+    counts = iter(range(writes_left))
+
+    def until_full(*arguments):
+        if next(counts, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(*arguments)
+
+    monkeypatch.setattr(archive, "write", until_full)
+
+
+def test_a_disk_that_fills_up_costs_only_the_checkpoint(tmp_path, monkeypatch):
+    model = jm.Logit("x | z")
+    fill_the_disk(monkeypatch, writes_left=1)
+    with pytest.warns(jm.FitWarning, match="could not be written .No space") as caught:
+        fit = jm.fit(model, DATA, checkpoint=tmp_path / "first", progress=False)
+    assert len(caught) == 1
+    assert fit.llf == jm.fit(model, DATA, progress=False).llf
+    with pytest.raises(jm.DataError, match="cannot be written .No space"):
+        jm.fit(model, DATA, checkpoint=tmp_path / "second", progress=False)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxmnp.FitWarning")
+def test_interrupted_starts_of_latent_classes_resume_where_they_stopped(tmp_path, monkeypatch):
+    model, method = jm.Logit("x | 0", classes=jm.LatentClasses(2)), jm.SML(starts=20)
+    unbroken = jm.fit(model, DATA, method, progress=False)
+    map_blocks = class_starts.map_blocks
+    asked = []
+
+    def interrupted_once(term, logit, batches, *others, **options):
+        asked.append(len(batches))
+        for done, chunk in enumerate(map_blocks(term, logit, batches, *others, **options)):
+            if len(asked) == 1 and done == 2:
+                raise KeyboardInterrupt
+            yield chunk
+
+    def fit():
+        return jm.fit(model, DATA, method, checkpoint=tmp_path / "classes", progress=False)
+
+    monkeypatch.setattr(class_starts, "map_blocks", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        fit()
+    assert_allclose(fit().params, unbroken.params, rtol=1e-12)
+    assert_allclose(fit().params, unbroken.params, rtol=1e-12)
+    assert asked == [5, 3]

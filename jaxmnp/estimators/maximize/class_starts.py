@@ -4,6 +4,8 @@ That program fits the latent-class logit without random terms, which needs no dr
 model, its highest maximum is the answer. If not, its few highest are the model's starts.
 """
 
+from collections.abc import Generator
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,7 +23,8 @@ from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.classes import log_membership
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.utility import Utilities, Values
-from jaxmnp.runtime.chunks import gather_blocks
+from jaxmnp.runtime.checkpoint import Checkpoint
+from jaxmnp.runtime.chunks import map_blocks
 from jaxmnp.simulators.base import IMPOSSIBLE
 
 # Maxima this close in the log-likelihood are taken to be the same.
@@ -96,7 +99,7 @@ def search(problem: Problem, starts: int | None, rng: np.random.Generator) -> Ma
         if number == 0 and not np.array_equal(problem.start, problem.automatic_start):
             thetas[0] = problem.start
         batches = thetas.reshape(-1, _STARTS_AT_A_TIME, thetas.shape[1])
-        ends, values = gather_blocks(_maximize_batch, logit, batches, "warm")
+        ends, values = _maximize_batches(logit, batches, problem.checkpoint)
         ends = np.concatenate([found.thetas, ends.reshape(thetas.shape)[:per_round]])
         values = np.concatenate([found.values, values.ravel()[:per_round]])
         order = np.argsort(-values, kind="stable")
@@ -189,6 +192,27 @@ class _ClassLogit(eqx.Module):
             differences += added - (added * self.is_chosen).sum(0)
         differences = jnp.where(self.design.available.T, scale * differences, IMPOSSIBLE)
         return -jax.nn.logsumexp(differences, axis=0)
+
+
+def _maximize_batches(
+    logit: _ClassLogit, batches: Float[np.ndarray, "batches n T"], checkpoint: Checkpoint
+) -> tuple[Float[np.ndarray, "batches n T"], Float[np.ndarray, "batches n"]]:
+    """Where each start ends, and its value there. Each batch is a step of the checkpoint."""
+    found: list[list] = []
+
+    def not_yet_recorded() -> Generator[tuple, None, None]:
+        # This begins at the first batch that the checkpoint lacks.
+        rest = batches[len(found) :]
+        chunks = map_blocks(_maximize_batch, logit, rest, lambda _, ends: ends, "warm", slow=True)
+        for thetas, values in chunks:
+            yield from zip(thetas, values, strict=True)
+
+    with closing(not_yet_recorded()) as computed:
+        for batch in batches:
+            _, ends = checkpoint.step("class starts", (batch,), lambda: ((), list(next(computed))))
+            found.append(ends)
+    thetas, values = zip(*found, strict=True)
+    return np.array(thetas), np.array(values)
 
 
 def _maximize_batch(logit: _ClassLogit, starts: Float[Array, "n T"]) -> tuple[Array, Array]:
