@@ -17,6 +17,7 @@ from jaxmnp.models.specification import Specification
 from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.inference import ON_BOUNDARY, few_groups
+from jaxmnp.postestimation.special_case import why_no_special_case
 from jaxmnp.postestimation.uncertainty import Delta, at_rows
 
 Restrictions = str | Sequence[str] | Mapping[str, float] | Callable[[pd.Series], Any]
@@ -175,8 +176,8 @@ def lr_test(first: FittedModel, second: FittedModel) -> Test:
             "The larger model fits worse, so the models are not nested, or it has not reached its "
             "maximum. The test means nothing."
         )
-    if small.specification.kernel.is_normal != large.specification.kernel.is_normal:
-        messages.append("A logit and a probit are not nested, so the test means nothing.")
+    if reason := why_no_special_case(small, large):
+        messages.append(f"{reason}, so the test means nothing.")
     if small.specification.class_count != large.specification.class_count:
         messages.append(
             "The chi-squared distribution does not hold for a test of the number of classes, since "

@@ -81,7 +81,8 @@ class Comparison(Summary):
 def lr_test(first: Result, second: Result) -> hypotheses.Test:
     """The likelihood-ratio test between two fits to the same data, in either order.
 
-    The one with fewer parameters must be a special case of the other, which cannot be checked.
+    The one with fewer parameters must be a special case of the other. The test warns if their
+    kernels, nests, scales or random terms rule that out, but it does not compare their formulas.
 
     Twice the difference in log-likelihood is then χ². The test warns where that does not hold, as
     on a boundary, or with clusters or sampling weights.
@@ -106,8 +107,8 @@ def compare(*fits: Fits, stars: bool = False) -> Comparison:
 
     Args:
         fits: A mapping from titles to results, a list of results, or several results.
-        stars: Mark p-values under 0.05, 0.01 and 0.001, except those of variances and standard
-            deviations.
+        stars: Mark p-values under 0.05, 0.01 and 0.001, except those of variances, standard
+            deviations and nests.
 
     Returns:
         A string, which Jupyter shows as HTML. It has the methods `as_text()`, `as_html()`,
@@ -174,7 +175,9 @@ def parameter_names(fits: Mapping[str, FittedModel]) -> list[str]:
 def _estimates(result: Result) -> pd.DataFrame:
     fit = result._fitted
     status = np.array([fit.status(name) for name in fit.specification.names])
-    pvalues = result.pvalues.where((status == "") & ~variances(fit))
+    # For a kernel's parameter, such as a nest's λ, zero is not the value of no effect.
+    of_kernel = np.isin(fit.specification.names, fit.specification.kernel_block.names)
+    pvalues = result.pvalues.where((status == "") & ~variances(fit) & ~of_kernel)
     return pd.DataFrame(dict(estimate=result.params, bse=result.bse, pvalue=pvalues, status=status))
 
 
@@ -221,6 +224,8 @@ def _notes(fits: Mapping[str, FittedModel], stars: bool) -> list[str]:
     if stars:
         levels = ", ".join(f"{'*' * k} p < {level}" for k, level in enumerate(_STAR_LEVELS, 1))
         notes.append(f"Stars: {levels}. Variances and standard deviations get none.")
+        if any(fit.specification.kernel_block.names for fit in fits.values()):
+            notes.append("Nor does a nest's lambda or alpha. wald_test() tests a lambda against 1.")
     if posteriors := [title for title, fit in fits.items() if fit.is_posterior]:
         note = (
             f"For {', '.join(posteriors)}, the table has posterior means and standard deviations, "
