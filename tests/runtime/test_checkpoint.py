@@ -69,11 +69,11 @@ def fill_the_disk(monkeypatch, writes_left):
 def test_a_disk_that_fills_up_costs_only_the_checkpoint(tmp_path, monkeypatch):
     model = jm.Logit("x | z")
     fill_the_disk(monkeypatch, writes_left=1)
-    with pytest.warns(jm.FitWarning, match="could not be written .No space") as caught:
+    with pytest.warns(jm.FitWarning, match=r"could not be written \(No space") as caught:
         fit = jm.fit(model, DATA, checkpoint=tmp_path / "first", progress=False)
     assert len(caught) == 1
     assert fit.llf == jm.fit(model, DATA, progress=False).llf
-    with pytest.raises(jm.DataError, match="cannot be written .No space"):
+    with pytest.raises(jm.DataError, match=r"cannot be written \(No space"):
         jm.fit(model, DATA, checkpoint=tmp_path / "second", progress=False)
 
 
