@@ -15,12 +15,15 @@ from jaxmnp.estimators.host_agreement import check_apart
 from jaxmnp.estimators.least_variance import fit_identified
 from jaxmnp.estimators.maximize.diagnostics import rounding
 from jaxmnp.estimators.method import FitContext, Method, check_method, warn_of_unused_device
+from jaxmnp.estimators.price_sign import fit_with_either_sign
 from jaxmnp.estimators.problem import Problem, numbered, prepare
+from jaxmnp.estimators.scale_origin import near_zero
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.learned import forgetting
 from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params
 from jaxmnp.numerics.devices import PRECISIONS, computing
+from jaxmnp.postestimation import money_space
 from jaxmnp.postestimation.inference import KINDS, ROBUST
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.checkpoint import Checkpoint, digest
@@ -113,10 +116,16 @@ def fit(
     float32_draws = isinstance(precision, _Unstated)
     precision = validation.one_of("precision", precision, PRECISIONS)
 
-    problem = prepare(forgetting(model), data, start, fixed, Hosts.joined(), not method._weighs)
+    hosts = Hosts.joined()
+    model = forgetting(model)
+    cautions: tuple[str, ...] = ()
+    # `prepare` explains what is wrong with anything but a model.
+    if isinstance(model, Model):
+        model, start, fixed, cautions = near_zero(model, data, start, fixed, hosts)
+    problem = prepare(model, data, start, fixed, hosts, not method._weighs)
     problem = replace(problem, float32_draws=float32_draws)
     check_method(method, problem)
-    cautions = problem.encoding.formula.cautions
+    cautions += problem.encoding.formula.cautions
     errors = requested_errors
     if errors not in ROBUST and _has_fractional_weights(problem):
         if standard_errors is None:
@@ -131,9 +140,12 @@ def fit(
     warn_of_unused_device(precision)
     with computing(precision), closing(Progress(progress)) as bar:
 
-        def estimate(problem: Problem) -> Result:
+        def search(problem: Problem, method: Method) -> Result:
             rng = validation.generator(seed, "fit")
             return method._estimate(FitContext(problem, errors, groups, rng, bar))
+
+        def estimate(problem: Problem) -> Result:
+            return fit_with_either_sign(problem, method, search)
 
         def run() -> Result:
             if check_identification:
@@ -147,6 +159,7 @@ def fit(
     specification = problem.specification
     kernel_params = result.params[list(specification.kernel_block.names)].to_numpy()
     result.warnings += specification.kernel.cautions(kernel_params) + cautions
+    result.warnings += money_space.cautions(result._fitted)
     if groups is not None:
         result._fitted = replace(result._fitted, clusters=_by_given_case(problem, groups))
     warn_of(result.warnings)

@@ -80,6 +80,13 @@ class Problem:
         return int(self.hosts.total(np.count_nonzero(self.design.weight)))
 
     @cached_property
+    def mean_scale_columns(self) -> Float[np.ndarray, " Z"]:
+        """The weighted mean of each of a `Scale`'s columns, on all hosts."""
+        weight = self.design.weight
+        sums, total = self.hosts.total(weight @ self.design.scale, weight.sum())
+        return sums / total
+
+    @cached_property
     def decision_maker_rank(self) -> Int[np.ndarray, " N"]:
         """The `rank` of the first case of each case's person, or without a panel its own."""
         if self.panel is None:
@@ -196,8 +203,13 @@ def prepare(
     fixed: Params | None = None,
     hosts: Hosts = ALONE,
     singly: bool = False,
+    around: Float[np.ndarray, " K"] | None = None,
 ) -> Problem:
-    """Check a model against its data, and find where to start. `singly` is as for `as_choices`."""
+    """Check a model against its data, and find where to start.
+
+    `singly` is as for `as_choices`. `around` has coefficients in units of utility, which then take
+    the place of the plain logit's in the start and in the scale of θ.
+    """
     make_room_for_code()
     choices, _, repeats = hosts.attempt(lambda: as_choices(data, singly))
     specification, encoding, design, panel = host_agreement.encode(model, data, choices, hosts)
@@ -212,7 +224,7 @@ def prepare(
         raise Collinear(f"{error} {opt_out_hint(outside)}") from None
 
     pilot, separated = starting_values.run_pilot(
-        specification, encoding.layout, design, panel, fixed_values, cholesky, hosts
+        specification, encoding.layout, design, panel, fixed_values, cholesky, hosts, around
     )
     parameterization = Parameterization.build(specification, fixed_values, pilot)
     automatic = specification.start(pilot, given)

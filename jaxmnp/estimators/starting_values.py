@@ -57,10 +57,12 @@ def run_pilot(
     fixed: Vector,
     cholesky: Float[np.ndarray, "F F"],
     hosts: Hosts,
+    around: Float[np.ndarray, " K"] | None = None,
 ) -> tuple[Pilot, Bool[np.ndarray, " K"]]:
     """What the parameters' starts and scales come from, and which coefficients are separated.
 
     `fixed` is NaN for free parameters, and `cholesky` whitens the columns of free coefficients.
+    `around` is as for `prepare`.
     """
     scale = specification.kernel.logit_scale
     choices, _ = exploded(design)
@@ -68,13 +70,20 @@ def run_pilot(
         choices, layout, fixed_in_logit(specification, fixed), cholesky, scale, hosts
     )
     pilot = Pilot(
-        coefficients=logit.coefficients,
+        coefficients=logit.coefficients if around is None else around,
         cholesky=logit.cholesky,
         column_scale=_column_scales(specification, layout, design, hosts),
         unexplained=partial(_unexplained, design, layout, scale * logit.coefficients, panel, hosts),
     )
     separated = logit.separated[specification.coefficient_block.columns]
-    return extended(pilot, specification, design, fixed, hosts), separated
+    pilot = extended(pilot, specification, design, fixed, hosts)
+    if around is not None and specification.function is not None:
+        # A Utility in money moves utility by the price's coefficient. Too much information in θ
+        # does no harm, but too little would look like a flat likelihood.
+        factor = min(1, around[specification.form.price] ** 2)
+        of_utility = {"utility": factor * pilot.information["utility"]}
+        pilot = pilot._replace(information={**pilot.information, **of_utility})
+    return pilot, separated
 
 
 def _column_scales(

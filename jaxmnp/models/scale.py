@@ -25,7 +25,8 @@ class Scale:
     `RandomCoefficients` the G-MNL model of type II.
 
     Args:
-        formula: The variables z, such as "C(survey)". Centre any that are far from zero.
+        formula: The variables z, such as "C(survey)". `fit` measures one that is far from zero,
+            such as a year, from its lowest value, and names it as in `scale.I(year - 2019)`.
         random: Include the second factor, a lognormal of mean 1.
         constants: False leaves the alternatives' constants unscaled, as Fiebig et al. advise for a
             random scale.

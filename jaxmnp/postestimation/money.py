@@ -23,7 +23,7 @@ Slopes = Float[np.ndarray, "kinds K+1"]
 
 INTERVALS = ("delta", "fieller", "krinsky-robb")
 # A marginal utility within so many standard errors of zero makes a ratio to it far from normal.
-_WEAK = 3
+WEAK = 3
 # The share of Krinsky and Robb's draws that may fall outside the model without a warning.
 _TOLERATED_OUTSIDE = 0.05
 # A mean may be infinite if the most extreme of every so many people...
@@ -145,10 +145,8 @@ def check_money(
         )
 
 
-def warn_if_weak(fit: FittedModel, slopes: Slopes, cost: str, interval: str) -> None:
-    """Warn if the marginal utility of money may be zero, unless the interval allows for that."""
-    if interval == "fieller":
-        return
+def is_weak(fit: FittedModel, slopes: Slopes) -> bool:
+    """Whether the marginal utility of money may be zero for some kind of case."""
     specification = fit.specification
     slopes = slopes[:, :-1]
     typical = specification.coefficient_block.typical(specification.split(fit.params).coefficients)
@@ -162,14 +160,19 @@ def warn_if_weak(fit: FittedModel, slopes: Slopes, cost: str, interval: str) -> 
     gradient = gradient[:, used]
     with np.errstate(invalid="ignore"):
         variance = ((gradient @ fit.covariance[np.ix_(used, used)]) * gradient).sum(axis=1)
-    if (marginal**2 >= _WEAK**2 * variance).all():
+    return not (marginal**2 >= WEAK**2 * variance).all()
+
+
+def warn_if_weak(fit: FittedModel, slopes: Slopes, cost: str, interval: str) -> None:
+    """Warn if the marginal utility of money may be zero, unless the interval allows for that."""
+    if interval == "fieller" or not is_weak(fit, slopes):
         return
     where = " for some cases" if len(slopes) > 1 else ""
     # A mean over latent classes has no interval of Fieller's.
     better = "fieller" if fit.model.classes is None else "krinsky-robb"
     remedy = "" if fit.is_posterior else f" interval={better!r} allows for that."
     warn(
-        f"The coefficient of {cost!r} is within {_WEAK} standard errors of zero{where}, so a ratio "
+        f"The coefficient of {cost!r} is within {WEAK} standard errors of zero{where}, so a ratio "
         f"to it is far from normal, and its standard error understates how large it may be.{remedy}"
     )
 

@@ -34,7 +34,7 @@ def refuse_transformed_cost(fit: FittedModel, cost: str) -> None:
         )
 
 
-def cautions(fit: FittedModel, names: list[str]) -> list[str]:
+def cautions(fit: FittedModel, names: list[str], remedy: str = _REMEDY) -> list[str]:
     """A warning for each named coefficient whose variables enter another term or a `Utility`."""
     known = fit.encoding.names
     sources = fit.encoding.sources
@@ -62,7 +62,7 @@ def cautions(fit: FittedModel, names: list[str]) -> list[str]:
         if not sources[own].variables:
             continue
         if also := [known[other] for other in range(len(known)) if overlaps(own, other)]:
-            messages.append(f"{name!r} also enters {listing(map(repr, also))}, {_REMEDY}")
+            messages.append(f"{name!r} also enters {listing(map(repr, also))}, {remedy}")
         if sources[own].variables <= in_function:
-            messages.append(f"{name!r} also enters the Utility, {_REMEDY}")
+            messages.append(f"{name!r} also enters the Utility, {remedy}")
     return messages

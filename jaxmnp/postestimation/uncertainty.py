@@ -16,9 +16,13 @@ from jaxmnp import validation
 from jaxmnp.errors import ModelError
 from jaxmnp.models.classes import class_label
 from jaxmnp.postestimation.fitted import FittedModel
+from jaxmnp.postestimation.saturated_classes import steps_with_same_choices
 
 # The delta method's finite difference, in standard errors: short enough to ignore curvature.
 _STEP = 1e-4
+# A latent class whose choices are certain still responds a little to its coefficients. A response
+# under this share of a result's standard error does not count.
+_NEGLIGIBLE = 0.02
 # Results to summarize at a time over all of a posterior's draws, which bounds the memory.
 _RESULTS_AT_A_TIME = 1024
 # An expensive function is first evaluated at this many of a posterior's draws.
@@ -45,10 +49,12 @@ class Delta(NamedTuple):
         rows: The estimate, and then a short step along each column of a factor of its covariance.
         unidentified: Which steps move a parameter that is not identified. Those steps are long,
             because such a parameter may sit where nothing responds to a short one.
+        negligible: The change, in a result's standard errors, that such a step may cause.
     """
 
     rows: Float[np.ndarray, "S P"]
     unidentified: Bool[np.ndarray, " S-1"]
+    negligible: float = 0.0
 
     @classmethod
     def of(cls, fit: FittedModel) -> "Delta":
@@ -62,8 +68,12 @@ class Delta(NamedTuple):
         identity = np.eye(len(params))
         short_steps = _STEP * factor @ identity[free]
         long_steps = identity[np.isinf(variances)] * (1 + abs(params))
+        negligible = 0.0
+        if len(long_steps) and fit.specification.classes is not None:
+            long_steps = steps_with_same_choices(fit, long_steps)
+            negligible = _NEGLIGIBLE
         steps = np.vstack([np.zeros_like(params), short_steps, long_steps])
-        return cls(params + steps, np.arange(len(steps) - 1) >= len(short_steps))
+        return cls(params + steps, np.arange(len(steps) - 1) >= len(short_steps), negligible)
 
     def covariance_factor(self, changes: Changes) -> Float[np.ndarray, "steps n"]:
         """F, for which F'F is the covariance of the results."""
@@ -71,7 +81,9 @@ class Delta(NamedTuple):
 
     def not_identified(self, changes: Changes) -> Bool[np.ndarray, " n"]:
         """The results that depend on a parameter that is not identified."""
-        return (changes[self.unidentified] != 0).any(axis=0)
+        errors = np.linalg.norm(self.covariance_factor(changes), axis=0)
+        allowed = self.negligible * np.nan_to_num(errors)
+        return ~(np.abs(changes[self.unidentified]) <= allowed).all(axis=0)
 
     def summarize(self, estimate: np.ndarray, changes: Changes, alpha: float) -> Interval:
         errors = np.linalg.norm(self.covariance_factor(changes), axis=0)

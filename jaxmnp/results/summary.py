@@ -7,7 +7,7 @@ from jaxtyping import Bool
 from jaxmnp.errors import counted, listing
 from jaxmnp.models.classes import class_label
 from jaxmnp.models.terms.base import RandomTerm
-from jaxmnp.postestimation import classes, uncertainty
+from jaxmnp.postestimation import classes, money_space, uncertainty
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.results.formats.report import Summary, Table
 
@@ -103,16 +103,18 @@ def _summarize(fit: FittedModel, parameters: Table, method_facts: Facts) -> Summ
         tables.append(Table("Class shares", parameters.header[:3], rows))
     if 1 < len(specification.others) <= _WIDEST_MATRIX and specification.kernel.is_normal:
         tables.append(_correlation_table(fit))
+    # A fit that an earlier version saved lacks these warnings.
+    money_cautions = money_space.cautions(fit)
     return Summary.of(
         title=title,
         facts=[*_model_facts(fit, base), *method_facts, *fit.details.facts],
-        warnings=fit.warnings,
+        warnings=tuple(dict.fromkeys((*fit.warnings, *money_cautions))),
         tables=[table for table in tables if table.rows],
-        notes=_parameter_notes(fit, base) + _data_notes(fit),
+        notes=_parameter_notes(fit, base, bool(money_cautions)) + _data_notes(fit),
     )
 
 
-def _parameter_notes(fit: FittedModel, base: str) -> list[str]:
+def _parameter_notes(fit: FittedModel, base: str, money_misleads: bool) -> list[str]:
     specification = fit.specification
     first = specification.other_labels[0]
     scale = specification.kernel.normalization(first, base)
@@ -122,9 +124,12 @@ def _parameter_notes(fit: FittedModel, base: str) -> list[str]:
     if len(specification.entries):
         notes.append(f"cov.a.b is the covariance of a's and b's errors, each less that of {base}.")
     if specification.price is not None:
+        meaning = "each is the willingness to pay for one unit"
+        if money_misleads:
+            meaning = "see the warnings before reading any as a willingness to pay"
         notes.append(
             f"The coefficient of {specification.price} is in units of utility. All others, and the "
-            "random terms, are in money: each is the willingness to pay for one unit."
+            f"random terms, are in money: {meaning}."
         )
     if any(term.varied and not term.normal for term in specification.bound_terms):
         notes.append(

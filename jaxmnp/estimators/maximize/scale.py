@@ -31,7 +31,26 @@ def size(problem: Problem, theta: Vector) -> float:
     parameters = [specification.term_parameters[k] for k in np.asarray(parameterization.terms.free)]
     # Standard deviations and loadings: the only parameters with a sign but no limit.
     scales = [bool(p.signs) and p.limit == np.inf for p in parameters]
-    return float(np.abs(np.append(sizes, blocks.terms[np.array(scales, bool)])).max(initial=0))
+    largest = np.abs(np.append(sizes, blocks.terms[np.array(scales, bool)])).max(initial=0)
+    return float(largest * _mean_scale(problem, blocks.scale))
+
+
+def _mean_scale(problem: Problem, theta: Vector) -> float:
+    """A `Scale` at the mean of its variables. The coefficients are for variables of zero."""
+    if problem.design.scale is None:
+        return 1.0
+    log_scale = problem.mean_scale_columns @ np.asarray(problem.parameterization.scale(theta))  # type: ignore[arg-type]
+    return float(np.exp(min(log_scale, 100)))
+
+
+def _grows_only_in_money(problem: Problem) -> bool:
+    """Whether a large θ is due to `wtp=`, in a model with nothing to replace the kernel's errors.
+
+    Values in money grow as the price's coefficient shrinks, while utility stays the same.
+    """
+    specification = problem.specification
+    has_other_errors = specification.random or problem.parameterization.covariance.size
+    return specification.price is not None and not has_other_errors
 
 
 def keeps_rising(
@@ -39,7 +58,7 @@ def keeps_rising(
 ) -> bool:
     """Whether the highest point so far is that large, and its last doubling gained little."""
     reached = size(problem, current.theta)
-    if reached < least_size or problem.separated.any():
+    if reached < least_size or problem.separated.any() or _grows_only_in_money(problem):
         return False
     smaller = [seen.value for seen in visited if size(problem, seen.theta) <= reached / 2]
     return bool(smaller) and current.value < max(smaller) + INSIGNIFICANT_LOSS

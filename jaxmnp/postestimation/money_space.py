@@ -1,0 +1,71 @@
+"""When the coefficients of a fit with `wtp=` cannot be read as willingness to pay."""
+
+import numpy as np
+
+from jaxmnp.errors import ModelError
+from jaxmnp.models.classes import class_label
+from jaxmnp.postestimation import money, other_terms
+from jaxmnp.postestimation.fitted import FittedModel
+
+_PART_OF_THE_VALUE = (
+    "so a coefficient in money is not the whole willingness to pay. Write the whole ratio of "
+    "marginal utilities with transform()."
+)
+
+
+def cautions(fit: FittedModel) -> tuple[str, ...]:
+    """What `willingness_to_pay` would refuse or warn of; nothing for a fit without `wtp=`."""
+    specification = fit.specification
+    price = specification.price
+    if price is None:
+        return ()
+    by_class = [
+        _price_caution(of_class, price, fit.model.classes is None) for of_class in fit.by_class
+    ]
+    if len(set(by_class)) == 1:
+        messages = [text for text in by_class[:1] if text]
+    else:
+        messages = [f"In {class_label(c)}: {text}" for c, text in enumerate(by_class) if text]
+    names = [price, *specification.coefficients]
+    return (*messages, *other_terms.cautions(fit, names, _PART_OF_THE_VALUE))
+
+
+def _price_caution(fit: FittedModel, price: str, one_class: bool) -> str | None:
+    """A warning of a price that does not lower utility, or that may not, in a fit of one class."""
+    known = fit.specification.coefficients
+    slopes = np.eye(len(known) + 1)[[known.index(price)]]
+    if not _lowers_utility(fit, slopes, price):
+        return (
+            f"Utility does not fall with {price!r} in this fit, so the coefficients in money are "
+            "not willingness to pay: their signs are the opposite of the tastes. Check that this "
+            "is the price, and whether the model omits a quality that rises with the price."
+        )
+    if money.is_weak(fit, slopes):
+        better = (
+            "fieller" if one_class and not fit.specification.form.random_price else "krinsky-robb"
+        )
+        remedy = f"willingness_to_pay(cost={price!r}, interval={better!r})"
+        if better != "fieller":
+            # Draws of the coefficients in money would be normal, which is the fault itself.
+            remedy += " on a fit without wtp="
+        return (
+            f"The coefficient of {price!r} is within {money.WEAK} standard errors of zero, so the "
+            "coefficients in money are far from normal, and their standard errors, tests and "
+            f"intervals mislead. Use {remedy}."
+        )
+    return None
+
+
+def _lowers_utility(fit: FittedModel, slopes: money.Slopes, price: str) -> bool:
+    """Whether the price lowers the median person's utility."""
+    specification = fit.specification
+    position = specification.coefficients.index(price)
+    if specification.log_signs[position]:
+        return bool(specification.log_signs[position] < 0)
+    if not specification.form.random_price:
+        return bool(fit.params[position] < 0)
+    try:
+        money.check_money(fit, slopes, price, median=True)
+    except ModelError:
+        return False
+    return True

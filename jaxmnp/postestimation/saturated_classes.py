@@ -1,0 +1,62 @@
+"""How far the coefficients of a latent class can move without changing that class's choices.
+
+A class that never buys has no finite coefficients, and yet its choices are known. A result is
+identified if it stays the same for all the coefficients that give those choices.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import softmax
+
+from jaxmnp.models.utility import utility
+from jaxmnp.postestimation.fitted import FittedModel
+
+# The shares of a step that are tried, longest first.
+_LENGTHS = (1, 1 / 2, 1 / 4, 1 / 8)
+# A class's choices are the same if its probabilities change by less than this, on average.
+_SAME_PROBABILITY = 1e-4
+# About so many cases are compared.
+_CASES = 4096
+
+
+def steps_with_same_choices(
+    fit: FittedModel, steps: Float[np.ndarray, "S P"]
+) -> Float[np.ndarray, "steps P"]:
+    """Each step in both directions, shortened until it leaves every class's choices the same.
+
+    A step that changes the choices in both directions is kept as it is.
+    """
+    specification = fit.specification
+    one = specification.one_class
+    _, design = fit.encode(None)
+    count = len(design.available)
+    design = design.take(np.arange(0, count, max(1, count // _CASES)))
+
+    def probabilities(params: np.ndarray) -> Float[np.ndarray, "C N J"]:
+        """By a logit without random terms, which is enough to tell which choices are certain."""
+        by_class = []
+        for own in params[specification.class_positions]:
+            beta = one.coefficient_block.typical(one.split(own).coefficients)
+            if (price := one.form.price) is not None:
+                beta = np.where(np.arange(len(beta)) == price, beta, -beta[price] * beta)
+            padded = np.append(specification.kernel.logit_scale * beta, 0)
+            utilities = utility(padded[None], fit.encoding.layout, design)
+            by_class.append(softmax(np.where(design.available, utilities, -np.inf), axis=1))
+        return np.array(by_class)
+
+    at_estimate = probabilities(fit.params)
+
+    def keeps_choices(step: np.ndarray) -> bool:
+        change = np.abs(probabilities(fit.params + step) - at_estimate)
+        return bool(change.mean(axis=1).max() < _SAME_PROBABILITY)
+
+    kept = []
+    for step in steps:
+        shortened = []
+        if specification.split(step).coefficients.any():
+            for direction in (step, -step):
+                trials = (length * direction for length in _LENGTHS)
+                if (longest := next(filter(keeps_choices, trials), None)) is not None:
+                    shortened.append(longest)
+        kept += shortened or [step]
+    return np.array(kept)
