@@ -58,7 +58,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         description="Fit a model to a data file. The file is long (a row for each alternative of "
         "each case) with --alternative, and otherwise wide (a row for each case).",
     )
-    _data(fit, "a text, Excel, Parquet or Stata file; or a .toml model file that names one")
+    _data(fit, "a text, Excel, Parquet, Feather, Stata, SPSS or R file; or a .toml model file")
     for add_flags in (_model, _estimation, _output):
         add_flags(fit)
     _output(demo)
@@ -176,7 +176,7 @@ def _data(parser: ArgumentParser, file: str) -> None:
     )
     add("--sep", metavar="CHARACTER", help="a text file's delimiter, or tab or space")
     add("--decimal", metavar="MARK", help="the decimal mark, . or ,")
-    add("--encoding", metavar="NAME", help="a text file's encoding, such as cp1252")
+    add("--encoding", metavar="NAME", help="the file's code page, such as cp1252")
     add("--header", metavar="N", type=int, help="the number of lines above the column names")
     add("--sheet", metavar="NAME", type=values.sheet, help="a worksheet, or its position from 0")
 

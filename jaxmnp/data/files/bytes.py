@@ -23,6 +23,9 @@ _KINDS = {
     "Excel": rb"\xd0\xcf\x11\xe0",
     "Parquet": rb"PAR1[\x00-\x08\x0e-\x1f]",
     "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+    "Feather": rb"ARROW1\x00\x00|FEA1\x00",
+    "SPSS": rb"\$FL[23]",
+    "R": rb"(RD[XAB][23]\n)?(X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n)",
 }
 _STREAMS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 # A zip archive that holds one of these is a workbook.
@@ -35,7 +38,7 @@ _REMEDY = "Keep only the columns and the cases that the model needs."
 
 
 def read_file(path: Path) -> tuple[bytes, str]:
-    """The contents, and their kind: "Excel", "Parquet", "Stata" or "text"."""
+    """The contents, and their kind: "text", or a format such as "Excel" or "Stata"."""
     try:
         file = path.expanduser()
         _check_size(file.stat().st_size, path)
@@ -68,16 +71,21 @@ def read_file(path: Path) -> tuple[bytes, str]:
 
 
 @contextlib.contextmanager
-def reading(name: str, kind: str) -> Iterator[None]:
-    """Turn whatever another library's reader raises into an error that names the file."""
+def reading(name: str, kind: str, extra: str | None = None) -> Iterator[None]:
+    """Turn whatever another library's reader raises into an error that names the file.
+
+    `extra` is the optional part of jaxmnp that installs the library.
+    """
     try:
         yield
     except DataError:
         raise
     except ImportError as error:
+        remedy = "Install jaxmnp again, with its dependencies."
+        if extra:
+            remedy = f'Install it with pip install "jaxmnp[{extra}]".'
         raise DataError(
-            f"Reading {name} needs a package that is missing ({error}). Install jaxmnp again, "
-            "with its dependencies."
+            f"Reading {name} needs a package that is missing ({error}). {remedy}"
         ) from None
     except Exception as error:
         raise DataError(

@@ -1,10 +1,8 @@
 """From a text file's bytes to its characters."""
 
 import codecs
-import re
-import warnings
 
-from jaxmnp.data.column import DataWarning
+from jaxmnp.data.files.code_pages import code_page
 from jaxmnp.errors import DataError
 
 # UTF-32 comes first because its mark begins with that of UTF-16.
@@ -21,31 +19,44 @@ _HEAD_BYTES = 200
 _CONTROL = [chr(code) for code in (*range(0x00, 0x09), *range(0x0E, 0x1A))]
 # Characters to search for those at a time, so that all the searches find them in the cache.
 _BLOCK_CHARACTERS = 2**17
-# An accented letter in UTF-8, as it comes out when read as Windows-1252.
-_GARBLED = re.compile("Ã[\xa0-\xbf]")
 
 
 def decode(raw: bytes, name: str, stated: str | None) -> str:
     """The text, without a byte-order mark or the end-of-file mark of DOS."""
-    for encoding in [stated] if stated else _encodings(raw):
-        try:
-            text = raw.decode(encoding)
-        except UnicodeError:
-            continue
-        if not _is_binary(text):
-            if encoding == "cp1252" and not stated and (garbled := _GARBLED.search(text)):
-                warnings.warn(
-                    f"The file {name} seems to mix UTF-8 with Windows-1252, and is read as the "
-                    f"latter, so labels may be garbled or split ({garbled[0]!r}). Save it in one "
-                    "encoding, or confirm this one with encoding='cp1252'.",
-                    DataWarning,
-                    stacklevel=2,
-                )
-            return text.lstrip("\ufeff").rstrip("\x1a")
-    raise DataError(
-        f"The file {name} is binary, or is not text in {stated or 'UTF-8, UTF-16 or Windows-1252'}"
-        ". Give its code page with encoding=, or save it as CSV, Excel, Parquet or Stata."
-    )
+    encoding = stated or _unicode_encoding(raw)
+    text = _decoded(raw, encoding)
+    if (
+        text is None
+        and not stated
+        and encoding == "utf-8"
+        and not _is_binary(raw.decode("latin-1"))
+    ):
+        text = _decoded(raw, code_page(raw, name))
+    if text is None or _is_binary(text):
+        raise DataError(
+            f"The file {name} is binary, or is not text in {stated or 'a known encoding'}. Give "
+            "its code page with encoding=, or save it as CSV, Excel, Parquet or Stata."
+        )
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def decode_labels(labels: list[bytes], name: str, stated: str | None) -> list[str]:
+    """The labels of a binary file that does not say which encoding they are in."""
+    joined = b"\n".join(labels)
+    encoding = stated or ("utf-8" if _decoded(joined, "utf-8") else code_page(joined, name))
+    try:
+        return [text.decode(encoding) for text in labels]
+    except UnicodeError:
+        raise DataError(
+            f"The text of {name} is not in {encoding}. Give its code page with encoding=."
+        ) from None
+
+
+def _decoded(raw: bytes, encoding: str) -> str | None:
+    try:
+        return raw.decode(encoding)
+    except UnicodeError:
+        return None
 
 
 def _is_binary(text: str) -> bool:
@@ -57,17 +68,17 @@ def _is_binary(text: str) -> bool:
     return False
 
 
-def _encodings(raw: bytes) -> list[str]:
-    """The encodings that the bytes could be in, the likeliest first."""
+def _unicode_encoding(raw: bytes) -> str:
+    """The encoding that the bytes are in, if they are Unicode."""
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
-            return [encoding]
+            return encoding
     # Without a mark, UTF-16 shows as a zero in every other byte.
     head = raw[:_HEAD_BYTES]
     even_bytes = head[0::2]
     odd_bytes = head[1::2]
     if even_bytes.count(0) > len(head) / 4:
-        return ["utf-16-be"]
+        return "utf-16-be"
     if odd_bytes.count(0) > len(head) / 4:
-        return ["utf-16-le"]
-    return ["utf-8", "cp1252"]
+        return "utf-16-le"
+    return "utf-8"

@@ -14,18 +14,18 @@ from jaxtyping import Bool, Int
 from jaxmnp.data.column import Column, Where, first_appearances, some
 from jaxmnp.data.files.bytes import read_file
 from jaxmnp.data.files.options import FileOptions
+from jaxmnp.data.files.rds import read_rds
+from jaxmnp.data.files.spss import read_spss
+from jaxmnp.data.files.stata import read_stata
 from jaxmnp.data.files.text import read_text_file
-from jaxmnp.data.files.typed import (
-    ValueLabels,
-    from_arrow,
-    from_polars,
-    plain_types,
-    read_parquet,
-    read_stata,
-)
+from jaxmnp.data.files.typed import from_arrow, from_polars, plain_types, read_feather, read_parquet
+from jaxmnp.data.files.value_labels import ValueLabels
 from jaxmnp.data.files.workbook import read_workbook
 from jaxmnp.data.labels import fold, match
 from jaxmnp.errors import DataError, listing, suggestion
+
+_TYPED_READERS = {"Parquet": read_parquet, "Feather": read_feather}
+_LABELLED_READERS = {"Stata": read_stata, "SPSS": read_spss, "R": read_rds}
 
 
 class PolarsFrame(Protocol):
@@ -60,7 +60,7 @@ class Table:
         from_file: Whether the cells are those of a text file or a worksheet, and have no types yet.
         decimal: The decimal mark of numbers that are written as text; empty if it is in doubt.
         stated: Whether the user gave the decimal mark.
-        value_labels: The numbers behind Stata's value labels.
+        value_labels: The numbers behind value labels, and behind Stata's dates.
         lines: Each row's line in a text file or a worksheet.
     """
 
@@ -162,11 +162,12 @@ def read_table(source: Source, options: FileOptions, wanted: Iterable[object]) -
 def _from_file(path: Path, options: FileOptions, wanted: Collection[str]) -> Table:
     raw, kind = read_file(path)
     applicable = {"text": ["sep", "encoding", "header"], "Excel": ["header", "sheet"]}
+    applicable |= {labelled: ["encoding"] for labelled in _LABELLED_READERS}
     options.allow(f"the {kind} file {path}", *applicable.get(kind, []))
-    if kind == "Parquet":
-        return _from_frame(read_parquet(raw, str(path)))
-    if kind == "Stata":
-        frame, value_labels = read_stata(raw, str(path))
+    if kind in _TYPED_READERS:
+        return _from_frame(_TYPED_READERS[kind](raw, str(path)))
+    if kind in _LABELLED_READERS:
+        frame, value_labels = _LABELLED_READERS[kind](raw, str(path), options.encoding)
         return replace(_from_frame(frame), value_labels=value_labels)
     read = read_workbook if kind == "Excel" else read_text_file
     cells = read(raw, str(path), options, wanted)
@@ -206,7 +207,7 @@ def _from_frame(frame: pd.DataFrame) -> Table:
 
 def _copy(values: pd.Series | pd.Index) -> pd.Series:
     if isinstance(values.dtype, pd.SparseDtype):
-        return pd.Series(values.to_numpy(), copy=True)
+        return plain_types(pd.Series(values.to_numpy(), copy=True))
     return plain_types(pd.Series(values.array, dtype=values.dtype, copy=True))
 
 

@@ -1,18 +1,16 @@
-"""Sources whose columns have types, as pandas frames: Parquet, Arrow, Stata and polars."""
+"""Sources whose columns have types, as pandas frames: Parquet, Feather, Arrow and polars."""
 
-import contextlib
-import io
 import sys
+import warnings
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxmnp.data.files.bytes import reading
-from jaxmnp.data.labels import label
 from jaxmnp.data.limits import check_memory
 
-# For each column that has them, the number that each value label stands for.
-ValueLabels = dict[str, dict[str, float]]
+_REMEDY = "Keep only the columns and the cases that the model needs."
 
 
 def read_parquet(raw: bytes, name: str) -> pd.DataFrame:
@@ -30,13 +28,34 @@ def read_parquet(raw: bytes, name: str) -> pd.DataFrame:
         check_memory(
             8 * max(values, rows * columns),
             f"The {rows:,} rows and {columns:,} columns of {name}",
-            "Keep only the columns and the cases that the model needs.",
+            _REMEDY,
         )
         # Text is read as a dictionary, or a long label that recurs could fill the memory.
         kinds = (pyarrow.string(), pyarrow.large_string(), pyarrow.binary(), pyarrow.large_binary())
         texts = [field.name for field in file.schema_arrow if field.type in kinds]
         table = parquet.ParquetFile(pyarrow.BufferReader(raw), read_dictionary=texts).read()
         return _arrow_frame(table, texts)
+
+
+def read_feather(raw: bytes, name: str) -> pd.DataFrame:
+    """A Feather file, which is also called an Arrow IPC file."""
+    with reading(name, "Feather"):
+        import pyarrow
+
+        if raw.startswith(b"FEA1"):  # the first version, which is never compressed
+            from pyarrow import feather
+
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # Arrow calls this version deprecated
+                return _arrow_frame(feather.read_table(pyarrow.BufferReader(raw)), [])
+        file = pyarrow.ipc.open_file(pyarrow.BufferReader(raw))
+        batches = []
+        size = 0
+        for k in range(file.num_record_batches):
+            batches.append(file.get_batch(k))
+            size += batches[-1].get_total_buffer_size()
+            check_memory(2 * size, f"Reading {name}", _REMEDY)  # the frame is a second copy
+        return _arrow_frame(pyarrow.Table.from_batches(batches, file.schema), [])
 
 
 def from_arrow(source: Any) -> pd.DataFrame | None:
@@ -51,6 +70,9 @@ def _arrow_frame(table: Any, texts: list[str]) -> pd.DataFrame:
     """An Arrow table as a frame. One that came from pandas regains its index and categoricals."""
     described = table.schema.pandas_metadata or {"columns": [], "index_columns": []}
     frame = table.replace_schema_metadata().to_pandas()
+    for position, values in enumerate(table.columns):
+        if values.null_count and pd.ArrowDtype(values.type).kind in "iu":
+            frame.isetitem(position, _whole_numbers(values))
     for name in texts:
         frame[name] = frame[name].astype(object)
     for column in described["columns"]:
@@ -69,49 +91,41 @@ def _arrow_frame(table: Any, texts: list[str]) -> pd.DataFrame:
     return frame
 
 
+def _whole_numbers(values: Any) -> Any:
+    """Arrow's whole numbers with gaps. As floats, which is the default, long ids would merge."""
+    return pd.arrays.IntegerArray(np.array(values.fill_null(0)), np.array(values.is_null()))
+
+
 def plain_types(values: pd.Series) -> pd.Series:
-    """A column of an Arrow type as pandas' own: text, a categorical, numbers or times."""
+    """A column in pandas' own types, with floats of 8 bytes."""
+    if isinstance(values.dtype, pd.ArrowDtype):
+        import pyarrow
+
+        # Whole numbers with gaps would become floats, and long ids would lose digits.
+        values = pyarrow.array(values.array).to_pandas(integer_object_nulls=True)
     if isinstance(values.dtype, pd.CategoricalDtype):
         levels = values.cat.categories
-        if isinstance(levels.dtype, pd.ArrowDtype):
+        if isinstance(levels.dtype, pd.ArrowDtype) or _is_short_float(levels.dtype):
             return values.cat.rename_categories(plain_types(pd.Series(levels)).to_numpy())
-    if not isinstance(values.dtype, pd.ArrowDtype):
-        return values
+    return _as_displayed(values) if _is_short_float(values.dtype) else values
+
+
+def _is_short_float(dtype: Any) -> bool:
+    return bool(dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8)
+
+
+def _as_displayed(values: pd.Series) -> pd.Series:
+    """Short floats as the decimals that they print as: 1.1, and not 1.100000023841858."""
     import pyarrow
 
-    # Whole numbers with gaps would become floats, and long ids would lose digits.
-    return pyarrow.array(values.array).to_pandas(integer_object_nulls=True)
-
-
-def read_stata(raw: bytes, name: str) -> tuple[pd.DataFrame, ValueLabels]:
-    """A Stata file. A column whose every value has a separate label becomes categorical."""
-    with reading(name, "Stata"):
-        frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
-        value_labels = {}
-        for column, labelled in _labelled(raw, frame).items():
-            if not isinstance(labelled.dtype, pd.CategoricalDtype):
-                continue
-            pairs = pd.DataFrame({"text": labelled, "code": frame[column]}).dropna()
-            codes = dict(pairs.drop_duplicates().itertuples(index=False))
-            # A label on a few values, such as "none" on 0, leaves a quantity a quantity.
-            if all(isinstance(text, str) for text in codes):
-                frame[column] = labelled
-                # Labels that are themselves numbers mean those numbers, not their codes.
-                if pd.to_numeric(pd.Series(list(codes)), errors="coerce").isna().any():
-                    value_labels[column] = {label(text): float(codes[text]) for text in codes}
-        return frame, value_labels
-
-
-def _labelled(raw: bytes, frame: pd.DataFrame) -> dict[str, pd.Series]:
-    """The columns of a Stata file, with value labels instead of their numbers."""
-    with contextlib.suppress(ValueError):
-        return dict(pd.read_stata(io.BytesIO(raw)).items())
-    # pandas refuses the whole file if one column gives two values the same label.
-    columns = {}
-    for column in frame.select_dtypes("number"):
-        with contextlib.suppress(ValueError):
-            columns[column] = pd.read_stata(io.BytesIO(raw), columns=[column])[column]
-    return columns
+    short = values.to_numpy(dtype=f"f{values.dtype.itemsize}", na_value=np.nan)
+    if short.dtype == np.float16:  # Arrow prints these with too many digits
+        distinct, codes = np.unique(short, return_inverse=True)
+        printed = distinct.astype(str).astype(float)[codes]
+    else:
+        printed = pyarrow.array(short).cast("string").cast("float64").to_numpy()
+    # A whole number is exact as it is. Its shortest form may round an id's last digits.
+    return pd.Series(np.where(short == np.trunc(short), short, printed), values.index)
 
 
 def from_polars(source: Any) -> pd.DataFrame | None:
@@ -120,8 +134,13 @@ def from_polars(source: Any) -> pd.DataFrame | None:
     if polars is None or not isinstance(source, polars.DataFrame | polars.LazyFrame):
         return None
     source = source.lazy().collect()
+    # pandas has no type for whole numbers of 16 bytes. As text they keep every digit.
+    longest = [name for name, dtype in source.schema.items() if str(dtype).endswith("Int128")]
+    source = source.cast(dict.fromkeys(longest, polars.String))
     frame = source.to_pandas()
     for name, dtype in source.schema.items():
+        if dtype.is_integer() and source[name].null_count():
+            frame[name] = _whole_numbers(source[name].to_arrow())
         # Unlike an Enum's, these levels are in an order that nobody chose.
         if dtype == polars.Categorical:
             frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
