@@ -1,9 +1,10 @@
 """Checks of the arguments that users pass."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 
 import numpy as np
+import pandas as pd
 
 from jaxmnp.errors import ModelError, suggestion
 
@@ -37,6 +38,33 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ModelError(f"{name}= must be True or False, not {value!r:.60}.")
     return bool(value)
+
+
+def one_or_several(name: str, value: object, error: type[ValueError] = ModelError) -> list:
+    """One name or a list of names, as a list. A mapping and its like would lose a part."""
+    if has_keys_and_values(value):
+        raise error(
+            f"{name} takes a list of names, not a {type(value).__name__}, of which a part would "
+            "be ignored. List only the names that you mean."
+        )
+    return [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+
+
+def has_keys_and_values(value: object) -> bool:
+    """Whether it is a mapping, a frame, or a series that stands for a mapping.
+
+    A column of names, whose index only identifies the rows of its frame, is as good as a list.
+    """
+    if not isinstance(value, pd.Series):
+        return isinstance(value, Mapping | pd.DataFrame)
+    if value.dtype.kind in "biuf" and len(value) and value.between(0, 1).all():
+        # These are flags or shares, unless they are the labels 0 and 1.
+        are_labels = value.dtype.kind != "b" and value.is_unique and value.isin([0, 1]).all()
+        if not are_labels:
+            return True
+    index = value.index
+    identifies_rows = index.dtype.kind in "iu" or None not in index.names
+    return not identifies_rows and index.tolist() != value.tolist()
 
 
 def instance(name: str, value: object, kind: type, example: str) -> None:

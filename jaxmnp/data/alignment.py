@@ -49,7 +49,7 @@ def aligned(values: Any, variables: Variables, needed: Bool[np.ndarray, "N J"], 
         swapped = values.index.names[0] == _alternative_column(variables)
         values = values.unstack(0 if swapped else -1)
     if isinstance(values, pd.DataFrame):
-        table = values.to_numpy()[_cases(values.index, variables, title)]
+        table = values.to_numpy()[case_rows(values.index, variables, title)]
         return _by_alternative(table, values.columns, variables, needed, title)
     if not isinstance(values, pd.Series):
         return values
@@ -64,7 +64,7 @@ def aligned(values: Any, variables: Variables, needed: Bool[np.ndarray, "N J"], 
                 f"{title} has labels that fit both the cases and the alternatives. Give a series "
                 "whose index has the name of the column that you mean."
             )
-    return values.to_numpy()[_cases(values.index, variables, title)]
+    return values.to_numpy()[case_rows(values.index, variables, title)]
 
 
 def _alternative_column(variables: Variables) -> str:
@@ -93,7 +93,7 @@ def _rows(index: pd.Index, variables: Variables) -> Int[np.ndarray, " N"]:
     return locate(variables.cases, index)
 
 
-def _cases(index: pd.Index, variables: Variables, title: str) -> Int[np.ndarray, " N"]:
+def case_rows(index: pd.Index, variables: Variables, title: str) -> Int[np.ndarray, " N"]:
     """The row of each case: by label if every case has one, and otherwise in order."""
     rows = _rows(index, variables)
     if (rows >= 0).all():

@@ -1,7 +1,7 @@
 """The same variables with other values or fewer alternatives, for scenarios."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Shaped
 from numpy.typing import ArrayLike
 
+from jaxmnp import validation
 from jaxmnp.data.alignment import aligned
 from jaxmnp.data.column import DataWarning
 from jaxmnp.data.labels import label, match
@@ -118,7 +119,7 @@ def _cells_in_use(variables: Variables, name: str) -> Cells:
 
 def _selected(variables: Variables, given: object) -> Cells:
     """The cells of the given alternative, or alternatives."""
-    names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    names = validation.one_or_several("alternatives=", given, DataError)
     codes, known = variables.label_codes
     positions = []
     for name in names:

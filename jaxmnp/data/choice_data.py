@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Real
 
+from jaxmnp.data.alignment import case_rows
 from jaxmnp.data.changes import Change, changed, closed
 from jaxmnp.data.labels import match
 from jaxmnp.data.ranks import first_ranked, given_ranks, has_ties
@@ -204,11 +205,12 @@ class ChoiceData:
             variables = reweighted(variables, _choosers(self._counts, self._weights))
         return ChoiceData(variables, None)
 
-    def with_choices(self, chosen: Int[np.ndarray, " N"]) -> "ChoiceData":
+    def with_choices(self, chosen: Int[np.ndarray, " N"] | pd.Series) -> "ChoiceData":
         """The same data with other choices.
 
         Args:
-            chosen: Each case's choice, as a position in `alternatives`.
+            chosen: Each case's choice, as a position in `alternatives`. A series is matched by
+                label, as in `with_values`.
 
         Returns:
             A new `ChoiceData`.
@@ -219,6 +221,8 @@ class ChoiceData:
             [63, 13, 13, 121]
         """
         positions = np.asarray(chosen)
+        if isinstance(chosen, pd.Series) and len(chosen) == len(self):
+            positions = positions[case_rows(chosen.index, self._variables, "The series of choices")]
         if positions.shape != (len(self),) or positions.dtype.kind not in "iu":
             raise DataError(
                 f"The choices must be {len(self):,} integers, one position in `alternatives` for "

@@ -15,8 +15,10 @@ from pandas.api import types
 
 from jaxmnp.data import arrow_text
 from jaxmnp.data.labels import fold, label, matches
+from jaxmnp.data.limits import MAX_COLUMNS
 from jaxmnp.data.numerals import INTEGER, UNIT_SIGNS, column_mark, plain, split_unit, ungrouped
-from jaxmnp.errors import DataError, listing
+from jaxmnp.data.times import TIME_REMEDY, are_written_times, is_time
+from jaxmnp.errors import DataError, frames_inside_package, listing
 
 # The ways to write yes and no, in lower case.
 FLAGS = {"1": 1, "true": 1, "yes": 1, "t": 1, "y": 1, "0": 0, "false": 0, "no": 0, "f": 0, "n": 0}
@@ -165,14 +167,19 @@ class Column:
             numbers = self._floats()
             if np.isfinite(numbers).all():
                 return numbers
+        if any(map(is_time, self._factorized.distinct.tolist())):
+            self._refuse_times()
         levels = self.levels()
         if any(_NUMBER_LIKE.fullmatch(text) for text in levels.categories):
             return self.numbers()
         if len(levels.categories) > _MAX_PLAIN_LEVELS:
+            remedy = "wrap it in C() in the formula if each value should have a coefficient"
+            if len(levels.categories) > MAX_COLUMNS:
+                remedy = "remove it from the formula if it is an id"
             raise DataError(
                 f"{self.title} is text with {len(levels.categories):,} different values "
-                f"({listing(map(repr, levels.categories), 3)}). Convert it to numbers, or wrap it "
-                "in C() in the formula if each value should have a coefficient."
+                f"({listing(map(repr, levels.categories), 3)}). Convert it to numbers, or "
+                f"{remedy}."
             )
         doubtful = levels.isin(_MISSING)
         if self.from_file and doubtful.any():
@@ -180,6 +187,13 @@ class Column:
                 doubtful,
                 "That looks like a missing value. Wrap the variable in C() if it is a category. "
                 f"Otherwise fill it in, {_DROP}",
+            )
+        if are_written_times(levels.categories.tolist()):
+            warnings.warn(
+                f"{self.title} holds dates or times as text, such as {levels.categories[0]!r}, so "
+                f"each value counts as a category. {TIME_REMEDY}",
+                DataWarning,
+                stacklevel=frames_inside_package(),
             )
         spellings: dict[str, str] = {}
         for text in levels.categories:
@@ -343,9 +357,16 @@ class Column:
                 f"{self.title} has missing values ({self.where(missing)}). Fill them in, {remedy}"
             )
 
+    def _refuse_times(self) -> NoReturn:
+        """Their unit is the user's to choose, since it sets the unit of the coefficient."""
+        times = np.array([*map(is_time, self.values.tolist())])
+        self.refuse(times, f"That is a date, a time or a duration, and not a number. {TIME_REMEDY}")
+
     def _refuse_text(self, bad: Bool[np.ndarray, " cells"]) -> NoReturn:
         """Say why the first of these cells is not a number, and what to do about it."""
         self._check_present(self.values.astype(str).str.strip().to_numpy(dtype=object) == "")
+        if is_time(self.values.iloc[int(bad.argmax())]):
+            self._refuse_times()
         cell = str(self.values.iloc[int(bad.argmax())]).strip()
         if cell.casefold() in _MISSING_MARKS:
             self.refuse(bad, f"That is a missing value. Fill it in, {_DROP}")

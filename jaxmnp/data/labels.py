@@ -3,11 +3,12 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Iterable, Sequence, Set
 
 import numpy as np
 import pandas as pd
 
+from jaxmnp import validation
 from jaxmnp.data.limits import MAX_ALTERNATIVES
 from jaxmnp.errors import DataError, listing
 
@@ -68,8 +69,10 @@ def matches(texts: Iterable[str], known: Sequence[str]) -> np.ndarray:
 
 def alternative_labels(alternatives: object) -> tuple[str, ...]:
     """Check a list of alternatives and return their labels."""
-    if not isinstance(alternatives, Iterable) or isinstance(
-        alternatives, str | bytes | Set | Mapping
+    if (
+        not isinstance(alternatives, Iterable)
+        or isinstance(alternatives, str | bytes | Set)
+        or validation.has_keys_and_values(alternatives)
     ):
         raise DataError(
             "alternatives= takes a list of labels in order, such as ['bus', 'car'], not a "

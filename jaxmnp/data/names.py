@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
+from jaxmnp import validation
 from jaxmnp.data.labels import fold
 from jaxmnp.errors import ModelError, listing, suggestion
 
@@ -73,5 +74,5 @@ def resolved(
 
 def listed(names: object, known: Sequence[str], refusal: str) -> list[str]:
     """The known names that one name, or several, stand for."""
-    given = [names] if isinstance(names, str) or not isinstance(names, Iterable) else names
+    given = validation.one_or_several("An argument that names parameters", names)
     return list(resolved([(name, None) for name in given], known, refusal))

@@ -1,6 +1,6 @@
 """Latent classes: which parameters each class has, and the probability of being in each."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -60,8 +60,9 @@ class LatentClasses:
         object.__setattr__(self, "count", count)
         if self.membership is not None:
             single_part(self.membership, "class membership")
-        shared = [self.shared] if isinstance(self.shared, str) else self.shared or ()
-        if not isinstance(shared, list | tuple) or not all(isinstance(x, str) for x in shared):
+        is_absent = self.shared is None or self.shared is False
+        shared = [] if is_absent else validation.one_or_several("shared=", self.shared)
+        if isinstance(self.shared, Set) or not all(isinstance(x, str) for x in shared):
             raise ModelError(f"shared= lists names, as in ['price'], not {self.shared!r:.60}.")
         object.__setattr__(self, "shared", tuple(shared))
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int, Shaped
 
+from jaxmnp.data.files.qualtrics import extra_header_rows
 from jaxmnp.data.labels import fold
 from jaxmnp.errors import DataError
 
@@ -66,6 +67,8 @@ def score(row: Sequence[str], below: Sequence[Sequence[str]], wanted: Collection
     # A title can mention the names, but then the next row has them too.
     text_names = {name for name in names if not _NUMBER.fullmatch(name)}
     repeated_below = bool(text_names and below) and text_names.issubset(map(fold, below[0]))
+    # Qualtrics repeats a name in the next row, if the column has no question.
+    repeated_below = repeated_below and not extra_header_rows(row, below)
     padded = filled == 1 and len(row) > 2
     return Score(
         names=len(names),

@@ -131,7 +131,7 @@ def _sheet(title: str, lines: Rows, header: int | None, wanted: Collection[str])
     if not rows:
         return None
     top = [_text(row) for _, row in rows[: SEARCHED_ROWS if header is None else 1]]
-    scores = [score(row, top[k + 1 : k + 2], wanted) for k, row in enumerate(top)]
+    scores = [score(row, top[k + 1 : k + 3], wanted) for k, row in enumerate(top)]
     return _Sheet(title, rows, scores.index(max(scores)), max(scores))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from jaxmnp.data.blanks import explained_blanks
 from jaxmnp.data.column import Column
 from jaxmnp.data.formula.expression import Evaluator, Expression
 from jaxmnp.data.formula.parse import Term
@@ -267,7 +268,12 @@ def _evaluator(variables: Variables, per_case: bool, state: State) -> Evaluator:
             if plain is not None:
                 return plain[variables.available]
         column = variables.column(name)
-        values = how(column)
+        try:
+            values = how(column)
+        except DataError:
+            if not per_case and (explained := explained_blanks(variables, name)):
+                raise explained from None
+            raise
         if not per_case:
             return values
         remedy = (

@@ -17,6 +17,7 @@ from formulaic.transforms import TRANSFORMS
 
 from jaxmnp.data.column import Column, Where
 from jaxmnp.data.labels import label, match
+from jaxmnp.data.limits import MAX_COLUMNS, check_memory
 from jaxmnp.errors import DataError, ModelError, listing, suggestion
 
 _ELEMENTWISE = (
@@ -252,7 +253,9 @@ class Evaluator:
             if node.keywords or len(node.args) != getattr(function, "nin", len(node.args)):
                 raise TypeError(f"{name}() has the wrong number of arguments, or named ones.")
             if name == "round":
-                return np.round(self._numbers(first), *map(self._value, rest[:1]))
+                if len(rest) > 1:
+                    raise TypeError("round() takes a variable and a number of decimals.")
+                return np.round(self._numbers(first), *map(self._value, rest))
             return function(*map(self.argument, node.args))
         if name == "C":
             arguments, options = self._settings(node)
@@ -275,6 +278,7 @@ class Evaluator:
         """A call that learns from the data, applied to these values."""
         key = ast.unparse(node)
         arguments, options = self._settings(node)
+        self._check_width(_width(called(node), arguments, options))
         learned = key in self.state
         transform: Any = TRANSFORMS[called(node)]
         if self.slack and "upper_bound" in (state := self.state[key]):
@@ -293,6 +297,15 @@ class Evaluator:
             return dict(enumerate(result.T, start=1))
         return result
 
+    def _check_width(self, columns: float) -> None:
+        """Refuse too many columns before they are computed, which could take hours."""
+        if columns > MAX_COLUMNS:
+            raise ModelError(
+                f"{self._text!r} asks for {columns:,.0f} columns, and one part of a formula can "
+                f"have {MAX_COLUMNS:,}. Give it a smaller df or degree."
+            )
+        check_memory(8 * self.size * int(columns), repr(self._text), "Use fewer columns or cases.")
+
     def _categorical(
         self, values: Any, contrasts: object = None, *, levels: list[object] | None = None
     ) -> pd.Categorical:
@@ -302,8 +315,9 @@ class Evaluator:
                 values = self.finite(values, self._text)
             series = pd.Series(np.broadcast_to(values, self.size))
             values = Column(repr(self._text), series, self.where).levels()
-        order = list(values.categories if levels is None else map(label, levels))
-        unlisted = [repr(level) for level in values.categories if level not in order]
+        order = values.categories.tolist() if levels is None else [*map(label, levels)]
+        present = set(values.categories.tolist())
+        unlisted = [repr(level) for level in sorted(present.difference(order))]
         if unlisted:
             raise DataError(f"{self._text!r} does not list {listing(unlisted)}. Add to its levels.")
         if contrasts is not None:
@@ -317,7 +331,14 @@ class Evaluator:
                 order.sort(key=lambda level: level == reference)
             else:
                 order.sort(key=lambda level: level != reference)
-        return values.reorder_categories([level for level in order if level in values.categories])
+        return values.reorder_categories([level for level in order if level in present])
+
+
+def _width(transform: str, arguments: list[Any], options: dict[str, Any]) -> float:
+    """The least number of columns that a transform makes with these settings."""
+    positional = {"bs": ("df", "knots", "degree"), "poly": ("degree",)}.get(transform, ())
+    settings = dict(zip(positional, arguments, strict=False)) | options
+    return max(float(settings.get(name) or 1) for name in ("df", "degree"))
 
 
 def _equal(left: Any, right: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from jaxmnp import validation
 from jaxmnp.data.column import DataWarning, some
 from jaxmnp.data.files.table import Table
 from jaxmnp.data.labels import match
@@ -14,6 +15,11 @@ from jaxmnp.errors import DataError, listing
 
 # For each column, the rows in which it lacks a value.
 Missing = dict[str, Bool[np.ndarray, " rows"]]
+
+NOT_APPLICABLE = (
+    "If an attribute is blank because it does not apply to some products, give those cells the "
+    "value 0 and keep the cases."
+)
 
 
 def checked_columns(
@@ -40,7 +46,7 @@ def checked_columns(
             f"drop_incomplete= takes True, or a list of column names, not {option!r:.60}."
         )
     names = list(roles)
-    for name in [option] if isinstance(option, str) else option:
+    for name in validation.one_or_several("drop_incomplete=", option, DataError):
         exact = str(name) in table.columns and str(name) not in varying
         position = None if exact else match(name, varying)
         if position is None:
@@ -84,12 +90,13 @@ def incomplete_cases(
     if incomplete.all():
         raise DataError(
             f"All {len(cases):,} cases have missing values ({causes}). Give drop_incomplete= only "
-            "the columns that the model uses."
+            f"the columns that the model uses. {NOT_APPLICABLE}"
         )
     if incomplete.any():
+        advice = f" {NOT_APPLICABLE}" if incomplete.mean() > 0.5 else ""
         warnings.warn(
             f"Dropped {incomplete.sum():,} of {len(cases):,} cases as incomplete "
-            f"({some('case', cases[incomplete])}). Values are missing from {causes}.",
+            f"({some('case', cases[incomplete])}). Values are missing from {causes}.{advice}",
             DataWarning,
             stacklevel=4,
         )

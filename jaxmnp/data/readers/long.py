@@ -15,13 +15,16 @@ from jaxmnp.data.opt_out import opt_out_hint
 from jaxmnp.data.readers.alternatives import labelled, outside_label, unlabelled
 from jaxmnp.data.readers.choices import check_one_outcome, long_choices, read_counts
 from jaxmnp.data.readers.incomplete import (
+    NOT_APPLICABLE,
     Missing,
     available_rows,
     checked_columns,
     incomplete_cases,
     missing_cells,
 )
+from jaxmnp.data.readers.opt_out_rows import check_opt_out_rows
 from jaxmnp.data.readers.rankings import MAY_BE_BLANK, best_and_worst, long_worst, read_ranks
+from jaxmnp.data.readers.survey_export import answers_only
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, listing
 
@@ -59,8 +62,8 @@ def read_long(
     of a frame's index count as columns.
 
     Args:
-        source: The path of a text, Excel, Parquet or Stata file, or a pandas, polars or Arrow
-            table.
+        source: The path of a text, Excel, Parquet, Feather, Stata, SPSS or R file, or a pandas,
+            polars or Arrow table.
         case: The column that identifies a choice situation, or several that do so together, such as
             ["person", "task"]. Ids may be of any type.
         alternative: The column of alternatives' labels. They are compared as text, so 1, 1.0 and
@@ -86,7 +89,7 @@ def read_long(
             are detected unless given.
         decimal: The decimal mark, "." or ",", of numbers held as text in any source. The other may
             then separate thousands.
-        encoding: A text file's encoding, such as "cp1250".
+        encoding: The code page of a text, Stata, SPSS or R file, such as "cp1250".
         header: The number of lines above the column names of a text file or a worksheet, empty ones
             included.
         sheet: A worksheet's name, or its position from 0.
@@ -108,7 +111,7 @@ def read_long(
     named = dict(alternative=alternative, **outcomes, panel=panel, weight=weight)
     named["available"] = available
     wanted = [*(case if isinstance(case, list | tuple) else [case]), *named.values()]
-    table = read_table(source, options, wanted)
+    table = answers_only(read_table(source, options, wanted))
     case_columns = table.case_columns(case)
     roles = table.roles(**named)
     check_one_outcome(**outcomes)
@@ -159,13 +162,13 @@ def read_long(
     if "count" in roles:
         return with_outcome(data, counts=read_counts(variables, roles["count"]))
     if "rank" in roles or "score" in roles:
-        return with_outcome(data, ranks=read_ranks(variables))
-    if "choice" not in roles:
-        return data
-    best = long_choices(variables)
-    data = with_outcome(data, chosen=best)
-    if "worst" in roles:
-        return with_outcome(data, ranks=best_and_worst(variables, best, long_worst(variables)))
+        data = with_outcome(data, ranks=read_ranks(variables))
+    elif "choice" in roles:
+        best = long_choices(variables)
+        data = with_outcome(data, chosen=best)
+        if "worst" in roles:
+            data = with_outcome(data, ranks=best_and_worst(variables, best, long_worst(variables)))
+    check_opt_out_rows(data)
     return data
 
 
@@ -268,5 +271,6 @@ def _refuse_opt_out(missing: Missing, label_codes: np.ndarray, labels: list[str]
             opt_out = labels[blank[0]]
             raise DataError(
                 f"Column {name!r} is blank in every row of {opt_out!r}. {opt_out_hint(opt_out)} "
-                "Otherwise give drop_incomplete= only the columns that the model uses."
+                f"{NOT_APPLICABLE} Otherwise give drop_incomplete= only the columns that the model "
+                "uses."
             )

@@ -25,7 +25,9 @@ from jaxmnp.data.readers.incomplete import (
     incomplete_cases,
     missing_cells,
 )
+from jaxmnp.data.readers.opt_out_rows import check_opt_out_rows
 from jaxmnp.data.readers.rankings import MAY_BE_BLANK, best_and_worst, read_ranks, wide_worst
+from jaxmnp.data.readers.survey_export import answers_only
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, listing, suggestion
 
@@ -57,8 +59,8 @@ def read_wide(
     """Read data that have one row for each case.
 
     Args:
-        source: The path of a text, Excel, Parquet or Stata file, or a pandas, polars or Arrow
-            table.
+        source: The path of a text, Excel, Parquet, Feather, Stata, SPSS or R file, or a pandas,
+            polars or Arrow table.
         choice: The column of chosen labels. Between two alternatives called 0 and 1, or no and yes,
             it may use any of 0/1, true/false and yes/no. Leave it out for data that have no
             choices.
@@ -86,7 +88,7 @@ def read_wide(
             are detected unless given.
         decimal: The decimal mark, "." or ",", of numbers held as text in any source. The other may
             then separate thousands.
-        encoding: A text file's encoding, such as "cp1250".
+        encoding: The code page of a text, Stata, SPSS or R file, such as "cp1250".
         header: The number of lines above the column names of a text file or a worksheet, empty ones
             included.
         sheet: A worksheet's name, or its position from 0.
@@ -115,6 +117,7 @@ def read_wide(
     wanted = [*(case if isinstance(case, list | tuple) else [case]), choice, worst, panel, weight]
     wanted += [*_named([*patterns, available], inside), *_named([count, rank, score], labels)]
     table = read_table(source, FileOptions(sep, decimal, encoding, header, sheet), wanted)
+    table = answers_only(table)
     check_grid(len(table.index), len(labels))
     ids = () if case is None else table.case_columns(case)
     check_one_outcome(choice=choice, count=count, rank=rank, score=score, worst=worst)
@@ -182,14 +185,14 @@ def read_wide(
     if count is not None:
         return with_outcome(data, counts=read_counts(variables, roles["count"]))
     if rank is not None or score is not None:
-        return with_outcome(data, ranks=read_ranks(variables))
-    if choice is None:
-        return data
-    best = positions(table.column(roles["choice"], name_cases), labels)
-    data = with_outcome(data, chosen=best)
-    if worst is not None:
-        last = wide_worst(table.column(roles["worst"], name_cases), labels)
-        return with_outcome(data, ranks=best_and_worst(variables, best, last))
+        data = with_outcome(data, ranks=read_ranks(variables))
+    elif choice is not None:
+        best = positions(table.column(roles["choice"], name_cases), labels)
+        data = with_outcome(data, chosen=best)
+        if worst is not None:
+            last = wide_worst(table.column(roles["worst"], name_cases), labels)
+            data = with_outcome(data, ranks=best_and_worst(variables, best, last))
+    check_opt_out_rows(data)
     return data
 
 

@@ -1,7 +1,7 @@
 """What all priors share: the coefficients, the random terms, E(Σ), and assessment by sampling."""
 
 import abc
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Callable, Iterable, Set
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -314,7 +314,8 @@ def _coefficient_names(requested: object) -> tuple[str, ...]:
             f"x{k + 1}" for k in range(validation.whole_number("coefficients", requested, 0))
         )
     names = tuple(map(label, requested))
-    if isinstance(requested, str | Set | Mapping) or len(set(names)) < len(names):
+    is_list = not (isinstance(requested, str | Set) or validation.has_keys_and_values(requested))
+    if not is_list or len(set(names)) < len(names):
         raise ModelError(
             f"coefficients= must be a number or a list of different names, not {requested!r:.60}."
         )

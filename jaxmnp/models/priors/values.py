@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmnp.data.labels import label
-from jaxmnp.data.names import meanings
+from jaxmnp.data.names import meanings, resolved
 from jaxmnp.errors import ModelError, listing, suggestion
 from jaxmnp.models.square import Square
 
@@ -123,9 +123,11 @@ def locate(
         if not found or (len(found) > 1 and array.ndim > 1):
             remedy = suggestion(name, wanted) if wanted else "There are none: leave it out."
             raise ModelError(f"{option}= names {name!r}, which is not {kind}. {remedy}")
-    if array.ndim == 1:
-        array = array.repeat([len(found) for found in meant])
-    return np.array([wanted.index(name) for found in meant for name in found], int), array
+    # A dummy's own value overrides that of its attribute, whichever is given first.
+    places = resolved(((name, k) for k, name in enumerate(names)), wanted, "{} is not known.")
+    given = np.array(list(places.values()), int)
+    array = array[given] if array.ndim == 1 else array[np.ix_(given, given)]
+    return np.array([wanted.index(name) for name in places], int), array
 
 
 def vector_for(

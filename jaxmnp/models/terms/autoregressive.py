@@ -101,6 +101,7 @@ class Autoregressive(RandomTerm):
     heteroscedastic: bool = False
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.weights is None and self.distances is None:
             raise ModelError("Autoregressive needs a matrix of weights, or distances=.")
         if self.weights is not None:

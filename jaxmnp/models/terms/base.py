@@ -1,14 +1,17 @@
 """What a random term is: F(X, θ) g(η) added to the utilities, with η standard normal."""
 
 import abc
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float
 
+from jaxmnp import validation
 from jaxmnp.data.labels import label, match
 from jaxmnp.errors import ModelError, suggestion
 
@@ -164,6 +167,13 @@ class RandomTerm(abc.ABC):
 
     per_occasion: bool = field(default=False, kw_only=True)
 
+    def __post_init__(self) -> None:
+        # A list of names, as in correlated=["a", "b"], would count as True for the whole term.
+        for name in (option.name for option in fields(self) if option.type is bool):
+            value = getattr(self, name)
+            if not (value is None or (isinstance(value, Integral) and value in (0, 1))):
+                validation.flag(name, value)
+
     @abc.abstractmethod
     def _bind(self, context: Context) -> BoundTerm: ...
 
@@ -183,6 +193,9 @@ def named_pairs(value: object, term: str, example: str) -> list[tuple[object, ob
         pairs = []
     if not pairs:
         raise ModelError(f"{term} takes a mapping such as {example}, not {value!r}.")
+    assert isinstance(value, Mapping | tuple)
+    if len({label(name) for name, _ in pairs}) < len(value):
+        raise ModelError(f"{term} has the same name twice. Give each name once.")
     return pairs
 
 
@@ -190,9 +203,19 @@ def read_groups(value: object, term: str) -> Groups:
     """Named groups of alternatives, as labels."""
     groups = []
     for name, members in named_pairs(value, term, "{'transit': ['bus', 'rail']}"):
-        if isinstance(members, str) or not isinstance(members, Iterable):
-            members = [members]
-        labels = tuple(map(label, members))
+        if validation.has_keys_and_values(members):
+            raise ModelError(
+                f"{term} has a {type(members).__name__} for {name!r}, but takes only a list of "
+                "alternatives. A group cannot hold other groups, or give its members weights or "
+                "allocations. List the members, and hold any known parameter with fit(fixed=)."
+            )
+        listed = validation.one_or_several(term, members)
+        if any(map(pd.api.types.is_list_like, listed)):
+            raise ModelError(
+                f"{term} has a list or a mapping among the members of {name!r}. A group cannot "
+                "hold other groups, or give its members weights. List only alternatives."
+            )
+        labels = tuple(map(label, listed))
         if not labels:
             raise ModelError(f"{term} has no alternative in {name!r}. Add some, or remove it.")
         groups.append((label(name), labels))

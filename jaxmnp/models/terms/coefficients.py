@@ -136,6 +136,7 @@ class RandomCoefficients(RandomTerm):
     shared_sd: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         pairs = named_pairs(self.distributions, "RandomCoefficients", "{'time': 'normal'}")
         read = tuple((str(name), _distribution(value)) for name, value in pairs)
         object.__setattr__(self, "distributions", read)

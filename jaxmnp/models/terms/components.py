@@ -61,6 +61,7 @@ class ErrorComponents(RandomTerm):
     groups: Mapping[str, Iterable[object]] | Groups
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(self, "groups", read_groups(self.groups, "ErrorComponents"))
 
     def _bind(self, context: Context) -> BoundTerm:
@@ -103,6 +104,7 @@ class Heteroscedastic(RandomTerm):
     zero: object = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.zero is not None:
             object.__setattr__(self, "zero", label(self.zero))
 
@@ -152,6 +154,7 @@ class RandomEffects(RandomTerm):
     shared_sd: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_form("RandomEffects", self.correlated, self.shared_sd)
 
     def _bind(self, context: Context) -> BoundTerm:

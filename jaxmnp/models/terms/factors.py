@@ -11,6 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp import validation
@@ -65,9 +66,10 @@ class Factors(RandomTerm):
         count: How many factors.
         per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
         pattern: Which loadings are free, for a confirmatory model: factor names mapped to
-            alternatives, or a J × count table of 0 and 1. Without it the model is exploratory. The
-            base then loads on nothing, and the k-th other alternative on the first k factors, which
-            restricts nothing but fixes the level and the rotation.
+            alternatives, or a J × count table of 0 and 1. A frame's rows are matched by label.
+            Without it the model is exploratory. The base then loads on nothing, and the k-th other
+            alternative on the first k factors, which restricts nothing but fixes the level and the
+            rotation.
 
     Example:
         >>> model = jm.Logit("gcost + wait", random=[jm.Factors(1)])
@@ -82,6 +84,7 @@ class Factors(RandomTerm):
     pattern: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         validation.whole_number("count", self.count)
         if self.pattern is None:
             return
@@ -97,6 +100,10 @@ class Factors(RandomTerm):
                 )
             pattern = tuple(map(tuple, table.astype(bool).tolist()))
             width = table.shape[1]
+            rows = self.pattern.index if isinstance(self.pattern, pd.DataFrame) else None
+            if rows is not None and not rows.equals(pd.RangeIndex(len(rows))):
+                members = {m + 1: rows[free] for m, free in enumerate(table.astype(bool).T)}
+                pattern = read_groups(members, "Factors(pattern=)")
         if width != self.count:
             raise ModelError(f"Factors({self.count}) has a pattern for {width}. Make them agree.")
         object.__setattr__(self, "pattern", pattern)
