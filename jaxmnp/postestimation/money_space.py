@@ -34,7 +34,9 @@ def _price_caution(fit: FittedModel, price: str, one_class: bool) -> str | None:
     """A warning of a price that does not lower utility, or that may not, in a fit of one class."""
     known = fit.specification.coefficients
     slopes = np.eye(len(known) + 1)[[known.index(price)]]
-    if not _lowers_utility(fit, slopes, price):
+    # The sign of a coefficient that is not identified means nothing.
+    is_identified = np.isfinite(fit.standard_errors[known.index(price)])
+    if is_identified and not _lowers_utility(fit, slopes, price):
         return (
             f"Utility does not fall with {price!r} in this fit, so the coefficients in money are "
             "not willingness to pay: their signs are the opposite of the tastes. Check that this "

@@ -89,6 +89,7 @@ def test_an_unscaled_constant_has_no_value_in_money(data):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:'price' also enters")
 def test_surplus_is_the_same_in_either_space_when_the_price_has_an_interaction(data):
     dearer = data.with_values({"price": lambda price: price + 1}, alternatives="a")
     plain, in_money = (

@@ -40,7 +40,7 @@ def _mean_scale(problem: Problem, theta: Vector) -> float:
     if problem.design.scale is None:
         return 1.0
     log_scale = problem.mean_scale_columns @ np.asarray(problem.parameterization.scale(theta))  # type: ignore[arg-type]
-    return float(np.exp(min(log_scale, 100)))
+    return float(np.exp(np.minimum(log_scale, 100)))
 
 
 def _grows_only_in_money(problem: Problem) -> bool:
