@@ -73,7 +73,9 @@ def read(table, labels, long, **options):
 @pytest.mark.parametrize(
     "seed", [pytest.param(k, marks=[] if k in (6, 29) else [pytest.mark.slow]) for k in range(34)]
 )
-@pytest.mark.filterwarnings("ignore:.* (coefficients in money are far|a coefficient in money is not)")
+@pytest.mark.filterwarnings(
+    "ignore:.* (coefficients in money are far|a coefficient in money is not)"
+)
 def test_answers_agree_with_each_other_and_ignore_what_is_arbitrary(seed, tmp_path):
     rng = np.random.default_rng(seed)
     table, formula = survey(rng), FORMULAS[seed % 4]
