@@ -1,6 +1,7 @@
 """A part of utility that the user writes as a JAX function."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -96,6 +97,12 @@ class Utility:
         return self._unflatten(np.array([params[name] for name in self.names], float))
 
     @property
+    def _title(self) -> str:
+        """The function as a message names it, at the start of a sentence."""
+        function = self.function.func if isinstance(self.function, partial) else self.function
+        return f"Utility's function {getattr(function, '__name__', type(function).__name__)!r}"
+
+    @property
     def _start_vector(self) -> Float[np.ndarray, " U"]:
         return np.concatenate([np.zeros(0), *(part.vector for part in self._parts.values())])
 
@@ -115,33 +122,40 @@ class Utility:
             {name: jnp.asarray(columns[..., k]) for k, name in enumerate(self.columns)}
         )
         named.available = jnp.asarray(available)
+        named.title = self._title
         found = jnp.asarray(self.function(self._unflatten(jnp.asarray(vector)), named))
         if found.shape != available.shape:
             raise ModelError(
-                f"Utility's function must return an array of cases by alternatives, here of shape "
+                f"{self._title} must return an array of cases by alternatives, here of shape "
                 f"{available.shape}, but returned one of shape {found.shape}. It is called on any "
                 "number of cases, so it must take all its data from its columns."
             )
         return jnp.where(available, found, 0).astype(jnp.result_type(float))
 
+    def _values(
+        self, vector: Float[np.ndarray, " U"], columns: Any, available: np.ndarray
+    ) -> Float[np.ndarray, "N J"]:
+        """As `_evaluate`, for NumPy's arrays."""
+        with computing():
+            return np.asarray(self._evaluate(vector, columns, available))
+
     def _probe(
         self, vector: Float[np.ndarray, " U"], columns: Any, available: np.ndarray
     ) -> Float[np.ndarray, "n J"]:
-        """Its values on a few cases, by which a saved fit or a checkpoint knows the function."""
+        """Its values on a few cases, by which a checkpoint or an older file knows the function."""
         cases = slice(None, None, max(1, len(columns) // _PROBED_CASES))
-        with computing():
-            return np.asarray(self._evaluate(vector, columns[cases], available[cases]))
+        return self._values(vector, columns[cases], available[cases])
 
     def _compares_alternatives(
         self, vector: Float[np.ndarray, " U"], columns: Any, available: np.ndarray
     ) -> bool:
         """Whether an alternative's value changes when it is offered alone, in some of the cases."""
-        together = self._probe(vector, columns, available)
+        together = self._values(vector, columns, available)
         tolerance = _SAME_VALUE * np.abs(together).max()
         count = available.shape[1]
         for j in range(count):
             own_columns = np.broadcast_to(columns[:, j, None], columns.shape)
-            alone = self._probe(vector, own_columns, available & (np.arange(count) == j))
+            alone = self._values(vector, own_columns, available & (np.arange(count) == j))
             if not np.allclose(alone[:, j], together[:, j], rtol=0, atol=tolerance):
                 return True
         return False
@@ -151,12 +165,13 @@ class _Columns(dict):
     """The listed columns. "available" can be looked up too, but is not one of the items."""
 
     available: Any
+    title: str
 
     def __missing__(self, name: object) -> Any:
         if name == "available":
             return self.available
         raise ModelError(
-            f"Utility's function reads the column {name!r}, which is not in its columns=. "
+            f"{self.title} reads the column {name!r}, which is not in its columns=. "
             + suggestion(name, list(self))
         )
 

@@ -14,9 +14,11 @@ from jaxmnp.errors import DataError, listing, suggestion
 from jaxmnp.models.model import Model
 from jaxmnp.models.priors.base import Prior
 from jaxmnp.models.specification import Specification
+from jaxmnp.models.utility_checks import check_on_data
 from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.details import Details, Totals
 from jaxmnp.postestimation.other_data import check_markets
+from jaxmnp.postestimation.utility_products import check_new_alternatives
 
 # An index by person and name, and a row of draws of those effects for each kept sweep.
 PersonDraws = tuple[pd.MultiIndex, Float[np.ndarray, "draw rows"]]
@@ -187,7 +189,9 @@ class FittedModel:
         """The data, by default those of the fit, and their design."""
         if data is None:
             data = self.data
-        return data, self.encoding.encode(data)
+        design = self.encoding.encode(data)
+        check_on_data(self.specification, self.params, design, variables_of(data).name_cases)
+        return data, design
 
     def encode_choices(self, data: ChoiceData | None) -> tuple[ChoiceData, Design]:
         """As `encode`, for data that must have choices. Counts become one choice to a case."""
@@ -226,6 +230,9 @@ class FittedModel:
                 f"If they are misspelt, rename them. {suggestion(new[0], known)} For new products, "
                 f"fit a model with no parameter for a label: {remedy}."
             )
+        if specification.function is not None:
+            design = self.encoding.encode(self.data)
+            check_new_alternatives(self.specification, self.params, design, new)
         if specification.groups_alternatives(self.encoding.outside):
             warn(
                 f"A random term or a nest goes by labels, and takes {listing(map(repr, new))} to "

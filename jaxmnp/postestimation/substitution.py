@@ -11,12 +11,16 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmnp.data import ChoiceData, Design
+from jaxmnp.data.choice_data import variables_of
+from jaxmnp.data.formula.encoding import without_gaps
 from jaxmnp.errors import ModelError
+from jaxmnp.models.utility_checks import as_seen, check_on_data
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.precision import Statistic, simulated
 from jaxmnp.postestimation.prediction import Prediction, Predictor
 from jaxmnp.postestimation.sides import Side, both_sides
 from jaxmnp.postestimation.uncertainty import table_index
+from jaxmnp.postestimation.utility_slopes import rises_past_kinks
 
 
 def shares(fit: FittedModel, data: ChoiceData | None, by_case: bool, alpha: float) -> pd.DataFrame:
@@ -67,12 +71,7 @@ def response(
     side = Side.of(fit, data)
     tangent = fit.encoding.slopes(side.data, variable, relative)
     of_case = fit.encoding.of_case(fit.data, variable)
-
-    def changes_and_level(part: Prediction) -> np.ndarray:
-        changes = part.changes.sum(axis=2, keepdims=True) if of_case else part.changes[..., :-1]
-        return np.concatenate([changes, part.probabilities[..., None]], axis=2)
-
-    collect = _collect(fit, side, changes_and_level, by_case=by_case, tangent=tangent)
+    collect = _changes_and_level(fit, side, tangent, variable, of_case, by_case)
 
     def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
         changes, level = np.split(collect(rows, draws, draw_set), [-1], axis=-1)
@@ -101,15 +100,44 @@ def diversion_ratios(
                 f"{variable!r} is the same for all of a case's alternatives, so it diverts nothing "
                 "from one of them. Name a variable such as the price, or leave it out."
             )
-        share_changes = _collect(fit, side, lambda part: part.changes[..., :-1], tangent=tangent)
+        share_changes = _changes_and_level(fit, side, tangent, variable, False, False)
 
     def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
-        changes = share_changes(rows, draws, draw_set)
+        changes = share_changes(rows, draws, draw_set)[..., : len(alternatives)]
         losses = -changes[:, diagonal]
         return (changes / losses[:, None])[:, ~diagonal]
 
     index = table_index(**_axes(fit, side, by_case=False), changed=alternatives)
     return _table(fit, statistic, side, index[~diagonal.ravel()], alpha)
+
+
+def _changes_and_level(
+    fit: FittedModel, side: Side, tangent: Design, variable: str, of_case: bool, by_case: bool
+) -> Statistic:
+    """Along the last axis: the probabilities' slopes, and then the probabilities themselves.
+
+    There is a slope for each alternative's variable, or if `of_case` one for all of them at once.
+    """
+    rises = rises_past_kinks(fit, side, tangent, variable, of_case)
+
+    def quantity(part: Prediction) -> np.ndarray:
+        changes = part.changes if of_case else part.changes[..., :-1]
+        if of_case or rises is not None:
+            changes = changes.sum(axis=2, keepdims=True)
+        return np.concatenate([changes, part.probabilities[..., None]], axis=2)
+
+    if rises is None:
+        return _collect(fit, side, quantity, by_case=by_case, tangent=tangent)
+    by_rise = [
+        _collect(fit, side._replace(design=design), quantity, by_case=by_case, tangent=direction)
+        for design, direction in rises
+    ]
+
+    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
+        tables = [collect(rows, draws, draw_set) for collect in by_rise]
+        return np.stack([*(table[..., 0] for table in tables), tables[0][..., 1]], axis=-1)
+
+    return statistic
 
 
 def _changes_on_closing(fit: FittedModel, side: Side) -> Statistic:
@@ -120,7 +148,16 @@ def _changes_on_closing(fit: FittedModel, side: Side) -> Statistic:
 
     def without(closed: int) -> Side:
         stays = no_other | (np.arange(available.shape[1]) != closed)
-        return side._replace(design=side.design._replace(available=available & stays))
+        design = side.design._replace(available=available & stays)
+        if design.columns is not None:
+            # A Utility gets the columns that it would get from data.without().
+            seen = as_seen(fit.specification, design).available
+            design = design._replace(columns=without_gaps(design.columns, seen))
+        return side._replace(design=design)
+
+    name_cases = variables_of(side.data).name_cases
+    for j in range(available.shape[1]):
+        check_on_data(fit.specification, fit.params, without(j).design, name_cases)
 
     def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
         before = _shares(fit, side)(rows, draws, draw_set)

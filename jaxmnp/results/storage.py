@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmnp.data import stored
+from jaxmnp.data import Design, stored
 from jaxmnp.models.custom_utility import Utility
 from jaxmnp.models.learned import remembering
 from jaxmnp.models.registry import OtherUtility, build, describe
 from jaxmnp.models.specification import Specification
+from jaxmnp.models.utility_checks import blaming, class_values, class_vectors, differ
 from jaxmnp.postestimation.details import STAND_IN, Details
 from jaxmnp.postestimation.fitted import FittedModel, PosteriorSample
 from jaxmnp.runtime import archive
@@ -81,7 +82,9 @@ def write(fit: FittedModel, path: str | os.PathLike) -> None:
     if fit.posterior is not None:
         content["posterior"] = _store_posterior(fit.posterior)
     if fit.model.utility is not None:
-        content["utility_values"] = _utility_values(fit)
+        design = fit.encoding.encode(fit.data)
+        content["utility_values"] = _some_utility_values(fit, design)
+        content["all_utility_values"] = class_values(fit.specification, fit.params, design)
     archive.write(path, _FORMAT, _VERSION, content)
 
 
@@ -97,22 +100,32 @@ def read(path: str | os.PathLike, utility: Utility | Callable | None = None) -> 
         if utility is not None:
             raise OtherUtility("This fit has no Utility. Leave out utility=.")
         return fit
-    saved = content["utility_values"]
-    if not np.allclose(_utility_values(fit), saved, 0, _SAME_UTILITY * np.abs(saved).max()):
+    if not _is_same_utility(fit, content):
         raise OtherUtility(
-            "The function given as utility= has other values than the one that the fit was made "
-            "with. Give that one, or fit again."
+            f"{fit.model.utility._title}, given as utility=, has other values than the function "
+            "that the fit was made with. Give that one, or fit again."
         )
     return fit
 
 
-def _utility_values(fit: FittedModel) -> np.ndarray:
-    """A `Utility`'s values at the estimates, by which a file knows the right function."""
-    first = fit.of_class(0)
-    _, design = fit.encode(None)
-    vector = first.specification.split(first.params).utility
-    assert fit.model.utility is not None
-    return fit.model.utility._probe(vector, design.columns, design.available)
+def _is_same_utility(fit: FittedModel, content: Content) -> bool:
+    """Whether the fit's `Utility` has the values at the estimates that the file holds."""
+    design = fit.encoding.encode(fit.data)
+    if (saved := content.get("all_utility_values")) is not None:
+        values = class_values(fit.specification, fit.params, design)
+        return values.shape == saved.shape and not differ(saved, values)
+    saved = content["utility_values"]
+    tolerance = _SAME_UTILITY * np.abs(saved).max()
+    return np.allclose(_some_utility_values(fit, design), saved, 0, tolerance)
+
+
+def _some_utility_values(fit: FittedModel, design: Design) -> np.ndarray:
+    """A `Utility`'s values on a few cases in the first class. Older files have only these."""
+    function = fit.model.utility
+    assert function is not None
+    vector = class_vectors(fit.specification, fit.params)[0]
+    with blaming(function):
+        return function._probe(vector, design.columns, design.available)
 
 
 def _restore(content: Content, utility: Utility | Callable | None) -> FittedModel:

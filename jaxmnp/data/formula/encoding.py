@@ -288,7 +288,9 @@ class Encoding:
             if name != COLUMNS:
                 added[name] = fill(part, shape[:1], slice(None))[:, self._dropped(name) :]
             elif constant:
-                added[name] = _without_gaps(fill(part, shape, cells), cells)
+                is_filled = np.zeros(shape, bool)
+                is_filled[:, order] = inside
+                added[name] = without_gaps(fill(part, shape, cells), is_filled)
             else:
                 added[name] = fill(part, shape, cells)
         return Design(
@@ -309,17 +311,16 @@ def _variables_read(codings: Iterable[Coding], data: ChoiceData) -> list[str]:
     return list(dict.fromkeys(find(name, "the formula") for name in names))
 
 
-def _without_gaps(
-    columns: Float[np.ndarray, "N J U"], cells: slice | np.ndarray
+def without_gaps(
+    columns: Float[np.ndarray, "N J U"], filled: Bool[np.ndarray, "N J"]
 ) -> Float[np.ndarray, "N J U"]:
     """Fill the other cells with real values, since a function such as log has no slope at 0."""
     cases, alternatives, count = columns.shape
-    is_filled = np.zeros(cases * alternatives, bool)
-    is_filled[cells] = True
-    first = np.arange(cases) * alternatives + is_filled.reshape(cases, -1).argmax(axis=1)
+    is_filled = filled.ravel()
+    first = np.arange(cases) * alternatives + filled.argmax(axis=1)
     first = np.where(is_filled[first], first, is_filled.argmax())
     real = columns.reshape(-1, count)[first]
-    return np.where(is_filled.reshape(cases, -1, 1), columns, real[:, None])
+    return np.where(filled[..., None], columns, real[:, None])
 
 
 def _views(formula: Formula, variables: Variables) -> list[Variables]:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxmnp.errors import ModelError
 from jaxmnp.estimators.maximize import one_pass, tolerances
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Vector
 from jaxmnp.estimators.maximize.objective import Objective
@@ -75,6 +76,23 @@ class Hessian(NamedTuple):
     stands_in: bool = False
 
 
+def check_finite(objective: Objective, *matrices: np.ndarray) -> None:
+    """Refuse a curvature that is not finite, which gives neither a step nor standard errors."""
+    if all(np.isfinite(matrix).all() for matrix in matrices):
+        return
+    if (function := objective.problem.specification.function) is None:
+        remedy = "Rescale any very large variables, try another start=, or simplify the model."
+    else:
+        remedy = (
+            f"{function._title} may not be finite near there, as a log or a root is not below "
+            "zero. Keep its parameters in range, as with jnp.exp(), or hold one with fixed=."
+        )
+    raise ModelError(
+        "The curvature of the log-likelihood is not finite where the search stopped, so there are "
+        f"no standard errors. {remedy}"
+    )
+
+
 def measurements(
     objective: Objective,
     theta: Vector,
@@ -90,8 +108,10 @@ def measurements(
     draws may rise to `last_resort`.
     """
     if (exact := objective.exact_information(theta)) is not None:
+        check_finite(objective, exact)
         yield Hessian(theta, exact)
         return
+    check_finite(objective, guess)
     free = ~objective.constrained
     values, vectors = np.linalg.eigh(guess[np.ix_(free, free)])
     basis = np.eye(len(theta))[:, free] @ vectors
@@ -108,9 +128,11 @@ def measurements(
         measured = estimate.basis if in_one_pass else estimate.basis[:, wanted]
         if in_one_pass:
             found = one_pass.measured(objective, theta, estimate.basis, rng)
-            estimate = _Estimate(estimate.basis, *found).diagonalized()
+            estimate = _Estimate(estimate.basis, *found)
         else:
-            estimate = estimate.remeasured(objective, theta, wanted, rng).diagonalized()
+            estimate = estimate.remeasured(objective, theta, wanted, rng)
+        check_finite(objective, estimate.matrix, estimate.noise, estimate.bias)
+        estimate = estimate.diagonalized()
         errors = estimate.relative_errors()
         information = estimate.basis @ estimate.matrix @ estimate.basis.T
         yield Hessian(theta, information, float(errors.max(initial=0)), draws)
@@ -154,6 +176,7 @@ class _Estimate:
     ) -> "_Estimate":
         """With the wanted columns from one replicate, or where that leaves doubt, from two."""
         at = objective.evaluate(theta)
+        check_finite(objective, at.values, at.gradients)
         first = self._columns(objective, at, wanted)
         matrix = _with_rows(self.matrix, wanted, first.sum(axis=0))
         if objective.dimension == 0:
@@ -164,6 +187,7 @@ class _Estimate:
         bias = _with_rows(self.bias, wanted, difference[:, wanted].T @ difference / 2)
         # The sets differ by sampling and by simulation, so their spread bounds the latter.
         noise = _with_rows(self.noise, wanted, first - first.mean(axis=0))
+        check_finite(objective, matrix, noise, bias)
         single = _Estimate(self.basis, matrix, noise, bias)
         doubtful = wanted & _noisy_columns(
             single.relative_errors(), tolerances.STANDARD_ERROR_TARGET

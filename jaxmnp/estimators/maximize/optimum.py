@@ -60,6 +60,7 @@ class Optimum:
                 break
         if found.error > tolerances.USELESS_STANDARD_ERROR:
             outer = smooth.evaluate(theta, outer=True).outer
+            hessian.check_finite(smooth, outer)
             found = found._replace(information=outer, stands_in=True)
         return replace(self, hessian=found, measured_on=smooth)
 
@@ -67,6 +68,7 @@ class Optimum:
         """With BHHH's matrix at θ in place of the Hessian."""
         smooth, _ = self._for_curvature(rng)
         found = Hessian(theta, smooth.evaluate(theta, outer=True).outer, stands_in=True)
+        hessian.check_finite(smooth, found.information)
         return replace(self, hessian=found, measured_on=smooth)
 
     def _for_curvature(self, rng: np.random.Generator) -> tuple[Objective, int]:
@@ -199,7 +201,14 @@ class Optimum:
             self.theta + step
         ):
             return None
-        return step if self.objective.is_valid(self.theta + step) else None
+        if not self.objective.is_valid(self.theta + step):
+            return None
+        # Even a short step may take a Utility to where it is not finite, as a log is below zero.
+        # Before the Hessian is measured, measuring it there will tell the user so.
+        has_utility = self.objective.problem.specification.function is not None
+        if has_utility and self.measured and not self.objective.evaluate(self.theta + step).finite:
+            return None
+        return step
 
     @property
     def estimate(self) -> Vector:
