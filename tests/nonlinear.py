@@ -225,8 +225,12 @@ class Case:
             found.append(prior[starts, None] * np.multiply.reduceat(each, starts) * self.nodes()[1])
         return np.array(found)
 
+    def logs(self, params, frame, data):
+        """Of each person's outcomes."""
+        return np.log(self.joint(params, frame, data).sum(axis=(0, 2)))
+
     def log_likelihood(self, params, frame, data):
-        logs = np.log(self.joint(params, frame, data).sum(axis=(0, 2)))
+        logs = self.logs(params, frame, data)
         if data.weights is None:
             return logs.sum()
         return logs @ (frame.groupby("person")["w"].first() if self.panel else frame["w"])
@@ -267,6 +271,9 @@ CASES = {
     "G-MNL": Case(random_scale=True, scale=True, between=NORMAL),
     "S-MNL probit": Case(probit=True, random_scale=True, constants=False),
     "random scale, terms by occasion": Case(random_scale=True, within=NORMAL),
+    "random scale in classes": Case(random_scale=True, classes=True),
+    "random scale in money": Case(random_scale=True, wtp=True, utility=True, scale=True),
+    "random scale of rankings": Case(random_scale=True, ranks=(1, 2, 3), constants=False),
     "random money": Case(wtp=True, between=LOGNORMAL | NORMAL, utility=True),
     "classes in money": Case(classes=True, wtp=True, between=LOGNORMAL),
     "two levels": Case(between=NORMAL, within=NORMAL),

@@ -11,15 +11,15 @@ from jaxmnp.data import ChoiceData, differs_within
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
 from jaxmnp.errors import DataError, ModelError, listing, warn_of
+from jaxmnp.estimators import scale_origin
 from jaxmnp.estimators.host_agreement import check_apart
 from jaxmnp.estimators.least_variance import fit_identified
 from jaxmnp.estimators.maximize.diagnostics import rounding
 from jaxmnp.estimators.method import FitContext, Method, check_method, warn_of_unused_device
 from jaxmnp.estimators.price_sign import fit_with_either_sign
 from jaxmnp.estimators.problem import Problem, numbered, prepare
-from jaxmnp.estimators.scale_origin import near_zero
 from jaxmnp.estimators.sml import SML
-from jaxmnp.models.learned import forgetting
+from jaxmnp.models.learned import forgetting, with_fitted_origin
 from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params
 from jaxmnp.numerics.devices import PRECISIONS, computing
@@ -117,15 +117,14 @@ def fit(
     precision = validation.one_of("precision", precision, PRECISIONS)
 
     hosts = Hosts.joined()
-    model = forgetting(model)
-    cautions: tuple[str, ...] = ()
+    model = with_fitted_origin(forgetting(model), fixed)
     # `prepare` explains what is wrong with anything but a model.
     if isinstance(model, Model):
-        model, start, fixed, cautions = near_zero(model, data, start, fixed, hosts)
+        model = scale_origin.with_origins(model, data, fixed, hosts)
     problem = prepare(model, data, start, fixed, hosts, not method._weighs)
     problem = replace(problem, float32_draws=float32_draws)
     check_method(method, problem)
-    cautions += problem.encoding.formula.cautions
+    cautions = problem.encoding.formula.cautions
     errors = requested_errors
     if errors not in ROBUST and _has_fractional_weights(problem):
         if standard_errors is None:
@@ -159,6 +158,8 @@ def fit(
     specification = problem.specification
     kernel_params = result.params[list(specification.kernel_block.names)].to_numpy()
     result.warnings += specification.kernel.cautions(kernel_params) + cautions
+    if not result.converged:
+        result.warnings += scale_origin.cautions(problem)
     result.warnings += money_space.cautions(result._fitted)
     if groups is not None:
         result._fitted = replace(result._fitted, clusters=_by_given_case(problem, groups))

@@ -135,7 +135,7 @@ def _squared_slopes(form: Form, design: Design, hosts: Hosts) -> Float[np.ndarra
         if (bad := ~np.isfinite(slopes[0]).all(axis=(0, 1))).any():
             names = listing(repr(function.names[k]) for k in np.flatnonzero(bad))
             raise ModelError(
-                f"Utility's function has no finite slope in {names} at the start. Change start=, "
+                f"{function._title} has no finite slope in {names} at the start. Change start=, "
                 "or keep the columns away from where it has none, such as a power's zero."
             )
         where = available[..., None]

@@ -5,103 +5,69 @@ year in the data, which no float holds. Another origin gives the same model in u
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxmnp.data import ChoiceData
+from jaxmnp.data import ChoiceData, Design
 from jaxmnp.data.counts import as_choices
 from jaxmnp.errors import listing
 from jaxmnp.estimators import host_agreement
+from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.identification import coefficient_sets_scale
 from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params
+from jaxmnp.models.scale_terms import has_term
+from jaxmnp.models.specification import Specification
 from jaxmnp.runtime.hosts import Hosts
 
-# A variable of one sign is far from zero if its mean is so many standard deviations from there.
+# A variable whose mean is so many standard deviations from zero can spoil a search.
 _FAR = 10
+# From so many on, a search from the origin of zero all but always fails.
+_TOO_FAR = 100
 
 
-class Shifted(NamedTuple):
-    """A model with its start and fixed values, and a warning of any variable that is still far."""
-
-    model: Model
-    start: Params | None
-    fixed: Params | None
-    cautions: tuple[str, ...] = ()
-
-
-def near_zero(
-    model: Model, data: ChoiceData, start: Params | None, fixed: Params | None, hosts: Hosts
-) -> Shifted:
-    """The same model, with a term such as `year` in its scale written as `I(year - 2019)`."""
-    if model.scale is None or not model.scale.formula:
-        return Shifted(model, start, fixed)
+def with_origins(model: Model, data: ChoiceData, fixed: Params | None, hosts: Hosts) -> Model:
+    """The same model, with an origin for each of the scale's terms that is too far from zero."""
+    scale = model.scale
+    if scale is None or not scale.formula:
+        return model
     choices = hosts.attempt(lambda: as_choices(data)).data
     specification, _, design, _ = host_agreement.encode(model, data, choices, hosts)
+    lowest = _lowest_of_far(specification, design, hosts, _TOO_FAR)
+    origins = {
+        name: value
+        for name, value in lowest.items()
+        if has_term(scale.formula, name) and name not in scale._origins
+    }
+    # A fixed coefficient holds where the variables are zero, so another origin is another model.
+    if not origins or coefficient_sets_scale(specification, specification.read(fixed, "fixed")):
+        return model
+    return replace(model, scale=replace(scale, origin=scale._origins | origins))
+
+
+def cautions(problem: Problem) -> tuple[str, ...]:
+    """For a fit that did not converge: a variable far from its origin may be why."""
+    far = _lowest_of_far(problem.specification, problem.design, problem.hosts, _FAR)
+    return (_far_from_zero(list(far)),) if far else ()
+
+
+def _lowest_of_far(
+    specification: Specification, design: Design, hosts: Hosts, deviations: float
+) -> dict[str, float]:
+    """The lowest value of each column whose mean is so many standard deviations from zero."""
     if design.scale is None:
-        return Shifted(model, start, fixed)
-    origins = {}
+        return {}
+    lowest = {}
     for name, column in zip(specification.scale_columns, design.scale.T, strict=True):
         values = hosts.gathered(column[design.weight > 0])
-        if _is_far(values):
-            origins[name] = values.min()
-    if not origins:
-        return Shifted(model, start, fixed)
-
-    # A fixed coefficient holds where the variables are zero, so another origin is another model.
-    pairs = fixed.items() if fixed is not None and hasattr(fixed, "items") else ()
-    held = {name: value for name, value in pairs if name in specification.names}
-    if coefficient_sets_scale(specification, specification.read(held, "fixed")):
-        return Shifted(model, start, fixed, (_far_from_zero(list(origins)),))
-    terms = _terms(model.scale.formula)
-    shifted = {}
-    for place, term in enumerate(terms):
-        for name, origin in origins.items():
-            if _bare(term) == _bare(name) and ":" not in term:
-                sign = "-" if origin > 0 else "+"
-                terms[place] = f"I({term} {sign} {abs(origin):.10g})"
-                shifted[name] = terms[place]
-    left = [name for name in origins if name not in shifted]
-    cautions = (_far_from_zero(left),) if left else ()
-    if not shifted:
-        return Shifted(model, start, fixed, cautions)
-    model = replace(model, scale=replace(model.scale, formula=" + ".join(terms)))
-    names = host_agreement.encode(model, data, choices, hosts)[0].blocks.scale.names
-    new_names = dict(zip(specification.blocks.scale.names, names, strict=True))
-    return Shifted(model, _renamed(start, new_names), _renamed(fixed, new_names), cautions)
-
-
-def _is_far(values: np.ndarray) -> bool:
-    if not len(values) or np.ptp(values) == 0 or values.min() <= 0 <= values.max():
-        return False
-    return bool(abs(values.mean()) > _FAR * values.std())
-
-
-def _terms(formula: str) -> list[str]:
-    """The formula, split at each + outside brackets."""
-    terms: list[str] = []
-    for piece in formula.split("+"):
-        if terms and (terms[-1].count("(") > terms[-1].count(")") or terms[-1].count("`") % 2):
-            terms[-1] += "+" + piece
-        else:
-            terms.append(piece)
-    return [term.strip() for term in terms]
-
-
-def _bare(text: str) -> str:
-    return text.replace(" ", "").replace("`", "").casefold()
-
-
-def _renamed(values: Params | None, new_names: dict[str, str]) -> Params | None:
-    if values is None or not hasattr(values, "items"):
-        return values
-    return {new_names.get(name, name): value for name, value in values.items()}
+        if len(values) and np.ptp(values) > 0 and abs(values.mean()) > deviations * values.std():
+            lowest[name] = float(values.min())
+    return lowest
 
 
 def _far_from_zero(names: list[str]) -> str:
     return (
         f"The scale's {listing(map(repr, names))} lies far from zero, where the scale is 1 and the "
         "coefficients hold, fixed ones included. That can spoil the search and its other warnings. "
-        "Centre the variable, as in Scale('I(year - 2020)'), or write it as C(year)."
+        "Centre the variable, as in Scale('year', origin={'year': 2020}), or write it as C(year)."
     )

@@ -48,12 +48,25 @@ def forgetting(model: Model) -> Model:
     return replace(model) if hasattr(model, _ATTRIBUTE) else model
 
 
-def marked(params: pd.Series, encoding: Encoding) -> pd.Series:
+def marked(params: pd.Series, model: Model, encoding: Encoding) -> pd.Series:
     """The estimates, which then carry any transforms to a model that is not `fit.model`."""
     if any(encoding.transforms):
         params.attrs["formula"] = _FittedFormula(encoding.formula.text)
         params.attrs["formula"].encoding = encoding
+    if model.scale is not None and model.scale.origin is not None:
+        params.attrs["scale"] = (model.scale.formula, model.scale.origin)
     return params
+
+
+def with_fitted_origin(model: Model, params: Any) -> Model:
+    """With the origin that a fit chose for the same scale, if `params` are that fit's."""
+    scale = getattr(model, "scale", None)
+    if scale is None or scale.origin is not None or not isinstance(params, pd.Series):
+        return model
+    formula, origin = params.attrs.get("scale", (None, None))
+    if origin is None or formula != scale.formula:
+        return model
+    return replace(model, scale=replace(scale, origin=origin))
 
 
 def fitted_encoding(model: Model, data: ChoiceData) -> Encoding:
@@ -79,6 +92,7 @@ def as_fitted(model: Model, params: Any, use: Callable[[Model], T]) -> T:
 
     Data with other levels or alternatives may need other coefficients. They get the transforms.
     """
+    model = with_fitted_origin(model, params)
     formula = params.attrs.get("formula") if isinstance(params, pd.Series) else None
     if isinstance(formula, _FittedFormula) and formula == getattr(model, "formula", None):
         if not hasattr(model, _ATTRIBUTE):

@@ -66,7 +66,7 @@ class Model:
     def _formula(self) -> Formula:
         added = []
         if self.scale is not None and self.scale.formula:
-            added.append((SCALE, self.scale.formula))
+            added.append((SCALE, self.scale._measured_formula))
         if self.classes is not None:
             added.append((MEMBERSHIP, self.classes.membership or "1"))
         if self.utility is not None:

@@ -65,7 +65,10 @@ STORED = {
     "LatentClasses": Stored(
         LatentClasses, {"count": "count", "membership": "membership", "shared": "shared"}
     ),
-    "Scale": Stored(Scale, {"formula": "formula", "random": "random", "constants": "constants"}),
+    "Scale": Stored(
+        Scale,
+        {"formula": "formula", "random": "random", "constants": "constants", "origin": "origin"},
+    ),
     "Full": Stored(Full, {}),
     "Diagonal": Stored(Diagonal, {}),
     "Independent": Stored(Independent, {}),
@@ -127,7 +130,7 @@ def describe(value: Any) -> Any:
         )
     arguments = {key: getattr(value, field) for key, field in STORED[name].fields.items()}
     # So that a jaxmnp without an option can open a file that does not use it.
-    optional = OPTIONAL if isinstance(value, Logit | Probit) else _RANDOM_PRIOR
+    optional = OPTIONAL if isinstance(value, Logit | Probit) else (*_RANDOM_PRIOR, "origin")
     arguments = {k: v for k, v in arguments.items() if v is not None or k not in optional}
     if arguments.get("base") is not None:
         arguments["base"] = label(arguments["base"])

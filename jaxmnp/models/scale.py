@@ -1,6 +1,7 @@
 """A scale of utility that differs between groups or people."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -8,6 +9,8 @@ from jaxtyping import Array, Float
 from jaxmnp import validation
 from jaxmnp.data.formula.parse import single_part
 from jaxmnp.errors import ModelError
+from jaxmnp.models import scale_terms
+from jaxmnp.models.scale_terms import Origins
 from jaxmnp.models.terms.base import BoundTerm, Case, Context, Effect, RandomTerm, deviation
 from jaxmnp.numerics import elementary
 
@@ -25,11 +28,12 @@ class Scale:
     `RandomCoefficients` the G-MNL model of type II.
 
     Args:
-        formula: The variables z, such as "C(survey)". `fit` measures one that is far from zero,
-            such as a year, from its lowest value, and names it as in `scale.I(year - 2019)`.
+        formula: The variables z, such as "C(survey)".
         random: Include the second factor, a lognormal of mean 1.
         constants: False leaves the alternatives' constants unscaled, as Fiebig et al. advise for a
             random scale.
+        origin: For some of the formula's terms, the value at which the scale is 1, as in
+            {"year": 2019}. For a term that is very far from zero, `fit` takes its lowest value.
 
     Example:
         >>> scaled = jm.fit(jm.Logit("gcost + wait", scale=jm.Scale("I(size > 1)")), data)
@@ -44,6 +48,8 @@ class Scale:
     _: KW_ONLY
     random: bool = False
     constants: bool = True
+    # Checkpoints know a model by its repr, which must stay as it is.
+    origin: Mapping[str, float] | Origins | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "random", validation.flag("random", self.random))
@@ -54,9 +60,25 @@ class Scale:
                 "This Scale does nothing. Give it variables, as in Scale('C(survey)'), or use "
                 "Scale(random=True)."
             )
+        if self.origin is not None:
+            object.__setattr__(self, "origin", scale_terms.read_origins(self.origin, text))
+
+    @property
+    def _origins(self) -> dict[str, float]:
+        return dict(self.origin or ())
+
+    @property
+    def _measured_formula(self) -> str:
+        """With each term less its origin."""
+        return scale_terms.from_origins(self.formula or "", self._origins)
+
+    def _column_names(self, measured: tuple[str, ...]) -> tuple[str, ...]:
+        """The names of the `_measured_formula`'s columns, as the user wrote them."""
+        return scale_terms.plain_names(measured, self._origins)
 
     def _describe(self) -> str:
         parts = [f"by {self.formula}"] if self.formula else []
+        parts += [f"1 where {term} is {value:g}" for term, value in self._origins.items()]
         if self.random:
             parts.append("lognormal over people")
         text = ", and ".join(parts)

@@ -73,6 +73,9 @@ class Specification:
     def of(cls, model: Model, encoding: Encoding) -> "Specification":
         """The model on data that have this encoding."""
         random = tuple(model.random)
+        scale_columns = encoding.added_names(SCALE)
+        if model.scale is not None:
+            scale_columns = model.scale._column_names(scale_columns)
         if model.scale is not None and model.scale.random:
             random += (RandomScale(),)
         outside = encoding.outside
@@ -84,7 +87,7 @@ class Specification:
             random=random,
             function=model.utility,
             price=None if model.wtp is None else price_name(model.wtp, encoding.names),
-            scale_columns=encoding.added_names(SCALE),
+            scale_columns=scale_columns,
             scales_constants=model.scale is None or model.scale.constants,
             classes=model.classes,
             membership_columns=encoding.added_names(MEMBERSHIP),

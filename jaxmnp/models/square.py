@@ -31,6 +31,8 @@ class Square(NamedTuple):
                         f"Give {owner} a frame whose rows and columns have one set of labels."
                     )
                 matrix = matrix.iloc[np.argsort(rows)]
+        elif isinstance(matrix, pd.DataFrame) and not isinstance(matrix.index, pd.RangeIndex):
+            labels = tuple(map(label, matrix.index))
         try:
             array = np.array(matrix, dtype=float)
         except (TypeError, ValueError):

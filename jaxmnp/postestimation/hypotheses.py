@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from jaxmnp import validation
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
 from jaxmnp.data.names import meanings, resolved
@@ -81,10 +82,11 @@ def _as_function(
         return restrictions
     if isinstance(restrictions, str):
         restrictions = [restrictions]
-    if isinstance(restrictions, Mapping):
-        pairs = list(restrictions.items())
+    is_series = isinstance(restrictions, pd.Series) and restrictions.dtype.kind in "iuf"
+    if isinstance(restrictions, Mapping) or is_series:
+        pairs = list(restrictions.items())  # type: ignore[union-attr]
     else:
-        pairs = [(name, 0.0) for name in restrictions]
+        pairs = [(name, 0.0) for name in validation.one_or_several("wald_test", restrictions)]
     pairs = [(each, value) for name, value in pairs for each in _in_classes(name, specification)]
     wanted = resolved(pairs, specification.names, "{} is not a parameter of this model.")
     return lambda params: [params[name] - value for name, value in wanted.items()]

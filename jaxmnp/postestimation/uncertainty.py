@@ -195,7 +195,10 @@ def at_rows(
         results = [function(pd.Series(row, names, copy=True)) for row in rows]
     first = results[0]
     if isinstance(first, Mapping):
-        results = [list(result.values()) for result in results]
+        results = [[result[key] for key in first] for result in results]
+    elif isinstance(first, pd.Series) and first.index.is_unique:
+        # A function may sort its results, and so order them otherwise at another row.
+        results = [result.reindex(first.index) for result in results]
     try:
         values = np.array(results, float).reshape(len(rows), -1)
     except (TypeError, ValueError):

@@ -145,7 +145,7 @@ def _named_class(
     """If names such as class2.time are given: that class, and the attributes and cost within it."""
     if fit.specification.classes is None:
         return None
-    given = [attributes] if isinstance(attributes, str) else list(attributes or ())
+    given = [] if attributes is None else validation.one_or_several("attributes=", attributes)
     labels = list(classes.labels(fit))
     named = set()
     plain = []

@@ -131,7 +131,8 @@ class Result:
     @property
     def params(self) -> pd.Series:
         """The value of every parameter, by name. The coefficients come first."""
-        return marked(self._fitted.named(self._fitted.params), self._fitted.encoding)
+        fit = self._fitted
+        return marked(fit.named(fit.params), fit.model, fit.encoding)
 
     @property
     def bse(self) -> pd.Series:

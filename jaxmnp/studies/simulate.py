@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Design, canonical_order
+from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices, tallied
 from jaxmnp.engine.evaluator import choose_simulator
 from jaxmnp.errors import warn_of
@@ -22,6 +23,7 @@ from jaxmnp.models.outcome import Ranking
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.terms.components import Heteroscedastic
 from jaxmnp.models.utility import Utilities, Values
+from jaxmnp.models.utility_checks import check_on_data
 from jaxmnp.numerics.devices import computing
 
 
@@ -76,6 +78,7 @@ class Simulation:
         self.truth = specification.read_all(_with_zero(specification, params))
         self._utilities = specification.one_class.utilities(encoding.layout)
         self._design = encoding.encode(self.data)
+        check_on_data(specification, self.truth, self._design, variables_of(self.data).name_cases)
         by_class = self.truth[specification.class_positions]
         self._values = [specification.one_class.values(params) for params in by_class]
         with computing():

@@ -100,7 +100,7 @@ def test_an_attribute_of_some_products_gets_its_own_advice():
     }.items():
         with pytest.raises(jm.DataError, match=advice):
             names(f"mode + {name} | 0", frame)
-    with pytest.raises(jm.DataError, match="All 120 cases.*does not apply"):
+    with pytest.raises(jm.DataError, match=r"All 120 cases.*does not apply"):
         jm.read_long(frame, **LONG, drop_incomplete=["fee"])
 
 

@@ -91,12 +91,17 @@ def waves(ratio):
     return read(scale * (x - price), rng, {"price": price, "x": x}, year=year)
 
 
-def test_a_scale_by_year_is_that_of_a_dummy():
+def test_a_scale_by_year_is_that_of_a_dummy(tmp_path):
     data = waves(0.4)
     dummy = jm.fit(jm.Logit("price + x | 0", scale=jm.Scale("C(year)")), data)
     model = jm.Logit("price + x | 0", scale=jm.Scale("year"))
     fit = jm.fit(model, data, start={"scale.year": -0.1})
-    assert fit.params.index[-1] == "scale.I(year - 2019)"
+    assert fit.params.index[-1] == "scale.year"
+    assert "1 where year is 2019" in fit.summary()
+    drawn = [jm.simulate(each, data, fit.params).chosen for each in (model, fit.model)]
+    assert (drawn[0] == drawn[1]).all()
+    fit.save(tmp_path / "fit")
+    assert_allclose(jm.load(tmp_path / "fit").predict(), dummy.predict(), atol=0.002)
     assert fit.llf == pytest.approx(dummy.llf, abs=0.001)
     assert_allclose(fit.params * [1, 1, 4], dummy.params, atol=0.002)
     assert_allclose(fit.bse * [1, 1, 4], dummy.bse, rtol=0.01)
@@ -106,8 +111,19 @@ def test_a_scale_by_year_is_that_of_a_dummy():
 def test_a_fixed_coefficient_keeps_the_origin_of_the_scale():
     model = jm.Logit("price + x | 0", scale=jm.Scale("year"))
     fit = quietly(model, waves(1), fixed={"price": -1})
-    assert "scale.year" in fit.params
-    assert any("Centre the variable" in text for text in fit.warnings)
+    assert fit.model.scale.origin is None
+    assert fit.converged or any("Centre the variable" in text for text in fit.warnings)
+
+
+@pytest.mark.slow
+def test_an_origin_is_chosen_only_beyond_a_hundred_standard_deviations():
+    model = jm.Logit("price + x | 0", scale=jm.Scale("year"))
+    for first, origin in ((196, None), (200, (("year", 200.0),))):
+        data = waves(1).with_values({"year": lambda year, first=first: year - 2019 + first})
+        fit = quietly(model, data)
+        assert fit.model.scale.origin == origin
+    with pytest.raises(jm.ModelError, match="not a term of its own"):
+        jm.Scale("C(year)", origin={"year": 2019})
 
 
 @pytest.mark.slow

@@ -7,7 +7,9 @@ import pytest
 import jaxmnp as jm
 from jaxmnp.data.names import listed
 from jaxmnp.models.priors import values
+from jaxmnp.models.square import Square
 from jaxmnp.models.terms.base import Context
+from tests import exact
 
 FRAME = pd.DataFrame({"trip": [7, 7, 8, 8], "mode": ["bus", "car"] * 2, "x": [1, 2, 3, 5]})
 COLUMNS = dict(case="trip", alternative="mode")
@@ -68,3 +70,17 @@ def test_the_prior_of_a_dummy_overrides_that_of_its_attribute():
     given = values.read_vector("mean", {"brand[T.b]": 2, "brand": 1})
     found = values.vector_for("mean", given, ("brand[T.b]", "brand[T.c]"), "", np.zeros(2))
     assert found.tolist() == [2, 1]
+
+
+def test_a_matrix_whose_rows_alone_have_labels_is_matched_by_them():
+    frame = pd.DataFrame([[2.0, 0.3], [0.3, 1.0]], index=["c", "b"])
+    assert Square.read(frame, "Fixed").ordered(("b", "c"), "Fixed").tolist() == [[1, 0.3], [0.3, 2]]
+
+
+def test_a_series_is_read_by_its_labels_after_a_fit():
+    fit = jm.fit(jm.Logit("x | z"), exact.read(exact.frame()), progress=False)
+    assert fit.wald_test(pd.Series({"x": -0.8})) == fit.wald_test({"x": -0.8})
+    # The two are tied at the estimate, so their order changes with either parameter.
+    gap = fit.params["x"] - fit.params["b:z"]
+    found = fit.transform(lambda p: pd.Series({"x": p["x"], "b:z": p["b:z"] + gap}).sort_values())
+    assert found["bse"].tolist() == pytest.approx(fit.bse[found.index].tolist(), rel=1e-4)

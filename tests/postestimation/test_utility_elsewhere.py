@@ -197,3 +197,14 @@ def test_kinks_agree_with_a_scenario_with_classes_an_opt_out_and_a_variable_of_t
         rise = fit.scenario(data.with_values({variable: lambda x: x + 1e-6}, **where))
         effect = fit.marginal_effects(variable)["estimate"].iloc[0]
         assert effect == pytest.approx(1e6 * rise["estimate"].iloc[0], rel=1e-4)
+
+
+def test_simulate_refuses_data_on_which_the_function_is_not_finite():
+    def logarithm(params, columns):
+        return params["b"] * jnp.log(columns["t"])
+
+    model = jm.Logit("| 0", utility=jm.Utility(logarithm, start={"b": -1.0}, columns=["t"]))
+    frame = pd.DataFrame({"t0": [1.0, -1.0], "t1": [2.0, 3.0]})
+    data = jm.read_wide(frame, alternatives=[0, 1], varying={"t": "t{}"})
+    with pytest.raises(jm.DataError, match=r"logarithm.* not finite"):
+        jm.simulate(model, data, {"b": -1.0})

@@ -115,9 +115,9 @@ def _off_saddle(optimum: Optimum) -> Vector:
     sides = [optimum.theta + step, optimum.theta - step]
     sides = [theta for theta in sides if optimum.objective.is_valid(theta)]
     # The slope here is mostly noise, so the values decide which way to go.
-    return max(
-        sides, key=lambda theta: optimum.validation.moved(theta).value, default=optimum.theta
-    )
+    ends = [(optimum.validation.moved(theta).value, theta) for theta in sides]
+    finite = [end for end in ends if np.isfinite(end[0])]
+    return max(finite, key=lambda end: end[0])[1] if finite else optimum.theta
 
 
 def _with_hessian(search: Search, optimum: Optimum, final: bool = True) -> Optimum:
