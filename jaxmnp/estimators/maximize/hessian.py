@@ -23,6 +23,8 @@ from jaxmnp.numerics.devices import precision
 SHORT_STEP = 1e-6
 # The same for a gradient whose draws are in float32, which is exact to fewer digits.
 _SHORT_STEP_IN_FLOAT32 = 1e-3
+# That step is at most this share of a standard error. A rare variable's curvature changes soon.
+_SHORT_SHARE_IN_FLOAT32 = 0.02
 # Across kinks, or in float32, the step must be long: this share of a standard error.
 _LONG_STEP = 0.25
 # In θ it is at most this, over which the curvature hardly changes.
@@ -235,6 +237,13 @@ def _noisy_columns(errors: Float[np.ndarray, "F F"], allowed: float) -> Bool[np.
     return wanted
 
 
+def _short_step(objective: Objective, information: float) -> float:
+    if objective.draw_precision == "float64":
+        return SHORT_STEP
+    standard_error = max(abs(information), tolerances.FLAT) ** -0.5
+    return min(_SHORT_STEP_IN_FLOAT32, _SHORT_SHARE_IN_FLOAT32 * standard_error)
+
+
 def _product(
     objective: Objective, at: Evaluation, direction: Vector, information: float
 ) -> Float[np.ndarray, "B T"]:
@@ -244,8 +253,7 @@ def _product(
     zero at the exact maximum, and would only pass the gradient's noise on to the standard errors.
     """
     exact = is_exact(objective.engine.smooth and not objective.is_singular(at.theta))
-    short = SHORT_STEP if objective.draw_precision == "float64" else _SHORT_STEP_IN_FLOAT32
-    length = short if exact else long_steps(information)
+    length = _short_step(objective, information) if exact else long_steps(information)
     ends: list[tuple[float, Evaluation]] = []
     for step in (length, -length):
         # Fixed entries of Σ may leave no room on one side.
