@@ -26,7 +26,7 @@ TASKS = {
     "electricity": (electricity_frame, -3878.9),
     "travelmode": (travelmode_frame, -199.977),
     "many trips": (many_trips_frame, -346969.47),
-    "many people": (many_people_frame, 0.0),
+    "many people": (many_people_frame, -98138.0),
 }
 # Seconds that a fit may take.
 PATIENCE = 900

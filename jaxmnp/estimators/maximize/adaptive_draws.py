@@ -131,7 +131,8 @@ def _with_hessian(search: Search, optimum: Optimum, final: bool = True) -> Optim
 def _draws_foreseen(rough: Optimum) -> int:
     """For the whole sample. In standard errors, the noise of a subsample's estimates is the same.
 
-    Only its validation draws are a guide, since the others were adapted to the start.
+    Only its validation draws are a guide, since the others were adapted to the start. The draws
+    at most double, because the first steps on the whole sample are long and need few.
     """
     if not rough.objective.chooses_draws or rough.on_boundary:
         return rough.draws
@@ -139,7 +140,7 @@ def _draws_foreseen(rough: Optimum) -> int:
     noise = (first.gradients - second.gradients) / np.sqrt(2)
     # The replicates have twice the draws.
     shift = rough.curvature.shift(noise, rough.jacobian) * 2**tolerances.RATE
-    return tolerances.more_draws(rough.draws, shift / tolerances.SIMULATION_SHIFT, _MOST_DOUBLINGS)
+    return tolerances.more_draws(rough.draws, shift / tolerances.SIMULATION_SHIFT, 1)
 
 
 def _draws_needed(optimum: Optimum) -> int:

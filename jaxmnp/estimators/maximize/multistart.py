@@ -27,7 +27,7 @@ class Best(NamedTuple):
 
 def rough_maximum(search: Search, objective: Objective, theta: Vector) -> Optimum:
     draws = min(objective.simulator.draws or tolerances.MOST_DRAWS, objective.engine.least_draws)
-    return search.maximize(objective.redrawn(draws, search.rng), theta, tolerances.ROUGH)
+    return search.maximize(objective.redrawn(draws, search.rng), theta, objective.rough_tolerance)
 
 
 def best_start(new_search: Callable[[], Search], objective: Objective, starts: int) -> Best:

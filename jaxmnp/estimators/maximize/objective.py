@@ -106,6 +106,7 @@ class Objective:
         constrained: The elements of θ that stay on the boundary. Their gradient is set to zero.
         capacity: The most draws that the compiled function has room for.
         hessian_formula: Gives the Hessian in one pass. Without one, it comes from differences.
+        rough_tolerance: The length of the Newton step at which a first search stops.
     """
 
     problem: Problem
@@ -122,6 +123,7 @@ class Objective:
     hessian_formula: HessianFormula | None
     points: QMCDraws | None = None
     adapted_at: Vector | None = None
+    rough_tolerance: float = tolerances.ROUGH
 
     @classmethod
     def build(
@@ -322,7 +324,9 @@ class Objective:
         scorer = replace(part.scorer, **{name: getattr(self.scorer, name) for name in settings})
         part = replace(part, scorer=scorer, adapted_scorer=lambda: scorer)
         part = part.reweighted(part.weight_scale / self.weight_scale)
-        return replace(part, weight_scale=self.weight_scale)
+        # Each parameter's sampling error adds 1 to the squared distance between the two maxima.
+        tolerance = max(tolerances.ROUGH, tolerances.ROUGH_SHARE * len(problem.start) ** 0.5)
+        return replace(part, weight_scale=self.weight_scale, rough_tolerance=tolerance)
 
     def without_kinks(self) -> "Objective":
         """The same likelihood by GHK, if this simulator has kinks. It has yet to be given draws.

@@ -18,6 +18,9 @@ from jaxmnp.estimators.maximize.validation_draws import Validation, Visit
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.runtime.progress import Progress
 
+# The steps over which a search at a singular Σ must gain more than the simulation error.
+_STALLED_STEPS = 3
+
 
 class Round(NamedTuple):
     """Steps on one smooth objective. It is `finished` unless it left the draws' region."""
@@ -117,6 +120,7 @@ class Search:
             steps = trust_region.iterates(objective, start, self.information)
         else:
             steps = with_optax.iterates(self.optimizer, objective, start)
+        values = [start.value]
         while not self.exhausted and self.information.distance(at) > tolerance:
             if (step := next(steps, None)) is None:
                 break
@@ -125,7 +129,20 @@ class Search:
             draws = f"{objective.draws} draws, " if objective.dimension else ""
             value = at.value * objective.weight_scale
             self.progress.say(f"Maximizing: {draws}log-likelihood {value:,.3f}")
+            values.append(at.value)
+            if self._has_stalled(objective, values, at.theta):
+                break
         return Round(start, at, trust_region.draws_hold(start, at))
+
+    def _has_stalled(self, objective: Objective, values: list[float], theta: Vector) -> bool:
+        """At a singular Σ the simulated likelihood is all but kinked, and steps then chase noise.
+
+        A small sample can afford them.
+        """
+        if not self.information.is_large_sample or self.optimizer is not None:
+            return False
+        gain = values[-1] - values[-1 - _STALLED_STEPS] if len(values) > _STALLED_STEPS else np.inf
+        return gain < objective.negligible_error and objective.is_singular(theta)
 
     def move_to(self, sample: Problem) -> None:
         """Go on from a subsample's validated maximum, which needs no validation as a start."""

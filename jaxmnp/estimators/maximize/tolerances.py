@@ -16,7 +16,10 @@ MOST_NESTED_DRAWS = 2048
 
 # The length of the Newton step at which an optimizer stops, when more draws are sure to follow.
 ROUGH = 0.5
-# The same, when one last Newton step will do the rest.
+# The same on a subsample, as a share of the distance between its maximum and the whole sample's.
+# Going nearer gains 3%, and a subsample's own maximum is often at a singular Σ.
+ROUGH_SHARE = 0.25
+# The length at which it stops when one last Newton step will do the rest.
 LOOSE = 0.1
 # The same, when nothing follows.
 TIGHT = 0.02

@@ -140,3 +140,10 @@ def test_a_checkpoint_serves_only_draws_of_the_same_precision(float32_again, tmp
     evaluate(True)
     evaluate(float32_again)
     assert any("starts afresh" in str(each.message) for each in recwarn) != float32_again
+
+
+@pytest.mark.usefixtures("subsample_of_100")
+def test_a_subsamples_search_stops_well_within_its_sampling_error():
+    whole = objective_of(exact.MODEL, exact.read(exact.frame()))
+    assert whole.rough_tolerance == tolerances.ROUGH
+    assert whole.subsample().rough_tolerance == pytest.approx(len(exact.TRUTH) ** 0.5 / 4)

@@ -134,3 +134,22 @@ def test_a_search_that_is_trapped_at_singular_correlations_starts_them_anew():
     fit = jm.fit(model, data, seed=1, progress=False)
     assert fit.llf == pytest.approx(-1228.91, abs=0.2)
     assert not fit.warnings
+
+
+@pytest.mark.parametrize(
+    ("is_large", "is_singular", "steps"), [(True, True, 3), (True, False, 8), (False, True, 8)]
+)
+def test_only_a_large_sample_gives_up_tiny_gains_at_a_singular_covariance(
+    x64, trio_fit, monkeypatch, is_large, is_singular, steps
+):
+    def tiny_steps(objective, at, information):
+        while True:
+            yield (at := objective.evaluate(at.theta + 1e-7, outer=True))
+
+    monkeypatch.setattr(trust_region, "iterates", tiny_steps)
+    monkeypatch.setattr(Objective, "is_singular", lambda *_: is_singular)
+    objective = objective_at(exact.MODEL, trio_fit.data, {"x": 0})
+    search = new_search(budget=8)
+    search.information.is_large_sample = is_large
+    search.round(objective, objective.problem.start, 0.01)
+    assert search.iterations == steps
