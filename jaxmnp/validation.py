@@ -40,6 +40,13 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
+def switch(name: str, value: object) -> bool:
+    """As `flag`, for an option that also takes 0, 1 and None."""
+    if value is None or (isinstance(value, Integral) and value in (0, 1)):
+        return bool(value)
+    return flag(name, value)
+
+
 def one_or_several(name: str, value: object, error: type[ValueError] = ModelError) -> list:
     """One name or a list of names, as a list. A mapping and its like would lose a part."""
     if has_keys_and_values(value):

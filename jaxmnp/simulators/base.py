@@ -179,7 +179,7 @@ class Simulator(ProbabilityMethod):
             inner_draws = validation.whole_number("inner_draws", inner_draws, 1, BATCH)
         self.draws = draws
         self.points = validation.one_of("points", points, KINDS)
-        self.centring = bool(centring)
+        self.centring = validation.switch("centring", centring)
         self.inner_draws = inner_draws
 
     @property

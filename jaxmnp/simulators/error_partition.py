@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmnp import validation
 from jaxmnp.numerics import normal
 from jaxmnp.simulators import max_utility
 from jaxmnp.simulators.base import ConditionalProbability, Draws, Occasion, Simulator
@@ -77,7 +78,7 @@ class ErrorPartition(Simulator):
         tilting: bool = False,
     ) -> None:
         super().__init__(draws=draws, points=points, centring=centring, inner_draws=inner_draws)
-        self.tilting = bool(tilting)
+        self.tilting = validation.switch("tilting", tilting)
 
     def _conditional_probability(self, independent: bool) -> ConditionalProbability:
         if not independent:

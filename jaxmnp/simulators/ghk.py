@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxmnp import validation
 from jaxmnp.numerics import linalg
 from jaxmnp.numerics.autodiff import on_primals
 from jaxmnp.numerics.qmc import QMCDraws
@@ -117,8 +118,8 @@ class GHK(Simulator):
         inner_draws: int | None = None,
     ) -> None:
         super().__init__(draws=draws, points=points, centring=centring, inner_draws=inner_draws)
-        self.ordering = bool(ordering)
-        self.tilting = bool(tilting)
+        self.ordering = validation.switch("ordering", ordering)
+        self.tilting = validation.switch("tilting", tilting)
 
     def _conditional_probability(self, independent: bool) -> ConditionalProbability:
         return _FORMULA

@@ -84,3 +84,10 @@ def test_a_series_is_read_by_its_labels_after_a_fit():
     gap = fit.params["x"] - fit.params["b:z"]
     found = fit.transform(lambda p: pd.Series({"x": p["x"], "b:z": p["b:z"] + gap}).sort_values())
     assert found["bse"].tolist() == pytest.approx(fit.bse[found.index].tolist(), rel=1e-4)
+
+
+@pytest.mark.parametrize("option", ["centring", "ordering", "tilting"])
+def test_a_simulators_switch_is_not_read_from_text(option):
+    assert getattr(jm.GHK(**{option: 0}), option) is False
+    with pytest.raises(jm.ModelError, match="True or False"):
+        jm.GHK(**{option: "no"})

@@ -3,7 +3,6 @@
 import abc
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from numbers import Integral
 from typing import NamedTuple
 
 import equinox as eqx
@@ -170,9 +169,7 @@ class RandomTerm(abc.ABC):
     def __post_init__(self) -> None:
         # A list of names, as in correlated=["a", "b"], would count as True for the whole term.
         for name in (option.name for option in fields(self) if option.type is bool):
-            value = getattr(self, name)
-            if not (value is None or (isinstance(value, Integral) and value in (0, 1))):
-                validation.flag(name, value)
+            validation.switch(name, getattr(self, name))
 
     @abc.abstractmethod
     def _bind(self, context: Context) -> BoundTerm: ...
