@@ -6,7 +6,6 @@ Each reference is in its source's own parameterization, to which the fit is tran
 import numpy as np
 import pandas as pd
 import pytest
-import rdatasets
 
 import jaxmnp as jm
 from tests import datasets
@@ -61,12 +60,7 @@ def test_money_with_a_scale_by_group():
 
 @pytest.mark.slow
 def test_yogurt_in_money():
-    data = jm.read_wide(
-        rdatasets.data("Ecdat", "Yogurt"),
-        choice="choice",
-        alternatives=["dannon", "hiland", "weight", "yoplait"],
-        varying={"price": "price.{}", "feat": "feat.{}"},
-    )
+    data = datasets.read_yogurt()
     fit = jm.fit(jm.Logit("price + feat", wtp="price"), data)
 
     def translate(p):

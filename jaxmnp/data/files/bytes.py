@@ -34,7 +34,7 @@ _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _MAX_LAYERS = 3
 # Bytes to unpack between two checks of the size, so that the limit is overshot by little.
 _UNPACK_BYTES = 2**24
-_REMEDY = "Keep only the columns and the cases that the model needs."
+MEMORY_REMEDY = "Keep only the columns and the cases that the model needs."
 
 
 def read_file(path: Path) -> tuple[bytes, str]:
@@ -62,7 +62,9 @@ def read_file(path: Path) -> tuple[bytes, str]:
                 continue
             with zipfile.ZipFile(io.BytesIO(raw)) as archive:
                 limits.check_memory(
-                    sum(part.file_size for part in archive.infolist()), f"Reading {path}", _REMEDY
+                    sum(part.file_size for part in archive.infolist()),
+                    f"Reading {path}",
+                    MEMORY_REMEDY,
                 )
                 if _WORKBOOK_PARTS.intersection(archive.namelist()):
                     return raw, "Excel"
@@ -95,7 +97,7 @@ def reading(name: str, kind: str, extra: str | None = None) -> Iterator[None]:
 
 
 def _check_size(size: int, path: Path) -> None:
-    limits.check_memory(limits.FILE_GROWTH * size, f"Reading {path}", _REMEDY)
+    limits.check_memory(limits.FILE_GROWTH * size, f"Reading {path}", MEMORY_REMEDY)
 
 
 def _unpack(stream: Any, path: Path) -> bytes:

@@ -55,8 +55,8 @@ def code_page(raw: bytes, name: str) -> str:
     """The likeliest code page of bytes that are not UTF-8, with a warning if it is in doubt."""
     cells = _sample(raw)
     sample = b"\n".join(cells)  # with spaces, the detector takes Chinese for Korean
-    western = _reading(sample, _WESTERN)
-    not_utf8 = b"\n".join(cell for cell in cells if _reading(cell, "utf-8") is None)
+    western = decoded(sample, _WESTERN)
+    not_utf8 = b"\n".join(cell for cell in cells if decoded(cell, "utf-8") is None)
     if western and _looks_western(not_utf8) and (garbled := _GARBLED.search(western)):
         _warn(
             f"The file {name} seems to mix UTF-8 with Windows-1252, and is read as the latter, so "
@@ -94,7 +94,8 @@ def _sample(raw: bytes) -> list[bytes]:
     return list(cells)
 
 
-def _reading(sample: bytes, page: str) -> str | None:
+def decoded(sample: bytes, page: str) -> str | None:
+    """The text, or None if the bytes are not in that encoding."""
     try:
         return sample.decode(page)
     except UnicodeError:
@@ -102,7 +103,7 @@ def _reading(sample: bytes, page: str) -> str | None:
 
 
 def _looks_western(sample: bytes) -> bool:
-    text = _reading(sample, _WESTERN)
+    text = decoded(sample, _WESTERN)
     return text is not None and not _NOT_WESTERN.search(text)
 
 
@@ -116,21 +117,21 @@ def _scores(sample: bytes, pages: list[str]) -> dict[str, float]:
     return {
         page: guess["confidence"]
         for guess in guesses
-        if (page := guess["encoding"]) and _reading(sample, page) is not None
+        if (page := guess["encoding"]) and decoded(sample, page) is not None
     }
 
 
 def _compare(sample: bytes, page: str, scores: dict[str, float]) -> tuple[float, dict[str, float]]:
     """The best score of this page's reading, and the scores of the pages that read otherwise."""
-    text = _reading(sample, page)
-    rivals = {other: score for other, score in scores.items() if _reading(sample, other) != text}
+    text = decoded(sample, page)
+    rivals = {other: score for other, score in scores.items() if decoded(sample, other) != text}
     own = max((score for other, score in scores.items() if other not in rivals), default=0.0)
     return own, rivals
 
 
 def _doubt(name: str, cells: list[bytes], page: str, rival: str | None) -> str:
     """A warning that shows a cell, so that the user can tell whether the page is right."""
-    differing = (cell for cell in cells if rival and _reading(cell, page) != _reading(cell, rival))
+    differing = (cell for cell in cells if rival and decoded(cell, page) != decoded(cell, rival))
     cell = next(differing, cells[0])
     example = f"{cell.decode(page, 'replace'):.40}"
     other = f" In {rival} that would be '{cell.decode(rival, 'replace'):.40}'." if rival else ""

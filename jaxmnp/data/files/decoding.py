@@ -2,7 +2,7 @@
 
 import codecs
 
-from jaxmnp.data.files.code_pages import code_page
+from jaxmnp.data.files.code_pages import code_page, decoded
 from jaxmnp.errors import DataError
 
 # UTF-32 comes first because its mark begins with that of UTF-16.
@@ -24,14 +24,14 @@ _BLOCK_CHARACTERS = 2**17
 def decode(raw: bytes, name: str, stated: str | None) -> str:
     """The text, without a byte-order mark or the end-of-file mark of DOS."""
     encoding = stated or _unicode_encoding(raw)
-    text = _decoded(raw, encoding)
+    text = decoded(raw, encoding)
     if (
         text is None
         and not stated
         and encoding == "utf-8"
         and not _is_binary(raw.decode("latin-1"))
     ):
-        text = _decoded(raw, code_page(raw, name))
+        text = decoded(raw, code_page(raw, name))
     if text is None or _is_binary(text):
         raise DataError(
             f"The file {name} is binary, or is not text in {stated or 'a known encoding'}. Give "
@@ -43,20 +43,13 @@ def decode(raw: bytes, name: str, stated: str | None) -> str:
 def decode_labels(labels: list[bytes], name: str, stated: str | None) -> list[str]:
     """The labels of a binary file that does not say which encoding they are in."""
     joined = b"\n".join(labels)
-    encoding = stated or ("utf-8" if _decoded(joined, "utf-8") else code_page(joined, name))
+    encoding = stated or ("utf-8" if decoded(joined, "utf-8") else code_page(joined, name))
     try:
         return [text.decode(encoding) for text in labels]
     except UnicodeError:
         raise DataError(
             f"The text of {name} is not in {encoding}. Give its code page with encoding=."
         ) from None
-
-
-def _decoded(raw: bytes, encoding: str) -> str | None:
-    try:
-        return raw.decode(encoding)
-    except UnicodeError:
-        return None
 
 
 def _is_binary(text: str) -> bool:

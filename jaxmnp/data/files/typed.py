@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmnp.data.files.bytes import reading
+from jaxmnp.data.files.bytes import MEMORY_REMEDY, reading
 from jaxmnp.data.limits import check_memory
-
-_REMEDY = "Keep only the columns and the cases that the model needs."
 
 
 def read_parquet(raw: bytes, name: str) -> pd.DataFrame:
@@ -28,7 +26,7 @@ def read_parquet(raw: bytes, name: str) -> pd.DataFrame:
         check_memory(
             8 * max(values, rows * columns),
             f"The {rows:,} rows and {columns:,} columns of {name}",
-            _REMEDY,
+            MEMORY_REMEDY,
         )
         # Text is read as a dictionary, or a long label that recurs could fill the memory.
         kinds = (pyarrow.string(), pyarrow.large_string(), pyarrow.binary(), pyarrow.large_binary())
@@ -54,7 +52,7 @@ def read_feather(raw: bytes, name: str) -> pd.DataFrame:
         for k in range(file.num_record_batches):
             batches.append(file.get_batch(k))
             size += batches[-1].get_total_buffer_size()
-            check_memory(2 * size, f"Reading {name}", _REMEDY)  # the frame is a second copy
+            check_memory(2 * size, f"Reading {name}", MEMORY_REMEDY)  # the frame is a second copy
         return _arrow_frame(pyarrow.Table.from_batches(batches, file.schema), [])
 
 
