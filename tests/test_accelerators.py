@@ -12,7 +12,7 @@ from jax.extend import core
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
-from jaxmnp.engine import scores
+from jaxmnp.engine import scorer, scores
 from jaxmnp.estimators.gibbs import acceleration, chains, setup
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.mcem import expansion
@@ -214,7 +214,7 @@ def test_a_checkpoint_resumes_although_sums_differ_in_their_last_digits(tmp_path
     rng = np.random.default_rng(0)
     evaluations = []
 
-    def noisy(*arguments, original=scores._compiled_summary):
+    def noisy(*arguments, original=scorer._compiled_summary):
         found = original(*arguments)
         return jax.tree.map(lambda x: np.asarray(x) * (1 + 1e-15 * rng.normal()), found)
 
@@ -227,7 +227,7 @@ def test_a_checkpoint_resumes_although_sums_differ_in_their_last_digits(tmp_path
         model = jm.Logit("x", random=RANDOM)
         return jm.fit(model, PANEL, checkpoint=tmp_path / "checkpoint", progress=False)
 
-    monkeypatch.setattr(scores, "_compiled_summary", noisy)
+    monkeypatch.setattr(scorer, "_compiled_summary", noisy)
     monkeypatch.setattr(Progress, "tick", tick)
     with pytest.raises(MemoryError):
         fit()

@@ -23,7 +23,8 @@ from jaxmnp.engine.base import Shared
 from jaxmnp.engine.direct import DirectEngine
 from jaxmnp.engine.hessian_formula import HessianFormula, Plan, SetHessians
 from jaxmnp.engine.packing import Block
-from jaxmnp.engine.passes import Data, Kernel, Passes, whole_block
+from jaxmnp.engine.passes import Kernel, Passes
+from jaxmnp.engine.scores import Data, whole_block
 from jaxmnp.models.reduced import Slopes
 from jaxmnp.models.utility import Values
 from jaxmnp.simulators import ghk_chain, ghk_hessian

@@ -38,7 +38,8 @@ from jaxmnp.engine.base import Shared
 from jaxmnp.engine.hessian_formula import HessianFormula, Plan, SetHessians
 from jaxmnp.engine.mixed import Integrand, MixedEngine
 from jaxmnp.engine.packing import Block
-from jaxmnp.engine.passes import Data, Kernel, Passes, whole_block
+from jaxmnp.engine.passes import Kernel, Passes
+from jaxmnp.engine.scores import Data, whole_block
 from jaxmnp.models.reduced import Slopes
 from jaxmnp.models.terms.indexed import Indexed
 from jaxmnp.models.utility import Utilities, Values

@@ -17,8 +17,10 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxmnp.engine import mixed_precision
 from jaxmnp.engine.base import Engine, Shared
+from jaxmnp.engine.block_likelihood import BlockLikelihood
 from jaxmnp.engine.packing import Block
-from jaxmnp.models.reduced import Columns, Reduction, Slopes, with_offset
+from jaxmnp.engine.scores import Data, whole_block
+from jaxmnp.models.reduced import Slopes
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics import devices
 from jaxmnp.numerics.qmc import QMCDraws
@@ -27,15 +29,6 @@ from jaxmnp.runtime.chunks import Chunk, Term
 from jaxmnp.runtime.compilation import compiled
 
 T = TypeVar("T")
-
-
-class Data(NamedTuple):
-    """What the first and the last step need of a chunk, where those steps run."""
-
-    columns: Columns
-    chosen: Int[Any, "n B S"]
-    weight: Float[Any, "n B"]
-    draw_id: Int[Any, "n B"]
 
 
 class Kernel(NamedTuple):
@@ -51,11 +44,6 @@ class Kernel(NamedTuple):
     use: str
     rounds: bool = True
     share: float = 1.0
-
-
-def whole_block(block: Block, offset: Float[Any, "B S J"] | None) -> Block:
-    """With its offset among the columns, if it has one."""
-    return block if offset is None else block._replace(design=with_offset(block.design, offset))
 
 
 def _offset(rounded: bool, data: Data, slopes: Slopes) -> Float[Any, "n B S J"]:
@@ -80,21 +68,16 @@ _compiled_needs_float64 = compiled(mixed_precision.needs_float64, "warm", static
 
 
 @dataclass(frozen=True)
-class Passes:
-    """An evaluator's reduced model, with its data.
+class Passes(BlockLikelihood):
+    """A likelihood whose blocks Python hands to the cores or devices.
 
     Attributes:
-        engine, blocks: Those of the reduced model.
         float32_draws: The work on the draws is in float32, wherever `mixed_precision` allows.
         order: Regroups the rows into other blocks, by their numbers across all blocks. A row
             whose number is written as ~number is padding, and has no weight.
         runs_once: Only one pass is made, so no copy of the chunks is kept.
     """
 
-    reduction: Reduction
-    engine: Engine
-    columns: Columns
-    blocks: Block
     float32_draws: bool
     order: Int[np.ndarray, "blocks B"] | None
     runs_once: bool = field(default=False, kw_only=True)

@@ -11,8 +11,8 @@ from jaxtyping import Float, PyTree
 from jaxmnp.engine.direct_hessian import DirectHessian
 from jaxmnp.engine.hessian_formula import HessianFormula, SetHessians
 from jaxmnp.engine.logit_hessian import LogitHessian
-from jaxmnp.engine.passes import Data
-from jaxmnp.engine.scores import Scorer
+from jaxmnp.engine.scorer import Scorer
+from jaxmnp.engine.scores import Data
 from jaxmnp.estimators.maximize.evaluation import SETS
 from jaxmnp.estimators.maximize.linearization import Linearization
 from jaxmnp.estimators.problem import Problem

@@ -15,12 +15,14 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmnp.engine import mixed_precision, plain_logit
 from jaxmnp.engine.base import Engine
+from jaxmnp.engine.block_likelihood import BlockLikelihood
 from jaxmnp.engine.direct import DirectEngine
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.hessian_formula import HessianFormula, SetHessians
 from jaxmnp.engine.packing import Packing
 from jaxmnp.engine.pairs import Pairs
-from jaxmnp.engine.scores import Scorer, Scores
+from jaxmnp.engine.scorer import Scorer
+from jaxmnp.engine.scores import Scores
 from jaxmnp.estimators.likelihood import Likelihood, assemble
 from jaxmnp.estimators.maximize import allocation, hessian_pass, tolerances
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Sums, Vector, sum_scores
@@ -152,7 +154,8 @@ class Objective:
         if brief:
             work = int(work * _BRIEF_SHARE)
         small = work < (_SMALL_FOR_GHK if engine.conditional.averages_net else _SMALL)
-        divided = replace(evaluator, blocks=blocks._replace(weight=weight))
+        evaluator = replace(evaluator, blocks=blocks)
+        divided = BlockLikelihood.reduced(evaluator, problem.specification).with_weight(weight)
         scorer = Scorer.of(divided, problem.specification, "warm" if small else "hot")
         if subsample_size(problem) is not None:
             scorer = replace(scorer, share=_LARGE_CHUNKS, may_skip_gradient=True)
@@ -168,7 +171,7 @@ class Objective:
             scorer = replace(scorer, float32_draws=all(problem.hosts.each_value(suits)))
         return cls(
             problem=problem,
-            evaluator=replace(evaluator, blocks=blocks),
+            evaluator=evaluator,
             scorer=scorer,
             linearize=Linearizer(problem),
             errors=errors,
@@ -296,7 +299,7 @@ class Objective:
         """With each row's weight multiplied."""
 
         def multiplied(scorer: Scorer) -> Scorer:
-            return replace(scorer, blocks=scorer.blocks._replace(weight=self.weight * factor))
+            return scorer.with_weight(self.weight * factor)
 
         return replace(
             self,
