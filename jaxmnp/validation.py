@@ -1,10 +1,14 @@
 """Checks of the arguments that users pass."""
 
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
+from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from jaxmnp.errors import ModelError, suggestion
 
@@ -84,3 +88,31 @@ def instance(name: str, value: object, kind: type, example: str) -> None:
 def generator(seed: object, purpose: str) -> np.random.Generator:
     """A random stream. Different purposes get independent streams from the same seed."""
     return np.random.default_rng([whole_number("seed", seed, 0), *purpose.encode()])
+
+
+def random_key(key: Any, purpose: str) -> PRNGKeyArray:
+    """From a JAX key of either style, or a whole number. Both may be traced.
+
+    Different purposes get independent keys from the same one.
+    """
+    is_array = isinstance(key, jax.Array | np.ndarray)
+    if isinstance(key, Integral) and not isinstance(key, bool):
+        key = jax.random.key(whole_number("key", key, 0, 2**32 - 1))
+    elif is_array and key.shape == () and jax.dtypes.issubdtype(key.dtype, np.integer):
+        key = jax.random.key(key)
+    elif is_array and key.shape == (2,) and key.dtype == np.uint32:
+        key = jax.random.wrap_key_data(key)
+    elif not (
+        is_array and key.shape == () and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    ):
+        shown = f"an array of {key.dtype} with shape {key.shape}" if is_array else f"{key!r:.60}"
+        raise ModelError(
+            f"{purpose} takes one key, such as jax.random.key(0), not {shown}. For several keys, "
+            "use jax.vmap."
+        )
+    return jax.random.fold_in(key, np.uint32(zlib.crc32(purpose.encode())))
+
+
+def key_bits(key: Any, purpose: str) -> UInt32[Array, " 2"]:
+    """Two random words from `random_key`."""
+    return jax.random.bits(random_key(key, purpose), (2,), np.uint32)

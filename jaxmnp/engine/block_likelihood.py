@@ -16,6 +16,7 @@ from jaxmnp.engine.base import Engine, Shared, log_probabilities
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.packing import Adaptation, Block
 from jaxmnp.engine.scores import Data, Scores, block_adaptation, block_scores, summary, whole_block
+from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.reduced import Columns, Reduction, Slopes
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utility import Values
@@ -71,6 +72,21 @@ class BlockLikelihood:
         contrasts = engine.outcome.contrasts(observed, available, engine.max_contrasts)
         return replace(self, blocks=self.blocks.with_adaptation(contrasts=contrasts))
 
+    def of_rows(self, rows: Int[Array, "n B"]) -> Self:
+        """Other blocks, made of the rows with these numbers. A person's must share a block."""
+
+        def taken(array: Array) -> Array:
+            return array[jnp.divmod(rows, array.shape[1])]
+
+        orders = self.blocks.adaptation.orders
+        blocks, columns = jax.tree.map(
+            taken, (self.blocks.with_adaptation(orders=None), self.columns)
+        )
+        if orders is not None:
+            # These have the rows on their last axis.
+            orders = jnp.moveaxis(taken(jnp.moveaxis(orders, -1, 1)), 1, -1)
+        return replace(self, blocks=blocks.with_adaptation(orders=orders), columns=columns)
+
     def total(self, values: Values, points: QMCDraws) -> Float[Array, ""]:
         """The weighted sum of the log probabilities."""
         return sum_blocks(self._common(values, points), self._parts, term=_weighted_sum)
@@ -79,10 +95,19 @@ class BlockLikelihood:
         """Each row of a person has the value for all their choices."""
         return map_traced(_logs, self._common(values, points), self._parts).ravel()
 
-    def scores(self, values: Values, points: QMCDraws) -> Scores:
-        """Of all the rows. `Reduction.chain` gives the matrix that takes them to parameters."""
-        by_block = map_traced(_scores, self._common(values, points), self._parts)
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_block)
+    def scores(self, values: Values, points: QMCDraws, chain: Float[Array, "V T"]) -> Scores:
+        """Of all the rows, for parameters with this Jacobian of the values that have scores."""
+        shared = (self._common(values, points), self.reduction.chain(chain))
+        by_block = map_traced(_scores, shared, self._parts)
+        return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), by_block)
+
+    def hessian(
+        self, parameterization: Parameterization, theta: Float[Array, " T"], points: QMCDraws
+    ) -> Float[Array, "T T"]:
+        """That of the `total`, for θ. Each block is differentiated alone, which saves memory."""
+        without_data = replace(self, columns=None, blocks=None)  # type: ignore[arg-type]
+        shared = (without_data, parameterization, theta, points)
+        return map_traced(_hessian, shared, self._parts).sum(axis=0)
 
     def adapted(self, values: Values, points: QMCDraws) -> Self:
         """With the draws' order, tilt and proposals chosen for these values."""
@@ -119,10 +144,23 @@ def _adaptation(common: _Common, part: _Part) -> Adaptation:
     return block_adaptation(common[0], _with_offset(common, part))
 
 
-def _scores(common: _Common, part: _Part) -> Scores:
-    shared = common[0]
+def _scores(with_chain: tuple[_Common, Array], part: _Part) -> Scores:
+    common, chain = with_chain
     block, columns = part
     data = Data(columns, block.design.chosen, block.weight, block.draw_id)
-    found = block_scores(shared, _with_offset(common, part))
+    found = block_scores(common[0], _with_offset(common, part))
     one_block = jax.tree.map(lambda x: x[None], (data, found))
-    return summary(lambda scores, _: scores, shared.engine.spans_rows, *one_block, None)
+    return summary(_chained, common[0].engine.spans_rows, *one_block, chain)
+
+
+def _chained(found: Scores, chain: Array) -> Scores:
+    return found._replace(scores=found.scores @ chain)
+
+
+def _hessian(shared: tuple, part: _Part) -> Float[Array, "T T"]:
+    likelihood, parameterization, theta, points = shared
+
+    def weighted_sum(theta: Array) -> Array:
+        return _weighted_sum(likelihood._common(parameterization(theta), points), part)
+
+    return jax.hessian(weighted_sum)(theta)

@@ -148,7 +148,7 @@ def people(order: Int[np.ndarray, " N"], panel: Int[np.ndarray, " N"], one_row: 
     rows = -(-occasions // length)
     size = min(rows.sum(), max(rows.max(), _LEAST_ROWS, BLOCK // length))
     rank = np.argsort(order)[by_person[starts]]
-    first_row = _first_rows(rows, rank, size)
+    first_row = first_rows(rows, rank, size)
 
     used = (first_row + rows).max()
     total = used + -used % size
@@ -175,7 +175,7 @@ def _row_length(occasions: Int[np.ndarray, " people"], one_row: bool) -> int:
     return min(range(shortest, longest + 1), key=cost)
 
 
-def _first_rows(
+def first_rows(
     rows: Int[np.ndarray, " people"], rank: Int[np.ndarray, " people"], size: int
 ) -> Int[np.ndarray, " people"]:
     """A block takes the people with most rows who fit, and is filled up with those with fewest."""

@@ -89,11 +89,7 @@ class Problem:
     @cached_property
     def decision_maker_rank(self) -> Int[np.ndarray, " N"]:
         """The `rank` of the first case of each case's person, or without a panel its own."""
-        if self.panel is None:
-            return self.rank
-        first = np.full(self.panel.max() + 1, np.iinfo(int).max)
-        np.minimum.at(first, self.panel, self.rank)
-        return first[self.panel]
+        return first_ranks(self.rank, self.panel)
 
     @cached_property
     def _numbers(self) -> tuple[Int[np.ndarray, " N"], int]:
@@ -109,7 +105,7 @@ class Problem:
 
     @property
     def decision_makers(self) -> int:
-        """How many they are."""
+        """The number of decision makers, over all hosts."""
         return self._numbers[1]
 
     def sampled(self, count: int) -> Int[np.ndarray, " n"]:
@@ -259,6 +255,17 @@ def prepare(
         hosts=hosts,
         moments=moments,
     )
+
+
+def first_ranks(
+    rank: Int[np.ndarray, " N"], panel: Int[np.ndarray, " N"] | None
+) -> Int[np.ndarray, " N"]:
+    """The lowest rank among the cases of each case's person, or without a panel the case's own."""
+    if panel is None:
+        return rank
+    first = np.full(panel.max() + 1, np.iinfo(int).max)
+    np.minimum.at(first, panel, rank)
+    return first[panel]
 
 
 def _free_probabilities(design: Design, key: Float[np.ndarray, " N"], hosts: Hosts) -> int:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmnp.numerics.arrays import namespace
 from jaxmnp.simulators.base import Contrasts
 
 
@@ -62,7 +63,7 @@ class Choice(Outcome):
     def observe(
         self, utility: Float[np.ndarray, "N J"], available: Bool[np.ndarray, "N J"]
     ) -> Int[np.ndarray, " N"]:
-        return np.where(available, utility, -np.inf).argmax(axis=1)
+        return namespace(utility).where(available, utility, -np.inf).argmax(axis=1)
 
 
 @dataclass(frozen=True)
@@ -135,8 +136,7 @@ class Ranking(Outcome):
         available: Bool[np.ndarray, "N J"],
     ) -> Int[np.ndarray, "N J"]:
         """Each case's ranks in the template, dealt out again in the order of these utilities."""
-        best_first = np.argsort(np.where(available, -utility, np.inf), axis=1)
-        pattern = np.sort(np.where(available, template, available.shape[1]), axis=1)
-        ranks = np.empty(available.shape, np.int32)
-        np.put_along_axis(ranks, best_first, pattern, axis=1)
-        return np.where(available, ranks, -1)
+        xp = namespace(utility)
+        places = xp.where(available, -utility, np.inf).argsort(axis=1).argsort(axis=1)
+        pattern = xp.sort(xp.where(available, template, available.shape[1]), axis=1)
+        return xp.where(available, xp.take_along_axis(pattern, places, axis=1), -1).astype(np.int32)

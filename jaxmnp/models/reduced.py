@@ -17,6 +17,7 @@ from jaxtyping import Float, Int
 from jaxmnp.data import Design, Layout
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utility import Utilities, Values
+from jaxmnp.numerics.arrays import namespace
 
 # The name of the offset's coefficient, which is 1. No formula can produce it.
 _OFFSET = "|offset|"
@@ -129,18 +130,21 @@ class Reduction(NamedTuple):
 
     def values(self, values: Values) -> Values:
         """Those of the reduced model."""
-        coefficients = np.concatenate([[1], values.coefficients[self.kept], [0]])
+        xp = namespace(values.coefficients, self.kept)
+        coefficients = xp.concat([xp.ones(1), values.coefficients[self.kept], xp.zeros(1)])
         return values._replace(coefficients=coefficients)
 
-    def chain(self, jacobian: Float[np.ndarray, "K+1 T"]) -> Float[np.ndarray, "_ T"]:
-        """From a Jacobian of the coefficients, to that of the slopes and the reduced ones."""
+    def chain(self, jacobian: Float[Any, "V T"]) -> Float[Any, "S T"]:
+        """From a Jacobian of the flattened values, to that of the slopes and the reduced values."""
+        xp = namespace(jacobian)
+        of_coefficients, of_others = xp.split(jacobian, [len(self.in_offset)])
         count = jacobian.shape[1]
         slopes = [
             part.reshape(positions.size, count)
-            for part, positions in zip(self.slopes(jacobian), self.layout, strict=True)
+            for part, positions in zip(self.slopes(of_coefficients), self.layout, strict=True)
         ]
-        constant = np.zeros((1, count))
-        return np.concatenate([*slopes, constant, jacobian[self.kept], constant])
+        constant = xp.zeros((1, count))
+        return xp.concat([*slopes, constant, of_coefficients[self.kept], constant, of_others])
 
     def design(self, design: Design) -> Design:
         """With only the variables of the random coefficients. `with_offset` completes it."""

@@ -228,6 +228,13 @@ class Utilities(eqx.Module):
             multiplier = -multiplier * self.coefficients(values, eta, terms)[self.form.price]
         return multiplier * jnp.concatenate([drawn, jnp.ones_like(drawn[:1])])
 
+    def random_part(
+        self, values: Values, design: Design, eta: Float[Array, "M N"]
+    ) -> Float[Array, "N J"]:
+        """What all the terms add to the `mean`, given one η for each case."""
+        loadings = self.loadings(values, design, self.all_terms)
+        return jnp.einsum("njm,mn->nj", loadings, self.draw(values, eta, self.all_terms))
+
     def _random_scale(self, arguments: list[tuple[Array, Array, Array]]) -> Array | float:
         k = self.form.scale_term
         return 1.0 if k is None else self.effects[k].realized(*arguments[k])[0]

@@ -10,12 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmnp.numerics import lattice, sobol
+from jaxmnp.numerics import devices, lattice, sobol
 
 KINDS = ("sobol", "halton", "antithetic", "random")
 # Draws are used this many at a time, so that memory does not grow with their number.
 BATCH = 16
 WIDE_BATCH = 64
+# An accelerator takes at least this many times as many draws at a time as a CPU does.
+WIDENING = 4
 
 
 def scramble(bits: UInt32[Any, "*S"]) -> UInt32[Any, "*S"]:
@@ -39,6 +41,10 @@ class QMCDraws(eqx.Module):
     the number of draws can change without recompilation. Likewise `for_gradient`, if given and
     false, spares each draw its work on the gradient, which then means nothing. And `is_lattice`,
     if given and true, says that a lattice has taken the place of the table of this `kind`.
+
+    An accelerator takes batches that are `widening` times as wide as a CPU's. A `limit` is the most
+    draws that anyone takes, and gives the loop over batches a length that is known when it is
+    compiled. Neither changes a result beyond rounding.
     """
 
     table: UInt32[Array, "batches D BATCH"]
@@ -48,6 +54,8 @@ class QMCDraws(eqx.Module):
     kind: str = eqx.field(static=True)
     for_gradient: Bool[Any, ""] | None = None
     is_lattice: Bool[Any, ""] | None = None
+    widening: int = eqx.field(static=True, default=1)
+    limit: int | None = eqx.field(static=True, default=None)
 
     @property
     def draws(self) -> int | Int[Array, ""]:
@@ -66,10 +74,47 @@ class QMCDraws(eqx.Module):
             salt = self.salt ^ scramble(jnp.asarray(key, jnp.uint32))
         return eqx.tree_at(lambda points: points.salt, self, salt)
 
+    def redrawn(self, key: Array) -> "QMCDraws":
+        """With new shifts from a JAX key, and but for Halton's points a new table too."""
+        of_table, of_salt = jax.random.split(key)
+        table = self.table
+        if self.kind == "sobol":
+            table = _rescrambled(table, of_table)
+        if self.kind in ("random", "antithetic"):
+            table = jax.random.bits(of_table, table.shape, np.uint32)
+        if self.kind == "antithetic":
+            table = table.at[..., 1::2].set(~table[..., ::2])
+        return replace(self, table=table, salt=jax.random.bits(of_salt, self.salt.shape, np.uint32))
+
+    def widened(self, widening: int, limit: int | None = None) -> "QMCDraws":
+        return replace(self, widening=widening, limit=limit)
+
+    def batch_size(self, usual: int) -> int:
+        """How many draws are taken at a time, where a CPU takes the `usual` number."""
+        if self.widening == 1:
+            return usual
+        narrow_batches = -(-(self.limit or self.capacity) // usual)
+        wide_batches = -(-narrow_batches // self.widening)
+        return usual * -(-narrow_batches // wide_batches)
+
+    def batches(self, draws: Any, size: int) -> Any:
+        """How many batches of that `size` hold the `draws`, which may differ by row.
+
+        A number that is known stays one, for `jax.hessian`.
+        """
+        most = self.limit
+        if most is None:
+            most = draws.max() if isinstance(draws, jax.Array | np.ndarray) else draws
+        return (most + size - 1) // size
+
     def batch(self, number: Int[Array, ""], size: int) -> UInt32[Array, "D size"]:
         """The points of one batch, when they are taken `size` at a time."""
         count = -(-size // BATCH)
-        table = lax.dynamic_slice_in_dim(self.table, number * count, count).swapaxes(0, 1)
+        table = self.table
+        if self.widening > 1 and len(table) % count:
+            # A slice that ran past the end would be moved back, onto points already used.
+            table = jnp.pad(table, ((0, -len(table) % count), (0, 0), (0, 0)))
+        table = lax.dynamic_slice_in_dim(table, number * count, count).swapaxes(0, 1)
         return table.reshape(len(table), count * BATCH)[:, :size]
 
     def net(self, size: int) -> "QMCDraws":
@@ -97,6 +142,13 @@ class QMCDraws(eqx.Module):
         if self.is_lattice is not None:
             shifted = jnp.where(self.is_lattice, row[:, None] + shift, shifted)
         return fraction(shifted, dtype)
+
+
+def _rescrambled(table: UInt32[Array, "n D R"], key: Array) -> UInt32[Array, "n D R"]:
+    """Matoušek's linear scrambling: each bit of a point flips a random set of its lower bits."""
+    bits = np.uint32(1) << np.arange(32, dtype=np.uint32)
+    flips = bits | (jax.random.bits(key, (table.shape[1], 1, 32), np.uint32) & (bits - 1))
+    return jnp.bitwise_xor.reduce(jnp.where(table[..., None] & bits, flips, 0), axis=-1)
 
 
 def make_points(
@@ -134,4 +186,7 @@ def _packed(kind: str, table: np.ndarray, salt: np.ndarray, capacity: int | None
         salt,
         None if capacity is None else np.int32(draws),
     )
-    return QMCDraws(*jax.device_put(arrays), capacity or draws, kind)  # type: ignore[call-arg]
+    points = QMCDraws(*jax.device_put(arrays), capacity or draws, kind)  # type: ignore[call-arg]
+    # Draws whose number can change are widened by the pass that knows the number.
+    is_fixed = capacity is None and dimension > 0
+    return points.widened(WIDENING) if is_fixed and not devices.on_cpu() else points

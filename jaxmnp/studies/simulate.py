@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Int
 
 from jaxmnp import validation
-from jaxmnp.data import ChoiceData, Design, canonical_order
+from jaxmnp.data import ChoiceData, canonical_order
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices, tallied
 from jaxmnp.engine.evaluator import choose_simulator
@@ -22,9 +21,11 @@ from jaxmnp.models.named_values import Params
 from jaxmnp.models.outcome import Ranking
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.terms.components import Heteroscedastic
-from jaxmnp.models.utility import Utilities, Values
+from jaxmnp.models.utility import Utilities
 from jaxmnp.models.utility_checks import check_on_data
 from jaxmnp.numerics.devices import computing
+
+_random_part = jax.jit(Utilities.random_part)
 
 
 def simulate(model: Model, data: ChoiceData, params: Params, *, seed: int = 0) -> ChoiceData:
@@ -127,18 +128,9 @@ class Simulation:
         uniform = rng.random(cases)[self._person_draw_ids, None]
         classes = (priors.cumsum(axis=1)[:, :-1] < uniform).sum(axis=1)
         utility = by_class[classes, np.arange(cases)]
-        utility = kernel.before_errors(errors, utility, available) + drawn_errors
+        with computing():
+            utility = np.asarray(kernel.before_errors(errors, utility, available)) + drawn_errors
         return specification.outcome.like(self._design.observed, utility, available)
-
-
-@jax.jit
-def _random_part(
-    utilities: Utilities, values: Values, design: Design, eta: Float[Array, "M N"]
-) -> Float[Array, "N J"]:
-    terms = utilities.all_terms
-    loadings = utilities.loadings(values, design, terms)
-    draws = utilities.draw(values, eta, terms)
-    return jnp.einsum("njm,mn->nj", loadings, draws)
 
 
 def _with_zero(specification: Specification, params: Params) -> Params:

@@ -1,5 +1,7 @@
 """The scores that a fit uses, which come from a model reduced to its random terms."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -38,12 +40,20 @@ def test_they_are_the_slopes_of_the_whole_models_likelihood(name):
     objective = objective_of(model, simulator=simulator)
     theta = objective.problem.start + 0.1
     objective = objective.adapted(theta)
-    whole = objective.pure()
     found = objective.evaluate(theta, outer=True)
+    problem = objective.problem
+    adaptation = objective.adapted_scorer().blocks.adaptation
+    whole = objective.evaluator
+    whole = dataclasses.replace(whole, blocks=whole.blocks._replace(adaptation=adaptation))
+    people = whole.first_cases if problem.panel is None else problem.panel[whole.first_cases]
 
-    assert found.value == pytest.approx(float(whole(theta)), abs=1e-9)
-    scores = exact.jacobian(lambda at: np.asarray(whole.per_case(at)), theta)
+    def logs(at):
+        values = objective.linearize(at).values
+        return whole.log_probabilities(values, objective.points)[np.argsort(people)]
+
+    scores = exact.jacobian(logs, theta)
     weights = TABLE.groupby("person" if name == "mixed" else "id")["w"].first().to_numpy()
+    assert found.value == pytest.approx(weights @ logs(theta), abs=1e-9)
     assert_allclose(found.gradient, weights @ scores, atol=1e-5)
     assert_allclose(found.outer, scores.T * weights @ scores, atol=1e-5)
 

@@ -23,7 +23,6 @@ from jaxmnp.engine.packing import Packing
 from jaxmnp.engine.pairs import Pairs
 from jaxmnp.engine.scorer import Scorer
 from jaxmnp.engine.scores import Scores
-from jaxmnp.estimators.likelihood import Likelihood, assemble
 from jaxmnp.estimators.maximize import allocation, hessian_pass, tolerances
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Sums, Vector, sum_scores
 from jaxmnp.estimators.maximize.linearization import Linearization, Linearizer
@@ -362,13 +361,6 @@ class Objective:
             plan = self.hessian_formula.plan(scorer, values, linear.tangents, 0 * self.weight[0])
             plan.passes.prepare(plan.kernel, values, points, plan.directions)
 
-    def pure(self) -> Likelihood:
-        """The same function, undivided, for JAX to trace."""
-        assert self.points is not None
-        adaptation = self.adapted_scorer().blocks.adaptation
-        blocks = self.evaluator.blocks._replace(adaptation=adaptation)
-        return assemble(self.problem, replace(self.evaluator, blocks=blocks), self.points)
-
     def params(self, theta: Vector) -> Float[np.ndarray, " P"]:
         """The named parameters. Some are NaN where fixed entries of Σ rule θ out."""
         return np.array(self.linearize(theta).params, float)
@@ -394,9 +386,7 @@ class Objective:
     def _values(self, theta: Vector) -> tuple[Values, Float[np.ndarray, "S T"]]:
         """With the matrix that turns the scorer's scores into scores for θ."""
         linear = self.linearize(theta)
-        of_coefficients, of_others = np.split(linear.chain, [len(linear.values.coefficients)])
-        chain = np.concatenate([self.scorer.reduction.chain(of_coefficients), of_others])
-        return linear.values, chain * ~self.constrained
+        return linear.values, self.scorer.reduction.chain(linear.chain) * ~self.constrained
 
     def _map(
         self, summarize: Callable[[Scores, Any], T], values: Values, given: Any

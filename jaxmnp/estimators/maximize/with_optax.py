@@ -8,9 +8,11 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxmnp.estimators.likelihood import Likelihood
+from jaxmnp.engine.block_likelihood import BlockLikelihood
 from jaxmnp.estimators.maximize.evaluation import Evaluation
 from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.models.parameterization import Parameterization
+from jaxmnp.numerics.qmc import QMCDraws
 
 
 def iterates(
@@ -18,14 +20,13 @@ def iterates(
 ) -> Iterator[Evaluation]:
     """Its steps on the mean negative log-likelihood as a function of θ, until one overflows."""
     total = objective.total_weight
-    loglik = objective.pure()
+    blocks = objective.adapted_scorer().traceable()
+    loglik = jax.device_put((objective.problem.parameterization, blocks, objective.points))
     state = optimizer.init(jax.device_put(at.theta))
     while True:
         loss = -at.value / total
         gradient = -at.gradient / total
-        theta, state = _step(
-            optimizer, loglik, total * objective.weight_scale, at.theta, loss, gradient, state
-        )
+        theta, state = _step(optimizer, loglik, total, at.theta, loss, gradient, state)
         at = objective.evaluate(np.where(objective.constrained, at.theta, theta), outer=True)
         if not at.finite:
             return
@@ -35,14 +36,19 @@ def iterates(
 @partial(jax.jit, static_argnums=0)
 def _step(
     optimizer: optax.GradientTransformation,
-    loglik: Likelihood,
+    loglik: tuple[Parameterization, BlockLikelihood, QMCDraws],
     total: Array,
     theta: Array,
     loss: Array,
     gradient: Array,
     state: optax.OptState,
 ) -> tuple[Array, optax.OptState]:
+    parameterization, blocks, points = loglik
+
+    def loss_at(theta: Array) -> Array:
+        return -blocks.total(parameterization(theta), points) / total
+
     update, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, theta, value=loss, grad=gradient, value_fn=lambda t: -loglik(t) / total
+        gradient, state, theta, value=loss, grad=gradient, value_fn=loss_at
     )
     return theta + update, state

@@ -15,7 +15,6 @@ from jaxmnp.errors import listing
 from jaxmnp.models.kernel import ClosedForm, Errors
 from jaxmnp.models.nests.parameters import NestBlock
 from jaxmnp.models.terms.base import Context, Groups, read_groups
-from jaxmnp.numerics.devices import computing
 from jaxmnp.simulators.base import IMPOSSIBLE, Occasion
 
 # An allocation of zero counts as this, so that its logarithm is finite in float32 too.
@@ -125,9 +124,8 @@ class NestedGumbel(ClosedForm):
         self, errors: Errors, utility: Float[np.ndarray, "N J"], available: Bool[np.ndarray, "N J"]
     ) -> Float[np.ndarray, "N J"]:
         """log P plus independent Gumbels is highest with probability P, even for a λ above 1."""
-        with computing():
-            logs, _ = self._logs(errors.parameters, slice(None), utility.T, available.T)
-        return np.asarray(logs).T
+        logs: Any = self._logs(errors.parameters, slice(None), utility.T, available.T)[0]
+        return logs.T
 
     def correlation(self, params: Float[np.ndarray, " L"]) -> Float[np.ndarray, "J J"]:
         """1 - λ² within a nest. Overlap has no formula, and a λ above 1 no distribution."""

@@ -1,0 +1,112 @@
+"""Choices or rankings drawn from a model, block by block, in code that JAX can trace."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxmnp.data import Design
+from jaxmnp.engine.block_likelihood import BlockLikelihood
+from jaxmnp.models.classes import log_membership
+from jaxmnp.models.kernel import Errors
+from jaxmnp.models.reduced import with_offset
+from jaxmnp.models.specification import Specification
+from jaxmnp.models.utility import Utilities, Values
+from jaxmnp.numerics import linalg
+from jaxmnp.runtime.blocks import map_traced
+
+
+class _Generator:
+    """Takes the place of NumPy's generator, for a kernel's `draw_errors`."""
+
+    def __init__(self, key: PRNGKeyArray) -> None:
+        self._key = key
+
+    def _next_key(self) -> PRNGKeyArray:
+        self._key, key = jax.random.split(self._key)
+        return key
+
+    def standard_normal(self, size: tuple[int, ...]) -> Array:
+        return jax.random.normal(self._next_key(), size)
+
+    def gumbel(self, size: tuple[int, ...]) -> Array:
+        return jax.random.gumbel(self._next_key(), size)
+
+
+def drawn_outcomes(
+    likelihood: BlockLikelihood, specification: Specification, values: Values, key: PRNGKeyArray
+) -> Int[Array, "blocks B S *J"]:
+    """What each occasion would reveal of utilities that are drawn at these values."""
+    reduction = likelihood.reduction
+    pairs = zip(specification.random, specification.bound_terms, strict=True)
+    per_occasion = [term.per_occasion for term, bound in pairs for _ in range(bound.effect.size)]
+    shared = (
+        likelihood.engine,
+        specification.kernel,
+        _errors(values, specification.base),
+        reduction.values(values),
+        reduction.slopes(values.coefficients),
+        np.array(per_occasion, bool),
+        key,
+    )
+    blocks = likelihood.blocks
+    numbers = jnp.arange(len(blocks.weight))
+    return map_traced(
+        _of_block, shared, (blocks.design, likelihood.columns, blocks.draw_id, numbers)
+    )
+
+
+def _errors(values: Values, base: int) -> Errors:
+    others = np.delete(np.arange(len(values.covariance)), base)
+    cholesky = linalg.factor(values.covariance[others][:, others])
+    return Errors(jnp.insert(cholesky, base, 0, axis=0), values.kernel)
+
+
+def _of_block(shared: tuple, part: tuple) -> Int[Array, "B S *J"]:
+    engine, kernel, errors, values, slopes, per_occasion, key = shared
+    design, columns, draw_id, number = part
+    design = with_offset(design, columns.utility(slopes))
+    rng: Any = _Generator(jax.random.fold_in(key, number))
+    # A person's rows all take the draws of the first.
+    first_row = (draw_id[:, None] == draw_id).argmax(axis=1)
+    eta = _terms(rng, design, first_row, per_occasion)
+    classes = _classes(rng, engine.utilities, values, design)[first_row]
+    by_row = jax.vmap(_utility, (None, None, 0, 0, 0))(
+        engine.utilities, values, design, eta, classes
+    )
+
+    utility, available, observed = (
+        array.reshape(-1, *array.shape[2:]) for array in (by_row, design.available, design.observed)
+    )
+    utility = kernel.before_errors(errors, utility, available)
+    utility += kernel.draw_errors(errors, len(utility), rng)
+    return engine.outcome.like(observed, utility, available).reshape(design.observed.shape)
+
+
+def _terms(
+    rng: _Generator, design: Design, first_row: Int[Array, " B"], per_occasion: Bool[Array, " M"]
+) -> Float[Array, "B M S"]:
+    """η for each occasion."""
+    rows, occasions = design.chosen.shape
+    eta = rng.standard_normal((rows, len(per_occasion), occasions))
+    return jnp.where(per_occasion[:, None], eta, eta[first_row, :, :1])
+
+
+def _classes(
+    rng: _Generator, utilities: Utilities, values: Values, design: Design
+) -> Int[Array, " B"]:
+    if design.membership is None:
+        return jnp.zeros(len(design.chosen), int)
+    logs = log_membership(values.membership, design.membership[:, 0], utilities.class_count)
+    return (logs + rng.gumbel(logs.shape)).argmax(axis=1)
+
+
+def _utility(
+    utilities: Utilities, values: Values, row: Design, eta: Float[Array, "M S"], position: Array
+) -> Float[Array, "S J"]:
+    """Without the kernel's errors, for the latent class at that position."""
+    own = utilities.of_class(values, position)
+    mean = utilities.mean(own, row)
+    return mean + utilities.random_part(own, row, eta) if len(eta) else mean

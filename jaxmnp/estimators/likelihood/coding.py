@@ -1,0 +1,89 @@
+"""What a likelihood keeps of its model, so that it can take other data."""
+
+import sys
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmnp import validation
+from jaxmnp.data import ChoiceData, Design, Encoding, canonical_ranks, fingerprint
+from jaxmnp.data.choice_data import variables_of
+from jaxmnp.data.counts import as_choices
+from jaxmnp.data.stored import store_encoding
+from jaxmnp.errors import DataError
+from jaxmnp.estimators.problem import Problem
+from jaxmnp.models.specification import Specification
+from jaxmnp.models.utility_checks import check_on_data
+from jaxmnp.numerics.arrays import with_entries
+
+
+class Cases(NamedTuple):
+    """Coded data. The first four are as in `Problem`.
+
+    Attributes:
+        shown: For each case of the user's data, which may have counts, a case here; or -1 if
+            nobody chose anything there.
+        alternatives: The model's position of each of the data's alternatives.
+    """
+
+    design: Design
+    panel: Int[np.ndarray, " N"] | None
+    rank: Int[np.ndarray, " N"]
+    repeats: Int[np.ndarray, " N"]
+    shown: Int[np.ndarray, " n"]
+    alternatives: Int[np.ndarray, " J"]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Cases":
+        """Of a subset of a problem, every case is shown."""
+        is_whole = len(problem.rank) == len(problem.data)
+        shown = _shown(problem.given) if is_whole else np.arange(len(problem.rank))
+        alternatives = problem.encoding.order(problem.data)
+        return cls(
+            problem.design, problem.panel, problem.rank, problem.repeats, shown, alternatives
+        )
+
+
+def _shown(data: ChoiceData) -> Int[np.ndarray, " n"]:
+    """The first of the single choices that each case stands for."""
+    cases, first = np.unique(as_choices(data).source, return_index=True)
+    return with_entries(np.full(len(data), -1), cases, first)
+
+
+@dataclass(frozen=True)
+class Coding:
+    """A model with its formula's coding. Likelihoods with equal codings share compiled code.
+
+    Attributes:
+        learned: All that the encoding has learned, as text, by which two are compared.
+    """
+
+    specification: Specification
+    encoding: Encoding = field(compare=False)
+    learned: str
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Coding":
+        encoding = problem.encoding
+        parts = (encoding.formula, encoding.outside, encoding.feeds, store_encoding(encoding))
+        with np.printoptions(precision=17, threshold=sys.maxsize):
+            return cls(problem.specification, encoding, repr(parts))
+
+    def cases(self, data: ChoiceData, params: Float[np.ndarray, " P"]) -> Cases:
+        """Other data. A user's function must be finite on them at these parameters."""
+        validation.instance("data", data, ChoiceData, "those from read_long() or read_wide()")
+        choices, _, repeats = as_choices(data)
+        if choices.chosen is None:
+            raise DataError(
+                "These data have no choices. Read them with choice=, or draw some with "
+                "jm.simulate()."
+            )
+        if variables_of(data).sampled is not None:
+            self.specification.check_sampled(self.encoding)
+        design = self.encoding.encode(choices)
+        check_on_data(self.specification, params, design, variables_of(choices).name_cases)
+        panel = self.specification.panel(choices)
+        rank = canonical_ranks(design, panel, fingerprint(design))
+        return Cases(design, panel, rank, repeats, _shown(data), self.encoding.order(choices))
