@@ -5,7 +5,6 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -30,7 +29,6 @@ class SingleCases(eqx.Module):
 
     engine: Engine
     unadapted: Adaptation
-    points: QMCDraws
 
     @classmethod
     def build(
@@ -39,17 +37,19 @@ class SingleCases(eqx.Module):
         layout: Layout,
         design: Design,
         simulator: ProbabilityMethod | None,
-        draws: int,
-        rng: np.random.Generator,
     ) -> "SingleCases":
         fullest = design.available.sum(axis=1).argmax(keepdims=True)
         one_case = design.take(fullest)._replace(ranks=None)
         evaluator = Evaluator.build(specification, layout, one_case, simulator)
         reduced = BlockLikelihood.reduced(evaluator, specification)
-        return cls(reduced.engine, reduced.blocks.adaptation, evaluator.points(draws, rng))
+        return cls(reduced.engine, reduced.blocks.adaptation)
 
     def probabilities(
-        self, likelihood: BlockLikelihood, values: Values, occasions: Int[Array, " N"]
+        self,
+        likelihood: BlockLikelihood,
+        values: Values,
+        points: QMCDraws,
+        occasions: Int[Array, " N"],
     ) -> Float[Array, "N J"]:
         """For the occasions with these numbers, counted through all the likelihood's rows."""
         cases = self._repacked(likelihood, occasions)
@@ -57,8 +57,8 @@ class SingleCases(eqx.Module):
 
         def of_alternative(position: Array) -> Float[Array, " rows"]:
             chosen = jnp.where(design.available[..., position], position, design.chosen)
-            adapted = cases.with_observed(chosen).adapted(values, self.points)
-            return adapted.log_probabilities(values, self.points)
+            adapted = cases.with_observed(chosen).adapted(values, points)
+            return adapted.log_probabilities(values, points)
 
         count = design.available.shape[-1]
         logs = lax.map(of_alternative, jnp.arange(count)).T

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxmnp.errors import ModelError
+from jaxmnp.estimators.problem import Problem
 
 
 class Estimates(NamedTuple):
@@ -26,6 +27,11 @@ class Estimates(NamedTuple):
 
 # From the choices, a key for each replication, and the share that intervals leave out.
 Program = Callable[[Int[np.ndarray, "R N"], UInt32[np.ndarray, "R 2"], float], Estimates]
+
+
+def keeps_labels(problem: Problem) -> bool:
+    """Whether `fit` names the estimates as the truth is named. It orders latent classes by size."""
+    return problem.specification.classes is None
 
 
 def refuse_options(method: object, *names: str) -> None:

@@ -50,6 +50,8 @@ class Hybrid(Method):
     mcem: MCEM | None = None
     sml: SML | None = None
 
+    _maximizes = True
+
     def __post_init__(self) -> None:
         if self.mcem is not None:
             validation.instance("first part of Hybrid", self.mcem, MCEM, "MCEM(iterations=30)")

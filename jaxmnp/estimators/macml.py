@@ -70,6 +70,7 @@ class MACML(Method):
 
     _errors = ("sandwich", "cluster", "hessian", "bhhh")
     _nonlinear = True
+    _maximizes = True
 
     def __post_init__(self) -> None:
         if self.approximation is not None:

@@ -94,6 +94,8 @@ class Method(abc.ABC):
     _weighs: ClassVar[bool] = True
     # Whether it takes utilities that are more than Xβ plus random terms.
     _nonlinear: ClassVar[bool] = False
+    # Whether it ends in a search for a maximum, which can finish what a study's program could not.
+    _maximizes: ClassVar[bool] = False
 
     def _check(self, problem: Problem) -> None:  # noqa: B027
         """Refuse what it cannot fit, before any work is done."""

@@ -23,6 +23,7 @@ from jaxmnp.models.named_values import Params
 from jaxmnp.models.outcome import Ranking
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.specification import Specification
+from jaxmnp.models.utility_checks import check_terms
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.checkpoint import Checkpoint
 from jaxmnp.runtime.compilation import make_room_for_code
@@ -224,6 +225,11 @@ def prepare(
     )
     parameterization = Parameterization.build(specification, fixed_values, pilot)
     automatic = specification.start(pilot, given)
+    if any(term._is_custom for term in model.random):
+        first = np.where(np.isnan(given), automatic, given)
+        hosts.attempt(
+            lambda: check_terms(specification, first, design, variables_of(choices).name_cases)
+        )
 
     def theta(values: np.ndarray) -> np.ndarray:
         values = specification.complete(np.where(np.isnan(values), automatic, values), "start")

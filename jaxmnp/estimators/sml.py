@@ -19,9 +19,9 @@ from jaxmnp.estimators.maximize import (
     multistart,
     sign_flips,
     tolerances,
-    trust_region,
 )
 from jaxmnp.estimators.maximize.adaptive_draws import checked_without_kinks, refine
+from jaxmnp.estimators.maximize.information import MEMORY, Information
 from jaxmnp.estimators.maximize.minibatch import ascend
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.maximize.search import Search
@@ -29,10 +29,11 @@ from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.progress import Progress
-from jaxmnp.simulators.base import ProbabilityMethod
+from jaxmnp.simulators import custom
+from jaxmnp.simulators.base import ProbabilityMethod, Simulator
 
 # The past steps by which each optimizer corrects BHHH's matrix.
-_MEMORY = {"lbfgs": trust_region.MEMORY, "bhhh": 0}
+_MEMORY = {"lbfgs": MEMORY, "bhhh": 0}
 # The default limit on iterations, about ten times what a hard model takes.
 _ITERATIONS = 1000
 # An optax optimizer knows nothing of the curvature, and so needs far more.
@@ -91,6 +92,7 @@ class SML(Method):
     batch_size: int | None = None
 
     _nonlinear = True
+    _maximizes = True
 
     def __post_init__(self) -> None:
         if self.simulator is not None:
@@ -124,6 +126,9 @@ class SML(Method):
 
     def _check(self, problem: Problem) -> None:
         choose_simulator(self.simulator, problem.specification, problem.ranking)
+        if isinstance(self.simulator, Simulator) and self.simulator._is_custom:
+            alternatives = problem.design.available.sum(axis=1).max()
+            custom.check_has_slope(self.simulator, int(alternatives) - 1)
         if self.batch_size is not None and problem.specification.classes is not None:
             raise ModelError(
                 "batch_size= follows one start, and latent classes need many. Leave it out: a "
@@ -261,5 +266,5 @@ def _search(
     if method.max_iterations is not None:
         budget = method.max_iterations
     is_large = objective.problem.size >= tolerances.SUBSAMPLE
-    information = trust_region.Information(memory, is_large_sample=is_large)
+    information = Information.blank(len(objective.problem.start), memory, is_large)
     return Search(optimizer, information, budget, rng, progress)

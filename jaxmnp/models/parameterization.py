@@ -15,6 +15,7 @@ from jaxmnp.models.specification import Specification
 from jaxmnp.models.term_transform import TermTransform
 from jaxmnp.models.transforms import FLOOR
 from jaxmnp.models.utility import Values
+from jaxmnp.numerics.arrays import namespace
 
 Theta = Float[np.ndarray, " T"]
 
@@ -27,7 +28,8 @@ _NEAR_BOUNDARY = 10 * FLOOR
 class Parameterization(eqx.Module):
     """θ has one element for each free parameter, block by block.
 
-    It has no units: a step of 1 in any direction moves the utilities that matter by about 1.
+    It has no units: a step of 1 in any direction moves the utilities that matter by about 1. The
+    methods that locate the boundary take NumPy's arrays, or traced ones.
     """
 
     coefficients: CoefficientTransform
@@ -75,23 +77,26 @@ class Parameterization(eqx.Module):
     @property
     def is_sd(self) -> Bool[np.ndarray, " T"]:
         """The elements of θ that are standard deviations of random terms."""
-        return np.concatenate([transform.deviations() for transform in self.transforms])
+        parts = [transform.deviations() for transform in self.transforms]
+        return namespace(parts).concat(parts)
 
     def _distance(self, theta: Theta) -> Theta:
         """From a singular matrix or a limit. A standard deviation's zero does not count."""
         parts = [each.distance(part) for each, part in self._by_block(theta) if len(part)]
-        return np.concatenate([np.zeros(0), *parts])
+        return namespace(theta).concat([np.zeros(0), *parts])
 
     def boundary_distance(self, theta: Theta) -> Theta:
         """How far each element is from its nearest boundary, which may be a deviation's zero."""
-        return np.fmin(self._distance(theta), np.where(self.is_sd, np.abs(theta), np.inf))
+        xp = namespace(theta)
+        return xp.fmin(self._distance(theta), xp.where(self.is_sd, abs(theta), np.inf))
 
     def nearest_boundary(self, theta: Theta) -> Theta:
         """Each element on that boundary, or as it is if it has none."""
-        nearest = np.concatenate([each.boundary(part) for each, part in self._by_block(theta)])
+        xp = namespace(theta)
+        nearest = xp.concat([each.boundary(part) for each, part in self._by_block(theta)])
         distance = self.boundary_distance(theta)
-        nearest[self.is_sd & (distance == np.abs(theta))] = 0
-        return np.where(np.isfinite(distance), nearest, theta)
+        nearest = xp.where(self.is_sd & (distance == abs(theta)), 0, nearest)
+        return xp.where(xp.isfinite(distance), nearest, theta)
 
     def distance_to_limit(self, theta: Theta, step: Theta) -> Theta:
         """How far each element can go in the step's direction, up to a singular matrix or a limit.
@@ -100,7 +105,8 @@ class Parameterization(eqx.Module):
         """
         to_boundary = self.nearest_boundary(theta) - theta
         approaching = (to_boundary * step > 0) & ~self.on_boundary(theta)
-        return np.where(approaching, np.maximum(np.abs(to_boundary), self._distance(theta)), np.inf)
+        xp = namespace(theta)
+        return xp.where(approaching, xp.maximum(abs(to_boundary), self._distance(theta)), np.inf)
 
     def on_boundary(self, theta: Theta) -> Bool[np.ndarray, " T"]:
         """The elements of θ that put Σ, correlations or a bounded parameter at the boundary."""
@@ -108,11 +114,11 @@ class Parameterization(eqx.Module):
 
     def is_bounded(self, theta: Theta) -> Bool[np.ndarray, " T"]:
         """The elements of θ that stand for Σ, for correlations, or for a parameter with a limit."""
-        return np.isfinite(self._distance(theta))
+        return self._distance(theta) < np.inf
 
-    def near_boundary(self, theta: Theta) -> bool:
+    def near_boundary(self, theta: Theta) -> Any:
         """Whether the boundary is so near that the slope away from it is lost."""
-        return bool((self._distance(theta) < _NEAR_BOUNDARY).any())
+        return (self._distance(theta) < _NEAR_BOUNDARY).any()
 
     def off_zero(self, theta: Theta, *, below: float, to: float) -> Theta:
         """A start whose small standard deviations are raised, since no method can leave zero."""

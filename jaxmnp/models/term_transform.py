@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmnp.models.block_transforms import BlockTransform
 from jaxmnp.models.terms.base import Parameter
 from jaxmnp.models.transforms import CholeskyTransform, nearest_extreme
+from jaxmnp.numerics.arrays import namespace, with_entries
 
 # A start stays this share of its limit inside it. On the limit, the slope of the sine is zero.
 _OFF_LIMIT = 1e-9
@@ -86,7 +87,8 @@ class TermTransform(BlockTransform):
         return len(self.free)
 
     def deviations(self) -> Bool[np.ndarray, " F"]:
-        return np.asarray(self.is_sd)[np.asarray(self.free)]
+        xp = namespace(self.free)
+        return xp.asarray(self.is_sd)[xp.asarray(self.free)]
 
     def __call__(self, theta: Float[Array, " F"]) -> Float[Array, " Q"]:
         if not len(self.fixed_values):
@@ -125,18 +127,19 @@ class TermTransform(BlockTransform):
 
     def distance(self, theta: Float[np.ndarray, " F"]) -> Float[np.ndarray, " F"]:
         """How far each element of θ is from a bound, or from making correlations singular."""
-        raw = np.zeros(len(self.fixed_values))
-        raw[np.asarray(self.free)] = theta
-        inverse_limit = np.asarray(self.inverse_limit)
-        distance = np.where(inverse_limit > 0, np.abs(np.cos(raw * inverse_limit)), np.inf)
+        xp = namespace(theta)
+        raw = with_entries(np.zeros(len(self.fixed_values)), self.free, theta)
+        inverse_limit = xp.asarray(self.inverse_limit)
+        distance = xp.where(inverse_limit > 0, abs(xp.cos(raw * inverse_limit)), np.inf)
         for part in self.correlations:
-            positions = np.asarray(part.positions)
-            distance[positions] = part.map.distance(raw[positions])
-        return distance[np.asarray(self.free)]
+            positions = xp.asarray(part.positions)
+            distance = with_entries(distance, positions, part.map.distance(raw[positions]))
+        return distance[xp.asarray(self.free)]
 
     def boundary(self, theta: Float[np.ndarray, " F"]) -> Float[np.ndarray, " F"]:
         """The nearest value of each element at which its `distance` is zero."""
-        inverse_limit = np.asarray(self.inverse_limit)[np.asarray(self.free)]
+        xp = namespace(theta)
+        inverse_limit = xp.asarray(self.inverse_limit)[xp.asarray(self.free)]
         # A correlation has no limit here: its element of θ is an angle as it stands.
-        inverse_limit = np.where(inverse_limit > 0, inverse_limit, 1)
+        inverse_limit = xp.where(inverse_limit > 0, inverse_limit, 1)
         return nearest_extreme(theta * inverse_limit) / inverse_limit

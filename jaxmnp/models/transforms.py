@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmnp.numerics.arrays import namespace
+
 # The least standard deviation, on the scale on which the first utility difference has variance 1.
 FLOOR = 0.01
 # The least θ² of a starting value. At θ = 0 the gradient vanishes, and a search could not leave.
@@ -25,11 +27,11 @@ def _sqrt_off_zero(excess: np.ndarray) -> np.ndarray:
 
 def nearest_extreme(angle: np.ndarray) -> np.ndarray:
     """The nearest angle whose sine is 1 or -1."""
-    return (np.floor(angle / np.pi) + 0.5) * np.pi
+    return (namespace(angle).floor(angle / np.pi) + 0.5) * np.pi
 
 
 class CovarianceTransform(eqx.Module):
-    """θ to Σ, and back."""
+    """θ to Σ, and back. `distance` and `boundary` take NumPy's arrays, or traced ones."""
 
     @abc.abstractmethod
     def __call__(self, theta: Float[Array, " Q"]) -> Float[Array, "D D"]: ...
@@ -108,28 +110,31 @@ class CholeskyTransform(CovarianceTransform):
 
     def invert(self, matrix: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]:
         factor = np.linalg.cholesky(matrix)
+        count = np.count_nonzero(np.asarray(self.source) >= 0)
         variance_left = (1 - FLOOR**2) * np.diag(matrix)[:, None] - np.cumsum(factor**2, axis=1)
         angles = np.arctan2(factor, _sqrt_off_zero(variance_left))
         np.fill_diagonal(factor, _sqrt_off_zero(np.diag(factor) ** 2 - FLOOR**2))
-        return self._in_order(np.where(np.diag(self.source)[:, None] < 0, angles, factor))
+        return self._in_order(np.where(np.diag(self.source)[:, None] < 0, angles, factor), count)
 
     def distance(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
         # Below a zero pivot, an entry of L acts on Σ through its square, just as a pivot does.
-        source = np.asarray(self.source)
-        sizes = np.where(source >= 0, np.abs(theta[source]), np.inf)
-        sizes = np.maximum(sizes, np.diag(sizes))
-        angles = np.abs(np.cos(theta[source]))
-        return self._in_order(np.where(np.diag(source)[:, None] < 0, angles, sizes))
+        xp = namespace(theta)
+        source = xp.asarray(self.source)
+        sizes = xp.where(source >= 0, abs(theta[source]), np.inf)
+        sizes = xp.maximum(sizes, xp.diag(sizes))
+        angles = abs(xp.cos(theta[source]))
+        return self._in_order(xp.where(xp.diag(source)[:, None] < 0, angles, sizes), len(theta))
 
     def boundary(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
-        source = np.asarray(self.source)
-        is_angle = np.diag(source)[:, None] < 0
-        return self._in_order(np.where(is_angle, nearest_extreme(theta[source]), 0))
+        xp = namespace(theta)
+        source = xp.asarray(self.source)
+        is_angle = xp.diag(source)[:, None] < 0
+        return self._in_order(xp.where(is_angle, nearest_extreme(theta[source]), 0), len(theta))
 
-    def _in_order(self, factor: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]:
-        """The free entries of a matrix that is laid out as L, in the order of θ."""
-        source = np.asarray(self.source)
-        return factor[source >= 0][np.argsort(source[source >= 0])]
+    def _in_order(self, factor: Float[np.ndarray, "D D"], count: int) -> Float[np.ndarray, " Q"]:
+        """The `count` free entries of a matrix that is laid out as L, in the order of θ."""
+        positions = namespace(factor).asarray(self.source).ravel().argsort()
+        return factor.ravel()[positions[len(positions) - count :]]
 
 
 class VarianceTransform(CovarianceTransform):
@@ -163,12 +168,14 @@ class VarianceTransform(CovarianceTransform):
         return theta[np.asarray(self.source) >= 0]
 
     def distance(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
-        is_common = np.arange(len(theta)) == int(self.source[0])
-        return np.abs(np.where(is_common, np.sin(2 * theta) / 2, theta))
+        xp = namespace(theta)
+        is_common = np.arange(len(theta)) == xp.asarray(self.source)[0]
+        return abs(xp.where(is_common, xp.sin(2 * theta) / 2, theta))
 
     def boundary(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
-        is_common = np.arange(len(theta)) == int(self.source[0])
-        return np.where(is_common, np.round(theta / (np.pi / 2)) * (np.pi / 2), 0)
+        xp = namespace(theta)
+        is_common = np.arange(len(theta)) == xp.asarray(self.source)[0]
+        return xp.where(is_common, xp.round(theta / (np.pi / 2)) * (np.pi / 2), 0)
 
 
 def covariance_theta(matrix: Float[Array, "D D"]) -> Float[Array, " Q"]:

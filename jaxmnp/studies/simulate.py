@@ -95,6 +95,10 @@ class Simulation:
             by_person = pd.Series(self._case_draw_ids).groupby(panel)
             self._person_draw_ids = np.asarray(by_person.transform("min"))
 
+    @property
+    def named_truth(self) -> dict[str, float]:
+        return dict(zip(self.specification.names, self.truth, strict=True))
+
     def in_data(self, chosen: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
         """From positions among the model's alternatives, to positions among the data's."""
         return pd.Index(self.encoding.order(self.data)).get_indexer(chosen)

@@ -23,6 +23,7 @@ from jaxmnp.numerics import devices
 from jaxmnp.numerics.devices import PRECISIONS, computing
 from jaxmnp.runtime.progress import Progress
 from jaxmnp.simulators.base import ProbabilityMethod
+from jaxmnp.studies.refit import Refitter
 from jaxmnp.studies.simulate import Simulation
 
 Estimator: TypeAlias = Method | ProbabilityMethod
@@ -109,12 +110,16 @@ def study(
             title: method._batched(problem, validation.generator(seed, "draws"))
             for title, method in titled.items()
         }
+        refitter = Refitter(simulation, problem, fixed, alpha, bar)
         for first in range(0, count, batch_size):
             batch = slice(first, first + batch_size)
             chosen = np.array([simulation.choices(k) for k in seeds[batch]], np.int32)
             for title, run in programs.items():
                 bar.say(f"Fitting by {title}")
-                found[title].append(run(chosen, keys[batch], alpha))
+                together = run(chosen, keys[batch], alpha)
+                found[title].append(
+                    refitter.completed(titled[title], together, chosen, seeds[batch])
+                )
                 bar.tick(len(chosen), "fits")
 
     free = np.isnan(problem.fixed)
@@ -133,7 +138,7 @@ def study(
     warn_of(
         f"In {replaced:,} of {count:,} replications under {title} the likelihood's curvature was "
         "too hard to simulate, and BHHH's matrix stands in for the Hessian. Their standard errors "
-        "may be too small, which would lower the coverage. A loop of fit() can take more draws."
+        "may be too small, which would lower the coverage."
         for title, parts in found.items()
         if (replaced := sum(int((part.has_stand_in & part.converged).sum()) for part in parts))
     )
@@ -179,12 +184,11 @@ def _title(method: Method) -> str:
 
 def _problem(simulation: Simulation, seeds: range, fixed: Params | None) -> Problem:
     """What all replications share. The scale of θ comes from the first that can be estimated."""
-    start = dict(zip(simulation.specification.names, simulation.truth, strict=True))
     attempts = range(seeds.start, seeds.start + _SETUP_ATTEMPTS)
     for seed in attempts:
         try:
             data = simulation.with_outcome(simulation.choices(seed))
-            problem = prepare(simulation.model, data, start, fixed)
+            problem = prepare(simulation.model, data, simulation.named_truth, fixed)
             break
         except ModelError:
             if seed == attempts[-1]:

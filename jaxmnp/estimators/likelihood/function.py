@@ -18,7 +18,7 @@ from jaxmnp.engine.evaluator import choose_simulator
 from jaxmnp.engine.packing import Adaptation
 from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.estimators.likelihood.coding import Cases, Coding
-from jaxmnp.estimators.likelihood.packed import Packed
+from jaxmnp.estimators.likelihood.packed import Packed, Points
 from jaxmnp.estimators.maximize.linearization import linearized
 from jaxmnp.estimators.problem import Problem, prepare
 from jaxmnp.models.learned import as_fitted
@@ -186,7 +186,8 @@ class Likelihood(eqx.Module):
             >>> bool(0 < values.std() < 0.01)  # the simulation error
             True
         """
-        return replace(self, _packed=self._packed.redrawn(validation.random_key(key, "redraw()")))
+        points = _redrawn(self._packed.seeded_points, validation.random_key(key, "redraw()"))
+        return replace(self, _packed=replace(self._packed, points=points))
 
     def sample(self, key: PRNGKeyArray | int, size: int) -> "Likelihood":
         """The likelihood of a random batch, weighted so that its mean over keys is the whole.
@@ -272,7 +273,7 @@ class Likelihood(eqx.Module):
                 "vmap, and pass its result in. For a random batch, use sample()."
             )
         cases = self._coding.cases(data, np.asarray(params, float))
-        points = self._packed.points
+        points = self._packed.points.of_likelihood
         rng = np.random.default_rng(np.asarray(points.salt))
         packed = Packed.build(self._coding, cases, self._simulator, points.capacity, rng)
         return replace(self, _packed=packed.with_points_of(self._packed)).adapt(self._adapted_at)
@@ -353,14 +354,16 @@ class Likelihood(eqx.Module):
 @unrounded_products()
 def _total(loglik: Likelihood, theta: Array) -> Array:
     packed = loglik._packed
-    return packed.likelihood.total(loglik._parameterization(theta), packed.points)
+    return packed.likelihood.total(loglik._parameterization(theta), packed.points.of_likelihood)
 
 
 @jax.jit
 @unrounded_products()
 def _per_case(loglik: Likelihood, theta: Array) -> Array:
     packed = loglik._packed
-    logs = packed.likelihood.log_probabilities(loglik._parameterization(theta), packed.points)
+    logs = packed.likelihood.log_probabilities(
+        loglik._parameterization(theta), packed.points.of_likelihood
+    )
     return logs[packed.people.first_rows]
 
 
@@ -373,14 +376,18 @@ def _scores(loglik: Likelihood, theta: Array) -> Array:
     # A decision maker of no weight would get no score.
     ones = jnp.zeros(weight.size, weight.dtype).at[rows].set(1).reshape(weight.shape)
     values, chain, *_ = linearized(loglik._parameterization, theta)
-    return packed.likelihood.with_weight(ones).scores(values, packed.points, chain).scores[rows]
+    return (
+        packed.likelihood.with_weight(ones)
+        .scores(values, packed.points.of_likelihood, chain)
+        .scores[rows]
+    )
 
 
 @jax.jit
 @unrounded_products()
 def _hessian(loglik: Likelihood, theta: Array) -> Array:
     packed = loglik._packed
-    return packed.likelihood.hessian(loglik._parameterization, theta, packed.points)
+    return packed.likelihood.hessian(loglik._parameterization, theta, packed.points.of_likelihood)
 
 
 @jax.jit
@@ -389,7 +396,9 @@ def _probabilities(loglik: Likelihood, theta: Array) -> Array:
     packed = loglik._packed
     assert packed.occasions is not None
     values = loglik._parameterization(theta)
-    shares = packed.single_cases.probabilities(packed.likelihood, values, packed.occasions)
+    shares = packed.single_cases.probabilities(
+        packed.likelihood, values, packed.points.of_cases, packed.occasions
+    )
     return jnp.where(packed.occasions[:, None] < 0, jnp.nan, shares[:, packed.alternatives])
 
 
@@ -398,7 +407,7 @@ def _probabilities(loglik: Likelihood, theta: Array) -> Array:
 def _adaptation(loglik: Likelihood, theta: Array) -> Adaptation:
     packed = loglik._packed
     return packed.likelihood.adapted(
-        loglik._parameterization(theta), packed.points
+        loglik._parameterization(theta), packed.points.of_likelihood
     ).blocks.adaptation
 
 
@@ -409,6 +418,7 @@ def _drawn_outcomes(loglik: Likelihood, theta: Array, key: PRNGKeyArray) -> Arra
     return drawn_outcomes(loglik._packed.likelihood, loglik._coding.specification, values, key)
 
 
+_redrawn = jax.jit(Points.redrawn)
 _sample = jax.jit(Packed.sample, static_argnums=2)
 
 

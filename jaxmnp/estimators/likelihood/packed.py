@@ -1,7 +1,7 @@
 """All of a likelihood that depends on its data: blocks, draws, and where everything is."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,14 +15,26 @@ from jaxmnp.engine.single_cases import SingleCases
 from jaxmnp.estimators.likelihood.coding import Cases, Coding
 from jaxmnp.estimators.likelihood.people import People
 from jaxmnp.estimators.problem import first_ranks
-from jaxmnp.numerics.qmc import QMCDraws
+from jaxmnp.numerics.qmc import QMCDraws, make_points
 from jaxmnp.simulators.base import ProbabilityMethod
+
+
+class Points(NamedTuple):
+    """Those of the likelihood, and those of its cases taken singly."""
+
+    of_likelihood: QMCDraws
+    of_cases: QMCDraws
+
+    def redrawn(self, key: PRNGKeyArray) -> "Points":
+        first, second = jax.random.split(key)
+        return Points(self.of_likelihood.redrawn(first), self.of_cases.redrawn(second))
 
 
 class Packed(eqx.Module):
     """Data in blocks, with their draws.
 
     Attributes:
+        seeded_points: The points before any new draws, so that a key alone decides those.
         occasions: For each case, its occasion's number among all the rows' occasions; or -1 if
             its counts are all zero. A sample of people whose numbers of cases differ has None.
         alternatives: The model's position of each of the data's alternatives.
@@ -30,7 +42,8 @@ class Packed(eqx.Module):
     """
 
     likelihood: BlockLikelihood
-    points: QMCDraws
+    points: Points
+    seeded_points: Points
     people: People
     single_cases: SingleCases
     occasions: Int[Any, " N"] | None
@@ -58,16 +71,18 @@ class Packed(eqx.Module):
             draw_ids=first_ranks(cases.rank, cases.panel),
             occasion_ids=cases.rank,
         )
-        points = evaluator.points(draws, rng)
+        single_cases = SingleCases.build(specification, layout, cases.design, simulator)
+        kind = evaluator.simulator.points
+        engines = (evaluator.engine, single_cases.engine)
+        points = Points(*(make_points(kind, engine.dimension, draws, rng) for engine in engines))
         packed_cases = evaluator.packing.cases.ravel()
         used = np.flatnonzero(packed_cases >= 0)
         packed = cls(
             likelihood=BlockLikelihood.reduced(evaluator, specification),
             points=points,
+            seeded_points=points,
             people=People.of(evaluator.packing, cases.panel),
-            single_cases=SingleCases.build(
-                specification, layout, cases.design, simulator, draws, rng
-            ),
+            single_cases=single_cases,
             occasions=np.append(used[np.argsort(packed_cases[used])], -1)[cases.shown],
             alternatives=cases.alternatives,
             has_counts=bool((cases.repeats > 1).any()),
@@ -77,21 +92,16 @@ class Packed(eqx.Module):
     def with_points_of(self, other: "Packed") -> "Packed":
         """With the other's points, wherever those have the right dimension."""
 
-        def chosen(own: QMCDraws, others: QMCDraws) -> QMCDraws:
-            return others if others.table.shape == own.table.shape else own
+        def chosen(own: Points, others: Points) -> Points:
+            pairs = zip(own, others, strict=True)
+            return Points(
+                *(new if new.table.shape == old.table.shape else old for old, new in pairs)
+            )
 
-        of_cases = chosen(self.single_cases.points, other.single_cases.points)
-        return self._with_points(chosen(self.points, other.points), of_cases)
-
-    def redrawn(self, key: PRNGKeyArray) -> "Packed":
-        first, second = jax.random.split(key)
-        return self._with_points(
-            self.points.redrawn(first), self.single_cases.points.redrawn(second)
-        )
-
-    def _with_points(self, points: QMCDraws, of_cases: QMCDraws) -> "Packed":
         return replace(
-            self, points=points, single_cases=replace(self.single_cases, points=of_cases)
+            self,
+            points=chosen(self.points, other.points),
+            seeded_points=chosen(self.seeded_points, other.seeded_points),
         )
 
     def sample(self, key: PRNGKeyArray, size: int) -> "Packed":

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -18,6 +18,8 @@ Matrix = Float[np.ndarray, "T T"]
 
 # B, the number of sets that the decision makers fall into.
 SETS = 64
+# Each log probability is good to this many roundings.
+_ROUNDINGS = 30
 
 
 def set_of(draw_id: Any) -> Any:
@@ -66,6 +68,30 @@ def sum_scores(found: Scores, chain: Float[Any, "S T"] | None) -> tuple[Sums, Fl
         inverse_effective=xp.where(counted, weight / effective_draws, 0).sum(),
     )
     return sums, found.logs
+
+
+def resolution(sums: Sums, precision: Any) -> Any:
+    """Differences in the log-likelihood below this are rounding."""
+    return _ROUNDINGS * np.finfo(precision).eps * sums.squares**0.5
+
+
+class Point(Protocol):
+    """What a step needs of an `Evaluation`, or of its traced counterpart."""
+
+    @property
+    def theta(self) -> Any: ...
+    @property
+    def value(self) -> Any: ...
+    @property
+    def gradient(self) -> Any: ...
+    @property
+    def outer(self) -> Any: ...
+    @property
+    def effective_draws(self) -> Any: ...
+    @property
+    def resolution(self) -> Any: ...
+    @property
+    def finite(self) -> Any: ...
 
 
 @dataclass(frozen=True)

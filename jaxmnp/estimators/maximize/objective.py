@@ -24,7 +24,14 @@ from jaxmnp.engine.pairs import Pairs
 from jaxmnp.engine.scorer import Scorer
 from jaxmnp.engine.scores import Scores
 from jaxmnp.estimators.maximize import allocation, hessian_pass, tolerances
-from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Sums, Vector, sum_scores
+from jaxmnp.estimators.maximize.evaluation import (
+    Evaluation,
+    Matrix,
+    Sums,
+    Vector,
+    resolution,
+    sum_scores,
+)
 from jaxmnp.estimators.maximize.linearization import Linearization, Linearizer
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.utility import Values
@@ -40,8 +47,6 @@ T = TypeVar("T")
 
 # Raise it when the meaning of the sums changes, so that older checkpoints are set aside.
 _SUMS_VERSION = 3
-# Each log probability is good to this many roundings.
-_ROUNDINGS = 30
 # Below so many contrasts in the data, quick compilation saves more than its slower code costs. More
 # draws, if the user names them, count as more data.
 _SMALL = 30_000
@@ -428,7 +433,7 @@ class Objective:
             chain=chain,
             outer=sums.outer,
             effective_draws=float(np.divide(self.total_weight, sums.inverse_effective)),
-            resolution=_ROUNDINGS * np.finfo(self.draw_precision).eps * np.sqrt(sums.squares),
+            resolution=resolution(sums, self.draw_precision),
             logs=per_case,
         )
 

@@ -10,10 +10,11 @@ import pandas as pd
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators.maximize import scale, trust_region, with_optax
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Vector
+from jaxmnp.estimators.maximize.information import Information
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.tolerances import MOST_DRAWS
-from jaxmnp.estimators.maximize.trust_region import Information, reach
+from jaxmnp.estimators.maximize.trust_region import reach
 from jaxmnp.estimators.maximize.validation_draws import Validation, Visit
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.runtime.progress import Progress
@@ -109,7 +110,7 @@ class Search:
                 self.information.restart()
 
     def round(self, objective: Objective, theta: Vector, tolerance: float) -> Round:
-        """Step until the maximum is within the tolerance, or the draws hold no longer."""
+        """Step until the maximum is within the tolerance, or the draws no longer serve."""
         start = at = objective.evaluate(theta, outer=True)
         if not start.finite:
             raise ModelError(

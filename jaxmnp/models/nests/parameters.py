@@ -13,6 +13,7 @@ from jaxmnp.errors import ModelError, listing
 from jaxmnp.models.block_transforms import BlockTransform, Theta
 from jaxmnp.models.parameter_blocks import ParameterBlock, Part, Pilot
 from jaxmnp.models.transforms import nearest_extreme
+from jaxmnp.numerics.arrays import namespace
 
 # Near the plain logit, which gives the other starts. At 1 itself the allocations have no slope.
 _LAMBDA_START = 0.8
@@ -175,7 +176,9 @@ class NestTransform(BlockTransform):
         return value
 
     def distance(self, theta: Theta) -> Theta:
-        return np.where(np.arange(len(theta)) < self.free_lambdas, np.inf, np.abs(np.cos(theta)))
+        xp = namespace(theta)
+        return xp.where(np.arange(len(theta)) < self.free_lambdas, np.inf, abs(xp.cos(theta)))
 
     def boundary(self, theta: Theta) -> Theta:
-        return np.where(np.arange(len(theta)) < self.free_lambdas, theta, nearest_extreme(theta))
+        is_lambda = np.arange(len(theta)) < self.free_lambdas
+        return namespace(theta).where(is_lambda, theta, nearest_extreme(theta))

@@ -143,7 +143,9 @@ def test_parts_of_the_data_add_up_to_the_whole_under_one_vector():
 @slow
 def test_likelihoods_with_other_codings_are_not_confused_by_jit():
     model = jm.Logit("scale(x) | z")
-    first, second = (jm.likelihood(model, exact.read(TABLE.assign(x=TABLE["x"] * k))) for k in (1, 5))
+    first, second = (
+        jm.likelihood(model, exact.read(TABLE.assign(x=TABLE["x"] * k))) for k in (1, 5)
+    )
     same = jax.jit(lambda loglik: loglik)
     same(first)
     data = exact.read(TABLE)

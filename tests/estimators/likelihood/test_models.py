@@ -22,7 +22,9 @@ CURVE = jm.Utility(
 MODELS = {
     "panel probit": (jm.Probit("x", random=[NORMAL]), jm.GHK(draws=64), False),
     "probit classes": (
-        jm.Probit("x", covariance=jm.Independent(), classes=jm.LatentClasses(2, membership="group")),
+        jm.Probit(
+            "x", covariance=jm.Independent(), classes=jm.LatentClasses(2, membership="group")
+        ),
         jm.GHK(draws=32),
         False,
     ),

@@ -9,6 +9,7 @@ from scipy import optimize
 
 import jaxmnp as jm
 from jaxmnp.estimators.maximize import boundary, trust_region
+from jaxmnp.estimators.maximize.information import MEMORY, Information
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.search import Search
@@ -25,8 +26,8 @@ def objective_at(model, data, start):
     return built.redrawn(128, np.random.default_rng(0)).adapted(built.problem.start)
 
 
-def new_search(budget=100):
-    information = trust_region.Information(trust_region.MEMORY)
+def new_search(objective, budget=100):
+    information = Information.blank(len(objective.problem.start), MEMORY)
     return Search(None, information, budget, np.random.default_rng(1), Progress(False))
 
 
@@ -48,7 +49,7 @@ def test_a_step_is_the_best_within_its_radius(seed, radius):
 
 def test_a_round_ends_where_its_draws_hold_no_longer(x64, trio_fit):
     objective = objective_at(exact.MODEL, trio_fit.data, {"x": 4})
-    start, search = objective.problem.start, new_search()
+    start, search = objective.problem.start, new_search(objective)
     found = search.round(objective, start, 0.01)
     steps = np.abs(np.diff([start, *search.path], axis=0))
     assert not found.finished
@@ -58,7 +59,7 @@ def test_a_round_ends_where_its_draws_hold_no_longer(x64, trio_fit):
 
 def test_a_search_returns_to_a_higher_point_that_it_visited(x64, trio_fit):
     objective = objective_at(exact.MODEL, trio_fit.data, trio_fit.params)
-    maximum, search = objective.problem.start, new_search()
+    maximum, search = objective.problem.start, new_search(objective)
     search.maximize(objective, maximum, 0.1)
     # So wide a tolerance ends a round at once, as a false maximum would.
     found = search.maximize(objective, maximum + 0.5, np.inf)
@@ -142,7 +143,7 @@ def test_only_a_large_sample_gives_up_tiny_gains_at_a_singular_covariance(
     monkeypatch.setattr(trust_region, "iterates", tiny_steps)
     monkeypatch.setattr(Objective, "is_singular", lambda *_: is_singular)
     objective = objective_at(exact.MODEL, trio_fit.data, {"x": 0})
-    search = new_search(budget=8)
+    search = new_search(objective, budget=8)
     search.information.is_large_sample = is_large
     search.round(objective, objective.problem.start, 0.01)
     assert search.iterations == steps
