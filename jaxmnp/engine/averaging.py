@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxmnp.numerics.autodiff import on_primals
 from jaxmnp.numerics.devices import unrounded_products
+from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.simulators.base import IMPOSSIBLE
 
 # From the inputs, the constants and a batch's number, to each row's share of the log of its
@@ -33,7 +33,7 @@ def log_mean(
     constants: PyTree,
     same_person: Array | None,
     draws: Any,
-    for_gradient: Array | None,
+    points: QMCDraws,
     *,
     batch: Batch,
     size: int,
@@ -42,9 +42,9 @@ def log_mean(
 
     Every input leads with B, and is differentiated; the constants are not. `same_person` sums over
     the rows of a person, if anyone has several. `draws` is one number, or one for each row.
-    `for_gradient` is that of the points.
+    The `points` say how many batches to take, and whether the gradient is wanted.
     """
-    return _accumulate(inputs, constants, same_person, draws, batch, size, False)[0]
+    return _accumulate(inputs, constants, same_person, draws, points, batch, size, False)[0]
 
 
 @log_mean.def_jvp
@@ -94,12 +94,6 @@ class Weights(NamedTuple):
         return lax.stop_gradient(self.total**2 / self.squares)
 
 
-def batches(draws: Any, size: int) -> Any:
-    """How many batches hold the draws. A number that is known stays one, for `jax.hessian`."""
-    most = draws.max() if isinstance(draws, jax.Array | np.ndarray) else draws
-    return (most + size - 1) // size
-
-
 def scaled(tree: PyTree, factor: Float[Array, " B"]) -> PyTree:
     return jax.tree.map(lambda x: x * factor.reshape(-1, *[1] * (x.ndim - 1)), tree)
 
@@ -109,12 +103,13 @@ def _with_gradient(
     constants: PyTree,
     same_person: Array | None,
     draws: Any,
-    wanted: Array | None,
+    points: QMCDraws,
     batch: Batch,
     size: int,
 ) -> tuple[Mean, PyTree]:
-    """The gradient is zero unless it is `wanted`."""
-    accumulate = partial(_accumulate, inputs, constants, same_person, draws, batch, size)
+    """The gradient is zero unless the points are `for_gradient`."""
+    accumulate = partial(_accumulate, inputs, constants, same_person, draws, points, batch, size)
+    wanted = points.for_gradient
     if wanted is None:
         return accumulate(True)
     zeros = jax.tree.map(jnp.zeros_like, inputs)
@@ -126,6 +121,7 @@ def _accumulate(
     constants: PyTree,
     same_person: Array | None,
     draws: Any,
+    points: QMCDraws,
     batch: Batch,
     size: int,
     with_gradient: bool,
@@ -145,7 +141,7 @@ def _accumulate(
 
     sums = Weights.none(jax.tree.leaves(inputs)[0])
     gradient = jax.tree.map(jnp.zeros_like, inputs) if with_gradient else ()
-    sums, gradient = lax.fori_loop(0, batches(draws, size), add, (sums, gradient))
+    sums, gradient = lax.fori_loop(0, points.batches(draws, size), add, (sums, gradient))
     value = sums.log_largest + jnp.log(sums.total / draws)
     value = jnp.where(sums.log_largest < IMPOSSIBLE / 2, -jnp.inf, value)
     return Mean(value, sums.effective_draws), scaled(gradient, 1 / sums.total)

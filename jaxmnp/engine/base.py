@@ -123,7 +123,7 @@ class Engine(eqx.Module):
 
     @property
     def batch_size(self) -> int:
-        """How many draws are taken at a time."""
+        """How many draws a CPU takes at a time."""
         if self.dimension == 0:
             return 1
         # Draws and inner draws together must fit a CPU's cache.
@@ -131,6 +131,10 @@ class Engine(eqx.Module):
         if inner <= 2:
             return WIDE_BATCH
         return 2 * BATCH if inner <= 4 else BATCH
+
+    def draws_at_a_time(self, points: QMCDraws) -> int:
+        """The `batch_size`, or more if the points are widened for an accelerator."""
+        return points.batch_size(self.batch_size) if self.dimension else 1
 
     @property
     def least_draws(self) -> int:

@@ -23,7 +23,8 @@ from jaxmnp.engine.base import Shared
 from jaxmnp.engine.direct import DirectEngine
 from jaxmnp.engine.hessian_formula import HessianFormula, Plan, SetHessians
 from jaxmnp.engine.packing import Block
-from jaxmnp.engine.passes import Kernel, Passes
+from jaxmnp.engine.pass_steps import Kernel
+from jaxmnp.engine.passes import Passes
 from jaxmnp.engine.scores import Data, whole_block
 from jaxmnp.models.reduced import Slopes
 from jaxmnp.models.utility import Values
@@ -104,7 +105,7 @@ class DirectHessian(HessianFormula):
         share = np.clip(_CHUNK_ENTRIES / entries / 16, 1 / 16, 1 / 2)
         return Plan(
             passes=replace(passes, blocks=blocks, order=order, runs_once=True),
-            kernel=Kernel(_in_groups_of(self.group), "hot", share=float(share)),
+            kernel=Kernel(_in_groups_of(self.group), "hot", share=float(share), sums=self.sums),
             directions=directions,
             given=passes.reduction.slopes(tangents.coefficients[:coefficients].T),
             completed=lambda sums: SetHessians(to_lines.T @ sums @ to_lines),

@@ -7,7 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxmnp.engine.passes import Kernel, Passes
+from jaxmnp.engine.pass_steps import Kernel
+from jaxmnp.engine.passes import Passes
 from jaxmnp.engine.scores import Data
 from jaxmnp.models.utility import Values
 

@@ -38,7 +38,8 @@ from jaxmnp.engine.base import Shared
 from jaxmnp.engine.hessian_formula import HessianFormula, Plan, SetHessians
 from jaxmnp.engine.mixed import Integrand, MixedEngine
 from jaxmnp.engine.packing import Block
-from jaxmnp.engine.passes import Kernel, Passes
+from jaxmnp.engine.pass_steps import Kernel
+from jaxmnp.engine.passes import Passes
 from jaxmnp.engine.scores import Data, whole_block
 from jaxmnp.models.reduced import Slopes
 from jaxmnp.models.terms.indexed import Indexed
@@ -157,7 +158,7 @@ class LogitHessian(HessianFormula):
         blocks = passes.blocks._replace(extra=passes.columns)
         with_columns = replace(passes, blocks=blocks, runs_once=True)
         # The two terms of the identity cancel too nearly for float32.
-        kernel = Kernel(_block_means, "warm", rounds=False, share=1 / 2)
+        kernel = Kernel(_block_means, "warm", rounds=False, share=1 / 2, sums=self.sums)
         return Plan(with_columns, kernel, directions, directions, completed)
 
     @staticmethod
@@ -321,6 +322,7 @@ def _block_means(shared: Shared, data: tuple[Block, Array]) -> tuple[Array, _Mea
         )
         return (sums, shrink), found
 
+    batch_size = engine.draws_at_a_time(points)
     lines = directions.slopes.shape[2]
     shapes = [(own * own, size * size), ((elements - own) * own, size), (elements - own,) * 2]
     shapes += [(size, size), (elements, size), (lines, lines)]
@@ -333,11 +335,11 @@ def _block_means(shared: Shared, data: tuple[Block, Array]) -> tuple[Array, _Mea
 
         def add(batch: Array, state: tuple[Weights, _Means]) -> tuple[Weights, _Means]:
             sums, means = state
-            weigh = partial(sums.add, first=batch * engine.batch_size, draws=draws)
+            weigh = partial(sums.add, first=batch * batch_size, draws=draws)
             (sums, shrink), new = means_of_batch(1 - is_final, flow, is_final, batch, weigh)
             return sums, jax.tree.map(jnp.add, averaging.scaled(means, shrink), new)
 
-        batches = averaging.batches(draws, engine.batch_size)
+        batches = points.batches(draws, batch_size)
         sums, means = lax.fori_loop(0, batches, add, (Weights.none(flow), nothing))
         means = averaging.scaled(means, 1 / sums.total)
         return flow, _Means(*map(of_person, means[:3]), *means[3:])

@@ -32,7 +32,7 @@ from jaxmnp.numerics.qmc import QMCDraws, scramble
 from jaxmnp.simulators.base import IMPOSSIBLE, Draws, Occasion, Simulator
 
 # A proposal is refitted from at most so many draws, which place it well enough.
-_REFIT_DRAWS = 256
+REFIT_DRAWS = 256
 # The same, where each of those has inner draws and so costs several times as much.
 _NESTED_REFIT_DRAWS = 64
 
@@ -67,9 +67,9 @@ class MixedEngine(Engine):
             constants,
             integrand.same_person,
             draws,
-            points.for_gradient,
+            points,
             batch=_batch,
-            size=self.batch_size,
+            size=self.draws_at_a_time(points),
         )
         return LogProbabilities(mean.log, mean.effective_draws if self.roles.per_person else None)
 
@@ -91,6 +91,8 @@ class MixedEngine(Engine):
         def joined(batches: Array) -> Array:
             return jnp.moveaxis(batches, 0, -2).reshape(*batches.shape[1:-1], -1)
 
+        # A wider batch could hold more draws than there are.
+        points = points.widened(1)
         numbers = jnp.arange(points.capacity // self.batch_size)
         sample = lax.map(partial(integrand.sample, proposal, points), numbers)
         return joined(sample.eta), joined(sample.logs)
@@ -167,7 +169,7 @@ def _person_draws(
     proposal: Affine | None,
     observed: _Observed,
 ) -> _PersonDraws:
-    size = engine.batch_size
+    size = engine.draws_at_a_time(points)
     dtype = observed.rows.dtype
     person_size = engine.utilities.size(engine.roles.per_person)
     uniform = _uniforms(points, points.batch(batch, size), observed.draw_id[None], dtype)[..., 0]
@@ -189,7 +191,7 @@ def _occasions(
     case_uniforms: Float[Array, "dimension R"],
 ) -> tuple[Occasion, Float[Array, "S dimension _"], UInt32[Array, "S _"]]:
     """A row's occasions under each draw of η and each inner draw, with their uniforms and keys."""
-    size = engine.batch_size
+    size = engine.draws_at_a_time(points)
     repeats = engine.inner_draws
     occasion_size = engine.utilities.size(engine.roles.per_occasion)
     kernel = jnp.broadcast_to(row.values.kernel, (len(row.mean), *row.values.kernel.shape))
@@ -345,8 +347,10 @@ class Integrand(NamedTuple):
         expansion, first = importance_sampling.laplace(
             self.as_choices(), variance, active, self.same_person, size
         )
-        most = _NESTED_REFIT_DRAWS if self.engine.nested else _REFIT_DRAWS
+        most = _NESTED_REFIT_DRAWS if self.engine.nested else REFIT_DRAWS
         draws = jnp.minimum(points.draws, most)
+        if points.widening > 1:
+            points = points.widened(points.widening, min(most, points.capacity))
         steep = None if self.observed.tails is None else self._steep_index()
         tails = None if steep is None else importance_sampling.tails_for(*steep)
         with_tails = self._replace(observed=self.observed._replace(tails=tails))
@@ -395,7 +399,7 @@ class Integrand(NamedTuple):
 
     def moments(self, proposal: Affine, points: QMCDraws, draws: Array | int) -> Moments:
         """Of the standardized draws, given each person's choices."""
-        size = self.engine.batch_size
+        size = self.engine.draws_at_a_time(points)
 
         def add(batch: Array, state: tuple[Weights, tuple]) -> tuple[Weights, tuple]:
             sums, powers = state
@@ -406,6 +410,6 @@ class Integrand(NamedTuple):
             return sums, (first + weighted.sum(2), second + over_draws(weighted, x))
 
         start = (Weights.none(proposal.centre), (0 * proposal.centre, 0 * proposal.factor))
-        sums, powers = lax.fori_loop(0, averaging.batches(draws, size), add, start)
+        sums, powers = lax.fori_loop(0, points.batches(draws, size), add, start)
         mean, second = averaging.scaled(powers, 1 / sums.total)
         return Moments(mean, second - mean[:, :, None] * mean[:, None], sums.effective_draws)

@@ -10,8 +10,10 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxmnp.engine import class_logit, plain_logit
 from jaxmnp.engine.block_likelihood import BlockLikelihood
+from jaxmnp.engine.mixed import REFIT_DRAWS
 from jaxmnp.engine.packing import Block
-from jaxmnp.engine.passes import Kernel, Passes
+from jaxmnp.engine.pass_steps import Kernel
+from jaxmnp.engine.passes import Passes
 from jaxmnp.engine.scores import BlockScores, Data, Scores, block_adaptation, block_scores, summary
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utility import Values
@@ -38,6 +40,12 @@ def _plain_logit_scores(offset: Float[np.ndarray, "n B 1 J"], block: Block) -> B
     # The offset's coefficient and the padding are the only values, and neither ever moves.
     of_values = np.zeros((*shape, 2))
     return BlockScores(logs.reshape(shape), of_values, gradient.T.reshape(offset.shape), None)
+
+
+def _scores_and_products(data: Data, found: BlockScores, _: None) -> tuple[Any, ...]:
+    """As many arrays, and as large, as any summary of the scores makes."""
+    scores = summary(lambda rows, _: rows.scores, True, data, found, None)
+    return scores, scores * data.weight.reshape(-1, 1), scores**2
 
 
 _compiled_summary = compiled(summary, "warm", static=2)
@@ -79,14 +87,16 @@ class Scorer(Passes):
 
     @property
     def scores_kernel(self) -> Kernel:
-        return Kernel(block_scores, self.use, share=self.share)
+        return Kernel(block_scores, self.use, share=self.share, sums=_scores_and_products)
 
     @property
     def adaptation_kernel(self) -> Kernel:
         # A tilt must be exact in a far tail, and costs little. A proposal takes many draws.
         use = "cold" if self.use == "warm" else "warm"
         rounds = self.engine.centred
-        return Kernel(block_adaptation, use, rounds=rounds, share=self.share)
+        return Kernel(
+            block_adaptation, use, rounds=rounds, share=self.share, most_draws=REFIT_DRAWS
+        )
 
     def first_block(self) -> "Scorer":
         """Enough to compile with, on a CPU."""
@@ -98,7 +108,8 @@ class Scorer(Passes):
         self.prepare(self.scores_kernel, values, self._marked(points, True))
 
     def _marked(self, points: QMCDraws, for_gradient: bool) -> QMCDraws:
-        if not self.may_skip_gradient:
+        # On an accelerator the host would have to wait for the flag, to choose the branch.
+        if not (self.may_skip_gradient and devices.on_cpu()):
             return points
         return replace(points, for_gradient=np.bool_(for_gradient))
 

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxmnp.errors import ModelError
 from jaxmnp.numerics import blas
 
 T = TypeVar("T")
@@ -64,8 +65,29 @@ def on_cpu() -> bool:
 
 
 def falls_back_to_cpu() -> bool:
-    """Whether the user's device is a TPU, which has no float64, and so is left unused."""
-    return _wanted_devices()[0].platform == "tpu" and jax.enable_x64.value
+    """Whether the user's device is a TPU, which has no float64, and so is left unused.
+
+    Work in float64 is refused if JAX has started no CPU beside the TPU.
+    """
+    if not (jax.enable_x64.value and _wanted_devices()[0].platform == "tpu"):
+        return False
+    if best_precision() != "float64":
+        raise ModelError(
+            "This needs float64, which a TPU lacks, and JAX was started without a CPU to do it. "
+            "Set JAX_PLATFORMS=tpu,cpu in the environment before Python starts. With the TPU "
+            "alone, jaxmnp can fit its own models with precision='float32', and summarize them."
+        )
+    return True
+
+
+def best_precision() -> str:
+    """It is float64, unless the device is a TPU and JAX has started no CPU beside it."""
+    if _wanted_devices()[0].platform == "tpu":
+        try:
+            jax.local_devices(backend="cpu")
+        except RuntimeError:
+            return "float32"
+    return "float64"
 
 
 def description() -> str:
@@ -94,7 +116,10 @@ def in_precision(tree: T) -> T:
 def _cast(tree: T, types: dict[type, type]) -> T:
     def cast(array: Any) -> Any:
         wanted = types.get(array.dtype.type)
-        return array if wanted is None else np.asarray(array).astype(wanted)
+        if wanted is None:
+            return array
+        # NumPy does this at once, where JAX would compile it.
+        return (array if isinstance(array, jax.core.Tracer) else np.asarray(array)).astype(wanted)
 
     return jax.tree.map(cast, tree)
 

@@ -16,7 +16,7 @@ KINDS = ("sobol", "halton", "antithetic", "random")
 # Draws are used this many at a time, so that memory does not grow with their number.
 BATCH = 16
 WIDE_BATCH = 64
-# An accelerator takes at least this many times as many draws at a time as a CPU does.
+# An accelerator's batches are this many times as wide as a CPU's, and in a fit may be wider still.
 WIDENING = 4
 
 
@@ -102,7 +102,7 @@ class QMCDraws(eqx.Module):
 
         A number that is known stays one, for `jax.hessian`.
         """
-        most = self.limit
+        most: Any = self.limit
         if most is None:
             most = draws.max() if isinstance(draws, jax.Array | np.ndarray) else draws
         return (most + size - 1) // size
@@ -187,6 +187,7 @@ def _packed(kind: str, table: np.ndarray, salt: np.ndarray, capacity: int | None
         None if capacity is None else np.int32(draws),
     )
     points = QMCDraws(*jax.device_put(arrays), capacity or draws, kind)  # type: ignore[call-arg]
-    # Draws whose number can change are widened by the pass that knows the number.
-    is_fixed = capacity is None and dimension > 0
-    return points.widened(WIDENING) if is_fixed and not devices.on_cpu() else points
+    if dimension == 0 or devices.on_cpu():
+        return points
+    # Where the number of draws can change it starts small, and much of a wider batch would be idle.
+    return points.widened(WIDENING if capacity is None else 2)

@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 
 from jaxmnp.numerics import devices
 from jaxmnp.numerics.linalg import row, with_row
+from jaxmnp.runtime import memory
 from jaxmnp.runtime.compilation import CompiledFunction, compiled
 
 T = TypeVar("T")
@@ -26,13 +27,15 @@ Term = Callable[[PyTree, PyTree], PyTree]
 _CPU_BLOCKS = 16
 # Of an accelerator's memory, for the work on one chunk.
 _WORKING_SHARE = 0.25
-# Of its memory, for data that stay there. A fit keeps up to three adaptations of them.
-_DATA_SHARE = 0.2
+# Of its memory, for data that stay there. A fit may keep two sets, and a subsample.
+_DATA_SHARE = 0.3
 # The same on a CPU, in bytes. Beyond this, copying takes little of the time and a third copy of
 # the data would be felt.
 _CPU_DATA = 2**27
 # Assumed for a device that does not state its memory, in bytes.
 _USUAL_MEMORY = 2**32
+# An accelerator's chunks have one of so many sizes between two powers of two.
+_SIZES = 4
 
 
 class Chunk(NamedTuple):
@@ -106,43 +109,51 @@ def cut(total: int, room: int) -> list[Chunk]:
 def chunks_for(term: Term, shared: PyTree, blocks: PyTree, share: float = 1.0) -> list[Chunk]:
     """For a CPU's cores, or as large as fit an accelerator's memory.
 
-    A `share` multiplies their usual size. On an accelerator it can only make them smaller.
+    A `share` multiplies their usual size on a CPU.
     """
     total = len(jax.tree.leaves(blocks)[0])
     if devices.on_cpu():
-        return cut(total, math.ceil(share * _CPU_BLOCKS))
-    fitting = blocks_that_fit(term, shared, blocks, min(share, 1) * _WORKING_SHARE)
+        return cut_for_cores(total, share)
+    return cut(total, equal_room(total, blocks_in_a_chunk(term, shared, blocks)))
+
+
+def cut_for_cores(total: int, share: float) -> list[Chunk]:
+    """A CPU's chunks, with a `share` of the usual number of blocks in each."""
+    return cut(total, math.ceil(share * _CPU_BLOCKS))
+
+
+def room_for(count: int) -> int:
+    """Room for so many blocks, and under a quarter more. Few sizes keep down the programs."""
+    step = max(1, 2 ** (count.bit_length() - 1) // _SIZES)
+    return count + -count % step
+
+
+def equal_room(total: int, fitting: int) -> int:
+    """That of an accelerator's chunks, when they are as few as hold at most `fitting` blocks."""
     per_device = -(-total // len(devices.workers()))
-    # Powers of two keep down the number of shapes to compile.
-    return cut(total, min(2 ** (fitting.bit_length() - 1), 2 ** (per_device - 1).bit_length()))
+    rounds = -(-per_device // fitting)
+    return min(room_for(-(-per_device // rounds)), fitting)
+
+
+def blocks_in_a_chunk(term: Term, shared: PyTree, blocks: PyTree) -> int:
+    """The most blocks that a chunk may have on an accelerator."""
+    size = memory.working_set(term, shared, blocks, on_disk=True)
+    return max(1, int(_WORKING_SHARE * _memory() / size))
 
 
 def blocks_that_fit(term: Term, shared: PyTree, blocks: PyTree, share: float) -> int:
-    """How many an accelerator can work on at once, in that share of its memory."""
-    one = jax.eval_shape(lambda whole: jax.tree.map(lambda x: x[:1], whole), blocks)
-    leaves, structure = jax.tree.flatten((jax.eval_shape(lambda x: x, shared), one))
-    return max(1, int(share * _memory() / _working_set(term, structure, tuple(leaves))))
+    """How many blocks an accelerator can work on at once, in that share of its memory."""
+    return max(1, int(share * _memory() / memory.working_set(term, shared, blocks)))
 
 
 def _memory() -> int:
-    return (devices.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+    return memory.stated_bytes() or _USUAL_MEMORY
 
 
 def fits_on_devices(data: PyTree) -> bool:
-    """Whether these arrays may stay on the devices between evaluations."""
+    """Whether these arrays may stay on each device between evaluations."""
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(data))
-    if devices.on_cpu():
-        return size <= _CPU_DATA
-    return size <= _DATA_SHARE * _memory() * len(devices.workers())
-
-
-@functools.lru_cache(maxsize=64)
-def _working_set(term: Term, structure: Any, leaves: tuple) -> int:
-    """The bytes that one block takes, as the compiler counts them."""
-    arguments = (*jax.tree.unflatten(structure, leaves), np.int32(1))
-    lowered = jax.jit(_at_once, static_argnums=0).lower(term, *arguments)
-    use: Any = lowered.compile().memory_analysis()
-    return use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes + 1
+    return size <= (_CPU_DATA if devices.on_cpu() else _DATA_SHARE * _memory())
 
 
 def map_chunks(task: Callable[[Chunk], T], chunks: list[Chunk], compile_first: bool) -> Iterator[T]:
@@ -172,7 +183,7 @@ def map_blocks(
     `digest` gets a chunk's slice of the blocks and its outputs, as NumPy arrays. `use` is as for
     `compiled`. A core takes `slow` blocks one to a chunk, since Ctrl-C waits for a chunk to end.
     """
-    share = 1 / _CPU_BLOCKS if slow and devices.on_cpu() else 1
+    share = 1 / _CPU_BLOCKS if slow else 1
     blocks = jax.tree.map(np.asarray, blocks)
     shared = jax.device_put(shared)
 

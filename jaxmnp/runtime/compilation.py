@@ -188,11 +188,16 @@ def _known_options() -> set[str]:
     return {name for name, value in _COLD.items() if is_known({name: value})}
 
 
-def _start(call: _Call, arrays: list) -> Callable[[], _Program]:
-    """Load a program from the disk, or else begin to compile it. What is returned waits for it."""
+def disk_key(call: Any) -> str | None:
+    """The name under which the disk keeps what comes of a call. None if it is not to be kept."""
     # A user who has turned on JAX's own cache gets that instead.
     uses_disk = disk.is_on() and not jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    key = cache_key.key(call, jax.local_devices()[0]) if uses_disk else None
+    return cache_key.key(call, jax.local_devices()[0]) if uses_disk else None
+
+
+def _start(call: _Call, arrays: list) -> Callable[[], _Program]:
+    """Load a program from the disk, or else begin to compile it. What is returned waits for it."""
+    key = disk_key(call)
     # JAX documents no kinds of error for loading and saving, and either costs only time.
     if key is not None and (entry := disk.read(key)) is not None:
         with suppress(Exception):

@@ -16,6 +16,7 @@ over draws are two matrix products. Cases that have the same C share those produ
 leads from them to the second derivatives for the utilities' mean and covariance.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,7 @@ from jaxmnp.numerics import linalg, normal
 from jaxmnp.numerics.elementary import stored
 from jaxmnp.numerics.linalg import row, with_row
 from jaxmnp.numerics.qmc import QMCDraws
+from jaxmnp.simulators import ghk_sweep
 from jaxmnp.simulators.ghk import GHK, Choices
 from jaxmnp.simulators.ghk_sweep import Event, backward, forward
 from jaxmnp.simulators.orthant import covariance_gradient, tilted
@@ -120,7 +122,7 @@ def _sums(
     size, cases = event.upper.shape
     count = size * (size + 1) // 2
     dtype = event.upper.dtype
-    batch = points.table.shape[-1]
+    batch = ghk_sweep.draws_at_a_time(points)
     shift = points.shifts(draw_id)
     first = normal.mantissa(event.upper[0])
     log_first = normal.log_cdf(event.upper[0], first) + log_factor
@@ -133,13 +135,11 @@ def _sums(
         left, right = (x.reshape(count, batch, -1, group) for x in (left, right))
         return jnp.einsum("prgn,qrgn->gpq", left, right)
 
-    def by_case(left: Array, right: Array) -> Float[Array, "Q D B"]:
-        # XLA vectorizes this sum of slices, but not the equivalent reduction.
-        return sum(left[:, None, r] * right[:, r] for r in range(batch))  # type: ignore[return-value]
+    by_case = partial(ghk_sweep.summed_products, points)
 
     def add_batch(i: Array, state: tuple) -> tuple:
         sums, buffers = state
-        table = row(points.table, i)
+        table = ghk_sweep.batch_of(points, i)
 
         def uniform(k: Array) -> Array:
             return points.uniform(row(table, k), row(shift, k), dtype)
@@ -169,7 +169,7 @@ def _sums(
     shapes = [(cases // group, count, count)] * 2 + [(count, size, cases)] * 2 + [(count, cases)]
     buffer_shapes = [(size, size, batch, cases)] + [(count, batch, cases)] * 4
     start = tuple([jnp.zeros(shape, dtype) for shape in each] for each in (shapes, buffer_shapes))
-    return lax.fori_loop(0, (points.draws + batch - 1) // batch, add_batch, start)[0]
+    return lax.fori_loop(0, points.batches(points.draws, batch), add_batch, start)[0]
 
 
 def _triangles(

@@ -11,7 +11,8 @@ The derivative is written out, and accumulated batch by batch beside the value. 
 loops would store every draw; this stores none, and JAX can differentiate it again.
 
 Each expensive value is written to a buffer and read back. XLA then computes it once, and on one
-thread, which for kernels this small is faster than splitting them.
+thread, which for kernels this small is faster than splitting them. An accelerator takes wider
+batches, and a short recursion from `ghk_written_out.py`, so that its kernels are few and large.
 """
 
 from collections.abc import Callable
@@ -20,12 +21,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.autodiff import on_primals
 from jaxmnp.numerics.linalg import row, with_row
 from jaxmnp.numerics.qmc import QMCDraws
+from jaxmnp.simulators import ghk_written_out
 
 
 class Event(NamedTuple):
@@ -62,31 +64,41 @@ def _sweep(
         return log_first, (normal.scaled_density(upper) / first, 0 * unit_lower, 0 * tilt)
     shift = points.shifts(draw_id)
     dtype = upper.dtype
-    batch = points.table.shape[-1]
+    batch = draws_at_a_time(points)
+    entries = None
+    if points.widening > 1 and size <= ghk_written_out.LONGEST:
+        entries = ghk_written_out.Entries.of(*event)
     for_each_draw = Event(*(part[..., None, :] for part in event))
 
     def add_batch(i: Array, state: tuple) -> tuple:
         largest, total, sums, z, m, g = state
 
-        def uniform(k: Array) -> Array:
-            return points.uniform(row(row(points.table, i), k), row(shift, k), dtype)
+        def uniform(k: Array | int) -> Array:
+            return points.uniform(row(batch_of(points, i), k), row(shift, k), dtype)
 
         used = (i * batch + jnp.arange(batch) < points.draws)[:, None]
-        drawn = forward(for_each_draw, uniform, z, m, jnp.where(used, log_first, -jnp.inf))
-        _, z, m, log_weight = drawn
+        log_used = jnp.where(used, log_first, -jnp.inf)
+        if entries is not None:
+            steps, log_weight = ghk_written_out.forward(entries, uniform, first, log_used)
+        else:
+            drawn = forward(for_each_draw, uniform, z, m, log_used)
+            _, z, m, log_weight = drawn
         # Weights are kept relative to the largest so far, so that none underflows.
         new_largest = lax.stop_gradient(jnp.maximum(largest, log_weight.max(0)))
         weight = jnp.exp(log_weight - new_largest)
         shrink = jnp.exp(largest - new_largest)
-        total = total * shrink + sum(weight)
+        total = total * shrink + (weight.sum(0) if points.widening > 1 else sum(weight))
         if not with_gradient:
             return new_largest, total, sums, z, m, g
 
         def with_slopes(sums: Array, g: Array) -> tuple[Array, Array]:
-            g, _ = backward(for_each_draw, uniform, drawn, weight, g.at[-1].set(weight))
             # With the weight as g's last row and ones as z's, one product holds every sum needed.
-            # XLA vectorizes this sum of slices, but not the equivalent reduction.
-            return sums * shrink + sum(g[:, None, r] * z[:, r] for r in range(batch)), g
+            if entries is not None:
+                rows = [*ghk_written_out.backward(entries, steps, weight), weight]
+                draws = jnp.stack([step.z for step in steps])
+                return sums * shrink + summed_products(points, jnp.stack(rows), draws), g
+            g, _ = backward(for_each_draw, uniform, drawn, weight, g.at[-1].set(weight))
+            return sums * shrink + summed_products(points, g, z), g
 
         if points.for_gradient is None:
             sums, g = with_slopes(sums, g)
@@ -98,7 +110,7 @@ def _sweep(
     zeros = jnp.zeros(cases, dtype)
     sums = jnp.zeros((size + 1, size, cases), dtype) if with_gradient else None
     state = (zeros - jnp.inf, zeros, sums, ones[1:], ones[1:] * first, ones)
-    count = (points.draws + batch - 1) // batch
+    count = points.batches(points.draws, batch)
     largest, total, sums, *_ = lax.fori_loop(0, count, add_batch, state)
     value = largest + jnp.log(total / points.draws)
     if not with_gradient:
@@ -107,6 +119,26 @@ def _sweep(
     drawn = (jnp.arange(size) < size - 1)[:, None]
     below = jnp.tri(size, k=-1, dtype=dtype)[..., None]
     return value, (means[:-1, -1], -means[:-1] * below, -means[-1] * drawn)
+
+
+def draws_at_a_time(points: QMCDraws) -> int:
+    return points.batch_size(points.table.shape[-1])
+
+
+def batch_of(points: QMCDraws, number: Array) -> UInt32[Array, "D R"]:
+    if points.widening > 1:
+        return points.batch(number, draws_at_a_time(points))
+    return row(points.table, number)
+
+
+def summed_products(
+    points: QMCDraws, left: Float[Array, "I R B"], right: Float[Array, "J R B"]
+) -> Float[Array, "I J B"]:
+    """Over a batch of draws."""
+    if points.widening > 1:
+        return (left[:, None] * right).sum(2)
+    # On a CPU, XLA vectorizes this sum of slices, but not the equivalent reduction.
+    return sum(left[:, None, r] * right[:, r] for r in range(left.shape[1]))  # type: ignore[return-value]
 
 
 class Drawn(NamedTuple):

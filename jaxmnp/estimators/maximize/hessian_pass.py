@@ -65,14 +65,15 @@ def hessians(
     plan = formula.plan(scorer, linear.values, linear.tangents, logs)
     summary = partial(_by_set if devices.on_cpu() else _compiled_by_set, formula.sums)
 
-    def by_set(data: Data, results: PyTree) -> tuple[np.ndarray, PyTree]:
-        return jax.tree.map(np.asarray, summary(data, results, plan.given))
+    def by_set(data: Data, results: PyTree) -> tuple[Any, PyTree]:
+        return summary(data, results, plan.given)
 
     totals = None
     first = 0
-    for _, (sets, parts) in plan.passes.run(
-        plan.kernel, by_set, linear.values, points, plan.directions
+    for _, of_chunk in plan.passes.run(
+        plan.kernel, by_set, linear.values, points, plan.directions, plan.given
     ):
+        sets, parts = jax.device_get(of_chunk)
         if totals is None:
             totals = jax.tree.map(lambda part: np.zeros((SETS, *part.shape[1:])), parts)
         # A chunk may have few groups, so each goes on from the set at which the last stopped.
