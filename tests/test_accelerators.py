@@ -180,8 +180,14 @@ def test_every_simulators_gradient_lowers_without_what_a_tpu_rejects(kind):
     if not logit:
         examples.append(datasets.travelmode())
     for model, data in examples:
-        loglik = objective_of(model, data, kind()).pure()
-        text = exported(lambda theta, f=loglik: jax.grad(f.adapt(theta))(theta), loglik.start)
+        objective = objective_of(model, data, kind())
+
+        def total(theta, objective=objective):
+            values = objective.problem.parameterization(theta)
+            likelihood = objective.scorer.traceable().adapted(values, objective.points)
+            return likelihood.total(values, objective.points)
+
+        text = exported(jax.grad(total), objective.problem.start)
         assert "callback" not in text
         assert not re.search(r"bitcast_convert.*f64", text)
 

@@ -4,7 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
-from jaxmnp.estimators.maximize import tolerances
+from jaxmnp.estimators.maximize import batched, tolerances
+from jaxmnp.numerics import devices
 from tests import exact, quadrature
 
 slow = pytest.mark.slow
@@ -116,6 +117,42 @@ def test_a_panel_replication_is_the_single_fit(kind, method):
     fit = jm.fit(model, jm.simulate(model, data, truth, seed=1), single, progress=False)
     assert_allclose((found["estimate"] - fit.params.to_numpy()) / found["bse"], 0, atol=0.3)
     assert_allclose(found["bse"], fit.bse, rtol=0.1)
+
+
+@slow
+@some_fail
+@pytest.mark.filterwarnings("ignore::jaxmnp.FitWarning")
+def test_replications_end_where_fit_does_on_the_boundary_too():
+    model = jm.Logit("x | z", random=[jm.RandomCoefficients({"x": "normal"})])
+    truth = quadrature.COEFFICIENTS | {"sd.x": 0.3}
+    data = exact.read(quadrature.panel_frame(300), panel="person")
+    each = study(model, data, truth, replications=8, estimates=True)
+    assert each["converged"].all()
+    assert 0 < (each.query("parameter == 'sd.x'")["estimate"] == 0).sum() < 8
+    for k, found in each.groupby("replication"):
+        fit = jm.fit(model, jm.simulate(model, data, truth, seed=k), progress=False)
+        assert_allclose(found["estimate"], fit.params, atol=0.01)
+        assert_allclose(found["bse"], fit.bse, rtol=0.05)
+
+
+@slow
+@some_fail
+def test_a_replication_whose_draws_are_too_few_gets_more(monkeypatch):
+    monkeypatch.setattr(batched, "_DRAWS", 1)
+    found = study(
+        exact.MODEL, DATA, exact.TRUTH, jm.GHK(tilting=False), replications=1, estimates=True
+    )
+    params = exact.maximize(chosen_table(0))[0]
+    assert_allclose((found["estimate"] - params) / found["bse"], 0, atol=0.03)
+
+
+@slow
+def test_the_accelerators_path_gives_the_same_study(monkeypatch):
+    data = exact.read(exact.frame(1100), choice=None)
+    arguments = (jm.Probit("x | 0", covariance=jm.Independent()), data, {"x": 1.0}, jm.MACML())
+    expected = study(*arguments, replications=2, estimates=True)
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    pd.testing.assert_frame_equal(study(*arguments, replications=2, estimates=True), expected)
 
 
 @slow

@@ -20,7 +20,7 @@ from jaxmnp.engine.block_likelihood import BlockLikelihood
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.pairs import Pairs
 from jaxmnp.estimators.batch import Estimates, Program, keeps_labels
-from jaxmnp.estimators.maximize import hessian, replication, tolerances
+from jaxmnp.estimators.maximize import boundary, hessian, replication, tolerances
 from jaxmnp.estimators.maximize.linearization import linearized
 from jaxmnp.estimators.maximize.replication import TracedEvaluation, TracedObjective
 from jaxmnp.estimators.problem import Problem
@@ -44,7 +44,7 @@ class Maximum(NamedTuple):
 
     Attributes:
         distance: From the maximum, in standard errors. It is infinite if there is none, or if
-            the draws are too few to find it.
+            only `fit`'s own search can find it.
         has_stand_in: BHHH's matrix takes the Hessian's place in the standard errors.
     """
 
@@ -61,13 +61,13 @@ class Fitter(eqx.Module):
         estimation: The likelihood that is maximized.
         inference: The likelihood that gives standard errors. It has no kinks, and its own draws.
         maximizes: Otherwise θ stays as it is given.
-        validates: The draws were not the user's choice, so their error must be negligible.
+        defers: `fit` finishes what is marked as not converged, so any doubt is marked.
     """
 
     estimation: TracedObjective
     inference: TracedObjective
     maximizes: bool = eqx.field(static=True)
-    validates: bool = eqx.field(static=True)
+    defers: bool = eqx.field(static=True)
     is_large_sample: bool = eqx.field(static=True)
 
     def fit(self, chosen: Int[Array, " N"], salt: UInt32[Array, ""], theta: Array) -> Maximum:
@@ -93,7 +93,10 @@ class Fitter(eqx.Module):
             return jnp.where(errors > 0, moves / errors, 0).max(initial=0)
 
         is_sound = (values > tolerances.FLAT).all() & jnp.isfinite(end.value)
-        if self.validates:
+        engine = estimation.likelihood.engine
+        if self.defers:
+            is_sound &= ~boundary.is_suspected(parameterization, end.theta, end.outer)
+        if self.defers and engine.dimension and engine.simulator.draws is None:
             other = estimation.salted(_VALIDATION).evaluate(end.theta)
             noise = (other.gradients - end.gradients) / np.sqrt(2)
             is_sound &= shift(noise) <= tolerances.SIMULATION_SHIFT
@@ -181,13 +184,12 @@ def build_fitter(
 
     evaluator = weighted.evaluator(simulator, pairs)
     draws = evaluator.simulator.draws
-    chooses_draws = draws is None and evaluator.engine.dimension > 0
     estimation = objective(evaluator, evaluator.points(draws or _DRAWS, rng))
     if not evaluator.engine.conditional.smooth:
         evaluator = weighted.evaluator(GHK())
     inference = objective(evaluator, evaluator.points(MOST_HESSIAN_DRAWS, rng, MOST_HESSIAN_DRAWS))
-    validates = maximizes and chooses_draws and keeps_labels(problem)
-    return Fitter(estimation, inference, maximizes, validates, problem.size >= tolerances.SUBSAMPLE)
+    defers = maximizes and keeps_labels(problem)
+    return Fitter(estimation, inference, maximizes, defers, problem.size >= tolerances.SUBSAMPLE)
 
 
 def program(estimate: Callable[[tuple, tuple], Maximum], shared: tuple, near: float) -> Program:

@@ -5,16 +5,19 @@ a maximum. Simulation noise adds a slope of its own, so a search ends near the b
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
 from jaxmnp.estimators.maximize import tolerances
-from jaxmnp.estimators.maximize.evaluation import Vector
+from jaxmnp.estimators.maximize.evaluation import Matrix, Vector
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.search import Search
 from jaxmnp.estimators.maximize.validation_draws import Validation
 from jaxmnp.estimators.problem import Problem
+from jaxmnp.models.parameterization import Parameterization
+from jaxmnp.numerics.arrays import namespace
 
 # An element of θ within this many standard errors of the boundary is tried on it.
 _SUSPECT = 0.5
@@ -26,22 +29,27 @@ _LENGTHS = (0.3, 0.1, 0.03)
 _LITTLE_LOSS = 1.0
 
 
-def _errors(optimum: Optimum) -> Vector:
-    """The standard errors of θ."""
-    values, vectors = np.linalg.eigh(optimum.information)
-    return np.sqrt(vectors**2 @ (1 / np.maximum(np.abs(values), tolerances.FLAT)))
+def _in_standard_errors(
+    parameterization: Parameterization, theta: Vector, information: Matrix
+) -> Vector:
+    """How far each element of θ is from its boundary; 0 if it is on it."""
+    xp = namespace(theta)
+    values, vectors = xp.linalg.eigh(information)
+    errors = xp.sqrt(vectors**2 @ (1 / xp.maximum(abs(values), tolerances.FLAT)))
+    distances = parameterization.boundary_distance(theta)
+    # Only a standard deviation is kept far from its boundary by noise alone.
+    distances = xp.where(parameterization.is_sd | (distances <= _NEAR), distances / errors, np.inf)
+    return xp.where(parameterization.on_boundary(theta), 0, distances)
+
+
+def is_suspected(parameterization: Parameterization, theta: Vector, information: Matrix) -> Any:
+    """Whether `constrain` would try some element on its boundary. The arrays may be traced."""
+    return (_in_standard_errors(parameterization, theta, information) < _SUSPECT).any()
 
 
 def _distances(optimum: Optimum) -> Vector:
-    """How many standard errors each element of θ is from its boundary; 0 if it is on it."""
     parameterization = optimum.objective.problem.parameterization
-    theta = optimum.theta
-    distances = parameterization.boundary_distance(theta) / _errors(optimum)
-    # Only a standard deviation is kept far from its boundary by noise alone.
-    distances[~parameterization.is_sd & (parameterization.boundary_distance(theta) > _NEAR)] = (
-        np.inf
-    )
-    return np.where(parameterization.on_boundary(theta), 0, distances)
+    return _in_standard_errors(parameterization, optimum.theta, optimum.information)
 
 
 def _moved_off(optimum: Optimum, elements: Bool[np.ndarray, " T"], length: float) -> Vector:
