@@ -29,6 +29,7 @@ from jaxmnp.models.nests.kernel import Nests
 from jaxmnp.models.priors.covariance import IdentifiedPrior, NormalizedPrior, UnidentifiedPrior
 from jaxmnp.models.scale import Scale
 from jaxmnp.models.terms.autoregressive import Autoregressive
+from jaxmnp.models.terms.base import RandomTerm
 from jaxmnp.models.terms.coefficients import RandomCoefficients
 from jaxmnp.models.terms.components import ErrorComponents, Heteroscedastic, RandomEffects
 from jaxmnp.models.terms.factors import Factors
@@ -40,6 +41,7 @@ from jaxmnp.results.result import Result
 from jaxmnp.simulators.accept_reject import AcceptReject
 from jaxmnp.simulators.approximations.moment_matching import ExpectationPropagation, MendellElston
 from jaxmnp.simulators.approximations.solow_joe import SolowJoe
+from jaxmnp.simulators.base import Simulator
 from jaxmnp.simulators.bivariate_cdf import bvn_cdf, bvn_logcdf
 from jaxmnp.simulators.clark import Clark
 from jaxmnp.simulators.error_partition import ErrorPartition
@@ -91,8 +93,10 @@ __all__ = [
     "Probit",
     "RandomCoefficients",
     "RandomEffects",
+    "RandomTerm",
     "Result",
     "Scale",
+    "Simulator",
     "SolowJoe",
     "Stern",
     "UnidentifiedPrior",

@@ -131,7 +131,9 @@ def test_the_table_has_every_model_and_method():
     assert {row for row, _ in TABLE} == rows
     assert {getattr(jm, method) for _, method in TABLE} == public(Method)
     assert {type(each) for each, _ in COVARIANCES.values()} == public(Covariance)
-    assert {type(term) for terms, _ in TERMS.values() for term in terms} == public(RandomTerm)
+    assert {type(term) for terms, _ in TERMS.values() for term in terms} == public(RandomTerm) - {
+        RandomTerm
+    }
 
 
 @pytest.mark.parametrize(("row", "kernel", "method"), PAIRS[False])

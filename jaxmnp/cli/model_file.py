@@ -23,6 +23,8 @@ Table = dict[str, Any]
 _SCALARS = {str: "text in quotes", bool: "true or false", int: "a whole number", float: "a number"}
 # Public classes that the package returns or raises, and that a file cannot ask for.
 _OUTPUTS = (jm.Result, jm.ChoiceData, jm.Likelihood, Exception)
+# These are public only to be subclassed.
+_BASES = ("RandomTerm", "Simulator")
 _TABLES = ("data", "model", "method", "fit")
 
 
@@ -60,7 +62,7 @@ def classes(base: object) -> dict[str, type]:
     """The public classes of a kind, by name."""
     if not isinstance(base, type) or not base.__module__.startswith("jaxmnp."):
         return {}
-    public = {name: getattr(jm, name) for name in jm.__all__}
+    public = {name: getattr(jm, name) for name in jm.__all__ if name not in _BASES}
     return {
         name: kind
         for name, kind in public.items()

@@ -24,6 +24,7 @@ from jaxmnp.models.specification import Specification
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics.qmc import BATCH, QMCDraws, make_points
 from jaxmnp.runtime.chunks import gather_blocks
+from jaxmnp.simulators import custom
 from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.simulators.ghk import GHK
 
@@ -216,9 +217,11 @@ def _simulating(
     """The engine for a simulator. Without a panel, `most_occasions` is None."""
     panel = most_occasions is not None
     roles = _roles(specification, simulator, panel)
-    conditional = specification.kernel.conditional_probability(
-        simulator, specification.has_independent_errors
-    )
+    if simulator._is_custom:
+        conditional = custom.formula(simulator, max_contrasts)
+    else:
+        independent = specification.has_independent_errors
+        conditional = specification.kernel.conditional_probability(simulator, independent)
     direct = simulator._direct and not (roles.per_person or roles.per_occasion)
     smooth = all(term.smooth for term in specification.bound_terms)
     outcome = specification.outcome

@@ -48,6 +48,8 @@ def suits(
     has_known_kernel = specification.kernel.family in ("normal", "Gumbel")
     if not (is_plain and has_known_kernel and engine.dimension and engine.smooth):
         return False
+    if engine.simulator._is_custom:
+        return False
     largest = [np.abs(variables[..., m]).max(initial=0) for m in range(len(typical))]
     in_range = (_SIZES[0] < typical) & (typical < _SIZES[1])
     return bool((in_range & (largest <= LARGEST_OUTLIER * typical)).all())

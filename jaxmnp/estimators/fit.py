@@ -11,7 +11,7 @@ from jaxmnp.data import ChoiceData, differs_within
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
 from jaxmnp.errors import DataError, ModelError, listing, warn_of
-from jaxmnp.estimators import scale_origin
+from jaxmnp.estimators import scale_origin, user_classes
 from jaxmnp.estimators.host_agreement import check_apart
 from jaxmnp.estimators.least_variance import fit_identified
 from jaxmnp.estimators.maximize.diagnostics import rounding
@@ -133,8 +133,8 @@ def fit(
             cautions += (_FRACTIONAL_WEIGHTS,)
     groups = _groups(problem, errors, cluster)
     if checkpoint is not None:
-        settings = (method, seed, requested_errors, groups, check_identification, precision)
-        problem = replace(problem, checkpoint=_checkpoint(checkpoint, problem, settings))
+        settings = (seed, requested_errors, groups, check_identification, precision)
+        problem = replace(problem, checkpoint=_checkpoint(checkpoint, problem, method, settings))
 
     warn_of_unused_device(precision)
     with computing(precision), closing(Progress(progress)) as bar:
@@ -192,7 +192,9 @@ def _by_given_case(problem: Problem, groups: np.ndarray) -> np.ndarray:
     return clusters
 
 
-def _checkpoint(path: str | os.PathLike, problem: Problem, settings: tuple) -> Checkpoint:
+def _checkpoint(
+    path: str | os.PathLike, problem: Problem, method: Method, settings: tuple
+) -> Checkpoint:
     validation.instance("checkpoint", path, str | os.PathLike, "'fit.checkpoint'")  # type: ignore
     if problem.hosts.count > 1:
         raise ModelError("Checkpoints work on one host only. Leave out checkpoint=.")
@@ -201,7 +203,8 @@ def _checkpoint(path: str | os.PathLike, problem: Problem, settings: tuple) -> C
         # Its code is known only by its values. A start such as 0 could hide a change.
         vector = 0.9 * function._start_vector + 0.1
         inputs += (function._probe(vector, problem.design.columns, problem.design.available),)
-    return Checkpoint(path, digest(problem.model, *inputs, *settings))
+    inputs += user_classes.code_of(problem, method)
+    return Checkpoint(path, digest(problem.model, *inputs, method, *settings))
 
 
 def _groups(problem: Problem, kind: str, cluster: str | None) -> np.ndarray | None:

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from numbers import Real
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmnp.errors import ModelError, suggestion
+from jaxmnp.models.parameter_tree import ParameterTree
 from jaxmnp.numerics.devices import computing
 
 # About so many cases tell one function from another.
@@ -56,13 +55,10 @@ class Utility:
             raise ModelError(
                 f"Utility takes a function of the parameters and the columns, not {function!r:.60}."
             )
-        if not isinstance(start, Mapping) or not all(isinstance(name, str) for name in start):
-            raise ModelError("Utility's start= maps names to values, as in {'power': 0.5}.")
         self.function = function
-        self.start = {name: _as_parameters(name, value) for name, value in start.items()}
-        self.columns = _column_names(columns)
-        # Each name is flattened by itself, since JAX would sort the names.
-        self._parts = {name: _Part(value) for name, value in self.start.items()}
+        self._tree = ParameterTree(start, "Utility's start=")
+        self.start = self._tree.start
+        self.columns = column_names(columns, "Utility's columns=")
 
     def __repr__(self) -> str:
         name = getattr(self.function, "__name__", type(self.function).__name__)
@@ -71,13 +67,20 @@ class Utility:
     @property
     def names(self) -> tuple[str, ...]:
         """Those of its parameters in `fit.params`, with one for each element of an array."""
-        return tuple(name + path for name, part in self._parts.items() for path in part.paths)
+        return self._tree.names
 
-    def unpack(self, params: Mapping[str, float]) -> dict[str, Any]:
+    def unpack(
+        self, params: Mapping[str, Any] | ArrayLike, *, names: Sequence[str] | None = None
+    ) -> dict[str, Any]:
         """From named values such as `fit.params`, to the dict that the function takes.
 
+        It works under `jit`, `grad` and `vmap`.
+
         Args:
-            params: A value for each of `names`. Any others are ignored.
+            params: A value by name for each of the utility's `names`. Any others are ignored.
+            names: The name of each element, if `params` is a vector, as in
+                `unpack(loglik.constrain(theta), names=loglik.names)`. JAX then never splits the
+                vector into numbers, which is slow for hundreds of them.
 
         Returns:
             A dict laid out as `start` is.
@@ -89,12 +92,28 @@ class Utility:
             >>> utility.unpack(dict(zip(utility.names, [-0.5, 0.25])))["b"].tolist()
             [-0.5, 0.25]
         """
-        if missing := [name for name in self.names if name not in params]:
+        if names is None and not hasattr(params, "keys"):
+            raise ModelError(
+                "unpack() takes values by name, such as fit.params. For a vector, give its names "
+                "too, as in unpack(loglik.constrain(theta), names=loglik.names)."
+            )
+        if names is not None and (hasattr(params, "keys") or np.shape(params) != (len(names),)):
+            raise ModelError(
+                f"With names=, unpack() takes a plain vector of {len(names):,} values, such as "
+                "loglik.constrain(theta). For several vectors, use jax.vmap."
+            )
+        known: Any = params if names is None else {name: k for k, name in enumerate(names)}
+        if missing := [name for name in self.names if name not in known]:
             raise ModelError(
                 f"There is no value for {missing[0]!r}. Give fit.params, or for a latent class "
                 "that class's values under their plain names."
             )
-        return self._unflatten(np.array([params[name] for name in self.names], float))
+        entries = [known[name] for name in self.names]
+        if names is not None:
+            vector = params if isinstance(params, jax.Array) else np.asarray(params, float)
+            return self._tree.unflatten(vector[np.array(entries, int)])
+        is_traced = any(isinstance(value, jax.core.Tracer) for value in entries)
+        return self._tree.unflatten(jnp.stack(entries) if is_traced else np.array(entries, float))
 
     @property
     def _title(self) -> str:
@@ -104,26 +123,15 @@ class Utility:
 
     @property
     def _start_vector(self) -> Float[np.ndarray, " U"]:
-        return np.concatenate([np.zeros(0), *(part.vector for part in self._parts.values())])
-
-    def _unflatten(self, vector: Float[Any, " U"]) -> dict[str, Any]:
-        params = {}
-        first = 0
-        for name, part in self._parts.items():
-            params[name] = part.unflatten(vector[first : first + len(part.paths)])
-            first += len(part.paths)
-        return params
+        return self._tree.vector
 
     def _evaluate(
         self, vector: Float[Any, " U"], columns: Float[Any, "N J C"], available: Bool[Any, "N J"]
     ) -> Float[Array, "N J"]:
         """The function's values, with 0 for an unavailable alternative."""
-        named = _Columns(
-            {name: jnp.asarray(columns[..., k]) for k, name in enumerate(self.columns)}
-        )
-        named.available = jnp.asarray(available)
-        named.title = self._title
-        found = jnp.asarray(self.function(self._unflatten(jnp.asarray(vector)), named))
+        by_name = {name: jnp.asarray(columns[..., k]) for k, name in enumerate(self.columns)}
+        named = NamedColumns(by_name, jnp.asarray(available), self._title)
+        found = jnp.asarray(self.function(self._tree.unflatten(jnp.asarray(vector)), named))
         if found.shape != available.shape:
             raise ModelError(
                 f"{self._title} must return an array of cases by alternatives, here of shape "
@@ -161,64 +169,27 @@ class Utility:
         return False
 
 
-class _Columns(dict):
+class NamedColumns(dict):
     """The listed columns. "available" can be looked up too, but is not one of the items."""
 
-    available: Any
-    title: str
+    def __init__(self, columns: dict[str, Any], available: Any, title: str) -> None:
+        """The `title` names the function that reads the columns."""
+        super().__init__(columns)
+        self.available = available
+        self.title = title
 
     def __missing__(self, name: object) -> Any:
         if name == "available":
             return self.available
+        hint = suggestion(name, list(self)) if self else "List it there."
         raise ModelError(
-            f"{self.title} reads the column {name!r}, which is not in its columns=. "
-            + suggestion(name, list(self))
+            f"{self.title} reads the column {name!r}, which is not in its columns=. {hint}"
         )
 
 
-class _Part:
-    """One entry of `start`: its numbers as a vector, and all else about it."""
-
-    def __init__(self, value: Any) -> None:
-        arrays, self.rest = eqx.partition(value, eqx.is_inexact_array)
-        leaves, self.structure = jax.tree.flatten_with_path(arrays)
-        self.shapes = [np.shape(leaf) for _, leaf in leaves]
-        self.vector = np.concatenate([np.zeros(0), *(np.ravel(leaf) for _, leaf in leaves)])
-        self.paths = [
-            jax.tree_util.keystr(path) + (f"[{','.join(map(str, index))}]" if index else "")
-            for path, leaf in leaves
-            for index in np.ndindex(np.shape(leaf))
-        ]
-
-    def unflatten(self, vector: Float[Any, " n"]) -> Any:
-        leaves = []
-        first = 0
-        for shape in self.shapes:
-            size = int(np.prod(shape))
-            leaves.append(vector[first : first + size].reshape(shape))
-            first += size
-        return eqx.combine(jax.tree.unflatten(self.structure, leaves), self.rest)
-
-
-def _as_parameters(name: str, value: Any) -> Any:
-    """Numbers and lists of them become arrays of floats. A module stays as it is."""
-    leaves = jax.tree.leaves(value)
-    if all(isinstance(leaf, Real) for leaf in leaves) or eqx.is_array(value):
-        try:
-            value = np.array(value, float)
-        except (TypeError, ValueError):
-            value = jax.tree.map(lambda leaf: np.array(leaf, float), value)
-    vector = _Part(value).vector
-    if not len(vector) or not np.isfinite(vector).all():
-        raise ModelError(
-            f"Utility's start= gives {name!r} the value {value!r:.60}. Give a finite number, an "
-            "array of them, or an equinox module."
-        )
-    return value
-
-
-def _column_names(columns: object) -> tuple[str, ...]:
+def column_names(columns: object, title: str) -> tuple[str, ...]:
+    """The checked names, each once. The `title` names the list in a message."""
     names = [columns] if isinstance(columns, str) else columns
     if not (isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names)):
-        raise ModelError("Utility's columns= lists the variables that it reads, as in ['time'].")
+        raise ModelError(f"{title} lists the variables that it reads, as in ['time'].")
     return tuple(dict.fromkeys(names))

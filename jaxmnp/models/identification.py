@@ -24,8 +24,9 @@ from jaxmnp.data import Design, Layout
 from jaxmnp.errors import ModelError, listing
 from jaxmnp.models.reduced import Reduction
 from jaxmnp.models.specification import Specification, Vector
+from jaxmnp.models.terms.custom import columns_of
 from jaxmnp.models.utility import Utilities, Values
-from jaxmnp.numerics.devices import computing
+from jaxmnp.numerics.devices import best_precision, computing
 from jaxmnp.runtime.compilation import compiled
 
 # The rank is found on a sample, to keep the check quick. It takes about this many cases at large,
@@ -41,7 +42,7 @@ _ROWS_PER_PARAMETER = 4
 # The generic point lies in this range, in each parameter's natural size: away from 0 and from 1.
 _GENERIC_RANGE = (0.3, 0.9)
 # With columns of unit length, a singular value below this is rounding.
-_RANK_TOLERANCE = 1e-8
+_RANK_TOLERANCE = {"float64": 1e-8, "float32": 1e-5}
 # A parameter is part of a flat direction, of unit length, if its element is larger than this.
 _INVOLVED = 1e-5
 
@@ -159,17 +160,20 @@ def _check_linear(
     steps = np.eye(len(point))[free] * sizes
     tangents = [jax.tree.map(np.subtract, values(point + step), values(point)) for step in steps]
     sample = _sample(specification, layout, design, panel, len(free), rng)
-    with computing():
+    precision = best_precision()
+    with computing(precision):
         covariances, slopes = _covariances_and_slopes(
             reduction.utilities,
             values(point),
             jax.tree.map(lambda *parts: np.stack(parts), *tangents),
             sample._replace(first=reduced(sample.first), second=reduced(sample.second)),
         )
-    jacobian = np.asarray(slopes).T
+    jacobian = np.asarray(slopes, float).T
     if not scale_is_set:
         jacobian = np.column_stack([jacobian, covariances])
-    _check_rank(jacobian, [names[k] for k in free])
+    # A user's term need not be finite at the generic point.
+    if np.isfinite(jacobian).all():
+        _check_rank(jacobian, [names[k] for k in free], precision)
 
 
 def _free_covariance_parameters(
@@ -183,6 +187,8 @@ def _free_covariance_parameters(
         # A fixed scale that is relative to a free coefficient still grows with that coefficient.
         if parameter.relative and fixed_terms[k] != 0 and blocks.coefficients[parameter.column]:
             blocks.terms[k] = True
+    for bound, span in zip(specification.bound_terms, specification.spans, strict=True):
+        blocks.terms[slice(*span)] &= bound.known_covariance
     blocks.coefficients[:] = False
     correlation = specification.kernel.correlation(specification.split(point).kernel)
     if correlation is None or np.isnan(correlation).any():
@@ -280,6 +286,11 @@ def _pairs(
         for k in bound.varied:
             varies = informative & (column_range(k, layout, design) > 0)
             picked.append(_evenly_spaced(np.flatnonzero(varies), _CASES_PER_COEFFICIENT))
+    for name in {name for term in specification.random for name in columns_of(term)}:
+        assert design.columns is not None
+        column = design.columns[..., specification.columns.index(name)]
+        is_unusual = informative & (column != np.median(column, axis=0)).any(axis=1)
+        picked.append(_evenly_spaced(np.flatnonzero(is_unusual), _CASES_PER_COEFFICIENT))
     sample = np.unique(np.concatenate(picked))
     if panel is None:
         return sample, sample
@@ -331,12 +342,15 @@ def _covariances_and_slopes(
     return (found / size).ravel(), slopes.reshape(-1, found.size)
 
 
-def _check_rank(jacobian: Float[np.ndarray, "rows columns"], names: list[str]) -> None:
+def _check_rank(
+    jacobian: Float[np.ndarray, "rows columns"], names: list[str], precision: str
+) -> None:
     """Its columns are those of the named parameters, and then perhaps that of the scale."""
+    tolerance = _RANK_TOLERANCE[precision]
     lengths = np.linalg.norm(jacobian, axis=0)
-    jacobian = jacobian / np.where(lengths > _RANK_TOLERANCE * np.median(lengths), lengths, np.inf)
+    jacobian = jacobian / np.where(lengths > tolerance * np.median(lengths), lengths, np.inf)
     _, singular_values, directions = np.linalg.svd(jacobian, full_matrices=False)
-    flat = directions[singular_values < _RANK_TOLERANCE][:, : len(names)]
+    flat = directions[singular_values < tolerance][:, : len(names)]
     if len(flat):
         involved = [names[k] for k in np.flatnonzero(np.linalg.norm(flat, axis=0) > _INVOLVED)]
         raise NotIdentified(_message(involved, _normalization(flat, names)))

@@ -13,6 +13,7 @@ from jaxmnp.models.custom_utility import Utility
 from jaxmnp.models.kernel import Gumbel, Kernel, Normal
 from jaxmnp.models.nests.kernel import NestedGumbel, Nests
 from jaxmnp.models.scale import Scale
+from jaxmnp.models.terms import custom
 from jaxmnp.models.terms.base import RandomTerm
 
 # A checkpoint knows its fit by the model's repr, and an older jaxmnp reads a saved model by its
@@ -42,6 +43,7 @@ class Model:
             )
         for term in terms:
             validation.instance("random term", term, RandomTerm, "Heteroscedastic()")
+            custom.check_definition(term)
         object.__setattr__(self, "random", tuple(terms))
         for name, kind, example in (
             ("classes", LatentClasses, "LatentClasses(2)"),
@@ -69,9 +71,16 @@ class Model:
             added.append((SCALE, self.scale._measured_formula))
         if self.classes is not None:
             added.append((MEMBERSHIP, self.classes.membership or "1"))
-        if self.utility is not None:
-            added.append((COLUMNS, " + ".join(f"`{name}`" for name in self.utility.columns)))
+        if self._columns:
+            added.append((COLUMNS, " + ".join(f"`{name}`" for name in self._columns)))
         return Formula(self.formula, tuple(added))
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        """The variables that a user's code reads by name. Those of a `Utility` come first."""
+        of_utility = () if self.utility is None else self.utility.columns
+        of_terms = (name for term in self.random for name in custom.columns_of(term))
+        return tuple(dict.fromkeys((*of_utility, *of_terms)))
 
     @property
     def _kernel(self) -> Kernel:

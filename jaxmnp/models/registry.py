@@ -126,7 +126,8 @@ def describe(value: Any) -> Any:
     if name is None:
         raise ModelError(
             f"A {type(value).__name__} cannot be saved, because loading builds only jaxmnp's own "
-            "classes. Save fit.params and fit.cov_params() instead."
+            "classes. Nothing was written. Save fit.params and fit.cov_params() instead: "
+            "fit(model, data, start=params) then starts at the estimates."
         )
     arguments = {key: getattr(value, field) for key, field in STORED[name].fields.items()}
     # So that a jaxmnp without an option can open a file that does not use it.

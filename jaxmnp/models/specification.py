@@ -33,6 +33,7 @@ from jaxmnp.models.parameter_blocks import (
     TermBlock,
 )
 from jaxmnp.models.scale import RandomScale
+from jaxmnp.models.terms import custom
 from jaxmnp.models.terms.base import BoundTerm, Context, Parameter, RandomTerm
 from jaxmnp.models.terms.components import ErrorComponents, groups_only
 from jaxmnp.models.utility import ClassPositions, Utilities, Values
@@ -53,6 +54,7 @@ class Specification:
         scale_columns, membership_columns: The names of those columns of the design.
         scales_constants: Whether a scale multiplies the constants too.
         outside: The position of an opt-out.
+        columns: The names of the variables that a `Utility` or a user's term reads.
     """
 
     alternatives: tuple[str, ...]
@@ -68,6 +70,7 @@ class Specification:
     classes: LatentClasses | None = None
     membership_columns: tuple[str, ...] = ()
     outside: int | None = None
+    columns: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, model: Model, encoding: Encoding) -> "Specification":
@@ -92,6 +95,7 @@ class Specification:
             classes=model.classes,
             membership_columns=encoding.added_names(MEMBERSHIP),
             outside=None if outside is None else encoding.alternatives.index(outside),
+            columns=model._columns,
         )
 
     @classmethod
@@ -102,7 +106,7 @@ class Specification:
         learned = cls.of(model, encoding)
         if variables_of(data).sampled is not None:
             learned.check_sampled(encoding)
-        if model.utility is not None:
+        if model._columns:
             _check_numeric(encoding)
         for names in (learned.one_class.names, learned.names):
             if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -146,18 +150,25 @@ class Specification:
 
     @property
     def _context(self) -> Context:
-        return Context(self.alternatives, self.base, self.coefficients)
+        return Context(
+            self.alternatives, self.base, self.coefficients, (), self.columns, self.outside
+        )
 
     @cached_property
     def bound_terms(self) -> tuple[BoundTerm, ...]:
         context = self._context
-        of_people = [term._bind(context) for term in self.random if not term.per_occasion]
+        built_in = [term for term in self.random if not term._is_custom]
+        of_people = [term._bind(context) for term in built_in if not term.per_occasion]
         between = [
             (self.coefficients[k], distribution)
             for bound in of_people
             for k, distribution in zip(bound.varied, bound.distributions, strict=False)
         ]
-        return tuple(term._bind(context._replace(between=tuple(between))) for term in self.random)
+        context = context._replace(between=tuple(between))
+        return tuple(
+            custom.bind(term, context) if term._is_custom else term._bind(context)
+            for term in self.random
+        )
 
     @cached_property
     def spans(self) -> tuple[tuple[int, int], ...]:
@@ -216,7 +227,7 @@ class Specification:
         """One class's linear model, with the same coefficients and additive random terms."""
         random = tuple(term for term in self.random if not isinstance(term, RandomScale))
         plain = Specification(self.alternatives, self.base, self.coefficients, self.kernel, random)
-        return replace(plain, outcome=self.outcome)
+        return replace(plain, outcome=self.outcome, outside=self.outside, columns=self.columns)
 
     @property
     def nonlinear_options(self) -> list[str]:
@@ -485,6 +496,6 @@ class Specification:
 def _check_numeric(encoding: Encoding) -> None:
     if text := encoding.levels[encoding.formula.added_positions[COLUMNS]]:
         raise ModelError(
-            f"A Utility's columns must be numbers, and {listing(map(repr, text))} has categories. "
-            "Make a column of 0 and 1 for each, or put it in the formula."
+            f"The columns of a Utility or a term must be numbers, and {listing(map(repr, text))} "
+            "has categories. Make a column of 0 and 1 for each, or put it in the formula."
         )

@@ -205,7 +205,7 @@ class Utilities(eqx.Module):
                 weights = weights * (1 - self._marks((price,)))
             return utility(weights, self.layout, single)
 
-        return Case(jnp.asarray(one.available), columns)
+        return Case(jnp.asarray(one.available), columns, one.columns)
 
     def draw(
         self, values: Values, eta: Float[Array, "M R"], terms: tuple[int, ...]

@@ -1,7 +1,7 @@
-"""Checks that a user's `Utility` gives usable values on given data."""
+"""Checks that a user's `Utility` or random term gives usable values on given data."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 
 import jax
@@ -13,7 +13,9 @@ from jaxmnp.data import Design
 from jaxmnp.errors import DataError, ModelError
 from jaxmnp.models.custom_utility import Utility
 from jaxmnp.models.specification import Specification, Vector
+from jaxmnp.models.terms import custom
 from jaxmnp.numerics.devices import computing
+from jaxmnp.runtime import user_code
 
 # Values that differ by less than this share of their size are equal but for rounding.
 _ROUNDING = 1e-6
@@ -54,7 +56,8 @@ def check_on_data(
     design: Design,
     name_cases: Callable[[np.ndarray], str],
 ) -> None:
-    """Refuse data on which a model's `Utility`, if it has one, fails at these parameters."""
+    """Refuse data on which a model's `Utility`, or a user's term, fails at these parameters."""
+    check_terms(specification, params, design, name_cases)
     if (function := specification.function) is None:
         return
     design = as_seen(specification, design)
@@ -68,6 +71,21 @@ def check_on_data(
                 "zero, or for a division by alternatives that are closed."
             )
         _check_dependence(function, values, alone, refilled, design.available, has_opt_out)
+
+
+def check_terms(
+    specification: Specification,
+    params: Vector,
+    design: Design,
+    name_cases: Callable[[np.ndarray], str],
+) -> None:
+    """Refuse data on which a user's random term fails at these parameters."""
+    one = specification.one_class
+    for bound, span in zip(one.bound_terms, one.spans, strict=True):
+        if isinstance(bound.effect, custom.Custom):
+            for own in params[specification.class_positions]:
+                p = one.split(own).terms[slice(*span)]
+                custom.check_on_data(bound.effect, p, design, name_cases)
 
 
 def as_seen(specification: Specification, design: Design) -> Design:
@@ -119,20 +137,10 @@ def differ(values: Table, others: Table) -> bool:
     return not (np.abs(others - values) <= tolerance).all()
 
 
-@contextmanager
-def blaming(function: Utility) -> Iterator[None]:
+def blaming(function: Utility) -> AbstractContextManager[None]:
     """Turn any error into one that names the user's function."""
-    try:
-        yield
-    except ModelError:
-        raise
-    except Exception as error:  # the user's code can raise anything
-        cause = str(error).partition("\n")[0]
-        raise ModelError(
-            f"{function._title} failed with {type(error).__name__}: {cause} It must take the "
-            "parameters and the columns as two dicts, accept any number of cases, use jax.numpy "
-            "in place of NumPy, and use jnp.where in place of if."
-        ) from error
+    advice = "take the parameters and the columns as two dicts, accept any number of cases"
+    return user_code.blaming(function._title, advice)
 
 
 def _evaluate_three_ways(

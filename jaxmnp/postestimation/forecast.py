@@ -50,6 +50,12 @@ def utilities(fit: FittedModel, data: ChoiceData | None) -> pd.DataFrame:
     fit = fit.with_alternatives_of(data)
     data, design = fit.encode(data)
     priors = prior_probabilities(fit.specification, fit.params, design)
+    for term, bound in zip(fit.specification.random, fit.specification.bound_terms, strict=True):
+        if term._is_custom and not bound.normal:
+            warn(
+                f"These utilities leave out the term {term._describe()}, whose mean may not be "
+                "zero. predict() allows for the whole term."
+            )
     table = np.zeros(design.available.shape)
     for prior, of_class in zip(priors.T, fit.by_class, strict=True):
         specification = of_class.specification

@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from jaxmnp.data.labels import fold
 from jaxmnp.data.names import meanings
 from jaxmnp.errors import ModelError, listing
+from jaxmnp.models.terms.custom import columns_of
 from jaxmnp.models.utility import utility
 from jaxmnp.postestimation.fitted import FittedModel
 
@@ -65,4 +66,7 @@ def cautions(fit: FittedModel, names: list[str], remedy: str = _REMEDY) -> list[
             messages.append(f"{name!r} also enters {listing(map(repr, also))}, {remedy}")
         if sources[own].variables <= in_function:
             messages.append(f"{name!r} also enters the Utility, {remedy}")
+        for term in fit.specification.random:
+            if sources[own].variables <= set(map(fold, columns_of(term))):
+                messages.append(f"{name!r} also enters the term {term._describe()}, {remedy}")
     return messages

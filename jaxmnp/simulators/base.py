@@ -1,6 +1,9 @@
 """What a simulator is: a way to estimate one choice's probability, given any terms drawn for it."""
 
+import dataclasses
+import inspect
 from collections.abc import Callable
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -9,7 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxmnp import validation
+from jaxmnp.errors import ModelError
 from jaxmnp.numerics.qmc import BATCH, KINDS, QMCDraws
+from jaxmnp.runtime import user_code
 
 _MOST_DRAWS = 2**24
 # The log of a probability of zero, kept finite so that sums and products of it are not NaN.
@@ -107,6 +112,7 @@ class ConditionalProbability(NamedTuple):
         log_sequence: A quicker formula for all of a person's choices, as in `logit_kernel.py`.
         over_occasions: The same as `log_probability`, for occasions and draws that lead with an
             axis. Without it, that formula is mapped over the axis.
+        biased, has_slope: What a trial has shown of a user's formula.
     """
 
     log_probability: Callable[[Occasion, Draws], Float[Array, " R"]]
@@ -116,6 +122,8 @@ class ConditionalProbability(NamedTuple):
     averages_net: bool = False
     log_sequence: Callable[..., Float[Array, " R"]] | None = None
     over_occasions: Callable[[Occasion, Draws], Float[Array, "N R"]] | None = None
+    biased: bool = False
+    has_slope: bool = True
 
     def log_probabilities(self, occasions: Occasion, draws: Draws) -> Float[Array, "N R"]:
         """Of N occasions. They share the `net` of their draws."""
@@ -143,9 +151,26 @@ class ProbabilityMethod(eqx.Module):
     # Whether it takes random terms that are not normal.
     _any_distribution: ClassVar[bool] = True
 
+    @property
+    def _is_custom(self) -> bool:
+        """Whether a user wrote its formula, with public names only."""
+        return False
+
 
 class Simulator(ProbabilityMethod):
-    """The options that all simulators share.
+    """The base of all simulators. Subclass it for a probit simulator of your own.
+
+    Let x ~ N(mean, covariance) be the D unchosen utilities less the chosen one, so that the choice
+    has probability P(x < 0). A subclass defines
+
+        log_probability(self, mean, covariance, uniforms)
+
+    as the log of one draw's estimate of that probability. The shapes are (D,), (D, D) and (D,),
+    and the result is a number. For another count of uniforms, define `dimension(self, D)` too.
+    jaxmnp averages over the draws, and adds the gradient, random terms and panels.
+
+    An unavailable alternative has an independent x, whose mean is 40 standard deviations below
+    zero. Annotated fields become keyword arguments, and must be hashable.
 
     Args:
         draws: Draws for each case, or in a panel for each person; Sobol points do best at a power
@@ -155,6 +180,19 @@ class Simulator(ProbabilityMethod):
         centring: In a panel, centre each person's draws on the posterior of their random terms.
         inner_draws: In a panel, how many draws of what varies by occasion to average for each draw
             of what does not: at most 16. By default it suits the length of the panel.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jax.scipy.special import logsumexp, ndtri
+        >>> class Smoothed(jm.Simulator):
+        ...     width: float = 0.05
+        ...
+        ...     def log_probability(self, mean, covariance, uniforms):
+        ...         x = mean + jnp.linalg.cholesky(covariance) @ ndtri(uniforms)
+        ...         return -logsumexp(jnp.append(x / self.width, 0))
+        >>> probit = jm.fit(jm.Probit("gcost + wait", covariance=jm.Independent()), data)
+        >>> probit.predict(simulator=Smoothed(width=0.02, draws=4096)).mean().round(2).to_dict()
+        {'air': 0.29, 'train': 0.31, 'bus': 0.13, 'car': 0.27}
     """
 
     # Whether it adds normal terms to the kernel's covariance, instead of drawing them.
@@ -182,6 +220,38 @@ class Simulator(ProbabilityMethod):
         self.centring = validation.switch("centring", centring)
         self.inner_draws = inner_draws
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A user's fields become constants of the compiled code, and keyword arguments."""
+        super().__init_subclass__(**options)
+        has_formula = cls._conditional_probability is not Simulator._conditional_probability
+        if has_formula or cls.__module__.startswith("jaxmnp."):
+            return
+        for name in inspect.get_annotations(cls):
+            setattr(cls, name, _constant_field(cls, name))
+        if cls.__init__ is Simulator.__init__:
+            cls.__init__ = _init_with_fields  # type: ignore[method-assign]
+
+    def __check_init__(self) -> None:
+        name = type(self).__name__
+        has_method = callable(getattr(self, "log_probability", None))
+        if self._is_custom and not has_method:
+            raise ModelError(
+                f"{name} has no log_probability. Subclass Simulator, and define "
+                "log_probability(self, mean, covariance, uniforms)."
+            )
+        is_built_in = self._conditional_probability.__module__.startswith("jaxmnp.")
+        if has_method and is_built_in and not self._is_custom:
+            raise ModelError(
+                f"{name} inherits from a simulator of jaxmnp's, which would ignore its "
+                "log_probability. Let it inherit from Simulator itself."
+            )
+
+    @property
+    def _is_custom(self) -> bool:
+        """Whether its formula is a user's `log_probability`, which `custom.py` adapts."""
+        has_formula = type(self)._conditional_probability is not Simulator._conditional_probability
+        return "normal" in self._kernels and not has_formula
+
     @property
     def _orders_contrasts(self) -> bool:
         """Whether it gains from taking the least likely contrasts first."""
@@ -195,3 +265,37 @@ class Simulator(ProbabilityMethod):
     def _conditional_probability(self, independent: bool) -> ConditionalProbability:
         """Its formula for a normal kernel, whose errors are independent or not."""
         raise NotImplementedError
+
+
+def _constant_field(owner: type, name: str) -> dataclasses.Field:
+    """The field as the user declared it, but static, and checked to be hashable."""
+    declared: Any = vars(owner).get(name, dataclasses.MISSING)
+    if not isinstance(declared, dataclasses.Field):
+        if declared is not dataclasses.MISSING:
+            user_code.hashable_field(owner.__name__, name, declared)
+        declared = dataclasses.field(default=declared)
+    convert = declared.metadata.get("converter") or (lambda value: value)
+
+    def checked(value: Any) -> Any:
+        return user_code.hashable_field(owner.__name__, name, convert(value))
+
+    declared.metadata = MappingProxyType(declared.metadata | {"static": True, "converter": checked})
+    return declared
+
+
+def _init_with_fields(self: Simulator, **arguments: Any) -> None:
+    """Equinox makes no `__init__` for the fields of a class that inherits one."""
+    options = {each.name for each in dataclasses.fields(Simulator)}
+    for each in dataclasses.fields(self):
+        if each.name in options:
+            continue
+        if each.name in arguments:
+            value = arguments.pop(each.name)
+        elif each.default is not dataclasses.MISSING:
+            value = each.default
+        elif each.default_factory is not dataclasses.MISSING:
+            value = each.default_factory()
+        else:
+            raise ModelError(f"{type(self).__name__} needs {each.name}=, which has no default.")
+        setattr(self, each.name, value)
+    Simulator.__init__(self, **arguments)

@@ -53,7 +53,7 @@ def verdict(
     if at_maximum and search.other_maxima:
         messages.append(_other_signs(search.other_maxima))
     if is_approximate(objective):
-        messages.append(_approximate())
+        messages.append(_approximate(type(objective.simulator).__name__))
     if noisy:
         messages.append(_simulation_noise(optimum, automatic, error * objective.weight_scale))
     if converged or optimum.has_stand_in:
@@ -148,13 +148,14 @@ def zero_deviations(optimum: Optimum) -> list[str]:
 
 def is_approximate(objective: Objective) -> bool:
     """Whether its simulator is biased. MACML's approximations have a check of their own."""
-    return not objective.simulator._unbiased and objective.engine.max_contrasts > 1
+    is_formula = not objective.simulator._unbiased and objective.engine.max_contrasts > 1
+    return is_formula or objective.engine.conditional.biased
 
 
-def _approximate() -> str:
+def _approximate(simulator: str) -> str:
     return (
-        "Clark's approximation is biased, and the simulation error does not include that bias. "
-        "Use GHK() for estimates to rely on."
+        f"{simulator}'s approximation is biased, and the simulation error does not include that "
+        "bias. Use GHK() for estimates to rely on."
     )
 
 

@@ -51,10 +51,16 @@ def deviation(name: str, position: int) -> Parameter:
 
 
 class Case(NamedTuple):
-    """One case. `columns` turns rows of weights on the padded coefficients into utilities."""
+    """One case.
+
+    Attributes:
+        columns: Turns rows of weights on the padded coefficients into utilities.
+        variables: Those that a user's code reads by name, as in `Context.columns`.
+    """
 
     available: Bool[Array, " J"]
     columns: Callable[[Float[Array, "M K+1"]], Float[Array, "M J"]]
+    variables: Float[Array, "J U"] | None = None
 
 
 class Effect(eqx.Module):
@@ -100,12 +106,16 @@ class Context(NamedTuple):
 
     Attributes:
         between: The name and the distribution of each coefficient that varies between people.
+        columns: The names of the variables that a `Utility` or a user's term reads.
+        outside: The position of an opt-out.
     """
 
     alternatives: tuple[str, ...]
     base: int
     coefficients: tuple[str, ...]
     between: tuple[tuple[str, str], ...] = ()
+    columns: tuple[str, ...] = ()
+    outside: int | None = None
 
     def position(self, name: str, term: str) -> int:
         """That of an alternative. `term` says who named it, for the message if there is none."""
@@ -143,6 +153,8 @@ class BoundTerm(NamedTuple):
             unexplained, as columns, strongest first; and the user's values, with NaN for the rest.
         sign_flips: From its values and the alternatives' shares, to values at which the likelihood
             may have another local maximum. Each is keyed by a description of what was flipped.
+        known_covariance: Whether `Effect.normal_loadings` show all that its parameters do. If not,
+            the check of identification leaves those parameters out.
     """
 
     parameters: tuple[Parameter, ...]
@@ -158,11 +170,40 @@ class BoundTerm(NamedTuple):
     sign_flips: Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]] = lambda *given: {}
     distributions: tuple[str, ...] = ()
     within: tuple[int, ...] = ()
+    known_covariance: bool = True
 
 
 @dataclass(frozen=True)
-class RandomTerm(abc.ABC):
-    """A random term. In a panel it is constant for a person, unless `per_occasion` is set."""
+class RandomTerm(abc.ABC):  # noqa: B024
+    """The base of all random terms. Subclass it for a term of your own.
+
+    A term adds F g(η) to the J utilities of a case, where η has M standard normal elements. A
+    subclass defines
+
+        start                                          its parameters' names and starting values
+        columns                                        the variables that it reads, if any
+        loadings(self, params, columns, alternatives)  F, of shape (J, M) or (J,)
+        draw(self, params, normals)                    g(η), of shape (M,), unless g(η) is η
+
+    `start` and `params` are as in `Utility`. The methods get one case and one draw: each of the
+    `columns` has shape (J,), and `alternatives` has the J labels. A parameter whose name begins
+    with "sd." is never negative, and any other may take any real value. For fields of your own,
+    decorate the class with `@dataclass(frozen=True)`.
+
+    Args:
+        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
+
+    Example:
+        >>> class Impatience(jm.RandomTerm):
+        ...     start = {"sd.impatience": 0.05}
+        ...     columns = ["wait"]
+        ...
+        ...     def loadings(self, params, columns, alternatives):
+        ...         return params["sd.impatience"] * columns["wait"]
+        >>> mixed = jm.fit(jm.Logit("gcost + wait", random=[Impatience()]), data)
+        >>> print(mixed.params["sd.impatience"].round(1))
+        0.1
+    """
 
     per_occasion: bool = field(default=False, kw_only=True)
 
@@ -171,12 +212,17 @@ class RandomTerm(abc.ABC):
         for name in (option.name for option in fields(self) if option.type is bool):
             validation.switch(name, getattr(self, name))
 
-    @abc.abstractmethod
-    def _bind(self, context: Context) -> BoundTerm: ...
+    @property
+    def _is_custom(self) -> bool:
+        """Whether a user's `loadings` take the place of `_bind`. `custom.py` adapts them."""
+        return type(self)._bind is RandomTerm._bind
 
-    @abc.abstractmethod
+    def _bind(self, context: Context) -> BoundTerm:
+        raise NotImplementedError
+
     def _describe(self) -> str:
         """Its description in a summary."""
+        return type(self).__name__
 
 
 Groups = tuple[tuple[str, tuple[str, ...]], ...]
