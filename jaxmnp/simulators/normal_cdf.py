@@ -1,18 +1,19 @@
 """GHK for plain multivariate normal probabilities."""
 
 import math
+from numbers import Real
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError
 from jaxmnp.numerics.devices import unrounded_products
 from jaxmnp.numerics.qmc import QMCDraws, make_points
 from jaxmnp.runtime.blocks import block_positions, map_traced
-from jaxmnp.simulators import ghk
+from jaxmnp.simulators import box_ghk, ghk
 from jaxmnp.simulators.ghk_sweep import sweep
 from jaxmnp.simulators.orthant import Orthant, rarest_first, tilted
 
@@ -28,20 +29,24 @@ def mvn_logcdf(
     covariance: Float[ArrayLike, "... D D"],
     simulator: ghk.GHK | None = None,
     *,
+    lower: Float[ArrayLike, "... D"] | None = None,
     mean: Float[ArrayLike, "... D"] = 0.0,
-    seed: int = 0,
+    seed: int | PRNGKeyArray = 0,
 ) -> Float[Array, "..."]:
-    """log P(x ≤ upper) for x ~ N(mean, covariance), accurate far into the tails.
+    """log P(lower < x ≤ upper) for x ~ N(mean, covariance), accurate far into the tails.
 
     It is simulated by GHK. Leading axes broadcast. It works under `jit`, `grad` and `vmap`, in
     JAX's current precision.
 
     Args:
-        upper: The bounds, which may be infinite.
+        upper: The upper bounds, which may be infinite.
         covariance: A positive semidefinite matrix.
         simulator: A `GHK`, for other options than its defaults with 4,096 draws.
+        lower: The lower bounds, which may be infinite, and by default are. If one is not below
+            its upper bound, the probability is 0.
         mean: The mean of x.
-        seed: Of the draws. Repeat with other seeds to measure the simulation error.
+        seed: Of the draws: a whole number, or a JAX key, which may be traced. Repeat with other
+            seeds to measure the simulation error.
 
     Returns:
         An array with the shape of the leading axes.
@@ -64,18 +69,28 @@ def mvn_logcdf(
             f"Bounds of shape {upper.shape} and a covariance of shape {covariance.shape} do not "
             "match. Give bounds of shape (..., D) and a covariance of shape (..., D, D)."
         )
+    mean = jnp.asarray(mean, float)
+    lower = None if lower is None else jnp.asarray(lower, float)
     try:
-        upper = upper - jnp.asarray(mean, float)
-        shape = jnp.broadcast_shapes(upper.shape[:-1], covariance.shape[:-2])
+        shape = jnp.broadcast_shapes(
+            upper.shape, np.shape(lower), mean.shape, covariance.shape[:-1]
+        )
     except (TypeError, ValueError) as error:
         raise ModelError(f"The bounds, mean and covariance do not broadcast: {error}") from None
+    if shape[-1] != size:
+        raise ModelError(
+            f"The mean or the lower bounds have {shape[-1]} variables, and the covariance has "
+            f"{size}. Give the variables on the last axis."
+        )
     if not isinstance(covariance, jax.core.Tracer):
         _check_covariance(np.asarray(covariance))
     if math.prod(shape) == 0:
-        return jnp.zeros(shape, upper.dtype)
-    rng = validation.generator(seed, "mvn")
-    points = make_points(simulator.points, size - 1, simulator.draws or _DEFAULT_DRAWS, rng)
-    return _logcdf(simulator, jnp.broadcast_to(upper, (*shape, size)), covariance, points)
+        return jnp.zeros(shape[:-1], upper.dtype)
+    bounds: tuple[Array, ...] = (
+        (upper - mean,) if lower is None else box_ghk.centred(lower, upper, mean)
+    )
+    bounds = tuple(jnp.broadcast_to(part, shape) for part in bounds)
+    return _logcdf(simulator, bounds, covariance, _points(simulator, size - 1, seed))
 
 
 def mvn_cdf(
@@ -83,17 +98,21 @@ def mvn_cdf(
     covariance: Float[ArrayLike, "... D D"],
     simulator: ghk.GHK | None = None,
     *,
+    lower: Float[ArrayLike, "... D"] | None = None,
     mean: Float[ArrayLike, "... D"] = 0.0,
-    seed: int = 0,
+    seed: int | PRNGKeyArray = 0,
 ) -> Float[Array, "..."]:
-    """P(x ≤ upper) for x ~ N(mean, covariance): the exponential of `mvn_logcdf`.
+    """P(lower < x ≤ upper) for x ~ N(mean, covariance): the exponential of `mvn_logcdf`.
 
     Args:
-        upper: The bounds, which may be infinite.
+        upper: The upper bounds, which may be infinite.
         covariance: A positive semidefinite matrix.
         simulator: A `GHK`, for other options than its defaults with 4,096 draws.
+        lower: The lower bounds, which may be infinite, and by default are. If one is not below
+            its upper bound, the probability is 0.
         mean: The mean of x.
-        seed: Of the draws. Repeat with other seeds to measure the simulation error.
+        seed: Of the draws: a whole number, or a JAX key, which may be traced. Repeat with other
+            seeds to measure the simulation error.
 
     Returns:
         An array with the shape of the leading axes, which broadcast.
@@ -102,8 +121,18 @@ def mvn_cdf(
         >>> covariance = 0.5 + 0.5 * np.eye(4)
         >>> round(float(jm.mvn_cdf(np.zeros(4), covariance)), 3)  # exactly 1/5
         0.2
+        >>> round(float(jm.mvn_cdf(np.ones(2), np.eye(2), lower=-1)), 3)  # 0.683 squared
+        0.466
     """
-    return jnp.exp(mvn_logcdf(upper, covariance, simulator, mean=mean, seed=seed))
+    return jnp.exp(mvn_logcdf(upper, covariance, simulator, lower=lower, mean=mean, seed=seed))
+
+
+def _points(simulator: ghk.GHK, dimension: int, seed: int | PRNGKeyArray) -> QMCDraws:
+    draws = simulator.draws or _DEFAULT_DRAWS
+    if isinstance(seed, Real):
+        return make_points(simulator.points, dimension, draws, validation.generator(seed, "mvn"))
+    key = validation.random_key(seed, "seed=")
+    return make_points(simulator.points, dimension, draws, np.random.default_rng(0)).redrawn(key)
 
 
 def _check_covariance(covariance: np.ndarray) -> None:
@@ -132,24 +161,37 @@ def _log_probability(simulator: ghk.GHK, orthant: Orthant, points: QMCDraws) -> 
 
 @jax.jit
 @unrounded_products()
-def _logcdf(simulator: ghk.GHK, upper: Array, covariance: Array, points: QMCDraws) -> Array:
-    *shape, size = upper.shape
-    upper = upper.reshape(-1, size)
+def _logcdf(
+    simulator: ghk.GHK, bounds: tuple[Array, ...], covariance: Array, points: QMCDraws
+) -> Array:
+    """The `bounds` are the upper ones alone, or those of `box_ghk.centred`."""
+    *shape, size = bounds[0].shape
+    count = math.prod(shape)
     # Indexing, not broadcasting, keeps a shared covariance from being copied for every event.
     matrix_of_event = np.arange(math.prod(covariance.shape[:-2])).reshape(covariance.shape[:-2])
     matrix_of_event = np.broadcast_to(matrix_of_event, shape).ravel()
     covariance = (covariance + covariance.swapaxes(-1, -2)).reshape(-1, size, size) / 2
 
-    positions = block_positions(np.arange(len(upper)))
-    blocks = (upper[positions], matrix_of_event[positions])
-    values = map_traced(_of_block, (simulator, covariance, points), blocks)
-    return values.ravel()[: len(upper)].reshape(shape)
+    positions = block_positions(np.arange(count))
+    blocks = ([part.reshape(-1, size)[positions] for part in bounds], matrix_of_event[positions])
+    term = _of_orthants if len(bounds) == 1 else _of_boxes
+    values = map_traced(term, (simulator, covariance, points), blocks)
+    return values.ravel()[:count].reshape(shape)
 
 
-def _of_block(shared: tuple[ghk.GHK, Array, QMCDraws], block: tuple[Array, Array]) -> Array:
+def _of_orthants(shared: tuple[ghk.GHK, Array, QMCDraws], block: tuple[list, Array]) -> Array:
     simulator, covariance, points = shared
-    upper, matrices = block
+    (upper,), matrices = block
     bounds = upper.T
     orthant = Orthant(bounds, jnp.moveaxis(covariance[matrices], 0, -1))
     value = _log_probability(simulator, orthant.restricted(~jnp.isinf(bounds)), points)
     return jnp.where((bounds == -jnp.inf).any(0), -jnp.inf, value)
+
+
+def _of_boxes(shared: tuple[ghk.GHK, Array, QMCDraws], block: tuple[list, Array]) -> Array:
+    simulator, covariance, points = shared
+    bounds, matrices = block
+    box = box_ghk.Bounds(*(part.T for part in bounds))
+    return box_ghk.log_probability(
+        simulator, box, jnp.moveaxis(covariance[matrices], 0, -1), points
+    )

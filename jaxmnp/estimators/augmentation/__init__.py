@@ -6,7 +6,6 @@ Given its latent utilities W, a probit is the linear mixed model
 
 regression.py        The data, and the sums that a regression on them needs.
 latent_utilities.py  The draw of W, given the choices or rankings and everything else.
-interval.py          The normal distribution between two bounds, which rankings need.
 random_effects.py    The draw of b, and how Z and D follow from the model's random terms.
 
 In the arrays' shapes, J counts the alternatives, D their differences from the base, K the free

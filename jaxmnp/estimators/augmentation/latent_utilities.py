@@ -22,9 +22,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmnp.estimators.augmentation import interval
 from jaxmnp.estimators.augmentation.regression import RegressionData
-from jaxmnp.numerics import normal
+from jaxmnp.numerics import interval, normal
 from jaxmnp.numerics.linalg import row, with_row
 from jaxmnp.numerics.random import Stream
 from jaxmnp.simulators.orthant import CERTAIN

@@ -18,11 +18,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmnp.estimators.augmentation import interval
 from jaxmnp.estimators.augmentation.latent_utilities import Truncation, draw_one
 from jaxmnp.estimators.gibbs.posterior_density import State, Target, log_normalized_wishart
 from jaxmnp.models.priors.hyperparameters import NormalizedWishart, Wishart
-from jaxmnp.numerics import normal, small_matrices
+from jaxmnp.numerics import interval, normal, small_matrices
 from jaxmnp.numerics.linalg import inner, row, with_row
 from jaxmnp.numerics.random import Stream
 

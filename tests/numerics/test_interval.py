@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxmnp.estimators.augmentation import interval
+from jaxmnp.numerics import interval
 
 INF = np.inf
 BOUNDS = [(-INF, INF), (-INF, -3), (2, INF), (-1, 2), (-2, 1), (8, 8.01), (-30, -29), (200, 201)]
