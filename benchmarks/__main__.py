@@ -9,6 +9,7 @@ import jax
 
 from benchmarks import (
     baseline,
+    device,
     electricity,
     fits,
     ghk,
@@ -46,7 +47,7 @@ BENCHMARKS = {
     "large-twenty": partial(scale.twenty, scale.CASES[1]),
     "wide": scale.wide,
     "study": scale.study,
-    "device": scale.device,
+    "device": device.run,
 }
 
 if __name__ == "__main__":
@@ -59,13 +60,24 @@ if __name__ == "__main__":
         metavar="PNG",
         help="where `simulators` saves its plot (default: %(default)s)",
     )
+    parser.add_argument(
+        "--cases",
+        type=int,
+        default=device.CASES,
+        help="the size of the largest sample in `device` (default: %(default)s)",
+    )
     arguments = parser.parse_args()
     names = arguments.names or list(BENCHMARKS)
-    runs = BENCHMARKS | {"simulators": partial(simulators.run, arguments.plot)}
+    runs = BENCHMARKS | {
+        "simulators": partial(simulators.run, arguments.plot),
+        "device": partial(device.run, arguments.cases),
+    }
+    if arguments.cases < device.LEAST_CASES:
+        parser.error(f"--cases must be at least {device.LEAST_CASES}")
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"unknown benchmark {unknown.pop()!r}; choose from {', '.join(BENCHMARKS)}")
-    device = jax.default_backend()
-    print(f"{processor()}; Python {platform.python_version()}, JAX {jax.__version__} on {device}")
+    backend = jax.default_backend()
+    print(f"{processor()}; Python {platform.python_version()}, JAX {jax.__version__} on {backend}")
     for name in names:
         print(flush=True)
         try:

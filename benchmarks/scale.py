@@ -86,20 +86,3 @@ def study() -> None:
         f"It is {looped / warm:.1f} times as fast, or {looped / cold:.1f}; "
         f"the target is {STUDY_RATIO}."
     )
-
-
-def device() -> None:
-    """For the user's own machine: it needs no peer and no outside data."""
-    model, data, _ = full_probit(20_000)
-    print("A full-covariance probit, with 20,000 cases and 10 alternatives")
-    print(f"{'':10}{'first fit, s':>14}{'second fit, s':>15}{'log-likelihood':>16}")
-    for precision in ("default", "float64", "float32"):
-        options = {} if precision == "default" else {"precision": precision}
-        fits: list[jm.Result] = []
-
-        def fit(options: dict = options, fits: list = fits) -> None:
-            fits.append(jm.fit(model, data, **options, progress=False))
-
-        print(
-            f"{precision:10}{seconds(fit):14.1f}{seconds(fit):15.1f}{fits[0].llf:16.2f}", flush=True
-        )

@@ -24,6 +24,7 @@ LAYERS = [
     "results",
     "estimators",
     "studies",
+    "checks",
     "cli",
 ]
 # Within a folder, a subfolder does not import these others.

@@ -46,7 +46,7 @@ class _Parser(ArgumentParser):
 def parse(argv: Sequence[str] | None) -> Namespace:
     parser = _Parser(prog="jaxmnp", description="Fit probit and logit choice models, and use them.")
     parser.add_argument("--version", action="version", version=f"jaxmnp {__version__}")
-    names = ",".join(["demo", "fit", *QUESTIONS])
+    names = ",".join(["demo", "fit", *QUESTIONS, "check"])
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     demo = commands.add_parser("demo", help="fit a probit to real travel data")
     fit = commands.add_parser(
@@ -64,10 +64,11 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     _output(demo)
     for name, purpose in QUESTIONS.items():
         _question(commands.add_parser(name, help=purpose, description=f"Print {purpose}."), name)
+    _check(commands.add_parser("check", help="compare this machine's results with known answers"))
     args, unknown = parser.parse_known_args(argv)
     if args.command is None:
         parser.error(f"give one of the commands {{{names}}}")
-    takes_file = args.command not in ("demo", "summary", "wtp")
+    takes_file = args.command not in ("demo", "summary", "wtp", "check")
     if takes_file and args.file is None and unknown and not unknown[0].startswith("-"):
         args.file = unknown.pop(0)  # argparse misses an optional positional that follows a flag
     if unknown:
@@ -130,6 +131,13 @@ def _question(parser: ArgumentParser, name: str) -> None:
         )
     group.add_argument("--output", metavar="PATH", help="write to this file")
     group.add_argument("--no-cache", dest="cache", action="store_false", help=_NO_CACHE)
+
+
+def _check(parser: ArgumentParser) -> None:
+    parser.description = "Fit simulated data on this machine, and compare with known answers."
+    text = "run only the rows that have all these words, as in: gibbs float32"
+    parser.add_argument("rows", metavar="WORD", nargs="*", help=text)
+    parser.add_argument("--no-cache", dest="cache", action="store_false", help=_NO_CACHE)
 
 
 def _data(parser: ArgumentParser, file: str) -> None:

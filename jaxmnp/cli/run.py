@@ -46,6 +46,11 @@ def _run(argv: Sequence[str] | None) -> int:
         args = parse(argv)
     except SystemExit:  # after --help or --version
         return 0
+    if args.command == "check":
+        # Its examples would lengthen the start of every other command.
+        from jaxmnp.cli import check
+
+        return check.run(args, _print)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("always", DataWarning)

@@ -1,0 +1,1 @@
+"""`jaxmnp check`: whether this machine gives the right answers."""

@@ -1,0 +1,1 @@
+"""Compile the programs of `jaxmnp check` for an H100, with no card: `make h100`."""
