@@ -1,7 +1,11 @@
 """An accelerator's passes over the data, run on the CPU: their results, their draws and memory."""
 
 import gc
+import os
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -228,3 +232,27 @@ def test_a_warm_cache_traces_no_chunk_for_its_size_and_compiles_nothing(monkeypa
     assert evaluate() == wanted
     # Loading a program lowers a factorization, to set up its library.
     assert [each for each in compilations if "cholesky" not in each["fun_name"]] == []
+
+
+@slow
+def test_two_accelerators_give_the_sums_of_one_cpu():
+    script = """
+import jax, jaxmnp as jm, numpy as np
+from jaxmnp.numerics import devices
+from tests.test_accelerator_passes import objective_of, sample
+
+def gradient():
+    objective = objective_of(jm.Probit("x0"), sample(331), 32)
+    theta = objective.problem.start + 0.2
+    return objective.adapted(theta).evaluate(theta).gradient
+
+with devices.computing():
+    with jax.default_device(jax.devices()[0]):
+        wanted = gradient()
+    devices.on_cpu = lambda: False
+    assert len(devices.workers()) == 2
+    np.testing.assert_allclose(gradient(), wanted, rtol=1e-9)
+"""
+    settings = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+    root = Path(__file__).parents[1]
+    subprocess.run([sys.executable, "-c", script], env=settings, cwd=root, check=True)

@@ -29,9 +29,9 @@ from jaxmnp.numerics import linalg, normal
 from jaxmnp.numerics.elementary import stored
 from jaxmnp.numerics.linalg import row, with_row
 from jaxmnp.numerics.qmc import QMCDraws
-from jaxmnp.simulators import ghk_sweep
+from jaxmnp.simulators import ghk_sweep, ghk_written_out
 from jaxmnp.simulators.ghk import GHK, Choices
-from jaxmnp.simulators.ghk_sweep import Event, backward, forward
+from jaxmnp.simulators.ghk_sweep import Drawn, Event, backward, forward
 from jaxmnp.simulators.orthant import covariance_gradient, tilted
 
 
@@ -126,6 +126,7 @@ def _sums(
     shift = points.shifts(draw_id)
     first = normal.mantissa(event.upper[0])
     log_first = normal.log_cdf(event.upper[0], first) + log_factor
+    entries = ghk_sweep.entries_to_write_out(event, points)
     event = Event(*(part[..., None, :] for part in event))
     ones = jnp.ones((size, batch, cases), dtype)
 
@@ -141,12 +142,20 @@ def _sums(
         sums, buffers = state
         table = ghk_sweep.batch_of(points, i)
 
-        def uniform(k: Array) -> Array:
+        def uniform(k: Array | int) -> Array:
             return points.uniform(row(table, k), row(shift, k), dtype)
 
         used = (i * batch + jnp.arange(batch) < points.draws)[:, None]
-        drawn = forward(event, uniform, ones, ones * first, jnp.where(used, log_first, -jnp.inf))
-        g, minus_q = backward(event, uniform, drawn, ones[0], ones)
+        log_used = jnp.where(used, log_first, -jnp.inf)
+        if entries is None:
+            drawn = forward(event, uniform, ones, ones * first, log_used)
+            g, minus_q = backward(event, uniform, drawn, ones[0], ones)
+        else:
+            steps, log_weight = ghk_written_out.forward(entries, uniform, first, log_used)
+            b, z, m, _ = map(jnp.stack, zip(*steps, strict=True))
+            drawn = Drawn(b, z, m, log_weight)
+            g = jnp.stack(ghk_written_out.backward(entries, steps, ones[0]))
+            minus_q = event.tilt + (event.unit_lower * g[:, None]).sum(0)
         b, z, m, log_weight = drawn
         weight = jnp.exp(log_weight)
         uniforms = jax.vmap(points.uniform, (0, 0, None))(table, shift, dtype)
@@ -155,8 +164,11 @@ def _sums(
         mills = normal.scaled_density(b) / m
         bends = -mills * (mills + b) - minus_q * s * (z * s - b)
         v = jnp.concatenate([ones[:1], -(z + event.tilt)[:-1]])
-        buffers = _triangles(event.unit_lower, g, v, s, bends, weight, buffers)
-        score, o, products, moved = buffers[1:]
+        if entries is None:
+            buffers = _triangles(event.unit_lower, g, v, s, bends, weight, buffers)
+            score, o, products, moved = buffers[1:]
+        else:
+            score, o, products, moved = _triangles_written_out(entries, g, v, s, bends, weight)
         new = (
             by_group(o, products),
             by_group(moved, score),
@@ -168,6 +180,8 @@ def _sums(
 
     shapes = [(cases // group, count, count)] * 2 + [(count, size, cases)] * 2 + [(count, cases)]
     buffer_shapes = [(size, size, batch, cases)] + [(count, batch, cases)] * 4
+    if entries is not None:
+        buffer_shapes = []
     start = tuple([jnp.zeros(shape, dtype) for shape in each] for each in (shapes, buffer_shapes))
     return lax.fori_loop(0, points.batches(points.draws, batch), add_batch, start)[0]
 
@@ -211,3 +225,29 @@ def _triangles(
         ]
 
     return [n, *lax.fori_loop(0, size, write_row, buffers[1:])]
+
+
+def _triangles_written_out(
+    event: ghk_written_out.Entries,
+    g: Float[Array, "D R B"],
+    v: Float[Array, "D R B"],
+    s: Float[Array, "D R B"],
+    bends: Float[Array, "D R B"],
+    weight: Float[Array, "R B"],
+) -> list[Float[Array, "Q R B"]]:
+    """The four packed triangles of `_triangles`, without its loops, for an accelerator."""
+    identity = np.eye(len(g), dtype=g.dtype)[..., None, None]
+    rows: list[Array] = []
+    for k, factors in enumerate(event.unit_lower):
+        earlier = sum(factors[j] * s[j] * rows[j] for j in range(k))
+        rows.append(stored(identity[k] * jnp.ones_like(g) - earlier))
+    n = jnp.stack(rows)
+    below = [(k, slice(k + 1)) for k in range(len(g))]
+    # N is lower triangular, so its rows before the k-th add nothing to O's k-th row.
+    o = [((bends[k:] * n[k:, k])[:, None] * n[k:, j]).sum(0) + g[k] * g[j] for k, j in below]
+    return [
+        jnp.concatenate([g[k] * v[j] for k, j in below]),
+        weight * jnp.concatenate(o),
+        jnp.concatenate([v[k] * v[j] for k, j in below]),
+        weight * jnp.concatenate([s[k] * n[k, j] for k, j in below]),
+    ]

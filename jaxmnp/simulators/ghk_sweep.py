@@ -65,9 +65,7 @@ def _sweep(
     shift = points.shifts(draw_id)
     dtype = upper.dtype
     batch = draws_at_a_time(points)
-    entries = None
-    if points.widening > 1 and size <= ghk_written_out.LONGEST:
-        entries = ghk_written_out.Entries.of(*event)
+    entries = entries_to_write_out(event, points)
     for_each_draw = Event(*(part[..., None, :] for part in event))
 
     def add_batch(i: Array, state: tuple) -> tuple:
@@ -119,6 +117,13 @@ def _sweep(
     drawn = (jnp.arange(size) < size - 1)[:, None]
     below = jnp.tri(size, k=-1, dtype=dtype)[..., None]
     return value, (means[:-1, -1], -means[:-1] * below, -means[-1] * drawn)
+
+
+def entries_to_write_out(event: Event, points: QMCDraws) -> ghk_written_out.Entries | None:
+    """None where the loops over the variables stay: on a CPU, and for a long recursion."""
+    if points.widening == 1 or len(event.upper) > ghk_written_out.LONGEST:
+        return None
+    return ghk_written_out.Entries.of(*event)
 
 
 def draws_at_a_time(points: QMCDraws) -> int:
