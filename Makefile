@@ -42,18 +42,17 @@ lint: venv-dev
 
 # `device` runs in the user's own Python if it can. That Python has the JAX for the machine's
 # accelerator, and the machine may have no network.
-ifeq ($(filter-out --cases=%,$(ARGS)),device)
-bench:
-	@if "$(PYTHON)" -c 'import formulaic, jaxmnp' 2>/dev/null; then \
-	    "$(PYTHON)" -m benchmarks $(ARGS); \
-	else \
-	    echo '$(PYTHON) cannot import jaxmnp, so this uses .venv-bench, whose JAX is for a CPU.' >&2; \
-	    echo 'For an accelerator, name the Python that has its JAX with PYTHON=.' >&2; \
-	    $(MAKE) --no-print-directory venv-bench && $(BENCH) -m benchmarks $(ARGS); \
-	fi
-else
+ifneq ($(filter-out --cases=%,$(ARGS)),device)
 bench: venv-bench venv-biogeme
 	BIOGEME_PYTHON=.venv-biogeme/bin/python $(BENCH) -m benchmarks $(ARGS)
+else ifeq ($(shell "$(PYTHON)" -c 'import formulaic, jaxmnp' >/dev/null 2>&1 && echo yes),yes)
+bench:
+	"$(PYTHON)" -m benchmarks $(ARGS)
+else
+bench: venv-bench
+	@echo '$(PYTHON) cannot import jaxmnp, so this uses .venv-bench, whose JAX is for a CPU.' >&2
+	@echo 'For an accelerator, name the Python that has its JAX with PYTHON=.' >&2
+	$(BENCH) -m benchmarks $(ARGS)
 endif
 
 h100: venv-h100

@@ -72,8 +72,8 @@ if __name__ == "__main__":
         "simulators": partial(simulators.run, arguments.plot),
         "device": partial(device.run, arguments.cases),
     }
-    if arguments.cases < device.LEAST_CASES:
-        parser.error(f"--cases must be at least {device.LEAST_CASES}")
+    if arguments.cases < device.FEW_CASES:
+        parser.error(f"--cases must be at least {device.FEW_CASES}")
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"unknown benchmark {unknown.pop()!r}; choose from {', '.join(BENCHMARKS)}")
     backend = jax.default_backend()

@@ -14,7 +14,8 @@ from benchmarks.workloads import full_probit
 from jaxmnp.runtime import cache
 
 CASES = 1_000_000
-LEAST_CASES = 20_000
+# The size of the probit that is fitted in each precision, and the least that `run` takes.
+FEW_CASES = 20_000
 _COLUMNS = f"{'draws':>7}{'first fit, s':>14}{'second fit, s':>15}{'log-likelihood':>16}"
 _HEADER = f"{'':28}{_COLUMNS}"
 
@@ -23,14 +24,14 @@ Fit = Callable[[], tuple[float, int]]
 
 
 def run(cases: int = CASES) -> None:
-    """A mixed logit of a tenth of the `cases`, and probits of a fiftieth and of all of them."""
+    """The large probit has so many `cases`, and the mixed logit a tenth of them."""
     is_tpu = jax.default_backend() == "tpu"
     precisions = ["float32"] if is_tpu else ["default", "float64", "float32"]
     print(f"On {jax.local_device_count()} x {jax.local_devices()[0].device_kind}.", end=" ")
     print("A first fit includes whatever it must compile.")
     with cache.turned_off():
         _mixed_logit(cases // 100, precisions[0])
-        _probit(cases // 50, precisions)
+        _probit(FEW_CASES, precisions)
         _probit(cases, precisions[:1])
 
 

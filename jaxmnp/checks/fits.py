@@ -69,6 +69,7 @@ def study(method: Method, limits: Limits, example: Example, precision: str) -> l
     for seed in range(_REPLICATIONS):
         found = table[table["replication"] == seed].set_index("parameter").loc[example.names]
         chosen = jm.simulate(example.model, example.data, example.truth, seed=seed).chosen
+        assert chosen is not None
         known = example.maximum(chosen)
         params = found["estimate"].to_numpy()
         comparisons += _with_maximum(params, found["bse"].to_numpy(), known, method, limits)

@@ -25,6 +25,7 @@ from jaxmnp.checks.rows import Row
 from jaxmnp.checks.worker import Outcome, outcome_of
 from jaxmnp.engine import packing
 from jaxmnp.engine.accelerator_pass import AcceleratorPass
+from jaxmnp.estimators.likelihood.people import People
 from jaxmnp.numerics import devices
 from jaxmnp.runtime import chunks, compilation, memory
 from tools.h100 import card
@@ -97,7 +98,8 @@ class Compiler:
         """Nothing divides such a program, so it may take all of the memory."""
         if self._is_new(call):
             try:
-                lowered = call.lowered(lambda x: card.argument(x, self._full_shape(x)))
+                full = call._replace(arguments=_with_more_people(call.arguments))
+                lowered = full.lowered(lambda x: card.argument(x, self._full_shape(x)))
                 self._compile(call.name, lowered, card.USABLE_BYTES)
             except Exception as error:
                 self._fail(call.name, error)
@@ -161,6 +163,20 @@ class Compiler:
             return np.tile(np.asarray(array), times) if FACTOR in times else array
 
         return jax.tree.map(repeated, tree)
+
+
+def _with_more_people(tree: Any) -> Any:
+    """A `Likelihood` counts its people in a static field too, which must agree with its arrays."""
+
+    def is_people(node: Any) -> bool:
+        return isinstance(node, People)
+
+    def grown(node: Any) -> Any:
+        if not is_people(node):
+            return node
+        return replace(node, room=tuple((rows, FACTOR * count) for rows, count in node.room))
+
+    return jax.tree.map(grown, tree, is_leaf=is_people)
 
 
 def _without_a_thread(task: Callable[[], Any]) -> Callable[[], Any]:
