@@ -2,12 +2,13 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import log_softmax, logsumexp
+from scipy.special import logsumexp
 
 from jaxmnp.engine.base import Engine
 from jaxmnp.engine.packing import Block
 from jaxmnp.models.classes import log_membership
 from jaxmnp.models.utility import Values
+from jaxmnp.numerics import logit
 
 
 def logs_and_scores(
@@ -28,9 +29,9 @@ def logs_and_scores(
     # Classes and alternatives lead, since NumPy is slow along a short last axis.
     columns = np.moveaxis(design.generic, (-1, -2), (0, 1))
     columns = columns - np.take_along_axis(columns, design.chosen[None, None], axis=1)
-    utility = np.tensordot(coefficients[positions], columns, 1)
-    logs = log_softmax(np.where(np.moveaxis(design.available, -1, 0), utility, -np.inf), axis=1)
-    of_chosen = np.take_along_axis(logs, design.chosen[None, None], axis=1)[:, 0]
+    utility = np.tensordot(coefficients[positions], columns, 1).swapaxes(0, 1)
+    available = np.moveaxis(design.available, -1, 0)[:, None]
+    of_chosen, shares = logit.probabilities(utility, available, design.chosen[None])
     by_row = np.where(is_case, of_chosen, 0).sum(axis=-1)
     if engine.spans_rows:
         same_person = np.asarray(blocks.draw_id[..., None] == blocks.draw_id[:, None], float)
@@ -43,7 +44,7 @@ def logs_and_scores(
     posterior = np.exp(joint - total)
 
     of_coefficients = np.zeros((*total.shape, len(coefficients)))
-    for own, weight, probabilities in zip(positions, posterior, np.exp(logs), strict=True):
+    for own, weight, probabilities in zip(positions, posterior, shares.swapaxes(0, 1), strict=True):
         within = -np.einsum("jnbs,kjnbs->nbk", probabilities * is_case, columns)
         of_coefficients[..., own] += weight[..., None] * within
     # A person's rows are summed later, so only the first has the score for their class.

@@ -25,7 +25,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmnp.numerics import elementary
+from jaxmnp.numerics import elementary, logit
 from jaxmnp.numerics.linalg import product
 from jaxmnp.simulators.base import IMPOSSIBLE
 
@@ -264,12 +264,13 @@ def laplace(
         moves = [search.step[..., None] * np.array(_STEP_LENGTHS, variance.dtype)]
         moves += [] if is_linear else [distance * normal.factor for distance in _PROBES]
         trials = normal.centre[..., None] + jnp.concatenate(moves, axis=2)
-        log_totals = _log_totals(sharpened.at(trials), active[..., None])
-        losses = _total(same_person, log_totals.sum((1, 2))) + 0.5 * (trials * trials).sum(1)
+        tried = jnp.where(active[..., None], sharpened.at(trials), IMPOSSIBLE)
+        log_totals = logit.denominator(jnp.moveaxis(tried, 2, 0), and_zero=True).log
+        losses = _total(same_person, log_totals.sum(1)) + 0.5 * (trials * trials).sum(1)
         losses = jnp.where(jnp.isnan(losses), jnp.inf, losses)
         is_best = jnp.argmin(losses, axis=1)[:, None, None] == np.arange(losses.shape[1])
         eta = jnp.where(is_best, trials, 0).sum(2)
-        log_total = jnp.where(is_best[:, None], log_totals, 0).sum(3)
+        log_total = jnp.where(is_best, log_totals, 0).sum(2, keepdims=True)
 
         seen = sharpened.at(eta[..., None])[..., 0]
         slopes = sharpened.slopes(eta)
@@ -300,16 +301,6 @@ def laplace(
     if is_linear:
         return expansion, expansion.normal._replace(centre=expansion.normal.centre + newton)
     return expansion, follow(expansion, differences, same_person)
-
-
-def _log_totals(
-    differences: Float[Array, "B S D n"], active: Bool[Array, "B S D 1"]
-) -> Float[Array, "B S 1 n"]:
-    """The log of a logit's denominator."""
-    differences = jnp.where(active, differences, IMPOSSIBLE)
-    largest = differences.max(2, keepdims=True, initial=0)
-    terms = jnp.exp(differences - largest).sum(2, keepdims=True)
-    return largest + jnp.log(jnp.exp(-largest) + terms)
 
 
 def follow(expansion: Laplace, differences: Differences, same_person: SamePerson) -> Affine:

@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from jaxmnp.data import Design, Layout, dense_blocks
 from jaxmnp.data.moments import Covariance, by_coefficient, cases_last
+from jaxmnp.numerics import logit
 
 # The `Covariance.smallest_eigenvalue` down to which the information keeps nine digits.
 _SMALLEST_EIGENVALUE = 1e-7
@@ -18,22 +19,6 @@ class Derivatives(NamedTuple):
     value: float
     gradient: Float[np.ndarray, " F"]
     information: Float[np.ndarray, "F F"]
-
-
-def probabilities(
-    utility: Float[np.ndarray, "J n"],
-    available: Bool[np.ndarray, "J n"],
-    chosen: Int[np.ndarray, " n"],
-) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "J n"]]:
-    """The log probability of each choice, and the probability of every alternative.
-
-    The cases lie along the last axis, where NumPy is quickest.
-    """
-    utility = np.ascontiguousarray(np.where(available, utility, -np.inf))
-    utility -= utility.max(axis=0)
-    terms = np.exp(utility)
-    total = terms.sum(axis=0)
-    return utility[chosen, np.arange(len(chosen))] - np.log(total), terms / total
 
 
 def derivatives(
@@ -48,7 +33,7 @@ def derivatives(
             weight = design.weight[rows]
             chosen = design.chosen[rows]
             cases = cases.measured_from(chosen)
-            logs, p = probabilities(cases.utility(layout, beta), cases.available, chosen)
+            logs, p = logit.probabilities(cases.utility(layout, beta), cases.available, chosen)
             means = cases.means(p)
             covariance.add(cases, p, means, weight)
             is_chosen = np.arange(len(p))[:, None] == chosen
@@ -74,7 +59,7 @@ def _from_dense_columns(
         chosen = design.chosen[cases]
         x -= x[:, chosen, np.arange(len(chosen))][:, None]
         flat = x.reshape(len(x), -1)
-        logs, p = probabilities(
+        logs, p = logit.probabilities(
             (beta @ flat).reshape(x.shape[1:]), design.available[cases].T, chosen
         )
         z = (basis.T @ flat).reshape(size, *x.shape[1:])

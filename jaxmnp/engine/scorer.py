@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxmnp.engine import class_logit, plain_logit
+from jaxmnp.engine import class_logit
 from jaxmnp.engine.block_likelihood import BlockLikelihood
 from jaxmnp.engine.mixed import REFIT_DRAWS
 from jaxmnp.engine.packing import Block
@@ -17,7 +17,7 @@ from jaxmnp.engine.passes import Passes
 from jaxmnp.engine.scores import BlockScores, Data, Scores, block_adaptation, block_scores, summary
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utility import Values
-from jaxmnp.numerics import devices
+from jaxmnp.numerics import devices, logit
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.runtime import chunks as chunking
 from jaxmnp.runtime.chunks import Chunk
@@ -34,7 +34,7 @@ def _plain_logit_scores(offset: Float[np.ndarray, "n B 1 J"], block: Block) -> B
     shape = block.weight.shape
     chosen = block.design.chosen.ravel()
     utility, available = (x.reshape(len(chosen), -1).T for x in (offset, block.design.available))
-    logs, probabilities = plain_logit.probabilities(utility, available, chosen)
+    logs, probabilities = logit.probabilities(utility, available, chosen)
     gradient = -probabilities
     gradient[chosen, np.arange(len(chosen))] += 1
     # The offset's coefficient and the padding are the only values, and neither ever moves.

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import null_space
-from scipy.special import softmax
 
 from jaxmnp.data import Design, Layout
 from jaxmnp.data.explosion import exploded
@@ -16,6 +15,7 @@ from jaxmnp.estimators.nonlinear_pilot import extended, fixed_in_logit
 from jaxmnp.models.identification import column_range
 from jaxmnp.models.parameter_blocks import Pilot
 from jaxmnp.models.specification import Specification, Vector
+from jaxmnp.numerics.logit import probabilities
 from jaxmnp.runtime.hosts import Hosts
 
 # The most Newton steps. Only separated data need over twenty.
@@ -192,8 +192,8 @@ def _unexplained(
     """
     weight = design.weight[:, None]
     count = design.available.shape[1]
-    v = np.concatenate([cases.utility(layout, beta).T for _, cases in cases_last(design)])
-    p = softmax(np.where(design.available, v, -np.inf), axis=1)
+    v = np.hstack([cases.utility(layout, beta) for _, cases in cases_last(design)])
+    p = probabilities(v, design.available.T, design.chosen)[1].T
     counts = hosts.total(np.bincount(design.chosen, design.weight, count))
     padding = 0.5 * counts.sum() / hosts.total(np.count_nonzero(weight))
     for _ in range(_SHARE_ROUNDS):

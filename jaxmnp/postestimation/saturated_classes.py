@@ -6,9 +6,9 @@ identified if it stays the same for all the coefficients that give those choices
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import softmax
 
 from jaxmnp.models.utility import utility
+from jaxmnp.numerics import logit
 from jaxmnp.postestimation.fitted import FittedModel
 
 # The shares of a step that are tried, longest first.
@@ -41,7 +41,9 @@ def steps_with_same_choices(
                 beta = np.where(np.arange(len(beta)) == price, beta, -beta[price] * beta)
             padded = np.append(specification.kernel.logit_scale * beta, 0)
             utilities = utility(padded[None], fit.encoding.layout, design)
-            by_class.append(softmax(np.where(design.available, utilities, -np.inf), axis=1))
+            by_class.append(
+                logit.probabilities(utilities.T, design.available.T, design.chosen)[1].T
+            )
         return np.array(by_class)
 
     at_estimate = probabilities(fit.params)

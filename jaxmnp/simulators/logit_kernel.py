@@ -6,18 +6,14 @@ simulator of their equation 12 is its mean over draws of η, which `engine/mixed
 """
 
 import math
-from functools import reduce
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmnp.numerics import elementary, linalg
+from jaxmnp.numerics import elementary, linalg, logit
 from jaxmnp.simulators.base import IMPOSSIBLE, Simulator
-
-# XLA vectorizes a sum of up to so many slices better than a reduction over them.
-_FEW_SLICES = 8
 
 
 class LogitKernel(Simulator):
@@ -65,23 +61,10 @@ def with_shares(
     return -log_denominator, shares
 
 
-def _largest(differences: Array) -> Array:
-    """Over the first axis, and the chosen alternative's zero. Subtracting it prevents overflow."""
-    few = len(differences) <= _FEW_SLICES
-    largest = reduce(jnp.maximum, differences) if few else differences.max(0)
-    return jax.lax.stop_gradient(jnp.maximum(largest, 0))
-
-
-def _sum(terms: Array) -> Array:
-    return reduce(jnp.add, terms) if len(terms) <= _FEW_SLICES else terms.sum(0)
-
-
 def _with_shares(differences: Float[Array, "D R"]) -> tuple[Array, Float[Array, "D R"]]:
     """The log of the denominator, and its derivatives: the unchosen alternatives' probabilities."""
-    largest = _largest(differences)
-    terms = jnp.exp(differences - largest)
-    total = elementary.exp(-largest) + _sum(terms)
-    return largest + elementary.log(total), terms / total
+    denominator = logit.denominator(differences, and_zero=True, over_draws=True)
+    return denominator.log, denominator.shares
 
 
 @jax.custom_jvp
@@ -122,9 +105,9 @@ def _sequence(mean: Array, loadings: Array, effects: Array) -> tuple[Array, _For
     design = design.reshape(unchosen * occasions, -1)
     effects = jnp.concatenate([effects, jnp.ones((1, draws), effects.dtype)])
     differences = (design @ effects).reshape(unchosen, occasions, draws)
-    largest = _largest(differences)
-    terms = elementary.exp(differences - largest)
-    total = elementary.exp(-largest) + _sum(terms)
+    largest, terms, total = logit.denominator(
+        differences, and_zero=True, over_draws=True, exp=elementary.exp
+    )
     logs = -largest.sum(0) - elementary.sum_of_logs(total, math.log(unchosen + 1))
     return logs, _ForGradient(design, effects, terms, total)
 

@@ -23,6 +23,7 @@ from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.classes import log_membership
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.utility import Utilities, Values
+from jaxmnp.numerics.logit import denominator
 from jaxmnp.runtime.checkpoint import Checkpoint
 from jaxmnp.runtime.chunks import map_blocks
 from jaxmnp.simulators.base import IMPOSSIBLE
@@ -191,7 +192,7 @@ class _ClassLogit(eqx.Module):
             added = self.utilities.added(values, self.design).T
             differences += added - (added * self.is_chosen).sum(0)
         differences = jnp.where(self.design.available.T, scale * differences, IMPOSSIBLE)
-        return -jax.nn.logsumexp(differences, axis=0)
+        return -denominator(differences).log
 
 
 def _maximize_batches(

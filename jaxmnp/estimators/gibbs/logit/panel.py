@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.models.terms.distributions import DISTRIBUTIONS
-from jaxmnp.numerics import elementary
+from jaxmnp.numerics import elementary, logit
 from jaxmnp.simulators.base import IMPOSSIBLE
 
 
@@ -95,7 +95,7 @@ class Panel(eqx.Module):
     def information(self, underlying: Float[Array, "C I"]) -> Float[Array, "C C I"]:
         """Each person's, about their v. It shapes proposals only, and so may be approximate."""
         coefficients, slopes = self.coefficients(underlying)
-        shares = jax.nn.softmax(self.utilities(coefficients), axis=0)
+        shares = logit.denominator(self.utilities(coefficients)).shares
         shape = (len(underlying), *shares.shape)
         variables = jnp.broadcast_to(self.constants.T[..., None, None], shape)
         variables = variables.at[np.array(self.varying, int)].set(self.variables)
@@ -121,11 +121,9 @@ def log_probabilities(
     utilities: Float[Array, "J S rows"], chosen: Int[Array | np.ndarray, "S rows"]
 ) -> tuple[Float[Array, "S rows"], Float[Array, "J S rows"]]:
     """The log probability of each case's outcome, and its gradient in the utilities."""
-    utilities -= utilities.max(0)
-    terms = elementary.exp(utilities)
-    totals = terms.sum(0)
+    largest, terms, totals = logit.denominator(utilities, exp=elementary.exp)
     is_chosen = jnp.arange(len(terms))[:, None, None] == chosen
-    logs = jnp.where(is_chosen, utilities, 0).sum(0) - elementary.log(totals)
+    logs = jnp.where(is_chosen, utilities - largest, 0).sum(0) - elementary.log(totals)
     return logs, is_chosen - terms * (1 / totals)
 
 
