@@ -18,6 +18,7 @@ from benchmarks import (
     macml,
     memory,
     peers,
+    pure,
     reading,
     scale,
     simulators,
@@ -47,6 +48,7 @@ BENCHMARKS = {
     "large-twenty": partial(scale.twenty, scale.CASES[1]),
     "wide": scale.wide,
     "study": scale.study,
+    "pure": pure.run,
     "device": device.run,
 }
 

@@ -149,8 +149,8 @@ def _scores(with_chain: tuple[_Common, Array], part: _Part) -> Scores:
     block, columns = part
     data = Data(columns, block.design.chosen, block.weight, block.draw_id)
     found = block_scores(common[0], _with_offset(common, part))
-    one_block = jax.tree.map(lambda x: x[None], (data, found))
-    return summary(_chained, common[0].engine.spans_rows, *one_block, chain)
+    data, found = jax.tree.map(lambda x: x[None], (data, found))
+    return summary(_chained, common[0].engine.spans_rows, data, found, chain)
 
 
 def _chained(found: Scores, chain: Array) -> Scores:

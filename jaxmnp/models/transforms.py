@@ -110,7 +110,7 @@ class CholeskyTransform(CovarianceTransform):
 
     def invert(self, matrix: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]:
         factor = np.linalg.cholesky(matrix)
-        count = np.count_nonzero(np.asarray(self.source) >= 0)
+        count = int((np.asarray(self.source) >= 0).sum())
         variance_left = (1 - FLOOR**2) * np.diag(matrix)[:, None] - np.cumsum(factor**2, axis=1)
         angles = np.arctan2(factor, _sqrt_off_zero(variance_left))
         np.fill_diagonal(factor, _sqrt_off_zero(np.diag(factor) ** 2 - FLOOR**2))

@@ -10,7 +10,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -83,6 +83,26 @@ def compiled(function: Callable, use: str = "hot", static: int = 0) -> "Compiled
         static: So many of the first arguments are not arrays.
     """
     return CompiledFunction(function, use, static)
+
+
+def best_options() -> dict[str, Any]:
+    """XLA's options for code that runs for every draw, on this thread's device."""
+    return _options("hot", devices.on_cpu()) or {}
+
+
+def traceable(function: Callable) -> Callable:
+    """`jax.jit`, with the `best_options` unless the call is traced, where JAX refuses options."""
+    plain = jax.jit(function)
+    tuned = cache(lambda on_cpu: jax.jit(function, compiler_options=_options("hot", on_cpu)))
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        # Under `jit`, even a sum of constants is traced.
+        leaves = [jax.lax.add(0, 0), *jax.tree.leaves(arguments)]
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        return (plain if is_traced else tuned(devices.on_cpu()))(*arguments)
+
+    return call
 
 
 class _Call(NamedTuple):

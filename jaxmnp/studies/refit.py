@@ -37,7 +37,7 @@ class Refitter:
         if not (method._maximizes and keeps_labels(self.problem)):
             return batch
         batch = Estimates(*(np.array(part) for part in batch))
-        for k in np.flatnonzero(~batch.converged | batch.has_stand_in):
+        for k in np.flatnonzero(~batch.converged | batch.has_stand_in).tolist():
             self.progress.say(f"Searching further in the replication of seed {seeds[k]}")
             try:
                 result = self._fit(method, chosen[k], seeds[k])

@@ -1,6 +1,7 @@
 """The simulated log-likelihood as a pure function."""
 
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,6 +27,7 @@ from jaxmnp.models.model import Model
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.specification import Params
 from jaxmnp.numerics.devices import unrounded_products
+from jaxmnp.runtime.compilation import best_options, traceable
 from jaxmnp.simulators.base import ProbabilityMethod
 
 # For each case or person, unless the simulator names a number.
@@ -279,6 +281,11 @@ class Likelihood(eqx.Module):
         return replace(self, _packed=packed.with_points_of(self._packed)).adapt(self._adapted_at)
 
     @property
+    def compiler_options(self) -> dict[str, Any]:
+        """Those with which `fit` compiles. Give them to your outermost `jax.jit`, for speed."""
+        return best_options()
+
+    @property
     def names(self) -> tuple[str, ...]:
         """The names of the parameters, as in `fit.params`."""
         return self._coding.specification.names
@@ -350,14 +357,14 @@ class Likelihood(eqx.Module):
 # These return only the arrays that are new, since a compiled function copies what it returns.
 
 
-@jax.jit
+@traceable
 @unrounded_products()
 def _total(loglik: Likelihood, theta: Array) -> Array:
     packed = loglik._packed
     return packed.likelihood.total(loglik._parameterization(theta), packed.points.of_likelihood)
 
 
-@jax.jit
+@traceable
 @unrounded_products()
 def _per_case(loglik: Likelihood, theta: Array) -> Array:
     packed = loglik._packed
@@ -367,7 +374,7 @@ def _per_case(loglik: Likelihood, theta: Array) -> Array:
     return logs[packed.people.first_rows]
 
 
-@jax.jit
+@traceable
 @unrounded_products()
 def _scores(loglik: Likelihood, theta: Array) -> Array:
     packed = loglik._packed
@@ -383,14 +390,14 @@ def _scores(loglik: Likelihood, theta: Array) -> Array:
     )
 
 
-@jax.jit
+@traceable
 @unrounded_products()
 def _hessian(loglik: Likelihood, theta: Array) -> Array:
     packed = loglik._packed
     return packed.likelihood.hessian(loglik._parameterization, theta, packed.points.of_likelihood)
 
 
-@jax.jit
+@traceable
 @unrounded_products()
 def _probabilities(loglik: Likelihood, theta: Array) -> Array:
     packed = loglik._packed
@@ -402,7 +409,7 @@ def _probabilities(loglik: Likelihood, theta: Array) -> Array:
     return jnp.where(packed.occasions[:, None] < 0, jnp.nan, shares[:, packed.alternatives])
 
 
-@jax.jit
+@traceable
 @unrounded_products()
 def _adaptation(loglik: Likelihood, theta: Array) -> Adaptation:
     packed = loglik._packed
@@ -411,7 +418,7 @@ def _adaptation(loglik: Likelihood, theta: Array) -> Adaptation:
     ).blocks.adaptation
 
 
-@jax.jit
+@traceable
 @unrounded_products()
 def _drawn_outcomes(loglik: Likelihood, theta: Array, key: PRNGKeyArray) -> Array:
     values = loglik._parameterization(theta)

@@ -112,7 +112,7 @@ class Objective:
         constrained: The elements of θ that stay on the boundary. Their gradient is set to zero.
         capacity: The most draws that the compiled function has room for.
         hessian_formula: Gives the Hessian in one pass. Without one, it comes from differences.
-        rough_tolerance: The length of the Newton step at which a first search stops.
+        is_subsample: It only finds a start for the whole sample.
     """
 
     problem: Problem
@@ -129,7 +129,7 @@ class Objective:
     hessian_formula: HessianFormula | None
     points: QMCDraws | None = None
     adapted_at: Vector | None = None
-    rough_tolerance: float = tolerances.ROUGH
+    is_subsample: bool = False
 
     @classmethod
     def build(
@@ -241,6 +241,18 @@ class Objective:
         return subsample_size(self.problem) is not None
 
     @property
+    def rough_tolerance(self) -> float:
+        """The length of the Newton step at which a first search stops.
+
+        A subsample, or a few draws, put an error in every parameter, and the errors add in squares.
+        Where passes are slow, the search does not go far into that noise.
+        """
+        is_slow = self.dimension > 0 and self.problem.size >= tolerances.SUBSAMPLE
+        if not (self.is_subsample or is_slow):
+            return tolerances.ROUGH
+        return max(tolerances.ROUGH, tolerances.ROUGH_SHARE * len(self.problem.start) ** 0.5)
+
+    @property
     def chooses_draws(self) -> bool:
         return self.simulator.draws is None and self.dimension > 0
 
@@ -331,9 +343,7 @@ class Objective:
         scorer = replace(part.scorer, **{name: getattr(self.scorer, name) for name in settings})
         part = replace(part, scorer=scorer, adapted_scorer=lambda: scorer)
         part = part.reweighted(part.weight_scale / self.weight_scale)
-        # Each parameter's sampling error adds 1 to the squared distance between the two maxima.
-        tolerance = max(tolerances.ROUGH, tolerances.ROUGH_SHARE * len(problem.start) ** 0.5)
-        return replace(part, weight_scale=self.weight_scale, rough_tolerance=tolerance)
+        return replace(part, weight_scale=self.weight_scale, is_subsample=True)
 
     def without_kinks(self) -> "Objective":
         """The same likelihood by GHK, if this simulator has kinks. It has yet to be given draws.

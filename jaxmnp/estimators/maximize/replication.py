@@ -25,10 +25,10 @@ _EVALUATIONS = 200
 class TracedEvaluation(NamedTuple):
     """As `Evaluation`; `meat` is that of the sandwich."""
 
-    theta: Float[Array, " T"]
+    theta: Float[Any, " T"]
     value: Float[Array, ""]
     gradients: Float[Array, "B T"]
-    outer: Float[Array, "T T"]
+    outer: Float[Any, "T T"]
     meat: Float[Array, "T T"]
     effective_draws: Float[Array, ""]
     resolution: Float[Array, ""]
@@ -41,7 +41,7 @@ class TracedEvaluation(NamedTuple):
         return cls(theta, zero, jnp.zeros((SETS, len(theta))), identity, identity, zero, zero)
 
     @property
-    def gradient(self) -> Float[Array, " T"]:
+    def gradient(self) -> Float[Any, " T"]:
         return self.gradients.sum(axis=0)
 
     @property
@@ -110,7 +110,7 @@ class _Round(NamedTuple):
     goes_on: Bool[Array, ""]
 
     @classmethod
-    def before(cls, theta: Array, information: Information, evaluations: Any) -> "_Round":
+    def before(cls, theta: Any, information: Information, evaluations: Any) -> "_Round":
         blank = TracedEvaluation.blank(theta)
         yes = jnp.array(True)
         verdict = Verdict(yes, trust_region.reach(theta), information)

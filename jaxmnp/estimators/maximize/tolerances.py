@@ -16,8 +16,9 @@ MOST_NESTED_DRAWS = 2048
 
 # The length of the Newton step at which an optimizer stops, when more draws are sure to follow.
 ROUGH = 0.5
-# The same on a subsample, as a share of the distance between its maximum and the whole sample's.
-# Going nearer gains 3%, and a subsample's own maximum is often at a singular Σ.
+# The same in a large sample, over the root of the number of parameters. For a subsample, that root
+# is the distance from its maximum to the whole sample's. Going nearer gains little, and the maximum
+# of a subsample, or of few draws, is often at a singular Σ where the true one is not.
 ROUGH_SHARE = 0.25
 # The length at which it stops when one last Newton step will do the rest.
 LOOSE = 0.1

@@ -114,6 +114,13 @@ def test_working_memory_holds_neither_all_cases_nor_all_draws_of_a_block():
     assert scratch(6400, 8192) <= 1.1 * scratch(400, 8192) < one_number_for_each_draw_of_a_block / 2
 
 
+@pytest.mark.slow
+def test_fits_compiler_options_change_no_result(loglik):
+    tuned = jax.jit(jax.grad(loglik), compiler_options=loglik.compiler_options)
+    assert_allclose(tuned(loglik.start), jax.grad(loglik)(loglik.start), rtol=1e-9)
+    assert_allclose(jax.jit(lambda: loglik(loglik.start))(), loglik(loglik.start), rtol=1e-12)
+
+
 def test_named_parameters_are_refused_with_the_remedy(loglik):
     with pytest.raises(jm.ModelError, match="unconstrain"):
         loglik(exact.TRUTH)

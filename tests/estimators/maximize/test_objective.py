@@ -142,8 +142,17 @@ def test_a_checkpoint_serves_only_draws_of_the_same_precision(float32_again, tmp
     assert any("starts afresh" in str(each.message) for each in recwarn) != float32_again
 
 
+@pytest.mark.parametrize("cases", [399, 400])
+def test_a_large_samples_first_search_stops_before_it_chases_noise(cases, monkeypatch):
+    monkeypatch.setattr(tolerances, "SUBSAMPLE", 400)
+    data = exact.read(exact.frame(cases))
+    expected = len(exact.TRUTH) ** 0.5 / 4 if cases == 400 else tolerances.ROUGH
+    assert objective_of(exact.MODEL, data).rough_tolerance == pytest.approx(expected)
+    assert objective_of(jm.Logit("x | z"), data).rough_tolerance == tolerances.ROUGH
+
+
 @pytest.mark.usefixtures("subsample_of_100")
 def test_a_subsamples_search_stops_well_within_its_sampling_error():
-    whole = objective_of(exact.MODEL, exact.read(exact.frame()))
+    whole = objective_of(exact.MODEL, exact.read(exact.frame()), jm.SolowJoe())
     assert whole.rough_tolerance == tolerances.ROUGH
     assert whole.subsample().rough_tolerance == pytest.approx(len(exact.TRUTH) ** 0.5 / 4)
