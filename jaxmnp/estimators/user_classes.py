@@ -8,7 +8,7 @@ from jaxmnp.engine.base import Engine
 from jaxmnp.engine.packing import Block
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.numerics.devices import computing
+from jaxmnp.numerics.devices import best_precision, computing
 from jaxmnp.numerics.qmc import BATCH, QMCDraws
 from jaxmnp.runtime.user_code import program_digest
 
@@ -30,7 +30,7 @@ def code_of(problem: Problem, method: Method) -> tuple:
         values = problem.parameterization(theta).as_row()
         return engine.log_probabilities(values, block, points).logs.sum()
 
-    with computing():
+    with computing(best_precision()):
         evaluator = problem.evaluator(simulator)
         block = jax.tree.map(lambda x: x[0], evaluator.blocks)
         points = evaluator.points(BATCH, np.random.default_rng(0))

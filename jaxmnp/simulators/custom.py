@@ -12,7 +12,7 @@ from scipy import special
 from jaxmnp import validation
 from jaxmnp.errors import ModelError
 from jaxmnp.numerics import sobol
-from jaxmnp.numerics.devices import computing
+from jaxmnp.numerics.devices import best_precision, computing
 from jaxmnp.runtime import user_code
 from jaxmnp.simulators.base import IMPOSSIBLE, ConditionalProbability, Draws, Occasion, Simulator
 from jaxmnp.simulators.orthant import CERTAIN
@@ -32,7 +32,7 @@ def formula(simulator: Simulator, size: int) -> ConditionalProbability:
     size = max(size, 1)
     dimension = _dimension(simulator, size)
     arguments = (np.zeros(size), np.eye(size), np.zeros(dimension))
-    with user_code.blaming(_title(simulator), _ADVICE), computing():
+    with user_code.blaming(_title(simulator), _ADVICE), computing(best_precision()):
         code = user_code.program_digest(_with_slopes(simulator), *arguments)
     return _checked_formula(simulator, size, dimension, code)
 
@@ -101,7 +101,8 @@ def _checked_formula(
     if dimension:
         rng = np.random.default_rng(0)
         tables = [sobol.table(draws, dimension, rng)[:draws] for _ in range(sets)]
-        uniforms = (np.concatenate(tables) + 0.5) / 2**32
+        # With 23 bits, they lie strictly between 0 and 1 in float32 too.
+        uniforms = ((np.concatenate(tables) >> 9) + 0.5) / 2**23
 
     def of_event(event: tuple[Array, Array], uniforms: Array) -> tuple[Array, tuple[Array, Array]]:
         def total(mean: Array, covariance: Array) -> tuple[Array, Array]:
@@ -111,7 +112,7 @@ def _checked_formula(
         slopes, logs = jax.grad(total, (0, 1), has_aux=True)(*event)
         return logs, slopes
 
-    with user_code.blaming(_title(simulator), _ADVICE), computing():
+    with user_code.blaming(_title(simulator), _ADVICE), computing(best_precision()):
         trial = jax.jit(jax.vmap(of_event, (0, None)))((means, covariances), uniforms)
         logs, slopes = jax.tree.map(np.asarray, trial)
     _check_values(simulator, logs, slopes)

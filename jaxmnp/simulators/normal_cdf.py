@@ -73,7 +73,7 @@ def mvn_logcdf(
     lower = None if lower is None else jnp.asarray(lower, float)
     try:
         shape = jnp.broadcast_shapes(
-            upper.shape, np.shape(lower), mean.shape, covariance.shape[:-1]
+            upper.shape, () if lower is None else lower.shape, mean.shape, covariance.shape[:-1]
         )
     except (TypeError, ValueError) as error:
         raise ModelError(f"The bounds, mean and covariance do not broadcast: {error}") from None

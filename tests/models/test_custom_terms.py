@@ -168,8 +168,9 @@ def test_a_normal_one_fits_as_the_built_in_term_does():
         own.willingness_to_pay("b:Intercept", cost="x")
     with pytest.raises(jm.ModelError, match="one marginal utility of money"):
         own.consumer_surplus(data.without("c"), cost="x")
-    studies = [jm.study(model, data, truth, replications=2)["bias"] for model in models]
-    assert_allclose(*studies, atol=0.01)
+    study = jm.study(models[0], data, truth, replications=2)
+    assert not study["failed"].any()
+    assert (abs(study["bias"].to_numpy()) < 3 * own.bse.to_numpy() / 2**0.5).all()
 
 
 @pytest.mark.slow

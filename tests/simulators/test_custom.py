@@ -11,6 +11,9 @@ from jax.scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
+from jaxmnp.models.terms.base import BoundTerm, Effect, deviation
+from jaxmnp.simulators import stern
+from jaxmnp.simulators.base import ConditionalProbability
 from tests import exact
 
 TABLE = exact.frame(200)
@@ -182,3 +185,31 @@ def test_changed_code_gets_neither_old_programs_nor_an_old_checkpoint(tmp_path):
     other = simulator_of(lambda m, c, u: log_ndtr(-2 * m).sum(), dimension=lambda self, size: 0)
     with pytest.raises(jm.ModelError, match="comes from another"):
         fit(other())
+
+
+@pytest.mark.slow
+def test_subclasses_that_use_the_hooks_keep_working(x64):
+    class Hooked(jm.Simulator):
+        def _conditional_probability(self, independent):
+            return ConditionalProbability(stern.log_probability, dimension=lambda size: size)
+
+    class Ramp(Effect):
+        size = 1
+
+        def loadings(self, p, case):
+            return p[0] * jnp.array([[0], [1], [1]])
+
+    @dataclasses.dataclass(frozen=True)
+    class HookedTerm(jm.RandomTerm):
+        def _bind(self, context):
+            return BoundTerm((deviation("ramp", 0),), Ramp())
+
+        def _describe(self):
+            return "a ramp"
+
+    model = jm.Probit("x | z", random=[HookedTerm()])
+    loglik = jm.likelihood(model, exact.read(TABLE), Hooked(draws=2048))
+    logs = loglik.per_case(loglik.unconstrain({**exact.TRUTH, "sd.ramp": 0.5}))
+    # The term adds 0.25 to all of Σ, and dividing utility by √1.25 restores its first entry.
+    same = np.r_[exact.TRUTH[:5] / 1.25**0.5, (exact.TRUTH[5:] + 0.25) / 1.25]
+    assert_allclose(logs, exact.log_probabilities(TABLE, same), atol=0.02)

@@ -60,7 +60,7 @@ class Case(NamedTuple):
 
     available: Bool[Array, " J"]
     columns: Callable[[Float[Array, "M K+1"]], Float[Array, "M J"]]
-    variables: Float[Array, "J U"] | None = None
+    variables: Float[Array | np.ndarray, "J U"] | None = None
 
 
 class Effect(eqx.Module):

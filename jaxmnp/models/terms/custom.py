@@ -16,7 +16,7 @@ from jaxmnp.errors import DataError, ModelError
 from jaxmnp.models.custom_utility import NamedColumns, column_names
 from jaxmnp.models.parameter_tree import ParameterTree
 from jaxmnp.models.terms.base import BoundTerm, Case, Context, Effect, Parameter, RandomTerm
-from jaxmnp.numerics.devices import computing
+from jaxmnp.numerics.devices import best_precision, computing
 from jaxmnp.runtime import user_code
 
 # Importance sampling draws far into the tails, where Φ(η) rounds to 1 and its transforms are
@@ -176,7 +176,7 @@ def bind(term: RandomTerm, context: Context) -> BoundTerm:
     count = len(context.alternatives)
     variables = np.random.default_rng(0).uniform(0.5, 1.5, (count, len(context.columns)))
     available = np.ones(count, bool)
-    with computing():
+    with computing(best_precision()):
         with jax.ensure_compile_time_eval():
             scaled_by = _scaled_by(code, jnp.asarray(variables), jnp.asarray(available))
             if not code.is_normal:
@@ -221,7 +221,7 @@ def _scaled_by(code: _Code, variables: Array, available: Array) -> tuple[tuple[i
     start = code.tree.vector
 
     def vanishes(p: np.ndarray) -> Bool[np.ndarray, " M"]:
-        return ~np.asarray(code.loadings(jnp.asarray(p), variables, available)).any(axis=0)
+        return np.abs(code.loadings(jnp.asarray(p), variables, available)).max(axis=0) == 0
 
     size = len(vanishes(start))
     deviations = np.flatnonzero(code.is_sd).tolist() if code.is_normal else []
@@ -250,7 +250,7 @@ def check_on_data(
     name_cases: Callable[[np.ndarray], str],
 ) -> None:
     """Refuse parameters or data at which the term is not finite."""
-    with computing():
+    with computing(best_precision()):
         finite_cases, finite_draws = _finite(effect, p, design.columns, design.available)
     name = effect.code.name
     if not finite_draws:
