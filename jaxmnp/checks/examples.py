@@ -1,7 +1,6 @@
 """Four models, each with data that NumPy has drawn from it, and its exact likelihood."""
 
 import abc
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -15,7 +14,7 @@ from jaxmnp.models.model import Model
 
 Choices = Int[np.ndarray, " N"]
 
-# Enough for a default fit to take its draws in float32. The last block of cases is not full.
+# The last block of cases is not full, so padding is checked too.
 CASES = 4206
 
 _ALTERNATIVES = ("a", "b", "c", "d")
@@ -68,11 +67,12 @@ class Example(abc.ABC):
             )
         return self._maxima[key]
 
-    @cached_property
-    def data(self) -> jm.ChoiceData:
+    def data(self, copies: int = 1) -> jm.ChoiceData:
+        """Several `copies` of every decision maker make a large sample with the same maximum."""
         columns = [f"{name}.{label}" for label in _ALTERNATIVES for name in "xw"]
         frame = pd.DataFrame(self.variables.reshape(-1, len(columns)), columns=columns)
         frame["choice"] = np.array(_ALTERNATIVES)[self.chosen]
+        frame = pd.concat([frame] * copies, ignore_index=True)
         frame["person"] = frame.index // self.occasions
         return jm.read_wide(
             frame,

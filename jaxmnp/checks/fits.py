@@ -33,31 +33,38 @@ class Limits(NamedTuple):
 CLOSED_FORM = Limits(0.02, 0.01, 0.02)
 # The seed gives every device the same draws, so their error is not a matter of chance.
 SIMULATED = Limits(0.05, 0.02, 0.25)
+# A large sample takes fewer draws, and its standard errors are smaller.
+LARGE = Limits(0.15, 0.02, 1.0)
 # Rounding sends a Markov chain another way on each device. Monte Carlo error is about 0.05 standard
 # errors, and a posterior's mean lies up to 0.2 from the maximum.
 SAMPLED = Limits(0.5, 0.2, 0.25)
 
 
-def fit(method: Method, limits: Limits, example: Example, precision: str) -> list[Comparison]:
+def fit(
+    method: Method, limits: Limits, example: Example, precision: str, copies: int = 1
+) -> list[Comparison]:
     """A `precision` of "default" leaves that argument out."""
     options: dict[str, Any] = {} if precision == "default" else {"precision": precision}
-    result = jm.fit(example.model, example.data, method, progress=False, **options)
+    result = jm.fit(example.model, example.data(copies), method, progress=False, **options)
     params = result.params[example.names].to_numpy()
     errors = result.bse[example.names].to_numpy()
-    exact_value = example.log_probabilities(params).sum()
+    exact_value = copies * example.log_probabilities(params).sum()
+    best, information, outer = example.maximum(example.chosen)
+    known = Maximum(best, copies * information, copies * outer)
     # A short chain's R-hat would fail by chance.
     has_converged = result.converged or isinstance(result, jm.Posterior)
     return [
-        *_with_maximum(params, errors, example.maximum(example.chosen), method, limits),
+        *_with_maximum(params, errors, known, method, limits),
         Comparison.of("log-likelihood", result.llf, exact_value, limits.log_likelihood),
         Comparison.that("the fit did not converge", has_converged),
     ]
 
 
 def study(method: Method, limits: Limits, example: Example, precision: str) -> list[Comparison]:
+    data = example.data()
     table = jm.study(
         example.model,
-        example.data,
+        data,
         example.truth,
         method,
         replications=_REPLICATIONS,
@@ -68,7 +75,7 @@ def study(method: Method, limits: Limits, example: Example, precision: str) -> l
     comparisons = [Comparison.that("a replication did not converge", table["converged"].all())]
     for seed in range(_REPLICATIONS):
         found = table[table["replication"] == seed].set_index("parameter").loc[example.names]
-        chosen = jm.simulate(example.model, example.data, example.truth, seed=seed).chosen
+        chosen = jm.simulate(example.model, data, example.truth, seed=seed).chosen
         assert chosen is not None
         known = example.maximum(chosen)
         params = found["estimate"].to_numpy()

@@ -87,7 +87,7 @@ def _with_mean(name: str, values: np.ndarray, mean: float, spread: float) -> lis
 
 def _at(example: Example, params: np.ndarray) -> tuple[jm.Likelihood, Array]:
     """The likelihood, adapted to these parameters, and their θ."""
-    loglik = jm.likelihood(example.model, example.data)
+    loglik = jm.likelihood(example.model, example.data())
     theta = loglik.unconstrain(dict(zip(example.names, params, strict=True)))
     return loglik.adapt(theta), theta
 

@@ -9,20 +9,26 @@ import jaxmnp as jm
 from jaxmnp.checks import pure_layer
 from jaxmnp.checks.comparison import Comparison
 from jaxmnp.checks.examples import Example, Logit, MixedLogit, NestedLogit, Probit
-from jaxmnp.checks.fits import CLOSED_FORM, SAMPLED, SIMULATED, fit, study
+from jaxmnp.checks.fits import CLOSED_FORM, LARGE, SAMPLED, SIMULATED, fit, study
 
 Compare = Callable[[Example, str], list[Comparison]]
 
+# Enough for a fit to start on a subsample, and to take its Hessian from a formula.
+_COPIES = 40
+
 
 class Row(NamedTuple):
+    """`copies` says how many times `compare` repeats the example's data."""
+
     example: type[Example]
     task: str
     compare: Compare
     precision: str
+    copies: int = 1
 
     @property
     def words(self) -> set[str]:
-        """Those that select it."""
+        """The words that select this row."""
         return set(f"{self.example.title} {self.task} {self.precision}".lower().split())
 
     def run(self) -> list[Comparison]:
@@ -37,17 +43,23 @@ def _built(example: type[Example]) -> Example:
     return example()
 
 
-def _rows(example: type[Example], task: str, compare: Compare, *more: str) -> list[Row]:
-    """In both precisions, and in any `more`."""
-    return [Row(example, task, compare, precision) for precision in (*more, "float64", "float32")]
+def _rows(example: type[Example], task: str, compare: Compare) -> list[Row]:
+    return [Row(example, task, compare, precision) for precision in ("float64", "float32")]
+
+
+def _large_row(example: type[Example]) -> Row:
+    compare = partial(fit, jm.SML(), LARGE, copies=_COPIES)
+    return Row(example, "large SML", compare, "default", _COPIES)
 
 
 ROWS = [
     *_rows(Logit, "SML", partial(fit, jm.SML(), CLOSED_FORM)),
     *_rows(NestedLogit, "SML", partial(fit, jm.SML(), CLOSED_FORM)),
-    *_rows(MixedLogit, "SML", partial(fit, jm.SML(), SIMULATED), "default"),
+    *_rows(MixedLogit, "SML", partial(fit, jm.SML(), SIMULATED)),
+    _large_row(MixedLogit),
     *_rows(MixedLogit, "Gibbs", partial(fit, jm.Gibbs(chains=2, draws=400), SAMPLED)),
-    *_rows(Probit, "SML", partial(fit, jm.SML(), SIMULATED), "default"),
+    *_rows(Probit, "SML", partial(fit, jm.SML(), SIMULATED)),
+    _large_row(Probit),
     *_rows(Probit, "MACML", partial(fit, jm.MACML(), SIMULATED)),
     *_rows(Probit, "MCEM", partial(fit, jm.MCEM(), SAMPLED)),
     *_rows(Probit, "Hybrid", partial(fit, jm.Hybrid(), SIMULATED)),

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax
 
 from jaxmnp.checks.rows import ROWS, Row
+from jaxmnp.numerics import devices
 
 # Begins each line for the command, since a device's libraries may print too.
 PREFIX = "jaxmnp check: "
@@ -35,8 +36,8 @@ def device_name() -> str:
 
 def outcome_of(row: Row) -> Outcome:
     """Its detail is every comparison that fails, or else the one that is nearest its limit."""
-    if row.precision != "float32" and jax.local_devices()[0].platform == "tpu":
-        return Outcome(SKIPPED, 0.0, "a TPU has no float64")
+    if reason := _reason_to_skip(row):
+        return Outcome(SKIPPED, 0.0, reason)
     start = time.perf_counter()
     try:
         comparisons = row.run()
@@ -49,6 +50,14 @@ def outcome_of(row: Row) -> Outcome:
         return Outcome(MISMATCH, seconds, "; ".join(failed))
     nearest = max(comparisons, key=lambda comparison: comparison.share_of_limit)
     return Outcome(PASSED, seconds, str(nearest))
+
+
+def _reason_to_skip(row: Row) -> str | None:
+    if row.precision != "float32" and jax.local_devices()[0].platform == "tpu":
+        return "a TPU has no float64"
+    if "study" in row.words and devices.best_precision() != "float64":
+        return "a study draws its choices on a CPU; set JAX_PLATFORMS=tpu,cpu"
+    return None
 
 
 def _send(message: object) -> None:

@@ -66,14 +66,23 @@ def test_a_row_that_raises_names_the_error_and_ends_its_worker(monkeypatch, caps
     assert only_row.endswith('"MemoryError: no room"]')
 
 
-def test_a_tpu_is_named_and_skips_all_but_float32(monkeypatch):
+@pytest.mark.parametrize("has_cpu", [True, False])
+def test_a_tpu_is_named_and_skips_the_rows_that_need_float64(has_cpu, monkeypatch):
+    def local_devices(backend=None):
+        if backend == "cpu" and not has_cpu:
+            raise RuntimeError("Unknown backend cpu")
+        return [tpu] * 4
+
     tpu = SimpleNamespace(platform="tpu", device_kind="TPU v5")
-    monkeypatch.setattr(jax, "local_devices", lambda: [tpu] * 4)
+    monkeypatch.setattr(jax, "local_devices", local_devices)
     monkeypatch.setattr(rows.Row, "run", lambda _: [Comparison("value", 0, 1)])
     assert worker.device_name() == "4 × TPU v5"
     for each in rows.ROWS:
         verdict, _, detail = worker.outcome_of(each)
-        if each.precision == "float32":
-            assert verdict == worker.PASSED
-        else:
+        if each.precision != "float32":
             assert (verdict, detail) == (worker.SKIPPED, "a TPU has no float64")
+        elif each.task.startswith("study") and not has_cpu:
+            assert verdict == worker.SKIPPED
+            assert "JAX_PLATFORMS=tpu,cpu" in detail
+        else:
+            assert verdict == worker.PASSED

@@ -20,9 +20,8 @@ _LINE = "  {:<52}{:>8}{:>7}{:>10}{:>10}  {}"
 def main() -> int:
     calls.replace_jit()
     from jaxmnp.checks import rows
-    from jaxmnp.checks.examples import CASES
     from jaxmnp.checks.worker import PASSED
-    from tools.h100.full_size import FACTOR, Compiler, Program
+    from tools.h100.full_size import Compiler, Program
 
     parser = argparse.ArgumentParser(prog="make h100", description=__doc__)
     parser.add_argument("words", nargs="*", metavar="WORD")
@@ -40,9 +39,7 @@ def main() -> int:
             cells = [str(facts.kernels), str(facts.unknown_loops), *sizes]
         print(_LINE.format(program.name, *cells, program.fault).rstrip(), flush=True)
 
-    print(
-        f"JAX {jax.__version__}, for an H100 and {FACTOR * CASES:,} cases. Nothing runs on a card."
-    )
+    print(f"JAX {jax.__version__}, for an H100 and a million cases. Nothing runs on a card.")
     print("A program is listed under the first row that needs it. Its loops are of unknown length.")
     print(_LINE.format("", "kernels", "loops", "MB", "planned", "").rstrip())
     compiler = Compiler(report)

@@ -31,7 +31,7 @@ from jaxmnp.runtime import chunks, compilation, memory
 from tools.h100 import card
 from tools.h100.calls import Call, handled_by
 
-FACTOR = math.ceil(1_000_000 / CASES)
+_FULL_CASES = 1_000_000
 
 
 class Program(NamedTuple):
@@ -57,18 +57,21 @@ class Compiler:
         self._digests: set[bytes] = set()
         self._seen: set[tuple] = set()
         self._results: dict[tuple, Any] = {}
+        # Of the row that is running: the lengths of the axes to enlarge, and by how much.
         self._lengths: set[int] = set()
+        self._factor = 1
 
     def run(self, row: Row) -> Outcome:
         """The outcome is that of the row's run on the CPU."""
         self._lengths = _lengths_that_grow(row)
+        self._factor = math.ceil(_FULL_CASES / (CASES * row.copies))
         real_pass = AcceleratorPass.run
         real_map = chunks.map_blocks
 
         def run_pass(small: AcceleratorPass, *arguments: Any) -> Iterator:
             def at_full_size() -> Iterator:
                 data = {name: getattr(small, name) for name in ("blocks", "columns", "order")}
-                data = jax.tree.map(lambda x: np.concatenate([np.asarray(x)] * FACTOR), data)
+                data = jax.tree.map(lambda x: np.concatenate([np.asarray(x)] * self._factor), data)
                 return real_pass(replace(small, **data), *arguments)
 
             return self._in_chunks(partial(real_pass, small, *arguments), at_full_size)
@@ -98,7 +101,7 @@ class Compiler:
         """Nothing divides such a program, so it may take all of the memory."""
         if self._is_new(call):
             try:
-                full = call._replace(arguments=_with_more_people(call.arguments))
+                full = call._replace(arguments=_with_more_people(call.arguments, self._factor))
                 lowered = full.lowered(lambda x: card.argument(x, self._full_shape(x)))
                 self._compile(call.name, lowered, card.USABLE_BYTES)
             except Exception as error:
@@ -153,19 +156,19 @@ class Compiler:
         self._report(Program(name, 0, error=f"{type(error).__name__}: {cause}"))
 
     def _full_shape(self, array: Any) -> tuple[int, ...]:
-        return tuple(n * FACTOR if n in self._lengths else n for n in np.shape(array))
+        return tuple(n * self._factor if n in self._lengths else n for n in np.shape(array))
 
     def _enlarged(self, tree: Any) -> Any:
         """With the data repeated."""
 
         def repeated(array: Any) -> Any:
-            times = [FACTOR if n in self._lengths else 1 for n in np.shape(array)]
-            return np.tile(np.asarray(array), times) if FACTOR in times else array
+            times = [self._factor if n in self._lengths else 1 for n in np.shape(array)]
+            return np.tile(np.asarray(array), times) if self._factor in times else array
 
         return jax.tree.map(repeated, tree)
 
 
-def _with_more_people(tree: Any) -> Any:
+def _with_more_people(tree: Any, factor: int) -> Any:
     """A `Likelihood` counts its people in a static field too, which must agree with its arrays."""
 
     def is_people(node: Any) -> bool:
@@ -174,7 +177,7 @@ def _with_more_people(tree: Any) -> Any:
     def grown(node: Any) -> Any:
         if not is_people(node):
             return node
-        return replace(node, room=tuple((rows, FACTOR * count) for rows, count in node.room))
+        return replace(node, room=tuple((rows, factor * count) for rows, count in node.room))
 
     return jax.tree.map(grown, tree, is_leaf=is_people)
 
@@ -186,9 +189,9 @@ def _without_a_thread(task: Callable[[], Any]) -> Callable[[], Any]:
 
 def _lengths_that_grow(row: Row) -> set[int]:
     """The cases and the people, their blocks, and the rows and occasions of those."""
-    cases = np.arange(CASES)
+    cases = np.arange(CASES * row.copies)
     person = cases // row.example.occasions
-    lengths = {CASES, int(person.max()) + 1}
+    lengths = {len(cases), int(person.max()) + 1}
     for packed in (packing.single_cases(cases), packing.people(cases, person, one_row=False)):
         blocks, rows, occasions = packed.cases.shape
         lengths |= {blocks, blocks * rows, blocks * rows * occasions}
