@@ -203,8 +203,11 @@ def _checkpoint(
         # Its code is known only by its values. A start such as 0 could hide a change.
         vector = 0.9 * function._start_vector + 0.1
         inputs += (function._probe(vector, problem.design.columns, problem.design.available),)
-    inputs += user_classes.code_of(problem, method)
-    return Checkpoint(path, digest(problem.model, *inputs, method, *settings))
+    code = user_classes.code_of(problem, method)
+    subject = digest(problem.model, *inputs, *code, method, *settings)
+    # Up to version 0.2, a user's class was known by its name alone.
+    by_name = digest(problem.model, *inputs, method, *settings) if code else ""
+    return Checkpoint(path, subject, by_name)
 
 
 def _groups(problem: Problem, kind: str, cluster: str | None) -> np.ndarray | None:

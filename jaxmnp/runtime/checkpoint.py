@@ -51,9 +51,12 @@ class Checkpoint:
     Args:
         path: The file. Without one, nothing is kept.
         subject: A `digest` of all that the fit depends on.
+        earlier_subject: The digest that an earlier version made for this fit, if it was another.
     """
 
-    def __init__(self, path: str | os.PathLike | None = None, subject: str = "") -> None:
+    def __init__(
+        self, path: str | os.PathLike | None = None, subject: str = "", earlier_subject: str = ""
+    ) -> None:
         self.path = path
         self._subject = subject
         self._steps: dict[str, list] = {}
@@ -64,15 +67,18 @@ class Checkpoint:
         self._has_warned = False
         if path is not None and Path(path).expanduser().exists():
             content = archive.read(path, _FORMAT, _VERSION)
-            if content["subject"] != subject:
+            if content["subject"] == subject:
+                self._steps = {name: list(steps) for name, steps in content["steps"].items()}
+                self._states = content["states"]
+                self._unsaved = False
+            elif content["subject"] == earlier_subject:
+                self._set_aside()
+            else:
                 raise ModelError(
                     f"The checkpoint {str(path)!r} comes from another model, data set, method, "
                     "seed or option. Repeat that fit, give another path, or delete the file to "
                     "start afresh."
                 )
-            self._steps = {name: list(steps) for name, steps in content["steps"].items()}
-            self._states = content["states"]
-            self._unsaved = False
         # A path that cannot be written should fail before the work, not after it.
         try:
             self._write()

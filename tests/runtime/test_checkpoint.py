@@ -101,3 +101,13 @@ def test_interrupted_starts_of_latent_classes_resume_where_they_stopped(tmp_path
     assert_allclose(fit().params, unbroken.params, rtol=1e-12)
     assert_allclose(fit().params, unbroken.params, rtol=1e-12)
     assert asked == [5, 3]
+
+
+def test_one_that_knew_a_users_class_by_name_alone_is_set_aside(tmp_path, monkeypatch):
+    path = shutil.copy(SAMPLES / "sml.checkpoint", tmp_path)
+    monkeypatch.setattr("jaxmnp.estimators.user_classes.code_of", lambda *_: ("code",))
+    monkeypatch.setattr("jaxmnp.runtime.checkpoint.Checkpoint.run", stop)
+    with pytest.raises(Accepted), pytest.warns(jm.FitWarning, match="another version"):
+        jm.fit(FITS["sml"][0], DATA, FITS["sml"][1], checkpoint=path)
+    (kept,) = tmp_path.glob("*.old")
+    assert kept.read_bytes() == (SAMPLES / "sml.checkpoint").read_bytes()

@@ -140,9 +140,15 @@ def test_replications_end_where_fit_does_on_the_boundary_too():
 def test_a_replication_whose_draws_are_too_few_gets_more(monkeypatch):
     monkeypatch.setattr(batched, "_DRAWS", 1)
     found = study(
-        exact.MODEL, DATA, exact.TRUTH, jm.GHK(tilting=False), replications=1, estimates=True
+        exact.MODEL,
+        DATA,
+        exact.TRUTH,
+        jm.GHK(tilting=False),
+        replications=1,
+        seed=3,
+        estimates=True,
     )
-    params = exact.maximize(chosen_table(0))[0]
+    params = exact.maximize(chosen_table(3))[0]
     assert_allclose((found["estimate"] - params) / found["bse"], 0, atol=0.03)
 
 

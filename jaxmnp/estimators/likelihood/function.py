@@ -19,6 +19,7 @@ from jaxmnp.engine.evaluator import choose_simulator
 from jaxmnp.engine.packing import Adaptation
 from jaxmnp.errors import ModelError, warn_of
 from jaxmnp.estimators.likelihood.coding import Cases, Coding
+from jaxmnp.estimators.likelihood.network_units import with_network_units
 from jaxmnp.estimators.likelihood.packed import Packed, Points
 from jaxmnp.estimators.maximize.linearization import linearized
 from jaxmnp.estimators.problem import Problem, prepare
@@ -479,6 +480,7 @@ def likelihood(
     """
     rng = validation.generator(seed, "likelihood")
     problem = as_fitted(model, start, lambda known: prepare(known, data, start, fixed))
+    problem = with_network_units(problem)
     warn_of(problem.encoding.formula.cautions)
     chosen = choose_simulator(simulator, problem.specification, problem.ranking)
     loglik = of_problem(problem, simulator, chosen.draws or _DRAWS, rng)

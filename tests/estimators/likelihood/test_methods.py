@@ -249,3 +249,21 @@ def test_a_study_is_one_vmap_over_keys():
     z = jax.jit(jax.vmap(standardized_error))(KEYS)
     assert_allclose(z.mean(axis=0), 0, atol=0.2)
     assert_allclose(z.std(axis=0), 1, atol=0.12)
+
+
+@slow
+def test_a_step_moves_a_networks_weights_by_no_more_than_itself():
+    start = {"inner": np.full((1, 2), 0.5), "outer": np.array([[0.01], [0.02]]), "slope": 0.0}
+
+    def network(params, columns):
+        hidden = jnp.tanh(columns["x"][..., None] @ params["inner"])
+        return (hidden @ params["outer"])[..., 0] + params["slope"] * columns["x"] ** 2 / 100
+
+    utility = jm.Utility(network, start=start, columns=["x"])
+    loglik = jm.likelihood(jm.Logit("0 | z", utility=utility), exact.read(TABLE))
+    at_start = loglik.params(loglik.start)
+    assert_allclose(at_start[list(utility.names)], [0.5, 0.5, 0.01, 0.02, 0], atol=1e-12)
+    assert_allclose(loglik.unconstrain(at_start), loglik.start, atol=1e-12)
+    moves = loglik.params(loglik.start + 1) - at_start
+    assert_allclose(moves[["inner[0,0]", "inner[0,1]"]], 1)
+    assert moves["slope"] > 10
