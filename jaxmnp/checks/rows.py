@@ -13,7 +13,7 @@ from jaxmnp.checks.fits import CLOSED_FORM, LARGE, SAMPLED, SIMULATED, fit, stud
 
 Compare = Callable[[Example, str], list[Comparison]]
 
-# Enough for a fit to start on a subsample, and to take its Hessian from a formula.
+# Enough for a fit to start on a subsample, and for the probit to take its Hessian from a formula.
 _COPIES = 40
 
 
