@@ -1,6 +1,7 @@
 """The map from unconstrained numbers to the parameters of the random terms."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -109,8 +110,20 @@ class TermTransform(BlockTransform):
     def reported(self, values: Float[Array, " Q"]) -> Float[Array, " Q"]:
         if not len(values):
             return values
-        sign = jnp.append(jnp.where(values < 0, -1, 1), 1)
-        return values * sign[self.signs[:, 0]] * sign[self.signs[:, 1]]
+        return values * self.reported_signs(values)
+
+    def reported_signs(self, values: Float[Any, " Q"]) -> Int[Any, " Q"]:
+        """What each value is multiplied by when it is reported."""
+        xp = namespace(values, self.signs)
+        sign = xp.append(xp.where(values < 0, -1, 1), 1)
+        return sign[self.signs[:, 0]] * sign[self.signs[:, 1]]
+
+    @property
+    def constant_slopes(self) -> Float[np.ndarray, "Q F"] | None:
+        """The Jacobian of the values, if they are linear in θ."""
+        if self.correlations or np.any(self.inverse_limit) or np.any(self.absolute):
+            return None
+        return np.diag(self.scale)[:, np.asarray(self.free)]
 
     def invert(self, values: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " F"]:
         inverse_limit = np.asarray(self.inverse_limit)

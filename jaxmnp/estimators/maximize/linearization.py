@@ -79,6 +79,7 @@ class Linearizer:
     """The same for a caller on the host, as NumPy arrays.
 
     The coefficients are linear in θ and need no compiled code, so a new formula compiles nothing.
+    Nor does a model whose only other parameters are linear too, as standard deviations are.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -86,18 +87,27 @@ class Linearizer:
         self._others = jax.device_put(
             replace(problem.parameterization, coefficients=_NO_COEFFICIENTS)
         )
-        self._constant = None
+        self._terms = problem.parameterization.terms
+        self._term_slopes = None
         specification = problem.specification
-        if len(specification.names) == len(specification.coefficients):
-            values = specification.values(np.zeros(len(specification.names)))
-            self._constant = Linearization(values, np.zeros((1, 0)), np.zeros(0), np.zeros((0, 0)))
+        if len(specification.names) == len(specification.coefficients) + len(self._terms.scale):
+            self._term_slopes = self._terms.constant_slopes
+            self._blank = specification.values(np.zeros(len(specification.names)))
         self._of_others = lru_cache(_REMEMBERED)(self._linearize_others)
 
     def _linearize_others(self, theta: bytes) -> Linearization:
-        if self._constant is not None:
-            return self._constant
+        if self._term_slopes is not None:
+            return self._linearize_terms(np.frombuffer(theta), self._term_slopes)
         found = _linearized(self._others, np.frombuffer(theta))
         return jax.tree.map(lambda x: np.asarray(x, float), found)
+
+    def _linearize_terms(self, theta: Vector, slopes: Float[np.ndarray, "Q F"]) -> Linearization:
+        terms = np.asarray(self._terms.fixed_values) + slopes @ theta
+        signs = self._terms.reported_signs(terms)
+        chain = np.vstack([np.zeros(len(theta)), slopes])
+        return Linearization(
+            self._blank._replace(terms=terms), chain, signs * terms, signs[:, None] * slopes
+        )
 
     def __call__(self, theta: Vector) -> Linearization:
         basis = np.asarray(self._coefficients.basis)
