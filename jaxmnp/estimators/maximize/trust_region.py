@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jaxmnp.estimators.maximize import covariance_step
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Point, Vector
 from jaxmnp.estimators.maximize.information import Information
 from jaxmnp.estimators.maximize.objective import Objective
@@ -158,7 +159,7 @@ def iterates(
 ) -> Iterator[Evaluation]:
     """Each accepted step, until none can gain or the draws no longer serve.
 
-    The `information` learns from each trial.
+    The `information` learns from each trial. In a large sample, steps are bent to save passes.
     """
     parameterization = objective.problem.parameterization
     free = ~objective.constrained
@@ -168,7 +169,11 @@ def iterates(
         proposal = proposed(parameterization, origin, at, information.at(at), radius, free)
         if not proposal.can_gain:
             return
-        trial = objective.evaluate(at.theta + proposal.step, outer=True)
+        theta = at.theta + proposal.step
+        if information.is_large_sample:
+            linear = objective.linearize(at.theta)
+            theta = covariance_step.destination(parameterization, linear, at.theta, proposal.step)
+        trial = objective.evaluate(theta, outer=True)
         is_accepted, radius, learned = judged(proposal, origin, at, trial, information, radius)
         information.past = learned.past
         if is_accepted:
