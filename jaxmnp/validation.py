@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import PRNGKeyArray
 
 from jaxmnp.errors import ModelError, suggestion
 
@@ -111,8 +111,3 @@ def random_key(key: Any, purpose: str) -> PRNGKeyArray:
             "use jax.vmap."
         )
     return jax.random.fold_in(key, np.uint32(zlib.crc32(purpose.encode())))
-
-
-def key_bits(key: Any, purpose: str) -> UInt32[Array, " 2"]:
-    """Two random words from `random_key`."""
-    return jax.random.bits(random_key(key, purpose), (2,), np.uint32)
