@@ -5,10 +5,11 @@ replication, as `fit` does.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
+from scipy.special import ndtri
 
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators.problem import Problem
@@ -23,6 +24,16 @@ class Estimates(NamedTuple):
     upper: Float[np.ndarray, "R P"]
     converged: Bool[np.ndarray, " R"]
     has_stand_in: Bool[np.ndarray, " R"]
+
+    @classmethod
+    def with_normal_intervals(
+        cls, params: Any, errors: Any, converged: Any, has_stand_in: Any, alpha: float
+    ) -> "Estimates":
+        """For a batch, or for one row. The intervals leave out the share `alpha`."""
+        half_width = -ndtri(alpha / 2) * errors
+        return cls(
+            params, errors, params - half_width, params + half_width, converged, has_stand_in
+        )
 
 
 # From the choices, a key for each replication, and the share that intervals leave out.

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Int
-from scipy.special import ndtri
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError
@@ -62,11 +61,9 @@ class Refitter:
         problem = prepare(simulation.model, data, simulation.named_truth, self.fixed)
         return fit_with_either_sign(problem, method, search)
 
-    def _row(self, result: Result) -> tuple:
-        """In the order of the fields of `Estimates`."""
+    def _row(self, result: Result) -> Estimates:
         fitted = result._fitted
         params, errors = fitted.params, fitted.standard_errors
-        half_width = -ndtri(self.alpha / 2) * errors
         converged = result.converged and np.isfinite(errors).all()
         has_stand_in = STAND_IN in fitted.details.facts
-        return params, errors, params - half_width, params + half_width, converged, has_stand_in
+        return Estimates.with_normal_intervals(params, errors, converged, has_stand_in, self.alpha)

@@ -38,17 +38,19 @@ class Cases(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Cases":
         """Of a subset of a problem, every case is shown."""
-        is_whole = len(problem.rank) == len(problem.data)
-        shown = _shown(problem.given) if is_whole else np.arange(len(problem.rank))
+        given = problem.given
+        shown = np.arange(len(problem.rank))
+        if given.counts is not None and len(shown) == len(problem.data):
+            shown = _shown(given, as_choices(given).source)
         alternatives = problem.encoding.order(problem.data)
         return cls(
             problem.design, problem.panel, problem.rank, problem.repeats, shown, alternatives
         )
 
 
-def _shown(data: ChoiceData) -> Int[np.ndarray, " n"]:
-    """The first of the single choices that each case stands for."""
-    cases, first = np.unique(as_choices(data).source, return_index=True)
+def _shown(data: ChoiceData, source: Int[np.ndarray, " N"]) -> Int[np.ndarray, " n"]:
+    """The first of the single choices that each case stands for. `source` is as in `Choices`."""
+    cases, first = np.unique(source, return_index=True)
     return with_entries(np.full(len(data), -1), cases, first)
 
 
@@ -74,7 +76,7 @@ class Coding:
     def cases(self, data: ChoiceData, params: Float[np.ndarray, " P"]) -> Cases:
         """Other data. A user's function must be finite on them at these parameters."""
         validation.instance("data", data, ChoiceData, "those from read_long() or read_wide()")
-        choices, _, repeats = as_choices(data)
+        choices, source, repeats = as_choices(data)
         if choices.chosen is None:
             raise DataError(
                 "These data have no choices. Read them with choice=, or draw some with "
@@ -86,4 +88,5 @@ class Coding:
         check_on_data(self.specification, params, design, variables_of(choices).name_cases)
         panel = self.specification.panel(choices)
         rank = canonical_ranks(design, panel, fingerprint(design))
-        return Cases(design, panel, rank, repeats, _shown(data), self.encoding.order(choices))
+        shown = _shown(data, source)
+        return Cases(design, panel, rank, repeats, shown, self.encoding.order(choices))

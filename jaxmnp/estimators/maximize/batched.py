@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
-from scipy.special import ndtri
 
 from jaxmnp.engine.block_likelihood import BlockLikelihood
 from jaxmnp.engine.evaluator import Evaluator
@@ -200,9 +199,7 @@ def program(estimate: Callable[[tuple, tuple], Maximum], shared: tuple, near: fl
 
     def run(chosen: np.ndarray, keys: np.ndarray, alpha: float) -> Estimates:
         params, errors, distance, stand_in = gather_blocks(estimate, shared, (chosen, keys))
-        half_width = -ndtri(alpha / 2) * errors
-        lower, upper = params - half_width, params + half_width
-        return Estimates(params, errors, lower, upper, distance <= near, stand_in)
+        return Estimates.with_normal_intervals(params, errors, distance <= near, stand_in, alpha)
 
     return run
 
