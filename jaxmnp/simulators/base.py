@@ -77,6 +77,7 @@ class Occasion(NamedTuple):
         alternatives: The position of the chosen alternative, and then of the others.
         kernel: The kernel's parameters other than those of Σ.
         levels: In a ranking, where one of the best stands for the chosen: `Contrasts.levels`.
+        width: For a two-sided outcome: the event is -width < differences + errors < 0.
     """
 
     differences: Float[Array, "D R"]
@@ -85,6 +86,7 @@ class Occasion(NamedTuple):
     alternatives: Int[Array, " D+1"] | None = None
     kernel: Float[Array, " L"] | None = None
     levels: Int[Array, " D"] | None = None
+    width: Float[Array, " D"] | None = None
 
     def differenced(self) -> Float[Array, "D D"]:
         """The covariance of the errors of the `differences`. Padding is made independent."""
