@@ -9,7 +9,7 @@ from collections.abc import Iterable
 class DataError(ValueError):
     """The data cannot be used as given.
 
-    It is a `ValueError`. Its message gives the column, the first cases at fault and the remedy.
+    This is a `ValueError`, whose message gives the column, the first cases at fault and the remedy.
 
     Example:
         >>> twice = frame.assign(choice="yes")
@@ -24,7 +24,7 @@ class DataError(ValueError):
 class ModelError(ValueError):
     """The model or an option is invalid, or the data cannot identify the model.
 
-    It is a `ValueError`.
+    This is a `ValueError`.
 
     Example:
         >>> try:
@@ -52,7 +52,7 @@ class FitWarning(UserWarning):
 
 
 def warn_of(messages: Iterable[str], stacklevel: int = 2) -> None:
-    """Raise each as a `FitWarning`. `stacklevel` counts from the caller."""
+    """Issue each message as a `FitWarning`. `stacklevel` counts from the caller."""
     for message in messages:
         warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)
 
@@ -75,7 +75,7 @@ def listing(items: Iterable[object], limit: int = 5) -> str:
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence that offers the known name nearest to a wrong one, or else lists them."""
+    """A sentence that offers the known name nearest to a wrong one, or lists the known names."""
     by_lower_case = {str(item).casefold(): str(item) for item in known}
     close = difflib.get_close_matches(str(name).casefold(), by_lower_case, n=1)
     if close:
@@ -84,5 +84,5 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """Such as "1 iteration" or "1,200 iterations"."""
+    """A count with its noun, such as "1 iteration" or "1,200 iterations"."""
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -14,7 +14,7 @@ from jaxmnp.errors import ModelError, suggestion
 
 
 def whole_number(name: str, value: object, least: int = 1, most: int | None = None) -> int:
-    """The value as an int, if it is a whole number in range."""
+    """The value as an int. Anything but a whole number from `least` to `most` is refused."""
     if isinstance(value, Integral) and not isinstance(value, bool):
         number = int(value)
         if number >= least and (most is None or number <= most):
@@ -24,35 +24,35 @@ def whole_number(name: str, value: object, least: int = 1, most: int | None = No
 
 
 def one_of(name: str, value: object, known: Sequence[str]) -> str:
-    """The value in lower case, if it is one of the known names."""
+    """The value in lower case. Anything but one of the known names is refused."""
     if isinstance(value, str) and value.lower() in known:
         return value.lower()
     raise ModelError(f"{name}={value!r} is not known. {suggestion(value, known)}")
 
 
 def level(alpha: float) -> float:
-    """The probability that an interval leaves out, if it is between 0 and 1."""
+    """`alpha`, the probability that an interval leaves out, which must lie between 0 and 1."""
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise ModelError(f"alpha= must lie between 0 and 1, as 0.05 does, not be {alpha!r}.")
     return alpha
 
 
 def flag(name: str, value: object) -> bool:
-    """The value as a bool, if it is one."""
+    """The value as a bool. Anything but True or False is refused."""
     if not isinstance(value, bool | np.bool_):
         raise ModelError(f"{name}= must be True or False, not {value!r:.60}.")
     return bool(value)
 
 
 def switch(name: str, value: object) -> bool:
-    """As `flag`, for an option that also takes 0, 1 and None."""
+    """The value as a bool, for an option that takes 0, 1 and None besides True and False."""
     if value is None or (isinstance(value, Integral) and value in (0, 1)):
         return bool(value)
     return flag(name, value)
 
 
 def one_or_several(name: str, value: object, error: type[ValueError] = ModelError) -> list:
-    """One name or a list of names, as a list. A mapping and its like would lose a part."""
+    """One name or a list of names, as a list. A mapping is refused, as a part would be lost."""
     if has_keys_and_values(value):
         raise error(
             f"{name} takes a list of names, not a {type(value).__name__}, of which a part would "
@@ -62,14 +62,14 @@ def one_or_several(name: str, value: object, error: type[ValueError] = ModelErro
 
 
 def has_keys_and_values(value: object) -> bool:
-    """Whether it is a mapping, a frame, or a series that stands for a mapping.
+    """Whether the value is a mapping, a frame, or a series that stands for a mapping.
 
     A column of names, whose index only identifies the rows of its frame, is as good as a list.
     """
     if not isinstance(value, pd.Series):
         return isinstance(value, Mapping | pd.DataFrame)
     if value.dtype.kind in "biuf" and len(value) and value.between(0, 1).all():
-        # These are flags or shares, unless they are the labels 0 and 1.
+        # Numbers from 0 to 1 are flags or shares, unless they are the labels 0 and 1.
         are_labels = value.dtype.kind != "b" and value.is_unique and value.isin([0, 1]).all()
         if not are_labels:
             return True
@@ -91,9 +91,9 @@ def generator(seed: object, purpose: str) -> np.random.Generator:
 
 
 def random_key(key: Any, purpose: str) -> PRNGKeyArray:
-    """From a JAX key of either style, or a whole number. Both may be traced.
+    """A JAX key for one purpose, from a key of either style or a whole number, traced or not.
 
-    Different purposes get independent keys from the same one.
+    Different purposes get independent keys from the same `key`.
     """
     is_array = isinstance(key, jax.Array | np.ndarray)
     if isinstance(key, Integral) and not isinstance(key, bool):

@@ -1,6 +1,5 @@
 """Labelled series and frames, put in the order of the data's cases and alternatives."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,14 +7,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxmnp.data.column import DataWarning
+from jaxmnp.data.column import warn_of_data
 from jaxmnp.data.labels import label, matches
 from jaxmnp.data.variables import Variables
-from jaxmnp.errors import DataError, frames_inside_package, listing
+from jaxmnp.errors import DataError, listing
 
 
 def locate(wanted: pd.Index, given: pd.Index) -> Int[np.ndarray, " wanted"]:
-    """Where each wanted id is among the given ones, or -1. Ids are compared as text."""
+    """The position of each wanted id among the given ids, or -1. Ids are compared as text."""
     if wanted.equals(given):
         return np.arange(len(wanted))
     if given.nlevels > 1 and None not in given.names and set(given.names) == set(wanted.names):
@@ -27,7 +26,7 @@ def locate(wanted: pd.Index, given: pd.Index) -> Int[np.ndarray, " wanted"]:
 
 
 def reordering(wanted: pd.Index, given: pd.Index) -> Int[np.ndarray, " wanted"] | None:
-    """As `locate`, if both hold the same ids; otherwise None."""
+    """The position of each wanted id among the given ids; None unless both hold the same ids."""
     if len(wanted) != len(given):
         return None
     order = locate(wanted, given)
@@ -40,7 +39,7 @@ def _as_text(index: pd.Index) -> pd.MultiIndex:
 
 
 def aligned(values: Any, variables: Variables, needed: Bool[np.ndarray, "N J"], title: str) -> Any:
-    """Labelled values as an array by case, or by case and alternative; others as they are."""
+    """Labelled values as an array by case, or by case and alternative. Unlabelled ones are kept."""
     if isinstance(values, Mapping):
         values = pd.Series(values)
     if isinstance(values, pd.Series) and values.index.nlevels == variables.cases.nlevels + 1:
@@ -57,7 +56,7 @@ def aligned(values: Any, variables: Variables, needed: Bool[np.ndarray, "N J"], 
     in_order = _is_default(values.index) and len(values) == len(variables.cases)
     if (positions >= 0)[needed].all() and not in_order:
         named_as_alternatives = values.index.name == _alternative_column(variables)
-        if named_as_alternatives or not _names_cases(values.index, variables):
+        if named_as_alternatives or (_rows(values.index, variables) < 0).any():
             return values.to_numpy()[positions]
         if values.index.name is None and variables.case_columns:
             raise DataError(
@@ -72,21 +71,17 @@ def _alternative_column(variables: Variables) -> str:
 
 
 def _is_default(index: pd.Index) -> bool:
-    """Whether it only counts from 0, as when nobody gave labels."""
+    """Whether the index only counts from 0, as when nobody gave labels."""
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
-def _names_cases(index: pd.Index, variables: Variables) -> bool:
-    return bool((_rows(index, variables) >= 0).all())
-
-
 def _rows(index: pd.Index, variables: Variables) -> Int[np.ndarray, " N"]:
-    """Where each case is in the index, or -1. One named as the panel holds ids of people."""
+    """Each case's position in the index, or -1. An index named as the panel holds people's ids."""
     panel = variables.roles.get("panel")
     people = variables.people()
     if people is not None and index.names == [panel] and variables.case_columns != (panel,):
         return locate(people, index)[variables.groups(panel, "panel=")]
-    # This may be a column of the source, whose row numbers only happen to include the ids.
+    # An unnamed index may hold the source's row numbers, which only happen to include the ids.
     unnamed = index.names == [None] and bool(variables.case_columns)
     if unnamed and (len(index) > len(variables.cases) or _is_default(index)):
         return np.full(len(variables.cases), -1)
@@ -102,16 +97,17 @@ def case_rows(index: pd.Index, variables: Variables, title: str) -> Int[np.ndarr
     named = any(name in variables.case_columns for name in index.names)
     if len(index) != len(rows) or (named and index.is_unique):
         raise DataError(f"{missing}. Index it by the ids in data.cases, each once.")
+    remedy = "Index it by data.cases, or pass an array."
     if not _is_default(index):
-        _warn_of_position(f"{missing}, so its rows are taken in order. Index it by data.cases")
+        warn_of_data(f"{missing}, so its rows are taken in order. {remedy}")
     elif (by_label := locate(variables.cases, index)).min() == 0 and (np.diff(by_label) < 0).any():
         doubt = f"{title} is numbered from 0, as the cases are in another order"
-        _warn_of_position(f"{doubt}. Its rows are taken in order. Index it by data.cases")
+        warn_of_data(f"{doubt}. Its rows are taken in order. {remedy}")
     return np.arange(len(rows))
 
 
 def _label_positions(labels: pd.Index, variables: Variables) -> Int[np.ndarray, "N J"]:
-    """Where each cell's alternative is among the labels, or -1."""
+    """The position among the labels of each cell's alternative, or -1."""
     codes, ids = variables.label_codes
     positions = matches(ids, [*map(label, labels)])
     return np.append(positions, -1)[codes]
@@ -137,11 +133,6 @@ def _by_alternative(
     if len(columns) != needed.shape[1] or ((positions >= 0).any() and not _is_default(columns)):
         raise DataError(f"{missing}. Label its columns with the alternatives.")
     if not _is_default(columns):
-        _warn_of_position(
-            f"{missing}, so its columns are taken in order. Name them as the alternatives"
-        )
+        remedy = "Name them as the alternatives, or pass an array."
+        warn_of_data(f"{missing}, so its columns are taken in order. {remedy}")
     return table
-
-
-def _warn_of_position(message: str) -> None:
-    warnings.warn(f"{message}, or pass an array.", DataWarning, stacklevel=frames_inside_package())

@@ -1,7 +1,7 @@
 """Reading a whole column of plain numbers at once, where Arrow stores its text.
 
-These are shortcuts for `Column`, which reads one cell at a time. Each gives exactly what `Column`
-would, or else None.
+These functions are shortcuts for `Column`, which reads one cell at a time. Each function gives
+exactly what `Column` would, or else None.
 """
 
 import numpy as np
@@ -28,7 +28,8 @@ def floats(values: pd.Series, decimal: str) -> Float[np.ndarray, " cells"] | Non
         return None
     cells = pa.array(values.array)
     if decimal != ".":
-        if not _all_match(cells, _PLAIN_NUMBER[decimal]):
+        is_plain = pc.match_substring_regex(cells, rf"\A(?:{_PLAIN_NUMBER[decimal]})\z")
+        if not pc.all(is_plain, skip_nulls=False).as_py():
             return None
         cells = pc.replace_substring(cells, ",", ".")
     try:
@@ -42,7 +43,7 @@ def floats(values: pd.Series, decimal: str) -> Float[np.ndarray, " cells"] | Non
 def integer_ids(values: pd.Series) -> tuple[Int[np.ndarray, " cells"], pd.Index] | None:
     """Codes in order of first appearance and their ids, if every cell is a plain integer.
 
-    Plain means that it would be written back just as it was read, which 007 and +7 would not.
+    A plain integer would be written back just as it was read, which 007 and +7 would not.
     """
     if not is_arrow_text(values) or values.empty:
         return None
@@ -66,8 +67,3 @@ def integer_ids(values: pd.Series) -> tuple[Int[np.ndarray, " cells"], pd.Index]
         return runs, pd.Index(ids)
     codes, distinct = pd.factorize(ids)
     return codes[runs], pd.Index(distinct)
-
-
-def _all_match(cells: pa.Array | pa.ChunkedArray, pattern: str) -> bool:
-    matched = pc.match_substring_regex(cells, rf"\A(?:{pattern})\z")
-    return bool(pc.all(matched, skip_nulls=False).as_py())

@@ -4,18 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
 
 from jaxmnp.data.column import Column
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, listing
 
-Cells = Bool[np.ndarray, " cells"]
-
 # A variable with more values than this does not name kinds of product.
 _MOST_KINDS = 50
-# Kinds explain the blanks if they hold this share of them. The rest may be true gaps.
-_EXPLAINED = 0.9
+# Kinds of product explain the blanks if they hold this share of them. The rest may be true gaps.
+_EXPLAINED_SHARE = 0.9
 # A kind that is blank in fewer cells than this may be so by chance.
 _LEAST_CELLS = 3
 
@@ -27,13 +24,13 @@ def explained_blanks(variables: Variables, name: str) -> DataError | None:
     if not blank.any() or blank.all():
         return None
     fault = f"{column.title} has missing values ({column.where(blank)})."
-    # A level of its own would be collinear with the kinds of product.
+    # A separate level for the blanks would be collinear with the kinds of product.
     filling = "any one of its levels, the same in all" if column.holds_text() else "the value 0"
     for title, kinds in _kinds_of_product(variables, variables.find(name, "the formula")):
         sizes = np.bincount(kinds.codes)
         is_blank_kind = np.bincount(kinds.codes, blank) == sizes
         explained = int(sizes[is_blank_kind].sum())
-        if explained < max(_EXPLAINED * blank.sum(), _LEAST_CELLS * is_blank_kind.sum()):
+        if explained < max(_EXPLAINED_SHARE * blank.sum(), _LEAST_CELLS * is_blank_kind.sum()):
             continue
         names = listing(map(repr, kinds.categories[is_blank_kind]))
         others = int(blank.sum()) - explained
@@ -52,16 +49,18 @@ def explained_blanks(variables: Variables, name: str) -> DataError | None:
     return None
 
 
-def _kinds_of_product(variables: Variables, blank: str) -> Iterator[tuple[str, pd.Categorical]]:
-    """The alternatives, and then each complete variable with few values that differ in a case."""
+def _kinds_of_product(
+    variables: Variables, blank_variable: str
+) -> Iterator[tuple[str, pd.Categorical]]:
+    """Ways to group cells: by alternative, then by each variable with few labels and no blanks."""
     if variables.sampled is None:
         codes, positions = pd.factorize(np.nonzero(variables.available)[1])
         labels = [variables.alternatives[j] for j in positions]
         yield "the alternative", pd.Categorical.from_codes(codes, labels)
-    # The columns of wide data never differ within a case.
+    # Only a variable that differs within a case can qualify, and the columns of wide data do not.
     names = variables.varying or variables.table.columns
     for name in names:
-        if name == blank or name in variables.roles.values():
+        if name == blank_variable or name in variables.roles.values():
             continue
         kinds = _few_labels(variables.column(name))
         if kinds is None:

@@ -1,6 +1,5 @@
-"""The same variables with other values or fewer alternatives, for scenarios."""
+"""Copies of the variables with other values or fewer alternatives, for scenarios."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxmnp import validation
 from jaxmnp.data.alignment import aligned
-from jaxmnp.data.column import DataWarning
+from jaxmnp.data.column import warn_of_data
 from jaxmnp.data.labels import label, match
 from jaxmnp.data.variables import Feeds, Variables
 from jaxmnp.errors import DataError, suggestion
@@ -81,25 +80,23 @@ def _refuse_role(variables: Variables, name: str) -> None:
 
 
 def _warn_of_lost_changes(variables: Variables, name: str, selected: Cells) -> None:
-    """Warn if a change to a column overwrites an earlier change to a variable made from it."""
+    """Warn if changing a column overwrites an earlier change to a variable derived from it."""
     if name in variables.feeds:
         return
-    for other, sources in variables.feeds.items():
+    for derived, sources in variables.feeds.items():
         uses = selected & variables.available & variables.fed_by(name, sources)
-        if other not in variables.changed or not uses.any():
+        if derived not in variables.changed or not uses.any():
             continue
-        earlier = variables.changed[other]
+        earlier = variables.changed[derived]
         try:
             source = _current(replace(variables, available=uses), name, earlier.dtype == object)
             is_lost = (earlier != source)[uses].any()
         except DataError:  # the earlier change filled in cells that the column lacks
             is_lost = True
         if is_lost:
-            warnings.warn(
-                f"{other!r} is made from {name!r}, so this change undoes an earlier one to "
-                f"{other!r}. Change {name!r} first, or change only {other!r}.",
-                DataWarning,
-                stacklevel=4,
+            warn_of_data(
+                f"{derived!r} is made from {name!r}, so this change undoes an earlier one to "
+                f"{derived!r}. Change {name!r} first, or change only {derived!r}."
             )
 
 
@@ -144,7 +141,7 @@ def _current(variables: Variables, name: str, as_levels: bool) -> Shaped[np.ndar
 
 
 def _labels(cells: np.ndarray) -> np.ndarray:
-    """As text, with None for a missing cell."""
+    """The cells as text, with None for a missing cell."""
     codes, distinct = pd.factorize(cells.ravel())
     texts = [label(cell) or None for cell in distinct]
     return np.array([*texts, None], dtype=object)[codes].reshape(cells.shape)
@@ -197,7 +194,7 @@ def _evaluate(
 
 
 def _merged(variables: Variables, name: str, new: np.ndarray, where: Cells) -> Variables:
-    """Put the new values in the marked cells, and keep the others."""
+    """The variables with new values of `name` in the marked cells, and the old values elsewhere."""
     if not where.all():
         new = np.where(where, new, _current(variables, name, new.dtype == object))
     return replace(variables, changed={**variables.changed, name: new})
@@ -207,8 +204,8 @@ def _passed_on(variables: Variables, name: str, selected: Cells, feeds: Feeds) -
     """Pass a column's change on to the variables of wide data that are made from it."""
     if name in feeds:
         return variables
-    for other, sources in feeds.items():
+    for derived, sources in feeds.items():
         uses = selected & variables.fed_by(name, sources)
-        if uses.any() and other in variables.names:
-            variables = _merged(variables, other, variables.changed[name], uses)
+        if uses.any() and derived in variables.names:
+            variables = _merged(variables, derived, variables.changed[name], uses)
     return variables

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -28,10 +28,10 @@ _STATA_MISSING = {f".{letter}" for letter in string.ascii_lowercase}
 _EXCEL_ERRORS = {"#div/0!", "#name?", "#null!", "#num!", "#ref!", "#value!"}
 # What `drop_incomplete=` takes for a missing value, in lower case.
 _MISSING_MARKS = {*map(fold, _MISSING), *_STATA_MISSING, *_EXCEL_ERRORS}
-_DROP = "or remove those cases with drop_incomplete=."
-# Ids that an error lists. A few are enough to find the fault.
+_DROP_REMEDY = "or remove those cases with drop_incomplete=."
+# The number of ids that an error lists. A few are enough to find the fault.
 _NAMED_IDS = 5
-# Levels of text outside C(). With more, it is likelier ids, dates or "12 min" than categories.
+# The most levels of text outside C(). Text with more is likelier to be ids, dates or "12 min".
 _MAX_PLAIN_LEVELS = 100
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 # What a person would take for a number: 1,234.5, $12, (3), 12 %.
@@ -39,7 +39,7 @@ _NUMBER_LIKE = re.compile(
     rf"[-+−({UNIT_SIGNS}'=\"\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-){UNIT_SIGNS}\"\s]*"
 )
 # Text that would lose its identity as a float: 007, or more digits than a float holds.
-_CODE = re.compile(r"0\d+|-?\d{16,}")
+_ID_TEXT = re.compile(r"0\d+|-?\d{16,}")
 
 Where = Callable[[Bool[np.ndarray, " cells"]], str]
 
@@ -51,6 +51,11 @@ class DataWarning(UserWarning):
         >>> import warnings
         >>> warnings.simplefilter("error", jm.DataWarning)  # stop, where it would warn
     """
+
+
+def warn_of_data(message: str) -> None:
+    """Issue a `DataWarning` that points at the line of the user's code."""
+    warnings.warn(message, DataWarning, stacklevel=frames_inside_package())
 
 
 def some(noun: str, ids: pd.Index) -> str:
@@ -66,16 +71,6 @@ def some(noun: str, ids: pd.Index) -> str:
 def first_appearances(codes: Int[np.ndarray, " cells"]) -> Int[np.ndarray, " distinct"]:
     """Where each code first occurs, for codes that are numbered in order of first appearance."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-
-
-class Factorized(NamedTuple):
-    """The different values in order of first appearance, and each cell's position among them.
-
-    A missing cell has the code -1.
-    """
-
-    codes: Int[np.ndarray, " cells"]
-    distinct: pd.Index
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,14 +102,14 @@ class Column:
         raise DataError(f"{self.title} holds {cell[:60]!r} ({self.where(bad)}). {remedy}")
 
     def numbers(self) -> Float[np.ndarray, " cells"]:
-        """Finite numbers."""
+        """The cells as finite numbers. Any other cell is refused."""
         numbers = self._floats()
         bad = ~np.isfinite(numbers)
         if bad.any() and (bare := self._without_unit()) is not None:
             return bare.numbers()
         if bad.any() and not self.stated and (self.from_file or types.is_string_dtype(self.values)):
             # The rest of the file may have no decimals, or come from elsewhere.
-            mark = column_mark(self._factorized.distinct.tolist())
+            mark = column_mark(self._distinct.tolist())
             if mark not in (None, self.decimal):
                 other = replace(self, decimal=mark)._floats()
                 if np.isnan(other).sum() < bad.sum():
@@ -127,7 +122,7 @@ class Column:
         return numbers
 
     def numbers_if_any(self) -> Float[np.ndarray, " cells"] | None:
-        """`numbers`, or None if they would be refused. It is quick if few values are different."""
+        """The cells as numbers, or None if `numbers` refuses them. Quick if few are distinct."""
         try:
             codes, _ = self._factorized
             if (codes < 0).any():
@@ -138,16 +133,16 @@ class Column:
             return None
 
     def labels(self) -> pd.Categorical:
-        """Text, with the categories in order of first appearance."""
+        """The cells as text, with the categories in order of first appearance."""
         codes, _, texts = self._labelled
         return pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object))
 
     def count(self) -> int:
-        """How many different values there are, which is much quicker to find than their labels."""
-        return len(self._factorized.distinct)
+        """The number of distinct values, which is much quicker to find than their labels."""
+        return len(self._distinct)
 
     def levels(self) -> pd.Categorical:
-        """Labels in an order that the rows do not affect: a pandas categorical's, or sorted."""
+        """The cells as text, with the categories sorted, or in a pandas categorical's own order."""
         labels = self.labels()
         if isinstance(self.values.dtype, pd.CategoricalDtype):
             stated = dict.fromkeys(map(label, self.values.cat.categories))
@@ -158,7 +153,7 @@ class Column:
         return labels.reorder_categories(order)
 
     def variable(self) -> Float[np.ndarray, " cells"] | pd.Categorical:
-        """Levels if the cells are text or a pandas categorical, otherwise numbers."""
+        """The cells as levels if they are text or a pandas categorical, and otherwise numbers."""
         if isinstance(self.values.dtype, pd.CategoricalDtype):
             return self.levels()
         if self.values.dtype.kind != "O":
@@ -167,7 +162,7 @@ class Column:
             numbers = self._floats()
             if np.isfinite(numbers).all():
                 return numbers
-        if any(map(is_time, self._factorized.distinct.tolist())):
+        if any(map(is_time, self._distinct.tolist())):
             self._refuse_times()
         levels = self.levels()
         if any(_NUMBER_LIKE.fullmatch(text) for text in levels.categories):
@@ -186,35 +181,31 @@ class Column:
             self.refuse(
                 doubtful,
                 "That looks like a missing value. Wrap the variable in C() if it is a category. "
-                f"Otherwise fill it in, {_DROP}",
+                f"Otherwise fill it in, {_DROP_REMEDY}",
             )
         if are_written_times(levels.categories.tolist()):
-            warnings.warn(
+            warn_of_data(
                 f"{self.title} holds dates or times as text, such as {levels.categories[0]!r}, so "
-                f"each value counts as a category. {TIME_REMEDY}",
-                DataWarning,
-                stacklevel=frames_inside_package(),
+                f"each value counts as a category. {TIME_REMEDY}"
             )
         spellings: dict[str, str] = {}
         for text in levels.categories:
             if (first := spellings.setdefault(fold(text), text)) != text:
-                warnings.warn(
+                warn_of_data(
                     f"{self.title} holds both {first!r} and {text!r}, which count as two levels. "
-                    "Use one spelling, or wrap the variable in C() if they differ.",
-                    DataWarning,
-                    stacklevel=2,
+                    "Use one spelling, or wrap the variable in C() if they differ."
                 )
                 break
         return levels
 
     def holds_text(self) -> bool:
         """Whether some cell is neither like a number nor missing."""
-        texts = (label(cell) for cell in self._factorized.distinct.tolist())
+        texts = (label(cell) for cell in self._distinct.tolist())
         present = (text for text in texts if text and fold(text) not in _MISSING_MARKS)
         return not all(map(_NUMBER_LIKE.fullmatch, present))
 
     def flags(self) -> Bool[np.ndarray, " cells"]:
-        """Truth values, from 0/1, true/false or yes/no."""
+        """The cells as truth values, from 0/1, true/false or yes/no."""
         labels = self.labels()
         flags = np.array([self.flag(text) for text in labels.categories], np.int8)[labels.codes]
         if (flags < 0).any():
@@ -223,20 +214,20 @@ class Column:
 
     def holds_only_flags(self) -> bool:
         """Whether every cell that is not missing is one of `FLAGS`."""
-        return all(str(cell).casefold() in FLAGS for cell in self._factorized.distinct)
+        return all(str(cell).casefold() in FLAGS for cell in self._distinct)
 
     def flag(self, text: str) -> int:
         """1 or 0 for a label that says yes or no, and -1 for any other."""
         return FLAGS.get(text.casefold(), FLAGS.get(label(self._float(text)), -1))
 
     def ids(self) -> tuple[Int[np.ndarray, " cells"], pd.Index]:
-        """Codes in order of first appearance, and the ids that they stand for."""
+        """Each cell's code, in order of first appearance, and the id that each code stands for."""
         if self._is_numeric():
             codes, ids = pd.factorize(self.values)
             self._check_present(codes < 0)
             return codes, ids
-        if self.from_file and (found := arrow_text.integer_ids(self.values)) is not None:
-            return found
+        if self.from_file and (integers := arrow_text.integer_ids(self.values)) is not None:
+            return integers
         codes, ids, texts = self._labelled
         if not self.from_file:
             return codes, ids
@@ -248,9 +239,9 @@ class Column:
         return codes, pd.Index(texts)
 
     def missing(self, labels: Collection[str] | None = ()) -> Bool[np.ndarray, " cells"]:
-        """The cells that are empty or hold a mark such as NA.
+        """Whether each cell is empty or holds a mark such as NA.
 
-        Among numbers, such a mark always means a missing value. Among other text it does so only
+        Among numbers, such a mark always means a missing value. Among other text, that holds only
         in a text file or a worksheet.
 
         Args:
@@ -276,7 +267,7 @@ class Column:
         """The cells for a frame: a file's text becomes numbers where that loses nothing."""
         if not self.from_file:
             return self.values.infer_objects()
-        if any(_CODE.fullmatch(str(cell)) for cell in self.values.unique().tolist()):
+        if any(_ID_TEXT.fullmatch(str(cell)) for cell in self.values.unique().tolist()):
             return self.values.astype(object).infer_objects()
         numbers = self._floats()
         if not self.values[np.isnan(numbers)].isin(_MISSING | {""}).all():
@@ -301,7 +292,7 @@ class Column:
         return bool(types.is_numeric_dtype(dtype) and not types.is_complex_dtype(dtype))
 
     def _floats(self) -> Float[np.ndarray, " cells"]:
-        """Numbers, with NaN for every cell that is not one."""
+        """The cells as numbers, with NaN for every cell that is not a number."""
         if self._is_numeric():
             return self.values.to_numpy(dtype=float, na_value=np.nan)
         if not self.coded and (numbers := arrow_text.floats(self.values, self.decimal)) is not None:
@@ -330,13 +321,17 @@ class Column:
             return _BOOLEANS.get(text.casefold(), np.nan)
 
     @cached_property
-    def _factorized(self) -> Factorized:
+    def _factorized(self) -> tuple[Int[np.ndarray, " cells"], pd.Index]:
+        """Each cell's code, -1 if missing, and the distinct values in order of first appearance."""
         try:
-            codes, distinct = pd.factorize(self.values)
+            return pd.factorize(self.values)
         except TypeError:
             nested = ~self.values.map(types.is_scalar).to_numpy(dtype=bool)
             self.refuse(nested, "Each cell must be one number or one label.")
-        return Factorized(codes, distinct)
+
+    @property
+    def _distinct(self) -> pd.Index:
+        return self._factorized[1]
 
     @cached_property
     def _labelled(self) -> tuple[Int[np.ndarray, " cells"], pd.Index, list[str]]:
@@ -352,24 +347,24 @@ class Column:
 
     def _check_present(self, missing: Bool[np.ndarray, " cells"]) -> None:
         if missing.any():
-            remedy = _DROP if self.droppable else "or remove those rows."
+            remedy = _DROP_REMEDY if self.droppable else "or remove those rows."
             raise DataError(
                 f"{self.title} has missing values ({self.where(missing)}). Fill them in, {remedy}"
             )
 
     def _refuse_times(self) -> NoReturn:
-        """Their unit is the user's to choose, since it sets the unit of the coefficient."""
+        """Refuse dates, times and durations. Users must choose the unit of the coefficient."""
         times = np.array([*map(is_time, self.values.tolist())])
         self.refuse(times, f"That is a date, a time or a duration, and not a number. {TIME_REMEDY}")
 
     def _refuse_text(self, bad: Bool[np.ndarray, " cells"]) -> NoReturn:
-        """Say why the first of these cells is not a number, and what to do about it."""
+        """Say why the first bad cell is not a number, and what to do about it."""
         self._check_present(self.values.astype(str).str.strip().to_numpy(dtype=object) == "")
         if is_time(self.values.iloc[int(bad.argmax())]):
             self._refuse_times()
         cell = str(self.values.iloc[int(bad.argmax())]).strip()
         if cell.casefold() in _MISSING_MARKS:
-            self.refuse(bad, f"That is a missing value. Fill it in, {_DROP}")
+            self.refuse(bad, f"That is a missing value. Fill it in, {_DROP_REMEDY}")
         if _NUMBER_LIKE.fullmatch(cell):
             mark = "comma, as in the rest of the file," if self.decimal == "," else "point"
             only_marks = re.fullmatch(r"[-+]?[\d.,]+", cell)

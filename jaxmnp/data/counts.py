@@ -17,8 +17,8 @@ class Choices(NamedTuple):
     """Data with one choice for each case.
 
     Attributes:
-        source: For each case, its position in the data that it was made from.
-        repeats: How many choosers it stands for. Its weight includes that factor.
+        source: For each case, the position of the original case that it was made from.
+        repeats: The number of choosers that each case stands for. The weights include this factor.
     """
 
     data: ChoiceData

@@ -7,10 +7,11 @@ from jaxmnp.data.design import Design
 
 
 def exploded(design: Design) -> tuple[Design, Int[np.ndarray, " n"]]:
-    """A choice of each alternative over all that are ranked below it, and the case of each.
+    """A design in which each alternative is chosen over all ranked below it; and the source cases.
 
-    Without ties, the logit's likelihood of these choices is that of the rankings. With ties it is
-    an approximation, which lacks a maximum for just the same data. Choices are left as they are.
+    Without ties, the logit's likelihood of these choices equals the rankings' likelihood. With ties
+    it is an approximation, which has a maximum exactly when the true likelihood has one. A design
+    without rankings is returned as it is.
     """
     ranks = design.ranks
     if ranks is None:

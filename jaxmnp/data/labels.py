@@ -58,13 +58,13 @@ def match(name: object, known: Iterable[str]) -> int | None:
 
 
 def matches(texts: Iterable[str], known: Sequence[str]) -> np.ndarray:
-    """Like `match`, for many labels. One that fits no known label, or several, gets -1."""
+    """The position of each text among the known labels, as `match`; -1 if none or several fit."""
     exact = {name: k for k, name in enumerate(known)}
     near: dict[str, int] = {}
     for k, key in enumerate(map(fold, known)):
         near[key] = -1 if key in near else k
-    found = [exact[text] if text in exact else near.get(fold(text), -1) for text in texts]
-    return np.array(found, dtype=np.intp)
+    positions = [exact[text] if text in exact else near.get(fold(text), -1) for text in texts]
+    return np.array(positions, dtype=np.intp)
 
 
 def alternative_labels(alternatives: object) -> tuple[str, ...]:

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from jaxmnp.errors import DataError, ModelError
 
-# Alternatives of one case. A column with more labels is more likely an id.
+# The most alternatives of one case. A column with more labels is more likely an id.
 MAX_ALTERNATIVES = 1000
-# Columns in one part of a formula, with one for each level of a categorical variable. More are
+# The most columns in one part of a formula, counting each level of a categorical variable. More are
 # usually an id that was taken for a category.
 MAX_COLUMNS = 1000
-# Coefficients of a formula. The Hessian of this many already takes 800 MB.
+# The most coefficients of a formula. The Hessian of this many already takes 800 MB.
 MAX_COEFFICIENTS = 10_000
 # Bytes of memory for each byte of a file, since reading keeps its bytes, text and cells at once.
 FILE_GROWTH = 6
@@ -34,7 +34,7 @@ def memory() -> int:
 
 
 def check_memory(size: int, what: str, remedy: str) -> None:
-    """Refuse what cannot fit, since trying would swap or have the process killed."""
+    """Refuse `size` bytes if they exceed memory, since the process would swap or be killed."""
     if size > memory():
         raise DataError(
             f"{what} would take at least {size / 2**30:,.1f} GiB of memory, and this machine has "

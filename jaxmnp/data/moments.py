@@ -17,33 +17,33 @@ _SMALLEST_NORM = 1e-100
 
 
 class Cases(NamedTuple):
-    """Some cases of a design. They lie along the last axis, where NumPy is quickest.
+    """Some cases of a design, laid along the last axis, where NumPy is quickest.
 
     Attributes:
-        own: The variables for which each alternative has a coefficient of its own: those of the
-            case, and then the alternative's.
+        specific: The variables that have a separate coefficient for each alternative: the
+            formula's second part, and then its third.
     """
 
     generic: Float[np.ndarray, "G J n"]
-    own: Float[np.ndarray, "J A n"]
+    specific: Float[np.ndarray, "J A n"]
     available: Bool[np.ndarray, "J n"]
 
     def measured_from(self, alternative: Int[np.ndarray, " n"]) -> "Cases":
-        """With generic columns that are zero for one alternative of each case."""
+        """These cases, with the generic columns measured from one alternative of each case."""
         level = self.generic[:, alternative, np.arange(len(alternative))]
         return self._replace(generic=self.generic - level[:, None])
 
     def utility(self, layout: Layout, beta: Float[np.ndarray, " K"]) -> Float[np.ndarray, "J n"]:
-        """Xβ."""
-        of_own = np.append(beta, 0)[_own_positions(layout)]
-        total = np.einsum("jan,ja->jn", self.own, of_own)
+        """The systematic utility Xβ of each alternative and case."""
+        of_specific = np.append(beta, 0)[_specific_positions(layout)]
+        total = np.einsum("jan,ja->jn", self.specific, of_specific)
         return total + np.tensordot(beta[layout.generic], self.generic, 1)
 
     def means(self, shares: Float[np.ndarray, "J n"]) -> Float[np.ndarray, "G+J*A n"]:
         """Each case's mean of every column, if its alternatives have these shares."""
         of_generic = np.einsum("gjn,jn->gn", self.generic, shares)
-        of_own = (self.own * shares[:, None]).reshape(-1, shares.shape[1])
-        return np.concatenate([of_generic, of_own])
+        of_specific = (self.specific * shares[:, None]).reshape(-1, shares.shape[1])
+        return np.concatenate([of_generic, of_specific])
 
 
 def cases_last(design: Design) -> Iterator[tuple[slice, Cases]]:
@@ -53,21 +53,21 @@ def cases_last(design: Design) -> Iterator[tuple[slice, Cases]]:
     for rows in case_blocks(len(design.available), alternatives * width):
         case = design.case[rows].T
         case = np.broadcast_to(case, (alternatives, *case.shape))
-        own = np.concatenate([case, design.specific[rows].transpose(1, 2, 0)], axis=1)
-        arrays = (design.generic[rows].T, own, design.available[rows].T)
+        specific = np.concatenate([case, design.specific[rows].transpose(1, 2, 0)], axis=1)
+        arrays = (design.generic[rows].T, specific, design.available[rows].T)
         yield rows, Cases(*map(np.ascontiguousarray, arrays))
 
 
 class Covariance:
     """Σ_n w_n Σ_j p_nj (x_nj − m_n)(x_nj − m_n)', for weights w, shares p and case means m.
 
-    It is summed block by block, as a difference of squares. So it loses digits where columns are
-    nearly collinear, or where one share is nearly 1. `smallest_eigenvalue` says how many.
+    The sum is taken block by block, as a difference of squares. So it loses digits if columns are
+    nearly collinear, or if one share is nearly 1. `smallest_eigenvalue` measures the loss.
     """
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        alternatives, width = _own_positions(layout).shape
+        alternatives, width = _specific_positions(layout).shape
         generic = len(layout.generic)
         self._within = np.zeros((alternatives, generic + width, generic + width))
         self._of_means = np.zeros((generic + alternatives * width,) * 2)
@@ -79,29 +79,29 @@ class Covariance:
         means: Float[np.ndarray, "G+J*A n"],
         weight: Float[np.ndarray, " n"],
     ) -> None:
-        """`means` are the cases' own, under these shares."""
-        columns = np.concatenate([cases.generic.swapaxes(0, 1), cases.own], axis=1)
+        """Add a block of cases to the sum. `means` must be `cases.means(shares)`."""
+        columns = np.concatenate([cases.generic.swapaxes(0, 1), cases.specific], axis=1)
         self._within += (columns * (shares * weight)[:, None]) @ columns.swapaxes(1, 2)
         self._of_means += (means * weight) @ means.T
 
     def _squares(self) -> Float[np.ndarray, "K K"]:
-        """Σ w p xx'."""
+        """The uncentred sum Σ w p xx', in the order of the coefficients."""
         layout = self._layout
         total = np.zeros((layout.coefficient_count + 1,) * 2)
-        for own, products in zip(_own_positions(layout), self._within, strict=True):
-            positions = np.append(layout.generic, own)
+        for specific, products in zip(_specific_positions(layout), self._within, strict=True):
+            positions = np.append(layout.generic, specific)
             total[np.ix_(positions, positions)] += products
         return total[:-1, :-1]
 
     def total(self) -> Float[np.ndarray, "K K"]:
-        """For the coefficients, in their order."""
+        """The covariance matrix, in the order of the coefficients."""
         of_means = by_coefficient(self._layout, by_coefficient(self._layout, self._of_means).T)
         return self._squares() - of_means
 
     def smallest_eigenvalue(self, free: Bool[np.ndarray, " K"]) -> float:
-        """That of the `total` for the free columns, each scaled so that its squares sum to 1.
+        """The least eigenvalue of `total` for the free columns, scaled so their squares sum to 1.
 
-        The total's relative error, in its worst direction, is the rounding error divided by this.
+        The total's relative error, in its worst direction, is rounding error over this eigenvalue.
         """
         norms = np.sqrt(np.diag(self._squares()))[free]
         if not (np.isfinite(norms).all() and norms.min(initial=np.inf) > _SMALLEST_NORM):
@@ -113,12 +113,12 @@ class Covariance:
 def by_coefficient(
     layout: Layout, by_column: Float[np.ndarray, "G+J*A *_"]
 ) -> Float[np.ndarray, "K *_"]:
-    """From the order of `Cases.means` to that of the coefficients."""
+    """Rows in the order of `Cases.means`, put in the order of the coefficients."""
     ordered = np.zeros((layout.coefficient_count + 1, *by_column.shape[1:]))
-    ordered[np.append(layout.generic, _own_positions(layout))] = by_column
+    ordered[np.append(layout.generic, _specific_positions(layout))] = by_column
     return ordered[:-1]
 
 
-def _own_positions(layout: Layout) -> Int[np.ndarray, "J A"]:
-    """Those of a column without a coefficient point to the padding."""
+def _specific_positions(layout: Layout) -> Int[np.ndarray, "J A"]:
+    """The position in β of each `Cases.specific` column. K stands for no coefficient."""
     return np.concatenate([layout.case, layout.specific], axis=1)

@@ -31,16 +31,16 @@ def meanings(name: object, known: Sequence[str]) -> list[str]:
     if name in known:
         return [str(name)]
     key = _key(str(name))
-    found = [other for other in known if _key(other) == key]
-    if not found and not _LEVEL.search(key):
+    same_key = [other for other in known if _key(other) == key]
+    if not same_key and not _LEVEL.search(key):
         dummies = [other for other in known if _LEVEL.search(_key(other))]
         return [other for other in dummies if _attribute(_key(other)) == _attribute(key)]
-    if len(found) > 1:
+    if len(same_key) > 1:
         raise ModelError(
-            f"{name!r} could be any of {listing(map(repr, found))}, which differ only in letter "
+            f"{name!r} could be any of {listing(map(repr, same_key))}, which differ only in letter "
             "case or spaces. Spell it exactly as one of them."
         )
-    return found
+    return same_key
 
 
 def resolved(
@@ -55,7 +55,7 @@ def resolved(
         refusal: The sentence for a name that is not known, in which {} stands for the name.
         offered: The names that the error may suggest. By default, all known names.
     """
-    found: dict[str, T] = {}
+    values: dict[str, T] = {}
     named: set[str] = set()
     for name, value in pairs:
         meant = meanings(name, known)
@@ -63,13 +63,13 @@ def resolved(
             hint = suggestion(name, offered or known)
             raise ModelError(f"{refusal.replace('{}', repr(name))} {hint}")
         if meant[0] == name or _key(meant[0]) == _key(str(name)):
-            if meant[0] in named and found[meant[0]] != value:
+            if meant[0] in named and values[meant[0]] != value:
                 raise ModelError(f"{meant[0]!r} is named twice, in two spellings. Keep one.")
             named.add(meant[0])
-            found[meant[0]] = value
+            values[meant[0]] = value
         else:
-            found |= {other: value for other in meant if other not in named}
-    return found
+            values |= {other: value for other in meant if other not in named}
+    return values
 
 
 def listed(names: object, known: Sequence[str], refusal: str) -> list[str]:

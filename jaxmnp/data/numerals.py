@@ -7,7 +7,7 @@ import pandas as pd
 
 # Digits of the longest id that is read as an integer. Any number of this many fits in 64 bits.
 ID_DIGITS = 18
-# Such an integer, spelled so that it is written back just as it was read.
+# An id of at most that many digits, spelled so that it is written back just as it was read.
 INTEGER = re.compile(rf"0|-?[1-9][0-9]{{0,{ID_DIGITS - 1}}}")
 _POINT = re.compile(r"[-+−]?\d*\.\d+([eE][-+]?\d+)?")
 _COMMA = re.compile(r"[-+−]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][-+]?\d+)?")
@@ -19,7 +19,7 @@ _WITH_UNIT = re.compile(
     rf"(?P<sign>[-+−]?)\s*(?P<prefix>[{UNIT_SIGNS}]?)\s*"
     rf"(?P<digits>[-+−]?[\d.,'’\s]*\d)\s*(?P<suffix>[{UNIT_SIGNS}]?)"
 )
-# Rows that are searched for a file's decimal mark. They are plenty, and take milliseconds.
+# The number of rows searched for a file's decimal mark, which is plenty and takes milliseconds.
 _SAMPLE_ROWS = 2000
 
 
@@ -34,18 +34,22 @@ def plain(text: str, decimal: str) -> str | None:
 
 def ungrouped(text: str, decimal: str, stated: bool) -> str:
     """A cell without thousands separators. Only a `stated` decimal mark settles 1,234."""
-    found = _GROUPED.fullmatch(text)
-    if not found or found["separator"] == decimal or (not stated and _AMBIGUOUS.fullmatch(text)):
+    grouped = _GROUPED.fullmatch(text)
+    if (
+        not grouped
+        or grouped["separator"] == decimal
+        or (not stated and _AMBIGUOUS.fullmatch(text))
+    ):
         return text
-    return text.replace(found["separator"], "")
+    return text.replace(grouped["separator"], "")
 
 
 def split_unit(text: str) -> tuple[str, str]:
     """Split a cell such as -$1.50 or 12 % into its number and its unit, which may be empty."""
-    found = _WITH_UNIT.fullmatch(text.strip())
-    if not found:
+    parts = _WITH_UNIT.fullmatch(text.strip())
+    if not parts:
         return text, ""
-    return found["sign"] + found["digits"], found["prefix"] + found["suffix"]
+    return parts["sign"] + parts["digits"], parts["prefix"] + parts["suffix"]
 
 
 def file_mark(columns: Sequence[pd.Series], delimiter: str) -> str:

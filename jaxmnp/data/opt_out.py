@@ -39,13 +39,13 @@ def likely_opt_out(variables: Variables, names: Iterable[str]) -> str | None:
 def looks_like_a_product(
     variables: Variables, alternative: str, names: Iterable[str], levels: Collection[str]
 ) -> bool:
-    """Whether one of its attributes is a number other than 0, or one of the products' levels."""
-    its_cells = variables.available & (np.array(variables.alternatives) == alternative)
-    if not its_cells.any():
+    """Whether an attribute of the alternative is a number other than 0, or one of the `levels`."""
+    cells = variables.available & (np.array(variables.alternatives) == alternative)
+    if not cells.any():
         return False
-    own = replace(variables, available=its_cells)
+    alternative_only = replace(variables, available=cells)
     for name in _attributes(variables, names):
-        column = own.column(name)
+        column = alternative_only.column(name)
         numbers = column.numbers_if_any()
         if numbers is not None:
             if numbers.any():
@@ -56,13 +56,13 @@ def looks_like_a_product(
 
 
 def _attributes(variables: Variables, names: Iterable[str]) -> dict[str, Int[np.ndarray, " cells"]]:
-    """Those of the variables that differ within some case, with a code for each cell's value."""
-    found = {}
+    """For each named variable that differs within some case, a code for each cell's value."""
+    attributes = {}
     for name in names:
         try:
             codes = pd.factorize(variables.column(name).values)[0]
         except (DataError, TypeError):
             continue
         if (codes != codes[variables.starts.repeat(variables.counts)]).any():
-            found[name] = codes
-    return found
+            attributes[name] = codes
+    return attributes

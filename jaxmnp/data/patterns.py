@@ -18,21 +18,21 @@ def pattern_of(columns: Mapping[str, str | float], outside: str | None) -> str |
     if not names or len(names) < len(inside):
         return None
     first_label, first_name = next(iter(names.items()))
-    for found in re.finditer(re.escape(first_label), first_name, re.IGNORECASE):
-        pattern = first_name[: found.start()] + "{}" + first_name[found.end() :]
+    for occurrence in re.finditer(re.escape(first_label), first_name, re.IGNORECASE):
+        pattern = first_name[: occurrence.start()] + "{}" + first_name[occurrence.end() :]
         if all(fold(pattern.replace("{}", label)) == fold(name) for label, name in names.items()):
             return pattern
     return None
 
 
 def _patterns(variables: Variables) -> dict[str, str]:
-    """That of each variable of wide data that has one."""
-    found = {}
+    """The pattern of each `varying` variable whose columns follow one."""
+    patterns = {}
     for name, sources in variables.varying.items():
         columns = dict(zip(variables.alternatives, sources, strict=True))
         if (pattern := pattern_of(columns, variables.outside)) is not None:
-            found[name] = pattern
-    return found
+            patterns[name] = pattern
+    return patterns
 
 
 def unread_positions(variables: Variables) -> list[str]:
@@ -49,7 +49,7 @@ def unread_positions(variables: Variables) -> list[str]:
 def _positions(pattern: str, columns: Iterable[str]) -> list[str]:
     before, _, after = pattern.partition("{}")
     shape = re.compile(re.escape(before) + _POSITION + re.escape(after), re.IGNORECASE)
-    return [found[1] for found in map(shape.fullmatch, columns) if found]
+    return [matched[1] for matched in map(shape.fullmatch, columns) if matched]
 
 
 def with_opt_out_columns(variables: Variables) -> Variables:
@@ -59,9 +59,9 @@ def with_opt_out_columns(variables: Variables) -> Variables:
     columns = list(variables.table.columns)
     varying = dict(variables.varying)
     for name, pattern in _patterns(variables).items():
-        (found,) = matches([pattern.replace("{}", variables.outside)], columns)
-        if found >= 0:
+        (position,) = matches([pattern.replace("{}", variables.outside)], columns)
+        if position >= 0:
             sources = list(varying[name])
-            sources[variables.alternatives.index(variables.outside)] = columns[found]
+            sources[variables.alternatives.index(variables.outside)] = columns[position]
             varying[name] = tuple(sources)
     return replace(variables, varying=varying)

@@ -24,8 +24,15 @@ def dense_ranks(
 
 
 def given_ranks(ranks: object, variables: Variables) -> Int[np.ndarray, "N J"]:
-    """The argument of `with_ranks`, checked and without gaps."""
-    places = _in_order(ranks, variables)
+    """The argument of `with_ranks`: checked, in the data's order, and without gaps."""
+    if isinstance(ranks, pd.DataFrame | pd.Series):
+        try:
+            ranks = ranks.astype(float)
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"The ranks must be numbers, with NaN for one that is not ranked ({error})."
+            ) from None
+    places = np.asarray(aligned(ranks, variables, variables.available, "The table of ranks"))
     cases, alternatives = variables.available.shape
     if places.shape != (cases, alternatives) or places.dtype.kind not in "iuf":
         raise DataError(
@@ -39,18 +46,6 @@ def given_ranks(ranks: object, variables: Variables) -> Int[np.ndarray, "N J"]:
             "Give 1 to the best, and NaN to one that is not ranked."
         )
     return dense_ranks(places, variables.available)
-
-
-def _in_order(ranks: object, variables: Variables) -> np.ndarray:
-    """The ranks as an array, in the order of the data's cases and alternatives."""
-    if isinstance(ranks, pd.DataFrame | pd.Series):
-        try:
-            ranks = ranks.astype(float)
-        except (TypeError, ValueError) as error:
-            raise DataError(
-                f"The ranks must be numbers, with NaN for one that is not ranked ({error})."
-            ) from None
-    return np.asarray(aligned(ranks, variables, variables.available, "The table of ranks"))
 
 
 def first_ranked(ranks: Int[np.ndarray, "N J"]) -> Int[np.ndarray, " N"]:

@@ -36,7 +36,7 @@ DAMAGE = (
 
 @contextmanager
 def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` once it is whole, or not at all."""
+    """An open file that replaces `path` only once it has been written completely."""
     target = Path(path).expanduser().resolve()
     if target.is_dir() or not target.parent.is_dir():
         fault = "is a folder" if target.is_dir() else "is in a folder that does not exist"
@@ -59,7 +59,7 @@ def write(path: str | os.PathLike, kind: str, version: int, content: dict[str, A
     arrays: list[np.ndarray] = []
 
     def plain(value: Any) -> Any:
-        """As JSON can hold it. Anything that it cannot is marked by a key that starts with $."""
+        """The value in JSON's types. A key that starts with $ marks a type that JSON lacks."""
         if isinstance(value, np.ndarray):
             arrays.append(value)
             return {"$array": len(arrays) - 1}
@@ -93,7 +93,7 @@ def read(path: str | os.PathLike, kind: str, version: int) -> dict[str, Any]:
     def restored(value: Any) -> Any:
         match value:
             case {"$array": number}:
-                # Read whole, so that its checksum is checked first.
+                # The member is read whole, so that its checksum is checked before it is parsed.
                 return np.load(io.BytesIO(archive.read(f"{number}.npy")), allow_pickle=False)
             case {"$float": text}:
                 return float(text)

@@ -15,8 +15,8 @@ from jaxmnp.runtime.chunks import Term, blocks_that_fit
 
 # With a batch of draws, this many cases fit a CPU's cache and hide the cost of starting a kernel.
 BLOCK = 64
-# Of an accelerator's memory, for the values alone. The rest is for what the caller's `grad`, `vmap`
-# or `hessian` adds, which cannot be known here.
+# The share of an accelerator's memory that a traced map may take for its values alone. The rest is
+# for what the caller's `grad`, `vmap` or `hessian` adds, which cannot be known here.
 _TRACED_SHARE = 1 / 32
 
 
@@ -36,9 +36,10 @@ def _at_once(term: Term, shared: PyTree, blocks: PyTree) -> int:
 
 
 def _map(function: Callable, blocks: PyTree, at_once: int) -> PyTree:
-    """`lax.map` with a `batch_size` would fail on empty results, and trace a remainder twice."""
+    """The function's results for every block, computed `at_once` blocks at a time."""
     if at_once == 1:
         return lax.map(function, blocks)
+    # `lax.map` with a `batch_size` would fail on empty results, and trace a remainder twice.
     total = len(jax.tree.leaves(blocks)[0])
     trips = math.ceil(total / at_once)
     size = math.ceil(total / trips)
@@ -48,15 +49,15 @@ def _map(function: Callable, blocks: PyTree, at_once: int) -> PyTree:
         padded = jnp.pad(x, padding, mode="edge") if x.size else x
         return padded.reshape(trips, size, *x.shape[1:])
 
-    found = lax.map(jax.vmap(function), jax.tree.map(by_trip, blocks))
-    return jax.tree.map(lambda x: x.reshape(trips * size, *x.shape[2:])[:total], found)
+    results = lax.map(jax.vmap(function), jax.tree.map(by_trip, blocks))
+    return jax.tree.map(lambda x: x.reshape(trips * size, *x.shape[2:])[:total], results)
 
 
 @eqx.filter_custom_jvp
 def sum_blocks(
     shared: PyTree, blocks: PyTree, *, term: Callable[[PyTree, PyTree], Float[Array, ""]]
 ) -> Float[Array, ""]:
-    """Σ term(shared, block). Its gradient is taken inside each block, so nothing else is kept."""
+    """Σ term(shared, block). The gradient is taken block by block, so nothing else is stored."""
     return map_traced(term, shared, blocks).sum()
 
 
@@ -74,7 +75,7 @@ def _sum_blocks_jvp(primals: tuple, tangents: tuple, *, term: Callable) -> tuple
         return jax.value_and_grad(moving_term)((shared, block), still_block)
 
     at_once = _at_once(term, *primals)
-    values, (of_shared, of_blocks) = _map(with_gradient, (blocks, still_blocks), at_once)
-    gradient = (jax.tree.map(lambda x: x.sum(0), of_shared), of_blocks)
+    values, (wrt_shared, wrt_blocks) = _map(with_gradient, (blocks, still_blocks), at_once)
+    gradient = (jax.tree.map(lambda x: x.sum(0), wrt_shared), wrt_blocks)
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents), strict=True)
     return values.sum(), sum(((g * t).sum() for g, t in pairs), jnp.zeros((), values.dtype))

@@ -1,6 +1,6 @@
 """The folder that keeps compiled code for later processes.
 
-A fault here costs only time, so none is reported: the code is compiled instead.
+A failure to read or write the cache costs only time, so it is not reported. The code is compiled.
 """
 
 import os
@@ -14,10 +14,10 @@ from pathlib import Path
 
 SWITCH = "JAXMNP_CACHE"
 _OFF = ("0", "false", "no", "off")
-# In bytes: room for a few hundred kinds of model. The entries longest unused go first.
+# The cache's size limit, enough for a few hundred kinds of model. Least recently used go first.
 _MOST_BYTES = 2**28
 _SUFFIX = ".code"
-# Entries, writes that were cut short, and what JAX's cache left here for earlier versions.
+# The files to prune: entries, interrupted writes, and JAX's own entries from earlier versions.
 _PATTERNS = (f"*{_SUFFIX}", "*.part", "*-cache", "*-atime")
 
 
@@ -39,34 +39,34 @@ def turned_off() -> Iterator[None]:
 
 
 def private_folder() -> Path | None:
-    """Our folder in the user's cache, made if need be. None if it cannot be had or trusted."""
+    """The folder in the user's cache, created if absent. None if it is unusable or not private."""
     try:
         folder = _user_cache() / "jaxmnp"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
-    except (OSError, RuntimeError):  # the second if there is no home
+    except (OSError, RuntimeError):  # RuntimeError means that there is no home folder
         return None
     return folder if _is_private(status) else None
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """Entries are machine code, so whoever can write one can run code as this user."""
+    """Whether only this user can write the file or folder. The cache holds code that will run."""
     if sys.platform == "win32":
         return True
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def _user_cache() -> Path:
-    named = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    if named.is_absolute():  # the XDG specification has a relative path ignored
-        return named
+    configured = Path(os.environ.get("XDG_CACHE_HOME", ""))
+    if configured.is_absolute():  # the XDG specification says to ignore a relative path
+        return configured
     if sys.platform == "win32":
         return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local")
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
 def read(key: str) -> bytes | None:
-    """The entry, unless it is missing, fails its checksum, or could be someone else's work."""
+    """The entry under this key. None if it is missing, damaged, or writable by another user."""
     if (folder := private_folder()) is None:
         return None
     path = folder / f"{key}{_SUFFIX}"
@@ -83,7 +83,7 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, content: bytes) -> None:
-    """An entry appears whole or not at all, so any number of processes may share the folder."""
+    """Store an entry atomically, so that any number of processes may share the folder."""
     if (folder := private_folder()) is None:
         return
     temporary = folder / f"{key}.{secrets.token_hex(4)}.part"

@@ -21,7 +21,7 @@ import jaxlib
 import numpy as np
 
 # The libraries' versions are in the key, so their classes and functions are known by name too.
-_KNOWN = ("jaxmnp", "builtins", "equinox", "jax")
+_KNOWN_LIBRARIES = ("jaxmnp", "builtins", "equinox", "jax")
 # The lines of /proc/cpuinfo that say what a processor can run, on x86, Arm and POWER.
 _PROCESSOR_LINES = ("model name", "flags", "CPU part", "Features", "cpu")
 # Python's flag for a heap type. The interpreter's own types, such as that of None, lack it.
@@ -43,12 +43,12 @@ def _source_digest() -> str | None:
     return hashed.hexdigest() if files else None
 
 
-# Taken on import, since an upgrade can change the files under a running process.
+# The source is hashed on import, since an upgrade can change the files under a running process.
 _SOURCE = _source_digest()
 
 
 def key(call: Any, device: Any) -> str | None:
-    """For a `call`: a function, its options, and its arguments' structure. None if it has none."""
+    """The cache key of a call: a function, options and arguments. None if its code is foreign."""
     if _SOURCE is None:
         return None
     try:
@@ -70,7 +70,7 @@ def key(call: Any, device: Any) -> str | None:
 
 @cache
 def _processor() -> tuple[str, ...]:
-    """Its instruction sets, or where they cannot be read, the machine's name."""
+    """The processor's model and instruction sets, or the machine's name if they cannot be read."""
     try:
         first_core = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
     except OSError:
@@ -80,28 +80,29 @@ def _processor() -> tuple[str, ...]:
 
 
 def _check_known(module: str | None) -> None:
-    if str(module).partition(".")[0] not in _KNOWN:
+    if str(module).partition(".")[0] not in _KNOWN_LIBRARIES:
         raise _Foreign
 
 
 def _name(definition: Any) -> str:
-    """Of a class or a function."""
+    """The full name of a class or a function, which must come from a known library."""
     _check_known(definition.__module__)
     return f"{definition.__module__}.{definition.__qualname__}"
 
 
 def _class_name(kind: type) -> str:
-    """A class that `exec` or `type()` makes can claim a library's module without being in it."""
-    found: Any = sys.modules.get(kind.__module__)
+    """The full name of a class that really is in the module that it names."""
+    # A class made by `exec` or `type()` can claim a library's module without being in it.
+    member: Any = sys.modules.get(kind.__module__)
     for part in kind.__qualname__.split("."):
-        found = getattr(found, part, None)
-    if found is not kind and kind.__flags__ & _DEFINED_AT_RUN_TIME:
+        member = getattr(member, part, None)
+    if member is not kind and kind.__flags__ & _DEFINED_AT_RUN_TIME:
         raise _Foreign
     return _name(kind)
 
 
 def _described(value: Any) -> Any:
-    """In lists and strings that are the same in every process."""
+    """A description of the value, in lists and strings that are the same in every process."""
     if value is None or type(value) in (bool, int, float, str, bytes):
         return repr(value)
     if isinstance(value, np.dtype):
@@ -119,7 +120,7 @@ def _described(value: Any) -> Any:
     if isinstance(value, partial):
         return _described((value.func, value.args, value.keywords))
     if isinstance(value, FunctionType):
-        # Several lambdas may share a name, and a decorator's result takes that of its argument.
+        # Several lambdas may share a name, and a decorated function takes the original's name.
         code = value.__code__
         _check_known(value.__globals__.get("__name__"))
         captured = [cell.cell_contents for cell in value.__closure__ or ()]

@@ -26,7 +26,7 @@ _FORMAT = "jaxmnp checkpoint"
 _VERSION = 1
 # The least time between two writes, in seconds. An interrupted fit loses little more than this.
 _LEAST_INTERVAL = 2.0
-# The most of a fit's time that writing may take. A large checkpoint is written less often.
+# The largest share of a fit's time that writing may take, so large files are written less often.
 _MOST_SHARE_OF_TIME = 0.03
 
 
@@ -49,9 +49,9 @@ class Checkpoint:
     """The results of a fit's steps so far, by the name of the kind of step.
 
     Args:
-        path: The file. Without one, nothing is kept.
+        path: The checkpoint's file, or None to record nothing.
         subject: A `digest` of all that the fit depends on.
-        earlier_subject: The digest that an earlier version made for this fit, if it was another.
+        earlier_subject: The digest that an earlier jaxmnp made for this fit, if that differs.
     """
 
     def __init__(
@@ -89,7 +89,7 @@ class Checkpoint:
             ) from None
 
     def run(self, fit: Callable[[], T]) -> T:
-        """Run a fit from this checkpoint. If it takes other steps than these, it starts afresh."""
+        """Run a fit from this checkpoint. A fit that leaves the recorded steps starts afresh."""
         try:
             return fit()
         except _Diverged:
@@ -126,10 +126,10 @@ class Checkpoint:
         compute: Callable[[], tuple[PyTree, list]],
         like: PyTree = (),
     ) -> tuple[PyTree, list]:
-        """`compute()`, or what it gave before: a state shaped `like` this, and a list of arrays.
+        """The state and the list of arrays that `compute()` gives, from the record if it has them.
 
-        Only the last state of each name is kept, and it is returned for the earlier steps too. So
-        nothing but the next step of that name may use a state.
+        `like` has the state's structure. Only the last state of each name is kept, and is returned
+        for the earlier steps too. So nothing but the next step of that name may use a state.
         """
         if self.path is None:
             return compute()
@@ -153,11 +153,11 @@ class Checkpoint:
         return state, results
 
     def save(self) -> None:
-        """A fit needs no disk, so it goes on if this fails. A later write may still succeed."""
+        """Write the checkpoint. After a failure the fit goes on, and a later write may succeed."""
         start = time.monotonic()
         try:
             self._write()
-        except (OSError, DataError) as error:  # the second if the folder is gone
+        except (OSError, DataError) as error:  # DataError means that the folder is gone
             if not self._has_warned:
                 self._has_warned = True
                 cause = getattr(error, "strerror", None) or "its folder is gone"

@@ -25,21 +25,21 @@ Term = Callable[[PyTree, PyTree], PyTree]
 
 # Blocks handed to a core at a time. A call costs about as much as one block on few draws.
 _CPU_BLOCKS = 16
-# Of an accelerator's memory, for the work on one chunk.
+# The share of an accelerator's memory for the work on one chunk.
 _WORKING_SHARE = 0.25
-# Of its memory, for data that stay there. A fit may keep two sets, and a subsample.
+# An accelerator's share of memory for one data set. A fit may keep two sets, and a subsample.
 _DATA_SHARE = 0.3
-# The same on a CPU, in bytes. Beyond this, copying takes little of the time and a third copy of
-# the data would be felt.
+# The most bytes of data that are kept on a CPU device. With more, copying takes little of the time,
+# and a third copy of the data would take much memory.
 _CPU_DATA = 2**27
-# Assumed for a device that does not state its memory, in bytes.
+# The bytes of memory to assume for a device that does not state its memory.
 _USUAL_MEMORY = 2**32
-# An accelerator's chunks have one of so many sizes between two powers of two.
-_SIZES = 4
+# The number of chunk sizes that an accelerator may use between two powers of two.
+_SIZES_PER_DOUBLING = 4
 
 
 class Chunk(NamedTuple):
-    """`count` blocks from the `first`, padded to `room` blocks, and its device among several."""
+    """`count` blocks from the `first`, padded to `room`. `device` is None with only one device."""
 
     first: int
     count: int  # type: ignore[assignment]
@@ -47,7 +47,7 @@ class Chunk(NamedTuple):
     device: Any = None
 
     def take(self, blocks: PyTree, padded: bool = True) -> PyTree:
-        """Its part of all the blocks."""
+        """This chunk's part of all the blocks."""
         total = len(jax.tree.leaves(blocks)[0])
         last = self.first + (self.room if padded else self.count)
         index: Any = slice(self.first, last)
@@ -59,28 +59,28 @@ class Chunk(NamedTuple):
         return jax.device_put(tree, self.device)
 
     def run(self, term: Term, shared: PyTree, blocks: PyTree, use: str) -> PyTree:
-        """`term(shared, block)` for each of its blocks, compiled for that `use`."""
+        """`term(shared, block)` for each block of the chunk. `use` is as for `compiled`."""
         return _compiled(devices.on_cpu(), use)(term, shared, blocks, np.int32(self.count))
 
     def prepare(self, term: Term, shared: PyTree, blocks: PyTree, use: str) -> None:
-        """Begin to compile what `run` would."""
+        """Start compiling the program that `run` needs, in the background."""
         _compiled(devices.on_cpu(), use).prepare(term, shared, blocks, np.int32(self.count))
 
     def fetch(self, outputs: PyTree) -> PyTree:
-        """As NumPy arrays, without the padding."""
+        """The chunk's outputs as NumPy arrays, without the padding."""
         return jax.tree.map(lambda x: np.asarray(x)[: self.count], outputs)
 
 
 def _in_turn(term: Term, shared: PyTree, blocks: PyTree, count: Array) -> PyTree:
-    @jax.jit  # traced once for both uses below
-    def one(k: Array) -> PyTree:
+    @jax.jit  # so that it is traced once for both uses below
+    def block_outputs(k: Array) -> PyTree:
         return term(shared, jax.tree.map(lambda x: row(x, k), blocks))
 
     def fill(k: Array, outputs: PyTree) -> PyTree:
-        return jax.tree.map(lambda whole, part: with_row(whole, k, part), outputs, one(k))
+        return jax.tree.map(lambda whole, part: with_row(whole, k, part), outputs, block_outputs(k))
 
     start = jnp.zeros_like(count)
-    shapes = jax.eval_shape(one, start)
+    shapes = jax.eval_shape(block_outputs, start)
     room = len(jax.tree.leaves(blocks)[0])
     empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), shapes)
     return lax.fori_loop(start, count, fill, empty)
@@ -96,7 +96,7 @@ def _compiled(in_turn: bool, use: str) -> CompiledFunction:
 
 
 def cut(total: int, room: int) -> list[Chunk]:
-    """As few chunks as give every worker the same number, and of about equal size."""
+    """Cut `total` blocks into the fewest chunks of similar size that the workers share evenly."""
     workers = devices.workers()
     rounds = -(-total // (room * len(workers)))
     size = -(-total // (rounds * len(workers)))
@@ -107,9 +107,9 @@ def cut(total: int, room: int) -> list[Chunk]:
 
 
 def chunks_for(term: Term, shared: PyTree, blocks: PyTree, share: float = 1.0) -> list[Chunk]:
-    """For a CPU's cores, or as large as fit an accelerator's memory.
+    """The chunks for these blocks: small ones on a CPU, and on an accelerator as large as fit.
 
-    A `share` multiplies their usual size on a CPU.
+    On a CPU, `share` multiplies the usual number of blocks in a chunk.
     """
     total = len(jax.tree.leaves(blocks)[0])
     if devices.on_cpu():
@@ -123,13 +123,13 @@ def cut_for_cores(total: int, share: float) -> list[Chunk]:
 
 
 def room_for(count: int) -> int:
-    """Room for so many blocks, and under a quarter more. Few sizes keep down the programs."""
-    step = max(1, 2 ** (count.bit_length() - 1) // _SIZES)
+    """`count` rounded up by under a quarter, to one of few sizes, since each size is compiled."""
+    step = max(1, 2 ** (count.bit_length() - 1) // _SIZES_PER_DOUBLING)
     return count + -count % step
 
 
 def equal_room(total: int, fitting: int) -> int:
-    """That of an accelerator's chunks, when they are as few as hold at most `fitting` blocks."""
+    """The padded size, at most `fitting`, of the fewest equal chunks for an accelerator."""
     per_device = -(-total // len(devices.workers()))
     rounds = -(-per_device // fitting)
     return min(room_for(-(-per_device // rounds)), fitting)
@@ -142,7 +142,7 @@ def blocks_in_a_chunk(term: Term, shared: PyTree, blocks: PyTree) -> int:
 
 
 def blocks_that_fit(term: Term, shared: PyTree, blocks: PyTree, share: float) -> int:
-    """How many blocks an accelerator can work on at once, in that share of its memory."""
+    """The number of blocks that an accelerator can work on at once, in this share of its memory."""
     return max(1, int(share * _memory() / memory.working_set(term, shared, blocks)))
 
 
@@ -159,8 +159,8 @@ def fits_on_devices(data: PyTree) -> bool:
 def map_chunks(task: Callable[[Chunk], T], chunks: list[Chunk], compile_first: bool) -> Iterator[T]:
     """`map(task, chunks)` on all workers.
 
-    With `compile_first`, the threads of a CPU do not each compile the task. It is run once before
-    them, with a count of zero, which takes no block.
+    With `compile_first`, the task first runs once on a chunk of zero blocks, so that the threads
+    of a CPU do not each compile it.
     """
 
     def compile_task() -> None:
@@ -200,7 +200,7 @@ def gather_blocks(term: Term, shared: PyTree, blocks: PyTree, use: str = "hot") 
     """The outputs of `term` for every block, stacked, as NumPy arrays."""
     total = len(jax.tree.leaves(blocks)[0])
     whole = None
-    for positions, part in map_blocks(term, shared, blocks, lambda *found: found, use):
+    for positions, part in map_blocks(term, shared, blocks, lambda *digested: digested, use):
         if whole is None:
             whole = jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), part)
         for into, x in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):

@@ -57,10 +57,10 @@ _factorization = jax.jit(jax.lax.linalg.cholesky)
 
 @contextmanager
 def interpreting() -> Iterator[None]:
-    """For tracing and other long work in Python.
+    """Hold the one turn at tracing, or other long work in Python, and pause garbage collection.
 
-    Two threads that take turns at it finish no later than two that compete, and XLA can compile for
-    the first while the second has its turn. Collecting garbage meanwhile would add a quarter.
+    Two threads that take turns finish no later than two that compete, and XLA can compile for the
+    first while the second has its turn. Collecting garbage would add a quarter to the time.
     """
     with _INTERPRETER:
         was_collecting = gc.isenabled()
@@ -78,9 +78,9 @@ def compiled(function: Callable, use: str = "hot", static: int = 0) -> "Compiled
     The result cannot be traced.
 
     Args:
-        use: A CPU compiles it the better, and the slower, the more it is used: "hot" for every
-            draw, "warm" for every case, and "cold" for the parameters alone.
-        static: So many of the first arguments are not arrays.
+        use: How often the function runs: "hot" for every draw, "warm" for every case, and "cold"
+            for the parameters alone. A CPU spends longer compiling hotter code, to make it faster.
+        static: The number of leading arguments that are not arrays.
     """
     return CompiledFunction(function, use, static)
 
@@ -106,7 +106,7 @@ def traceable(function: Callable) -> Callable:
 
 
 class _Call(NamedTuple):
-    """All about a call that its code depends on."""
+    """Everything about a call that its compiled code depends on."""
 
     function: Callable
     use: str
@@ -119,7 +119,7 @@ class _Call(NamedTuple):
 
 
 class _Program(NamedTuple):
-    """Code from arrays to arrays, and the structure to give its results."""
+    """Compiled code from flat arrays to flat arrays, and the tree structure of its results."""
 
     code: Any
     results: Any
@@ -131,7 +131,7 @@ class CompiledFunction:
         self._use = use
         self._static = static
         self._jitted = cache(self._jit)
-        # Each gives its program, once that is compiled.
+        # For each call, a function that waits until the program is compiled, and returns it.
         self._programs: dict[_Call, Callable[[], _Program]] = {}
         _FUNCTIONS.add(self)
 
@@ -143,7 +143,7 @@ class CompiledFunction:
         return jax.tree.unflatten(program.results, program.code(*arrays))
 
     def prepare(self, *arguments: Any) -> None:
-        """Trace it for such arguments, and leave XLA to compile it on another core."""
+        """Trace the function for such arguments, and let XLA compile it on another core."""
         if _on_the_only_device():
             self._started(arguments)
 
@@ -174,13 +174,13 @@ class CompiledFunction:
 
 
 def _on_the_only_device() -> bool:
-    """A `_Program` is tied to one device, so work on several is left to `jax.jit`."""
+    """Whether a `_Program`, which is tied to one device, can serve. Otherwise `jax.jit` does."""
     alone = jax.device_count() == 1 and devices.local_devices() == jax.local_devices()
     return alone and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
 def _shape(array: Any) -> tuple:
-    """With the type, which for one of Python's numbers is weak."""
+    """An argument's shape and type. A Python number has a weak type, unlike NumPy's."""
     if isinstance(array, int | float) and not isinstance(array, np.generic):
         return (type(array),)
     return array.shape, array.dtype, getattr(array, "weak_type", False)
@@ -193,7 +193,7 @@ def _options(use: str, on_cpu: bool) -> dict[str, Any] | None:
 
 @cache
 def _known_options() -> set[str]:
-    """XLA's options come and go with its versions."""
+    """The names of the options in `_COLD` that this version of XLA accepts."""
     lowered = jax.jit(lambda: ()).lower()
 
     def is_known(options: dict[str, Any]) -> bool:
@@ -209,16 +209,16 @@ def _known_options() -> set[str]:
 
 
 def disk_key(call: Any) -> str | None:
-    """The name under which the disk keeps what comes of a call. None if it is not to be kept."""
+    """The key under which the disk cache keeps a call's result, or None if it keeps none."""
     # A user who has turned on JAX's own cache gets that instead.
     uses_disk = disk.is_on() and not jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     return cache_key.key(call, jax.local_devices()[0]) if uses_disk else None
 
 
 def _start(call: _Call, arrays: list) -> Callable[[], _Program]:
-    """Load a program from the disk, or else begin to compile it. What is returned waits for it."""
+    """Load a program from disk or start compiling it, and return a function that waits for it."""
     key = disk_key(call)
-    # JAX documents no kinds of error for loading and saving, and either costs only time.
+    # JAX does not document what loading and saving can raise, and a failure costs only time.
     if key is not None and (entry := disk.read(key)) is not None:
         with suppress(Exception):
             _set_up_libraries(call, arrays)
@@ -240,19 +240,19 @@ def _start(call: _Call, arrays: list) -> Callable[[], _Program]:
 
 
 def _release_memory() -> None:
-    """The compiler frees some 100 MB, which GNU's C library would keep for its thread alone."""
+    """Return to the system some 100 MB that the compiler frees, and glibc keeps for one thread."""
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
             ctypes.CDLL(None).malloc_trim(0)
 
 
 def _lowered(call: _Call, arrays: list) -> tuple[Any, Any]:
-    """With the structure of the results."""
+    """The call lowered for XLA, and the tree structure of its results."""
     structures = []
 
     def on_arrays(*arrays: Any) -> list:
-        found = call.function(*call.static, *jax.tree.unflatten(call.structure, arrays))
-        results, structure = jax.tree.flatten(found)
+        outputs = call.function(*call.static, *jax.tree.unflatten(call.structure, arrays))
+        results, structure = jax.tree.flatten(outputs)
         structures.append(structure)
         return results
 
@@ -261,9 +261,9 @@ def _lowered(call: _Call, arrays: list) -> tuple[Any, Any]:
 
 
 def _set_up_libraries(call: _Call, arrays: list) -> None:
-    """JAX sets up a library when it lowers a call to it, and loaded code crashes without that.
+    """Make JAX set up the libraries that code loaded from disk calls, or that code would crash.
 
-    On a CPU the only such library is LAPACK, so any factorization will do.
+    JAX does so when it lowers a call. On a CPU only LAPACK needs it, so any factorization will do.
     """
     if jax.default_backend() == "cpu":
         _factorization.lower(np.eye(1))

@@ -1,4 +1,4 @@
-"""Copies of the host's arrays on an accelerator, each made once for all who use the array."""
+"""Copies of the host's arrays on an accelerator. An array is copied once, however many use it."""
 
 import threading
 import weakref
@@ -13,7 +13,7 @@ from jaxmnp.numerics import devices
 
 @dataclass(frozen=True)
 class _Copy:
-    """It holds the original, so that no other array can take the original's `id`."""
+    """A copy on a device. Holding the original stops another array from taking the same `id`."""
 
     original: Any
     on_device: jax.Array
@@ -25,13 +25,13 @@ _LOCK = threading.Lock()
 
 
 class Copies:
-    """One user's hold on some copies. The host's arrays must not change while it lasts."""
+    """Keeps copies on their devices while it exists. The originals must not change meanwhile."""
 
     def __init__(self) -> None:
         self._held: dict[tuple, _Copy] = {}
 
     def of(self, tree: PyTree, device: Any) -> PyTree:
-        """The arrays on that device, which is None for the only one."""
+        """Copies of the tree's arrays on the device. `device` is None if there is only one."""
         place = (device or devices.local_devices()[0], devices.precision())
 
         def copied(array: Any) -> jax.Array:

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Hosts:
-    """How many hosts there are, and which one this is. With one host, nothing is exchanged."""
+    """The number of hosts, and this host's index. With one host, nothing is exchanged."""
 
     count: int = 1
     index: int = 0
@@ -32,7 +32,7 @@ class Hosts:
         return cls(jax.process_count(), jax.process_index())
 
     def each(self, array: Any) -> list[np.ndarray]:
-        """Every host's array, in order. They may differ in their first dimension."""
+        """Every host's array, in order. The arrays may differ in their first dimension."""
         array = np.asarray(array)
         if self.count == 1:
             return [array]
@@ -53,7 +53,7 @@ class Hosts:
         return array if self.count == 1 else np.concatenate(self.each(array))
 
     def local_part(self, whole: np.ndarray, length: int) -> np.ndarray:
-        """This host's part of what was `gathered`."""
+        """This host's `length` rows of an array that `gathered` has joined."""
         first = sum(self.each(length)[: self.index])
         return whole[first : first + length]
 
@@ -78,7 +78,7 @@ class Hosts:
         return [json.loads(x.tobytes()) for x in self.each(np.frombuffer(text.encode(), np.uint8))]
 
     def attempt(self, step: Callable[[], T]) -> T:
-        """Take a step that needs no other host. If one refuses its data, all do, and none waits."""
+        """Run a step that needs no other host. Every host raises any refusal, so none waits."""
         if self.count == 1:
             return step()
         refusal = None
@@ -86,14 +86,14 @@ class Hosts:
             result = step()
         except (DataError, ModelError) as error:
             refusal = {"of_data": isinstance(error, DataError), "message": str(error)}
-        for index, found in enumerate(self.each_value(refusal)):
-            if found is not None:
-                kind = DataError if found["of_data"] else ModelError
-                raise kind(f"On host {index}: {found['message']}")
+        for index, refused in enumerate(self.each_value(refusal)):
+            if refused is not None:
+                kind = DataError if refused["of_data"] else ModelError
+                raise kind(f"On host {index}: {refused['message']}")
         return result
 
     def ranks(self, values: np.ndarray) -> tuple[np.ndarray, int]:
-        """The position of each value among the distinct ones of all hosts, and their number."""
+        """Each value's position among the distinct values of all hosts, and how many those are."""
         local, positions = np.unique(values, return_inverse=True)
         if self.count == 1:
             return positions, len(local)
@@ -101,10 +101,10 @@ class Hosts:
         return np.searchsorted(distinct, local)[positions], len(distinct)
 
     def devices(self) -> list[Any]:
-        """Those of all hosts, host by host."""
+        """The devices of all hosts, host by host."""
         local = local_devices()
-        everyone = jax.devices(local[0].platform) if self.count > 1 else local
-        return sorted(everyone, key=lambda device: device.process_index)
+        of_all_hosts = jax.devices(local[0].platform) if self.count > 1 else local
+        return sorted(of_all_hosts, key=lambda device: device.process_index)
 
     def sharded(self, tree: PyTree) -> PyTree:
         """Arrays whose last axis joins all hosts' parts, with an equal piece on each device."""
@@ -129,7 +129,7 @@ ALONE = Hosts()
 
 
 def fetch(tree: PyTree) -> PyTree:
-    """As NumPy arrays, whichever hosts' devices hold them."""
+    """The tree's arrays as NumPy arrays, whichever hosts' devices hold them."""
 
     def whole(array: Any) -> np.ndarray:
         if isinstance(array, jax.Array) and not (

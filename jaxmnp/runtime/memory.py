@@ -1,7 +1,7 @@
 """An accelerator's memory: how much there is, and how much the work on one block takes.
 
 The work is measured on its traced program. Asking the compiler would cost a compilation for each
-answer. XLA fuses many of the arrays that are counted here, so it usually needs less.
+answer. XLA fuses many of the arrays that are counted here, so the real need is usually less.
 """
 
 import functools
@@ -55,7 +55,7 @@ def _working_set(
 
 
 def _bytes(array: Any) -> int:
-    """Of anything that has a shape and a type. JAX's tokens have neither."""
+    """The bytes of anything with a shape and a dtype; 0 for JAX's tokens, which lack them."""
     return math.prod(array.shape) * array.dtype.itemsize if hasattr(array, "dtype") else 0
 
 

@@ -1,4 +1,4 @@
-"""How a fit is going, on standard error: one line that changes, or in a log a few whole ones."""
+"""A fit's progress, on standard error: one line that is redrawn, or a few lines in a log."""
 
 import contextlib
 import sys
@@ -11,7 +11,7 @@ from tqdm import tqdm
 _DELAY = 5.0
 # Seconds between updates on a terminal or in a notebook, which is about as fast as anyone reads.
 _LIVE_INTERVAL = 0.2
-# A log keeps every line, so the seconds between two of them double, from the first to the last.
+# A log keeps every line, so the seconds between lines double, from the first interval to the last.
 _FIRST_LOG_INTERVAL = 10.0
 _LAST_LOG_INTERVAL = 600.0
 
@@ -45,7 +45,7 @@ class _LiveLine:
 
 
 class _Log:
-    """Whole lines, ever further apart, and a last one if there was a first."""
+    """Progress as whole lines at growing intervals, and a last line if the delay has passed."""
 
     def __init__(self, delay: float) -> None:
         self._start = monotonic()

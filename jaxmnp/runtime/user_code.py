@@ -1,4 +1,4 @@
-"""What all code that users write needs: a hash of what it computes, and blame for its errors."""
+"""Support for users' own functions: a hash of what one computes, and errors that name it."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

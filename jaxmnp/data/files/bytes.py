@@ -28,7 +28,7 @@ _KINDS = {
     "R": rb"(RD[XAB][23]\n)?(X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n)",
 }
 _STREAMS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
-# A zip archive that holds one of these is a workbook.
+# A zip archive that holds one of these files is a workbook.
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 # Layers of packing to open, plus the file itself. An archive can be made to contain itself.
 _MAX_LAYERS = 3
@@ -38,7 +38,7 @@ MEMORY_REMEDY = "Keep only the columns and the cases that the model needs."
 
 
 def read_file(path: Path) -> tuple[bytes, str]:
-    """The contents, and their kind: "text", or a format such as "Excel" or "Stata"."""
+    """A file's unpacked bytes, and its kind: "text", or a format such as "Excel" or "Stata"."""
     try:
         file = path.expanduser()
         _check_size(file.stat().st_size, path)

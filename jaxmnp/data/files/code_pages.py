@@ -1,12 +1,11 @@
-"""Which code page a text is in, when it is not Unicode."""
+"""Detecting the code page of text that is not Unicode."""
 
 import re
-import warnings
 
-from jaxmnp.data.column import DataWarning
+from jaxmnp.data.column import warn_of_data
 
 _WESTERN = "cp1252"
-# Pages whose words can pass for Western ones: Central European, Turkish and Baltic.
+# Code pages whose words can pass for Western European ones: Central European, Turkish and Baltic.
 _LATIN = ["cp1250", "cp1254", "cp1257"]
 # The pages that spreadsheets and statistics programs write. Rarer ones only mislead the detector.
 _PAGES = [
@@ -43,8 +42,8 @@ _GARBLED = re.compile("Ã[\xa0-\xbf]")
 # None of these bytes is ever the second byte of a Chinese, Japanese or Korean character.
 _BETWEEN_CELLS = re.compile(rb'[,;"\t\r\n]+|  +')
 _BLOCK_BYTES = 2**16
-# The detector's scores are low for a few labels, even when it is right. So it counts as sure only
-# if its best score is this high, and this many times the score of any other reading.
+# The detector's scores are low for a few labels, even when it is right. A page counts as sure only
+# if its score reaches `_SURE_SCORE`, and `_SURE_RATIO` times the score of any other reading.
 _SURE_SCORE = 0.2
 _SURE_RATIO = 2.0
 # Text that looks Western is doubted only if another reading scores this many times as much.
@@ -58,7 +57,7 @@ def code_page(raw: bytes, name: str) -> str:
     western = decoded(sample, _WESTERN)
     not_utf8 = b"\n".join(cell for cell in cells if decoded(cell, "utf-8") is None)
     if western and _looks_western(not_utf8) and (garbled := _GARBLED.search(western)):
-        _warn(
+        warn_of_data(
             f"The file {name} seems to mix UTF-8 with Windows-1252, and is read as the latter, so "
             f"labels may be garbled or split ({garbled[0]!r}). Save it in one encoding, or confirm "
             "this one with encoding='cp1252'."
@@ -66,20 +65,20 @@ def code_page(raw: bytes, name: str) -> str:
         return _WESTERN
     if _looks_western(sample):
         page = _WESTERN
-        own, rivals = _compare(sample, page, _scores(sample, [_WESTERN, *_LATIN]))
-        sure = all(score <= _DOUBT_RATIO * own for score in rivals.values())
+        best, rivals = _compare(sample, page, _scores(sample, [_WESTERN, *_LATIN]))
+        sure = all(score <= _DOUBT_RATIO * best for score in rivals.values())
     else:
         scores = _scores(sample, _PAGES)
         page = next(iter(scores), _WESTERN)
-        own, rivals = _compare(sample, page, scores)
-        sure = own >= _SURE_SCORE and all(_SURE_RATIO * score <= own for score in rivals.values())
+        best, rivals = _compare(sample, page, scores)
+        sure = best >= _SURE_SCORE and all(_SURE_RATIO * score <= best for score in rivals.values())
     if not sure:
-        _warn(_doubt(name, cells, page, next(iter(rivals), None)))
+        warn_of_data(_doubt(name, cells, page, next(iter(rivals), None)))
     return page
 
 
 def _sample(raw: bytes) -> list[bytes]:
-    """Different cells that are not ASCII, among which every such byte of the file occurs."""
+    """Distinct cells that are not ASCII, which together hold every non-ASCII byte of the file."""
     seen = set(range(128))
     cells: dict[bytes, None] = {}
     start = 0
@@ -122,11 +121,11 @@ def _scores(sample: bytes, pages: list[str]) -> dict[str, float]:
 
 
 def _compare(sample: bytes, page: str, scores: dict[str, float]) -> tuple[float, dict[str, float]]:
-    """The best score of this page's reading, and the scores of the pages that read otherwise."""
+    """The best score among pages that give the same text as `page`, and the other pages' scores."""
     text = decoded(sample, page)
     rivals = {other: score for other, score in scores.items() if decoded(sample, other) != text}
-    own = max((score for other, score in scores.items() if other not in rivals), default=0.0)
-    return own, rivals
+    best = max((score for other, score in scores.items() if other not in rivals), default=0.0)
+    return best, rivals
 
 
 def _doubt(name: str, cells: list[bytes], page: str, rival: str | None) -> str:
@@ -140,7 +139,3 @@ def _doubt(name: str, cells: list[bytes], page: str, rival: str | None) -> str:
         f"which gives '{example}'.{other} Confirm the page with encoding={page!r}, or give the "
         "right one."
     )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)

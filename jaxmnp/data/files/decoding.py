@@ -6,7 +6,7 @@ from jaxmnp.data.files.code_pages import code_page, decoded
 from jaxmnp.errors import DataError
 
 # UTF-32 comes first because its mark begins with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -17,7 +17,7 @@ _MARKS = {
 _HEAD_BYTES = 200
 # Characters that occur in binary files and not in text.
 _CONTROL = [chr(code) for code in (*range(0x00, 0x09), *range(0x0E, 0x1A))]
-# Characters to search for those at a time, so that all the searches find them in the cache.
+# The length of text searched for control characters at a time, which stays in the CPU's cache.
 _BLOCK_CHARACTERS = 2**17
 
 
@@ -25,12 +25,8 @@ def decode(raw: bytes, name: str, stated: str | None) -> str:
     """The text, without a byte-order mark or the end-of-file mark of DOS."""
     encoding = stated or _unicode_encoding(raw)
     text = decoded(raw, encoding)
-    if (
-        text is None
-        and not stated
-        and encoding == "utf-8"
-        and not _is_binary(raw.decode("latin-1"))
-    ):
+    is_guess = not stated and encoding == "utf-8"
+    if text is None and is_guess and not _is_binary(raw.decode("latin-1")):
         text = decoded(raw, code_page(raw, name))
     if text is None or _is_binary(text):
         raise DataError(
@@ -63,7 +59,7 @@ def _is_binary(text: str) -> bool:
 
 def _unicode_encoding(raw: bytes) -> str:
     """The encoding that the bytes are in, if they are Unicode."""
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows as a zero in every other byte.

@@ -47,10 +47,10 @@ class Score(NamedTuple):
     """How much a row looks like the header. Greater is better, and earlier fields count first.
 
     Attributes:
-        names: How many of the wanted column names it holds.
-        fits: Whether most rows below it have about as many fields.
-        split: Whether it has more than one field.
-        not_title: Whether it shows none of the signs of a title.
+        names: The number of wanted column names in the row.
+        fits: Whether most of the rows below have about as many fields as this row.
+        split: Whether the row has more than one field.
+        not_title: Whether the row shows none of the signs of a title.
     """
 
     names: int
@@ -60,7 +60,7 @@ class Score(NamedTuple):
 
 
 def score(row: Sequence[str], below: Sequence[Sequence[str]], wanted: Collection[str]) -> Score:
-    """Score a row by the rows just below it, and by the wanted names as `fold` gives them."""
+    """How much a row looks like the header, given the rows below and the folded names wanted."""
     names = set(map(fold, row)).intersection(wanted)
     filled = sum(map(bool, row))
     fitting = sum(filled <= len(other) <= len(row) + 1 for other in below)

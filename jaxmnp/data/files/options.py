@@ -1,4 +1,4 @@
-"""What a user can state about a file, where it does not speak for itself."""
+"""The options with which a user says how to read a file, in place of detecting that."""
 
 from dataclasses import dataclass
 from numbers import Integral
@@ -10,7 +10,7 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "\\s+": " ", "comma": ","
 
 @dataclass(frozen=True)
 class FileOptions:
-    """The arguments of `read_long` and `read_wide` of these names. None means to detect it."""
+    """The file options of `read_long` and `read_wide`. An option that is None is detected."""
 
     sep: str | None = None
     decimal: str | None = None
@@ -43,7 +43,7 @@ class FileOptions:
             )
 
     def allow(self, source: str, *names: str) -> None:
-        """Refuse the options that would have no effect on this kind of source."""
+        """Refuse any given option but `decimal` and the `names` that apply to this source."""
         for name, value in vars(self).items():
             if value is not None and name not in ("decimal", *names):
                 raise DataError(f"{name}= does not apply to {source}. Leave it out.")

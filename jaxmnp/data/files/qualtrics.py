@@ -1,7 +1,7 @@
 """Recognizing the rows that Qualtrics writes between the column names and the answers.
 
-The first has the text of each question. The second, which a workbook may lack, has cells such as
-{"ImportId":"QID1"}.
+The first such row has the text of each question. The second, which a workbook may lack, has cells
+such as {"ImportId":"QID1"}.
 """
 
 import re

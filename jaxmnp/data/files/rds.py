@@ -86,7 +86,7 @@ def _only_frame(content: Any, name: str) -> _Frame:
 
 
 def _flattened(frame: _Frame) -> dict[str, Any]:
-    """The columns, with those of a frame inside the frame, where dfidx keeps its ids."""
+    """The frame's columns, including those of any nested frame, where dfidx keeps its ids."""
     columns = {}
     for name, values in frame.columns.items():
         if isinstance(values, _Frame):
@@ -138,7 +138,7 @@ def _labelled(values: Any, attributes: Attributes) -> Any:
 
 
 def _integer64(values: Any, _: Attributes) -> pd.Series:
-    """The bit64 package keeps a long whole number in the bytes of a float."""
+    """A column of the bit64 package, which keeps each long whole number in the bytes of a float."""
     whole = np.asarray(values, dtype=np.float64).view(np.int64)
     return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
 

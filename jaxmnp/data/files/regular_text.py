@@ -1,8 +1,8 @@
 """Splitting a large, regular text file into cells with Arrow's CSV parser.
 
 This is a shortcut for the row-by-row reader in `text.py`, which makes a Python string of every
-cell. It gives exactly the same cells, or else it gives None and that reader takes over. So it
-reports no errors itself.
+cell. The shortcut gives exactly the same cells, or else None. The row-by-row reader then takes
+over, and reports any error.
 """
 
 import csv
@@ -19,7 +19,7 @@ from pyarrow import csv as arrow_csv
 # Characters to encode and check at a time, so that the file is not copied whole.
 _BLOCK_CHARACTERS = 2**22
 # Bytes that Arrow parses at a time. This many stay in the processor's cache. A file with a longer
-# line may go to the other reader.
+# line may go to the row-by-row reader.
 _PARSED_BYTES = 2**19
 # What `str.strip` removes. Arrow's idea of white space is not quite Python's.
 _WHITE_SPACE = (

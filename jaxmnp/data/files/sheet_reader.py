@@ -1,6 +1,6 @@
 """A script that reads worksheets in a process of its own. It must not import jaxmnp.
 
-The library that reads them lays out every cell up to the last one in use, and aborts its process
+The library python-calamine lays out every cell up to the last one in use, and aborts its process
 if memory runs out. One stray cell far from the table is enough for that.
 
 Standard input has a pickle of the import path, the workbook, the positions of the sheets wanted

@@ -11,7 +11,7 @@ from jaxmnp.errors import DataError
 
 _DATE_FORMAT = re.compile(r"[AEJS]?DATE|YMDHMS|QYR|MOYR|WKYR")
 _TIME_FORMAT = re.compile(r"[DM]?TIME")
-# SPSS counts seconds from 14 October 1582. This many had passed by 1970.
+# SPSS counts seconds from 14 October 1582. This many seconds had passed by 1970.
 _SECONDS_BEFORE_1970 = 12_219_379_200
 
 

@@ -24,7 +24,7 @@ def read_stata(raw: bytes, name: str, encoding: str | None) -> tuple[pd.DataFram
         frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False, convert_dates=False)
         displayed = _displayed(raw, frame)
     # pandas reads as Latin-1 the text of an old file, and text that is not the UTF-8 it should be.
-    if not _UNICODE.match(raw) or any(each.category is UnicodeWarning for each in caught):
+    if not _UNICODE.match(raw) or any(warning.category is UnicodeWarning for warning in caught):
         frame, displayed = _recoded([frame, displayed], name, encoding)
     elif encoding:
         raise DataError(f"encoding= does not apply to {name}, which is in UTF-8. Leave it out.")
@@ -43,7 +43,7 @@ def read_stata(raw: bytes, name: str, encoding: str | None) -> tuple[pd.DataFram
 
 
 def _displayed(raw: bytes, frame: pd.DataFrame) -> pd.DataFrame:
-    """The columns that have value labels or a date format, with those applied."""
+    """The columns that have value labels or a date format, as Stata displays them."""
     try:
         displayed = pd.read_stata(io.BytesIO(raw))
     except (ValueError, OverflowError):
@@ -56,7 +56,7 @@ def _displayed(raw: bytes, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _recoded(frames: list[pd.DataFrame], name: str, encoding: str | None) -> list[pd.DataFrame]:
-    """Frames whose names and text were read as Latin-1, with those in their own code page."""
+    """The frames with their names and text, which pandas read as Latin-1, in the true code page."""
     texts = []
     for frame in frames:
         texts += list(frame.columns)

@@ -18,7 +18,7 @@ from jaxmnp.data.files.rds import read_rds
 from jaxmnp.data.files.spss import read_spss
 from jaxmnp.data.files.stata import read_stata
 from jaxmnp.data.files.text import read_text_file
-from jaxmnp.data.files.typed import from_arrow, from_polars, plain_types, read_feather, read_parquet
+from jaxmnp.data.files.typed import as_pandas, plain_types, read_feather, read_parquet
 from jaxmnp.data.files.value_labels import ValueLabels
 from jaxmnp.data.files.workbook import read_workbook
 from jaxmnp.data.labels import fold, match
@@ -77,7 +77,7 @@ class Table:
         return find_column(name, self.columns, role, self.from_file)
 
     def column(self, name: str, where: Where) -> Column:
-        """Every row of a column."""
+        """The named column, with every row."""
         return self.cells(f"Column {name!r}", self.columns[name], where, [name])
 
     def cells(self, title: str, values: pd.Series, where: Where, names: Iterable[Any]) -> Column:
@@ -106,7 +106,7 @@ class Table:
         return CaseIds(names, codes, pd.MultiIndex.from_arrays(levels, names=names))
 
     def take(self, rows: Bool[np.ndarray, " rows"]) -> "Table":
-        """The marked rows."""
+        """A table of the marked rows."""
         kept = {name: cells[rows].reset_index(drop=True) for name, cells in self.columns.items()}
         lines = None if self.lines is None else self.lines[rows]
         return replace(self, columns=kept, index=self.index[rows], lines=lines)
@@ -119,7 +119,7 @@ class Table:
         return f", first at line {line}" if len(rows) > 1 else f", at line {line}"
 
     def name_rows(self, bad: Bool[np.ndarray, " rows"]) -> str:
-        """The first of the marked rows, for when there are no case ids to name."""
+        """A phrase that names the first marked rows, for an error when there are no case ids."""
         if self.from_file:
             return some("data row", self.index[bad] + 1) + self.at_line(np.flatnonzero(bad))
         return some("row", self.index[bad])
@@ -137,16 +137,15 @@ def case_argument(columns: tuple[str, ...]) -> str | tuple[str, ...]:
 
 
 def read_table(source: Source, options: FileOptions, wanted: Iterable[object]) -> Table:
-    """Read a file, or copy a frame so that later changes to it do not reach us.
+    """Read a file, or copy a frame so that later changes to the frame do not alter the data.
 
-    The `wanted` column names help to find a file's header and sheet. None among them is ignored.
+    The `wanted` column names help to find a file's header and sheet. A name of None is ignored.
     """
     if isinstance(source, str | os.PathLike):
         names = {fold(str(name)) for name in wanted if name is not None}
         table = _from_file(Path(os.fsdecode(source)), options, names)
     else:
-        frame = source if isinstance(source, pd.DataFrame) else from_polars(source)
-        frame = from_arrow(source) if frame is None else frame
+        frame = as_pandas(source)
         if frame is None:
             kind = f"{type(source).__module__}.{type(source).__name__}".removeprefix("builtins.")
             raise DataError(
@@ -178,7 +177,7 @@ def _from_file(path: Path, options: FileOptions, wanted: Collection[str]) -> Tab
 
 
 def find_column(name: object, known: Collection[str], role: str, of_file: bool = False) -> str:
-    """The known column that a name stands for. `of_file` says that they are all of a file's."""
+    """The known column that a name stands for. `of_file` says that `known` is a whole file's."""
     if not pd.api.types.is_scalar(name):
         raise DataError(f"{role} takes the name of one column, not a {type(name).__name__}.")
     position = match(str(name), known)

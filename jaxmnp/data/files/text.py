@@ -30,12 +30,12 @@ from jaxmnp.data.files.regular_text import split_regular
 from jaxmnp.data.numerals import file_mark
 from jaxmnp.errors import DataError, counted
 
-_USUAL = (",", ";", "\t")
-# Spaces can separate fields in three ways. Any run of them may do so.
+_USUAL_DELIMITERS = (",", ";", "\t")
+# Spaces can separate fields in three ways. Any run of spaces may be one delimiter.
 _ANY_SPACES = "any spaces"
-# Or it takes two or more, so that a label may hold one.
+# Or a delimiter takes two spaces or more, so that a label may hold a single space.
 _TWO_SPACES = "two spaces"
-# Or each one does, so that cells may be empty.
+# Or each space is a delimiter, so that cells may be empty.
 _EACH_SPACE = " "
 _SPACES = (_ANY_SPACES, _TWO_SPACES, _EACH_SPACE)
 _BLANK = re.compile(r"[\s,;|\"]*")
@@ -47,7 +47,7 @@ _OTHER_SPACE = re.compile(r"[^\S \r\n]")
 _DECLARED = re.compile(r'\s*"?sep=(.)"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
 # Characters after which the search for the header may stop, since very long lines make it slow.
 _SEARCHED_CHARACTERS = 200_000
-# Characters from which Arrow splits the text. A shorter one takes a few milliseconds either way.
+# The length of text from which Arrow splits it. Shorter text takes a few milliseconds either way.
 LARGE_TEXT = 100_000
 
 
@@ -56,7 +56,7 @@ class _Rank(NamedTuple):
 
     Attributes:
         earliness: Minus the header's line.
-        even_rows: With a usual delimiter, the rows below that are as long as the header.
+        even_rows: With a usual delimiter, the number of rows below that are as long as the header.
         fields: With a usual delimiter, the header's length.
     """
 
@@ -98,7 +98,8 @@ def read_text_file(raw: bytes, name: str, options: FileOptions, wanted: Collecti
     best = layouts[0]
     if len(layouts) > 1:
         other = layouts[1]
-        if other.rank == best.rank and other.delimiter in _USUAL and other.header != best.header:
+        is_tie = other.rank == best.rank and other.header != best.header
+        if is_tie and other.delimiter in _USUAL_DELIMITERS:
             raise DataError(
                 f"The columns of {name} could be separated by {best.delimiter!r} or by "
                 f"{other.delimiter!r}. Say which with sep=."
@@ -133,7 +134,7 @@ def read_text_file(raw: bytes, name: str, options: FileOptions, wanted: Collecti
 def _delimiters(sep: str | None) -> tuple[str, ...]:
     """The delimiters to try."""
     if sep is None:
-        return (*_USUAL, "|", *_SPACES)
+        return (*_USUAL_DELIMITERS, "|", *_SPACES)
     return _SPACES if sep == " " else (sep,)
 
 
@@ -142,11 +143,11 @@ def _head(text: str, skipped: int) -> list[str]:
     lines: list[str] = []
     filled = 0
     size = 0
-    for found in re.finditer(r"[^\r\n]*(\r\n?|\n)|[^\r\n]+", text):
-        lines.append(found[0])
-        if len(lines) > skipped and not _BLANK.fullmatch(found[0]):
+    for line in re.finditer(r"[^\r\n]*(\r\n?|\n)|[^\r\n]+", text):
+        lines.append(line[0])
+        if len(lines) > skipped and not _BLANK.fullmatch(line[0]):
             filled += 1
-            size += len(found[0])
+            size += len(line[0])
         if filled > SEARCHED_ROWS + COMPARED_ROWS:
             break
         if size > _SEARCHED_CHARACTERS and filled > 4 * COMPARED_ROWS:
@@ -157,7 +158,7 @@ def _head(text: str, skipped: int) -> list[str]:
 def _layouts(
     lines: list[str], delimiters: Iterable[str], header: int | None, wanted: Collection[str]
 ) -> Iterator[_Layout]:
-    """Each line as the header with each delimiter, until one leaves nothing to wish for."""
+    """The layouts with each line as the header and each delimiter, until one scores perfectly."""
     filled = [k for k in range(header or 0, len(lines)) if not _BLANK.fullmatch(lines[k])]
     # Each line is tried afresh, so that a quotation mark in a title does no harm.
     for position, line in enumerate(filled[: SEARCHED_ROWS if header is None else 1]):
@@ -169,7 +170,7 @@ def _layouts(
                 continue
             row, *below = rows
             fit = score(row, below, wanted)
-            if delimiter in _USUAL:
+            if delimiter in _USUAL_DELIMITERS:
                 even_rows = sum(len(other) == len(row) for other in below)
                 rank = _Rank(fit, -line, usual_delimiter=True, even_rows=even_rows, fields=len(row))
             else:
@@ -242,7 +243,7 @@ def _read(text: str, layout: _Layout, lines: list[str], name: str) -> Cells:
 
 
 def _width(header: list[str], below: list[list[str]]) -> int:
-    """The fields of a row: the header's, unless row names or a last delimiter explain others."""
+    """The number of fields in a row: the header's, except for row names or a trailing delimiter."""
     for width, _ in Counter(map(len, below)).most_common(1):
         if width <= len(header) + 1 and not any(header[width:]):
             return width

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow
 
 from jaxmnp.data.files.bytes import MEMORY_REMEDY, reading
 from jaxmnp.data.limits import check_memory
 
 
 def read_parquet(raw: bytes, name: str) -> pd.DataFrame:
-    """A Parquet file. Its metadata tell beforehand whether it will fit in memory."""
+    """A Parquet file as a frame. The file's metadata tell beforehand whether it fits in memory."""
     with reading(name, "Parquet"):
-        import pyarrow
         from pyarrow import parquet
 
         file = parquet.ParquetFile(pyarrow.BufferReader(raw))
@@ -36,10 +36,8 @@ def read_parquet(raw: bytes, name: str) -> pd.DataFrame:
 
 
 def read_feather(raw: bytes, name: str) -> pd.DataFrame:
-    """A Feather file, which is also called an Arrow IPC file."""
+    """A Feather file, which is also called an Arrow IPC file, as a frame."""
     with reading(name, "Feather"):
-        import pyarrow
-
         if raw.startswith(b"FEA1"):  # the first version, which is never compressed
             from pyarrow import feather
 
@@ -56,16 +54,15 @@ def read_feather(raw: bytes, name: str) -> pd.DataFrame:
         return _arrow_frame(pyarrow.Table.from_batches(batches, file.schema), [])
 
 
-def from_arrow(source: Any) -> pd.DataFrame | None:
-    """A pyarrow table; None for anything else."""
-    pyarrow = sys.modules.get("pyarrow")  # whoever has such a table has imported it
-    if pyarrow is None or not isinstance(source, pyarrow.Table):
-        return None
-    return _arrow_frame(source, [])
+def as_pandas(source: Any) -> pd.DataFrame | None:
+    """A pandas, Arrow or polars table as a pandas frame; None for anything else."""
+    if isinstance(source, pd.DataFrame):
+        return source
+    return _arrow_frame(source, []) if isinstance(source, pyarrow.Table) else _polars_frame(source)
 
 
 def _arrow_frame(table: Any, texts: list[str]) -> pd.DataFrame:
-    """An Arrow table as a frame. One that came from pandas regains its index and categoricals."""
+    """An Arrow table as a frame. A table made by pandas regains its index and categoricals."""
     described = table.schema.pandas_metadata or {"columns": [], "index_columns": []}
     frame = table.replace_schema_metadata().to_pandas()
     for position, values in enumerate(table.columns):
@@ -90,15 +87,13 @@ def _arrow_frame(table: Any, texts: list[str]) -> pd.DataFrame:
 
 
 def _whole_numbers(values: Any) -> Any:
-    """Arrow's whole numbers with gaps. As floats, which is the default, long ids would merge."""
+    """Arrow's whole numbers with gaps, as nullable integers. As floats, long ids would merge."""
     return pd.arrays.IntegerArray(np.array(values.fill_null(0)), np.array(values.is_null()))
 
 
 def plain_types(values: pd.Series) -> pd.Series:
     """A column in pandas' own types, with floats of 8 bytes."""
     if isinstance(values.dtype, pd.ArrowDtype):
-        import pyarrow
-
         # Whole numbers with gaps would become floats, and long ids would lose digits.
         values = pyarrow.array(values.array).to_pandas(integer_object_nulls=True)
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -114,8 +109,6 @@ def _is_short_float(dtype: Any) -> bool:
 
 def _as_displayed(values: pd.Series) -> pd.Series:
     """Short floats as the decimals that they print as: 1.1, and not 1.100000023841858."""
-    import pyarrow
-
     short = values.to_numpy(dtype=f"f{values.dtype.itemsize}", na_value=np.nan)
     if short.dtype == np.float16:  # Arrow prints these with too many digits
         distinct, codes = np.unique(short, return_inverse=True)
@@ -126,8 +119,8 @@ def _as_displayed(values: pd.Series) -> pd.Series:
     return pd.Series(np.where(short == np.trunc(short), short, printed), values.index)
 
 
-def from_polars(source: Any) -> pd.DataFrame | None:
-    """A polars frame, eager or lazy; None for anything else."""
+def _polars_frame(source: Any) -> pd.DataFrame | None:
+    """A polars frame, eager or lazy, as a pandas frame; None for anything else."""
     polars = sys.modules.get("polars")  # whoever has such a frame has imported it
     if polars is None or not isinstance(source, polars.DataFrame | polars.LazyFrame):
         return None

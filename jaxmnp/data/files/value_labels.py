@@ -12,7 +12,7 @@ ValueLabels = dict[str, dict[str, float]]
 
 
 def apply_labels(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> ValueLabels:
-    """Make each column of the frame categorical, in place, if its every value has its own label.
+    """Make each column categorical, in place, if all its values have distinct labels.
 
     Args:
         labels: For each labelled column, the label of each value.

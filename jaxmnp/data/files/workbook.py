@@ -43,10 +43,12 @@ class _Sheet(NamedTuple):
 def read_workbook(raw: bytes, name: str, options: FileOptions, wanted: Collection[str]) -> Cells:
     """The cells of the stated sheet, or else of the only one that has the wanted columns."""
     with reading(name, "Excel"):
-        read = _read_sheets(raw, options.sheet, name)
-    found = [_sheet(title, rows, options.header, wanted) for title, rows in read.items() if rows]
-    sheets = [sheet for sheet in found if sheet is not None]
-    too_large = [repr(title) for title, rows in read.items() if rows is None]
+        rows_by_title = _read_sheets(raw, options.sheet, name)
+    trimmed = [
+        _sheet(title, rows, options.header, wanted) for title, rows in rows_by_title.items() if rows
+    ]
+    sheets = [sheet for sheet in trimmed if sheet is not None]
+    too_large = [repr(title) for title, rows in rows_by_title.items() if rows is None]
     if too_large and not any(sheet.score.names == len(wanted) for sheet in sheets):
         raise DataError(
             f"The sheet {listing(too_large)} of {name} spans more cells than memory holds. Delete "
@@ -82,7 +84,7 @@ def read_workbook(raw: bytes, name: str, options: FileOptions, wanted: Collectio
 
 def _read_sheets(raw: bytes, sheet: str | int | None, name: str) -> dict[str, Rows | None]:
     """The rows of each sheet by its title, with None for a sheet that is too large."""
-    import python_calamine  # noqa: F401  # so that its absence is reported as that
+    import python_calamine  # noqa: F401  # so that a missing library is reported as missing
 
     titles, *read = _ask_reader(raw, None if sheet is None else [])
     wanted = _titles(titles, sheet, name)
@@ -94,7 +96,7 @@ def _read_sheets(raw: bytes, sheet: str | int | None, name: str) -> dict[str, Ro
 
 
 def _ask_reader(raw: bytes, positions: list[int] | None) -> list[Any]:
-    """The titles, and the rows of the sheets up to any that stopped the reader."""
+    """Run `sheet_reader.py`: the sheets' titles, then each sheet's rows until the reader stops."""
     request = pickle.dumps((sys.path, raw, positions, limits.memory() // 2))
     command = [sys.executable, "-P", sheet_reader.__file__]
     output = io.BytesIO(subprocess.run(command, input=request, capture_output=True).stdout)

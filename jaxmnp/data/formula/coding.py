@@ -24,15 +24,15 @@ from jaxmnp.errors import DataError, ModelError, suggestion
 
 # What each transform has learned, by the text of its call.
 State = dict[str, dict[str, Any]]
-# From the name of a variable, to the cells in which it moves; None if it does not.
+# A function from a variable's name to the cells in which the variable moves, or None if in none.
 Moves = Callable[[str], Bool[np.ndarray, " cells"] | None]
 
 # Slopes are taken this share of a variable's size above its value, which puts them past any kink.
 _PAST_KINK = 1e-10
-# The share of a spline's range by which that step may leave it. The range can be much narrower
+# That step may leave a spline's range by this share of the range, which can be much narrower
 # than the variable is large.
 _SPLINE_SLACK = 1e3 * _PAST_KINK
-# A column that moves by more than this share of its size over that step has a jump there.
+# A column that moves by more than this share of its size over the `_PAST_KINK` step has a jump.
 _JUMP = 1e-5
 
 
@@ -104,10 +104,10 @@ class Coding:
             for text, value in values.items()
             if isinstance(value, pd.Categorical)
         }
-        for text, found in levels.items():
-            if len(found) < 2:
+        for text, labels in levels.items():
+            if len(labels) < 2:
                 raise ModelError(
-                    f"{text!r} has only one level, {found[0]!r}, so it explains nothing. Remove "
+                    f"{text!r} has only one level, {labels[0]!r}, so it explains nothing. Remove "
                     "it from the formula."
                 )
         codes = {text: values[text].codes if text in levels else values[text] for text in values}
@@ -149,7 +149,7 @@ class Coding:
 
     @property
     def sources(self) -> list[Source]:
-        """That of each column."""
+        """The `Source` of each column."""
         read = {factor.text: factor.names for factor in self.factors}
         sources = []
         for pieces in self.products:
@@ -160,7 +160,7 @@ class Coding:
 
     @property
     def spans_constant(self) -> bool:
-        """Whether its columns add up to 1: it has the constant, or every level of a category."""
+        """Whether the columns span a constant: the part has one, or every level of a category."""
         first_levels = [(Piece(text, 0),) for text in self.levels]
         return any(pieces == () or pieces in first_levels for pieces in self.products)
 
@@ -169,7 +169,7 @@ class Coding:
     ) -> list[Float[np.ndarray, " rows"] | None]:
         """The derivatives of `columns` as a variable rises, or if `relative` its logarithm.
 
-        A column that does not move smoothly with it has None.
+        A column that does not move smoothly with the variable has None.
         """
         evaluate = _evaluator(variables, self.per_case, self.state)
         values = self._values(evaluate)
@@ -182,30 +182,30 @@ class Coding:
             return cells * (evaluate.read(column, Column.numbers) if relative else 1.0)
 
         def risen(column: str, how: Callable[[Column], Any]) -> Any:
-            found = evaluate.read(column, how)
+            value = evaluate.read(column, how)
             direction = seed(column)
-            if direction is None or isinstance(found, pd.Categorical):
-                return found
+            if direction is None or isinstance(value, pd.Categorical):
+                return value
             if relative:
-                return found + _PAST_KINK * direction
-            size = np.where(found == 0, abs(found).max(initial=0) or 1, abs(found))
-            return found + _PAST_KINK * size * direction
+                return value + _PAST_KINK * direction
+            size = np.where(value == 0, abs(value).max(initial=0) or 1, abs(value))
+            return value + _PAST_KINK * size * direction
 
-        # This also refuses a slope that is infinite at the value itself, as for sqrt(x) at 0.
+        # The slopes at the value also refuse a slope that is infinite there, as for sqrt(x) at 0.
         at_value = list(self._slopes(evaluate, values, seed, name))
         above = replace(evaluate, read=risen, slack=_SPLINE_SLACK)
         numeric = (factor for factor in self.factors if factor.text not in self.levels)
         moved = values | {factor.text: above(factor, Column.numbers) for factor in numeric}
-        found = list(self._slopes(above, moved, seed, name))
+        slopes = list(self._slopes(above, moved, seed, name))
         columns = zip(self._multiply(values, evaluate), self._multiply(moved, above), strict=True)
         for k, (before, after) in enumerate(columns):
             # Past a jump lies another piece of the function, as in log(x + (x == 0)).
             jumps = np.abs(1.0 * after - before) > _JUMP * (np.abs(before).max(initial=0) or 1)
             slope_at = at_value[k]
-            slope_above = found[k]
+            slope_above = slopes[k]
             if slope_at is not None and slope_above is not None:
-                found[k] = np.where(jumps, slope_at, slope_above)
-        return found
+                slopes[k] = np.where(jumps, slope_at, slope_above)
+        return slopes
 
     def _slopes(
         self, evaluate: Evaluator, values: dict[str, Any], seed: Callable[[str], Any], name: str
@@ -213,12 +213,14 @@ class Coding:
         """The derivative of each column, by the product rule."""
         with np.errstate(all="ignore"):
             numeric = (factor for factor in self.factors if factor.text not in self.levels)
-            found = {factor.text: slope(evaluate, factor.tree, seed) for factor in numeric}
+            by_factor = {factor.text: slope(evaluate, factor.tree, seed) for factor in numeric}
         for column, pieces in zip(self.names, self.products, strict=True):
             products = []
             for text, _ in pieces:
-                if found.get(text) is not None:
-                    parts = (self._piece(values | {text: found[text]}, *piece) for piece in pieces)
+                if by_factor.get(text) is not None:
+                    parts = (
+                        self._piece(values | {text: by_factor[text]}, *piece) for piece in pieces
+                    )
                     products.append(functools.reduce(np.multiply, parts))
             title = f"the slope of {column} in {name}"
             yield evaluate.finite(sum(products), title) if products else None
@@ -231,10 +233,10 @@ class Coding:
                 values[factor.text] = evaluate(factor, Column.numbers)
                 continue
             known = self.levels[factor.text]
-            found = evaluate(factor, Column.levels)
-            codes = np.asarray(matches(found.categories, known))[found.codes]
+            categorical = evaluate(factor, Column.levels)
+            codes = np.asarray(matches(categorical.categories, known))[categorical.codes]
             if (codes < 0).any():
-                level = found[int(codes.argmin())]
+                level = categorical[int(codes.argmin())]
                 raise DataError(
                     f"{factor.text!r} has the level {level!r} ({evaluate.where(codes < 0)}), which "
                     f"the model has no coefficient for. {suggestion(level, known)}"
@@ -320,7 +322,7 @@ def _reduce(
 ) -> list[list[tuple[str, bool]]]:
     """The products that span the terms, with whether each factor drops its first level.
 
-    Formulaic works this out on a stand-in frame, since only the kinds of the factors matter.
+    Formulaic finds the products on a stand-in frame, since only the kinds of the factors matter.
     """
     if not levels:
         return [[(text, False) for text in term] for term in terms]

@@ -1,7 +1,7 @@
 """The factors of a formula, such as log(cost) or I(cost * (mode == "air")).
 
-They are interpreted and never passed to `eval`: a name is always a column, and only the functions
-listed here can be called.
+Factors are interpreted and never passed to `eval`: a name is always a column, and only the
+functions listed here can be called.
 """
 
 import ast
@@ -69,14 +69,14 @@ class Expression:
 
     @property
     def names(self) -> list[str]:
-        """The columns that it reads."""
+        """The names of the columns that the factor reads."""
         nodes = list(ast.walk(self.tree))
         functions = [node.func for node in nodes if isinstance(node, ast.Call)]
         return [node.id for node in nodes if isinstance(node, ast.Name) and node not in functions]
 
     @property
     def effects_coded(self) -> bool:
-        """Whether it is a categorical variable whose coefficients sum to zero."""
+        """Whether the factor is a categorical variable whose coefficients sum to zero."""
         calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
         return any(called(node) in _EFFECTS for node in calls)
 
@@ -132,7 +132,7 @@ def _parse(text: str) -> ast.expr:
 
 
 def _as_contrast(node: ast.expr) -> ast.expr:
-    """Sum stands for Sum(), and not for a column."""
+    """An argument of C(), with a bare Sum or Treatment read as a call and not as a column."""
     named = isinstance(node, ast.Name) and node.id in (*_REFERENCE, *_EFFECTS)
     return ast.Call(node, [], []) if named else node
 
@@ -150,7 +150,7 @@ class Evaluator:
         read: `read(name, how)` gives a column as the method `how` of `Column` reads it.
         size: The number of rows.
         where: A function that names the cases of the marked rows, for an error.
-        state: What transforms such as scale() have learned. It is filled on first use.
+        state: What transforms such as scale() have learned. A transform fills it on first use.
         slack: How far a value may lie outside a spline's range, as a share of that range.
     """
 
@@ -161,7 +161,7 @@ class Evaluator:
     slack: float = 0.0
 
     def __call__(self, factor: Expression, how: Callable[[Column], Any]) -> Any:
-        """The factor's values; `how` reads it if it is only a column."""
+        """The factor's values. A factor that is only a column's name is read by `how`."""
         self._text = factor.text
         self._omits_last = factor.effects_coded
         try:
@@ -178,7 +178,7 @@ class Evaluator:
             raise ModelError(f"Cannot compute {factor.text!r} in the formula: {error}") from None
 
     def finite(self, value: Any, text: str) -> np.ndarray:
-        """One finite number for each row."""
+        """The value as one finite number for each row. `text` names the value in an error."""
         numbers = np.broadcast_to(np.asarray(value, dtype=float), self.size)
         bad = ~np.isfinite(numbers)
         if bad.any():
@@ -230,8 +230,8 @@ class Evaluator:
         as_text = any(isinstance(o, ast.Constant) and isinstance(o.value, str) for o in options)
         values = self._value(left, Column.levels if as_text else Column.variable)
         equal = [_equal(values, self._value(option)) for option in options]
-        found = functools.reduce(np.logical_or, equal)
-        return found if isinstance(op, ast.Eq | ast.In) else np.logical_not(found)
+        is_equal = functools.reduce(np.logical_or, equal)
+        return is_equal if isinstance(op, ast.Eq | ast.In) else np.logical_not(is_equal)
 
     def _call(self, node: ast.Call, how: Callable[[Column], Any]) -> Any:
         name = called(node)
@@ -269,7 +269,7 @@ class Evaluator:
         return [self._value(argument) for argument in node.args[1:]], options
 
     def argument(self, node: ast.expr) -> np.ndarray | None:
-        """Numbers, or the None of clip(x, 0, None)."""
+        """A function's argument as numbers, or None as in clip(x, 0, None)."""
         if isinstance(node, ast.Constant) and node.value is None:
             return None
         return self._numbers(node)
@@ -309,7 +309,7 @@ class Evaluator:
     def _categorical(
         self, values: Any, contrasts: object = None, *, levels: list[object] | None = None
     ) -> pd.Categorical:
-        """C(): the first level is the reference, or under effects coding the last."""
+        """The result of C(). The reference level comes first, or under effects coding last."""
         if not isinstance(values, pd.Categorical):
             if np.asarray(values).dtype != bool:
                 values = self.finite(values, self._text)
@@ -342,7 +342,7 @@ def _width(transform: str, arguments: list[Any], options: dict[str, Any]) -> flo
 
 
 def _equal(left: Any, right: Any) -> Any:
-    """Equality, as text if either side is text."""
+    """Whether the two sides are equal, compared as text if either side is text."""
     if isinstance(left, pd.Categorical) and np.ndim(right) == 0:
         return left.codes == match(label(np.asarray(right).item()), list(left.categories))
     if any(isinstance(side, pd.Categorical | str) for side in (left, right)):

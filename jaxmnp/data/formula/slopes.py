@@ -18,7 +18,7 @@ _STEP = 1e-6
 
 
 def slope(evaluate: Evaluator, node: ast.expr, seed: Callable[[str], Any]) -> Any:
-    """Numbers, or a dict of them for a spline; None if the factor does not move smoothly.
+    """A factor's derivative, as a dict of columns for a spline; None if it does not move smoothly.
 
     `seed` gives the derivative of a column, by its name.
     """
@@ -43,7 +43,7 @@ def slope(evaluate: Evaluator, node: ast.expr, seed: Callable[[str], Any]) -> An
         return operand_slopes[0]
     if name in STATEFUL:
         assert isinstance(node, ast.Call)
-        return _of_transform(evaluate, node, operand_slopes[0])
+        return _transform_slope(evaluate, node, operand_slopes[0])
     values: list[Any] = [evaluate.argument(operand) for operand in operands]
     total: Any = 0.0
     with computing():
@@ -61,10 +61,10 @@ def slope(evaluate: Evaluator, node: ast.expr, seed: Callable[[str], Any]) -> An
     return total
 
 
-def _of_transform(evaluate: Evaluator, node: ast.Call, operand_slope: Any) -> Any:
+def _transform_slope(evaluate: Evaluator, node: ast.Call, operand_slope: Any) -> Any:
     """The slope of a spline or a similar transform, by a one-sided finite difference.
 
-    Formulaic computes these outside JAX. The three points lie on the side to which the variable
+    Formulaic's transforms are outside JAX. The three points lie on the side to which the variable
     moves, unless that leaves a spline's range.
     """
     values = evaluate.argument(node.args[0])

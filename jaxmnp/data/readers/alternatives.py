@@ -17,14 +17,14 @@ Codes = Int[np.ndarray, " rows"]
 
 # Alternatives count as sampled if there are more labels than this, and most occur only once.
 _MANY_LABELS = 20
-# They do so too if the table of cases by labels would have more than this many cells for each row,
+# Alternatives also count as sampled if a table of cases by labels has over this many cells a row,
 _MAX_CELLS_PER_ROW = 50
 # and more than this many cells in all. A smaller table costs little, however empty it is.
 _MAX_SPARSE_CELLS = 10**7
 
 
 class Alternatives(NamedTuple):
-    """Each row's position among the labels. Sampled ones' labels number a case's rows."""
+    """Each row's position among the labels. If `sampled`, the labels only number a case's rows."""
 
     codes: Codes
     labels: tuple[str, ...]
@@ -47,7 +47,7 @@ def outside_label(outside: object, labels: Iterable[str]) -> str | None:
 
 
 def unlabelled(case_codes: Codes) -> Alternatives:
-    """The rows of each case, numbered from 1."""
+    """Alternatives without labels: the rows of each case, numbered from 1."""
     codes = pd.Series(case_codes).groupby(case_codes).cumcount().to_numpy()
     most = int(codes.max(initial=-1)) + 1
     if not 2 <= most <= MAX_ALTERNATIVES:
@@ -64,16 +64,16 @@ def labelled(
 ) -> Alternatives:
     """The alternatives that a column names.
 
-    They count as sampled if a table of all cases by all labels would be nearly empty.
+    The alternatives count as sampled if a table of all cases by all labels would be nearly empty.
     """
     if given is not None:
         labels = alternative_labels(given)
         return Alternatives(positions(column, labels), labels)
-    found = _one_spelling(column, case_codes)
+    row_labels = _one_spelling(column, case_codes)
     cases = int(case_codes.max()) + 1
-    count = len(found.categories)
-    rows = len(found)
-    shown = listing(map(repr, found.categories))
+    count = len(row_labels.categories)
+    rows = len(row_labels)
+    shown = listing(map(repr, row_labels.categories))
     if count < 2:
         raise DataError(
             f"{column.title} holds only {shown}, but a choice needs at least two alternatives. "
@@ -82,7 +82,7 @@ def labelled(
     rare = count > _MANY_LABELS and cases > 2 and count > rows / 2
     mostly_padding = cases * count > max(_MAX_CELLS_PER_ROW * rows, _MAX_SPARSE_CELLS)
     if not (count > MAX_ALTERNATIVES or rare or mostly_padding):
-        return Alternatives(found.codes, tuple(found.categories))
+        return Alternatives(row_labels.codes, tuple(row_labels.categories))
     # Even sampled alternatives recur now and then, and the ids of rows do not.
     fractional = column.values.dtype.kind == "f" and (column.values % 1 != 0).any()
     if count == rows or fractional or np.bincount(case_codes).max() > MAX_ALTERNATIVES:
@@ -92,8 +92,8 @@ def labelled(
             f"in each case, or list them in alternatives= (at most {MAX_ALTERNATIVES:,}). If the "
             "labels do not matter, leave out alternative=, which numbers the rows within each case."
         )
-    opt_out = outside_label(outside, found.categories)
-    return _sampled(case_codes, np.asarray(found == opt_out), opt_out)
+    opt_out = outside_label(outside, row_labels.categories)
+    return _sampled(case_codes, np.asarray(row_labels == opt_out), opt_out)
 
 
 def _sampled(
@@ -110,23 +110,23 @@ def _sampled(
 
 
 def _one_spelling(column: Column, case_codes: Codes) -> pd.Categorical:
-    """The labels, with those that differ only in letter case spelled the commonest way."""
-    found = column.labels()
-    if len(found.categories) > SURELY_AN_ID:  # an id, which the caller refuses
-        return found
-    group, keys = pd.factorize(found.categories.map(fold))
+    """The column's labels, in the commonest spelling where they differ only in letter case."""
+    labels = column.labels()
+    if len(labels.categories) > SURELY_AN_ID:  # an id, which the caller refuses
+        return labels
+    group, keys = pd.factorize(labels.categories.map(fold))
     if len(keys) == len(group):
-        return found
-    codes = group[found.codes]
+        return labels
+    codes = group[labels.codes]
     rows = pd.DataFrame({"case": case_codes, "group": codes})
-    clash = (rows.duplicated() & ~rows.assign(spelling=found.codes).duplicated()).to_numpy()
+    clash = (rows.duplicated() & ~rows.assign(spelling=labels.codes).duplicated()).to_numpy()
     if clash.any():
         row = int(clash.argmax())
-        first = found[int(((case_codes == case_codes[row]) & (codes == codes[row])).argmax())]
+        first = labels[int(((case_codes == case_codes[row]) & (codes == codes[row])).argmax())]
         column.refuse(
             clash,
             f"It also holds {first!r} there. Remove the duplicate rows, or list both in "
             "alternatives= if they are different alternatives.",
         )
-    commonest = pd.Series(np.bincount(found.codes)).groupby(group).idxmax()
-    return pd.Categorical.from_codes(codes, found.categories[commonest.to_numpy()])
+    commonest = pd.Series(np.bincount(labels.codes)).groupby(group).idxmax()
+    return pd.Categorical.from_codes(codes, labels.categories[commonest.to_numpy()])

@@ -10,9 +10,9 @@ from jaxmnp.data.limits import MAX_ALTERNATIVES
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError, listing, suggestion
 
-# Different values above which a column is surely an id, and is refused before its labels are read.
+# With more distinct values than this a column is surely an id, and its labels are not even read.
 SURELY_AN_ID = 10 * MAX_ALTERNATIVES
-# Different values that a column with a wrong label may have before it is blamed for being an id.
+# A column with a wrong label is blamed for being an id only if it has more values than this.
 _FEW_LABELS = 20
 # Spellings of one label, such as car, Car and CAR, that a column may plausibly hold.
 _SPELLINGS = 4
@@ -33,7 +33,7 @@ def check_one_outcome(*, worst: object, **outcomes: object) -> None:
 
 
 def read_counts(variables: Variables, name: str) -> Int[np.ndarray, "N J"]:
-    """How many chose each alternative of each case."""
+    """The number who chose each alternative of each case."""
     column = variables.column(name)
     numbers = column.numbers()
     if (bad := (numbers < 0) | (numbers != np.round(numbers)) | (numbers > 2**53)).any():
@@ -53,23 +53,23 @@ def positions(column: Column, alternatives: tuple[str, ...]) -> Int[np.ndarray, 
     """The position among the alternatives of each cell's label."""
     _refuse_id(column, SURELY_AN_ID, alternatives)
     labels = column.labels()
-    found = _lookup(column, labels.categories, alternatives)
+    position = _lookup(column, labels.categories, alternatives)
     flags = [FLAGS.get(name.casefold(), -1) for name in alternatives]
     if sorted(flags) == [0, 1]:
         # Between alternatives called 0 and 1, or no and yes, any spelling of a flag will do.
-        for k in np.flatnonzero(found < 0)[: _SPELLINGS * len(FLAGS)]:
+        for k in np.flatnonzero(position < 0)[: _SPELLINGS * len(FLAGS)]:
             if (flag := FLAGS.get(labels.categories[k].casefold())) is not None:
-                found[k] = flags.index(flag)
-    found = found[labels.codes]
-    if (found < 0).any():
-        match(labels[int(found.argmin())], alternatives)  # refuses one that fits several
+                position[k] = flags.index(flag)
+    position = position[labels.codes]
+    if (position < 0).any():
+        match(labels[int(position.argmin())], alternatives)  # refuses one that fits several
         _refuse_id(column, max(_FEW_LABELS, _SPELLINGS * len(alternatives)), alternatives)
         column.refuse(
-            found < 0,
+            position < 0,
             "That is not one of the alternatives. Correct it, add it to alternatives=, or remove "
-            f"those rows. {suggestion(labels[int(found.argmin())], alternatives)}",
+            f"those rows. {suggestion(labels[int(position.argmin())], alternatives)}",
         )
-    return found
+    return position
 
 
 def _refuse_id(column: Column, most: int, alternatives: tuple[str, ...]) -> None:
@@ -81,12 +81,12 @@ def _refuse_id(column: Column, most: int, alternatives: tuple[str, ...]) -> None
 
 
 def _lookup(column: Column, texts: pd.Index, alternatives: tuple[str, ...]) -> np.ndarray:
-    """Positions by label or, if that fits more of them, by the numbers behind value labels."""
-    found = matches(texts, alternatives)
+    """Each text's position among the alternatives: by label, or by value code if more texts fit."""
+    by_label = matches(texts, alternatives)
     if not column.coded:
-        return found
+        return by_label
     by_code = matches((label(column.coded.get(text)) for text in texts), alternatives)
-    return by_code if (by_code >= 0).sum() > (found >= 0).sum() else found
+    return by_code if (by_code >= 0).sum() > (by_label >= 0).sum() else by_label
 
 
 def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
@@ -104,7 +104,7 @@ def long_choices(variables: Variables) -> Int[np.ndarray, " N"]:
 
 
 def long_marks(variables: Variables, role: str) -> Bool[np.ndarray, "N J"]:
-    """The alternative, if any, that the column of the choice or of the worst marks in each case."""
+    """The alternative, if any, that the "choice" or the "worst" column marks in each case."""
     column = variables.column(variables.roles[role])
     position = np.arange(len(variables.alternatives))
     word = "chosen" if role == "choice" else role

@@ -1,6 +1,6 @@
 """Finding the cases that lack a value, for `drop_incomplete=`."""
 
-import warnings
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxmnp import validation
-from jaxmnp.data.column import DataWarning, some
+from jaxmnp.data.column import some, warn_of_data
 from jaxmnp.data.files.table import Table
 from jaxmnp.data.labels import match
 from jaxmnp.errors import DataError, listing
@@ -31,7 +31,7 @@ def checked_columns(
 ) -> list[str] | None:
     """The columns in which a missing value drops a case; None if none is to be dropped.
 
-    Those that `may_be_blank`, as ranks may, count only if the option lists them.
+    The columns in `may_be_blank`, such as ranks, count only if the option lists them.
     """
     roles = [name for name in roles if name not in may_be_blank]
     if option is None or isinstance(option, bool | np.bool_):
@@ -61,8 +61,8 @@ def missing_cells(
 ) -> Missing:
     """The missing cells of each column.
 
-    `labels` gives the columns in which NA may be a label: if it is among those listed or, for
-    None, if the column holds other text.
+    `labels` has the columns in which a mark such as NA may be a label. The mark is a label if the
+    column's entry lists it, or if that entry is None and the column holds other text.
     """
     return {
         name: table.column(name, table.name_rows).missing(labels.get(name, ())) for name in names
@@ -81,12 +81,11 @@ def incomplete_cases(
 ) -> Bool[np.ndarray, " N"]:
     """The cases with a missing value in any of their rows, with a warning that counts them."""
     incomplete = np.zeros(len(cases), dtype=bool)
-    counts = {}
+    counts: Counter[str] = Counter()
     for name, rows in missing.items():
         incomplete[codes[rows]] = True
         counts[name] = len(np.unique(codes[rows]))
-    worst = sorted((name for name in counts if counts[name]), key=lambda name: -counts[name])
-    causes = listing(f"{name!r} in {counts[name]:,}" for name in worst)
+    causes = listing(f"{name!r} in {count:,}" for name, count in counts.most_common() if count)
     if incomplete.all():
         raise DataError(
             f"All {len(cases):,} cases have missing values ({causes}). Give drop_incomplete= only "
@@ -94,10 +93,8 @@ def incomplete_cases(
         )
     if incomplete.any():
         advice = f" {NOT_APPLICABLE}" if incomplete.mean() > 0.5 else ""
-        warnings.warn(
+        warn_of_data(
             f"Dropped {incomplete.sum():,} of {len(cases):,} cases as incomplete "
-            f"({some('case', cases[incomplete])}). Values are missing from {causes}.{advice}",
-            DataWarning,
-            stacklevel=4,
+            f"({some('case', cases[incomplete])}). Values are missing from {causes}.{advice}"
         )
     return incomplete

@@ -84,7 +84,7 @@ def read_long(
         available: The column that says whether a row's alternative could be chosen (0/1,
             true/false, yes/no). An alternative without a row is unavailable too.
         drop_incomplete: Leave out the cases that lack a value, and warn of how many. True looks
-            in every column; a list of names, in those and in the columns that have a role here.
+            in every column; a list of names looks in those, and in the columns with a role here.
         sep: A text file's delimiter: one character, "tab" or "space". This and the options below
             are detected unless given.
         decimal: The decimal mark, "." or ",", of numbers held as text in any source. The other may
@@ -116,15 +116,15 @@ def read_long(
     roles = table.roles(**named)
     check_one_outcome(**outcomes)
     _check_roles(case_columns, roles, alternatives)
-    found = _cases(table, case_columns, roles.get("panel"))
+    case_ids = _cases(table, case_columns, roles.get("panel"))
     dropped = None
-    needed = [*found.columns, *roles.values()]
+    needed = [*case_ids.columns, *roles.values()]
     may_be_blank = [roles[role] for role in MAY_BE_BLANK if role in roles]
     checked = checked_columns(table, drop_incomplete, needed, {}, may_be_blank)
     if checked is not None:
-        table, dropped = _complete(table, checked, found, roles, outside)
-        found = table.case_ids(found.columns)
-    case_columns, case_codes, cases = found
+        table, dropped = _complete(table, checked, case_ids, roles, outside)
+        case_ids = table.case_ids(case_ids.columns)
+    case_columns, case_codes, cases = case_ids
 
     def name_cases(bad: np.ndarray) -> str:
         return some("case", cases[np.unique(case_codes[bad])]) + table.at_line(np.flatnonzero(bad))
@@ -230,7 +230,7 @@ def _check_distinct(
 def _complete(
     table: Table, checked: list[str], cases: CaseIds, roles: dict[str, str], outside: object
 ) -> tuple[Table, pd.Index]:
-    """The rows of the complete cases, and the ids of the others."""
+    """The rows of the complete cases, and the ids of the incomplete cases."""
     if "alternative" in roles:
         cells = table.columns[roles["alternative"]]
         label_codes, distinct = pd.factorize(cells, use_na_sentinel=False)
@@ -262,7 +262,7 @@ def _complete(
 def _refuse_opt_out(missing: Missing, label_codes: np.ndarray, labels: list[str]) -> None:
     """Refuse a column that is blank for just one alternative, which is probably an opt-out.
 
-    Dropping the cases that offer it would drop nearly all.
+    Dropping the cases that offer the opt-out would drop nearly all cases.
     """
     sizes = np.bincount(label_codes, minlength=len(labels))
     for name, rows in missing.items():

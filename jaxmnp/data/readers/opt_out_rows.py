@@ -6,24 +6,22 @@ part of the data where the opt-out is sometimes absent, and is chosen whenever i
 """
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 from scipy.special import bdtrc
 
 from jaxmnp.data.choice_data import ChoiceData, variables_of
-from jaxmnp.data.column import DataWarning
+from jaxmnp.data.column import warn_of_data
 from jaxmnp.data.variables import Variables
-from jaxmnp.errors import frames_inside_package
 
 Cases = Bool[np.ndarray, " N"]
 
 # A part of the data is suspect if the opt-out wins this share of the cases that offer it,
 _NEARLY_ALWAYS = 0.95
-# and so many wins are this unlikely, at the opt-out's share in the rest of the data.
+# and if that many wins have less than this probability, at its share in the rest of the data.
 _CHANCE = 1e-4
 
 
@@ -46,14 +44,12 @@ def check_opt_out_rows(data: ChoiceData) -> None:
             continue
         share_elsewhere = ((taken & ~part).sum() + 1) / ((offered & ~part).sum() + 2)
         if bdtrc(wins - 1, offers, share_elsewhere) < _CHANCE:
-            warnings.warn(
+            warn_of_data(
                 f"The opt-out {data.outside!r} is missing from {variables.name_cases(absent)}, "
                 f"which are read as forced choices. But {where}, the opt-out is chosen in "
                 f"{wins:,} of the {offers:,} cases that have it. If it was recorded only where it "
                 "was chosen, a fit will overstate its share. Give the opt-out a row, and make it "
-                "available, in every case that offered it.",
-                DataWarning,
-                stacklevel=frames_inside_package(),
+                "available, in every case that offered it."
             )
             return
 
@@ -77,9 +73,5 @@ def _parts_with_absences(variables: Variables, absent: Cases) -> Iterator[tuple[
     with contextlib.suppress(TypeError):
         places.append(np.argsort(variables.cases.argsort()))
     for place in places:
-        yield _between(place, absent), "from the first of those cases to the last"
-
-
-def _between(place: Int[np.ndarray, " N"], marked: Cases) -> Cases:
-    """The cases from the first marked one to the last, in the order that `place` gives."""
-    return (place >= place[marked].min()) & (place <= place[marked].max())
+        between = (place >= place[absent].min()) & (place <= place[absent].max())
+        yield between, "from the first of those cases to the last"

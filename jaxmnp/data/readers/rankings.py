@@ -1,12 +1,11 @@
 """Reading a ranking: from ranks, from scores, or from the best and the worst alternative."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmnp.data.column import Column, DataWarning
+from jaxmnp.data.column import Column, warn_of_data
 from jaxmnp.data.ranks import dense_ranks
 from jaxmnp.data.readers.choices import long_marks, positions
 from jaxmnp.data.variables import Variables
@@ -75,17 +74,15 @@ def _part(column: Column, kept: Bool[np.ndarray, " cells"]) -> Column:
 def _warn_of_blanks_in_the_middle(
     column: Column, places: Float[np.ndarray, "N J"], variables: Variables
 ) -> None:
-    """Ranks such as 1, blank, blank, 4 probably mean the best and the worst."""
+    """Warn of ranks such as 1, blank, blank, 4, which probably mean the best and the worst."""
     has_blank = (np.isnan(places) & variables.available).any(axis=1)
     has_last = (places == variables.counts[:, None]).any(axis=1)
     doubtful = has_blank & has_last
     if 2 * doubtful.sum() > has_blank.sum():
-        warnings.warn(
+        warn_of_data(
             f"{column.title} gives one alternative the last rank and leaves others blank "
             f"({variables.name_cases(doubtful)}). A blank counts as below all that are ranked. If "
-            "the blanks lie in between, give them one rank in between, or use choice= and worst=.",
-            DataWarning,
-            stacklevel=4,
+            "the blanks lie in between, give them one rank in between, or use choice= and worst=."
         )
 
 
@@ -113,7 +110,7 @@ def wide_worst(column: Column, alternatives: tuple[str, ...]) -> Int[np.ndarray,
 def best_and_worst(
     variables: Variables, best: Int[np.ndarray, " N"], worst: Int[np.ndarray, " N"]
 ) -> Int[np.ndarray, "N J"]:
-    """The ranking in which all the other alternatives are tied between these two."""
+    """The ranking in which all the other alternatives are tied between the best and the worst."""
     name = variables.roles["worst"]
     if (worst == _NO_WORST).all():
         raise DataError(

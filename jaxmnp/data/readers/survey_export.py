@@ -1,15 +1,14 @@
 """Leaving out the rows of a survey's export that are not answers."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxmnp.data.column import DataWarning
+from jaxmnp.data.column import warn_of_data
 from jaxmnp.data.files.qualtrics import extra_header_rows
 from jaxmnp.data.files.table import Table
-from jaxmnp.errors import DataError, counted, frames_inside_package
+from jaxmnp.errors import DataError, counted
 
 
 def answers_only(table: Table) -> Table:
@@ -21,11 +20,9 @@ def answers_only(table: Table) -> Table:
         return table
     if count == size:
         raise DataError("The data have Qualtrics's header rows, but no answers. Export them again.")
-    warnings.warn(
+    warn_of_data(
         f"Skipped {counted(count, 'row')} below the column names, where Qualtrics describes the "
-        "questions. Delete such rows from the data to avoid this warning.",
-        DataWarning,
-        stacklevel=frames_inside_package(),
+        "questions. Delete such rows from the data to avoid this warning."
     )
     answers = table.take(np.arange(size) >= count)
     return replace(answers, index=pd.RangeIndex(size - count)) if table.from_file else answers

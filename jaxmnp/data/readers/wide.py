@@ -81,9 +81,9 @@ def read_wide(
         panel: The column that identifies the person who made the choice.
         weight: The column of case weights, which must be finite, not negative and not all zero.
         available: A pattern or a mapping, as in `varying`, of columns that say whether an
-            alternative could be chosen. One that a mapping leaves out always could.
+            alternative could be chosen. An alternative that a mapping omits is always available.
         drop_incomplete: Leave out the cases that lack a value, and warn of how many. True looks
-            in every column; a list of names, in those and in the columns that have a role here.
+            in every column; a list of names looks in those, and in the columns with a role here.
         sep: A text file's delimiter: one character, "tab" or "space". This and the options below
             are detected unless given.
         decimal: The decimal mark, "." or ",", of numbers held as text in any source. The other may
@@ -204,9 +204,9 @@ def _attribute(
         return _sources(table, columns, labels, role)
     if isinstance(columns, Mapping):
         columns = {key: x for key, x in columns.items() if match(key, [outside]) is None}
-    found = list(_sources(table, columns, tuple(x for x in labels if x != outside), role))
-    found.insert(labels.index(outside), 0.0)
-    return tuple(found)
+    sources = list(_sources(table, columns, tuple(x for x in labels if x != outside), role))
+    sources.insert(labels.index(outside), 0.0)
+    return tuple(sources)
 
 
 def _flags(
@@ -252,7 +252,7 @@ def _missing_in_use(
 
 
 def _complete(table: Table, cases: pd.Index, missing: Missing) -> tuple[Table, pd.Index, pd.Index]:
-    """The rows and the ids of the complete cases, and the ids of the others."""
+    """The rows and the ids of the complete cases, and the ids of the incomplete cases."""
     incomplete = incomplete_cases(missing, np.arange(len(cases)), cases)
     return table.take(~incomplete), cases[~incomplete], cases[incomplete]
 
@@ -322,11 +322,11 @@ def _sources(
             )
     if default is not None:
         given = dict.fromkeys(labels, default) | given
-    if left := [name for name in labels if name not in given]:
-        hint = f" {opt_out_hint(left[0])}" if len(left) == 1 and role.startswith("varying") else ""
-        raise DataError(
-            f"{role} leaves out {listing(map(repr, left))}. Give each a column, or a number.{hint}"
-        )
+    if omitted := [name for name in labels if name not in given]:
+        fault = f"{role} leaves out {listing(map(repr, omitted))}. Give each a column, or a number."
+        if len(omitted) == 1 and role.startswith("varying"):
+            fault += f" {opt_out_hint(omitted[0])}"
+        raise DataError(fault)
     sources = (given[name] for name in labels)
     return tuple(source if isinstance(source, str) else float(source) for source in sources)
 
