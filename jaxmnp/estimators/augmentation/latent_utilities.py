@@ -40,8 +40,8 @@ def draw_all(
 ) -> Float[Array, "J L"]:
     """Draw each alternative's utility in turn. The base's is zero, before and after.
 
-    The papers keep it at zero throughout. `draw_base` draws it too, which shifts all differences
-    at once. They are correlated through the base, so they otherwise move least in that direction.
+    The papers keep the base's utility at zero throughout. `draw_base` draws it too, which shifts
+    all differences at once. Being correlated through the base, they otherwise move least that way.
     """
     alternatives = np.arange(len(utilities))
     drawn = jnp.asarray(alternatives if draw_base else np.delete(alternatives, data.base))
@@ -62,7 +62,7 @@ class Truncation(NamedTuple):
     Unavailable alternatives set no bound, and have none.
 
     Attributes:
-        floor: A ranking also says that sign · W_j > floor. It is finite only if `bound` is.
+        floor: A ranking also says that sign · W_j > floor. A finite floor has a finite `bound`.
     """
 
     sign: Float[Array, " L"]
@@ -87,13 +87,15 @@ class Truncation(NamedTuple):
     def _of_ranking(
         cls, ranks: Int[Array, "J L"], utilities: Float[Array, "J L"], j: Int[Array, ""]
     ) -> "Truncation":
-        own = row(ranks, j)
+        rank_of_j = row(ranks, j)
         upper = jnp.full_like(utilities[0], jnp.inf)
         lower = -upper
         for rank, utility in zip(ranks, utilities, strict=True):
-            upper = jnp.where((rank >= 0) & (rank < own), jnp.minimum(upper, utility), upper)
-            lower = jnp.where((own >= 0) & (rank > own), jnp.maximum(lower, utility), lower)
-        is_first = own == 0
+            upper = jnp.where((rank >= 0) & (rank < rank_of_j), jnp.minimum(upper, utility), upper)
+            lower = jnp.where(
+                (rank_of_j >= 0) & (rank > rank_of_j), jnp.maximum(lower, utility), lower
+            )
+        is_first = rank_of_j == 0
         return cls(
             sign=jnp.where(is_first, -1, 1).astype(utilities.dtype),
             bound=jnp.where(is_first, -lower, upper),
@@ -115,7 +117,7 @@ def draw_one(
     sd = jnp.sqrt(variance)
     total = sum(p * (w - mu) for p, w, mu in zip(precision_row, utilities, mean, strict=True))
     signed_mean = sign * (row(utilities, j) - total * variance)
-    # Writing this to the array and reading it back makes XLA compute it once, not at every use.
+    # Writing the mean to the array and reading it back makes XLA compute it once, not at every use.
     utilities = with_row(utilities, j, signed_mean)
     signed_mean = row(utilities, j)
     standardized_bound = (bound - signed_mean) * (1 / sd)
@@ -138,9 +140,9 @@ def contradict_choices(data: RegressionData, utilities: Float[Array, "J L"]) -> 
 
 
 def made_to_agree(data: RegressionData, utilities: Float[Array, "J L"]) -> Float[Array, "J L"]:
-    """With the best utility and the chosen one's swapped, so that they agree with the choice.
+    """The utilities, with the best and the chosen one swapped, so that they agree with the choice.
 
-    For a ranking, the available utilities are dealt out again in its order.
+    For a ranking, the available utilities are dealt out again in the ranking's order.
     """
     if data.ranks is not None:
         best_first = -jnp.sort(jnp.where(data.available, -utilities, jnp.inf), axis=0)
@@ -159,9 +161,9 @@ def made_to_agree(data: RegressionData, utilities: Float[Array, "J L"]) -> Float
 
 
 def first_utilities(data: RegressionData) -> Float[Array, "J L"]:
-    """Zeros, as the paper starts from. In a ranking those would leave each other no room."""
+    """The utilities to start from: the paper's zeros, or for a ranking, values in its order."""
     zeros = jnp.zeros_like(data.available, float)
     if data.ranks is None:
         return zeros
-    # These span about as much as errors do.
+    # Zeros would leave ranked utilities no room to move. These span about as much as errors do.
     return zeros + 2 * (data.ranks[data.base] - data.ranks) / len(zeros)

@@ -29,12 +29,7 @@ from jaxmnp.numerics.random import Stream
 
 
 class EffectRegression(NamedTuple):
-    """Each person's regression of W - Xβ on Z, as far as it does not depend on the utilities.
-
-    Attributes:
-        weighted_incidence: PZ.
-        information: The sum of Z'PZ over each person's cases.
-    """
+    """PZ, and each person's sum of Z'PZ: the parts of their regression that do not depend on W."""
 
     weighted_incidence: Float[Array, "J M L"]
     information: Float[Array, "M M I"]
@@ -81,8 +76,9 @@ class EffectStructure(eqx.Module):
 
     Attributes:
         deviations: For each effect, the position of its standard deviation among the parameters.
-        correlations: For each correlation, its position among them, and its row and column in D.
-        blocks: For each correlated term, its first effect and the one after its last.
+        correlations: For each correlation, its position among the parameters, and its row and
+            column in D.
+        blocks: For each correlated term, the half-open range of its effects.
     """
 
     deviations: tuple[int, ...] = eqx.field(static=True)
@@ -113,7 +109,7 @@ class EffectStructure(eqx.Module):
         return len(self.deviations)
 
     def covariance(self, parameters: Float[Array, " Q"]) -> Float[Array, "M M"]:
-        """D."""
+        """D, from the random terms' standard deviations and correlations."""
         positions, rows, columns = np.array(self.correlations, int).reshape(-1, 3).T
         upper = jnp.zeros((self.size, self.size), parameters.dtype)
         upper = upper.at[rows, columns].set(parameters[positions])
@@ -177,7 +173,7 @@ class LocationShifts(NamedTuple):
     """T pairs of shifts, of everyone's b and of β, that change the utilities in the same way.
 
     When b and β are each updated given the other, what they have in common passes slowly between
-    them. The accelerated methods move it in one step.
+    them. The accelerated methods move that common part in one step.
     """
 
     effects: Float[Array | np.ndarray, "M T"]
@@ -206,7 +202,7 @@ def constant_shifts(problem: Problem) -> Float[np.ndarray, "J K"] | None:
 
 
 def _constant_shifts(specification: Specification) -> Float[np.ndarray, "J K+1"]:
-    """The same shifts of the coefficients. The last column stands for any missing constant."""
+    """The coefficients' shifts that add 1 to each utility. Column K + 1 is any missing constant."""
     names = specification.coefficients
     constants = [f"{label}:Intercept" for label in specification.other_labels]
     positions = [names.index(name) if name in names else -1 for name in constants]

@@ -33,12 +33,7 @@ _LONGEST_ROW = 64
 
 
 class Moments(NamedTuple):
-    """Weighted sums over the cases, for residuals e.
-
-    Attributes:
-        cross: Of the features times e.
-        square: Of ee'.
-    """
+    """Weighted sums over the cases, for residuals e: of the features times e, and of ee'."""
 
     cross: Float[Array, "F J"]
     square: Float[Array, "J J"]
@@ -66,7 +61,7 @@ class RegressionData(eqx.Module):
     Attributes:
         features: The distinct columns of X.
         cells: The alternative and the feature of each entry of X that has a coefficient.
-        offset, basis: The coefficients of those entries are offset + basis · beta.
+        offset, basis: The coefficients of the `cells` are offset + basis · beta.
         gram: The weighted products of the features.
         incidence: Z.
         ranks: `Design.ranks`, or None for choices.
@@ -115,7 +110,7 @@ class RegressionData(eqx.Module):
         return Moments(cross=self.features @ weighted, square=residual @ weighted)
 
     def normal_equations(self, moments: Moments, precision: Float[Array, "J J"]) -> NormalEquations:
-        """For the regression on X of the residuals that have these moments."""
+        """The normal equations for regressing the residuals that have these `moments` on X."""
         alternative, feature = self.cells
         products = precision[alternative][:, alternative] * self.gram[feature][:, feature]
         return NormalEquations(
@@ -126,7 +121,7 @@ class RegressionData(eqx.Module):
     def scatter(self, moments: Moments, beta_change: Float[Array, " K"]) -> Float[Array, "D D"]:
         """The sum of ee' over the cases, for the residuals' differences from the base.
 
-        The residuals are those that remain after β has changed by `beta_change`.
+        The residuals are taken after β has changed by `beta_change`.
         """
         change = self._by_feature(self.basis @ beta_change)
         mixed = change @ moments.cross
@@ -153,7 +148,7 @@ class RegressionData(eqx.Module):
     def with_choices(
         self, order: Int[Array, " N"], observed: Int[Array, "N *J"]
     ) -> "RegressionData":
-        """The same cases with another `Design.observed`, for a study. `order` is `Problem`'s."""
+        """The same cases with another `Design.observed`, for a study, given `Problem.order`."""
         cases = order[self.draw_id % len(order)]
         is_case = self.chosen >= 0
         padded = jnp.where(is_case, observed[cases].T, -1)
@@ -198,8 +193,8 @@ def regression_data(
 
     Args:
         incidence: Z.
-        copies: Copies of the sample, which share its weight. They give a small sample several draws
-            in one sweep. Person i of one copy is person i + I/copies of the next.
+        copies: The number of copies of the sample, which share its weight and give a small sample
+            several draws in one sweep. Person i of one copy is person i + I/copies of the next.
         sharded: Divide the cases among all the devices of all the hosts.
     """
     design = problem.design
@@ -307,14 +302,14 @@ def _ceiling(numerator: int | np.ndarray, denominator: int) -> np.ndarray:
 
 
 def _centred(columns: np.ndarray, available: Bool[np.ndarray, "L J"]) -> np.ndarray:
-    """Less their mean over a case's alternatives, which affects no choice but costs accuracy."""
+    """The columns less their mean in each case, which affects no choice but costs accuracy."""
     mask = available[..., None]
     mean = (columns * mask).sum(1, keepdims=True) / np.maximum(mask.sum(1, keepdims=True), 1)
     return (columns - mean) * mask
 
 
 def _filled_in(columns: np.ndarray, available: Bool[np.ndarray, "L J"], hosts: Hosts) -> np.ndarray:
-    """With the column's mean wherever an alternative is unavailable.
+    """The columns, each with its mean wherever an alternative is unavailable.
 
     Any value would be valid there, but an outlier would slow the chains.
     """
@@ -323,12 +318,12 @@ def _filled_in(columns: np.ndarray, available: Bool[np.ndarray, "L J"], hosts: H
     return np.where(mask, columns, total / np.maximum(count, 1))
 
 
-def _coefficient_positions(layout: Layout, none: int) -> Int[np.ndarray, "J F"]:
-    """Which coefficient each feature has in each alternative's utility, or else `none`."""
+def _coefficient_positions(layout: Layout, absent: int) -> Int[np.ndarray, "J F"]:
+    """The position of each feature's coefficient in each alternative's utility, or `absent`."""
     alternatives = len(layout.case)
     same_alternative = np.eye(alternatives, dtype=bool)[..., None]
-    generic = np.where(same_alternative, layout.generic, none)
-    specific = np.where(same_alternative & (layout.specific >= 0), layout.specific, none)
+    generic = np.where(same_alternative, layout.generic, absent)
+    specific = np.where(same_alternative & (layout.specific >= 0), layout.specific, absent)
     return np.hstack(
         [generic.reshape(alternatives, -1), layout.case, specific.reshape(alternatives, -1)]
     )

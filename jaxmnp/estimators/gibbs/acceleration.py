@@ -58,8 +58,8 @@ def _accelerated_sweep(target: Target, state: State, stream: Stream) -> State:
 def nobile_move(target: Target, state: State, stream: Stream) -> State:
     """Nobile's (1998) Metropolis step for the unidentified prior, which §3.1 describes.
 
-    It multiplies W, β and all standard deviations by one factor. That changes no choice, so only
-    the prior decides whether to accept it.
+    The step multiplies W, β and all standard deviations by one factor. That changes no choice, so
+    only the prior decides whether to accept the factor.
     """
     prior = target.covariance_prior
     assert isinstance(prior, Wishart)
@@ -94,7 +94,7 @@ def scale_move(target: Target, state: State, scatter: Float[Array, "D D"], strea
         if isinstance(prior, NormalWishart):
             log_ratio = _inverse_wishart_log_ratio(prior, phi, factor)
         else:
-            # The log determinant of Σ⁻¹ changes by this, and only its change matters.
+            # The log determinant of Σ⁻¹ enters the ratio only through its change.
             change = -2 * len(phi) * jnp.log(factor)
             inverse = small_matrices.inverse(state.covariance)
             before = log_normalized_wishart(prior, inverse, jnp.zeros(()))
@@ -159,8 +159,8 @@ def propose_effects_from_prior(target: Target, state: State, stream: Stream) -> 
     """Draw each effect from its prior given the others, and shift the utilities to match.
 
     A person's draw is accepted unless it would change one of their choices. Someone who never
-    chooses an alternative bounds their taste for it on one side only, but their drawn utilities
-    would otherwise keep it from moving.
+    chooses an alternative bounds their taste for it on one side only, but without this move their
+    drawn utilities would keep that taste from moving.
     """
     if not target.has_effects:
         return state
@@ -193,7 +193,7 @@ def _inverse_wishart_log_ratio(
 def _accept_scale(
     target: Target, state: State, proposal: State, factor: Array, log_ratio: Array, stream: Stream
 ) -> State:
-    """Accept or reject a common factor. `log_ratio` has the terms for Σ; add those for β and D."""
+    """Accept or reject a common factor, adding the terms for β and D to the `log_ratio` for Σ."""
     scaled_parameters = len(state.beta) + len(target.effect_prior.members)
     log_ratio += scaled_parameters * jnp.log(factor)
     log_ratio += _log_prior_ratio(target, state, proposal)

@@ -17,8 +17,8 @@ from jaxmnp.numerics.random import Stream
 from jaxmnp.postestimation import mcmc_diagnostics
 from jaxmnp.runtime.chunks import gather_blocks
 
-# The largest R-hat at which a replication counts as converged. It is more lenient than a fit's,
-# because a study cannot lengthen the chains of one replication.
+# The largest R-hat at which a replication counts as converged. The limit is more lenient than a
+# fit's, because a study cannot lengthen the chains of one replication.
 _MOST_RHAT = 1.1
 
 
@@ -39,7 +39,7 @@ class _Shared(NamedTuple):
 
 
 def program(problem: Problem, target: AnyTarget, kept: range, chains: int) -> Program:
-    """Run so many chains on each sample, and summarize their `kept` sweeps."""
+    """A program that runs `chains` chains on each sample, and summarizes their `kept` sweeps."""
     stops = np.asarray(kept)
     shared = _Shared(
         parameterization=problem.parameterization,

@@ -33,9 +33,9 @@ from jaxmnp.runtime.hosts import fetch
 _MOST_STOPS = 256
 # The latent utilities that a chain draws in one segment: about half a second's work.
 _SEGMENT_UTILITIES = 2e7
-# The most values of people's effects to keep, which take 128 MB. Beyond that they are thinned.
+# The most values of people's effects to keep, which take 128 MB. Beyond that the draws are thinned.
 _MOST_EFFECTS = 2**25
-# The most such values that one segment of one chain returns, so that it adds little to that memory.
+# The most effect values that one segment of one chain returns, which adds little to that memory.
 _SEGMENT_EFFECTS = _MOST_EFFECTS // 8
 
 AnyTarget = Target | LogitTarget
@@ -52,7 +52,7 @@ class Draw(NamedTuple):
     terms: Float[Array | np.ndarray, "*S Q"]
 
     def coefficients(self, problem: Problem) -> np.ndarray:
-        """In the units of the data, with the fixed ones."""
+        """The coefficients in the units of the data, including the fixed ones."""
         transform = problem.parameterization.coefficients
         return np.asarray(transform.offset) + np.asarray(self.beta) @ np.asarray(transform.basis).T
 
@@ -76,7 +76,7 @@ def run_segment(
 ) -> Segment:
     """Make the sweeps whose numbers are in each half-open span, and record the state after each.
 
-    A sweep's number selects its random draws, so where it stops does not affect the chain.
+    A sweep's number selects its random draws, so the places of the stops do not affect the chain.
     """
 
     def sweep(number: Array, state: State) -> State:
@@ -114,7 +114,7 @@ _compiled_together = compiled(_run_together)
 
 
 class Record(NamedTuple):
-    """Values at some sweeps. Their arrays lead with chains × sweeps."""
+    """Values recorded at some `sweeps`. The first two axes of each array are chains × sweeps."""
 
     sweeps: Int[np.ndarray, " n"]
     values: PyTree
@@ -125,9 +125,9 @@ class Record(NamedTuple):
         return cls(np.concatenate([record.sweeps for record in records]), values)
 
     def at(self, sweeps: Sequence[int] | np.ndarray) -> "Record":
-        """With only those of the given sweeps that it has."""
-        found = np.isin(self.sweeps, sweeps)
-        return Record(self.sweeps[found], jax.tree.map(lambda x: x[:, found], self.values))
+        """The part of this record that belongs to the given sweeps."""
+        is_wanted = np.isin(self.sweeps, sweeps)
+        return Record(self.sweeps[is_wanted], jax.tree.map(lambda x: x[:, is_wanted], self.values))
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ class Chains:
     effects: tuple[Record, ...] = ()
 
     def only(self, kept: range) -> "Chains":
-        """With one record of each kind, which has nothing but the `kept` sweeps."""
+        """These chains, with one record of draws and one of effects, for the `kept` sweeps only."""
         draws = Record.joined(self.draws).at(kept)
         effects = Record.joined(self.effects).at(self._sweeps_with_effects(kept))
         return replace(self, draws=(draws,), effects=(effects,))
@@ -179,9 +179,9 @@ class Chains:
             yield chains
 
     def _sweeps_with_effects(self, kept: range) -> Int[np.ndarray, " n"]:
-        """The kept sweeps whose effects there is room for.
+        """The kept sweeps whose effects fit in memory.
 
-        They are thinned by a power of two, so that a longer run keeps a subset of them.
+        The sweeps are thinned by a power of two, so that a longer run keeps a subset of them.
         """
         values = len(self.states) * self.states[0].effects.size * len(kept)
         thinning = min(2 ** int(values // _MOST_EFFECTS).bit_length(), max(1, len(kept)))
@@ -200,17 +200,18 @@ class Chains:
         ends = np.pad(np.append(self.sweeps, stops), (0, most_stops - len(stops)), "edge")
         spans = np.column_stack([ends[:-1], ends[1:]]).astype(np.int32)
 
-        def kept(segment: Segment) -> Segment:
+        def unpadded(segment: Segment) -> Segment:
             padded = fetch((segment.draws, segment.effects))
             draws, effects = jax.tree.map(lambda x: x[: len(stops)], padded)
             return Segment(segment.state, draws, effects[keeps_effects])
 
         def advance(k: int, spans: np.ndarray = spans) -> Segment:
-            return kept(_compiled_segment(target, self.states[k], self.streams[k], spans))
+            return unpadded(_compiled_segment(target, self.states[k], self.streams[k], spans))
 
         is_sharded = isinstance(target, Target) and target.data.shards > 1
         if not devices.on_cpu() and len(devices.workers()) == 1 and not is_sharded:
-            segments = list(map(kept, _compiled_together(target, self.states, self.streams, spans)))
+            together = _compiled_together(target, self.states, self.streams, spans)
+            segments = [unpadded(segment) for segment in together]
         else:
             segments = map_chains(
                 is_sharded,

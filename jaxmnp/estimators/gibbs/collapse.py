@@ -4,7 +4,7 @@ N drawn utilities determine Σ to within about √(2/N), however little the choi
 the paper's sampler needs hundreds of sweeps to cross the posterior.
 
 Write Σ⁻¹ = Q + ωω', where Q is the precision of the differences that leave out alternative j. Given
-the other utilities, whether j is chosen follows a binary probit with coefficients ω, and that
+the other utilities, whether j is chosen follows a binary probit with coefficients ω, which
 determines ω far less tightly. So ω and j's constant take a Metropolis step under that probit, with
 a proposal from Newton's method (Gamerman, 1997). Then j's utilities are drawn anew.
 
@@ -19,7 +19,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.estimators.augmentation.latent_utilities import Truncation, draw_one
-from jaxmnp.estimators.gibbs.posterior_density import State, Target, log_normalized_wishart
+from jaxmnp.estimators.gibbs.posterior_density import (
+    Expansion,
+    State,
+    Target,
+    log_normalized_wishart,
+)
 from jaxmnp.models.priors.hyperparameters import NormalizedWishart, Wishart
 from jaxmnp.numerics import interval, normal, small_matrices
 from jaxmnp.numerics.linalg import inner, row, with_row
@@ -81,15 +86,15 @@ def draw_utilities_and_covariance(target: Target, state: State, stream: Stream) 
 
 
 class _BinaryProbit(NamedTuple):
-    """Whether j is chosen. What was observed in each case has probability Φ(coefficients · x).
+    """The binary probit of whether j is chosen. An outcome has probability Φ(coefficients · x).
 
     The coefficients are ω and, if the model has constants, the change in j's constant over j's
     conditional standard deviation.
 
     Attributes:
         informative: The cases in which j's utility has a bound.
-        width: In a ranking, the distance to the other bound, which may be infinite. The probability
-            is then less by Φ at that bound.
+        width: In a ranking, the distance to the other bound, which may be infinite. Φ at that
+            bound is then subtracted from the probability.
     """
 
     x: Float[Array, "C L"]
@@ -100,7 +105,7 @@ class _BinaryProbit(NamedTuple):
 def _binary_probit(
     target: Target, current: _Current, truncation: Truncation, j: Int[Array, ""]
 ) -> _BinaryProbit:
-    """The regressors are the residuals' differences, with j's utility set at its bound."""
+    """j's binary probit. Its regressors are the residuals' differences, with W_j at its bound."""
     base = target.data.base
     informative = jnp.isfinite(truncation.bound)
     bound = jnp.where(informative, truncation.sign * truncation.bound, 0)
@@ -115,21 +120,13 @@ def _binary_probit(
         bound += jnp.where(width > distance, truncation.sign * (width - distance) / 2, 0)
     is_j = (jnp.arange(len(current.mean)) == j)[:, None]
     residual = jnp.where(is_j, bound, current.utilities) - current.mean
-    columns = [each - residual[base] for k, each in enumerate(residual) if k != base]
+    columns = [other - residual[base] for k, other in enumerate(residual) if k != base]
     if target.moves.constant_shifts is not None:
         columns.append(-jnp.ones_like(bound))
     return _BinaryProbit(jnp.stack(columns) * (truncation.sign * informative), informative, width)
 
 
-class _Fit(NamedTuple):
-    """The probit's log-likelihood at some coefficients, its gradient, and minus its Hessian."""
-
-    log_likelihood: Float[Array, ""]
-    score: Float[Array, " C"]
-    information: Float[Array, "C C"]
-
-
-def _fit_one_bound(probit: _BinaryProbit, coefficients: Float[Array, " C"]) -> _Fit:
+def _fit_one_bound(probit: _BinaryProbit, coefficients: Float[Array, " C"]) -> Expansion:
     x = probit.x
     index = inner(coefficients, x)
     mantissa = normal.mantissa(index)
@@ -138,13 +135,13 @@ def _fit_one_bound(probit: _BinaryProbit, coefficients: Float[Array, " C"]) -> _
     weights = mills_ratio * (mills_ratio + index)
     sums = jnp.concatenate([x * weights, mills_ratio[None]]) @ x.T
     log_likelihood = jnp.where(probit.informative, normal.log_cdf(index, mantissa), 0).sum()
-    return _Fit(log_likelihood, sums[-1], sums[:-1])
+    return Expansion(log_likelihood, sums[-1], sums[:-1])
 
 
 def _fit_two_bounds(
     probit: _BinaryProbit, coefficients: Float[Array, " C"], contrast: Float[Array, " D"]
-) -> _Fit:
-    """The regressors at the other bound are x less the width times j's contrast."""
+) -> Expansion:
+    """An interval's log-likelihood. The regressors at the floor are x - width × j's contrast."""
     x, informative, width = probit
     assert width is not None
     direction = jnp.pad(contrast, (0, len(x) - len(contrast)))
@@ -162,19 +159,19 @@ def _fit_two_bounds(
     sums = jnp.concatenate([x * shift_weights, cross_weights[None], by_shift[None]]) @ x.T
     cross = jnp.outer(sums[-2], direction)
     of_fall = fall_weights.sum() * jnp.outer(direction, direction)
-    return _Fit(
-        log_likelihood=jnp.where(informative, logs, 0).sum(),
-        score=sums[-1] + by_fall.sum() * direction,
+    return Expansion(
+        value=jnp.where(informative, logs, 0).sum(),
+        gradient=sums[-1] + by_fall.sum() * direction,
         information=sums[:-2] + cross + cross.T + of_fall,
     )
 
 
 class _NewtonProposal(NamedTuple):
-    """The probit's coefficients, their log posterior, and the normal proposal from there.
+    """The probit's coefficients, their log posterior, and the normal proposal made from them.
 
     Attributes:
         cholesky: The factor L of the information, LL'.
-        whitened_score: L⁻¹ times the score. Newton's step is L'⁻¹ times this.
+        whitened_score: L⁻¹ times the score. Newton's step is L'⁻¹ times the whitened score.
     """
 
     coefficients: Float[Array, " C"]
@@ -188,7 +185,7 @@ class _NewtonProposal(NamedTuple):
         return self.coefficients + small_matrices.solve_transposed(self.cholesky, step)
 
     def log_joint(self, other: "_NewtonProposal") -> Float[Array, ""]:
-        """The log density of being here and of proposing the other."""
+        """The log posterior of these coefficients, plus the log density of proposing `other`."""
         step = (other.coefficients - self.coefficients) @ self.cholesky
         noise = (step - _OVERRELAXATION * self.whitened_score) / _PROPOSAL_SD
         return self.log_posterior + jnp.log(jnp.diag(self.cholesky)).sum() - noise @ noise / 2
@@ -232,8 +229,8 @@ def _metropolis_step(
             fit = _fit_two_bounds(probit, coefficients, contrast)
         prior, prior_score = jax.value_and_grad(log_prior)(coefficients)
         cholesky = small_matrices.cholesky(fit.information)
-        whitened_score = small_matrices.solve_lower(cholesky, fit.score + prior_score)
-        return _NewtonProposal(coefficients, prior + fit.log_likelihood, whitened_score, cholesky)
+        whitened_score = small_matrices.solve_lower(cholesky, fit.gradient + prior_score)
+        return _NewtonProposal(coefficients, prior + fit.value, whitened_score, cholesky)
 
     old = proposal_from(jnp.pad(old_omega, (0, len(x) - size)))
     new = proposal_from(old.draw(stream.fork(0)))

@@ -18,21 +18,21 @@ Sample = Float[np.ndarray, "chain draw P"]
 # The R-hat and the effective sample size that Vehtari et al. (2021) ask for.
 _GOOD_RHAT = 1.01
 _GOOD_ESS = 400
-# Beyond these, even the posterior means cannot be trusted, and the fit has not converged.
+# Beyond this R-hat or below this size, even the means cannot be trusted: the fit has not converged.
 _FAILED_RHAT = 1.05
 _FAILED_ESS = 100
 # As a share of the largest: the standard deviation of a contrast of the errors below which Σ counts
 # as singular. A chain that stays there for most of its last quarter is stuck, as in §7.
 _SINGULAR_SHARE = 0.01
-# The most draws of a chain that are examined for this, since each takes an eigendecomposition.
+# The most draws of a chain that are checked for singularity, at an eigendecomposition each.
 _SINGULARITY_CHECKS = 32
-# The simulation error allowed in the log-likelihood, as a multiple of what SML allows. Here it is
-# only reported, and no estimate depends on it.
+# The simulation error allowed in the log-likelihood, as a multiple of what SML allows. Here the
+# log-likelihood is only reported, and no estimate depends on it.
 _LOG_LIKELIHOOD_LENIENCE = 2.5
 
 
 class Verdict(NamedTuple):
-    """Arguments of `Result`."""
+    """The arguments of `Result` that judge the chains, and the log-likelihood at their mean."""
 
     llf: float
     simulation_error: float
@@ -50,7 +50,7 @@ class _Mixing(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, sample: Sample) -> "_Mixing":
-        """Fixed parameters pass. Draws that are too few, or all alike, fail."""
+        """The mixing of a sample. Fixed parameters pass; draws too few, or all alike, fail."""
         rhat = np.nan_to_num(mcmc_diagnostics.rhat(sample), nan=np.inf, posinf=np.inf)
         ess = np.minimum(mcmc_diagnostics.ess_bulk(sample), mcmc_diagnostics.ess_tail(sample))
         free = np.isnan(problem.fixed)
@@ -106,7 +106,9 @@ def examine(
     undetermined = names[at_mean.undetermined].tolist()
     messages = []
     if interrupted:
-        messages.append(_INTERRUPTED)
+        messages.append(
+            "Sampling was interrupted. The draws so far are kept, and extend() goes on from them."
+        )
     if undetermined:
         messages.append(_from_prior(undetermined, bool(problem.separated.any())))
     if stuck:
@@ -125,11 +127,6 @@ def examine(
         converged=not (mixing.failed or stuck or undetermined),
         warnings=tuple(messages),
     )
-
-
-_INTERRUPTED = (
-    "Sampling was interrupted. The draws so far are kept, and extend() goes on from them."
-)
 
 
 def _from_prior(names: list[str], separated: bool) -> str:

@@ -29,17 +29,17 @@ from jaxmnp.runtime.progress import Progress
 # An automatic run keeps from this many draws a chain to twice as many, which is enough for the ends
 # of a 95% interval.
 _AUTOMATIC_DRAWS = 1000
-# The factor by which it grows while the chains have not mixed, so that it overshoots by little.
+# The factor by which an automatic run grows until its chains mix, so that it overshoots by little.
 _GROWTH = 1.25
-# It gives up after drawing this many latent utilities, which is a few minutes' work.
+# An automatic run gives up after drawing this many latent utilities: a few minutes' work.
 _UTILITY_BUDGET = 1.5e9
 # In sweeps of all chains together: the least budget, so that a large sample has a chance to mix.
 _LEAST_SWEEP_BUDGET = 20_000
-# Likewise the most, since on a small sample a sweep's time is mostly overhead.
+# In the same units, the greatest budget, since on a small sample a sweep is mostly overhead.
 _MOST_SWEEP_BUDGET = 400_000
 # In sweeps: the shortest default warmup, for the chains to forget their start.
 _LEAST_WARMUP = 200
-# The most sweeps that a chain may be asked for. They are numbered with 32-bit integers.
+# The most sweeps that a chain may be asked for, since sweeps are numbered with 32-bit integers.
 _MOST_SWEEPS = 2**30
 # More chains than this are taken to be a mistake.
 _MOST_CHAINS = 1024
@@ -55,17 +55,17 @@ class Gibbs(Method):
 
         β | W, Σ ~ N(V (Σ_n X_n' Σ⁻¹ W_n + A b), V),    V = (Σ_n X_n' Σ⁻¹ X_n + A)⁻¹.
 
-    With normal random terms, it also draws each person's, and their covariance.
+    With normal random terms, a sweep also draws each person's terms, and the terms' covariance.
 
     A logit is fitted by hierarchical Bayes: Hamiltonian steps draw each person's coefficients,
-    which may be normal, lognormal or censored, along with their means and covariance. They are
-    tuned in a chain's first 150 sweeps, so a logit's warmup is raised to at least that.
+    which may be normal, lognormal or censored, along with their means and covariance. The steps
+    are tuned in a chain's first 150 sweeps, so a logit's warmup is raised to at least 150.
 
     Σ must be `Full()` or known. Clustering and nests are refused. So are weights, unless the model
-    is a logit and they are whole numbers.
+    is a logit and the weights are whole numbers.
 
-    The fit warns if an R-hat is over 1.01, or an effective sample size under 400. Beyond 1.05 or
-    100 it has not converged.
+    The fit warns if an R-hat is over 1.01, or an effective sample size under 400. With an R-hat
+    over 1.05, or a size under 100, the fit has not converged.
 
     Args:
         prior: `NormalizedPrior()`, the default, or the paper's `IdentifiedPrior()` or
@@ -76,8 +76,8 @@ class Gibbs(Method):
             and keep 1,000 to 2,000. They give up, with a warning, after 20,000 sweeps in all, or up
             to 400,000 on small data.
         warmup: The sweeps to drop first. By default a fifth of the run, and at least 200.
-        thin: Keep one sweep in so many. By default all are kept, or without `draws` as many as stay
-            within 2,000.
+        thin: Keep every `thin`-th sweep. By default all sweeps are kept, or without `draws` as many
+            as stay within 2,000.
         accelerate: Add moves that leave the posterior as it is, and mix far better. False gives
             the paper's samplers.
 
@@ -154,7 +154,7 @@ class Gibbs(Method):
         return run.finish(schedules, context.progress)
 
     def _schedules(self, problem: Problem) -> Iterator[range]:
-        """The numbers of the sweeps to keep. Without `draws`, those of longer and longer runs."""
+        """The numbers of the sweeps to keep: in one run, or without `draws` in ever longer runs."""
         thin = self.thin or 1
         length = thin * (self.draws or _AUTOMATIC_DRAWS)
         utilities_a_sweep = len(problem.specification.alternatives) * problem.size
@@ -182,7 +182,7 @@ class _Run:
 
     Attributes:
         precision: "float64" or "float32", which `Posterior.extend` must use too.
-        seed: For the simulation of the log-likelihood at the posterior mean.
+        seed: The seed for simulating the log-likelihood at the posterior mean.
     """
 
     prior: Prior
@@ -217,7 +217,7 @@ class _Run:
             return run.posterior(progress, interrupted=True)
 
     def resume(self, draws: int, progress: bool | None) -> Posterior:
-        """Add so many draws to each chain, as `Posterior.extend` does."""
+        """Add `draws` draws to each chain, as `Posterior.extend` does."""
         thin = self.kept.step
         kept = range(self.kept.start, self.kept[-1] + draws * thin + 1, thin)
         run = replace(self, kept=kept, problem=replace(self.problem, checkpoint=Checkpoint()))

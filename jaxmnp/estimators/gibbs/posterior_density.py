@@ -17,7 +17,7 @@ HALF_T_DF = 2
 
 
 class State(NamedTuple):
-    """W, the whitened β, Σ, b and D. Under the unidentified prior their scale is arbitrary.
+    """W, the whitened β, Σ, b and D. Under the unidentified prior their common scale is arbitrary.
 
     A checkpoint stores the fields in this order.
 
@@ -33,7 +33,7 @@ class State(NamedTuple):
     tuning: PyTree = None
 
     def scaled(self, factor: Float[Array, ""]) -> "State":
-        """With all utilities multiplied by a factor, which changes no choice (§2.2)."""
+        """The state with all utilities multiplied by a factor, which changes no choice (§2.2)."""
         return State(
             utilities=factor * self.utilities,
             beta=factor * self.beta,
@@ -43,10 +43,18 @@ class State(NamedTuple):
         )
 
 
+class Expansion(NamedTuple):
+    """A log density at some point, with its gradient and its information matrix."""
+
+    value: Float[Array, ""]
+    gradient: Float[Array, " P"]
+    information: Float[Array, "P P"]
+
+
 class EffectPrior(eqx.Module):
     """Huang and Wand's (2013) prior of D: half-t standard deviations, and uniform correlations.
 
-    It is a mixture of inverse Wisharts over their diagonal scale. A single inverse Wishart would
+    The prior is a mixture of inverse Wisharts over their diagonal scale. One inverse Wishart would
     keep the variances away from zero, by an amount that depends on the units.
 
     Attributes:
@@ -64,7 +72,7 @@ class EffectPrior(eqx.Module):
 
     @property
     def block_sizes(self) -> Float[np.ndarray, " M"]:
-        """The number of effects with which each is correlated, itself included."""
+        """For each effect, the number of effects in its correlated block, itself included."""
         sizes = np.ones(self.structure.size)
         for first, last in self.structure.blocks:
             sizes[first:last] = last - first
@@ -87,11 +95,11 @@ class EffectPrior(eqx.Module):
 
 
 class Moves(eqx.Module):
-    """The moves to add to the paper's sweep. Only `acceleration.py` and `collapse.py` read this.
+    """The moves that `acceleration.py` and `collapse.py` add to the paper's sweep.
 
     Attributes:
         accelerate: Add our moves.
-        collapse: Among them, move Σ with one alternative's utilities integrated out.
+        collapse: Also move Σ with one alternative's utilities integrated out.
         rescale: Move the common scale of the utilities and the parameters.
         constant_shifts: The shift of β that adds 1 to each alternative's utility, if there is one.
     """

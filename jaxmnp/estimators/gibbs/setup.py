@@ -26,14 +26,14 @@ from jaxmnp.numerics.devices import placed
 from jaxmnp.numerics.random import Stream
 from jaxmnp.runtime.compilation import compiled
 
-# In cases: the information in the default prior of β. It is negligible beside any sample, and does
-# not depend on the units of the data.
+# In cases: the information in the default prior of β, which is negligible beside any sample, and
+# does not depend on the units of the data.
 _PRIOR_INFORMATION = 0.01
 # In units of utility: the default scale of a standard deviation's half-t prior. An effect of this
 # size all but decides a choice.
 _HALF_T_SCALE = 2.5
 # In θ, where a step of 1 moves the utilities by about 1: the standard deviation of the chains'
-# starts. R-hat can detect poor mixing only if they start further apart than the posterior is wide.
+# starts. R-hat detects poor mixing only if chains start further apart than the posterior is wide.
 _START_DISPERSION = 0.3
 # In θ: the least standard deviation to start from, since no chain can leave zero.
 _LEAST_START_DEVIATION = 0.05
@@ -152,8 +152,8 @@ def _beta_prior(
     whitening = np.asarray(transform.whitening)[:, free]
     mean, precision = prior._coefficients(names, _PRIOR_INFORMATION * whitening.T @ whitening)
 
-    # The log of a coefficient's size is whitened about that of its variable's. The default prior is
-    # centred there too, so that it does not depend on the units.
+    # The log of a coefficient's size is whitened about a centre that its variable's size sets. The
+    # default prior is centred there too, so that it does not depend on the units.
     _, given_precision = prior._coefficients(names, np.zeros((len(names), len(names))))
     is_default = (mean == 0) & (np.diag(given_precision) == 0)
     mean = np.where(is_default, 0, mean - np.asarray(transform.offset)[free])
@@ -190,7 +190,7 @@ def _effect_prior(problem: Problem, prior: Prior) -> EffectPrior:
 
 
 def _covariance_prior(problem: Problem, prior: Prior) -> CovariancePrior | None:
-    """None if Σ is known."""
+    """The prior of Σ, or None if Σ is known."""
     specification = problem.specification
     if isinstance(prior, UnidentifiedPrior) or len(specification.entries):
         return prior._covariance(tuple(specification.other_labels))
@@ -224,7 +224,7 @@ def _fixes_scale(problem: Problem) -> bool:
 def start_chains(
     problem: Problem, target: AnyTarget, count: int, rng: np.random.Generator
 ) -> Chains:
-    """So many chains, before their first sweep."""
+    """`count` chains, before their first sweep."""
     generators = rng.spawn(count)
     starts = dispersed_starts(problem, generators)
     states = tuple(
@@ -248,7 +248,7 @@ def dispersed_starts(problem: Problem, generators: list[np.random.Generator]) ->
 def first_state(
     parameterization: Parameterization, target: AnyTarget, theta: Array, stream: Stream
 ) -> State:
-    """The parameters of θ. A probit also gets random utilities that agree with the choices."""
+    """A chain's state at θ. A probit also gets random utilities that agree with the choices."""
     blocks = parameterization.split(theta)
     structure = target.effect_prior.structure
     effect_covariance = structure.covariance(parameterization.terms(blocks.terms))
@@ -268,7 +268,7 @@ def first_state(
     )
     prior = target.covariance_prior
     if isinstance(prior, Wishart):
-        # Start at the scale that the prior expects. Without Nobile's step it is slow to find.
+        # Start at the scale that the prior expects, which is slow to find without Nobile's step.
         return state.scaled(jnp.sqrt(prior.scale[0, 0] / prior.df))
     return state
 

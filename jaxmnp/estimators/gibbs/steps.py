@@ -25,7 +25,7 @@ Matrix = Float[Array, "D D"]
 
 
 def sweep(target: Target, state: State, stream: Stream) -> State:
-    """One Gibbs sweep (§3.1 and §4). The forks left out are those of `acceleration.py`."""
+    """One Gibbs sweep (§3.1 and §4). The forks that it skips belong to `acceleration.py`."""
     state = draw_utilities(target, state, stream.fork(0))  # W | β, b, Σ, y
     state = draw_effects(target, state, stream.fork(1))  # b | W, β, Σ, D
     state, scatter = draw_beta(target, state, stream.fork(3))  # β | W, b, Σ
@@ -90,14 +90,14 @@ def draw_covariance(target: Target, state: State, scatter: Matrix, stream: Strea
 
 
 def _draw_unidentified(prior: Wishart, scatter: Matrix, cases: Array, stream: Stream) -> Matrix:
-    """§3.1. Under the prior Σ⁻¹ ~ W(ν, V) of eq. 4, the draw is Σ⁻¹ ~ W(ν + n, V + S)."""
+    """Σ as in §3.1: under the prior Σ⁻¹ ~ W(ν, V) of eq. 4, Σ⁻¹ ~ W(ν + n, V + S)."""
     return stream.inverse_wishart(prior.df + cases, prior.scale + scatter)
 
 
 def _draw_identified(
     prior: NormalWishart, covariance: Matrix, scatter: Matrix, cases: Array, stream: Stream
 ) -> Matrix:
-    """§4 and appendix A.2, which regress the other errors, Z, on the first, U.
+    """Σ as in §4 and appendix A.2, which regress the other errors, Z, on the first, U.
 
     Under the priors γ ~ N(γ̄, B⁻¹) and Φ⁻¹ ~ W(κ, C) of eqs. 6 and 7, the draws are
 
@@ -123,7 +123,7 @@ def _draw_identified(
 def _draw_normalized(
     prior: NormalizedWishart, covariance: Matrix, scatter: Matrix, cases: Array, stream: Stream
 ) -> Matrix:
-    """For `NormalizedPrior`, which is not in the paper: Σ = Σ̃/σ̃11, with Σ̃⁻¹ ~ W(ν, V).
+    """Σ under `NormalizedPrior`, which is not in the paper: Σ = Σ̃/σ̃11, with Σ̃⁻¹ ~ W(ν, V).
 
     Draw σ̃11 given Σ, and then γ and Φ given σ̃11. An inverse Wishart's γ and Φ are independent of
     its first entry, so they can be taken from an unrestricted draw.
@@ -152,23 +152,19 @@ def draw_effect_covariance(target: Target, state: State, stream: Stream) -> Stat
     if not target.has_effects:
         return state
     prior = target.effect_prior
-    covariance = effect_covariance_from(
-        prior,
-        df=HALF_T_DF + prior.block_sizes - 1,
-        scale=mixing_scale(prior, state.effect_covariance, stream),
-        counts=np.full(prior.structure.size, state.effects.shape[1]),
-        scatter=state.effects @ state.effects.T,
-        stream=stream,
-    )
+    df, scale = wishart_given(prior, state.effect_covariance, stream)
+    counts = np.full(prior.structure.size, state.effects.shape[1])
+    scatter = state.effects @ state.effects.T
+    covariance = effect_covariance_from(prior, df, scale, counts, scatter, stream)
     return state._replace(effect_covariance=covariance)
 
 
-def mixing_scale(
+def wishart_given(
     prior: EffectPrior, covariance: Float[Array, "M M"], stream: Stream
-) -> Float[Array, "M M"]:
-    """Huang and Wand's (2013) prior is a mixture of inverse Wisharts. Draw their scale, given D."""
+) -> tuple[Float[np.ndarray, " M"], Float[Array, "M M"]]:
+    """Draw one inverse Wishart, as (df, scale), from Huang and Wand's (2013) mixture, given D."""
     diagonal = HALF_T_DF * stream.fork(0).chi_square(jnp.asarray(HALF_T_DF + prior.block_sizes))
-    return jnp.diag(diagonal / prior.mixing_rates(covariance))
+    return HALF_T_DF + prior.block_sizes - 1, jnp.diag(diagonal / prior.mixing_rates(covariance))
 
 
 def effect_covariance_from(

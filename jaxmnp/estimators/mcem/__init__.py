@@ -7,11 +7,11 @@ expansion.py        Our faster iteration, with parameter expansion.
 method.py           `MCEM` and its options.
 run.py              Running iterations, and keeping their path.
 stopping.py         When to stop, and when to take more draws (§3.3).
-position.py         The distance to the maximum, on which that rule rests.
+position.py         The distance to the maximum, on which the stopping rule rests.
 louis.py            Louis's information (§4).
-standard_errors.py  How many draws that information needs.
+standard_errors.py  How many draws Louis's information needs.
 result.py           What a fit reports.
-batched.py          The same iterations for all the replications of a study.
+batched.py          EM for all the replications of a study.
 
 The hybrid of §5 is in `estimators/hybrid.py`.
 """

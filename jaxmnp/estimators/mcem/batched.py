@@ -21,10 +21,10 @@ from jaxmnp.simulators.base import ProbabilityMethod
 
 # A study has no stopping rule. It makes this many iterations, about what a slow fit needs.
 _ITERATIONS = 1024
-# A hybrid makes this many, since it only needs to get close.
+# A hybrid's iterations of EM in a study, which only need to get close to the maximum.
 _HYBRID_ITERATIONS = 64
-# In standard errors from the maximum: a replication of EM this near has converged. It is more
-# lenient than a fit's tolerance, because the draws cannot grow.
+# In standard errors from the maximum: a replication of EM this near has converged. The limit is
+# more lenient than a fit's tolerance, because the draws cannot grow.
 _TOLERANCE = 0.3
 
 
@@ -55,7 +55,7 @@ def program(
     hybrid: bool = False,
     simulator: ProbabilityMethod | None = None,
 ) -> Program:
-    """A `hybrid` goes on from EM's estimate to the maximum under the `simulator`."""
+    """EM's program for a study. A `hybrid` goes on to the maximum under the `simulator`."""
     run = Run(problem, draws, accelerate, rng, sharded=False)
     if iterations:
         averaged = np.arange(iterations) == iterations - 1

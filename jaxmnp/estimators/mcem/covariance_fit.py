@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxmnp.models.transforms import FLOOR
 
-# The steps of Fisher scoring in one M-step. EM needs only an improvement, and the next iteration
-# goes on from it.
+# The steps of Fisher scoring in one M-step. EM needs only an improvement, which the next iteration
+# continues.
 _SCORING_STEPS = 2
 # As shares of a full step: the lengths that are tried. With zero among them, no step fits worse.
 _STEP_LENGTHS = np.array([0, 1, 0.5, 0.125, 0.02])
@@ -28,7 +28,7 @@ def fisher_scoring(
 ) -> Float[Array, " Q"]:
     """Move θ toward the value at which `covariance(θ)` fits a sample covariance best.
 
-    With `any_scale`, it is the best multiple of `covariance(θ)` that is compared with the sample.
+    With `any_scale`, the best multiple of `covariance(θ)` is compared with the sample.
     """
     if not len(theta):
         return theta
@@ -52,7 +52,7 @@ def fisher_scoring(
         score = jnp.einsum("qij,ji->q", derivatives, ratio - identity)
         information = jnp.einsum("pij,qji->pq", derivatives, derivatives)
         # Where a variance nears zero the information vanishes, and the second derivative of
-        # `covariance` matters instead. Its contribution is at most about this.
+        # `covariance` matters instead. The ridge is about the most that it contributes.
         ridge = 2 * jnp.linalg.norm((ratio - identity) @ inverse) + _LEAST_RIDGE
         step = jnp.linalg.solve(information + ridge * jnp.eye(len(theta)), score)
         trials = theta + _STEP_LENGTHS[:, None] * step
@@ -63,7 +63,7 @@ def fisher_scoring(
 
 
 def kept_invertible(matrix: Float[Array, "D D"], variances: Array) -> Float[Array, "D D"]:
-    """With conditional variances no smaller than θ allows, relative to the given `variances`."""
+    """The matrix with no conditional variance smaller than θ allows, relative to `variances`."""
     cholesky = jnp.linalg.cholesky(matrix)
     cholesky += jnp.diag(jnp.maximum(FLOOR * jnp.sqrt(variances) - jnp.diag(cholesky), 0))
     return cholesky @ cholesky.T

@@ -20,7 +20,7 @@ from jaxmnp.numerics.random import Stream
 class _ExpandedStatistics(NamedTuple):
     """The paper's statistics, and the complete data's score and information for effect multipliers.
 
-    A multiplier scales one effect for all people. The score is taken where each is 1.
+    A multiplier scales one effect for all people. The score is taken where every multiplier is 1.
     """
 
     paper: Statistics

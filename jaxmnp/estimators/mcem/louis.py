@@ -25,10 +25,10 @@ from jaxmnp.runtime.compilation import compiled
 
 
 class Batch(NamedTuple):
-    """Means over some sweeps of one chain. S omits its constant part, which has no variance.
+    """Means over some sweeps of one chain. The score S omits its constant part, of no variance.
 
     Attributes:
-        utilities: The last ones drawn, for the next batch to go on from.
+        utilities: The last utilities drawn, for the next batch to go on from.
         matrix: -H, less the weighted sum over people of SS'.
         scores: Each person's S.
     """
@@ -41,7 +41,7 @@ class Batch(NamedTuple):
 def information(
     first: Batch, second: Batch, person_weight: Float[np.ndarray, " I"], copies: int
 ) -> Float[np.ndarray, "T T"]:
-    """Eq. 4, from two independent chains. With one, noise would add to E(S) E(S)'."""
+    """The information of eq. 4, from two independent chains. With one, noise adds to E(S) E(S)'."""
 
     def mean_scores(batch: Batch) -> np.ndarray:
         shape = (len(batch.matrix), copies, len(person_weight) // copies)
@@ -61,7 +61,7 @@ def run_batch(
     stream: Stream,
     sweeps: Int[Array, ""],
 ) -> Batch:
-    """Go on with a chain at θ, for so many sweeps."""
+    """Continue a chain at θ from the given utilities, and average over `sweeps` sweeps."""
     complete = _CompleteData.at(model, theta)
     beta = model.parameterization.split(theta).coefficients
     sampler = Sampler.of(model, beta, complete.covariance, complete.terms)
@@ -116,12 +116,12 @@ class _Changed(NamedTuple):
 class _CompleteData(NamedTuple):
     """The distribution of the utilities and the effects, at θ + δ for small δ.
 
-    The parameters are taken as linear in δ. The second derivative of the map from θ to them has no
-    effect at a maximum.
+    The parameters are taken as linear in δ, since the second derivative of the map from θ to the
+    parameters has no effect at a maximum.
 
     A change in a random coefficient's mean can be a change in β or in the mean of b. Eq. 4 holds
-    either way, but is less noisy where the complete data have less information. So each gets a
-    share, in inverse proportion to that information.
+    either way, but is less noisy where the complete data have less information. So β and the mean
+    of b each get a share of the change, in inverse proportion to that information.
 
     Attributes:
         covariance, terms: Σ and the parameters of D, at θ.
@@ -208,7 +208,7 @@ class _CompleteData(NamedTuple):
 
 
 def _normal_log_likelihood(covariance: Array, scatter: Array, count: Array) -> Array:
-    """For so many normal vectors of mean zero, whose outer products sum to `scatter`."""
+    """The log-likelihood of `count` normal vectors of mean 0, whose products sum to `scatter`."""
     cholesky = jnp.linalg.cholesky(covariance)
     trace = jnp.trace(cho_solve((cholesky, True), scatter))
     return -count * jnp.log(jnp.diag(cholesky)).sum() - trace / 2

@@ -15,7 +15,7 @@ from jaxmnp.estimators.mcem import batched
 from jaxmnp.estimators.mcem.position import Locator, Position
 from jaxmnp.estimators.mcem.result import Ending, build_result
 from jaxmnp.estimators.mcem.run import Run
-from jaxmnp.estimators.mcem.stopping import StoppingRule, converge
+from jaxmnp.estimators.mcem.stopping import converge
 from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.postestimation.inference import KINDS
@@ -23,7 +23,7 @@ from jaxmnp.results.result import Result
 
 # In standard errors from the maximum: the default tolerance. It adds 1% to an estimate's variance.
 _TOLERANCE = 0.1
-# Likewise: the distance that still counts as converged if the work runs out. It adds about 6%.
+# In standard errors: what still counts as converged if the work runs out. It adds about 6%.
 _LENIENT_TOLERANCE = 0.25
 
 
@@ -46,10 +46,10 @@ class MCEM(Method):
 
     Args:
         draws: The Gibbs draws for each case in every E-step. By default they start few and grow.
-        tolerance: How near the maximum to stop, in standard errors. By default it aims for 0.1,
-            and accepts 0.25 if it can go on no longer.
+        tolerance: How near the maximum to stop, in standard errors. By default the fit aims for
+            0.1, and accepts 0.25 if it can go on no longer.
         max_iterations: The most iterations. By default the limit is on the total draws instead.
-        iterations: Run exactly this many, with no stopping rule, and report the last iterate.
+        iterations: Run exactly this many iterations, with no stopping rule, and report the last.
         accelerate: Use parameter expansion, which reaches the same maximum in fewer iterations.
             False gives the paper's steps.
 
@@ -123,23 +123,18 @@ def run_em(
     default_tolerance: float = _TOLERANCE,
     effort: float = 1.0,
 ) -> Position | None:
-    """Make the iterations that the method asks for.
-
-    Args:
-        effort: The share of the usual work that is allowed.
+    """Make the iterations that the method asks for, with the share `effort` of the usual work.
 
     Returns:
-        The position at which the stopping rule ended them, or None if their number was given.
+        The position at which the stopping rule ended the run, or None if `iterations` was given.
     """
     if method.iterations is not None:
         context.progress.say("Monte Carlo EM")
         run.advance(method.iterations, context.progress)
         return None
-    rule = StoppingRule(
-        draws_may_grow=method.draws is None, max_iterations=method.max_iterations, effort=effort
-    )
     locator = Locator(objective, method.tolerance or default_tolerance, context.rng)
-    return converge(run, rule, locator, context.progress)
+    may_grow = method.draws is None
+    return converge(run, locator, context.progress, may_grow, method.max_iterations, effort)
 
 
 def interrupted_result(method: MCEM, run: Run, objective: Objective, context: FitContext) -> Result:

@@ -23,7 +23,7 @@ class Iterate(NamedTuple):
     Attributes:
         beta: The whitened β, which is the coefficients' block of θ.
         covariance: Σ itself if its M-step has a closed form, and otherwise its block of θ.
-        terms: The parameters of D if its M-step has a closed form, and otherwise their block of θ.
+        terms: The parameters of D if D's M-step has a closed form, and otherwise their block of θ.
     """
 
     beta: Float[Array, " K"]
@@ -36,12 +36,12 @@ class MixedModel(eqx.Module):
 
     Attributes:
         absent: The effects whose standard deviation is fixed at zero. Their column of Z is zero,
-            and their variance in D is 1, which keeps it invertible.
+            and their variance in D is 1, which keeps D invertible.
         closed_form_covariance: Whether Σ is unrestricted but for σ11 = 1.
         closed_form_terms: Whether no parameter of D is fixed.
-        accelerated: Whether to iterate as `expansion.py` does. The fields below are for it.
+        accelerated: Whether to iterate as `expansion.py` does, which needs the fields below.
         scale_free: Whether nothing but Σ is fixed in units of utility.
-        members: For each effect, 1 for its standard deviation, if that is free.
+        members: For each effect, 1 at the position of its standard deviation, unless that is fixed.
     """
 
     data: RegressionData
@@ -56,13 +56,13 @@ class MixedModel(eqx.Module):
     members: Float[Array | np.ndarray, "M Q"]
 
     def covariance(self, iterate: Iterate) -> Float[Array, "D D"]:
-        """Σ."""
+        """The Σ of an iterate."""
         if self.closed_form_covariance:
             return iterate.covariance
         return self.parameterization.covariance.unpadded(iterate.covariance)
 
     def terms(self, iterate: Iterate) -> Float[Array, " Q"]:
-        """The parameters of D."""
+        """The parameters of D in an iterate."""
         if self.closed_form_terms:
             return iterate.terms
         return self.parameterization.terms(iterate.terms)
@@ -72,7 +72,7 @@ class MixedModel(eqx.Module):
         return self.structure.covariance(terms) + jnp.diag(self.absent)
 
     def theta(self, iterate: Iterate) -> Float[Array, " T"]:
-        """θ. A block whose M-step has a closed form has no fixed parameter to leave out."""
+        """The θ of an iterate. A block with a closed-form M-step has nothing fixed to leave out."""
         covariance = iterate.covariance
         if self.closed_form_covariance:
             covariance = covariance_theta(covariance) if len(covariance) > 1 else covariance[:0, 0]
@@ -98,7 +98,7 @@ class MixedModel(eqx.Module):
 def mixed_model(
     problem: Problem, copies: int, accelerated: bool, sharded: bool = True
 ) -> MixedModel:
-    """The model of a problem. `copies` and `sharded` are as in `regression_data`."""
+    """A problem's linear mixed model. `copies` and `sharded` are as in `regression_data`."""
     specification = problem.specification
     fixed = specification.split(problem.fixed)
     structure = EffectStructure.of(specification)

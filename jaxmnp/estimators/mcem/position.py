@@ -1,6 +1,6 @@
 """How far EM's estimate is from the maximum, as the simulated likelihood measures it.
 
-EM's own steps cannot tell, because they can be a thousandth of that distance.
+EM's own steps cannot tell that distance, because they can be a thousandth of it.
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ _MOST_DRAWS = 2048
 _SIMULATOR_DRAW_COST = 3
 # A measurement uses its draws once for estimation, and twice as many in each of two replicates.
 _DRAWS_PER_MEASUREMENT = 5
-# In θ: an element this near the boundary is tried on it, since EM never quite gets there.
+# In θ: an element this near the boundary is also tried on it, since EM never quite gets there.
 _NEAR_BOUNDARY = 0.3
 # In standard errors: a point on the boundary that is further than this from a maximum is rejected.
 _BOUNDARY_TOLERANCE = 1.0
@@ -57,7 +57,7 @@ class Position:
 
     @property
     def distance(self) -> float:
-        """The most that a Newton step moves a parameter, or if larger, its root mean square."""
+        """The most that a Newton step moves a parameter, or if larger, the step's r.m.s. size."""
         curvature = self.optimum.curvature
         largest = curvature.shift(self.optimum.validation.gradient[None], self.optimum.jacobian)
         directions = max(1, curvature.inverse_factor.shape[1])
@@ -74,7 +74,7 @@ class Position:
         return float(np.hypot(self.distance, self.noise))
 
     def within(self, tolerance: float) -> bool:
-        """Whether the Hessian shows a maximum, and it is no further away than this."""
+        """Whether the Hessian shows a maximum that is no further away than the tolerance."""
         return self.has_hessian and self.optimum.curvature.concave and self.shift <= tolerance
 
     def in_standard_errors(self, changes: Float[np.ndarray, " P"]) -> float:
@@ -87,11 +87,11 @@ class Position:
 class Locator:
     """Finds the position of one estimate after another.
 
-    A Hessian costs as much as many stages of EM. So the last one, or at first BHHH's matrix, is
-    used in its place until an estimate seems to be within the tolerance.
+    A Hessian costs as much as many stages of EM. So the last Hessian, or at first BHHH's matrix, is
+    used in place of a new one until an estimate seems to be within the tolerance.
 
     Attributes:
-        tolerance: In standard errors, the distance that it must be able to detect.
+        tolerance: In standard errors, the distance from the maximum that must be detectable.
     """
 
     def __init__(self, objective: Objective, tolerance: float, rng: np.random.Generator) -> None:
@@ -121,7 +121,7 @@ class Locator:
         return objective.is_singular(maximize(SML(), objective, self._rng, progress).optimum.theta)
 
     def locate(self, theta: Vector, *, final: bool) -> Position:
-        """The position of θ. A `final` estimate gets its Hessian, however far away it is.
+        """The position of θ. A `final` estimate gets its Hessian, however far from the maximum.
 
         EM approaches a maximum on the boundary, but never reaches it. So if θ fits as well once it
         is moved onto a boundary nearby, and is then at a maximum, that point is the position.
@@ -151,7 +151,7 @@ class Locator:
         information: Matrix | None,
         final: bool,
     ) -> Position:
-        """Double the draws until it is clear on which side of the tolerance θ lies."""
+        """θ's position, with the draws doubled until it is clearly within the tolerance or not."""
         substitute = None if information is None else Hessian(theta, information)
 
         def position_of(optimum: Optimum, has_hessian: bool) -> Position:
@@ -175,7 +175,7 @@ class Locator:
 
 
 def _onto_boundary(optimum: Optimum) -> Vector:
-    """θ, with each element moved onto the boundary if that is near and the fit is no worse."""
+    """θ, with each element moved onto a nearby boundary if the fit is no worse there."""
     parameterization = optimum.objective.problem.parameterization
     theta = optimum.theta
     value = optimum.estimation.value

@@ -37,17 +37,17 @@ _FIRST_DRAWS = 16_000
 # In sweeps: what the first E-step discards, because its chain starts at zero.
 FIRST_BURN_IN = 20
 # In sweeps: what each later E-step of the paper's algorithm discards, so that its draws owe little
-# to the last iteration's. With acceleration none are discarded.
+# to the last iteration's draws. With acceleration no sweeps are discarded.
 _BURN_IN = 10
 # In θ: a standard deviation that starts below this would take EM very long to raise.
 _LEAST_START_DEVIATION = 0.03
-# In θ: where it starts instead, at a modest effect on the utilities.
+# In θ: where such a standard deviation starts instead, at a modest effect on the utilities.
 _RAISED_START_DEVIATION = 0.3
 # The most iterations in a segment. It fixes the size of the compiled call's output.
 _SEGMENT_ITERATIONS = 256
 # The most latent utilities drawn in a segment, which take a fraction of a second.
 _SEGMENT_WORK = 10_000_000
-# The share of all draws, counted back from the last, whose iterates are averaged. The earlier ones
+# The share of all draws, counted back from the last, whose iterates are averaged. Earlier iterates
 # still depend on the start.
 AVERAGED_SHARE = 0.7
 # The number of random effects that cost as much to draw as the utilities do.
@@ -66,7 +66,7 @@ class Window(NamedTuple):
 
     @property
     def jitter(self) -> Float[np.ndarray, " P"]:
-        """Their Monte Carlo noise: the standard deviation about a linear trend."""
+        """The Monte Carlo noise of the rows: their standard deviation about a linear trend."""
         centred = self.rows - self.mean
         time = np.arange(len(self.draws))
         time = time - np.average(time, weights=self.draws)
@@ -78,10 +78,10 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class _History:
-    """The iterations so far. It is replaced whole, so that Ctrl-C never leaves it half updated.
+    """The iterations so far. A history is replaced whole, so Ctrl-C never leaves it half updated.
 
     Attributes:
-        rows, draws: The parameters after each iteration, and its draws, in an array a segment.
+        rows, draws: Each iteration's parameters and number of draws, in one array for each segment.
         work: The sum of the iterations' costs.
         last_start: The iteration at which the run last started from given parameters.
     """
@@ -98,9 +98,9 @@ class Run:
     """A run of EM. An iteration's number selects its draws, so segments do not affect the result.
 
     Attributes:
-        copies: The copies of the sample. A sweep gives each case a draw for each copy.
+        copies: The number of copies of the sample. A sweep gives each case a draw for each copy.
         sweeps: The sweeps that the next E-step keeps.
-        discarded: Those that it discards first.
+        discarded: The sweeps that the next E-step discards first.
     """
 
     def __init__(
@@ -124,7 +124,7 @@ class Run:
         self.history = _History(state, rows=(params[None],), draws=(np.zeros(1, int),))
 
     def _start(self, theta: Vector) -> tuple[State, Float[np.ndarray, " P"]]:
-        """Step 0 of §3.2, with utilities of zero as in §3.4(a). Also gives the named parameters."""
+        """The state at θ (step 0 of §3.2, with the utilities of §3.4(a)), and θ's parameters."""
         problem = self.problem
         theta = problem.parameterization.off_zero(
             theta, below=_LEAST_START_DEVIATION, to=_RAISED_START_DEVIATION
@@ -162,7 +162,7 @@ class Run:
         return self.sweep_cost * (self.sweeps + self.discarded + 1)
 
     def advance(self, iterations: int, progress: Progress) -> None:
-        """Make so many more iterations."""
+        """Add `iterations` iterations to the history."""
         end = self.history.iterations + iterations
         while self.history.iterations < end:
             history = self.history
@@ -212,7 +212,7 @@ class Run:
         return pd.DataFrame(rows, columns=self.problem.specification.names).rename_axis("iteration")
 
     def later_iterates(self) -> Window:
-        """Those whose mean is the estimate."""
+        """The iterates whose mean is the estimate."""
         rows = np.concatenate(self.history.rows)
         draws = self.draws_by_iteration[self.history.last_start :]
         if not len(draws):
@@ -238,7 +238,7 @@ def _segment(
 ) -> tuple[State, Float[Array, "iterations P"]]:
     """Make the iterations whose numbers are in the half-open `span`, and record each.
 
-    The record repeats the last parameters up to a fixed length, so that this compiles once.
+    The record repeats the last parameters up to a fixed length, so that a segment compiles once.
     """
 
     def iterate(state: State, number: Array) -> State:

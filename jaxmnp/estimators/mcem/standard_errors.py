@@ -1,10 +1,12 @@
 """Louis's information at EM's estimate, from as many draws as the standard errors need.
 
-It is a small difference of large and noisy numbers. So it is computed in batches of sweeps, whose
-variation measures its Monte Carlo error.
+The information is a small difference of large and noisy numbers. So it is computed in batches of
+sweeps, whose variation measures its Monte Carlo error.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,14 +24,14 @@ from jaxmnp.runtime.progress import Progress
 
 # The relative Monte Carlo error of a standard error at which to stop. It changes no inference.
 _WANTED_ERROR = 0.05
-# The largest such error that is accepted once the work is spent.
+# The largest Monte Carlo error that is accepted once the work is spent.
 _TOLERATED_ERROR = 0.08
-# Give up early if all the work would still leave this multiple of that error.
+# Give up early if all the work would still leave this multiple of the tolerated error.
 _HOPELESS = 1.5
-# The relative difference from the Hessian's standard errors at which to stop. Both estimate the
-# same numbers, so a larger one means that the batches understate their error.
+# The relative difference from the Hessian's standard errors at which to stop. Both methods estimate
+# the same numbers, so a larger difference means that the batches understate their error.
 _WANTED_DIFFERENCE = 0.12
-# The largest such difference that is accepted once the work is spent.
+# The largest difference from the Hessian's standard errors that is accepted once the work is spent.
 _TOLERATED_DIFFERENCE = 0.2
 # In sweeps: the shortest batch. It must be long beside the chain's autocorrelation.
 _LEAST_SWEEPS = 100
@@ -39,19 +41,19 @@ _BATCH_WORK = 4e6
 _LEAST_BATCHES = 12
 # In the units of `Run.sweep_cost`: the work allowed to each chain, about as much as EM itself gets.
 _MOST_WORK = 3e9
-# The products of scores that cost as much as drawing one utility.
+# The number of products of scores that cost as much as drawing one utility.
 _PRODUCTS_PER_UTILITY = 25
 
 
 class Louis(NamedTuple):
-    """The optimum with Louis's information, or None if it can't be used; and a summary's line."""
+    """The optimum with Louis's information, or None if that is unusable; and a summary's line."""
 
     optimum: Optimum | None
     account: str
 
 
 def measure(run: Run, optimum: Optimum, rng: np.random.Generator, progress: Progress) -> Louis:
-    """`optimum` is an interior maximum. Its Hessian shows which directions need the draws."""
+    """Louis's information at an interior maximum, whose Hessian shows where draws are needed."""
     theta = optimum.theta
     people = len(run.model.data.person_weight)
     sweep_cost = run.sweep_cost + people * len(theta) ** 2 // _PRODUCTS_PER_UTILITY
@@ -61,23 +63,23 @@ def measure(run: Run, optimum: Optimum, rng: np.random.Generator, progress: Prog
     hessian_variances = np.diag(optimum.covariance("hessian", None))[estimated]
 
     progress.say("Computing Louis's standard errors")
-    chains = _TwoChains(run, theta, sweeps)
+    informations = _batch_informations(run, theta, sweeps, rng, progress)
     # Both chains start from EM's last utilities. The first batch only lets them separate.
-    chains.next_information(rng, progress)
+    next(informations)
     total = np.zeros((len(theta), len(theta)))
     relative_variances = []
     for batches in range(1, most_batches + 1):
-        information = chains.next_information(rng, progress) / optimum.objective.weight_scale
+        information = next(informations) / optimum.objective.weight_scale
         total += information
         relative_variances.append((directions @ information * directions).sum(axis=1))
         if batches < _LEAST_BATCHES:
             continue
         # A standard error has half the relative error of its variance.
         error = float(np.std(relative_variances, axis=0, ddof=1).max() / np.sqrt(batches) / 2)
-        found = replace(optimum, hessian=Hessian(theta, total / batches))
+        with_louis = replace(optimum, hessian=Hessian(theta, total / batches))
         difference = np.inf
-        if found.curvature.concave:
-            variances = np.diag(found.covariance("louis", None))[estimated]
+        if with_louis.curvature.concave:
+            variances = np.diag(with_louis.covariance("louis", None))[estimated]
             difference = np.abs(np.sqrt(variances / hessian_variances) - 1).max()
         precise = error <= _WANTED_ERROR and difference <= _WANTED_DIFFERENCE
         final_error = error * np.sqrt(batches / most_batches)
@@ -86,7 +88,7 @@ def measure(run: Run, optimum: Optimum, rng: np.random.Generator, progress: Prog
 
     draws = f"{2 * batches * sweeps * run.copies:,} draws"
     if error <= _TOLERATED_ERROR and difference <= _TOLERATED_DIFFERENCE:
-        return Louis(found, f"{draws}; the std. errors are good to {max(error, 0.001):.1%}")
+        return Louis(with_louis, f"{draws}; the std. errors are good to {max(error, 0.001):.1%}")
     return Louis(None, f"too noisy after {draws}, so the Hessian is used")
 
 
@@ -102,34 +104,30 @@ def _directions(optimum: Optimum) -> tuple[Bool[np.ndarray, " P"], Float[np.ndar
     return estimated, factor[estimated] @ inverse_factor.T / standard_errors
 
 
-class _TwoChains:
-    """Two independent Gibbs chains at θ, which advance a batch of `sweeps` at a time."""
-
-    def __init__(self, run: Run, theta: Vector, sweeps: int) -> None:
-        self._run = run
-        self._theta = theta
-        self._sweeps = sweeps
-        self._utilities = [run.history.state.utilities] * 2
-
-    def next_information(self, rng: np.random.Generator, progress: Progress) -> Matrix:
-        """Louis's information from the next batch of each."""
+def _batch_informations(
+    run: Run, theta: Vector, sweeps: int, rng: np.random.Generator, progress: Progress
+) -> Iterator[Matrix]:
+    """Louis's information from each further batch of `sweeps` of two independent chains at θ."""
+    utilities = [run.history.state.utilities] * 2
+    while True:
         streams = [Stream.of(rng), Stream.of(rng)]
-        self._utilities, (information,) = self._run.problem.checkpoint.step(
-            "Louis", (self._theta,), lambda: self._compute(streams), self._utilities
-        )
-        progress.tick(2 * self._sweeps, "sweeps")
-        return information
+        compute = partial(_advance_chains, run, theta, sweeps, utilities, streams)
+        utilities, arrays = run.problem.checkpoint.step("Louis", (theta,), compute, utilities)
+        progress.tick(2 * sweeps, "sweeps")
+        yield arrays[0]
 
-    def _compute(self, streams: list[Stream]) -> tuple[list, list]:
-        model = self._run.model
 
-        def advance(k: int, sweeps: int = self._sweeps) -> louis.Batch:
-            batch = louis.run_batch(model, self._theta, self._utilities[k], streams[k], sweeps)
-            matrix, scores = fetch((batch.matrix, batch.scores))
-            return louis.Batch(batch.utilities, matrix, scores)
+def _advance_chains(
+    run: Run, theta: Vector, sweeps: int, utilities: list, streams: list[Stream]
+) -> tuple[list, list]:
+    """One batch of both chains: their last utilities, and a list that holds the information."""
 
-        is_sharded = model.data.shards > 1
-        first, second = map_chains(is_sharded, advance, (0, 1), compile_first=lambda: advance(0, 1))
-        weight = np.asarray(model.data.person_weight)
-        information = louis.information(first, second, weight, self._run.copies)
-        return [first.utilities, second.utilities], [information]
+    def advance(k: int, sweeps: int = sweeps) -> louis.Batch:
+        batch = louis.run_batch(run.model, theta, utilities[k], streams[k], sweeps)
+        return louis.Batch(batch.utilities, *fetch((batch.matrix, batch.scores)))
+
+    is_sharded = run.model.data.shards > 1
+    first, second = map_chains(is_sharded, advance, (0, 1), compile_first=lambda: advance(0, 1))
+    weight = np.asarray(run.model.data.person_weight)
+    information = louis.information(first, second, weight, run.copies)
+    return [first.utilities, second.utilities], [information]

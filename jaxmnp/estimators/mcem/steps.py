@@ -40,7 +40,7 @@ class State(NamedTuple):
 
 
 class Sweeps(NamedTuple):
-    """The Gibbs sweeps of one E-step: n_burn and n_rep in §3.4. Its n_skip is 1."""
+    """The Gibbs sweeps of one E-step: n_burn and n_rep in §3.4. The paper's n_skip is 1 here."""
 
     discarded: ArrayLike
     kept: ArrayLike
@@ -76,7 +76,7 @@ class Sampler(NamedTuple):
 
     Attributes:
         fixed_part: Xβ.
-        precision: That of the errors.
+        precision: The precision of the errors.
         effects: The distribution of b given W, or None in a model without effects.
     """
 
@@ -127,7 +127,7 @@ class Statistics(NamedTuple):
 
     Attributes:
         moments: The sums over cases of Xe' and ee'. In a panel e needs joint draws of W and b. Step
-            2c' plugs in their means instead, which leaves out their variances.
+            2c' plugs in the means of W and b instead, which leaves out their variances.
         effect_mean, effect_square: The means over people of b and of bb'.
     """
 
@@ -156,7 +156,7 @@ def e_step(
 ) -> tuple[Float[Array, "J L"], T]:
     """Steps 1 and 1': the expectation of some statistics given the choices, as a mean over draws.
 
-    The chain goes on from the given utilities, where the paper's starts again from zero.
+    The chain goes on from the given utilities, whereas the paper's chain starts again from zero.
 
     Returns:
         The last utilities drawn, and the mean of the statistics over the kept sweeps.

@@ -1,13 +1,12 @@
 """When Monte Carlo EM stops, and when it takes more draws: step 3 of §3.2.
 
 The paper (§3.3) judges by eye whether the iterates have settled. Here iterations run in stages, and
-after each the mean of the later iterates is compared with the maximum. If it is further away than
-the iterates' Monte Carlo noise explains, EM is still approaching, and needs more iterations.
-Otherwise only that noise is left, and it needs more draws.
+after each stage the mean of the later iterates is compared with the maximum. If the gap is larger
+than the iterates' Monte Carlo noise explains, EM is still approaching, and needs more iterations.
+Otherwise only that noise is left, and EM needs more draws.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,51 +28,49 @@ _LEAST_SWEEP_BUDGET = 30_000
 # After this share of the budget, a run that is still far away checks whether the maximum is at a
 # singular Σ, so as not to spend the rest in vain.
 _SINGULARITY_CHECK_SHARE = 0.02
-# In standard errors: the distance that counts as far for that check.
+# In standard errors: the distance that counts as far for the check of a singular Σ.
 _FAR = 0.5
 # In units of the iterates' jitter: once EM has arrived, the mean of many iterates is this near.
 _EXPLAINED_DISTANCE = 0.6
-# Likewise: a mean that is further away than this is certainly still approaching.
+# In units of the jitter: a mean that is further away than this is certainly still approaching.
 _UNEXPLAINED_DISTANCE = 10
 # In standard errors: more jitter than this biases the mean, since EM's update is not linear.
 _MOST_JITTER = 0.2
 # The most jitter in the log determinant of the correlations. EM slows near a singular matrix, so
-# noise that takes it there can trap it.
+# noise that takes the iterates there can trap them.
 _MOST_DETERMINANT_JITTER = 0.1
-# The number of iterates that is enough to measure that jitter.
+# The number of iterates that is enough to measure the log determinant's jitter.
 _DETERMINANT_SAMPLE = 200
-# A fall in that log determinant, since the best estimate so far, that shows EM to be trapped.
+# A fall in the log determinant, since the best estimate so far, that shows EM to be trapped.
 _TRAPPED_FALL = 1.0
-# The factor by which the draws grow when EM goes back to that estimate, to avoid the same trap.
+# The factor by which the draws grow when EM restarts from its best estimate, to avoid the trap.
 _TRAPPED_GROWTH = 4
-# Going back is worthwhile only while less than this share of the budget is spent.
+# A restart is worthwhile only while less than this share of the budget is spent.
 _LATEST_RESTART_SHARE = 1 / 3
 # The stages in a row that must find the likelihood flat before EM gives up. One could be noise.
 _FLAT_STAGES = 3
 
 
-class StoppingRule(NamedTuple):
-    """The limits on a run.
+def converge(
+    run: Run,
+    locator: Locator,
+    progress: Progress,
+    draws_may_grow: bool,
+    max_iterations: int | None,
+    effort: float,
+) -> Position:
+    """Iterate until the estimate is within the tolerance, or cannot be, or the work is spent.
 
-    Attributes:
-        effort: The share of the usual work that is allowed, if there are no `max_iterations`.
+    Without `max_iterations`, the work allowed is the share `effort` of the usual budget.
     """
-
-    draws_may_grow: bool
-    max_iterations: int | None
-    effort: float = 1.0
-
-
-def converge(run: Run, rule: StoppingRule, locator: Locator, progress: Progress) -> Position:
-    """Iterate until the estimate is within the tolerance, or cannot be, or the work is spent."""
-    budget = rule.effort * max(_WORK_BUDGET, _LEAST_SWEEP_BUDGET * run.sweep_cost)
+    budget = effort * max(_WORK_BUDGET, _LEAST_SWEEP_BUDGET * run.sweep_cost)
     # A user's own limit is respected, and so is the short run that begins a hybrid fit.
-    may_give_up = rule.max_iterations is None and rule.effort == 1
+    may_give_up = max_iterations is None and effort == 1
 
     def iterations_left() -> int:
-        if rule.max_iterations is None:
+        if max_iterations is None:
             return int((budget - run.history.work) // run.iteration_cost)
-        return rule.max_iterations - run.history.iterations
+        return max_iterations - run.history.iterations
 
     progress.say(f"Monte Carlo EM: {run.draws:,} draws")
     run.advance(min(_FIRST_STAGE, iterations_left()), progress)
@@ -101,7 +98,7 @@ def converge(run: Run, rule: StoppingRule, locator: Locator, progress: Progress)
 
         # A stage does at least twice the work of the measurement that follows it.
         stage_work = max((_WORK_GROWTH - 1) * run.history.work, 2 * locator.cost)
-        if rule.draws_may_grow and run.history.work < budget:
+        if draws_may_grow and run.history.work < budget:
             may_restart = run.history.work < _LATEST_RESTART_SHARE * budget
             may_double = stage_work >= 2 * _LEAST_STAGE * run.iteration_cost
             if may_restart and _is_trapped(run, position, best):
@@ -136,7 +133,7 @@ def _start_was_misleading(run: Run, locator: Locator) -> bool:
     if np.array_equal(problem.automatic_start, problem.start):
         return False
     reached = locator.rough_log_likelihood(run.theta(averaged=True))
-    # Written so that NaN counts as worse.
+    # The comparison is negated so that NaN counts as worse.
     return not reached >= locator.rough_log_likelihood(problem.automatic_start)
 
 

@@ -27,15 +27,7 @@ _ROUNDING = 1e-6
 class Prior(abc.ABC):
     """A prior for a probit or a logit. Its private methods are hooks for `Gibbs` and the summary.
 
-    Args:
-        coefficient_mean: A number, a mapping by name (0 for the rest), or a full vector.
-        coefficient_variance: A number, a vector, a matrix, or a mapping or labelled frame by name.
-            Named coefficients are independent of the others, which keep the default: a hundredth
-            of the information of one case.
-        expected_covariance: E(Σ), for the differences from the base, with a first entry of 1;
-            "identity" is I. By default the prior is centred on independent errors, (I + 11')/2.
-        deviation_scale: The scale of the half-t prior of a random term's standard deviation: a
-            number, or a mapping by names such as "sd.price".
+    `NormalizedPrior` describes the four options below, which every prior takes.
     """
 
     coefficient_mean: Any = 0.0
@@ -63,7 +55,7 @@ class Prior(abc.ABC):
         """The paper's hyperparameters for Σ, by the keywords that would set them.
 
         Args:
-            alternatives: Their number, or their labels with the base first.
+            alternatives: The number of alternatives, or their labels with the base first.
 
         Returns:
             A dict of γ̄, B⁻¹, κ and C for an `IdentifiedPrior`, and otherwise of ν and V.
@@ -85,17 +77,17 @@ class Prior(abc.ABC):
         """Independent draws from the prior, on the identified scale.
 
         Args:
-            alternatives: Their labels with the base first, or their number, for labels 0, 1, ...
-            draws: How many to make.
-            coefficients: Their names, or their number, for names x1, x2, ... They need a
-                `coefficient_variance`, because the default depends on data. By default, those
-                that the prior's own options name or count.
+            alternatives: The labels with the base first, or a count, for labels 0, 1, ...
+            draws: The number of draws.
+            coefficients: The names of the coefficients to draw, or a count, for names x1, x2, ...
+                Each needs a `coefficient_variance`, because the default depends on data. By
+                default, the coefficients that the prior's own options name or count.
             seed: The same seed gives the same draws.
 
         Returns:
             The draws, with a row for each in the frames `coefficients`, `variances` (the free
             `cov.a.a`) and `correlations` (`corr.a.b`), the series `smallest_eigenvalue`, and the
-            arrays `covariance`, `gamma` and `phi` of Σ, γ and Φ. Their `summary()` has means,
+            arrays `covariance`, `gamma` and `phi` of Σ, γ and Φ. The draws' `summary()` has means,
             standard deviations and quantiles.
 
         Raises:
@@ -129,7 +121,7 @@ class Prior(abc.ABC):
 
     @abc.abstractmethod
     def _hyperparameters(self, labels: tuple[str, ...]) -> dict[str, Any]:
-        """The hyperparameters of that prior, by the keywords that would set them."""
+        """The hyperparameters of the prior of Σ, by the keywords that would set them."""
 
     @abc.abstractmethod
     def _draw(
@@ -139,10 +131,10 @@ class Prior(abc.ABC):
 
     @abc.abstractmethod
     def _describe(self, alternatives: int) -> str:
-        """A few words for the summary."""
+        """A few words on a probit's prior, for the summary."""
 
     def _describe_for_logit(self, has_random_terms: bool) -> str:
-        """The same, for a model without Σ."""
+        """A few words on a logit's prior, for the summary."""
         words = "normal coefficients" if self.proper else "flat in some coefficients"
         return f"{words}, half-t standard deviations" if has_random_terms else words
 
@@ -169,7 +161,7 @@ class Prior(abc.ABC):
         )
         rest = np.setdiff1d(np.arange(len(names)), given)
         if len(rest):
-            # The others keep their default marginal prior, whose precision is a Schur complement.
+            # Unnamed coefficients keep their default marginal prior: a Schur complement.
             scaled, divisors = values.unit_diagonal(default)
             cross = scaled[np.ix_(given, rest)]
             block = np.ix_(rest, rest)
@@ -188,15 +180,15 @@ class Prior(abc.ABC):
     def _covariance_options(self) -> list[str]:
         """The options about Σ that were given."""
         others = ("coefficient_mean", "coefficient_variance", "deviation_scale")
-        given = [f"{name}=" for name in self._given_options() if name not in others]
-        return [option for option in given if option not in self._population_options()]
+        given = [name for name in self._given_options() if name not in others]
+        return [f"{name}=" for name in given if not name.startswith("random_")]
 
     def _population_options(self) -> list[str]:
         """The options that were given for the conjugate prior of a logit's random terms."""
         return [f"{name}=" for name in self._given_options() if name.startswith("random_")]
 
     def _named_variances(self, names: tuple[str, ...]) -> list[str]:
-        """Those of the free coefficients that `coefficient_variance` gives by name."""
+        """The free coefficients, among `names`, that `coefficient_variance` gives by name."""
         if not values.names_in(self.coefficient_variance):
             return []
         given, _ = values.locate(
@@ -209,7 +201,7 @@ class Prior(abc.ABC):
         return [field.name for field in fields(self) if getattr(self, field.name) != field.default]
 
     def _gamma_mean_and_delta(self, labels: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """E(γ) and Δ = E(Φ) + Var(γ), from E(Σ) (eq. 9)."""
+        """E(γ) and Δ = E(Φ) + Var(γ) (eq. 9), from E(Σ), which by default is (I + 11')/2."""
         matrix = np.eye(len(labels))
         if self.expected_covariance is None:
             matrix = (1 + matrix) / 2
@@ -234,11 +226,10 @@ class Prior(abc.ABC):
     def _draw_coefficients(
         self, requested: object, draws: int, rng: np.random.Generator
     ) -> pd.DataFrame:
-        names = (
-            self._implied_coefficient_names()
-            if requested is None
-            else _coefficient_names(requested)
-        )
+        if requested is None:
+            names = self._implied_coefficient_names()
+        else:
+            names = _coefficient_names(requested)
         if not names:
             return pd.DataFrame(index=range(draws))
         mean, precision = self._coefficients(names, np.zeros((len(names), len(names))))
@@ -253,7 +244,7 @@ class Prior(abc.ABC):
         return pd.DataFrame(drawn, columns=np.array(names)[known].tolist())
 
     def _implied_coefficient_names(self) -> tuple[str, ...]:
-        """The coefficients that the mean and variance imply, if they leave no doubt."""
+        """The coefficients that the mean and variance name or count, or none if that is unclear."""
         if self.coefficient_variance is None:
             return ()
         named: list[str] = []
@@ -310,9 +301,8 @@ def _labels(alternatives: object) -> tuple[str, ...]:
 
 def _coefficient_names(requested: object) -> tuple[str, ...]:
     if not isinstance(requested, Iterable):
-        return tuple(
-            f"x{k + 1}" for k in range(validation.whole_number("coefficients", requested, 0))
-        )
+        count = validation.whole_number("coefficients", requested, 0)
+        return tuple(f"x{k + 1}" for k in range(count))
     names = tuple(map(label, requested))
     is_list = not (isinstance(requested, str | Set) or validation.has_keys_and_values(requested))
     if not is_list or len(set(names)) < len(names):

@@ -1,7 +1,7 @@
-"""The two priors of McCulloch, Polson and Rossi (2000), and a blend of them.
+"""The two priors of McCulloch, Polson and Rossi (2000), and a blend of the two.
 
-Their p is our J, the number of alternatives. As in the paper, Σ⁻¹ ~ W(ν, V) has mean νV⁻¹, so that
-Σ is inverse Wishart with scale V.
+The paper's p is our J, the number of alternatives. As in the paper, Σ⁻¹ ~ W(ν, V) has mean νV⁻¹, so
+that Σ is inverse Wishart with scale V.
 """
 
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ class IdentifiedPrior(Prior):
     C = (κ - J + 1)(Δ - B⁻¹).
 
     Most of such a prior lies far below its mean, near a singular Σ. So if no E(Σ) is given, γ̄ and Δ
-    are those of independent errors, and C = κ(Δ - B⁻¹), which centres Φ⁻¹ in place of Φ.
+    come from independent errors, and C = κ(Δ - B⁻¹), which centres Φ⁻¹ in place of Φ.
 
     Options that set the same thing are refused together.
 
@@ -106,7 +106,7 @@ class IdentifiedPrior(Prior):
         """Flat priors on the coefficients and γ, and κ = 0. It favours a nearly singular Σ (§7).
 
         Args:
-            overrides: Any options of `IdentifiedPrior`, to replace parts of that.
+            overrides: Any options of `IdentifiedPrior`, which replace the flat settings.
 
         Returns:
             An `IdentifiedPrior`.
@@ -161,7 +161,7 @@ class IdentifiedPrior(Prior):
         return {"gamma_mean": mean, "gamma_variance": variance, "kappa": kappa, "scale": scale}
 
     def _scale_for(self, phi: values.Matrix, kappa: float, alternatives: int) -> values.Matrix:
-        """The C for which E(Φ) is `phi` (eq. 11), or without an E(Σ), E(Φ⁻¹) is its inverse."""
+        """The C for which E(Φ) = `phi` (eq. 11), or without an E(Σ), for which E(Φ⁻¹) = `phi`⁻¹."""
         if self.expected_covariance is None:
             _check_degrees("kappa", kappa, alternatives - 3, alternatives, "to be proper")
             multiple = kappa
@@ -204,7 +204,7 @@ class IdentifiedPrior(Prior):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class _WishartPrior(Prior):
-    """What the two priors share in which Σ = Σ̃/σ̃11, with Σ̃⁻¹ ~ W(ν, V)."""
+    """What `UnidentifiedPrior` and `NormalizedPrior` share: Σ = Σ̃/σ̃11, with Σ̃⁻¹ ~ W(ν, V)."""
 
     nu: float | None = None
     scale: Any = None
@@ -227,8 +227,8 @@ class _WishartPrior(Prior):
             return Wishart(nu, first_entry * (1 + np.eye(len(labels))) / 2)
         if alternatives > 2:
             _check_degrees("nu", nu, alternatives - 1, alternatives, "to have a mean")
-        # §5.2.2 works with the blocks of V⁻¹. In those of V, its v^{1.2} is 1/V11, its (V²²)⁻¹ is
-        # V22 - V21 V12/V11, and E(γ) = V21/V11. The last is eq. 12 with its sign corrected.
+        # §5.2.2 works with the blocks of V⁻¹. In blocks of V, the paper's v^{1.2} is 1/V11, (V²²)⁻¹
+        # is V22 - V21 V12/V11, and E(γ) = V21/V11. The last is eq. 12 with its sign corrected.
         gamma, delta = self._gamma_mean_and_delta(labels)
         first_column = np.insert(gamma, 0, 1)
         shape = np.outer(first_column, first_column)
@@ -265,9 +265,9 @@ class UnidentifiedPrior(_WishartPrior):
     Options that set the same thing are refused together.
 
     Args:
-        coefficient_mean: That of β̃: a number, a mapping by name (0 for the rest), or a vector.
-        coefficient_variance: That of β̃: a number, a vector, a matrix, or a mapping or frame by
-            name, all finite. The default has a hundredth of the information of one case. Named
+        coefficient_mean: The mean of β̃: a number, a mapping by name (0 for the rest), or a vector.
+        coefficient_variance: The variance of β̃: a number, a vector, a matrix, or a mapping or frame
+            by name, all finite. The default has a hundredth of the information of one case. Named
             coefficients are independent of the others, which keep that default.
         expected_covariance: E(Σ), from which V's shape follows: "identity", or a matrix or labelled
             frame whose first entry is 1. By default V has the shape of independent errors, and
@@ -317,8 +317,8 @@ class NormalizedPrior(_WishartPrior):
 
     where the Wishart has mean νV⁻¹. The coefficients are independent of Σ, on the identified scale.
 
-    Of the three priors it says least. It has long tails for the size of Σ, which `IdentifiedPrior`
-    lacks. Vague coefficients do not push Σ toward singular, as they do under `UnidentifiedPrior`.
+    This prior says the least of the three. It has long tails for the size of Σ, unlike
+    `IdentifiedPrior`. Vague coefficients do not push Σ toward singular, as in `UnidentifiedPrior`.
 
     For a mixed logit, the options that begin with `random_` give the random terms' covariance D
     and their means μ the conjugate prior of R's bayesm:
@@ -343,9 +343,9 @@ class NormalizedPrior(_WishartPrior):
         scale: V, in place of `expected_covariance`. A number is that multiple of I. Only its shape
             matters, and not its size.
         random_nu: The degrees of freedom of an inverse Wishart prior for D, in place of half-t
-            standard deviations. If only its scale is given, the number of random terms plus 3.
-        random_scale: Its scale: a number for that multiple of I, a vector, a matrix, or a mapping
-            or labelled frame by the terms' names. By default `random_nu` times I.
+            standard deviations. With `random_scale` alone, the number of random terms plus 3.
+        random_scale: The scale of D's inverse Wishart: a number for that multiple of I, a vector, a
+            matrix, or a mapping or labelled frame by the terms' names. By default `random_nu` × I.
         random_mean_weight: How many people the prior of the random coefficients' means counts as.
             `coefficient_variance` then applies only to the other coefficients. By default μ is
             independent of D.
@@ -378,7 +378,7 @@ class NormalizedPrior(_WishartPrior):
         return super()._describe_for_logit(False) + ", inverse Wishart covariance"
 
     def _random_wishart(self, names: tuple[str, ...]) -> Wishart | None:
-        """The prior of the covariance of these random terms, if it is an inverse Wishart."""
+        """The inverse Wishart prior of these random terms' covariance, or None if none is set."""
         if self.random_nu is None and self.random_scale is None:
             return None
         nu = self.random_nu or len(names) + _EXTRA_RANDOM_DEGREES

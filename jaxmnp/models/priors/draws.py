@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-# With a small fraction of a degree of freedom a χ² draw underflows to zero. It is raised to this.
+# The floor of a χ² draw, which underflows to zero with a small fraction of a degree of freedom.
 _LEAST_CHI_SQUARE = 1e-100
 
 
@@ -25,10 +25,10 @@ class PriorDraws:
     """Independent draws from a prior, on the identified scale.
 
     Attributes:
-        alternatives: The labels, base first. Σ has a row for each of the others.
+        alternatives: The labels, base first. Σ has a row for each alternative but the base.
         coefficients: A column for each coefficient that was drawn.
-        gamma: The rest of Σ's first column.
-        phi: The covariance of the other differences, given the first.
+        gamma: γ, which is Σ's first column below its first entry.
+        phi: Φ, the covariance of the other differences from the base, given the first.
     """
 
     alternatives: tuple[str, ...]
@@ -83,7 +83,7 @@ def inverse_wishart_factors(
     """The Cholesky factors of inverse Wishart draws.
 
     Bartlett's decomposition in reverse order is W = T'T, with T lower triangular. It gives the
-    factor of the inverse directly, so a draw that is nearly singular need not be factored.
+    factor of W⁻¹ directly, so a draw that is nearly singular need not be factored.
     """
     size = len(scale)
     index = np.arange(size)

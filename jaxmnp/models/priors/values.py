@@ -1,7 +1,7 @@
 """The numbers, vectors and matrices that a user gives a prior, matched by name or by position.
 
-They are kept as plain tuples, so that a prior can be hashed, compared and stored: a number, a tuple
-of numbers, a tuple of rows, or a tuple of pairs that each hold a name and its number or row.
+Each value is kept in a plain form, so that a prior can be hashed, compared and stored: a number, a
+tuple of numbers, a tuple of rows, or a tuple of pairs that each hold a name and its number or row.
 """
 
 from collections.abc import Mapping
@@ -56,7 +56,7 @@ def read_variance(option: str, value: Any) -> Plain:
 
 
 def _read(option: str, value: Any, ranks: tuple[int, ...], forms: str) -> Plain:
-    """The plain value. `ranks` are the numbers of axes allowed, as `forms` says."""
+    """A value in its plain form. `ranks` are the numbers of axes allowed, as `forms` says."""
     names = None
     numbers = value
     if isinstance(value, pd.DataFrame):
@@ -91,7 +91,7 @@ def _all_real(array: np.ndarray) -> bool:
 
 
 def names_in(plain: object) -> tuple[str, ...] | None:
-    """The names, if the value has any."""
+    """The names in a plain value, or None if it is not given by name."""
     if isinstance(plain, tuple | list) and all(
         isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], str)
         for pair in plain
@@ -101,14 +101,14 @@ def names_in(plain: object) -> tuple[str, ...] | None:
 
 
 def entries(plain: Any) -> np.ndarray:
-    """The numbers, without their names."""
+    """The numbers in a plain value, without their names."""
     return np.array([entry for _, entry in plain] if names_in(plain) else plain, float)
 
 
 def locate(
     option: str, plain: Plain, wanted: tuple[str, ...], kind: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The positions among `wanted` to which the value applies, and its vector or matrix there."""
+    """The positions among `wanted` to which a plain value applies, and its numbers for them."""
     array = entries(plain)
     names = names_in(plain)
     if names is None:
@@ -118,12 +118,12 @@ def locate(
                 f"{listing(wanted, 12) or 'there is nothing to apply it to'}. Change its size."
             )
         return np.arange(len(wanted)), array if array.ndim else np.full(len(wanted), array)
-    meant = [meanings(name, wanted) for name in names]
-    for name, found in zip(names, meant, strict=True):
-        if not found or (len(found) > 1 and array.ndim > 1):
+    for name in names:
+        matches = meanings(name, wanted)
+        if not matches or (len(matches) > 1 and array.ndim > 1):
             remedy = suggestion(name, wanted) if wanted else "There are none: leave it out."
             raise ModelError(f"{option}= names {name!r}, which is not {kind}. {remedy}")
-    # A dummy's own value overrides that of its attribute, whichever is given first.
+    # A dummy's own value overrides its attribute's value, whichever is given first.
     places = resolved(((name, k) for k, name in enumerate(names)), wanted, "{} is not known.")
     given = np.array(list(places.values()), int)
     array = array[given] if array.ndim == 1 else array[np.ix_(given, given)]
@@ -141,7 +141,7 @@ def vector_for(
 
 
 def matrix_for(option: str, plain: Plain, wanted: tuple[str, ...], kind: str) -> Matrix:
-    """A covariance for all of `wanted`. Numbers and vectors are its diagonal."""
+    """A covariance for all of `wanted`. A number or a vector gives a diagonal covariance."""
     positions, given = locate(option, plain, wanted, kind)
     if missing := [name for k, name in enumerate(wanted) if k not in positions]:
         raise ModelError(f"{option}= has nothing for {listing(map(repr, missing))}. Add it.")

@@ -15,7 +15,7 @@ from scipy import linalg, special, stats
 import jaxmnp as jm
 from jaxmnp.estimators.gibbs.logit import steps
 from jaxmnp.estimators.gibbs.logit.centring import Centring
-from jaxmnp.estimators.gibbs.logit.density import everyone_at
+from jaxmnp.estimators.gibbs.logit.density import posterior_at
 from jaxmnp.estimators.gibbs.logit.tuning import TUNING_SWEEPS, tune_centring
 from jaxmnp.estimators.gibbs.setup import make_target
 from jaxmnp.estimators.problem import prepare
@@ -150,8 +150,8 @@ def test_the_gradients_are_those_of_the_log_posterior():
         centring = tune_centring(target, state, jnp.array(0)).centring
 
         def log_posterior(*point):
-            everyone = everyone_at(target, centring, *point)
-            return everyone.people.value.sum() + everyone.log_prior, everyone
+            posterior = posterior_at(target, centring, *point)
+            return posterior.people.value.sum() + posterior.log_prior, posterior
 
         return jax.grad(log_posterior, (0, 1), has_aux=True)(theta, coordinates)
 

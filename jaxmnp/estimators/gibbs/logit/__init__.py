@@ -2,12 +2,12 @@
 
 steps.py          One sweep, and its conjugate draws.
 panel.py          The data by person, and each person's log-likelihood.
-arrangement.py    From a problem to that panel.
+arrangement.py    From a problem to a `Panel`.
 prior.py          The prior of β and D.
-prior_options.py  From a user's prior to that one.
+prior_options.py  From a user's prior to the sampler's.
 centring.py       Coordinates in which people's coefficients are nearly independent of β and D.
 density.py        The log posterior and its gradient in those coordinates.
-hamiltonian.py    The steps that use them.
-tuning.py         What a chain learns in its first sweeps, to shape those steps.
+hamiltonian.py    The steps that follow that gradient.
+tuning.py         What a chain learns in its first sweeps, to shape the Hamiltonian steps.
 newton.py         The step for a plain logit.
 """

@@ -17,7 +17,7 @@ from jaxmnp.models.utility import utility
 
 # Without random terms, cases are summed in groups of this many, which take the place of people.
 _GROUP = 16
-# A variable is a combination of others if it is one to this share of its size, which is rounding.
+# A variable counts as a combination of others if its residual is at most this share of its size.
 _EXACT = 1e-9
 # The least memory that a sweep takes for each case, alternative and coefficient.
 _CELL_BYTES = 64
@@ -37,9 +37,9 @@ def panel_of(problem: Problem) -> Panel:
     means, remaining = _means(
         problem, _differenced(fixed_part, available), _differenced(random_part, available), person
     )
-    own = np.eye(len(identity))[remaining]
-    means = np.concatenate([means, np.broadcast_to(own, (len(means), *own.shape))], axis=1)
-    means = means.swapaxes(0, 1)
+    common_rows = np.eye(len(identity))[remaining]
+    by_person = np.broadcast_to(common_rows, (len(means), *common_rows.shape))
+    means = np.concatenate([means, by_person], axis=1).swapaxes(0, 1)
 
     variables = np.concatenate([random_part, fixed_part[..., remaining]], axis=-1)
     first_offered = variables[available.argmax(axis=0), np.arange(available.shape[1])]
@@ -64,9 +64,9 @@ def panel_of(problem: Problem) -> Panel:
         person=person[rows[:, 0]].astype(np.int32),
         offset=means @ np.asarray(whitened.offset),
         loadings=np.moveaxis(means @ basis, -1, 0).copy(),
-        mean_shifts=_unmoving(basis[remaining]),
+        mean_shifts=_null_directions(basis[remaining]),
         varying=tuple(np.flatnonzero(varies).tolist()),
-        distributions=(*specification.effect_distributions, *["normal"] * len(own)),
+        distributions=(*specification.effect_distributions, *["normal"] * len(common_rows)),
     )
 
 
@@ -101,7 +101,7 @@ def _people(
 def _differenced(
     variables: Float[np.ndarray, "n J K"], available: Bool[np.ndarray, "n J"]
 ) -> Float[np.ndarray, "n J K"]:
-    """From the first available alternative, so that no level hides the differences."""
+    """The variables less the first available alternative's, so that no level hides differences."""
     level = variables[np.arange(len(variables)), available.argmax(axis=1)]
     return np.where(available[..., None], variables - level[:, None], 0)
 
@@ -112,13 +112,13 @@ def _means(
     random_part: Float[np.ndarray, "n J M"],
     person: Int[np.ndarray, " n"],
 ) -> tuple[Float[np.ndarray, "I M K"], Bool[np.ndarray, " K"]]:
-    """The rows of A_i for the random coefficients, and the coefficients that these leave out."""
+    """The rows of A_i for the random coefficients, and which coefficients those rows leave out."""
     distributions = problem.specification.effect_distributions
     people = person.max() + 1
     means = np.zeros((people, random_part.shape[2], fixed_part.shape[2]))
     remaining = np.ones(fixed_part.shape[2], bool)
 
-    # Regress each variable, person by person, on those whose coefficients are normal.
+    # Regress each variable, person by person, on the variables whose coefficients are normal.
     normal = np.flatnonzero([name == "normal" for name in distributions])
     if len(normal):
         sizes = np.abs(random_part[..., normal]).max(axis=(0, 1))
@@ -141,8 +141,8 @@ def _means(
     return means, remaining
 
 
-def _unmoving(rows: Float[np.ndarray, "F K"]) -> Float[np.ndarray, "K T"]:
-    """The directions along which none of these linear functions moves."""
+def _null_directions(rows: Float[np.ndarray, "F K"]) -> Float[np.ndarray, "K T"]:
+    """The directions orthogonal to all the `rows`, however much the rows' lengths differ."""
     lengths = np.linalg.norm(rows, axis=1)
     moving = rows[lengths > 0] / lengths[lengths > 0, None]
     return null_space(moving) if len(moving) else np.eye(rows.shape[1])

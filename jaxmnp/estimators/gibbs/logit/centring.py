@@ -11,8 +11,8 @@ by the product of the two. That is the triangular system
 
     T b = t + √diag(T) u,    T = diag(L⁻¹) L⁻¹ + G,
 
-where D = LL', and G and t come from the likelihood. It is a change of variables whatever they are,
-so a poor approximation slows the sampler, and does not bias it.
+where D = LL', and G and t come from the likelihood. The system is a change of variables for any G
+and t, so a poor approximation slows the sampler, and does not bias it.
 """
 
 from typing import NamedTuple
@@ -38,16 +38,16 @@ class Centring(NamedTuple):
         information: Float[Array, "C C I"],
         inverse_factor: Float[Array, "M M"],
     ) -> "Centring":
-        """For the log-likelihoods score'v - v' information v / 2.
+        """The centring for people whose log-likelihoods are score'v - v' information v / 2.
 
-        Were they exact, u would be standard normal for any β, at the D of this `inverse_factor`.
+        Were those exact, u would be standard normal for any β, at the D whose L⁻¹ is given.
         """
         size = len(inverse_factor)
         posterior = information[:size, :size] + (inverse_factor.T @ inverse_factor)[..., None]
         linear = jnp.concatenate([score[:size, None], information[:size]], axis=1)
 
         def integrate_out(done: Array, system: Array) -> Array:
-            """Effect j leaves the rows before j, which then hold its earlier effects' posterior."""
+            """Eliminate effect j from the rows before j, leaving the earlier effects' posterior."""
             j = size - 1 - done
             pivot_row = row(system, j)
             ratios = pivot_row[:size] / row(pivot_row, j)
@@ -87,20 +87,20 @@ class System(NamedTuple):
         """b, from u."""
         right = self.linear + jnp.sqrt(self.diagonal) * coordinates
 
-        def substitute(j: Array, found: Array) -> Array:
-            rest = row(right, j) - (row(self.triangle, j) * found).sum(0)
-            return with_row(found, j, rest / row(self.diagonal, j))
+        def substitute(j: Array, solution: Array) -> Array:
+            rest = row(right, j) - (row(self.triangle, j) * solution).sum(0)
+            return with_row(solution, j, rest / row(self.diagonal, j))
 
         return lax.fori_loop(0, len(right), substitute, jnp.zeros_like(right))
 
     def solve_transposed(self, right: Float[Array, "M I"]) -> Float[Array, "M I"]:
         """T'⁻¹ right, which takes a gradient in b to one in t."""
 
-        def substitute(done: Array, found: Array) -> Array:
+        def substitute(done: Array, solution: Array) -> Array:
             j = len(right) - 1 - done
             column = lax.dynamic_index_in_dim(self.triangle, j, 1, keepdims=False)
-            rest = row(right, j) - (column * found).sum(0)
-            return with_row(found, j, rest / row(self.diagonal, j))
+            rest = row(right, j) - (column * solution).sum(0)
+            return with_row(solution, j, rest / row(self.diagonal, j))
 
         return lax.fori_loop(0, len(right), substitute, jnp.zeros_like(right))
 

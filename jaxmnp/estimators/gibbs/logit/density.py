@@ -1,7 +1,7 @@
 """A mixed logit's log posterior and its gradient, in the coordinates of a Hamiltonian step.
 
-Those of the population are θ: the whitened β, and then the free entries of D's Cholesky factor L,
-with its diagonal in logs. Those of the people are the u of `centring.py`.
+The population's coordinates are θ: the whitened β, and then the free entries of D's Cholesky factor
+L, with its diagonal in logs. The people's coordinates are the u of `centring.py`.
 """
 
 from typing import NamedTuple
@@ -20,10 +20,7 @@ from jaxmnp.numerics import elementary, small_matrices
 
 
 class LogitTarget(eqx.Module):
-    """The posterior to draw from.
-
-    A `State` for it has no utilities, and a Σ of 1, since the logit's scale is fixed.
-    """
+    """A logit's posterior. Its `State` has no utilities, and a Σ of 1, since the scale is fixed."""
 
     data: Panel
     prior: PopulationPrior
@@ -34,20 +31,20 @@ class LogitTarget(eqx.Module):
         return self.prior.effects
 
     def pack(self, beta: Float[Array, " K"], covariance: Float[Array, "M M"]) -> Float[Array, " P"]:
-        """θ."""
+        """θ, from the whitened β and D."""
         factor = small_matrices.cholesky(covariance)
         logs = jnp.log(jnp.diag(factor))[self.effect_prior.members.argmax(1)]
         return jnp.concatenate([beta, logs, factor[self.below_diagonal]])
 
     def unpack(self, theta: Float[Array, " P"]) -> tuple[Float[Array, " K"], Float[Array, "M M"]]:
-        """β and L."""
+        """The whitened β and L, from θ."""
         members = self.effect_prior.members
         count = len(self.prior.beta_mean)
         beta, logs, others = jnp.split(theta, [count, count + len(members)])
         return beta, jnp.diag(jnp.exp(logs) @ members).at[self.below_diagonal].set(others)
 
     def inverted(self, theta: Float[Array, " P"]) -> tuple[Float[Array, " K"], Float[Array, "M M"]]:
-        """β and L⁻¹."""
+        """The whitened β and L⁻¹, from θ."""
         beta, factor = self.unpack(theta)
         return beta, small_matrices.solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
 
@@ -62,7 +59,7 @@ class People(NamedTuple):
 
     Attributes:
         in_coordinates, in_means: The gradients in u and in A_i β.
-        in_rows, in_diagonal: That in L⁻¹ is outer(in_rows, b) + diag(in_diagonal).
+        in_rows, in_diagonal: The gradient in L⁻¹ is outer(in_rows, b) + diag(in_diagonal).
     """
 
     effects: Float[Array, "M I"]
@@ -103,20 +100,20 @@ def people_at(
     )
 
 
-class Everyone(NamedTuple):
-    """The people, the log prior of θ, and the whole log posterior's gradient in θ."""
+class LogPosterior(NamedTuple):
+    """The whole log posterior: the people's parts, the log prior of θ, and the gradient in θ."""
 
     people: People
     log_prior: Float[Array, ""]
     in_theta: Float[Array, " P"]
 
 
-def everyone_at(
+def posterior_at(
     target: LogitTarget,
     centring: Centring,
     theta: Float[Array, " P"],
     coordinates: Float[Array, "M I"],
-) -> Everyone:
+) -> LogPosterior:
     def population(theta: Array) -> tuple[Array, Array, Array]:
         beta, inverse_factor = target.inverted(theta)
         log_prior = target.prior.log_density_of_beta(beta, inverse_factor)
@@ -127,13 +124,13 @@ def everyone_at(
     people = people_at(target.data, centring, means, inverse_factor, coordinates)
     in_inverse = people.in_rows @ people.effects.T + jnp.diag(people.in_diagonal.sum(1))
     (in_theta,) = pull_back((people.in_means, in_inverse, jnp.ones_like(log_prior)))
-    return Everyone(people, log_prior, in_theta)
+    return LogPosterior(people, log_prior, in_theta)
 
 
 def scores_of(
     target: LogitTarget, theta: Float[Array, " P"], people: People
 ) -> Float[Array, "P I"]:
-    """The gradient in θ of each person's part."""
+    """The gradient in θ of each person's part of the log posterior."""
     size = len(people.effects)
     identity = jnp.eye(size, dtype=theta.dtype)[..., None]
     in_inverse = people.in_rows[:, None] * people.effects + identity * people.in_diagonal

@@ -1,4 +1,4 @@
-"""Hamiltonian steps (Neal, 2011): one for each person by themselves, and one for all unknowns."""
+"""Hamiltonian steps (Neal, 2011): one for each person separately, and one for all unknowns."""
 
 import jax
 import jax.numpy as jnp
@@ -6,11 +6,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmnp.estimators.gibbs.logit.density import (
-    Everyone,
     LogitTarget,
+    LogPosterior,
     People,
-    everyone_at,
     people_at,
+    posterior_at,
 )
 from jaxmnp.estimators.gibbs.logit.prior import inverse_factor_of
 from jaxmnp.estimators.gibbs.posterior_density import State
@@ -18,22 +18,21 @@ from jaxmnp.numerics.random import Stream
 
 # The leapfrog steps of a person's move.
 _PERSON_LEAPFROGS = 4
-# Their greatest length, in standard deviations of u. Each person takes a random share of it.
+# In standard deviations of u: a person's longest leapfrog step. Each takes a random share of it.
 _PERSON_LENGTH = 0.8
 # The time that the joint move travels for. In π/2, a standard normal would be drawn afresh, but
 # what the centring leaves of the dependence between θ and u takes longer.
 _TIME = 4.0
 # The most leapfrog steps in that time, which bounds the cost of a sweep.
 _MOST_LEAPFROGS = 48
-# How much faster than u θ moves. It has few dimensions, and so adds little to the energy's error.
+# How much faster θ moves than u. θ has few dimensions, and so adds little to the energy's error.
 _SPEED = 2.0
 
 
 def draw_effects(target: LogitTarget, state: State, stream: Stream) -> tuple[State, People]:
-    """Everyone's b, given β and D. Each person's step is accepted or refused by itself.
+    """Draw everyone's b given β and D, and return the state and its `People`.
 
-    Returns:
-        The state, and the people in it.
+    Each person's step is accepted or refused separately.
     """
     centring = state.tuning.centring
     means = target.data.means(state.beta)
@@ -64,11 +63,7 @@ def draw_effects(target: LogitTarget, state: State, stream: Stream) -> tuple[Sta
 def draw_jointly(
     target: LogitTarget, state: State, stream: Stream
 ) -> tuple[State, Float[Array, ""]]:
-    """β, D and everyone's b at once.
-
-    Returns:
-        The state, and the probability with which the step was accepted.
-    """
+    """Move β, D and everyone's b at once. Return the state, and the probability of acceptance."""
     centring = state.tuning.centring
     directions = _SPEED * state.tuning.directions
     jitter, uniform = stream.fork(0).uniform(2)
@@ -76,24 +71,24 @@ def draw_jointly(
     length = state.tuning.length * (0.5 + jitter)
     leapfrogs = jnp.minimum(jnp.ceil(_TIME / state.tuning.length), _MOST_LEAPFROGS).astype(int)
 
-    def pushed(momenta: tuple[Array, Array], by: Everyone) -> tuple[Array, Array]:
+    def pushed(momenta: tuple[Array, Array], by: LogPosterior) -> tuple[Array, Array]:
         of_theta, of_people = momenta
         of_theta += length / 2 * (by.in_theta @ directions)
         return of_theta, of_people + length / 2 * by.people.in_coordinates
 
     def leapfrog(_: Array, moving: tuple) -> tuple:
-        theta, coordinates, momenta, everyone = moving
-        of_theta, of_people = pushed(momenta, everyone)
+        theta, coordinates, momenta, posterior = moving
+        of_theta, of_people = pushed(momenta, posterior)
         theta += length * (directions @ of_theta)
         coordinates += length * of_people
-        everyone = everyone_at(target, centring, theta, coordinates)
-        return theta, coordinates, pushed((of_theta, of_people), everyone), everyone
+        posterior = posterior_at(target, centring, theta, coordinates)
+        return theta, coordinates, pushed((of_theta, of_people), posterior), posterior
 
     theta = target.pack(state.beta, state.effect_covariance)
     beta, inverse_factor = target.inverted(theta)
     coordinates = centring.at(target.data.means(beta), inverse_factor).coordinates(state.effects)
     momenta = (stream.fork(1).normal(len(theta)), stream.fork(2).normal(*coordinates.shape))
-    first = everyone_at(target, centring, theta, coordinates)
+    first = posterior_at(target, centring, theta, coordinates)
     start = (theta, coordinates, momenta, first)
     theta, _, last_momenta, last = lax.fori_loop(0, leapfrogs, leapfrog, start)
 

@@ -1,11 +1,11 @@
 """A Newton-Metropolis step (Gamerman, 1997), for a density that is nearly normal."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxmnp.estimators.gibbs.posterior_density import Expansion
 from jaxmnp.numerics import small_matrices
 from jaxmnp.numerics.random import Stream
 
@@ -13,27 +13,19 @@ from jaxmnp.numerics.random import Stream
 _SHORTENED = 2 / 3
 
 
-class Expansion(NamedTuple):
-    """A log density, with its gradient and its information matrix."""
-
-    value: Float[Array, ""]
-    gradient: Float[Array, " P"]
-    information: Float[Array, "P P"]
-
-
 def newton_metropolis(
     expansion: Callable[[Float[Array, " P"]], Expansion],
     point: Float[Array, " P"],
-    here: Expansion,
     stream: Stream,
-    settling: Any,
+    settling: Bool[Array, ""],
 ) -> Float[Array, " P"]:
-    """A Metropolis-Hastings step for a log density, whose `expansion` at the point is `here`.
+    """A Metropolis-Hastings step from a point, which while `settling` accepts any move uphill.
 
     With gradient g and information H, the proposal is N(point + (1 - √(1 - h²)) H⁻¹g, h² H⁻¹). A
     normal density would accept it for any h, and at h = 1 it is an independent draw. h is random,
-    so that some steps are short enough however poor that approximation is.
+    so that some steps are short enough however far from normal the density is.
     """
+    here = expansion(point)
     length, uniform = stream.fork(0).uniform(2)
     length = jnp.minimum(1, length / _SHORTENED)
     drift = 1 - jnp.sqrt(1 - length**2)

@@ -1,7 +1,7 @@
 """A logit's data by person, and each person's log-likelihood in their own coefficients.
 
 Person i has coefficients v_i = A_i β + b_i, each perhaps transformed, as by exp for a lognormal.
-The M random ones come first. The other F have no b, and are the same for everyone.
+The M random coefficients come first. The other F have no b, and are the same for everyone.
 """
 
 import equinox as eqx
@@ -19,9 +19,9 @@ class Panel(eqx.Module):
     """Each person's cases, in one or more rows of S. Rows and people come last, for XLA's sake.
 
     Attributes:
-        constants: The variables of those of the C = M + F coefficients that are the same in every
-            case, as the alternatives' dummies are, and 0 for the others.
-        variables: Those of the others, whose positions are `varying`.
+        constants: For each of the C = M + F coefficients, its variable if that is the same in every
+            case, as an alternative's dummy is, and otherwise 0.
+        variables: The variables that differ between cases, of the coefficients listed in `varying`.
         weight: What a case's log probability is multiplied by. Padding repeats a case, with 0.
         cases: The position of each case in the design.
         offset, loadings: A_i β is the offset, plus the loadings times the whitened β.
@@ -47,7 +47,7 @@ class Panel(eqx.Module):
         return self.offset.shape[1]
 
     def with_choices(self, order: Int[Array, " N"], chosen: Int[Array, " N"]) -> "Panel":
-        """The same cases with other choices, as a study needs."""
+        """The same cases with other choices, for a study. `order` matters only to a probit."""
         return eqx.tree_at(lambda data: data.chosen, self, chosen[self.cases])
 
     def means(self, beta: Float[Array, " K"]) -> Float[Array, "C I"]:
@@ -57,18 +57,18 @@ class Panel(eqx.Module):
     def underlying(
         self, means: Float[Array, "C I"], effects: Float[Array, "M I"]
     ) -> Float[Array, "C I"]:
-        """v."""
+        """v = A_i β + b, each person's coefficients before they are transformed."""
         return means + jnp.pad(effects, ((0, len(means) - len(effects)), (0, 0)))
 
     def coefficients(
         self, underlying: Float[Array, "C I"]
     ) -> tuple[Float[Array, "C I"], Float[Array, "C I"]]:
-        """The coefficients themselves, and their slopes in v."""
+        """Each person's transformed coefficients, and their derivatives in v."""
 
         def transformed(v: Array) -> Array:
             for name in sorted(set(self.distributions) - {"normal"}):
-                has_it = np.array(self.distributions)[:, None] == name
-                v = jnp.where(has_it, transform(name, v), v)
+                is_of_kind = np.array(self.distributions)[:, None] == name
+                v = jnp.where(is_of_kind, transform(name, v), v)
             return v
 
         return jax.jvp(transformed, [underlying], [jnp.ones_like(underlying)])
@@ -93,7 +93,7 @@ class Panel(eqx.Module):
         return self._by_person((logs * self.weight).sum(0)), gradient * slopes
 
     def information(self, underlying: Float[Array, "C I"]) -> Float[Array, "C C I"]:
-        """Each person's, about their v. It shapes proposals only, and so may be approximate."""
+        """Each person's information about their v. It only shapes proposals, so may be rough."""
         coefficients, slopes = self.coefficients(underlying)
         shares = logit.denominator(self.utilities(coefficients)).shares
         shape = (len(underlying), *shares.shape)

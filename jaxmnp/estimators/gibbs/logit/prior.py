@@ -1,4 +1,4 @@
-"""The prior of a logit's β and D, as the sampler takes it, and the draw of D under it."""
+"""The prior of a logit's β and D in the sampler's form, and the draw of D under that prior."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmnp.estimators.gibbs.posterior_density import HALF_T_DF, EffectPrior
-from jaxmnp.estimators.gibbs.steps import effect_covariance_from, mixing_scale
+from jaxmnp.estimators.gibbs.steps import effect_covariance_from, wishart_given
 from jaxmnp.models.priors.hyperparameters import Wishart
 from jaxmnp.numerics import small_matrices
 from jaxmnp.numerics.random import Stream
@@ -20,7 +20,7 @@ class MeanPrior(NamedTuple):
     Then √a (μ̄ - μ) ~ N(0, D), as if it were one more person's b.
 
     Attributes:
-        offset, loadings: That b is offset - loadings @ the whitened β.
+        offset, loadings: √a (μ̄ - μ) is offset - loadings @ the whitened β.
         applies: 1 for each effect that has this prior, and 0 for the others.
     """
 
@@ -37,7 +37,7 @@ class PopulationPrior(eqx.Module):
 
     Attributes:
         beta_mean, beta_precision: The normal prior of the whitened β, apart from `means`.
-        effects: D's structure, and its prior unless there is a `wishart`.
+        effects: D's structure, and the prior of D unless there is a `wishart`.
         wishart: The inverse Wishart prior of each of D's blocks.
     """
 
@@ -59,14 +59,14 @@ class PopulationPrior(eqx.Module):
     def log_density_of_beta(
         self, beta: Float[Array, " K"], inverse_factor: Float[Array, "M M"]
     ) -> Float[Array, ""]:
-        """Given the inverse of D's Cholesky factor."""
+        """The log prior of β, given the inverse of D's Cholesky factor."""
         deviation = beta - self.beta_mean
         standardized = inverse_factor @ self.means.effect(beta)
         squares = deviation @ self.beta_precision @ deviation + standardized @ standardized
         return self.means.applies @ jnp.log(jnp.diag(inverse_factor)) - squares / 2
 
     def log_density_of_factor(self, inverse_factor: Float[Array, "M M"]) -> Float[Array, ""]:
-        """That of the free entries of D's Cholesky factor L, with its diagonal in logs."""
+        """The log prior of the free entries of D's Cholesky factor L, with its diagonal in logs."""
         sizes = self.effects.block_sizes
         logs = -jnp.log(jnp.diag(inverse_factor))
         if self.wishart is None:
@@ -92,12 +92,7 @@ class PopulationPrior(eqx.Module):
         stream: Stream,
     ) -> Float[Array, "M M"]:
         """D, given β and everyone's b."""
-        if self.wishart is None:
-            df = HALF_T_DF + self.effects.block_sizes - 1
-            scale = mixing_scale(self.effects, covariance, stream)
-        else:
-            df = self.wishart.df
-            scale = jnp.asarray(self.wishart.scale)
+        df, scale = self.wishart or wishart_given(self.effects, covariance, stream)
         of_means = self.means.effect(beta)
         scatter = effects @ effects.T + jnp.outer(of_means, of_means)
         counts = effects.shape[1] + self.means.applies

@@ -19,7 +19,7 @@ def population_prior(
     beta_precision: Float[np.ndarray, "K K"],
     effects: EffectPrior,
 ) -> PopulationPrior:
-    """From the default priors of the whitened β and of D, and the options that replace them."""
+    """The default priors of the whitened β and of D, changed by the prior's `random_` options."""
     specification = problem.specification
     size = effects.structure.size
     means = MeanPrior(np.zeros(size), np.zeros((size, len(beta_mean))), np.zeros(size))
@@ -99,7 +99,7 @@ def _mean_prior(problem: Problem, prior: Prior, weight: float) -> MeanPrior:
 def _flat_along(
     problem: Problem, precision: Float[np.ndarray, "K K"], positions: list[int]
 ) -> Float[np.ndarray, "K K"]:
-    """The whitened β's precision, made flat in these coefficients. The rest keep their prior."""
+    """The whitened β's precision, made flat in the coefficients at `positions` and no others."""
     directions = np.asarray(problem.parameterization.coefficients.whitening)[:, positions]
     directions = np.linalg.qr(directions)[0]
     cross = directions.T @ precision

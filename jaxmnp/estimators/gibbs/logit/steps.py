@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmnp.estimators.gibbs.logit.density import LogitTarget
 from jaxmnp.estimators.gibbs.logit.hamiltonian import draw_effects, draw_jointly
-from jaxmnp.estimators.gibbs.logit.newton import Expansion, newton_metropolis
+from jaxmnp.estimators.gibbs.logit.newton import newton_metropolis
 from jaxmnp.estimators.gibbs.logit.tuning import (
     TUNING_SWEEPS,
     Tuning,
@@ -25,7 +25,7 @@ from jaxmnp.estimators.gibbs.logit.tuning import (
     tune_mass,
     tuned_length,
 )
-from jaxmnp.estimators.gibbs.posterior_density import State
+from jaxmnp.estimators.gibbs.posterior_density import Expansion, State
 from jaxmnp.numerics import small_matrices
 from jaxmnp.numerics.random import Stream
 
@@ -37,14 +37,14 @@ _SETTLING_SWEEPS = 40
 def first_state(
     target: LogitTarget, beta: Float[Array, " K"], covariance: Float[Array, "M M"], stream: Stream
 ) -> State:
-    """With everyone's b drawn from N(0, D)."""
+    """A chain's state at this β and D, with everyone's b drawn from N(0, D)."""
     effects = jnp.linalg.cholesky(covariance) @ stream.normal(len(covariance), target.data.people)
     state = State(jnp.zeros((0, 0)), beta, jnp.eye(1), effects, covariance)
     return state._replace(tuning=Tuning.blank(target, state)) if len(covariance) else state
 
 
 def sweep(target: LogitTarget, state: State, stream: Stream, number: Int[Array, ""]) -> State:
-    """The sweep of that `number`, counted from 0."""
+    """One sweep. `number` counts the chain's sweeps from 0, and says whether to tune."""
     if not len(state.effects):
         return draw_beta(target, state, stream.fork(3), number)
 
@@ -58,7 +58,10 @@ def sweep(target: LogitTarget, state: State, stream: Stream, number: Int[Array, 
     if target.accelerate:
         state = tuned(state, tune_mass, people)
     state = draw_means(target, state, stream.fork(1))  # β | v, D
-    state = draw_covariance(target, state, stream.fork(2))  # D | β, b
+    covariance = target.prior.draw_covariance(  # D | β, b
+        state.beta, state.effects, state.effect_covariance, stream.fork(2)
+    )
+    state = state._replace(effect_covariance=covariance)
     if not target.accelerate:
         return draw_beta(target, state, stream.fork(3), number)  # β | b, D, y
     state, acceptance = draw_jointly(target, state, stream.fork(3))  # β, D, b | y
@@ -69,7 +72,7 @@ def sweep(target: LogitTarget, state: State, stream: Stream, number: Int[Array, 
 def draw_means(target: LogitTarget, state: State, stream: Stream) -> State:
     """The part of β that sets the random coefficients' means, given everyone's v and D.
 
-    This is a regression of v_i on A_i. What it adds to the means it takes from b, so no v changes.
+    This is a regression of v_i on A_i. What the means gain is taken from b, so no v changes.
     """
     shifts = target.data.mean_shifts
     if not shifts.shape[1]:
@@ -85,12 +88,6 @@ def draw_means(target: LogitTarget, state: State, stream: Stream) -> State:
     return state._replace(beta=state.beta + shifts @ change, effects=state.effects - moves @ change)
 
 
-def draw_covariance(target: LogitTarget, state: State, stream: Stream) -> State:
-    """D, given β and everyone's b."""
-    drawn = target.prior.draw_covariance(state.beta, state.effects, state.effect_covariance, stream)
-    return state._replace(effect_covariance=drawn)
-
-
 def draw_beta(target: LogitTarget, state: State, stream: Stream, number: Int[Array, ""]) -> State:
     """All of β, given everyone's b. That is a plain logit's posterior, which is nearly normal."""
     if not len(state.beta):
@@ -100,7 +97,7 @@ def draw_beta(target: LogitTarget, state: State, stream: Stream, number: Int[Arr
     prior_gradient, prior_precision = target.prior.given(state.beta, precision)
     before, _ = data.likelihoods(data.underlying(data.means(state.beta), state.effects))
 
-    def at(beta: Float[Array, " K"]) -> Expansion:
+    def expansion(beta: Float[Array, " K"]) -> Expansion:
         underlying = data.underlying(data.means(beta), state.effects)
         values, gradients = data.likelihoods(underlying)
         weighted = jnp.einsum("cdi,kdi->kci", data.information(underlying), data.loadings)
@@ -114,4 +111,4 @@ def draw_beta(target: LogitTarget, state: State, stream: Stream, number: Int[Arr
         )
 
     settling = number < _SETTLING_SWEEPS
-    return state._replace(beta=newton_metropolis(at, state.beta, at(state.beta), stream, settling))
+    return state._replace(beta=newton_metropolis(expansion, state.beta, stream, settling))

@@ -15,7 +15,7 @@ from jaxmnp.estimators.gibbs.logit.prior import inverse_factor_of
 from jaxmnp.estimators.gibbs.posterior_density import State
 from jaxmnp.numerics import small_matrices
 
-# Fewer than the shortest default warmup.
+# The sweeps in which a chain is tuned, which are fewer than the shortest default warmup.
 TUNING_SWEEPS = 150
 # Sweep n has a weight in the averages that grows as n to this power, so that the start fades.
 _RECENCY = 3
@@ -34,11 +34,11 @@ class Tuning(NamedTuple):
 
     Attributes:
         score, information: Each person's log-likelihood is about score'v - v' information v / 2.
-        covariance: D.
+        covariance: The average of D.
         score_products: The sum of the outer products of people's scores in θ. It estimates the
             information about θ given everyone's u.
         directions: The inverse of θ's mass matrix is directions @ directions.T.
-        length: That of a leapfrog step in the joint move.
+        length: The length of a leapfrog step in the joint move.
     """
 
     score: Float[Array, "C I"]
@@ -51,7 +51,7 @@ class Tuning(NamedTuple):
 
     @classmethod
     def blank(cls, target: LogitTarget, state: State) -> "Tuning":
-        """Before the first sweep, which replaces the averages."""
+        """Averages of zero, which the first sweep replaces, and the first length of a step."""
         count, people = target.data.offset.shape
         size = len(state.effects)
         parameters = len(target.pack(state.beta, state.effect_covariance))
