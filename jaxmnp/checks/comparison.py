@@ -15,17 +15,17 @@ class Comparison(NamedTuple):
 
     @classmethod
     def of(
-        cls, quantity: str, found: ArrayLike, known: ArrayLike, limit: float, unit: ArrayLike = 1.0
+        cls, quantity: str, actual: ArrayLike, known: ArrayLike, limit: float, unit: ArrayLike = 1.0
     ) -> "Comparison":
-        """The gaps are divided by `unit`. A wrong shape, or a NaN, is an infinite gap."""
-        if np.shape(found) != np.shape(known):
+        """The largest gap, in multiples of `unit`. A wrong shape, or a NaN, is an infinite gap."""
+        if np.shape(actual) != np.shape(known):
             return cls(quantity, np.inf, limit)
-        gaps = np.abs(np.asarray(found, float) - np.asarray(known)) / np.asarray(unit)
+        gaps = np.abs(np.asarray(actual, float) - np.asarray(known)) / np.asarray(unit)
         return cls(quantity, np.inf if np.isnan(gaps).any() else float(gaps.max()), limit)
 
     @classmethod
     def that(cls, fault: str, holds: object) -> "Comparison":
-        """A condition with no limit, which is named by what is wrong if it does not hold."""
+        """A condition with no limit. `fault` says what is wrong if the condition does not hold."""
         return cls(fault, 0.0 if holds else np.inf, 0.0)
 
     @property

@@ -1,6 +1,6 @@
 """Likelihoods among four alternatives, and their maxima, with no simulation.
 
-They use NumPy and SciPy alone, so that they share neither code nor a device with what they check.
+Only NumPy and SciPy are used, so that no code or device is shared with what is being checked.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ LogProbabilities = Callable[[Vector], Float[np.ndarray, " N"]]
 
 _PLACKETT_NODES = 16
 _HERMITE_NODES = 24
-# For finite differences in parameters of order 1.
+# The step of finite differences, in parameters of order 1.
 _STEP = 1e-3
 # In standard errors: a step this short ends the search for a maximum.
 _TOLERANCE = 1e-3
@@ -29,7 +29,7 @@ def logit(utility: Float[np.ndarray, "N 4"]) -> Float[np.ndarray, "N 4"]:
 
 
 def nested_logit(utility: Float[np.ndarray, "N 4"], lambdas: Vector) -> Float[np.ndarray, "N 4"]:
-    """The first two alternatives share one nest, and the last two another."""
+    """The nested logit's probabilities, with the first two and the last two alternatives nested."""
     scaled = utility.reshape(-1, 2, 2) / lambdas[:, None]
     of_nest = special.softmax(lambdas * special.logsumexp(scaled, axis=2), axis=1)
     return (of_nest[:, :, None] * special.softmax(scaled, axis=2)).reshape(-1, 4)
@@ -56,7 +56,7 @@ def probit(
 def _trivariate_cdf(
     bounds: Float[np.ndarray, "N 3"], correlation: Float[np.ndarray, "3 3"]
 ) -> Float[np.ndarray, " N"]:
-    """By Plackett's identity, integrated along the line from independence to `correlation`.
+    """The normal CDF by Plackett's identity, integrated from independence to `correlation`.
 
     The derivative in ρ_ij is the density of variables i and j at their bounds, times the
     conditional probability that the third variable is below its bound.
@@ -117,7 +117,7 @@ class Maximum(NamedTuple):
 
 
 def maximize(log_probabilities: LogProbabilities, start: Vector) -> Maximum:
-    """By the steps of Berndt, Hall, Hall and Hausman, from a start near the maximum."""
+    """The maximum, by the steps of Berndt, Hall, Hall and Hausman from a start near it."""
     params = start
     for _ in range(_MOST_STEPS):
         slopes = scores(log_probabilities, params)

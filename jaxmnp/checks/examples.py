@@ -14,7 +14,7 @@ from jaxmnp.models.model import Model
 
 Choices = Int[np.ndarray, " N"]
 
-# The last block of cases is not full, so padding is checked too.
+# The number of cases. It leaves the last block part empty, so that padding is checked too.
 CASES = 4206
 
 _ALTERNATIVES = ("a", "b", "c", "d")
@@ -59,7 +59,7 @@ class Example(abc.ABC):
         return np.r_[0, params[:3]] + self.variables @ params[3:5]
 
     def maximum(self, chosen: Choices) -> exact.Maximum:
-        """For these choices. Each takes a second or two, so it is kept."""
+        """The exact maximum for these choices. Finding one takes a second or two, so it is kept."""
         key = chosen.astype(int).tobytes()
         if key not in self._maxima:
             self._maxima[key] = exact.maximize(
@@ -68,7 +68,7 @@ class Example(abc.ABC):
         return self._maxima[key]
 
     def data(self, copies: int = 1) -> jm.ChoiceData:
-        """Several `copies` of every decision maker make a large sample with the same maximum."""
+        """The example's data. Several `copies` of everyone make a large sample with one maximum."""
         columns = [f"{name}.{label}" for label in _ALTERNATIVES for name in "xw"]
         frame = pd.DataFrame(self.variables.reshape(-1, len(columns)), columns=columns)
         frame["choice"] = np.array(_ALTERNATIVES)[self.chosen]

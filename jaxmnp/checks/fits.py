@@ -11,7 +11,7 @@ from jaxmnp.checks.examples import Example
 from jaxmnp.estimators.method import Method
 
 _REPLICATIONS = 2
-# In standard errors, from an estimate to the truth.
+# In standard errors: the furthest that a study's estimate may be from the truth.
 _MOST_Z = 6
 
 
@@ -19,9 +19,9 @@ class Limits(NamedTuple):
     """The gaps that are allowed.
 
     Attributes:
-        estimates: In standard errors.
-        errors: Of the standard errors, as a share of them.
-        log_likelihood: From the exact value at the fit's own estimates.
+        estimates: The gap in an estimate, in standard errors.
+        errors: The gap in a standard error, as a share of that standard error.
+        log_likelihood: The gap from the exact log-likelihood at the fit's own estimates.
     """
 
     estimates: float
@@ -29,9 +29,9 @@ class Limits(NamedTuple):
     log_likelihood: float
 
 
-# Only rounding and the end of the search part these fits from the exact ones.
+# Only rounding and the end of the search separate a closed-form fit from the exact one.
 CLOSED_FORM = Limits(0.02, 0.01, 0.02)
-# The seed gives every device the same draws, so their error is not a matter of chance.
+# The seed gives every device the same draws, so the simulation error is not a matter of chance.
 SIMULATED = Limits(0.05, 0.02, 0.25)
 # A large sample takes fewer draws, and its standard errors are smaller.
 LARGE = Limits(0.15, 0.02, 1.0)
@@ -43,7 +43,7 @@ SAMPLED = Limits(0.5, 0.2, 0.25)
 def fit(
     method: Method, limits: Limits, example: Example, precision: str, copies: int = 1
 ) -> list[Comparison]:
-    """A `precision` of "default" leaves that argument out."""
+    """Compare a fit with the exact maximum. A `precision` of "default" is not passed to `fit`."""
     options: dict[str, Any] = {} if precision == "default" else {"precision": precision}
     result = jm.fit(example.model, example.data(copies), method, progress=False, **options)
     params = result.params[example.names].to_numpy()
@@ -74,12 +74,12 @@ def study(method: Method, limits: Limits, example: Example, precision: str) -> l
     )
     comparisons = [Comparison.that("a replication did not converge", table["converged"].all())]
     for seed in range(_REPLICATIONS):
-        found = table[table["replication"] == seed].set_index("parameter").loc[example.names]
+        rows = table[table["replication"] == seed].set_index("parameter").loc[example.names]
         chosen = jm.simulate(example.model, data, example.truth, seed=seed).chosen
         assert chosen is not None
         known = example.maximum(chosen)
-        params = found["estimate"].to_numpy()
-        comparisons += _with_maximum(params, found["bse"].to_numpy(), known, method, limits)
+        params = rows["estimate"].to_numpy()
+        comparisons += _with_maximum(params, rows["bse"].to_numpy(), known, method, limits)
         # The known maximum cannot show whether the choices were drawn from the right model.
         truth = example.true_vector
         comparisons.append(Comparison.of("truth, in s.e.", params, truth, _MOST_Z, known.errors))

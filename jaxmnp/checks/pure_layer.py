@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 import jaxmnp as jm
 from jaxmnp.checks import exact
@@ -13,9 +13,9 @@ from jaxmnp.checks.examples import Example
 
 _KEYS = 16
 _BATCH = 256
-# In standard errors of a mean over the keys. Chance exceeds this once in 500 million times.
+# In standard errors: the limit for a mean over the keys, which chance exceeds once in 500 million.
 _MOST_Z = 6
-# For a log-likelihood of thousands of cases, on 256 draws.
+# The simulation error allowed in a log-likelihood of thousands of cases, on 256 draws.
 _SIMULATION_ERROR = 0.25
 
 
@@ -59,11 +59,13 @@ def random_likelihoods(example: Example, precision: str) -> list[Comparison]:
         def over_keys(function: Callable) -> np.ndarray:
             return np.asarray(jax.jit(jax.vmap(function, (None, None, 0)))(loglik, theta, keys))
 
-        redrawn, sampled, simulated = map(over_keys, (_redrawn, _sampled, _simulated))
+        redrawn = over_keys(lambda loglik, theta, key: loglik.redraw(key)(theta))
+        sampled = over_keys(lambda loglik, theta, key: loglik.sample(key, _BATCH)(theta))
+        simulated = over_keys(lambda loglik, theta, key: loglik.simulate(theta, key)(theta))
         probabilities = loglik.probabilities(theta)
     logs = example.log_probabilities(params)
     known = example.probabilities(params)
-    # Of a case's log probability, when its choice is drawn from the model.
+    # The mean and variance of a case's log probability, when its choice is drawn from the model.
     means = (known * np.log(known)).sum(axis=1)
     variances = (known * np.log(known) ** 2).sum(axis=1) - means**2
     sample_spread = len(logs) * logs.std() / np.sqrt(_BATCH)
@@ -77,7 +79,7 @@ def random_likelihoods(example: Example, precision: str) -> list[Comparison]:
 
 
 def _with_mean(name: str, values: np.ndarray, mean: float, spread: float) -> list[Comparison]:
-    """For one value from each key, whose mean and standard deviation are known."""
+    """Compare one value from each key with the known mean and standard deviation of the values."""
     error = spread / np.sqrt(_KEYS)
     return [
         Comparison.of(f"{name}, in s.e.", values.mean(), mean, _MOST_Z, error),
@@ -104,15 +106,3 @@ def _jacobian(loglik: jm.Likelihood, theta: Array) -> Array:
 
 def _value_and_gradient(loglik: jm.Likelihood, theta: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(loglik)(theta)
-
-
-def _redrawn(loglik: jm.Likelihood, theta: Array, key: PRNGKeyArray) -> Array:
-    return loglik.redraw(key)(theta)
-
-
-def _sampled(loglik: jm.Likelihood, theta: Array, key: PRNGKeyArray) -> Array:
-    return loglik.sample(key, _BATCH)(theta)
-
-
-def _simulated(loglik: jm.Likelihood, theta: Array, key: PRNGKeyArray) -> Array:
-    return loglik.simulate(theta, key)(theta)

@@ -13,12 +13,12 @@ from jaxmnp.checks.fits import CLOSED_FORM, LARGE, SAMPLED, SIMULATED, fit, stud
 
 Compare = Callable[[Example, str], list[Comparison]]
 
-# Enough for a fit to start on a subsample, and for the probit to take its Hessian from a formula.
+# Enough copies for a fit to start on a subsample, and a probit to take its Hessian from a formula.
 _COPIES = 40
 
 
 class Row(NamedTuple):
-    """`copies` says how many times `compare` repeats the example's data."""
+    """One row of the table. `copies` says how many times `compare` repeats the example's data."""
 
     example: type[Example]
     task: str
@@ -66,7 +66,7 @@ ROWS = [
     *_rows(Probit, "Gibbs", partial(fit, jm.Gibbs(draws=750), SAMPLED)),
     *_rows(Probit, "study SML", partial(study, jm.SML(jm.GHK(draws=64)), SIMULATED)),
     *_rows(Probit, "pure derivatives", pure_layer.derivatives),
-    # These are slow to compile, so they take only the precision that every device has.
+    # The last rows are slow to compile, so they take only the precision that every device has.
     Row(Probit, "pure keys", pure_layer.random_likelihoods, "float32"),
     Row(MixedLogit, "pure derivatives", pure_layer.derivatives, "float32"),
     Row(Probit, "study MACML", partial(study, jm.MACML(), SIMULATED), "float32"),
@@ -74,7 +74,7 @@ ROWS = [
 
 
 def selected(words: Sequence[str]) -> list[int]:
-    """The numbers of the rows that have all of these words, in any case."""
+    """The numbers of the rows that have all of these words, in upper or lower case."""
     wanted = set(" ".join(words).lower().split())
     return [number for number, row in enumerate(ROWS) if wanted <= row.words]
 

@@ -16,7 +16,7 @@ import jax
 from jaxmnp.checks.rows import ROWS, Row
 from jaxmnp.numerics import devices
 
-# Begins each line for the command, since a device's libraries may print too.
+# The start of each line that is meant for the command, since a device's libraries may print too.
 PREFIX = "jaxmnp check: "
 PASSED, MISMATCH, CRASHED, SKIPPED = "ok", "MISMATCH", "CRASHED", "skipped"
 
@@ -28,14 +28,14 @@ class Outcome(NamedTuple):
 
 
 def device_name() -> str:
-    found = jax.local_devices()
-    if found[0].platform == "cpu":
+    local = jax.local_devices()
+    if local[0].platform == "cpu":
         return "CPU (JAX sees no GPU or TPU)"
-    return f"{len(found)} × {found[0].device_kind}"
+    return f"{len(local)} × {local[0].device_kind}"
 
 
 def outcome_of(row: Row) -> Outcome:
-    """Its detail is every comparison that fails, or else the one that is nearest its limit."""
+    """Run a row. The detail is each comparison that fails, or else the one nearest its limit."""
     if reason := _reason_to_skip(row):
         return Outcome(SKIPPED, 0.0, reason)
     start = time.perf_counter()
@@ -66,7 +66,7 @@ def _send(message: object) -> None:
 
 def main(numbers: list[int]) -> None:
     """Send the device's name, and then each row's outcome, until a row crashes."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it with no traceback
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends the worker with no traceback
     _send(device_name())
     for number in numbers:
         outcome = outcome_of(ROWS[number])

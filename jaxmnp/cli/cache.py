@@ -17,7 +17,7 @@ _FAULT = "Error (reading|writing) persistent compilation cache entry"
 
 @contextmanager
 def compilation_cache(wanted: bool) -> Iterator[None]:
-    """JAX's cache if its variable names a folder, or else ours; or if not `wanted`, neither."""
+    """Use JAX's cache if its variable names a folder, else ours; or if not `wanted`, neither."""
     wanted = wanted and cache.is_on()
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     settings = {

@@ -33,7 +33,7 @@ _HEADER = _LINE.format("model", "task", "precision", "seconds", "result", "gap n
 
 
 class _WorkerEnded(Exception):
-    """It ended before it had sent all that was expected. The message says how."""
+    """The worker ended before it had sent all that was expected. The message says how it ended."""
 
 
 def run(args: Namespace, show: Callable[[str], object]) -> int:
@@ -82,7 +82,7 @@ def _next_outcome(messages: Generator[Any, None, None]) -> Outcome:
 
 
 def _messages(numbers: list[int], uses_cache: bool) -> Generator[Any, None, None]:
-    """What a new worker sends for these rows. Closing the generator ends the worker."""
+    """The messages of a new worker that runs these rows. Closing the generator ends the worker."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     if not uses_cache:
         environment["JAXMNP_CACHE"] = "0"

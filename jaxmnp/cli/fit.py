@@ -15,7 +15,7 @@ from jaxmnp.models.model import Model
 from jaxmnp.models.terms.base import RandomTerm
 from jaxmnp.simulators.base import ProbabilityMethod
 
-# These return the work done so far when they are interrupted.
+# The methods that return the work done so far when they are interrupted.
 _STOPPABLE = (jm.MCEM, jm.Hybrid, jm.Gibbs)
 ABOUT_DEMO = """\
 How 210 people travelled between Sydney and Melbourne, explained by generalized cost (gcost),
@@ -44,15 +44,14 @@ def run(args: Namespace, interruption: Interruption) -> jm.Result:
             "Name the column of choices, with --choice or in [data] of a model file. For other "
             "outcomes, give --count, --rank or --score."
         )
-    named = model_file.data_file(tables["data"], file)
+    path_in_file = model_file.data_file(tables["data"], file)
     if path is None:
-        path = named
+        path = path_in_file
     if path is None:
         raise UsageError("Name the data file, after `fit` or as file in [data] of a model file.")
     if args.save is not None:
-        output.check_destination(
-            "--save", args.save, [path, named, toml, utility_file.path_of(args)]
-        )
+        inputs = [path, path_in_file, toml, utility_file.path_of(args)]
+        output.check_destination("--save", args.save, inputs)
     try:
         # The file is read last, because a mistake in a flag is quicker to find.
         data = reading.read(path, layout)
@@ -129,11 +128,11 @@ def _method(args: Namespace, table: Table, file: Location, model: Model) -> Meth
 
 
 def _options(args: Namespace, table: Table, file: Location) -> Table:
-    found = model_file.arguments(fit, table, file / "fit", supplied=("model", "data", "method"))
+    options = model_file.arguments(fit, table, file / "fit", supplied=("model", "data", "method"))
     for name in ("start", "fixed"):
         if pairs := getattr(args, name):
-            found[name] = found.get(name, {}) | by_name(f"--{name}", pairs)
-    return found | given(args, "seed", "standard_errors", "cluster", "progress")
+            options[name] = options.get(name, {}) | by_name(f"--{name}", pairs)
+    return options | given(args, "seed", "standard_errors", "cluster", "progress")
 
 
 def _override_sml(
@@ -149,27 +148,24 @@ def _override_sml(
         )
     if simulation or "simulator" in table:
         location /= "simulator"
-        inner = model_file.as_table(table.get("simulator", {}), location)
+        chosen = model_file.as_table(table.get("simulator", {}), location)
         name = simulation.pop("simulator", None)
         default = "LogitKernel" if logit else "GHK"
-        inner = _with_type(ProbabilityMethod, inner, "simulator", name, default, location)
-        table["simulator"] = inner
-        _override(
-            inner, model_file.class_of(ProbabilityMethod, inner, location), simulation, location
-        )
+        chosen = _with_type(ProbabilityMethod, chosen, "simulator", name, default, location)
+        table["simulator"] = chosen
+        kind = model_file.class_of(ProbabilityMethod, chosen, location)
+        _override(chosen, kind, simulation, location)
 
 
 def _with_type(
     base: type, table: Table, flag: str, name: str | None, default: str, location: Location
 ) -> Table:
-    """The table with its class named. Settings for one class are not passed on to another."""
+    """The table with its `type` set. Settings for one class are not passed on to another."""
     if name is not None and "type" in table and len(table) > 1:
-        old, new = (model_file.class_of(base, each, location) for each in (table, {"type": name}))
-        if old is not new:
-            message = (
-                f"--{flag} {name} sets aside the settings of {old.__name__} in {location.file}."
-            )
-            output.tell("warning", message)
+        old = model_file.class_of(base, table, location)
+        if old is not model_file.class_of(base, {"type": name}, location):
+            settings = f"the settings of {old.__name__} in {location.file}"
+            output.tell("warning", f"--{flag} {name} sets aside {settings}.")
             table = {}
     return table | {"type": name or table.get("type", default)}
 
@@ -190,10 +186,9 @@ def _override(table: Table, kind: type, flags: Table, location: Location) -> Non
 
 def _with_random(args: Namespace, table: Table, location: Location) -> list[Any]:
     """The file's random terms, with the coefficients of `--random` and `--random-within`."""
-    found = table.get("random", [])
-    terms = [
-        model_file.as_table(x, location) for x in (found if isinstance(found, list) else [found])
-    ]
+    in_file = table.get("random", [])
+    listed = in_file if isinstance(in_file, list) else [in_file]
+    terms = [model_file.as_table(term, location) for term in listed]
     of_people: list[dict[str, str]] = []
     of_occasions: list[dict[str, str]] = []
     for term in terms:
@@ -213,7 +208,7 @@ def _with_random(args: Namespace, table: Table, location: Location) -> list[Any]
 
 
 def _not_among(terms: list[dict[str, str]], distributions: dict[str, str]) -> dict[str, str]:
-    """A coefficient that one of the terms has gets its new distribution there. Return the rest."""
+    """Update the coefficients that the `terms` have, and return the other `distributions`."""
     if distributions:
         jm.RandomCoefficients(distributions)  # so that a mistake is not blamed on the file
     for term in terms:
@@ -222,9 +217,9 @@ def _not_among(terms: list[dict[str, str]], distributions: dict[str, str]) -> di
 
 
 def _with_classes(args: Namespace, table: Table, location: Location) -> Table:
-    """In a file, a number alone stands for so many classes."""
-    found = table.get("classes", {})
-    classes = model_file.as_table({"count": found} if type(found) is int else found, location)
+    """The file's latent classes, changed by the flags. In a file, a bare number is their count."""
+    in_file = table.get("classes", {})
+    classes = model_file.as_table({"count": in_file} if type(in_file) is int else in_file, location)
     flags = given(args, "membership", "shared")
     if args.classes is not None:
         classes["count"] = args.classes
@@ -239,9 +234,9 @@ def _with_classes(args: Namespace, table: Table, location: Location) -> Table:
 
 
 def _with_scale(args: Namespace, table: Table, location: Location) -> Table:
-    """In a file, text alone is the scale's formula."""
-    found = table.get("scale", {})
-    scale = model_file.as_table({"formula": found} if isinstance(found, str) else found, location)
+    """The file's scale, changed by the flags. In a file, bare text is the scale's formula."""
+    scale = table.get("scale", {})
+    scale = {"formula": scale} if isinstance(scale, str) else model_file.as_table(scale, location)
     if args.scale is not None:
         jm.Scale(args.scale, random=True)  # so that a mistake is not blamed on the file
         scale["formula"] = args.scale
@@ -255,7 +250,7 @@ def _with_scale(args: Namespace, table: Table, location: Location) -> Table:
 
 
 def _with_nests(args: Namespace, table: Table, location: Location) -> Table:
-    """The flags replace the file's nests name by name."""
+    """The file's nests, which the flags replace name by name."""
     nests = model_file.as_table(table.get("nests", {}), location)
     groups = model_file.as_table(nests.get("groups", {}), location / "groups")
     groups = groups | by_name("--nest", args.nest)

@@ -1,7 +1,7 @@
 """The commands and their flags. Scripts depend on these names, so none may change."""
 
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
 
 from jaxmnp import __version__
@@ -79,7 +79,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
-    """Those of the flags that were given, so that the library's defaults hold for the rest."""
+    """The named flags that the user gave, so that the library's defaults hold for the others."""
     return {name: value for name in names if (value := getattr(args, name, None)) is not None}
 
 
@@ -92,6 +92,11 @@ def by_name(flag: str, pairs: list[tuple[str, T]] | None) -> dict[str, T]:
     return named
 
 
+def _repeatable(add: Callable, flag: str, form: str, parse: Callable, purpose: str) -> None:
+    """Add a flag that may be given several times, with a value of this form each time."""
+    add(flag, metavar=form, type=parse, action="append", help=f"{purpose}; repeatable")
+
+
 def _question(parser: ArgumentParser, name: str) -> None:
     parser.set_defaults(file=None, model=None, baseline=None, by_case=None)
     parser.add_argument("fit", metavar="FIT", help="a file from `jaxmnp fit --save`")
@@ -100,8 +105,8 @@ def _question(parser: ArgumentParser, name: str) -> None:
     add("--utility", metavar="FILE.py:NAME", type=values.python_name, help=text)
     if name not in ("summary", "wtp"):
         _data(parser, "other data, laid out like the fit's (default: the fit's own)")
-        text = "as 'car:cost*1.1', 'cost+10%%', 'bus:wait=5' or 'left:brand=c'; repeatable"
-        add("--change", metavar="CHANGE", action="append", help=text)
+        text = "as 'car:cost*1.1', 'cost+10%%', 'bus:wait=5' or 'left:brand=c'"
+        _repeatable(add, "--change", "CHANGE", str, text)
         add("--close", metavar="A,B,...", type=values.items, action="extend", help="remove these")
     if name in ("scenario", "surplus"):
         add("--baseline", metavar="FILE", help="the data to compare with")
@@ -126,9 +131,8 @@ def _question(parser: ArgumentParser, name: str) -> None:
     group = parser.add_argument_group("output")
     either = group.add_mutually_exclusive_group().add_argument
     for form in ("csv", "json"):
-        either(
-            f"--{form}", dest="form", action="store_const", const=form, help=f"as {form.upper()}"
-        )
+        text = f"as {form.upper()}"
+        either(f"--{form}", dest="form", action="store_const", const=form, help=text)
     group.add_argument("--output", metavar="PATH", help="write to this file")
     group.add_argument("--no-cache", dest="cache", action="store_false", help=_NO_CACHE)
 
@@ -149,39 +153,21 @@ def _data(parser: ArgumentParser, file: str) -> None:
     add("--rank", metavar="COLUMN", help="ranks, of which 1 is best; in a wide file as 'rank.{}'")
     add("--score", metavar="COLUMN", help="like --rank, but higher is better")
     add("--worst", metavar="COLUMN", help="marks or names the worst; --choice is then the best")
-    add(
-        "--case", metavar="COLUMN", help="identifies a choice situation; or several, as person,task"
-    )
+    text = "identifies a choice situation; or several, as person,task"
+    add("--case", metavar="COLUMN", help=text)
     add("--outside", metavar="LABEL", help="an opt-out, whose attributes are ignored")
-    add(
-        "--unlabelled",
-        action="store_true",
-        help="a long file in which a case's rows are its alternatives",
-    )
+    text = "a long file in which a case's rows are its alternatives"
+    add("--unlabelled", action="store_true", help=text)
     add("--alternative", metavar="COLUMN", help="the alternatives' labels, in a long file")
     add("--alternatives", metavar="A,B,...", type=values.items, help="every label, in order")
-    add(
-        "--varying",
-        metavar="NAME=PATTERN",
-        type=values.variable,
-        action="append",
-        help="a variable of a wide file, as 'cost=cost.{}' or wait=bus:headway,car:0; repeatable",
-    )
-    add(
-        "--available",
-        metavar="COLUMN",
-        help="says what could be chosen; in a wide file a pattern, as 'av.{}' or car:has_car",
-    )
+    text = "a variable of a wide file, as 'cost=cost.{}' or wait=bus:headway,car:0"
+    _repeatable(add, "--varying", "NAME=PATTERN", values.variable, text)
+    text = "says what could be chosen; in a wide file a pattern, as 'av.{}' or car:has_car"
+    add("--available", metavar="COLUMN", help=text)
     add("--weight", metavar="COLUMN", help="case weights")
     add("--panel", metavar="COLUMN", help="identifies the person who chose")
-    add(
-        "--drop-incomplete",
-        metavar="COLUMNS",
-        nargs="?",
-        const=True,
-        type=values.items,
-        help="leave out the cases that lack a value in these columns, or in any",
-    )
+    text = "leave out the cases that lack a value in these columns, or in any"
+    add("--drop-incomplete", metavar="COLUMNS", nargs="?", const=True, type=values.items, help=text)
     add("--sep", metavar="CHARACTER", help="a text file's delimiter, or tab or space")
     add("--decimal", metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", metavar="NAME", help="the file's code page, such as cp1252")
@@ -192,28 +178,14 @@ def _data(parser: ArgumentParser, file: str) -> None:
 def _model(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("model")
     add = group.add_argument
-    add(
-        "--kernel",
-        type=str.lower,
-        choices=("probit", "logit"),
-        help="(default: probit, or with nests logit)",
-    )
+    text = "(default: probit, or with nests logit)"
+    add("--kernel", type=str.lower, choices=("probit", "logit"), help=text)
     add("--formula", help="'generic | case variables | alternative-specific'")
     add("--base", metavar="LABEL", help="the base alternative (default: the first)")
-    add(
-        "--random",
-        metavar="NAME=DISTRIBUTION",
-        type=values.distribution,
-        action="append",
-        help="a coefficient that differs between people, as time=normal; repeatable",
-    )
-    add(
-        "--random-within",
-        metavar="NAME=DISTRIBUTION",
-        type=values.distribution,
-        action="append",
-        help="a coefficient that differs between a person's choices; repeatable",
-    )
+    text = "a coefficient that differs between people, as time=normal"
+    _repeatable(add, "--random", "NAME=DISTRIBUTION", values.distribution, text)
+    text = "a coefficient that differs between a person's choices"
+    _repeatable(add, "--random-within", "NAME=DISTRIBUTION", values.distribution, text)
     add("--classes", metavar="N", type=int, help="the number of latent classes")
     add("--membership", metavar="FORMULA", help="the variables that explain a person's class")
     add("--shared", metavar="A,B,...", type=values.items, help="what is the same in all classes")
@@ -221,31 +193,17 @@ def _model(parser: ArgumentParser) -> None:
     add("--random-scale", action="store_true", help="give each person a lognormal scale")
     add("--unscaled-constants", action="store_true", help="do not scale the constants")
     add("--wtp", metavar="NAME", help="fit in willingness-to-pay space, with this as the price")
-    add(
-        "--utility",
-        metavar="FILE.py:NAME",
-        type=values.python_name,
-        help="add this Utility, from a Python file that is run",
-    )
-    add(
-        "--nest",
-        metavar="NAME=A,B,...",
-        type=values.group,
-        action="append",
-        help="a nest of a logit, as public=bus,train; repeatable",
-    )
+    text = "add this Utility, from a Python file that is run"
+    add("--utility", metavar="FILE.py:NAME", type=values.python_name, help=text)
+    text = "a nest of a logit, as public=bus,train"
+    _repeatable(add, "--nest", "NAME=A,B,...", values.group, text)
     add("--shared-lambda", action="store_true", help="give all nests one lambda")
     either = group.add_mutually_exclusive_group().add_argument
     either("--covariance", choices=_COVARIANCES, help="of the errors (default: full)")
-    either(
-        "--covariance-matrix",
-        metavar="ROWS",
-        type=values.matrix,
-        help="a known covariance of the errors or their differences, as '1,0.5;0.5,2'",
-    )
-    for flag, purpose in ("--fixed", "fix a parameter at a value"), ("--start", "a starting value"):
-        text = f"{purpose}; repeatable"
-        add(flag, metavar="NAME=VALUE", type=values.parameter, action="append", help=text)
+    text = "a known covariance of the errors or their differences, as '1,0.5;0.5,2'"
+    either("--covariance-matrix", metavar="ROWS", type=values.matrix, help=text)
+    _repeatable(add, "--fixed", "NAME=VALUE", values.parameter, "fix a parameter at a value")
+    _repeatable(add, "--start", "NAME=VALUE", values.parameter, "a starting value")
 
 
 def _estimation(parser: ArgumentParser) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-# What a shell reports for SIGINT.
+# The exit status that a shell reports for SIGINT.
 INTERRUPTED = 130
 # The wait before a lost Ctrl-C is sent again: long enough for a garbage-collection hook to return.
 _RETRY_SECONDS = 0.05
@@ -40,7 +40,7 @@ class Interruption:
 
     @contextmanager
     def deferred(self) -> Iterator[None]:
-        """Let the first Ctrl-C reach a method that can sum up its work. A second ends at once."""
+        """Let the first Ctrl-C reach a method that can sum up its work. A second ends the run."""
         if signal.getsignal(signal.SIGINT) is not _exit:
             yield
             return
@@ -55,7 +55,7 @@ class Interruption:
         def retry(lost: Any) -> None:
             if lost.exc_type is not KeyboardInterrupt:
                 return report(lost)
-            # It fell in a garbage-collection hook, so it is sent again once that has returned.
+            # The Ctrl-C fell in a garbage-collection hook, so send it again after the hook returns.
             signal.signal(signal.SIGINT, stop)
             timers.append(threading.Timer(_RETRY_SECONDS, _thread.interrupt_main))
             timers[-1].start()

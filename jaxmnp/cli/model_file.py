@@ -23,7 +23,7 @@ Table = dict[str, Any]
 _SCALARS = {str: "text in quotes", bool: "true or false", int: "a whole number", float: "a number"}
 # Public classes that the package returns or raises, and that a file cannot ask for.
 _OUTPUTS = (jm.Result, jm.ChoiceData, jm.Likelihood, Exception)
-# These are public only to be subclassed.
+# Classes that are public only to be subclassed.
 _BASES = ("RandomTerm", "Simulator")
 _TABLES = ("data", "model", "method", "fit")
 
@@ -37,7 +37,7 @@ class Location:
     """Where a value stands in a model file, for messages. `location / key` is one level deeper.
 
     Attributes:
-        flagged: The keys that flags have set. All the locations of one file share it.
+        flagged: The keys that flags have set. All the locations of one file share this set.
     """
 
     file: str | None
@@ -54,12 +54,12 @@ class Location:
         replace(self, keys=self.keys[:-1]).refuse(f"{self.keys[-1]} {problem}")
 
     def path(self, text: str) -> str:
-        """A path in the file is relative to the file."""
+        """A path that the model file gives, which is relative to that file's folder."""
         return os.path.join(Path(self.file or "").parent, os.path.expanduser(text))
 
 
 def classes(base: object) -> dict[str, type]:
-    """The public classes of a kind, by name."""
+    """The public classes that derive from `base`, by name."""
     if not isinstance(base, type) or not base.__module__.startswith("jaxmnp."):
         return {}
     public = {name: getattr(jm, name) for name in jm.__all__ if name not in _BASES}
@@ -72,8 +72,8 @@ def classes(base: object) -> dict[str, type]:
 
 def parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     """The public arguments of a function or a class."""
-    found = inspect.signature(function).parameters
-    return {name: parameter for name, parameter in found.items() if not name.startswith("_")}
+    declared = inspect.signature(function).parameters
+    return {name: parameter for name, parameter in declared.items() if not name.startswith("_")}
 
 
 def class_of(base: type, table: Table, location: Location, key: str = "type") -> type:
@@ -91,7 +91,7 @@ def class_of(base: type, table: Table, location: Location, key: str = "type") ->
 
 
 def as_table(value: object, location: Location) -> Table:
-    """A name alone stands for that class with its defaults."""
+    """A value as a table. A name alone stands for the class of that name, with its defaults."""
     if isinstance(value, str):
         return {"type": value}
     if not isinstance(value, dict):
@@ -103,7 +103,7 @@ def build(base: type, value: object, location: Location, key: str = "type") -> A
     """An instance of the class that `key` names, with the other keys as its arguments."""
     table = as_table(value, location)
     kind = class_of(base, table, location, key)
-    given = arguments(kind, table, location, own=[key])
+    given = arguments(kind, table, location, skipped=[key])
     for name, parameter in parameters(kind).items():
         if parameter.default is parameter.empty and name not in given:
             location.refuse(f"{kind.__name__} needs the key {name!r}. Add it.")
@@ -120,10 +120,10 @@ def arguments(
     function: Callable[..., Any],
     table: Table,
     location: Location,
-    own: Collection[str] = (),
+    skipped: Collection[str] = (),
     supplied: Collection[str] = (),
 ) -> Table:
-    """The table as arguments. The caller reads its `own` keys, and passes the `supplied` ones."""
+    """The table as arguments, less `skipped` keys. It may not set what the caller `supplied`."""
     known = {name: p for name, p in parameters(function).items() if name not in supplied}
     try:
         hints = get_type_hints(function)
@@ -131,10 +131,10 @@ def arguments(
         hints = {}
     given = {}
     for name, value in table.items():
-        if name in own:
+        if name in skipped:
             continue
         if name not in known:
-            hint = suggestion(name, [*own, *known])
+            hint = suggestion(name, [*skipped, *known])
             location.refuse(f"{function.__name__} has no key {name!r}. {hint}")
         annotation = known[name].annotation
         wanted = hints.get(name, Any) if isinstance(annotation, str) else annotation
@@ -208,7 +208,7 @@ def _untyped(value: Any, location: Location) -> Any:
 
 
 def _flat(table: Table) -> Table:
-    """TOML reads the name in `sd.time = 1` as a table within a table."""
+    """The table with dotted keys, since TOML reads `sd.time = 1` as a table within a table."""
     flat: Table = {}
     for key, value in table.items():
         if isinstance(value, dict) and value:
@@ -223,7 +223,7 @@ def _shown(value: object) -> str:
 
 
 def read(path: str | None) -> tuple[dict[str, Table], Location]:
-    """Every table, empty if the file lacks it or there is no file."""
+    """A model file's four tables, each empty if it or the file is absent, and their location."""
     content = {} if path is None else _parse_toml(path)
     for name, table in content.items():
         if not isinstance(table, dict):

@@ -21,7 +21,7 @@ from jaxmnp.results.formats.spreadsheet import csv_text
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Result
 
-# The arguments that have a flag of the same name.
+# The Python arguments that have a flag of the same name.
 _ARGUMENTS = (
     "alternatives?|available|base|case|choice|cluster|draws|fixed|max_iterations|panel|seed"
     "|standard_errors|starts?|varying|weight|sep|decimal|encoding|header|sheet|drop_incomplete"
@@ -58,11 +58,11 @@ _PHRASES = {
     r"\bwith scenario\(\)": "with `jaxmnp scenario`",
     r", or a pandas data frame\.": ".",
 }
-# It must stand as a word, so that `weight==1` in a formula or a quoted 'case=' is left alone.
+# An argument must stand as a word, so that `weight==1` in a formula or a quoted 'case=' stays.
 _ARGUMENT = re.compile(rf"(?<!\S)({_ARGUMENTS})=(?=[.,]?(\s|$))")
 
 
-def summary(result: Result, form: str, alpha: float) -> str:
+def summary(result: Result, form: str, alpha: float = 0.05) -> str:
     if form == "csv":
         ends = result.conf_int(alpha)
         columns = {"estimate": result.params, "bse": result.bse, "lower": ends[0], "upper": ends[1]}
@@ -71,7 +71,7 @@ def summary(result: Result, form: str, alpha: float) -> str:
 
 
 def frame(table: pd.DataFrame, form: str) -> str:
-    """In JSON, a list with an object for each row."""
+    """A table as "csv", "text" or "json". In JSON it is a list with an object for each row."""
     if form == "csv":
         return csv_text(table).removesuffix("\n")
     if form == "text":
@@ -93,12 +93,8 @@ def frame(table: pd.DataFrame, form: str) -> str:
     return json.dumps(rows, indent=2, allow_nan=False, default=str)
 
 
-def as_table(result: Result) -> str:
-    return with_flags(str(result.summary()))
-
-
 def as_json(result: Result) -> str:
-    """Strict JSON, in which a number that is not finite is null."""
+    """A result as strict JSON, in which a number that is not finite is null."""
     fields: dict[str, object] = {
         "params": _numbers(result.params),
         "bse": _numbers(result.bse),
@@ -136,8 +132,8 @@ def with_flags(text: str, keep: Collection[str] = ()) -> str:
     for phrase, flag in _PHRASES.items():
         text = re.sub(phrase, flag, text)
 
-    def as_flag(found: re.Match[str]) -> str:
-        name = found[1]
+    def as_flag(argument: re.Match[str]) -> str:
+        name = argument[1]
         return f"{name}=" if name in keep else "--" + name.replace("_", "-")
 
     return _ARGUMENT.sub(as_flag, text)

@@ -28,9 +28,10 @@ _OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": ope
 def run(args: Namespace) -> str:
     form = _form(args)
     tables, file = model_file.read(args.model)
-    named = model_file.data_file(tables["data"], file)
+    path_in_file = model_file.data_file(tables["data"], file)
     if args.output is not None:
-        inputs = [args.fit, args.file, args.baseline, args.model, named, utility_file.path_of(args)]
+        data_files = [args.file, args.baseline, path_in_file]
+        inputs = [args.fit, args.model, utility_file.path_of(args), *data_files]
         output.check_destination("--output", args.output, inputs)
     fit = jm.load(args.fit, utility=utility_file.load(args))
     if args.command == "summary":
@@ -45,7 +46,7 @@ def run(args: Namespace) -> str:
         table = _needed(args, tables["data"] or reading.remembered(args, fit))
         return reading.read(path, reading.options(args, table, file))
 
-    path = named if args.file is None else args.file
+    path = path_in_file if args.file is None else args.file
     unused = given(args, "model", *reading.FLAGS)
     if unused and path is None and args.baseline is None:
         flag = next(iter(unused)).replace("_", "-")
@@ -64,9 +65,8 @@ def run(args: Namespace) -> str:
     else:
         baseline = fit.data
     ask = fit.scenario if args.command == "scenario" else fit.consumer_surplus
-    return output.frame(
-        ask(data, baseline, **given(args, "cost", "by_case", "alpha", "interval")), form
-    )
+    options = given(args, "cost", "by_case", "alpha", "interval")
+    return output.frame(ask(data, baseline, **options), form)
 
 
 def _answer(args: Namespace, fit: jm.Result, data: jm.ChoiceData) -> pd.DataFrame:
@@ -88,7 +88,7 @@ def _answer(args: Namespace, fit: jm.Result, data: jm.ChoiceData) -> pd.DataFram
 
 
 def _needed(args: Namespace, table: Table) -> Table:
-    """Without the columns that the answer does not use, so that new data may lack them."""
+    """The reader's arguments, less the columns that the answer ignores and new data may lack."""
     # Counts stay where they say how much a case weighs.
     answers = ["choice", "rank", "score", "worst"]
     if args.command == "classes":
@@ -120,21 +120,21 @@ def _with_changes(args: Namespace, data: jm.ChoiceData) -> jm.ChoiceData:
 
 
 def _parse_change(text: str) -> tuple[str, Change]:
-    """The variable, perhaps after an alternative, and what becomes of it."""
-    found = _CHANGE.fullmatch(text.strip())
-    if not found and (level := _LEVEL.fullmatch(text.strip())):
+    """The variable that a --change names, perhaps after an alternative, and the change to it."""
+    arithmetic = _CHANGE.fullmatch(text.strip())
+    if not arithmetic and (level := _LEVEL.fullmatch(text.strip())):
         return level["name"], level["level"]
-    if not found or (found["percent"] and found["operation"] not in ("+", "-")):
+    if not arithmetic or (arithmetic["percent"] and arithmetic["operation"] not in ("+", "-")):
         raise UsageError(
             "--change takes a variable, one of * / + - =, and a number or a level, such as "
             f"'cost*1.1', 'car:cost+10%', 'bus:wait=5' or 'left:brand=c', not {text!r}."
         )
-    name = found["name"]
-    number = float(found["number"])
-    if found["operation"] is None:
+    name = arithmetic["name"]
+    number = float(arithmetic["number"])
+    if arithmetic["operation"] is None:
         return name, number
-    operation = _OPERATIONS[found["operation"]]
-    if found["percent"]:
+    operation = _OPERATIONS[arithmetic["operation"]]
+    if arithmetic["percent"]:
         factor = operation(1, number / 100)
         return name, lambda old: old * factor
     return name, lambda old: operation(old, number)

@@ -33,12 +33,12 @@ _PLAIN = (
     "sheet",
 )
 FLAGS = (*_PLAIN, "varying", "available")
-# The arguments of which one gives the outcome. `worst` only adds to `choice`.
+# The readers' arguments, one of which gives the outcome. `worst` only adds to `choice`.
 OUTCOMES = ("choice", "count", "rank", "score")
 
 
 def options(args: Namespace, table: Table, file: Location) -> Table:
-    """The reader's arguments. An empty flag takes back what the table says."""
+    """The reader's arguments, from the table and the flags. An empty flag cancels a setting."""
     long = args.alternative is not None or "alternative" in table or _is_unlabelled(args, table)
     if long and args.varying:
         raise UsageError(
@@ -48,35 +48,30 @@ def options(args: Namespace, table: Table, file: Location) -> Table:
         )
     if long and "varying" in table:
         (file / "data").refuse("varying is for wide files, and alternative for long. Drop one.")
-    reader: Callable[..., Any] = jm.read_long if long else jm.read_wide
-    if not long and "alternatives" not in table:
-        # The layout is not known yet, so a misspelt key may be either reader's.
-        reader = (
-            jm.read_wide if args.alternatives is not None or "varying" in table else jm.read_long
-        )
+    # While the layout is not known, a misspelt key may be either reader's.
+    is_known_wide = "alternatives" in table or args.alternatives is not None or "varying" in table
+    reader: Callable[..., Any] = jm.read_wide if is_known_wide and not long else jm.read_long
     table = {name: value for name, value in table.items() if value is not None}
-    found = model_file.arguments(reader, table, file / "data", own=["file"], supplied=["source"])
-    found |= given(args, *_PLAIN, "available")
-    revocable = table if args.command == "fit" else found
-    found = {name: x for name, x in found.items() if x != "" or name not in revocable}
-    if long and "case" not in found:
+    layout = model_file.arguments(reader, table, file / "data", ["file"], supplied=["source"])
+    layout |= given(args, *_PLAIN, "available")
+    revocable = table if args.command == "fit" else layout
+    layout = {name: x for name, x in layout.items() if x != "" or name not in revocable}
+    if long and "case" not in layout:
         raise UsageError(
             "--alternative is for long files, which also need --case: the column that identifies "
             "a choice situation. For a wide file, list the labels with --alternatives."
         )
-    return {"alternative": None} | found if long else _wide(args, found)
+    return {"alternative": None} | layout if long else _wide(args, layout)
 
 
 def _is_unlabelled(args: Namespace, table: Table) -> bool:
-    """A model file says so by naming the cases, and neither alternatives nor wide variables."""
+    """Whether the file is long and unlabelled: by flag, or by a table with `case` but not wide."""
     wide = {"alternatives", "varying"} & {*table, *given(args, "alternatives", "varying")}
     return args.unlabelled or ("case" in table and not wide)
 
 
 def read(path: str, options: Table) -> jm.ChoiceData:
-    reader: Callable[..., jm.ChoiceData] = (
-        jm.read_long if "alternative" in options else jm.read_wide
-    )
+    reader: Callable = jm.read_long if "alternative" in options else jm.read_wide
     case = options.get("case")
     try:
         return reader(path, **options)
@@ -125,9 +120,9 @@ def remembered(args: Namespace, fit: jm.Result) -> Table:
     return layout | {"alternatives": labels, "available": listed(layout.get("available", {}))}
 
 
-def _wide(args: Namespace, found: Table) -> Table:
+def _wide(args: Namespace, layout: Table) -> Table:
     """Add the flags that name a wide file's columns for each alternative."""
-    if "alternatives" not in found:
+    if "alternatives" not in layout:
         raise UsageError(
             "Say where the alternatives are. For a long file (a row for each alternative of each "
             "case), give --alternative COLUMN and --case COLUMN. For a wide file (a row for each "
@@ -136,7 +131,7 @@ def _wide(args: Namespace, found: Table) -> Table:
 
     def columns(flag: str, text: str) -> str | dict[str, str | float]:
         try:
-            return values.columns(text, list(map(label, found["alternatives"])))
+            return values.columns(text, list(map(label, layout["alternatives"])))
         except ArgumentTypeError as error:
             raise UsageError(
                 f"argument {flag}: {error}. If the file is long, add --alternative."
@@ -146,5 +141,5 @@ def _wide(args: Namespace, found: Table) -> Table:
     varying = {name: columns("--varying", text) for name, text in texts.items()}
     for name in ("count", "rank", "score", "available"):
         if text := getattr(args, name):
-            found[name] = columns(f"--{name}", text)
-    return found | {"varying": found.get("varying", {}) | varying}
+            layout[name] = columns(f"--{name}", text)
+    return layout | {"varying": layout.get("varying", {}) | varying}

@@ -47,7 +47,7 @@ def _run(argv: Sequence[str] | None) -> int:
     except SystemExit:  # after --help or --version
         return 0
     if args.command == "check":
-        # Its examples would lengthen the start of every other command.
+        # Imported here, since the check's examples would lengthen the start of every other command.
         from jaxmnp.cli import check
 
         return check.run(args, _print)
@@ -72,7 +72,7 @@ def _fit(args: Namespace) -> int:
     for message in result.warnings:
         output.tell("warning", output.with_flags(message))
     status = INTERRUPTED if interruption.happened else 0
-    # Saved first, so that a closed pipe does not lose the fit.
+    # The fit is saved before it is printed, so that a closed pipe does not lose it.
     if args.save is not None:
         try:
             result.save(args.save)
@@ -80,9 +80,8 @@ def _fit(args: Namespace) -> int:
             output.tell("error", f"The fit was not saved: {output.cause(error)}.")
             status = _UNWRITTEN
     heading = fit.ABOUT_DEMO if args.command == "demo" else ""
-    return (
-        _print(output.as_json(result) if args.json else heading + output.as_table(result)) or status
-    )
+    text = output.as_json(result) if args.json else heading + output.summary(result, "text")
+    return _print(text) or status
 
 
 def _answer(args: Namespace) -> int:

@@ -26,9 +26,9 @@ def load(args: Namespace) -> jm.Utility | None:
         return None
     path, name = args.utility
     defined = _run(Path(path).expanduser())
-    found = defined.get(name)
-    if isinstance(found, jm.Utility):
-        return found
+    utility = defined.get(name)
+    if isinstance(utility, jm.Utility):
+        return utility
     others = [key for key, value in defined.items() if isinstance(value, jm.Utility)]
     fault = (
         f"In {path}, {name!r} is not a Utility" if name in defined else f"{path} has no {name!r}"

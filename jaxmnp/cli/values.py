@@ -24,32 +24,29 @@ def parameter(text: str) -> tuple[str, float]:
 
 def variable(text: str) -> tuple[str, str]:
     """`NAME=COLUMNS`."""
-    name, _, source = (part.strip() for part in text.partition("="))
-    if not name or not source:
-        raise ArgumentTypeError(
-            f"give a name and its columns, such as 'cost=cost.{{}}', not {text!r}"
-        )
-    return name, source
+    return _sides(text.partition("="), "a name and its columns, such as 'cost=cost.{}'")
 
 
 def distribution(text: str) -> tuple[str, str]:
     """`NAME=DISTRIBUTION`."""
-    name, _, kind = (part.strip() for part in text.rpartition("="))
-    if not name or not kind:
-        raise ArgumentTypeError(
-            f"give a coefficient and its distribution, such as time=normal, not {text!r}"
-        )
+    wanted = "a coefficient and its distribution, such as time=normal"
+    name, kind = _sides(text.rpartition("="), wanted)
     return name, kind.replace("-", " ").replace("_", " ")
 
 
 def group(text: str) -> tuple[str, list[str]]:
     """`NAME=A,B,...`."""
-    name, _, members = (part.strip() for part in text.partition("="))
-    if not name or not members:
-        raise ArgumentTypeError(
-            f"give a name and its alternatives, such as public=bus,train, not {text!r}"
-        )
+    wanted = "a name and its alternatives, such as public=bus,train"
+    name, members = _sides(text.partition("="), wanted)
     return name, items(members)
+
+
+def _sides(parts: tuple[str, str, str], wanted: str) -> tuple[str, str]:
+    """Both sides of a partitioned text. If one is blank, the error asks for what is `wanted`."""
+    left, _, right = (part.strip() for part in parts)
+    if not left or not right:
+        raise ArgumentTypeError(f"give {wanted}, not {''.join(parts)!r}")
+    return left, right
 
 
 def python_name(text: str) -> tuple[str, str]:
@@ -63,7 +60,7 @@ def python_name(text: str) -> tuple[str, str]:
 
 
 def sheet(text: str) -> str | int:
-    """A position if it has one or two digits. Longer numbers, such as years, are names."""
+    """A worksheet: a position if the text has one or two digits, and else a name, as a year is."""
     return int(text) if text.isdecimal() and len(text) <= 2 else text
 
 

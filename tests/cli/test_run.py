@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 @pytest.fixture(autouse=True)
 def result(monkeypatch):
     """Stands in for a fit, since these tests are about what surrounds it."""
-    result = SimpleNamespace(warnings=(), summary=lambda: "vélo")
+    result = SimpleNamespace(warnings=(), summary=lambda alpha: "vélo")
     monkeypatch.setattr(jm, "fit", lambda *_, **__: result)
     return result
 

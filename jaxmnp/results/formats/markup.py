@@ -5,7 +5,7 @@ import unicodedata
 
 # Line breaks, terminals' escapes, and the marks that reverse the direction of what follows.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]+")
-# The last three keep a bare address from becoming a link.
+# The marks of Markdown. The @ and the last two patterns keep a bare address from becoming a link.
 _MARKDOWN = re.compile(r"[\\`*_\[\]|$~#^{}@]|:(?=//)|(?<=www)\.", re.IGNORECASE)
 _NUMBER = re.compile(r"(-?)([0-9][0-9.,]*(?:e[+-][0-9]+)?)(\**)")
 _LATEX = {
@@ -50,7 +50,7 @@ def latex(text: str) -> str:
 
 
 def latex_cell(text: str) -> str:
-    """As `latex`, but a number gets a true minus sign and raised stars."""
+    """A cell escaped as by `latex`, except that a number gets a true minus and raised stars."""
     if not (match := _NUMBER.fullmatch(text.strip())):
         return latex(text)
     minus, digits, stars = match.groups()

@@ -16,7 +16,7 @@ _SEPARATOR = "   "
 
 
 class Table(NamedTuple):
-    """The first column holds labels, and the others numbers. `footer` goes below a rule."""
+    """A table whose first column holds labels, and the rest numbers. `footer` goes below a rule."""
 
     title: str
     header: tuple[str, ...]
@@ -62,15 +62,15 @@ class Summary(str):
         return _html(self._report)
 
     def as_markdown(self) -> str:
-        """With pipe tables, as GitHub and Pandoc read them."""
+        """The table as Markdown, with the pipe tables that GitHub and Pandoc read."""
         return _markdown(self._report)
 
     def as_latex(self) -> str:
-        """A fragment for the body of a document. It needs no package."""
+        """The table as a LaTeX fragment for the body of a document, which needs no package."""
         return _latex(self._report)
 
     def as_csv(self) -> str:
-        """The cells as they are printed, in rows of equal length."""
+        """The table as CSV, with the cells as they are printed, in rows of equal length."""
         return _csv(self._report)
 
     def __repr__(self) -> str:

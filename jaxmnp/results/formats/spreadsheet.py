@@ -13,7 +13,7 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
 def csv_text(frame: pd.DataFrame) -> str:
-    """The frame with its index, at full precision, with nothing for a missing value.
+    """The frame and its index as CSV, at full precision, with nothing for a missing value.
 
     Text that a spreadsheet would take for a formula gains a leading apostrophe.
     """
@@ -29,7 +29,7 @@ def csv_text(frame: pd.DataFrame) -> str:
 
 
 def csv_rows(rows: Iterable[Iterable[object]]) -> str:
-    """Rows of any lengths, with cells as in `csv_text`."""
+    """Rows of any lengths as CSV, with cells written as in `csv_text`."""
     lines = []
     for row in rows:
         line = io.StringIO()

@@ -33,7 +33,7 @@ def figure(width: float, height: float) -> "Figure":
 
 
 def label(text: str, most: int = 36) -> str:
-    """A name for a plot. A long one loses its middle, since names often differ at their ends."""
+    """Text for a plot. A long name loses its middle, since names often differ at their ends."""
     text = one_line(text)
     if len(text) > most:
         text = text[: most // 2] + "…" + text[-(most // 2 - 1) :]

@@ -21,7 +21,7 @@ _MARKERS = "osD^vP"
 
 
 class _Entry(NamedTuple):
-    """One fit's estimate of one parameter. `status` says why it has no interval."""
+    """One fit's estimate of one parameter. A `status` says why the estimate has no interval."""
 
     fit_number: int
     estimate: float
@@ -33,7 +33,7 @@ class _Entry(NamedTuple):
 def coefficients(
     *fits: comparison.Fits, names: canvas.Names = None, alpha: float = 0.05
 ) -> "Figure":
-    """Estimates and intervals of one fit or several, given as to `compare`.
+    """Estimates and intervals of one fit or several, which are given as they are to `compare`.
 
     Each row has its own scale around a common zero, so units do not matter.
 
@@ -52,8 +52,10 @@ def coefficients(
     named = comparison.titled(fits)
     fitted = {title: result._fitted for title, result in named.items()}
     known = comparison.parameter_names(fitted)
-    blocks = [fit.specification.blocks for fit in fitted.values()]
-    of_utility = {name for own in blocks for name in (*own.coefficients.names, *own.utility.names)}
+    of_utility: set[str] = set()
+    for fit in fitted.values():
+        blocks = fit.specification.blocks
+        of_utility.update(blocks.coefficients.names, blocks.utility.names)
     usual = [name for name in known if name in of_utility]
     most_rows = max(1, _MOST_LINES // len(named))
     shown, omitted = canvas.choose(names, known, usual, most_rows * _MOST_COLUMNS)

@@ -1,4 +1,4 @@
-"""How a fit got there: an optimizer's or EM's path, and a sampler's traces."""
+"""A fit's iterations: an optimizer's or EM's path, and a sampler's traces."""
 
 from typing import TYPE_CHECKING
 
@@ -81,7 +81,6 @@ def traces(fit: Result, *, names: canvas.Names = None) -> "Figure":
         rhat, size = fit.diagnostics.loc[name, ["rhat", "ess_bulk"]]
         if not np.isnan(rhat):
             axis.set_xlabel(f"R-hat {rhat:.3f}, ESS {size:,.0f}", fontsize=8)
-    canvas.title(
-        page, "Draws after the warmup, a colour for each chain", omitted, canvas.caution(fit)
-    )
+    heading = "Draws after the warmup, a colour for each chain"
+    canvas.title(page, heading, omitted, canvas.caution(fit))
     return page

@@ -30,7 +30,7 @@ def error_correlations(fit: Result) -> "Figure":
     """The correlations of a probit's errors, as differences from the base.
 
     Args:
-        fit: That of a probit with three or more alternatives.
+        fit: The result of a probit with three or more alternatives.
 
     Returns:
         A matplotlib `Figure`.
@@ -69,7 +69,7 @@ def substitution(
     Args:
         fit: Any result.
         variable: A column of the data.
-        data: By default the data of the fit. Other data need no choices.
+        data: The cases to use, by default the fit's own. Other data need no choices.
         kind: "elasticities", "marginal_effects" or "diversion_ratios": the result's method to draw.
 
     Returns:
@@ -81,9 +81,9 @@ def substitution(
     canvas.check(fit)
     kind = validation.one_of("kind", kind, list(_KINDS))
     order = list(fit._fitted.specification.alternatives)
-    found = getattr(fit, kind)(variable, data)["estimate"]
-    by_alternative = found.index.nlevels == 2
-    grid = found.unstack().reindex(columns=order) if by_alternative else found.to_frame(variable)
+    table = getattr(fit, kind)(variable, data)["estimate"]
+    by_alternative = table.index.nlevels == 2
+    grid = table.unstack().reindex(columns=order) if by_alternative else table.to_frame(variable)
     page = _heat_map(grid.reindex(order), ".0%" if kind == "diversion_ratios" else "#.2g")
     page.axes[0].set(
         ylabel="share of", xlabel="changed for" if by_alternative else "changed for the case"
