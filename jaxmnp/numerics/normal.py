@@ -17,6 +17,8 @@ from jaxmnp.numerics.elementary import exp, log, polynomial
 T = TypeVar("T")
 Values = Float[Array, "*S"]
 
+# In standard deviations: no probability lies this far beyond the densest point, to the last bit.
+REACH = 40.0
 # Each of these is a pair of values: for float64, and for float32.
 # The largest argument of a rational function whose powers, up to the 11th, do not overflow.
 _LARGEST_ARGUMENT = (1e12, 1e3)
@@ -67,14 +69,15 @@ _SHORT_QUANTILE_Q = (
 # fmt: on
 
 
-def _for_precision(pair: tuple[T, T], x: Values) -> T:
+def for_precision(pair: tuple[T, T], x: Values) -> T:
+    """The first of the pair if x is in float64, and otherwise the second."""
     double, single = pair
     return double if x.dtype == jnp.float64 else single
 
 
 def _capped(x: Values) -> Values:
     """Keep a rational function's argument where its powers cannot overflow."""
-    cap = _for_precision(_LARGEST_ARGUMENT, x)
+    cap = for_precision(_LARGEST_ARGUMENT, x)
     return jnp.where(x > cap, cap, x)
 
 
@@ -83,11 +86,21 @@ def _exponent(b: Values) -> Values:
     return jnp.where(b >= 0, 0, -0.5 * b * b)
 
 
+def _tail_fraction(distance: Values) -> tuple[Values, Values]:
+    """The numerator and denominator of `tail_mantissa`."""
+    y = 1 + _capped(distance)
+    p = polynomial(for_precision((_TAIL_P, _SHORT_TAIL_P), y), y)
+    return p, polynomial(for_precision((_TAIL_Q, _SHORT_TAIL_Q), y), y)
+
+
+def tail_mantissa(distance: Values) -> Values:
+    """The mantissa of Φ(−distance), for a distance that is not negative."""
+    return jnp.divide(*_tail_fraction(distance))
+
+
 def mantissa(b: Values) -> Values:
     """Φ(b) for positive b, and Φ(b) exp(b²/2) for negative b. Relative error below 1e-13."""
-    y = 1 + _capped(jnp.where(b < 0, -b, b))
-    p = polynomial(_for_precision((_TAIL_P, _SHORT_TAIL_P), y), y)
-    q = polynomial(_for_precision((_TAIL_Q, _SHORT_TAIL_Q), y), y)
+    p, q = _tail_fraction(jnp.where(b < 0, -b, b))
     return jnp.where(b < 0, p, q - p * exp(-0.5 * b * b)) / q
 
 
@@ -120,14 +133,14 @@ def tail_quantile(log_p: Values, lower: Bool[Array, "*S"] | bool = True) -> Valu
     """The point whose lower or upper tail has this log probability, of at most log(1/2)."""
     s = jnp.sqrt(-2 * log_p)
     y = _capped(s)
-    p = polynomial(_for_precision((_QUANTILE_P, _SHORT_QUANTILE_P), y), y)
-    q = y * polynomial(_for_precision((_QUANTILE_Q, _SHORT_QUANTILE_Q), y), y)
+    p = polynomial(for_precision((_QUANTILE_P, _SHORT_QUANTILE_P), y), y)
+    q = y * polynomial(for_precision((_QUANTILE_Q, _SHORT_QUANTILE_Q), y), y)
     return (s * q - p) / jnp.where(lower, -q, q)
 
 
 def truncated(b: Values, u: Values) -> Values:
     """`quantile` for use as a draw: its distance below b keeps its digits for any b."""
-    far = b < _for_precision(_SERIES_BOUND, b)
+    far = b < for_precision(_SERIES_BOUND, b)
     t = -log(u)
     # Far in the tail the distance d solves -log u = d (|b| + 1/|b|) + d²/2, but for terms in b⁻⁴.
     beyond = t * b**3 / (b * b * (b * b + 1 + t / 2) - t * t / 4)
@@ -136,7 +149,7 @@ def truncated(b: Values, u: Values) -> Values:
 
 def quantile_slope(b: Values, z: Values, u: Values) -> Values:
     """dz/db = u φ(b) / φ(z), which lies in (0, 1)."""
-    far = b < _for_precision(_UNIT_SLOPE_BOUND, b)
+    far = b < for_precision(_UNIT_SLOPE_BOUND, b)
     return jnp.where(far, 1, u * exp(jnp.where(far, 0, 0.5 * (z - b) * (z + b))))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmnp import validation
-from jaxmnp.numerics import linalg
+from jaxmnp.numerics import linalg, truncation
 from jaxmnp.numerics.autodiff import on_primals
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.simulators.base import (
@@ -25,21 +25,33 @@ from jaxmnp.simulators.orthant import (
     CERTAIN,
     Orthant,
     covariance_gradient,
+    finite_part,
     minimax_tilt,
+    over,
     rarest_first,
     tilted,
 )
 
 
 class Choices(NamedTuple):
-    """B cases with normal utilities, and what was observed of them."""
+    """B cases with normal utilities, and what was observed of them.
+
+    Each active contrast, the lower alternative's utility less the higher's, lies between
+    upper − width and upper. An inactive contrast's `upper` and `width` are ignored.
+
+    Attributes:
+        upper: Finite bounds, in the order of the contrasts. None means zero, as for a choice.
+        width: Positive, and possibly infinite. None means that no contrast has a lower bound.
+    """
 
     mean: Float[Array, "B J"]
     covariance: Float[Array, "B J J"]
     contrasts: Contrasts
+    upper: Float[Array, "B D"] | None = None
+    width: Float[Array, "B D"] | None = None
 
     def orthant(self) -> Orthant:
-        """The event that every contrast, an unchosen utility less the chosen one, is negative."""
+        """The event that was observed, in terms of the contrasts' errors."""
         cases, count = self.mean.shape
         higher = self.contrasts.higher.shape[1]
         alternatives = self.contrasts.alternatives.T
@@ -48,7 +60,11 @@ class Choices(NamedTuple):
         mean = _take(self.mean, rows)
         levels = _take(self.covariance, rows[:, None] * count + alternatives)
         covariance = differenced(levels, len(alternatives) - higher)
-        orthant = Orthant(mean[:higher] - mean[higher:], covariance)
+        upper = mean[:higher] - mean[higher:]
+        if self.upper is not None:
+            upper += self.upper.T.astype(upper.dtype)
+        width = None if self.width is None else self.width.T.astype(upper.dtype)
+        orthant = Orthant(upper, covariance, width)
         return orthant.restricted(self.contrasts.active.T)
 
     def signs(self) -> Float[Array, "D J B"]:
@@ -140,7 +156,7 @@ class GHK(Simulator):
             order = rarest_first(orthant)
             orthant = orthant.permuted(order)
             contrasts = contrasts.ordered(order.T)
-        return contrasts, self._tilt(*orthant.standardized()).T
+        return contrasts, self._tilt(orthant.standardized()[0]).T
 
     def _log_probability(
         self,
@@ -149,17 +165,16 @@ class GHK(Simulator):
         points: QMCDraws,
         draw_id: Int[Array, " B"],
     ) -> Float[Array, " B"]:
-        """Of each case, under an order and a tilt that `_adapt` has found."""
+        """Each case's log probability, under an order and a tilt that `_adapt` has found."""
         return _log_probability(choices, tilt.T.astype(choices.mean.dtype), points, draw_id)
 
-    def _tilt(self, upper: Float[Array, "D B"], unit_lower: Float[Array, "D D B"]) -> Array:
-        return minimax_tilt(upper, unit_lower) if self.tilting else jnp.zeros_like(upper)
+    def _tilt(self, event: Event) -> Float[Array, "D B"]:
+        return minimax_tilt(event) if self.tilting else jnp.zeros_like(event.upper)
 
 
-def _simulated(
-    upper: Array, unit_lower: Array, tilt: Array, points: QMCDraws, draw_id: Array
-) -> Float[Array, " B"]:
-    event, constant = tilted(upper, unit_lower, tilt)
+def simulated(event: Event, tilt: Array, points: QMCDraws, draw_id: Array) -> Float[Array, " B"]:
+    """The log probability of each standardized event, from draws under this tilt."""
+    event, constant = tilted(event, tilt)
     return sweep(event, points, draw_id) + constant
 
 
@@ -167,32 +182,39 @@ def _simulated(
 def _log_probability(
     choices: Choices, tilt: Float[Array, "D B"], points: QMCDraws, draw_id: Int[Array, " B"]
 ) -> Float[Array, " B"]:
-    return _simulated(*choices.orthant().standardized(), tilt, points, draw_id)
+    return simulated(choices.orthant().standardized()[0], tilt, points, draw_id)
 
 
 @_log_probability.defjvp
 def _log_probability_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Autodiff of the contrasts and of their Cholesky factor would cost as much as 50 draws."""
-    value, of_mean, of_covariance = on_primals(_with_gradient, *primals)
-    change = tangents[0]
+    value, of_mean, of_covariance, of_bounds = on_primals(_with_gradient, *primals)
+    choices, change = primals[0], tangents[0]
     through_covariance = (of_covariance * change.covariance).sum((1, 2))
-    return value, (of_mean * change.mean).sum(1) + through_covariance
+    total = (of_mean * change.mean).sum(1) + through_covariance
+    for name, gradient in of_bounds.items():
+        counts = choices.contrasts.active & jnp.isfinite(getattr(choices, name))
+        total += (gradient * jnp.where(counts, getattr(change, name), 0).astype(total.dtype)).sum(1)
+    return value, total
 
 
 def _with_gradient(
     choices: Choices, tilt: Float[Array, "D B"], points: QMCDraws, draw_id: Int[Array, " B"]
-) -> tuple[Float[Array, " B"], Float[Array, "B J"], Float[Array, "B J J"]]:
-    orthant = choices.orthant()
-    unit_lower, scales = linalg.cholesky(orthant.covariance)
-    upper = orthant.upper / scales
-    simulated = partial(_simulated, tilt=tilt, points=points, draw_id=draw_id)
-    value, pullback = jax.vjp(simulated, upper, unit_lower)
-    of_upper, of_unit_lower = pullback(jnp.ones_like(value))
+) -> tuple[Float[Array, " B"], Float[Array, "B J"], Float[Array, "B J J"], dict[str, Array]]:
+    """The value, and its gradients for the mean, the covariance and the bounds that are given."""
+    event, scales = choices.orthant().standardized()
+    value, pullback = jax.vjp(partial(simulated, tilt=tilt, points=points, draw_id=draw_id), event)
+    (gradient,) = pullback(jnp.ones_like(value))
 
     signs = choices.signs() / scales[:, None]
-    of_mean = -(signs * of_upper[:, None]).sum(0)
-    of_covariance = covariance_gradient(upper, unit_lower, of_upper, of_unit_lower, signs)
-    return value, of_mean.T, jnp.moveaxis(of_covariance, -1, 0)
+    of_mean = -(signs * gradient.upper[:, None]).sum(0)
+    of_scales = -gradient.upper * event.upper
+    of_bounds = {} if choices.upper is None else {"upper": (gradient.upper / scales).T}
+    if event.width is not None:
+        of_scales -= gradient.width * finite_part(event.width)
+        of_bounds["width"] = (gradient.width / scales).T
+    of_covariance = covariance_gradient(event.unit_lower, of_scales, gradient.unit_lower, signs)
+    return value, of_mean.T, jnp.moveaxis(of_covariance, -1, 0), of_bounds
 
 
 def _given_terms(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
@@ -206,9 +228,16 @@ def _over_occasions(occasions: Occasion, draws: Draws) -> Float[Array, "N R"]:
     unit_lower, scales = linalg.cholesky(jax.vmap(Occasion.differenced, out_axes=-1)(occasions))
     upper = -occasions.differences.swapaxes(0, 1) / scales[..., None]
     upper = jnp.where(occasions.active.T[..., None], upper, CERTAIN)
+    width = None
+    if occasions.width is not None:
+        width = jnp.where(occasions.active, occasions.width, jnp.inf).astype(upper.dtype)
+        width = jnp.asarray(over(width.T, scales))[..., None]
+        if size == 1:
+            return truncation.log_interval(upper[0], width[0])
+        width = jnp.broadcast_to(width, upper.shape).reshape(size, -1)
     unit_lower = jnp.broadcast_to(unit_lower[..., None], (size, *upper.shape))
     upper = upper.reshape(size, -1)
-    event = Event(upper, unit_lower.reshape(size, size, -1), jnp.zeros_like(upper))
+    event = Event(upper, unit_lower.reshape(size, size, -1), jnp.zeros_like(upper), width)
     return sweep(event, draws.net, draws.key.ravel()).reshape(count, -1)
 
 

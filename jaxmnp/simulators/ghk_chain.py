@@ -3,7 +3,7 @@
 The notation is that of `ghk_hessian.py`. Let L be the Cholesky factor of the contrasts' covariance,
 and W the matrix that takes the utilities' errors to y. Let F be the lower triangle of W dΣ W', with
 its diagonal halved. Then dL = L F, and d²L is −2 L times the same part of F F' (Murray, 2016). A
-row of L, with its bound, is divided by its scale to give φ, and ρ = diag(F) is the change in the
+row of L, with its bounds, is divided by its scale to give φ, and ρ = diag(F) is the change in the
 logs of those scales. Both curvatures are quadratic forms in dφ and ρ.
 
 Nothing here is done for each draw. The functions take NumPy's arrays or JAX's.
@@ -74,21 +74,25 @@ def second_derivatives(
     moments: Moments,
     mean_slopes: Float[Any, "G n J P"],
     covariance_slopes: Float[Any, "G T E"] | None = None,
+    upper_slopes: Float[Any, "G n D P"] | None = None,
+    width_slopes: Float[Any, "G n D P"] | None = None,
 ) -> Float[Any, "G P+T P+T"]:
     """Each group's weighted sum of the probabilities' second derivatives over the probabilities.
 
-    They are taken along P straight lines that move the mean, and then T that move the
-    `free_entries` of Σ. By default the latter are the entries themselves.
+    The derivatives are taken along P straight lines that move the mean and the `upper` and `width`
+    of the `Choices`, and then along T lines that move the `free_entries` of Σ. By default the
+    bounds stay still, and the T lines are the entries themselves.
     """
     xp = moments.score.__array_namespace__()
     triangle = _triangle(moments.upper.shape[-1])
     lines = mean_slopes.shape[-1]
-    of_bounds, with_entries, with_scales = _through_bounds(moments, mean_slopes, triangle)
+    slopes = _bound_slopes(moments, mean_slopes, upper_slopes, width_slopes)
+    of_bounds, with_entries, with_scales = _through_bounds(moments, slopes, triangle)
     inverse = xp.linalg.inv(moments.unit_lower + np.eye(len(triangle.position), dtype=np.float32))
     for_entries, mixed, for_scales = _through_entries(
         moments, inverse, with_scales[:, lines:], triangle
     )
-    # A scale moves its bound by −aρ, which `_through_bounds` has as its last lines.
+    # A scale moves its bounds by −aρ and −wρ, which `_bound_slopes` has as the last lines.
     mixed += with_entries[:, lines:].mT
     for_scales += of_bounds[:, lines:, lines:] - 2 * with_scales[:, lines:]
     for_covariance = xp.block([[for_entries, mixed], [mixed.mT, for_scales]])
@@ -103,27 +107,55 @@ def second_derivatives(
     return xp.block([[of_bounds[:, :lines, :lines], for_both], [for_both.mT, for_covariance]])
 
 
-def _through_bounds(
-    moments: Moments, mean_slopes: Float[Any, "G n J P"], triangle: _Triangle
-) -> tuple[Float[Any, "G P+D P+D"], Float[Any, "G P+D Q"], Float[Any, "G P+D D"]]:
-    """For the lines that move the bounds a, which differ within a group.
+def _bound_slopes(
+    moments: Moments, mean_slopes: Any, upper_slopes: Any, width_slopes: Any
+) -> Float[Any, "G n _ P+D"]:
+    """The slopes of a, and then of any w: along the P lines, and then along one line for each ρ."""
+    xp = moments.score.__array_namespace__()
+    identity = np.eye(moments.upper.shape[-1], dtype=np.float32)
 
-    They are those of the mean, and then one for each ρ. The results are the second derivatives for
-    two such lines; those for a line and an entry of φ; and each bound's part of a line's slope.
+    def standardized(slopes: Any, counts: Any) -> Any:
+        assert moments.inverse_scales is not None
+        return xp.where(counts[..., None] > 0, slopes, 0) * moments.inverse_scales[..., None]
+
+    falls = moments.loadings[:, None] @ mean_slopes
+    if upper_slopes is not None:
+        falls = falls - standardized(upper_slopes, moments.inverse_scales)
+    of_upper = -xp.concat([falls, moments.upper[..., None] * identity], axis=3)
+    if moments.widths is None:
+        return of_upper
+    width = moments.widths.width
+    rises = standardized(xp.zeros_like(falls) if width_slopes is None else width_slopes, width)
+    return xp.concat([of_upper, xp.concat([rises, -width[..., None] * identity], axis=3)], axis=2)
+
+
+def _through_bounds(
+    moments: Moments, slopes: Float[Any, "G n _ P+D"], triangle: _Triangle
+) -> tuple[Float[Any, "G P+D P+D"], Float[Any, "G P+D Q"], Float[Any, "G P+D D"]]:
+    """Sums for the lines of `_bound_slopes`, since the bounds differ within a group.
+
+    The results are the second derivatives for two such lines; the second derivatives for a line
+    and an entry of φ; and the part of a line's slope that is due to each variable's bounds.
     """
     xp = moments.score.__array_namespace__()
     groups, cases, size = moments.upper.shape
     bounds = triangle.position.diagonal()
-    of_scales = moments.upper[..., None] * np.eye(size, dtype=np.float32)
-    slopes = -xp.concat([moments.loadings[:, None] @ mean_slopes, of_scales], axis=3)
     rows = _taken(moments.own_squares, triangle.in_own_squares)
     rows -= _taken(moments.own_crossed, triangle.in_own_crossed)
+    among_bounds = rows[..., bounds]
+    parts = slopes[:, :, :size] * moments.score[..., bounds, None]
+    if moments.widths is not None:
+        _, score, squares, with_entries = moments.widths
+        mixed = with_entries[..., bounds]
+        among_bounds = xp.block([[among_bounds, mixed.mT], [mixed, squares]])
+        rows = xp.concat([rows, with_entries], axis=2)
+        parts += slopes[:, :, size:] * score[..., None]
 
-    def summed(right: Float[Any, "G n D _"]) -> Any:
-        return slopes.reshape(groups, cases * size, -1).mT @ right.reshape(groups, cases * size, -1)
+    def summed(right: Any) -> Any:
+        length = cases * slopes.shape[2]
+        return slopes.reshape(groups, length, -1).mT @ right.reshape(groups, length, -1)
 
-    parts = (slopes * moments.score[..., bounds, None]).sum(1)
-    return summed(rows[..., bounds] @ slopes), summed(rows), parts.mT
+    return summed(among_bounds @ slopes), summed(rows), parts.sum(1).mT
 
 
 def _through_entries(

@@ -14,6 +14,9 @@ derivative of the weight w is
 Its first two terms are δ'Oδ for a matrix O, and δ_k is row k of dφ times v = (1, −y). So the sums
 over draws are two matrix products. Cases that have the same C share those products. `ghk_chain.py`
 leads from them to the second derivatives for the utilities' mean and covariance.
+
+A two-sided event's widths w move the draws by t = dz/dw, and the later bounds through those draws:
+db = N δ + E dw, with E = −N C diag(t). `_width_terms` has what the widths add.
 """
 
 from functools import partial
@@ -25,14 +28,30 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmnp.numerics import linalg, normal
+from jaxmnp.numerics import linalg, truncation
 from jaxmnp.numerics.elementary import stored
 from jaxmnp.numerics.linalg import row, with_row
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.simulators import ghk_sweep, ghk_written_out
 from jaxmnp.simulators.ghk import GHK, Choices
 from jaxmnp.simulators.ghk_sweep import Drawn, Event, backward, forward
-from jaxmnp.simulators.orthant import covariance_gradient, tilted
+from jaxmnp.simulators.orthant import covariance_gradient, finite_part, tilted
+
+
+class WidthMoments(NamedTuple):
+    """Each case's weighted sums over its draws, for the standardized widths w.
+
+    Attributes:
+        width: w, with zero in place of an infinite width.
+        score: The gradient for w.
+        squares: The second derivatives for two widths.
+        with_entries: The second derivatives for a width and an entry of φ.
+    """
+
+    width: Float[Any, "G n D"]
+    score: Float[Any, "G n D"]
+    squares: Float[Any, "G n D D"]
+    with_entries: Float[Any, "G n D Q"]
 
 
 class Moments(NamedTuple):
@@ -46,6 +65,9 @@ class Moments(NamedTuple):
         squares, crossed: A group's sums of O_kl v_i v_j, and of s_j N_ji g_k v_l.
         own_squares, own_crossed: A case's sums of O_kl v_i, and of s_j N_ji g_k.
         score: A case's sum of g_k v_j, which is its weighted gradient for φ.
+        inverse_scales: What standardizes a contrast's bounds, and zero for an inactive contrast.
+            None if the `Choices` give no bounds.
+        widths: None for one-sided events.
     """
 
     unit_lower: Float[Any, "G D D"]
@@ -56,6 +78,13 @@ class Moments(NamedTuple):
     own_squares: Float[Any, "G n Q D"]
     own_crossed: Float[Any, "G n Q D"]
     score: Float[Any, "G n Q"]
+    inverse_scales: Float[Any, "G n D"] | None = None
+    widths: WidthMoments | None = None
+
+    def bound_gradients(self) -> tuple[Float[Any, "G n D"], Float[Any, "G n D"] | None]:
+        """Each case's weighted gradients for the `upper` and any `width` of its `Choices`."""
+        of_upper = self.score[..., np.cumsum(np.arange(self.upper.shape[-1]))] * self.inverse_scales
+        return of_upper, None if self.widths is None else self.widths.score * self.inverse_scales
 
     def covariance_gradient(self) -> Float[Array, "G J J"]:
         """Each group's weighted gradient for the utilities' covariance."""
@@ -63,10 +92,10 @@ class Moments(NamedTuple):
         starts = np.cumsum(np.arange(size))
         # Entries past the end of a row of φ land on or above C's diagonal, and are ignored.
         below = np.minimum(starts[:, None] + 1 + np.arange(size), self.score.shape[-1] - 1)
-        # The gradient for a counts only through its product with a.
-        product = (self.score[..., starts] * self.upper).sum(1)
-        of_unit_lower = self.score.sum(1)[:, below]
-        parts = (jnp.ones_like(product), self.unit_lower, product, of_unit_lower, self.loadings)
+        of_scales = -(self.score[..., starts] * self.upper).sum(1)
+        if self.widths is not None:
+            of_scales -= (self.widths.score * self.widths.width).sum(1)
+        parts = (self.unit_lower, of_scales, self.score.sum(1)[:, below], self.loadings)
         groups_last = (jnp.moveaxis(part, 0, -1) for part in parts)
         return jnp.moveaxis(covariance_gradient(*groups_last), -1, 0)
 
@@ -84,12 +113,10 @@ def moments(
 
     A `group` of adjacent cases must have the same contrasts and the same covariance.
     """
-    orthant = choices.orthant()
-    unit_lower, scales = linalg.cholesky(orthant.covariance)
-    upper = orthant.upper / scales
-    event, constant = tilted(upper, unit_lower, simulator._tilt(upper, unit_lower))
+    standardized, scales = choices.orthant().standardized()
+    event, constant = tilted(standardized, simulator._tilt(standardized))
     log_factor = constant - logs + jnp.log(weight / points.draws)
-    squares, crossed, own_squares, own_crossed, score = _sums(
+    squares, crossed, own_squares, own_crossed, score, *of_widths = _sums(
         event, points, draw_id, log_factor, group
     )
 
@@ -99,15 +126,22 @@ def moments(
     def by_case(array: Array) -> Array:
         return jnp.moveaxis(array, -1, 0).reshape(-1, group, *array.shape[:-1])
 
+    inverse_scales = widths = None
+    if choices.upper is not None or choices.width is not None:
+        inverse_scales = by_case(choices.contrasts.active.T / scales)
+    if event.width is not None:
+        widths = WidthMoments(*map(by_case, (finite_part(event.width), *of_widths)))
     return Moments(
-        unit_lower=by_group(unit_lower),
+        unit_lower=by_group(event.unit_lower),
         loadings=by_group(choices.signs() / scales[:, None]),
         squares=squares,
         crossed=crossed,
-        upper=by_case(upper),
+        upper=by_case(standardized.upper),
         own_squares=by_case(own_squares),
         own_crossed=by_case(own_crossed),
         score=by_case(score),
+        inverse_scales=inverse_scales,
+        widths=widths,
     )
 
 
@@ -118,16 +152,18 @@ def _sums(
     log_factor: Float[Array, " B"],
     group: int,
 ) -> list[Array]:
-    """The five sums of `Moments`. Those of a case have the cases on the last axis."""
+    """The five sums of `Moments`, and any three of `WidthMoments`. Cases are on the last axis."""
     size, cases = event.upper.shape
     count = size * (size + 1) // 2
     dtype = event.upper.dtype
     batch = ghk_sweep.draws_at_a_time(points)
     shift = points.shifts(draw_id)
-    first = normal.mantissa(event.upper[0])
-    log_first = normal.log_cdf(event.upper[0], first) + log_factor
+    first, log_first = ghk_sweep.first_probability(event)
+    log_first += log_factor
     entries = ghk_sweep.entries_to_write_out(event, points)
-    event = Event(*(part[..., None, :] for part in event))
+    event = event.for_each_draw()
+    bounds = truncation.of_width(event.width)
+    is_drawn = np.arange(size)[:, None, None] < size - 1
     ones = jnp.ones((size, batch, cases), dtype)
 
     def by_group(left: Array, right: Array) -> Float[Array, "G Q Q"]:
@@ -149,41 +185,79 @@ def _sums(
         log_used = jnp.where(used, log_first, -jnp.inf)
         if entries is None:
             drawn = forward(event, uniform, ones, ones * first, log_used)
-            g, minus_q = backward(event, uniform, drawn, ones[0], ones)
+            buffer = ones if event.width is None else jnp.concatenate([ones, ones])
+            slopes, minus_q = backward(event, uniform, drawn, ones[0], buffer)
         else:
             steps, log_weight = ghk_written_out.forward(entries, uniform, first, log_used)
             b, z, m, _ = map(jnp.stack, zip(*steps, strict=True))
             drawn = Drawn(b, z, m, log_weight)
-            g = jnp.stack(ghk_written_out.backward(entries, steps, ones[0]))
-            minus_q = event.tilt + (event.unit_lower * g[:, None]).sum(0)
+            slopes = jnp.stack(ghk_written_out.backward(entries, steps, ones[0]))
+            minus_q = event.tilt + (event.unit_lower * slopes[:size, None]).sum(0)
+        g = slopes[:size]
         b, z, m, log_weight = drawn
         weight = jnp.exp(log_weight)
         uniforms = jax.vmap(points.uniform, (0, 0, None))(table, shift, dtype)
         # The last z is not drawn, so it has no slope.
-        s = normal.quantile_slope(b, z, jnp.concatenate([uniforms, 0 * ones[:1]]))
-        mills = normal.scaled_density(b) / m
-        bends = -mills * (mills + b) - minus_q * s * (z * s - b)
+        draw_slopes = bounds.draw_slopes(b, m, z, jnp.concatenate([uniforms, 0 * ones[:1]]))
+        if event.width is not None:
+            draw_slopes = tuple(jnp.where(is_drawn, slope, 0) for slope in draw_slopes)
+        curvatures = bounds.curvatures(b, m, z, draw_slopes, minus_q)
+        s, bends = draw_slopes[0], curvatures[0]
         v = jnp.concatenate([ones[:1], -(z + event.tilt)[:-1]])
         if entries is None:
             buffers = _triangles(event.unit_lower, g, v, s, bends, weight, buffers)
-            score, o, products, moved = buffers[1:]
+            n, score, o, products, moved = buffers
         else:
-            score, o, products, moved = _triangles_written_out(entries, g, v, s, bends, weight)
-        new = (
+            n, score, o, products, moved = _triangles_written_out(entries, g, v, s, bends, weight)
+        new = [
             by_group(o, products),
             by_group(moved, score),
             by_case(o, v),
             by_case(moved, g),
             by_case(score, weight[None])[:, 0],
-        )
-        return [old + part for old, part in zip(sums, new, strict=True)], buffers
+        ]
+        if event.width is not None:
+            terms = _width_terms(event.unit_lower, n, slopes, v, draw_slopes, curvatures)
+            new += [by_case(term.reshape(-1, batch, cases), weight[None]) for term in terms]
+        return [old + part.reshape(old.shape) for old, part in zip(sums, new, strict=True)], buffers
 
     shapes = [(cases // group, count, count)] * 2 + [(count, size, cases)] * 2 + [(count, cases)]
+    if event.width is not None:
+        shapes += [(size, cases), (size, size, cases), (size, count, cases)]
     buffer_shapes = [(size, size, batch, cases)] + [(count, batch, cases)] * 4
     if entries is not None:
         buffer_shapes = []
     start = tuple([jnp.zeros(shape, dtype) for shape in each] for each in (shapes, buffer_shapes))
     return lax.fori_loop(0, points.batches(points.draws, batch), add_batch, start)[0]
+
+
+def _width_terms(
+    unit_lower: Float[Array, "D D 1 B"],
+    n: Float[Array, "D D R B"],
+    slopes: Float[Array, "2*D R B"],
+    v: Float[Array, "D R B"],
+    draw_slopes: truncation.Derivatives,
+    curvatures: truncation.Derivatives,
+) -> list[Array]:
+    """Each draw's terms in the sums of `WidthMoments`, before the draw is weighted."""
+    g, h = jnp.split(slopes, 2)
+    s, t = draw_slopes
+    for_bounds, mixed, for_widths = curvatures
+    identity = np.eye(len(g), dtype=g.dtype)[..., None, None]
+
+    def transposed_times(left: Array, right: Array) -> Array:
+        return stored(linalg.inner(left[:, :, None], right[:, None]))
+
+    e = -transposed_times(n.swapaxes(0, 1), unit_lower) * t
+    # The slopes for w of each z, and of each variable's own term in the slope for its b.
+    of_draws = s[:, None] * e + identity * t
+    bent = for_bounds[:, None] * e + identity * mixed
+    squares = h[:, None] * h + transposed_times(e, bent) + mixed[:, None] * e
+    with_bounds = g[:, None] * h + transposed_times(n, bent)
+    # Entry (k, j) of φ moves δ_k by v_j, and w moves v_j as it moves −z_{j−1}.
+    of_v = jnp.concatenate([0 * of_draws[:1], -of_draws[:-1]])
+    with_entries = [with_bounds[k] * v[: k + 1, None] + g[k] * of_v[: k + 1] for k in range(len(g))]
+    return [h, squares + identity * for_widths, jnp.concatenate(with_entries).swapaxes(0, 1)]
 
 
 def _triangles(
@@ -234,8 +308,8 @@ def _triangles_written_out(
     s: Float[Array, "D R B"],
     bends: Float[Array, "D R B"],
     weight: Float[Array, "R B"],
-) -> list[Float[Array, "Q R B"]]:
-    """The four packed triangles of `_triangles`, without its loops, for an accelerator."""
+) -> list[Array]:
+    """N and the four packed triangles of `_triangles`, without its loops, for an accelerator."""
     identity = np.eye(len(g), dtype=g.dtype)[..., None, None]
     rows: list[Array] = []
     for k, factors in enumerate(event.unit_lower):
@@ -246,6 +320,7 @@ def _triangles_written_out(
     # N is lower triangular, so its rows before the k-th add nothing to O's k-th row.
     o = [((bends[k:] * n[k:, k])[:, None] * n[k:, j]).sum(0) + g[k] * g[j] for k, j in below]
     return [
+        n,
         jnp.concatenate([g[k] * v[j] for k, j in below]),
         weight * jnp.concatenate(o),
         jnp.concatenate([v[k] * v[j] for k, j in below]),

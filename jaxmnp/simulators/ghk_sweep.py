@@ -5,7 +5,8 @@ Drawing each z_k from the normal truncated at b_k,
 
     E[ exp(-μ'z) ; event ] = E[ Π_k Φ(b_k) exp(-μ_k z_k) ],
 
-which for a tilt μ of zero is the event's probability. Cases lie along the last axis.
+which for a tilt μ of zero is the event's probability. Cases lie along the last axis. A two-sided
+event also has z_k > b_k - w_k for a width w, and Φ(b_k) - Φ(b_k - w_k) takes the place of Φ(b_k).
 
 The derivative is written out, and accumulated batch by batch beside the value. Autodiff of the
 loops would store every draw; this stores none, and JAX can differentiate it again.
@@ -23,7 +24,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
-from jaxmnp.numerics import normal
+from jaxmnp.numerics import truncation
 from jaxmnp.numerics.autodiff import on_primals
 from jaxmnp.numerics.linalg import row, with_row
 from jaxmnp.numerics.qmc import QMCDraws
@@ -31,11 +32,20 @@ from jaxmnp.simulators import ghk_written_out
 
 
 class Event(NamedTuple):
-    """a, the strictly lower triangular C, and μ, whose last entry is zero."""
+    """a, the strictly lower triangular C, μ, whose last entry is zero, and any widths w."""
 
     upper: Float[Array, "D B"]
     unit_lower: Float[Array, "D D B"]
     tilt: Float[Array, "D B"]
+    width: Float[Array, "D B"] | None = None
+
+    def truncation(self, k: Array | int) -> truncation.Truncation:
+        """The kind of bounds that variable k has."""
+        return truncation.of_width(None if self.width is None else row(self.width, k))
+
+    def for_each_draw(self) -> "Event":
+        """The event with an axis for the draws, before that of the cases."""
+        return jax.tree.map(lambda part: part[..., None, :], self)
 
 
 @jax.custom_jvp
@@ -48,25 +58,25 @@ def sweep(event: Event, points: QMCDraws, draw_id: Int[Array, " B"]) -> Float[Ar
 def _sweep_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     event, points, draw_id = primals
     value, gradient = on_primals(_sweep, event, points, draw_id, True)
-    terms = zip(gradient, tangents[0], strict=True)
+    terms = zip(gradient, jax.tree.leaves(tangents[0]), strict=True)
     return value, sum((g * t).reshape(-1, len(value)).sum(0) for g, t in terms)  # type: ignore
 
 
 def _sweep(
     event: Event, points: QMCDraws, draw_id: Int[Array, " B"], with_gradient: bool
 ) -> tuple[Float[Array, " B"], tuple[Array, ...]]:
-    upper, unit_lower, tilt = event
+    upper, unit_lower, tilt, width = event
     size, cases = upper.shape
     # The first variable's probability is the same for every draw.
-    first = normal.mantissa(upper[0])
-    log_first = normal.log_cdf(upper[0], first)
+    first, log_first = first_probability(event)
     if size == 1:
-        return log_first, (normal.scaled_density(upper) / first, 0 * unit_lower, 0 * tilt)
+        of_upper, *of_width = (slope / first for slope in truncation.of_width(width).slopes(upper))
+        return log_first, (of_upper, 0 * unit_lower, 0 * tilt, *of_width)
     shift = points.shifts(draw_id)
     dtype = upper.dtype
     batch = draws_at_a_time(points)
     entries = entries_to_write_out(event, points)
-    for_each_draw = Event(*(part[..., None, :] for part in event))
+    for_each_draw = event.for_each_draw()
 
     def add_batch(i: Array, state: tuple) -> tuple:
         largest, total, sums, z, m, g = state
@@ -104,19 +114,28 @@ def _sweep(
             sums, g = lax.cond(points.for_gradient, with_slopes, lambda *same: same, sums, g)
         return new_largest, total, sums, z, m, g
 
-    ones = jnp.ones((size + 1, batch, cases), dtype)
+    bounds = size if width is None else 2 * size
+    ones = jnp.ones((bounds + 1, batch, cases), dtype)
     zeros = jnp.zeros(cases, dtype)
-    sums = jnp.zeros((size + 1, size, cases), dtype) if with_gradient else None
-    state = (zeros - jnp.inf, zeros, sums, ones[1:], ones[1:] * first, ones)
+    sums = jnp.zeros((bounds + 1, size, cases), dtype) if with_gradient else None
+    state = (zeros - jnp.inf, zeros, sums, ones[-size:], ones[-size:] * first, ones)
     count = points.batches(points.draws, batch)
     largest, total, sums, *_ = lax.fori_loop(0, count, add_batch, state)
     value = largest + jnp.log(total / points.draws)
     if not with_gradient:
         return value, ()
     means = sums / total
-    drawn = (jnp.arange(size) < size - 1)[:, None]
+    is_drawn = (jnp.arange(size) < size - 1)[:, None]
     below = jnp.tri(size, k=-1, dtype=dtype)[..., None]
-    return value, (means[:-1, -1], -means[:-1] * below, -means[-1] * drawn)
+    gradient = (means[:size, -1], -means[:size] * below, -means[-1] * is_drawn)
+    return value, gradient if width is None else (*gradient, means[size:-1, -1])
+
+
+def first_probability(event: Event) -> tuple[Float[Array, " B"], Float[Array, " B"]]:
+    """The mantissa and the log of the probability that the first variable obeys its bounds."""
+    bounds = event.truncation(0)
+    mantissa = bounds.mantissa(event.upper[0])
+    return mantissa, bounds.log_probability(event.upper[0], mantissa)
 
 
 def entries_to_write_out(event: Event, points: QMCDraws) -> ghk_written_out.Entries | None:
@@ -147,7 +166,7 @@ def summed_products(
 
 
 class Drawn(NamedTuple):
-    """For each case and draw: b, z, the mantissa of Φ(b), and the log of the draw's weight."""
+    """For each case and draw: b, z, the mantissa of the bounds' probability, and log weight."""
 
     b: Float[Array, "D *S"]
     z: Float[Array, "D *S"]
@@ -171,10 +190,12 @@ def forward(
 
     def step(k: Array, state: Drawn) -> Drawn:
         b, z, m, log_weight = state
-        z = with_row(z, k, normal.quantile(row(b, k), row(m, k), uniform(k)))
+        z = with_row(z, k, event.truncation(k).draw(row(b, k), row(m, k), uniform(k)))
         b -= row(columns, k) * row(z, k)
-        m = with_row(m, k + 1, normal.mantissa(row(b, k + 1)))
-        log_weight += normal.log_cdf(row(b, k + 1), row(m, k + 1)) - row(event.tilt, k) * row(z, k)
+        bounds = event.truncation(k + 1)
+        m = with_row(m, k + 1, bounds.mantissa(row(b, k + 1)))
+        log_probability = bounds.log_probability(row(b, k + 1), row(m, k + 1))
+        log_weight += log_probability - row(event.tilt, k) * row(z, k)
         return Drawn(b, z, m, log_weight)
 
     start = Drawn(jnp.broadcast_to(event.upper, z.shape), z, m, log_first)
@@ -188,19 +209,22 @@ def backward(
     weight: Float[Array, "*S"],
     g: Float[Array, "_ *S"],
 ) -> tuple[Float[Array, "_ *S"], Float[Array, "D *S"]]:
-    """The slopes of each draw's `weight`: for each b_k, and minus that for each z_k.
+    """The slopes of each draw's `weight` for the bounds, and minus its slope for each z_k.
 
-    The former are written to the first D rows of the buffer `g`.
+    The slopes for each b_k, and then for any w_k, are written to the first rows of the buffer `g`.
     """
     b, z, m, _ = drawn
 
     def step(count: Array, state: tuple) -> tuple:
         g, through_z = state
         k = len(b) - 1 - count
-        slope = normal.quantile_slope(row(b, k), row(z, k), uniform(k))
-        through_draw = jnp.where(count == 0, 0, slope * row(through_z, k))
-        g_k = (weight * normal.scaled_density(row(b, k)) - row(m, k) * through_draw) / row(m, k)
-        g = with_row(g, k, g_k)
+        bounds = event.truncation(k)
+        b_k, m_k = row(b, k), row(m, k)
+        of_draw = bounds.draw_slopes(b_k, m_k, row(z, k), uniform(k))
+        rows = (k, k + len(b))
+        for position, density, slope in zip(rows, bounds.slopes(b_k), of_draw, strict=False):
+            through_draw = jnp.where(count == 0, 0, slope * row(through_z, k))
+            g = with_row(g, position, (weight * density - m_k * through_draw) / m_k)
         return g, through_z + row(event.unit_lower, k) * row(g, k)
 
     return lax.fori_loop(0, len(b), step, (g, event.tilt * weight))

@@ -11,33 +11,35 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmnp.numerics import normal
+from jaxmnp.numerics import truncation
 from jaxmnp.numerics.elementary import stored
 
 # In variables. A longer recursion would take long to compile.
 LONGEST = 16
 
-# Each of these is then traced once for all the variables.
-_mantissa = jax.jit(normal.mantissa)
-_quantile = jax.jit(normal.quantile)
-_log_cdf = jax.jit(normal.log_cdf)
+# These methods of a truncation are then traced once for all the variables.
+_mantissa = jax.jit(lambda bounds, b: bounds.mantissa(b))
+_draw = jax.jit(lambda bounds, b, m, u: bounds.draw(b, m, u))
+_log_probability = jax.jit(lambda bounds, b, m: bounds.log_probability(b, m))
 
 
 class Entries(NamedTuple):
-    """The entries of an event's a, C and μ. Taking them apart is not repeated for each batch."""
+    """The entries of an event's a, C, μ and widths, taken apart once for all the batches."""
 
     upper: list[Float[Array, " B"]]
     unit_lower: list[list[Float[Array, " B"]]]
     tilt: list[Float[Array, " B"]]
+    truncations: list[truncation.Truncation]
 
     @classmethod
-    def of(cls, upper: Array, unit_lower: Array, tilt: Array) -> "Entries":
+    def of(cls, upper: Array, unit_lower: Array, tilt: Array, width: Array | None) -> "Entries":
         below = [[unit_lower[k, j] for j in range(k)] for k in range(len(upper))]
-        return cls(list(upper), below, list(tilt))
+        widths = [None] * len(upper) if width is None else list(width)
+        return cls(list(upper), below, list(tilt), [truncation.of_width(w) for w in widths])
 
 
 class Step(NamedTuple):
-    """One variable's b, z and mantissa of Φ(b), and the uniform that drew z. The last z is 1."""
+    """One variable's b, z and mantissa, and the uniform that drew z. The last z is 1."""
 
     b: Float[Array, "R B"]
     z: Float[Array, "R B"]
@@ -57,26 +59,30 @@ def forward(
     ones = jnp.ones_like(log_first)
     for k, (upper, factors) in enumerate(zip(event.upper, event.unit_lower, strict=True)):
         b = upper * ones - sum(factor * step.z for factor, step in zip(factors, steps, strict=True))
-        m = _mantissa(b) if k else first * ones
+        bounds = event.truncations[k]
+        m = _mantissa(bounds, b) if k else first * ones
         if k:
-            log_weight += _log_cdf(b, m) - event.tilt[k - 1] * steps[-1].z
+            log_weight += _log_probability(bounds, b, m) - event.tilt[k - 1] * steps[-1].z
         if k == len(event.upper) - 1:
             steps.append(Step(b, ones, m, ones))
         else:
             u = uniform(k)
-            steps.append(Step(b, stored(_quantile(b, m, u)), m, u))
+            steps.append(Step(b, stored(_draw(bounds, b, m, u)), m, u))
     return steps, log_weight
 
 
 def backward(
     event: Entries, steps: list[Step], weight: Float[Array, "R B"]
 ) -> list[Float[Array, "R B"]]:
-    """The slopes of each draw's `weight` for each b_k."""
-    slopes: dict[int, Array] = {}
+    """The slopes of each draw's `weight` for each b_k, and then for any w_k."""
+    done: dict[int, list[Array]] = {}
     for k, (b, z, m, uniform) in reversed(list(enumerate(steps))):
-        slope = weight * normal.scaled_density(b) / m
-        if slopes:
-            later = sum(event.unit_lower[j][k] * g for j, g in slopes.items())
-            slope -= normal.quantile_slope(b, z, uniform) * (event.tilt[k] * weight + later)
-        slopes[k] = stored(slope)
-    return [slopes[k] for k in range(len(steps))]
+        bounds = event.truncations[k]
+        slopes = [weight * density / m for density in bounds.slopes(b)]
+        if done:
+            later = sum(event.unit_lower[j][k] * g for j, (g, *_) in done.items())
+            through_z = event.tilt[k] * weight + later
+            pairs = zip(slopes, bounds.draw_slopes(b, m, z, uniform), strict=True)
+            slopes = [slope - of_draw * through_z for slope, of_draw in pairs]
+        done[k] = [stored(slope) for slope in slopes]
+    return [done[k][side] for side in range(len(done[0])) for k in range(len(steps))]

@@ -10,18 +10,21 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError
+from jaxmnp.numerics import linalg
 from jaxmnp.numerics.devices import unrounded_products
 from jaxmnp.numerics.qmc import QMCDraws, make_points
 from jaxmnp.runtime.blocks import block_positions, map_traced
-from jaxmnp.simulators import box_ghk, ghk
-from jaxmnp.simulators.ghk_sweep import sweep
-from jaxmnp.simulators.orthant import Orthant, rarest_first, tilted
+from jaxmnp.simulators import ghk
+from jaxmnp.simulators.orthant import Orthant, rarest_first
 
 # Draws for each probability, unless the simulator says otherwise. No fit adapts them here, so they
 # are many.
 _DEFAULT_DRAWS = 4096
 # In machine epsilons: how far rounding may take an eigenvalue of a correlation matrix below zero.
 _ROUNDING = 100
+# GHK takes a lower bound as the upper bound less a width. An upper bound this many times as far out
+# would cost the lower bound its digits, so then the variable's sign is reversed.
+_LOPSIDED = 100
 
 
 def mvn_logcdf(
@@ -86,9 +89,10 @@ def mvn_logcdf(
         _check_covariance(np.asarray(covariance))
     if math.prod(shape) == 0:
         return jnp.zeros(shape[:-1], upper.dtype)
-    bounds: tuple[Array, ...] = (
-        (upper - mean,) if lower is None else box_ghk.centred(lower, upper, mean)
-    )
+    bounds: tuple[Array, ...] = (upper - mean,)
+    if lower is not None:
+        # The width is taken before the mean can round its digits away.
+        bounds += (lower - mean, jnp.where(lower >= upper, 0, upper - lower))
     bounds = tuple(jnp.broadcast_to(part, shape) for part in bounds)
     return _logcdf(simulator, bounds, covariance, _points(simulator, size - 1, seed))
 
@@ -154,9 +158,9 @@ def _log_probability(simulator: ghk.GHK, orthant: Orthant, points: QMCDraws) -> 
     """Order and tilt each event, and simulate them all with the same draws."""
     if simulator.ordering:
         orthant = orthant.permuted(rarest_first(orthant))
-    upper, triangle = orthant.standardized()
-    event, constant = tilted(upper, triangle, simulator._tilt(upper, triangle))
-    return sweep(event, points, jnp.zeros(len(constant), jnp.int32)) + constant
+    event, _ = orthant.standardized()
+    draw_id = jnp.zeros(event.upper.shape[1], jnp.int32)
+    return ghk.simulated(event, simulator._tilt(event), points, draw_id)
 
 
 @jax.jit
@@ -164,7 +168,7 @@ def _log_probability(simulator: ghk.GHK, orthant: Orthant, points: QMCDraws) -> 
 def _logcdf(
     simulator: ghk.GHK, bounds: tuple[Array, ...], covariance: Array, points: QMCDraws
 ) -> Array:
-    """The `bounds` are the upper ones alone, or those of `box_ghk.centred`."""
+    """The `bounds` are the upper bounds less the mean, and then any lower bounds and widths."""
     *shape, size = bounds[0].shape
     count = math.prod(shape)
     # Indexing, not broadcasting, keeps a shared covariance from being copied for every event.
@@ -191,7 +195,16 @@ def _of_orthants(shared: tuple[ghk.GHK, Array, QMCDraws], block: tuple[list, Arr
 def _of_boxes(shared: tuple[ghk.GHK, Array, QMCDraws], block: tuple[list, Array]) -> Array:
     simulator, covariance, points = shared
     bounds, matrices = block
-    box = box_ghk.Bounds(*(part.T for part in bounds))
-    return box_ghk.log_probability(
-        simulator, box, jnp.moveaxis(covariance[matrices], 0, -1), points
+    upper, lower, width = (part.T for part in bounds)
+    covariance = jnp.moveaxis(covariance[matrices], 0, -1)
+    is_undefined = (jnp.isnan(lower) | jnp.isnan(upper)).any(0)
+    is_empty = ((width == 0) | (lower == jnp.inf) | (upper == -jnp.inf)).any(0)
+    deviations = jnp.sqrt(linalg.diagonal(covariance))
+    is_reversed = upper > _LOPSIDED * jnp.maximum(jnp.abs(lower), deviations)
+    upper = jnp.where(is_reversed, -lower, upper)
+    covariance = jnp.where(is_reversed[:, None] == is_reversed, covariance, -covariance)
+    active = jnp.isfinite(upper) & ~is_undefined & ~is_empty
+    value = _log_probability(
+        simulator, Orthant(upper, covariance, width).restricted(active), points
     )
+    return jnp.where(is_undefined, jnp.nan, jnp.where(is_empty, -jnp.inf, value))

@@ -2,14 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxmnp as jm
-from jaxmnp.numerics import interval
 from tests import exact
 
 INF = np.inf
@@ -43,27 +41,6 @@ def one_factor(lower, upper, loadings=LOADINGS):
 
 def log_box(lower, upper, covariance, simulator=None):
     return jm.mvn_logcdf(upper, covariance, simulator, lower=lower)
-
-
-@pytest.mark.parametrize(
-    ("precision", "tolerance"),
-    [("float64", 1e-11), pytest.param("float32", 2e-5, marks=pytest.mark.slow)],
-)
-def test_an_interval_has_its_mass_and_slopes_at_any_place_and_width(precision, tolerance):
-    middles, widths = np.meshgrid(
-        [-200, -37, -3, 0, 0.75, 9], 2.0 ** np.array([-14, -7, -3, -2, 0, 4])
-    )
-    lower, upper = (middles - widths / 2).ravel(), (middles + widths / 2).ravel()
-    function = jax.value_and_grad(lambda a, b: interval.log_probability(a, b, b - a), (0, 1))
-    with jax.enable_x64(precision == "float64"):
-        logs, slopes = jax.jit(jax.vmap(function))(lower, upper)
-    with mpmath.workdps(50):
-        for a, b, log, of_a, of_b in zip(lower, upper, logs, *slopes, strict=True):
-            sign = -1 if a + b > 0 else 1
-            mass = abs(mpmath.ncdf(sign * b) - mpmath.ncdf(sign * a))
-            assert_allclose(log, float(mpmath.log(mass)), rtol=tolerance, atol=tolerance)
-            wanted = [float(-mpmath.npdf(a) / mass), float(mpmath.npdf(b) / mass)]
-            assert_allclose([of_a, of_b], wanted, rtol=10 * tolerance, atol=1e-30)
 
 
 @pytest.mark.slow

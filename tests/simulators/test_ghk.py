@@ -58,7 +58,7 @@ def test_the_written_out_gradient_is_that_of_autodiff():
         return ghk._log_probability(choices(*inputs), tilt, *draws).sum()
 
     def by_autodiff(*inputs):
-        return ghk._simulated(*choices(*inputs).orthant().standardized(), tilt, *draws).sum()
+        return ghk.simulated(choices(*inputs).orthant().standardized()[0], tilt, *draws).sum()
 
     found, wanted = (
         jax.jit(jax.grad(f, (0, 1)))(mean, factors) for f in (written_out, by_autodiff)

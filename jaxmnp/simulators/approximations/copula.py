@@ -63,7 +63,7 @@ def _positive_definite(orthant: Orthant) -> Orthant:
     That happens when the events are extreme. Each variance grows by what the Cholesky factorization
     lacks (Gill and Murray), and its bound grows to keep the event's probability.
     """
-    upper, correlation = orthant
+    upper, correlation, _ = orthant
     positions = jnp.arange(len(upper))
 
     def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:

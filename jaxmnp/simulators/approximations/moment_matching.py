@@ -112,7 +112,7 @@ class MendellElston(Approximation):
         return rarest_first(events.orthant())[None]
 
     def _log_probability(self, events: Events, order: Int[Array, "1 E B"]) -> Float[Array, " B"]:
-        upper, covariance = as_normal(events, self.components).permuted(order[0])
+        upper, covariance, _ = as_normal(events, self.components).permuted(order[0])
 
         def truncate(joint: _Normal, k: Array) -> tuple[_Normal, tuple]:
             """Condition on event k. Keep its moments before that, and those of the next event."""
@@ -183,7 +183,7 @@ class ExpectationPropagation(Approximation):
         self.passes = validation.whole_number("passes", passes, 1, _MOST_PASSES)
 
     def _log_probability(self, events: Events, order: Int[Array, "0 E B"]) -> Float[Array, " B"]:
-        upper, covariance = as_normal(events, self.components)
+        upper, covariance, _ = as_normal(events, self.components)
         size = len(upper)
         if size <= 2:
             variance = linalg.diagonal(covariance)
