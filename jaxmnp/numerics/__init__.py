@@ -1,1 +1,1 @@
-"""Normal functions, draws, small linear algebra, and sums over blocks of cases."""
+"""Normal functions, draws, small linear algebra, and the choice of devices."""

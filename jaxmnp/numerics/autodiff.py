@@ -12,7 +12,7 @@ def on_primals(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, for use within a custom derivative rule, on its primal values.
 
     JAX splits such a rule into its linear part and the rest, and to do so rewrites every loop.
-    That takes longer than tracing the loops. A call that has a rule of its own is left whole.
+    The rewriting takes longer than tracing the loops. A call with its own rule is left whole.
     """
     return _call(arguments, function=function)
 

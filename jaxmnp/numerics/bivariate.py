@@ -35,11 +35,10 @@ _MIDPOINT = 4.0
 _WIDEST = math.tan(math.pi / 8) ** 2
 # φ(0).
 _DENSITY_AT_ZERO = 1 / math.sqrt(2 * math.pi)
-# The series interpolate at so many radii, which is enough for the accuracy of float64,
+# The numbers of radii and of angles at which the series interpolate: enough for float64.
 _RADIUS_POINTS = 28
-# and at so many angles.
 _ANGLE_POINTS = 14
-# Each wedge's integral, which is smooth, takes so many Gauss-Legendre points.
+# The number of Gauss-Legendre points for each wedge's integral, which is smooth.
 _QUADRATURE_POINTS = 12
 
 
@@ -48,8 +47,8 @@ class _Accuracy(NamedTuple):
 
     Attributes:
         series: Chebyshev terms below this share of the function are dropped.
-        sliver: The midpoint rule takes over where its error is below this, and so below that of
-            cancellation.
+        sliver: The midpoint rule takes over where its error is below this, and so below the error
+            of cancellation.
     """
 
     series: float
@@ -72,8 +71,8 @@ def log_cdf(
     """log P(X ≤ h, Y ≤ k), for arguments that broadcast, |ρ| ≤ 1 and bounds within ±1 / eps.
 
     In float64, P has an absolute error below 1e-13, and a relative one below 1e-12, or 1e-9 for ρ
-    under -0.99, besides the rounding of its logarithm. With `rough`, or in float32, these are 1e-6,
-    1e-5 and 1e-4. The value and gradient stay finite even where ρ = -1 makes the event impossible.
+    under -0.99, besides the rounding of its logarithm. With `rough`, or in float32, the errors are
+    1e-6, 1e-5 and 1e-4. The value and gradient stay finite even where ρ = -1 empties the event.
     """
     dtype = jnp.result_type(h, k, rho, float)
     h, k, rho = (jnp.asarray(x, dtype) for x in (h, k, rho))
@@ -82,23 +81,12 @@ def log_cdf(
     return value
 
 
-def cdf(
-    h: Float[ArrayLike, "..."],
-    k: Float[ArrayLike, "..."],
-    rho: Float[ArrayLike, "..."],
-    *,
-    rough: bool = False,
-) -> Values:
-    """P(X ≤ h, Y ≤ k): the exponential of `log_cdf`."""
-    return jnp.exp(log_cdf(h, k, rho, rough=rough))
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_slopes(accuracy: _Accuracy, h: Values, k: Values, rho: Values) -> tuple[Values, Triple]:
     """log P and its gradient."""
     point = lax.stop_gradient((h, k, rho))
     value, slopes = _evaluate(accuracy, *point)
-    # These terms are zero, but keep the derivatives exact where a loop has dropped the rule.
+    # These tangents are zero, but keep the derivatives exact where a loop has dropped the rule.
     zeros = _tangents(point, slopes, (h - point[0], k - point[1], rho - point[2]))
     return jax.tree.map(jnp.add, (value, slopes), zeros)
 
@@ -203,7 +191,7 @@ def _evaluate(accuracy: _Accuracy, h: Values, k: Values, rho: Values) -> tuple[V
 
 
 def _off_zero(h: Values) -> Values:
-    """A vertex at the origin has no ray through it."""
+    """h, moved slightly if it is zero, since a vertex at the origin has no ray through it."""
     least = float(jnp.finfo(h.dtype).eps) ** 2
     return jnp.where(abs(h) < least, -least, h)
 
@@ -222,7 +210,7 @@ def _horner(coefficients: Sequence, x: Values) -> Values:
 def _series(tolerance: float) -> tuple[list[float], list[float], list[list[float]]]:
     """Power series in 1 - t, with t = `_mapped(x)`, by Chebyshev interpolation on first use.
 
-    They give (x + _MIDPOINT) Φ(-x) exp(x²/2), g(x) / 2πt², and ∫ g(x cos θ) dθ / 2πt²u, where
+    The series are (x + _MIDPOINT) Φ(-x) exp(x²/2), g(x) / 2πt², and ∫ g(x cos θ) dθ / 2πt²u, where
     u = tan(θ/2) at the upper limit. The last has a row for each power of 2u² / _WIDEST - 1.
     """
 

@@ -10,14 +10,14 @@ from functools import cache
 from typing import Any
 
 _LOCK = threading.Lock()
-# The limit is the whole process's. The first user sets it, and the last lifts it.
+# The limit on threads holds for the whole process. The first user sets it, and the last lifts it.
 _limit = ExitStack()
 _users = 0
 
 
 @cache
 def _libraries() -> Any:
-    # Only speed depends on it, so a copy of the source runs without it.
+    # Only speed depends on threadpoolctl, so a copy of the source runs without that package.
     with suppress(ImportError):
         from threadpoolctl import ThreadpoolController
 

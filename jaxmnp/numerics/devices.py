@@ -23,13 +23,13 @@ _CONTROL_GROUP = Path("/sys/fs/cgroup")
 
 
 def precision() -> str:
-    """JAX's, in this thread."""
+    """JAX's precision in this thread."""
     return PRECISIONS[not jax.enable_x64.value]
 
 
 @contextmanager
 def computing(precision: str = "float64") -> Iterator[None]:
-    """In that precision, for this thread alone."""
+    """Compute in this precision, on a device that has it. Other threads are not affected."""
     with ExitStack() as stack:
         stack.enter_context(jax.enable_x64(precision == "float64"))
         stack.enter_context(unrounded_products())
@@ -40,9 +40,9 @@ def computing(precision: str = "float64") -> Iterator[None]:
 
 @contextmanager
 def unrounded_products() -> Iterator[None]:
-    """Accelerators would otherwise round float32 matrix products to two or three digits.
+    """Keep accelerators from rounding float32 matrix products to two or three digits.
 
-    JAX traces a custom derivative after its function has returned, so that needs this too.
+    JAX traces a custom derivative after its function has returned, so the rule needs this too.
     """
     with nullcontext() if jax.enable_x64.value else jax.default_matmul_precision("highest"):
         yield
@@ -56,7 +56,7 @@ def _wanted_devices() -> list[Any]:
 
 
 def local_devices() -> list[Any]:
-    """Those of this host, or the one that `jax.default_device` names."""
+    """This host's devices, or the one that `jax.default_device` names."""
     return jax.local_devices(backend="cpu") if falls_back_to_cpu() else _wanted_devices()
 
 
@@ -81,7 +81,7 @@ def falls_back_to_cpu() -> bool:
 
 
 def best_precision() -> str:
-    """It is float64, unless the device is a TPU and JAX has started no CPU beside it."""
+    """The best precision: float64, unless the device is a TPU and JAX has started no CPU."""
     if _wanted_devices()[0].platform == "tpu":
         try:
             jax.local_devices(backend="cpu")
@@ -91,25 +91,25 @@ def best_precision() -> str:
 
 
 def description() -> str:
-    """Of where, and in what precision, work runs in this thread."""
-    found = local_devices()
-    name = "CPU" if found[0].platform == "cpu" else found[0].device_kind
-    count = f"{len(found)} × " if len(found) > 1 else ""
+    """A phrase that says where, and in what precision, work runs in this thread."""
+    in_use = local_devices()
+    name = "CPU" if in_use[0].platform == "cpu" else in_use[0].device_kind
+    count = f"{len(in_use)} × " if len(in_use) > 1 else ""
     return f"{count}{name}, in {precision()}"
 
 
 def placed(tree: T) -> T:
-    """On the default device, but for arrays that are on devices already, perhaps other hosts'."""
+    """The tree on the default device. An array already on a device, perhaps a remote one, stays."""
     return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
 
 
 def in_float32(tree: T) -> T:
-    """With every array of 64 bits in 32."""
+    """The tree with every array of 64 bits cast to 32."""
     return _cast(tree, {np.float64: np.float32, np.int64: np.int32})
 
 
 def in_precision(tree: T) -> T:
-    """With every array of floats in this thread's precision."""
+    """The tree with every array of floats in this thread's precision."""
     return _cast(tree, {np.float32: np.float64}) if jax.enable_x64.value else in_float32(tree)
 
 
@@ -118,28 +118,28 @@ def _cast(tree: T, types: dict[type, type]) -> T:
         wanted = types.get(array.dtype.type)
         if wanted is None:
             return array
-        # NumPy does this at once, where JAX would compile it.
+        # NumPy casts at once, where JAX would compile the cast.
         return (array if isinstance(array, jax.core.Tracer) else np.asarray(array)).astype(wanted)
 
     return jax.tree.map(cast, tree)
 
 
 def workers() -> list[Any]:
-    """A device for each thread that should run at once. None stands for the only one."""
+    """A device for each thread that should run at once. None stands for the only device."""
     if len(devices := local_devices()) > 1:
         return devices
     return [None] * (cores() if on_cpu() else 1)
 
 
 def cores() -> int:
-    """Those that this process may use, within its container's quota."""
+    """The number of cores that this process may use, within its container's quota."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, math.ceil(min(allowed or 1, _quota(_CONTROL_GROUP))))
 
 
 @cache
 def _quota(folder: Path) -> float:
-    """In cores, under either version of Linux's control groups."""
+    """The container's quota in cores, under either version of Linux's control groups."""
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         with suppress(OSError, ValueError):
             quota, period = " ".join((folder / name).read_text() for name in names).split()
@@ -148,7 +148,7 @@ def _quota(folder: Path) -> float:
 
 
 def _as_in_this_thread(task: Callable[..., T]) -> Callable[..., T]:
-    """JAX's precision and default device are settings of a thread, so another must be told them."""
+    """The task with this thread's precision and default device, which JAX keeps for each thread."""
     setting = precision()
     device = jax.default_device.value
 
@@ -160,7 +160,7 @@ def _as_in_this_thread(task: Callable[..., T]) -> Callable[..., T]:
 
 
 def in_background(task: Callable[[], T]) -> Callable[[], T]:
-    """Start a task, such as a compilation, on another core. What is returned waits for it."""
+    """Start a task, such as a compilation, on another core. The returned call waits for it."""
     pool = ThreadPoolExecutor(1)
     future = pool.submit(_as_in_this_thread(task))
     pool.shutdown(wait=False)
@@ -172,9 +172,9 @@ def parallel_map(
 ) -> Iterator[T]:
     """`map(task, items)` on all local devices, or on all of a CPU's cores, yielded in order.
 
-    A task's arrays move to the device that runs it, so its result does not depend on how many there
-    are. `compile_task` compiles what the tasks need. That keeps the threads of a CPU from each
-    doing it, and lets Ctrl-C through.
+    A task's arrays move to the device that runs it, so the number of devices changes no result.
+    `compile_task` compiles what the tasks need. Calling it first keeps the threads of a CPU from
+    each compiling, and lets Ctrl-C through.
     """
     items = list(items)
     available = workers()

@@ -1,9 +1,9 @@
 """Polynomials, and `exp` and `log` as plain arithmetic.
 
-On a CPU, XLA's own are not well vectorized in float64, and in float32 they spend time on special
-cases. These fuse with their neighbours. `benchmarks/special.py` measures the gain. An accelerator
-gets the built-in ones, since a TPU rejects these bit casts. Only the exponent goes through bit
-operations, so autodiff is right even where it loses the custom rules.
+On a CPU, XLA's `exp` and `log` are not well vectorized in float64, and in float32 they spend time
+on special cases. Plain arithmetic fuses with its neighbours, and `benchmarks/special.py` measures
+the gain. An accelerator gets XLA's functions, since a TPU rejects the bit casts. Only the exponent
+goes through bit operations, so autodiff is right even where it loses the custom rules.
 """
 
 import math
@@ -22,9 +22,9 @@ class _Format(NamedTuple):
     """A kind of float, and the terms of the series that fill its digits.
 
     Attributes:
-        bits, bias: The length of its mantissa, and what is added to its exponent.
+        bits, bias: The length of the float's mantissa, and what is added to its exponent.
         sqrt_half: The bits of √½.
-        largest_log: Logs from minus this to this are well within its range.
+        largest_log: Logs from minus this to this are well within the float's range.
     """
 
     integer: Any
@@ -55,7 +55,7 @@ def polynomial(coefficients: Sequence[float], x: Float[Array, "*S"]) -> Float[Ar
     return horner(coefficients[::2]) + x * horner(coefficients[1::2])
 
 
-def _chosen(x: Array, arithmetic: Callable, built_in: Callable) -> Array:
+def _by_platform(x: Array, arithmetic: Callable, built_in: Callable) -> Array:
     if x.dtype.name not in _FORMATS:
         return built_in(x)
     return lax.platform_dependent(x, cpu=arithmetic, default=built_in)
@@ -63,14 +63,14 @@ def _chosen(x: Array, arithmetic: Callable, built_in: Callable) -> Array:
 
 @jax.custom_jvp
 def exp(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
-    """e^x. On a CPU it levels off at e^±700, or in float32 at e^±87."""
-    return _chosen(x, _arithmetic_exp, lax.exp)
+    """e^x. On a CPU the result levels off at e^±700, or in float32 at e^±87."""
+    return _by_platform(x, _arithmetic_exp, lax.exp)
 
 
 @jax.custom_jvp
 def log(x: Float[Array, "*S"]) -> Float[Array, "*S"]:
     """The logarithm of a number in the range of `exp`; meaningless for any other."""
-    return _chosen(x, _arithmetic_log, lax.log)
+    return _by_platform(x, _arithmetic_log, lax.log)
 
 
 exp.defjvps(lambda tangent, value, x: tangent * value)
@@ -78,7 +78,7 @@ log.defjvps(lambda tangent, value, x: tangent / x)
 
 
 def sum_of_logs(terms: Float[Array, "S R"], bound: float) -> Float[Array, " R"]:
-    """Of terms whose logs are within ±`bound`. One log does for as many as cannot overflow."""
+    """Σ log(terms), for logs within ±`bound`. Terms share a log if their product stays finite."""
     if not len(terms):
         return terms.sum(0)
     # The gradient divides by the square of a product.
@@ -92,7 +92,7 @@ def sum_of_logs(terms: Float[Array, "S R"], bound: float) -> Float[Array, " R"]:
 def stored(array: Float[Array, "*S"]) -> Float[Array, "*S"]:
     """The same array, written to memory before it is used.
 
-    XLA would otherwise compute it inside a sum or a product over it, where it vectorizes nothing.
+    XLA would otherwise compute the array inside a sum or a product, where nothing is vectorized.
     """
     return lax.optimization_barrier(array)
 

@@ -18,7 +18,7 @@ class _Mirrored(NamedTuple):
     """The interval of sign · z, with finite bounds a and b.
 
     Attributes:
-        mantissa: That of Φ(b).
+        mantissa: The mantissa of Φ(b), as in `normal.py`.
         fall: The exponential part of ρ, which the mantissas leave out.
     """
 
@@ -42,7 +42,7 @@ class _Mirrored(NamedTuple):
 
 
 def draw(lower: Values, upper: Values, uniform: Values) -> Values:
-    """By inversion. Either bound may be infinite, and rounding may leave a draw just outside."""
+    """A draw by inversion. Either bound may be infinite, and rounding may leave it just outside."""
     interval = _Mirrored.of(lower, upper)
     share = interval.rho + uniform * (1 - interval.rho)
     return interval.sign * normal.truncated(interval.b, share)
@@ -57,7 +57,7 @@ class Probability(NamedTuple):
 
 
 def probability(lower: Values, upper: Values) -> Probability:
-    """The bounds must be further apart than rounding."""
+    """The probability between bounds that are further apart than rounding."""
     sign, _, b, mantissa, fall, rho = _Mirrored.of(lower, upper)
     inside = mantissa * (1 - rho)
     at_a = fall * normal.scaled_density(jnp.zeros_like(b)) / inside

@@ -28,21 +28,21 @@ def row(array: Float[Array, "D *S"], k: Int[Array, ""] | int) -> Float[Array, "*
 def with_row(
     array: Float[Array, "D *S"], k: Int[Array, ""] | int, value: Float[Array, "*S"]
 ) -> Float[Array, "D *S"]:
-    """`array.at[k].set(value)`, likewise."""
+    """`array.at[k].set(value)`, without the test for a negative index."""
     return lax.dynamic_update_index_in_dim(array, value, k, 0, allow_negative_indices=False)
 
 
 def scan(step: Callable, state: Any, steps: Any) -> tuple[Any, Any]:
     """`lax.scan`, whose gradient stores only the states and recomputes the rest.
 
-    Each other value that it stored would give XLA two more kernels to compile.
+    Each other stored value would give XLA two more kernels to compile.
     """
     return lax.scan(jax.checkpoint(step, prevent_cse=False), state, steps)
 
 
 def inner(first: Array, second: Array) -> Array:
     """The inner product over the first axis. XLA vectorizes slices better than a reduction."""
-    # The gradient of `unstack` is one kernel, and that of indexing one for each slice.
+    # The gradient of `unstack` is one kernel, but indexing takes one for each slice.
     slices = zip(jnp.unstack(first), jnp.unstack(second), strict=True)
     return functools.reduce(jnp.add, (x * y for x, y in slices))
 
@@ -59,7 +59,7 @@ def product(
 def over_draws(
     first: Float[Array, "*B I R"], second: Float[Array, "*B J R"]
 ) -> Float[Array, "*B I J"]:
-    """`first @ second.mT`, for few columns. XLA's own sum is quicker at that than its library."""
+    """`first @ second.mT`, for few columns. XLA's own sum is then quicker than its library."""
     return (stored(first)[..., None, :] * stored(second)[..., None, :, :]).sum(-1)
 
 
@@ -80,7 +80,7 @@ def cholesky(matrix: Float[Array, "D D B"]) -> tuple[Float[Array, "D D B"], Floa
     positions = jnp.arange(len(matrix))
 
     def eliminate(state: tuple, step: tuple) -> tuple[tuple, Any]:
-        # A column is subtracted one step late. XLA then reads it, where it would otherwise take
+        # A column is subtracted one step late. XLA then reads the column, and does not take
         # its square root and quotient again for every entry of the rest.
         rest, previous = state
         rest = rest - previous[:, None] * previous
@@ -100,7 +100,7 @@ def cholesky(matrix: Float[Array, "D D B"]) -> tuple[Float[Array, "D D B"], Floa
 def solve(matrix: Float[Array, "D D B"], vector: Float[Array, "D B"]) -> Float[Array, "D B"]:
     """Solve by Gauss-Jordan elimination, without pivoting.
 
-    That is stable for a positive definite matrix, and for one whose columns were then rescaled.
+    The method is stable for a positive definite matrix, even if its columns were then rescaled.
     """
 
     def eliminate(k: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """The logit formula, P_i = exp(V_i) / Σ_j exp(V_j): once for JAX, and once for NumPy.
 
-The alternatives lie along the first axis, since both are slow along a short last one. The largest
-utility is subtracted first, which prevents overflow.
+The alternatives lie along the first axis, since both libraries are slow along a short last axis.
+The largest utility is subtracted first, which prevents overflow.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.numerics import elementary
 
-# XLA vectorizes a sum of up to so many slices better than a reduction over them.
+# Up to this number of slices, XLA vectorizes their sum better than a reduction.
 _FEW_SLICES = 8
 
 
@@ -43,11 +43,11 @@ def denominator(
     over_draws: bool = False,
     exp: Callable = jnp.exp,
 ) -> Denominator:
-    """In JAX. An unavailable alternative must have a very low, finite utility.
+    """The logit's denominator, in JAX. An unavailable alternative needs a very low, finite utility.
 
     Args:
         and_zero: There is one more alternative, of utility 0: the chosen one, if the utilities are
-            the others' differences from it.
+            the other alternatives' differences from the chosen one.
         over_draws: The last axis is a batch of draws. A few alternatives are then added slice by
             slice, which is quicker there, and slower for a long axis of cases.
         exp: `elementary.exp` is quicker where XLA computes each term only once.

@@ -19,7 +19,7 @@ Values = Float[Array, "*S"]
 
 # In standard deviations: no probability lies this far beyond the densest point, to the last bit.
 REACH = 40.0
-# Each of these is a pair of values: for float64, and for float32.
+# Each of the next three constants is a pair: for float64, and for float32.
 # The largest argument of a rational function whose powers, up to the 11th, do not overflow.
 _LARGEST_ARGUMENT = (1e12, 1e3)
 # In standard deviations: below this bound, a series is more accurate than the quantile function.
@@ -49,7 +49,7 @@ _QUANTILE_Q = (
     0.10962096759592503, 0.008562988344995881, 0.00021643521350978926, 1.7656940620176894e-06,
     3.931288607043037e-09, 1.404897754908895e-12,
 )
-# Shorter ones, for float32.
+# Shorter approximations, for float32.
 _SHORT_TAIL_P = (
     1.392281894807212, 1.3096024019661434, 0.6813791193498187, 0.20155264516542065,
     0.041037049924704444,

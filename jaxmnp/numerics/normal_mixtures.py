@@ -1,7 +1,7 @@
 """Normal mixtures that stand in for the Gumbel and logistic distributions.
 
-They are eqs. 5 and 13 of Bhat (2011), who takes his tables from other sources.
-`tools/fit_mixtures.py` fits them, and prints their errors. They are fitted for logit probabilities
+The mixtures are eqs. 5 and 13 of Bhat (2011), who takes his tables from other sources.
+`tools/fit_mixtures.py` fits the tables here, and prints their errors. They fit logit probabilities
 in logs, so they give up some absolute accuracy to follow the exponential tail further. Past a
 utility difference of 10 to 20 their normal tails take over, and probabilities come out too small.
 """

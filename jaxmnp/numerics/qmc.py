@@ -39,12 +39,12 @@ class QMCDraws(eqx.Module):
 
     The table has room for `capacity` points. `count`, if given, says how many are in use, so that
     the number of draws can change without recompilation. Likewise `for_gradient`, if given and
-    false, spares each draw its work on the gradient, which then means nothing. And `is_lattice`,
+    false, spares each draw its work on the gradient, which is then meaningless. And `is_lattice`,
     if given and true, says that a lattice has taken the place of the table of this `kind`.
 
     An accelerator takes batches that are `widening` times as wide as a CPU's. A `limit` is the most
     draws that anyone takes, and gives the loop over batches a length that is known when it is
-    compiled. Neither changes a result beyond rounding.
+    compiled. Neither `widening` nor `limit` changes a result beyond rounding.
     """
 
     table: UInt32[Array, "batches D BATCH"]
@@ -62,20 +62,20 @@ class QMCDraws(eqx.Module):
         return self.capacity if self.count is None else self.count
 
     def first(self, draws: int) -> "QMCDraws":
-        """With only so many in use. The table must have been given a capacity."""
+        """The points with only the first `draws` in use. The table must have a capacity."""
         return eqx.tree_at(lambda points: points.count, self, jax.device_put(np.int32(draws)))
 
     def reshifted(self, key: int | UInt32[Array, ""]) -> "QMCDraws":
         """The same table under other shifts, which gives an independent sample for each key."""
         if isinstance(key, int) and not isinstance(self.salt, jax.core.Tracer):
-            # NumPy does this at once, where JAX would compile it.
+            # NumPy shifts the salt at once, where JAX would compile a program.
             salt = jax.device_put(np.asarray(self.salt) ^ scramble(np.array([key], np.uint32)))  # type: ignore[arg-type]
         else:
             salt = self.salt ^ scramble(jnp.asarray(key, jnp.uint32))
         return eqx.tree_at(lambda points: points.salt, self, salt)
 
     def redrawn(self, key: Array) -> "QMCDraws":
-        """With new shifts from a JAX key, and but for Halton's points a new table too."""
+        """The points with new shifts from a JAX key. All kinds but Halton's get a new table too."""
         of_table, of_salt = jax.random.split(key)
         table = self.table
         if self.kind == "sobol":
@@ -98,9 +98,9 @@ class QMCDraws(eqx.Module):
         return usual * -(-narrow_batches // wide_batches)
 
     def batches(self, draws: Any, size: int) -> Any:
-        """How many batches of that `size` hold the `draws`, which may differ by row.
+        """How many batches of this `size` hold the `draws`, which may differ by row.
 
-        A number that is known stays one, for `jax.hessian`.
+        A known number of draws gives a known number of batches, which `jax.hessian` needs.
         """
         most: Any = self.limit
         if most is None:
@@ -118,7 +118,7 @@ class QMCDraws(eqx.Module):
         return table.reshape(len(table), count * BATCH)[:, :size]
 
     def net(self, size: int) -> "QMCDraws":
-        """Up to `BATCH` points, for use under many shifts. Under 8, they are mirrored pairs."""
+        """Up to `BATCH` points, for use under many shifts. Sobol nets under 8 are mirrored."""
         table = self.table[:1, :, :size]
         if 1 < size < 8 and self.kind == "sobol":
             half = table[..., : size // 2]
@@ -170,7 +170,7 @@ def make_points(
 
 
 def lattice_points(dimension: int, draws: int, rng: np.random.Generator, capacity: int) -> QMCDraws:
-    """They can stand in for Sobol points whose `is_lattice` is false, without recompilation."""
+    """A lattice that replaces Sobol points whose `is_lattice` is false, without recompilation."""
     salt = rng.integers(2**32, size=dimension, dtype=np.uint32)
     points = _packed("sobol", lattice.table(draws, dimension), salt, capacity)
     return replace(points, is_lattice=np.bool_(True))
@@ -189,5 +189,5 @@ def _packed(kind: str, table: np.ndarray, salt: np.ndarray, capacity: int | None
     points = QMCDraws(*jax.device_put(arrays), capacity or draws, kind)  # type: ignore[call-arg]
     if dimension == 0 or devices.on_cpu():
         return points
-    # Where the number of draws can change it starts small, and much of a wider batch would be idle.
+    # A number of draws that can change starts small, so much of a wider batch would be idle.
     return points.widened(WIDENING if capacity is None else 2)

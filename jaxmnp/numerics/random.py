@@ -1,8 +1,8 @@
 """Random numbers for the Gibbs samplers: a keyed hash of a counter, and draws made from it.
 
-A sweep needs thousands of uniforms and a few χ² draws. On a CPU, `jax.random` would make it a sixth
-to a quarter slower; docs/gibbs.md has the measurement. Each draw has a number, so a case gets the
-same draws on whichever device it lies.
+A sweep needs thousands of uniforms and a few χ² draws. On a CPU, `jax.random` would make a sweep a
+sixth to a quarter slower; docs/gibbs.md has the measurement. Each draw has a number, so a case gets
+the same draws on whichever device it lies.
 """
 
 import math
@@ -24,7 +24,7 @@ _GOLDEN_RATIO = np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)
 
 
 class Stream(NamedTuple):
-    """A key of 64 bits. As with JAX's keys, use each for one purpose, and `fork` for others."""
+    """A key of 64 bits. As with JAX's keys, use a key for one purpose, and `fork` for others."""
 
     key: UInt32[Array, " 2"]
 
@@ -52,7 +52,7 @@ class Stream(NamedTuple):
         return normal.ndtri(self.uniform(*shape))
 
     def chi_square(self, df: Float[Array, " n"]) -> Float[Array, " n"]:
-        """For 2 degrees of freedom or more, by Marsaglia and Tsang's (2000) rejection method."""
+        """χ² draws for `df` of 2 or more, by Marsaglia and Tsang's (2000) rejection method."""
         uniform = self.uniform(2, _CHI_SQUARE_CANDIDATES, len(df))
         z = normal.ndtri(uniform[0])
         d = df / 2 - 1 / 3
@@ -64,13 +64,13 @@ class Stream(NamedTuple):
     def gaussian(
         self, precision: Float[Array, "K K"], score: Float[Array, " K"]
     ) -> Float[Array, " K"]:
-        """From N(precision⁻¹ score, precision⁻¹). `score` is the log density's slope at 0."""
+        """Draw from N(precision⁻¹ score, precision⁻¹), whose log density has slope `score` at 0."""
         cholesky = small_matrices.cholesky(precision)
         whitened = small_matrices.solve_lower(cholesky, score) + self.normal(len(score))
         return small_matrices.solve_transposed(cholesky, whitened)
 
     def inverse_wishart(self, df: ArrayLike, scale: Float[Array, "D D"]) -> Float[Array, "D D"]:
-        """By Bartlett's decomposition. `df` must be at least D + 1."""
+        """An inverse Wishart draw, by Bartlett's decomposition. `df` must be at least D + 1."""
         size = len(scale)
         diagonal = jnp.sqrt(self.fork(0).chi_square(-jnp.arange(size, dtype=scale.dtype) + df))
         bartlett = jnp.tril(self.fork(1).normal(size, size), -1) + jnp.diag(diagonal)

@@ -1,4 +1,4 @@
-"""Factorizations of one positive definite matrix, as a Gibbs sweep takes dozens of.
+"""Factorizations of one positive definite matrix, of which a Gibbs sweep takes dozens.
 
 On an accelerator each call of a library is a launch of its own, which costs far more than a small
 matrix's arithmetic. There the steps are written out, so that XLA can fuse them. A CPU calls LAPACK,
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmnp.numerics import devices
 
-# In rows. Written out, a larger matrix would take long to compile.
+# The most rows that are written out. A larger matrix would take long to compile.
 _LARGEST = 16
 
 Matrix = Float[Array, "D D"]
@@ -24,7 +24,7 @@ def _written_out(matrix: Matrix) -> bool:
 
 
 def cholesky(matrix: Matrix) -> Matrix:
-    """The lower factor L. It has NaN if the matrix is not positive definite."""
+    """The lower factor L, which has NaN if the matrix is not positive definite."""
     if not _written_out(matrix):
         return jnp.linalg.cholesky(matrix)
     rest = (matrix + matrix.T) / 2

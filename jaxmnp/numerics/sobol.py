@@ -30,16 +30,16 @@ _POWERS = 2 ** np.arange(_BITS, dtype=np.uint32)
 
 
 def table(draws: int, dimension: int, rng: np.random.Generator) -> UInt32[np.ndarray, "n D"]:
-    """As 32-bit fractions. Their number is the least power of two that covers the `draws`."""
+    """Points as 32-bit fractions. Their number is the least power of two that covers `draws`."""
     doublings = (draws - 1).bit_length()
     if dimension > 1 + len(_DIMENSIONS):
         from scipy.stats import qmc
 
         unit = qmc.Sobol(dimension, bits=_BITS, rng=rng).random_base2(doublings)
         return (unit * 2.0**_BITS).astype(np.uint32)
-    own = rng.spawn(1)[0]
-    shift = own.integers(2, size=(dimension, _BITS), dtype=np.uint32) @ _POWERS
-    random = own.integers(2, size=(dimension, _BITS, _BITS), dtype=np.uint32)
+    child = rng.spawn(1)[0]
+    shift = child.integers(2, size=(dimension, _BITS), dtype=np.uint32) @ _POWERS
+    random = child.integers(2, size=(dimension, _BITS, _BITS), dtype=np.uint32)
     scrambles = np.tril(random, -1) + np.eye(_BITS, dtype=np.uint32)
     digits = _direction_digits()[:dimension, :doublings] @ scrambles.mT % 2
     points = shift[None]

@@ -21,7 +21,7 @@ Values = Float[Array, "*S"]
 Derivatives = tuple[Values, ...]
 
 # An interval is narrow if w max(1, |b|) is below this. Then Φ(b) − Φ(b − w) would lose digits, and
-# a series in w takes its place.
+# a series in w takes the place of the difference.
 _NARROW = 0.25
 # The number of terms that make that series as accurate as Φ, in float64 and in float32.
 _SERIES_TERMS = (15, 8)
@@ -124,7 +124,7 @@ class TwoSided(NamedTuple):
     def curvatures(
         self, b: Values, m: Values, z: Values, draw_slopes: Derivatives, price: Values
     ) -> Derivatives:
-        """For b twice, for b and w, and for w twice."""
+        """The second derivatives for b twice, for b and w, and for w twice."""
         s, t = draw_slopes
         mills, at_lower = (slope / m for slope in self.slopes(b))
         a, b, w = _Mirrored.of(b, self.width).original()
@@ -162,7 +162,7 @@ class _Mirrored(NamedTuple):
     """An interval, mirrored if its middle is positive, since Φ has few digits near 1.
 
     Attributes:
-        upper, width: Of the mirrored interval, cut off where no probability is left.
+        upper, width: The mirrored interval, cut off where no probability is left.
         density: φ(upper), on the scale of the mantissa.
         fall: φ(upper − width) / φ(upper), which is at most 1.
     """
@@ -209,8 +209,8 @@ class _Mirrored(NamedTuple):
 
         is_narrow = self.width * jnp.maximum(distance, 1) < _NARROW
         w = jnp.where(is_narrow, self.width, 0)
-        previous, term = 1, b * w
-        rise, integral = 0, 1
+        previous, term = jnp.ones_like(b), b * w
+        rise, integral = jnp.zeros_like(b), previous
         for n in range(1, normal.for_precision(_SERIES_TERMS, b)):
             rise += term * (1 / math.factorial(n))
             integral += term * (1 / math.factorial(n + 1))

@@ -12,18 +12,18 @@ from jaxmnp.simulators.base import IMPOSSIBLE, ConditionalProbability, Draws, Oc
 class AcceptReject(Simulator):
     """The accept-reject simulator of probit choice probabilities.
 
-    It draws all the utilities, and counts how often alternative i has the greatest:
+    This simulator draws all the utilities, and counts how often alternative i has the greatest:
 
         P_i = E[ 1(U_i > U_j for all j ≠ i) ].
 
-    The result is unbiased, but can be zero, and is a step function of the parameters. So it serves
-    for comparisons and prediction, and `fit` refuses it.
+    The result is unbiased, but can be zero, and is a step function of the parameters. So the
+    simulator serves for comparisons and prediction, and `fit` refuses it.
 
     Args:
         draws: Draws per case, or per person in a panel. By default `fit` chooses the number. Sobol
             points do best at a power of two.
-        points: "sobol" or "halton", both scrambled, "antithetic" or "random". They are randomized
-            apart for each case or person.
+        points: "sobol" or "halton", both scrambled, "antithetic" or "random". The points are
+            randomized apart for each case or person.
         centring: In a panel, centre each person's draws on the posterior of their random terms.
         inner_draws: In a panel, the draws of what varies by occasion for each draw of the person's
             terms: at most 16. By default 16, or 8 if nobody has over 8 cases.

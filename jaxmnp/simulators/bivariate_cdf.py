@@ -14,9 +14,9 @@ def bvn_logcdf(
 ) -> Float[Array, "..."]:
     """log P(x ≤ h, y ≤ k) for standard normals with correlation `rho`, accurate far into the tails.
 
-    The arguments broadcast, bounds may be infinite, and `rho` may be ±1. It works under `jit`,
-    `grad`, `hessian` and `vmap`, in JAX's current precision. A `rho` beyond ±1 is refused, or gives
-    NaN where it is traced.
+    The arguments broadcast, bounds may be infinite, and `rho` may be ±1. The function works under
+    `jit`, `grad`, `hessian` and `vmap`, in JAX's current precision. A `rho` beyond ±1 is refused,
+    or gives NaN if `rho` is traced.
 
     Args:
         h: The upper bound of x.
@@ -72,7 +72,7 @@ def _logcdf(h: Array, k: Array, rho: Array) -> Array:
     invalid = jnp.isnan(h) | jnp.isnan(k) | ~(abs(rho) <= 1)
     empty = ~invalid & ((h == -jnp.inf) | (k == -jnp.inf) | ((rho == -1) & (h <= -k)))
     largest_bound = 1 / float(jnp.finfo(h.dtype).eps)
-    # An empty event's own derivatives could overflow, and zero times that is NaN.
+    # An empty event's own derivatives could overflow, and zero times infinity is NaN.
     h, k, rho = (
         jnp.where(empty, 0, jnp.clip(x, -largest_bound, largest_bound)) for x in (h, k, rho)
     )

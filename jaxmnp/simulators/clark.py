@@ -21,14 +21,14 @@ class Clark(Simulator):
 
         P_i ≈ Φ(−m / √v).
 
-    It is exact for two alternatives and biased for more, by an amount that no number of draws
+    The result is exact for two alternatives, and for more has a bias that no number of draws
     reduces. Draws serve only for random terms that are not normal, or are constant in a panel.
 
     Args:
         draws: Draws per case, or per person in a panel. By default `fit` chooses the number. Sobol
             points do best at a power of two.
-        points: "sobol" or "halton", both scrambled, "antithetic" or "random". They are randomized
-            apart for each case or person.
+        points: "sobol" or "halton", both scrambled, "antithetic" or "random". The points are
+            randomized apart for each case or person.
         centring: In a panel, centre each person's draws on the posterior of their random terms.
         inner_draws: In a panel, the draws of what varies by occasion for each draw of the person's
             terms: at most 16. By default 16, or 8 if nobody has over 8 cases.
@@ -49,7 +49,7 @@ class Clark(Simulator):
 
 
 class _Maximum(NamedTuple):
-    """The moments of the maximum so far. `covariances` are those with each utility difference."""
+    """The moments of the maximum so far. `covariances` has one for each utility difference."""
 
     mean: Float[Array, " R"]
     variance: Float[Array, " R"]
@@ -57,6 +57,7 @@ class _Maximum(NamedTuple):
 
 
 def log_probability(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
+    """log Φ(−m / √v) for each draw of the random terms."""
     means = occasion.differences
     covariance = occasion.differenced()
 

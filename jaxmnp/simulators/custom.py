@@ -17,11 +17,12 @@ from jaxmnp.runtime import user_code
 from jaxmnp.simulators.base import IMPOSSIBLE, ConditionalProbability, Draws, Occasion, Simulator
 from jaxmnp.simulators.orthant import CERTAIN
 
-# A simulator is tried on so many independent sets of points, each of so many draws.
+# The number of independent sets of points in a simulator's trial, and the draws in each set.
 _TRIAL_SHAPE = (16, 256)
-# It is biased if it misses an exact probability by so many standard errors, and by this share.
-_BIAS = (6, 0.002)
-# Gauss-Hermite nodes for those exact probabilities.
+# A simulator is biased if it misses an exact probability by more than these two together.
+_BIAS_STANDARD_ERRORS = 6
+_BIAS_SHARE = 0.002
+# The number of Gauss-Hermite nodes for the exact probabilities.
 _NODES = 96
 
 _ADVICE = "take mean, covariance and uniforms"
@@ -33,7 +34,7 @@ def formula(simulator: Simulator, size: int) -> ConditionalProbability:
     dimension = _dimension(simulator, size)
     arguments = (np.zeros(size), np.eye(size), np.zeros(dimension))
     with user_code.blaming(_title(simulator), _ADVICE), computing(best_precision()):
-        code = user_code.program_digest(_with_slopes(simulator), *arguments)
+        code = user_code.program_digest(_value_and_gradient(simulator), *arguments)
     return _checked_formula(simulator, size, dimension, code)
 
 
@@ -77,7 +78,7 @@ def _one_draw(
     return jnp.where(value < IMPOSSIBLE, IMPOSSIBLE, value)
 
 
-def _with_slopes(simulator: Simulator) -> Any:
+def _value_and_gradient(simulator: Simulator) -> Any:
     return jax.value_and_grad(partial(_one_draw, simulator), (0, 1))
 
 
@@ -101,7 +102,7 @@ def _checked_formula(
     if dimension:
         rng = np.random.default_rng(0)
         tables = [sobol.table(draws, dimension, rng)[:draws] for _ in range(sets)]
-        # With 23 bits, they lie strictly between 0 and 1 in float32 too.
+        # With 23 bits, the uniforms lie strictly between 0 and 1 in float32 too.
         uniforms = ((np.concatenate(tables) >> 9) + 0.5) / 2**23
 
     def of_event(event: tuple[Array, Array], uniforms: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -117,8 +118,8 @@ def _checked_formula(
         logs, slopes = jax.tree.map(np.asarray, trial)
     _check_values(simulator, logs, slopes)
     by_set = np.exp(logs).reshape(len(exact), sets, draws).mean(axis=2)
-    standard_errors, share = _BIAS
-    allowed = standard_errors * by_set.std(axis=1, ddof=1) / np.sqrt(sets) + share * exact
+    standard_errors = by_set.std(axis=1, ddof=1) / np.sqrt(sets)
+    allowed = _BIAS_STANDARD_ERRORS * standard_errors + _BIAS_SHARE * exact
     return ConditionalProbability(
         partial(_log_probability, simulator),
         dimension=lambda contrasts: dimension,
@@ -134,16 +135,15 @@ def _trial_events(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """
     rng = np.random.default_rng(0)
     loadings = rng.uniform(-0.3, 1, (4, size))
-    own_sd = rng.uniform(0.6, 1.2, loadings.shape)
-    # The probabilities, if the differences were independent.
-    rough = np.array([0.1, 0.7, 0.3, 0.2])[:, None]
-    means = -special.ndtri(rough ** (1 / size)) * np.hypot(loadings, own_sd)
+    error_sd = rng.uniform(0.6, 1.2, loadings.shape)
+    if_independent = np.array([0.1, 0.7, 0.3, 0.2])[:, None]
+    means = -special.ndtri(if_independent ** (1 / size)) * np.hypot(loadings, error_sd)
     if size > 1:
         loadings[-1, -1] = 0
-        means[-1, -1] = -CERTAIN * own_sd[-1, -1]
-    covariances = loadings[:, :, None] * loadings[:, None] + own_sd[:, None] ** 2 * np.eye(size)
+        means[-1, -1] = -CERTAIN * error_sd[-1, -1]
+    covariances = loadings[:, :, None] * loadings[:, None] + error_sd[:, None] ** 2 * np.eye(size)
     nodes, weights = special.roots_hermitenorm(_NODES)
-    bounds = -(means[..., None] + loadings[..., None] * nodes) / own_sd[..., None]
+    bounds = -(means[..., None] + loadings[..., None] * nodes) / error_sd[..., None]
     return means, covariances, special.ndtr(bounds).prod(axis=1) @ weights / weights.sum()
 
 

@@ -27,7 +27,7 @@ from jaxmnp.simulators.orthant import CERTAIN
 # Tilting approximates the greatest of n standard normals by a normal. For n near 100, the mean of
 # that maximum is about log(n) divided by this number, which has no unit.
 _SOFT_MAXIMUM_SHARPNESS = 1.8
-# The standard deviation of that maximum, in standard deviations of one error.
+# The standard deviation of the greatest of those normals, in standard deviations of one error.
 _MAXIMUM_SD = 0.45
 
 
@@ -40,14 +40,14 @@ class ErrorPartition(Simulator):
         P_i = E[ Π_{j≠i} Φ((V_i(η) + t_i μ_i − V_j(η)) / t_j) ].
 
     Only η and μ_i are simulated. The result is unbiased and smooth in the parameters, and the
-    random terms may have any distribution. If the kernel's errors are correlated, it draws η and
-    then proceeds as `MaxUtility` does.
+    random terms may have any distribution. If the kernel's errors are correlated, the simulator
+    draws η and then proceeds as `MaxUtility` does.
 
     Args:
         draws: Draws per case, or per person in a panel. By default `fit` chooses the number. Sobol
             points do best at a power of two.
-        points: "sobol" or "halton", both scrambled, "antithetic" or "random". They are randomized
-            apart for each case or person.
+        points: "sobol" or "halton", both scrambled, "antithetic" or "random". The points are
+            randomized apart for each case or person.
         centring: In a panel, centre each person's draws on the posterior of their random terms.
         inner_draws: In a panel, the draws of what varies by occasion, such as μ_i, for each draw of
             the person's terms: at most 16. By default 16, or 8 if nobody has over 8 cases. The

@@ -27,14 +27,14 @@ from jaxmnp.simulators.orthant import (
     covariance_gradient,
     finite_part,
     minimax_tilt,
-    over,
     rarest_first,
+    scaled_width,
     tilted,
 )
 
 
 class Choices(NamedTuple):
-    """B cases with normal utilities, and what was observed of them.
+    """B cases with normal utilities, and what was observed in each case.
 
     Each active contrast, the lower alternative's utility less the higher's, lies between
     upper − width and upper. An inactive contrast's `upper` and `width` are ignored.
@@ -58,8 +58,8 @@ class Choices(NamedTuple):
         # XLA gathers by one index several times as fast as by three.
         rows = jnp.arange(cases) * count + alternatives
         mean = _take(self.mean, rows)
-        levels = _take(self.covariance, rows[:, None] * count + alternatives)
-        covariance = differenced(levels, len(alternatives) - higher)
+        of_utilities = _take(self.covariance, rows[:, None] * count + alternatives)
+        covariance = differenced(of_utilities, len(alternatives) - higher)
         upper = mean[:higher] - mean[higher:]
         if self.upper is not None:
             upper += self.upper.T.astype(upper.dtype)
@@ -89,19 +89,19 @@ class GHK(Simulator):
         P_i = E[ Π_k Φ(b_k) ],    b_k = −(m_k + Σ_{l<k} L_kl e_l) / L_kk,
 
     where each e_l is drawn in turn from a standard normal truncated to lie below b_l. The result is
-    unbiased, positive, and smooth in the parameters. It is the default for a probit.
+    unbiased, positive, and smooth in the parameters. GHK is the default for a probit.
 
     Normal terms join the covariance. Terms that are not normal, or that a person keeps over a
-    panel, are drawn first; for each of those, an occasion then gets 2 to 16 GHK draws, ordered but
-    not tilted.
+    panel, are drawn first. For each draw of those terms, an occasion then gets 2 to 16 GHK draws,
+    ordered but not tilted.
 
     Args:
         draws: Draws per case, or per person in a panel. By default `fit` chooses the number. Sobol
             points do best at a power of two.
-        points: "sobol" or "halton", both scrambled, "antithetic" or "random". They are randomized
-            apart for each case or person.
+        points: "sobol" or "halton", both scrambled, "antithetic" or "random". The points are
+            randomized apart for each case or person.
         ordering: Take each case's variables rarest first, which reduces the noise.
-        tilting: Centre each case's draws by minimax tilting, which reduces it further.
+        tilting: Centre each case's draws by minimax tilting, which reduces the noise further.
         centring: In a panel, centre each person's draws on the posterior of their random terms.
         inner_draws: In a panel, the draws of any terms that vary by occasion and are not normal,
             for each draw of the person's terms: at most 16. By default 16, or 8 if nobody has over
@@ -193,8 +193,9 @@ def _log_probability_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     through_covariance = (of_covariance * change.covariance).sum((1, 2))
     total = (of_mean * change.mean).sum(1) + through_covariance
     for name, gradient in of_bounds.items():
-        counts = choices.contrasts.active & jnp.isfinite(getattr(choices, name))
-        total += (gradient * jnp.where(counts, getattr(change, name), 0).astype(total.dtype)).sum(1)
+        matters = choices.contrasts.active & jnp.isfinite(getattr(choices, name))
+        bound_change = jnp.where(matters, getattr(change, name), 0).astype(total.dtype)
+        total += (gradient * bound_change).sum(1)
     return value, total
 
 
@@ -223,7 +224,7 @@ def _given_terms(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
 
 
 def _over_occasions(occasions: Occasion, draws: Draws) -> Float[Array, "N R"]:
-    """Each occasion and draw is a case of one sweep. Mapping its loops would trace far slower."""
+    """Each occasion and draw is a case of one sweep. A `vmap` of sweeps would trace far slower."""
     count, size, _ = occasions.differences.shape
     unit_lower, scales = linalg.cholesky(jax.vmap(Occasion.differenced, out_axes=-1)(occasions))
     upper = -occasions.differences.swapaxes(0, 1) / scales[..., None]
@@ -231,7 +232,7 @@ def _over_occasions(occasions: Occasion, draws: Draws) -> Float[Array, "N R"]:
     width = None
     if occasions.width is not None:
         width = jnp.where(occasions.active, occasions.width, jnp.inf).astype(upper.dtype)
-        width = jnp.asarray(over(width.T, scales))[..., None]
+        width = scaled_width(width.T, scales)[..., None]
         if size == 1:
             return truncation.log_interval(upper[0], width[0])
         width = jnp.broadcast_to(width, upper.shape).reshape(size, -1)

@@ -22,9 +22,9 @@ class _Triangle(NamedTuple):
     """For each of φ's Q entries, its row and its column of C. The bounds a are on the diagonal.
 
     Attributes:
-        position: The entry that has a row and a column, or that column and row.
-        in_squares, in_crossed: For two entries, their place in that flattened table of `Moments`.
-        in_own_squares, in_own_crossed: The same for a bound and an entry.
+        position: The number of the entry in each row and column, as a symmetric matrix.
+        in_squares, in_crossed: The place of two entries in a group's flattened table of `Moments`.
+        in_case_squares, in_case_crossed: The place of a bound and an entry in a case's table.
     """
 
     rows: Int[np.ndarray, " Q"]
@@ -32,8 +32,8 @@ class _Triangle(NamedTuple):
     position: Int[np.ndarray, "D D"]
     in_squares: Int[np.ndarray, "Q Q"]
     in_crossed: Int[np.ndarray, "Q Q"]
-    in_own_squares: Int[np.ndarray, "D Q"]
-    in_own_crossed: Int[np.ndarray, "D Q"]
+    in_case_squares: Int[np.ndarray, "D Q"]
+    in_case_crossed: Int[np.ndarray, "D Q"]
 
 
 @cache
@@ -58,13 +58,13 @@ def _triangle(size: int) -> _Triangle:
         position=position,
         in_squares=in_squares,
         in_crossed=np.minimum(in_crossed, in_crossed.T),
-        in_own_squares=packed[bounds, rows] * size + multipliers,
-        in_own_crossed=np.where(crosses_bound, packed[bounds, columns], count - 1) * size + rows,
+        in_case_squares=packed[bounds, rows] * size + multipliers,
+        in_case_crossed=np.where(crosses_bound, packed[bounds, columns], count - 1) * size + rows,
     )
 
 
 def free_entries(covariance: Float[Any, "*B J J"]) -> Float[Any, "*B E"]:
-    """The lower triangle of the covariance of the utilities less the first: all that counts."""
+    """The lower triangle of the covariance of the utilities less the first utility."""
     rows, columns = np.tril_indices(covariance.shape[-1] - 1)
     less_first = covariance[..., 1:, :] - covariance[..., :1, :]
     return (less_first[..., 1:] - less_first[..., :1])[..., rows, columns]
@@ -114,9 +114,10 @@ def _bound_slopes(
     xp = moments.score.__array_namespace__()
     identity = np.eye(moments.upper.shape[-1], dtype=np.float32)
 
-    def standardized(slopes: Any, counts: Any) -> Any:
+    def standardized(slopes: Any, mask: Any) -> Any:
+        """The slopes over the scales, and zero wherever the `mask` is zero."""
         assert moments.inverse_scales is not None
-        return xp.where(counts[..., None] > 0, slopes, 0) * moments.inverse_scales[..., None]
+        return xp.where(mask[..., None] > 0, slopes, 0) * moments.inverse_scales[..., None]
 
     falls = moments.loadings[:, None] @ mean_slopes
     if upper_slopes is not None:
@@ -140,8 +141,8 @@ def _through_bounds(
     xp = moments.score.__array_namespace__()
     groups, cases, size = moments.upper.shape
     bounds = triangle.position.diagonal()
-    rows = _taken(moments.own_squares, triangle.in_own_squares)
-    rows -= _taken(moments.own_crossed, triangle.in_own_crossed)
+    rows = _taken(moments.case_squares, triangle.in_case_squares)
+    rows -= _taken(moments.case_crossed, triangle.in_case_crossed)
     among_bounds = rows[..., bounds]
     parts = slopes[:, :, :size] * moments.score[..., bounds, None]
     if moments.widths is not None:
@@ -164,7 +165,7 @@ def _through_entries(
     of_scales: Float[Any, "G D D"],
     triangle: _Triangle,
 ) -> tuple[Float[Any, "G Q Q"], Float[Any, "G Q D"], Float[Any, "G D D"]]:
-    """The second derivatives for C's entries, for those and ρ, and for ρ, with the bounds held.
+    """The second derivatives for two of C's entries, an entry and ρ, and two ρ, at fixed bounds.
 
     `of_scales` is the diagonal matrix of the slopes that ρ has through the bounds.
     """
@@ -174,7 +175,7 @@ def _through_entries(
     unit = moments.unit_lower + identity
     score = moments.score.sum(1)
     of_unit = score[:, triangle.position] * np.tri(size, k=-1, dtype=np.float32)
-    # Multiplying a row of I + C and its bound alike leaves the event as it is.
+    # Multiplying a row of I + C and its bounds alike leaves the event as it is.
     of_unit += of_scales - identity * (of_unit * unit).sum(2, keepdims=True)
     pulled = (unit.mT @ of_unit) * _halved(size)
     # d²L adds this quadratic form in each column of (I + C) F.
@@ -213,11 +214,11 @@ def _slopes(
 
 
 def _halved(size: int) -> Float[np.ndarray, "D D"]:
-    """Takes a matrix's lower triangle, with the diagonal halved."""
+    """The mask that takes a matrix's lower triangle, with the diagonal halved."""
     return (np.tri(size) - np.eye(size) / 2).astype(np.float32)
 
 
 def _taken(tables: Any, positions: Int[np.ndarray, "_ Q"]) -> Any:
-    """From the last two axes, flattened."""
+    """The entries at these positions of each table, whose last two axes are flattened."""
     xp = tables.__array_namespace__()
     return xp.take(tables.reshape(*tables.shape[:-2], -1), positions, axis=-1)

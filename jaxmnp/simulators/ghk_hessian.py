@@ -11,15 +11,16 @@ derivative of the weight w is
 
     d²w / w = (g'δ)² + Σ_k (λ'_k + q_k d²z_k/db_k²) db_k² − 2 Σ_{k>j} g_k dC_kj s_j db_j.
 
-Its first two terms are δ'Oδ for a matrix O, and δ_k is row k of dφ times v = (1, −y). So the sums
+The first two terms are δ'Oδ for a matrix O, and δ_k is row k of dφ times v = (1, −y). So the sums
 over draws are two matrix products. Cases that have the same C share those products. `ghk_chain.py`
-leads from them to the second derivatives for the utilities' mean and covariance.
+leads from the sums to the second derivatives for the utilities' mean and covariance.
 
 A two-sided event's widths w move the draws by t = dz/dw, and the later bounds through those draws:
 db = N δ + E dw, with E = −N C diag(t). `_width_terms` has what the widths add.
 """
 
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import jax
@@ -63,7 +64,7 @@ class Moments(NamedTuple):
         unit_lower, upper: C and a.
         loadings: The matrix that takes the utilities' errors to (I + C) y.
         squares, crossed: A group's sums of O_kl v_i v_j, and of s_j N_ji g_k v_l.
-        own_squares, own_crossed: A case's sums of O_kl v_i, and of s_j N_ji g_k.
+        case_squares, case_crossed: A case's sums of O_kl v_i, and of s_j N_ji g_k.
         score: A case's sum of g_k v_j, which is its weighted gradient for φ.
         inverse_scales: What standardizes a contrast's bounds, and zero for an inactive contrast.
             None if the `Choices` give no bounds.
@@ -75,8 +76,8 @@ class Moments(NamedTuple):
     squares: Float[Any, "G Q Q"]
     crossed: Float[Any, "G Q Q"]
     upper: Float[Any, "G n D"]
-    own_squares: Float[Any, "G n Q D"]
-    own_crossed: Float[Any, "G n Q D"]
+    case_squares: Float[Any, "G n Q D"]
+    case_crossed: Float[Any, "G n Q D"]
     score: Float[Any, "G n Q"]
     inverse_scales: Float[Any, "G n D"] | None = None
     widths: WidthMoments | None = None
@@ -109,16 +110,19 @@ def moments(
     logs: Float[Array, " B"],
     group: int,
 ) -> Moments:
-    """Each draw counts with its case's `weight`, divided by the probability exp(`logs`).
+    """The sums over the draws that the second derivatives need.
 
+    Each draw counts with its case's `weight`, divided by the probability exp(`logs`).
     A `group` of adjacent cases must have the same contrasts and the same covariance.
     """
     standardized, scales = choices.orthant().standardized()
     event, constant = tilted(standardized, simulator._tilt(standardized))
     log_factor = constant - logs + jnp.log(weight / points.draws)
-    squares, crossed, own_squares, own_crossed, score, *of_widths = _sums(
-        event, points, draw_id, log_factor, group
-    )
+    if len(event.upper) == 1:
+        sums = _sums_without_draws(event, log_factor + jnp.log(points.draws), group)
+    else:
+        sums = _sums(event, points, draw_id, log_factor, group)
+    squares, crossed, case_squares, case_crossed, score, *of_widths = sums
 
     def by_group(array: Array) -> Array:
         return jnp.moveaxis(array[..., ::group], -1, 0)
@@ -137,12 +141,27 @@ def moments(
         squares=squares,
         crossed=crossed,
         upper=by_case(standardized.upper),
-        own_squares=by_case(own_squares),
-        own_crossed=by_case(own_crossed),
+        case_squares=by_case(case_squares),
+        case_crossed=by_case(case_crossed),
         score=by_case(score),
         inverse_scales=inverse_scales,
         widths=widths,
     )
+
+
+def _sums_without_draws(event: Event, log_factor: Float[Array, " B"], group: int) -> list[Array]:
+    """The results of `_sums` for one variable, whose probability is exact and has no C."""
+    bounds = truncation.of_width(event.width)
+    m, log_probability = ghk_sweep.first_probability(event)
+    weight = jnp.exp(log_probability + log_factor).astype(m.dtype)
+    slopes = [slope / m for slope in bounds.slopes(event.upper)]
+    zeros = jnp.zeros_like(event.upper)
+    curvatures = bounds.curvatures(event.upper, m, zeros, (zeros,) * len(slopes), zeros)
+    pairs = zip(combinations_with_replacement(slopes, 2), curvatures, strict=True)
+    second = [weight * (g * h + curvature)[None] for (g, h), curvature in pairs]
+    of_groups = zeros[0, ::group, None, None]
+    sums = [of_groups, of_groups, second[0], zeros[None], weight * slopes[0]]
+    return sums if event.width is None else [*sums, weight * slopes[1], second[2], second[1]]
 
 
 def _sums(
@@ -227,7 +246,7 @@ def _sums(
     buffer_shapes = [(size, size, batch, cases)] + [(count, batch, cases)] * 4
     if entries is not None:
         buffer_shapes = []
-    start = tuple([jnp.zeros(shape, dtype) for shape in each] for each in (shapes, buffer_shapes))
+    start = tuple([jnp.zeros(shape, dtype) for shape in part] for part in (shapes, buffer_shapes))
     return lax.fori_loop(0, points.batches(points.draws, batch), add_batch, start)[0]
 
 
@@ -249,7 +268,7 @@ def _width_terms(
         return stored(linalg.inner(left[:, :, None], right[:, None]))
 
     e = -transposed_times(n.swapaxes(0, 1), unit_lower) * t
-    # The slopes for w of each z, and of each variable's own term in the slope for its b.
+    # As w moves: the change in each z, and in the slope that each variable has for its own b.
     of_draws = s[:, None] * e + identity * t
     bent = for_bounds[:, None] * e + identity * mixed
     squares = h[:, None] * h + transposed_times(e, bent) + mixed[:, None] * e
@@ -271,8 +290,8 @@ def _triangles(
 ) -> list[Array]:
     """N, and the packed triangles of gv', of wO, of vv' and of w diag(s) N, in these `buffers`.
 
-    A triangle's row is written whole, and the next row overwrites its excess. XLA vectorizes that,
-    and not a gather.
+    A triangle's row is written whole, and the next row overwrites its excess. XLA vectorizes such
+    writes, and not a gather.
     """
     size = len(g)
     positions = np.arange(size)[:, None, None]

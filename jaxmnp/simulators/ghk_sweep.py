@@ -9,7 +9,7 @@ which for a tilt μ of zero is the event's probability. Cases lie along the last
 event also has z_k > b_k - w_k for a width w, and Φ(b_k) - Φ(b_k - w_k) takes the place of Φ(b_k).
 
 The derivative is written out, and accumulated batch by batch beside the value. Autodiff of the
-loops would store every draw; this stores none, and JAX can differentiate it again.
+loops would store every draw; this derivative stores none, and JAX can differentiate it again.
 
 Each expensive value is written to a buffer and read back. XLA then computes it once, and on one
 thread, which for kernels this small is faster than splitting them. An accelerator takes wider
@@ -114,10 +114,10 @@ def _sweep(
             sums, g = lax.cond(points.for_gradient, with_slopes, lambda *same: same, sums, g)
         return new_largest, total, sums, z, m, g
 
-    bounds = size if width is None else 2 * size
-    ones = jnp.ones((bounds + 1, batch, cases), dtype)
+    slope_rows = size if width is None else 2 * size
+    ones = jnp.ones((slope_rows + 1, batch, cases), dtype)
     zeros = jnp.zeros(cases, dtype)
-    sums = jnp.zeros((bounds + 1, size, cases), dtype) if with_gradient else None
+    sums = jnp.zeros((slope_rows + 1, size, cases), dtype) if with_gradient else None
     state = (zeros - jnp.inf, zeros, sums, ones[-size:], ones[-size:] * first, ones)
     count = points.batches(points.draws, batch)
     largest, total, sums, *_ = lax.fori_loop(0, count, add_batch, state)
@@ -139,7 +139,7 @@ def first_probability(event: Event) -> tuple[Float[Array, " B"], Float[Array, " 
 
 
 def entries_to_write_out(event: Event, points: QMCDraws) -> ghk_written_out.Entries | None:
-    """None where the loops over the variables stay: on a CPU, and for a long recursion."""
+    """The event's entries, or None where loops are kept: on a CPU, and for a long recursion."""
     if points.widening == 1 or len(event.upper) > ghk_written_out.LONGEST:
         return None
     return ghk_written_out.Entries.of(*event)
@@ -158,7 +158,7 @@ def batch_of(points: QMCDraws, number: Array) -> UInt32[Array, "D R"]:
 def summed_products(
     points: QMCDraws, left: Float[Array, "I R B"], right: Float[Array, "J R B"]
 ) -> Float[Array, "I J B"]:
-    """Over a batch of draws."""
+    """The product of each row of `left` and each row of `right`, summed over a batch of draws."""
     if points.widening > 1:
         return (left[:, None] * right).sum(2)
     # On a CPU, XLA vectorizes this sum of slices, but not the equivalent reduction.
@@ -183,8 +183,8 @@ def forward(
 ) -> Drawn:
     """Draw each z_k in turn from `uniform(k)`. The event's arrays broadcast against the draws.
 
-    `z` and `m` are buffers. The first row of `m`, and `log_first`, are those of the first
-    variable's probability. The last z is not drawn, and keeps its value.
+    `z` and `m` are buffers. The first row of `m` and `log_first` hold the mantissa and the log of
+    the first variable's probability. The last z is not drawn, and keeps its value.
     """
     columns = event.unit_lower.swapaxes(0, 1)
 

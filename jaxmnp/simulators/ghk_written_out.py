@@ -1,6 +1,6 @@
 """The recursion of `ghk_sweep.py`, and its adjoint, with the loops over variables written out.
 
-This is for an accelerator. A loop there takes several kernels for each variable, and rewrites all
+On an accelerator, a loop takes several kernels for each variable, and rewrites all
 the bounds in every turn. Written out, a variable takes about one kernel in each direction.
 """
 
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxmnp.numerics import truncation
 from jaxmnp.numerics.elementary import stored
 
-# In variables. A longer recursion would take long to compile.
+# The most variables that are written out. A longer recursion would take long to compile.
 LONGEST = 16
 
 # These methods of a truncation are then traced once for all the variables.
@@ -75,14 +75,14 @@ def backward(
     event: Entries, steps: list[Step], weight: Float[Array, "R B"]
 ) -> list[Float[Array, "R B"]]:
     """The slopes of each draw's `weight` for each b_k, and then for any w_k."""
-    done: dict[int, list[Array]] = {}
+    by_variable: dict[int, list[Array]] = {}
     for k, (b, z, m, uniform) in reversed(list(enumerate(steps))):
         bounds = event.truncations[k]
         slopes = [weight * density / m for density in bounds.slopes(b)]
-        if done:
-            later = sum(event.unit_lower[j][k] * g for j, (g, *_) in done.items())
+        if by_variable:
+            later = sum(event.unit_lower[j][k] * g for j, (g, *_) in by_variable.items())
             through_z = event.tilt[k] * weight + later
             pairs = zip(slopes, bounds.draw_slopes(b, m, z, uniform), strict=True)
             slopes = [slope - of_draw * through_z for slope, of_draw in pairs]
-        done[k] = [stored(slope) for slope in slopes]
-    return [done[k][side] for side in range(len(done[0])) for k in range(len(steps))]
+        by_variable[k] = [stored(slope) for slope in slopes]
+    return [by_variable[k][side] for side in range(len(by_variable[0])) for k in range(len(steps))]

@@ -1,7 +1,7 @@
 """The logit kernel simulator of Ben-Akiva and Bolduc (1996).
 
 Given the random terms η, the choice probability is the logit's, which is `log_logit` here. The
-simulator of their equation 12 is its mean over draws of η, which `engine/mixed.py` takes.
+simulator of their equation 12 is the mean of that probability, which `engine/mixed.py` takes.
 `log_sequence` is a quicker way to the same value for all of a person's choices.
 """
 
@@ -28,8 +28,8 @@ class LogitKernel(Simulator):
     Args:
         draws: Draws per case, or per person in a panel. By default `fit` chooses the number. Sobol
             points do best at a power of two.
-        points: "sobol" or "halton", both scrambled, "antithetic" or "random". They are randomized
-            apart for each case or person.
+        points: "sobol" or "halton", both scrambled, "antithetic" or "random". The points are
+            randomized apart for each case or person.
         centring: In a panel, centre each person's draws on the posterior of their random terms.
         inner_draws: In a panel, the draws of any terms that vary by occasion, for each draw of the
             person's terms: at most 16. By default 16, or 8 if nobody has over 8 cases.
@@ -84,7 +84,7 @@ def log_sequence(
 ) -> Float[Array, " R"]:
     """Σ_t log P(choice t | effects), for utility differences mean + loadings @ effects.
 
-    The gradient is written out as two matrix products, which takes half the time of autodiff's.
+    The gradient is written out as two matrix products, which takes half of autodiff's time.
     """
     return _sequence(mean, loadings, effects)[0]
 

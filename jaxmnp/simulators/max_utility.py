@@ -3,7 +3,7 @@
 Utilities are U ~ N(V, Ω). The chosen alternative is i, and U_N holds the others' utilities.
 
 1. Draw U_N from its marginal distribution (`_draw_unchosen`).
-2. Find its maximum K, and the mean α and standard deviation σ of U_i given U_N (likewise).
+2. Find the maximum K of U_N, and the mean α and standard deviation σ of U_i given U_N.
 3. Take Φ((α − K) / σ) (`log_probability`).
 4. Average over the draws (`engine/averaging.py`).
 
@@ -24,20 +24,20 @@ from jaxmnp.simulators.orthant import CERTAIN
 class MaxUtility(Simulator):
     """Train's maximum-utility simulator of probit choice probabilities.
 
-    It draws the utilities U_N of the alternatives that were not chosen. Given them, the chosen
+    The simulator draws the utilities U_N of the alternatives not chosen. Given U_N, the chosen
     utility is normal with mean α and standard deviation σ, so alternative i has probability
 
         P_i = E[ Φ((α(U_N) − max U_N) / σ) ].
 
     The result is unbiased and positive. It has kinks where the best unchosen alternative changes.
     Random terms must be normal. In a panel, each choice is conditioned on the utilities drawn for
-    the person's earlier ones.
+    the person's earlier choices.
 
     Args:
         draws: Draws per case, or per person in a panel. By default `fit` chooses the number. Sobol
             points do best at a power of two.
-        points: "sobol" or "halton", both scrambled, "antithetic" or "random". They are randomized
-            apart for each case or person.
+        points: "sobol" or "halton", both scrambled, "antithetic" or "random". The points are
+            randomized apart for each case or person.
         centring: Not used by this simulator.
         inner_draws: Not used by this simulator.
 
@@ -53,12 +53,7 @@ class MaxUtility(Simulator):
     _any_distribution: ClassVar[bool] = False
     _filters: ClassVar[bool] = True
 
-    def _log_sequence(
-        self,
-        occasions: Occasion,
-        loadings: Float[Array, "T D+1 M"],
-        uniform: Float[Array, "T D+1 R"],
-    ) -> Float[Array, " R"]:
+    def _log_sequence(self, occasions: Occasion, loadings: Array, uniform: Array) -> Array:
         return log_sequence(occasions, loadings, uniform)
 
     def _conditional_probability(self, independent: bool) -> ConditionalProbability:
@@ -116,7 +111,7 @@ class _Terms(NamedTuple):
 def log_sequence(
     occasions: Occasion, loadings: Float[Array, "T D+1 M"], uniform: Float[Array, "T D+1 R"]
 ) -> Float[Array, " R"]:
-    """Footnote 3: each occasion is conditioned on the utilities drawn for those before it.
+    """Footnote 3: each occasion is conditioned on the utilities drawn for earlier occasions.
 
     Earlier utilities matter only through the person's η. So a Kalman filter carries the mean and
     covariance of η, in place of the covariance of all utilities over time.
@@ -154,8 +149,8 @@ def _covariance_of_levels(padded: Float[Array, "J J"]) -> Float[Array, "J J"]:
     """A nonsingular Ω whose differences from the base have covariance Σ.
 
     §II works on utilities and not on their differences, and Σ padded with zeros is singular. An
-    error that all alternatives share changes no choice, so one is added. Its variance is such that
-    independent errors of equal variance come back as they were.
+    error that all alternatives share changes no choice, so one is added. The shared error's
+    variance is such that independent errors of equal variance come back as they were.
     """
     count = len(padded)
     centred = padded - padded.mean(0) - padded.mean(1)[:, None] + padded.mean()

@@ -17,8 +17,8 @@ from jaxmnp.runtime.blocks import block_positions, map_traced
 from jaxmnp.simulators import ghk
 from jaxmnp.simulators.orthant import Orthant, rarest_first
 
-# Draws for each probability, unless the simulator says otherwise. No fit adapts them here, so they
-# are many.
+# Draws for each probability, unless the simulator says otherwise. No fit chooses the number here,
+# so it is large.
 _DEFAULT_DRAWS = 4096
 # In machine epsilons: how far rounding may take an eigenvalue of a correlation matrix below zero.
 _ROUNDING = 100
@@ -38,8 +38,8 @@ def mvn_logcdf(
 ) -> Float[Array, "..."]:
     """log P(lower < x ≤ upper) for x ~ N(mean, covariance), accurate far into the tails.
 
-    It is simulated by GHK. Leading axes broadcast. It works under `jit`, `grad` and `vmap`, in
-    JAX's current precision.
+    GHK simulates the probability. Leading axes broadcast. The function works under `jit`, `grad`
+    and `vmap`, in JAX's current precision.
 
     Args:
         upper: The upper bounds, which may be infinite.
@@ -48,8 +48,8 @@ def mvn_logcdf(
         lower: The lower bounds, which may be infinite, and by default are. If one is not below
             its upper bound, the probability is 0.
         mean: The mean of x.
-        seed: Of the draws: a whole number, or a JAX key, which may be traced. Repeat with other
-            seeds to measure the simulation error.
+        seed: The seed of the draws: a whole number, or a JAX key, which may be traced. Repeat with
+            other seeds to measure the simulation error.
 
     Returns:
         An array with the shape of the leading axes.
@@ -60,7 +60,7 @@ def mvn_logcdf(
         -89
 
     References:
-        Those of `GHK`.
+        See `GHK`.
     """
     simulator = ghk.GHK() if simulator is None else simulator
     validation.instance("simulator", simulator, ghk.GHK, "GHK(draws=256)")
@@ -115,8 +115,8 @@ def mvn_cdf(
         lower: The lower bounds, which may be infinite, and by default are. If one is not below
             its upper bound, the probability is 0.
         mean: The mean of x.
-        seed: Of the draws: a whole number, or a JAX key, which may be traced. Repeat with other
-            seeds to measure the simulation error.
+        seed: The seed of the draws: a whole number, or a JAX key, which may be traced. Repeat with
+            other seeds to measure the simulation error.
 
     Returns:
         An array with the shape of the leading axes, which broadcast.
@@ -154,15 +154,6 @@ def _check_covariance(covariance: np.ndarray) -> None:
     )
 
 
-def _log_probability(simulator: ghk.GHK, orthant: Orthant, points: QMCDraws) -> Float[Array, " B"]:
-    """Order and tilt each event, and simulate them all with the same draws."""
-    if simulator.ordering:
-        orthant = orthant.permuted(rarest_first(orthant))
-    event, _ = orthant.standardized()
-    draw_id = jnp.zeros(event.upper.shape[1], jnp.int32)
-    return ghk.simulated(event, simulator._tilt(event), points, draw_id)
-
-
 @jax.jit
 @unrounded_products()
 def _logcdf(
@@ -178,33 +169,36 @@ def _logcdf(
 
     positions = block_positions(np.arange(count))
     blocks = ([part.reshape(-1, size)[positions] for part in bounds], matrix_of_event[positions])
-    term = _of_orthants if len(bounds) == 1 else _of_boxes
-    values = map_traced(term, (simulator, covariance, points), blocks)
+    values = map_traced(_block_logcdf, (simulator, covariance, points), blocks)
     return values.ravel()[:count].reshape(shape)
 
 
-def _of_orthants(shared: tuple[ghk.GHK, Array, QMCDraws], block: tuple[list, Array]) -> Array:
-    simulator, covariance, points = shared
-    (upper,), matrices = block
-    bounds = upper.T
-    orthant = Orthant(bounds, jnp.moveaxis(covariance[matrices], 0, -1))
-    value = _log_probability(simulator, orthant.restricted(~jnp.isinf(bounds)), points)
-    return jnp.where((bounds == -jnp.inf).any(0), -jnp.inf, value)
-
-
-def _of_boxes(shared: tuple[ghk.GHK, Array, QMCDraws], block: tuple[list, Array]) -> Array:
-    simulator, covariance, points = shared
+def _block_logcdf(shared: tuple[ghk.GHK, Array, QMCDraws], block: tuple[list, Array]) -> Array:
+    """Order and tilt each event of a block, and simulate them all with the same draws."""
+    simulator, covariances, points = shared
     bounds, matrices = block
-    upper, lower, width = (part.T for part in bounds)
-    covariance = jnp.moveaxis(covariance[matrices], 0, -1)
-    is_undefined = (jnp.isnan(lower) | jnp.isnan(upper)).any(0)
-    is_empty = ((width == 0) | (lower == jnp.inf) | (upper == -jnp.inf)).any(0)
+    upper, *others = (part.T for part in bounds)
+    covariance = jnp.moveaxis(covariances[matrices], 0, -1)
+    is_empty = (upper == -jnp.inf).any(0)
+    orthant = Orthant(upper, covariance).restricted(~jnp.isinf(upper))
+    if others:
+        lower, width = others
+        is_undefined = (jnp.isnan(lower) | jnp.isnan(upper)).any(0)
+        is_empty |= ((width == 0) | (lower == jnp.inf)).any(0)
+        orthant = _two_sided(lower, upper, width, covariance, ~is_undefined & ~is_empty)
+    if simulator.ordering:
+        orthant = orthant.permuted(rarest_first(orthant))
+    event, _ = orthant.standardized()
+    draw_id = jnp.zeros(upper.shape[1], jnp.int32)
+    value = ghk.simulated(event, simulator._tilt(event), points, draw_id)
+    value = jnp.where(is_empty, -jnp.inf, value)
+    return jnp.where(is_undefined, jnp.nan, value) if others else value
+
+
+def _two_sided(lower: Array, upper: Array, width: Array, covariance: Array, used: Array) -> Orthant:
+    """The boxes with finite upper bounds. A box that is not `used` becomes a certain event."""
     deviations = jnp.sqrt(linalg.diagonal(covariance))
     is_reversed = upper > _LOPSIDED * jnp.maximum(jnp.abs(lower), deviations)
     upper = jnp.where(is_reversed, -lower, upper)
     covariance = jnp.where(is_reversed[:, None] == is_reversed, covariance, -covariance)
-    active = jnp.isfinite(upper) & ~is_undefined & ~is_empty
-    value = _log_probability(
-        simulator, Orthant(upper, covariance, width).restricted(active), points
-    )
-    return jnp.where(is_undefined, jnp.nan, jnp.where(is_empty, -jnp.inf, value))
+    return Orthant(upper, covariance, width).restricted(jnp.isfinite(upper) & used)

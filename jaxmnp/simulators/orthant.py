@@ -13,7 +13,7 @@ from jaxmnp.simulators.ghk_sweep import Event
 
 # A bound this many standard deviations out holds with probability 1, to the last bit.
 CERTAIN = normal.REACH
-# The search for a tilt gives up after this many Newton steps. It usually needs far fewer.
+# The search for a tilt gives up after this many Newton steps, and usually needs far fewer.
 _NEWTON_STEPS = 40
 # The search ends when a relative step is below the machine epsilon to this power. Newton's method
 # converges quadratically, so the error that then remains is near rounding.
@@ -46,10 +46,11 @@ class Orthant(NamedTuple):
         return Orthant(self.upper[order, cases], covariance, width)
 
     def standardized(self) -> tuple[Event, Float[Array, "D B"]]:
-        """The event as a − w < (I + C) z < a with z ~ N(0, I), and the scales that x is over."""
+        """The event as a − w < (I + C) z < a with z ~ N(0, I), and the scales that divide x."""
         unit_lower, scales = linalg.cholesky(self.covariance)
         upper = self.upper / scales
-        return Event(upper, unit_lower, jnp.zeros_like(upper), over(self.width, scales)), scales
+        width = None if self.width is None else scaled_width(self.width, scales)
+        return Event(upper, unit_lower, jnp.zeros_like(upper), width), scales
 
 
 def finite_part(width: Float[Array, "*S"]) -> Float[Array, "*S"]:
@@ -57,10 +58,8 @@ def finite_part(width: Float[Array, "*S"]) -> Float[Array, "*S"]:
     return jnp.where(jnp.isinf(width), 0, width)
 
 
-def over(width: Float[Array, "*S"] | None, scales: Float[Array, "*S"]) -> Float[Array, "*S"] | None:
+def scaled_width(width: Float[Array, "*S"], scales: Float[Array, "*S"]) -> Float[Array, "*S"]:
     """width / scales, with a gradient that an infinite width does not make NaN."""
-    if width is None:
-        return None
     return jnp.where(width == jnp.inf, jnp.inf, finite_part(width) / scales)
 
 
@@ -70,10 +69,10 @@ def covariance_gradient(
     of_unit_lower: Float[Array, "D D B"],
     loadings: Float[Array, "D J B"],
 ) -> Float[Array, "J J B"]:
-    """From a gradient for the event of `Orthant.standardized`, to that for a covariance Ω.
+    """From a gradient for the event of `Orthant.standardized`, to the gradient for a covariance Ω.
 
     `of_scales` is the gradient for the logs of the scales through a and w, which they divide.
-    The event's variables, over their scales, are `loadings` times variables of covariance Ω. With
+    The event's variables over their scales are `loadings` times variables of covariance Ω. With
     U = I + C and W = U⁻¹ loadings, the gradient is W'PW, made symmetric. P is the lower triangle of
     U'Ū with its diagonal halved, where Ū is the gradient for U (Murray, 2016).
     """
@@ -112,7 +111,7 @@ def rarest_first(orthant: Orthant) -> Int[Array, "D B"]:
         upper, covariance, taken = state
         scale = jnp.sqrt(jnp.maximum(linalg.diagonal(covariance), floor))
         bound = jnp.nan_to_num(upper / scale)
-        bounds = truncation.of_width(over(width, scale))
+        bounds = truncation.of_width(None if width is None else scaled_width(width, scale))
         pick = jnp.argmin(jnp.where(taken, jnp.inf, bounds.likeliness(bound)), axis=0)
         picked = positions == pick
         column = jnp.where(picked, covariance / scale, 0).sum(1)

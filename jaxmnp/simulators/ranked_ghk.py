@@ -1,6 +1,6 @@
 """The GHK simulator for a probit ranking, which may be partial and have ties.
 
-A ranking with ties is a union of orthants, one for each way to break them. GHK need not list those.
+A ranking with ties is a union of orthants, one for each way to break them. GHK need not list them.
 Take the utilities in the order of their ranks, less that of the first. Draw each from its normal
 distribution given the earlier ones, truncated above at the least utility of the group before its
 own. The top group has no bound. Every such draw agrees with the ranking, and the product of the
@@ -23,16 +23,16 @@ from jaxmnp.simulators.orthant import CERTAIN
 
 @cache
 def formula(has_ties: bool) -> ConditionalProbability:
-    """For rankings with ties above their bottom group, or without any."""
+    """The formula for rankings. `has_ties` says whether any has a tie above its bottom group."""
     log_probability = partial(_log_probability, has_ties)
     return ConditionalProbability(log_probability, dimension=lambda contrasts: contrasts - 1)
 
 
 class _State(NamedTuple):
-    """Of R draws, between one utility and the next.
+    """The state of R draws, between one utility and the next.
 
     Attributes:
-        means: Those of all the differences, given the ones drawn so far.
+        means: The means of all the differences, given the differences drawn so far.
         bound: The least utility of the last group that is complete.
         least: The least utility so far, which is in the latest group.
     """
@@ -78,12 +78,12 @@ def _log_probability(has_ties: bool, occasion: Occasion, draws: Draws) -> Float[
 
 
 def _in_rank_order(occasion: Occasion) -> Occasion:
-    """The contrasts by level, with the padding last. Tied ones keep the order that they have."""
+    """The contrasts by level, with the padding last. Tied contrasts keep their order."""
     assert occasion.levels is not None
     count = len(occasion.active)
     positions = jnp.arange(count)
     keys = jnp.where(occasion.active, occasion.levels, count + 1) * count + positions
-    # XLA sorts slowly, so each contrast finds its place by counting those before it.
+    # XLA sorts slowly, so each contrast finds its place by counting the smaller keys.
     moves = (keys[:, None] > keys).sum(1) == positions[:, None]
     order = (moves * positions).sum(1)
     alternatives = jnp.append(0, order + 1)

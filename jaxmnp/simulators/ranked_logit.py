@@ -6,8 +6,8 @@ above the set L of all that are ranked lower. With λ_j = exp(V_j) / Σ_L exp(V)
     F(G) = ∫ Π_G (1 − exp(−λ_j t)) exp(−t) dt,    over t > 0.
 
 For one alternative it is the logit p_j = λ_j / (1 + λ_j), which gives the usual exploded logit. We
-write F(G) = r(G) Π_G p_j. The factor r lies between 1 and |G|!, so it cannot underflow. It comes
-from a recursion for small groups, and from the integral for large ones.
+write F(G) = r(G) Π_G p_j. The factor r lies between 1 and |G|!, so it cannot underflow. A
+recursion gives r for small groups, and the integral gives r for large groups.
 """
 
 import math
@@ -24,7 +24,7 @@ from scipy.special import gammainccinv
 from jaxmnp.numerics import elementary, linalg
 from jaxmnp.simulators.base import IMPOSSIBLE, ConditionalProbability, Draws, Occasion
 
-# The recursion visits every subset of a group. Above this size it takes too long to compile.
+# The recursion visits every subset of a group. Above this size, it takes too long to compile.
 LARGEST_RECURSION = 5
 # Below this x, 1 − exp(−x) would lose digits, and its series takes over.
 _SERIES_BOUND = 0.1
@@ -33,7 +33,7 @@ _SERIES = [(-1) ** k / math.factorial(k + 1) for k in range(8)]
 
 @cache
 def formula(tied_groups: int, largest_tie: int) -> ConditionalProbability:
-    """For rankings with at most so many ties, of at most this size, above their bottom group."""
+    """The formula for rankings with up to `tied_groups` ties above their bottom group."""
     log_probability = partial(_log_probability, tied_groups, largest_tie)
     return ConditionalProbability(log_probability, dimension=lambda contrasts: 0)
 
@@ -67,7 +67,7 @@ def _log_probability(
 
 
 def _certain(like: Array) -> float:
-    """The log λ beyond which an alternative is above those below it, but for rounding."""
+    """The log λ beyond which an alternative beats all that are ranked lower, but for rounding."""
     return -math.log(jnp.finfo(like.dtype).eps)
 
 
@@ -109,9 +109,9 @@ def _tie_members(
 def _by_group(
     rates: Float[Array, "D R"], members: Bool[Array, "size groups D"]
 ) -> Float[Array, "size groups R"]:
-    """Each tie's λ. An empty place gets a huge one, which leaves the probability as it is."""
-    found = jnp.where(members[..., None], rates, 0).sum(2)
-    return jnp.where(members.any(2)[..., None], found, math.exp(_certain(rates)))
+    """Each tie's λ. An empty place gets a huge λ, which leaves the probability unchanged."""
+    member_rates = jnp.where(members[..., None], rates, 0).sum(2)
+    return jnp.where(members.any(2)[..., None], member_rates, math.exp(_certain(rates)))
 
 
 def _by_recursion(rates: Float[Array, "size *S"]) -> Float[Array, "*S"]:

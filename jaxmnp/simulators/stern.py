@@ -1,6 +1,6 @@
 """Stern's decomposition simulator, as Train (1995, §III) describes it.
 
-Train splits the utilities. Here it is their differences from the chosen one, of covariance Ω.
+Train splits the utilities. This file splits their differences from the chosen, of covariance Ω.
 
 1. Find λ for which Ω − λ²I is positive definite (`_independent_variance`).
 2. Draw W ~ N(mean, Ω − λ²I).
@@ -14,10 +14,10 @@ from jaxtyping import Array, Float
 from jaxmnp.numerics import linalg, normal
 from jaxmnp.simulators.base import ConditionalProbability, Draws, Occasion, Simulator
 
-# Ω⁻¹ is squared this many times. The bound on Ω's least eigenvalue is then within 4% of it, even
-# if ten eigenvalues tie.
+# Ω⁻¹ is squared this many times. The bound on Ω's least eigenvalue is then within 4% of exact,
+# even if ten eigenvalues tie.
 _SQUARINGS = 6
-# λ² is this share of that bound, so that Ω − λ²I stays positive definite despite rounding.
+# λ² is this share of the bound, so that Ω − λ²I stays positive definite despite rounding.
 _SHARE_OF_BOUND = 0.999
 
 
@@ -35,8 +35,8 @@ class Stern(Simulator):
     Args:
         draws: Draws per case, or per person in a panel. By default `fit` chooses the number. Sobol
             points do best at a power of two.
-        points: "sobol" or "halton", both scrambled, "antithetic" or "random". They are randomized
-            apart for each case or person.
+        points: "sobol" or "halton", both scrambled, "antithetic" or "random". The points are
+            randomized apart for each case or person.
         centring: In a panel, centre each person's draws on the posterior of their random terms.
         inner_draws: In a panel, the draws of what varies by occasion for each draw of the person's
             terms: at most 16. By default 16, or 8 if nobody has over 8 cases.

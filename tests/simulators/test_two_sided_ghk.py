@@ -13,6 +13,7 @@ from jaxmnp.simulators import ghk_chain, ghk_hessian
 from jaxmnp.simulators.base import Contrasts, Draws, Occasion
 from jaxmnp.simulators.ghk import Choices
 from tests import exact
+from tests.numerics.test_truncation import exact_derivatives
 from tests.simulators.test_box_ghk import BOXES, COVARIANCE, LOADINGS, one_factor
 
 INF = np.inf
@@ -238,3 +239,32 @@ def test_the_formula_given_random_terms_honours_the_width(size, x64):
     assert_allclose(value, wanted(zeros), rtol=1e-9)
     assert_allclose(gradient, wanted_gradient(zeros), rtol=1e-5)
     assert_allclose(hessian, exact.jacobian(wanted_gradient, zeros, 1e-4), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_one_contrast_is_exact_with_its_hessian(x64):
+    """An ordered probit: utility 0 is a constant, and the lines move the bound and the width."""
+    upper, width = np.array([[0.5], [-50], [61]]), np.array([[INF], [0.01], [2]])
+    contrasts = Contrasts(np.zeros((3, 1), int), np.ones((3, 1), int))
+    choices = Choices(
+        np.zeros((3, 2)), np.tile(np.diag([0, 4.0]), (3, 1, 1)), contrasts, upper, width
+    )
+    points, draw_id = points_for(0), np.arange(3)
+
+    @jax.jit
+    def simulated(choices):
+        logs = GHK._log_probability(choices, GHK._adapt(choices)[1], points, draw_id)
+        return logs, ghk_hessian.moments(GHK, choices, points, draw_id, jnp.ones(3), logs, 1)
+
+    logs, moments = jax.tree.map(np.asarray, simulated(choices))
+    lines = np.eye(2)[:, None, None, None] * np.ones((3, 1, 1, 1))
+    ratios = ghk_chain.second_derivatives(moments, np.zeros((3, 1, 2, 2)), None, *lines)
+    for n in range(3):
+        log, score, hessian = exact_derivatives(upper[n, 0] / 2, width[n, 0] / 2)
+        assert_allclose(logs[n], log, rtol=1e-11)
+        # The third line moves the variance, which is 4, and so both standardized bounds.
+        bounds = np.nan_to_num([upper[n, 0] / 2, width[n, 0] / 2], posinf=0)
+        chain = np.c_[np.eye(2) / 2, -bounds / 8]
+        wanted = chain.T @ (hessian + np.outer(score, score)) @ chain
+        wanted[2] += np.r_[-score / 16, 3 / 64 * score @ bounds]
+        assert_allclose(np.tril(ratios[n]), np.tril(wanted), rtol=1e-8, atol=1e-8)

@@ -9,5 +9,5 @@
 | §3, the composite likelihood of pairs of occasions | `engine/pairs.py`, `engine/pairwise.py` |
 
 `moment_matching.py` has two alternatives to eq. 4 that are not in the paper, and `copula.py` lets
-them serve the logit kernel.
+both serve the logit kernel.
 """

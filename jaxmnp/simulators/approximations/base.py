@@ -17,15 +17,15 @@ from jaxmnp.simulators.orthant import Orthant
 class Events(NamedTuple):
     """The events y* < 0 that make up a choice, on each of O occasions (Bhat, 2011, eq. 3).
 
-    Each y* is an unchosen utility less the chosen one. It is −`upper`, plus a normal error, plus
+    Each y* is an unchosen utility less the chosen one: −`upper`, plus a normal error, plus
     under the logit kernel a difference of two Gumbel errors.
 
-    They make B probabilities of E events each: one for each occasion, with E = D; or in a panel
-    one for each pair of occasions, with E = 2D.
+    The events make B probabilities of E events each: one for each occasion, with E = D; or in a
+    panel one for each pair of occasions, with E = 2D.
 
     Attributes:
         upper: The paper's −b'z.
-        covariance: That of the normal errors within an occasion: zΩz', and a probit's kernel.
+        covariance: The normal errors' covariance within an occasion: zΩz', and a probit's kernel.
         active: Which events are not padding.
         person_loadings: The loadings of the normal errors on the terms that a person keeps.
         pairs: The first and second occasion of each pair, if there are pairs. An occasion that is
@@ -73,7 +73,7 @@ class Events(NamedTuple):
     def joined(
         self, within: Float[Array, "D D O"], across: Float[Array, "D D B"]
     ) -> Float[Array, "E E B"]:
-        """The matrix of each pair, from that of each occasion and the block between the two."""
+        """The matrix of each pair, from each occasion's matrix and the block between the two."""
         first, second = self.of_pairs(within)
         rows = ([first, across], [across.swapaxes(0, 1), second])
         return jnp.concatenate([jnp.concatenate(blocks, axis=1) for blocks in rows])
@@ -105,7 +105,7 @@ class Events(NamedTuple):
 class Approximation(ProbabilityMethod):
     """A formula in place of draws, for models whose random terms are all normal.
 
-    `MACML` fits with one. It also serves as the `simulator` of `predict` and of `likelihood`.
+    `MACML` fits with an approximation. `predict` and `likelihood` take one as their `simulator`.
 
     Args:
         components: For a logit, how many normals make up the mixture that stands for each Gumbel or
@@ -119,7 +119,7 @@ class Approximation(ProbabilityMethod):
     _any_distribution: ClassVar[bool] = False
 
     def __init__(self, components: int) -> None:
-        # It draws nothing, so the options of a simulator stay at their defaults.
+        # An approximation draws nothing, so the options of a simulator stay at their defaults.
         self.draws = None
         self.points = "sobol"
         self.centring = True
@@ -130,12 +130,12 @@ class Approximation(ProbabilityMethod):
 
     @property
     def _exact_events(self) -> int:
-        """It is exact for the normal probability of up to so many events."""
+        """The largest number of normal events whose probability the formula gives exactly."""
         return 2
 
     @property
     def _orders(self) -> int:
-        """How many orders of the events it needs chosen for it."""
+        """The number of orders of the events that `_order` must choose."""
         return 0
 
     def _order(self, events: Events) -> Int[Array, "orders E B"]:
@@ -149,4 +149,4 @@ class Approximation(ProbabilityMethod):
 
     @abc.abstractmethod
     def _describe(self, logit: bool) -> str:
-        """Its name in a summary."""
+        """The approximation's name in a summary."""

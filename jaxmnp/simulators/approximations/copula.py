@@ -1,7 +1,7 @@
 """Normal events with the probabilities, one and two at a time, of the logit kernel's events.
 
-This is not in Bhat (2011). It lets methods for normal probabilities serve the logit kernel too.
-They get the same inputs as his eq. 4, but combine them by a normal copula and not by regression.
+This is not in Bhat (2011). Methods for normal probabilities can then serve the logit kernel too.
+Those methods get the same inputs as his eq. 4, but a normal copula takes the place of regression.
 """
 
 from typing import NamedTuple
@@ -17,10 +17,10 @@ from jaxmnp.simulators.approximations.base import Events
 from jaxmnp.simulators.approximations.gumbel_mixture import TwoEvents, log_marginals
 from jaxmnp.simulators.orthant import Orthant
 
-# Newton's method finds each correlation ρ through z = artanh ρ. It takes at most this many steps.
+# Newton's method finds each correlation ρ through z = artanh ρ, in at most this many steps.
 _NEWTON_STEPS = 20
-# It ends when each step in z, times the square root of the slope, is below this. Convergence is
-# quadratic, so the error that remains is far smaller.
+# The search ends when each step in z, times the square root of the slope, is below this.
+# Convergence is quadratic, so the error that remains is far smaller.
 _TOLERANCE = 1e-4
 # The longest step in z, so that a flat stretch does not throw the search far away.
 _LONGEST_STEP = 0.7
@@ -60,8 +60,8 @@ def as_normal(events: Events, components: int) -> Orthant:
 def _positive_definite(orthant: Orthant) -> Orthant:
     """Repair correlations that were found two at a time, and do not fit together.
 
-    That happens when the events are extreme. Each variance grows by what the Cholesky factorization
-    lacks (Gill and Murray), and its bound grows to keep the event's probability.
+    Extreme events have such correlations. Each variance grows by what the Cholesky factorization
+    lacks (Gill and Murray), and each bound grows to keep the event's probability.
     """
     upper, correlation, _ = orthant
     positions = jnp.arange(len(upper))
@@ -112,6 +112,6 @@ def _tetrachoric(target: TwoEvents) -> Float[Array, " n"]:
 
     zeros = 0 * h
     end = lax.while_loop(unfinished, newton_step, _Search(0, zeros, zeros, zeros, zeros, True))
-    # This is zero, and gives the solution its derivative by the implicit function theorem.
+    # The change is zero, and gives the solution its derivative by the implicit function theorem.
     change = target.both - both - end.by_h * (traced_h - h) - end.by_k * (traced_k - k)
     return jnp.tanh(end.z + jnp.where(jnp.abs(end.z) < _LARGEST_Z, change / end.by_z, 0))

@@ -28,7 +28,7 @@ class Marginals(NamedTuple):
     Attributes:
         single: log P(A_i).
         double: log P(A_i and A_j).
-        covariance: Γ, the covariance of the events' indicators. Its diagonal is not used.
+        covariance: Γ, the covariance of the events' indicators. The diagonal is not used.
     """
 
     single: Float[Array, "E B"]
@@ -36,14 +36,14 @@ class Marginals(NamedTuple):
     covariance: Float[Array, "E E B"]
 
     def restricted(self, active: Bool[Array, "E B"]) -> "Marginals":
-        """With each inactive event made certain."""
+        """The marginals with each inactive event made certain."""
         single = jnp.where(active, self.single, 0)
         both_active = active[:, None] & active
         double = jnp.where(both_active, self.double, single[:, None] + single)
         return Marginals(single, double, jnp.where(both_active, self.covariance, 0))
 
     def permuted(self, order: Array, columns: Array) -> "Marginals":
-        """With the events of each of the B `columns` in its `order`."""
+        """The marginals with the events of each of the B `columns` in that column's `order`."""
         return Marginals(
             single=self.single[order, columns],
             double=self.double[order[:, None], order, columns],
@@ -54,7 +54,7 @@ class Marginals(NamedTuple):
 class TwoEvents(NamedTuple):
     """log P(A and B), log P(A) and log P(B), all under the same mixtures.
 
-    Their covariance is a small difference, which the errors of different mixtures would swamp.
+    The events' covariance is a small difference, which different mixtures' errors would swamp.
     """
 
     both: Float[Array, "*S"]
@@ -63,7 +63,7 @@ class TwoEvents(NamedTuple):
 
     @property
     def covariance(self) -> Float[Array, "*S"]:
-        """That of the two events' indicators."""
+        """The covariance of the two events' indicators."""
         return jnp.exp(self.both) - jnp.exp(self.first + self.second)
 
 
@@ -114,8 +114,8 @@ def _within_occasion(
 ) -> TwoEvents:
     """Eqs. 6 to 12, which in a panel are eqs. 17 and 18.
 
-    The events of alternatives i and g share the chosen alternative's error. Its component h is on
-    the first axis, and their own components s and l follow.
+    The events of alternatives i and g share the chosen alternative's error. That error's component
+    h is on the first axis, and the components s and l of the errors of i and g follow.
     """
     if len(variance) == 1:
         empty = variance[:0]

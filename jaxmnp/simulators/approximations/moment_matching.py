@@ -1,6 +1,6 @@
 """Approximations that replace a truncated normal by the normal of the same mean and covariance.
 
-They are alternatives to eq. 4 of Bhat (2011), and are not in that paper.
+These approximations are alternatives to eq. 4 of Bhat (2011), and are not in that paper.
 """
 
 from typing import NamedTuple
@@ -19,14 +19,14 @@ from jaxmnp.simulators.approximations.base import Approximation, Events
 from jaxmnp.simulators.approximations.copula import as_normal
 from jaxmnp.simulators.orthant import rarest_first
 
-# The least share of its variance that a truncation leaves a variable. A smaller one is rounding.
+# The least share of its variance that a truncation leaves a variable. A smaller share is rounding.
 _LEAST_SHARE = 1e-4
 # The most passes that may be asked for. A few are enough to converge.
 _MOST_PASSES = 100
 
 
 class _Moments(NamedTuple):
-    """Those of univariate normals."""
+    """The means and variances of univariate normals."""
 
     mean: Array
     variance: Array
@@ -45,7 +45,7 @@ class _Moments(NamedTuple):
 
 
 class _Normal(NamedTuple):
-    """B normal vectors. The events are that their elements are negative."""
+    """B normal vectors. Each event says that one element is negative."""
 
     mean: Float[Array, "E B"]
     covariance: Float[Array, "E E B"]
@@ -54,7 +54,7 @@ class _Normal(NamedTuple):
         return _Moments(row(self.mean, k), row(row(self.covariance, k), k))
 
     def matched(self, k: Array, new: _Moments) -> "_Normal":
-        """With new moments for element k, and the same distribution of the others given it."""
+        """The vectors with new moments for element k, and the same distribution given element k."""
         old = self.marginal(k)
         slope = row(self.covariance, k) / old.variance
         change = slope[:, None] * (slope * (new.variance - old.variance))
@@ -80,7 +80,7 @@ class MendellElston(Approximation):
 
     Args:
         screening: Take each event's probability, given the one before it, from a bivariate normal.
-            That makes it exact for two events.
+            The approximation is then exact for two events.
         components: For a logit, how many normals make up the mixture that stands for each Gumbel or
             logistic error: from 2 to 8. More are more accurate, and time grows with the cube.
 
@@ -115,7 +115,7 @@ class MendellElston(Approximation):
         upper, covariance, _ = as_normal(events, self.components).permuted(order[0])
 
         def truncate(joint: _Normal, k: Array) -> tuple[_Normal, tuple]:
-            """Condition on event k. Keep its moments before that, and those of the next event."""
+            """Condition on event k, and record the earlier moments of elements k and k + 1."""
             following = jnp.minimum(k + 1, len(upper) - 1)
             current = joint.marginal(k)
             neighbours = (
@@ -151,13 +151,13 @@ class ExpectationPropagation(Approximation):
     """Expectation propagation for a choice probability, corrected for every two events.
 
     A choice is the events A_i that each other alternative has a lower utility. The indicator of
-    each is replaced by a factor t_i of normal shape, so that
+    each event is replaced by a factor t_i of normal shape, so that
 
         P(all) = E[ Π_i 1(A_i) ] ≈ E[ Π_i t_i ].
 
     Each pass chooses every t_i to give the same mean and variance as the indicator would, given
     the other factors. So the order of the events hardly matters. The correction then puts the
-    indicators back, two at a time. It is exact for two events, and is the default of `MACML`.
+    indicators back, two at a time. This method is exact for two events, and is `MACML`'s default.
 
     Args:
         passes: How many passes to make over the events.

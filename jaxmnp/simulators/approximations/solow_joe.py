@@ -2,7 +2,7 @@
 
     P(all) ≈ P(A_1 and A_2) Π_{i>2} [ p_i + Γ_{i,<i} Γ_{<i,<i}⁻¹ (1 - p_{<i}) ]
 
-Each factor is the linear regression of an event's indicator on those before it, all being 1.
+Each factor is the linear regression of an event's indicator on the earlier ones, all being 1.
 `gumbel_mixture.py` gives the probabilities of the events A_i one and two at a time, and so Γ.
 """
 
@@ -24,9 +24,9 @@ from jaxmnp.simulators.approximations.gumbel_mixture import Marginals, marginals
 _RIDGE = 1e-5
 # A factor below this share of p_i is curved, so that it stays positive.
 _LOWER_MARGIN = 0.05
-# A factor within this share of 1 − p_i of 1 is curved, so that it stays below 1.
+# A factor closer to 1 than this share of 1 − p_i is curved, so that it stays below 1.
 _UPPER_MARGIN = 0.05
-# The most orders to average over: as many as five events have. Each costs one more pass.
+# The most orders to average over: as many as five events have. Each order costs one more pass.
 _MOST_ORDERINGS = 120
 # Events are sorted by their standardized bounds, times this sign.
 _ORDERINGS = {"rarest": 1, "commonest": -1, "given": 0}
@@ -40,14 +40,14 @@ class SolowJoe(Approximation):
 
         P(all) ≈ P(A_1 and A_2) Π_{i>2} [ p_i + Γ_{i,<i} Γ_{<i,<i}⁻¹ (1 − p_{<i}) ].
 
-    It needs only univariate and bivariate probabilities, and is exact for two events. The value
-    depends on the order of the events. A factor that would leave (0, 1] is curved back smoothly.
+    The formula needs only univariate and bivariate probabilities, and is exact for two events. Its
+    value depends on the events' order. A factor that would leave (0, 1] is curved back smoothly.
 
     Args:
         ordering: Take the "rarest" event first, the "commonest" first, or all as "given". The
             default is "rarest" for a probit. For a logit it is "given", because "rarest" biases a
             logit's variances toward zero.
-        orderings: How many orders to average over. Those after the first are shuffles of it.
+        orderings: How many orders to average over. The later orders are shuffles of the first.
         components: For a logit, how many normals make up the mixture that stands for each Gumbel or
             logistic error: from 2 to 8. More are more accurate, and time grows with the cube.
 
