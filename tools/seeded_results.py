@@ -41,12 +41,34 @@ MODELS = {
 }
 
 
+def curve(params: dict, columns: dict) -> object:
+    return params["curve"] * columns["x"] ** 2
+
+
+CURVE = jm.Utility(curve, start={"curve": 0.1}, columns=["x"])
+CLASSES = jm.LatentClasses(2, membership="group", shared=["x"])
+LOGNORMAL_PRICE = jm.RandomCoefficients({"x": "negative lognormal", "w": "normal"})
+# Models that are fitted to the sample of the panel logit.
+OPTIONS = {
+    "nests": jm.Logit("x + w", nests=jm.Nests({"pair": [1, 2]})),
+    "scale": jm.Logit("x + w", scale=jm.Scale("group", random=True, constants=False)),
+    "money": jm.Logit("x + w | 0", wtp="x", scale=jm.Scale("group")),
+    "random money": jm.Logit("x + w | 0", wtp="x", random=[LOGNORMAL_PRICE]),
+    "function": jm.Logit("x + w | 0", utility=CURVE, random=[RANDOM]),
+    "classes": jm.Logit("x + w | 0", classes=CLASSES),
+    "all options": jm.Logit(
+        "x + w | 0", classes=CLASSES, utility=CURVE, wtp="x", scale=jm.Scale("group")
+    ),
+}
+
+
 @cache
 def sample(name: str) -> tuple[jm.Probit | jm.Logit, jm.ChoiceData, dict[str, float]]:
     model, others = MODELS[name]
     columns = [f"{variable}{j}" for variable in SLOPES for j in range(3)]
     frame = pd.DataFrame(np.random.default_rng(0).standard_normal((480, 6)), columns=columns)
     frame["person"] = np.arange(len(frame)) // 6
+    frame["group"] = frame["person"] % 2
     varying = {"x": "x{}", "w": "w{}"}
     blank = jm.read_wide(frame, alternatives=range(3), varying=varying, panel="person")
     truth = SLOPES | others
@@ -79,6 +101,21 @@ def after_the_fit(name: str, method: object = None) -> list:
     if "panel" in name:
         tables.append(fit.person_coefficients())
     return tables
+
+
+def with_option(name: str) -> list:
+    _, data, _ = sample("panel logit")
+    fit = jm.fit(OPTIONS[name], data, progress=False)
+    questions = [fit.utilities(), fit.elasticities("x"), fit.willingness_to_pay("w", cost="x")]
+    simulated = jm.simulate(fit.model, data, fit.params).chosen
+    return [fit.params, fit.bse, [fit.llf, fit.converged], *questions, simulated]
+
+
+def rankings(name: str) -> list:
+    model, data, truth = sample(name)
+    ranked = jm.simulate(model, data.with_ranks(np.tile([1, 2, 3], (len(data), 1))), truth)
+    fit = jm.fit(model, ranked, progress=False)
+    return [fit.params, fit.bse, [fit.llf, fit.llnull], fit.predict(given=ranked)]
 
 
 def study(name: str, method: object) -> list:
@@ -130,6 +167,8 @@ PROBLEMS: dict[str, Callable[[], list]] = {
     "probit, after SML": partial(after_the_fit, "probit"),
     "panel logit, after SML": partial(after_the_fit, "panel logit"),
     "panel probit, after Gibbs": partial(after_the_fit, "panel probit", GIBBS),
+    **{f"option, {name}": partial(with_option, name) for name in OPTIONS},
+    **{f"rankings, {name}": partial(rankings, name) for name in ("probit", "panel logit")},
     "study, SML": partial(study, "probit", jm.SML()),
     "study, MCEM": partial(study, "probit", jm.MCEM(iterations=10)),
     "study, Gibbs": partial(study, "probit", GIBBS),
@@ -169,9 +208,10 @@ def main() -> int:
     largest = 0.0
     for name in names:
         before, after = record[name], run(name)
-        found = difference(before["numbers"], after["numbers"])
-        largest = max(largest, found)
-        print(f"{name:32}{found:12.1e}{before['seconds']:16.1f}{after['seconds']:7.1f}", flush=True)
+        change = difference(before["numbers"], after["numbers"])
+        largest = max(largest, change)
+        seconds = f"{before['seconds']:16.1f}{after['seconds']:7.1f}"
+        print(f"{name:32}{change:12.1e}{seconds}", flush=True)
     return int(largest > ROUNDING)
 
 
