@@ -21,13 +21,13 @@ from jaxmnp.estimators.likelihood import Likelihood, likelihood
 from jaxmnp.estimators.macml import MACML
 from jaxmnp.estimators.mcem.method import MCEM
 from jaxmnp.estimators.sml import SML
-from jaxmnp.models.classes import LatentClasses
 from jaxmnp.models.covariance import Diagonal, Fixed, Full, Independent
-from jaxmnp.models.custom_utility import Utility
 from jaxmnp.models.model import Logit, Probit
 from jaxmnp.models.nests.kernel import Nests
+from jaxmnp.models.parts.classes import LatentClasses
+from jaxmnp.models.parts.custom_utility import Utility
+from jaxmnp.models.parts.scale import Scale
 from jaxmnp.models.priors.covariance import IdentifiedPrior, NormalizedPrior, UnidentifiedPrior
-from jaxmnp.models.scale import Scale
 from jaxmnp.models.terms.autoregressive import Autoregressive
 from jaxmnp.models.terms.base import RandomTerm
 from jaxmnp.models.terms.coefficients import RandomCoefficients

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmnp.numerics.named import Named
 from jaxmnp.runtime.hosts import ALONE, Hosts
 
 # Bytes in a block of the dense design, which bounds the memory that a pass over it takes.
@@ -56,8 +57,9 @@ class Design(NamedTuple):
         chosen: It is -1 in data without choices, and in a ranking one of those ranked first.
         ranks: In a ranking: 0 for the best, and 1 more for each step down. Tied alternatives have
             the same number, and unavailable ones -1.
-        scale, membership: The variables of a `Scale` and of `LatentClasses`.
-        columns: Those of a `Utility`. An unavailable alternative repeats an available one's.
+        added: The case variables of each part of the model that has a formula of its own.
+        columns: The variables that a user's code reads. An unavailable alternative repeats the
+            values of an available one.
     """
 
     generic: Float[np.ndarray, "N J G"]
@@ -67,8 +69,7 @@ class Design(NamedTuple):
     chosen: Int[np.ndarray, " N"]
     weight: Float[np.ndarray, " N"]
     ranks: Int[np.ndarray, "N J"] | None = None
-    scale: Float[np.ndarray, "N Z"] | None = None
-    membership: Float[np.ndarray, "N W"] | None = None
+    added: Named[Float[np.ndarray, "N _"]] = Named()
     columns: Float[np.ndarray, "N J U"] | None = None
 
     def take(self, cases: np.ndarray | slice) -> "Design":
@@ -76,8 +77,19 @@ class Design(NamedTuple):
 
     @property
     def arrays(self) -> list[np.ndarray]:
-        """Those that it has."""
-        return [part for part in self if part is not None]
+        return jax.tree.leaves(self)
+
+    @property
+    def variables(self) -> list[np.ndarray]:
+        """The arrays that the formulas fill."""
+        return jax.tree.leaves((self.generic, self.case, self.specific, self.added, self.columns))
+
+    def mean_products(
+        self, columns: Float[np.ndarray, "N Q"], hosts: Hosts
+    ) -> Float[np.ndarray, "Q Q"]:
+        """The weighted mean of each product of two columns, over all hosts' cases."""
+        products, total = hosts.total(columns.T * self.weight @ columns, self.weight.sum())
+        return products / total
 
     @property
     def observed(self) -> Int[np.ndarray, "N *J"]:
@@ -125,10 +137,7 @@ def fingerprint(design: Design, hosts: Hosts = ALONE) -> Float[np.ndarray, " N"]
     """One number for each case: equal for equal cases, and blind to the units of the columns."""
     rng = np.random.default_rng(0)
     key = np.zeros(len(design.chosen))
-    others = (design.scale, design.membership, design.columns)
-    for part in (design.available, design.generic, design.case, design.specific, *others):
-        if part is None:
-            continue
+    for part in (design.available, *design.variables):
         columns = part.reshape(len(key), -1)
         sizes = hosts.largest(_largest_magnitudes(columns))
         factors = [rng.random() / (size or 1.0) for size in sizes]

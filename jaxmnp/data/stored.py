@@ -32,7 +32,7 @@ from jaxmnp.data.choice_data import ChoiceData, variables_of
 from jaxmnp.data.files.table import Table
 from jaxmnp.data.formula.coding import Coding, Piece, factors_of
 from jaxmnp.data.formula.encoding import Encoding
-from jaxmnp.data.formula.parse import Formula
+from jaxmnp.data.formula.parse import Added, Formula
 from jaxmnp.data.labels import label
 from jaxmnp.data.variables import Variables
 
@@ -199,7 +199,7 @@ def restore_encoding(
     text: str,
     data: ChoiceData,
     base: int,
-    added: tuple[tuple[str, str], ...] = (),
+    added: tuple[Added, ...] = (),
 ) -> Encoding:
     """The encoding of `store_encoding`. Its formula is parsed again, so a file can run no code."""
     formula = Formula(text, added)

@@ -6,15 +6,18 @@ first two over latent classes.
 """
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, PyTree
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmnp.data import Design
 from jaxmnp.engine.packing import Adaptation, Block, Packing
-from jaxmnp.models.outcome import Outcome
+from jaxmnp.models.outcomes.base import Outcome
 from jaxmnp.models.utility import Utilities, Values
+from jaxmnp.numerics import logit
 from jaxmnp.numerics.qmc import BATCH, WIDE_BATCH, QMCDraws
 from jaxmnp.simulators.base import ConditionalProbability, ProbabilityMethod
 
@@ -44,6 +47,21 @@ class LogProbabilities(NamedTuple):
 
     logs: Float[Array, " B"]
     effective_draws: Float[Array, " B"] | None = None
+
+
+class BlockScores(NamedTuple):
+    """For each row of a block. Its person's other rows have their own share of the scores.
+
+    Attributes:
+        values: The gradient for the flattened `scored` values.
+        offset: That for the offset, if there is one.
+        effective_draws: The effective sample sizes, where random terms are drawn.
+    """
+
+    logs: Float[Any, " B"]
+    values: Float[Any, "B V"]
+    offset: Float[Any, "B S J"] | None
+    effective_draws: Float[Any, " B"] | None
 
 
 class Engine(eqx.Module):
@@ -93,13 +111,38 @@ class Engine(eqx.Module):
         """The data in blocks, with nothing adapted."""
         return packing.blocks(design, self.outcome, self.max_contrasts)
 
+    def weighted_effects(
+        self, values: Values, block: Block, points: QMCDraws
+    ) -> tuple[Float[Array, "B M R"], Float[Array, "B R"]]:
+        """Draws of each person's effects, with log weights that condition them on the choices."""
+        logs = self.log_probabilities(values, block, points).logs
+        return jnp.zeros((len(logs), 0, 1), logs.dtype), logs[:, None]
+
+    def drawn_classes(self, values: Values, design: Design, rng: Any) -> Int[Array, " B"]:
+        """A latent class for each row of a block."""
+        return jnp.zeros(len(design.chosen), int)
+
+    def logit_scores(self, values: Values, blocks: Block, offset: np.ndarray) -> BlockScores:
+        """In NumPy, for some blocks of a reduced logit that has no random term."""
+        shape = blocks.weight.shape
+        chosen = blocks.design.chosen.ravel()
+        utility, available = (
+            x.reshape(len(chosen), -1).T for x in (offset, blocks.design.available)
+        )
+        logs, probabilities = logit.probabilities(utility, available, chosen)
+        gradient = -probabilities
+        gradient[chosen, np.arange(len(chosen))] += 1
+        # The offset's coefficient and the padding are the only values, and neither ever moves.
+        of_values = np.zeros((*shape, 2))
+        return BlockScores(logs.reshape(shape), of_values, gradient.T.reshape(offset.shape), None)
+
     @property
     def occasion_terms(self) -> tuple[int, ...]:
         """The terms whose draws are combined anew on each occasion.
 
         They are those that are drawn there, and the person's too if the two interact.
         """
-        if self.roles.per_occasion and self.utilities.form.terms_interact:
+        if self.roles.per_occasion and self.utilities.terms_interact:
             return self.roles.per_person + self.roles.per_occasion
         return self.roles.per_occasion
 

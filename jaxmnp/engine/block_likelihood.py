@@ -19,7 +19,7 @@ from jaxmnp.engine.scores import Data, Scores, block_adaptation, block_scores, s
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.reduced import Columns, Reduction, Slopes
 from jaxmnp.models.specification import Specification
-from jaxmnp.models.utility import Values
+from jaxmnp.models.utility import Values, as_row
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.runtime.blocks import map_traced, sum_blocks
 
@@ -118,7 +118,7 @@ class BlockLikelihood:
         return replace(self, blocks=self.blocks._replace(adaptation=adaptation))
 
     def _common(self, values: Values, points: QMCDraws) -> _Common:
-        shared = Shared(self.engine, self.reduction.values(values).as_row(), points)
+        shared = Shared(self.engine, as_row(self.reduction.values(values)), points)
         return shared, self.reduction.slopes(values.coefficients)
 
     @property

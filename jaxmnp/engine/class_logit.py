@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 
 from jaxmnp.engine.base import Engine
 from jaxmnp.engine.packing import Block
-from jaxmnp.models.classes import log_membership
+from jaxmnp.models.parts.classes import log_membership
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics import logit
 
@@ -19,10 +19,8 @@ def logs_and_scores(
     A score is that within each class, weighted by the class's probability given the choices.
     """
     design = blocks.design
-    assert engine.utilities.classes is not None
-    assert design.membership is not None
-    # Without the offset and the padding.
-    positions = np.asarray(engine.utilities.classes.coefficients)[:, 1:-1]
+    # Without the offset.
+    positions = np.asarray(engine.utilities.classes.coefficients)[:, 1:]
     coefficients = values.coefficients[0]
     is_case = blocks.adaptation.contrasts.active.any(axis=-1)
 
@@ -37,7 +35,7 @@ def logs_and_scores(
         same_person = np.asarray(blocks.draw_id[..., None] == blocks.draw_id[:, None], float)
         by_row = np.einsum("nab,cnb->cna", same_person, by_row)
 
-    variables = design.membership[:, :, 0]
+    variables = design.added.membership[:, :, 0]
     log_priors = log_membership(values.membership[0], variables, len(positions))
     joint = by_row + np.moveaxis(log_priors, -1, 0)
     total = logsumexp(joint, axis=0)

@@ -9,12 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmnp.data import Design
-from jaxmnp.engine.base import Engine, LogProbabilities
+from jaxmnp.engine import class_logit
+from jaxmnp.engine.base import BlockScores, Engine, LogProbabilities
 from jaxmnp.engine.packing import Adaptation, Block, Packing
-from jaxmnp.models.classes import log_membership
+from jaxmnp.models.parts.classes import log_membership
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.simulators.base import IMPOSSIBLE
@@ -26,10 +27,6 @@ class ClassEngine(Engine):
     """Runs an engine of another `kind` for each class, with draws adapted to that class."""
 
     kind: type[Engine] = eqx.field(static=True)
-
-    @classmethod
-    def around(cls, engine: Engine) -> "ClassEngine":
-        return cls(**_shared_fields(engine), kind=type(engine))
 
     @property
     def within(self) -> Engine:
@@ -66,7 +63,7 @@ class ClassEngine(Engine):
         found = self.each_class(
             partial(self.within.log_probabilities, points=points), values, block
         )
-        logs = self.log_priors(values, block) + jnp.maximum(found.logs, IMPOSSIBLE)
+        logs = self.log_priors(values, block.design) + jnp.maximum(found.logs, IMPOSSIBLE)
         return found._replace(logs=logs)
 
     def log_probabilities(self, values: Values, block: Block, points: QMCDraws) -> LogProbabilities:
@@ -78,11 +75,34 @@ class ClassEngine(Engine):
             effective_draws = 1 / jnp.where(posterior > 0, posterior / effective_draws, 0).sum(1)
         return LogProbabilities(jnp.where(logs < IMPOSSIBLE / 2, -jnp.inf, logs), effective_draws)
 
-    def log_priors(self, values: Values, block: Block) -> Float[Array, "B C"]:
+    def log_priors(self, values: Values, design: Design) -> Float[Array, "B C"]:
         """log π, from the variables of each row's first occasion."""
-        assert block.design.membership is not None
-        variables = block.design.membership[:, 0]
+        variables = design.added.membership[:, 0]
         return log_membership(values.membership, variables, self.utilities.class_count)
+
+    def drawn_classes(self, values: Values, design: Design, rng: Any) -> Int[Array, " B"]:
+        logs = self.log_priors(values, design)
+        return (logs + rng.gumbel(logs.shape)).argmax(axis=1)
+
+    def logit_scores(self, values: Values, blocks: Block, offset: np.ndarray) -> BlockScores:
+        logs, scores = class_logit.logs_and_scores(self, values, blocks)
+        return BlockScores(logs, scores, np.zeros_like(offset), None)
+
+    def weighted_effects(
+        self, values: Values, block: Block, points: QMCDraws
+    ) -> tuple[Float[Array, "B M R"], Float[Array, "B R"]]:
+        """Each class has a part of the draws. The class's coefficients follow the effects."""
+
+        def of_class(values: Values, block: Block) -> tuple[Array, Array]:
+            effects, logs = self.within.weighted_effects(values, block, points)
+            shape = (len(logs), values.coefficients.shape[1], logs.shape[1])
+            coefficients = jnp.broadcast_to(values.coefficients[..., None], shape)
+            return jnp.concatenate([effects, coefficients], axis=1), logs
+
+        effects, logs = self.each_class(of_class, values, block)
+        logs += self.log_priors(values, block.design)[..., None]
+        effects = effects.swapaxes(1, 2)
+        return effects.reshape(*effects.shape[:2], -1), logs.reshape(len(logs), -1)
 
     def each_class(self, function: Callable[[Values, Block], T], values: Values, block: Block) -> T:
         """A function of one class's values and adaptation. Its results lead with B × C."""
@@ -97,6 +117,13 @@ class ClassEngine(Engine):
 
         positions = jnp.arange(self.utilities.class_count)
         return jax.vmap(of_class, in_axes=(0, 1), out_axes=1)(positions, by_class)
+
+
+def around(engine: Engine) -> Engine:
+    """The engine for all of the model's latent classes; without classes, the engine itself."""
+    if not engine.utilities.classes:
+        return engine
+    return ClassEngine(**_shared_fields(engine), kind=type(engine))
 
 
 def _shared_fields(engine: Engine) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmnp.data import Design
 from jaxmnp.engine.base import Engine, LogProbabilities
 from jaxmnp.engine.packing import Adaptation, Block, Packing
-from jaxmnp.models.utility import Values
+from jaxmnp.models.utility import Values, in_rows
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.simulators.ghk import GHK, Choices
 
@@ -52,7 +52,7 @@ class DirectEngine(Engine):
     def choices(self, values: Values, block: Block) -> Choices:
         """Those of all the rows' occasions."""
         rows, occasions = block.occasion_id.shape
-        own = values.rows(rows)
+        own = in_rows(values, rows)
         mean = jax.vmap(self.utilities.mean)(own, block.design)
         covariance = jnp.broadcast_to(own.covariance[:, None], (*mean.shape, mean.shape[-1]))
         if terms := self.roles.in_covariance:

@@ -181,7 +181,7 @@ def _block_results(group: int, shared: Shared, data: tuple[Block, Array]) -> _Re
     one_of_each_group = jax.tree.map(lambda x: x[middle], block)
 
     def covariance(terms: Float[Array, " Q"]) -> Float[Array, "G J J"]:
-        return engine.choices(values._replace(terms=terms[None]), one_of_each_group).covariance
+        return engine.choices(values.replaced(terms=terms[None]), one_of_each_group).covariance
 
     (terms,) = values.terms
     slopes = of_covariance + jnp.einsum("gijq,tq->gtij", jax.jacfwd(covariance)(terms), of_terms)

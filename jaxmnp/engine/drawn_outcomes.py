@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmnp.data import Design
 from jaxmnp.engine.block_likelihood import BlockLikelihood
-from jaxmnp.models.classes import log_membership
 from jaxmnp.models.kernel import Errors
 from jaxmnp.models.reduced import with_offset
 from jaxmnp.models.specification import Specification
@@ -72,7 +71,7 @@ def _of_block(shared: tuple, part: tuple) -> Int[Array, "B S *J"]:
     # A person's rows all take the draws of the first.
     first_row = (draw_id[:, None] == draw_id).argmax(axis=1)
     eta = _terms(rng, design, first_row, per_occasion)
-    classes = _classes(rng, engine.utilities, values, design)[first_row]
+    classes = engine.drawn_classes(values, design, rng)[first_row]
     by_row = jax.vmap(_utility, (None, None, 0, 0, 0))(
         engine.utilities, values, design, eta, classes
     )
@@ -92,15 +91,6 @@ def _terms(
     rows, occasions = design.chosen.shape
     eta = rng.standard_normal((rows, len(per_occasion), occasions))
     return jnp.where(per_occasion[:, None], eta, eta[first_row, :, :1])
-
-
-def _classes(
-    rng: _Generator, utilities: Utilities, values: Values, design: Design
-) -> Int[Array, " B"]:
-    if design.membership is None:
-        return jnp.zeros(len(design.chosen), int)
-    logs = log_membership(values.membership, design.membership[:, 0], utilities.class_count)
-    return (logs + rng.gumbel(logs.shape)).argmax(axis=1)
 
 
 def _utility(

@@ -9,24 +9,21 @@ from jaxtyping import Float, Int
 
 from jaxmnp import validation
 from jaxmnp.data import Design, Layout
-from jaxmnp.engine import pairwise, rankings
+from jaxmnp.engine import classes, pairwise
 from jaxmnp.engine.base import Engine, Roles, Shared, adapt, log_probabilities
-from jaxmnp.engine.classes import ClassEngine
 from jaxmnp.engine.direct import DirectEngine
 from jaxmnp.engine.mixed import MixedEngine
 from jaxmnp.engine.packing import Block, Packing, people, single_cases
 from jaxmnp.engine.pairs import Pairs
 from jaxmnp.errors import ModelError
-from jaxmnp.models.class_labels import check_membership
 from jaxmnp.models.kernel import Size
-from jaxmnp.models.outcome import Ranking
+from jaxmnp.models.outcomes.base import Plan
 from jaxmnp.models.specification import Specification
-from jaxmnp.models.utility import Values
+from jaxmnp.models.utility import Values, as_row
 from jaxmnp.numerics.qmc import BATCH, QMCDraws, make_points
 from jaxmnp.runtime.chunks import gather_blocks
 from jaxmnp.simulators import custom
 from jaxmnp.simulators.base import ProbabilityMethod
-from jaxmnp.simulators.ghk import GHK
 
 # Each occasion's noise multiplies the others', so panels longer than this get all 16 inner draws.
 _SHORT_PANEL = 8
@@ -62,7 +59,6 @@ class Evaluator:
         occasion_ids: Int[np.ndarray, " N"] | None = None,
         most_alternatives: int | None = None,
         most_occasions: int | None = None,
-        ranking: Ranking | None = None,
     ) -> "Evaluator":
         """Choose the engine, and pack the data for it.
 
@@ -74,15 +70,10 @@ class Evaluator:
                 draws and its own. By default they follow from the packing.
             most_alternatives, most_occasions: The most that a case has available, and that a
                 person has. Give them if the draws must not depend on these data alone.
-            ranking: The kind of rankings to make room for; by default the design's own.
         """
-        check_membership(specification, design, panel)
-        if design.ranks is not None:
-            ranking = ranking or Ranking.of(design.ranks)
-        method: Any = choose_simulator(simulator, specification, ranking)
-        if ranking is not None:
-            outcome = rankings.as_chain(ranking) if method._analytic else ranking
-            specification = replace(specification, outcome=outcome)
+        specification.check_panel(design, panel)
+        specification = specification.observing(design)
+        method: Any = choose_simulator(simulator, specification)
         if order is None:
             order = np.arange(len(design.weight))
         if most_alternatives is None:
@@ -95,8 +86,7 @@ class Evaluator:
                 most_occasions = int(np.bincount(panel).max())
             occasions = None if panel is None else most_occasions
             engine = _simulating(specification, layout, method, contrasts, packing, occasions)
-            if specification.classes is not None:
-                engine = ClassEngine.around(engine)
+            engine = classes.around(engine)
         elif panel is not None and pairs is None:
             raise ModelError(
                 f"{type(method).__name__} cannot take all of a person's choices at once. Fit their "
@@ -118,7 +108,7 @@ class Evaluator:
 
     def shared(self, values: Values, points: QMCDraws | None) -> Shared:
         """What a function of one block needs besides the block."""
-        return Shared(self.engine, values.as_row(), points)
+        return Shared(self.engine, as_row(values), points)
 
     def adapted(self, values: Values, points: QMCDraws | None = None) -> "Evaluator":
         """With the draws' order, tilt and proposals chosen for these values."""
@@ -141,7 +131,6 @@ class Evaluator:
 def choose_simulator(
     simulator: ProbabilityMethod | None,
     specification: Specification,
-    ranking: Ranking | None = None,
 ) -> ProbabilityMethod:
     """The user's simulator if it suits the model, or else the default one."""
     kernel = specification.kernel
@@ -151,8 +140,7 @@ def choose_simulator(
             term_dimension=sum(term.effect.size for term in specification.bound_terms),
             independent_errors=specification.has_independent_errors,
         )
-        ranked_probit = ranking is not None and kernel.is_normal
-        simulator = GHK() if ranked_probit else kernel.default_simulator(size)
+        simulator = specification.outcome.default_simulator(kernel, size)
     validation.instance("simulator", simulator, ProbabilityMethod, "GHK(draws=256)")
     name = type(simulator).__name__
     if kernel.family not in simulator._kernels:
@@ -162,12 +150,9 @@ def choose_simulator(
         elif kernel.is_normal:
             remedy = "Use GHK(), ErrorPartition() or MaxUtility()."
         raise ModelError(f"{name} does not suit a {kernel.name.capitalize()}. {remedy}")
-    if ranking is not None:
-        rankings.check_simulator(simulator, kernel, ranking)
-    if simulator._analytic and specification.classes is not None:
-        raise ModelError(
-            f"MACML and its approximations, such as {name}, cannot take latent classes. Use SML()."
-        )
+    specification.outcome.check_simulator(simulator, kernel)
+    for part in specification.parts:
+        part.check_simulator(simulator)
     if simulator._any_distribution or specification.has_normal_terms:
         return simulator
     if simulator._analytic:
@@ -183,7 +168,7 @@ def choose_simulator(
 
 def _roles(specification: Specification, simulator: Any, panel: bool) -> Roles:
     terms: dict[str, tuple[int, ...]] = dict.fromkeys(Roles._fields, ())
-    integrates = simulator._integrates_normal_terms and not specification.form.random_multiplier
+    integrates = simulator._integrates_normal_terms and not specification.has_random_factor
     for k, term in enumerate(specification.random):
         if panel and not term.per_occasion:
             role = "filtered" if simulator._filters else "per_person"
@@ -223,17 +208,11 @@ def _simulating(
         independent = specification.has_independent_errors
         conditional = specification.kernel.conditional_probability(simulator, independent)
     direct = simulator._direct and not (roles.per_person or roles.per_occasion)
-    smooth = all(term.smooth for term in specification.bound_terms)
-    outcome = specification.outcome
-    if isinstance(outcome, Ranking):
-        if direct and not outcome.has_ties:
-            outcome = rankings.as_chain(outcome)
-        else:
-            direct = False
-            conditional = rankings.formula(specification.kernel, outcome)
-            simulator = rankings.in_rank_order(simulator)
-            # A probit's draws are bounded by the least of a tied group, which has kinks.
-            smooth &= not (outcome.has_ties and specification.kernel.is_normal)
+    plan = Plan(specification.outcome, simulator, conditional, direct)
+    outcome, simulator, conditional, direct, smooth = plan.outcome.planned(
+        plan, specification.kernel
+    )
+    smooth &= all(term.smooth for term in specification.bound_terms)
     draws_errors = conditional.dimension(max_contrasts) > 0 and not conditional.averages_net
     inner_draws = 1
     if most_occasions is not None and not roles.filtered and (roles.per_occasion or draws_errors):

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxmnp.data import Design
-from jaxmnp.engine import averaging, importance_sampling, rankings
+from jaxmnp.engine import averaging, importance_sampling
 from jaxmnp.engine.averaging import Weights, log_mean
 from jaxmnp.engine.base import Engine, LogProbabilities
 from jaxmnp.engine.importance_sampling import Affine, Differences, Held, Moments, Proposal
@@ -29,7 +29,7 @@ from jaxmnp.numerics import normal
 from jaxmnp.numerics.elementary import stored
 from jaxmnp.numerics.linalg import over_draws
 from jaxmnp.numerics.qmc import QMCDraws, scramble
-from jaxmnp.simulators.base import IMPOSSIBLE, Draws, Occasion, Simulator
+from jaxmnp.simulators.base import IMPOSSIBLE, Contrasts, Draws, Occasion, Simulator
 
 # A proposal is refitted from at most so many draws, which place it well enough.
 REFIT_DRAWS = 256
@@ -50,9 +50,8 @@ class MixedEngine(Engine):
         blocks = super().blocks(design, packing)
         if not self.centred:
             return blocks
-        shape = blocks.adaptation.contrasts.lower.shape
-        if blocks.adaptation.contrasts.levels is not None:
-            shape = rankings.exploded_shape(shape)
+        *rows, occasions, count = blocks.adaptation.contrasts.lower.shape
+        shape = (*rows, occasions * self.outcome.choices_per_case(count), count)
         terms = self.roles.per_person
         prior = Proposal.prior(shape, self.utilities.size(terms), self.utilities.steep_size(terms))
         return blocks.with_adaptation(proposal=prior)
@@ -81,10 +80,11 @@ class MixedEngine(Engine):
             return draws
         return jnp.minimum(draws * multiple, points.capacity)
 
-    def weighted_draws(
+    def weighted_effects(
         self, values: Values, block: Block, points: QMCDraws
     ) -> tuple[Float[Array, "B M R"], Float[Array, "B R"]]:
-        """Draws of each row's η, with log weights that make them a sample given its choices."""
+        if not self.roles.per_person:
+            return super().weighted_effects(values, block, points)
         integrand = Integrand.of(self, values, block)
         proposal = integrand.current_proposal(block.adaptation)
 
@@ -95,7 +95,9 @@ class MixedEngine(Engine):
         points = points.widened(1)
         numbers = jnp.arange(points.capacity // self.batch_size)
         sample = lax.map(partial(integrand.sample, proposal, points), numbers)
-        return joined(sample.eta), joined(sample.logs)
+        one_row = jax.tree.map(lambda x: x[0], values)
+        realized = partial(self.utilities.realized, one_row, terms=self.roles.per_person)
+        return jax.vmap(realized)(joined(sample.eta)), joined(sample.logs)
 
     def adapt(self, values: Values, block: Block, points: QMCDraws | None) -> Adaptation:
         """Fit each person's proposal, and for GHK put each occasion's closest contrasts first."""
@@ -106,7 +108,7 @@ class MixedEngine(Engine):
         eta = jnp.zeros((len(variance), self.utilities.size(self.roles.per_person)), variance.dtype)
         if self.centred:
             assert points is not None
-            proposal = integrand.fitted_proposal(variance, points)
+            proposal = integrand.fitted_proposal(variance, contrasts, points)
             eta = proposal.laplace.normal.centre
         if self.simulator._orders_contrasts:
             margins = -integrand.differences().at(eta[..., None])[..., 0] / jnp.sqrt(variance)
@@ -309,12 +311,9 @@ class Integrand(NamedTuple):
     def as_choices(self) -> Differences:
         """The differences as the proposal sees them: a ranking is a series of choices."""
         differences = self.differences()
-        if self.observed.levels is None:
-            return differences
-        return differences._replace(
-            mean=rankings.exploded_differences(differences.mean[..., None])[..., 0],
-            loadings=rankings.exploded_differences(differences.loadings),
-        )
+        series = self.engine.outcome.series
+        mean = series(differences.mean[..., None])[..., 0]
+        return differences._replace(mean=mean, loadings=series(differences.loadings))
 
     def variances(self) -> Float[Array, "B S D"]:
         """Of each utility difference, given η. Terms drawn per occasion are taken as linear."""
@@ -336,14 +335,11 @@ class Integrand(NamedTuple):
             return variance + jax.vmap(of_occasion_terms)(self.rows)
         return variance
 
-    def fitted_proposal(self, variance: Float[Array, "B S D"], points: QMCDraws) -> Proposal:
+    def fitted_proposal(
+        self, variance: Float[Array, "B S D"], contrasts: Contrasts, points: QMCDraws
+    ) -> Proposal:
         size = self.engine.utilities.size(self.engine.roles.per_person)
-        active = self.observed.active
-        if self.observed.levels is not None:
-            # Each of a ranking's choices takes the mean variance of its differences.
-            variance = variance.mean(2, where=active | ~active.any(2, keepdims=True), keepdims=True)
-            active = rankings.exploded_active(self.observed.levels)
-            variance = jnp.broadcast_to(variance.repeat(active.shape[2], axis=1), active.shape)
+        variance, active = self.engine.outcome.series_variances(variance, contrasts)
         expansion, first = importance_sampling.laplace(
             self.as_choices(), variance, active, self.same_person, size
         )

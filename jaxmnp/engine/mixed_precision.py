@@ -13,11 +13,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmnp.engine.base import Engine, Shared
 from jaxmnp.engine.packing import Block
-from jaxmnp.models.outcome import Ranking
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.terms.indexed import Indexed
 from jaxmnp.models.terms.scaled import Scaled
-from jaxmnp.models.utility import Values
+from jaxmnp.models.utility import Values, in_rows
 
 # The lowest log probability, for each choice that it covers. It is that of 20 standard deviations.
 # Rounding grows in proportion to the log, and is about 5e-5 there.
@@ -44,7 +43,7 @@ def suits(
     arithmetic of its own on the variables, whose rounding is not known beforehand.
     """
     has_known_terms = all(isinstance(effect, Indexed) for effect in engine.utilities.effects)
-    is_plain = has_known_terms and not specification.nonlinear_options
+    is_plain = has_known_terms and not specification.parts
     has_known_kernel = specification.kernel.family in ("normal", "Gumbel")
     if not (is_plain and has_known_kernel and engine.dimension and engine.smooth):
         return False
@@ -84,12 +83,12 @@ def added_variance(shared: Shared, block: Block) -> Float[Array, " B"]:
         loadings = engine.utilities.loadings(values, design, engine.roles.in_covariance)
         return (loadings**2).sum(2).max(where=design.available, initial=0)
 
-    return jax.vmap(of_row)(shared.values.rows(len(block.weight)), block.design)
+    return jax.vmap(of_row)(in_rows(shared.values, len(block.weight)), block.design)
 
 
 def choices_in_a_row(engine: Engine, occasions: int) -> int:
     """The most choices that a row holds. A ranking counts as a series of choices."""
-    return occasions * (engine.max_contrasts if isinstance(engine.outcome, Ranking) else 1)
+    return occasions * engine.outcome.choices_per_case(engine.max_contrasts)
 
 
 def needs_float64(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.data import Design
 from jaxmnp.engine.importance_sampling import Proposal
-from jaxmnp.models.outcome import Outcome
+from jaxmnp.models.outcomes.base import Outcome
 from jaxmnp.runtime.blocks import BLOCK
 from jaxmnp.simulators.base import Contrasts
 

@@ -113,7 +113,7 @@ def build(
     engine = PairwiseEngine(
         utilities=specification.utilities(layout),
         simulator=approximation,
-        outcome=specification.outcome,
+        outcome=specification.outcome.as_orthant(),
         conditional=_GUMBEL_ERRORS if gumbel else _NORMAL_ERRORS,
         roles=Roles(in_covariance=in_covariance, per_person=per_person),
         panel=pairs is not None,

@@ -22,7 +22,7 @@ from jaxmnp.engine.packing import Block
 from jaxmnp.engine.pass_steps import Inputs, Kernel
 from jaxmnp.engine.scores import Data
 from jaxmnp.models.reduced import Slopes
-from jaxmnp.models.utility import Values
+from jaxmnp.models.utility import Values, as_row
 from jaxmnp.numerics import devices
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.runtime import chunks as chunking
@@ -102,7 +102,7 @@ class Passes(BlockLikelihood):
     def _inputs(
         self, kernel: Kernel, values: Values, points: QMCDraws, directions: PyTree
     ) -> Inputs:
-        exact = Shared(self.engine, self.reduction.values(values).as_row(), points, directions)
+        exact = Shared(self.engine, as_row(self.reduction.values(values)), points, directions)
         spare = -np.inf
         if self.float32_draws and kernel.rounds:
             spare = mixed_precision.spare_variance(self.engine, values)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxmnp.data import Design
 from jaxmnp.engine.base import Engine
 from jaxmnp.engine.packing import Block
-from jaxmnp.models.utility import Values
+from jaxmnp.models.utility import Values, in_rows
 from jaxmnp.simulators.base import Contrasts
 
 
@@ -39,7 +39,7 @@ class Row(NamedTuple):
 
 def rows_of(engine: Engine, values: Values, block: Block) -> Row:
     """All the rows of a block, stacked."""
-    values = values.rows(len(block.draw_id))
+    values = in_rows(values, len(block.draw_id))
     return jax.vmap(_row, (None, 0, 0, 0))(engine, values, block.design, block.adaptation.contrasts)
 
 
@@ -65,5 +65,5 @@ def _row(engine: Engine, values: Values, design: Design, contrasts: Contrasts) -
         person_loadings=contrasted(loadings(engine.roles.per_person)),
         occasion_loadings=contrasted(loadings(engine.occasion_terms)),
         filtered_loadings=loadings(engine.roles.filtered),
-        values=values._replace(covariance=None),
+        values=values.replaced(covariance=None),
     )

@@ -8,16 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxmnp.engine import class_logit
+from jaxmnp.engine.base import BlockScores
 from jaxmnp.engine.block_likelihood import BlockLikelihood
 from jaxmnp.engine.mixed import REFIT_DRAWS
-from jaxmnp.engine.packing import Block
 from jaxmnp.engine.pass_steps import Kernel
 from jaxmnp.engine.passes import Passes
-from jaxmnp.engine.scores import BlockScores, Data, Scores, block_adaptation, block_scores, summary
+from jaxmnp.engine.scores import Data, Scores, block_adaptation, block_scores, summary
 from jaxmnp.models.specification import Specification
-from jaxmnp.models.utility import Values
-from jaxmnp.numerics import devices, logit
+from jaxmnp.models.utility import Values, as_row
+from jaxmnp.numerics import devices
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.runtime import chunks as chunking
 from jaxmnp.runtime.chunks import Chunk
@@ -27,19 +26,6 @@ T = TypeVar("T")
 
 # NumPy takes so many blocks of a plain logit at a time, which hides the cost of its calls.
 _NUMPY_BLOCKS = 128
-
-
-def _plain_logit_scores(offset: Float[np.ndarray, "n B 1 J"], block: Block) -> BlockScores:
-    """The same in NumPy."""
-    shape = block.weight.shape
-    chosen = block.design.chosen.ravel()
-    utility, available = (x.reshape(len(chosen), -1).T for x in (offset, block.design.available))
-    logs, probabilities = logit.probabilities(utility, available, chosen)
-    gradient = -probabilities
-    gradient[chosen, np.arange(len(chosen))] += 1
-    # The offset's coefficient and the padding are the only values, and neither ever moves.
-    of_values = np.zeros((*shape, 2))
-    return BlockScores(logs.reshape(shape), of_values, gradient.T.reshape(offset.shape), None)
 
 
 def _scores_and_products(data: Data, found: BlockScores, _: None) -> tuple[Any, ...]:
@@ -70,9 +56,7 @@ class Scorer(Passes):
     @classmethod
     def of(cls, likelihood: BlockLikelihood, specification: Specification, use: str) -> "Scorer":
         engine = likelihood.engine
-        is_linear = not specification.random and set(specification.nonlinear_options) <= {
-            "classes="
-        }
+        is_linear = not (specification.random or specification.indices)
         is_logit = engine.conditional.log_sequence is not None and is_linear
         return cls(
             reduction=likelihood.reduction,
@@ -160,7 +144,7 @@ class Scorer(Passes):
     def _in_numpy(
         self, summarize: Callable[[Data, BlockScores], T], values: Values
     ) -> Iterator[tuple[Int[np.ndarray, " n"], T]]:
-        reduced = self.reduction.values(values).as_row()
+        reduced = as_row(self.reduction.values(values))
         slopes = self.reduction.slopes(values.coefficients)
 
         @np.errstate(all="ignore")  # a trial step may overflow, which its caller finds
@@ -168,12 +152,8 @@ class Scorer(Passes):
             data = self.data(chunk)
             blocks = chunk.take(self.blocks, padded=False)
             offset = data.columns.utility(slopes)
-            if self.engine.utilities.classes is None:
-                found = _plain_logit_scores(offset, blocks)
-            else:
-                logs, scores = class_logit.logs_and_scores(self.engine, reduced, blocks)
-                found = BlockScores(logs, scores, np.zeros_like(offset), None)
-            return self.rows(chunk), summarize(data, found)
+            scores = self.engine.logit_scores(reduced, blocks, offset)
+            return self.rows(chunk), summarize(data, scores)
 
         chunks = chunking.cut(len(self.blocks.weight), _NUMPY_BLOCKS)
         return chunking.map_chunks(of_chunk, chunks, compile_first=False)

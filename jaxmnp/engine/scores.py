@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxmnp.engine.base import LogProbabilities, Shared, adapt
+from jaxmnp.engine.base import BlockScores, LogProbabilities, Shared, adapt
 from jaxmnp.engine.packing import Adaptation, Block
 from jaxmnp.models.reduced import Columns, with_offset
-from jaxmnp.models.utility import Values
+from jaxmnp.models.utility import Values, in_rows
 
 T = TypeVar("T")
 
@@ -29,21 +29,6 @@ def whole_block(block: Block, offset: Float[Any, "B S J"] | None) -> Block:
     return block if offset is None else block._replace(design=with_offset(block.design, offset))
 
 
-class BlockScores(NamedTuple):
-    """For each row of a block. Its person's other rows have their own share of the scores.
-
-    Attributes:
-        values: The gradient for the flattened `scored` values.
-        offset: That for the offset, if there is one.
-        effective_draws: The effective sample sizes, where random terms are drawn.
-    """
-
-    logs: Float[Any, " B"]
-    values: Float[Any, "B V"]
-    offset: Float[Any, "B S J"] | None
-    effective_draws: Float[Any, " B"] | None
-
-
 class Scores(NamedTuple):
     """For each row of a chunk. A decision maker's first row has their weight and whole score."""
 
@@ -56,7 +41,7 @@ class Scores(NamedTuple):
 
 def scored(values: Values, known_covariance: bool) -> Values:
     """The values that have scores. A known Σ needs none, of which there would be J² a case."""
-    return values._replace(covariance=None) if known_covariance else values
+    return values.replaced(covariance=None) if known_covariance else values
 
 
 def block_scores(shared: Shared, data: tuple[Block, Array | None]) -> BlockScores:
@@ -66,11 +51,11 @@ def block_scores(shared: Shared, data: tuple[Block, Array | None]) -> BlockScore
     assert points is not None
     block, offset = data
     size = len(block.draw_id)
-    copies = shared.values.rows(size)
+    copies = in_rows(shared.values, size)
 
     def logs_at(values: Values, offset: Array | None) -> LogProbabilities:
         if engine.known_covariance:
-            values = values._replace(covariance=copies.covariance)
+            values = values.replaced(covariance=copies.covariance)
         return engine.log_probabilities(values, whole_block(block, offset), points)
 
     values = scored(copies, engine.known_covariance)

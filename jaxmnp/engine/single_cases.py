@@ -38,6 +38,7 @@ class SingleCases(eqx.Module):
         design: Design,
         simulator: ProbabilityMethod | None,
     ) -> "SingleCases":
+        specification = specification.for_predictions
         fullest = design.available.sum(axis=1).argmax(keepdims=True)
         one_case = design.take(fullest)._replace(ranks=None)
         evaluator = Evaluator.build(specification, layout, one_case, simulator)

@@ -42,7 +42,7 @@ Program = Callable[[Int[np.ndarray, "R N"], UInt32[np.ndarray, "R 2"], float], E
 
 def keeps_labels(problem: Problem) -> bool:
     """Whether `fit` names the estimates as the truth is named. It orders latent classes by size."""
-    return problem.specification.classes is None
+    return not problem.specification.has_classes
 
 
 def refuse_options(method: object, *names: str) -> None:

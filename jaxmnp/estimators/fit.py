@@ -19,7 +19,7 @@ from jaxmnp.estimators.method import FitContext, Method, check_method, warn_of_u
 from jaxmnp.estimators.price_sign import fit_with_either_sign
 from jaxmnp.estimators.problem import Problem, numbered, prepare
 from jaxmnp.estimators.sml import SML
-from jaxmnp.models.learned import forgetting, with_fitted_origin
+from jaxmnp.models.learned import with_fitted_origin, without_encoding
 from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params
 from jaxmnp.numerics.devices import PRECISIONS, computing
@@ -117,7 +117,7 @@ def fit(
     precision = validation.one_of("precision", precision, PRECISIONS)
 
     hosts = Hosts.joined()
-    model = with_fitted_origin(forgetting(model), fixed)
+    model = with_fitted_origin(without_encoding(model), fixed)
     # `prepare` explains what is wrong with anything but a model.
     if isinstance(model, Model):
         model = scale_origin.with_origins(model, data, fixed, hosts)
@@ -199,10 +199,7 @@ def _checkpoint(
     if problem.hosts.count > 1:
         raise ModelError("Checkpoints work on one host only. Leave out checkpoint=.")
     inputs = (*problem.design.arrays, problem.panel, problem.fixed, problem.start.round(8))
-    if (function := problem.model.utility) is not None:
-        # Its code is known only by its values. A start such as 0 could hide a change.
-        vector = 0.9 * function._start_vector + 0.1
-        inputs += (function._probe(vector, problem.design.columns, problem.design.available),)
+    inputs += tuple(x for part in problem.specification.parts for x in part.probe(problem.design))
     code = user_classes.code_of(problem, method)
     subject = digest(problem.model, *inputs, *code, method, *settings)
     # Up to version 0.2, a user's class was known by its name alone.

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxmnp.data import ChoiceData, Design, Encoding
 from jaxmnp.data.stored import store_encoding
 from jaxmnp.errors import DataError, listing
+from jaxmnp.models.learned import specify
 from jaxmnp.models.model import Model
 from jaxmnp.models.specification import Specification
 from jaxmnp.runtime.hosts import Hosts
@@ -38,7 +39,7 @@ def encode(
     """
 
     def local() -> tuple:
-        specification, encoding = Specification.learn(model, source)
+        specification, encoding = specify(model, source)
         return specification, encoding, encoding.encode(data), specification.panel(data)
 
     specification, encoding, design, panel = hosts.attempt(local)

@@ -39,15 +39,11 @@ def fit_identified(
         candidates = [name for name in alternatives if f"sd.{name}" not in fixed_values]
         if not (without_zero and candidates):
             raise
-        if problem.specification.classes is not None:
-            raise NotIdentified(
-                f"{error} Name the alternative of least variance with Heteroscedastic(zero=)."
-            ) from None
+        remedy = f"{error} Name the alternative of least variance with Heteroscedastic(zero=)"
+        if problem.specification.has_classes:
+            raise NotIdentified(f"{remedy}.") from None
         if not search:
-            raise NotIdentified(
-                f"{error} Name the alternative of least variance with Heteroscedastic(zero=); "
-                "SML() can search for it."
-            ) from None
+            raise NotIdentified(f"{remedy}; SML() can search for it.") from None
     else:
         return estimate(problem)
 

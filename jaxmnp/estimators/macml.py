@@ -92,7 +92,7 @@ class MACML(Method):
         return ExpectationPropagation() if self.approximation is None else self.approximation
 
     def _check(self, problem: Problem) -> None:
-        choose_simulator(self._chosen, problem.specification, problem.ranking)
+        choose_simulator(self._chosen, problem.specification)
         self._search_options._check(problem)
         if self.pairs is not None and problem.panel is None:
             raise ModelError(

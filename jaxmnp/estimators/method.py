@@ -112,8 +112,8 @@ class Method(abc.ABC):
 def check_method(method: Method, problem: Problem) -> None:
     """Refuse what the method cannot fit, before any work is done."""
     specification = problem.specification
-    options = specification.nonlinear_options
-    if specification.form.within:
+    options = [part.option for part in reversed(specification.parts)]
+    if specification.within:
         options.append("a coefficient that varies both between and within people")
     if options and not method._nonlinear:
         raise ModelError(

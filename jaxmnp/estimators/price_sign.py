@@ -15,6 +15,7 @@ from jaxmnp.errors import ModelError
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import Problem, prepare
 from jaxmnp.estimators.sml import SML
+from jaxmnp.models.parts.function import FunctionPart, as_seen
 from jaxmnp.numerics.devices import computing
 from jaxmnp.results.result import Result
 
@@ -48,18 +49,26 @@ def fit_with_either_sign(
 
 def _may_be_trapped(problem: Problem, method: Method, result: Result) -> bool:
     specification = problem.specification
-    price = specification.form.price
-    if price is None or specification.log_signs[price] or problem.separated.any():
+    if not specification.units or problem.separated.any():
+        return False
+    price = _price(problem)
+    if specification.log_signs[price]:
         return False
     is_free = np.isnan(problem.fixed[specification.class_positions[:, price]]).any()
     # A user who limits the search gets the point at which it ends.
     if not is_free or getattr(method, "max_iterations", None) is not None:
         return False
-    if specification.classes is None:
+    if not specification.has_classes:
         return not result.converged
     # Latent classes can converge to a lower maximum, at which all prices have the start's sign.
     has_start = not np.array_equal(problem.start, problem.automatic_start)
     return not (has_start and result.converged and len(result.start_llfs) <= 1)
+
+
+def _price(problem: Problem) -> int:
+    """The price's position among one class's coefficients."""
+    (position,) = problem.specification.units
+    return position
 
 
 def _is_higher(result: Result, other: Result) -> bool:
@@ -68,7 +77,7 @@ def _is_higher(result: Result, other: Result) -> bool:
 
 
 def _price_signs(result: Result, problem: Problem) -> Float[np.ndarray, " C"]:
-    positions = result._fitted.specification.class_positions[:, problem.specification.form.price]
+    positions = result._fitted.specification.class_positions[:, _price(problem)]
     return np.sign(result._fitted.params[positions])
 
 
@@ -86,7 +95,7 @@ def _in_utility(problem: Problem) -> Problem:
     specification = problem.specification
     names = specification.split(np.array(specification.names))
     block = specification.coefficient_block
-    in_money = names.coefficients[block.columns != specification.form.price]
+    in_money = names.coefficients[block.columns != _price(problem)]
     logs = names.coefficients[block.log_signs != 0]
     fixed = {
         name: value
@@ -102,8 +111,7 @@ def _started_from(in_utility: Result, problem: Problem) -> Problem:
     fitted = in_utility._fitted
     specification = fitted.specification
     one = specification.one_class
-    price = problem.specification.form.price
-    assert price is not None
+    price = _price(problem)
     params = fitted.params.copy()
     for positions in specification.class_positions:
         places = one.split(positions)
@@ -111,14 +119,14 @@ def _started_from(in_utility: Result, problem: Problem) -> Problem:
         if money := -own.coefficients[price]:
             params[places.coefficients] = own.coefficients / money
             params[places.coefficients[price]] = -money
-            if len(own.utility):
+            if one.part(FunctionPart):
                 params[places.utility] = _utility_in_money(problem, own.utility, money)
     # The parameter of a coefficient of one sign is a logarithm, and starts as usual.
     block = problem.specification.coefficient_block
     logs = {name for name, sign in zip(block.names, block.log_signs, strict=True) if sign}
     pairs = zip(specification.names, params, strict=True)
     start = {name: float(value) for name, value in pairs if name not in logs}
-    around = one.split(fitted.params).coefficients if specification.classes is None else None
+    around = None if specification.has_classes else one.split(fitted.params).coefficients
     return prepare(
         problem.model, problem.given, start, _fixed(problem), problem.hosts, around=around
     )
@@ -130,11 +138,10 @@ def _utility_in_money(
     """The parameters at which the `Utility` is nearest to its values at `params`, over `money`."""
     from scipy.optimize import least_squares
 
-    form = problem.specification.form
     design = problem.design.take(problem.order[:: max(1, len(problem.order) // _CASES)])
-    seen = form.seen_by_function(design.available)
-    assert form.function is not None
-    function = jax.jit(form.function._evaluate)
+    seen = as_seen(problem.specification, design).available
+    assert problem.model.utility is not None
+    function = jax.jit(problem.model.utility._evaluate)
 
     def differences(values: np.ndarray) -> np.ndarray:
         with computing():

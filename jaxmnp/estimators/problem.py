@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmnp.data import ChoiceData, Design, Encoding, canonical_ranks, check_estimable, fingerprint
+from jaxmnp.data import ChoiceData, Design, Encoding, canonical_ranks, fingerprint
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
 from jaxmnp.data.formula.collinearity import Collinear
@@ -16,14 +16,12 @@ from jaxmnp.data.opt_out import opt_out_hint
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.pairs import Pairs
 from jaxmnp.estimators import host_agreement, starting_values
-from jaxmnp.estimators.nonlinear_pilot import fixed_in_logit
 from jaxmnp.models.identification import NotIdentified, check_identified
 from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params
-from jaxmnp.models.outcome import Ranking
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.specification import Specification
-from jaxmnp.models.utility_checks import check_terms
+from jaxmnp.numerics.named import Named
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.checkpoint import Checkpoint
 from jaxmnp.runtime.compilation import make_room_for_code
@@ -81,11 +79,13 @@ class Problem:
         return int(self.hosts.total(np.count_nonzero(self.design.weight)))
 
     @cached_property
-    def mean_scale_columns(self) -> Float[np.ndarray, " Z"]:
-        """The weighted mean of each of a `Scale`'s columns, on all hosts."""
+    def mean_added(self) -> Named[np.ndarray]:
+        """The weighted means of `Design.added`, on all hosts."""
         weight = self.design.weight
-        sums, total = self.hosts.total(weight @ self.design.scale, weight.sum())
-        return sums / total
+        sums = self.design.added.map(
+            lambda columns: self.hosts.total(weight @ columns, weight.sum())
+        )
+        return sums.map(lambda pair: pair[0] / pair[1])
 
     @cached_property
     def decision_maker_rank(self) -> Int[np.ndarray, " N"]:
@@ -130,8 +130,13 @@ class Problem:
     @property
     def subject(self) -> dict[str, Any]:
         """The arguments of `Result` that say what was fitted."""
-        subject = {name: getattr(self, name) for name in ("model", "specification", "encoding")}
-        return subject | {"data": self.given, "fixed": ~np.isnan(self.fixed)}
+        return {
+            "model": self.model,
+            "specification": self.specification.for_predictions,
+            "encoding": self.encoding,
+            "data": self.given,
+            "fixed": ~np.isnan(self.fixed),
+        }
 
     def check_identified(self) -> None:
         """What one host's rows identify, all hosts' rows do."""
@@ -180,17 +185,7 @@ class Problem:
             occasion_ids=self.rank,
             most_alternatives=int(alternatives),
             most_occasions=int(occasions),
-            ranking=self.ranking,
         )
-
-    @cached_property
-    def ranking(self) -> Ranking | None:
-        """The kind of rankings that the hosts have between them, if they have any."""
-        if self.design.ranks is None:
-            return None
-        own = Ranking.of(self.design.ranks)
-        tied_groups, largest_tie = self.hosts.largest([own.tied_groups, own.largest_tie])
-        return Ranking(int(tied_groups), int(largest_tie))
 
 
 def prepare(
@@ -210,11 +205,13 @@ def prepare(
     make_room_for_code()
     choices, _, repeats = hosts.attempt(lambda: as_choices(data, singly))
     specification, encoding, design, panel = host_agreement.encode(model, data, choices, hosts)
+    outcome = specification.observing(design).outcome.over_hosts(hosts)
+    specification = replace(specification, outcome=outcome)
     fixed_values = specification.read(fixed, "fixed")
     given = np.where(np.isnan(fixed_values), specification.read(start, "start"), fixed_values)
-    fixed_coefficients = fixed_in_logit(specification, fixed_values)
+    free = np.isnan(specification.fixed_in_logit(fixed_values))
     try:
-        cholesky = check_estimable(encoding, design, np.isnan(fixed_coefficients), hosts)
+        cholesky = specification.outcome.check_estimable(encoding, design, free, hosts)
     except Collinear as error:
         if (outside := undeclared_opt_out(encoding.formula, variables_of(choices))) is None:
             raise
@@ -228,7 +225,7 @@ def prepare(
     if any(term._is_custom for term in model.random):
         first = np.where(np.isnan(given), automatic, given)
         hosts.attempt(
-            lambda: check_terms(specification, first, design, variables_of(choices).name_cases)
+            lambda: specification.check_terms(first, design, variables_of(choices).name_cases)
         )
 
     def theta(values: np.ndarray) -> np.ndarray:
@@ -238,8 +235,8 @@ def prepare(
     key = fingerprint(design, hosts)
     host_agreement.check_distinct(choices, key, hosts)
     rank = canonical_ranks(design, panel, key, hosts)
-    # A ranking, or a person's sequence of choices, has far more probabilities than a choice.
-    single = panel is None and design.ranks is None
+    # A person's sequence of choices has far more probabilities than one choice.
+    single = panel is None and specification.outcome.is_categorical
     moments = _free_probabilities(design, key, hosts) if single else len(fixed_values)
     return Problem(
         model=model,

@@ -13,10 +13,10 @@ from jaxmnp.data.counts import as_choices
 from jaxmnp.errors import listing
 from jaxmnp.estimators import host_agreement
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.models.identification import coefficient_sets_scale
 from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params
-from jaxmnp.models.scale_terms import has_term
+from jaxmnp.models.parts.scale import ScalePart
+from jaxmnp.models.parts.scale_terms import has_term
 from jaxmnp.models.specification import Specification
 from jaxmnp.runtime.hosts import Hosts
 
@@ -40,7 +40,7 @@ def with_origins(model: Model, data: ChoiceData, fixed: Params | None, hosts: Ho
         if has_term(scale.formula, name) and name not in scale._origins
     }
     # A fixed coefficient holds where the variables are zero, so another origin is another model.
-    if not origins or coefficient_sets_scale(specification, specification.read(fixed, "fixed")):
+    if not origins or specification.coefficient_sets_scale(specification.read(fixed, "fixed")):
         return model
     return replace(model, scale=replace(scale, origin=scale._origins | origins))
 
@@ -55,10 +55,11 @@ def _lowest_of_far(
     specification: Specification, design: Design, hosts: Hosts, deviations: float
 ) -> dict[str, float]:
     """The lowest value of each column whose mean is so many standard deviations from zero."""
-    if design.scale is None:
+    part = specification.part(ScalePart)
+    if part is None or not part.formulas:
         return {}
     lowest = {}
-    for name, column in zip(specification.scale_columns, design.scale.T, strict=True):
+    for name, column in zip(part.names, design.added.scale.T, strict=True):
         values = hosts.gathered(column[design.weight > 0])
         if len(values) and np.ptp(values) > 0 and abs(values.mean()) > deviations * values.std():
             lowest[name] = float(values.min())

@@ -125,15 +125,12 @@ class SML(Method):
                 )
 
     def _check(self, problem: Problem) -> None:
-        choose_simulator(self.simulator, problem.specification, problem.ranking)
+        choose_simulator(self.simulator, problem.specification)
         if isinstance(self.simulator, Simulator) and self.simulator._is_custom:
             alternatives = problem.design.available.sum(axis=1).max()
             custom.check_has_slope(self.simulator, int(alternatives) - 1)
-        if self.batch_size is not None and problem.specification.classes is not None:
-            raise ModelError(
-                "batch_size= follows one start, and latent classes need many. Leave it out: a "
-                "large sample's starts are tried on a subsample."
-            )
+        if self.batch_size is not None:
+            latent_classes.refuse_minibatches(problem)
         if problem.hosts.count > 1 and not (isinstance(self.optimizer, str) or self.batch_size):
             raise ModelError(
                 "On several hosts, an optax optimizer needs batch_size=. Give one, or use 'lbfgs'."
@@ -203,27 +200,21 @@ def maximize(
 ) -> multistart.Best:
     """The whole search: a rough maximum from each start, any sign flips, and then the estimate."""
     has_classes = objective.problem.specification.class_count > 1
-    subsample = None
-    if not has_classes:
-        objective.compile()
-        subsample = objective.subsample()
-    first = subsample or objective
     new_search = partial(_search, method, objective, rng, progress)
+    subsample = None
     if has_classes:
         starts = None if isinstance(method.starts, _Unstated) else method.starts
         search, rough, values = latent_classes.best_start(new_search, objective, starts)
         rough = latent_classes.largest_first(search, objective, rough) or rough
-    elif method.batch_size is None:
-        search, rough, values = multistart.best_start(new_search, first, method.starts)
     else:
-        assert not isinstance(method.optimizer, str)
-        steps = method.max_iterations or _MINIBATCH_STEPS
-        path = ascend(method.optimizer, objective, method.batch_size, steps, rng, progress)
-        search = _search(SML(), objective, rng, progress)
-        search.path = path
-        search.budget += len(path)
-        values = ()
-        rough = multistart.rough_maximum(search, objective, path[-1])
+        objective.compile()
+        subsample = objective.subsample()
+        if method.batch_size is None:
+            best = multistart.best_start(new_search, subsample or objective, method.starts)
+        else:
+            best = _after_minibatches(method, objective, rng, progress)
+        search, rough, values = best
+    first = subsample or objective
     samples = [first, objective] if subsample else [objective]
     rough, other_maxima = sign_flips.highest(search, samples, rough)
     optimum = checked_without_kinks(search, refine(search, objective, rough))
@@ -241,6 +232,19 @@ def maximize(
     search.other_maxima = sign_flips.misleading(other_maxima, optimum)
     scale = objective.weight_scale * objective.total_weight / first.total_weight
     return multistart.Best(search, optimum, tuple(value * scale for value in values))
+
+
+def _after_minibatches(
+    method: SML, objective: Objective, rng: np.random.Generator, progress: Progress
+) -> multistart.Best:
+    assert not isinstance(method.optimizer, str)
+    assert method.batch_size is not None
+    steps = method.max_iterations or _MINIBATCH_STEPS
+    path = ascend(method.optimizer, objective, method.batch_size, steps, rng, progress)
+    search = _search(SML(), objective, rng, progress)
+    search.path = path
+    search.budget += len(path)
+    return multistart.Best(search, multistart.rough_maximum(search, objective, path[-1]))
 
 
 def _describe(first: Objective, objective: Objective) -> str:

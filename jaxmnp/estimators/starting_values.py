@@ -1,5 +1,6 @@
 """The multinomial logit as a pilot: it gives a start and a scale, and shows separation."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -8,12 +9,12 @@ from jaxtyping import Bool, Float, Int
 from scipy.linalg import null_space
 
 from jaxmnp.data import Design, Layout
-from jaxmnp.data.explosion import exploded
 from jaxmnp.data.moments import cases_last
-from jaxmnp.engine import plain_logit
-from jaxmnp.estimators.nonlinear_pilot import extended, fixed_in_logit
 from jaxmnp.models.identification import column_range
+from jaxmnp.models.outcomes.base import Outcome
+from jaxmnp.models.outcomes.plain_logit import Derivatives
 from jaxmnp.models.parameter_blocks import Pilot
+from jaxmnp.models.parts.base import Sample
 from jaxmnp.models.specification import Specification, Vector
 from jaxmnp.numerics.logit import probabilities
 from jaxmnp.runtime.hosts import Hosts
@@ -65,25 +66,26 @@ def run_pilot(
     `around` is as for `prepare`.
     """
     scale = specification.kernel.logit_scale
-    choices, _ = exploded(design)
-    logit = _fit_logit(
-        choices, layout, fixed_in_logit(specification, fixed), cholesky, scale, hosts
-    )
+    in_logit = specification.fixed_in_logit(fixed)
+    logit = _fit_logit(specification.outcome, design, layout, in_logit, cholesky, scale, hosts)
     pilot = Pilot(
         coefficients=logit.coefficients if around is None else around,
         cholesky=logit.cholesky,
         column_scale=_column_scales(specification, layout, design, hosts),
         unexplained=partial(_unexplained, design, layout, scale * logit.coefficients, panel, hosts),
     )
-    separated = logit.separated[specification.coefficient_block.columns]
-    pilot = extended(pilot, specification, design, fixed, hosts)
-    if around is not None and specification.function is not None:
-        # A Utility in money moves utility by the price's coefficient. Too much information in θ
+    for part in specification.parts:
+        pilot = part.pilot(pilot, specification, Sample(design, fixed, hosts))
+    if around is not None:
+        # Parameters in money move utility by the price's coefficient. Too much information in θ
         # does no harm, but too little would look like a flat likelihood.
-        factor = min(1, around[specification.form.price] ** 2)
-        of_utility = {"utility": factor * pilot.information["utility"]}
-        pilot = pilot._replace(information={**pilot.information, **of_utility})
-    return pilot, separated
+        factor = min([1, *around[list(specification.units)] ** 2])
+        information = {
+            name: factor * matrix if specification.blocks[name].is_taste else matrix
+            for name, matrix in pilot.information.items()
+        }
+        pilot = pilot._replace(information=information)
+    return pilot, logit.separated[specification.coefficient_block.columns]
 
 
 def _column_scales(
@@ -109,15 +111,13 @@ class _Point(NamedTuple):
 
 
 class _Logit(NamedTuple):
-    design: Design
-    layout: Layout
+    derivatives: Callable[[np.ndarray, np.ndarray], Derivatives]
     whitening: Float[np.ndarray, "F K"]
     hosts: Hosts
 
     def at(self, beta: np.ndarray, basis: np.ndarray) -> _Point:
         """Derivatives are taken along the last point's `basis`, in which they lose no digits."""
-        local = plain_logit.derivatives(self.design, self.layout, beta, basis)
-        value, gradient, information = self.hosts.total(*local)
+        value, gradient, information = self.hosts.total(*self.derivatives(beta, basis))
         # A ridge far below any real information lets separated data be factorized.
         information += (1e-10 + 1e-13 * np.trace(information)) * np.eye(len(information))
         inverse = np.linalg.inv(np.linalg.cholesky(information))
@@ -145,6 +145,7 @@ class _Logit(NamedTuple):
 
 
 def _fit_logit(
+    outcome: Outcome,
     design: Design,
     layout: Layout,
     fixed: Float[np.ndarray, " K"],
@@ -162,11 +163,14 @@ def _fit_logit(
     if len(cholesky) == 0:
         return _LogitFit(offset, cholesky, separated)
     select = np.eye(len(fixed))[np.isnan(fixed)]
+    design, _ = outcome.as_choices(design)
     total_weight, count = hosts.total(design.weight.sum(), np.count_nonzero(design.weight))
     scaled = design._replace(weight=design.weight / (total_weight / count))
-    logit = _Logit(scaled, layout, cholesky @ select, hosts)
+    logit = _Logit(outcome.plain_logit(scaled, layout), cholesky @ select, hosts)
     # Fixed coefficients shift the start, but have no say in whether a maximum exists.
-    origin = logit.at(0 * offset, select.T @ np.linalg.inv(cholesky))
+    origin = logit.at(
+        outcome.origin(scaled, scale * fixed, hosts), select.T @ np.linalg.inv(cholesky)
+    )
     maximum = logit.maximized(origin)
     inflated = (maximum.basis**2).sum(axis=1) > _INFLATION * (origin.basis**2).sum(axis=1)
     if inflated.any() and logit.improved(maximum).gain > max(_NO_GAIN, 0.01 * maximum.gain):
@@ -174,7 +178,8 @@ def _fit_logit(
     else:
         cholesky = np.linalg.inv(select @ maximum.basis) / np.sqrt(count)
     if offset.any():
-        maximum = logit.maximized(logit.at(maximum.beta + scale * offset, origin.basis))
+        shifted = np.where(np.isnan(fixed), maximum.beta, scale * fixed)
+        maximum = logit.maximized(logit.at(shifted, origin.basis))
     return _LogitFit(np.where(np.isnan(fixed), maximum.beta / scale, fixed), cholesky, separated)
 
 

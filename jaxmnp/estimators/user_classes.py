@@ -8,6 +8,7 @@ from jaxmnp.engine.base import Engine
 from jaxmnp.engine.packing import Block
 from jaxmnp.estimators.method import Method
 from jaxmnp.estimators.problem import Problem
+from jaxmnp.models.utility import as_row
 from jaxmnp.numerics.devices import best_precision, computing
 from jaxmnp.numerics.qmc import BATCH, QMCDraws
 from jaxmnp.runtime.user_code import program_digest
@@ -27,7 +28,7 @@ def code_of(problem: Problem, method: Method) -> tuple:
         return ()
 
     def total(theta: Array, engine: Engine, block: Block, points: QMCDraws) -> Array:
-        values = problem.parameterization(theta).as_row()
+        values = as_row(problem.parameterization(theta))
         return engine.log_probabilities(values, block, points).logs.sum()
 
     with computing(best_precision()):

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import ArrayLike, Float
 
 from jaxmnp.errors import ModelError
+from jaxmnp.models.saved import FORMS, SavedForm, saved
 from jaxmnp.models.square import Square
 from jaxmnp.models.transforms import (
     CholeskyTransform,
@@ -88,6 +89,7 @@ class Covariance(abc.ABC):
         """Its name in a summary."""
 
 
+@saved()
 @dataclass(frozen=True)
 class Full(Covariance):
     """Any covariance of a probit's errors. It is the default of `Probit`.
@@ -115,6 +117,7 @@ class Full(Covariance):
         return "full"
 
 
+@saved()
 @dataclass(frozen=True)
 class Diagonal(Covariance):
     """Independent errors, each alternative with its own variance: J - 1 parameters if J > 2.
@@ -154,6 +157,7 @@ class Diagonal(Covariance):
         return "diagonal (independent errors, unequal variances)"
 
 
+@saved()
 @dataclass(frozen=True)
 class Independent(Covariance):
     """Independent errors of equal variance, which leave no parameter to estimate.
@@ -219,7 +223,7 @@ class Fixed(Covariance):
                 "differences from the base."
             )
         wanted = alternatives if size == count else alternatives[:base] + alternatives[base + 1 :]
-        matrix = labelled_matrix(self).ordered(wanted, "Fixed()")
+        matrix = _labelled_matrix(self).ordered(wanted, "Fixed()")
         if size == count:
             base_first = np.append(base, np.delete(np.arange(count), base))
             matrix = differenced(matrix[np.ix_(base_first, base_first)], count - 1)  # type: ignore
@@ -234,9 +238,14 @@ class Fixed(Covariance):
         return "fixed"
 
 
-def labelled_matrix(covariance: Fixed) -> Square:
+def _labelled_matrix(covariance: Fixed) -> Square:
     """The matrix that the user gave, with any labels."""
     return Square(covariance.matrix, covariance._labels)
+
+
+FORMS["Fixed"] = SavedForm(
+    Fixed, lambda fixed: {"matrix": _labelled_matrix(fixed)}, lambda values, _: Fixed(**values)
+)
 
 
 @dataclass(frozen=True)

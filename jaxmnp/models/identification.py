@@ -81,7 +81,7 @@ def check_identified(
     parameters, shows after the fit as a flat likelihood.
     """
     one = specification.one_class
-    linear = specification.in_preference_space
+    linear = specification.without_parts
     of_linear = [one.names.index(name) for name in linear.names]
     checked: list[Vector] = []
     for positions in specification.class_positions:
@@ -89,7 +89,9 @@ def check_identified(
         if any(np.array_equal(own, other, equal_nan=True) for other in checked):
             continue
         checked.append(own)
-        _check_random_scale(one, own)
+        for part in one.parts:
+            if (cause := part.why_not_identified(one, own)) is not None:
+                raise NotIdentified(f"The model is not identified: {cause}")
         _check_linear(
             linear,
             layout,
@@ -98,23 +100,7 @@ def check_identified(
             own[of_linear],
             column_scale,
             names=[specification.names[k] for k in positions[of_linear]],
-            scale_is_set=coefficient_sets_scale(one, own),
-        )
-
-
-def _check_random_scale(specification: Specification, fixed: Vector) -> None:
-    """The product of two lognormals is one lognormal."""
-    form = specification.form
-    if form.scale_term is None or form.price is None or not specification.log_signs[form.price]:
-        return
-    is_free = dict(zip(specification.names, np.isnan(fixed), strict=True))
-    terms = zip(specification.random, specification.bound_terms, strict=True)
-    of_people = any(form.price in bound.varied and not term.per_occasion for term, bound in terms)
-    is_lognormal = str(specification.distribution(form.price)).endswith("lognormal")
-    if of_people and is_lognormal and is_free["sd.scale"] and is_free[f"sd.{specification.price}"]:
-        raise NotIdentified(
-            f"The model is not identified: with wtp=, the lognormal coefficient of "
-            f"{specification.price!r} is already a random scale. Leave out Scale's random=True."
+            scale_is_set=one.coefficient_sets_scale(own),
         )
 
 
@@ -152,7 +138,7 @@ def _check_linear(
         covariance = specification.error_covariance(vector)
         if np.isnan(covariance).any():
             return found
-        return found._replace(covariance=specification.covariance_block.padded(covariance))
+        return found.replaced(covariance=specification.covariance_block.padded(covariance))
 
     def reduced(cases: Design) -> Design:
         return reduction.whole_design(cases, specification.values(np.nan_to_num(point)))
@@ -221,18 +207,6 @@ def _generic_point(
     specification.split(sizes).kernel[:] = (1 - _GENERIC_RANGE[1]) / 2
     specification.split(sizes).terms[:] = term_sizes * ordinary
     return point, sizes
-
-
-def coefficient_sets_scale(specification: Specification, fixed: Vector) -> bool:
-    """Whether some coefficient is fixed away from zero, as any fixed logarithm is.
-
-    One that is in money says nothing of the scale.
-    """
-    block = specification.coefficient_block
-    coefficients = specification.split(fixed).coefficients
-    is_set = ~np.isnan(coefficients) & ((coefficients != 0) | (block.log_signs != 0))
-    price = specification.form.price
-    return bool((is_set if price is None else is_set[block.columns == price]).any())
 
 
 def _sample(

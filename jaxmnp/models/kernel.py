@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmnp.errors import ModelError
 from jaxmnp.models.covariance import Covariance, GumbelCovariance
-from jaxmnp.models.parameter_blocks import ParameterBlock, ScalarBlock
+from jaxmnp.models.parameter_blocks import ParameterBlock
+from jaxmnp.models.term_block import ScalarBlock
 from jaxmnp.models.terms.base import Context, Parameter
 from jaxmnp.simulators import logit_kernel
 from jaxmnp.simulators.base import ConditionalProbability, Occasion, Simulator
@@ -53,7 +54,7 @@ class Kernel(abc.ABC):
         family: Which simulators and methods can take it: "normal", "Gumbel" or "closed form".
         logit_scale: A plain logit's coefficients are about this many times the model's.
         groups_alternatives: Whether it goes by the alternatives' labels.
-        heading, notes: In a summary, the title of its own parameters, and what to say of them.
+        notes: What a summary says of the kernel's own parameters.
         covariance: The structure of Σ, the covariance of the errors' differences from the base.
     """
 
@@ -61,7 +62,6 @@ class Kernel(abc.ABC):
     family: ClassVar[str]
     logit_scale: ClassVar[float] = 1.0
     groups_alternatives: ClassVar[bool] = False
-    heading: ClassVar[str] = "Kernel"
     notes: ClassVar[tuple[str, ...]] = ()
     covariance: Covariance
 

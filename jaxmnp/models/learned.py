@@ -4,16 +4,21 @@ Coefficients of scale(x) or bs(x) mean something only beside the mean or the kno
 learned. So `simulate`, `study` and `likelihood` code other data as the fit did.
 """
 
-import warnings
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
-from jaxmnp.data import ChoiceData, DataWarning, Encoding
-from jaxmnp.errors import DataError, ModelError
+from jaxmnp import validation
+from jaxmnp.data import ChoiceData, Encoding
+from jaxmnp.data.choice_data import variables_of
+from jaxmnp.data.column import warn_of_data
+from jaxmnp.data.formula.parse import COLUMNS
+from jaxmnp.errors import DataError, ModelError, listing
 from jaxmnp.models.model import Model
+from jaxmnp.models.specification import Specification
 
 T = TypeVar("T")
 
@@ -36,14 +41,14 @@ class _FittedFormula(str):
         return self
 
 
-def remembering(model: Model, encoding: Encoding, whole: bool = True) -> Model:
+def with_encoding(model: Model, encoding: Encoding, whole: bool = True) -> Model:
     """An equal model, which codes data as the encoding does."""
     copy = replace(model)
     object.__setattr__(copy, _ATTRIBUTE, _Learned(encoding, whole))
     return copy
 
 
-def forgetting(model: Model) -> Model:
+def without_encoding(model: Model) -> Model:
     """An equal model, which learns its coding from whatever data it is given."""
     return replace(model) if hasattr(model, _ATTRIBUTE) else model
 
@@ -69,7 +74,39 @@ def with_fitted_origin(model: Model, params: Any) -> Model:
     return replace(model, scale=replace(scale, origin=origin))
 
 
-def fitted_encoding(model: Model, data: ChoiceData) -> Encoding:
+def specify(model: Model, data: ChoiceData) -> tuple[Specification, Encoding]:
+    """The model on these data, and the encoding that turns them into its design."""
+    validation.instance("model", model, Model, "Probit('cost + time')")
+    encoding = _encoding(model, data)
+    specification = model._specification(encoding)
+    if variables_of(data).sampled is not None:
+        specification.check_sampled(encoding)
+    if model._columns and (text := encoding.levels[encoding.formula.added_positions[COLUMNS]]):
+        raise ModelError(
+            f"The columns of a Utility or a term must be numbers, and {listing(map(repr, text))} "
+            "has categories. Make a column of 0 and 1 for each, or put it in the formula."
+        )
+    _check_distinct(specification)
+    return specification, encoding
+
+
+def _check_distinct(specification: Specification) -> None:
+    """Refuse two parameters of one name, or a coefficient in two terms of the same level."""
+    remedy = "in one random term only, or in one of a person's and one per_occasion"
+    for names in (specification.one_class.names, specification.names):
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            raise ModelError(
+                f"Two parameters have the name {listing(map(repr, repeated))}. Put a coefficient "
+                f"{remedy}; use one term of each other kind; or rename a group or a Utility's "
+                "parameter."
+            )
+    pairs = zip(specification.random, specification.bound_terms, strict=True)
+    uses = Counter((k, term.per_occasion) for term, bound in pairs for k in bound.varied)
+    if twice := [specification.coefficients[k] for (k, _), count in uses.items() if count > 1]:
+        raise ModelError(f"{listing(map(repr, twice))} is in two random terms. Put it {remedy}.")
+
+
+def _encoding(model: Model, data: ChoiceData) -> Encoding:
     """The encoding that the model remembers, with any new alternatives, or else the data's."""
     learned: _Learned | None = getattr(model, _ATTRIBUTE, None)
     if learned is None:
@@ -82,7 +119,7 @@ def fitted_encoding(model: Model, data: ChoiceData) -> Encoding:
                 "These data have another reference level than those of the fit, so the same names "
                 "of coefficients now mean other contrasts. Give them the fit's levels."
             )
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn_of_data(message)
         return relearned
     return known.among(known.alternatives + known.unknown(data))
 
@@ -96,13 +133,13 @@ def as_fitted(model: Model, params: Any, use: Callable[[Model], T]) -> T:
     formula = params.attrs.get("formula") if isinstance(params, pd.Series) else None
     if isinstance(formula, _FittedFormula) and formula == getattr(model, "formula", None):
         if not hasattr(model, _ATTRIBUTE):
-            return use(remembering(model, formula.encoding, whole=False))
+            return use(with_encoding(model, formula.encoding, whole=False))
         encoding = formula.encoding
     elif hasattr(model, _ATTRIBUTE):
         encoding = getattr(model, _ATTRIBUTE).encoding
     else:
         return use(model)
     try:
-        return use(remembering(model, encoding))
+        return use(with_encoding(model, encoding))
     except (DataError, ModelError):
-        return use(remembering(model, encoding, whole=False))
+        return use(with_encoding(model, encoding, whole=False))

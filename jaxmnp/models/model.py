@@ -1,24 +1,47 @@
 """The models: U = Xβ + random terms + a kernel ε that is normal or Gumbel."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, field, fields
+from typing import Any, NamedTuple
 
 from jaxmnp import validation
-from jaxmnp.data import Formula
-from jaxmnp.data.formula.parse import COLUMNS, MEMBERSHIP, SCALE
+from jaxmnp.data import Encoding, Formula
+from jaxmnp.data.formula.parse import COLUMNS, Added
 from jaxmnp.errors import ModelError
-from jaxmnp.models.classes import LatentClasses
 from jaxmnp.models.covariance import Covariance, Full
-from jaxmnp.models.custom_utility import Utility
 from jaxmnp.models.kernel import Gumbel, Kernel, Normal
 from jaxmnp.models.nests.kernel import NestedGumbel, Nests
-from jaxmnp.models.scale import Scale
+from jaxmnp.models.parts.base import Part
+from jaxmnp.models.parts.classes import ClassPart, LatentClasses
+from jaxmnp.models.parts.custom_utility import Utility
+from jaxmnp.models.parts.function import FunctionPart
+from jaxmnp.models.parts.money import MoneyPart
+from jaxmnp.models.parts.scale import Scale, ScalePart
+from jaxmnp.models.saved import saved
+from jaxmnp.models.specification import Specification
 from jaxmnp.models.terms import custom
 from jaxmnp.models.terms.base import RandomTerm
 
 # A checkpoint knows its fit by the model's repr, and an older jaxmnp reads a saved model by its
 # keys. So both leave these out when they are absent.
 OPTIONAL = ("classes", "scale", "wtp", "utility", "nests")
+
+
+class _Option(NamedTuple):
+    """An argument of a model: its type, the `Part` that it becomes, and an example."""
+
+    kind: type
+    part: Callable[[Any], Part]
+    example: str
+
+
+# Each part works on what those above it have made.
+_PARTS = {
+    "utility": _Option(Utility, FunctionPart, "Utility(function, start={...}, columns=[...])"),
+    "wtp": _Option(str, MoneyPart, "'price', which names the coefficient of money"),
+    "scale": _Option(Scale, ScalePart, "Scale('C(survey)')"),
+    "classes": _Option(LatentClasses, ClassPart, "LatentClasses(2)"),
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,12 +68,7 @@ class Model:
             validation.instance("random term", term, RandomTerm, "Heteroscedastic()")
             custom.check_definition(term)
         object.__setattr__(self, "random", tuple(terms))
-        for name, kind, example in (
-            ("classes", LatentClasses, "LatentClasses(2)"),
-            ("scale", Scale, "Scale('C(survey)')"),
-            ("wtp", str, "'price', which names the coefficient of money"),
-            ("utility", Utility, "Utility(function, start={...}, columns=[...])"),
-        ):
+        for name, (kind, _, example) in _PARTS.items():
             if (value := getattr(self, name)) is not None:
                 validation.instance(f"{name}= option", value, kind, example)
         if self.wtp is not None and self.scale is not None and not self.scale.constants:
@@ -65,28 +83,45 @@ class Model:
         return f"{type(self).__qualname__}({', '.join(shown)})"
 
     @property
+    def _parts(self) -> tuple[Part, ...]:
+        options = {name: getattr(self, name) for name in _PARTS}
+        return tuple(_PARTS[name].part(x) for name, x in options.items() if x is not None)
+
+    @property
     def _formula(self) -> Formula:
-        added = []
-        if self.scale is not None and self.scale.formula:
-            added.append((SCALE, self.scale._measured_formula))
-        if self.classes is not None:
-            added.append((MEMBERSHIP, self.classes.membership or "1"))
+        added = [formula for part in self._parts for formula in part.formulas]
         if self._columns:
-            added.append((COLUMNS, " + ".join(f"`{name}`" for name in self._columns)))
+            added.append(Added(COLUMNS, " + ".join(f"`{name}`" for name in self._columns)))
         return Formula(self.formula, tuple(added))
 
     @property
     def _columns(self) -> tuple[str, ...]:
-        """The variables that a user's code reads by name. Those of a `Utility` come first."""
-        of_utility = () if self.utility is None else self.utility.columns
+        """The variables that a user's code reads by name. Those of the parts come first."""
+        of_parts = (name for part in self._parts for name in part.columns)
         of_terms = (name for term in self.random for name in custom.columns_of(term))
-        return tuple(dict.fromkeys((*of_utility, *of_terms)))
+        return tuple(dict.fromkeys((*of_parts, *of_terms)))
+
+    def _specification(self, encoding: Encoding) -> Specification:
+        """The model on data that have this encoding."""
+        parts = tuple(part.bound(encoding) for part in self._parts)
+        outside = encoding.outside
+        return Specification(
+            alternatives=encoding.alternatives,
+            base=encoding.base,
+            coefficients=encoding.names,
+            kernel=self._kernel.among(encoding.alternatives),
+            random=(*self.random, *(term for part in parts for term in part.terms)),
+            parts=parts,
+            outside=None if outside is None else encoding.alternatives.index(outside),
+            columns=self._columns,
+        )
 
     @property
     def _kernel(self) -> Kernel:
         return Gumbel()
 
 
+@saved(OPTIONAL)
 @dataclass(frozen=True, repr=False)
 class Probit(Model):
     """The multinomial probit, with or without random terms.
@@ -142,6 +177,7 @@ class Probit(Model):
         return Normal(self.covariance)
 
 
+@saved(OPTIONAL)
 @dataclass(frozen=True, repr=False)
 class Logit(Model):
     """The multinomial logit, and with random terms the mixed logit, or logit kernel model.

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxmnp.data.names import resolved
 from jaxmnp.errors import ModelError, listing
-from jaxmnp.models.parameter_blocks import CovarianceBlock
+from jaxmnp.models.covariance_block import CovarianceBlock
 
 Params: TypeAlias = Mapping[str, float] | pd.Series
 

@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmnp.models.block_transforms import BlockTransform, CoefficientTransform, PaddedCovariance
-from jaxmnp.models.parameter_blocks import Blocks, Pilot
+from jaxmnp.models.parameter_blocks import Pilot
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.term_transform import TermTransform
 from jaxmnp.models.transforms import FLOOR
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics.arrays import namespace
+from jaxmnp.numerics.named import Named
 
 Theta = Float[np.ndarray, " T"]
 
@@ -32,37 +33,42 @@ class Parameterization(eqx.Module):
     methods that locate the boundary take NumPy's arrays, or traced ones.
     """
 
-    coefficients: CoefficientTransform
-    utility: BlockTransform
-    covariance: PaddedCovariance
-    kernel: BlockTransform
-    membership: BlockTransform
-    scale: BlockTransform
-    terms: TermTransform
+    transforms: Named[Any]
 
     @classmethod
     def build(
         cls, specification: Specification, fixed: Float[np.ndarray, " P"], pilot: Pilot
     ) -> "Parameterization":
         """`fixed` is NaN for free parameters."""
-        parts = zip(specification.blocks, specification.split(fixed), strict=True)
-        transforms: list[Any] = [block.transform(pilot, part) for block, part in parts]
-        return cls(*transforms)
+        blocks = specification.blocks
+        pairs = zip(blocks, specification.split(fixed), strict=True)
+        return cls(blocks.like(block.transform(pilot, part) for block, part in pairs))
 
     @property
-    def transforms(self) -> Blocks[BlockTransform]:
-        return Blocks(*(getattr(self, name) for name in Blocks._fields))
+    def coefficients(self) -> CoefficientTransform:
+        return self.transforms.coefficients
 
-    def split(self, theta: Array | np.ndarray) -> Blocks[Any]:
+    @property
+    def covariance(self) -> PaddedCovariance:
+        return self.transforms.covariance
+
+    @property
+    def terms(self) -> TermTransform:
+        return self.transforms.terms
+
+    def with_transforms(self, **transforms: BlockTransform) -> "Parameterization":
+        return Parameterization(self.transforms.replaced(**transforms))
+
+    def split(self, theta: Array | np.ndarray) -> Named[Any]:
         """Each block's elements of θ."""
         ends = accumulate((transform.size for transform in self.transforms), initial=0)
-        return Blocks(*(theta[first:last] for first, last in pairwise(ends)))
+        return self.transforms.like(theta[first:last] for first, last in pairwise(ends))
 
     def _by_block(self, theta: Array | Theta) -> Iterator[tuple[BlockTransform, Any]]:
         return zip(self.transforms, self.split(theta), strict=True)
 
     def __call__(self, theta: Float[Array, " T"]) -> Values:
-        return Values(*(transform(part) for transform, part in self._by_block(theta)))
+        return self.transforms.like(transform(part) for transform, part in self._by_block(theta))
 
     def reported(self, values: Values) -> Float[Array, " P"]:
         """The parameters, in the order of `Specification.names`."""
@@ -123,9 +129,6 @@ class Parameterization(eqx.Module):
     def off_zero(self, theta: Theta, *, below: float, to: float) -> Theta:
         """A start whose small standard deviations are raised, since no method can leave zero."""
         return np.where(self.is_sd & (np.abs(theta) < below), to, theta)
-
-    def terms_on_boundary(self, theta: Theta) -> bool:
-        return bool(self.split(self.on_boundary(theta)).terms.any())
 
 
 def without_effect(bounded: Any, jacobian: Any) -> Any:

@@ -4,8 +4,8 @@ The code that runs for every draw sees only the reduced model. So it is compiled
 formulas that have the same alternatives and random terms, and Xβ and its gradient are left to
 plain matrix products. The functions here take NumPy's arrays or JAX's.
 
-Latent classes, willingness-to-pay space and unscaled constants need more than one offset. Such a
-model keeps all its columns, and its offset is zero.
+Latent classes, and parts that take coefficients out of Xβ, need more than one offset. Such a model
+keeps all its columns, and its offset is zero.
 """
 
 from dataclasses import replace
@@ -102,7 +102,7 @@ class Reduction(NamedTuple):
     @classmethod
     def of(cls, specification: Specification, layout: Layout) -> "Reduction":
         whole = specification.utilities(layout)
-        keeps_all = whole.classes is not None or whole.known is not None or whole.form.unscaled
+        keeps_all = len(whole.classes) or whole.held
         columns = sorted(set(specification.varied))
         if keeps_all:
             columns = list(range(len(specification.coefficients)))
@@ -115,11 +115,10 @@ class Reduction(NamedTuple):
             # The means of normal coefficients are in the offset, and must not count twice.
             utilities = replace(utilities, in_mean=np.eye(len(names) + 1)[0])
             return cls(layout, utilities, positions, positions, np.asarray(whole.in_mean))
-        if whole.classes is not None:
-            after_offset = np.insert(whole.classes.coefficients + 1, 0, 0, axis=1)
-            utilities = replace(
-                utilities, classes=whole.classes._replace(coefficients=after_offset)
-            )
+        classes = whole.classes
+        if classes:
+            after_offset = np.insert(classes.coefficients + 1, 0, 0, axis=1)
+            utilities = replace(utilities, classes=classes.replaced(coefficients=after_offset))
         count = len(specification.coefficient_block.names)
         return cls(layout, utilities, positions, np.arange(count), np.zeros(count + 1))
 
@@ -132,7 +131,7 @@ class Reduction(NamedTuple):
         """Those of the reduced model."""
         xp = namespace(values.coefficients, self.kept)
         coefficients = xp.concat([xp.ones(1), values.coefficients[self.kept], xp.zeros(1)])
-        return values._replace(coefficients=coefficients)
+        return values.replaced(coefficients=coefficients)
 
     def chain(self, jacobian: Float[Any, "V T"]) -> Float[Any, "S T"]:
         """From a Jacobian of the flattened values, to that of the slopes and the reduced values."""

@@ -1,60 +1,49 @@
 """A model bound to data: the names of its parameters, and what values for them mean."""
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxmnp import validation
-from jaxmnp.data import ChoiceData, Encoding, Layout, differs_within
-from jaxmnp.data.choice_data import variables_of
-from jaxmnp.data.formula.parse import COLUMNS, MEMBERSHIP, SCALE
+from jaxmnp.data import ChoiceData, Design, Encoding, Layout, differs_within
 from jaxmnp.errors import DataError, ModelError, listing
-from jaxmnp.models.classes import ClassLayout, LatentClasses, class_label
-from jaxmnp.models.custom_utility import Utility
-from jaxmnp.models.form import Form, on_two_levels, price_name, unscaled_constants
+from jaxmnp.models.covariance_block import CovarianceBlock
 from jaxmnp.models.kernel import Errors, Kernel
-from jaxmnp.models.learned import fitted_encoding
-from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params, read_named
-from jaxmnp.models.outcome import Choice, Outcome
-from jaxmnp.models.parameter_blocks import (
-    Blocks,
-    CoefficientBlock,
-    CovarianceBlock,
-    LinearBlock,
-    ParameterBlock,
-    Pilot,
-    TermBlock,
-)
-from jaxmnp.models.scale import RandomScale
+from jaxmnp.models.outcomes.base import Outcome
+from jaxmnp.models.outcomes.ranking import observed_in
+from jaxmnp.models.parameter_blocks import CoefficientBlock, Copies, ParameterBlock, Pilot
+from jaxmnp.models.parts.base import Mixture, NameCases, Part, Vector
+from jaxmnp.models.term_block import TermBlock
 from jaxmnp.models.terms import custom
 from jaxmnp.models.terms.base import BoundTerm, Context, Parameter, RandomTerm
-from jaxmnp.models.terms.components import ErrorComponents, groups_only
-from jaxmnp.models.utility import ClassPositions, Utilities, Values
+from jaxmnp.models.terms.within import Within, on_two_levels
+from jaxmnp.models.utility import Index, Utilities, Values
+from jaxmnp.numerics.named import Named
 from jaxmnp.numerics.normal_mixtures import GUMBEL_VARIANCE
 
-Vector = Float[np.ndarray, " P"]
+P = TypeVar("P", bound=Part)
 
 
 @dataclass(frozen=True)
 class Specification:
     """The parameters of a model on some data. It holds no data, and compares by value.
 
+    The model is latent variables, which are the `random` terms and any latent class, and an
+    equation given them. The equation is Xβ as the `parts` change it, the `kernel`'s errors, and the
+    `outcome` that is observed.
+
     Attributes:
         coefficients: The names of the design's columns. With latent classes, these and
-            `bound_terms` are those of one class, while the blocks have those of all classes.
-        random: The model's random terms, and then any random scale.
-        price: In willingness-to-pay space, the name of the price's coefficient.
-        scale_columns, membership_columns: The names of those columns of the design.
-        scales_constants: Whether a scale multiplies the constants too.
+            `bound_terms` are those of one class, while the `blocks` have those of all classes.
+        random: The model's random terms, and then those that its parts add.
         outside: The position of an opt-out.
-        columns: The names of the variables that a `Utility` or a user's term reads.
+        columns: The names of the variables that a user's code reads.
     """
 
     alternatives: tuple[str, ...]
@@ -62,61 +51,24 @@ class Specification:
     coefficients: tuple[str, ...]
     kernel: Kernel
     random: tuple[RandomTerm, ...] = ()
-    outcome: Outcome = field(default_factory=Choice)
-    function: Utility | None = None
-    price: str | None = None
-    scale_columns: tuple[str, ...] = ()
-    scales_constants: bool = True
-    classes: LatentClasses | None = None
-    membership_columns: tuple[str, ...] = ()
+    outcome: Outcome = field(default_factory=Outcome)
+    parts: tuple[Part, ...] = ()
     outside: int | None = None
     columns: tuple[str, ...] = ()
 
-    @classmethod
-    def of(cls, model: Model, encoding: Encoding) -> "Specification":
-        """The model on data that have this encoding."""
-        random = tuple(model.random)
-        scale_columns = encoding.added_names(SCALE)
-        if model.scale is not None:
-            scale_columns = model.scale._column_names(scale_columns)
-        if model.scale is not None and model.scale.random:
-            random += (RandomScale(),)
-        outside = encoding.outside
-        return cls(
-            alternatives=encoding.alternatives,
-            base=encoding.base,
-            coefficients=encoding.names,
-            kernel=model._kernel.among(encoding.alternatives),
-            random=random,
-            function=model.utility,
-            price=None if model.wtp is None else price_name(model.wtp, encoding.names),
-            scale_columns=scale_columns,
-            scales_constants=model.scale is None or model.scale.constants,
-            classes=model.classes,
-            membership_columns=encoding.added_names(MEMBERSHIP),
-            outside=None if outside is None else encoding.alternatives.index(outside),
-            columns=model._columns,
-        )
+    def part(self, kind: type[P]) -> P | None:
+        """The model's part of this kind, if it has one."""
+        return next((part for part in self.parts if isinstance(part, kind)), None)
 
-    @classmethod
-    def learn(cls, model: Model, data: ChoiceData) -> tuple["Specification", Encoding]:
-        """The model on these data, and the encoding that turns them into its design."""
-        validation.instance("model", model, Model, "Probit('cost + time')")
-        encoding = fitted_encoding(model, data)
-        learned = cls.of(model, encoding)
-        if variables_of(data).sampled is not None:
-            learned.check_sampled(encoding)
-        if model._columns:
-            _check_numeric(encoding)
-        for names in (learned.one_class.names, learned.names):
-            if repeated := [name for name, count in Counter(names).items() if count > 1]:
-                raise ModelError(
-                    f"Two parameters have the name {listing(map(repr, repeated))}. Put a "
-                    "coefficient in one random term only, or in one of a person's and one "
-                    "per_occasion; use one term of each other kind; or rename a group or a "
-                    "Utility's parameter."
-                )
-        return learned, encoding
+    def observing(self, design: Design) -> "Specification":
+        """With the kind of outcome that the design has. The same model serves for rankings."""
+        outcome = observed_in(design, self.outcome)
+        return self if outcome == self.outcome else replace(self, outcome=outcome)
+
+    @property
+    def for_predictions(self) -> "Specification":
+        """With an outcome that is one of the J alternatives, even if the data had rankings."""
+        return self if self.outcome.is_categorical else replace(self, outcome=Outcome())
 
     def among(self, encoding: Encoding) -> "Specification | None":
         """With the encoding's further alternatives, or None if those would need parameters."""
@@ -131,11 +83,9 @@ class Specification:
 
     def groups_alternatives(self, outside: str | None) -> bool:
         """Whether nests or random terms go by the labels of alternatives other than an opt-out."""
-        for term, bound in zip(self.random, self.bound_terms, strict=True):
-            is_opt_out_error = isinstance(term, ErrorComponents) and groups_only(term, outside)
-            if not (bound.varied or is_opt_out_error or isinstance(term, RandomScale)):
-                return True
-        return self.kernel.groups_alternatives
+        pairs = zip(self.random, self.bound_terms, strict=True)
+        by_label = (term._goes_by_labels(outside) for term, bound in pairs if not bound.varied)
+        return any(by_label) or self.kernel.groups_alternatives
 
     def check_sampled(self, encoding: Encoding) -> None:
         """Refuse data whose alternatives are sampled from many, if some parameter goes by label."""
@@ -189,71 +139,103 @@ class Specification:
     @property
     def has_normal_terms(self) -> bool:
         """Whether all that is random in utility, but for the kernel, is normal."""
-        return all(term.normal for term in self.bound_terms) and not self.form.random_multiplier
+        return all(term.normal for term in self.bound_terms) and not self.has_random_factor
+
+    @cached_property
+    def within(self) -> tuple[Within, ...]:
+        """The coefficients that vary both between and within people."""
+        return tuple(on_two_levels(self.bound_terms))
+
+    @cached_property
+    def indices(self) -> tuple[Index, ...]:
+        """How the parts change the utilities."""
+        return tuple(index for part in self.parts if (index := part.index(self)) is not None)
+
+    @property
+    def has_random_factor(self) -> bool:
+        """Whether something random multiplies utility."""
+        return any(index.is_random for index in self.indices)
+
+    @property
+    def units(self) -> dict[int, float]:
+        """Any coefficient in whose units the others are measured, with its value in those units."""
+        return {k: value for index in self.indices for k, value in index.held if value}
+
+    @property
+    def unscaled(self) -> list[int]:
+        """The positions of the coefficients that no factor multiplies."""
+        return [k for index in self.indices for k, value in index.held if not value]
+
+    def in_utility(self, coefficients: Float[np.ndarray, "K *R"]) -> Float[np.ndarray, "K *R"]:
+        """One class's coefficients in units of utility."""
+        for index in self.indices:
+            coefficients = index.in_utility(coefficients)
+        return coefficients
+
+    def coefficient_sets_scale(self, fixed: Vector) -> bool:
+        """Whether a coefficient in units of utility is fixed away from zero, as a logarithm is."""
+        block = self.coefficient_block
+        coefficients = self.split(fixed).coefficients
+        is_set = ~np.isnan(coefficients) & ((coefficients != 0) | (block.log_signs != 0))
+        in_utility = np.isin(block.columns, list(self.units) or block.columns)
+        return bool((is_set & in_utility).any())
+
+    def fixed_in_logit(self, fixed: Vector) -> Float[np.ndarray, " K"]:
+        """The plain logit's fixed coefficients: those that every class fixes. Others are NaN."""
+        by_class = [blocks.coefficients for blocks in self.split_by_class(fixed)]
+        coefficients = self.one_class.coefficient_block.typical(np.mean(by_class, axis=0))
+        for part in self.parts:
+            coefficients = part.fixed_in_logit(coefficients, self)
+        return coefficients
+
+    @property
+    def mixture(self) -> Mixture:
+        return self.part(Mixture) or Mixture()
+
+    @property
+    def has_classes(self) -> bool:
+        return self.part(Mixture) is not None
+
+    @property
+    def class_count(self) -> int:
+        return len(self.mixture.prefixes)
 
     @cached_property
     def one_class(self) -> "Specification":
         """The model within a latent class; without classes, the model itself."""
-        return self if self.classes is None else replace(self, classes=None, membership_columns=())
-
-    @property
-    def class_count(self) -> int:
-        return 1 if self.classes is None else self.classes.count
+        parts = tuple(part for part in self.parts if not isinstance(part, Mixture))
+        return self if parts == self.parts else replace(self, parts=parts)
 
     @cached_property
-    def class_layout(self) -> ClassLayout | None:
-        if self.classes is None:
-            return None
-        one = self.one_class
-        return ClassLayout.of(
-            self.classes, self.coefficients, one.utility_block.names, one.term_block
-        )
+    def copies(self) -> Named[Copies]:
+        """For each block that differs by latent class, where each class's parameters are."""
+        return self.mixture.copies(self.one_class)
 
     @cached_property
     def class_positions(self) -> Int[np.ndarray, "C one"]:
         """For each class, the positions among `names` of the parameters of `one_class`."""
-        layout = self.class_layout
-        blocks = self.split(np.arange(len(self.names)))
+        by_block = self.split(np.arange(len(self.names)))
         parts = []
-        for name, positions in blocks._replace(membership=np.zeros(0, int))._asdict().items():
-            if layout is not None and name in layout._fields:
-                parts.append(positions[getattr(layout, name).positions])
+        for name in self.one_class.blocks.names:
+            if name in self.copies.names:
+                parts.append(by_block[name][self.copies[name].positions])
             else:
-                parts.append(np.tile(positions, (self.class_count, 1)))
+                parts.append(np.tile(by_block[name], (self.class_count, 1)))
         return np.concatenate(parts, axis=1)
 
-    @property
-    def in_preference_space(self) -> "Specification":
-        """One class's linear model, with the same coefficients and additive random terms."""
-        random = tuple(term for term in self.random if not isinstance(term, RandomScale))
-        plain = Specification(self.alternatives, self.base, self.coefficients, self.kernel, random)
-        return replace(plain, outcome=self.outcome, outside=self.outside, columns=self.columns)
+    def split_by_class(self, vector: np.ndarray) -> list[Named[np.ndarray]]:
+        """For each class, a copy of each block's part of a vector that is ordered as `names`."""
+        return [self.one_class.split(row) for row in vector[self.class_positions]]
+
+    def prior_probabilities(self, params: Vector, design: Design) -> Float[np.ndarray, "N C"]:
+        """The probability of each class in each case, before any choice is seen."""
+        return np.exp(self.mixture.log_priors(self.split(params), design))
 
     @property
-    def nonlinear_options(self) -> list[str]:
-        """The model's options that make utility more than Xβ plus random terms."""
-        present = {
-            "classes=": self.classes is not None,
-            "scale=": bool(self.scale_columns) or self.form.scale_term is not None,
-            "wtp=": self.price is not None,
-            "utility=": self.function is not None,
-        }
-        return [option for option, is_present in present.items() if is_present]
-
-    @cached_property
-    def form(self) -> Form:
-        varied = set(self.varied)
-        price = None if self.price is None else self.coefficients.index(self.price)
-        is_scale = [isinstance(term, RandomScale) for term in self.random]
-        return Form(
-            function=self.function,
-            outside=None if self.function is None else self.outside,
-            price=price,
-            random_price=price in varied,
-            scale_term=is_scale.index(True) if any(is_scale) else None,
-            unscaled=() if self.scales_constants else unscaled_constants(self.coefficients, varied),
-            within=tuple(on_two_levels(self.bound_terms)),
-        )
+    def without_parts(self) -> "Specification":
+        """The model Xβ + random terms, with the same coefficients and the user's terms."""
+        added = [term for part in self.parts for term in part.terms]
+        return replace(self, parts=(), random=self.random[: len(self.random) - len(added)])
 
     @cached_property
     def log_signs(self) -> Int[np.ndarray, " K"]:
@@ -287,7 +269,7 @@ class Specification:
     @property
     def remembers_people(self) -> bool:
         """Whether a person's choices would be tied together, if they made several."""
-        return self.classes is not None or not all(term.per_occasion for term in self.random)
+        return self.has_classes or not all(term.per_occasion for term in self.random)
 
     def panel(self, data: ChoiceData) -> Int[np.ndarray, " N"] | None:
         """The person of each case, if the likelihood is a product over people, not over cases."""
@@ -316,24 +298,33 @@ class Specification:
             return np.arange(len(data)), data.cases.to_flat_index()
         return panel, people
 
+    def check_panel(self, design: Design, panel: Int[np.ndarray, " N"] | None) -> None:
+        """Refuse a panel that does not suit some part of the model."""
+        for part in self.parts if panel is not None else ():
+            part.check_panel(design, panel)  # type: ignore[arg-type]
+
+    def check_terms(self, params: Vector, design: Design, name_cases: NameCases) -> None:
+        """Refuse data on which a user's random term fails at these parameters."""
+        for bound, span in zip(self.bound_terms, self.spans, strict=True):
+            if isinstance(bound.effect, custom.Custom):
+                for blocks in self.split_by_class(params):
+                    of_term = blocks.terms[slice(*span)]
+                    custom.check_on_data(bound.effect, of_term, design, name_cases)
+
+    def check_values(self, params: Vector, design: Design, name_cases: NameCases) -> None:
+        """Refuse data on which a user's term, or a part of the model, fails at these parameters."""
+        self.check_terms(params, design, name_cases)
+        for part in self.parts:
+            part.check_values(self, params, design, name_cases)
+
     def utilities(self, layout: Layout) -> Utilities:
-        form = self.form
         in_mean = np.ones(len(self.coefficients) + 1)
         for bound in self.bound_terms:
             if not bound.normal:
                 in_mean[[k for k in bound.varied if k not in bound.within]] = 0
-        in_mean[list(form.unscaled)] = 0
-        known = None
-        if form.price is not None:
-            in_mean[form.price] = 0
-            known = -np.eye(len(in_mean))[form.price]
-        classes = None
-        if (copies := self.class_layout) is not None:
-            padding = len(copies.coefficients.names)
-            coefficients = np.insert(copies.coefficients.positions, len(in_mean) - 1, padding, 1)
-            classes = ClassPositions(coefficients, copies.utility.positions, copies.terms.positions)
         effects = tuple(bound.effect for bound in self.bound_terms)
-        return Utilities(layout, in_mean, effects, self.spans, form, known, classes)
+        classes = self.copies.map(lambda copies: copies.positions)
+        return Utilities(layout, in_mean, effects, self.spans, self.within, self.indices, classes)
 
     @cached_property
     def others(self) -> np.ndarray:
@@ -345,58 +336,40 @@ class Specification:
         return [self.alternatives[j] for j in self.others]
 
     @cached_property
-    def coefficient_block(self) -> CoefficientBlock:
-        if self.class_layout is None:
-            columns = np.arange(len(self.coefficients))
-            return CoefficientBlock(self.coefficients, self.log_signs, columns)
-        copies = self.class_layout.coefficients
-        return CoefficientBlock(copies.names, self.log_signs[copies.source], copies.source)
-
-    @cached_property
-    def utility_block(self) -> LinearBlock:
-        if self.function is None:
-            return LinearBlock("utility", ())
-        starts = self.function._start_vector
-        if self.class_layout is None:
-            return LinearBlock("utility", self.function.names, tuple(starts))
-        copies = self.class_layout.utility
-        return LinearBlock("utility", copies.names, tuple(starts[copies.source]))
-
-    @cached_property
-    def covariance_block(self) -> CovarianceBlock:
-        return CovarianceBlock(self.kernel.covariance, self.alternatives, self.base)
-
-    @cached_property
-    def kernel_block(self) -> ParameterBlock:
-        return self.kernel.block(self._context)
-
-    @cached_property
-    def term_block(self) -> TermBlock:
-        if self.class_layout is not None:
-            return self.class_layout.term_block(self.one_class.term_block)
-        parameters = tuple(
+    def blocks(self) -> Named[Any]:
+        """Each `ParameterBlock`, in the order of `names`."""
+        columns = np.arange(len(self.coefficients))
+        coefficients = CoefficientBlock(self.coefficients, self.log_signs, columns)
+        term_parameters = tuple(
             parameter._replace(signs=tuple(first + k for k in parameter.signs))
             for bound, (first, _) in zip(self.bound_terms, self.spans, strict=True)
             for parameter in bound.parameters
         )
-        return TermBlock(parameters, self.bound_terms, self.spans)
+        blocks = Named(
+            coefficients=self.outcome.coefficient_block(coefficients),
+            covariance=CovarianceBlock(self.kernel.covariance, self.alternatives, self.base),
+            kernel=self.kernel.block(self._context),
+            terms=TermBlock(term_parameters, self.bound_terms, self.spans),
+        )
+        for part in self.parts:
+            blocks = part.blocks(blocks, self)
+        return blocks
 
-    @cached_property
-    def blocks(self) -> Blocks[ParameterBlock]:
-        membership = tuple(
-            f"{class_label(c)}:{name}"
-            for c in range(1, self.class_count)
-            for name in self.membership_columns
-        )
-        return Blocks(
-            coefficients=self.coefficient_block,
-            utility=self.utility_block,
-            covariance=self.covariance_block,
-            kernel=self.kernel_block,
-            membership=LinearBlock("membership", membership),
-            scale=LinearBlock("scale", tuple(f"scale.{name}" for name in self.scale_columns)),
-            terms=self.term_block,
-        )
+    @property
+    def coefficient_block(self) -> CoefficientBlock:
+        return self.blocks.coefficients
+
+    @property
+    def covariance_block(self) -> CovarianceBlock:
+        return self.blocks.covariance
+
+    @property
+    def kernel_block(self) -> ParameterBlock:
+        return self.blocks.kernel
+
+    @property
+    def term_block(self) -> TermBlock:
+        return self.blocks.terms
 
     @cached_property
     def entries(self) -> np.ndarray:
@@ -421,9 +394,9 @@ class Specification:
     def _block_ends(self) -> list[int]:
         return list(accumulate(len(block.names) for block in self.blocks))
 
-    def split(self, vector: np.ndarray) -> Blocks[np.ndarray]:
+    def split(self, vector: np.ndarray) -> Named[np.ndarray]:
         """Views of each block's part of a vector that is ordered as `names`."""
-        return Blocks(*np.split(vector, self._block_ends[:-1]))
+        return self.blocks.like(np.split(vector, self._block_ends[:-1]))
 
     def _by_block(self, vector: np.ndarray) -> Iterator[tuple[ParameterBlock, np.ndarray]]:
         return zip(self.blocks, self.split(vector), strict=True)
@@ -490,12 +463,4 @@ class Specification:
         return self.complete(vector, "params")
 
     def values(self, vector: Vector) -> Values:
-        return Values(*(block.value(part) for block, part in self._by_block(vector)))
-
-
-def _check_numeric(encoding: Encoding) -> None:
-    if text := encoding.levels[encoding.formula.added_positions[COLUMNS]]:
-        raise ModelError(
-            f"The columns of a Utility or a term must be numbers, and {listing(map(repr, text))} "
-            "has categories. Make a column of 0 and 1 for each, or put it in the formula."
-        )
+        return self.blocks.like(block.value(part) for block, part in self._by_block(vector))

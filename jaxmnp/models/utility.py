@@ -1,5 +1,8 @@
 """From parameter values and a design to the parts of utility."""
 
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,35 +12,24 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmnp.data import Design, Layout
-from jaxmnp.models.form import Form
 from jaxmnp.models.terms.base import Case, Effect
+from jaxmnp.models.terms.within import Within
+from jaxmnp.numerics.arrays import with_entries
+from jaxmnp.numerics.named import Named
+
+# The blocks of parameters as the likelihood takes them, in NumPy's arrays or JAX's. `coefficients`
+# is β followed by a 0 (see `Layout`), and `covariance` is Σ with zeros for the base.
+Values = Named[Any]
 
 
-class Values(NamedTuple):
-    """The blocks of parameters as the likelihood takes them. The arrays may be NumPy's or JAX's.
+def as_row(values: Values) -> Values:
+    """With a leading axis of length 1, which stands for all the rows of a block."""
+    return jax.tree.map(lambda x: x[None], values)
 
-    Attributes:
-        coefficients: β, followed by a 0 (see `Layout`).
-        covariance: Σ, with a row and a column of zeros for the base.
-        kernel: The kernel's other parameters.
-        utility, membership, scale, terms: As in `Blocks`.
-    """
 
-    coefficients: Float[Any, " K+1"]
-    utility: Float[Any, " U"]
-    covariance: Float[Any, "J J"]
-    kernel: Float[Any, " L"]
-    membership: Float[Any, " G"]
-    scale: Float[Any, " Z"]
-    terms: Float[Any, " Q"]
-
-    def as_row(self) -> "Values":
-        """With a leading axis of length 1, which stands for all the rows of a block."""
-        return jax.tree.map(lambda x: x[None], self)
-
-    def rows(self, count: int) -> "Values":
-        """From values that lead with one row, or with `count`, to the latter."""
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), self)
+def in_rows(values: Values, count: int) -> Values:
+    """From values that lead with one row, or with `count` rows, to `count` rows."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), values)
 
 
 def utility(coefficients: Any, layout: Layout, design: Design) -> Float[Any, "N J"]:
@@ -49,39 +41,84 @@ def utility(coefficients: Any, layout: Layout, design: Design) -> Float[Any, "N 
     )
 
 
-class ClassPositions(NamedTuple):
-    """For each latent class, where its values are among those of all classes."""
+@dataclass(frozen=True)
+class Index:
+    """How one part of a model changes the utilities. By default, each method changes nothing.
 
-    coefficients: Int[Any, "C K+1"]
-    utility: Int[Any, "C U"]
-    terms: Int[Any, "C Q"]
+    Attributes:
+        held: The coefficients that the part takes out of Xβ and of F, each with the value that
+            stands in its place there.
+        is_random: Whether the part has a `random_factor`.
+    """
+
+    held: tuple[tuple[int, float], ...] = ()
+    is_random: bool = False
+
+    def add(self, total: Float[Array, "N J"], values: Values, design: Design) -> Array:
+        """Xβ, with what the part adds before any factor multiplies the sum."""
+        return total
+
+    def multiply(self, array: Float[Array, "N *_"], values: Values, design: Design) -> Array:
+        """The array, times the part's known factor."""
+        return array
+
+    def case_factor(self, values: Values, added: Named[Any]) -> Any:
+        """The known factor, if it goes by the case's variables `added` and not by a coefficient."""
+        return 1.0
+
+    def random_factor(self, drawn: "Drawn") -> Float[Array, " R"] | float:
+        return 1.0
+
+    def in_utility(self, coefficients: Float[Any, "K *R"]) -> Float[Any, "K *R"]:
+        """The coefficients in units of utility. The arrays may be NumPy's or JAX's."""
+        return coefficients
+
+    def marginal(self, coefficients: Float[Array, "K+1 R"], drawn: "Drawn") -> Array:
+        """The drawn coefficients as marginal utilities, for a case whose `case_factor` is 1."""
+        return self.in_utility(coefficients)
+
+
+class Drawn(NamedTuple):
+    """R draws of η for some of the terms. The other terms' η is zero."""
+
+    utilities: "Utilities"
+    values: Values
+    eta: Float[Array, "M R"]
+    terms: tuple[int, ...]
+
+    def coefficients(self) -> Float[Array, "K+1 R"]:
+        return self.utilities.coefficients(self.values, self.eta, self.terms)
+
+    def realized(self, term: int) -> Float[Array, "_ R"]:
+        arguments = self.utilities.arguments(self.values, self.eta, self.terms)
+        return self.utilities.effects[term].realized(*arguments[term])
 
 
 class Utilities(eqx.Module):
     """The utilities but for the kernel, as `mean` + `loadings` @ `draw`, for one set of values.
 
-    In a plain model that is Xβ + Σ F g(η). In general it is
+    In a plain model that is Xβ + Σ F g(η). The model's parts make it
 
         unscaled constants + m(η) s (Xβ + f + Σ F g(η)),
 
-    where f is the user's function, s is the part of the scale that is known, and m(η) the part that
-    is random. In willingness-to-pay space the price's coefficient is -1 inside the brackets, and
-    minus its parameter is part of the scale. If m is random, s (Xβ + f) is one more column of the
-    loadings, whose draw is m.
+    where f is what they add, s is their known factors, and m(η) their random ones. If m is random,
+    s (Xβ + f) is one more column of the loadings, whose draw is m.
 
     In each method, `terms` selects random terms by position. With latent classes, the values must
     be those `of_class`.
+
+    Attributes:
+        in_mean: 0 for a coefficient that a term's draws stand in for, and 1 for the others.
+        classes: For each block that differs by latent class, where each class's values are.
     """
 
     layout: Layout
-    # 0 for a coefficient that a term's draws stand in for, and 1 for the others.
     in_mean: Float[Array | np.ndarray, " K+1"]
     effects: tuple[Effect, ...]
     spans: tuple[tuple[int, int], ...] = eqx.field(static=True)
-    form: Form = eqx.field(static=True, default=Form())
-    # The coefficients that a column has whatever the parameters: -1 for the price, if in money.
-    known: Float[Array | np.ndarray, " K+1"] | None = None
-    classes: ClassPositions | None = None
+    within: tuple[Within, ...] = eqx.field(static=True)
+    indices: tuple[Index, ...] = eqx.field(static=True)
+    classes: Named[Int[Any, "C _"]]
 
     @property
     def all_terms(self) -> tuple[int, ...]:
@@ -92,61 +129,65 @@ class Utilities(eqx.Module):
         return sum(self.effects[k].size for k in terms)
 
     @property
+    def held(self) -> dict[int, float]:
+        """The `Index.held` of all the parts."""
+        return {k: value for index in self.indices for k, value in index.held}
+
+    @property
+    def has_random_factor(self) -> bool:
+        return any(index.is_random for index in self.indices)
+
+    @property
+    def terms_interact(self) -> bool:
+        """Whether one term's draws change what another adds to utility."""
+        return self.has_random_factor or any(pair.multiplies for pair in self.within)
+
+    @property
     def class_count(self) -> int:
-        return 1 if self.classes is None else len(self.classes.coefficients)
+        return max(map(len, self.classes), default=1)
 
     def of_class(self, values: Values, position: Array | int) -> Values:
         """One latent class's values. They may lead with rows."""
-        if self.classes is None:
-            return values
-        own = {
-            name: getattr(values, name)[..., jnp.asarray(positions)[position]]
-            for name, positions in self.classes._asdict().items()
-        }
-        return values._replace(**own)
+        for name, positions in self.classes.items():
+            taken = jnp.asarray(positions)[position]
+            if name == "coefficients":
+                # The padding is last, in one class as in all.
+                taken = jnp.append(taken, values.coefficients.shape[-1] - 1)
+            values = values.replaced(**{name: values[name][..., taken]})
+        return values
+
+    def product(self, coefficients: Float[Any, " K+1"], design: Design) -> Float[Array, "N J"]:
+        """Xβ."""
+        return utility(coefficients[None], self.layout, design)
 
     def mean(self, values: Values, design: Design) -> Float[Array, "N J"]:
         """The part that no draw multiplies; in a plain model, Xβ."""
-        if not (self.form.unscaled or self.form.random_multiplier):
+        unscaled = [k for k, value in self.held.items() if value == 0]
+        if not (unscaled or self.has_random_factor):
             return self._scaled_mean(values, design)
-        constants = values.coefficients * self._marks(self.form.unscaled)
-        unscaled = utility(constants[None], self.layout, design)
-        if self.form.random_multiplier:
-            return unscaled
-        return unscaled + self._scaled_mean(values, design)
+        constants = self.product(values.coefficients * self._marks(unscaled), design)
+        if self.has_random_factor:
+            return constants
+        return constants + self._scaled_mean(values, design)
 
     def _scaled_mean(self, values: Values, design: Design) -> Float[Array, "N J"]:
         """s (Xβ + f)."""
         coefficients = values.coefficients * self.in_mean
-        if self.known is not None:
-            coefficients = coefficients + self.known
-        total = utility(coefficients[None], self.layout, design)
-        if self.form.function is not None:
-            total = total + self.added(values, design)
+        for k, value in self.held.items():
+            coefficients = with_entries(coefficients, k, value)
+        total = self.product(coefficients, design)
+        for index in self.indices:
+            total = index.add(total, values, design)
         return self._scaled(total, values, design)
 
-    def added(self, values: Values, design: Design) -> Float[Array, "N J"]:
-        """f."""
-        function = self.form.function
-        assert function is not None
-        assert design.columns is not None
-        available = self.form.seen_by_function(design.available)
-        return function._evaluate(values.utility, design.columns, available)
-
     def _scaled(self, array: Float[Array, "N *_"], values: Values, design: Design) -> Array:
-        """Times s."""
-        if design.scale is not None:
-            array = (array.T * self.case_scale(values, design)).T
-        if self.form.price is not None and not self.form.random_price:
-            array = -values.coefficients[self.form.price] * array
+        """The array times s."""
+        for index in reversed(self.indices):
+            array = index.multiply(array, values, design)
         return array
 
-    def case_scale(self, values: Values, design: Design) -> Float[Array, " N"] | float:
-        """exp(z'δ)."""
-        return 1.0 if design.scale is None else jnp.exp((design.scale * values.scale).sum(-1))
-
-    def _marks(self, positions: tuple[int, ...]) -> Float[np.ndarray, " K+1"]:
-        return np.isin(np.arange(len(self.in_mean)), positions).astype(np.float32)
+    def _marks(self, positions: Iterable[int]) -> Float[np.ndarray, " K+1"]:
+        return np.isin(np.arange(len(self.in_mean)), list(positions)).astype(np.float32)
 
     def loadings(
         self, values: Values, design: Design, terms: tuple[int, ...], as_normal: bool = False
@@ -161,10 +202,10 @@ class Utilities(eqx.Module):
                 parts.append(method(values.terms[slice(*self.spans[k])], case))
             return jnp.concatenate(parts, axis=1)
 
-        found = self._scaled(jax.vmap(of_case)(design), values, design)
-        if not (terms and self.form.random_multiplier):
-            return found
-        return jnp.concatenate([found, self._scaled_mean(values, design)[..., None]], axis=2)
+        loadings = self._scaled(jax.vmap(of_case)(design), values, design)
+        if not (terms and self.has_random_factor):
+            return loadings
+        return jnp.concatenate([loadings, self._scaled_mean(values, design)[..., None]], axis=2)
 
     def steep_size(self, terms: tuple[int, ...]) -> int:
         """H, the number of these terms' `steep` elements."""
@@ -198,11 +239,10 @@ class Utilities(eqx.Module):
 
     def _case(self, one: Design) -> Case:
         single = jax.tree.map(lambda x: x[None], one)
-        price = self.form.price
 
         def columns(weights: Array) -> Array:
-            if price is not None:
-                weights = weights * (1 - self._marks((price,)))
+            if self.held:
+                weights = weights * (1 - self._marks(self.held))
             return utility(weights, self.layout, single)
 
         return Case(jnp.asarray(one.available), columns, one.columns)
@@ -213,19 +253,18 @@ class Utilities(eqx.Module):
         """g(η), which the `loadings` multiply."""
         if not terms:
             return eta
-        arguments = self._arguments(values, eta, terms)
+        arguments = self.arguments(values, eta, terms)
         parts = {k: self.effects[k].draw(*arguments[k]) for k in terms}
-        for each in self.form.within:
+        for each in self.within:
             if each.multiplies and each.term in terms:
                 factor = jnp.abs(parts[each.term][each.row])
                 change = parts[each.person_term][each.person_row] * (factor - 1)
                 parts[each.term] = parts[each.term].at[each.row].set(change)
         drawn = jnp.concatenate(list(parts.values()))
-        if not self.form.random_multiplier:
+        if not self.has_random_factor:
             return drawn
-        multiplier = self._random_scale(arguments)
-        if self.form.random_price:
-            multiplier = -multiplier * self.coefficients(values, eta, terms)[self.form.price]
+        draws = Drawn(self, values, eta, terms)
+        multiplier = math.prod(index.random_factor(draws) for index in self.indices)
         return multiplier * jnp.concatenate([drawn, jnp.ones_like(drawn[:1])])
 
     def random_part(
@@ -235,30 +274,26 @@ class Utilities(eqx.Module):
         loadings = self.loadings(values, design, self.all_terms)
         return jnp.einsum("njm,mn->nj", loadings, self.draw(values, eta, self.all_terms))
 
-    def _random_scale(self, arguments: list[tuple[Array, Array, Array]]) -> Array | float:
-        k = self.form.scale_term
-        return 1.0 if k is None else self.effects[k].realized(*arguments[k])[0]
-
     def realized(
         self, values: Values, eta: Float[Array, "M R"], terms: tuple[int, ...]
     ) -> Float[Array, "M R"]:
         """The coefficients and effects of people who have these η."""
-        arguments = self._arguments(values, eta, terms)
+        arguments = self.arguments(values, eta, terms)
         return jnp.concatenate([self.effects[k].realized(*arguments[k]) for k in terms])
 
     def coefficients(
         self, values: Values, eta: Float[Array, "M R"], terms: tuple[int, ...] | None = None
     ) -> Float[Array, "K+1 R"]:
         """All the coefficients of people who have these η; by default, for every term."""
-        arguments = self._arguments(values, eta, self.all_terms if terms is None else terms)
+        arguments = self.arguments(values, eta, self.all_terms if terms is None else terms)
         drawn = jnp.tile(values.coefficients[:, None], eta.shape[1])
-        later = {each.term for each in self.form.within}
+        later = {each.term for each in self.within}
         for k in sorted(self.all_terms, key=later.__contains__):
             rows = self.effects[k].coefficient_rows()
             if rows is None:
                 continue
             own = self.effects[k].realized(*arguments[k])
-            for each in (each for each in self.form.within if each.term == k):
+            for each in (each for each in self.within if each.term == k):
                 person = drawn[each.coefficient]
                 part = own[each.row]
                 whole = person * jnp.abs(part) if each.multiplies else person + part
@@ -267,14 +302,18 @@ class Utilities(eqx.Module):
         return drawn
 
     def marginal_utilities(self, values: Values, eta: Float[Array, "M R"]) -> Float[Array, "K+1 R"]:
-        """The `coefficients` in units of utility, for a case whose `case_scale` is 1."""
-        found = self.coefficients(values, eta)
-        if (price := self.form.price) is not None:
-            found = -found[price] * found.at[price].set(-1)
-        scaled = found * self._random_scale(self._arguments(values, eta, self.all_terms))
-        return jnp.where(self._marks(self.form.unscaled)[:, None], found, scaled)
+        """The `coefficients` in units of utility, for a case whose `case_factor` is 1."""
+        draws = Drawn(self, values, eta, self.all_terms)
+        coefficients = draws.coefficients()
+        for index in self.indices:
+            coefficients = index.marginal(coefficients, draws)
+        return coefficients
 
-    def _arguments(
+    def case_factor(self, values: Values, added: Named[Any]) -> Any:
+        """The product of the parts' factors that go by a case's variables."""
+        return math.prod(index.case_factor(values, added) for index in self.indices)
+
+    def arguments(
         self, values: Values, eta: Float[Array, "M R"], terms: tuple[int, ...]
     ) -> list[tuple[Array, Array, Array]]:
         """For every term, those of its `draw`: its parameters, β, and its part of η or else 0."""
@@ -287,7 +326,7 @@ class Utilities(eqx.Module):
                 own = jnp.zeros((effect.size, eta.shape[1]), eta.dtype)
             coefficients = values.coefficients
             # A person's own term has the location of a coefficient that varies within people.
-            if within := tuple(each.coefficient for each in self.form.within if each.term == k):
+            if within := tuple(each.coefficient for each in self.within if each.term == k):
                 coefficients = coefficients * (1 - self._marks(within))
             found.append((values.terms[slice(*self.spans[k])], coefficients, own))
         return found

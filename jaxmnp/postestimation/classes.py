@@ -14,8 +14,8 @@ from jaxmnp.engine.classes import ClassEngine
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.packing import Block
 from jaxmnp.errors import ModelError
-from jaxmnp.models import class_labels
-from jaxmnp.models.classes import class_label
+from jaxmnp.models.parts import class_labels
+from jaxmnp.models.parts.classes import class_label
 from jaxmnp.numerics.devices import computing
 from jaxmnp.postestimation import precision
 from jaxmnp.postestimation.fitted import FittedModel
@@ -26,7 +26,7 @@ _DRAWS = 4096
 
 
 def labels(fit: FittedModel) -> pd.Index:
-    if fit.specification.classes is None:
+    if not fit.specification.has_classes:
         raise ModelError("This model has no latent classes. Fit one with classes=LatentClasses(2).")
     return pd.Index(map(class_label, range(fit.specification.class_count)), name="class")
 
@@ -45,7 +45,7 @@ def share_function(
     weights = class_labels.person_weights(design, data.panel)
 
     def shares(rows: np.ndarray) -> np.ndarray:
-        each = (class_labels.prior_probabilities(specification, row, design) for row in rows)
+        each = (specification.prior_probabilities(row, design) for row in rows)
         return np.array([weights @ priors for priors in each]) / weights.sum()
 
     return shares
@@ -55,6 +55,13 @@ def class_shares(fit: FittedModel, data: ChoiceData | None, alpha: float) -> pd.
     index = labels(fit)
     fit = fit.with_alternatives_of(data)
     return precision.evaluate(fit, share_function(fit, data)).table(index, alpha)
+
+
+def summary_rows(fit: FittedModel) -> pd.DataFrame:
+    """Each class's share and its standard error; no rows for a model without classes."""
+    if not fit.specification.has_classes:
+        return pd.DataFrame()
+    return class_shares(fit, None, alpha=0.05)[["estimate", "bse"]]
 
 
 def _log_joint(shared: Shared, block: Block) -> Float[Array, "B C"]:

@@ -14,7 +14,6 @@ from jaxmnp.errors import DataError, listing, suggestion
 from jaxmnp.models.model import Model
 from jaxmnp.models.priors.base import Prior
 from jaxmnp.models.specification import Specification
-from jaxmnp.models.utility_checks import check_on_data
 from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.details import Details, Totals
 from jaxmnp.postestimation.other_data import check_markets
@@ -173,7 +172,7 @@ class FittedModel:
     @property
     def by_class(self) -> list["FittedModel"]:
         """Each of those; without classes, the fit alone."""
-        if self.specification.classes is None:
+        if not self.specification.has_classes:
             return [self]
         return [self.of_class(c) for c in range(self.specification.class_count)]
 
@@ -190,7 +189,7 @@ class FittedModel:
         if data is None:
             data = self.data
         design = self.encoding.encode(data)
-        check_on_data(self.specification, self.params, design, variables_of(data).name_cases)
+        self.specification.check_values(self.params, design, variables_of(data).name_cases)
         return data, design
 
     def encode_choices(self, data: ChoiceData | None) -> tuple[ChoiceData, Design]:
@@ -230,9 +229,7 @@ class FittedModel:
                 f"If they are misspelt, rename them. {suggestion(new[0], known)} For new products, "
                 f"fit a model with no parameter for a label: {remedy}."
             )
-        if specification.function is not None:
-            design = self.encoding.encode(self.data)
-            check_new_alternatives(self.specification, self.params, design, new)
+        check_new_alternatives(self.specification, self.params, self.encoding, self.data, new)
         if specification.groups_alternatives(self.encoding.outside):
             warn(
                 f"A random term or a nest goes by labels, and takes {listing(map(repr, new))} to "

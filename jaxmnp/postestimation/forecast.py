@@ -14,7 +14,6 @@ from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Design
 from jaxmnp.data.alignment import locate
 from jaxmnp.errors import DataError
-from jaxmnp.models.class_labels import prior_probabilities
 from jaxmnp.models.terms.distributions import DISTRIBUTIONS
 from jaxmnp.numerics.devices import computing
 from jaxmnp.postestimation import precision
@@ -49,7 +48,7 @@ def utilities(fit: FittedModel, data: ChoiceData | None) -> pd.DataFrame:
     """The mean over people of utility without the errors; in a plain model, Xβ."""
     fit = fit.with_alternatives_of(data)
     data, design = fit.encode(data)
-    priors = prior_probabilities(fit.specification, fit.params, design)
+    priors = fit.specification.prior_probabilities(fit.params, design)
     for term, bound in zip(fit.specification.random, fit.specification.bound_terms, strict=True):
         if term._is_custom and not bound.normal:
             warn(
@@ -60,7 +59,7 @@ def utilities(fit: FittedModel, data: ChoiceData | None) -> pd.DataFrame:
     for prior, of_class in zip(priors.T, fit.by_class, strict=True):
         specification = of_class.specification
         values = specification.values(of_class.params)
-        values = values._replace(coefficients=_mean_coefficients(of_class))
+        values = values.replaced(coefficients=_mean_coefficients(of_class))
         without_terms = replace(specification, random=()).utilities(fit.encoding.layout)
         with computing():
             table += prior[:, None] * np.asarray(without_terms.mean(values, design))
@@ -78,12 +77,11 @@ def _mean_coefficients(fit: FittedModel) -> Float[np.ndarray, " K+1"]:
             moments = DISTRIBUTIONS[distribution].moments
             scales = np.sqrt(coefficient_covariance(specification, k, k, rows))
             means[k] = np.mean([moments(m, s)[0] for m, s in zip(rows[:, k], scales, strict=True)])
-    if specification.form.random_price:
+    for k in set(specification.units).intersection(specification.varied):
         # Values in money count by the price's coefficient, with which they may be correlated.
         draws = coefficient_draws(fit)(fit.params)
-        price = draws[specification.form.price]
-        changes = (draws - draws.mean(axis=1, keepdims=True)) @ price / price.sum()
-        changes[specification.form.price] = 0
+        changes = (draws - draws.mean(axis=1, keepdims=True)) @ draws[k] / draws[k].sum()
+        changes[k] = 0
         means += changes
     return means
 

@@ -13,7 +13,6 @@ from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
 from jaxmnp.data.names import meanings, resolved
 from jaxmnp.errors import ModelError, listing
-from jaxmnp.models.classes import class_label
 from jaxmnp.models.specification import Specification
 from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.fitted import FittedModel
@@ -94,7 +93,7 @@ def _as_function(
 
 def _in_classes(name: str, specification: Specification) -> list[str]:
     """A name without a latent class stands for every class's parameters of that name."""
-    copies = [f"{class_label(c)}.{name}" for c in range(specification.class_count)]
+    copies = [f"{prefix}{name}" for prefix in specification.mixture.prefixes if prefix]
     return [each for each in (name, *copies) if meanings(each, specification.names)] or [name]
 
 

@@ -6,7 +6,6 @@ from operator import itemgetter
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
@@ -14,16 +13,13 @@ from scipy.special import logsumexp, ndtri, softmax
 
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData, canonical_order
-from jaxmnp.engine.base import Engine, Shared
-from jaxmnp.engine.classes import ClassEngine
+from jaxmnp.engine.base import Shared
 from jaxmnp.engine.evaluator import Evaluator
-from jaxmnp.engine.mixed import MixedEngine
 from jaxmnp.engine.packing import Block
 from jaxmnp.errors import ModelError, listing
 from jaxmnp.models.specification import Specification
-from jaxmnp.models.utility import Utilities, Values
+from jaxmnp.models.utility import Utilities
 from jaxmnp.numerics.devices import computing
-from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.classes import share_function
 from jaxmnp.postestimation.fitted import FittedModel, PosteriorSample
@@ -108,8 +104,6 @@ def population_coefficients(fit: FittedModel) -> pd.DataFrame:
     if not varied:
         raise _no_term("random coefficient")
     names = [specification.coefficients[k] for k in varied]
-    if specification.classes is None:
-        return pd.DataFrame(coefficient_draws(fit)(fit.params)[varied].T, columns=names)
     half = _POPULATION_DRAWS // 2
     pairs = np.diff(np.round(half * share_function(fit)(fit.params[None])[0].cumsum()), prepend=0)
     parts = []
@@ -122,9 +116,7 @@ def population_coefficients(fit: FittedModel) -> pd.DataFrame:
 
 def _differ_by_class(specification: Specification) -> list[int]:
     """The positions of the coefficients that differ by latent class, and are not random."""
-    if specification.class_layout is None:
-        return []
-    positions = specification.class_layout.coefficients.positions
+    positions = specification.class_positions[:, : len(specification.coefficients)]
     differs = np.flatnonzero(positions[0] != positions[-1]).tolist()
     return [k for k in differs if specification.distribution(k) is None]
 
@@ -136,41 +128,9 @@ def _no_term(kind: str) -> ModelError:
     )
 
 
-def _weighted_effects(
-    shared: Shared, block: Block
-) -> tuple[Float[Array, "B M R"], Float[Array, "B R"]]:
-    """Draws of each person's effects, and the logs of their importance weights.
-
-    With latent classes, each class has a part of the draws. Its coefficients follow its effects.
-    """
-    engine, values, points, _ = shared
-    assert points is not None
-    if not isinstance(engine, ClassEngine):
-        return _effects_in_class(engine, points, values, block)
-
-    def of_class(values: Values, block: Block) -> tuple[Array, Array]:
-        effects, logs = _effects_in_class(engine.within, points, values, block)
-        shape = (len(logs), values.coefficients.shape[1], logs.shape[1])
-        coefficients = jnp.broadcast_to(values.coefficients[..., None], shape)
-        return jnp.concatenate([effects, coefficients], axis=1), logs
-
-    effects, logs = engine.each_class(of_class, values, block)
-    logs += engine.log_priors(values, block)[..., None]
-    effects = effects.swapaxes(1, 2)
-    return effects.reshape(*effects.shape[:2], -1), logs.reshape(len(logs), -1)
-
-
-def _effects_in_class(
-    engine: Engine, points: QMCDraws, values: Values, block: Block
-) -> tuple[Float[Array, "B M R"], Float[Array, "B R"]]:
-    terms = engine.roles.per_person
-    if not terms:
-        logs = engine.log_probabilities(values, block, points).logs
-        return jnp.zeros((len(logs), 0, 1), logs.dtype), logs[:, None]
-    assert isinstance(engine, MixedEngine)
-    eta, log_weights = engine.weighted_draws(values, block, points)
-    one_row = jax.tree.map(lambda x: x[0], values)
-    return jax.vmap(lambda own: engine.utilities.realized(one_row, own, terms))(eta), log_weights
+def _weighted_effects(shared: Shared, block: Block) -> tuple[Array, Array]:
+    assert shared.points is not None
+    return shared.engine.weighted_effects(shared.values, block, shared.points)
 
 
 def _conditional(
@@ -229,7 +189,7 @@ def person_coefficients(fit: FittedModel, data: ChoiceData | None, alpha: float)
     specification = fit.specification
     tail = validation.level(alpha) / 2
     person_of_case, people = specification.decision_makers(data)
-    if not (specification.has_person_terms(data) or specification.form.within):
+    if not (specification.has_person_terms(data) or specification.within):
         per_person = tuple(replace(term, per_occasion=False) for term in specification.random)
         specification = replace(specification, random=per_person)
     names: list[str | None] = []

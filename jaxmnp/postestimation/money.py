@@ -10,8 +10,7 @@ from scipy.special import ndtri
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError
-from jaxmnp.models.classes import class_label
-from jaxmnp.models.specification import Specification
+from jaxmnp.models.parts.classes import class_label
 from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.individual import coefficient_draws
@@ -36,7 +35,7 @@ def interval_kind(fit: FittedModel, interval: str) -> str:
     """The checked option. A posterior's interval is from its draws, whichever is asked for."""
     interval = "krinsky-robb" if interval == "simulated" else interval
     kind = validation.one_of("interval", interval, INTERVALS)
-    if kind == "fieller" and fit.specification.classes is not None:
+    if kind == "fieller" and fit.specification.has_classes:
         raise ModelError(
             "Fieller's interval is for one ratio, and this is a mean over latent classes. Use "
             "interval='krinsky-robb'."
@@ -50,24 +49,12 @@ def check_each_class(fit: FittedModel, check: Callable[[FittedModel], None]) -> 
         try:
             check(of_class)
         except ModelError as error:
-            if fit.specification.classes is None:
+            if not fit.specification.has_classes:
                 raise
             raise ModelError(
                 f"In {class_label(position)}: {error} Sharing that coefficient between the classes "
                 "may help."
             ) from None
-
-
-def _in_utility(
-    specification: Specification, coefficients: Float[np.ndarray, "K *R"]
-) -> np.ndarray:
-    """The coefficients in units of utility, if the fit is in willingness-to-pay space."""
-    price = specification.form.price
-    if price is None:
-        return coefficients
-    converted = -coefficients[price] * coefficients
-    converted[price] = coefficients[price]
-    return converted
 
 
 class _MarginalUtility:
@@ -79,7 +66,7 @@ class _MarginalUtility:
 
     def __init__(self, fit: FittedModel, slopes: Slopes) -> None:
         used = np.flatnonzero(slopes.any(axis=0))
-        draws = _in_utility(fit.specification, coefficient_draws(fit)(fit.params))[used]
+        draws = fit.specification.in_utility(coefficient_draws(fit)(fit.params))[used]
         slopes = slopes[:, used]
         varies = np.ptp(draws, axis=1) > 0
         self.draws = draws[varies]
@@ -150,11 +137,11 @@ def is_weak(fit: FittedModel, slopes: Slopes) -> bool:
     specification = fit.specification
     slopes = slopes[:, :-1]
     typical = specification.coefficient_block.typical(specification.split(fit.params).coefficients)
-    marginal = slopes @ _in_utility(specification, typical)
-    gradient = slopes
-    if (price := specification.form.price) is not None:
-        gradient = -typical[price] * slopes
-        gradient[:, price] = marginal / typical[price]
+    marginal = slopes @ specification.in_utility(typical)
+    # `in_utility` is at most quadratic, so central differences of any length are exact.
+    steps = np.diag(np.where(typical == 0, 1, typical))
+    above, below = (specification.in_utility(typical[:, None] + side * steps) for side in (1, -1))
+    gradient = slopes @ (above - below) / (2 * np.diag(steps))
     # A coefficient whose parameter is its logarithm cannot be zero, so its error is left out.
     used = np.flatnonzero(gradient.any(axis=0) & (specification.log_signs == 0))
     gradient = gradient[:, used]
@@ -189,12 +176,12 @@ def fieller(
     assert isinstance(delta, Delta)
     specification = fit.specification
     used = np.flatnonzero(slopes.any(axis=0)).tolist()
-    if specification.form.random_price or any(map(specification.distribution, used)):
+    if any(map(specification.distribution, [*used, *specification.units])):
         raise ModelError(
             "Fieller's interval needs a cost coefficient that is the same for everyone. Use "
             "interval='krinsky-robb'."
         )
-    coefficients = _in_utility(specification, delta.rows[:, : slopes.shape[1] - 1].T)
+    coefficients = specification.in_utility(delta.rows[:, : slopes.shape[1] - 1].T)
     marginal = coefficients.T @ slopes[:, :-1].T
     ratios = ratio.values
     if ratio.estimate is not None:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxmnp.errors import ModelError
-from jaxmnp.models.classes import class_label
+from jaxmnp.models.parts.classes import class_label
+from jaxmnp.models.parts.money import MoneyPart
 from jaxmnp.postestimation import money, other_terms
 from jaxmnp.postestimation.fitted import FittedModel
 
@@ -16,9 +17,9 @@ _PART_OF_THE_VALUE = (
 def cautions(fit: FittedModel) -> tuple[str, ...]:
     """What `willingness_to_pay` would refuse or warn of; nothing for a fit without `wtp=`."""
     specification = fit.specification
-    price = specification.price
-    if price is None:
+    if (part := specification.part(MoneyPart)) is None:
         return ()
+    price = part.price
     by_class = [
         _price_caution(of_class, price, fit.model.classes is None) for of_class in fit.by_class
     ]
@@ -28,6 +29,19 @@ def cautions(fit: FittedModel) -> tuple[str, ...]:
         messages = [f"In {class_label(c)}: {text}" for c, text in enumerate(by_class) if text]
     names = [price, *specification.coefficients]
     return (*messages, *other_terms.cautions(fit, names, _PART_OF_THE_VALUE))
+
+
+def notes(fit: FittedModel, misleads: bool) -> list[str]:
+    """What a summary says of the units. The fit `misleads` if it has `cautions`."""
+    if (part := fit.specification.part(MoneyPart)) is None:
+        return []
+    meaning = "each is the willingness to pay for one unit"
+    if misleads:
+        meaning = "see the warnings before reading any as a willingness to pay"
+    return [
+        f"The coefficient of {part.price} is in units of utility. All others, and the random "
+        f"terms, are in money: {meaning}."
+    ]
 
 
 def _price_caution(fit: FittedModel, price: str, one_class: bool) -> str | None:
@@ -43,9 +57,8 @@ def _price_caution(fit: FittedModel, price: str, one_class: bool) -> str | None:
             "is the price, and whether the model omits a quality that rises with the price."
         )
     if money.is_weak(fit, slopes):
-        better = (
-            "fieller" if one_class and not fit.specification.form.random_price else "krinsky-robb"
-        )
+        is_random = known.index(price) in fit.specification.varied
+        better = "fieller" if one_class and not is_random else "krinsky-robb"
         remedy = f"willingness_to_pay(cost={price!r}, interval={better!r})"
         if better != "fieller":
             # Draws of the coefficients in money would be normal, which is the fault itself.
@@ -64,7 +77,7 @@ def _lowers_utility(fit: FittedModel, slopes: money.Slopes, price: str) -> bool:
     position = specification.coefficients.index(price)
     if specification.log_signs[position]:
         return bool(specification.log_signs[position] < 0)
-    if not specification.form.random_price:
+    if position not in specification.varied:
         return bool(fit.params[position] < 0)
     try:
         money.check_money(fit, slopes, price, median=True)

@@ -1,6 +1,5 @@
 """Slips in a market or a scenario that would otherwise give a wrong answer without a word."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -9,10 +8,10 @@ import numpy as np
 from jaxmnp.data import ChoiceData, Encoding
 from jaxmnp.data.alignment import reordering
 from jaxmnp.data.choice_data import respelled, variables_of
-from jaxmnp.data.column import DataWarning
+from jaxmnp.data.column import warn_of_data
 from jaxmnp.data.opt_out import looks_like_a_product
 from jaxmnp.data.patterns import unread_positions, with_opt_out_columns
-from jaxmnp.errors import frames_inside_package, listing
+from jaxmnp.errors import listing
 
 
 def check_markets(encoding: Encoding, fitted: ChoiceData, markets: Iterable[ChoiceData]) -> None:
@@ -29,7 +28,7 @@ def check_markets(encoding: Encoding, fitted: ChoiceData, markets: Iterable[Choi
             messages += _unread_products(fitted, data)
     # The two sides of a scenario tend to have the same slip.
     for message in dict.fromkeys(messages):
-        _warn(message)
+        warn_of_data(message)
 
 
 def check_changes(encoding: Encoding, baseline: ChoiceData, data: ChoiceData) -> None:
@@ -43,7 +42,7 @@ def check_changes(encoding: Encoding, baseline: ChoiceData, data: ChoiceData) ->
         if name not in weights and values is not before.get(name)
     ]
     if changed and not any(encoding.moved_by(data, name) for name in changed):
-        _warn(
+        warn_of_data(
             f"The model does not use {listing(map(repr, changed))}, so that change has no effect. "
             "Change a variable that is in its formula."
         )
@@ -111,7 +110,3 @@ def _unread_products(fitted: ChoiceData, data: ChoiceData) -> Iterator[str]:
 
 def _same_cases(fitted: ChoiceData, data: ChoiceData) -> bool:
     return reordering(fitted.cases, data.cases) is not None
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=frames_inside_package())

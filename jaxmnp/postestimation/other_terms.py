@@ -39,8 +39,7 @@ def cautions(fit: FittedModel, names: list[str], remedy: str = _REMEDY) -> list[
     """A warning for each named coefficient whose variables enter another term or a `Utility`."""
     known = fit.encoding.names
     sources = fit.encoding.sources
-    function = fit.specification.function
-    in_function = set() if function is None else set(map(fold, function.columns))
+    in_function = {fold(name) for part in fit.specification.parts for name in part.columns}
     design = cache(lambda: fit.encoding.encode(fit.data))
 
     @cache

@@ -31,7 +31,7 @@ _MOST_SHARES = 32
 # Cells of the design in memory at a time, with each case repeated for each of its alternatives.
 _CELLS_AT_A_TIME = 2**22
 # The fields of a reduced design that hold variables.
-_VARIABLES = ("generic", "columns", "scale", "membership")
+_VARIABLES = ("generic", "columns", "added")
 
 
 class Prediction(NamedTuple):
@@ -110,15 +110,14 @@ def _slopes(
         generic=np.zeros_like(tangent.generic), specific=np.zeros_like(tangent.specific)
     )
 
-    def through(name: str) -> Any:
-        direction = getattr(tangent, name)
-        if direction is None:
-            return 0
+    def through(gradient: np.ndarray, direction: np.ndarray) -> np.ndarray:
         # A cell that does not move adds nothing, even where a function has no slope.
-        return (np.where(direction == 0, 0, gradients[name]) * direction).sum(axis=-1)
+        return (np.where(direction == 0, 0, gradient) * direction).sum(axis=-1)
 
-    by_alternative = along(of_alternatives) + through("columns")
-    by_case = along(of_case).sum(axis=1) + through("scale") + through("membership")
+    by_alternative = along(of_alternatives)
+    if tangent.columns is not None:
+        by_alternative += through(gradients["columns"], tangent.columns)
+    by_case = along(of_case).sum(axis=1) + sum(map(through, gradients["added"], tangent.added))
     return np.column_stack([by_alternative, by_case])
 
 

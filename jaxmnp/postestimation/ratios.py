@@ -135,10 +135,10 @@ def _pair_parameters(
     locations = rows[:, pair].copy()
     scales = np.zeros((len(rows), 2))
     for column, k in enumerate(pair):
-        if k == specification.form.price:
+        if k in specification.units:
             # In money, the price has a coefficient of -1 for everyone.
             distributions.append("normal")
-            locations[:, column] = -1
+            locations[:, column] = specification.units[k]
         else:
             # A fixed coefficient is a normal one of scale zero.
             distributions.append(specification.distribution(k) or "normal")

@@ -35,10 +35,8 @@ def steps_with_same_choices(
     def probabilities(params: np.ndarray) -> Float[np.ndarray, "C N J"]:
         """By a logit without random terms, which is enough to tell which choices are certain."""
         by_class = []
-        for own in params[specification.class_positions]:
-            beta = one.coefficient_block.typical(one.split(own).coefficients)
-            if (price := one.form.price) is not None:
-                beta = np.where(np.arange(len(beta)) == price, beta, -beta[price] * beta)
+        for blocks in specification.split_by_class(params):
+            beta = one.in_utility(one.coefficient_block.typical(blocks.coefficients))
             padded = np.append(specification.kernel.logit_scale * beta, 0)
             utilities = utility(padded[None], fit.encoding.layout, design)
             by_class.append(

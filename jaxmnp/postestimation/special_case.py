@@ -16,8 +16,9 @@ def why_no_special_case(small: FittedModel, large: FittedModel) -> str:
     if first.kernel.is_normal != second.kernel.is_normal:
         return "A logit and a probit are not nested"
     in_use = first.split(~small.fixed | (small.params != 0))
-    if in_use.scale.any() and not len(second.split(large.params).scale):
-        return "The smaller model has a Scale and the larger has none. They are not nested"
+    for part in first.parts:
+        if reason := part.why_no_special_case(in_use, second):
+            return reason
     # A probit's Σ can hold random terms.
     if in_use.terms.any() and not (second.random or second.kernel.is_normal):
         return "The smaller model has random terms and the larger has none. They are not nested"

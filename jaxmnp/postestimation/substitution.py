@@ -14,7 +14,7 @@ from jaxmnp.data import ChoiceData, Design
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.formula.encoding import without_gaps
 from jaxmnp.errors import ModelError
-from jaxmnp.models.utility_checks import as_seen, check_on_data
+from jaxmnp.models.parts.function import as_seen
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.precision import Statistic, simulated
 from jaxmnp.postestimation.prediction import Prediction, Predictor
@@ -157,7 +157,7 @@ def _changes_on_closing(fit: FittedModel, side: Side) -> Statistic:
 
     name_cases = variables_of(side.data).name_cases
     for j in range(available.shape[1]):
-        check_on_data(fit.specification, fit.params, without(j).design, name_cases)
+        fit.specification.check_values(fit.params, without(j).design, name_cases)
 
     def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
         before = _shares(fit, side)(rows, draws, draw_set)

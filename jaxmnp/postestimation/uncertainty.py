@@ -14,7 +14,6 @@ from scipy.special import ndtri
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError
-from jaxmnp.models.classes import class_label
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.saturated_classes import steps_with_same_choices
 
@@ -69,7 +68,7 @@ class Delta(NamedTuple):
         short_steps = _STEP * factor @ identity[free]
         long_steps = identity[np.isinf(variances)] * (1 + abs(params))
         negligible = 0.0
-        if len(long_steps) and fit.specification.classes is not None:
+        if len(long_steps) and fit.specification.has_classes:
             long_steps = steps_with_same_choices(fit, long_steps)
             negligible = _NEGLIGIBLE
         steps = np.vstack([np.zeros_like(params), short_steps, long_steps])
@@ -229,9 +228,9 @@ def derived(fit: FittedModel) -> pd.DataFrame:
         values: dict[str, float] = {}
         specification = fit.specification
         one = specification.one_class
-        for c, positions in enumerate(specification.class_positions):
+        prefixes = specification.mixture.prefixes
+        for prefix, positions in zip(prefixes, specification.class_positions, strict=True):
             own = pd.Series(params.to_numpy()[positions], one.names)
-            prefix = "" if specification.classes is None else f"{class_label(c)}."
             for term in one.bound_terms:
                 values |= {prefix + name: value for name, value in term.derived(own).items()}
         return values

@@ -17,8 +17,9 @@ from jaxmnp.data import Design
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.formula.encoding import without_gaps
 from jaxmnp.errors import ModelError
-from jaxmnp.models.custom_utility import Utility
-from jaxmnp.models.utility_checks import as_seen, blaming, class_vectors
+from jaxmnp.models.parts.custom_utility import Utility
+from jaxmnp.models.parts.function import as_seen, class_vectors
+from jaxmnp.models.parts.utility_checks import blaming
 from jaxmnp.numerics.devices import computing
 from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.fitted import FittedModel
@@ -54,7 +55,7 @@ def rises_past_kinks(
 
     A variable in which the `Utility` has no finite slope is refused, and a step is warned of.
     """
-    function = fit.specification.function
+    function = fit.model.utility
     if function is None or tangent.columns is None or not tangent.columns.any():
         return None
     design = as_seen(fit.specification, side.design)
@@ -84,8 +85,8 @@ def rises_past_kinks(
             has_step = has_step or _has_step(curve)
         above = design.columns + _PAST_KINK * lengths * direction
         rises.append(Rise(side.design._replace(columns=above), own._replace(columns=direction)))
-    others = (tangent.generic, tangent.case, tangent.specific, tangent.scale, tangent.membership)
-    has_slope = has_slope or any(part is not None and part.any() for part in others)
+    others = (tangent.generic, tangent.case, tangent.specific, *tangent.added)
+    has_slope = has_slope or any(part.any() for part in others)
     _report_steps(function, variable, has_step, has_slope)
     return rises if has_kink else None
 

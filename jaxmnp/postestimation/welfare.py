@@ -1,7 +1,6 @@
 """The change in consumer surplus (Small and Rosen, 1981)."""
 
 from collections.abc import Callable
-from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,6 @@ from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Design
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.errors import DataError, ModelError
-from jaxmnp.models.class_labels import prior_probabilities
 from jaxmnp.models.kernel import Errors, Kernel
 from jaxmnp.models.utility import Utilities, Values
 from jaxmnp.numerics import normal
@@ -86,7 +84,7 @@ def _gains(model: _Model, cases: _Cases) -> Float[Array, " B"]:
         effects = effects.reshape(len(effects), BATCH, count)
         beta = utilities.marginal_utilities(values, eta)[utilities.layout.generic]
         marginal_utility = -(beta.reshape(-1, BATCH, count) * cases.cost_slopes.T[:, None]).sum(0)
-        marginal_utility *= utilities.case_scale(values, cases.baseline)
+        marginal_utility *= utilities.case_factor(values, cases.baseline.added)
         change = after(effects, kernel_normals) - before(effects, kernel_normals)
         return total + (change / marginal_utility).sum(0)
 
@@ -107,8 +105,7 @@ def _cost_slopes(
     priced = side.design.available & [name != encoding.outside for name in encoding.alternatives]
     first = tangent.generic[np.arange(len(priced)), priced.argmax(axis=1)]
     same = np.allclose(tangent.generic, first[:, None] * priced[..., None], _SAME_SLOPE, atol=0)
-    others = (tangent.case, tangent.specific, tangent.columns, tangent.scale, tangent.membership)
-    if not same or any(part is not None and part.any() for part in others):
+    if not same or any(part.any() for part in tangent.variables[1:]):
         raise _not_linear(cost)
     return first, priced.any(axis=1)
 
@@ -139,13 +136,8 @@ def _not_linear(cost: str) -> ModelError:
 def _check_same_choosers(fit: FittedModel, old: Side, new: Side, cost: str) -> None:
     """Choices show how a case's variable shifts differences of utility, but not its level."""
     encoding = fit.encoding
-    for name, kind in (("scale", "the scale"), ("membership", "class membership")):
-        before, after = (getattr(side.design, name) for side in (old, new))
-        if before is not None and not np.allclose(before, after, rtol=1e-12, atol=0):
-            raise ModelError(
-                f"The scenario changes a variable of {kind}, and so who is choosing. Surplus "
-                "compares the same people, so give both sides the same values of it."
-            )
+    for part in fit.specification.parts:
+        part.check_surplus(fit.specification, fit.params, old.design, new.design)
     changed = None
     if not np.allclose(old.design.case, new.design.case, rtol=1e-12, atol=0):
         changed = "a variable of the formula's second part"
@@ -164,24 +156,6 @@ def _check_same_choosers(fit: FittedModel, old: Side, new: Side, cost: str) -> N
             "base. Change only the alternatives' attributes, or give both sides the same values "
             "of it."
         )
-
-
-def _check_own_utilities(fit: FittedModel, *sides: Side) -> None:
-    """The best utility measures welfare only if no alternative's utility depends on another."""
-    function = fit.specification.function
-    if function is None:
-        return
-    for of_class, side in product(fit.by_class, sides):
-        specification = of_class.specification
-        vector = specification.split(of_class.params).utility
-        available = specification.form.seen_by_function(side.design.available)
-        if function._compares_alternatives(vector, side.design.columns, available):
-            raise ModelError(
-                "The Utility compares alternatives, as regret does. Adding the same to all of a "
-                "case's utilities would then leave the fit as it is and change the surplus, so the "
-                "model gives none. Compare shares with scenario(), or fit a function in which each "
-                "alternative's value depends on its own columns alone."
-            )
 
 
 def consumer_surplus(
@@ -205,7 +179,6 @@ def consumer_surplus(
         )
     cost_slopes = _common_cost_slopes(fit, old, new, cost)
     _check_same_choosers(fit, old, new, cost)
-    _check_own_utilities(fit, old, new)
     slopes = np.zeros((len(cost_slopes), len(fit.specification.coefficients) + 1))
     slopes[:, fit.encoding.layout.generic] = cost_slopes
     kinds = np.unique(slopes[by_case | (old.design.weight > 0)], axis=0)
@@ -259,7 +232,7 @@ def _surplus(fit: FittedModel, cases: _Cases, by_case: bool) -> tuple[precision.
             capacity = _DRAW_MULTIPLE * precision.MOST_DRAWS
             points = make_points("sobol", dimension, draws, rng, capacity)
             for row in rows:
-                priors = prior_probabilities(specification, row, cases.baseline)
+                priors = specification.prior_probabilities(row, cases.baseline)
                 gains: Any = 0
                 for prior, own in zip(priors.T, row[specification.class_positions], strict=True):
                     model = _Model(utilities, one.values(own), kernel, one.errors(own), points)

@@ -53,7 +53,7 @@ def willingness_to_pay(
             f"cost= stands for the dummies {listing(map(repr, [cost, *more]))}. Willingness to pay "
             "needs one coefficient for a unit of money, so refit with the cost as a number."
         )
-    unscaled = [known[k] for k in specification.form.unscaled]
+    unscaled = [known[k] for k in specification.unscaled]
     if attributes is None:
         attributes = [name for name in known if name not in (cost, *unscaled)]
     names = listed(attributes, known, "The attribute {} is not a coefficient.")
@@ -64,7 +64,7 @@ def willingness_to_pay(
         )
     slopes = np.eye(len(known) + 1)[[known.index(cost)]]
     # In willingness-to-pay space nothing is divided by the price's coefficient.
-    only_sign = median or cost == specification.price
+    only_sign = median or known.index(cost) in specification.units
 
     def check(of_class: FittedModel) -> None:
         money.check_money(of_class, slopes, cost, only_sign, ", or use statistic='median'")
@@ -72,7 +72,7 @@ def willingness_to_pay(
 
     money.check_each_class(fit, check)
     warn(*other_terms.cautions(fit, [cost, *names]))
-    shares = None if specification.classes is None else classes.share_function(fit)
+    shares = classes.share_function(fit) if specification.has_classes else None
 
     def ratios(rows: np.ndarray, linear: bool = False) -> Float[np.ndarray, "S names"]:
         pairs = [(known.index(name), known.index(cost)) for name in names]
@@ -143,7 +143,7 @@ def _named_class(
     fit: FittedModel, attributes: str | Sequence[str] | None, cost: str
 ) -> tuple[int, list[str] | None, str] | None:
     """If names such as class2.time are given: that class, and the attributes and cost within it."""
-    if fit.specification.classes is None:
+    if not fit.specification.has_classes:
         return None
     given = [] if attributes is None else validation.one_or_several("attributes=", attributes)
     labels = list(classes.labels(fit))

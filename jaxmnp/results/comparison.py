@@ -261,10 +261,7 @@ def parameter_cautions(fits: Mapping[str, FittedModel]) -> list[str]:
             "covariances cannot be compared."
         )
     for title, specification in zip(fits, specifications, strict=True):
-        if specification.price is not None:
-            notes.append(
-                f"In {title}, all coefficients but that of {specification.price} are in money."
-            )
+        notes += [note for part in specification.parts for note in part.comparison_notes(title)]
         names = specification.coefficients
         terms = [term for term in specification.bound_terms if not term.normal]
         if not_normal := [names[k] for term in terms for k in term.varied]:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 
-from jaxmnp.models.custom_utility import Utility
+from jaxmnp.models.parts.custom_utility import Utility
 from jaxmnp.results import storage
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Result

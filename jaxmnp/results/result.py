@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Encoding
-from jaxmnp.models.learned import marked, remembering
+from jaxmnp.models.learned import marked, with_encoding
 from jaxmnp.models.model import Model
 from jaxmnp.models.specification import Specification
 from jaxmnp.postestimation import (
@@ -110,7 +110,7 @@ class Result:
     ) -> None:
         # The one hook through which the rest of the package reads a result.
         self._fitted = FittedModel(
-            model=remembering(model, encoding),
+            model=with_encoding(model, encoding),
             specification=specification,
             encoding=encoding,
             data=data,

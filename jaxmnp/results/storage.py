@@ -11,20 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmnp.data import Design, stored
-from jaxmnp.models.custom_utility import Utility
-from jaxmnp.models.learned import remembering
-from jaxmnp.models.registry import OtherUtility, build, describe
-from jaxmnp.models.specification import Specification
-from jaxmnp.models.utility_checks import blaming, class_values, class_vectors, differ
+from jaxmnp.data import stored
+from jaxmnp.models.learned import with_encoding
+from jaxmnp.models.parts.custom_utility import Utility
+from jaxmnp.models.parts.function import OtherUtility
+from jaxmnp.models.saved import build, describe
 from jaxmnp.postestimation.details import STAND_IN, Details
 from jaxmnp.postestimation.fitted import FittedModel, PosteriorSample
 from jaxmnp.runtime import archive
 
 _FORMAT = "saved jaxmnp fit"
 _VERSION = 2
-# Two functions are the same if their values differ by less than this share of the largest.
-_SAME_UTILITY = 1e-6
 
 # From a key of the file to the field of `FittedModel` that is stored under it as it is.
 _PLAIN_KEYS = {
@@ -81,10 +78,11 @@ def write(fit: FittedModel, path: str | os.PathLike) -> None:
     }
     if fit.posterior is not None:
         content["posterior"] = _store_posterior(fit.posterior)
-    if fit.model.utility is not None:
-        design = fit.encoding.encode(fit.data)
-        content["utility_values"] = _some_utility_values(fit, design)
-        content["all_utility_values"] = class_values(fit.specification, fit.params, design)
+    for part in fit.specification.parts:
+        if part.columns:
+            content |= part.saved_values(
+                fit.specification, fit.params, fit.encoding.encode(fit.data)
+            )
     archive.write(path, _FORMAT, _VERSION, content)
 
 
@@ -96,36 +94,12 @@ def read(path: str | os.PathLike, utility: Utility | Callable | None = None) -> 
         raise
     except archive.DAMAGE as error:
         raise archive.damaged(path, _FORMAT, error) from None
-    if fit.model.utility is None:
-        if utility is not None:
-            raise OtherUtility("This fit has no Utility. Leave out utility=.")
-        return fit
-    if not _is_same_utility(fit, content):
-        raise OtherUtility(
-            f"{fit.model.utility._title}, given as utility=, has other values than the function "
-            "that the fit was made with. Give that one, or fit again."
-        )
+    with_code = [part for part in fit.specification.parts if part.columns]
+    if utility is not None and not with_code:
+        raise OtherUtility("This fit has no Utility. Leave out utility=.")
+    for part in with_code:
+        part.check_saved(fit.specification, fit.params, fit.encoding.encode(fit.data), content)
     return fit
-
-
-def _is_same_utility(fit: FittedModel, content: Content) -> bool:
-    """Whether the fit's `Utility` has the values at the estimates that the file holds."""
-    design = fit.encoding.encode(fit.data)
-    if (saved := content.get("all_utility_values")) is not None:
-        values = class_values(fit.specification, fit.params, design)
-        return values.shape == saved.shape and not differ(saved, values)
-    saved = content["utility_values"]
-    tolerance = _SAME_UTILITY * np.abs(saved).max()
-    return np.allclose(_some_utility_values(fit, design), saved, 0, tolerance)
-
-
-def _some_utility_values(fit: FittedModel, design: Design) -> np.ndarray:
-    """A `Utility`'s values on a few cases in the first class. Older files have only these."""
-    function = fit.model.utility
-    assert function is not None
-    vector = class_vectors(fit.specification, fit.params)[0]
-    with blaming(function):
-        return function._probe(vector, design.columns, design.available)
 
 
 def _restore(content: Content, utility: Utility | Callable | None) -> FittedModel:
@@ -134,7 +108,7 @@ def _restore(content: Content, utility: Utility | Callable | None) -> FittedMode
     encoding = stored.restore_encoding(
         content["encoding"], model.formula, data, content["base"], model._formula.added
     )
-    specification = Specification.of(model, encoding)
+    specification = model._specification(encoding)
     names = content["names"]
     count = len(names)
     shapes = {"params": (count,), "fixed": (count,), "covariance": (count, count)}
@@ -147,7 +121,7 @@ def _restore(content: Content, utility: Utility | Callable | None) -> FittedMode
     if posterior is not None:
         posterior = _restore_posterior(posterior, count)
     return FittedModel(
-        model=remembering(model, encoding),
+        model=with_encoding(model, encoding),
         specification=specification,
         encoding=encoding,
         data=data,

@@ -5,7 +5,6 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxmnp.errors import counted, listing
-from jaxmnp.models.classes import class_label
 from jaxmnp.models.terms.base import RandomTerm
 from jaxmnp.postestimation import classes, money_space, uncertainty
 from jaxmnp.postestimation.fitted import FittedModel
@@ -81,26 +80,19 @@ def _summarize(fit: FittedModel, parameters: Table, method_facts: Facts) -> Summ
     base = specification.alternatives[specification.base]
     positions = specification.split(np.arange(len(parameters.rows)))
 
-    def block(title: str, positions: np.ndarray) -> Table:
-        return Table(title, parameters.header, [parameters.rows[k] for k in positions])
+    def rows_of(frame: pd.DataFrame) -> list[tuple[str, ...]]:
+        return [(str(name), *map(number, row)) for name, row in frame.iterrows()]
 
-    implied = [(str(name), *map(number, row)) for name, row in uncertainty.derived(fit).iterrows()]
     tables = [
-        block("Coefficients", positions.coefficients),
-        block("Parameters of the Utility", positions.utility),
-        block(f"Covariance of the errors' differences from {base}", positions.covariance),
-        block(specification.kernel.heading, positions.kernel),
-        block(f"Class membership, against {class_label(0)}", positions.membership),
-        block("Logarithm of the scale", positions.scale),
-        block("Random terms", positions.terms),
-        Table("Implied by the random terms", parameters.header[:3], implied),
+        Table(title, parameters.header, [parameters.rows[k] for k in of_block[shown]])
+        for block, of_block in zip(specification.blocks, positions, strict=True)
+        for title, shown in block.tables().items()
     ]
+    brief = parameters.header[:3]
+    tables.append(Table("Implied by the random terms", brief, rows_of(uncertainty.derived(fit))))
+    tables.append(Table("Class shares", brief, rows_of(classes.summary_rows(fit))))
     title = specification.kernel.title(mixed=bool(specification.random))
-    if specification.classes is not None:
-        title += " with latent classes"
-        shares = classes.class_shares(fit, None, alpha=0.05)[["estimate", "bse"]]
-        rows = [(str(name), *map(number, row)) for name, row in shares.iterrows()]
-        tables.append(Table("Class shares", parameters.header[:3], rows))
+    title += specification.mixture.title_suffix
     if 1 < len(specification.others) <= _WIDEST_MATRIX and specification.kernel.is_normal:
         tables.append(_correlation_table(fit))
     # A fit that an earlier version saved lacks these warnings.
@@ -123,14 +115,7 @@ def _parameter_notes(fit: FittedModel, base: str, money_misleads: bool) -> list[
         notes.append("A coefficient named a:x is that of x in the utility of alternative a.")
     if len(specification.entries):
         notes.append(f"cov.a.b is the covariance of a's and b's errors, each less that of {base}.")
-    if specification.price is not None:
-        meaning = "each is the willingness to pay for one unit"
-        if money_misleads:
-            meaning = "see the warnings before reading any as a willingness to pay"
-        notes.append(
-            f"The coefficient of {specification.price} is in units of utility. All others, and the "
-            f"random terms, are in money: {meaning}."
-        )
+    notes += money_space.notes(fit, money_misleads)
     if any(term.varied and not term.normal for term in specification.bound_terms):
         notes.append(
             "For a coefficient x that is not normal, x and sd.x are the underlying location and "
@@ -176,17 +161,9 @@ def _model_facts(fit: FittedModel, base: str) -> Facts:
     opt_out = "" if data.outside is None else f"; opt-out: {data.outside}"
     if data.ranks is not None:
         cases += "; each is a ranking"
-    model = fit.model
-    options = []
-    if model.utility is not None:
-        options.append(("Utility", f"a function of {', '.join(model.utility.columns)}"))
-    if model.scale is not None:
-        options.append(("Scale", model.scale._describe()))
-    if model.classes is not None:
-        options.append(("Latent classes", model.classes._describe()))
     return [
-        ("Formula", model.formula),
-        *options,
+        ("Formula", fit.model.formula),
+        *(fact for part in fit.specification.parts for fact in part.facts()),
         ("Alternatives", f"{listing(data.alternatives, 8)} (base: {base}{opt_out})"),
         ("Error covariance", fit.specification.kernel.describe()),
         *(("Random term", _term(term, fit.details.by_person)) for term in fit.model.random),
@@ -278,12 +255,7 @@ def _correlation_table(fit: FittedModel) -> Table:
 
 def variances(fit: FittedModel) -> Bool[np.ndarray, " P"]:
     """The variances and standard deviations. Zero is their boundary, so a z test does not hold."""
-    specification = fit.specification
-    found = np.zeros(len(fit.params), bool)
-    blocks = specification.split(found)
-    blocks.covariance[:] = [row == column for row, column in specification.entries]
-    blocks.terms[:] = [parameter.is_sd for parameter in specification.term_parameters]
-    return found
+    return np.concatenate([block.variances() for block in fit.specification.blocks])
 
 
 def number(value: float) -> str:

@@ -18,7 +18,7 @@ from jaxmnp.estimators.macml import MACML
 from jaxmnp.estimators.method import Method, check_method
 from jaxmnp.estimators.problem import prepare
 from jaxmnp.estimators.sml import SML
-from jaxmnp.models.class_labels import matched
+from jaxmnp.models.parts.class_labels import matched
 from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.inference import few_groups
@@ -164,7 +164,7 @@ def _from_groups(
     warn(*few_groups(len(counted), None, fit.df_model, "cluster"))
     # A method that cannot fit the model at all says so here.
     check_method(method, prepare(fit.model, data, None, fit.params[fit._fitted.fixed]))
-    if fit.model.classes is not None and method == SML():
+    if fit._fitted.specification.has_classes and method == SML():
         # Each sample follows the fit's own maximum.
         method = replace(method, starts=1)
     found = {}
@@ -204,7 +204,7 @@ def _refitted(fit: Result, sample: ChoiceData, method: Method, seed: int) -> np.
     if not found.converged:
         return None
     params = found.params.to_numpy()
-    if fit.model.classes is None:
+    if not fit._fitted.specification.has_classes:
         return params
     # A fit orders its classes by size, which may swap them from one sample to the next.
     fitted = fit._fitted

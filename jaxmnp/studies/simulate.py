@@ -1,7 +1,6 @@
 """Choices drawn from a model."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -14,15 +13,12 @@ from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices, tallied
 from jaxmnp.engine.evaluator import choose_simulator
 from jaxmnp.errors import warn_of
-from jaxmnp.models.class_labels import check_membership, prior_probabilities
-from jaxmnp.models.learned import as_fitted, remembering
+from jaxmnp.models.learned import as_fitted, specify, with_encoding
 from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params
-from jaxmnp.models.outcome import Ranking
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.terms.components import Heteroscedastic
 from jaxmnp.models.utility import Utilities
-from jaxmnp.models.utility_checks import check_on_data
 from jaxmnp.numerics.devices import computing
 
 _random_part = jax.jit(Utilities.random_part)
@@ -65,27 +61,25 @@ class Simulation:
     """
 
     def __init__(self, model: Model, data: ChoiceData, params: Params) -> None:
-        specification, encoding = Specification.learn(model, data)
-        if data.ranks is not None:
-            specification = replace(specification, outcome=Ranking())
-            # This refuses a kernel that has no rankings.
-            choose_simulator(None, specification, Ranking())
-        self.specification = specification
+        specification, encoding = specify(model, data)
         self.encoding = encoding
         # Each chooser of counted data is a case here, and must be coded as the counts were.
-        self.model = model if data.counts is None else remembering(model, encoding)
+        self.model = model if data.counts is None else with_encoding(model, encoding)
         self.singles = as_choices(data, singly=True)
         self.data = self.singles.data
         self.truth = specification.read_all(_with_zero(specification, params))
         self._utilities = specification.one_class.utilities(encoding.layout)
         self._design = encoding.encode(self.data)
-        check_on_data(specification, self.truth, self._design, variables_of(self.data).name_cases)
+        self.specification = specification = specification.observing(self._design)
+        # This refuses a kernel that has no formula for the outcome.
+        choose_simulator(None, specification)
+        specification.check_values(self.truth, self._design, variables_of(self.data).name_cases)
         by_class = self.truth[specification.class_positions]
         self._values = [specification.one_class.values(params) for params in by_class]
         with computing():
             self._means = [np.array(self._utilities.mean(x, self._design)) for x in self._values]
-        panel = self.data.panel if specification.random or specification.classes else None
-        check_membership(specification, self._design, panel)
+        panel = self.data.panel if specification.random or specification.has_classes else None
+        specification.check_panel(self._design, panel)
         # A case's draws follow from its variables, whatever the order of the rows.
         without_choices = self._design.without_outcome()
         self._case_draw_ids = np.argsort(canonical_order(without_choices, panel))
@@ -128,7 +122,7 @@ class Simulation:
                 for utility, values in zip(by_class, self._values, strict=True):
                     part = _random_part(self._utilities, values, self._design, np.concatenate(eta))
                     utility += np.asarray(part)
-        priors = prior_probabilities(specification, self.truth, self._design)
+        priors = specification.prior_probabilities(self.truth, self._design)
         uniform = rng.random(cases)[self._person_draw_ids, None]
         classes = (priors.cumsum(axis=1)[:, :-1] < uniform).sum(axis=1)
         utility = by_class[classes, np.arange(cases)]

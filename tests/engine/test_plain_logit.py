@@ -7,8 +7,8 @@ from scipy.special import log_softmax
 
 import jaxmnp as jm
 from jaxmnp.data import dense_blocks
-from jaxmnp.engine import plain_logit
 from jaxmnp.estimators.problem import prepare
+from jaxmnp.models.outcomes import plain_logit
 from tests import exact
 
 

@@ -11,8 +11,8 @@ import jaxmnp as jm
 from jaxmnp.estimators.maximize import sign_flips, tolerances
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.problem import prepare
-from jaxmnp.models import class_labels
-from jaxmnp.models.specification import Specification
+from jaxmnp.models.learned import specify
+from jaxmnp.models.parts import class_labels
 from tests import nonlinear
 
 CASE = nonlinear.CASES["classes"]
@@ -22,7 +22,7 @@ DATA = nonlinear.read(FRAME)
 
 def specification(count=2, random=(), **options):
     model = jm.Logit("price + x | 0", classes=jm.LatentClasses(count, **options), random=random)
-    return Specification.learn(model, DATA)
+    return specify(model, DATA)
 
 
 @pytest.fixture(scope="module")

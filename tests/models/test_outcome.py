@@ -7,10 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jaxmnp.models.outcome import Choice, Ranking
+from jaxmnp.models.outcomes.base import Outcome
+from jaxmnp.models.outcomes.ranking import Ranking
 from tests import rankings
 
-CHOICE = Choice()
+CHOICE = Outcome()
+
+
+def full_ranking(utility, available):
+    return Ranking().like(available.cumsum(axis=1) - 1, utility, available)
 
 
 def random_cases(seed, alternatives, cases=30):
@@ -29,7 +34,7 @@ def test_the_contrasts_hold_just_when_the_alternative_is_the_best_available(seed
         max(np.flatnonzero(row), key=u.__getitem__)
         for u, row in zip(utility, available, strict=True)
     ]
-    assert_array_equal(CHOICE.observe(utility, available), best)
+    assert_array_equal(CHOICE.like(best, utility, available), best)
 
     contrasts = CHOICE.contrasts(candidate, available, CHOICE.max_contrasts(alternatives))
     lower = np.take_along_axis(utility, contrasts.lower, axis=1)
@@ -68,7 +73,7 @@ def test_a_ranking_is_dealt_out_again_with_the_same_ties(seed, alternatives):
     assert rankings.agrees(utility, dealt).all()
     assert_array_equal(np.sort(dealt), np.sort(ranks))
     assert_array_equal(dealt < 0, ranks < 0)
-    full = Ranking().observe(utility, ranks >= 0)
+    full = full_ranking(utility, ranks >= 0)
     assert rankings.agrees(utility, full).all()
     assert_array_equal(full.max(axis=1) + 1, (ranks >= 0).sum(axis=1))
 
@@ -96,7 +101,7 @@ def test_a_ranking_lists_the_others_by_rank_with_the_padding_last(seed, alternat
 def test_a_chain_holds_just_when_the_utilities_agree_with_a_partial_ranking(seed, alternatives):
     rng = np.random.default_rng(seed)
     utility, available, _ = random_cases(seed, alternatives, 200)
-    full = Ranking().observe(utility + rng.normal(size=utility.shape), available)
+    full = full_ranking(utility + rng.normal(size=utility.shape), available)
     ranks = np.minimum(full, rng.integers(alternatives, size=(200, 1)))
     contrasts = Ranking(chained=True).contrasts(ranks, available, alternatives - 1)
     lower = np.take_along_axis(utility, contrasts.lower, axis=1)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxmnp as jm
-from jaxmnp.models.specification import Specification
+from jaxmnp.models.learned import specify
 from jaxmnp.postestimation import individual, money, other_terms
 from jaxmnp.postestimation.fitted import PosteriorSample
 from tests import conjoint, exact
@@ -81,6 +81,6 @@ def test_a_persons_mean_that_a_few_draws_decide():
 
 def test_a_root_of_what_does_not_move_has_no_slope(shopping):
     data = exact.read(shopping)
-    encoding = Specification.learn(jm.Logit("sqrt(price * (x > 0))"), data)[1]
+    encoding = specify(jm.Logit("sqrt(price * (x > 0))"), data)[1]
     tangent = encoding.slopes(data, "price", True)
     np.testing.assert_allclose(tangent.generic, encoding.encode(data).generic / 2)

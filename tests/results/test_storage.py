@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import jaxmnp as jm
-from jaxmnp.models.registry import CLASSES, build, describe
+from jaxmnp.models.saved import FORMS, build, describe
 from jaxmnp.runtime import archive
 from tests import exact
 from tests.postestimation import fits
@@ -119,7 +119,9 @@ def test_every_class_is_described(tmp_path):
         jm.UnidentifiedPrior(scale=labelled, rescale=False),
         jm.NormalizedPrior(coefficient_variance=[1, 2], expected_covariance="identity"),
     )
-    assert {type(thing) for thing in (*things, *terms, *kernels)} == set(CLASSES.values())
+    assert {type(thing) for thing in (*things, *terms, *kernels)} == {
+        form.kind for form in FORMS.values()
+    } - {jm.Utility}
     archive.write(tmp_path / "file", "test", 1, {"things": describe(things)})
     assert build(archive.read(tmp_path / "file", "test", 1)["things"]) == things
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import gammaln, log_ndtr, logsumexp
 from scipy.stats import qmc
 
-from jaxmnp.models.outcome import Ranking
+from jaxmnp.models.outcomes.ranking import Ranking
 from jaxmnp.simulators import ranked_ghk, ranked_logit
 from jaxmnp.simulators.base import Draws, Occasion
 from tests import rankings

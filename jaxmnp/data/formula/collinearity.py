@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxmnp.data.design import Design, Layout, dense_blocks
 from jaxmnp.data.formula.encoding import Encoding
@@ -31,16 +31,16 @@ class Collinear(ModelError):
 def check_estimable(
     encoding: Encoding, design: Design, free: Bool[np.ndarray, " K"], hosts: Hosts = ALONE
 ) -> Float[np.ndarray, "F F"]:
-    """Raise for whatever stops the free coefficients from being estimated.
-
-    Only informative cases count: those of positive weight with two or more alternatives, which
-    in a ranking are not all tied.
-
-    Returns:
-        Upper-triangular R with a positive diagonal. R'R is the weighted mean over cases of the
-        mean over available alternatives of xx', for the free columns x centred within the case.
-    """
+    """Refuse choices from which the free coefficients cannot be estimated; give `column_factor`."""
     free = np.asarray(free, dtype=bool)
+    informative = informative_cases(design, hosts)
+    counts = np.bincount(design.chosen[informative], minlength=len(encoding.alternatives))
+    check_constants(encoding, hosts.total(counts) > 0, free, "chose {} over")
+    return column_factor(encoding, design, informative, free, hosts)
+
+
+def informative_cases(design: Design, hosts: Hosts) -> Bool[np.ndarray, " N"]:
+    """The cases of positive weight that have two or more alternatives. There must be some."""
     if hosts.total((design.chosen < 0).sum()):
         raise DataError("The data have no choices to fit. Name their column with choice=.")
     set_sizes = np.einsum("nj->n", design.available, dtype=np.intp)
@@ -50,12 +50,22 @@ def check_estimable(
             "No case has both a positive weight and two or more available alternatives, so there "
             "is nothing to learn from. Check case=, available= and weight=."
         )
-    if design.ranks is None:
-        counts = np.bincount(design.chosen[informative], minlength=len(encoding.alternatives))
-        _check_constants(encoding, hosts.total(counts) > 0, free, "chose {} over")
-    else:
-        informative &= design.ranks.max(axis=1) > 0
-        _check_ranked(encoding, design.ranks[informative], free, hosts)
+    return informative
+
+
+def column_factor(
+    encoding: Encoding,
+    design: Design,
+    informative: Bool[np.ndarray, " N"],
+    free: Bool[np.ndarray, " K"],
+    hosts: Hosts,
+) -> Float[np.ndarray, "F F"]:
+    """Refuse free columns that do not vary, or are collinear, in the informative cases.
+
+    Returns:
+        Upper-triangular R with a positive diagonal. R'R is the weighted mean over cases of the
+        mean over available alternatives of xx', for the free columns x centred within the case.
+    """
     if not free.any():
         return np.zeros((0, 0))
     r_factor, size = _moments(encoding, design, informative, free, hosts)
@@ -77,22 +87,7 @@ def _named(encoding: Encoding, positions: np.ndarray, limit: int = 8) -> str:
     return listing((repr(encoding.names[k]) for k in positions), limit)
 
 
-def _check_ranked(
-    encoding: Encoding, ranks: Int[np.ndarray, "n J"], free: Bool[np.ndarray, " K"], hosts: Hosts
-) -> None:
-    """Each alternative must be above another in some of these rankings, and below in some."""
-    if not hosts.total(len(ranks)):
-        raise DataError(
-            "No case with a positive weight ranks one alternative above another, so there is "
-            "nothing to learn from. Check the ranks and weight=."
-        )
-    above = (ranks >= 0) & (ranks < ranks.max(axis=1, keepdims=True))
-    below = ranks > 0
-    _check_constants(encoding, hosts.total(above.sum(axis=0)) > 0, free, "ranked {} above")
-    _check_constants(encoding, hosts.total(below.sum(axis=0)) > 0, free, "ranked {} below")
-
-
-def _check_constants(
+def check_constants(
     encoding: Encoding, seen: Bool[np.ndarray, " J"], free: Bool[np.ndarray, " K"], event: str
 ) -> None:
     """The constant of an alternative that nobody chose runs off to minus infinity.

@@ -13,12 +13,13 @@ from jaxmnp.data.choice_data import ChoiceData, respelled, sizes, variables_of, 
 from jaxmnp.data.design import Design, Layout
 from jaxmnp.data.formula.coding import Coding, Source, State
 from jaxmnp.data.formula.expression import STATEFUL
-from jaxmnp.data.formula.parse import CASE, COLUMNS, GENERIC, MEMBERSHIP, SCALE, SPECIFIC, Formula
+from jaxmnp.data.formula.parse import CASE, COLUMNS, GENERIC, SPECIFIC, Formula
 from jaxmnp.data.labels import label, match
 from jaxmnp.data.limits import check_design
 from jaxmnp.data.opt_out import likely_opt_out, opt_out_hint
 from jaxmnp.data.variables import Feeds, Variables
 from jaxmnp.errors import DataError, ModelError, listing, suggestion
+from jaxmnp.numerics.named import Named
 
 Columns = Iterable[Float[np.ndarray, " rows"]]
 
@@ -102,11 +103,12 @@ class Encoding:
         position = self.formula.added_positions.get(part)
         if position is None:
             return ()
-        return self.codings[position].names[self._dropped(part) :]
+        return self.codings[position].names[self._dropped(position) :]
 
-    def _dropped(self, part: str) -> int:
-        """A scale's categories are coded against a constant, which the kernel's errors fix."""
-        return int(part == SCALE and self.formula.intercepts[self.formula.added_positions[part]])
+    def _dropped(self, position: int) -> int:
+        """The number of leading columns that an added part leaves out: its constant, or none."""
+        keeps_constant = self.formula.added[position - SPECIFIC - 1].keeps_constant
+        return int(self.formula.intercepts[position] and not keeps_constant)
 
     @property
     def levels(self) -> list[dict[str, tuple[str, ...]]]:
@@ -220,7 +222,7 @@ class Encoding:
             )
         variables = with_feeds(variables_of(data), self.feeds)
         self._check_opt_out(variables)
-        self._check_membership_columns(variables)
+        self._check_added_variables(variables)
         if variables is variables_of(data) and data.outside == self.outside:
             return data
         outside = self.outside if self.outside in data.alternatives else None
@@ -237,18 +239,14 @@ class Encoding:
                 f"These data have the opt-out {variables.outside!r}, but the fit has {fault}"
             )
 
-    def _check_membership_columns(self, variables: Variables) -> None:
-        """A market of products alone lacks them, and their mean would give other shares."""
-        position = self.formula.added_positions.get(MEMBERSHIP)
-        factors = () if position is None else self.codings[position].factors
-        for name in (name for factor in factors for name in factor.names):
-            try:
-                variables.find(name, "class membership")
-            except DataError as error:
-                raise DataError(
-                    f"{error} For shares over people, repeat the market for each of them, as in "
-                    "people.merge(market, how='cross')."
-                ) from None
+    def _check_added_variables(self, variables: Variables) -> None:
+        """Refuse a missing variable of an added formula, with that formula's advice."""
+        for part, coding in zip(self.formula.added, self.codings[SPECIFIC + 1 :], strict=True):
+            for name in (name for factor in coding.factors for name in factor.names):
+                try:
+                    variables.find(name, "the formula")
+                except DataError as error:
+                    raise DataError(f"{error} {part.advice}".strip()) from None
 
     def _design(self, data: ChoiceData, columns: Sequence[Columns], constant: float = 1) -> Design:
         """Lay out the columns of each part. The data must have this encoding's spellings.
@@ -284,15 +282,16 @@ class Encoding:
             ranks[:, order] = data.ranks - 1
         weights = sizes(data)
         added = {}
+        read_by_code = None
         for name, part in self.formula.added_positions.items():
             if name != COLUMNS:
-                added[name] = fill(part, shape[:1], slice(None))[:, self._dropped(name) :]
-            elif constant:
+                added[name] = fill(part, shape[:1], slice(None))[:, self._dropped(part) :]
+                continue
+            read_by_code = fill(part, shape, cells)
+            if constant:
                 is_filled = np.zeros(shape, bool)
                 is_filled[:, order] = inside
-                added[name] = without_gaps(fill(part, shape, cells), is_filled)
-            else:
-                added[name] = fill(part, shape, cells)
+                read_by_code = without_gaps(read_by_code, is_filled)
         return Design(
             generic=generic,
             case=fill(CASE, shape[:1], slice(None)),
@@ -301,7 +300,8 @@ class Encoding:
             chosen=chosen.astype(np.int32),
             weight=np.ones(len(data)) if weights is None else weights.copy(),
             ranks=ranks,
-            **added,
+            added=Named(added),
+            columns=read_by_code,
         )
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import formulaic
 
@@ -16,9 +17,7 @@ Term = tuple[Expression, ...]
 GENERIC = 0
 CASE = 1
 SPECIFIC = 2
-# A model's options may add parts, which are known by the fields of `Design` that they fill.
-SCALE = "scale"
-MEMBERSHIP = "membership"
+# The name of the added part that lists the variables which a user's code reads.
 COLUMNS = "columns"
 
 _FORM = "'generic | case variables | alternative-specific'"
@@ -34,19 +33,33 @@ _MEANINGS = {
 _SUM = re.compile(r"(^|[-+*:/\s])\(.*\+.*\)\s*")
 
 
+class Added(NamedTuple):
+    """A further formula, which an option of the model brings.
+
+    Attributes:
+        name: The name of the formula's columns in `Design.added`.
+        keeps_constant: False codes categories against a constant, and then drops the constant.
+        advice: What to add to the error if other data lack one of the formula's variables.
+    """
+
+    name: str
+    text: str
+    keeps_constant: bool = True
+    advice: str = ""
+
+
 @dataclass(frozen=True)
 class Formula:
     """A parsed "generic | case variables | alternative-specific".
 
     Attributes:
-        added: The name and the text of each part that the model's options add.
-        parts: The terms of each of the three parts, and then of the added ones.
+        parts: The terms of each of the three parts, and then of the `added` formulas.
         intercepts: Whether each part has one. It does unless it has a 0 or a -1.
         cautions: Warnings about operators that look like arithmetic, and are not.
     """
 
     text: str
-    added: tuple[tuple[str, str], ...] = ()
+    added: tuple[Added, ...] = ()
     parts: tuple[tuple[Term, ...], ...] = field(init=False, repr=False, compare=False)
     intercepts: tuple[bool, ...] = field(init=False, repr=False, compare=False)
     cautions: tuple[str, ...] = field(init=False, repr=False, compare=False)
@@ -56,7 +69,7 @@ class Formula:
             raise ModelError(
                 f"The formula must be text of the form {_FORM}, not a {type(self.text).__name__}."
             )
-        texts = _split(self.text) + [single_part(text, name) for name, text in self.added]
+        texts = _split(self.text) + [single_part(part.text, part.name) for part in self.added]
         parts, intercepts = zip(*map(_parse, texts), strict=True)
         if parts[GENERIC] and intercepts[CASE] and not intercepts[GENERIC]:
             raise ModelError(
@@ -76,7 +89,7 @@ class Formula:
     @property
     def added_positions(self) -> dict[str, int]:
         """The position among `parts` of each added one."""
-        return {name: k for k, (name, _) in enumerate(self.added, SPECIFIC + 1)}
+        return {part.name: k for k, part in enumerate(self.added, SPECIFIC + 1)}
 
     def is_per_case(self, part: int) -> bool:
         """Whether that part's columns have one value for each case."""

@@ -101,7 +101,7 @@ def _check_logit(problem: Problem, prior: Prior) -> None:
     specification = problem.specification
     if specification.kernel.family != "Gumbel":
         raise ModelError(f"Gibbs does not suit a {specification.kernel.name}. Use SML().")
-    if problem.ranking is not None:
+    if problem.design.ranks is not None:
         raise ModelError("Gibbs takes rankings only in a Probit. For a Logit, use SML().")
     for term, bound in zip(specification.random, specification.bound_terms, strict=True):
         kinds = {name.removeprefix("negative ") for name in bound.distributions}

@@ -15,7 +15,6 @@ from jaxmnp.data.stored import store_encoding
 from jaxmnp.errors import DataError
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.specification import Specification
-from jaxmnp.models.utility_checks import check_on_data
 from jaxmnp.numerics.arrays import with_entries
 
 
@@ -71,7 +70,7 @@ class Coding:
         encoding = problem.encoding
         parts = (encoding.formula, encoding.outside, encoding.feeds, store_encoding(encoding))
         with np.printoptions(precision=17, threshold=sys.maxsize):
-            return cls(problem.specification, encoding, repr(parts))
+            return cls(problem.specification.for_predictions, encoding, repr(parts))
 
     def cases(self, data: ChoiceData, params: Float[np.ndarray, " P"]) -> Cases:
         """Other data. A user's function must be finite on them at these parameters."""
@@ -85,7 +84,7 @@ class Coding:
         if variables_of(data).sampled is not None:
             self.specification.check_sampled(self.encoding)
         design = self.encoding.encode(choices)
-        check_on_data(self.specification, params, design, variables_of(choices).name_cases)
+        self.specification.check_values(params, design, variables_of(choices).name_cases)
         panel = self.specification.panel(choices)
         rank = canonical_ranks(design, panel, fingerprint(design))
         shown = _shown(data, source)

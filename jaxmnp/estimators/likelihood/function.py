@@ -482,7 +482,7 @@ def likelihood(
     problem = as_fitted(model, start, lambda known: prepare(known, data, start, fixed))
     problem = with_network_units(problem)
     warn_of(problem.encoding.formula.cautions)
-    chosen = choose_simulator(simulator, problem.specification, problem.ranking)
+    chosen = choose_simulator(simulator, problem.specification)
     loglik = of_problem(problem, simulator, chosen.draws or _DRAWS, rng)
     # A tilt from a wild start would do harm; centres must be near where the likelihood is used.
     is_centred = loglik._packed.likelihood.engine.centred

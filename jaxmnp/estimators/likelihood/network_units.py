@@ -16,11 +16,11 @@ from jaxmnp.estimators.problem import Problem
 
 def with_network_units(problem: Problem) -> Problem:
     """If a `Utility` has several matrices, no element of its arrays gets a unit above 1."""
-    function = problem.specification.function
+    function = problem.model.utility
     if function is None or sum(np.ndim(leaf) == 2 for leaf in jax.tree.leaves(function.start)) < 2:
         return problem
     parameterization = problem.parameterization
-    transform: Any = parameterization.utility
+    transform: Any = parameterization.transforms.utility
     in_arrays = np.array(["[" in name for name in problem.specification.blocks.utility.names])
     units = np.abs(transform.basis[in_arrays]).max(axis=0, initial=1)
     rescaled = replace(
@@ -30,7 +30,7 @@ def with_network_units(problem: Problem) -> Problem:
     parameterization.split(factors).utility[:] = units
     return replace(
         problem,
-        parameterization=replace(parameterization, utility=rescaled),
+        parameterization=parameterization.with_transforms(utility=rescaled),
         start=problem.start * factors,
         automatic_start=problem.automatic_start * factors,
     )

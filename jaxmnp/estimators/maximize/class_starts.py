@@ -16,17 +16,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.data import Design, dense_blocks
-from jaxmnp.data.explosion import exploded
 from jaxmnp.estimators.maximize import traced_bfgs
 from jaxmnp.estimators.maximize.evaluation import Vector
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.models.classes import log_membership
+from jaxmnp.models.outcomes.base import Outcome
 from jaxmnp.models.parameterization import Parameterization
+from jaxmnp.models.parts.classes import log_membership
 from jaxmnp.models.utility import Utilities, Values
-from jaxmnp.numerics.logit import denominator
 from jaxmnp.runtime.checkpoint import Checkpoint
 from jaxmnp.runtime.chunks import map_blocks
-from jaxmnp.simulators.base import IMPOSSIBLE
 
 # Maxima this close in the log-likelihood are taken to be the same.
 SAME_MAXIMUM = 0.02
@@ -63,23 +61,24 @@ class Maxima(NamedTuple):
         return list(self.thetas[np.append(True, -np.diff(self.values) > SAME_MAXIMUM)])
 
 
-def is_the_model(problem: Problem) -> bool:
+def is_exact(problem: Problem) -> bool:
     """Whether the program's likelihood is the model's own."""
     specification = problem.specification
-    has_ties = problem.ranking is not None and problem.ranking.has_ties
-    is_logit = specification.kernel.family == "Gumbel"
-    return is_logit and not (specification.random or specification.form.unscaled or has_ties)
+    is_logit = specification.kernel.family == "Gumbel" and specification.outcome.is_exact_in_logit
+    return is_logit and not specification.random
 
 
 def random_start(problem: Problem, rng: np.random.Generator) -> Vector:
     theta = problem.automatic_start.copy()
     blocks = problem.parameterization.split(theta)
-    count = len(blocks.coefficients) + len(blocks.utility)
+    # The program has no random terms.
+    moved = [blocks[name] for name in problem.specification.copies.names if name != "terms"]
+    count = sum(map(len, moved))
     move = np.exp(rng.uniform(*np.log(_MOVES)))
-    for block in (blocks.coefficients, blocks.utility):
+    for block in moved:
         block += move * rng.standard_normal(len(block)) / np.sqrt(count)
     odds_move = rng.uniform(0, _LARGEST_ODDS_MOVE)
-    variables = len(problem.specification.membership_columns)
+    variables = problem.design.added.membership.shape[1]
     blocks.membership[:] += odds_move * rng.standard_normal(len(blocks.membership)) / variables**0.5
     return theta
 
@@ -117,20 +116,28 @@ class _Point(NamedTuple):
     outer: Float[Array, "T T"]
 
 
+class _DenseUtilities(Utilities):
+    """Xβ as one product, with the choices on the last axis, which a CPU is quickest at."""
+
+    columns: Float[Any, "K J N"]
+
+    def product(self, coefficients: Float[Any, " K+1"], design: Design) -> Float[Array, "N J"]:
+        return jnp.tensordot(coefficients[:-1], self.columns, 1).T
+
+
 class _ClassLogit(eqx.Module):
-    """Its arrays have the choices on the last axis, which a CPU is quickest at.
+    """The latent-class logit, in which each random coefficient is at its median.
 
     Attributes:
-        columns: The design, less the chosen alternative's row.
-        design: Only what a `Utility` or a `Scale` reads.
-        person: That of each choice, if anyone has several.
+        design: Only what the model's parts read.
+        person: The person who made each choice, if anyone has several.
         logit_scale: From the model's utilities to the logit's.
     """
 
     parameterization: Parameterization
     utilities: Utilities
-    log_signs: Int[Any, " K"]
-    columns: Float[Any, "K J N"]
+    outcome: Outcome
+    log_signs: Int[Any, " K+1"]
     is_chosen: Bool[Any, "J N"]
     design: Design
     person: Int[Any, " N"] | None
@@ -143,7 +150,7 @@ class _ClassLogit(eqx.Module):
         specification = problem.specification
         layout = problem.encoding.layout
         counted = problem.order[problem.design.weight[problem.order] > 0]
-        design, cases = exploded(problem.design.take(counted))
+        design, cases = specification.outcome.as_choices(problem.design.take(counted))
         _, first, person = np.unique(
             problem.decision_maker_rank[counted][cases], return_index=True, return_inverse=True
         )
@@ -152,17 +159,17 @@ class _ClassLogit(eqx.Module):
         columns = np.concatenate([block for _, block in dense_blocks(design, layout)])
         columns -= columns[np.arange(len(columns)), design.chosen, None]
         utilities = replace(specification.one_class, random=()).utilities(layout)
-        unused: Any = dict.fromkeys(("generic", "case", "specific", "membership"))
-        assert design.membership is not None
+        utilities = replace(utilities, classes=specification.utilities(layout).classes)
+        unused: Any = dict.fromkeys(("generic", "case", "specific"))
         return cls(
             parameterization=problem.parameterization,
-            utilities=replace(utilities, classes=specification.utilities(layout).classes),
-            log_signs=specification.log_signs,
-            columns=np.ascontiguousarray(columns.T),
+            utilities=_DenseUtilities(**vars(utilities), columns=np.ascontiguousarray(columns.T)),
+            outcome=specification.outcome,
+            log_signs=np.append(specification.log_signs, 0),
             is_chosen=np.arange(columns.shape[1])[:, None] == design.chosen,
             design=design._replace(**unused),
             person=None if len(first) == len(person) else person,
-            membership=design.membership[first],
+            membership=design.added.membership[first],
             weight=design.weight[first] / design.weight.mean(),
             logit_scale=specification.kernel.logit_scale,
         )
@@ -179,20 +186,16 @@ class _ClassLogit(eqx.Module):
         return jax.nn.logsumexp(logs + log_priors, axis=0) @ self.weight
 
     def _log_choices(self, values: Values) -> Float[Array, " N"]:
-        """In one class, with each random coefficient at its median."""
-        beta = values.coefficients[:-1]
+        """The log probability of each choice, in the class that has these values."""
+        beta = values.coefficients
         is_log = self.log_signs != 0
         beta = jnp.where(is_log, self.log_signs * jnp.exp(is_log * beta), beta)
-        scale = self.logit_scale * self.utilities.case_scale(values, self.design)
-        if (price := self.utilities.form.price) is not None:
-            scale = -beta[price] * scale
-            beta = beta.at[price].set(-1)
-        differences = jnp.tensordot(beta, self.columns, 1)
-        if self.utilities.form.function is not None:
-            added = self.utilities.added(values, self.design).T
-            differences += added - (added * self.is_chosen).sum(0)
-        differences = jnp.where(self.design.available.T, scale * differences, IMPOSSIBLE)
-        return -denominator(differences).log
+        differences = self.utilities.mean(values.replaced(coefficients=beta), self.design).T
+        # The columns are measured from the chosen alternative's, but what a part adds is not.
+        if self.utilities.indices:
+            differences -= (differences * self.is_chosen).sum(0)
+        available = jnp.asarray(self.design.available).T
+        return self.outcome.log_logit(self.logit_scale * differences, available, self.is_chosen)
 
 
 def _maximize_batches(

@@ -181,9 +181,8 @@ def rounding(problem: Problem, params: np.ndarray) -> tuple[str, ...]:
     layout = problem.encoding.layout
     specification = problem.specification
     largest = np.abs(params)[specification.class_positions].max(axis=0)
-    sizes = np.append(specification.one_class.split(largest).coefficients, 0)
-    if (price := specification.form.price) is not None:
-        sizes *= sizes[price]
+    sizes = specification.in_utility(specification.one_class.split(largest).coefficients)
+    sizes = np.append(np.abs(sizes), 0)
     terms = np.abs(design.case).mean(axis=0) * sizes[layout.case]
     others = np.abs(design.specific).mean(axis=0) * sizes[layout.specific]
     if max(terms.max(initial=0), others.max(initial=0)) < _LARGEST_TERM:
@@ -211,16 +210,8 @@ def _flatness(names: Sequence[str], specification: Specification) -> str:
         "differs by alternative, or hold some with fixed=. If choice sets differ, take as the base "
         "an alternative that is offered with all others."
     )
-    if specification.classes is not None:
-        remedy = (
-            "A class may never choose some alternative, or always choose by one attribute. Use "
-            "fewer classes, share those coefficients, or hold some with fixed=."
-        )
-    elif set(names) & set(specification.utility_block.names):
-        remedy = (
-            "Only differences between a case's utilities count. Give the Utility fewer parameters "
-            "and none that the formula repeats, or hold some with fixed=."
-        )
+    for part in specification.parts:
+        remedy = part.flat_remedy(list(names)) or remedy
     return (
         f"The likelihood is flat along {listing(map(repr, names), 8)}: they are not identified by "
         f"these data, and their standard errors are infinite. {remedy}"
@@ -268,27 +259,12 @@ def _kernel_at_limit(optimum: Optimum) -> list[str]:
 
 
 def _boundary(optimum: Optimum) -> str:
-    parameterization = optimum.objective.problem.parameterization
-    if parameterization.split(parameterization.on_boundary(optimum.theta)).kernel.any():
-        return (
-            f"An alternative's allocation to one of its nests is estimated at zero, {ON_BOUNDARY}. "
-            "The other standard errors take that as known. The model fits as well with the "
-            "alternative out of that nest."
-        )
-    if parameterization.terms_on_boundary(optimum.theta):
-        names = at_limit(optimum)
-        what = (
-            f"{listing(map(repr, names))} is estimated at the limit of its range"
-            if names
-            else "The random coefficients' matrix of correlations is singular"
-        )
-        return (
-            f"{what}, {ON_BOUNDARY}, where there is no standard error. The other "
-            "standard errors take that as known. The data may not support so free a random term."
-        )
-    return (
-        f"A variance of the errors is estimated at zero, {ON_BOUNDARY}. The "
-        "standard errors take that zero as known. Another covariance structure may suit better."
+    problem = optimum.objective.problem
+    parameterization = problem.parameterization
+    is_on = parameterization.split(parameterization.on_boundary(optimum.theta))
+    pairs = zip(problem.specification.blocks, is_on, strict=True)
+    return " ".join(
+        block.on_boundary(at_limit(optimum), ON_BOUNDARY) for block, on in pairs if on.any()
     )
 
 

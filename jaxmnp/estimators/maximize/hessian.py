@@ -82,13 +82,9 @@ def check_finite(objective: Objective, *matrices: np.ndarray) -> None:
     """Refuse a curvature that is not finite, which gives neither a step nor standard errors."""
     if all(np.isfinite(matrix).all() for matrix in matrices):
         return
-    if (function := objective.problem.specification.function) is None:
-        remedy = "Rescale any very large variables, try another start=, or simplify the model."
-    else:
-        remedy = (
-            f"{function._title} may not be finite near there, as a log or a root is not below "
-            "zero. Keep its parameters in range, as with jnp.exp(), or hold one with fixed=."
-        )
+    remedy = "Rescale any very large variables, try another start=, or simplify the model."
+    for part in objective.problem.specification.parts:
+        remedy = part.range_remedy() or remedy
     raise ModelError(
         "The curvature of the log-likelihood is not finite where the search stopped, so there are "
         f"no standard errors. {remedy}"

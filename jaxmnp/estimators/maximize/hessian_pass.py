@@ -30,7 +30,7 @@ def formula(problem: Problem, scorer: Scorer) -> HessianFormula | None:
     # Most Hessians take two replicates.
     contrasts = 2 * problem.size * scorer.engine.max_contrasts
     may_save_time = len(problem.start) * contrasts >= COMPILATION
-    if specification.nonlinear_options or not len(problem.start):
+    if specification.parts or not len(problem.start):
         return None
     if specification.has_normal_terms and not may_save_time:
         return None

@@ -7,13 +7,15 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtrc
 
+from jaxmnp.errors import ModelError
 from jaxmnp.estimators.maximize import class_starts, tolerances
 from jaxmnp.estimators.maximize.multistart import Best, from_start, highest, rough_maximum
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.search import Search
-from jaxmnp.models import class_labels
-from jaxmnp.models.classes import class_label
+from jaxmnp.estimators.problem import Problem
+from jaxmnp.models.parts import class_labels
+from jaxmnp.models.parts.classes import class_label
 from jaxmnp.numerics.devices import in_background
 
 # So many of the latent-class logit's maxima are followed up, if they are not the model's own.
@@ -26,6 +28,14 @@ _SAME_SIMULATED = 0.5
 _FEWEST_MEMBERS = 2
 # Two classes are duplicates if merging them loses less than a test at this level would notice.
 _LEVEL = 0.05
+
+
+def refuse_minibatches(problem: Problem) -> None:
+    if problem.specification.has_classes:
+        raise ModelError(
+            "batch_size= follows one start, and latent classes need many. Leave it out: a large "
+            "sample's starts are tried on a subsample."
+        )
 
 
 def best_start(new_search: Callable[[], Search], objective: Objective, starts: int | None) -> Best:
@@ -45,10 +55,10 @@ def best_start(new_search: Callable[[], Search], objective: Objective, starts: i
     maxima = class_starts.search(sample, starts, search.rng)
     for wait in waits:
         wait()
-    is_the_model = class_starts.is_the_model(problem)
+    is_exact = class_starts.is_exact(problem)
     on_all_data = sample is problem and problem.hosts.count == 1
     tried = int(problem.hosts.total(len(maxima.values)))
-    if is_the_model and on_all_data:
+    if is_exact and on_all_data:
         optimum = rough_maximum(search, objective, maxima.thetas[0])
         mean_weight = objective.total_weight / problem.decision_makers
         values = optimum.validation.value + mean_weight * (maxima.values - maxima.values[0])
@@ -57,7 +67,7 @@ def best_start(new_search: Callable[[], Search], objective: Objective, starts: i
     else:
         by_host = problem.hosts.each_value(maxima.distinct[:_FOLLOWED])
         thetas = given + [np.array(theta) for own in by_host for theta in own]
-        if starts != 1 and not is_the_model:
+        if starts != 1 and not is_exact:
             thetas += [class_starts.random_start(problem, search.rng) for _ in range(_RANDOM)]
         best = highest([from_start(new_search(), objective, theta) for theta in thetas])
         where = "" if on_all_data else " on a subsample"
@@ -82,7 +92,7 @@ def largest_first(search: Search, objective: Objective, optimum: Optimum) -> Opt
     """The same maximum with its classes in order of size; None if they are in order already."""
     problem = objective.problem
     specification = problem.specification
-    if specification.classes is None or search.exhausted:
+    if not specification.has_classes or search.exhausted:
         return None
     order = class_labels.largest_first(specification, problem.fixed, _shares(optimum))
     if (np.diff(order) == 1).all():
@@ -98,7 +108,7 @@ def largest_first(search: Search, objective: Objective, optimum: Optimum) -> Opt
 def _shares(optimum: Optimum) -> Float[np.ndarray, " C"]:
     problem = optimum.objective.problem
     weights = class_labels.person_weights(problem.design, problem.panel)
-    priors = class_labels.prior_probabilities(problem.specification, optimum.params, problem.design)
+    priors = problem.specification.prior_probabilities(optimum.params, problem.design)
     totals = problem.hosts.total(weights @ priors)
     return totals / totals.sum()
 
@@ -146,5 +156,5 @@ def _can_merge(optimum: Optimum, pair: list[int], members: Float[np.ndarray, " C
     theta = problem.parameterization.invert(specification, merged)
     loss = optimum.validation.replicates[0].value - objective.evaluate(theta).value
     own = (positions[0] != positions[1]) & np.isnan(fixed[0])
-    degrees = own.sum() + len(specification.membership_columns)
+    degrees = own.sum() + problem.design.added.membership.shape[1]
     return bool(chdtrc(degrees, 2 * max(loss, 0)) > _LEVEL)

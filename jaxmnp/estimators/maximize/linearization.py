@@ -1,6 +1,5 @@
 """From θ to the model's values and named parameters, with their Jacobians."""
 
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -38,8 +37,7 @@ class Linearization(NamedTuple):
     def tangents(self) -> Values:
         """The `chain` as values that lead with θ's elements. Those of a known Σ are zero."""
         rows, count = self.chain.shape
-        parts = [np.zeros((count, *part.shape)) for part in self.values]
-        tangents = Values(*parts)
+        tangents = self.values.map(lambda part: np.zeros((count, *part.shape)))
         known_covariance = rows < sum(part.size for part in self.values)
         first = 0
         for part in jax.tree.leaves(scored(tangents, known_covariance)):
@@ -85,7 +83,7 @@ class Linearizer:
     def __init__(self, problem: Problem) -> None:
         self._coefficients = problem.parameterization.coefficients
         self._others = jax.device_put(
-            replace(problem.parameterization, coefficients=_NO_COEFFICIENTS)
+            problem.parameterization.with_transforms(coefficients=_NO_COEFFICIENTS)
         )
         self._terms = problem.parameterization.terms
         self._term_slopes = None
@@ -106,7 +104,7 @@ class Linearizer:
         signs = self._terms.reported_signs(terms)
         chain = np.vstack([np.zeros(len(theta)), slopes])
         return Linearization(
-            self._blank._replace(terms=terms), chain, signs * terms, signs[:, None] * slopes
+            self._blank.replaced(terms=terms), chain, signs * terms, signs[:, None] * slopes
         )
 
     def __call__(self, theta: Vector) -> Linearization:
@@ -115,7 +113,7 @@ class Linearizer:
         coefficients = self._coefficients.offset + basis @ theta[: basis.shape[1]]
         others = self._of_others(theta[basis.shape[1] :].tobytes())
         return Linearization(
-            values=others.values._replace(coefficients=np.append(coefficients, 0)),
+            values=others.values.replaced(coefficients=np.append(coefficients, 0)),
             # The first row of the others' chain is that of the coefficients' padding.
             chain=_block_diagonal(basis, others.chain),
             params=np.concatenate([coefficients, others.params]),

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmnp.engine import mixed_precision, plain_logit
+from jaxmnp.engine import mixed_precision
 from jaxmnp.engine.base import Engine
 from jaxmnp.engine.block_likelihood import BlockLikelihood
 from jaxmnp.engine.direct import DirectEngine
@@ -34,6 +34,7 @@ from jaxmnp.estimators.maximize.evaluation import (
 )
 from jaxmnp.estimators.maximize.linearization import Linearization, Linearizer
 from jaxmnp.estimators.problem import Problem
+from jaxmnp.models.outcomes import plain_logit
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics import devices, lattice
 from jaxmnp.numerics.devices import precision
@@ -364,7 +365,7 @@ class Objective:
         specification = self.problem.specification
         values = specification.values(specification.complete(self.problem.fixed, "fixed"))
         values = jax.tree.map(np.zeros_like, values)
-        values = values._replace(covariance=np.eye(len(values.covariance)))
+        values = values.replaced(covariance=np.eye(len(values.covariance)))
         points = self.redrawn(1, np.random.default_rng(0)).points
         assert points is not None
         scorer = self.scorer.first_block()
@@ -476,7 +477,7 @@ class Objective:
     def exact_information(self, theta: Vector) -> Matrix | None:
         """Minus the Hessian, if it has a formula, as a plain logit's does."""
         problem = self.problem
-        if not self.scorer.in_numpy or problem.specification.classes is not None:
+        if not self.scorer.in_numpy or problem.specification.parts:
             return None
         basis = np.asarray(problem.parameterization.coefficients.basis)
         found = plain_logit.derivatives(

@@ -203,10 +203,10 @@ class Optimum:
             return None
         if not self.objective.is_valid(self.theta + step):
             return None
-        # Even a short step may take a Utility to where it is not finite, as a log is below zero.
-        # Before the Hessian is measured, measuring it there will tell the user so.
-        has_utility = self.objective.problem.specification.function is not None
-        if has_utility and self.measured and not self.objective.evaluate(self.theta + step).finite:
+        # Even a short step may take a user's function to where it is not finite, as a log is below
+        # zero. Before the Hessian is measured, measuring it there will tell the user so.
+        has_range = any(part.range_remedy() for part in self.objective.problem.specification.parts)
+        if has_range and self.measured and not self.objective.evaluate(self.theta + step).finite:
             return None
         return step
 

@@ -32,15 +32,12 @@ def size(problem: Problem, theta: Vector) -> float:
     # Standard deviations and loadings: the only parameters with a sign but no limit.
     scales = [bool(p.signs) and p.limit == np.inf for p in parameters]
     largest = np.abs(np.append(sizes, blocks.terms[np.array(scales, bool)])).max(initial=0)
-    return float(largest * _mean_scale(problem, blocks.scale))
-
-
-def _mean_scale(problem: Problem, theta: Vector) -> float:
-    """A `Scale` at the mean of its variables. The coefficients are for variables of zero."""
-    if problem.design.scale is None:
-        return 1.0
-    log_scale = problem.mean_scale_columns @ np.asarray(problem.parameterization.scale(theta))  # type: ignore[arg-type]
-    return float(np.exp(np.minimum(log_scale, 100)))
+    # The coefficients are for variables of zero, and so a factor is taken at the variables' means.
+    added = problem.mean_added
+    values = added.like(np.asarray(parameterization.transforms[x](blocks[x])) for x in added.names)
+    with np.errstate(over="ignore"):
+        factors = [index.case_factor(values, added) for index in specification.indices]
+    return float(largest * min(np.prod(factors), np.exp(100)))
 
 
 def _grows_only_in_money(problem: Problem) -> bool:
@@ -50,7 +47,7 @@ def _grows_only_in_money(problem: Problem) -> bool:
     """
     specification = problem.specification
     has_other_errors = specification.random or problem.parameterization.covariance.size
-    return specification.price is not None and not has_other_errors
+    return bool(specification.units) and not has_other_errors
 
 
 def keeps_rising(

@@ -95,7 +95,7 @@ def _flips(objective: Objective, theta: Vector) -> dict[str, Vector]:
     for term, span in zip(block.terms, block.spans, strict=True):
         part = slice(*span)
         for name, flipped in term.sign_flips(values[part], choices / choices.sum()).items():
-            if specification.classes is not None:
+            if specification.has_classes:
                 name += f" (beside {block.names[part.start]})"
             change = np.zeros(len(values))
             change[part] = flipped - values[part]

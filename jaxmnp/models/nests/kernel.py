@@ -14,6 +14,7 @@ from jaxmnp import validation
 from jaxmnp.errors import listing
 from jaxmnp.models.kernel import ClosedForm, Errors
 from jaxmnp.models.nests.parameters import NestBlock
+from jaxmnp.models.saved import saved
 from jaxmnp.models.terms.base import Context, Groups, read_groups
 from jaxmnp.simulators.base import IMPOSSIBLE, Occasion
 
@@ -23,6 +24,7 @@ _LEAST_ALLOCATION = 1e-30
 _SMALL_LAMBDA = 0.03
 
 
+@saved()
 @dataclass(frozen=True)
 class Nests:
     """Groups of alternatives whose errors are correlated, for `Logit(nests=)`.
@@ -68,7 +70,6 @@ class NestedGumbel(ClosedForm):
     alternatives: tuple[str, ...] = ()
 
     name = "nested logit"
-    heading = "Nests"
     groups_alternatives = True
     notes = (
         "A lambda of 1 gives the plain logit, and a smaller one closer substitutes. Its z is "

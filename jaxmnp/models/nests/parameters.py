@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp.errors import ModelError, listing
 from jaxmnp.models.block_transforms import BlockTransform, Theta
-from jaxmnp.models.parameter_blocks import ParameterBlock, Part, Pilot
+from jaxmnp.models.parameter_blocks import TAKEN_AS_KNOWN, BlockValues, ParameterBlock, Pilot
 from jaxmnp.models.transforms import nearest_extreme
 from jaxmnp.numerics.arrays import namespace
 
@@ -34,6 +34,14 @@ class NestBlock(ParameterBlock):
     alternatives: tuple[str, ...]
     nests: tuple[tuple[str, tuple[int, ...]], ...]
     shared: bool
+
+    heading = "Nests"
+
+    def on_boundary(self, at_limit: list[str], where: str) -> str:
+        return (
+            f"An alternative's allocation to one of its nests is estimated at zero, {where}. "
+            f"{TAKEN_AS_KNOWN} The model fits as well with the alternative out of that nest."
+        )
 
     @cached_property
     def membership(self) -> Bool[np.ndarray, "J M+1"]:
@@ -92,7 +100,7 @@ class NestBlock(ParameterBlock):
         alphas = range(len(self.lambda_nests), len(self.names))
         return [(k, limit) for k in alphas for limit in (0.0, 1.0)]
 
-    def check(self, given: Part, argument: str) -> None:
+    def check(self, given: BlockValues, argument: str) -> None:
         for name, value in zip(self.lambda_nests, given, strict=False):
             if value <= 0:
                 raise ModelError(
@@ -108,7 +116,7 @@ class NestBlock(ParameterBlock):
                     "allocations must be at least 0, and sum to at most 1."
                 )
 
-    def complete(self, given: Part, argument: str) -> Part:
+    def complete(self, given: BlockValues, argument: str) -> BlockValues:
         """An alternative's nests get equal parts of what is not given."""
         self.check(given, argument)
         completed = given.copy()
@@ -117,13 +125,13 @@ class NestBlock(ParameterBlock):
             completed[missing] = (1 - np.nansum(given[positions])) / (len(missing) + 1)
         return completed
 
-    def value(self, params: Part) -> Part:
+    def value(self, params: BlockValues) -> BlockValues:
         return params
 
-    def start(self, pilot: Pilot, given: Part) -> Part:
+    def start(self, pilot: Pilot, given: BlockValues) -> BlockValues:
         return np.where(np.arange(len(given)) < len(self.lambda_nests), _LAMBDA_START, np.nan)
 
-    def transform(self, pilot: Pilot, fixed: Part) -> "NestTransform":
+    def transform(self, pilot: Pilot, fixed: BlockValues) -> "NestTransform":
         free = np.flatnonzero(np.isnan(fixed))
         same_alternative = np.zeros((len(fixed), len(fixed)), bool)
         for positions in self._alphas_by_alternative:

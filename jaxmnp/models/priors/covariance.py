@@ -15,6 +15,7 @@ from jaxmnp.models.priors import values
 from jaxmnp.models.priors.base import OTHER_ALTERNATIVE, Prior, is_flat
 from jaxmnp.models.priors.draws import CovarianceDraws, inverse_wishart_factors
 from jaxmnp.models.priors.hyperparameters import NormalizedWishart, NormalWishart, Wishart
+from jaxmnp.models.saved import saved
 
 # The default τ, which divides Δ evenly between the variance of γ and the mean of Φ.
 _DEFAULT_TAU = 0.5
@@ -26,6 +27,7 @@ _EXTRA_RANDOM_DEGREES = 3.0
 _LATER_ALTERNATIVE = "an alternative after the base and the first other one"
 
 
+@saved()
 @dataclass(frozen=True, kw_only=True, repr=False)
 class IdentifiedPrior(Prior):
     """A prior on a probit's identified parameters, for `Gibbs`.
@@ -251,6 +253,7 @@ class _WishartPrior(Prior):
         return CovarianceDraws(lower_rows[:, :, 0], phi_factor @ phi_factor.mT, first_sd)
 
 
+@saved()
 @dataclass(frozen=True, kw_only=True, repr=False)
 class UnidentifiedPrior(_WishartPrior):
     """A prior on a probit's parameters before their scale is identified, for `Gibbs`.
@@ -309,6 +312,7 @@ class UnidentifiedPrior(_WishartPrior):
         return f"unidentified, nu = {_degrees(self.nu, alternatives):g}"
 
 
+@saved(optional=["random_nu", "random_scale", "random_mean_weight"])
 @dataclass(frozen=True, kw_only=True, repr=False)
 class NormalizedPrior(_WishartPrior):
     """The default prior of `Gibbs`: normal coefficients, and a normalized inverse Wishart for Σ.

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmnp.errors import ModelError
+from jaxmnp.models.saved import saved
 from jaxmnp.models.square import Square
 from jaxmnp.models.terms.base import (
     BoundTerm,
@@ -65,6 +66,7 @@ class _Process(Effect):
         return w_star / jnp.where(neighbours.any(1), w_star.sum(1), 1)[:, None]
 
 
+@saved()
 @dataclass(frozen=True)
 class Autoregressive(RandomTerm):
     """Normal errors that depend on those of neighbouring alternatives.

@@ -220,6 +220,10 @@ class RandomTerm(abc.ABC):  # noqa: B024
     def _bind(self, context: Context) -> BoundTerm:
         raise NotImplementedError
 
+    def _goes_by_labels(self, outside: str | None) -> bool:
+        """Whether the term tells alternatives apart by label, other than the opt-out `outside`."""
+        return True
+
     def _describe(self) -> str:
         """Its description in a summary."""
         return type(self).__name__

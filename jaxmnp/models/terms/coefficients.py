@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxmnp import validation
 from jaxmnp.data.names import resolved
 from jaxmnp.errors import ModelError
+from jaxmnp.models.saved import saved
 from jaxmnp.models.terms.base import BoundTerm, Case, Context, RandomTerm, named_pairs
 from jaxmnp.models.terms.distributions import DISTRIBUTIONS, ONE_SIGNED
 from jaxmnp.models.terms.scaled import Scaled, check_form, described, scaled_parameters
@@ -92,6 +93,7 @@ class _Transformed(_Normal):
         return jnp.where(variances > 0, precisions / variances, 0)
 
 
+@saved()
 @dataclass(frozen=True)
 class RandomCoefficients(RandomTerm):
     """Coefficients that differ between people: U_n = X_n β_n + ε_n.

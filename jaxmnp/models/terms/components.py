@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmnp.data.labels import label, match
+from jaxmnp.models.saved import saved
 from jaxmnp.models.terms.base import BoundTerm, Case, Context, Groups, RandomTerm, read_groups
 from jaxmnp.models.terms.scaled import Scaled, check_form, described, scaled_parameters
 
@@ -34,6 +35,7 @@ def _bind(
     return BoundTerm(tuple(parameters), Components(scales, membership), effects=names)
 
 
+@saved()
 @dataclass(frozen=True)
 class ErrorComponents(RandomTerm):
     """A normal error that the alternatives of each group share, much as in a nested logit.
@@ -71,15 +73,12 @@ class ErrorComponents(RandomTerm):
         groups = read_groups(self.groups, "ErrorComponents")
         return "error components " + ", ".join(f"{n} ({', '.join(g)})" for n, g in groups)
 
-
-def groups_only(term: ErrorComponents, alternative: str | None) -> bool:
-    """Whether the term's groups hold this alternative and no other."""
-    if alternative is None:
-        return False
-    groups = read_groups(term.groups, "ErrorComponents")
-    return all(match(name, [alternative]) == 0 for _, members in groups for name in members)
+    def _goes_by_labels(self, outside: str | None) -> bool:
+        members = [name for _, group in read_groups(self.groups, "") for name in group]
+        return outside is None or any(match(name, [outside]) != 0 for name in members)
 
 
+@saved()
 @dataclass(frozen=True)
 class Heteroscedastic(RandomTerm):
     """An independent normal error for each alternative, each with its own variance.
@@ -121,6 +120,7 @@ class Heteroscedastic(RandomTerm):
         return f"heteroscedastic, with none for {self.zero}"
 
 
+@saved()
 @dataclass(frozen=True)
 class RandomEffects(RandomTerm):
     """A person's taste for each alternative over the base, which is the same in all their choices.

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmnp.data import Design
 from jaxmnp.errors import DataError, ModelError
-from jaxmnp.models.custom_utility import NamedColumns, column_names
-from jaxmnp.models.parameter_tree import ParameterTree
+from jaxmnp.models.parts.custom_utility import NamedColumns, column_names
+from jaxmnp.models.parts.parameter_tree import ParameterTree
 from jaxmnp.models.terms.base import BoundTerm, Case, Context, Effect, Parameter, RandomTerm
 from jaxmnp.numerics.devices import best_precision, computing
 from jaxmnp.runtime import user_code

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError, counted
+from jaxmnp.models.saved import saved
 from jaxmnp.models.terms.base import BoundTerm, Case, Context, Parameter, RandomTerm, read_groups
 from jaxmnp.models.terms.indexed import Indexed
 
@@ -50,6 +51,7 @@ class _Loadings(Indexed):
         return jnp.pad(jnp.where(self.source >= 0, p[self.source], 0), ((0, 0), (1, 0)))
 
 
+@saved()
 @dataclass(frozen=True)
 class Factors(RandomTerm):
     """Normal factors on which the alternatives have estimated loadings.

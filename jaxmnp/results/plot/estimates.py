@@ -54,8 +54,9 @@ def coefficients(
     known = comparison.parameter_names(fitted)
     of_utility: set[str] = set()
     for fit in fitted.values():
-        blocks = fit.specification.blocks
-        of_utility.update(blocks.coefficients.names, blocks.utility.names)
+        for name, block in fit.specification.blocks.items():
+            if block.is_taste and name != "terms":
+                of_utility.update(block.names)
     usual = [name for name in known if name in of_utility]
     most_rows = max(1, _MOST_LINES // len(named))
     shown, omitted = canvas.choose(names, known, usual, most_rows * _MOST_COLUMNS)

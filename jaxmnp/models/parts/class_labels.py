@@ -3,38 +3,13 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmnp.data import Design, differs_within
-from jaxmnp.errors import DataError
-from jaxmnp.models.classes import log_membership
+from jaxmnp.data import Design
 from jaxmnp.models.specification import Specification, Vector
-
-
-def prior_probabilities(
-    specification: Specification, params: Vector, design: Design
-) -> Float[np.ndarray, "N C"]:
-    """The probability of each class in each case, before any choice is seen."""
-    if design.membership is None:
-        return np.ones((len(design.weight), 1))
-    membership = specification.split(params).membership
-    return np.exp(log_membership(membership, design.membership, specification.class_count))
 
 
 def person_weights(design: Design, panel: Int[np.ndarray, " N"] | None) -> Float[np.ndarray, " N"]:
     """Weights of the cases under which a person counts once, however many choices they made."""
     return design.weight if panel is None else design.weight / np.bincount(panel)[panel]
-
-
-def check_membership(
-    specification: Specification, design: Design, panel: Int[np.ndarray, " N"] | None
-) -> None:
-    if panel is None or design.membership is None:
-        return
-    for name, column in zip(specification.membership_columns, design.membership.T, strict=True):
-        if differs_within(panel, column).any():
-            raise DataError(
-                f"{name!r} differs between one person's cases, but a person stays in one class. "
-                "Use only variables of the person in membership=, such as a mean over their cases."
-            )
 
 
 def permuted(specification: Specification, params: Vector, order: Int[np.ndarray, " C"]) -> Vector:
@@ -43,7 +18,7 @@ def permuted(specification: Specification, params: Vector, order: Int[np.ndarray
     relabelled = params.copy()
     relabelled[positions] = params[positions[order]]
     membership = specification.split(relabelled).membership
-    by_class = membership.reshape(len(order) - 1, len(specification.membership_columns))
+    by_class = membership.reshape(len(order) - 1, len(membership) // max(len(order) - 1, 1))
     by_class = np.insert(by_class, 0, 0, axis=0)[order]
     membership[:] = (by_class[1:] - by_class[0]).ravel()
     return relabelled

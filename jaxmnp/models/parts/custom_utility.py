@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmnp.errors import ModelError, suggestion
-from jaxmnp.models.parameter_tree import ParameterTree
+from jaxmnp.models.parts.parameter_tree import ParameterTree
 from jaxmnp.numerics.devices import computing
 
 # About so many cases tell one function from another.

@@ -1,0 +1,1 @@
+"""The options that change a model's utilities: a function, money, a scale and latent classes."""
