@@ -51,10 +51,10 @@ class FitWarning(UserWarning):
     """
 
 
-def warn_of(messages: Iterable[str], stacklevel: int = 2) -> None:
-    """Issue each message as a `FitWarning`. `stacklevel` counts from the caller."""
+def warn(*messages: str) -> None:
+    """Issue each message as a `FitWarning` at the user's line, however deep the call is."""
     for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)
+        warnings.warn(message, FitWarning, stacklevel=frames_inside_package())
 
 
 def frames_inside_package() -> int:

@@ -10,7 +10,7 @@ from jaxmnp import validation
 from jaxmnp.data import ChoiceData, differs_within
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
-from jaxmnp.errors import DataError, ModelError, listing, warn_of
+from jaxmnp.errors import DataError, ModelError, listing, warn
 from jaxmnp.estimators import scale_origin, user_classes
 from jaxmnp.estimators.host_agreement import check_apart
 from jaxmnp.estimators.least_variance import fit_identified
@@ -163,7 +163,7 @@ def fit(
     result.warnings += money_space.cautions(result._fitted)
     if groups is not None:
         result._fitted = replace(result._fitted, clusters=_by_given_case(problem, groups))
-    warn_of(result.warnings)
+    warn(*result.warnings)
     return result
 
 

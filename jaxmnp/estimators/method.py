@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxmnp.errors import ModelError, listing, warn_of
+from jaxmnp.errors import ModelError, listing, warn
 from jaxmnp.estimators.batch import Program
 from jaxmnp.estimators.maximize import diagnostics
 from jaxmnp.estimators.maximize.optimum import Optimum
@@ -28,7 +28,7 @@ def warn_of_unused_device(precision: str) -> None:
                 "A TPU has no float64, so this runs on the CPU. To use the TPU, give "
                 "precision='float32'."
             )
-            warn_of([message], stacklevel=4)
+            warn(message)
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,10 @@ from jaxtyping import Bool, Float, Int
 from jaxmnp.data import ChoiceData, Design, Encoding
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
-from jaxmnp.errors import DataError, listing, suggestion
+from jaxmnp.errors import DataError, listing, suggestion, warn
 from jaxmnp.models.model import Model
 from jaxmnp.models.priors.base import Prior
 from jaxmnp.models.specification import Specification
-from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.details import Details, Totals
 from jaxmnp.postestimation.other_data import check_markets
 from jaxmnp.postestimation.utility_products import check_new_alternatives

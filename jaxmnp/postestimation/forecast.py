@@ -13,11 +13,10 @@ from scipy.special import softmax
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Design
 from jaxmnp.data.alignment import locate
-from jaxmnp.errors import DataError
+from jaxmnp.errors import DataError, warn
 from jaxmnp.models.terms.distributions import DISTRIBUTIONS
 from jaxmnp.numerics.devices import computing
 from jaxmnp.postestimation import precision
-from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.held_out import sequence_logs
 from jaxmnp.postestimation.individual import coefficient_draws

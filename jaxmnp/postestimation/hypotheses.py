@@ -12,9 +12,8 @@ from jaxmnp import validation
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
 from jaxmnp.data.names import meanings, resolved
-from jaxmnp.errors import ModelError, listing
+from jaxmnp.errors import ModelError, listing, warn
 from jaxmnp.models.specification import Specification
-from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.inference import ON_BOUNDARY, few_groups
 from jaxmnp.postestimation.special_case import why_no_special_case

@@ -16,11 +16,10 @@ from jaxmnp.data import ChoiceData, canonical_order
 from jaxmnp.engine.base import Shared
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.packing import Block
-from jaxmnp.errors import ModelError, listing
+from jaxmnp.errors import ModelError, listing, warn
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utility import Utilities
 from jaxmnp.numerics.devices import computing
-from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.classes import share_function
 from jaxmnp.postestimation.fitted import FittedModel, PosteriorSample
 from jaxmnp.runtime.chunks import map_blocks

@@ -9,9 +9,8 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from jaxmnp import validation
-from jaxmnp.errors import ModelError
+from jaxmnp.errors import ModelError, warn
 from jaxmnp.models.parts.classes import class_label
-from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.individual import coefficient_draws
 from jaxmnp.postestimation.uncertainty import Delta, Evaluated

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmnp.postestimation.cautions import warn
+from jaxmnp.errors import warn
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.uncertainty import Delta, Evaluated, growing_samples
 

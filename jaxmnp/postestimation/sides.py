@@ -8,7 +8,7 @@ from jaxtyping import Int, Shaped
 from jaxmnp.data import ChoiceData, Design, canonical_order
 from jaxmnp.data.alignment import reordering
 from jaxmnp.data.choice_data import sizes, variables_of
-from jaxmnp.postestimation.cautions import warn
+from jaxmnp.errors import warn
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.other_data import check_changes
 from jaxmnp.postestimation.prediction import Predictor

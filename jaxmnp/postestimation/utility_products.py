@@ -3,12 +3,11 @@
 import numpy as np
 
 from jaxmnp.data import ChoiceData, Design, Encoding
-from jaxmnp.errors import DataError, ModelError, listing
+from jaxmnp.errors import DataError, ModelError, listing, warn
 from jaxmnp.models.parts.custom_utility import Utility
 from jaxmnp.models.parts.function import FunctionPart, as_seen, class_vectors
 from jaxmnp.models.parts.utility_checks import blaming, differ
 from jaxmnp.models.specification import Specification, Vector
-from jaxmnp.postestimation.cautions import warn
 
 
 def check_new_alternatives(

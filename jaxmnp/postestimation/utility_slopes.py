@@ -16,12 +16,11 @@ from jaxtyping import Array, Bool, Float
 from jaxmnp.data import Design
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.formula.encoding import without_gaps
-from jaxmnp.errors import ModelError
+from jaxmnp.errors import ModelError, warn
 from jaxmnp.models.parts.custom_utility import Utility
 from jaxmnp.models.parts.function import as_seen, class_vectors
 from jaxmnp.models.parts.utility_checks import blaming
 from jaxmnp.numerics.devices import computing
-from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.sides import Side
 

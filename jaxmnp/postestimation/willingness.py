@@ -10,9 +10,8 @@ from jaxtyping import Float
 
 from jaxmnp import validation
 from jaxmnp.data.names import listed
-from jaxmnp.errors import ModelError, listing
+from jaxmnp.errors import ModelError, listing, warn
 from jaxmnp.postestimation import classes, money, other_terms, precision
-from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.ratios import over_classes, over_people
 from jaxmnp.postestimation.uncertainty import table_index

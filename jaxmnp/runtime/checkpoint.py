@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmnp.errors import DataError, ModelError, frames_inside_package, warn_of
+from jaxmnp.errors import DataError, ModelError, warn
 from jaxmnp.runtime import archive
 
 T = TypeVar("T")
@@ -179,4 +179,4 @@ class Checkpoint:
 
 
 def _warn(message: str) -> None:
-    warn_of([message], stacklevel=frames_inside_package())
+    warn(message)

@@ -11,7 +11,7 @@ from jaxtyping import Int
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData
 from jaxmnp.data.choice_data import reweighted, variables_of, with_variables
-from jaxmnp.errors import DataError, FitWarning, ModelError
+from jaxmnp.errors import DataError, FitWarning, ModelError, warn
 from jaxmnp.estimators.fit import fit as fit_model
 from jaxmnp.estimators.gibbs.method import Gibbs
 from jaxmnp.estimators.macml import MACML
@@ -19,7 +19,6 @@ from jaxmnp.estimators.method import Method, check_method
 from jaxmnp.estimators.problem import prepare
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.parts.class_labels import matched
-from jaxmnp.postestimation.cautions import warn
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.inference import few_groups
 from jaxmnp.results.result import Result

@@ -12,7 +12,7 @@ from jaxmnp.data import ChoiceData, canonical_order
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices, tallied
 from jaxmnp.engine.evaluator import choose_simulator
-from jaxmnp.errors import warn_of
+from jaxmnp.errors import warn
 from jaxmnp.models.learned import as_fitted, specify, with_encoding
 from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params
@@ -45,7 +45,7 @@ def simulate(model: Model, data: ChoiceData, params: Params, *, seed: int = 0) -
         -0.05
     """
     simulation = as_fitted(model, params, lambda known: Simulation(known, data, params))
-    warn_of(simulation.encoding.formula.cautions)
+    warn(*simulation.encoding.formula.cautions)
     drawn = simulation.choices(seed)
     if data.counts is None:
         return simulation.with_outcome(drawn)

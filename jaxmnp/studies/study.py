@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData
-from jaxmnp.errors import ModelError, warn_of
+from jaxmnp.errors import ModelError, warn
 from jaxmnp.estimators.batch import Estimates
 from jaxmnp.estimators.method import Method, check_method, warn_of_unused_device
 from jaxmnp.estimators.problem import Problem, prepare
@@ -92,7 +92,7 @@ def study(
         return simulation, _problem(simulation, seeds, fixed)
 
     simulation, problem = as_fitted(model, params, set_up)
-    warn_of(problem.encoding.formula.cautions)
+    warn(*problem.encoding.formula.cautions)
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
     batch_size = max(
         1,
@@ -129,19 +129,20 @@ def study(
         ignore_index=True,
     )
     failures = count - table.groupby("method", sort=False)["converged"].sum() // len(truth)
-    warn_of(
+    messages = [
         f"{failed:,} of {count:,} replications did not converge to a maximum under {title}. The "
         "summary leaves them out, which can flatter the rest; estimates=True shows them."
         for title, failed in failures.items()
         if failed
-    )
-    warn_of(
+    ]
+    messages += [
         f"In {replaced:,} of {count:,} replications under {title} the likelihood's curvature was "
         "too hard to simulate, and BHHH's matrix stands in for the Hessian. Their standard errors "
         "may be too small, which would lower the coverage."
         for title, parts in found.items()
         if (replaced := sum(int((part.has_stand_in & part.converged).sum()) for part in parts))
-    )
+    ]
+    warn(*messages)
     return table if estimates else _summary(table)
 
 

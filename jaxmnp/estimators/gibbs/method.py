@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmnp import validation
-from jaxmnp.errors import ModelError, warn_of
+from jaxmnp.errors import ModelError, warn
 from jaxmnp.estimators.batch import Program
 from jaxmnp.estimators.gibbs import batched, diagnostics, setup
 from jaxmnp.estimators.gibbs.chains import AnyTarget, Chains
@@ -225,7 +225,7 @@ class _Run:
             posterior = run.finish(iter(()), shown)
         # The fit may have had check_identification=False. More draws do not lift its warning.
         posterior = self.problem.unchecked(posterior)
-        warn_of(posterior.warnings, stacklevel=3)
+        warn(*posterior.warnings)
         return posterior
 
     def sample(self) -> Float[np.ndarray, "chain draw P"]:

@@ -17,7 +17,7 @@ from jaxmnp.engine.block_likelihood import BlockLikelihood
 from jaxmnp.engine.drawn_outcomes import drawn_outcomes
 from jaxmnp.engine.evaluator import choose_simulator
 from jaxmnp.engine.packing import Adaptation
-from jaxmnp.errors import ModelError, warn_of
+from jaxmnp.errors import ModelError, warn
 from jaxmnp.estimators.likelihood.coding import Cases, Coding
 from jaxmnp.estimators.likelihood.network_units import with_network_units
 from jaxmnp.estimators.likelihood.packed import Packed, Points
@@ -481,7 +481,7 @@ def likelihood(
     rng = validation.generator(seed, "likelihood")
     problem = as_fitted(model, start, lambda known: prepare(known, data, start, fixed))
     problem = with_network_units(problem)
-    warn_of(problem.encoding.formula.cautions)
+    warn(*problem.encoding.formula.cautions)
     chosen = choose_simulator(simulator, problem.specification)
     loglik = of_problem(problem, simulator, chosen.draws or _DRAWS, rng)
     # A tilt from a wild start would do harm; centres must be near where the likelihood is used.
