@@ -4,7 +4,7 @@ A chunk's blocks all take as many draws as its neediest person. So the blocks of
 need a multiple of the draws go in small chunks of their own.
 
 A chunk's program knows how many draws it takes, so the device never waits for the host to end a
-loop. Each number of draws then needs a program, and the numbers are rounded up to keep those few.
+loop. Each number of draws then needs a program, so the numbers are rounded up to a few.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from jaxmnp.runtime.chunks import Chunk, cut, room_for
 
 # A small chunk has about this share of the usual room.
 _SMALL_SHARE = 1 / 32
-# So few blocks leave a device mostly idle. Parting them would add programs and save no time.
+# This few blocks leave a device mostly idle. Parting them would add programs and save no time.
 FEW_BLOCKS = 32
 
 
@@ -30,27 +30,27 @@ class Group(NamedTuple):
 
 
 def small_room(room: int) -> int:
-    """For the few blocks of a pass that need other work than the rest."""
+    """The room of a chunk for the few blocks of a pass that need other work than the rest."""
     return room if room <= FEW_BLOCKS else room_for(max(4, int(_SMALL_SHARE * room)))
 
 
 def groups(multiples: Int[np.ndarray, " blocks"], room: int) -> list[Group]:
-    """For blocks that need these `multiples` of the draws. No chunk has more than that `room`."""
-    # The multiples are powers of two. Those of 2 and 4 go together, as do 8 and 16.
+    """Chunks of at most `room` blocks, for blocks that need these `multiples` of the draws."""
+    # The multiples are powers of two. Multiples of 2 and 4 go together, as do 8 and 16.
     kinds = np.ceil(np.log2(multiples) / 2) * (len(multiples) > FEW_BLOCKS)
-    found = []
+    chunks = []
     for kind in np.unique(kinds):
         members = np.flatnonzero(kinds == kind)
         members = members[np.argsort(multiples[members], kind="stable")]
         is_few = len(members) < min(room / 4, len(multiples))
         for chunk in cut(len(members), small_room(room) if is_few else room):
             blocks = members[chunk.first : chunk.first + chunk.count]
-            found.append(Group(chunk, blocks, int(multiples[blocks].max())))
-    return found
+            chunks.append(Group(chunk, blocks, int(multiples[blocks].max())))
+    return chunks
 
 
 def with_known_length(points: QMCDraws, draws: int, usual: int, spare: float) -> QMCDraws:
-    """The points for a program that takes up to so many `draws`.
+    """The points for a program that takes up to this number of `draws`.
 
     Args:
         usual: How many draws a CPU takes at a time.

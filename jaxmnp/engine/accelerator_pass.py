@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jaxmnp.engine import accelerator_chunks, mixed_precision, pass_steps
 from jaxmnp.engine.accelerator_chunks import Group
@@ -24,7 +24,7 @@ from jaxmnp.engine.scores import Data
 from jaxmnp.models.reduced import Columns, Slopes
 from jaxmnp.numerics import devices
 from jaxmnp.runtime import chunks as chunking
-from jaxmnp.runtime.chunks import Chunk, Term
+from jaxmnp.runtime.chunks import Term
 from jaxmnp.runtime.compilation import compiled
 from jaxmnp.runtime.copies import Copies
 
@@ -32,12 +32,12 @@ T = TypeVar("T")
 # The numbers of a chunk's blocks, or of the rows of each. Padding is written as ~number.
 Index = Int[Any, "room *B"]
 
-# A fit keeps up to so many adaptations of the draws, besides the blocks' own.
+# A fit keeps up to this many adaptations of the draws, besides the blocks' own.
 _ADAPTATIONS = 3
 
 
 class _Sample(NamedTuple):
-    """All the blocks, or those of a chunk."""
+    """All the blocks with their columns, or one chunk's."""
 
     blocks: Block
     columns: Columns
@@ -48,7 +48,7 @@ class _Sample(NamedTuple):
         return Data(self.columns, blocks.design.chosen, blocks.weight, blocks.draw_id)
 
     def taken(self, index: Index) -> "_Sample":
-        """In NumPy or in JAX. Padding has no weight."""
+        """The blocks or rows at this index, in NumPy or in JAX. Padding has no weight."""
         if index.ndim == 2:
             data = pass_steps.regrouped(self.data, index)
             return _Sample(pass_steps.regrouped(self.blocks, index), data.columns)
@@ -67,22 +67,7 @@ def _with_offset(
     return part.data, (blocks, pass_steps.offset(rounded, part.data, slopes))
 
 
-@partial(compiled, use="warm", static=1)
-def _needs_float64(
-    choices: int, results: PyTree, draw_id: Array | None, variance: Array | None, spare: float
-) -> Bool[Array, " n"]:
-    excess = None if variance is None else variance - spare
-    return mixed_precision.needs_float64(choices, results, draw_id, excess)
-
-
-@partial(compiled, use="warm")
-def _replaced(results: PyTree, positions: Int[Array, " n"], exact: PyTree) -> PyTree:
-    """Positions past the end are padding."""
-
-    def of_array(rounded: Array, new: Array) -> Array:
-        return rounded.astype(new.dtype).at[positions].set(new, mode="drop")
-
-    return jax.tree.map(of_array, results, exact)
+_replaced = compiled(mixed_precision.replaced, "warm")
 
 
 @cache
@@ -111,7 +96,7 @@ class _Plan(NamedTuple):
 
 @dataclass(frozen=True)
 class AcceleratorPass:
-    """The arguments are those of `Passes`."""
+    """The passes of one `Passes` on an accelerator. The fields are as in that class."""
 
     engine: Engine
     blocks: Block
@@ -124,7 +109,7 @@ class AcceleratorPass:
     def run(
         self, kernel: Kernel, summarize: Callable[[Data, PyTree], T], inputs: Inputs, given: PyTree
     ) -> Iterator[tuple[Int[np.ndarray, " n"], T]]:
-        """As `Passes.run`."""
+        """For each chunk, the numbers of its rows, and `summarize` of its data and results."""
         plan = self._plan(kernel, inputs.exact, given)
         first, slopes = devices.placed((inputs.first, inputs.slopes))
         inputs = inputs._replace(first=first, slopes=slopes)
@@ -134,13 +119,14 @@ class AcceleratorPass:
             data, blocks = self._chunk(group, inputs.rounded, slopes, key=(kernel, number))
             with pass_steps.computing(inputs.rounded):
                 results = self._results(kernel, plan, group, first, blocks)
-            unsafe = self._unsafe(group.chunk, inputs, data, blocks, results)
+            if not inputs.rounded:
+                return self._rows(group), summarize(data, results)
+            unsafe = pass_steps.unsafe_blocks(group.chunk, inputs, data, blocks, results)
+            # The summary is queued before the host waits to see which blocks are unsafe.
             summary = summarize(data, results)
-            if unsafe is not None:
-                marked = np.flatnonzero(np.asarray(unsafe)[: group.chunk.count])
-                if len(marked):
-                    results = self._in_float64(kernel, plan, group, inputs, results, marked)
-                    summary = summarize(data, results)
+            if len(marked := np.flatnonzero(np.asarray(unsafe)[: group.chunk.count])):
+                results = self._in_float64(kernel, plan, group, inputs, results, marked)
+                summary = summarize(data, results)
             return self._rows(group), summary
 
         return devices.parallel_map(of_group, range(len(plan.groups)), lambda: None)
@@ -193,7 +179,7 @@ class AcceleratorPass:
     def _chunk(
         self, group: Group, rounded: bool, slopes: Slopes, key: tuple | None = None
     ) -> tuple[Data, tuple[Block, Array]]:
-        """Under a `key`, the chunk's index stays on the device too."""
+        """A chunk's `_with_offset`. Under a `key`, the chunk's index stays on the device too."""
         chunk = group.chunk
         if not self._keeps_data:
             part = chunk.put(self._sample.taken(self._index(group)))
@@ -216,21 +202,6 @@ class AcceleratorPass:
             return self.order[group.blocks].ravel()
         size = self.blocks.weight.shape[1]
         return (size * group.blocks[:, None] + np.arange(size)).ravel()
-
-    def _unsafe(
-        self, chunk: Chunk, inputs: Inputs, data: Data, blocks: tuple, results: PyTree
-    ) -> Bool[Array, " room"] | None:
-        """Marks the blocks that float32 does not suit, if the results are rounded."""
-        if not inputs.rounded:
-            return None
-        variance = None
-        if self.engine.roles.in_covariance:
-            bare = inputs.first._replace(points=None, directions=None)
-            with pass_steps.computing(rounded=True):
-                variance = chunk.run(pass_steps.added_variance, bare, blocks, "warm")
-        choices = mixed_precision.choices_in_a_row(self.engine, data.chosen.shape[-1])
-        draw_id = data.draw_id if self.engine.spans_rows else None
-        return _needs_float64(choices, results, draw_id, variance, inputs.spare_variance)
 
     def _in_float64(
         self,

@@ -1,4 +1,4 @@
-"""The log of a mean over draws, and its gradient, in memory that does not grow with the draws."""
+"""Weighted means over draws, batch by batch, in memory that does not grow with the draws."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,6 +19,9 @@ from jaxmnp.simulators.base import IMPOSSIBLE
 # decision maker's weighted probability, under R draws.
 Batch = Callable[[PyTree, PyTree, Array], Float[Array, "B R"]]
 
+# The matrix that sums over each person's rows, or None if nobody has several.
+SamePerson = Float[Array, "B B"] | None
+
 
 class Mean(NamedTuple):
     """The log of a mean, and the effective sample size (Σw)² / Σw² of its terms."""
@@ -27,11 +30,51 @@ class Mean(NamedTuple):
     effective_draws: Float[Array, " B"]
 
 
+def person_totals(same_person: SamePerson, by_row: Array) -> Array:
+    """For each row, the sum over all the rows of its person."""
+    return by_row if same_person is None else jnp.tensordot(same_person, by_row, 1)
+
+
+def weighted_means(
+    of_batch: Callable, zeros: PyTree, like: Array, draws: Any, points: QMCDraws, size: int
+) -> tuple[Mean, PyTree]:
+    """The mean weight of each row's draws, and some weighted means over those draws.
+
+    From the number of a batch of `size` draws, `of_batch` gives their log weights, and a function
+    from their weights to weighted sums that are laid out as `zeros`. The array `like` gives the
+    number of rows and the precision.
+    """
+
+    def add(batch: Array, state: tuple) -> tuple:
+        # All sums are relative to the largest weight so far, so that long panels don't underflow.
+        old_largest, total, squares, sums = state
+        logs, weighted_sums = of_batch(batch)
+        used = batch * size + jnp.arange(logs.shape[1]) < jnp.reshape(draws, (-1, 1))
+        logs = jnp.where(used, logs, -jnp.inf)
+        largest = lax.stop_gradient(jnp.maximum(old_largest, logs.max(1)))
+        weight = jnp.exp(logs - largest[:, None])
+        shrink = jnp.exp(old_largest - largest)
+        total = total * shrink + weight.sum(1)
+        squares = squares * shrink**2 + (weight * weight).sum(1)
+        sums = jax.tree.map(jnp.add, _scaled(sums, shrink), weighted_sums(weight))
+        return largest, total, squares, sums
+
+    zero = jnp.zeros(len(like), like.dtype)
+    start = (zero - jnp.inf, zero, zero, zeros)
+    largest, total, squares, sums = lax.fori_loop(0, points.batches(draws, size), add, start)
+    log = jnp.where(largest < IMPOSSIBLE / 2, -jnp.inf, largest + jnp.log(total / draws))
+    return Mean(log, lax.stop_gradient(total**2 / squares)), _scaled(sums, 1 / total)
+
+
+def _scaled(tree: PyTree, factor: Float[Array, " B"]) -> PyTree:
+    return jax.tree.map(lambda x: x * factor.reshape(-1, *[1] * (x.ndim - 1)), tree)
+
+
 @eqx.filter_custom_jvp
 def log_mean(
     inputs: PyTree,
     constants: PyTree,
-    same_person: Array | None,
+    same_person: SamePerson,
     draws: Any,
     points: QMCDraws,
     *,
@@ -40,75 +83,30 @@ def log_mean(
 ) -> Mean:
     """For each row, the log of the mean over draws of its decision maker's weighted probability.
 
-    Every input leads with B, and is differentiated; the constants are not. `same_person` sums over
-    the rows of a person, if anyone has several. `draws` is one number, or one for each row.
-    The `points` say how many batches to take, and whether the gradient is wanted.
+    Every input leads with B, and is differentiated; the constants are not. `draws` is one number,
+    or one for each row. The `points` say how many batches to take, and if the gradient is wanted.
     """
-    return _accumulate(inputs, constants, same_person, draws, points, batch, size, False)[0]
+    return _accumulate((inputs, constants, same_person, draws, points), batch, size, False)[0]
 
 
 @log_mean.def_jvp
 @unrounded_products()
 def _log_mean_jvp(primals: tuple, tangents: tuple, *, batch: Batch, size: int) -> tuple:
     same_person = primals[2]
-    mean, gradient = on_primals(_with_gradient, *primals, batch, size)
+    mean, gradient = on_primals(_with_gradient, primals, batch, size)
     # An input that is not being differentiated has None for its tangent.
     slopes = jax.tree.structure(gradient).flatten_up_to(tangents[0])  # type: ignore[attr-defined]
     tangent = jnp.zeros_like(mean.log)
     for g, t in zip(jax.tree.leaves(gradient), slopes, strict=True):
         if t is not None and g.size:
             tangent += (g * t).reshape(len(tangent), -1).sum(1)
-    return mean, Mean(
-        tangent if same_person is None else same_person @ tangent, jnp.zeros_like(tangent)
-    )
+    return mean, Mean(person_totals(same_person, tangent), jnp.zeros_like(tangent))
 
 
-class Weights(NamedTuple):
-    """Sums of weights, relative to the largest so far, so that long panels don't underflow."""
-
-    log_largest: Float[Array, " B"]
-    total: Float[Array, " B"]
-    squares: Float[Array, " B"]
-
-    @classmethod
-    def none(cls, like: Array) -> "Weights":
-        zeros = jnp.zeros(len(like), like.dtype)
-        return cls(zeros - jnp.inf, zeros, zeros)
-
-    def add(
-        self, logs: Float[Array, "B R"], first: Array, draws: Any
-    ) -> tuple["Weights", Float[Array, "B R"], Float[Array, " B"]]:
-        """The sums with a batch that begins at draw `first`, the batch's own relative weights, and
-        the factor by which any earlier weighted sum must shrink."""
-        used = first + jnp.arange(logs.shape[1]) < jnp.reshape(draws, (-1, 1))
-        logs = jnp.where(used, logs, -jnp.inf)
-        largest = lax.stop_gradient(jnp.maximum(self.log_largest, logs.max(1)))
-        weight = jnp.exp(logs - largest[:, None])
-        shrink = jnp.exp(self.log_largest - largest)
-        total = self.total * shrink + weight.sum(1)
-        squares = self.squares * shrink**2 + (weight * weight).sum(1)
-        return Weights(largest, total, squares), weight, shrink
-
-    @property
-    def effective_draws(self) -> Float[Array, " B"]:
-        return lax.stop_gradient(self.total**2 / self.squares)
-
-
-def scaled(tree: PyTree, factor: Float[Array, " B"]) -> PyTree:
-    return jax.tree.map(lambda x: x * factor.reshape(-1, *[1] * (x.ndim - 1)), tree)
-
-
-def _with_gradient(
-    inputs: PyTree,
-    constants: PyTree,
-    same_person: Array | None,
-    draws: Any,
-    points: QMCDraws,
-    batch: Batch,
-    size: int,
-) -> tuple[Mean, PyTree]:
-    """The gradient is zero unless the points are `for_gradient`."""
-    accumulate = partial(_accumulate, inputs, constants, same_person, draws, points, batch, size)
+def _with_gradient(arguments: tuple, batch: Batch, size: int) -> tuple[Mean, PyTree]:
+    """`log_mean` of these arguments, and its gradient: zero if the points ask for none."""
+    inputs, *_, points = arguments
+    accumulate = partial(_accumulate, arguments, batch, size)
     wanted = points.for_gradient
     if wanted is None:
         return accumulate(True)
@@ -116,32 +114,15 @@ def _with_gradient(
     return lax.cond(wanted, lambda: accumulate(True), lambda: (accumulate(False)[0], zeros))
 
 
-def _accumulate(
-    inputs: PyTree,
-    constants: PyTree,
-    same_person: Array | None,
-    draws: Any,
-    points: QMCDraws,
-    batch: Batch,
-    size: int,
-    with_gradient: bool,
-) -> tuple[Mean, PyTree]:
-    def add(i: Array, state: tuple[Weights, PyTree]) -> tuple[Weights, PyTree]:
-        sums, gradient = state
-        if with_gradient:
-            logs, pullback = jax.vjp(lambda x: batch(x, constants, i), inputs)
-        else:
-            logs = batch(inputs, constants, i)
-        sums, weight, shrink = sums.add(
-            logs if same_person is None else same_person @ logs, i * size, draws
-        )
-        if with_gradient:
-            gradient = jax.tree.map(jnp.add, scaled(gradient, shrink), pullback(weight)[0])
-        return sums, gradient
+def _accumulate(arguments: tuple, batch: Batch, size: int, with_gradient: bool) -> tuple[Mean, Any]:
+    """The gradient of `log_mean` is the weighted mean of the gradients of the draws' logs."""
+    inputs, constants, same_person, draws, points = arguments
 
-    sums = Weights.none(jax.tree.leaves(inputs)[0])
-    gradient = jax.tree.map(jnp.zeros_like, inputs) if with_gradient else ()
-    sums, gradient = lax.fori_loop(0, points.batches(draws, size), add, (sums, gradient))
-    value = sums.log_largest + jnp.log(sums.total / draws)
-    value = jnp.where(sums.log_largest < IMPOSSIBLE / 2, -jnp.inf, value)
-    return Mean(value, sums.effective_draws), scaled(gradient, 1 / sums.total)
+    def of_batch(number: Array) -> tuple[Array, Callable]:
+        if not with_gradient:
+            return person_totals(same_person, batch(inputs, constants, number)), lambda weight: ()
+        logs, pullback = jax.vjp(lambda x: batch(x, constants, number), inputs)
+        return person_totals(same_person, logs), lambda weight: pullback(weight)[0]
+
+    zeros = jax.tree.map(jnp.zeros_like, inputs) if with_gradient else ()
+    return weighted_means(of_batch, zeros, jax.tree.leaves(inputs)[0], draws, points, size)

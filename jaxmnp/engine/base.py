@@ -1,8 +1,7 @@
-"""An engine is a model and a simulator, joined. It gives the log probabilities of a block.
+"""An engine joins a model and a simulator, and gives the log probabilities of a block.
 
-There are three: `DirectEngine` where GHK does all the integration, `MixedEngine` where random
-terms are drawn, and `PairwiseEngine` for MACML's approximations. `ClassEngine` mixes one of the
-first two over latent classes.
+`DirectEngine` serves where GHK integrates everything, `MixedEngine` where random terms are drawn,
+and `PairwiseEngine` for MACML. `ClassEngine` mixes one of the first two over latent classes.
 """
 
 import abc
@@ -39,7 +38,7 @@ class Roles(NamedTuple):
 
 
 class LogProbabilities(NamedTuple):
-    """Each row of a person has the value for all their choices.
+    """For each row of a block, the log probability of all the choices of the row's person.
 
     Attributes:
         effective_draws: The effective sample size (Σw)² / Σw², where random terms are drawn.
@@ -50,17 +49,17 @@ class LogProbabilities(NamedTuple):
 
 
 class BlockScores(NamedTuple):
-    """For each row of a block. Its person's other rows have their own share of the scores.
+    """Each row's log probability, and the row's share of its person's scores.
 
     Attributes:
         values: The gradient for the flattened `scored` values.
-        offset: That for the offset, if there is one.
+        offset: The gradient for the offset.
         effective_draws: The effective sample sizes, where random terms are drawn.
     """
 
     logs: Float[Any, " B"]
     values: Float[Any, "B V"]
-    offset: Float[Any, "B S J"] | None
+    offset: Float[Any, "B S J"]
     effective_draws: Float[Any, " B"] | None
 
 
@@ -70,9 +69,9 @@ class Engine(eqx.Module):
     Attributes:
         panel: Decision makers are people, and not cases.
         spans_rows: Some person takes more than one row of a block.
-        max_contrasts: The most that a case has. For a choice, they are the unchosen alternatives.
-        inner_draws: For each occasion, and each draw of a person's terms.
-        net_size: How many draws a formula with a net of its own takes for each of those.
+        max_contrasts: The most contrasts in a case. A choice has one per unchosen alternative.
+        inner_draws: The number of draws for each occasion and each draw of a person's terms.
+        net_size: GHK's draws for each inner draw.
         normal_terms: All the random terms are normal.
         smooth: The log probabilities have second derivatives everywhere.
         centred: Each person's terms are importance-sampled from near their posterior.
@@ -85,14 +84,14 @@ class Engine(eqx.Module):
     conditional: ConditionalProbability = eqx.field(static=True)
     roles: Roles = eqx.field(static=True)
     panel: bool = eqx.field(static=True)
-    spans_rows: bool = eqx.field(static=True)
     max_contrasts: int = eqx.field(static=True)
-    inner_draws: int = eqx.field(static=True)
-    net_size: int = eqx.field(static=True)
-    normal_terms: bool = eqx.field(static=True)
-    smooth: bool = eqx.field(static=True)
-    centred: bool = eqx.field(static=True)
     known_covariance: bool = eqx.field(static=True)
+    spans_rows: bool = eqx.field(static=True, default=False)
+    inner_draws: int = eqx.field(static=True, default=1)
+    net_size: int = eqx.field(static=True, default=1)
+    normal_terms: bool = eqx.field(static=True, default=True)
+    smooth: bool = eqx.field(static=True, default=True)
+    centred: bool = eqx.field(static=True, default=False)
 
     @property
     @abc.abstractmethod
@@ -105,7 +104,7 @@ class Engine(eqx.Module):
 
     @abc.abstractmethod
     def log_probabilities(self, values: Values, block: Block, points: QMCDraws) -> LogProbabilities:
-        """Under the block's adaptation."""
+        """Each row's log probability, under the block's adaptation."""
 
     def blocks(self, design: Design, packing: Packing) -> Block:
         """The data in blocks, with nothing adapted."""
@@ -123,7 +122,7 @@ class Engine(eqx.Module):
         return jnp.zeros(len(design.chosen), int)
 
     def logit_scores(self, values: Values, blocks: Block, offset: np.ndarray) -> BlockScores:
-        """In NumPy, for some blocks of a reduced logit that has no random term."""
+        """The scores in NumPy, for some blocks of a reduced logit that has no random term."""
         shape = blocks.weight.shape
         chosen = blocks.design.chosen.ravel()
         utility, available = (
@@ -140,7 +139,7 @@ class Engine(eqx.Module):
     def occasion_terms(self) -> tuple[int, ...]:
         """The terms whose draws are combined anew on each occasion.
 
-        They are those that are drawn there, and the person's too if the two interact.
+        These are the `per_occasion` terms, and the person's terms too if the two kinds interact.
         """
         if self.roles.per_occasion and self.utilities.terms_interact:
             return self.roles.per_person + self.roles.per_occasion
@@ -153,7 +152,7 @@ class Engine(eqx.Module):
 
     @property
     def dimension(self) -> int:
-        """Of the points. It is zero where nothing is simulated."""
+        """The dimension of the points, which is zero where nothing is simulated."""
         per_person = self.utilities.size(self.roles.per_person)
         per_occasion = self.utilities.size(self.roles.per_occasion) + self.conditional_dimension
         # A panel's occasions reuse the first dimensions, under shifts of their own.
@@ -181,7 +180,7 @@ class Engine(eqx.Module):
 
     @property
     def least_draws(self) -> int:
-        """Fewer draws than these would save little time."""
+        """The number of draws below which little time would be saved."""
         return max(2 * BATCH, self.batch_size)
 
     def same_person(self, block: Block) -> Float[Array, "B B"] | None:
@@ -195,8 +194,8 @@ class Shared(NamedTuple):
     """What all blocks have in common.
 
     Attributes:
-        values: They have one row, or one for each row of a block.
-        directions: For a pass that gives the Hessian, those along which it is taken.
+        values: The parameters, with one row for all, or one for each row of a block.
+        directions: For a pass that gives the Hessian, the directions along which to take it.
     """
 
     engine: Engine
@@ -207,12 +206,10 @@ class Shared(NamedTuple):
 
 def adapt(shared: Shared, block: Block) -> Adaptation:
     """`Engine.adapt`, in the form that `map_blocks` takes."""
-    if not shared.engine.adapts:
-        return block.adaptation
     return shared.engine.adapt(shared.values, block, shared.points)
 
 
 def log_probabilities(shared: Shared, block: Block) -> Float[Array, " B"]:
-    """`Engine.log_probabilities`, likewise."""
+    """`Engine.log_probabilities`, in the form that `map_blocks` takes."""
     assert shared.points is not None
     return shared.engine.log_probabilities(shared.values, block, shared.points).logs

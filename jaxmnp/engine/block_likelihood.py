@@ -34,7 +34,7 @@ class BlockLikelihood:
     """A reduced model with its data.
 
     Attributes:
-        engine, blocks: Those of the reduced model.
+        engine, blocks: The reduced model's engine and data.
         columns: The variables of the whole model, which give the reduced model its offset.
     """
 
@@ -45,7 +45,7 @@ class BlockLikelihood:
 
     @staticmethod
     def reduced(evaluator: Evaluator, specification: Specification) -> "BlockLikelihood":
-        """From an evaluator of the whole model. The arrays stay in the host's memory."""
+        """Reduce an evaluator of the whole model. The arrays stay in the host's memory."""
         engine, blocks = evaluator.engine, evaluator.blocks
         reduction = Reduction.of(specification, engine.utilities.layout)
         return BlockLikelihood(
@@ -56,14 +56,14 @@ class BlockLikelihood:
         )
 
     def traceable(self) -> "BlockLikelihood":
-        """Without what a subclass adds for its passes from Python."""
+        """The likelihood without what a subclass adds for its passes from Python."""
         return BlockLikelihood(*(getattr(self, field.name) for field in fields(BlockLikelihood)))
 
     def with_weight(self, weight: Float[Any, "blocks B"]) -> Self:
         return replace(self, blocks=self.blocks._replace(weight=weight))
 
     def with_observed(self, observed: Int[Array, "blocks B S *J"]) -> Self:
-        """With other choices or rankings. The draws must then be adapted again."""
+        """The likelihood of other choices or rankings. The draws must then be adapted again."""
         design = self.blocks.design
         # Padding has no active contrast, and must get none.
         is_case = self.blocks.adaptation.contrasts.active.any(axis=-1, keepdims=True)
@@ -73,7 +73,7 @@ class BlockLikelihood:
         return replace(self, blocks=self.blocks.with_adaptation(contrasts=contrasts))
 
     def of_rows(self, rows: Int[Array, "n B"]) -> Self:
-        """Other blocks, made of the rows with these numbers. A person's must share a block."""
+        """New blocks of the rows with these numbers. A person's rows must share a block."""
 
         def taken(array: Array) -> Array:
             return array[jnp.divmod(rows, array.shape[1])]
@@ -83,7 +83,7 @@ class BlockLikelihood:
             taken, (self.blocks.with_adaptation(orders=None), self.columns)
         )
         if orders is not None:
-            # These have the rows on their last axis.
+            # The orders have the rows on their last axis.
             orders = jnp.moveaxis(taken(jnp.moveaxis(orders, -1, 1)), 1, -1)
         return replace(self, blocks=blocks.with_adaptation(orders=orders), columns=columns)
 
@@ -92,11 +92,11 @@ class BlockLikelihood:
         return sum_blocks(self._common(values, points), self._parts, term=_weighted_sum)
 
     def log_probabilities(self, values: Values, points: QMCDraws) -> Float[Any, " rows"]:
-        """Each row of a person has the value for all their choices."""
+        """For each row, the log probability of all the choices of the row's person."""
         return map_traced(_logs, self._common(values, points), self._parts).ravel()
 
     def scores(self, values: Values, points: QMCDraws, chain: Float[Array, "V T"]) -> Scores:
-        """Of all the rows, for parameters with this Jacobian of the values that have scores."""
+        """Every row's scores for θ. `chain` is the Jacobian in θ of the `scored` values."""
         shared = (self._common(values, points), self.reduction.chain(chain))
         by_block = map_traced(_scores, shared, self._parts)
         return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), by_block)
@@ -104,13 +104,13 @@ class BlockLikelihood:
     def hessian(
         self, parameterization: Parameterization, theta: Float[Array, " T"], points: QMCDraws
     ) -> Float[Array, "T T"]:
-        """That of the `total`, for θ. Each block is differentiated alone, which saves memory."""
+        """The Hessian of the `total` in θ. Each block is differentiated alone, to save memory."""
         without_data = replace(self, columns=None, blocks=None)  # type: ignore[arg-type]
         shared = (without_data, parameterization, theta, points)
         return map_traced(_hessian, shared, self._parts).sum(axis=0)
 
     def adapted(self, values: Values, points: QMCDraws) -> Self:
-        """With the draws' order, tilt and proposals chosen for these values."""
+        """The likelihood with the draws' order, tilt and proposals chosen for these values."""
         if not self.engine.adapts:
             return self
         common = self._common(jax.lax.stop_gradient(values), points)
@@ -148,13 +148,10 @@ def _scores(with_chain: tuple[_Common, Array], part: _Part) -> Scores:
     common, chain = with_chain
     block, columns = part
     data = Data(columns, block.design.chosen, block.weight, block.draw_id)
-    found = block_scores(common[0], _with_offset(common, part))
-    data, found = jax.tree.map(lambda x: x[None], (data, found))
-    return summary(_chained, common[0].engine.spans_rows, data, found, chain)
-
-
-def _chained(found: Scores, chain: Array) -> Scores:
-    return found._replace(scores=found.scores @ chain)
+    by_row = block_scores(common[0], _with_offset(common, part))
+    data, by_row = jax.tree.map(lambda x: x[None], (data, by_row))
+    scores = summary(lambda rows, _: rows, common[0].engine.spans_rows, data, by_row, None)
+    return scores._replace(scores=scores.scores @ chain)
 
 
 def _hessian(shared: tuple, part: _Part) -> Float[Array, "T T"]:

@@ -1,25 +1,22 @@
 """The latent-class logit's scores in NumPy, for which compiling would cost more than it saves."""
 
 import numpy as np
-from jaxtyping import Float
 from scipy.special import logsumexp
 
-from jaxmnp.engine.base import Engine
+from jaxmnp.engine.base import BlockScores, Engine
 from jaxmnp.engine.packing import Block
 from jaxmnp.models.parts.classes import log_membership
 from jaxmnp.models.utility import Values
 from jaxmnp.numerics import logit
 
 
-def logs_and_scores(
-    engine: Engine, values: Values, blocks: Block
-) -> tuple[Float[np.ndarray, "n B"], Float[np.ndarray, "n B V"]]:
-    """As `ClassEngine` gives them for n blocks of a reduced model, whose offset is zero.
+def block_scores(engine: Engine, values: Values, blocks: Block) -> BlockScores:
+    """The log probabilities and scores of some blocks of a reduced model, whose offset is zero.
 
-    A score is that within each class, weighted by the class's probability given the choices.
+    The scores within the classes are weighted by each class's probability given the choices.
     """
     design = blocks.design
-    # Without the offset.
+    # The offset's coefficient comes first, and is left out.
     positions = np.asarray(engine.utilities.classes.coefficients)[:, 1:]
     coefficients = values.coefficients[0]
     is_case = blocks.adaptation.contrasts.active.any(axis=-1)
@@ -42,12 +39,12 @@ def logs_and_scores(
     posterior = np.exp(joint - total)
 
     of_coefficients = np.zeros((*total.shape, len(coefficients)))
-    for own, weight, probabilities in zip(positions, posterior, shares.swapaxes(0, 1), strict=True):
+    for c, probabilities in enumerate(shares.swapaxes(0, 1)):
         within = -np.einsum("jnbs,kjnbs->nbk", probabilities * is_case, columns)
-        of_coefficients[..., own] += weight[..., None] * within
+        of_coefficients[..., positions[c]] += posterior[c, ..., None] * within
     # A person's rows are summed later, so only the first has the score for their class.
-    residuals = (np.moveaxis(posterior, 0, -1) - np.exp(log_priors)) * (blocks.weight > 0)[
-        ..., None
-    ]
+    is_first = (blocks.weight > 0)[..., None]
+    residuals = (np.moveaxis(posterior, 0, -1) - np.exp(log_priors)) * is_first
     of_membership = residuals[..., 1:, None] * variables[..., None, :]
-    return total, np.concatenate([of_coefficients, of_membership.reshape(*total.shape, -1)], -1)
+    scores = np.concatenate([of_coefficients, of_membership.reshape(*total.shape, -1)], -1)
+    return BlockScores(total, scores, np.zeros(design.available.shape), None)

@@ -26,7 +26,7 @@ T = TypeVar("T")
 class ClassEngine(Engine):
     """Runs an engine of another `kind` for each class, with draws adapted to that class."""
 
-    kind: type[Engine] = eqx.field(static=True)
+    kind: type[Engine] = eqx.field(static=True, kw_only=True)
 
     @property
     def within(self) -> Engine:
@@ -59,18 +59,17 @@ class ClassEngine(Engine):
         return block.adaptation._replace(by_class=by_class)
 
     def log_joint(self, values: Values, block: Block, points: QMCDraws) -> LogProbabilities:
-        """Of being in each class and making these choices. The arrays are B × C."""
-        found = self.each_class(
-            partial(self.within.log_probabilities, points=points), values, block
-        )
-        logs = self.log_priors(values, block.design) + jnp.maximum(found.logs, IMPOSSIBLE)
-        return found._replace(logs=logs)
+        """The log probability of being in each class and making these choices, as B × C."""
+        of_class = partial(self.within.log_probabilities, points=points)
+        logs, effective_draws = self.each_class(of_class, values, block)
+        joint = self.log_priors(values, block.design) + jnp.maximum(logs, IMPOSSIBLE)
+        return LogProbabilities(joint, effective_draws)
 
     def log_probabilities(self, values: Values, block: Block, points: QMCDraws) -> LogProbabilities:
         joint, effective_draws = self.log_joint(values, block, points)
         logs = jax.nn.logsumexp(joint, axis=1)
         if effective_draws is not None:
-            # A class's noise counts as much as the decision maker is likely to be in it.
+            # A class's noise counts as much as the decision maker is likely to be in the class.
             posterior = jax.lax.stop_gradient(jnp.exp(joint - logs[:, None]))
             effective_draws = 1 / jnp.where(posterior > 0, posterior / effective_draws, 0).sum(1)
         return LogProbabilities(jnp.where(logs < IMPOSSIBLE / 2, -jnp.inf, logs), effective_draws)
@@ -85,8 +84,7 @@ class ClassEngine(Engine):
         return (logs + rng.gumbel(logs.shape)).argmax(axis=1)
 
     def logit_scores(self, values: Values, blocks: Block, offset: np.ndarray) -> BlockScores:
-        logs, scores = class_logit.logs_and_scores(self, values, blocks)
-        return BlockScores(logs, scores, np.zeros_like(offset), None)
+        return class_logit.block_scores(self, values, blocks)
 
     def weighted_effects(
         self, values: Values, block: Block, points: QMCDraws
@@ -105,15 +103,15 @@ class ClassEngine(Engine):
         return effects.reshape(*effects.shape[:2], -1), logs.reshape(len(logs), -1)
 
     def each_class(self, function: Callable[[Values, Block], T], values: Values, block: Block) -> T:
-        """A function of one class's values and adaptation. Its results lead with B × C."""
+        """Apply a function to each class's values and adaptation. The results lead with B × C."""
         by_class = block.adaptation.by_class
 
         def of_class(position: Array, adaptation: Adaptation | None) -> T:
-            own = block
+            adapted = block
             if adaptation is not None:
                 multiple = block.adaptation.draw_multiple
-                own = block._replace(adaptation=adaptation._replace(draw_multiple=multiple))
-            return function(self.utilities.of_class(values, position), own)
+                adapted = block._replace(adaptation=adaptation._replace(draw_multiple=multiple))
+            return function(self.utilities.of_class(values, position), adapted)
 
         positions = jnp.arange(self.utilities.class_count)
         return jax.vmap(of_class, in_axes=(0, 1), out_axes=1)(positions, by_class)

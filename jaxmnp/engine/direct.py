@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmnp.data import Design
+from jaxmnp.engine.averaging import person_totals
 from jaxmnp.engine.base import Engine, LogProbabilities
 from jaxmnp.engine.packing import Adaptation, Block, Packing
 from jaxmnp.models.utility import Values, in_rows
@@ -41,22 +42,19 @@ class DirectEngine(Engine):
         choices = self.choices(values, block)
         assert block.adaptation.tilt is not None
         tilt = block.adaptation.tilt.reshape(-1, self.max_contrasts)
-        if not self.panel:
-            logs = self.simulator._log_probability(choices, tilt, points, block.draw_id)
-            return LogProbabilities(logs)
-        logs = self.simulator._log_probability(choices, tilt, points, block.occasion_id.ravel())
-        logs = logs.reshape(block.occasion_id.shape).sum(1)
-        same_person = self.same_person(block)
-        return LogProbabilities(logs if same_person is None else same_person @ logs)
+        ids = block.occasion_id.ravel() if self.panel else block.draw_id
+        logs = self.simulator._log_probability(choices, tilt, points, ids)
+        by_row = logs.reshape(block.occasion_id.shape).sum(1)
+        return LogProbabilities(person_totals(self.same_person(block), by_row))
 
     def choices(self, values: Values, block: Block) -> Choices:
-        """Those of all the rows' occasions."""
+        """The mean, covariance and contrasts of the utilities on every occasion of the block."""
         rows, occasions = block.occasion_id.shape
-        own = in_rows(values, rows)
-        mean = jax.vmap(self.utilities.mean)(own, block.design)
-        covariance = jnp.broadcast_to(own.covariance[:, None], (*mean.shape, mean.shape[-1]))
+        by_row = in_rows(values, rows)
+        mean = jax.vmap(self.utilities.mean)(by_row, block.design)
+        covariance = jnp.broadcast_to(by_row.covariance[:, None], (*mean.shape, mean.shape[-1]))
         if terms := self.roles.in_covariance:
-            loadings = jax.vmap(partial(self.utilities.loadings, terms=terms))(own, block.design)
+            loadings = jax.vmap(partial(self.utilities.loadings, terms=terms))(by_row, block.design)
             covariance += loadings @ loadings.swapaxes(-1, -2)
         choices = Choices(mean, covariance, block.adaptation.contrasts)
         return jax.tree.map(lambda x: x.reshape(rows * occasions, *x.shape[2:]), choices)

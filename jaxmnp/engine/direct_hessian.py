@@ -34,18 +34,18 @@ from jaxmnp.simulators.ghk_hessian import Moments
 
 # Blocks share their contrasts unless their padding would multiply the cases by more than this.
 _MOST_PADDING = 2
-# Cases are sorted by so many of their first contrasts. Even a million share no more than that.
+# Cases are sorted by this many of their first contrasts. Even a million cases share no more.
 _SORTED_CONTRASTS = 6
 # A chunk's results have about this many entries, so that they stay in a CPU's cache.
 _CHUNK_ENTRIES = 2**19
 
 
 class _Results(NamedTuple):
-    """For a block. The last two are for terms that join the covariance, and otherwise None.
+    """A block's results. The last two are None unless random terms join the covariance.
 
     Attributes:
-        covariance_slopes: Those of each group's `free_entries`, along the directions.
-        curvature: What their second derivatives add to the block's weighted Hessian.
+        covariance_slopes: The slopes of each group's `free_entries`, along the directions.
+        curvature: What those entries' second derivatives add to the block's weighted Hessian.
     """
 
     logs: Float[Any, " B"]
@@ -65,7 +65,7 @@ class DirectHessian(HessianFormula):
 
     @classmethod
     def of(cls, passes: Passes) -> "DirectHessian | None":
-        """None unless GHK draws the errors directly."""
+        """The formula for these passes, or None unless GHK draws the errors directly."""
         if not isinstance(passes.engine, DirectEngine) or passes.engine.dimension == 0:
             return None
         _, size, _, alternatives = passes.blocks.design.available.shape
@@ -142,7 +142,7 @@ def _kinds(contrasts: Contrasts) -> Int[np.ndarray, " rows"]:
 
 
 def _alike_together(blocks: Block, by_kind: bool) -> Int[np.ndarray, "blocks B"]:
-    """An order for `Passes` of the rows that have weight. `by_kind`, each block has one kind."""
+    """A `Passes.order` of the rows that have weight. If `by_kind`, each block has one kind."""
     size = blocks.weight.shape[1]
     is_used = blocks.weight.ravel() > 0
     is_used[0] = True  # a host may have no others

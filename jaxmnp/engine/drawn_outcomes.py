@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmnp.data import Design
 from jaxmnp.engine.block_likelihood import BlockLikelihood
@@ -39,22 +39,18 @@ def drawn_outcomes(
 ) -> Int[Array, "blocks B S *J"]:
     """What each occasion would reveal of utilities that are drawn at these values."""
     reduction = likelihood.reduction
-    pairs = zip(specification.random, specification.bound_terms, strict=True)
-    per_occasion = [term.per_occasion for term, bound in pairs for _ in range(bound.effect.size)]
     shared = (
         likelihood.engine,
         specification.kernel,
         _errors(values, specification.base),
         reduction.values(values),
         reduction.slopes(values.coefficients),
-        np.array(per_occasion, bool),
+        specification.drawn_per_occasion,
         key,
     )
     blocks = likelihood.blocks
-    numbers = jnp.arange(len(blocks.weight))
-    return map_traced(
-        _of_block, shared, (blocks.design, likelihood.columns, blocks.draw_id, numbers)
-    )
+    parts = (blocks.design, likelihood.columns, blocks.draw_id, jnp.arange(len(blocks.weight)))
+    return map_traced(_of_block, shared, parts)
 
 
 def _errors(values: Values, base: int) -> Errors:
@@ -68,9 +64,11 @@ def _of_block(shared: tuple, part: tuple) -> Int[Array, "B S *J"]:
     design, columns, draw_id, number = part
     design = with_offset(design, columns.utility(slopes))
     rng: Any = _Generator(jax.random.fold_in(key, number))
-    # A person's rows all take the draws of the first.
+    # A person's rows all take the draws of the first row.
     first_row = (draw_id[:, None] == draw_id).argmax(axis=1)
-    eta = _terms(rng, design, first_row, per_occasion)
+    rows, occasions = design.chosen.shape
+    eta = rng.standard_normal((rows, len(per_occasion), occasions))
+    eta = jnp.where(per_occasion[:, None], eta, eta[first_row, :, :1])
     classes = engine.drawn_classes(values, design, rng)[first_row]
     by_row = jax.vmap(_utility, (None, None, 0, 0, 0))(
         engine.utilities, values, design, eta, classes
@@ -84,19 +82,10 @@ def _of_block(shared: tuple, part: tuple) -> Int[Array, "B S *J"]:
     return engine.outcome.like(observed, utility, available).reshape(design.observed.shape)
 
 
-def _terms(
-    rng: _Generator, design: Design, first_row: Int[Array, " B"], per_occasion: Bool[Array, " M"]
-) -> Float[Array, "B M S"]:
-    """η for each occasion."""
-    rows, occasions = design.chosen.shape
-    eta = rng.standard_normal((rows, len(per_occasion), occasions))
-    return jnp.where(per_occasion[:, None], eta, eta[first_row, :, :1])
-
-
 def _utility(
     utilities: Utilities, values: Values, row: Design, eta: Float[Array, "M S"], position: Array
 ) -> Float[Array, "S J"]:
-    """Without the kernel's errors, for the latent class at that position."""
-    own = utilities.of_class(values, position)
-    mean = utilities.mean(own, row)
-    return mean + utilities.random_part(own, row, eta) if len(eta) else mean
+    """A row's utilities without the kernel's errors, for the latent class at that position."""
+    values = utilities.of_class(values, position)
+    mean = utilities.mean(values, row)
+    return mean + utilities.random_part(values, row, eta) if len(eta) else mean

@@ -63,13 +63,13 @@ class Evaluator:
         """Choose the engine, and pack the data for it.
 
         Args:
-            order: That in which the cases are packed; by default their own.
+            order: The order in which to pack the cases; by default that of the design.
             panel: The person of each case, if the decision makers are people.
             pairs: For an approximation in a panel, the pairs of occasions.
             draw_ids, occasion_ids: For each case, the numbers that select its decision maker's
-                draws and its own. By default they follow from the packing.
-            most_alternatives, most_occasions: The most that a case has available, and that a
-                person has. Give them if the draws must not depend on these data alone.
+                draws and the case's own draws. By default the numbers follow from the packing.
+            most_alternatives, most_occasions: The most available alternatives in a case, and the
+                most cases of a person. Give both if the draws must not depend on these data alone.
         """
         specification.check_panel(design, panel)
         specification = specification.observing(design)
@@ -81,10 +81,12 @@ class Evaluator:
         contrasts = specification.outcome.max_contrasts(most_alternatives)
         engine: Engine
         if not method._analytic:
-            packing = _pack(specification, method, order, panel)
-            if panel is not None and most_occasions is None:
-                most_occasions = int(np.bincount(panel).max())
-            occasions = None if panel is None else most_occasions
+            if panel is None:
+                packing = single_cases(order)
+                occasions = None
+            else:
+                packing = people(order, panel, bool(_roles(specification, method, True).filtered))
+                occasions = most_occasions or int(np.bincount(panel).max())
             engine = _simulating(specification, layout, method, contrasts, packing, occasions)
             engine = classes.around(engine)
         elif panel is not None and pairs is None:
@@ -103,7 +105,7 @@ class Evaluator:
         return self.engine.simulator
 
     def points(self, draws: int, rng: np.random.Generator, capacity: int | None = None) -> QMCDraws:
-        """New points of the simulator's kind. With a `capacity`, their shape ignores `draws`."""
+        """New points of the simulator's kind. Any `capacity` sets their shape, not `draws`."""
         return make_points(self.simulator.points, self.engine.dimension, draws, rng, capacity)
 
     def shared(self, values: Values, points: QMCDraws | None) -> Shared:
@@ -111,14 +113,14 @@ class Evaluator:
         return Shared(self.engine, as_row(values), points)
 
     def adapted(self, values: Values, points: QMCDraws | None = None) -> "Evaluator":
-        """With the draws' order, tilt and proposals chosen for these values."""
+        """The evaluator with the draws' order, tilt and proposals chosen for these values."""
         if not self.engine.adapts:
             return self
         adaptation = gather_blocks(adapt, self.shared(values, points), self.blocks, "warm")
         return replace(self, blocks=self.blocks._replace(adaptation=adaptation))
 
     def log_probabilities(self, values: Values, points: QMCDraws) -> Float[np.ndarray, " people"]:
-        """Of each decision maker's choices, in the order of `first_cases`."""
+        """The log probability of each decision maker's choices, in the order of `first_cases`."""
         logs = gather_blocks(log_probabilities, self.shared(values, points), self.blocks)
         return logs[self.packing.is_first]
 
@@ -129,8 +131,7 @@ class Evaluator:
 
 
 def choose_simulator(
-    simulator: ProbabilityMethod | None,
-    specification: Specification,
+    simulator: ProbabilityMethod | None, specification: Specification
 ) -> ProbabilityMethod:
     """The user's simulator if it suits the model, or else the default one."""
     kernel = specification.kernel
@@ -138,7 +139,7 @@ def choose_simulator(
         size = Size(
             alternatives=len(specification.alternatives),
             term_dimension=sum(term.effect.size for term in specification.bound_terms),
-            independent_errors=specification.has_independent_errors,
+            independent_errors=specification.covariance_block.has_independent_errors,
         )
         simulator = specification.outcome.default_simulator(kernel, size)
     validation.instance("simulator", simulator, ProbabilityMethod, "GHK(draws=256)")
@@ -180,17 +181,6 @@ def _roles(specification: Specification, simulator: Any, panel: bool) -> Roles:
     return Roles(**terms)
 
 
-def _pack(
-    specification: Specification,
-    simulator: Any,
-    order: Int[np.ndarray, " N"],
-    panel: Int[np.ndarray, " N"] | None,
-) -> Packing:
-    if panel is None:
-        return single_cases(order)
-    return people(order, panel, one_row=bool(_roles(specification, simulator, True).filtered))
-
-
 def _simulating(
     specification: Specification,
     layout: Layout,
@@ -205,7 +195,7 @@ def _simulating(
     if simulator._is_custom:
         conditional = custom.formula(simulator, max_contrasts)
     else:
-        independent = specification.has_independent_errors
+        independent = specification.covariance_block.has_independent_errors
         conditional = specification.kernel.conditional_probability(simulator, independent)
     direct = simulator._direct and not (roles.per_person or roles.per_occasion)
     plan = Plan(specification.outcome, simulator, conditional, direct)
@@ -246,7 +236,7 @@ def _net_size(contrasts: int, occasions: float) -> int:
     """How many draws GHK takes for each occasion and each draw of the random terms.
 
     Any number is unbiased, and a fit measures the noise that is left. The variances of a person's
-    occasions add, so a longer panel gets more.
+    occasions add, so a longer panel gets more draws.
     """
     variance = _PAIR_VARIANCE * (contrasts - 1) ** 2 * occasions
     pairs = max(1.0, variance / _ADDED_VARIANCE)

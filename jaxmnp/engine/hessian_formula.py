@@ -14,10 +14,10 @@ from jaxmnp.models.utility import Values
 
 
 class SetHessians(NamedTuple):
-    """For each of B sets of decision makers.
+    """The Hessian of each of B sets of decision makers.
 
     Attributes:
-        gradients: Those of the same draws, unless the formula `gives_ratios`.
+        gradients: The gradients under the same draws, unless the formula `gives_ratios`.
     """
 
     hessians: Float[np.ndarray, "B T T"]
@@ -40,14 +40,14 @@ class Plan(NamedTuple):
 
 
 class HessianFormula(abc.ABC):
-    # Whether it gives only Σ w P''/P, for the probabilities P of an ordinary pass. The Hessian is
-    # that less the outer products of that pass's scores.
+    # Whether the formula gives only Σ w P''/P, for the probabilities P of an ordinary pass. The
+    # Hessian is that sum less the outer products of the ordinary pass's scores.
     gives_ratios: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
     def cost(self) -> float:
-        """The time of the formula's pass, as a multiple of that of a pass for the scores."""
+        """The time of the formula's pass, as a multiple of the time of a pass for the scores."""
 
     @property
     def is_less_noisy(self) -> bool:
@@ -62,12 +62,12 @@ class HessianFormula(abc.ABC):
         tangents: Values,
         logs: Float[np.ndarray, " rows"] | None,
     ) -> Plan:
-        """The `tangents` lead with the lines, and `logs` are those of P, if it `gives_ratios`."""
+        """The `tangents` lead with the lines. `logs` is log P, if the formula `gives_ratios`."""
 
     @staticmethod
     @abc.abstractmethod
     def sums(data: Data, results: PyTree, given: PyTree) -> tuple[Int[Any, " G"], PyTree]:
         """From a chunk's results: labels for G groups of its rows, and weighted sums for each.
 
-        It must take NumPy's arrays or JAX's.
+        The method must take NumPy's arrays or JAX's.
         """

@@ -1,7 +1,7 @@
 """Importance sampling of a person's η, from a proposal that follows their posterior.
 
-Any proposal leaves the simulator unbiased. This one has logistic tails, heavier than the prior's,
-so its weights are bounded. It is placed in these steps:
+Any proposal leaves the simulator unbiased. The proposal here has logistic tails, heavier than the
+prior's, so its weights are bounded. It is placed in these steps:
 
 1. `laplace` finds the posterior's mode, and the covariance there.
 2. `refit` matches the mean and covariance of weighted draws, which a skewed posterior needs.
@@ -12,7 +12,7 @@ so its weights are bounded. It is placed in these steps:
    It has a wide fan where the coefficient is small, which needs heavy tails (`tails_for`).
 
 Steps 1 and 3 take the likelihood to be that of a logit whose utility differences have the kernel's
-variances. Step 2 uses the model's own.
+variances. Step 2 uses the model's own likelihood.
 """
 
 import math
@@ -25,6 +25,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmnp.engine.averaging import SamePerson, person_totals
 from jaxmnp.numerics import elementary, logit
 from jaxmnp.numerics.linalg import product
 from jaxmnp.simulators.base import IMPOSSIBLE
@@ -38,31 +39,28 @@ _NORMAL_SCALE = 0.58
 _EXTRA_SCALE = 0.9
 # In one or two dimensions, more scale than this loses more than it gains.
 _WIDEST_SCALE = 0.85
-# The heaviest tails, which are those of Student's t with two degrees of freedom; and the lightest.
+# The heaviest tails, as in Student's t with two degrees of freedom; and the lightest.
 _TAILS = (0.5, 0.05)
 # The scale falls by this share of the tails' weight, which keeps the draws' core as it is.
 _TAILS_SCALE = 0.35
 _LOGISTIC_VARIANCE = math.pi**2 / 3
 
-# The search for the mode takes at most so many iterations. Most people need under ten.
+# The search for the mode takes at most this many iterations. Most people need under ten.
 _MODE_STEPS = 40
 # The multiples of a step that each iteration tries.
 _STEP_LENGTHS = (0, 0.1, 0.4, 1, 2)
 # The longest first step, in the prior's standard deviations.
 _FIRST_RADIUS = 2.0
-# It ends when the next step promises, and the last one gained, less log density than this.
+# The search ends when the next step promises, and the last one gained, less log density than this.
 _MODE_TOLERANCE = 0.01
 # Where the posterior is probed along each axis, in standard deviations from the mode.
 _PROBES = (-2, 2)
 
-# A proposal is refitted at least so many times.
+# A proposal is refitted at least this many times.
 _LEAST_REFITS = 2
-# It is refitted again while its effective sample size is below this share of the draws.
+# A proposal is refitted again while its effective sample size is below this share of the draws.
 _POOR_SHARE = 0.25
 _MOST_REFITS = 6
-
-# The matrix that sums over each person's rows, if anyone has several.
-SamePerson = Float[Array, "B B"] | None
 
 
 class Affine(NamedTuple):
@@ -89,7 +87,7 @@ class Differences(NamedTuple):
     """The unchosen alternatives' utilities less the chosen one's: mean + loadings @ effects(η).
 
     Attributes:
-        effects: From n values of η for each row, to its effects. It is None if they are η itself.
+        effects: From n values of η for each row, to the row's effects; None if they are η.
     """
 
     mean: Float[Array, "B S D"]
@@ -117,7 +115,7 @@ class Differences(NamedTuple):
     def secants(self, normal: Affine) -> Float[Array, "B S D M"]:
         """The slopes for a normal's standardized x, taken over its width and not at a point.
 
-        That keeps them continuous in the parameters, even for a censored coefficient.
+        The slopes are then continuous in the parameters, even for a censored coefficient.
         """
         if self.effects is None:
             return self.through_loadings(normal.factor)
@@ -143,7 +141,7 @@ class Laplace(NamedTuple):
 
 
 class _ModeSearch(NamedTuple):
-    """`newton` is Newton's step, and `step` is that within the radius."""
+    """`newton` is Newton's step, and `step` is that step cut to the radius."""
 
     expansion: Laplace
     newton: Float[Any, "B M"]
@@ -155,7 +153,7 @@ class Held(NamedTuple):
     """The steep elements of the terms' index, as a constant beside their slopes for x.
 
     Attributes:
-        precision: How firmly each is held.
+        precision: How firmly each element is held.
     """
 
     index: Float[Any, "B H 1+M"]
@@ -163,7 +161,7 @@ class Held(NamedTuple):
 
     @classmethod
     def at(cls, proposal: Affine, index: Float[Array, "B H 1+M"], precision: Array) -> "Held":
-        """From the index as a function of η."""
+        """The index as a function of the proposal's x, from the index as a function of η."""
         centre = index[..., :1] + product(index[..., 1:], proposal.centre[..., None])
         return cls(
             jnp.concatenate([centre, product(index[..., 1:], proposal.factor)], 2), precision
@@ -193,14 +191,14 @@ class Proposal(NamedTuple):
         return proposal._replace(held=held, tails=np.full(shape[:-2], _TAILS[1]))
 
     def ordered(self, order: Int[Array, "B S D"]) -> "Proposal":
-        """For the contrasts in another order."""
+        """The proposal for the contrasts in another order."""
         normal, *by_contrast = self.laplace
         by_contrast = [jnp.take_along_axis(part, order, axis=-1) for part in by_contrast]
         return self._replace(laplace=Laplace(normal, *by_contrast))
 
 
 class Moments(NamedTuple):
-    """Of weighted standardized draws."""
+    """The moments of weighted, standardized draws."""
 
     mean: Float[Array, "B M"]
     covariance: Float[Array, "B M M"]
@@ -208,7 +206,7 @@ class Moments(NamedTuple):
 
 
 def tails_for(index: Float[Array, "B H 1+M"], precision: Float[Array, "B H"]) -> Float[Array, " B"]:
-    """They are the heavier, the more firmly an index is held. Their loss grows with M."""
+    """The tails' weight: more for an index that is firmly held, and less as M grows."""
     firmness = (precision * (index[..., 1:] ** 2).sum(2)).max(1)
     heaviest = _TAILS[0] * math.sqrt(2 / max(2, index.shape[2] - 1))
     return jnp.maximum(heaviest * firmness / (1 + firmness), _TAILS[1])
@@ -224,7 +222,7 @@ def draw(
     scale: Any = min(_NORMAL_SCALE + _EXTRA_SCALE / len(uniform), _WIDEST_SCALE)
     logistic = elementary.log(uniform / (1 - uniform))
     density = uniform * (1 - uniform)
-    # `fraction` keeps a uniform so far from 0 and 1.
+    # `fraction` keeps a uniform this far from 0 and 1.
     bound = min(33, jnp.finfo(uniform.dtype).nmant + 2) * math.log(2)
     if tails is not None:
         scale *= 1 - _TAILS_SCALE * tails
@@ -246,9 +244,9 @@ def laplace(
     same_person: SamePerson,
     size: int,
 ) -> tuple[Laplace, Affine]:
-    """By Gauss-Newton steps; and what `follow` makes of the result, under the same parameters.
+    """Laplace's approximation, by Gauss-Newton steps; and `follow` of it at the same parameters.
 
-    `variance` is that of each utility difference, given η. Each iteration moves to the best of
+    Each utility difference has the `variance`, given η. Each iteration moves to the best of
     several steps. With effects that are not normal it also probes along every axis, which finds
     the way off the plateau on which a censored coefficient is zero. Steps stay within a radius,
     since Newton's is far too long where the probabilities are all near 0 or 1.
@@ -266,7 +264,7 @@ def laplace(
         trials = normal.centre[..., None] + jnp.concatenate(moves, axis=2)
         tried = jnp.where(active[..., None], sharpened.at(trials), IMPOSSIBLE)
         log_totals = logit.denominator(jnp.moveaxis(tried, 2, 0), and_zero=True).log
-        losses = _total(same_person, log_totals.sum(1)) + 0.5 * (trials * trials).sum(1)
+        losses = person_totals(same_person, log_totals.sum(1)) + 0.5 * (trials * trials).sum(1)
         losses = jnp.where(jnp.isnan(losses), jnp.inf, losses)
         is_best = jnp.argmin(losses, axis=1)[:, None, None] == np.arange(losses.shape[1])
         eta = jnp.where(is_best, trials, 0).sum(2)
@@ -275,9 +273,10 @@ def laplace(
         seen = sharpened.at(eta[..., None])[..., 0]
         slopes = sharpened.slopes(eta)
         shares = jnp.exp(jnp.where(active, seen - log_total, IMPOSSIBLE))
-        score = -_total(same_person, (shares[..., None] * slopes).sum((1, 2))) - eta
-        newton = _normal(score, _total(same_person, _information(shares, slopes)) + prior.factor)
-        found = Laplace(newton._replace(centre=eta), sharpness, seen, shares)
+        score = -person_totals(same_person, (shares[..., None] * slopes).sum((1, 2))) - eta
+        information = person_totals(same_person, _information(shares, slopes))
+        newton = _normal(score, information + prior.factor)
+        expansion = Laplace(newton._replace(centre=eta), sharpness, seen, shares)
 
         moved = _length(eta - normal.centre)
         radius = jnp.where(moved > 0, 2 * moved, _STEP_LENGTHS[1] * _length(search.step) / 4)
@@ -286,7 +285,7 @@ def laplace(
         gained = losses[:, 0] - losses.min(1)
         unfinished = jnp.maximum((score * step).sum(1), gained) > _MODE_TOLERANCE
         taken = search.unfinished & jnp.isfinite(newton.centre).all(1)
-        following = _ModeSearch(found, newton.centre, step, unfinished | (iteration == 0))
+        following = _ModeSearch(expansion, newton.centre, step, unfinished | (iteration == 0))
         return iteration + 1, _where(taken, following, search._replace(unfinished=taken))
 
     def goes_on(state: tuple[Array, _ModeSearch]) -> Bool[Array, ""]:
@@ -311,9 +310,9 @@ def follow(expansion: Laplace, differences: Differences, same_person: SamePerson
     slopes = sharpened.secants(old)
     change = sharpened.at(old.centre[..., None])[..., 0] - expansion.differences
     moved_shares = shares * (1 + change - (shares * change).sum(2, keepdims=True))
-    score = -_total(same_person, (moved_shares[..., None] * slopes).sum((1, 2)))
+    score = -person_totals(same_person, (moved_shares[..., None] * slopes).sum((1, 2)))
     score -= (old.factor * old.centre[..., None]).sum(1)
-    precision = _total(same_person, _information(shares, slopes))
+    precision = person_totals(same_person, _information(shares, slopes))
     precision += product(old.factor.mT, old.factor)
     return old.after(_normal(score, precision))
 
@@ -340,27 +339,19 @@ def refit(moments: Callable[[Affine], Moments], normal: Affine, draws: Array) ->
 
     def improve(state: tuple) -> tuple:
         step, current, share = state
-        found = moments(normal.after(current))
+        mean, covariance, effective = moments(normal.after(current))
         # Few draws in many dimensions give mostly noise. So the mean is shrunk as by James and
         # Stein, and the present covariance counts as one draw for each number that is fitted.
-        effective = found.effective_draws
-        kept = jnp.maximum(0, 1 - size / effective / (found.mean**2).sum(1))
+        kept = jnp.maximum(0, 1 - size / effective / (mean**2).sum(1))
         trust = (effective / (effective + size * (size + 3) / 2))[:, None, None]
-        covariance = trust * found.covariance + (1 - trust) * identity.factor
+        covariance = trust * covariance + (1 - trust) * identity.factor
         factor = lax.linalg.cholesky(covariance, symmetrize_input=False)
-        matched = current.after(
-            Affine(kept[:, None] * found.mean, factor, _log_determinant(factor))
-        )
+        matched = current.after(Affine(kept[:, None] * mean, factor, _log_determinant(factor)))
         taken = wanted(step, share) & jnp.isfinite(matched.log_determinant)
-        return step + 1, *_where(taken, (matched, found.effective_draws / draws), (current, share))
+        return step + 1, *_where(taken, (matched, effective / draws), (current, share))
 
     start = (0, identity, identity.log_determinant)
     return lax.while_loop(lambda state: wanted(state[0], state[2]).any(), improve, start)[1]
-
-
-def _total(same_person: SamePerson, x: Array) -> Array:
-    """Over each person's rows."""
-    return x if same_person is None else jnp.tensordot(same_person, x, 1)
 
 
 def _length(vectors: Float[Array, "B M"]) -> Float[Array, " B"]:
@@ -374,7 +365,7 @@ def _where(condition: Bool[Array, " B"], first: T, second: T) -> T:
 def _information(
     shares: Float[Array, "B S D"], slopes: Float[Array, "B S D M"]
 ) -> Float[Array, "B M M"]:
-    """A logit's, about variables with these slopes."""
+    """A logit's information about the coefficients of variables with these slopes."""
     weighted = shares[..., None] * slopes
     centred = slopes - weighted.sum(2, keepdims=True)
     shape = (len(slopes), -1, slopes.shape[-1])
@@ -399,7 +390,7 @@ def _normal(score: Float[Array, "B M"], precision: Float[Array, "B M M"]) -> Aff
 
 @_normal.defjvp
 def _normal_jvp(primals: tuple, tangents: tuple) -> tuple[Affine, Affine]:
-    """By products alone. Autodiff would solve three more triangular systems."""
+    """The slopes of `_normal`, by products alone. Autodiff would solve three more systems."""
     normal = _normal(*primals)
     of_score, of_precision = tangents
     factor = normal.factor

@@ -21,6 +21,7 @@ the noise. The Hessian also has the curvature of μ and Γ in the parameters, ti
 D and T are linear in (1, η), so the draws are needed only for the posterior means in `_Means`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,8 +33,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
-from jaxmnp.engine import averaging
-from jaxmnp.engine.averaging import Weights
+from jaxmnp.engine.averaging import person_totals, weighted_means
 from jaxmnp.engine.base import Shared
 from jaxmnp.engine.hessian_formula import HessianFormula, Plan, SetHessians
 from jaxmnp.engine.mixed import Integrand, MixedEngine
@@ -56,7 +56,7 @@ class _Directions(NamedTuple):
 
     Attributes:
         index: μ beside Γ, for the L elements of the terms.
-        slopes: Those of μ and Γ, for all the elements.
+        slopes: The slopes of μ and Γ, for all the elements.
         fixed: The slopes of the offset for each of the F.
     """
 
@@ -67,7 +67,7 @@ class _Directions(NamedTuple):
 
 
 class _Means(NamedTuple):
-    """Over a person's posterior. Here x is (1, η), and N is its length.
+    """Means over a person's posterior. Here x is (1, η), and N is its length.
 
     Attributes:
         of_terms, crossed, of_fixed: C's three blocks, times xx', x and 1.
@@ -85,7 +85,7 @@ class _Means(NamedTuple):
 
 @dataclass(frozen=True)
 class LogitHessian(HessianFormula):
-    """For so many `columns` of random terms, and of fixed coefficients."""
+    """Louis's formula. `columns` counts the terms' elements of ξ, and `fixed_columns` the rest."""
 
     columns: int
     fixed_columns: int
@@ -93,7 +93,7 @@ class LogitHessian(HessianFormula):
 
     @classmethod
     def of(cls, passes: Passes) -> "LogitHessian | None":
-        """None unless the kernel is the logit's, and its terms are indexed and drawn by person."""
+        """The formula, or None unless the model is a logit of indexed terms, drawn by person."""
         engine = passes.engine
         effects = engine.utilities.effects
         if not isinstance(engine, MixedEngine) or engine.conditional.log_sequence is None:
@@ -128,8 +128,8 @@ class LogitHessian(HessianFormula):
     ) -> Plan:
         reduction = passes.reduction
         point = reduction.values(values)
-        of_own = np.pad(tangents.coefficients[:, reduction.kept], ((0, 0), (1, 1)))
-        lines = ((point.terms, point.coefficients), (tangents.terms, of_own))
+        of_kept = np.pad(tangents.coefficients[:, reduction.kept], ((0, 0), (1, 1)))
+        lines = ((point.terms, point.coefficients), (tangents.terms, of_kept))
         on_lines = partial(_index_on_lines, passes.engine.utilities, *lines)
         size = 1 + passes.engine.utilities.size(passes.engine.roles.per_person)
         index, centring, slopes, _ = jax.tree.map(
@@ -169,22 +169,22 @@ class LogitHessian(HessianFormula):
         rows = len(weight)
         flow, means = jax.tree.map(lambda x: x.reshape(rows, *x.shape[2:]), results)
         elements, size, lines = given.slopes.shape
-        own = len(given.index)
+        varied = len(given.index)
         # For each line: how η moves, how the terms' ξ then moves, and how the fixed ones do.
         of_eta = -flow.mT @ given.slopes.reshape(elements, -1)
-        moved = given.slopes[:own].reshape(own, -1) + given.index[:, 1:] @ of_eta
-        moved = moved.reshape(rows, own * size, lines)
+        moved = given.slopes[:varied].reshape(varied, -1) + given.index[:, 1:] @ of_eta
+        moved = moved.reshape(rows, varied * size, lines)
         of_eta = of_eta.reshape(rows, size - 1, size, lines)
-        fixed = given.slopes[own:, 0]
+        fixed = given.slopes[varied:, 0]
 
         def flat(array: Any) -> Any:
             return array.reshape(rows, -1, lines)
 
-        of_terms = means.of_terms.reshape(rows, own, own, size, size).swapaxes(2, 3)
-        of_terms = of_terms.reshape(rows, own * size, own * size)
-        crossed = means.crossed.reshape(rows, elements - own, own * size)
-        of_gamma = given.slopes[:own, 1:].reshape(own, -1)
-        through_gamma = (of_gamma.T @ means.slopes[:, :own]).reshape(rows, size - 1, lines, size)
+        of_terms = means.of_terms.reshape(rows, varied, varied, size, size).swapaxes(2, 3)
+        of_terms = of_terms.reshape(rows, varied * size, varied * size)
+        crossed = means.crossed.reshape(rows, elements - varied, varied * size)
+        of_gamma = given.slopes[:varied, 1:].reshape(varied, -1)
+        through_gamma = (of_gamma.T @ means.slopes[:, :varied]).reshape(rows, size - 1, lines, size)
         inner = -(means.squares[:, None] @ of_eta) + 2 * through_gamma.mT
         hessians = flat(inner).mT @ flat(of_eta) - moved.mT @ of_terms @ moved
         hessians -= fixed.T @ (2 * crossed @ moved + means.of_fixed @ fixed)
@@ -221,7 +221,7 @@ def _index_on_lines(
     origin = jnp.zeros(len(tangents[0]), gradient.dtype)
     indices = _indices(utilities, point)
     pairs: Any = zip(utilities.effects, indices, strict=True)
-    centring = jnp.concatenate([effect.centring(own) for effect, own in pairs])
+    centring = jnp.concatenate([effect.centring(part) for effect, part in pairs])
     curvature = jax.hessian(lambda step: (gradient * index(step)).sum())(origin)
     return _joined(indices), centring, jax.jacfwd(index)(origin), curvature
 
@@ -244,7 +244,7 @@ def _link(shared: Shared, eta: Float[Array, "M R"]) -> tuple[Array, Array]:
         etas = jnp.split(eta, np.cumsum([effect.size for effect in utilities.effects])[:-1])
         parts: Any = zip(utilities.effects, indices, shifts, etas, strict=True)
         return jnp.concatenate(
-            [effect.from_index(index.at[:, 0].add(by), own) for effect, index, by, own in parts]
+            [effect.from_index(index.at[:, 0].add(by), x) for effect, index, by, x in parts]
         )
 
     def twice(shift: Array) -> tuple[Array, Array]:
@@ -265,27 +265,23 @@ def _block_means(shared: Shared, data: tuple[Block, Array]) -> tuple[Array, _Mea
     differences = integrand.differences()
     columns = _columns(shared, block)
     rows, occasions, contrasts, _ = columns.shape
-    own, size = directions.index.shape
+    varied, size = directions.index.shape
     elements = len(directions.slopes)
-    count = columns.shape[3] - (elements - own)
+    count = columns.shape[3] - (elements - varied)
     gamma = directions.index[:, 1:]
     fixed = columns[..., count:].reshape(rows, occasions * contrasts, -1)
     squared = (columns[..., None] * columns[..., None, :count]).reshape(*fixed.shape[:2], -1)
+    of_person = partial(person_totals, integrand.same_person)
 
-    def of_person(array: Array) -> Array:
-        same_person = integrand.same_person
-        return array if same_person is None else jnp.tensordot(same_person, array, 1)
-
-    def means_of_batch(
-        salt: Array, flow: Array, is_final: Array, batch: Array, weigh: Any
-    ) -> tuple[Any, _Means]:
-        drawn = integrand.person_draws(proposal, points.reshifted(salt), batch)
-        eta = drawn.eta
+    def of_batch(flow: Array, is_final: Array, batch: Array) -> tuple[Array, Callable]:
+        drawn = integrand.person_draws(proposal, points.reshifted(1 - is_final), batch)
         logs, shares = jax.vmap(jax.vmap(logit_kernel.with_shares))(
-            differences.at(eta), integrand.observed.active
+            differences.at(drawn.eta), integrand.observed.active
         )
-        sums, weight, shrink = weigh(of_person(stored(logs).sum(1) + drawn.log_weight))
-        shares = stored(shares)
+        log_weights = of_person(stored(logs).sum(1) + drawn.log_weight)
+        return log_weights, partial(sums, flow, is_final, drawn.eta, stored(shares))
+
+    def sums(flow: Array, is_final: Array, eta: Array, shares: Array, weight: Array) -> _Means:
         expected = stored(product(columns.mT, shares))
         g = -expected.sum(1)
         c = (squared.mT @ shares.reshape(rows, occasions * contrasts, -1)).reshape(
@@ -300,17 +296,17 @@ def _block_means(shared: Shared, data: tuple[Block, Array]) -> tuple[Array, _Mea
             c = jnp.concatenate([of_terms, c[:, count:]], axis=1)
             g = jnp.concatenate([(g[:, :count, None] * first).sum(1), g[:, count:]], axis=1)
         g = stored(of_person(g))
-        e = g - product(flow, product(gamma.T[None], g[:, :own]) - eta)
+        e = g - product(flow, product(gamma.T[None], g[:, :varied]) - eta)
         x = jnp.concatenate([jnp.ones_like(eta[:, :1]), eta], axis=1)
         weighted = x * weight[:, None]
         scores = directions.slopes.reshape(elements * size, -1).T @ _pairs(e, x)
         of_fixed = jnp.moveaxis(expected[:, :, count:], 2, 1)
-        by_occasion = (rows, elements - own, occasions * weight.shape[1])
+        by_occasion = (rows, elements - varied, occasions * weight.shape[1])
         mean_shares = (shares * weight[:, None, None]).sum(3).reshape(rows, -1, 1)
-        c = c.reshape(rows, elements * own, -1)
-        found = _Means(
-            of_terms=over_draws(c[:, : own * own], _pairs(weighted, x)),
-            crossed=over_draws(c[:, own * own :], weighted),
+        c = c.reshape(rows, elements * varied, -1)
+        return _Means(
+            of_terms=over_draws(c[:, : varied * varied], _pairs(weighted, x)),
+            crossed=over_draws(c[:, varied * varied :], weighted),
             of_fixed=product((mean_shares * fixed).mT, fixed)
             - over_draws(
                 (of_fixed * weight[:, None, None]).reshape(by_occasion),
@@ -320,11 +316,11 @@ def _block_means(shared: Shared, data: tuple[Block, Array]) -> tuple[Array, _Mea
             slopes=over_draws(e, weighted),
             score_squares=over_draws(scores * weight[:, None], scores),
         )
-        return (sums, shrink), found
 
     batch_size = engine.draws_at_a_time(points)
     lines = directions.slopes.shape[2]
-    shapes = [(own * own, size * size), ((elements - own) * own, size), (elements - own,) * 2]
+    held = elements - varied
+    shapes = [(varied**2, size**2), (held * varied, size), (held, held)]
     shapes += [(size, size), (elements, size), (lines, lines)]
     nothing = _Means(*(jnp.zeros((rows, *shape), gamma.dtype) for shape in shapes))
 
@@ -332,16 +328,8 @@ def _block_means(shared: Shared, data: tuple[Block, Array]) -> tuple[Array, _Mea
         """The first round takes one batch of other draws, which measures A."""
         flow = _flow(state[1], directions)
         draws = jnp.where(is_final, engine.draws_by_row(points, block), engine.batch_size)
-
-        def add(batch: Array, state: tuple[Weights, _Means]) -> tuple[Weights, _Means]:
-            sums, means = state
-            weigh = partial(sums.add, first=batch * batch_size, draws=draws)
-            (sums, shrink), new = means_of_batch(1 - is_final, flow, is_final, batch, weigh)
-            return sums, jax.tree.map(jnp.add, averaging.scaled(means, shrink), new)
-
-        batches = points.batches(draws, batch_size)
-        sums, means = lax.fori_loop(0, batches, add, (Weights.none(flow), nothing))
-        means = averaging.scaled(means, 1 / sums.total)
+        of_round = partial(of_batch, flow, is_final)
+        _, means = weighted_means(of_round, nothing, flow, draws, points, batch_size)
         return flow, _Means(*map(of_person, means[:3]), *means[3:])
 
     return lax.fori_loop(
@@ -356,9 +344,9 @@ def _pairs(first: Float[Array, "B I R"], second: Float[Array, "B J R"]) -> Float
 def _flow(means: _Means, directions: _Directions) -> Float[Array, "B L+F M"]:
     """Λ, with A taken from the posterior mean of C."""
     gamma = directions.index[:, 1:]
-    rows, own = len(means.of_terms), len(gamma)
-    of_terms = means.of_terms[:, :, 0].reshape(rows, own, own) + jnp.diag(directions.centring)
-    crossed = means.crossed[:, :, 0].reshape(rows, -1, own)
+    rows, varied = len(means.of_terms), len(gamma)
+    of_terms = means.of_terms[:, :, 0].reshape(rows, varied, varied) + jnp.diag(directions.centring)
+    crossed = means.crossed[:, :, 0].reshape(rows, -1, varied)
     pulled = product(jnp.concatenate([of_terms, crossed], axis=1), gamma[None])
-    precision = product(gamma.T[None], pulled[:, :own]) + jnp.eye(gamma.shape[1], dtype=gamma.dtype)
-    return jnp.linalg.solve(precision, pulled.mT).mT
+    identity = jnp.eye(gamma.shape[1], dtype=gamma.dtype)
+    return jnp.linalg.solve(product(gamma.T[None], pulled[:, :varied]) + identity, pulled.mT).mT

@@ -8,6 +8,7 @@ This is equation 12 of Ben-Akiva and Bolduc (1996) and section III of Train (199
 3. Average over the draws (`averaging.log_mean`).
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -18,8 +19,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxmnp.data import Design
-from jaxmnp.engine import averaging, importance_sampling
-from jaxmnp.engine.averaging import Weights, log_mean
+from jaxmnp.engine import importance_sampling
+from jaxmnp.engine.averaging import SamePerson, log_mean, person_totals, weighted_means
 from jaxmnp.engine.base import Engine, LogProbabilities
 from jaxmnp.engine.importance_sampling import Affine, Differences, Held, Moments, Proposal
 from jaxmnp.engine.packing import Adaptation, Block, Packing
@@ -31,9 +32,9 @@ from jaxmnp.numerics.linalg import over_draws
 from jaxmnp.numerics.qmc import QMCDraws, scramble
 from jaxmnp.simulators.base import IMPOSSIBLE, Contrasts, Draws, Occasion, Simulator
 
-# A proposal is refitted from at most so many draws, which place it well enough.
+# A proposal is refitted from at most this many draws, which place it well enough.
 REFIT_DRAWS = 256
-# The same, where each of those has inner draws and so costs several times as much.
+# The limit is lower where each draw has inner draws, and so costs several times as much.
 _NESTED_REFIT_DRAWS = 64
 
 
@@ -61,19 +62,12 @@ class MixedEngine(Engine):
         draws = self.draws_by_row(points, block)
         inputs = integrand.inputs(integrand.current_proposal(block.adaptation))
         constants = (self, points, integrand.observed)
-        mean = log_mean(
-            inputs,
-            constants,
-            integrand.same_person,
-            draws,
-            points,
-            batch=_batch,
-            size=self.draws_at_a_time(points),
-        )
+        of_batches = partial(log_mean, batch=_batch, size=self.draws_at_a_time(points))
+        mean = of_batches(inputs, constants, integrand.same_person, draws, points)
         return LogProbabilities(mean.log, mean.effective_draws if self.roles.per_person else None)
 
     def draws_by_row(self, points: QMCDraws, block: Block) -> Int[Array, " B"] | Array | int:
-        """One number for all the rows, unless each has its own multiple."""
+        """The number of draws: one for all the rows, unless each row has its own multiple."""
         draws = points.draws if self.dimension else 1
         multiple = block.adaptation.draw_multiple
         if multiple is None or points.count is None:
@@ -122,8 +116,8 @@ class _Observed(NamedTuple):
     """What a row's probability is not differentiated by.
 
     Attributes:
-        rows: How many its person has.
-        tails: Those of its proposal.
+        rows: The number of rows that the row's person has.
+        tails: The weight of the tails of the row's proposal.
     """
 
     active: Bool[Array, "*B S D"]
@@ -136,7 +130,7 @@ class _Observed(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    """R draws for a row. Summed over a person's rows, `logs` are their log weights."""
+    """R draws for a row. The `logs`, summed over a person's rows, are the draws' log weights."""
 
     logs: Float[Array, "*B R"]
     eta: Float[Array, "*B M R"]
@@ -155,7 +149,7 @@ class _PersonDraws(NamedTuple):
 
     Attributes:
         log_weight: The row's share of the log of the prior's density over the proposal's.
-        other_uniforms: Without a panel, those from which all else is drawn.
+        other_uniforms: Without a panel, the uniforms from which all else is drawn.
     """
 
     standardized: Float[Array, "*B M R"]
@@ -175,11 +169,11 @@ def _person_draws(
     dtype = observed.rows.dtype
     person_size = engine.utilities.size(engine.roles.per_person)
     uniform = _uniforms(points, points.batch(batch, size), observed.draw_id[None], dtype)[..., 0]
-    own, others = uniform[:person_size], uniform[person_size:]
+    of_person, others = uniform[:person_size], uniform[person_size:]
     if proposal is None:
-        eta = normal.ndtri(own)
+        eta = normal.ndtri(of_person)
         return _PersonDraws(eta, eta, jnp.zeros(size, dtype), others)
-    standardized, eta, log_weight = importance_sampling.draw(proposal, own, observed.tails)
+    standardized, eta, log_weight = importance_sampling.draw(proposal, of_person, observed.tails)
     return _PersonDraws(standardized, eta, log_weight / observed.rows, others)
 
 
@@ -201,7 +195,8 @@ def _occasions(
     if interact:
         differences = jnp.broadcast_to(row.mean[..., None], (*row.mean.shape, size))
     else:
-        differences = row.differences(engine, eta)
+        effects = engine.utilities.draw(row.values, eta, engine.roles.per_person)
+        differences = row.mean[..., None] + row.person_loadings @ effects
     # Each occasion and draw of η has a key, which shifts one small net of inner draws.
     numbers = (batch * size + jnp.arange(size)).astype(jnp.uint32)
     occasion_keys = scramble(~observed.occasion_id.astype(jnp.uint32))
@@ -280,12 +275,12 @@ def _batch(inputs: tuple, constants: tuple, batch: Array) -> Float[Array, "B R"]
 
 
 class Integrand(NamedTuple):
-    """A block at given values: all that its draws need, but for the points and the proposal."""
+    """A block at given values: all that the draws need, but for the points and the proposal."""
 
     engine: MixedEngine
     rows: Row
     observed: _Observed
-    same_person: Float[Array, "B B"] | None
+    same_person: SamePerson
 
     @classmethod
     def of(cls, engine: MixedEngine, values: Values, block: Block) -> "Integrand":
@@ -316,7 +311,7 @@ class Integrand(NamedTuple):
         return differences._replace(mean=mean, loadings=series(differences.loadings))
 
     def variances(self) -> Float[Array, "B S D"]:
-        """Of each utility difference, given η. Terms drawn per occasion are taken as linear."""
+        """The variance of each utility difference, given η. Occasions' terms count as linear."""
         engine = self.engine
         occasions = Occasion(self.rows.mean, self.rows.covariance, self.observed.active)
         covariances = jax.vmap(jax.vmap(Occasion.differenced))(occasions)
@@ -327,8 +322,8 @@ class Integrand(NamedTuple):
                 return engine.utilities.draw(row.values, normals, engine.occasion_terms)[:, 0]
 
             zeros = jnp.zeros((engine.utilities.size(engine.occasion_terms), 1), variance.dtype)
-            own = engine.utilities.size(engine.roles.per_occasion)
-            slopes = jax.jacfwd(effects)(zeros)[:, -own:, 0]
+            size = engine.utilities.size(engine.roles.per_occasion)
+            slopes = jax.jacfwd(effects)(zeros)[:, -size:, 0]
             return ((row.occasion_loadings @ slopes) ** 2).sum(-1)
 
         if engine.roles.per_occasion:
@@ -373,7 +368,7 @@ class Integrand(NamedTuple):
     def inputs(self, proposal: Affine | None) -> tuple[Row, Affine | None]:
         """Normal terms are linear in η = centre + factor x, so they take x itself as their draw.
 
-        That spares each draw a matrix product, and its gradient another.
+        Each draw is then spared a matrix product, and its gradient another.
         """
         if proposal is None or not self.engine.normal_terms:
             return self.rows, proposal
@@ -389,23 +384,16 @@ class Integrand(NamedTuple):
     def sample(self, proposal: Affine | None, points: QMCDraws, batch: Array) -> _Sample:
         """One batch, with whole people's log weights."""
         sample = _sample(self.inputs(proposal), (self.engine, points, self.observed), batch)
-        if self.same_person is None:
-            return sample
-        return sample._replace(logs=self.same_person @ sample.logs)
+        return sample._replace(logs=person_totals(self.same_person, sample.logs))
 
     def moments(self, proposal: Affine, points: QMCDraws, draws: Array | int) -> Moments:
-        """Of the standardized draws, given each person's choices."""
+        """The mean and covariance of the standardized draws, given each person's choices."""
         size = self.engine.draws_at_a_time(points)
 
-        def add(batch: Array, state: tuple[Weights, tuple]) -> tuple[Weights, tuple]:
-            sums, powers = state
+        def of_batch(batch: Array) -> tuple[Array, Callable]:
             logs, _, x = self.sample(proposal, points, batch)
-            sums, weight, shrink = sums.add(logs, batch * size, draws)
-            first, second = averaging.scaled(powers, shrink)
-            weighted = weight[:, None] * x
-            return sums, (first + weighted.sum(2), second + over_draws(weighted, x))
+            return logs, lambda w: ((w[:, None] * x).sum(2), over_draws(w[:, None] * x, x))
 
-        start = (Weights.none(proposal.centre), (0 * proposal.centre, 0 * proposal.factor))
-        sums, powers = lax.fori_loop(0, points.batches(draws, size), add, start)
-        mean, second = averaging.scaled(powers, 1 / sums.total)
-        return Moments(mean, second - mean[:, :, None] * mean[:, None], sums.effective_draws)
+        zeros = (0 * proposal.centre, 0 * proposal.factor)
+        weights, (mean, second) = weighted_means(of_batch, zeros, zeros[0], draws, points, size)
+        return Moments(mean, second - mean[:, :, None] * mean[:, None], weights.effective_draws)

@@ -2,7 +2,7 @@
 
 Rounding then moves a log probability by about 1e-6, and simulation by 1e-4 or more. Rounding grows
 in a far tail, and with a nearly singular covariance. A block that has such a case is computed in
-float64. Xβ, and every sum over decision makers, always are.
+float64. Xβ, and every sum over decision makers, are always in float64.
 """
 
 from typing import Any
@@ -13,12 +13,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmnp.engine.base import Engine, Shared
 from jaxmnp.engine.packing import Block
+from jaxmnp.engine.scores import whole_block
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.terms.indexed import Indexed
 from jaxmnp.models.terms.scaled import Scaled
 from jaxmnp.models.utility import Values, in_rows
+from jaxmnp.numerics.arrays import with_entries
 
-# The lowest log probability, for each choice that it covers. It is that of 20 standard deviations.
+# The lowest log probability for each choice in float32, which is 20 standard deviations out.
 # Rounding grows in proportion to the log, and is about 5e-5 there.
 LOWEST_LOG = -200.0
 # The most that a utility's variance may be, over the least variance of a contrast of the errors.
@@ -39,8 +41,8 @@ def suits(
 ) -> bool:
     """Whether the rounding of a model can be bounded. `variables` have random coefficients.
 
-    That needs a utility of Xβ plus random terms, and a logit or probit kernel. Any other form does
-    arithmetic of its own on the variables, whose rounding is not known beforehand.
+    A bound needs a utility of Xβ plus random terms, and a logit or probit kernel. Any other form
+    does arithmetic of its own on the variables, whose rounding is not known beforehand.
     """
     has_known_terms = all(isinstance(effect, Indexed) for effect in engine.utilities.effects)
     is_plain = has_known_terms and not specification.parts
@@ -75,9 +77,10 @@ def spare_variance(engine: Engine, values: Values) -> float:
     return float(LARGEST_CONDITION * least - np.diag(values.covariance).max())
 
 
-def added_variance(shared: Shared, block: Block) -> Float[Array, " B"]:
+def added_variance(shared: Shared, data: tuple[Block, Array]) -> Float[Array, " B"]:
     """The most that the terms which join the covariance add to a variance in each row."""
     engine = shared.engine
+    block = whole_block(*data)
 
     def of_row(values: Values, design: Any) -> Array:
         loadings = engine.utilities.loadings(values, design, engine.roles.in_covariance)
@@ -86,22 +89,18 @@ def added_variance(shared: Shared, block: Block) -> Float[Array, " B"]:
     return jax.vmap(of_row)(in_rows(shared.values, len(block.weight)), block.design)
 
 
-def choices_in_a_row(engine: Engine, occasions: int) -> int:
-    """The most choices that a row holds. A ranking counts as a series of choices."""
-    return occasions * engine.outcome.choices_per_case(engine.max_contrasts)
-
-
 def needs_float64(
     choices: int,
     results: PyTree,
     draw_id: Int[Any, "n B"] | None,
-    excess_variance: Float[Any, "n B"] | None,
+    variance: Float[Any, "n B"] | None,
+    spare: float = 0,
 ) -> Bool[Any, " n"]:
     """Marks the blocks to compute again in float64, given their `results` in float32.
 
-    A block is marked if a result is not finite, a log probability is too low, or random terms add
-    too much variance. `choices` is the most that a row holds. `draw_id` is given if people have
-    several rows.
+    A block is marked if a result is not finite, a log probability is too low, or random terms add a
+    `variance` beyond what is `spare`. `choices` is the most choices that a row holds. `draw_id` is
+    given if people have several rows.
     """
     parts = jax.tree.leaves(results)
     xp = parts[0].__array_namespace__()
@@ -110,17 +109,11 @@ def needs_float64(
     if (logs := getattr(results, "logs", None)) is not None:
         rows = 1 if draw_id is None else (draw_id[..., None] == draw_id[:, None]).sum(2)
         unsafe |= (logs < LOWEST_LOG * choices * rows).any(axis=1)
-    if excess_variance is not None:
-        unsafe |= ~(excess_variance < 0).all(axis=1)
+    if variance is not None:
+        unsafe |= ~(variance - spare < 0).all(axis=1)
     return unsafe
 
 
-def replaced(results: PyTree, blocks: Bool[np.ndarray, " n"], exact: PyTree) -> PyTree:
-    """The `results`, with those of the marked blocks taken in turn from `exact`."""
-    turn = np.maximum(np.cumsum(blocks) - 1, 0)
-
-    def of_array(rounded: Any, new: Any) -> Any:
-        marked = blocks.reshape(-1, *[1] * (rounded.ndim - 1))
-        return rounded.__array_namespace__().where(marked, new[turn], rounded)
-
-    return jax.tree.map(of_array, results, exact)
+def replaced(results: PyTree, blocks: Int[Any, " n"], exact: PyTree) -> PyTree:
+    """The `results`, with `exact` ones for these blocks. JAX drops positions past the end."""
+    return jax.tree.map(lambda x, y: with_entries(x.astype(y.dtype), blocks, y), results, exact)

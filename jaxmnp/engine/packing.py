@@ -27,15 +27,15 @@ _MOST_ROWS = 256
 
 
 class Adaptation(NamedTuple):
-    """Where each row's draws go. While it is kept, the probability is smooth in the parameters.
+    """Where each row's draws go. Under one adaptation, the probability is smooth in θ.
 
     Attributes:
         contrasts: What was observed on each occasion, in the order in which to take it.
         tilt: GHK's means for its draws.
         proposal: Where a person's η is drawn, if it is importance-sampled.
-        draw_multiple: In a fit that chooses the draws, each row's multiple of them.
+        draw_multiple: In a fit that chooses the draws, each row's multiple of the usual number.
         orders: The orders in which an approximation takes the events of each case or pair.
-        by_class: With latent classes, the adaptation of each. Its arrays lead with B × C.
+        by_class: With latent classes, each class's adaptation, in arrays that lead with B × C.
     """
 
     contrasts: Contrasts
@@ -103,7 +103,7 @@ class Packing(NamedTuple):
     def with_ids(
         self, draw_ids: Int[np.ndarray, " N"], occasion_ids: Int[np.ndarray, " N"] | None
     ) -> "Packing":
-        """With ids by case, so that the draws depend on neither the packing nor other hosts."""
+        """The packing with ids by case, so that draws depend on neither packing nor other hosts."""
         spare = -1 - np.arange(self.draw_id.size).reshape(self.draw_id.shape)
         return self._replace(
             draw_id=np.where(self.first_cases >= 0, draw_ids[self.first_cases], spare),
@@ -112,7 +112,9 @@ class Packing(NamedTuple):
 
     def blocks(self, design: Design, outcome: Outcome, max_contrasts: int) -> Block:
         packed = design.take(self.cases)
-        contrasts = self.contrasts(outcome, packed.observed, packed.available, max_contrasts)
+        # Padding offers no alternative, and so has no active contrast.
+        offered = packed.available & (self.cases >= 0)[..., None]
+        contrasts = outcome.contrasts(packed.observed, offered, max_contrasts)
         # Only differences count, and a level that all alternatives share would cost float32 its
         # digits.
         level = np.take_along_axis(packed.generic, contrasts.higher[..., :1, None], axis=3)
@@ -127,10 +129,6 @@ class Packing(NamedTuple):
         )
         return Block(packed, Adaptation(contrasts), *arrays, self.pairs)  # type: ignore[call-arg]
 
-    def contrasts(self, outcome: Outcome, observed: Any, available: Any, count: int) -> Contrasts:
-        """Of packed observations. Padding offers no alternative, and so has no active contrast."""
-        return outcome.contrasts(observed, available & (self.cases >= 0)[..., None], count)
-
 
 def single_cases(order: Int[np.ndarray, " N"], size: int = BLOCK) -> Packing:
     """Each case in a row of its own, in the given order."""
@@ -140,7 +138,7 @@ def single_cases(order: Int[np.ndarray, " N"], size: int = BLOCK) -> Packing:
 
 
 def people(order: Int[np.ndarray, " N"], panel: Int[np.ndarray, " N"], one_row: bool) -> Packing:
-    """Each person in adjacent rows of one block, or in `one_row`. They keep their cases' order."""
+    """Each person in adjacent rows of one block, or in `one_row`. Cases keep their order."""
     by_person = order[np.argsort(panel[order], kind="stable")]
     occasions = np.bincount(panel)
     starts = np.cumsum(occasions) - occasions
@@ -178,7 +176,7 @@ def _row_length(occasions: Int[np.ndarray, " people"], one_row: bool) -> int:
 def first_rows(
     rows: Int[np.ndarray, " people"], rank: Int[np.ndarray, " people"], size: int
 ) -> Int[np.ndarray, " people"]:
-    """A block takes the people with most rows who fit, and is filled up with those with fewest."""
+    """A block takes the people with most rows who fit, and then the people with fewest."""
     waiting = deque(np.lexsort((rank, -rows)))
     first_row = np.zeros_like(rows)
     used = 0

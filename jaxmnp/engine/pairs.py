@@ -7,14 +7,14 @@ from jaxtyping import Float, Int
 
 from jaxmnp.engine.packing import Packing, PairedRows
 
-# By default an occasion is paired with this many others, which is all of them in a short panel.
+# By default an occasion is paired with this many others, which is all the others in a short panel.
 PARTNERS = 12
 
 
 class Pairs(NamedTuple):
     """Cases, two at a time and person by person. Someone's only case is paired with itself.
 
-    The weights make each occasion count once on average: with all pairs they are 1 / (T - 1).
+    The weights make each occasion count once on average: with all pairs each weight is 1 / (T - 1).
     """
 
     cases: Int[np.ndarray, "P 2"]

@@ -7,7 +7,6 @@ In a panel, Bhat (2011, section 3) replaces the likelihood by a composite one:
 `pairs.py` chooses the pairs and their weights, and the approximation gives each probability.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,7 +43,6 @@ class PairwiseEngine(Engine):
     """Each row holds one occasion. A person's terms make two of their occasions correlated."""
 
     simulator: Approximation
-    gumbel: bool = eqx.field(static=True)
 
     @property
     def adapts(self) -> bool:
@@ -93,7 +91,7 @@ class PairwiseEngine(Engine):
             active=jnp.moveaxis(active, 0, -1),
             person_loadings=jnp.moveaxis(loadings, 0, -1),
             pairs=None if block.pairs is None else block.pairs.rows,
-            logit=self.gumbel,
+            logit=self.conditional == _GUMBEL_ERRORS,
         )
 
 
@@ -105,7 +103,7 @@ def build(
     order: Int[np.ndarray, " N"],
     pairs: Pairs | None,
 ) -> tuple[PairwiseEngine, Packing]:
-    """For the pairs if there are any, or else for the cases in that order."""
+    """The engine and the packing: of the pairs if there are any, or else of the cases in order."""
     terms = dict(enumerate(specification.random))
     per_person = tuple(k for k in terms if pairs is not None and not terms[k].per_occasion)
     in_covariance = tuple(k for k in terms if k not in per_person)
@@ -117,15 +115,8 @@ def build(
         conditional=_GUMBEL_ERRORS if gumbel else _NORMAL_ERRORS,
         roles=Roles(in_covariance=in_covariance, per_person=per_person),
         panel=pairs is not None,
-        spans_rows=False,
         max_contrasts=max_contrasts,
-        inner_draws=1,
-        net_size=1,
-        normal_terms=True,
-        smooth=True,
-        centred=False,
         known_covariance=len(specification.entries) == 0,
-        gumbel=gumbel,
     )
     bivariates = max_contrasts**2 / 2 * (approximation.components**3 if gumbel else 1)
     pairs_per_case = 1 if pairs is None else len(pairs.cases) / len(order)

@@ -6,13 +6,13 @@ the first and the last are NumPy's, so a new formula compiles nothing. An accele
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int, PyTree
+from jaxtyping import Int, PyTree
 
 from jaxmnp.engine import mixed_precision, pass_steps
 from jaxmnp.engine.accelerator_pass import AcceleratorPass
@@ -26,7 +26,7 @@ from jaxmnp.models.utility import Values, as_row
 from jaxmnp.numerics import devices
 from jaxmnp.numerics.qmc import QMCDraws
 from jaxmnp.runtime import chunks as chunking
-from jaxmnp.runtime.chunks import Chunk, Term
+from jaxmnp.runtime.chunks import Chunk
 
 T = TypeVar("T")
 
@@ -42,9 +42,10 @@ class Passes(BlockLikelihood):
         runs_once: Only one pass is made, so a CPU keeps no copy of the chunks.
     """
 
-    float32_draws: bool
-    order: Int[np.ndarray, "blocks B"] | None
-    runs_once: bool = field(default=False, kw_only=True)
+    _: KW_ONLY
+    float32_draws: bool = False
+    order: Int[np.ndarray, "blocks B"] | None = None
+    runs_once: bool = False
     _chunks: dict[float, list[Chunk]] = field(default_factory=dict, init=False)
     _kept: dict[tuple, Any] = field(default_factory=dict, init=False)
 
@@ -59,31 +60,23 @@ class Passes(BlockLikelihood):
     ) -> Iterator[tuple[Int[np.ndarray, " n"], T]]:
         """For each chunk, the numbers of its rows, and `summarize` of its data and results.
 
-        On a CPU the results are NumPy's arrays. On an accelerator they stay there, and may be
-        followed by blocks of no weight. `given` is for the kernel's `sums`.
+        On a CPU the results are NumPy's arrays. On an accelerator the results stay there, and
+        may be followed by blocks of no weight. `given` is for the kernel's `sums`.
         """
         inputs = self._inputs(kernel, values, points, directions)
         if not devices.on_cpu():
             return self._on_accelerator.run(kernel, summarize, inputs, given)
-        exact, shared, spare, slopes = inputs
-        rounded = inputs.rounded
 
         @np.errstate(all="ignore")  # a trial step may overflow, which its caller finds
         def of_chunk(chunk: Chunk) -> tuple[Int[np.ndarray, " n"], T]:
             data = self.data(chunk)
-            blocks = (self._on_device(chunk, rounded), self._offset(chunk, data, slopes, rounded))
-            excess = None
-            with pass_steps.computing(rounded):
-                results = self._results(chunk, kernel.term, shared, blocks, kernel.use)
-                if rounded and self.engine.roles.in_covariance:
-                    bare = shared._replace(directions=None)
-                    variance = self._results(chunk, pass_steps.added_variance, bare, blocks, "warm")
-                    excess = variance - spare
-            if rounded:
-                unsafe = self._needs_float64(data, results, excess)
-                if unsafe.any():
-                    again = self._in_float64(chunk, kernel, exact, slopes, unsafe)
-                    results = mixed_precision.replaced(results, unsafe, again)
+            blocks = self._with_offset(chunk, data, inputs)
+            with pass_steps.computing(inputs.rounded):
+                results = chunk.fetch(chunk.run(kernel.term, inputs.first, blocks, kernel.use))
+            if inputs.rounded:
+                unsafe = pass_steps.unsafe_blocks(chunk, inputs, data, blocks, results)
+                if len(marked := np.flatnonzero(unsafe)):
+                    results = self._in_float64(chunk, kernel, inputs, results, marked)
             return self.rows(chunk), summarize(data, results)
 
         return chunking.map_chunks(of_chunk, self._cut(kernel), compile_first=False)
@@ -94,8 +87,7 @@ class Passes(BlockLikelihood):
         """Begin to compile what `run` would on a CPU."""
         inputs = self._inputs(kernel, values, points, directions)
         chunk = self._cut(kernel)[0]
-        offset = self._offset(chunk, self.data(chunk), inputs.slopes, inputs.rounded)
-        blocks = (self._on_device(chunk, inputs.rounded), offset)
+        blocks = self._with_offset(chunk, self.data(chunk), inputs)
         with pass_steps.computing(inputs.rounded):
             chunk.prepare(kernel.term, inputs.first, blocks, kernel.use)
 
@@ -156,13 +148,17 @@ class Passes(BlockLikelihood):
             self._kept[key] = made
         return made
 
-    def _on_device(self, chunk: Chunk, rounded: bool) -> Block:
+    def _with_offset(self, chunk: Chunk, data: Data, inputs: Inputs) -> tuple[Block, Any]:
+        """A chunk's blocks and their offset, as the kernel first takes them."""
+        rounded = inputs.rounded
+
         def taken() -> Block:
             blocks = self._taken(chunk, self.blocks)
             blocks = devices.in_float32(blocks) if rounded else devices.in_precision(blocks)
             return chunk.put(blocks) if self._keeps_data else blocks
 
-        return self._remembered((chunk, rounded), taken)
+        blocks = self._remembered((chunk, rounded), taken)
+        return blocks, self._offset(chunk, data, inputs.slopes, rounded)
 
     def _offset(self, chunk: Chunk, data: Data, slopes: Slopes, rounded: bool) -> Any:
         offset = pass_steps.offset(rounded, data, slopes)
@@ -171,26 +167,13 @@ class Passes(BlockLikelihood):
         padded[: len(offset)] = offset
         return padded
 
-    def _results(self, chunk: Chunk, term: Term, shared: Shared, inputs: tuple, use: str) -> Any:
-        return chunk.fetch(chunk.run(term, shared, inputs, use))
-
-    def _needs_float64(self, data: Data, results: PyTree, excess: Any) -> Bool[np.ndarray, " n"]:
-        choices = mixed_precision.choices_in_a_row(self.engine, data.chosen.shape[-1])
-        draw_id = data.draw_id if self.engine.spans_rows else None
-        return mixed_precision.needs_float64(choices, results, draw_id, excess)
-
     def _in_float64(
-        self,
-        chunk: Chunk,
-        kernel: Kernel,
-        shared: Shared,
-        slopes: Slopes,
-        marked: Bool[np.ndarray, " n"],
+        self, chunk: Chunk, kernel: Kernel, inputs: Inputs, results: PyTree, marked: np.ndarray
     ) -> PyTree:
-        """The results of a chunk's marked blocks, in turn."""
+        """The `results`, with the blocks at the `marked` positions computed again."""
         blocks = devices.in_precision(self._taken(chunk, self.blocks))
-        offset = self._offset(chunk, self.data(chunk), slopes, rounded=False)
-        taken = np.resize(np.flatnonzero(marked), chunk.room)
-        inputs = jax.tree.map(lambda x: x[taken], (blocks, offset))
-        fewer = chunk._replace(count=int(marked.sum()))
-        return self._results(fewer, kernel.term, shared, inputs, kernel.use)
+        offset = self._offset(chunk, self.data(chunk), inputs.slopes, rounded=False)
+        taken = jax.tree.map(lambda x: x[np.resize(marked, chunk.room)], (blocks, offset))
+        fewer = chunk._replace(count=len(marked))
+        exact = fewer.fetch(fewer.run(kernel.term, inputs.exact, taken, kernel.use))
+        return mixed_precision.replaced(results, marked, exact)

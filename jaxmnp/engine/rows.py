@@ -18,7 +18,7 @@ class Row(NamedTuple):
 
     Attributes:
         mean: The contrasts of Xβ.
-        covariance: That of the errors of `Contrasts.alternatives`, with any terms added to it.
+        covariance: The errors' covariance for `Contrasts.alternatives`, with any terms added.
         person_loadings, occasion_loadings: The contrasts of F, for the terms of those roles.
         filtered_loadings: F itself, for `Contrasts.alternatives`.
         values: The parameters, but for Σ.
@@ -30,11 +30,6 @@ class Row(NamedTuple):
     occasion_loadings: Float[Array, "*B S D _"]
     filtered_loadings: Float[Array, "*B S D+1 _"]
     values: Values
-
-    def differences(self, engine: Engine, eta: Float[Array, "M R"]) -> Float[Array, "S D R"]:
-        """The contrasts of utility, under each draw of the person's terms."""
-        effects = engine.utilities.draw(self.values, eta, engine.roles.per_person)
-        return self.mean[..., None] + self.person_loadings @ effects
 
 
 def rows_of(engine: Engine, values: Values, block: Block) -> Row:

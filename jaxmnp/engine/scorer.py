@@ -24,13 +24,13 @@ from jaxmnp.runtime.compilation import compiled
 
 T = TypeVar("T")
 
-# NumPy takes so many blocks of a plain logit at a time, which hides the cost of its calls.
+# NumPy takes this many blocks of a plain logit at a time, which hides the cost of its calls.
 _NUMPY_BLOCKS = 128
 
 
-def _scores_and_products(data: Data, found: BlockScores, _: None) -> tuple[Any, ...]:
+def _scores_and_products(data: Data, results: BlockScores, _: None) -> tuple[Any, ...]:
     """As many arrays, and as large, as any summary of the scores makes."""
-    scores = summary(lambda rows, _: rows.scores, True, data, found, None)
+    scores = summary(lambda rows, _: rows.scores, True, data, results, None)
     return scores, scores * data.weight.reshape(-1, 1), scores**2
 
 
@@ -39,12 +39,11 @@ _compiled_summary = compiled(summary, "warm", static=2)
 
 @dataclass(frozen=True)
 class Scorer(Passes):
-    """The passes that a search makes.
-
+    """A likelihood that gives a search its log probabilities and scores, chunk by chunk.
     Attributes:
         use: How well the scores are compiled; see `compiled`.
-        in_numpy: It is a logit on a CPU, with latent classes at most.
-        share: That of its kernels; see `Kernel`.
+        in_numpy: NumPy does the work: on a CPU, for a plain logit or one with latent classes.
+        share: The `Kernel.share` of each pass.
         may_skip_gradient: `log_probabilities` then takes half the time, and compilation longer.
     """
 
@@ -63,8 +62,6 @@ class Scorer(Passes):
             engine=jax.device_put(engine),
             columns=likelihood.columns,
             blocks=likelihood.blocks,
-            float32_draws=False,
-            order=None,
             use=use,
             in_numpy=is_logit and devices.on_cpu(),
         )
@@ -83,7 +80,7 @@ class Scorer(Passes):
         )
 
     def first_block(self) -> "Scorer":
-        """Enough to compile with, on a CPU."""
+        """A scorer of the first block alone, which is enough to compile with on a CPU."""
         columns, blocks = jax.tree.map(lambda x: x[:1], (self.columns, self.blocks))
         return replace(self, columns=columns, blocks=blocks)
 
@@ -98,13 +95,13 @@ class Scorer(Passes):
         return replace(points, for_gradient=np.bool_(for_gradient))
 
     def adapted(self, values: Values, points: QMCDraws) -> "Scorer":
-        """With the draws' order, tilt and proposals chosen for these values."""
+        """The scorer with the draws' order, tilt and proposals chosen for these values."""
         if not self.engine.adapts:
             return self
         assert self.order is None
         shape = self.blocks.weight.shape
         adaptation: Any = None
-        for rows, part in self.run(self.adaptation_kernel, lambda _, found: found, values, points):
+        for rows, part in self.run(self.adaptation_kernel, lambda _, new: new, values, points):
             if adaptation is None:
                 adaptation = jax.tree.map(lambda x: np.empty(shape + x.shape[2:], x.dtype), part)
             first, last = rows[[0, -1]] // shape[1]
@@ -115,7 +112,7 @@ class Scorer(Passes):
     def log_probabilities(self, values: Values, points: QMCDraws) -> Float[np.ndarray, " rows"]:
         whole = np.zeros(self.blocks.weight.size)
         points = self._marked(points, False)
-        for rows, logs in self.run(self.scores_kernel, lambda _, found: found.logs, values, points):
+        for rows, logs in self.run(self.scores_kernel, lambda _, new: new.logs, values, points):
             whole[rows] = np.asarray(logs).ravel()[: len(rows)]
         return whole
 
@@ -128,13 +125,12 @@ class Scorer(Passes):
     ) -> Iterator[tuple[Int[np.ndarray, " n"], T]]:
         """For each chunk, the numbers of its rows and `summarize(scores, given)`.
 
-        That function must take NumPy's arrays or JAX's. Its rows may be followed by some of no
-        weight.
+        `summarize` must take NumPy's arrays or JAX's, and may get further rows of no weight.
         """
         summed = summary if devices.on_cpu() else _compiled_summary
 
-        def of_chunk(data: Data, found: BlockScores) -> T:
-            return summed(summarize, self.engine.spans_rows, data, found, given)
+        def of_chunk(data: Data, results: BlockScores) -> T:
+            return summed(summarize, self.engine.spans_rows, data, results, given)
 
         if self.in_numpy:
             return self._in_numpy(of_chunk, values)

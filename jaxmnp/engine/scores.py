@@ -24,13 +24,13 @@ class Data(NamedTuple):
     draw_id: Int[Any, "n B"]
 
 
-def whole_block(block: Block, offset: Float[Any, "B S J"] | None) -> Block:
-    """With its offset among the columns, if it has one."""
-    return block if offset is None else block._replace(design=with_offset(block.design, offset))
+def whole_block(block: Block, offset: Float[Any, "B S J"]) -> Block:
+    """The block with its offset as the first column."""
+    return block._replace(design=with_offset(block.design, offset))
 
 
 class Scores(NamedTuple):
-    """For each row of a chunk. A decision maker's first row has their weight and whole score."""
+    """Results by row. A decision maker's first row has their weight and whole score."""
 
     logs: Float[Any, " n"]
     scores: Float[Any, "n S"]
@@ -44,16 +44,15 @@ def scored(values: Values, known_covariance: bool) -> Values:
     return values.replaced(covariance=None) if known_covariance else values
 
 
-def block_scores(shared: Shared, data: tuple[Block, Array | None]) -> BlockScores:
+def block_scores(shared: Shared, data: tuple[Block, Array]) -> BlockScores:
     """Each row gets its own copy of the values, so one backward pass gives all the scores."""
-    engine = shared.engine
-    points = shared.points
+    engine, one_row, points, _ = shared
     assert points is not None
     block, offset = data
     size = len(block.draw_id)
-    copies = in_rows(shared.values, size)
+    copies = in_rows(one_row, size)
 
-    def logs_at(values: Values, offset: Array | None) -> LogProbabilities:
+    def logs_at(values: Values, offset: Array) -> LogProbabilities:
         if engine.known_covariance:
             values = values.replaced(covariance=copies.covariance)
         return engine.log_probabilities(values, whole_block(block, offset), points)
@@ -73,16 +72,16 @@ def summary(
     summarize: Callable[[Scores, PyTree], T],
     spans_rows: bool,
     data: Data,
-    found: BlockScores,
+    results: BlockScores,
     given: PyTree,
 ) -> T:
     """`summarize(scores, given)` for some blocks. The arrays may be NumPy's or JAX's."""
     xp = data.weight.__array_namespace__()
     # The scores may be in float32, but their sums must not be.
-    found = jax.tree.map(lambda x: x.astype(data.weight.dtype), found)
-    scores = xp.concat([*data.columns.scores(found.offset), found.values], axis=-1)
+    results = jax.tree.map(lambda x: x.astype(data.weight.dtype), results)
+    scores = xp.concat([*data.columns.scores(results.offset), results.values], axis=-1)
     if spans_rows:
         same_person = data.draw_id[..., None] == data.draw_id[:, None]
         scores = same_person.astype(scores.dtype) @ scores
-    by_block = Scores(found.logs, scores, found.effective_draws, data.weight, data.draw_id)
+    by_block = Scores(results.logs, scores, results.effective_draws, data.weight, data.draw_id)
     return summarize(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_block), given)

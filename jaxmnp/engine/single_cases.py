@@ -23,8 +23,8 @@ class SingleCases(eqx.Module):
     """What it takes to see a likelihood's cases as choices that have no person in common.
 
     Attributes:
-        engine: That of the reduced model, for such cases.
-        unadapted: The adaptation with which one of its blocks begins.
+        engine: The reduced model's engine for such cases.
+        unadapted: The adaptation with which one of that engine's blocks begins.
     """
 
     engine: Engine
@@ -52,7 +52,7 @@ class SingleCases(eqx.Module):
         points: QMCDraws,
         occasions: Int[Array, " N"],
     ) -> Float[Array, "N J"]:
-        """For the occasions with these numbers, counted through all the likelihood's rows."""
+        """The probabilities on the occasions with these numbers, counted through all the rows."""
         cases = self._repacked(likelihood, occasions)
         design = cases.blocks.design
 
@@ -67,10 +67,8 @@ class SingleCases(eqx.Module):
         shares = jax.nn.softmax(logs, where=design.available.reshape(-1, count))
         return shares[: len(occasions)]
 
-    def _repacked(
-        self, likelihood: BlockLikelihood, occasions: Int[Array, " N"]
-    ) -> BlockLikelihood:
-        """With each occasion in a row of its own."""
+    def _repacked(self, likelihood: BlockLikelihood, occasions: Array) -> BlockLikelihood:
+        """The likelihood with each occasion in a row of its own."""
         size = self.unadapted.contrasts.lower.shape[1]
         numbers = jnp.pad(occasions, (0, -len(occasions) % size), mode="edge").reshape(-1, size, 1)
         old = likelihood.blocks

@@ -1,6 +1,7 @@
 """Smooth maps from a block's part of the unconstrained vector θ to the block's value."""
 
 import abc
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ class BlockTransform(eqx.Module):
     @property
     @abc.abstractmethod
     def size(self) -> int:
-        """F."""
+        """F, the number of the block's elements of θ."""
 
     @abc.abstractmethod
     def __call__(self, theta: Float[Array, " F"]) -> Array: ...
@@ -26,9 +27,9 @@ class BlockTransform(eqx.Module):
     @abc.abstractmethod
     def invert(self, value: np.ndarray) -> Theta: ...
 
-    @abc.abstractmethod
     def reported(self, value: Array) -> Float[Array, " Q"]:
         """The block's named parameters, fixed ones included."""
+        return value
 
     def distance(self, theta: Theta) -> Theta:
         """How far each element is from making a matrix singular, or from a parameter's limit."""
@@ -50,6 +51,12 @@ class LinearTransform(BlockTransform):
     basis: Float[Array | np.ndarray, "K F"]
     whitening: Float[Array | np.ndarray, "F K"]
 
+    @classmethod
+    def of(cls, offset: np.ndarray, free: np.ndarray, cholesky: np.ndarray) -> Self:
+        """`cholesky` is R, for which R'R is the information about the `free` parameters."""
+        select = np.eye(len(free))[free]
+        return cls(offset, select.T @ np.linalg.inv(cholesky), cholesky @ select)
+
     @property
     def size(self) -> int:
         return self.basis.shape[1]
@@ -62,12 +69,9 @@ class LinearTransform(BlockTransform):
     def invert(self, value: Float[np.ndarray, " K"]) -> Theta:
         return np.asarray(self.whitening) @ (value - np.asarray(self.offset))
 
-    def reported(self, value: Float[Array, " K"]) -> Float[Array, " K"]:
-        return value
-
 
 class CoefficientTransform(LinearTransform):
-    """The same for β, which is followed by a 0."""
+    """The linear transform of β, whose value is followed by a 0."""
 
     def __call__(self, theta: Float[Array, " F"]) -> Float[Array, " K+1"]:
         return jnp.append(super().__call__(theta), 0)

@@ -1,7 +1,7 @@
 """The structures that a probit's error covariance can have.
 
-Each describes Σ, the covariance of the errors' differences from the base, with Σ[0, 0] = 1. Its
-parameters are entries of Σ.
+Each structure describes Σ, the covariance of the errors' differences from the base, with
+Σ[0, 0] = 1. A structure's parameters are entries of Σ.
 """
 
 import abc
@@ -25,7 +25,7 @@ from jaxmnp.simulators.base import differenced
 
 # Steps in the search for a valid Σ around the entries that a user gave, before they are refused.
 _COMPLETION_STEPS = 500
-# The first so many steps double the other variances, to at most 65,536 times their defaults.
+# This many first steps double the other variances, to at most 65,536 times their defaults.
 _DOUBLING_STEPS = 16
 # A user's matrix may be asymmetric or indefinite by this share of its largest entry, from rounding.
 _INPUT_ROUNDING = 1e-6
@@ -59,9 +59,9 @@ class Covariance(abc.ABC):
         return None if _is_definite(matrix) else "is not positive definite"
 
     def _complete(self, default: Matrix, given: Float[np.ndarray, " Q"], message: str) -> Matrix:
-        """A valid Σ with the given parameters, and with neutral values for those that are NaN.
+        """A valid Σ with the given parameters, and with neutral values for any that are NaN.
 
-        If there is none, it raises the `message`, with the fault in place of its braces.
+        If no Σ is valid, the error has the `message`, with the fault in place of its braces.
         """
         rows, columns = np.array(self._entries(len(default)), int).reshape(-1, 2).T
         values = np.where(np.isnan(given), default[rows, columns], given)
@@ -86,7 +86,7 @@ class Covariance(abc.ABC):
 
     @abc.abstractmethod
     def _describe(self) -> str:
-        """Its name in a summary."""
+        """The structure's name in a summary."""
 
 
 @saved()
@@ -250,7 +250,7 @@ FORMS["Fixed"] = SavedForm(
 
 @dataclass(frozen=True)
 class GumbelCovariance(Covariance):
-    """That of independent standard Gumbel errors, each of variance π²/6."""
+    """The covariance of independent standard Gumbel errors, each of variance π²/6."""
 
     def _default(self, alternatives: tuple[str, ...], base: int) -> Matrix:
         return (1 + np.eye(len(alternatives) - 1)) * GUMBEL_VARIANCE

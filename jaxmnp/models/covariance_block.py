@@ -49,7 +49,7 @@ class CovarianceBlock(ParameterBlock):
 
     @property
     def has_independent_errors(self) -> bool:
-        """Whether every Σ that the structure allows is that of independent errors."""
+        """Whether every Σ that the structure allows comes from independent errors."""
         matrix = self.default
         if len(matrix) == 1 or isinstance(self.structure, Diagonal):
             return True
@@ -82,7 +82,7 @@ class CovarianceBlock(ParameterBlock):
         return self.padded(self.matrix(params))
 
     def padded(self, matrix: Float[np.ndarray, "D D"]) -> Float[np.ndarray, "J J"]:
-        """With a row and a column of zeros for the base."""
+        """Σ with a row and a column of zeros for the base."""
         with_row = np.insert(matrix, self.base, 0, axis=0)
         return np.insert(with_row, self.base, 0, axis=1)
 

@@ -12,6 +12,7 @@ fewer than J are always identified. Two components that split the alternatives a
 """
 
 import re
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -29,7 +30,7 @@ from jaxmnp.models.utility import Utilities, Values
 from jaxmnp.numerics.devices import best_precision, computing
 from jaxmnp.runtime.compilation import compiled
 
-# The rank is found on a sample, to keep the check quick. It takes about this many cases at large,
+# The rank is found on a sample, to keep the check quick. The sample has about this many cases,
 _CASES = 128
 # one case with each choice set, for up to about this many choice sets,
 _CHOICE_SETS = 1024
@@ -37,7 +38,7 @@ _CHOICE_SETS = 1024
 _CASES_PER_COEFFICIENT = 16
 # Each case gives at least this many random contrasts of utility, and so rows of the Jacobian.
 _CONTRASTS = 16
-# It gives more if the Jacobian would have fewer rows than this for each parameter.
+# A case gives more contrasts if the Jacobian would have fewer rows than this for each parameter.
 _ROWS_PER_PARAMETER = 4
 # The generic point lies in this range, in each parameter's natural size: away from 0 and from 1.
 _GENERIC_RANGE = (0.3, 0.9)
@@ -81,49 +82,40 @@ def check_identified(
     parameters, shows after the fit as a flat likelihood.
     """
     one = specification.one_class
-    linear = specification.without_parts
+    added_terms = sum(len(part.terms) for part in one.parts)
+    linear = replace(one, parts=(), random=one.random[: len(one.random) - added_terms])
     of_linear = [one.names.index(name) for name in linear.names]
     checked: list[Vector] = []
     for positions in specification.class_positions:
-        own = fixed[positions]
-        if any(np.array_equal(own, other, equal_nan=True) for other in checked):
+        of_class = fixed[positions]
+        if any(np.array_equal(of_class, other, equal_nan=True) for other in checked):
             continue
-        checked.append(own)
-        for part in one.parts:
-            if (cause := part.why_not_identified(one, own)) is not None:
-                raise NotIdentified(f"The model is not identified: {cause}")
-        _check_linear(
-            linear,
-            layout,
-            design,
-            panel,
-            own[of_linear],
-            column_scale,
-            names=[specification.names[k] for k in positions[of_linear]],
-            scale_is_set=one.coefficient_sets_scale(own),
-        )
+        checked.append(of_class)
+        scale_is_set = one.coefficient_sets_scale(of_class)
+        available = design.available[design.weight > 0]
+        causes = [part.why_not_identified(one, of_class) for part in one.parts]
+        of_kernel = one.split(of_class).kernel
+        causes.append(one.kernel.why_not_identified(of_kernel, available, scale_is_set))
+        if any(causes):
+            raise NotIdentified(f"The model is not identified: {next(filter(None, causes))}")
+        if linear.random:
+            names = [specification.names[k] for k in positions[of_linear]]
+            held = of_class[of_linear]
+            _check_terms(linear, layout, design, panel, held, column_scale, names, scale_is_set)
 
 
-def _check_linear(
+def _check_terms(
     specification: Specification,
     layout: Layout,
     design: Design,
     panel: Int[np.ndarray, " N"] | None,
     fixed: Vector,
     column_scale: Float[np.ndarray, " K"],
-    *,
     names: list[str],
     scale_is_set: bool,
 ) -> None:
-    """For Xβ plus random terms. `names` are those of its parameters in the user's model."""
-    cause = specification.kernel.why_not_identified(
-        specification.split(fixed).kernel, design.available[design.weight > 0], scale_is_set
-    )
-    if cause is not None:
-        raise NotIdentified(f"The model is not identified: {cause}")
+    """The test of rank, for Xβ plus random terms. `names` are as in the user's model."""
     rng = np.random.default_rng(0)
-    if not specification.random:
-        return
     point, sizes = _generic_point(specification, fixed, column_scale, rng)
     free = _free_covariance_parameters(specification, fixed, point)
     if not len(free):
@@ -134,25 +126,30 @@ def _check_linear(
 
     def values(vector: Vector) -> Values:
         vector = np.nan_to_num(vector)
-        found = reduction.values(specification.values(vector))
+        reduced = reduction.values(specification.values(vector))
         covariance = specification.error_covariance(vector)
         if np.isnan(covariance).any():
-            return found
-        return found.replaced(covariance=specification.covariance_block.padded(covariance))
+            return reduced
+        return reduced.replaced(covariance=specification.covariance_block.padded(covariance))
 
-    def reduced(cases: Design) -> Design:
-        return reduction.whole_design(cases, specification.values(np.nan_to_num(point)))
-
+    at_point = specification.values(np.nan_to_num(point))
     steps = np.eye(len(point))[free] * sizes
     tangents = [jax.tree.map(np.subtract, values(point + step), values(point)) for step in steps]
-    sample = _sample(specification, layout, design, panel, len(free), rng)
+    first, second = _pairs(specification, layout, design, panel)
+    count = max(_CONTRASTS, _ROWS_PER_PARAMETER * len(free) // len(first))
+    sample = _Sample(
+        first=reduction.whole_design(design.take(first), at_point),
+        second=reduction.whole_design(design.take(second), at_point),
+        first_contrasts=_contrasts(design.available[first], count, rng),
+        second_contrasts=_contrasts(design.available[second], count, rng),
+        same_case=first == second,
+        per_person=~specification.drawn_per_occasion,
+    )
+    stacked = jax.tree.map(lambda *parts: np.stack(parts), *tangents)
     precision = best_precision()
     with computing(precision):
         covariances, slopes = _covariances_and_slopes(
-            reduction.utilities,
-            values(point),
-            jax.tree.map(lambda *parts: np.stack(parts), *tangents),
-            sample._replace(first=reduced(sample.first), second=reduced(sample.second)),
+            reduction.utilities, values(point), stacked, sample
         )
     jacobian = np.asarray(slopes, float).T
     if not scale_is_set:
@@ -209,36 +206,12 @@ def _generic_point(
     return point, sizes
 
 
-def _sample(
-    specification: Specification,
-    layout: Layout,
-    design: Design,
-    panel: np.ndarray | None,
-    parameters: int,
-    rng: np.random.Generator,
-) -> _Sample:
-    first, second = _pairs(specification, layout, design, panel)
-    count = max(_CONTRASTS, _ROWS_PER_PARAMETER * parameters // len(first))
-    per_person = [
-        [not term.per_occasion] * bound.effect.size
-        for term, bound in zip(specification.random, specification.bound_terms, strict=True)
-    ]
-    return _Sample(
-        first=design.take(first),
-        second=design.take(second),
-        first_contrasts=_contrasts(design.available[first], count, rng),
-        second_contrasts=_contrasts(design.available[second], count, rng),
-        same_case=first == second,
-        per_person=np.concatenate(per_person),
-    )
-
-
 def _pairs(
     specification: Specification, layout: Layout, design: Design, panel: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Cases that show every choice set and random coefficient, as the first and second of pairs.
 
-    Each is paired with itself, and in a panel also with another case of the same person.
+    Each case is paired with itself, and in a panel also with another case of the same person.
     """
     informative = (design.weight > 0) & (design.available.sum(axis=1) > 1)
     cases = np.flatnonzero(informative)
@@ -272,7 +245,7 @@ def _pairs(
 
 
 def _evenly_spaced(cases: np.ndarray, count: int) -> np.ndarray:
-    """At least `count` of them if there are so many, and fewer than twice that."""
+    """At least `count` of the cases if there are that many, and fewer than twice `count`."""
     return cases[:: max(1, len(cases) // count)]
 
 
@@ -309,17 +282,17 @@ def _covariances_and_slopes(
         of_kernel = sample.same_case[:, None] * ((a @ values.covariance) * b).sum(2)
         return of_terms + of_kernel
 
-    found, derivative = jax.linearize(covariances, values)
+    at_values, derivative = jax.linearize(covariances, values)
     # Each pair is scaled to a like size, so that an outlying case does not hide the others.
-    size = 1 + jnp.abs(found).max(1, keepdims=True)
+    size = 1 + jnp.abs(at_values).max(1, keepdims=True)
     slopes = jax.vmap(derivative)(tangents) / size
-    return (found / size).ravel(), slopes.reshape(-1, found.size)
+    return (at_values / size).ravel(), slopes.reshape(-1, at_values.size)
 
 
 def _check_rank(
     jacobian: Float[np.ndarray, "rows columns"], names: list[str], precision: str
 ) -> None:
-    """Its columns are those of the named parameters, and then perhaps that of the scale."""
+    """Refuse a deficient Jacobian, whose columns are the named parameters and perhaps the scale."""
     tolerance = _RANK_TOLERANCE[precision]
     lengths = np.linalg.norm(jacobian, axis=0)
     jacobian = jacobian / np.where(lengths > tolerance * np.median(lengths), lengths, np.inf)
@@ -331,7 +304,7 @@ def _check_rank(
 
 
 def _kind(name: str) -> str:
-    """Such as "sd", for sd.time or class2.sd.time."""
+    """The kind of a parameter, such as "sd" for sd.time or class2.sd.time."""
     return re.sub(r"^class\d+\.", "", name).split(".")[0]
 
 

@@ -22,7 +22,7 @@ from jaxmnp.simulators.ghk import GHK
 # GHK's work grows with the square of the number of alternatives or faster, and ErrorPartition's
 # in proportion to it. So ErrorPartition is the default past this many alternatives.
 _MOST_ALTERNATIVES_FOR_GHK = 50
-# Its error grows with the dimension of the random terms, which may be at most this.
+# ErrorPartition's error grows with the dimension of the random terms, which may be at most this.
 _MOST_TERMS_FOR_PARTITION = 10
 
 
@@ -51,9 +51,9 @@ class Kernel(abc.ABC):
 
     Attributes:
         name: The word for models with this kernel, such as "probit".
-        family: Which simulators and methods can take it: "normal", "Gumbel" or "closed form".
+        family: Says which simulators and methods suit: "normal", "Gumbel" or "closed form".
         logit_scale: A plain logit's coefficients are about this many times the model's.
-        groups_alternatives: Whether it goes by the alternatives' labels.
+        groups_alternatives: Whether the kernel goes by the alternatives' labels.
         notes: What a summary says of the kernel's own parameters.
         covariance: The structure of Σ, the covariance of the errors' differences from the base.
     """
@@ -74,29 +74,29 @@ class Kernel(abc.ABC):
         return self.family == "normal"
 
     def parameters(self, context: Context) -> tuple[Parameter, ...]:
-        """The parameters that it has besides those of Σ."""
+        """The kernel's parameters, other than the entries of Σ."""
         return ()
 
     def among(self, alternatives: tuple[str, ...]) -> "Kernel":
-        """The kernel for these alternatives, if it needs to know them."""
+        """The kernel for these alternatives, if the kernel needs their labels."""
         return self
 
     def block(self, context: Context) -> ParameterBlock:
-        """Its `parameters`. A kernel whose parameters restrict each other gives its own block."""
+        """The block of `parameters`. A kernel whose parameters restrict each other has its own."""
         return ScalarBlock(self.parameters(context))
 
     def correlation(self, params: Float[np.ndarray, " L"]) -> Float[np.ndarray, "J J"] | None:
-        """That of Gumbel errors, if its parameters set it; NaN where it has no formula."""
+        """The correlation of Gumbel errors, if the parameters set it; NaN if it has no formula."""
         return None
 
     def why_not_identified(
         self, fixed: Float[np.ndarray, " L"], available: Bool[np.ndarray, "N J"], scale_is_set: bool
     ) -> str | None:
-        """The cause and the remedy, if these choice sets cannot identify its free parameters."""
+        """The cause and the remedy, if these choice sets cannot identify the free parameters."""
         return None
 
     def cautions(self, params: Float[np.ndarray, " L"]) -> tuple[str, ...]:
-        """Warnings about these values of its parameters."""
+        """Warnings about these values of the kernel's parameters."""
         return ()
 
     @abc.abstractmethod
@@ -199,7 +199,7 @@ class ClosedForm(Kernel):
 
     @abc.abstractmethod
     def log_probability(self, occasion: Occasion) -> Float[Array, " R"]:
-        """Of the observed choice, under each draw of the random terms."""
+        """The log probability of the observed choice, under each draw of the random terms."""
 
     def default_simulator(self, size: Size) -> Simulator:
         return logit_kernel.LogitKernel()  # type: ignore[call-arg]
@@ -215,7 +215,7 @@ class ClosedForm(Kernel):
 
 @cache
 def _formula_of(kernel: ClosedForm) -> ConditionalProbability:
-    """Equal kernels share one, and so share their compiled code."""
+    """The kernel's formula. Equal kernels share one formula, and so their compiled code."""
     return ConditionalProbability(
         log_probability=lambda occasion, draws: kernel.log_probability(occasion),
         dimension=lambda contrasts: 0,

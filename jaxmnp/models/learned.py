@@ -26,7 +26,7 @@ _ATTRIBUTE = "_learned"
 
 
 class _Learned(NamedTuple):
-    """A fit's encoding. Unless it is used `whole`, only its transforms are."""
+    """A fit's encoding. Unless it is used `whole`, only its transforms are used."""
 
     encoding: Encoding
     whole: bool = True
@@ -64,7 +64,7 @@ def marked(params: pd.Series, model: Model, encoding: Encoding) -> pd.Series:
 
 
 def with_fitted_origin(model: Model, params: Any) -> Model:
-    """With the origin that a fit chose for the same scale, if `params` are that fit's."""
+    """The model with the origin that a fit chose for the same scale, if that fit gave `params`."""
     scale = getattr(model, "scale", None)
     if scale is None or scale.origin is not None or not isinstance(params, pd.Series):
         return model
@@ -107,7 +107,7 @@ def _check_distinct(specification: Specification) -> None:
 
 
 def _encoding(model: Model, data: ChoiceData) -> Encoding:
-    """The encoding that the model remembers, with any new alternatives, or else the data's."""
+    """The encoding that the model remembers, with any new alternatives, or else a new encoding."""
     learned: _Learned | None = getattr(model, _ATTRIBUTE, None)
     if learned is None:
         return Encoding.learn(model._formula, data, model.base)
@@ -127,7 +127,7 @@ def _encoding(model: Model, data: ChoiceData) -> Encoding:
 def as_fitted(model: Model, params: Any, use: Callable[[Model], T]) -> T:
     """Use a model with the coding of its fit, or of the fit that gave `params`, if there was one.
 
-    Data with other levels or alternatives may need other coefficients. They get the transforms.
+    Data with other levels or alternatives may need other coefficients, so get only the transforms.
     """
     model = with_fitted_origin(model, params)
     formula = params.attrs.get("formula") if isinstance(params, pd.Series) else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, field, fields
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxmnp import validation
 from jaxmnp.data import Encoding, Formula
@@ -23,24 +23,16 @@ from jaxmnp.models.terms import custom
 from jaxmnp.models.terms.base import RandomTerm
 
 # A checkpoint knows its fit by the model's repr, and an older jaxmnp reads a saved model by its
-# keys. So both leave these out when they are absent.
+# keys. So both leave these options out when they are absent.
 OPTIONAL = ("classes", "scale", "wtp", "utility", "nests")
 
-
-class _Option(NamedTuple):
-    """An argument of a model: its type, the `Part` that it becomes, and an example."""
-
-    kind: type
-    part: Callable[[Any], Part]
-    example: str
-
-
-# Each part works on what those above it have made.
-_PARTS = {
-    "utility": _Option(Utility, FunctionPart, "Utility(function, start={...}, columns=[...])"),
-    "wtp": _Option(str, MoneyPart, "'price', which names the coefficient of money"),
-    "scale": _Option(Scale, ScalePart, "Scale('C(survey)')"),
-    "classes": _Option(LatentClasses, ClassPart, "LatentClasses(2)"),
+# For each option: its type, the `Part` that it becomes, and an example. Each part works on what
+# the parts above it have made.
+_PARTS: dict[str, tuple[type, Callable[[Any], Part], str]] = {
+    "utility": (Utility, FunctionPart, "Utility(function, start={...}, columns=[...])"),
+    "wtp": (str, MoneyPart, "'price', which names the coefficient of money"),
+    "scale": (Scale, ScalePart, "Scale('C(survey)')"),
+    "classes": (LatentClasses, ClassPart, "LatentClasses(2)"),
 }
 
 
@@ -78,14 +70,14 @@ class Model:
             )
 
     def __repr__(self) -> str:
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        values = {option.name: getattr(self, option.name) for option in fields(self)}
         shown = [f"{k}={v!r}" for k, v in values.items() if v is not None or k not in OPTIONAL]
         return f"{type(self).__qualname__}({', '.join(shown)})"
 
     @property
     def _parts(self) -> tuple[Part, ...]:
-        options = {name: getattr(self, name) for name in _PARTS}
-        return tuple(_PARTS[name].part(x) for name, x in options.items() if x is not None)
+        options = ((part, getattr(self, name)) for name, (_, part, _) in _PARTS.items())
+        return tuple(part(value) for part, value in options if value is not None)
 
     @property
     def _formula(self) -> Formula:
@@ -96,7 +88,7 @@ class Model:
 
     @property
     def _columns(self) -> tuple[str, ...]:
-        """The variables that a user's code reads by name. Those of the parts come first."""
+        """The variables that a user's code reads by name. The parts' variables come first."""
         of_parts = (name for part in self._parts for name in part.columns)
         of_terms = (name for term in self.random for name in custom.columns_of(term))
         return tuple(dict.fromkeys((*of_parts, *of_terms)))

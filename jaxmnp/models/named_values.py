@@ -22,10 +22,10 @@ _ABSOLUTE_TOLERANCE = 1e-9
 def read_named(
     params: Params | None, argument: str, names: tuple[str, ...], covariance: CovarianceBlock
 ) -> Float[np.ndarray, " P"]:
-    """The values in the order of `names`, with NaN for those not given.
+    """The values in the order of `names`, with NaN for any not given.
 
-    An entry of Σ may be named in either order. One that is not a parameter is accepted if it agrees
-    with the rest. `argument` is where the user gave the values.
+    An entry of Σ may be named in either order. An entry that is not a parameter is accepted if
+    it agrees with the rest. `argument` is where the user gave the values.
     """
     if params is None:
         params = {}

@@ -14,11 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmnp.errors import ModelError, listing
-from jaxmnp.models.block_transforms import (
-    BlockTransform,
-    CoefficientTransform,
-    LinearTransform,
-)
+from jaxmnp.models.block_transforms import BlockTransform, CoefficientTransform, LinearTransform
 from jaxmnp.models.terms.distributions import LARGEST_LOG
 
 BlockValues = Float[np.ndarray, " Q"]
@@ -36,12 +32,12 @@ class Pilot(NamedTuple):
     """What the data, and a plain logit fitted to them, say of the parameters' sizes.
 
     Attributes:
-        coefficients: The logit's, on the model's scale.
+        coefficients: The logit's coefficients, on the model's scale.
         cholesky: R, for which R'R is the information per case about the free coefficients.
         column_scale: The typical size, within a case, of each random coefficient's variable.
         unexplained: Gives the patterns of correlation that the logit misses, strongest first.
-        information: By the name of a `LinearBlock`, about the information per case on its
-            parameters.
+        information: By the name of a `LinearBlock`, roughly the information per case on the
+            block's parameters.
     """
 
     coefficients: Float[np.ndarray, " K"]
@@ -77,7 +73,7 @@ class Copies(NamedTuple):
         return cls((*labelled, *(names[k] for k in common)), source, positions)
 
     def information(self, of_one: Float[np.ndarray, "one one"]) -> Float[np.ndarray, "all all"]:
-        """From one class's information matrix to that of equally large, known classes."""
+        """From one class's information matrix to the matrix for equally large, known classes."""
         total = np.zeros((len(self.names), len(self.names)))
         for positions in self.positions:
             total[np.ix_(positions, positions)] += of_one / len(self.positions)
@@ -108,7 +104,7 @@ class ParameterBlock(abc.ABC):
         return np.zeros(len(self.names), bool)
 
     def copied(self, copies: Copies) -> "ParameterBlock":
-        """The block for all latent classes. Only a block of tastes is asked for it."""
+        """The block for all latent classes. Only a block of tastes needs this method."""
         raise NotImplementedError
 
     def on_boundary(self, at_limit: list[str], where: str) -> str:
@@ -129,13 +125,13 @@ class ParameterBlock(abc.ABC):
         """Check any matrices, and give neutral values to their missing entries."""
         return given
 
-    @abc.abstractmethod
     def value(self, params: BlockValues) -> np.ndarray:
         """The block as the likelihood takes it: its field of `Values`."""
+        return params
 
     @abc.abstractmethod
     def start(self, pilot: Pilot, given: BlockValues) -> BlockValues:
-        """Starting values, with NaN for those that are left to `complete`."""
+        """Starting values, with NaN for the parameters that are left to `complete`."""
 
     @abc.abstractmethod
     def transform(self, pilot: Pilot, fixed: BlockValues) -> BlockTransform:
@@ -148,7 +144,7 @@ class CoefficientBlock(ParameterBlock):
 
     Attributes:
         log_signs: ±1 for a coefficient of that sign whose parameter is its size's log.
-        columns: The column of the design that each multiplies. Latent classes repeat them.
+        columns: The column of the design that each coefficient multiplies, in any class.
     """
 
     labels: tuple[str, ...]
@@ -197,10 +193,7 @@ class CoefficientBlock(ParameterBlock):
             others = np.flatnonzero(~is_log[free])
             cholesky = np.eye(len(cholesky))
             cholesky[np.ix_(others, others)] = np.linalg.qr(pilot.cholesky[:, others], mode="r")
-        select = np.eye(len(free))[free]
-        return CoefficientTransform(
-            offset=offset, basis=select.T @ np.linalg.inv(cholesky), whitening=cholesky @ select
-        )
+        return CoefficientTransform.of(offset, free, cholesky)
 
 
 @dataclass(frozen=True)
@@ -221,9 +214,6 @@ class LinearBlock(ParameterBlock):
         starts = None if self.starts is None else tuple(np.array(self.starts)[copies.source])
         return replace(self, labels=copies.names, starts=starts)
 
-    def value(self, params: BlockValues) -> BlockValues:
-        return params
-
     def start(self, pilot: Pilot, given: BlockValues) -> BlockValues:
         return np.zeros(len(given)) if self.starts is None else np.array(self.starts)
 
@@ -235,16 +225,11 @@ class LinearBlock(ParameterBlock):
             information = pilot.information[self.key][np.ix_(free, free)]
             refuse_collinear(information, [self.labels[k] for k in np.flatnonzero(free)])
             cholesky = np.linalg.cholesky(information).T
-        select = np.eye(len(free))[free]
-        return LinearTransform(
-            offset=np.where(free, self.start(pilot, fixed), fixed),
-            basis=select.T @ np.linalg.inv(cholesky),
-            whitening=cholesky @ select,
-        )
+        return LinearTransform.of(np.where(free, self.start(pilot, fixed), fixed), free, cholesky)
 
 
 def refuse_collinear(products: Float[np.ndarray, "Q Q"], names: list[str]) -> None:
-    """`products` are those of the named parameters' columns, and perhaps then of a constant."""
+    """Refuse collinear columns, given the products of the named ones and perhaps a constant."""
     lengths = np.sqrt(np.diag(products))
     lengths[lengths == 0] = 1
     values, vectors = np.linalg.eigh(products / np.outer(lengths, lengths))

@@ -22,14 +22,14 @@ Theta = Float[np.ndarray, " T"]
 
 # An element of θ this near its boundary is on it.
 _ON_BOUNDARY = 2 * FLOOR
-# This near, the slope that would lead away from the boundary is lost.
+# This near the boundary, the slope that would lead away from the boundary is lost.
 _NEAR_BOUNDARY = 10 * FLOOR
 
 
 class Parameterization(eqx.Module):
     """θ has one element for each free parameter, block by block.
 
-    It has no units: a step of 1 in any direction moves the utilities that matter by about 1. The
+    θ has no units: a step of 1 in any direction moves the utilities that matter by about 1. The
     methods that locate the boundary take NumPy's arrays, or traced ones.
     """
 
@@ -87,8 +87,8 @@ class Parameterization(eqx.Module):
         return namespace(parts).concat(parts)
 
     def _distance(self, theta: Theta) -> Theta:
-        """From a singular matrix or a limit. A standard deviation's zero does not count."""
-        parts = [each.distance(part) for each, part in self._by_block(theta) if len(part)]
+        """Each element's distance from a singular matrix or a limit, but not a deviation's zero."""
+        parts = [block.distance(part) for block, part in self._by_block(theta) if len(part)]
         return namespace(theta).concat([np.zeros(0), *parts])
 
     def boundary_distance(self, theta: Theta) -> Theta:
@@ -97,9 +97,9 @@ class Parameterization(eqx.Module):
         return xp.fmin(self._distance(theta), xp.where(self.is_sd, abs(theta), np.inf))
 
     def nearest_boundary(self, theta: Theta) -> Theta:
-        """Each element on that boundary, or as it is if it has none."""
+        """Each element moved to its nearest boundary, or left as it is if it has none."""
         xp = namespace(theta)
-        nearest = xp.concat([each.boundary(part) for each, part in self._by_block(theta)])
+        nearest = xp.concat([block.boundary(part) for block, part in self._by_block(theta)])
         distance = self.boundary_distance(theta)
         nearest = xp.where(self.is_sd & (distance == abs(theta)), 0, nearest)
         return xp.where(xp.isfinite(distance), nearest, theta)

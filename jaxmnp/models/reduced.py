@@ -45,7 +45,7 @@ class Columns(NamedTuple):
         return total
 
     def along(self, slopes: "Slopes") -> Float[Any, "*B S J T"]:
-        """The slopes of Xβ along T directions. Those lie on the last axis of the `slopes`."""
+        """The slopes of Xβ along T directions, which lie on the last axis of the `slopes`."""
         xp = self.generic.__array_namespace__()
         total = _last_axis_product(self.generic, slopes.generic)
         if self.case.shape[-1]:
@@ -85,8 +85,8 @@ class Reduction(NamedTuple):
     """How a model's coefficients enter its reduced model.
 
     Attributes:
-        utilities: Those of the reduced model. Its columns are the offset and then the variables of
-            the random coefficients.
+        utilities: The reduced model's utilities, whose columns are the offset and then the
+            variables of the random coefficients.
         columns: The positions of those variables in the design.
         kept: The positions of their coefficients, of which latent classes have several each.
         in_offset: 1 for a coefficient that multiplies its variable, and 0 for one whose term draws
@@ -123,18 +123,18 @@ class Reduction(NamedTuple):
         return cls(layout, utilities, positions, np.arange(count), np.zeros(count + 1))
 
     def slopes(self, coefficients: Float[np.ndarray, "K+1 *T"]) -> Slopes:
-        """Those that give the offset. It is linear, and so takes a Jacobian too."""
+        """The slopes that give the offset. This map is linear, and so takes a Jacobian too."""
         counted = (coefficients.T * self.in_offset).T
         return Slopes(*(counted[positions] for positions in self.layout))
 
     def values(self, values: Values) -> Values:
-        """Those of the reduced model."""
+        """The reduced model's values, from the whole model's."""
         xp = namespace(values.coefficients, self.kept)
         coefficients = xp.concat([xp.ones(1), values.coefficients[self.kept], xp.zeros(1)])
         return values.replaced(coefficients=coefficients)
 
     def chain(self, jacobian: Float[Any, "V T"]) -> Float[Any, "S T"]:
-        """From a Jacobian of the flattened values, to that of the slopes and the reduced values."""
+        """From a Jacobian of the flattened values, to one of the slopes and the reduced values."""
         xp = namespace(jacobian)
         of_coefficients, of_others = xp.split(jacobian, [len(self.in_offset)])
         count = jacobian.shape[1]
@@ -146,7 +146,7 @@ class Reduction(NamedTuple):
         return xp.concat([*slopes, constant, of_coefficients[self.kept], constant, of_others])
 
     def design(self, design: Design) -> Design:
-        """With only the variables of the random coefficients. `with_offset` completes it."""
+        """The design with only the random coefficients' variables. `with_offset` completes it."""
         variables = np.zeros((*design.available.shape, len(self.columns)))
         for m, k in enumerate(self.columns):
             variables[..., m] = self.layout.column(k, design)
@@ -155,7 +155,7 @@ class Reduction(NamedTuple):
         return design._replace(generic=variables, case=no_case, specific=no_specific)
 
     def whole_design(self, design: Design, values: Values) -> Design:
-        """That of the reduced model, with the offset at these values."""
+        """The reduced model's design, with the offset at these values."""
         offset = Columns.of(design).utility(self.slopes(values.coefficients))
         return with_offset(self.design(design), offset)
 

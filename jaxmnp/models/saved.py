@@ -30,7 +30,7 @@ class SavedForm(NamedTuple):
     restore: Callable[[dict[str, Any], Any], Any]
 
 
-# By the name that a file gives the class.
+# Each class's form, by the name that a file gives the class.
 FORMS: dict[str, SavedForm] = {}
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxmnp.data import ChoiceData, Design, Encoding, Layout, differs_within
 from jaxmnp.errors import DataError, ModelError, listing
@@ -39,9 +39,9 @@ class Specification:
     `outcome` that is observed.
 
     Attributes:
-        coefficients: The names of the design's columns. With latent classes, these and
-            `bound_terms` are those of one class, while the `blocks` have those of all classes.
-        random: The model's random terms, and then those that its parts add.
+        coefficients: The names of the design's columns. With latent classes, these names and the
+            `bound_terms` are for one class, while the `blocks` are for all classes.
+        random: The model's random terms, and then the terms that its parts add.
         outside: The position of an opt-out.
         columns: The names of the variables that a user's code reads.
     """
@@ -61,17 +61,17 @@ class Specification:
         return next((part for part in self.parts if isinstance(part, kind)), None)
 
     def observing(self, design: Design) -> "Specification":
-        """With the kind of outcome that the design has. The same model serves for rankings."""
+        """The specification with the design's kind of outcome: one model serves rankings too."""
         outcome = observed_in(design, self.outcome)
         return self if outcome == self.outcome else replace(self, outcome=outcome)
 
     @property
     def for_predictions(self) -> "Specification":
-        """With an outcome that is one of the J alternatives, even if the data had rankings."""
+        """The specification whose outcome is one of J events, even if the data had rankings."""
         return self if self.outcome.is_categorical else replace(self, outcome=Outcome())
 
     def among(self, encoding: Encoding) -> "Specification | None":
-        """With the encoding's further alternatives, or None if those would need parameters."""
+        """The model with the encoding's further alternatives, or None if they need parameters."""
         wider = replace(self, alternatives=encoding.alternatives, coefficients=encoding.names)
         wider = replace(wider, kernel=self.kernel.among(encoding.alternatives))
         try:
@@ -122,18 +122,24 @@ class Specification:
 
     @cached_property
     def spans(self) -> tuple[tuple[int, int], ...]:
-        """Where each term's parameters begin and end among those of one class."""
+        """Where each term's parameters begin and end among one class's terms' parameters."""
         counts = [len(bound.parameters) for bound in self.bound_terms]
         return tuple(pairwise(accumulate(counts, initial=0)))
 
     @property
     def term_parameters(self) -> tuple[Parameter, ...]:
-        """Those of all the random terms, with positions that count among all."""
+        """The parameters of all the random terms, with positions that count among all the terms."""
         return self.term_block.parameters
 
     @property
+    def drawn_per_occasion(self) -> Bool[np.ndarray, " M"]:
+        """Marks the elements of η that are drawn anew for each of a person's cases."""
+        sizes = [bound.effect.size for bound in self.bound_terms]
+        return np.array([term.per_occasion for term in self.random], bool).repeat(sizes)
+
+    @property
     def varied(self) -> list[int]:
-        """The positions of the random coefficients, term by term. Two terms may list the same."""
+        """The positions of the random coefficients, term by term. One may be listed twice."""
         return [k for bound in self.bound_terms for k in bound.varied]
 
     @property
@@ -181,7 +187,7 @@ class Specification:
         return bool((is_set & in_utility).any())
 
     def fixed_in_logit(self, fixed: Vector) -> Float[np.ndarray, " K"]:
-        """The plain logit's fixed coefficients: those that every class fixes. Others are NaN."""
+        """The plain logit's fixed coefficients: NaN unless every class fixes one."""
         by_class = [blocks.coefficients for blocks in self.split_by_class(fixed)]
         coefficients = self.one_class.coefficient_block.typical(np.mean(by_class, axis=0))
         for part in self.parts:
@@ -231,12 +237,6 @@ class Specification:
         """The probability of each class in each case, before any choice is seen."""
         return np.exp(self.mixture.log_priors(self.split(params), design))
 
-    @property
-    def without_parts(self) -> "Specification":
-        """The model Xβ + random terms, with the same coefficients and the user's terms."""
-        added = [term for part in self.parts for term in part.terms]
-        return replace(self, parts=(), random=self.random[: len(self.random) - len(added)])
-
     @cached_property
     def log_signs(self) -> Int[np.ndarray, " K"]:
         """±1 for a coefficient of that sign whose parameter is the log of its size; else 0."""
@@ -251,8 +251,8 @@ class Specification:
     @property
     def effect_distributions(self) -> tuple[str, ...]:
         """The name of the distribution of each of a person's coefficients and effects."""
-        each = (term.distributions or ("normal",) * term.effect.size for term in self.bound_terms)
-        return tuple(name for names in each for name in names)
+        by_term = (b.distributions or ("normal",) * b.effect.size for b in self.bound_terms)
+        return tuple(name for names in by_term for name in names)
 
     def distribution(self, coefficient: int) -> str | None:
         """The name of a coefficient's distribution, if it is random."""
@@ -275,10 +275,7 @@ class Specification:
         """The person of each case, if the likelihood is a product over people, not over cases."""
         if data.panel is None or not self.has_person_terms(data):
             return None
-        if data.weights is None:
-            return data.panel
-        differs = differs_within(data.panel, data.weights)
-        if differs.any():
+        if data.weights is not None and (differs := differs_within(data.panel, data.weights)).any():
             raise DataError(
                 f"The weight differs between one person's cases ({listing(data.cases[differs])}). "
                 "With latent classes, or a random term that is constant for a person, give each "
@@ -287,16 +284,12 @@ class Specification:
         return data.panel
 
     def decision_makers(self, data: ChoiceData) -> tuple[Int[np.ndarray, " N"], pd.Index]:
-        """The decision maker of each case, and their ids: those of people, or else of cases."""
-        panel = data.panel
-        people = data.people
-        if (
-            panel is None
-            or people is None
-            or (len(people) < len(data) and not self.has_person_terms(data))
-        ):
-            return np.arange(len(data)), data.cases.to_flat_index()
-        return panel, people
+        """The decision maker of each case, and the ids of the people, or else of the cases."""
+        if data.panel is not None and data.people is not None:
+            has_one_case_each = len(data.people) >= len(data)
+            if has_one_case_each or self.has_person_terms(data):
+                return data.panel, data.people
+        return np.arange(len(data)), data.cases.to_flat_index()
 
     def check_panel(self, design: Design, panel: Int[np.ndarray, " N"] | None) -> None:
         """Refuse a panel that does not suit some part of the model."""
@@ -381,13 +374,8 @@ class Specification:
         return self.covariance_block.default
 
     @cached_property
-    def has_independent_errors(self) -> bool:
-        """Whether every Σ that the structure allows is that of independent errors."""
-        return self.covariance_block.has_independent_errors
-
-    @cached_property
     def names(self) -> tuple[str, ...]:
-        """Those of all the parameters, block by block."""
+        """The names of all the parameters, block by block."""
         return tuple(name for block in self.blocks for name in block.names)
 
     @cached_property
@@ -406,7 +394,7 @@ class Specification:
         return self.covariance_block.matrix(self.split(vector).covariance)
 
     def error_covariance(self, vector: Vector) -> Float[np.ndarray, "D D"]:
-        """That of the errors' differences from the base: Σ, unless nests correlate the errors."""
+        """The covariance of the errors' differences from the base: Σ, unless there are nests."""
         correlation = self.kernel.correlation(self.split(vector).kernel)
         if correlation is None:
             return self.covariance(vector)
@@ -414,7 +402,7 @@ class Specification:
         return GUMBEL_VARIANCE * differences @ correlation @ differences.T
 
     def errors(self, vector: Vector) -> Errors:
-        """The kernel at these values. Its Cholesky factor is NaN if they give no valid Σ."""
+        """The kernel at these values. The Cholesky factor is NaN if the values give no valid Σ."""
         matrix = self.covariance(vector)
         try:
             cholesky = np.linalg.cholesky(matrix)
@@ -428,8 +416,8 @@ class Specification:
         """The principal components of all J errors' contrasts, which do not depend on the base.
 
         Returns:
-            Each one's standard deviation as a share of the largest, least first; and their
-            weights on the errors, in rows.
+            Each component's standard deviation as a share of the largest, least first; and the
+            components' weights on the errors, in rows.
         """
         centring = np.eye(len(matrix) + 1) - 1 / (len(matrix) + 1)
         centred = centring[:, self.others] @ matrix @ centring[self.others]
@@ -445,12 +433,12 @@ class Specification:
         return vector
 
     def complete(self, vector: Vector, argument: str) -> Vector:
-        """Check the covariances and correlations, and give neutral values to those that are NaN."""
+        """Check the covariances and correlations, and give neutral values to the NaN entries."""
         parts = [block.complete(part, argument) for block, part in self._by_block(vector)]
         return np.concatenate(parts)
 
     def start(self, pilot: Pilot, given: Vector) -> Vector:
-        """Automatic starting values that suit the `given` ones. Those that are NaN are neutral."""
+        """Automatic starting values that suit the `given` ones. NaN asks for a neutral value."""
         return np.concatenate([block.start(pilot, part) for block, part in self._by_block(given)])
 
     def read_all(self, params: Params) -> Vector:

@@ -18,7 +18,7 @@ class Square(NamedTuple):
 
     @classmethod
     def read(cls, matrix: object, owner: str) -> "Square":
-        """From an array or a frame. `owner` names the class that was given it, for messages."""
+        """Read an array or a frame. `owner` names the class that was given it, for messages."""
         if isinstance(matrix, Square):
             return matrix
         labels = None

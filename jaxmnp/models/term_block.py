@@ -38,7 +38,7 @@ class ScalarBlock(ParameterBlock):
         return f"A parameter is estimated at the limit of its range, {where}. {TAKEN_AS_KNOWN}"
 
     def scales(self, column_scale: Float[np.ndarray, " K"]) -> BlockValues:
-        """The natural size of each parameter, given that of each coefficient's variable."""
+        """The natural size of each parameter, given the size of each coefficient's variable."""
         return np.array(
             [
                 p.scale if p.column is None or p.relative else 1 / column_scale[p.column]
@@ -46,11 +46,19 @@ class ScalarBlock(ParameterBlock):
             ]
         )
 
-    def correlations(
-        self, given: BlockValues, argument: str
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
+    def correlations(self, given: BlockValues, argument: str) -> list[tuple[Any, Any]]:
         """For each matrix of correlations: its parameters' positions, and a valid value of it."""
-        return []
+        message = f"The matrix of correlations in {argument} {{}}. Check its corr.* entries."
+        pairs = {k: p.pair for k, p in enumerate(self.parameters) if p.pair}
+        firsts = [place for place, pair in enumerate(pairs.values()) if pair == (0, 1)]
+        matrices = []
+        for positions in np.split(np.array(list(pairs), np.int32), firsts)[1:]:
+            size = pairs[positions[-1]][1] + 1
+            matrix = np.eye(size)
+            matrix[np.triu_indices(size, 1)] = given[positions]
+            entries = matrix[np.triu_indices(size)][1:]
+            matrices.append((positions, Full()._complete(np.eye(size), entries, message)))
+        return matrices
 
     def check(self, given: BlockValues, argument: str) -> None:
         for parameter, value in zip(self.parameters, given, strict=True):
@@ -67,9 +75,6 @@ class ScalarBlock(ParameterBlock):
             completed[positions] = matrix[np.triu_indices(len(matrix), 1)]
         return completed
 
-    def value(self, params: BlockValues) -> BlockValues:
-        return params
-
     def start(self, pilot: Pilot, given: BlockValues) -> BlockValues:
         starts = np.array([np.nan if p.pair else p.start for p in self.parameters])
         return starts * self.scales(pilot.column_scale)
@@ -83,7 +88,7 @@ class ScalarBlock(ParameterBlock):
 
 @dataclass(frozen=True)
 class TermBlock(ScalarBlock):
-    """The parameters of all the random terms. `spans` says where each term's begin and end."""
+    """The parameters of all the random terms. `spans` says where each term's lie among them."""
 
     terms: tuple[BoundTerm, ...]
     spans: tuple[tuple[int, int], ...]
@@ -116,21 +121,6 @@ class TermBlock(ScalarBlock):
             f"{fault}, {where}, where there is no standard error. {TAKEN_AS_KNOWN} The data may "
             "not support so free a random term."
         )
-
-    def correlations(
-        self, given: BlockValues, argument: str
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        message = f"The matrix of correlations in {argument} {{}}. Check its corr.* entries."
-        found = []
-        for term, span in zip(self.terms, self.spans, strict=True):
-            positions = np.array([k for k in range(*span) if self.parameters[k].pair], np.int32)
-            if len(positions):
-                size = term.effect.size
-                matrix = np.eye(size)
-                matrix[np.triu_indices(size, 1)] = given[positions]
-                entries = matrix[np.triu_indices(size)][1:]
-                found.append((positions, Full()._complete(np.eye(size), entries, message)))
-        return found
 
     def start(self, pilot: Pilot, given: BlockValues) -> BlockValues:
         starts = super().start(pilot, given)

@@ -13,7 +13,7 @@ from jaxmnp.models.terms.base import Parameter
 from jaxmnp.models.transforms import CholeskyTransform, nearest_extreme
 from jaxmnp.numerics.arrays import namespace, with_entries
 
-# A start stays this share of its limit inside it. On the limit, the slope of the sine is zero.
+# A start stays inside its limit by this share of the limit. The sine has no slope on the limit.
 _OFF_LIMIT = 1e-9
 
 
@@ -42,7 +42,7 @@ class TermTransform(BlockTransform):
     is_sd: Bool[Array | np.ndarray, " Q"]
     # Standard deviations whose sign would change the meaning of a fixed correlation.
     absolute: Bool[Array | np.ndarray, " Q"]
-    # Up to two parameters whose signs each takes when reported; Q for none.
+    # Up to two parameters whose signs each parameter takes when reported; Q for none.
     signs: Int[Array | np.ndarray, "Q 2"]
     correlations: tuple[_Correlations, ...]
 
@@ -120,7 +120,7 @@ class TermTransform(BlockTransform):
 
     @property
     def constant_slopes(self) -> Float[np.ndarray, "Q F"] | None:
-        """The Jacobian of the values, if they are linear in θ."""
+        """The Jacobian of the values, if the values are linear in θ."""
         if self.correlations or np.any(self.inverse_limit) or np.any(self.absolute):
             return None
         return np.diag(self.scale)[:, np.asarray(self.free)]

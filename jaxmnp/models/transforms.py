@@ -142,7 +142,7 @@ class VarianceTransform(CovarianceTransform):
 
     # c, and then the diagonal of Σ after its leading 1.
     fixed: Float[Array | np.ndarray, " D"]
-    # The position in θ of each of those, or -1.
+    # The position in θ of each entry of `fixed`, or -1.
     source: Int[Array | np.ndarray, " D"]
     # The least fixed diagonal entry, which c must stay below.
     ceiling: Float[Array | np.ndarray, ""]

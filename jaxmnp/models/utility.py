@@ -23,7 +23,7 @@ Values = Named[Any]
 
 
 def as_row(values: Values) -> Values:
-    """With a leading axis of length 1, which stands for all the rows of a block."""
+    """The values with a leading axis of length 1, which stands for all the rows of a block."""
     return jax.tree.map(lambda x: x[None], values)
 
 
@@ -63,7 +63,7 @@ class Index:
         return array
 
     def case_factor(self, values: Values, added: Named[Any]) -> Any:
-        """The known factor, if it goes by the case's variables `added` and not by a coefficient."""
+        """The part's known factor, if the case's variables `added` set it, not a coefficient."""
         return 1.0
 
     def random_factor(self, drawn: "Drawn") -> Float[Array, " R"] | float:
@@ -101,11 +101,11 @@ class Utilities(eqx.Module):
 
         unscaled constants + m(η) s (Xβ + f + Σ F g(η)),
 
-    where f is what they add, s is their known factors, and m(η) their random ones. If m is random,
+    where the parts add f, and have the known factors s and the random factors m(η). If m is random,
     s (Xβ + f) is one more column of the loadings, whose draw is m.
 
     In each method, `terms` selects random terms by position. With latent classes, the values must
-    be those `of_class`.
+    come from `of_class`.
 
     Attributes:
         in_mean: 0 for a coefficient that a term's draws stand in for, and 1 for the others.
@@ -147,7 +147,7 @@ class Utilities(eqx.Module):
         return max(map(len, self.classes), default=1)
 
     def of_class(self, values: Values, position: Array | int) -> Values:
-        """One latent class's values. They may lead with rows."""
+        """One latent class's values. The arrays may lead with rows."""
         for name, positions in self.classes.items():
             taken = jnp.asarray(positions)[position]
             if name == "coefficients":
@@ -214,7 +214,7 @@ class Utilities(eqx.Module):
     def steep_index(
         self, values: Values, terms: tuple[int, ...]
     ) -> tuple[Float[Array, "H 1+M"], Float[Array, " H"]]:
-        """Those elements' rows of μ and Γ, for all these terms' η; and their centring."""
+        """The `steep` elements' rows of μ and Γ, for all these terms' η; and their centring."""
         rows = []
         centring = []
         for place, k in enumerate(terms):
@@ -233,7 +233,7 @@ class Utilities(eqx.Module):
         effects: Any = self.effects
 
         def of_case(one: Design) -> Array:
-            return jnp.concatenate([each.incidence(self._case(one)) for each in effects], axis=1)
+            return jnp.concatenate([term.incidence(self._case(one)) for term in effects], axis=1)
 
         return jax.vmap(of_case)(design)
 
@@ -255,11 +255,11 @@ class Utilities(eqx.Module):
             return eta
         arguments = self.arguments(values, eta, terms)
         parts = {k: self.effects[k].draw(*arguments[k]) for k in terms}
-        for each in self.within:
-            if each.multiplies and each.term in terms:
-                factor = jnp.abs(parts[each.term][each.row])
-                change = parts[each.person_term][each.person_row] * (factor - 1)
-                parts[each.term] = parts[each.term].at[each.row].set(change)
+        for link in self.within:
+            if link.multiplies and link.term in terms:
+                factor = jnp.abs(parts[link.term][link.row])
+                change = parts[link.person_term][link.person_row] * (factor - 1)
+                parts[link.term] = parts[link.term].at[link.row].set(change)
         drawn = jnp.concatenate(list(parts.values()))
         if not self.has_random_factor:
             return drawn
@@ -287,18 +287,18 @@ class Utilities(eqx.Module):
         """All the coefficients of people who have these η; by default, for every term."""
         arguments = self.arguments(values, eta, self.all_terms if terms is None else terms)
         drawn = jnp.tile(values.coefficients[:, None], eta.shape[1])
-        later = {each.term for each in self.within}
+        later = {link.term for link in self.within}
         for k in sorted(self.all_terms, key=later.__contains__):
             rows = self.effects[k].coefficient_rows()
             if rows is None:
                 continue
-            own = self.effects[k].realized(*arguments[k])
-            for each in (each for each in self.within if each.term == k):
-                person = drawn[each.coefficient]
-                part = own[each.row]
-                whole = person * jnp.abs(part) if each.multiplies else person + part
-                own = own.at[each.row].set(whole)
-            drawn = jnp.where(jnp.any(rows, 0)[:, None], rows.T @ own, drawn)
+            of_term = self.effects[k].realized(*arguments[k])
+            for link in (link for link in self.within if link.term == k):
+                person = drawn[link.coefficient]
+                part = of_term[link.row]
+                whole = person * jnp.abs(part) if link.multiplies else person + part
+                of_term = of_term.at[link.row].set(whole)
+            drawn = jnp.where(jnp.any(rows, 0)[:, None], rows.T @ of_term, drawn)
         return drawn
 
     def marginal_utilities(self, values: Values, eta: Float[Array, "M R"]) -> Float[Array, "K+1 R"]:
@@ -316,17 +316,17 @@ class Utilities(eqx.Module):
     def arguments(
         self, values: Values, eta: Float[Array, "M R"], terms: tuple[int, ...]
     ) -> list[tuple[Array, Array, Array]]:
-        """For every term, those of its `draw`: its parameters, β, and its part of η or else 0."""
-        found = []
+        """The arguments of every term's `draw`: its parameters, β, and its part of η or else 0."""
+        by_term = []
         for k, effect in enumerate(self.effects):
             if k in terms:
                 first = self.size(terms[: terms.index(k)])
-                own = eta[first : first + effect.size]
+                normals = eta[first : first + effect.size]
             else:
-                own = jnp.zeros((effect.size, eta.shape[1]), eta.dtype)
+                normals = jnp.zeros((effect.size, eta.shape[1]), eta.dtype)
             coefficients = values.coefficients
             # A person's own term has the location of a coefficient that varies within people.
-            if within := tuple(each.coefficient for each in self.within if each.term == k):
+            if within := tuple(link.coefficient for link in self.within if link.term == k):
                 coefficients = coefficients * (1 - self._marks(within))
-            found.append((values.terms[slice(*self.spans[k])], coefficients, own))
-        return found
+            by_term.append((values.terms[slice(*self.spans[k])], coefficients, normals))
+        return by_term

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmnp import validation
 from jaxmnp.errors import listing
-from jaxmnp.models.kernel import ClosedForm, Errors
+from jaxmnp.models.kernel import ClosedForm, Errors, Gumbel
 from jaxmnp.models.nests.parameters import NestBlock
 from jaxmnp.models.saved import saved
 from jaxmnp.models.terms.base import Context, Groups, read_groups
@@ -36,8 +36,8 @@ class Nests:
         P(m) = S_m^λ_m / Σ_n S_n^λ_n.
 
     A λ of 1 gives the plain logit, and a smaller one closer substitutes. An alternative in no nest
-    stands alone. One in several makes the model cross-nested, and has a parameter
-    `alpha.<alternative>.<nest>` for each but the last of them.
+    stands alone. An alternative in several nests makes the model cross-nested, and has a parameter
+    `alpha.<alternative>.<nest>` for each of its nests but the last.
 
     Args:
         groups: Names mapped to alternatives. Each nest of two or more has a `lambda.<name>`.
@@ -116,10 +116,7 @@ class NestedGumbel(ClosedForm):
     ) -> Float[Array, " R"]:
         return self._logs(errors.parameters, slice(None), utility, utility > -jnp.inf)[1]
 
-    def draw_errors(
-        self, errors: Errors, cases: int, rng: np.random.Generator
-    ) -> Float[np.ndarray, "N J"]:
-        return rng.gumbel(size=(cases, len(self.alternatives)))
+    draw_errors = Gumbel.draw_errors
 
     def before_errors(
         self, errors: Errors, utility: Float[np.ndarray, "N J"], available: Bool[np.ndarray, "N J"]

@@ -58,11 +58,11 @@ class NestBlock(ParameterBlock):
     @cached_property
     def lambda_nests(self) -> dict[str, list[int]]:
         """The nests of each λ, by its name. In a nest of one alternative, λ has no effect."""
-        found: dict[str, list[int]] = {}
+        by_name: dict[str, list[int]] = {}
         for m, (name, members) in enumerate(self.nests):
             if len(members) > 1:
-                found.setdefault("lambda" if self.shared else f"lambda.{name}", []).append(m)
-        return found
+                by_name.setdefault("lambda" if self.shared else f"lambda.{name}", []).append(m)
+        return by_name
 
     @cached_property
     def _alpha_cells(self) -> list[tuple[int, int]]:
@@ -81,7 +81,7 @@ class NestBlock(ParameterBlock):
         return (*self.lambda_nests, *alphas)
 
     def lambdas(self, params: Float[Any, " L"]) -> Float[Array, " M+1"]:
-        """That of each column of `membership`."""
+        """The λ of each column of `membership`."""
         source = np.full(self.membership.shape[1], len(params))
         for k, nests in enumerate(self.lambda_nests.values()):
             source[nests] = k
@@ -125,9 +125,6 @@ class NestBlock(ParameterBlock):
             completed[missing] = (1 - np.nansum(given[positions])) / (len(missing) + 1)
         return completed
 
-    def value(self, params: BlockValues) -> BlockValues:
-        return params
-
     def start(self, pilot: Pilot, given: BlockValues) -> BlockValues:
         return np.where(np.arange(len(given)) < len(self.lambda_nests), _LAMBDA_START, np.nan)
 
@@ -152,8 +149,8 @@ class NestTransform(BlockTransform):
     The sine makes an allocation of 0 or 1 an ordinary point.
 
     Attributes:
-        room: For each free α, what its alternative's fixed ones leave.
-        earlier: For each, the free ones of its alternative that take their share before it.
+        room: For each free α, what its alternative's fixed αs leave.
+        earlier: For each free α, the free αs of its alternative that take their share before it.
     """
 
     fixed_values: Float[Array | np.ndarray, " L"]
@@ -179,9 +176,6 @@ class NestTransform(BlockTransform):
         sines = 2 * alphas / np.maximum(left, _ROUNDING) - 1
         angles = np.arcsin(np.clip(sines, _OFF_LIMIT - 1, 1 - _OFF_LIMIT))
         return np.concatenate([np.log(lambdas), angles])
-
-    def reported(self, value: Float[Array, " L"]) -> Float[Array, " L"]:
-        return value
 
     def distance(self, theta: Theta) -> Theta:
         xp = namespace(theta)

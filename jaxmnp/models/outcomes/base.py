@@ -25,7 +25,7 @@ class Plan(NamedTuple):
     """How an engine gets the probability of one observation.
 
     Attributes:
-        conditional: The formula for that probability, given any drawn terms.
+        conditional: The formula for the observation's probability, given any drawn terms.
         direct: The simulator takes whole cases, and no term is drawn.
         smooth: The draws have second derivatives in the parameters everywhere.
     """
@@ -90,7 +90,7 @@ class Outcome:
         """Refuse a kernel or a simulator that has no formula for the outcome."""
 
     def planned(self, plan: Plan, kernel: Kernel) -> Plan:
-        """From the plan for a choice, to the outcome's own."""
+        """The outcome's plan, given the plan for a choice."""
         return plan
 
     def as_orthant(self) -> "Outcome":
@@ -126,7 +126,7 @@ class Outcome:
         return partial(plain_logit.derivatives, design, layout)
 
     def origin(self, design: Design, fixed: Float[np.ndarray, " K"], hosts: Hosts) -> np.ndarray:
-        """The coefficients at which that logit's search begins, given the logit's fixed ones."""
+        """The coefficients at which the plain logit's search begins, given its fixed ones."""
         return np.zeros(len(fixed))
 
     def log_logit(
@@ -135,7 +135,7 @@ class Outcome:
         available: Bool[Array, "J N"],
         is_chosen: Bool[Array, "J N"],
     ) -> Float[Array, " N"]:
-        """Each observation's log probability in that logit, from utilities less the chosen one."""
+        """Each observation's plain-logit log probability, from utilities less the chosen one."""
         return -logit.denominator(jnp.where(available, differences, IMPOSSIBLE)).log
 
 

@@ -24,7 +24,7 @@ class Derivatives(NamedTuple):
 def derivatives(
     design: Design, layout: Layout, beta: Float[np.ndarray, " K"], basis: Float[np.ndarray, "K F"]
 ) -> Derivatives:
-    """Along the columns of a `basis`. One that whitens the variables loses no digits."""
+    """The derivatives along a `basis`. A basis that whitens the variables loses no digits."""
     value = 0.0
     gradient: Any = 0.0
     covariance = Covariance(layout)

@@ -137,7 +137,7 @@ class Ranking(Outcome):
         return Plan(self, in_given_order(plan.simulator), formula, direct=False, smooth=smooth)
 
     def series(self, by_contrast: Float[Any, "B S D n"]) -> Float[Any, "B S*D D n"]:
-        """From the differences from the best alternative, to those from each one but the last."""
+        """From the differences from the best alternative, to differences from each but the last."""
         rows, occasions, count, draws = by_contrast.shape
         higher = jnp.pad(by_contrast[:, :, :-1], ((0, 0), (0, 0), (1, 0), (0, 0)))
         differences = by_contrast[:, :, None] - higher[:, :, :, None]
@@ -174,8 +174,8 @@ class Ranking(Outcome):
     def as_choices(self, design: Design) -> tuple[Design, Int[np.ndarray, " n"]]:
         """A choice of each alternative over all that are ranked below it, and the case of each.
 
-        Without ties, the logit's likelihood of these choices is that of the rankings. With ties it
-        is an approximation, which lacks a maximum for just the same data.
+        Without ties, the logit's likelihood of these choices equals the rankings'. With ties the
+        likelihood is an approximation, which lacks a maximum for just the same data.
         """
         ranks = design.observed
         cases, chosen = np.nonzero(design.available & (ranks < ranks.max(axis=1, keepdims=True)))

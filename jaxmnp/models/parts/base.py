@@ -35,7 +35,7 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Part:
-    """A subclass is a frozen dataclass, and overrides only the members that concern it.
+    """A subclass is a frozen dataclass, and overrides only the members that concern that part.
 
     Attributes:
         option: The model's argument that brings the part, as a message names it.
@@ -73,11 +73,11 @@ class Part:
     def fixed_in_logit(
         self, fixed: Float[np.ndarray, " K"], specification: Specification
     ) -> Float[np.ndarray, " K"]:
-        """From the fixed coefficients, to those of the plain logit that gives the start."""
+        """The fixed coefficients, in the units of the plain logit that gives the start."""
         return fixed
 
     def pilot(self, pilot: Pilot, specification: Specification, sample: Sample) -> Pilot:
-        """The plain logit's findings, in the part's units and with those on its parameters."""
+        """The plain logit's findings in the part's units, with information on its parameters."""
         return pilot
 
     def check_simulator(self, simulator: ProbabilityMethod) -> None:
@@ -118,7 +118,7 @@ class Part:
     def check_saved(
         self, specification: Specification, params: Vector, design: Design, content: dict
     ) -> None:
-        """Refuse code that was given to `load`, if it lacks the file's `saved_values`."""
+        """Refuse code that was given to `load`, if it does not give the file's `saved_values`."""
 
     def check_surplus(
         self, specification: Specification, params: Vector, before: Design, after: Design
@@ -136,7 +136,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Mixture(Part):
-    """The latent classes that people are in. This base class is the usual case of just one."""
+    """The latent classes that people are in. This base class is the usual case of one class."""
 
     # What follows the model's name in a summary.
     title_suffix = ""

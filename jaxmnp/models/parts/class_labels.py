@@ -25,7 +25,7 @@ def permuted(specification: Specification, params: Vector, order: Int[np.ndarray
 
 
 def _exchangeable(specification: Specification, fixed: Vector) -> Bool[np.ndarray, "C C"]:
-    """Which classes can swap labels, given the fixed values and NaN for the others."""
+    """Which classes can swap labels, given the fixed values and NaN for the free parameters."""
     if not np.isnan(specification.split(fixed).membership).all():
         return np.eye(specification.class_count, dtype=bool)
     by_class = np.nan_to_num(fixed[specification.class_positions], nan=np.inf)
@@ -35,7 +35,7 @@ def _exchangeable(specification: Specification, fixed: Vector) -> Bool[np.ndarra
 def largest_first(
     specification: Specification, fixed: Vector, shares: Float[np.ndarray, " C"]
 ) -> Int[np.ndarray, " C"]:
-    """The `order` by size, among the classes that can swap."""
+    """The order of the classes by size, largest first, among the classes that can swap."""
     order = np.arange(len(shares))
     for group in np.unique(_exchangeable(specification, fixed), axis=0):
         members = np.flatnonzero(group)

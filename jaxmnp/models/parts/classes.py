@@ -35,10 +35,10 @@ class LatentClasses:
 
         Σ_c π_c Π_t P(choice t | the parameters of class c).
 
-    Parameters are named as in `class1.price` and `class2:Intercept`. Those of random terms and of a
-    `Utility` differ by class too, so normal coefficients become a mixture of normals. The errors'
-    covariance, nests and a scale are the same in all classes. Class 1 is the largest, unless
-    `fit(fixed=)` tells the classes apart.
+    Parameters are named as in `class1.price` and `class2:Intercept`. The parameters of random terms
+    and of a `Utility` differ by class too, so normal coefficients become a mixture of normals. The
+    errors' covariance, nests and a scale are the same in all classes. Class 1 is the largest,
+    unless `fit(fixed=)` tells the classes apart.
 
     The likelihood has many local maxima, so `fit` tries many starts. Without a panel, each case is
     a person.
@@ -82,7 +82,7 @@ def class_label(position: int) -> str:
 
 @dataclass(frozen=True)
 class ClassPart(Mixture):
-    """`LatentClasses` in a model. `names` are those of the columns of the membership formula."""
+    """`LatentClasses` in a model. `names` has the membership formula's columns."""
 
     classes: LatentClasses
     names: tuple[str, ...] = ()
@@ -120,7 +120,7 @@ class ClassPart(Mixture):
         return tastes.map(lambda block: Copies.of(block.names, shared, self.prefixes))
 
     def blocks(self, blocks: Blocks, specification: Specification) -> Blocks:
-        copied = {name: blocks[name].copied(each) for name, each in specification.copies.items()}
+        copied = {name: blocks[name].copied(x) for name, x in specification.copies.items()}
         others = range(1, self.classes.count)
         names = tuple(f"{class_label(c)}:{name}" for c in others for name in self.names)
         membership = LinearBlock("membership", f"Class membership, against {class_label(0)}", names)
@@ -188,12 +188,12 @@ class ClassPart(Mixture):
 
 def _shared_with(shared: set[str], coefficients: tuple[str, ...], block: TermBlock) -> set[str]:
     """The random terms' parameters that follow their coefficients in being shared."""
-    found = {"sd.scale"}
+    following = {"sd.scale"}
     for term, (first, last) in zip(block.terms, block.spans, strict=True):
         parameters = block.parameters[first:last]
         names = {parameter.name for parameter in parameters}
         if term.varied and all(coefficients[k] in shared for k in term.varied):
-            found |= names
+            following |= names
         elif block.go_together(first, last):
             if names & shared and names - shared:
                 raise ModelError(
@@ -201,8 +201,8 @@ def _shared_with(shared: set[str], coefficients: tuple[str, ...], block: TermBlo
                     "none."
                 )
         elif len(parameters) == len(term.varied):
-            found |= {p.name for p in parameters if coefficients[p.column or 0] in shared}
-    return found
+            following |= {p.name for p in parameters if coefficients[p.column or 0] in shared}
+    return following
 
 
 def log_membership(params: Float[Any, "*B _"], variables: Float[Any, "*B W"], count: int) -> Any:

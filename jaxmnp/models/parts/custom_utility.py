@@ -13,7 +13,7 @@ from jaxmnp.errors import ModelError, suggestion
 from jaxmnp.models.parts.parameter_tree import ParameterTree
 from jaxmnp.numerics.devices import computing
 
-# About so many cases tell one function from another.
+# About this many cases tell one function from another.
 _PROBED_CASES = 64
 # Values that differ by less than this share of the largest are equal but for float32's rounding.
 _SAME_VALUE = 1e-5
@@ -58,6 +58,7 @@ class Utility:
         self.function = function
         self._tree = ParameterTree(start, "Utility's start=")
         self.start = self._tree.start
+        self._start_vector = self._tree.vector
         self.columns = column_names(columns, "Utility's columns=")
 
     def __repr__(self) -> str:
@@ -66,7 +67,7 @@ class Utility:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of its parameters in `fit.params`, with one for each element of an array."""
+        """The parameters' names in `fit.params`, with one for each element of an array."""
         return self._tree.names
 
     def unpack(
@@ -74,7 +75,7 @@ class Utility:
     ) -> dict[str, Any]:
         """From named values such as `fit.params`, to the dict that the function takes.
 
-        It works under `jit`, `grad` and `vmap`.
+        The method works under `jit`, `grad` and `vmap`.
 
         Args:
             params: A value by name for each of the utility's `names`. Any others are ignored.
@@ -121,36 +122,32 @@ class Utility:
         function = self.function.func if isinstance(self.function, partial) else self.function
         return f"Utility's function {getattr(function, '__name__', type(function).__name__)!r}"
 
-    @property
-    def _start_vector(self) -> Float[np.ndarray, " U"]:
-        return self._tree.vector
-
     def _evaluate(
         self, vector: Float[Any, " U"], columns: Float[Any, "N J C"], available: Bool[Any, "N J"]
     ) -> Float[Array, "N J"]:
         """The function's values, with 0 for an unavailable alternative."""
         by_name = {name: jnp.asarray(columns[..., k]) for k, name in enumerate(self.columns)}
         named = NamedColumns(by_name, jnp.asarray(available), self._title)
-        found = jnp.asarray(self.function(self._tree.unflatten(jnp.asarray(vector)), named))
-        if found.shape != available.shape:
+        values = jnp.asarray(self.function(self._tree.unflatten(jnp.asarray(vector)), named))
+        if values.shape != available.shape:
             raise ModelError(
                 f"{self._title} must return an array of cases by alternatives, here of shape "
-                f"{available.shape}, but returned one of shape {found.shape}. It is called on any "
+                f"{available.shape}, but returned one of shape {values.shape}. It is called on any "
                 "number of cases, so it must take all its data from its columns."
             )
-        return jnp.where(available, found, 0).astype(jnp.result_type(float))
+        return jnp.where(available, values, 0).astype(jnp.result_type(float))
 
     def _values(
         self, vector: Float[np.ndarray, " U"], columns: Any, available: np.ndarray
     ) -> Float[np.ndarray, "N J"]:
-        """As `_evaluate`, for NumPy's arrays."""
+        """The function's values as a NumPy array, with 0 for an unavailable alternative."""
         with computing():
             return np.asarray(self._evaluate(vector, columns, available))
 
     def _probe(
         self, vector: Float[np.ndarray, " U"], columns: Any, available: np.ndarray
     ) -> Float[np.ndarray, "n J"]:
-        """Its values on a few cases, by which a checkpoint or an older file knows the function."""
+        """The values on a few cases, by which a checkpoint or an older file knows the function."""
         cases = slice(None, None, max(1, len(columns) // _PROBED_CASES))
         return self._values(vector, columns[cases], available[cases])
 
@@ -162,8 +159,8 @@ class Utility:
         tolerance = _SAME_VALUE * np.abs(together).max()
         count = available.shape[1]
         for j in range(count):
-            own_columns = np.broadcast_to(columns[:, j, None], columns.shape)
-            alone = self._values(vector, own_columns, available & (np.arange(count) == j))
+            repeated = np.broadcast_to(columns[:, j, None], columns.shape)
+            alone = self._values(vector, repeated, available & (np.arange(count) == j))
             if not np.allclose(alone[:, j], together[:, j], rtol=0, atol=tolerance):
                 return True
         return False

@@ -21,8 +21,8 @@ from jaxmnp.numerics.devices import computing
 
 # The function's slopes only scale its parameters, for which about this many cases are enough.
 _SLOPE_CASES = 1024
-# A slope may be zero at the start alone, as a power's is while its coefficient is zero. So it is
-# also taken this far away, as a share of each parameter's size or of 1.
+# A slope may be zero at the start alone, as a power's is while its coefficient is zero. So the
+# slope is also taken this far away, as a share of each parameter's size or of 1.
 _NUDGE = 0.1
 # A squared slope below this share of another is zero but for rounding.
 _ROUNDING = 1e-8
@@ -125,17 +125,15 @@ class FunctionPart(Part):
         function = self.function
         design = as_seen(specification, design)
         for vector in class_vectors(specification, params):
-            values, alone, refilled = checks.evaluate_three_ways(function, vector, design)
-            if (bad := ~np.isfinite(values).all(axis=1)).any():
+            tables = checks.evaluate_three_ways(function, vector, design)
+            if (bad := ~np.isfinite(tables[0]).all(axis=1)).any():
                 raise DataError(
                     f"{function._title} is not finite in {name_cases(bad)}. Look in its columns "
                     f"{list(function.columns)} for a value that it cannot take, such as the log of "
                     "zero, or for a division by alternatives that are closed."
                 )
             has_opt_out = specification.outside is not None
-            checks.check_dependence(
-                function, values, alone, refilled, design.available, has_opt_out
-            )
+            checks.check_dependence(function, tables, design.available, has_opt_out)
 
     def check_surplus(
         self, specification: Specification, params: Vector, before: Design, after: Design
@@ -172,7 +170,7 @@ class FunctionPart(Part):
         return (self.function._probe(vector, design.columns, design.available),)
 
     def saved_values(self, specification: Specification, params: Vector, design: Design) -> dict:
-        """Older files have only the `utility_values`: those of a few cases in the first class."""
+        """Older files have only the `utility_values`, for a few cases in the first class."""
         vector = class_vectors(specification, params)[0]
         with checks.blaming(self.function):
             some = self.function._probe(vector, design.columns, design.available)
@@ -195,7 +193,7 @@ class FunctionPart(Part):
 
 
 def _saved_arguments(utility: Utility) -> dict[str, Any]:
-    """All but the code. The start is kept if it holds only numbers."""
+    """What a file holds of a `Utility`: all but the code. The start is kept if it is numbers."""
     start = None
     if all(isinstance(value, np.ndarray) for value in utility.start.values()):
         start = [[name, value.tolist()] for name, value in utility.start.items()]

@@ -73,7 +73,7 @@ class MoneyPart(Part):
                 f"The coefficient of {self.price!r} is 0, so nothing has a value in money. Do not "
                 "fix it there, or leave out wtp=."
             )
-        # A distribution of one sign keeps it, whatever the plain logit says.
+        # A distribution of one sign keeps that sign, whatever the plain logit says.
         of_price = (specification.log_signs[price] or np.sign(beta[price])) * abs(beta[price])
         coefficients = -beta / of_price
         jacobian = -of_price * np.eye(len(beta))

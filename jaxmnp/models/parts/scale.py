@@ -81,7 +81,7 @@ class Scale:
 
 @dataclass(frozen=True)
 class ScalePart(Part):
-    """A `Scale` in a model. `names` are those of its formula's columns, as the user wrote them."""
+    """A `Scale` in a model. `names` has the scale formula's columns, as the user wrote them."""
 
     scale: Scale
     names: tuple[str, ...] = ()
@@ -106,9 +106,8 @@ class ScalePart(Part):
 
     def blocks(self, blocks: Blocks, specification: Specification) -> Blocks:
         names = tuple(f"scale.{name}" for name in self.names)
-        return blocks.inserted(
-            "kernel", scale=LinearBlock("scale", "Logarithm of the scale", names)
-        )
+        block = LinearBlock("scale", "Logarithm of the scale", names)
+        return blocks.inserted("kernel", scale=block)
 
     def index(self, specification: Specification) -> Index:
         held = () if self.scale.constants else tuple((k, 0.0) for k in _constants(specification))
@@ -205,7 +204,7 @@ class _Scaled(Index):
 
 
 class _Lognormal(Effect):
-    """It adds nothing to utility. `Utilities` multiplies by its `realized` value."""
+    """A random scale adds nothing to utility. `Utilities` multiplies by its `realized` value."""
 
     size = 1
 

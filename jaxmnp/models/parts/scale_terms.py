@@ -40,7 +40,7 @@ def from_origins(formula: str, origins: dict[str, float]) -> str:
 
 
 def plain_names(columns: tuple[str, ...], origins: dict[str, float]) -> tuple[str, ...]:
-    """The names of that formula's columns, with `year` in place of `I(year - 2019.0)`."""
+    """The names of the measured formula's columns, with `year` in place of `I(year - 2019.0)`."""
     names = {_bare(_less(name, value)): name for name, value in origins.items()}
     return tuple(names.get(_bare(column), column) for column in columns)
 

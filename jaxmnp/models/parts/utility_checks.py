@@ -23,6 +23,7 @@ _NEGLIGIBLE = 1e-10
 _MOVES = (1e-3, 0.3, -0.3)
 
 Table = Float[np.ndarray, "N J"]
+Tables = Float[np.ndarray, "3 N J"]
 
 
 def check_values(function: Utility, design: Design) -> None:
@@ -32,19 +33,19 @@ def check_values(function: Utility, design: Design) -> None:
     """
     start = function._start_vector
     may_have_opt_out = not design.available.any(axis=0).all()
-    values, alone, refilled = evaluate_three_ways(function, start, design)
-    if (bad := ~np.isfinite(values).all(axis=1)).any():
+    tables = evaluate_three_ways(function, start, design)
+    if (bad := ~np.isfinite(tables[0]).all(axis=1)).any():
         raise ModelError(
             f"{function._title} is not finite at the start in {bad.sum():,} cases. Change start=, "
             "or look in the columns for a value that it cannot take, such as the log of zero."
         )
-    check_dependence(function, values, alone, refilled, design.available, may_have_opt_out)
+    check_dependence(function, tables, design.available, may_have_opt_out)
     unequal_steps = np.maximum(np.abs(start), 1) * np.cos(1 + np.arange(len(start)))
     for move in _MOVES:
-        tables = np.array(evaluate_three_ways(function, start + move * unequal_steps, design))
+        tables = evaluate_three_ways(function, start + move * unequal_steps, design)
         # The function need not be finite at parameters that the search may never visit.
-        values, alone, refilled = np.where(np.isfinite(tables).all(axis=0), tables, 0)
-        check_dependence(function, values, alone, refilled, design.available, may_have_opt_out)
+        tables = np.where(np.isfinite(tables).all(axis=0), tables, 0)
+        check_dependence(function, tables, design.available, may_have_opt_out)
 
 
 def differ(values: Table, others: Table) -> bool:
@@ -60,25 +61,22 @@ def blaming(function: Utility) -> AbstractContextManager[None]:
     return user_code.blaming(function._title, advice)
 
 
-def evaluate_three_ways(
-    function: Utility, vector: Float[np.ndarray, " U"], design: Design
-) -> list[Table]:
-    """On the design; on each case alone; and with other columns for unavailable alternatives."""
+def evaluate_three_ways(function: Utility, vector: np.ndarray, design: Design) -> Tables:
+    """The values on the design, on each case alone, and with other columns where unavailable."""
     assert design.columns is not None
     filler = 2 * np.abs(design.columns).max(axis=(0, 1)) + 1
     refilled = np.where(design.available[..., None], design.columns, filler)
     with blaming(function), computing():
-        tables = _three_ways(function, vector, design.columns, refilled, design.available)
-        return [np.asarray(table) for table in tables]
+        return np.array(_three_ways(function, vector, design.columns, refilled, design.available))
 
 
 @partial(jax.jit, static_argnums=0)
 def _three_ways(
     function: Utility, vector: Array, columns: Array, refilled: Array, available: Array
 ) -> tuple[Array, Array, Array]:
-    def alone(own_columns: Array, own_available: Array) -> Array:
+    def alone(case_columns: Array, case_available: Array) -> Array:
         # The case comes twice, since a function may squeeze away an axis of length 1.
-        pair = (jnp.stack([part, part]) for part in (own_columns, own_available))
+        pair = (jnp.stack([part, part]) for part in (case_columns, case_available))
         return function._evaluate(vector, *pair)[0]
 
     return (
@@ -89,13 +87,10 @@ def _three_ways(
 
 
 def check_dependence(
-    function: Utility,
-    values: Table,
-    alone: Table,
-    refilled: Table,
-    available: Bool[np.ndarray, "N J"],
-    has_opt_out: bool,
+    function: Utility, tables: Tables, available: Bool[np.ndarray, "N J"], has_opt_out: bool
 ) -> None:
+    """Refuse a function whose three tables from `evaluate_three_ways` differ."""
+    values, alone, refilled = tables
     if differ(values, alone):
         raise ModelError(
             f"{function._title} gives a case values that depend on other cases, as a mean over "

@@ -82,7 +82,7 @@ class Autoregressive(RandomTerm):
         weights: A J × J matrix that is not negative, such as 1 for neighbours and 0 for others. It
             is the same for all cases, and a frame is matched by label. By default every pair has
             weight 1.
-        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
+        per_occasion: In a panel, draw the term anew for each case, not once for a person.
         distances: Names mapped to J × J matrices. Each multiplies the weights by exp(-θ distance),
             with θ the parameter `decay.<name>`. Logarithms of distances give a power law.
         heteroscedastic: Give each alternative its own `sd.autoregressive.<alternative>`.

@@ -22,14 +22,14 @@ class Parameter(NamedTuple):
     """One parameter of a term. Positions count within the term.
 
     Attributes:
-        start: Its starting value, as a multiple of its scale.
-        column: The coefficient whose variable gives it its scale; or else it has `scale`.
-        relative: It is a share of the `column`'s coefficient, and so has no unit.
-        two_sided: Each of its signs often has a local maximum, so a fit tries both.
-        limit: The bound on its size.
+        start: The starting value, as a multiple of its scale.
+        column: The coefficient whose variable sets the parameter's scale; or else `scale` does.
+        relative: The parameter is a share of the `column`'s coefficient, and so has no unit.
+        two_sided: Each sign of the parameter often has a local maximum, so a fit tries both.
+        limit: The bound on the parameter's size.
         signs: The parameters whose signs do not change the model, and by whose signs this one is
             multiplied when reported.
-        is_sd: It is a standard deviation, and so can end at zero.
+        is_sd: The parameter is a standard deviation, and so can end at zero.
         pair: For a correlation, its row and column.
     """
 
@@ -55,7 +55,7 @@ class Case(NamedTuple):
 
     Attributes:
         columns: Turns rows of weights on the padded coefficients into utilities.
-        variables: Those that a user's code reads by name, as in `Context.columns`.
+        variables: The variables that a user's code reads by name, as in `Context.columns`.
     """
 
     available: Bool[Array, " J"]
@@ -118,7 +118,7 @@ class Context(NamedTuple):
     outside: int | None = None
 
     def position(self, name: str, term: str) -> int:
-        """That of an alternative. `term` says who named it, for the message if there is none."""
+        """The position of an alternative. `term` says who named it, for any message."""
         position = match(name, self.alternatives)
         if position is None:
             raise ModelError(
@@ -140,20 +140,20 @@ class BoundTerm(NamedTuple):
 
     Attributes:
         normal: Whether the term is normal.
-        smooth: Whether its draws have second derivatives in the parameters everywhere.
+        smooth: Whether the term's draws have second derivatives in the parameters everywhere.
         effects: Names for the elements of a `Scaled` term's b.
-        varied: The coefficients that it makes random. If it is not normal, they enter utility
-            only through its draws.
-        distributions: The name of each one's distribution.
-        within: Those of them that it varies about a person's own value, which another term draws.
-        logarithms: Those of them that are the log of a size, each with the coefficient's sign.
-        one_signed: Those of them that can take only one sign.
+        varied: The coefficients that the term makes random. If the term is not normal, they enter
+            utility only through its draws.
+        distributions: The name of each varied coefficient's distribution.
+        within: The coefficients that vary about a person's own value, which another term draws.
+        logarithms: The varied coefficients whose parameter is the log of a size, with their signs.
+        one_signed: The varied coefficients that can take only one sign.
         derived: From named parameters to other quantities that are worth reporting.
-        start_from_data: Gives starting values. It takes the patterns that a logit leaves
+        start_from_data: Gives starting values, from the patterns that a logit leaves
             unexplained, as columns, strongest first; and the user's values, with NaN for the rest.
-        sign_flips: From its values and the alternatives' shares, to values at which the likelihood
-            may have another local maximum. Each is keyed by a description of what was flipped.
-        known_covariance: Whether `Effect.normal_loadings` show all that its parameters do. If not,
+        sign_flips: From the term's values and the alternatives' shares, to values at which the
+            likelihood may have another local maximum, keyed by a description of what was flipped.
+        known_covariance: Whether `Effect.normal_loadings` show all that the parameters do. If not,
             the check of identification leaves those parameters out.
     """
 
@@ -191,7 +191,7 @@ class RandomTerm(abc.ABC):  # noqa: B024
     decorate the class with `@dataclass(frozen=True)`.
 
     Args:
-        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
+        per_occasion: In a panel, draw the term anew for each case, not once for a person.
 
     Example:
         >>> class Impatience(jm.RandomTerm):
@@ -225,7 +225,7 @@ class RandomTerm(abc.ABC):  # noqa: B024
         return True
 
     def _describe(self) -> str:
-        """Its description in a summary."""
+        """The term's description in a summary."""
         return type(self).__name__
 
 

@@ -68,9 +68,9 @@ class _Transformed(_Normal):
         others = np.isin(np.arange(self.size), self._without_index)
         factor = self.correlated_normals(p, jnp.eye(self.size, dtype=p.dtype))
         scales = jnp.where(others, 1, p[: self.size])
-        own = jnp.column_stack([jnp.where(others, 0, m), scales[:, None] * factor])
+        of_normals = jnp.column_stack([jnp.where(others, 0, m), scales[:, None] * factor])
         appended = jnp.column_stack([m, p[: self.size]])[others].reshape(-1, 1)
-        return jnp.vstack([own, jnp.pad(appended, ((0, 0), (0, self.size)))])
+        return jnp.vstack([of_normals, jnp.pad(appended, ((0, 0), (0, self.size)))])
 
     def from_index(
         self, index: Float[Array, "L 1+M"], eta: Float[Array, "M R"]
@@ -118,7 +118,7 @@ class RandomCoefficients(RandomTerm):
     Args:
         distributions: Names of coefficients, as in `fit.params`, mapped to distributions. An
             attribute's name stands for all its dummies.
-        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
+        per_occasion: In a panel, draw the term anew for each case, not once for a person.
         correlated: Let the e be correlated, with parameters `corr.<name>.<name>`.
         shared_sd: Give independent normal coefficients one standard deviation, `sd.shared`.
 
@@ -193,8 +193,8 @@ class RandomCoefficients(RandomTerm):
         )
 
     def _describe(self) -> str:
-        each = ", ".join(f"{name} ({kind})" for name, kind in dict(self.distributions).items())
-        return described(f"random coefficients {each}", self.correlated, self.shared_sd)
+        names = ", ".join(f"{name} ({kind})" for name, kind in dict(self.distributions).items())
+        return described(f"random coefficients {names}", self.correlated, self.shared_sd)
 
 
 def _within(kinds: dict[str, str], between: dict[str, str]) -> list[str]:

@@ -48,7 +48,7 @@ class ErrorComponents(RandomTerm):
 
     Args:
         groups: Names mapped to alternatives; groups may overlap. Each has a parameter `sd.<name>`.
-        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
+        per_occasion: In a panel, draw the term anew for each case, not once for a person.
 
     Example:
         >>> ground = jm.ErrorComponents({"ground": ["train", "bus", "car"]})
@@ -87,9 +87,9 @@ class Heteroscedastic(RandomTerm):
     `sd.<alternative>`.
 
     Args:
-        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
-        zero: The alternative that gets none. Unless a panel identifies them all, one must go
-            without, and it must be the one of least variance. By default `fit` searches for it.
+        per_occasion: In a panel, draw the term anew for each case, not once for a person.
+        zero: The alternative that gets no such error. Unless a panel identifies every σ, the
+            alternative of least variance must go without. By default `fit` searches for it.
 
     Example:
         >>> model = jm.Logit("gcost + wait", random=[jm.Heteroscedastic(zero="car")])
@@ -129,7 +129,7 @@ class RandomEffects(RandomTerm):
     diagonal, with parameters `sd.<alternative>`.
 
     Args:
-        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
+        per_occasion: In a panel, draw the term anew for each case, not once for a person.
         correlated: Let D be full, with parameters `corr.<alternative>.<alternative>` too.
         shared_sd: Let D be θI, with the one parameter `sd.effects`, which is √θ.
 

@@ -22,11 +22,8 @@ from jaxmnp.runtime import user_code
 # Importance sampling draws far into the tails, where Φ(η) rounds to 1 and its transforms are
 # infinite. So `draw` gets normals within these bounds.
 _LARGEST_NORMAL = {"float64": 8.0, "float32": 5.0}
-# `draw` is tried at so many normals within them. The number is even, to pass over a kink at zero.
+# `draw` is tried at this many normals in those bounds: an even number, to miss a kink at zero.
 _TRIAL_NORMALS = 32
-
-_LOADINGS_ADVICE = "take params, columns and alternatives"
-_DRAW_ADVICE = "take params and normals"
 
 
 def check_definition(term: RandomTerm) -> None:
@@ -45,15 +42,15 @@ def check_definition(term: RandomTerm) -> None:
             f"{name} has no loadings. Subclass RandomTerm, and define "
             "loadings(self, params, columns, alternatives)."
         )
-    declared = {each.name: getattr(term, each.name) for each in fields(term)}
+    declared = {option.name: getattr(term, option.name) for option in fields(term)}
     is_cached = partial(hasattr, type(term))
-    if stray := [each for each in vars(term) if each not in declared and not is_cached(each)]:
+    if stray := [key for key in vars(term) if key not in declared and not is_cached(key)]:
         raise ModelError(
             f"{name} sets {stray[0]!r}, which is not a field. Decorate the class with "
             "@dataclass(frozen=True), and declare its fields in place of an __init__."
         )
-    for each, value in declared.items():
-        user_code.hashable_field(name, each, value)
+    for key, value in declared.items():
+        user_code.hashable_field(name, key, value)
     _tree(term)
     columns_of(term)
 
@@ -72,13 +69,13 @@ def _tree(term: RandomTerm) -> ParameterTree:
 
 @dataclass(frozen=True)
 class _Code:
-    """The user's methods for given alternatives. Equal ones share their compiled programs.
+    """The user's methods for given alternatives. Equal instances share their compiled programs.
 
     Attributes:
         columns: The name of each of the term's variables, with its position in the design.
         outside: The position of an opt-out, if the term has variables, which an opt-out lacks.
         is_sd: Which parameters are standard deviations. The methods get their absolute values.
-        digest: Of what the methods compute.
+        digest: A digest of what the methods compute.
     """
 
     term: Any
@@ -108,7 +105,7 @@ class _Code:
             available = available & (np.arange(count) != self.outside)
         title = f"{self.name}.loadings"
         named = NamedColumns({name: variables[:, k] for name, k in self.columns}, available, title)
-        with user_code.blaming(title, _LOADINGS_ADVICE):
+        with user_code.blaming(title, "take params, columns and alternatives"):
             params = self.tree.unflatten(p * self.signs(p))
             loadings = jnp.asarray(self.term.loadings(params, named, self.alternatives), p.dtype)
         if loadings.ndim not in (1, 2) or len(loadings) != count or not loadings.size:
@@ -121,7 +118,7 @@ class _Code:
     def draw(self, p: Float[Array, " Q"], normals: Float[Array, " M"]) -> Float[Array, " M"]:
         title = f"{self.name}.draw"
         largest = _LARGEST_NORMAL[normals.dtype.name]
-        with user_code.blaming(title, _DRAW_ADVICE):
+        with user_code.blaming(title, "take params and normals"):
             params = self.tree.unflatten(p * self.signs(p))
             drawn = self.term.draw(params, jnp.clip(normals, -largest, largest))
             drawn = jnp.atleast_1d(jnp.asarray(drawn, normals.dtype))
@@ -179,8 +176,7 @@ def bind(term: RandomTerm, context: Context) -> BoundTerm:
     with computing(best_precision()):
         with jax.ensure_compile_time_eval():
             scaled_by = _scaled_by(code, jnp.asarray(variables), jnp.asarray(available))
-            if not code.is_normal:
-                _check_draws(code, len(scaled_by))
+            _check_draws(Custom(code, scaled_by))
 
         def with_slopes(p: Array, variables: Array, available: Array, normals: Array) -> Any:
             def parts(p: Array, variables: Array, normals: Array) -> tuple[Array, Array]:
@@ -231,11 +227,17 @@ def _scaled_by(code: _Code, variables: Array, available: Array) -> tuple[tuple[i
     return tuple(tuple(k for k in deviations if without[k][m]) for m in range(size))
 
 
-def _check_draws(code: _Code, size: int) -> None:
+def _finite_draws(effect: Custom, p: Array) -> Bool[Array, ""]:
+    """Whether the term's draws are finite, over the whole range of normals that it may get."""
     largest = _LARGEST_NORMAL["float64"]
-    normals = jnp.linspace(np.full(size, -largest), np.full(size, largest), _TRIAL_NORMALS)
-    draws = jax.vmap(partial(code.draw, jnp.asarray(code.tree.vector)))(normals)
-    if not np.isfinite(draws).all():
+    normals = jnp.tile(jnp.linspace(-largest, largest, _TRIAL_NORMALS), (effect.size, 1))
+    return jnp.isfinite(effect.draw(p, jnp.zeros(0), normals)).all()
+
+
+def _check_draws(effect: Custom) -> None:
+    code = effect.code
+    largest = _LARGEST_NORMAL["float64"]
+    if not (code.is_normal or _finite_draws(effect, jnp.asarray(code.tree.vector))):
         raise ModelError(
             f"{code.name}.draw is not finite at the start, for some normals between -{largest:g} "
             f"and {largest:g}. Change the start, or look for the log or the root of a negative "
@@ -270,7 +272,4 @@ def _finite(
     effect: Custom, p: Array, variables: Array | None, available: Array
 ) -> tuple[Bool[Array, " N"], Bool[Array, ""]]:
     loadings = jax.vmap(partial(effect.code.loadings, p))(variables, available)
-    largest = _LARGEST_NORMAL["float64"]
-    normals = jnp.tile(jnp.linspace(-largest, largest, _TRIAL_NORMALS), (effect.size, 1))
-    draws = effect.draw(p, jnp.zeros(0), normals)
-    return jnp.isfinite(loadings).all((1, 2)), jnp.isfinite(draws).all()
+    return jnp.isfinite(loadings).all((1, 2)), _finite_draws(effect, p)

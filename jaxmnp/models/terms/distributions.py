@@ -1,6 +1,6 @@
 """The distributions of a random coefficient, as transforms of a standard normal e.
 
-Each has a location m and a scale s, and is unchanged when s and e both change sign.
+Each distribution has a location m and a scale s, and is unchanged when s and e both change sign.
 """
 
 from collections.abc import Callable
@@ -19,9 +19,9 @@ from jaxmnp.numerics import elementary, normal
 # The gamma's quantile is a Chebyshev series in e and s. It covers this many standard deviations of
 # e, beyond which lie 3 draws in 10¹².
 _GAMMA_LARGEST_E = 7.0
-# It covers s up to this size, which is a shape of 0.16. A smaller shape would need more terms.
+# The series covers s up to this size, a shape of 0.16. A smaller shape would need more terms.
 _GAMMA_LARGEST_S = 2.5
-# The number of its terms in each of e and s.
+# The number of the series' terms in each of e and s.
 _GAMMA_TERMS = 64
 # A fit keeps s a little inside that range, because the series has no finite slope at its end.
 _GAMMA_S_LIMIT = 0.99 * _GAMMA_LARGEST_S

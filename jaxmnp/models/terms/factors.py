@@ -20,7 +20,7 @@ from jaxmnp.models.saved import saved
 from jaxmnp.models.terms.base import BoundTerm, Case, Context, Parameter, RandomTerm, read_groups
 from jaxmnp.models.terms.indexed import Indexed
 
-# With so few alternatives, a logit's residuals say little of the loadings.
+# With this few alternatives, a logit's residuals say little of the loadings.
 _FEW_ALTERNATIVES = 4
 # The typical size of a loading, in units of utility, at a start from those residuals.
 _TYPICAL_START = 0.5
@@ -66,12 +66,12 @@ class Factors(RandomTerm):
 
     Args:
         count: How many factors.
-        per_occasion: In a panel, draw it anew for each case. By default a person keeps one draw.
+        per_occasion: In a panel, draw the term anew for each case, not once for a person.
         pattern: Which loadings are free, for a confirmatory model: factor names mapped to
             alternatives, or a J × count table of 0 and 1. A frame's rows are matched by label.
-            Without it the model is exploratory. The base then loads on nothing, and the k-th other
-            alternative on the first k factors, which restricts nothing but fixes the level and the
-            rotation.
+            Without a pattern the model is exploratory. The base then loads on nothing, and the k-th
+            other alternative on the first k factors, which restricts nothing but fixes the level
+            and the rotation.
 
     Example:
         >>> model = jm.Logit("gcost + wait", random=[jm.Factors(1)])
@@ -194,7 +194,7 @@ def _sign_flips(
     """
     loadings = np.zeros(free.shape)
     loadings.T[free.T] = values
-    found = {}
+    flipped = {}
     for j, m in np.ndindex(free.shape):
         moved = loadings.copy()
         moved[j, m] = 2 * shares @ loadings[:, m] - loadings[j, m]
@@ -206,8 +206,8 @@ def _sign_flips(
         description = repr(alternatives[j])
         if free.shape[1] > 1:
             description += f" on factor {m + 1}"
-        found[description] = moved.T[free.T]
-    return found
+        flipped[description] = moved.T[free.T]
+    return flipped
 
 
 def _unit_length(names: dict[str, list[str]], params: Mapping[str, float]) -> dict[str, float]:

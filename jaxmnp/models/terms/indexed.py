@@ -1,6 +1,6 @@
 """Terms that add Z h(ξ) to utility, for known variables Z and a normal index ξ = μ + Γη.
 
-The parameters move only μ and Γ. The logit's Hessian needs that (`engine/logit_hessian.py`).
+The parameters move only μ and Γ. The logit's Hessian needs that form (`engine/logit_hessian.py`).
 """
 
 import abc
@@ -14,7 +14,7 @@ from jaxmnp.models.terms.base import Case, Effect
 class Indexed(Effect):
     @abc.abstractmethod
     def incidence(self, case: Case) -> Float[Array, "J K"]:
-        """Z."""
+        """Z, the variables that the term multiplies."""
 
     @abc.abstractmethod
     def index(
