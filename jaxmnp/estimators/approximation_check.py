@@ -1,11 +1,10 @@
 """How far an analytic approximation is from what it approximates, as a simulator measures it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxmnp.engine.pairs import Pairs
 from jaxmnp.engine.pairwise import PairwiseEngine
@@ -21,10 +20,10 @@ from jaxmnp.simulators.logit_kernel import LogitKernel
 
 # The check takes a sample of the cases, if there are more than this.
 _CASES = 20_000
-# In a panel it takes people with about this many pairs between them, and at least so many people.
+# In a panel the sample has people with about this many pairs in all, and at least `_LEAST_PEOPLE`.
 _PAIRS = 3_000
 _LEAST_PEOPLE = 30
-# It spends about this many draws in all, which take a second or so, and at most so many on a case.
+# The draws in the whole check, which take a second or so, and the most draws for one case.
 _DRAWS = 2**22
 _MOST_DRAWS = 4096
 
@@ -34,8 +33,8 @@ class Finding(NamedTuple):
 
     Attributes:
         error: The approximate log-likelihood less the simulated one.
-        shift: The most that using the simulated one would move an estimate, in standard errors.
-        noise, shift_noise: The standard errors of those two measurements.
+        shift: The most that the simulated likelihood would move an estimate, in standard errors.
+        noise, shift_noise: The standard errors of `error` and of `shift`.
     """
 
     error: float = 0.0
@@ -62,38 +61,36 @@ class Finding(NamedTuple):
         ]
 
 
-@dataclass(frozen=True)
 class Check:
-    """The same sum of log probabilities, simulated, over the `sampled` cases."""
+    """The objective's sum of log probabilities, simulated on a sample of the cases.
 
-    reference: Callable[[], Objective] | None
-    sampled: Bool[np.ndarray, " N"]
-    rng: np.random.Generator
+    The simulator starts to compile when the check is made, while the fit goes on.
+    """
 
-    @classmethod
-    def begin(cls, objective: Objective, pairs: Pairs | None, rng: np.random.Generator) -> "Check":
-        """The simulator compiles while the fit goes on."""
+    def __init__(self, objective: Objective, pairs: Pairs | None, rng: np.random.Generator) -> None:
         problem = objective.problem
-        (own_rng,) = rng.spawn(1)
+        (self.rng,) = rng.spawn(1)
         sample, cases = _sample(objective, pairs)
+        self.sampled = np.isin(np.arange(len(problem.order)), cases)
         # Each pair is a person with two occasions, whose posterior is too wide to need centring.
-        kind = GHK if problem.specification.kernel.is_normal else LogitKernel
+        is_probit = problem.specification.kernel.is_normal
+        kind = GHK if is_probit else LogitKernel
         simulator = kind(centring=False)  # type: ignore[call-arg]
 
         def compiled() -> Objective:
             reference = Objective.build(sample, simulator, "sandwich", lambda: None, brief=True)
-            reference.redrawn(1, own_rng).adapted(problem.start).evaluate(problem.start)
+            reference.redrawn(1, self.rng).adapted(problem.start).evaluate(problem.start)
             return reference
 
-        sampled = np.isin(np.arange(len(problem.order)), cases)
-        if _is_exact(objective):
-            return cls(None, sampled, own_rng)
+        engine = objective.engine
+        assert isinstance(engine, PairwiseEngine)
+        self.is_exact = is_probit and engine.events <= engine.simulator._exact_events
         # Hosts must meet in the same order, which threads would not keep.
-        reference = in_background(compiled) if problem.hosts.count == 1 else compiled
-        return cls(reference, sampled, own_rng)
+        is_deferred = self.is_exact or problem.hosts.count > 1
+        self.reference = compiled if is_deferred else in_background(compiled)
 
     def finish(self, optimum: Optimum, covariance: Float[np.ndarray, "P P"]) -> Finding:
-        if self.reference is None:
+        if self.is_exact:
             return Finding()
         objective = optimum.objective
         theta = optimum.theta
@@ -115,7 +112,7 @@ class Check:
         value, noise = simulated.log_likelihood(np.inf, self.rng)
 
         def shift(gradients: np.ndarray) -> float:
-            """The steps for several gradients add like independent errors."""
+            """The largest move, in standard errors. Gradients add like independent errors."""
             steps = optimum.jacobian @ optimum.curvature.covariance() @ gradients.T
             moves = to_whole_sample * np.linalg.norm(steps, axis=1)
             errors = np.sqrt(np.maximum(np.diag(covariance), 0))
@@ -138,9 +135,8 @@ def _sample(objective: Objective, pairs: Pairs | None) -> tuple[Problem, np.ndar
     problem = objective.problem
     if pairs is None:
         cases = problem.sampled(_CASES)
-        weight = problem.design.weight[cases]
-        panel = None
-        rank = problem.rank[cases]
+        sample = problem.subset(cases)
+        weight = sample.design.weight
     else:
         share = _PAIRS / problem.hosts.total(len(pairs.cases))
         people = max(_LEAST_PEOPLE, int(share * problem.decision_makers))
@@ -152,20 +148,6 @@ def _sample(objective: Objective, pairs: Pairs | None) -> tuple[Problem, np.ndar
         weight = problem.design.weight[cases] * pairs.weight[panel]
         pair_rank, _ = problem.hosts.ranks(problem.rank[pairs.cases] @ [2**32, 1])
         rank = 2 * pair_rank[panel] + side
-    design = problem.design.take(cases)
-    sample = replace(
-        problem,
-        design=design._replace(weight=weight / objective.weight_scale),
-        repeats=problem.repeats[cases],
-        panel=panel,
-        order=np.arange(len(cases)),
-        rank=rank,
-        checkpoint=Checkpoint(),
-    )
-    return sample, cases
-
-
-def _is_exact(objective: Objective) -> bool:
-    engine = objective.engine
-    assert isinstance(engine, PairwiseEngine)
-    return not engine.gumbel and engine.events <= engine.simulator._exact_events
+        sample = replace(problem.subset(cases), panel=panel, rank=rank)
+    design = sample.design._replace(weight=weight / objective.weight_scale)
+    return replace(sample, design=design, checkpoint=Checkpoint()), cases

@@ -1,6 +1,6 @@
 """What `study` needs of a method: one compiled program from many samples' choices to estimates.
 
-Such a program has a fixed shape. It cannot grow its draws, iterations or chains to suit each
+Such a program has a fixed shape, so it cannot grow its draws, iterations or chains to suit each
 replication, as `fit` does.
 """
 
@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float, Int, UInt32
 from scipy.special import ndtri
 
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators.problem import Problem
 
 
 class Estimates(NamedTuple):
@@ -29,20 +28,15 @@ class Estimates(NamedTuple):
     def with_normal_intervals(
         cls, params: Any, errors: Any, converged: Any, has_stand_in: Any, alpha: float
     ) -> "Estimates":
-        """For a batch, or for one row. The intervals leave out the share `alpha`."""
+        """The estimates of a batch or of one row, whose intervals leave out the share `alpha`."""
         half_width = -ndtri(alpha / 2) * errors
         return cls(
             params, errors, params - half_width, params + half_width, converged, has_stand_in
         )
 
 
-# From the choices, a key for each replication, and the share that intervals leave out.
+# A program takes the choices, a key for each replication, and the share that intervals leave out.
 Program = Callable[[Int[np.ndarray, "R N"], UInt32[np.ndarray, "R 2"], float], Estimates]
-
-
-def keeps_labels(problem: Problem) -> bool:
-    """Whether `fit` names the estimates as the truth is named. It orders latent classes by size."""
-    return not problem.specification.has_classes
 
 
 def refuse_options(method: object, *names: str) -> None:

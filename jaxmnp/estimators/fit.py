@@ -15,7 +15,7 @@ from jaxmnp.estimators import scale_origin, user_classes
 from jaxmnp.estimators.host_agreement import check_apart
 from jaxmnp.estimators.least_variance import fit_identified
 from jaxmnp.estimators.maximize.diagnostics import rounding
-from jaxmnp.estimators.method import FitContext, Method, check_method, warn_of_unused_device
+from jaxmnp.estimators.method import Method, check_method, warn_of_unused_device
 from jaxmnp.estimators.price_sign import fit_with_either_sign
 from jaxmnp.estimators.problem import Problem, numbered, prepare
 from jaxmnp.estimators.sml import SML
@@ -60,7 +60,7 @@ def fit(
 ) -> Result:
     """Estimate a model. Anything wrong with the fit is raised as a `FitWarning`.
 
-    It uses all local devices. Under `jax.distributed`, every host calls it with its own rows.
+    The fit uses all local devices. Under `jax.distributed`, each host calls `fit` on its own rows.
 
     Let H be minus the Hessian, s the score of a case or of a panel's person, w its weight, and g
     the sum of w s over one of G clusters. The kinds of standard errors take the estimates'
@@ -139,12 +139,8 @@ def fit(
     warn_of_unused_device(precision)
     with computing(precision), closing(Progress(progress)) as bar:
 
-        def search(problem: Problem, method: Method) -> Result:
-            rng = validation.generator(seed, "fit")
-            return method._estimate(FitContext(problem, errors, groups, rng, bar))
-
         def estimate(problem: Problem) -> Result:
-            return fit_with_either_sign(problem, method, search)
+            return fit_with_either_sign(problem, method, seed, errors, groups, bar)
 
         def run() -> Result:
             if check_identification:
@@ -162,7 +158,10 @@ def fit(
         result.warnings += scale_origin.cautions(problem)
     result.warnings += money_space.cautions(result._fitted)
     if groups is not None:
-        result._fitted = replace(result._fitted, clusters=_by_given_case(problem, groups))
+        # With counts, several of the problem's cases belong to one case of the user's data.
+        clusters = np.zeros(len(problem.given), int)
+        clusters[as_choices(problem.given).source] = groups
+        result._fitted = replace(result._fitted, clusters=clusters)
     warn(*result.warnings)
     return result
 
@@ -183,13 +182,6 @@ def _kind_of_errors(method: Method, given: str | None, cluster: str | None) -> s
 def _has_fractional_weights(problem: Problem) -> bool:
     weights = problem.design.weight / problem.repeats
     return bool(problem.hosts.total(not np.allclose(weights, np.round(weights), 1e-9, 0)))
-
-
-def _by_given_case(problem: Problem, groups: np.ndarray) -> np.ndarray:
-    """The cluster of each case of the user's data, which may have counts."""
-    clusters = np.zeros(len(problem.given), int)
-    clusters[as_choices(problem.given).source] = groups
-    return clusters
 
 
 def _checkpoint(

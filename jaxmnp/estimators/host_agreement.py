@@ -35,7 +35,7 @@ def encode(
 ) -> tuple[Specification, Encoding, Design, Int[np.ndarray, " N"] | None]:
     """The model on this host's data, and each case's person if people are the decision makers.
 
-    The formula learns from the `source`, which has counts where the data have single choices.
+    The formula learns from the `source`, which may have counts. `data` has single choices.
     """
 
     def local() -> tuple:
@@ -57,13 +57,13 @@ def _check_same_model(
     specification: Specification, encoding: Encoding, data: ChoiceData, hosts: Hosts
 ) -> None:
     """Refuse data from which the hosts have learned different models."""
-    mine = {
+    learned = {
         "alternatives": encoding.alternatives,
         "parameters": specification.names,
         "transforms": [part["state"] for part in store_encoding(encoding)],
         "panel": data.panel is not None,
     }
-    first, *others = hosts.each_value(mine)
+    first, *others = hosts.each_value(learned)
     for topic, difference in _DIFFERENCES.items():
         if any(other[topic] != first[topic] for other in others):
             raise DataError(f"The hosts' data differ in {difference}")
@@ -76,20 +76,19 @@ def check_apart(ids: pd.Index, kind: str, hosts: Hosts) -> None:
     hashed = pd.util.hash_array(ids.astype(str).to_numpy(object))
     distinct, counts = np.unique(hosts.gathered(hashed), return_counts=True)
     if (counts > 1).any():
-        mine = ids[np.isin(hashed, distinct[counts > 1])]
+        shared = ids[np.isin(hashed, distinct[counts > 1])]
         raise DataError(
-            f"Some {kind} has rows on several hosts ({listing(mine)}). Give each {kind} to one "
+            f"Some {kind} has rows on several hosts ({listing(shared)}). Give each {kind} to one "
             "host, and an id that no other host uses."
         )
 
 
 def check_distinct(data: ChoiceData, key: Float[np.ndarray, " N"], hosts: Hosts) -> None:
-    """Hosts that each read the whole file would count every case several times."""
+    """Refuse hosts that have the same rows, as when each has read the whole file."""
     if hosts.count > 1:
         assert data.chosen is not None
-        digests = hosts.each_value(
-            hashlib.sha256(np.append(key, data.chosen).tobytes()).hexdigest()
-        )
+        digest = hashlib.sha256(np.append(key, data.chosen).tobytes()).hexdigest()
+        digests = hosts.each_value(digest)
         if len(set(digests)) < len(digests):
             raise DataError(
                 "Several hosts have the same rows, which would be counted more than once. Give "

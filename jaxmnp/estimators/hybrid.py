@@ -13,12 +13,12 @@ from jaxmnp.estimators.mcem.result import describe
 from jaxmnp.estimators.mcem.run import Run
 from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem
-from jaxmnp.estimators.sml import SML, WarmStart, estimate
+from jaxmnp.estimators.sml import SML, WarmStart
 from jaxmnp.results.result import Result
 
 # In standard errors from the maximum: where EM stops by default. SML is quick from there.
 _EM_TOLERANCE = 1.0
-# The share of its usual work that EM gets. If it is slower than that, SML had better take over.
+# The share of its usual work that EM gets. If EM needs more, SML had better take over.
 _EM_EFFORT = 0.02
 
 
@@ -27,12 +27,12 @@ class Hybrid(Method):
     """Monte Carlo EM, whose estimate is the start for simulated maximum likelihood.
 
     EM gets near the maximum from a poor start, and simulated likelihood finishes more precisely.
-    It suits the probits that `MCEM` suits. The result is SML's, with EM's iterates in `fit.path`.
+    `Hybrid` fits the probits that `MCEM` fits. The result is SML's, with EM's path in `fit.path`.
 
     `MCEM` and `SML` have the formulas of the two parts.
 
     Args:
-        mcem: The settings of the first part. Unless they say otherwise, it stops within one
+        mcem: The settings of the first part. Unless they say otherwise, EM stops within one
             standard error of the maximum, or after a fiftieth of the work that it may do alone.
         sml: The settings of the second part.
 
@@ -98,6 +98,6 @@ class Hybrid(Method):
             )
             closer = replace(problem, start=run.theta(averaged=mcem.iterations is None))
             warm_start = WarmStart("Monte Carlo EM", (("EM", describe(run)),), run.path)
-            return estimate(self._sml, replace(context, problem=closer), warm_start)
+            return self._sml._estimate(replace(context, problem=closer), warm_start)
         except KeyboardInterrupt:
             return interrupted_result(mcem, run, objective, context)

@@ -1,14 +1,14 @@
 """The search for the alternative that `Heteroscedastic` leaves without a variance.
 
-Ben-Akiva and Bolduc (§4.1) note that it must be the one of least variance. They pick it from a fit
-of the unidentified model, which depends on the draws. Here every fit is identified: if the wrong
-alternative is left out, another's variance ends at zero, and leaving that one out fits better.
+Ben-Akiva and Bolduc (§4.1) note that this alternative must have the least variance. They pick it
+from a fit of the unidentified model, which depends on the draws. Here every fit is identified: if
+the wrong alternative is left out, another's variance ends at zero, and is better left out instead.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 
-from jaxmnp.estimators.problem import Problem, prepare
+from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.identification import NotIdentified
 from jaxmnp.models.named_values import Params
 from jaxmnp.models.terms.components import Heteroscedastic
@@ -50,22 +50,17 @@ def fit_identified(
     def fit_without(zero: str) -> Result:
         random = [replace(t, zero=zero) if t is without_zero[0] else t for t in model.random]
         given = None if start is None else {k: v for k, v in start.items() if k != f"sd.{zero}"}
-        normalized = prepare(
-            replace(model, random=random), problem.given, given, fixed, problem.hosts
-        )
+        normalized = problem.prepared_again(replace(model, random=random), given, fixed)
         normalized.check_identified()
-        return estimate(
-            replace(normalized, checkpoint=problem.checkpoint, float32_draws=problem.float32_draws)
-        )
+        return estimate(normalized)
 
     base = alternatives[problem.specification.base]
     zero = base if base in candidates else candidates[0]
     best = fit_without(zero)
     while True:
         candidates.remove(zero)
-        params = best.params
-        errors = best.bse
-        near = [a for a in candidates if params[f"sd.{a}"] <= _NEAR_ZERO * errors[f"sd.{a}"]]
+        is_near_zero = best.params <= _NEAR_ZERO * best.bse
+        near = [name for name in candidates if is_near_zero[f"sd.{name}"]]
         if not near:
             return best
         zero = near[0]

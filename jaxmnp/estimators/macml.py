@@ -39,8 +39,8 @@ class MACML(Method):
 
         Σ_n 1/(T_n − 1) Σ_{s<t} log P(choices s and t of person n).
 
-    The fit then measures the formula against a simulator. It warns if that would move an estimate
-    by over 0.25 standard errors, or if an ordinary log-likelihood is off by over 1.92.
+    The fit then measures the formula against a simulator. There is a warning if simulation would
+    move an estimate by over 0.25 standard errors, or an ordinary log-likelihood by over 1.92.
 
     Args:
         approximation: `ExpectationPropagation()`, the default, `MendellElston()`, or the paper's
@@ -88,11 +88,11 @@ class MACML(Method):
         return SML(optimizer=self.optimizer, starts=self.starts, max_iterations=self.max_iterations)
 
     @property
-    def _chosen(self) -> Approximation:
+    def _approximation(self) -> Approximation:
         return ExpectationPropagation() if self.approximation is None else self.approximation
 
     def _check(self, problem: Problem) -> None:
-        choose_simulator(self._chosen, problem.specification)
+        choose_simulator(self._approximation, problem.specification)
         self._search_options._check(problem)
         if self.pairs is not None and problem.panel is None:
             raise ModelError(
@@ -103,7 +103,7 @@ class MACML(Method):
     def _batched(self, problem: Problem, rng: np.random.Generator) -> Program:
         refuse_options(self, "optimizer", "starts", "max_iterations")
         pairs = self._pairs(problem, rng)
-        fitter = batched.build_fitter(problem, self._chosen, rng, pairs, robust=True)
+        fitter = batched.build_fitter(problem, self._approximation, rng, pairs, robust=True)
         return batched.maximizing_program(fitter, problem.start)
 
     def _estimate(self, context: FitContext) -> Result:
@@ -111,7 +111,7 @@ class MACML(Method):
         errors = context.errors
         rng = context.rng
         progress = context.progress
-        approximation = self._chosen
+        approximation = self._approximation
         pairs = self._pairs(problem, rng)
         if problem.panel is not None:
             if errors not in ROBUST:
@@ -122,11 +122,11 @@ class MACML(Method):
             if context.groups is None:
                 context = replace(context, groups=numbered(problem.panel, problem.data.weights))
         objective = Objective.build(problem, approximation, errors, progress.tick, pairs)
-        check = Check.begin(objective, pairs, rng)
+        check = Check(objective, pairs, rng)
         search, optimum, starts = maximize(self._search_options, objective, rng, progress)
         covariance = optimum.covariance(errors, context.groups)
         progress.say("Measuring the approximation against a simulator")
-        found = check.finish(optimum, covariance)
+        finding = check.finish(optimum, covariance)
 
         converged, messages = diagnostics.verdict(optimum, search, 0.0, errors)
         logit = not problem.specification.kernel.is_normal
@@ -139,9 +139,9 @@ class MACML(Method):
             simulator=description,
             kind="macml",
             starts=starts,
-            facts=(*self._pair_facts(problem, pairs), ("Approximation", found.describe())),
+            facts=(*self._pair_facts(problem, pairs), ("Approximation", finding.describe())),
             penalty=None if pairs is None else optimum.effective_parameters(context.groups),
-            approximation=(found.error, found.shift),
+            approximation=(finding.error, finding.shift),
         )
         return context.result(
             optimum,
@@ -149,12 +149,12 @@ class MACML(Method):
             params=params,
             covariance=covariance,
             llf=(optimum.validation.value + gain) * objective.weight_scale,
-            simulation_error=float(np.hypot(found.error, found.noise)),
-            simulation_shift=found.shift,
+            simulation_error=float(np.hypot(finding.error, finding.noise)),
+            simulation_shift=finding.shift,
             draws=0,
             iterations=search.iterations,
             converged=converged,
-            warnings=(*messages, *context.cluster_warnings(), *found.warnings(pairs is not None)),
+            warnings=(*messages, *context.cluster_warnings(), *finding.warnings(pairs is not None)),
             path=search.iterates(objective),
         )
 

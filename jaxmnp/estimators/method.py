@@ -21,7 +21,7 @@ from jaxmnp.runtime.progress import Progress
 
 
 def warn_of_unused_device(precision: str) -> None:
-    """Before the work begins, so that the user can stop it."""
+    """Warn that a TPU will stay idle, before the work begins, so that the user can stop."""
     with jax.enable_x64(precision == "float64"):
         if devices.falls_back_to_cpu():
             message = (
@@ -37,7 +37,7 @@ class FitContext:
 
     Attributes:
         errors: The kind of standard errors.
-        groups: The cluster of each case, if they are clustered.
+        groups: The cluster of each case, if the standard errors are clustered.
     """
 
     problem: Problem
@@ -52,7 +52,7 @@ class FitContext:
         return few_groups(problem.clusters(self.groups), people, len(problem.start), self.errors)
 
     def details(
-        self, facts: tuple[tuple[str, str], ...] = (), float32_draws: bool = False, **own: Any
+        self, facts: tuple[tuple[str, str], ...] = (), float32_draws: bool = False, **fields: Any
     ) -> Details:
         """A method's own account of the fit, with what every method says."""
         hosts = self.problem.hosts
@@ -61,7 +61,7 @@ class FitContext:
         clusters = self.problem.clusters(self.groups)
         where = devices.description() + (", with draws in float32" if float32_draws else "")
         facts = (*facts, ("Computed on", where))
-        return Details(errors=self.errors, clusters=clusters, totals=totals, facts=facts, **own)
+        return Details(errors=self.errors, clusters=clusters, totals=totals, facts=facts, **fields)
 
     def result(self, optimum: Optimum, *, account: dict[str, Any], **findings: Any) -> Result:
         """The result of a method that ends at a maximum of a likelihood.
@@ -84,29 +84,29 @@ class FitContext:
 
 
 class Method(abc.ABC):
-    """The settings of an estimator. Its members are hooks for `fit` and `study`."""
+    """The settings of an estimator, with hooks for `fit` and `study`."""
 
-    # The kinds of standard errors that it can give, with its default first.
+    # The kinds of standard errors that the method can give, with the default first.
     _errors: ClassVar[tuple[str, ...]] = KINDS
-    # Whether it finds a variance at zero, as the search for Heteroscedastic's `zero` needs.
+    # Whether the method finds a variance at zero, as the search for Heteroscedastic's `zero` needs.
     _searches: ClassVar[bool] = True
     # Whether a weight can stand for choosers who were counted together.
     _weighs: ClassVar[bool] = True
-    # Whether it takes utilities that are more than Xβ plus random terms.
+    # Whether the method takes utilities that are more than Xβ plus random terms.
     _nonlinear: ClassVar[bool] = False
-    # Whether it ends in a search for a maximum, which can finish what a study's program could not.
+    # Whether the method ends in a search for a maximum, which can finish a study's replication.
     _maximizes: ClassVar[bool] = False
 
     def _check(self, problem: Problem) -> None:  # noqa: B027
-        """Refuse what it cannot fit, before any work is done."""
+        """Refuse a problem that this method cannot fit, before any work is done."""
 
     @abc.abstractmethod
     def _estimate(self, context: FitContext) -> Result:
-        """Fit."""
+        """Fit the context's problem."""
 
     @abc.abstractmethod
     def _batched(self, problem: Problem, rng: np.random.Generator) -> Program:
-        """The same estimator for many samples' choices at once, which `study` runs."""
+        """This estimator for many samples' choices at once, which `study` runs."""
 
 
 def check_method(method: Method, problem: Problem) -> None:

@@ -4,40 +4,47 @@ A value in money passes through infinity where the price's coefficient crosses z
 in money can cross there. A search in units of utility can.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxmnp import validation
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators.method import Method
-from jaxmnp.estimators.problem import Problem, prepare
+from jaxmnp.estimators.method import FitContext, Method
+from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.parts.function import FunctionPart, as_seen
 from jaxmnp.numerics.devices import computing
 from jaxmnp.results.result import Result
+from jaxmnp.runtime.progress import Progress
 
 # A log-likelihood must gain this much to count as higher, beyond twice the simulation error.
 _LEAST_GAIN = 0.01
-# About so many cases are enough to put a Utility's parameters in money.
+# About this many cases are enough to put a Utility's parameters in money.
 _CASES = 256
 
 
 def fit_with_either_sign(
-    problem: Problem, method: Method, estimate: Callable[[Problem, Method], Result]
+    problem: Problem, method: Method, seed: int, errors: str, groups: Any, progress: Progress
 ) -> Result:
     """Estimate, and search again if the price's coefficient may have kept the wrong sign."""
+
+    def estimate(problem: Problem, method: Method) -> Result:
+        rng = validation.generator(seed, "fit")
+        return method._estimate(FitContext(problem, errors, groups, rng, progress))
+
     first = estimate(problem, method)
     if not _may_be_trapped(problem, method, first):
         return first
     try:
-        in_utility = estimate(_resumed(_in_utility(problem), problem), method)
+        in_utility = estimate(_in_utility(problem), method)
         same_signs = (_price_signs(in_utility, problem) == _price_signs(first, problem)).all()
         if same_signs and not _is_higher(in_utility, first):
             return first
-        restarted = _resumed(_started_from(in_utility, problem), problem)
+        restarted = _started_from(in_utility, problem)
     except ModelError:
         # Some models are identified only by their random terms, or by a value fixed in money.
         return first
@@ -51,7 +58,7 @@ def _may_be_trapped(problem: Problem, method: Method, result: Result) -> bool:
     specification = problem.specification
     if not specification.units or problem.separated.any():
         return False
-    price = _price(problem)
+    (price,) = specification.units
     if specification.log_signs[price]:
         return False
     is_free = np.isnan(problem.fixed[specification.class_positions[:, price]]).any()
@@ -61,14 +68,7 @@ def _may_be_trapped(problem: Problem, method: Method, result: Result) -> bool:
     if not specification.has_classes:
         return not result.converged
     # Latent classes can converge to a lower maximum, at which all prices have the start's sign.
-    has_start = not np.array_equal(problem.start, problem.automatic_start)
-    return not (has_start and result.converged and len(result.start_llfs) <= 1)
-
-
-def _price(problem: Problem) -> int:
-    """The price's position among one class's coefficients."""
-    (position,) = problem.specification.units
-    return position
+    return not (problem.has_start and result.converged and len(result.start_llfs) <= 1)
 
 
 def _is_higher(result: Result, other: Result) -> bool:
@@ -77,12 +77,9 @@ def _is_higher(result: Result, other: Result) -> bool:
 
 
 def _price_signs(result: Result, problem: Problem) -> Float[np.ndarray, " C"]:
-    positions = result._fitted.specification.class_positions[:, _price(problem)]
+    (price,) = problem.specification.units
+    positions = result._fitted.specification.class_positions[:, price]
     return np.sign(result._fitted.params[positions])
-
-
-def _resumed(new: Problem, old: Problem) -> Problem:
-    return replace(new, checkpoint=old.checkpoint, float32_draws=old.float32_draws)
 
 
 def _fixed(problem: Problem) -> dict[str, float]:
@@ -91,45 +88,43 @@ def _fixed(problem: Problem) -> dict[str, float]:
 
 
 def _in_utility(problem: Problem) -> Problem:
-    """Without `wtp=`, random terms, or the fixed values that are in money."""
+    """The problem without `wtp=`, random terms, or the fixed values that are in money."""
     specification = problem.specification
     names = specification.split(np.array(specification.names))
     block = specification.coefficient_block
-    in_money = names.coefficients[block.columns != _price(problem)]
+    (price,) = specification.units
+    in_money = names.coefficients[block.columns != price]
     logs = names.coefficients[block.log_signs != 0]
     fixed = {
         name: value
         for name, value in _fixed(problem).items()
         if name not in (*names.terms, *logs) and (value == 0 or name not in in_money)
     }
-    model = replace(problem.model, wtp=None, random=())
-    return prepare(model, problem.given, None, fixed, problem.hosts)
+    return problem.prepared_again(replace(problem.model, wtp=None, random=()), None, fixed)
 
 
 def _started_from(in_utility: Result, problem: Problem) -> Problem:
-    """The problem in money, with that fit as its start."""
+    """The problem in money, with the fit in units of utility as its start."""
     fitted = in_utility._fitted
     specification = fitted.specification
     one = specification.one_class
-    price = _price(problem)
+    (price,) = problem.specification.units
     params = fitted.params.copy()
     for positions in specification.class_positions:
         places = one.split(positions)
-        own = one.split(fitted.params[positions])
-        if money := -own.coefficients[price]:
-            params[places.coefficients] = own.coefficients / money
+        estimates = one.split(fitted.params[positions])
+        if money := -estimates.coefficients[price]:
+            params[places.coefficients] = estimates.coefficients / money
             params[places.coefficients[price]] = -money
             if one.part(FunctionPart):
-                params[places.utility] = _utility_in_money(problem, own.utility, money)
+                params[places.utility] = _utility_in_money(problem, estimates.utility, money)
     # The parameter of a coefficient of one sign is a logarithm, and starts as usual.
     block = problem.specification.coefficient_block
     logs = {name for name, sign in zip(block.names, block.log_signs, strict=True) if sign}
     pairs = zip(specification.names, params, strict=True)
     start = {name: float(value) for name, value in pairs if name not in logs}
     around = None if specification.has_classes else one.split(fitted.params).coefficients
-    return prepare(
-        problem.model, problem.given, start, _fixed(problem), problem.hosts, around=around
-    )
+    return problem.prepared_again(problem.model, start, _fixed(problem), around)
 
 
 def _utility_in_money(

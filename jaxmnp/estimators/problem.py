@@ -33,23 +33,23 @@ Fitted = TypeVar("Fitted", bound=Result)
 
 @dataclass(frozen=True)
 class Problem:
-    """What every method needs. Making one compiles nothing.
+    """What every method needs. Making a problem compiles nothing.
 
     Attributes:
-        data: With one choice for each case. They are the `given` data, unless those have counts.
-        repeats: How many choosers each case stands for, if they have.
+        data: The `given` data, with any counts turned into cases of one choice each.
+        repeats: How many choosers each case stands for. Without counts it is 1.
         fixed: The value of each fixed parameter, and NaN for the others.
         start: The θ to start from.
-        automatic_start: The same, without the user's values.
+        automatic_start: The θ to start from if the user's starting values are ignored.
         separated: The coefficients that have no finite estimate.
         column_scale: The typical size, within a case, of each random coefficient's column.
         panel: The person of each case, if some random term ties a person's cases together.
         order: The cases, sorted by what they contain. Draws are dealt in this order, so a result
             depends on neither the order of the rows nor the ids.
-        rank: Each case's place in that order among the cases of all hosts.
-        moments: How many free choice probabilities the distinct cases have between them. No more
-            parameters than that can be identified.
-        float32_draws: The work on the draws may be in float32, where that suits the model.
+        rank: Each case's place in `order` among the cases of all hosts.
+        moments: The number of free choice probabilities of all the distinct cases, which is the
+            most parameters that can be identified.
+        float32_draws: Whether the work on the draws may be in float32, where that suits the model.
     """
 
     model: Model
@@ -75,21 +75,24 @@ class Problem:
 
     @cached_property
     def size(self) -> int:
-        """The cases of positive weight, on all hosts."""
+        """The number of cases of positive weight, on all hosts."""
         return int(self.hosts.total(np.count_nonzero(self.design.weight)))
 
     @cached_property
     def mean_added(self) -> Named[np.ndarray]:
         """The weighted means of `Design.added`, on all hosts."""
         weight = self.design.weight
-        sums = self.design.added.map(
-            lambda columns: self.hosts.total(weight @ columns, weight.sum())
-        )
-        return sums.map(lambda pair: pair[0] / pair[1])
+        total = self.hosts.total(weight.sum())
+        return self.design.added.map(lambda columns: self.hosts.total(weight @ columns) / total)
+
+    @property
+    def has_start(self) -> bool:
+        """Whether the user gave starting values that differ from the automatic ones."""
+        return not np.array_equal(self.start, self.automatic_start)
 
     @cached_property
     def decision_maker_rank(self) -> Int[np.ndarray, " N"]:
-        """The `rank` of the first case of each case's person, or without a panel its own."""
+        """The `rank` of the first case of each case's person, or without a panel the case's own."""
         return first_ranks(self.rank, self.panel)
 
     @cached_property
@@ -110,12 +113,12 @@ class Problem:
         return self._numbers[1]
 
     def sampled(self, count: int) -> Int[np.ndarray, " n"]:
-        """This host's cases among so many random decision makers, the same for any hosts."""
+        """This host's cases in a sample of `count` decision makers, however hosts share them."""
         drawn = np.random.default_rng(0).permutation(self.decision_makers) < count
         return self.order[np.append(drawn, False)[self.decision_maker_numbers[self.order]]]
 
     def subset(self, cases: Int[np.ndarray, " n"]) -> "Problem":
-        """With only these cases, which must be whole people's and in `order`."""
+        """The problem with only these cases, which must be whole people's and in `order`."""
         panel = None if self.panel is None else np.unique(self.panel[cases], return_inverse=True)[1]
         design = self.design.take(cases)
         order = np.arange(len(cases))
@@ -123,8 +126,15 @@ class Problem:
         repeats = self.repeats[cases]
         return replace(self, design=design, panel=panel, order=order, rank=rank, repeats=repeats)
 
+    def prepared_again(
+        self, model: Model, start: Params | None, fixed: Params | None, around: Any = None
+    ) -> "Problem":
+        """`prepare` for another search in the same fit, with its data and its checkpoint."""
+        problem = prepare(model, self.given, start, fixed, self.hosts, around=around)
+        return replace(problem, checkpoint=self.checkpoint, float32_draws=self.float32_draws)
+
     def clusters(self, groups: Int[np.ndarray, " N"] | None) -> int | None:
-        """How many there are on all hosts."""
+        """The number of clusters, over all hosts."""
         return None if groups is None else int(self.hosts.total(groups.max() + 1))
 
     @property
@@ -139,7 +149,7 @@ class Problem:
         }
 
     def check_identified(self) -> None:
-        """What one host's rows identify, all hosts' rows do."""
+        """Refuse a model that no host's rows identify. One host's rows are enough."""
         if not (self.specification.random or self.specification.kernel_block.names):
             return
         fault = None
@@ -158,7 +168,7 @@ class Problem:
             raise fault
 
     def unchecked(self, result: Fitted) -> Fitted:
-        """Few draws, or a variance that stops at zero, can hide that a model is not identified."""
+        """Warn if the model is not identified, which few draws or a variance at zero can hide."""
         try:
             self.check_identified()
         except NotIdentified as error:
@@ -169,7 +179,7 @@ class Problem:
     def evaluator(
         self, simulator: ProbabilityMethod | None, pairs: Pairs | None = None
     ) -> Evaluator:
-        """Its draws depend on neither the order of the rows nor how hosts share them."""
+        """An evaluator whose draws depend on neither the rows' order nor how hosts share them."""
         occasions = 1 if self.panel is None else np.bincount(self.panel).max()
         alternatives = self.design.available.sum(axis=1).max()
         alternatives, occasions = self.hosts.largest([alternatives, occasions])
@@ -272,14 +282,14 @@ def first_ranks(
 
 
 def _free_probabilities(design: Design, key: Float[np.ndarray, " N"], hosts: Hosts) -> int:
-    """How many the distinct cases have between them. `key` is equal for equal cases."""
+    """The number of free probabilities of all distinct cases. `key` is equal for equal cases."""
     counted = design.weight > 0
     _, distinct = np.unique(hosts.gathered(key[counted]), return_index=True)
     return int(hosts.gathered(design.available[counted].sum(axis=1) - 1)[distinct].sum())
 
 
 def numbered(groups: Int[np.ndarray, " N"], weights: np.ndarray | None) -> Int[np.ndarray, " N"]:
-    """Cases of no weight add nothing to a cluster, and must not count as one."""
+    """The groups, numbered so that cases of no weight do not count as a cluster of their own."""
     if weights is None:
         return groups
     merged = np.where(weights > 0, groups, groups[weights.argmax()])

@@ -20,9 +20,9 @@ from jaxmnp.models.parts.scale_terms import has_term
 from jaxmnp.models.specification import Specification
 from jaxmnp.runtime.hosts import Hosts
 
-# A variable whose mean is so many standard deviations from zero can spoil a search.
+# A variable whose mean is this many standard deviations from zero can spoil a search.
 _FAR = 10
-# From so many on, a search from the origin of zero all but always fails.
+# From this many standard deviations on, a search from the origin of zero all but always fails.
 _TOO_FAR = 100
 
 
@@ -46,15 +46,20 @@ def with_origins(model: Model, data: ChoiceData, fixed: Params | None, hosts: Ho
 
 
 def cautions(problem: Problem) -> tuple[str, ...]:
-    """For a fit that did not converge: a variable far from its origin may be why."""
+    """A warning, for a fit that did not converge, of a variable that is far from its origin."""
     far = _lowest_of_far(problem.specification, problem.design, problem.hosts, _FAR)
-    return (_far_from_zero(list(far)),) if far else ()
+    message = (
+        f"The scale's {listing(map(repr, far))} lies far from zero, where the scale is 1 and the "
+        "coefficients hold, fixed ones included. That can spoil the search and its other warnings. "
+        "Centre the variable, as in Scale('year', origin={'year': 2020}), or write it as C(year)."
+    )
+    return (message,) if far else ()
 
 
 def _lowest_of_far(
     specification: Specification, design: Design, hosts: Hosts, deviations: float
 ) -> dict[str, float]:
-    """The lowest value of each column whose mean is so many standard deviations from zero."""
+    """The lowest value of each column whose mean is over `deviations` std. deviations from zero."""
     part = specification.part(ScalePart)
     if part is None or not part.formulas:
         return {}
@@ -64,11 +69,3 @@ def _lowest_of_far(
         if len(values) and np.ptp(values) > 0 and abs(values.mean()) > deviations * values.std():
             lowest[name] = float(values.min())
     return lowest
-
-
-def _far_from_zero(names: list[str]) -> str:
-    return (
-        f"The scale's {listing(map(repr, names))} lies far from zero, where the scale is 1 and the "
-        "coefficients hold, fixed ones included. That can spoil the search and its other warnings. "
-        "Centre the variable, as in Scale('year', origin={'year': 2020}), or write it as C(year)."
-    )

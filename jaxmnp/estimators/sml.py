@@ -24,6 +24,7 @@ from jaxmnp.estimators.maximize.adaptive_draws import checked_without_kinks, ref
 from jaxmnp.estimators.maximize.information import MEMORY, Information
 from jaxmnp.estimators.maximize.minibatch import ascend
 from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.search import Search
 from jaxmnp.estimators.method import FitContext, Method
 from jaxmnp.estimators.problem import Problem
@@ -32,13 +33,11 @@ from jaxmnp.runtime.progress import Progress
 from jaxmnp.simulators import custom
 from jaxmnp.simulators.base import ProbabilityMethod, Simulator
 
-# The past steps by which each optimizer corrects BHHH's matrix.
-_MEMORY = {"lbfgs": MEMORY, "bhhh": 0}
 # The default limit on iterations, about ten times what a hard model takes.
 _ITERATIONS = 1000
 # An optax optimizer knows nothing of the curvature, and so needs far more.
 _OPTAX_ITERATIONS = 20_000
-# Minibatch steps only find a start, for which these are enough.
+# Minibatch steps only find a start, for which this many are enough.
 _MINIBATCH_STEPS = 512
 
 
@@ -47,6 +46,14 @@ class _Unstated(int):
 
 
 _ONE_START = _Unstated(1)
+
+
+class WarmStart(NamedTuple):
+    """Another method that found the start: its name, its lines for the summary, and its path."""
+
+    name: str
+    facts: tuple[tuple[str, str], ...]
+    path: pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -58,20 +65,20 @@ class SML(Method):
 
         Σ_n w_n log( Σ_r P_nr(θ) / R ).
 
-    It maximizes on few draws, then on more, and judges each result on validation draws. Unless the
-    simulator fixes the draws, it raises them until simulation moves no estimate by more than about
+    The fit maximizes on few draws, then on more, and judges each result on validation draws. Unless
+    the simulator fixes the draws, they rise until simulation moves no estimate by more than about
     a tenth of its standard error.
 
     Args:
         simulator: By default `GHK()` for a probit and `LogitKernel()` for a logit.
-        optimizer: "lbfgs" or "bhhh", both in a trust region, or any optax optimizer. That gets the
+        optimizer: "lbfgs" or "bhhh", both in a trust region, or any optax optimizer. Optax gets the
             mean negative log-likelihood as a function of a vector without units, so a learning rate
-            near 0.05 suits most data. It starts afresh in each round, and so does its schedule.
+            near 0.05 suits most data. The optimizer and its schedule start afresh in each round.
         starts: How many starts to try; those after the first are random, and the best is kept. If
             it is left out, latent classes get as many as confirm the highest maximum.
         max_iterations: The limit for each start, over all its rounds; by default 1,000, or 20,000
             for an optax optimizer. With a `batch_size` it is the number of steps, by default 512.
-        batch_size: Take the optax optimizer's steps on batches of about so many people or cases,
+        batch_size: Take the optax optimizer's steps on batches of about this many people or cases,
             with new draws, and then finish on the whole sample by L-BFGS.
 
     Example:
@@ -108,7 +115,7 @@ class SML(Method):
                     "ErrorPartition(), MaxUtility() or Stern()."
                 )
         if isinstance(self.optimizer, str):
-            name = validation.one_of("optimizer", self.optimizer, list(_MEMORY))
+            name = validation.one_of("optimizer", self.optimizer, ("lbfgs", "bhhh"))
             object.__setattr__(self, "optimizer", name)
         else:
             example = "'lbfgs', 'bhhh' or optax.adam(0.05)"
@@ -129,8 +136,11 @@ class SML(Method):
         if isinstance(self.simulator, Simulator) and self.simulator._is_custom:
             alternatives = problem.design.available.sum(axis=1).max()
             custom.check_has_slope(self.simulator, int(alternatives) - 1)
-        if self.batch_size is not None:
-            latent_classes.refuse_minibatches(problem)
+        if self.batch_size is not None and problem.specification.has_classes:
+            raise ModelError(
+                "batch_size= follows one start, and latent classes need many. Leave it out: a "
+                "large sample's starts are tried on a subsample."
+            )
         if problem.hosts.count > 1 and not (isinstance(self.optimizer, str) or self.batch_size):
             raise ModelError(
                 "On several hosts, an optax optimizer needs batch_size=. Give one, or use 'lbfgs'."
@@ -144,55 +154,40 @@ class SML(Method):
     def _check_batched(self) -> None:
         refuse_options(self, "optimizer", "starts", "max_iterations", "batch_size")
 
-    def _estimate(self, context: FitContext) -> Result:
-        return estimate(self, context)
+    def _estimate(self, context: FitContext, warm_start: WarmStart | None = None) -> Result:
+        progress = context.progress
+        objective = Objective.build(context.problem, self.simulator, context.errors, progress.tick)
+        search, optimum, starts = maximize(self, objective, context.rng, progress)
 
-
-class WarmStart(NamedTuple):
-    """Another method that found the start: its name, its lines for the summary, and its path."""
-
-    name: str
-    facts: tuple[tuple[str, str], ...]
-    path: pd.DataFrame
-
-
-def estimate(method: SML, context: FitContext, warm_start: WarmStart | None = None) -> Result:
-    rng = context.rng
-    progress = context.progress
-    objective = Objective.build(context.problem, method.simulator, context.errors, progress.tick)
-    automatic = objective.simulator.draws is None
-    scale = objective.weight_scale
-
-    search, optimum, starts = maximize(method, objective, rng, progress)
-
-    progress.say("Measuring the simulation error")
-    tolerance = objective.negligible_error if automatic and not search.unbounded else np.inf
-    value, noise = optimum.validation.log_likelihood(tolerance, rng)
-    boundary_loss = tolerances.NEGLIGIBLE_LOSS * optimum.objective.constrained.any()
-    error = float(np.linalg.norm([noise, optimum.shortfall, search.deficit, boundary_loss]))
-    params, gain = optimum.corrected()
-    converged, messages = diagnostics.verdict(optimum, search, error, context.errors)
-    name = "Simulated maximum likelihood" if objective.dimension else "Maximum likelihood"
-    account = dict(
-        method=f"{warm_start.name}, then {name.lower()}" if warm_start else name,
-        simulator=_describe(objective, optimum.objective),
-        kind="likelihood",
-        starts=starts,
-        facts=warm_start.facts if warm_start else search.facts,
-    )
-    return context.result(
-        optimum,
-        account=account,
-        params=params,
-        llf=(value + gain) * scale,
-        simulation_error=error * scale,
-        simulation_shift=optimum.simulation_shift,
-        draws=optimum.draws if objective.dimension else 0,
-        iterations=search.iterations,
-        converged=converged,
-        warnings=messages + context.cluster_warnings(),
-        path=warm_start.path if warm_start else search.iterates(objective),
-    )
+        progress.say("Measuring the simulation error")
+        may_add_draws = objective.simulator.draws is None and not search.unbounded
+        tolerance = objective.negligible_error if may_add_draws else np.inf
+        value, noise = optimum.validation.log_likelihood(tolerance, context.rng)
+        boundary_loss = tolerances.NEGLIGIBLE_LOSS * optimum.objective.constrained.any()
+        error = float(np.linalg.norm([noise, optimum.shortfall, search.deficit, boundary_loss]))
+        params, gain = optimum.corrected()
+        converged, messages = diagnostics.verdict(optimum, search, error, context.errors)
+        name = "Simulated maximum likelihood" if objective.dimension else "Maximum likelihood"
+        account = dict(
+            method=f"{warm_start.name}, then {name.lower()}" if warm_start else name,
+            simulator=_describe(objective, optimum.objective),
+            kind="likelihood",
+            starts=starts,
+            facts=warm_start.facts if warm_start else search.facts,
+        )
+        return context.result(
+            optimum,
+            account=account,
+            params=params,
+            llf=(value + gain) * objective.weight_scale,
+            simulation_error=error * objective.weight_scale,
+            simulation_shift=optimum.simulation_shift,
+            draws=optimum.draws if objective.dimension else 0,
+            iterations=search.iterations,
+            converged=converged,
+            warnings=messages + context.cluster_warnings(),
+            path=warm_start.path if warm_start else search.iterates(objective),
+        )
 
 
 def maximize(
@@ -216,18 +211,19 @@ def maximize(
         search, rough, values = best
     first = subsample or objective
     samples = [first, objective] if subsample else [objective]
-    rough, other_maxima = sign_flips.highest(search, samples, rough)
-    optimum = checked_without_kinks(search, refine(search, objective, rough))
-    if not (has_classes or search.stopped) and (
-        higher := multistart.away_from_singular(new_search(), first, optimum)
-    ):
+
+    def finished(search: Search, rough: Optimum) -> tuple[Optimum, dict[str, np.ndarray]]:
+        rough, other_maxima = sign_flips.highest(search, samples, rough)
+        return checked_without_kinks(search, refine(search, objective, rough)), other_maxima
+
+    optimum, other_maxima = finished(search, rough)
+    may_restart = not (has_classes or search.stopped)
+    if may_restart and (higher := multistart.away_from_singular(new_search(), first, optimum)):
         search = higher.search
-        rough, other_maxima = sign_flips.highest(search, samples, higher.optimum)
-        optimum = checked_without_kinks(search, refine(search, objective, rough))
+        optimum, other_maxima = finished(search, higher.optimum)
     # Classes of about the same size may have changed places since.
     if (reordered := latent_classes.largest_first(search, objective, optimum)) is not None:
-        reordered, other_maxima = sign_flips.highest(search, samples, reordered)
-        optimum = checked_without_kinks(search, refine(search, objective, reordered))
+        optimum, other_maxima = finished(search, reordered)
     search.cautions += latent_classes.spare_classes(optimum)
     search.other_maxima = sign_flips.misleading(other_maxima, optimum)
     scale = objective.weight_scale * objective.total_weight / first.total_weight
@@ -248,7 +244,7 @@ def _after_minibatches(
 
 
 def _describe(first: Objective, objective: Objective) -> str:
-    names = dict.fromkeys(type(each.simulator).__name__ for each in (first, objective))
+    names = dict.fromkeys(type(used.simulator).__name__ for used in (first, objective))
     name = " and then ".join(names)
     if objective.dimension == 0:
         return f"{name}'s approximation" if diagnostics.is_approximate(objective) else ""
@@ -259,14 +255,9 @@ def _describe(first: Objective, objective: Objective) -> str:
 def _search(
     method: SML, objective: Objective, rng: np.random.Generator, progress: Progress
 ) -> Search:
-    if isinstance(method.optimizer, str):
-        optimizer = None
-        memory = _MEMORY[method.optimizer]
-        budget = _ITERATIONS
-    else:
-        optimizer = method.optimizer
-        memory = 0
-        budget = _OPTAX_ITERATIONS
+    optimizer = None if isinstance(method.optimizer, str) else method.optimizer
+    memory = MEMORY if method.optimizer == "lbfgs" else 0
+    budget = _ITERATIONS if optimizer is None else _OPTAX_ITERATIONS
     if method.max_iterations is not None:
         budget = method.max_iterations
     is_large = objective.problem.size >= tolerances.SUBSAMPLE

@@ -23,7 +23,7 @@ from jaxmnp.runtime.hosts import Hosts
 _STEPS = 200
 # A step moves utilities by at most this much more than their present size.
 _LONGEST_STEP = 5
-# After so many halvings, a step is lost in rounding.
+# After this many halvings, a step is lost in rounding.
 _HALVINGS = 30
 # Newton's method stops when it expects to gain less log-likelihood than this.
 _GAIN = 1e-10
@@ -33,21 +33,6 @@ _NO_GAIN = 1e-18
 _INFLATION = 1e6
 # Rounds of proportional fitting, which bring the predicted shares near enough to the observed.
 _SHARE_ROUNDS = 5
-
-
-class _LogitFit(NamedTuple):
-    """What the logit says.
-
-    Attributes:
-        coefficients: β on the model's scale.
-        cholesky: R, for which R'R is the information per case about the free coefficients. Unlike
-            the variance of the columns, it ignores outliers whose choice is certain.
-        separated: The coefficients that run off to infinity.
-    """
-
-    coefficients: Float[np.ndarray, " K"]
-    cholesky: Float[np.ndarray, "F F"]
-    separated: Bool[np.ndarray, " K"]
 
 
 def run_pilot(
@@ -67,25 +52,26 @@ def run_pilot(
     """
     scale = specification.kernel.logit_scale
     in_logit = specification.fixed_in_logit(fixed)
-    logit = _fit_logit(specification.outcome, design, layout, in_logit, cholesky, scale, hosts)
+    outcome = specification.outcome
+    beta, factor, separated = _fit_logit(outcome, design, layout, in_logit, cholesky, scale, hosts)
     pilot = Pilot(
-        coefficients=logit.coefficients if around is None else around,
-        cholesky=logit.cholesky,
+        coefficients=beta if around is None else around,
+        cholesky=factor,
         column_scale=_column_scales(specification, layout, design, hosts),
-        unexplained=partial(_unexplained, design, layout, scale * logit.coefficients, panel, hosts),
+        unexplained=partial(_unexplained, design, layout, scale * beta, panel, hosts),
     )
     for part in specification.parts:
         pilot = part.pilot(pilot, specification, Sample(design, fixed, hosts))
     if around is not None:
         # Parameters in money move utility by the price's coefficient. Too much information in θ
         # does no harm, but too little would look like a flat likelihood.
-        factor = min([1, *around[list(specification.units)] ** 2])
+        share = min([1, *around[list(specification.units)] ** 2])
         information = {
-            name: factor * matrix if specification.blocks[name].is_taste else matrix
+            name: share * matrix if specification.blocks[name].is_taste else matrix
             for name, matrix in pilot.information.items()
         }
         pilot = pilot._replace(information=information)
-    return pilot, logit.separated[specification.coefficient_block.columns]
+    return pilot, separated[specification.coefficient_block.columns]
 
 
 def _column_scales(
@@ -126,7 +112,7 @@ class _Logit(NamedTuple):
         return _Point(beta, value, basis @ gradient, float(gradient @ gradient), basis)
 
     def improved(self, point: _Point) -> _Point:
-        """After one Newton step, which is shortened until it gains."""
+        """The point after one Newton step, which is shortened until it gains."""
         reach = _LONGEST_STEP + np.abs(self.whitening @ point.beta).max()
         step = point.step / max(1, np.abs(self.whitening @ point.step).max() / reach)
         for _ in range(_HALVINGS):
@@ -152,8 +138,11 @@ def _fit_logit(
     cholesky: Float[np.ndarray, "F F"],
     scale: float,
     hosts: Hosts,
-) -> _LogitFit:
-    """The logit's coefficients are `scale` times the model's.
+) -> tuple[Float[np.ndarray, " K"], Float[np.ndarray, "F F"], Bool[np.ndarray, " K"]]:
+    """The model's β by a plain logit; a factor R; and which coefficients run off to infinity.
+
+    The logit's coefficients are `scale` times the model's. R'R is the information per case about
+    the free coefficients. Unlike the columns' variance, it ignores outliers of certain choice.
 
     The logit and the probit lack a maximum for the same data: those in which some direction of β
     harms no chosen alternative. Newton's method then converges linearly, not quadratically.
@@ -161,7 +150,7 @@ def _fit_logit(
     offset = np.nan_to_num(fixed)
     separated = np.zeros(len(fixed), bool)
     if len(cholesky) == 0:
-        return _LogitFit(offset, cholesky, separated)
+        return offset, cholesky, separated
     select = np.eye(len(fixed))[np.isnan(fixed)]
     design, _ = outcome.as_choices(design)
     total_weight, count = hosts.total(design.weight.sum(), np.count_nonzero(design.weight))
@@ -180,7 +169,7 @@ def _fit_logit(
     if offset.any():
         shifted = np.where(np.isnan(fixed), maximum.beta, scale * fixed)
         maximum = logit.maximized(logit.at(shifted, origin.basis))
-    return _LogitFit(np.where(np.isnan(fixed), maximum.beta / scale, fixed), cholesky, separated)
+    return np.where(np.isnan(fixed), maximum.beta / scale, fixed), cholesky, separated
 
 
 def _unexplained(
@@ -192,8 +181,8 @@ def _unexplained(
 ) -> Float[np.ndarray, "J J-1"]:
     """The patterns of correlation between alternatives that the logit misses, strongest first.
 
-    They are the eigenvectors of its score for a covariance of the errors. The shares, and the
-    variances, are taken out first: they respond to a loading's square, and would drown its sign.
+    The patterns are the eigenvectors of the logit's score for a covariance of the errors. Shares
+    and variances are taken out first: they respond to a loading's square, and drown its sign.
     """
     weight = design.weight[:, None]
     count = design.available.shape[1]

@@ -49,9 +49,9 @@ def bootstrap(
         alpha: The share of the replications that lies outside `lower` and `upper`.
         estimates: Return the replications that converged, one in each row, like `fit.params`.
         progress: Whether to show progress on standard error. By default only long runs do.
-        resample: "choices" draws them from the fitted model, as a `study` does. "people" and
-            "clusters" draw those with replacement, with the choices that they made. The default is
-            "clusters" if the fit's standard errors are clustered, and otherwise "choices".
+        resample: "choices" draws the choices from the fitted model, as a `study` does. "people" and
+            "clusters" draw those groups with replacement, with the choices that they made. The
+            default is "clusters" if the fit's standard errors are clustered, and else "choices".
 
     Returns:
         For each free parameter its `estimate`, the bootstrap's `bias`, its standard error `bse`,
@@ -96,12 +96,7 @@ def _groups(fit: FittedModel, resample: str | None) -> Int[np.ndarray, " N"] | N
         raise ModelError("resample='people' needs to know them. Read the data with panel=.")
     if kind == "clusters" and clusters is None:
         raise ModelError("resample='clusters' needs the fit's clusters. Fit again with cluster=.")
-    if kind == "choices":
-        groups = None
-    elif kind == "people":
-        groups = panel
-    else:
-        groups = clusters
+    groups = {"choices": None, "people": panel, "clusters": clusters}[kind or "clusters"]
     if clustered and (groups is None or len(np.unique(groups)) > (fit.details.clusters or 0)):
         warn(
             "The fit's standard errors are clustered, but this bootstrap leaves out the dependence "
@@ -111,19 +106,18 @@ def _groups(fit: FittedModel, resample: str | None) -> Int[np.ndarray, " N"] | N
     return groups
 
 
+def _refuse_frequencies(fit: Result, weights: np.ndarray | None, drawn: str) -> None:
+    if fit._fitted.details.frequencies and weights is not None and (weights != 1).any():
+        raise ModelError(
+            f"The bootstrap draws {drawn}, so it cannot read weights as frequencies. Repeat the "
+            "rows, or for sampling weights fit with standard_errors='sandwich'."
+        )
+
+
 def _from_model(
     fit: Result, method: Estimator, replications: int, seed: int, progress: bool | None
 ) -> pd.DataFrame:
-    if (
-        fit._fitted.details.frequencies
-        and fit.data.weights is not None
-        and (fit.data.weights != 1).any()
-    ):
-        raise ModelError(
-            "The bootstrap draws one choice for each case, so it cannot read weights as "
-            "frequencies. Repeat the rows, or for sampling weights fit with "
-            "standard_errors='sandwich'."
-        )
+    _refuse_frequencies(fit, fit.data.weights, "one choice for each case")
     table = study(
         fit.model,
         fit.data,
@@ -155,32 +149,28 @@ def _from_groups(
     rng = validation.generator(seed, "bootstrap")
     weights = np.ones(len(data)) if data.weights is None else data.weights
     counted = np.unique(groups[weights > 0])
-    if fit._fitted.details.frequencies and (weights[weights > 0] != 1).any():
-        raise ModelError(
-            "The bootstrap draws each person once, so it cannot read weights as frequencies. "
-            "Repeat the rows, or for sampling weights fit with standard_errors='sandwich'."
-        )
+    _refuse_frequencies(fit, weights[weights > 0], "each person once")
     warn(*few_groups(len(counted), None, fit.df_model, "cluster"))
     # A method that cannot fit the model at all says so here.
     check_method(method, prepare(fit.model, data, None, fit.params[fit._fitted.fixed]))
     if fit._fitted.specification.has_classes and method == SML():
         # Each sample follows the fit's own maximum.
         method = replace(method, starts=1)
-    found = {}
+    converged = {}
     with closing(Progress(progress)) as bar:
         for k in range(replications):
             times = np.bincount(rng.choice(counted, len(counted)), minlength=groups.max() + 1)
             sample = with_variables(data, reweighted(variables_of(data), weights * times[groups]))
             if (params := _refitted(fit, sample, method, seed + k)) is not None:
-                found[k] = params
+                converged[k] = params
             bar.tick(1, "fits")
-    if failed := replications - len(found):
+    if failed := replications - len(converged):
         warn(
             f"{failed:,} of {replications:,} replications did not converge to a maximum. They are "
             "left out, which can flatter the rest."
         )
-    index = pd.Index(list(found), dtype=int, name="replication")
-    return pd.DataFrame(list(found.values()), index, fit.params.index, float)
+    index = pd.Index(list(converged), dtype=int, name="replication")
+    return pd.DataFrame(list(converged.values()), index, fit.params.index, float)
 
 
 def _refitted(fit: Result, sample: ChoiceData, method: Method, seed: int) -> np.ndarray | None:
@@ -188,7 +178,7 @@ def _refitted(fit: Result, sample: ChoiceData, method: Method, seed: int) -> np.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         try:
-            found = fit_model(
+            refit = fit_model(
                 fit.model,
                 sample,
                 method,
@@ -200,12 +190,12 @@ def _refitted(fit: Result, sample: ChoiceData, method: Method, seed: int) -> np.
             )
         except (DataError, ModelError):
             return None
-    if not found.converged:
+    if not refit.converged:
         return None
-    params = found.params.to_numpy()
-    if not fit._fitted.specification.has_classes:
+    params = refit.params.to_numpy()
+    fitted = fit._fitted
+    if not fitted.specification.has_classes:
         return params
     # A fit orders its classes by size, which may swap them from one sample to the next.
-    fitted = fit._fitted
     fixed = np.where(fitted.fixed, fitted.params, np.nan)
     return matched(fitted.specification, params, fitted.params, fitted.standard_errors, fixed)

@@ -13,6 +13,7 @@ from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices, tallied
 from jaxmnp.engine.evaluator import choose_simulator
 from jaxmnp.errors import warn
+from jaxmnp.estimators.problem import first_ranks
 from jaxmnp.models.learned import as_fitted, specify, with_encoding
 from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params
@@ -25,9 +26,9 @@ _random_part = jax.jit(Utilities.random_part)
 
 
 def simulate(model: Model, data: ChoiceData, params: Params, *, seed: int = 0) -> ChoiceData:
-    """The same data, with choices drawn from the model. The data need have no choices.
+    """A copy of the data, with choices drawn from the model. The data need have no choices.
 
-    If they have rankings, so has the result, and each case keeps its pattern of ties and blanks.
+    If the data have rankings, so has the result. Each case keeps its pattern of ties and blanks.
 
     Args:
         model: A `Logit` or a `Probit`.
@@ -56,7 +57,7 @@ class Simulation:
     """A model with true values on some data: all that does not depend on the seed.
 
     Attributes:
-        singles: The data with one case for each chooser, where they have counts.
+        singles: The data, with any counts expanded to one case for each chooser.
         truth: The parameters, in the order of `specification.names`.
     """
 
@@ -83,22 +84,15 @@ class Simulation:
         # A case's draws follow from its variables, whatever the order of the rows.
         without_choices = self._design.without_outcome()
         self._case_draw_ids = np.argsort(canonical_order(without_choices, panel))
-        self._person_draw_ids = self._case_draw_ids
-        if panel is not None:
-            # A person takes the draw of their first case.
-            by_person = pd.Series(self._case_draw_ids).groupby(panel)
-            self._person_draw_ids = np.asarray(by_person.transform("min"))
-
-    @property
-    def named_truth(self) -> dict[str, float]:
-        return dict(zip(self.specification.names, self.truth, strict=True))
+        # A person takes the draw of their first case.
+        self._person_draw_ids = first_ranks(self._case_draw_ids, panel)
 
     def in_data(self, chosen: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
         """From positions among the model's alternatives, to positions among the data's."""
         return pd.Index(self.encoding.order(self.data)).get_indexer(chosen)
 
     def with_outcome(self, drawn: Int[np.ndarray, "N *J"]) -> ChoiceData:
-        """The data with these `choices`."""
+        """The data with the outcomes that `choices` has drawn."""
         if self._design.ranks is None:
             return self.data.with_choices(self.in_data(drawn))
         return self.data.with_ranks(1 + drawn[:, self.encoding.order(self.data)])
@@ -135,9 +129,8 @@ def _with_zero(specification: Specification, params: Params) -> Params:
     """A fit that searched for `Heteroscedastic`'s zero has no parameter for that alternative."""
     searched = any(isinstance(t, Heteroscedastic) and t.zero is None for t in specification.random)
     if searched and isinstance(params, Mapping | pd.Series):
-        missing = [
-            f"sd.{name}" for name in specification.alternatives if f"sd.{name}" not in params
-        ]
+        names = [f"sd.{name}" for name in specification.alternatives]
+        missing = [name for name in names if name not in params]
         if len(missing) == 1:
             return {**dict(params.items()), missing[0]: 0.0}
     return params

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ from jaxmnp.numerics import devices
 from jaxmnp.numerics.devices import PRECISIONS, computing
 from jaxmnp.runtime.progress import Progress
 from jaxmnp.simulators.base import ProbabilityMethod
-from jaxmnp.studies.refit import Refitter
+from jaxmnp.studies.refit import refitted
 from jaxmnp.studies.simulate import Simulation
 
 Estimator: TypeAlias = Method | ProbabilityMethod
@@ -58,7 +59,7 @@ def study(
 
     Args:
         model: A `Logit` or a `Probit`.
-        data: The cases and their variables. They need no choices.
+        data: The cases and their variables. The data need have no choices.
         params: The truth: a value for every parameter.
         methods: A method or a simulator, a list of them, or a mapping from titles to them. By
             default `SML()`.
@@ -94,13 +95,9 @@ def study(
     simulation, problem = as_fitted(model, params, set_up)
     warn(*problem.encoding.formula.cautions)
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
-    batch_size = max(
-        1,
-        min(
-            _CPU_BATCH if devices.on_cpu() else count, _MOST_CHOICES // problem.design.observed.size
-        ),
-    )
-    found: dict[str, list[Estimates]] = {title: [] for title in titled}
+    most_in_memory = max(1, _MOST_CHOICES // problem.design.observed.size)
+    batch_size = min(_CPU_BATCH if devices.on_cpu() else count, most_in_memory)
+    batches: dict[str, list[Estimates]] = {title: [] for title in titled}
     precision = validation.one_of("precision", precision, PRECISIONS)
     warn_of_unused_device(precision)
     with computing(precision), closing(Progress(progress)) as bar:
@@ -110,22 +107,23 @@ def study(
             title: method._batched(problem, validation.generator(seed, "draws"))
             for title, method in titled.items()
         }
-        refitter = Refitter(simulation, problem, fixed, alpha, bar)
+        problem_of = partial(_replication, simulation, fixed)
         for first in range(0, count, batch_size):
             batch = slice(first, first + batch_size)
             chosen = np.array([simulation.choices(k) for k in seeds[batch]], np.int32)
             for title, run in programs.items():
                 bar.say(f"Fitting by {title}")
-                together = run(chosen, keys[batch], alpha)
-                found[title].append(
-                    refitter.completed(titled[title], together, chosen, seeds[batch])
-                )
+                rows = run(chosen, keys[batch], alpha)
+                # `fit` orders latent classes by size, so its labels may differ from the truth's.
+                if titled[title]._maximizes and not problem.specification.has_classes:
+                    rows = refitted(rows, titled[title], problem_of, seeds[batch], alpha, bar)
+                batches[title].append(rows)
                 bar.tick(len(chosen), "fits")
 
     free = np.isnan(problem.fixed)
     truth = pd.Series(_as_reported(problem, simulation.truth), problem.specification.names)[free]
     table = pd.concat(
-        [_estimates_table(title, parts, truth, free) for title, parts in found.items()],
+        [_estimates_table(title, parts, truth, free) for title, parts in batches.items()],
         ignore_index=True,
     )
     failures = count - table.groupby("method", sort=False)["converged"].sum() // len(truth)
@@ -139,7 +137,7 @@ def study(
         f"In {replaced:,} of {count:,} replications under {title} the likelihood's curvature was "
         "too hard to simulate, and BHHH's matrix stands in for the Hessian. Their standard errors "
         "may be too small, which would lower the coverage."
-        for title, parts in found.items()
+        for title, parts in batches.items()
         if (replaced := sum(int((part.has_stand_in & part.converged).sum()) for part in parts))
     ]
     warn(*messages)
@@ -173,7 +171,7 @@ def as_method(estimator: object) -> Method:
 
 
 def _title(method: Method) -> str:
-    """Such as "SML, GHK, 64 draws"."""
+    """A method's title, such as "SML, GHK, 64 draws"."""
     parts = [type(method).__name__]
     simulator = getattr(method, "simulator", None) or getattr(method, "approximation", None)
     if simulator is not None:
@@ -183,13 +181,19 @@ def _title(method: Method) -> str:
     return ", ".join(parts)
 
 
+def _replication(simulation: Simulation, fixed: Params | None, seed: int) -> Problem:
+    """The problem of the choices that this seed gives, with the truth as its start."""
+    data = simulation.with_outcome(simulation.choices(seed))
+    truth = dict(zip(simulation.specification.names, simulation.truth, strict=True))
+    return prepare(simulation.model, data, truth, fixed)
+
+
 def _problem(simulation: Simulation, seeds: range, fixed: Params | None) -> Problem:
     """What all replications share. The scale of θ comes from the first that can be estimated."""
     attempts = range(seeds.start, seeds.start + _SETUP_ATTEMPTS)
     for seed in attempts:
         try:
-            data = simulation.with_outcome(simulation.choices(seed))
-            problem = prepare(simulation.model, data, simulation.named_truth, fixed)
+            problem = _replication(simulation, fixed, seed)
             break
         except ModelError:
             if seed == attempts[-1]:
@@ -214,23 +218,16 @@ def _estimates_table(
     title: str, parts: list[Estimates], truth: pd.Series, free: np.ndarray
 ) -> pd.DataFrame:
     """A row for each replication and free parameter."""
-    found = Estimates(*map(np.concatenate, zip(*parts, strict=True)))
-    count = len(found.converged)
+    estimates = Estimates(*map(np.concatenate, zip(*parts, strict=True)))
+    count = len(estimates.converged)
     index = pd.MultiIndex.from_product(
         [[title], range(count), truth.index], names=["method", "replication", "parameter"]
     )
-
-    def column(values: np.ndarray) -> np.ndarray:
-        return values[:, free].ravel().astype(float)
-
-    columns = {
-        "truth": np.tile(truth, count),
-        "estimate": column(found.params),
-        "bse": column(found.errors),
-        "lower": column(found.lower),
-        "upper": column(found.upper),
-        "converged": found.converged.repeat(len(truth)),
-    }
+    names = ("estimate", "bse", "lower", "upper")
+    columns = {"truth": np.tile(truth, count)}
+    for name, values in zip(names, estimates[:4], strict=True):
+        columns[name] = values[:, free].ravel().astype(float)
+    columns["converged"] = estimates.converged.repeat(len(truth))
     return pd.DataFrame(columns, index).reset_index()
 
 

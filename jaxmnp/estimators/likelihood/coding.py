@@ -19,7 +19,7 @@ from jaxmnp.numerics.arrays import with_entries
 
 
 class Cases(NamedTuple):
-    """Coded data. The first four are as in `Problem`.
+    """Coded data. `design`, `panel`, `rank` and `repeats` are as in `Problem`.
 
     Attributes:
         shown: For each case of the user's data, which may have counts, a case here; or -1 if
@@ -36,15 +36,14 @@ class Cases(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Cases":
-        """Of a subset of a problem, every case is shown."""
+        """A problem's cases. If the problem is a subset of the data, every case is shown."""
         given = problem.given
         shown = np.arange(len(problem.rank))
         if given.counts is not None and len(shown) == len(problem.data):
             shown = _shown(given, as_choices(given).source)
         alternatives = problem.encoding.order(problem.data)
-        return cls(
-            problem.design, problem.panel, problem.rank, problem.repeats, shown, alternatives
-        )
+        design = problem.design
+        return cls(design, problem.panel, problem.rank, problem.repeats, shown, alternatives)
 
 
 def _shown(data: ChoiceData, source: Int[np.ndarray, " N"]) -> Int[np.ndarray, " n"]:
@@ -58,7 +57,7 @@ class Coding:
     """A model with its formula's coding. Likelihoods with equal codings share compiled code.
 
     Attributes:
-        learned: All that the encoding has learned, as text, by which two are compared.
+        learned: All that the encoding has learned, as text, by which codings are compared.
     """
 
     specification: Specification
@@ -73,7 +72,7 @@ class Coding:
             return cls(problem.specification.for_predictions, encoding, repr(parts))
 
     def cases(self, data: ChoiceData, params: Float[np.ndarray, " P"]) -> Cases:
-        """Other data. A user's function must be finite on them at these parameters."""
+        """Code other data, on which a user's function must be finite at these parameters."""
         validation.instance("data", data, ChoiceData, "those from read_long() or read_wide()")
         choices, source, repeats = as_choices(data)
         if choices.chosen is None:

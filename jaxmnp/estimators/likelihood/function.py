@@ -1,5 +1,6 @@
 """The simulated log-likelihood as a pure function."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -38,14 +39,14 @@ _DRAWS = 256
 class Likelihood(eqx.Module):
     """A simulated log-likelihood: a smooth, deterministic function of an unconstrained vector.
 
-    Make one with `likelihood`. It works under `jit`, `grad`, `hessian` and `vmap`.
+    Make one with `likelihood`. The function works under `jit`, `grad`, `hessian` and `vmap`.
 
     `loglik(theta)` is the weighted sum of the log probabilities. A vector means the same
     parameters in every likelihood that `adapt`, `redraw`, `sample`, `simulate` and `with_data` make
     from this one.
 
     Attributes:
-        start: A vector to start from. Its elements have no units and are of order 1.
+        start: A vector to start from, whose elements have no units and are of order 1.
 
     Example:
         >>> loglik = jm.likelihood(jm.Logit("gcost + wait"), data)
@@ -73,8 +74,8 @@ class Likelihood(eqx.Module):
     def per_case(self, theta: Float[ArrayLike, " T"]) -> Float[Array, " N"]:
         """The log probability of each case's choice, unweighted, in the order of `data.cases`.
 
-        Where a random term ties a person's cases together, it is that of all of each person's
-        choices, in the order of `data.panel`'s numbers.
+        Where a random term ties a person's cases together, an element is the log probability of all
+        of one person's choices, in the order of `data.panel`'s numbers.
 
         Args:
             theta: An unconstrained vector, like `start`.
@@ -151,7 +152,7 @@ class Likelihood(eqx.Module):
     def adapt(self, theta: Float[ArrayLike, " T"]) -> "Likelihood":
         """The same likelihood, with the draws' order, tilt and centring chosen for `theta`.
 
-        It is unbiased for the probabilities anywhere, but most accurate near where it was adapted.
+        The simulated probabilities are unbiased anywhere, but most accurate near `theta`.
 
         Args:
             theta: An unconstrained vector, like `start`.
@@ -195,8 +196,8 @@ class Likelihood(eqx.Module):
     def sample(self, key: PRNGKeyArray | int, size: int) -> "Likelihood":
         """The likelihood of a random batch, weighted so that its mean over keys is the whole.
 
-        It costs its share of the time. Where a random term ties a person's cases together, people
-        are drawn whole. Each keeps their simulation draws until `redraw`.
+        A batch costs its share of the time. Where a random term ties a person's cases together,
+        people are drawn whole. Each case or person keeps the same simulation draws until `redraw`.
 
         Args:
             key: A JAX key, which may be traced, or a whole number.
@@ -283,7 +284,7 @@ class Likelihood(eqx.Module):
 
     @property
     def compiler_options(self) -> dict[str, Any]:
-        """Those with which `fit` compiles. Give them to your outermost `jax.jit`, for speed."""
+        """The options with which `fit` compiles. For speed, give them to your outermost `jit`."""
         return best_options()
 
     @property
@@ -351,32 +352,30 @@ class Likelihood(eqx.Module):
             )
         return jnp.asarray(theta, float)
 
+    def _values_and_points(self, theta: Array) -> tuple[Any, Any]:
+        return self._parameterization(theta), self._packed.points.of_likelihood
+
     def _with_blocks(self, likelihood: BlockLikelihood) -> "Likelihood":
         return replace(self, _packed=replace(self._packed, likelihood=likelihood))
 
 
-# These return only the arrays that are new, since a compiled function copies what it returns.
+def _compiled(function: Callable) -> Callable:
+    """A compiled function copies what it returns, so those below return only the new arrays."""
+    return traceable(unrounded_products()(function))
 
 
-@traceable
-@unrounded_products()
+@_compiled
 def _total(loglik: Likelihood, theta: Array) -> Array:
-    packed = loglik._packed
-    return packed.likelihood.total(loglik._parameterization(theta), packed.points.of_likelihood)
+    return loglik._packed.likelihood.total(*loglik._values_and_points(theta))
 
 
-@traceable
-@unrounded_products()
+@_compiled
 def _per_case(loglik: Likelihood, theta: Array) -> Array:
-    packed = loglik._packed
-    logs = packed.likelihood.log_probabilities(
-        loglik._parameterization(theta), packed.points.of_likelihood
-    )
-    return logs[packed.people.first_rows]
+    logs = loglik._packed.likelihood.log_probabilities(*loglik._values_and_points(theta))
+    return logs[loglik._packed.people.first_rows]
 
 
-@traceable
-@unrounded_products()
+@_compiled
 def _scores(loglik: Likelihood, theta: Array) -> Array:
     packed = loglik._packed
     rows = packed.people.first_rows
@@ -384,22 +383,17 @@ def _scores(loglik: Likelihood, theta: Array) -> Array:
     # A decision maker of no weight would get no score.
     ones = jnp.zeros(weight.size, weight.dtype).at[rows].set(1).reshape(weight.shape)
     values, chain, *_ = linearized(loglik._parameterization, theta)
-    return (
-        packed.likelihood.with_weight(ones)
-        .scores(values, packed.points.of_likelihood, chain)
-        .scores[rows]
-    )
+    unweighted = packed.likelihood.with_weight(ones)
+    return unweighted.scores(values, packed.points.of_likelihood, chain).scores[rows]
 
 
-@traceable
-@unrounded_products()
+@_compiled
 def _hessian(loglik: Likelihood, theta: Array) -> Array:
     packed = loglik._packed
     return packed.likelihood.hessian(loglik._parameterization, theta, packed.points.of_likelihood)
 
 
-@traceable
-@unrounded_products()
+@_compiled
 def _probabilities(loglik: Likelihood, theta: Array) -> Array:
     packed = loglik._packed
     assert packed.occasions is not None
@@ -410,17 +404,12 @@ def _probabilities(loglik: Likelihood, theta: Array) -> Array:
     return jnp.where(packed.occasions[:, None] < 0, jnp.nan, shares[:, packed.alternatives])
 
 
-@traceable
-@unrounded_products()
+@_compiled
 def _adaptation(loglik: Likelihood, theta: Array) -> Adaptation:
-    packed = loglik._packed
-    return packed.likelihood.adapted(
-        loglik._parameterization(theta), packed.points.of_likelihood
-    ).blocks.adaptation
+    return loglik._packed.likelihood.adapted(*loglik._values_and_points(theta)).blocks.adaptation
 
 
-@traceable
-@unrounded_products()
+@_compiled
 def _drawn_outcomes(loglik: Likelihood, theta: Array, key: PRNGKeyArray) -> Array:
     values = loglik._parameterization(theta)
     return drawn_outcomes(loglik._packed.likelihood, loglik._coding.specification, values, key)
@@ -433,7 +422,7 @@ _sample = jax.jit(Packed.sample, static_argnums=2)
 def of_problem(
     problem: Problem, simulator: ProbabilityMethod | None, draws: int, rng: np.random.Generator
 ) -> Likelihood:
-    """The likelihood of this host's cases, on so many draws, which are not yet adapted."""
+    """The likelihood of this host's cases, on draws that are not yet adapted."""
     coding = Coding.of(problem)
     packed = Packed.build(coding, Cases.of(problem), simulator, draws, rng)
     start, parameterization = jax.device_put((problem.start, problem.parameterization))
@@ -451,10 +440,10 @@ def likelihood(
 ) -> Likelihood:
     """The simulated log-likelihood of a model, as a function for JAX to transform.
 
-    It computes in JAX's current precision, so make and use it under `jax.enable_x64(True)` for
-    float64. Its draws are fixed, and adapted to the start. In a panel, call `adapt` as you move.
-    Unlike `fit`, it does not check that random terms are identified. With `fit.model`, it codes the
-    data as that fit did.
+    The likelihood computes in JAX's current precision, so make and use it under
+    `jax.enable_x64(True)` for float64. The draws are fixed, and adapted to the start. In a panel,
+    call `adapt` as you move. Unlike `fit`, this function does not check that random terms are
+    identified. With `fit.model`, the data are coded as in that fit.
 
     The vector is scaled to these data, so it means other parameters in a likelihood that is made
     from other data. For a batch use `sample`, and for a validation set `with_data`.

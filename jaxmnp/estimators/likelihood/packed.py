@@ -20,7 +20,7 @@ from jaxmnp.simulators.base import ProbabilityMethod
 
 
 class Points(NamedTuple):
-    """Those of the likelihood, and those of its cases taken singly."""
+    """The draws for the likelihood, and the draws for the probabilities of single cases."""
 
     of_likelihood: QMCDraws
     of_cases: QMCDraws
@@ -34,11 +34,11 @@ class Packed(eqx.Module):
     """Data in blocks, with their draws.
 
     Attributes:
-        seeded_points: The points before any new draws, so that a key alone decides those.
+        seeded_points: The points before any `redraw`, so that a key alone decides the new draws.
         occasions: For each case, its occasion's number among all the rows' occasions; or -1 if
             its counts are all zero. A sample of people whose numbers of cases differ has None.
         alternatives: The model's position of each of the data's alternatives.
-        has_counts: Some case stands for several choosers.
+        has_counts: Whether some case stands for several choosers.
     """
 
     likelihood: BlockLikelihood
@@ -59,7 +59,7 @@ class Packed(eqx.Module):
         draws: int,
         rng: np.random.Generator,
     ) -> "Packed":
-        """On the default device, with draws that are not adapted."""
+        """Pack the cases on the default device, with draws that are not adapted."""
         specification, layout = coding.specification, coding.encoding.layout
         evaluator = Evaluator.build(
             specification,
@@ -90,19 +90,14 @@ class Packed(eqx.Module):
         return jax.device_put(packed)
 
     def with_points_of(self, other: "Packed") -> "Packed":
-        """With the other's points, wherever those have the right dimension."""
+        """A copy with the `other`'s points, wherever those points have the right dimension."""
 
-        def chosen(own: Points, others: Points) -> Points:
-            pairs = zip(own, others, strict=True)
-            return Points(
-                *(new if new.table.shape == old.table.shape else old for old, new in pairs)
-            )
+        def chosen(current: Points, others: Points) -> Points:
+            pairs = zip(current, others, strict=True)
+            return Points(*(b if b.table.shape == a.table.shape else a for a, b in pairs))
 
-        return replace(
-            self,
-            points=chosen(self.points, other.points),
-            seeded_points=chosen(self.seeded_points, other.seeded_points),
-        )
+        seeded_points = chosen(self.seeded_points, other.seeded_points)
+        return replace(self, points=chosen(self.points, other.points), seeded_points=seeded_points)
 
     def sample(self, key: PRNGKeyArray, size: int) -> "Packed":
         people, likelihood = self.people.sample(self.likelihood, key, size)

@@ -17,9 +17,9 @@ class _Places(NamedTuple):
     """How a sample's people are packed. The plan is made before anyone is drawn.
 
     Attributes:
-        first_rows: Of each person of the sample.
-        owner: For each row of the sample, the person for whom it is kept.
-        position: That of the row among its owner's.
+        first_rows: The first row of each person of the sample.
+        owner: For each row of the sample, the person for whom the row is kept.
+        position: Each row's position among its owner's rows.
     """
 
     first_rows: Int[np.ndarray, " n"]
@@ -28,7 +28,7 @@ class _Places(NamedTuple):
 
     @classmethod
     def of(cls, room: Int[np.ndarray, " n"], block_size: int) -> "_Places":
-        """For people who each have `room` for so many rows."""
+        """The places of people who each need `room` rows."""
         people = np.arange(len(room))
         first = people if room.max() == 1 else first_rows(room, people, block_size)
         used = (first + room).max()
@@ -42,9 +42,9 @@ class People(eqx.Module):
     """The decision makers of a likelihood. Rows are numbered through all the blocks.
 
     Attributes:
-        first_rows, row_counts: Of each decision maker, in the order in which they are reported.
+        first_rows, row_counts: Each decision maker's first row and number of rows, as reported.
         longest_first: The decision makers, by falling number of rows, and then as they are packed.
-        room: Along that order: a number of rows, and how many decision makers have no more.
+        room: Along `longest_first`: a number of rows, and how many decision makers get that room.
         cases_each: The number of cases that every decision maker has, if all have the same.
     """
 

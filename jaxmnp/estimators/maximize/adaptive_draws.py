@@ -26,7 +26,7 @@ _SADDLE_STEP = 0.3
 
 
 def refine(search: Search, objective: Objective, rough: Optimum) -> Optimum:
-    """The maximum, with its Hessian. The `rough` one may be that of a subsample."""
+    """The maximum, with its Hessian. The `rough` maximum may be a subsample's."""
     if rough.objective.problem is objective.problem:
         needed = _draws_needed(rough)
         objective = rough.validation.objective
@@ -48,9 +48,7 @@ def refine(search: Search, objective: Objective, rough: Optimum) -> Optimum:
         elif not optimum.measured:
             if retries and (inside := boundary.higher_inside(optimum)) is not None:
                 retries -= 1
-                optimum = _unconstrained_maximum(
-                    search, optimum.objective, inside, tolerances.TIGHT
-                )
+                optimum = _free_maximum(search, optimum.objective, inside, tolerances.TIGHT)
             else:
                 optimum = _with_hessian(search, optimum, final=retries <= _FINAL_RETRIES)
         elif retries and not optimum.is_maximum:
@@ -68,8 +66,8 @@ def refine(search: Search, objective: Objective, rough: Optimum) -> Optimum:
 def checked_without_kinks(search: Search, optimum: Optimum) -> Optimum:
     """A kinked simulator's maximum, validated by the smooth one that gave its Hessian.
 
-    For a very improbable choice, all of its sets of draws can miss alike, and so agree. If the fit
-    chooses the draws and this shows that the maximum is elsewhere, the smooth simulator finds it.
+    For a very improbable choice, all the kinked simulator's sets of draws can miss alike, and so
+    agree. If the maximum is elsewhere and the fit chooses the draws, the smooth simulator finds it.
     """
     smooth = optimum.measured_on
     if optimum.objective.engine.conditional.smooth or smooth is None or search.stopped:
@@ -79,22 +77,18 @@ def checked_without_kinks(search: Search, optimum: Optimum) -> Optimum:
     if not optimum.objective.chooses_draws or optimum.observed_shift < tolerances.QUADRATIC:
         return optimum
     search.sample = None  # forget what the kinked simulator said of the points visited
-    return refine(
-        search, smooth, Optimum.at(smooth, optimum.theta, tolerances.LEAST_DRAWS, search.rng)
-    )
+    start = Optimum.at(smooth, optimum.theta, tolerances.LEAST_DRAWS, search.rng)
+    return refine(search, smooth, start)
 
 
 def _on_more_draws(search: Search, objective: Objective, last: Optimum, draws: int) -> Optimum:
     theta = last.theta if search.stopped else boundary.released(last)
-    tolerance = tolerances.LOOSE if objective.chooses_draws else tolerances.TIGHT
-    if not objective.takes_hessian:
-        tolerance = tolerances.TIGHT
-    return _unconstrained_maximum(search, objective.redrawn(draws, search.rng), theta, tolerance)
+    has_last_step = objective.chooses_draws and objective.takes_hessian
+    tolerance = tolerances.LOOSE if has_last_step else tolerances.TIGHT
+    return _free_maximum(search, objective.redrawn(draws, search.rng), theta, tolerance)
 
 
-def _unconstrained_maximum(
-    search: Search, objective: Objective, theta: Vector, tolerance: float
-) -> Optimum:
+def _free_maximum(search: Search, objective: Objective, theta: Vector, tolerance: float) -> Optimum:
     # The curvature that fewer draws showed is mostly noise in the directions that matter most.
     search.information.restart()
     objective = objective.unconstrained()
@@ -129,9 +123,9 @@ def _with_hessian(search: Search, optimum: Optimum, final: bool = True) -> Optim
 
 
 def _draws_foreseen(rough: Optimum) -> int:
-    """For the whole sample. In standard errors, the noise of a subsample's estimates is the same.
+    """The draws for the whole sample, whose noise in standard errors is that of the subsample.
 
-    Only its validation draws are a guide, since the others were adapted to the start. The draws
+    Only the validation draws are a guide, since the others were adapted to the start. The draws
     at most double, because the first steps on the whole sample are long and need few.
     """
     if not rough.objective.chooses_draws or rough.on_boundary:

@@ -20,7 +20,7 @@ def multiples(
 ) -> Int[np.ndarray, "blocks B"]:
     """Each row's multiple of the draws: its weights' relative variance over a typical person's.
 
-    It is a power of two, which suits Sobol points.
+    The multiple is a power of two, which suits Sobol points.
     """
     variance = 1 / np.fmax(effective_share, 1e-9) - 1
     typical = max(np.median(hosts.gathered(variance[is_first])), _GOOD_VARIANCE)

@@ -1,8 +1,8 @@
 """Maximum likelihood as one traced function of the choices, which a study maps over samples.
 
 `replication.py` has the search, and this file the standard errors and the checks. A program of
-fixed shape cannot follow `fit` to a boundary or to more draws. It marks a replication that needs
-those as not converged, and the study then hands that replication to `fit`'s own search.
+fixed shape cannot follow `fit` to a boundary or to more draws. A replication that needs either is
+marked as not converged, and the study then hands that replication to `fit`'s own search.
 """
 
 from collections.abc import Callable
@@ -18,10 +18,11 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from jaxmnp.engine.block_likelihood import BlockLikelihood
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.pairs import Pairs
-from jaxmnp.estimators.batch import Estimates, Program, keeps_labels
+from jaxmnp.estimators.batch import Estimates, Program
 from jaxmnp.estimators.maximize import boundary, hessian, replication, tolerances
+from jaxmnp.estimators.maximize.evaluation import TracedEvaluation
 from jaxmnp.estimators.maximize.linearization import linearized
-from jaxmnp.estimators.maximize.replication import TracedEvaluation, TracedObjective
+from jaxmnp.estimators.maximize.replication import TracedObjective
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.parameterization import without_effect
 from jaxmnp.numerics.qmc import QMCDraws
@@ -29,7 +30,7 @@ from jaxmnp.runtime.chunks import gather_blocks
 from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.simulators.ghk import GHK
 
-# For each replicate of the Hessian. Every replication of a batch may wait for the slowest.
+# The most draws for a replicate of the Hessian. A whole batch may wait for its slowest replication.
 MOST_HESSIAN_DRAWS = 2048
 # For each case or person, unless the simulator names a number.
 _DRAWS = 256
@@ -42,9 +43,9 @@ class Maximum(NamedTuple):
     """One replication's estimates.
 
     Attributes:
-        distance: From the maximum, in standard errors. It is infinite if there is none, or if
-            only `fit`'s own search can find it.
-        has_stand_in: BHHH's matrix takes the Hessian's place in the standard errors.
+        distance: The distance from the maximum, in standard errors; infinite if there is no
+            maximum, or if only `fit`'s own search can find it.
+        has_stand_in: Whether BHHH's matrix takes the Hessian's place in the standard errors.
     """
 
     params: Float[Array, " P"]
@@ -58,9 +59,9 @@ class Fitter(eqx.Module):
 
     Attributes:
         estimation: The likelihood that is maximized.
-        inference: The likelihood that gives standard errors. It has no kinks, and its own draws.
-        maximizes: Otherwise θ stays as it is given.
-        defers: `fit` finishes what is marked as not converged, so any doubt is marked.
+        inference: The likelihood that gives standard errors, with no kinks and with its own draws.
+        maximizes: Whether to search for the maximum. Otherwise θ stays as it is given.
+        defers: Whether `fit` finishes what has not converged, so that any doubt may be marked.
     """
 
     estimation: TracedObjective
@@ -106,7 +107,7 @@ class Fitter(eqx.Module):
 def _information(
     objective: TracedObjective, end: TracedEvaluation, constrained: Array
 ) -> tuple[Array, ...]:
-    """Minus the Hessian, the sandwich's meat, and whether BHHH's matrix stands in for the former.
+    """Minus the Hessian, the sandwich's meat, and whether BHHH's matrix replaces the Hessian.
 
     Constrained elements get the identity.
     As in `hessian.measurements`, the draws rise until two replicates agree in every direction.
@@ -122,7 +123,7 @@ def _information(
     simulated = engine.dimension > 0
 
     def replicate(draws: Array, salt: Array) -> tuple[Array, Array, Array]:
-        redrawn = eqx.tree_at(lambda each: each.points.count, objective.salted(salt), draws)
+        redrawn = eqx.tree_at(lambda tree: tree.points.count, objective.salted(salt), draws)
 
         def evaluate(theta: Array) -> TracedEvaluation:
             # Inside the boundary, the curvature of the map from θ to Σ is left out.
@@ -133,11 +134,8 @@ def _information(
         behind = gradients[:1] if exact else gradients[1 + size :]
         differences = (behind - gradients[1 : 1 + size]) / (1 if exact else 2)
         columns = jnp.einsum("tk,kbu->btu", basis / lengths, differences)
-        return (
-            free * (columns + columns.swapaxes(1, 2)) / 2,
-            gradients[0] * ~constrained,
-            at.meat[0],
-        )
+        symmetric = free * (columns + columns.swapaxes(1, 2)) / 2
+        return symmetric, gradients[0] * ~constrained, at.meat[0]
 
     def measure(state: tuple) -> tuple:
         draws = state[0]
@@ -167,7 +165,7 @@ def build_fitter(
     robust: bool = False,
     maximizes: bool = True,
 ) -> Fitter:
-    """Unless it `maximizes`, it only gives the standard errors of the θ that it is handed."""
+    """The estimator for one replication. Unless it `maximizes`, it only gives standard errors."""
     # The choices are drawn one to a case, so any weights are sampling weights.
     weight = problem.design.weight * problem.size / problem.design.weight.sum()
     weighted = replace(problem, design=problem.design._replace(weight=weight))
@@ -187,14 +185,15 @@ def build_fitter(
     if not evaluator.engine.conditional.smooth:
         evaluator = weighted.evaluator(GHK())
     inference = objective(evaluator, evaluator.points(MOST_HESSIAN_DRAWS, rng, MOST_HESSIAN_DRAWS))
-    defers = maximizes and keeps_labels(problem)
+    # `fit` orders latent classes by size, so its labels may differ from the truth's.
+    defers = maximizes and not problem.specification.has_classes
     return Fitter(estimation, inference, maximizes, defers, problem.size >= tolerances.SUBSAMPLE)
 
 
 def program(estimate: Callable[[tuple, tuple], Maximum], shared: tuple, near: float) -> Program:
     """Map a function of `shared`, and of one sample's choices and key, over a batch of samples.
 
-    A replication has converged if it ends this `near` to the maximum, in standard errors.
+    A replication has converged if it ends within `near` standard errors of the maximum.
     """
 
     def run(chosen: np.ndarray, keys: np.ndarray, alpha: float) -> Estimates:

@@ -25,7 +25,7 @@ _SUSPECT = 0.5
 _NEAR = 0.1
 # In θ: the distances from the boundary at which an element may be put, to regain its slope.
 _LENGTHS = (0.3, 0.1, 0.03)
-# The most log-likelihood that a trial move may cost. A few steps regain so much.
+# The most log-likelihood that a trial move may cost. A few steps regain that much.
 _LITTLE_LOSS = 1.0
 
 
@@ -53,7 +53,7 @@ def _distances(optimum: Optimum) -> Vector:
 
 
 def _moved_off(optimum: Optimum, elements: Bool[np.ndarray, " T"], length: float) -> Vector:
-    """θ, with these elements so far from the boundary; on its other side if that is negative."""
+    """θ, with these elements at `length` from the boundary. A negative length crosses it."""
     theta = optimum.theta
     nearest = optimum.objective.problem.parameterization.nearest_boundary(theta)
     return np.where(elements, nearest + np.where(theta < nearest, -length, length), theta)
@@ -78,7 +78,7 @@ def released(optimum: Optimum) -> Vector:
 def constrain(search: Search, optimum: Optimum) -> Optimum:
     """From a maximum to one with elements kept on the boundary, wherever that costs nothing.
 
-    Those that are on it already are tried together, and the others one by one, nearest first.
+    Elements that are there already are tried together, and the others one by one, nearest first.
     """
     distances = _distances(optimum)
     positions = np.arange(len(optimum.theta))
@@ -90,14 +90,13 @@ def constrain(search: Search, optimum: Optimum) -> Optimum:
             trials.append(elements)
     for elements in trials:
         if (elements & ~optimum.objective.constrained).any() and not search.stopped:
-            optimum = (
-                _on_boundary(search, optimum, optimum.objective.constrained | elements) or optimum
-            )
+            constrained = optimum.objective.constrained | elements
+            optimum = _on_boundary(search, optimum, constrained) or optimum
     return optimum
 
 
 def _correlated_deviations(problem: Problem) -> list[Bool[np.ndarray, " T"]]:
-    """Those of each term with free correlations. One of them alone has a slope at zero."""
+    """The std. deviations of each term with free correlations. One alone has a slope at zero."""
     terms = problem.parameterization.terms
     groups = []
     for part in terms.correlations:
@@ -110,7 +109,7 @@ def _correlated_deviations(problem: Problem) -> list[Bool[np.ndarray, " T"]]:
 def _on_boundary(
     search: Search, optimum: Optimum, constrained: Bool[np.ndarray, " T"]
 ) -> Optimum | None:
-    """The maximum with these elements kept there, if validation finds it as high."""
+    """The maximum with these elements kept on the boundary, if validation finds it as high."""
     objective = optimum.objective.constraining(constrained)
     information = search.information.constraining(constrained)
     nearest = objective.problem.parameterization.nearest_boundary(optimum.theta)
@@ -121,12 +120,9 @@ def _on_boundary(
     regained = information.distance(start) ** 2 / 2
     if start.value + 2 * regained < optimum.estimation.value - _LITTLE_LOSS:
         return None
-    end = (
-        replace(search, information=information)
-        .round(objective, start.theta, tolerances.CONVERGED)
-        .end
-    )
-    first, second = (each.constraining(constrained) for each in optimum.validation.objectives)
+    trial_search = replace(search, information=information)
+    end = trial_search.round(objective, start.theta, tolerances.CONVERGED).end
+    first, second = (draws.constraining(constrained) for draws in optimum.validation.objectives)
     validation = Validation.on((first, second), end.theta)
     if validation.value < optimum.validation.value - tolerances.NEGLIGIBLE_LOSS:
         return None

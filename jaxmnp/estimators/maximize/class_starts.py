@@ -1,12 +1,13 @@
 """Many starts for latent classes, maximized together as one vmapped program.
 
-That program fits the latent-class logit without random terms, which needs no draws. If that is the
-model, its highest maximum is the answer. If not, its few highest are the model's starts.
+That program fits the latent-class logit without random terms, which needs no draws. If that logit
+is the model, the highest maximum is the answer. If not, the few highest are the model's starts.
 """
 
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,20 +29,18 @@ from jaxmnp.runtime.chunks import map_blocks
 
 # Maxima this close in the log-likelihood are taken to be the same.
 SAME_MAXIMUM = 0.02
-# By default, starts come in rounds of so many for each class but the first,
+# By default, starts come in rounds of this many for each class but the first,
 _STARTS_PER_CLASS = 16
-# until so many have reached the highest maximum,
+# until this many starts have reached the highest maximum,
 _CONFIRMATIONS = 10
-# or there have been so many rounds.
+# or there have been this many rounds.
 _MOST_ROUNDS = 8
 # The starts that go through the data together. They all wait for the slowest.
 _STARTS_AT_A_TIME = 4
-# For one start. Most take under a hundred.
-_EVALUATIONS = 400
 # A random start moves a class's utilities from the plain logit's by about an amount in this range,
 # in units of the errors.
 _MOVES = (0.2, 2.0)
-# It moves the log odds of the classes by about an amount up to this.
+# A random start moves the log odds of the classes by about an amount up to this.
 _LARGEST_ODDS_MOVE = 2.0
 
 
@@ -53,19 +52,12 @@ class Maxima(NamedTuple):
 
     @property
     def confirmations(self) -> int:
-        """How many reached the highest."""
+        """The number of starts that reached the highest maximum."""
         return int((self.values > self.values[0] - SAME_MAXIMUM).sum())
 
     @property
     def distinct(self) -> list[Vector]:
         return list(self.thetas[np.append(True, -np.diff(self.values) > SAME_MAXIMUM)])
-
-
-def is_exact(problem: Problem) -> bool:
-    """Whether the program's likelihood is the model's own."""
-    specification = problem.specification
-    is_logit = specification.kernel.family == "Gumbel" and specification.outcome.is_exact_in_logit
-    return is_logit and not specification.random
 
 
 def random_start(problem: Problem, rng: np.random.Generator) -> Vector:
@@ -84,36 +76,29 @@ def random_start(problem: Problem, rng: np.random.Generator) -> Vector:
 
 
 def search(problem: Problem, starts: int | None, rng: np.random.Generator) -> Maxima:
-    """From so many starts, or by default from enough. The first is any that the user gave.
+    """The maxima from `starts` starts, or by default from enough to confirm the highest.
 
-    It uses only this host's rows.
+    The first start is the user's, if there is one. The search uses only this host's rows.
     """
     # Hosts may take different numbers of rounds, and their own generators must stay alike.
     (rng,) = rng.spawn(1)
     logit = _ClassLogit.of(problem)
     per_round = starts or _STARTS_PER_CLASS * (problem.specification.class_count - 1)
     padded = per_round + -per_round % _STARTS_AT_A_TIME
-    found = Maxima(np.zeros((0, len(problem.start))), np.zeros(0))
+    maxima = Maxima(np.zeros((0, len(problem.start))), np.zeros(0))
     for number in range(_MOST_ROUNDS if starts is None else 1):
         thetas = np.array([random_start(problem, rng) for _ in range(padded)])
-        if number == 0 and not np.array_equal(problem.start, problem.automatic_start):
+        if number == 0 and problem.has_start:
             thetas[0] = problem.start
         batches = thetas.reshape(-1, _STARTS_AT_A_TIME, thetas.shape[1])
         ends, values = _maximize_batches(logit, batches, problem.checkpoint)
-        ends = np.concatenate([found.thetas, ends.reshape(thetas.shape)[:per_round]])
-        values = np.concatenate([found.values, values.ravel()[:per_round]])
+        ends = np.concatenate([maxima.thetas, ends.reshape(thetas.shape)[:per_round]])
+        values = np.concatenate([maxima.values, values.ravel()[:per_round]])
         order = np.argsort(-values, kind="stable")
-        found = Maxima(ends[order], values[order])
-        if found.confirmations >= _CONFIRMATIONS:
+        maxima = Maxima(ends[order], values[order])
+        if maxima.confirmations >= _CONFIRMATIONS:
             break
-    return found
-
-
-class _Point(NamedTuple):
-    theta: Float[Array, " T"]
-    value: Float[Array, ""]
-    gradient: Float[Array, " T"]
-    outer: Float[Array, "T T"]
+    return maxima
 
 
 class _DenseUtilities(Utilities):
@@ -131,7 +116,7 @@ class _ClassLogit(eqx.Module):
     Attributes:
         design: Only what the model's parts read.
         person: The person who made each choice, if anyone has several.
-        logit_scale: From the model's utilities to the logit's.
+        logit_scale: The factor from the model's utilities to the logit's.
     """
 
     parameterization: Parameterization
@@ -177,9 +162,8 @@ class _ClassLogit(eqx.Module):
     def log_likelihood(self, theta: Float[Array, " T"]) -> Float[Array, ""]:
         values = self.parameterization(theta)
         count = self.utilities.class_count
-        logs = jax.vmap(lambda c: self._log_choices(self.utilities.of_class(values, c)))(
-            jnp.arange(count)
-        )
+        in_class = partial(self.utilities.of_class, values)
+        logs = jax.vmap(lambda c: self._log_choices(in_class(c)))(jnp.arange(count))
         if self.person is not None:
             logs = jax.ops.segment_sum(logs.T, self.person, len(self.weight)).T
         log_priors = log_membership(values.membership, self.membership, count).T
@@ -202,11 +186,11 @@ def _maximize_batches(
     logit: _ClassLogit, batches: Float[np.ndarray, "batches n T"], checkpoint: Checkpoint
 ) -> tuple[Float[np.ndarray, "batches n T"], Float[np.ndarray, "batches n"]]:
     """Where each start ends, and its value there. Each batch is a step of the checkpoint."""
-    found: list[list] = []
+    recorded: list[list] = []
 
     def not_yet_recorded() -> Generator[tuple, None, None]:
         # This begins at the first batch that the checkpoint lacks.
-        rest = batches[len(found) :]
+        rest = batches[len(recorded) :]
         chunks = map_blocks(_maximize_batch, logit, rest, lambda _, ends: ends, "warm", slow=True)
         for thetas, values in chunks:
             yield from zip(thetas, values, strict=True)
@@ -214,21 +198,12 @@ def _maximize_batches(
     with closing(not_yet_recorded()) as computed:
         for batch in batches:
             _, ends = checkpoint.step("class starts", (batch,), lambda: ((), list(next(computed))))
-            found.append(ends)
-    thetas, values = zip(*found, strict=True)
+            recorded.append(ends)
+    thetas, values = zip(*recorded, strict=True)
     return np.array(thetas), np.array(values)
 
 
 def _maximize_batch(logit: _ClassLogit, starts: Float[Array, "n T"]) -> tuple[Array, Array]:
     # θ is scaled so that each choice has about one unit of information, if the classes are known.
-    guess = logit.is_chosen.shape[1] / 4 * jnp.eye(starts.shape[1])
-
-    def evaluate(theta: Array) -> _Point:
-        return _Point(theta, *jax.value_and_grad(logit.log_likelihood)(theta), guess)
-
-    def maximize(theta: Array) -> _Point:
-        unevaluated = _Point(theta, jnp.asarray(-jnp.inf), jnp.zeros_like(theta), guess)
-        return traced_bfgs.maximize(evaluate, unevaluated, _EVALUATIONS)
-
-    ends = jax.vmap(maximize)(starts)
-    return ends.theta, ends.value
+    information = logit.is_chosen.shape[1] / 4
+    return jax.vmap(partial(traced_bfgs.maximize, logit.log_likelihood, information))(starts)

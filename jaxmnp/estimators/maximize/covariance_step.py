@@ -22,18 +22,18 @@ def destination(
     """θ after the bent step, or after the plain one where Σ is too near to singular for that."""
     plain = theta + step
     transform = parameterization.covariance
-    own = parameterization.split(theta).covariance
-    if not len(own) or parameterization.near_boundary(theta):
+    elements = parameterization.split(theta).covariance
+    if not len(elements) or parameterization.near_boundary(theta):
         return plain
     current = linear.values.covariance
     try:
-        # Several θ give one Σ, and `invert` knows only one of them.
-        if not np.allclose(transform.invert(current), own, atol=1e-3):
+        # Several θ give one Σ, and `invert` returns only one such θ.
+        if not np.allclose(transform.invert(current), elements, atol=1e-3):
             return plain
         bent = transform.invert(current + np.tensordot(step, linear.tangents.covariance, 1))
     except np.linalg.LinAlgError:
         return plain
-    if (transform.distance(bent) < _LEAST_DISTANCE_LEFT * transform.distance(own)).any():
+    if (transform.distance(bent) < _LEAST_DISTANCE_LEFT * transform.distance(elements)).any():
         return plain
     parameterization.split(plain).covariance[:] = bent
     return plain

@@ -51,9 +51,17 @@ def verdict(
     messages += boundaries(optimum)
     messages += search.cautions
     if at_maximum and search.other_maxima:
-        messages.append(_other_signs(search.other_maxima))
+        messages.append(
+            f"The data do not settle the sign of the loading of {listing(search.other_maxima, 8)}, "
+            "against the mean loading: the other sign fits about as well, and the standard errors "
+            "leave that out. Use more cases, merge rare alternatives, or hold such a loading with "
+            "fixed=."
+        )
     if is_approximate(objective):
-        messages.append(_approximate(type(objective.simulator).__name__))
+        messages.append(
+            f"{type(objective.simulator).__name__}'s approximation is biased, and the simulation "
+            "error does not include that bias. Use GHK() for estimates to rely on."
+        )
     if noisy:
         messages.append(_simulation_noise(optimum, automatic, error * objective.weight_scale))
     if converged or optimum.has_stand_in:
@@ -63,24 +71,23 @@ def verdict(
 
 def noisy_standard_errors(optimum: Optimum, kind: str) -> list[str]:
     """A warning, if simulation moves a standard error by over 5%."""
-    found = optimum.hessian
+    hessian = optimum.hessian
     # BHHH's errors need no Hessian, but the test for a maximum does.
-    harmful = (
-        tolerances.USELESS_STANDARD_ERROR if kind == "bhhh" else tolerances.HARMFUL_STANDARD_ERROR
-    )
-    if found is None or found.error <= harmful:
+    useless = tolerances.USELESS_STANDARD_ERROR
+    harmful = useless if kind == "bhhh" else tolerances.HARMFUL_STANDARD_ERROR
+    if hessian is None or hessian.error <= harmful:
         return []
-    cause = f"The likelihood's curvature is hard to simulate, even with {found.draws:,} draws"
-    if found.error > tolerances.USELESS_STANDARD_ERROR:
+    cause = f"The likelihood's curvature is hard to simulate, even with {hessian.draws:,} draws"
+    if hessian.error > useless:
         effect = "BHHH's matrix stands in for the Hessian, and a saddle point would go unnoticed"
         if kind != "bhhh":
             effect += ". The standard errors rest on that matrix, and may be far too small"
         remedy = ""
     else:
-        effect = f"some standard errors are uncertain by about {found.error:.0%}"
+        effect = f"some standard errors are uncertain by about {hessian.error:.0%}"
         remedy = ", or use standard_errors='bhhh', which needs no curvature"
     name = type(optimum.objective.simulator).__name__
-    more = f"Ask for more, as in SML({name}(draws={4 * found.draws}))"
+    more = f"Ask for more, as in SML({name}(draws={4 * hessian.draws}))"
     return [
         f"{cause}, so {effect}. {more}; or simplify the covariance or the random terms{remedy}."
     ]
@@ -105,13 +112,24 @@ def indeterminacy(optimum: Optimum) -> list[str]:
     separated = [specification.names[k] for k in np.flatnonzero(problem.separated)]
     undetermined = [specification.names[k] for k in np.flatnonzero(optimum.undetermined)]
     if separated:
-        messages.append(_separation(separated))
+        messages.append(
+            f"The data are separated: {listing(map(repr, separated), 8)} can grow without limit "
+            "and only improve the fit, because some choices are predicted perfectly. No maximum "
+            "exists, so these estimates mean nothing and their standard errors are infinite. "
+            "Remove or merge the variable that decides those choices, or hold its coefficient with "
+            "fixed=."
+        )
     if flat := [name for name in undetermined if name not in separated]:
         messages.append(_flatness(flat, specification))
         block = specification.coefficient_block
         columns = [k for bound in specification.bound_terms for k in bound.one_signed]
         one_signed = [block.names[k] for k in np.flatnonzero(np.isin(block.columns, columns))]
-        messages += [_wrong_sign(name) for name in one_signed if name in flat]
+        messages += [
+            f"The distribution of {name!r} allows one sign only, and the data may want the other. "
+            "Add or remove 'negative' in its name, as in 'negative lognormal'."
+            for name in one_signed
+            if name in flat
+        ]
     return messages
 
 
@@ -121,14 +139,16 @@ def boundaries(optimum: Optimum) -> list[str]:
     specification = problem.specification
     messages = []
     estimated = np.isnan(specification.split(problem.fixed).covariance).any()
-    if estimated and (
-        text := _singularity(specification, specification.covariance(optimum.params))
-    ):
+    if estimated and (text := _singularity(specification, optimum.params)):
         messages.append(text)
     elif optimum.on_boundary:
         messages.append(_boundary(optimum))
     if zeros := zero_deviations(optimum):
-        messages.append(_at_zero(zeros))
+        messages.append(
+            f"{listing(map(repr, zeros), 8)} {'is' if len(zeros) == 1 else 'are'} estimated at "
+            f"zero, {ON_BOUNDARY}, where there is no standard error. The other standard errors "
+            "take that zero as known. The model fits as well without such a term."
+        )
     return messages
 
 
@@ -147,32 +167,9 @@ def zero_deviations(optimum: Optimum) -> list[str]:
 
 
 def is_approximate(objective: Objective) -> bool:
-    """Whether its simulator is biased. MACML's approximations have a check of their own."""
+    """Whether the simulator is biased. MACML's approximations have a check of their own."""
     is_formula = not objective.simulator._unbiased and objective.engine.max_contrasts > 1
     return is_formula or objective.engine.conditional.biased
-
-
-def _approximate(simulator: str) -> str:
-    return (
-        f"{simulator}'s approximation is biased, and the simulation error does not include that "
-        "bias. Use GHK() for estimates to rely on."
-    )
-
-
-def _other_signs(names: Sequence[str]) -> str:
-    return (
-        f"The data do not settle the sign of the loading of {listing(names, 8)}, against the mean "
-        "loading: the other sign fits about as well, and the standard errors leave that out. "
-        "Use more cases, merge rare alternatives, or hold such a loading with fixed=."
-    )
-
-
-def _at_zero(names: Sequence[str]) -> str:
-    return (
-        f"{listing(map(repr, names), 8)} {'is' if len(names) == 1 else 'are'} estimated at zero, "
-        f"{ON_BOUNDARY}, where there is no standard error. The other standard errors "
-        "take that zero as known. The model fits as well without such a term."
-    )
 
 
 def rounding(problem: Problem, params: np.ndarray) -> tuple[str, ...]:
@@ -185,23 +182,11 @@ def rounding(problem: Problem, params: np.ndarray) -> tuple[str, ...]:
     sizes = np.append(np.abs(sizes), 0)
     terms = np.abs(design.case).mean(axis=0) * sizes[layout.case]
     others = np.abs(design.specific).mean(axis=0) * sizes[layout.specific]
-    if max(terms.max(initial=0), others.max(initial=0)) < _LARGEST_TERM:
-        return ()
-    return (
-        (
-            "Some terms of utility are too large for float32, so rounding may have moved the "
-            "estimates. Centre the variables, as in center(year), or use float64."
-        ),
+    message = (
+        "Some terms of utility are too large for float32, so rounding may have moved the "
+        "estimates. Centre the variables, as in center(year), or use float64."
     )
-
-
-def _separation(names: Sequence[str]) -> str:
-    return (
-        f"The data are separated: {listing(map(repr, names), 8)} can grow without limit and only "
-        "improve the fit, because some choices are predicted perfectly. No maximum exists, so "
-        "these estimates mean nothing and their standard errors are infinite. Remove or merge the "
-        "variable that decides those choices, or hold its coefficient with fixed=."
-    )
+    return () if np.append(terms, others).max(initial=0) < _LARGEST_TERM else (message,)
 
 
 def _flatness(names: Sequence[str], specification: Specification) -> str:
@@ -218,16 +203,9 @@ def _flatness(names: Sequence[str], specification: Specification) -> str:
     )
 
 
-def _wrong_sign(name: str) -> str:
-    return (
-        f"The distribution of {name!r} allows one sign only, and the data may want the other. Add "
-        "or remove 'negative' in its name, as in 'negative lognormal'."
-    )
-
-
-def _singularity(specification: Specification, matrix: Float[np.ndarray, "D D"]) -> str | None:
+def _singularity(specification: Specification, params: Float[np.ndarray, " P"]) -> str | None:
     """A warning of a Σ under which some contrast of the errors all but vanishes."""
-    shares, weights = specification.principal_contrasts(matrix)
+    shares, weights = specification.principal_contrasts(specification.covariance(params))
     if shares[0] > tolerances.SINGULAR:
         return None
     sizes = np.linalg.norm(weights[shares <= tolerances.SINGULAR], axis=0)
@@ -242,10 +220,9 @@ def _singularity(specification: Specification, matrix: Float[np.ndarray, "D D"])
 
 def at_limit(optimum: Optimum) -> list[str]:
     """The names of the random terms' parameters that are estimated at a bound."""
-    specification = optimum.objective.problem.specification
-    values, fixed = (
-        specification.split(x).terms for x in (optimum.params, optimum.objective.problem.fixed)
-    )
+    problem = optimum.objective.problem
+    specification = problem.specification
+    values, fixed = (specification.split(x).terms for x in (optimum.params, problem.fixed))
     triples = zip(specification.term_parameters, values, np.isnan(fixed), strict=True)
     return [p.name for p, x, free in triples if free and abs(x) > _AT_LIMIT * p.limit]
 
@@ -269,7 +246,6 @@ def _boundary(optimum: Optimum) -> str:
 
 
 def _non_convergence(optimum: Optimum, search: Search) -> str:
-    iterations = search.iterations
     if not optimum.curvature.concave:
         where = NOT_A_MAXIMUM
     elif optimum.is_maximum:
@@ -284,7 +260,7 @@ def _non_convergence(optimum: Optimum, search: Search) -> str:
         else f"Try several starts with {name}(starts=), another optimizer, or a simpler covariance."
     )
     return (
-        f"The fit did not converge: after {counted(iterations, 'iteration')} it "
+        f"The fit did not converge: after {counted(search.iterations, 'iteration')} it "
         f"stopped {where}. Do not rely on these estimates. {remedy}"
     )
 

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
@@ -23,12 +24,12 @@ _ROUNDINGS = 30
 
 
 def set_of(draw_id: Any) -> Any:
-    """From decision makers' numbers, which in a balanced panel are all multiples of its length."""
+    """Each decision maker's set. Ids are scrambled, since a balanced panel's share a factor."""
     return (scramble(draw_id.astype(np.uint32)) % SETS).astype(np.int32)
 
 
 class Sums(NamedTuple):
-    """Over decision makers with weights w, log probabilities l and effective sample sizes n.
+    """Sums over decision makers of weight w, log probability l and effective sample size n.
 
     Attributes:
         values, scores, outer: As in `Evaluation`.
@@ -43,13 +44,13 @@ class Sums(NamedTuple):
     inverse_effective: Float[Any, ""]
 
 
-def sum_scores(found: Scores, chain: Float[Any, "S T"] | None) -> tuple[Sums, Float[Any, " n"]]:
-    """A chunk's sums, and its log probabilities. Without a `chain` it has no outer products."""
-    xp = found.weight.__array_namespace__()
-    weight = found.weight
+def sum_scores(rows: Scores, chain: Float[Any, "S T"] | None) -> tuple[Sums, Float[Any, " n"]]:
+    """A chunk's sums, and its log probabilities. The outer products need a `chain`."""
+    xp = rows.weight.__array_namespace__()
+    weight = rows.weight
     counted = weight > 0
-    logs = xp.where(counted, found.logs, 0)
-    sets = set_of(found.draw_id)
+    logs = xp.where(counted, rows.logs, 0)
+    sets = set_of(rows.draw_id)
     by_set: Any
     if isinstance(weight, np.ndarray):
         by_set = sparse.csc_array((weight, sets, np.arange(len(sets) + 1)), (SETS, len(sets)))
@@ -57,41 +58,22 @@ def sum_scores(found: Scores, chain: Float[Any, "S T"] | None) -> tuple[Sums, Fl
         by_set = jax.nn.one_hot(sets, SETS, dtype=weight.dtype).T * weight
     outer = xp.zeros((0, 0))
     if chain is not None:
-        scaled = xp.sqrt(weight)[:, None] * (found.scores @ chain)
+        scaled = xp.sqrt(weight)[:, None] * (rows.scores @ chain)
         outer = scaled.T @ scaled
-    effective_draws = 1 if found.effective_draws is None else found.effective_draws
+    effective_draws = 1 if rows.effective_draws is None else rows.effective_draws
     sums = Sums(
         values=by_set @ logs,
-        scores=by_set @ found.scores,
+        scores=by_set @ rows.scores,
         outer=outer,
         squares=((weight * logs) ** 2).sum(),
         inverse_effective=xp.where(counted, weight / effective_draws, 0).sum(),
     )
-    return sums, found.logs
+    return sums, rows.logs
 
 
 def resolution(sums: Sums, precision: Any) -> Any:
     """Differences in the log-likelihood below this are rounding."""
     return _ROUNDINGS * np.finfo(precision).eps * sums.squares**0.5
-
-
-class Point(Protocol):
-    """What a step needs of an `Evaluation`, or of its traced counterpart."""
-
-    @property
-    def theta(self) -> Any: ...
-    @property
-    def value(self) -> Any: ...
-    @property
-    def gradient(self) -> Any: ...
-    @property
-    def outer(self) -> Any: ...
-    @property
-    def effective_draws(self) -> Any: ...
-    @property
-    def resolution(self) -> Any: ...
-    @property
-    def finite(self) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -104,11 +86,11 @@ class Evaluation:
     Attributes:
         values: Each set's log-likelihood.
         scores: Each set's gradient with respect to β, Σ and the random terms' parameters.
-        chain: The Jacobian of those with respect to θ.
+        chain: The Jacobian of β, Σ and the terms' parameters with respect to θ.
         outer: Σ w ss', for weights w and scores s of θ; empty unless asked for.
         effective_draws: The harmonic mean of the effective sample sizes; 1 if there are none.
         resolution: Differences in `value` below this are rounding.
-        logs: Gives `per_case`, which a checkpoint does not keep.
+        logs: A function that gives `per_case`, which a checkpoint does not keep.
     """
 
     theta: Vector
@@ -144,3 +126,26 @@ class Evaluation:
     def finite(self) -> bool:
         parts = (self.value, self.gradient, self.outer)
         return all(np.isfinite(part).all() for part in parts)
+
+
+class TracedEvaluation(NamedTuple):
+    """An `Evaluation` that JAX can trace. `meat` is the middle matrix of the sandwich."""
+
+    theta: Float[Any, " T"]
+    value: Float[Any, ""]
+    gradients: Float[Any, "B T"]
+    outer: Float[Any, "T T"]
+    meat: Float[Any, "T T"]
+    effective_draws: Float[Any, ""]
+    resolution: Float[Any, ""]
+
+    @property
+    def gradient(self) -> Float[Any, " T"]:
+        return self.gradients.sum(axis=0)
+
+    @property
+    def finite(self) -> Any:
+        return jnp.isfinite(self.value + self.gradient.sum() + self.outer.sum())
+
+
+Point = Evaluation | TracedEvaluation

@@ -1,6 +1,6 @@
 """The Hessian, on every decision maker, with its simulation error measured in every direction.
 
-It comes from one pass over the draws where there is a formula (`one_pass.py`). Otherwise each
+Where there is a formula, the Hessian takes one pass over the draws (`one_pass.py`). Otherwise each
 column is a difference of the autodiff gradient, which needs nothing more compiled. Two independent
 replicates give the error of each entry, and the columns whose error is too large are measured again
 on more draws.
@@ -19,15 +19,16 @@ from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Vector
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.numerics.devices import precision
 
-# In θ. A smooth gradient in float64 is exact to rounding, so one short step suits any direction.
+# The step in θ. A smooth gradient in float64 is exact to rounding, so this suits any direction.
 SHORT_STEP = 1e-6
-# The same for a gradient whose draws are in float32, which is exact to fewer digits.
+# The step for a gradient whose draws are in float32, which is exact to fewer digits.
 _SHORT_STEP_IN_FLOAT32 = 1e-3
-# That step is at most this share of a standard error. A rare variable's curvature changes soon.
+# The short step in float32 is at most this share of a standard error. Over a longer step, the
+# curvature of a rare variable changes.
 _SHORT_SHARE_IN_FLOAT32 = 0.02
 # Across kinks, or in float32, the step must be long: this share of a standard error.
 _LONG_STEP = 0.25
-# In θ it is at most this, over which the curvature hardly changes.
+# In θ the long step is at most this, over which the curvature hardly changes.
 _LONGEST_STEP = 0.03
 # The first error is so rough that it justifies doubling the draws only so many times.
 _FIRST_DOUBLINGS = 3
@@ -40,16 +41,16 @@ def is_exact(smooth: bool) -> bool:
 
 
 def long_steps(information: Any) -> Any:
-    """For directions with so much information; NumPy's or JAX's."""
+    """The long step in θ for directions with this information, in a NumPy or JAX array."""
     return _LONG_STEP / (abs(information) + (_LONG_STEP / _LONGEST_STEP) ** 2) ** 0.5
 
 
 def relative_errors(information: Any, noise: Any, bias: Any) -> Any:
     """Half of each entry's error, on the scale on which the diagonal, `information`, is 1.
 
-    That is the relative error of a standard error. Errors that the entries share can add up along
-    one direction, so the diagonal entries that take part in the worst direction get its error.
-    The arrays may be NumPy's or JAX's.
+    This half is the relative error of a standard error. Errors that the entries share can add up
+    along one direction, so the diagonal entries that take part in the worst direction get its
+    error. The arrays may be NumPy's or JAX's.
     """
     xp = noise.__array_namespace__()
     scale = xp.sqrt(xp.maximum(abs(information), tolerances.FLAT))
@@ -66,9 +67,9 @@ class Hessian(NamedTuple):
     """Minus the Hessian at θ, and how good it is.
 
     Attributes:
-        error: The largest relative simulation error that this gives to a standard error.
-        draws: The most that any column had.
-        stands_in: The `information` is BHHH's matrix.
+        error: The largest relative simulation error that the matrix gives to a standard error.
+        draws: The most draws that any column had.
+        stands_in: Whether the `information` is BHHH's matrix.
     """
 
     theta: Vector
@@ -91,6 +92,13 @@ def check_finite(objective: Objective, *matrices: np.ndarray) -> None:
     )
 
 
+def stand_in(objective: Objective, theta: Vector, error: float = 0.0, draws: int = 0) -> Hessian:
+    """BHHH's matrix in place of the Hessian, with the `error` and `draws` of any that failed."""
+    outer = objective.evaluate(theta, outer=True).outer
+    check_finite(objective, outer)
+    return Hessian(theta, outer, error, draws, stands_in=True)
+
+
 def measurements(
     objective: Objective,
     theta: Vector,
@@ -100,7 +108,7 @@ def measurements(
     rng: np.random.Generator,
     last_resort: int = 0,
 ) -> Iterator[Hessian]:
-    """Ever finer ones, over the elements of θ that are not constrained.
+    """Ever finer measurements of the Hessian, over the elements of θ that are not constrained.
 
     The `guess` sets the first directions and steps. If `most_draws` leave the Hessian useless, the
     draws may rise to `last_resort`.
@@ -125,8 +133,8 @@ def measurements(
         objective = objective.redrawn(draws, rng)
         measured = estimate.basis if in_one_pass else estimate.basis[:, wanted]
         if in_one_pass:
-            found = one_pass.measured(objective, theta, estimate.basis, rng)
-            estimate = _Estimate(estimate.basis, *found)
+            basis = estimate.basis
+            estimate = _Estimate(basis, *one_pass.measured(objective, theta, basis, rng))
         else:
             estimate = estimate.remeasured(objective, theta, wanted, rng)
         check_finite(objective, estimate.matrix, estimate.noise, estimate.bias)
@@ -172,7 +180,7 @@ class _Estimate:
         wanted: Bool[np.ndarray, " F"],
         rng: np.random.Generator,
     ) -> "_Estimate":
-        """With the wanted columns from one replicate, or where that leaves doubt, from two."""
+        """A copy with the wanted columns from one replicate, or from two if one leaves doubt."""
         at = objective.evaluate(theta)
         check_finite(objective, at.values, at.gradients)
         first = self._columns(objective, at, wanted)
@@ -187,25 +195,22 @@ class _Estimate:
         noise = _with_rows(self.noise, wanted, first - first.mean(axis=0))
         check_finite(objective, matrix, noise, bias)
         single = _Estimate(self.basis, matrix, noise, bias)
-        doubtful = wanted & _noisy_columns(
-            single.relative_errors(), tolerances.STANDARD_ERROR_TARGET
-        )
+        errors = single.relative_errors()
+        doubtful = wanted & _noisy_columns(errors, tolerances.STANDARD_ERROR_TARGET)
         first = first[:, doubtful[wanted]]
         second = self._columns(other, other_at, doubtful)
         matrix = _with_rows(matrix, doubtful, (first + second).sum(axis=0) / 2)
-        return _Estimate(
-            self.basis, matrix, _with_rows(noise, doubtful, (first - second) / 2), bias
-        )
+        noise = _with_rows(noise, doubtful, (first - second) / 2)
+        return _Estimate(self.basis, matrix, noise, bias)
 
     def _columns(
         self, objective: Objective, at: Evaluation, wanted: Bool[np.ndarray, " F"]
     ) -> Float[np.ndarray, "B wanted F"]:
-        found = np.zeros((len(at.values), wanted.sum(), len(wanted)))
+        columns = np.zeros((len(at.values), wanted.sum(), len(wanted)))
         for row, k in enumerate(np.flatnonzero(wanted)):
-            found[:, row] = (
-                _product(objective, at, self.basis[:, k], self.matrix[k, k]) @ self.basis
-            )
-        return found
+            product = _product(objective, at, self.basis[:, k], self.matrix[k, k])
+            columns[:, row] = product @ self.basis
+        return columns
 
     def diagonalized(self) -> "_Estimate":
         vectors = np.linalg.eigh(self.matrix)[1]
@@ -233,23 +238,19 @@ def _noisy_columns(errors: Float[np.ndarray, "F F"], allowed: float) -> Bool[np.
     return wanted
 
 
-def _short_step(objective: Objective, information: float) -> float:
-    if objective.draw_precision == "float64":
-        return SHORT_STEP
-    standard_error = max(abs(information), tolerances.FLAT) ** -0.5
-    return min(_SHORT_STEP_IN_FLOAT32, _SHORT_SHARE_IN_FLOAT32 * standard_error)
-
-
 def _product(
     objective: Objective, at: Evaluation, direction: Vector, information: float
 ) -> Float[np.ndarray, "B T"]:
     """Minus the Hessian times a unit vector, for each set of decision makers.
 
-    Inside the model's boundary it leaves out the curvature of the map from θ to Σ. That term is
+    Inside the model's boundary, the curvature of the map from θ to Σ is left out. That term is
     zero at the exact maximum, and would only pass the gradient's noise on to the standard errors.
     """
     exact = is_exact(objective.engine.smooth and not objective.is_singular(at.theta))
-    length = _short_step(objective, information) if exact else long_steps(information)
+    length = SHORT_STEP if exact else long_steps(information)
+    if exact and objective.draw_precision == "float32":
+        standard_error = max(abs(information), tolerances.FLAT) ** -0.5
+        length = min(_SHORT_STEP_IN_FLOAT32, _SHORT_SHARE_IN_FLOAT32 * standard_error)
     ends: list[tuple[float, Evaluation]] = []
     for step in (length, -length):
         # Fixed entries of Σ may leave no room on one side.

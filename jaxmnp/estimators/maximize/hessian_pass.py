@@ -34,11 +34,11 @@ def formula(problem: Problem, scorer: Scorer) -> HessianFormula | None:
         return None
     if specification.has_normal_terms and not may_save_time:
         return None
-    found = DirectHessian.of(scorer) or LogitHessian.of(scorer)
-    if found is None or found.is_less_noisy:
-        return found
-    saved_passes = len(problem.start) - max(problem.hosts.each_value(found.cost))
-    return found if saved_passes * contrasts >= COMPILATION else None
+    candidate = DirectHessian.of(scorer) or LogitHessian.of(scorer)
+    if candidate is None or candidate.is_less_noisy:
+        return candidate
+    saved_passes = len(problem.start) - max(problem.hosts.each_value(candidate.cost))
+    return candidate if saved_passes * contrasts >= COMPILATION else None
 
 
 def _by_set(sums: Callable, data: Data, results: PyTree, given: PyTree) -> tuple[Any, PyTree]:
@@ -81,5 +81,5 @@ def hessians(
             for number, of_group in zip((first + sets) % SETS, part, strict=True):
                 total[number] += of_group
         first += len(sets)
-    found = plan.completed(totals)
-    return found._replace(hessians=(found.hessians + found.hessians.mT) / 2)
+    sums = plan.completed(totals)
+    return sums._replace(hessians=(sums.hessians + sums.hessians.mT) / 2)

@@ -49,7 +49,7 @@ class Information:
     step best is used. In a small sample that choice is erratic, and the whole change always counts.
 
     Attributes:
-        hessian: Once the Hessian itself has been measured, it takes the place of BHHH's matrix.
+        hessian: Minus the Hessian, which replaces BHHH's matrix once it has been measured.
     """
 
     past: _Steps
@@ -58,12 +58,12 @@ class Information:
 
     @classmethod
     def blank(cls, size: int, memory: int, is_large_sample: bool = False) -> "Information":
-        """For a θ of this size. With no `memory`, it is Berndt, Hall, Hall and Hausman's."""
+        """An estimate with no past steps. With no `memory`, it stays BHHH's matrix."""
         zeros = np.zeros((memory, size))
         return cls(_Steps(zeros, zeros, zeros, 0, _WHOLE), None, is_large_sample)
 
     def after(self, before: Point, after: Point) -> "Information":
-        """With what the step between two points has shown."""
+        """The estimate, updated by what the step between two points has shown."""
         xp = namespace(after.theta)
         step = after.theta - before.theta
         change = before.gradient - after.gradient
@@ -76,7 +76,7 @@ class Information:
         past = self.past
         correction = past.correction
         if self.is_large_sample:
-            correction = xp.stack([miss(each) for each in (_NOTHING, _UNFORESEEN, _WHOLE)]).argmin()
+            correction = xp.stack([miss(kind) for kind in (_NOTHING, _UNFORESEEN, _WHOLE)]).argmin()
         rows = zip((step, change, change - midway @ step), past[:3], strict=True)
         steps, changes, unforeseen = (xp.vstack([new, old])[:-1] for new, old in rows)
         count = xp.minimum(past.count + 1, len(steps))
@@ -88,14 +88,14 @@ class Information:
         self.past = self.past._replace(count=0)
 
     def constraining(self, constrained: Bool[np.ndarray, " T"]) -> "Information":
-        """For a search that leaves these elements of θ alone."""
+        """A fresh estimate, for a search that leaves these elements of θ alone."""
         fresh = Information.blank(len(constrained), len(self.past.steps), self.is_large_sample)
         if self.hessian is not None:
             fresh.hessian = self.hessian * np.outer(~constrained, ~constrained)
         return fresh
 
     def at(self, point: Point) -> Matrix:
-        """A positive definite matrix."""
+        """The estimate at a point, as a positive definite matrix."""
         return self._corrected(self._uncorrected(point), self.past.correction)
 
     def _corrected(self, uncorrected: Matrix, correction: Any) -> Matrix:
@@ -129,7 +129,7 @@ def newton_distance(gradient: Vector, information: Matrix) -> Any:
 
 
 def _damped_bfgs(matrix: Matrix, step: Vector, change: Vector) -> Matrix:
-    """Powell's damping keeps the matrix positive definite where the likelihood is not concave."""
+    """BFGS's update. Powell's damping keeps it positive definite, even off a concave region."""
     predicted = matrix @ step
     expected = step @ predicted
     most_missed = (1 - _LEAST_CURVATURE) * expected

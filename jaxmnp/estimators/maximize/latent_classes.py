@@ -7,20 +7,18 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtrc
 
-from jaxmnp.errors import ModelError
 from jaxmnp.estimators.maximize import class_starts, tolerances
 from jaxmnp.estimators.maximize.multistart import Best, from_start, highest, rough_maximum
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.search import Search
-from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.parts import class_labels
 from jaxmnp.models.parts.classes import class_label
 from jaxmnp.numerics.devices import in_background
 
-# So many of the latent-class logit's maxima are followed up, if they are not the model's own.
+# This many of the latent-class logit's maxima are followed up, if they are not the model's own.
 _FOLLOWED = 3
-# Another model starts from so many random points too: its classes may differ in other ways.
+# Any other model starts from this many random points too: its classes may differ in other ways.
 _RANDOM = 2
 # Rough maxima of a simulated likelihood that are this close are taken to be the same.
 _SAME_SIMULATED = 0.5
@@ -30,19 +28,11 @@ _FEWEST_MEMBERS = 2
 _LEVEL = 0.05
 
 
-def refuse_minibatches(problem: Problem) -> None:
-    if problem.specification.has_classes:
-        raise ModelError(
-            "batch_size= follows one start, and latent classes need many. Leave it out: a large "
-            "sample's starts are tried on a subsample."
-        )
-
-
 def best_start(new_search: Callable[[], Search], objective: Objective, starts: int | None) -> Best:
-    """As `multistart.best_start`. By default it tries as many starts as confirm the highest."""
+    """The highest rough maximum, by default from as many starts as it takes to confirm it."""
     problem = objective.problem
     search = new_search()
-    given = [] if np.array_equal(problem.start, problem.automatic_start) else [problem.start]
+    given = [problem.start] if problem.has_start else []
     if search.exhausted or not len(problem.start) or (given and starts == 1):
         return Best(search, rough_maximum(search, objective, problem.start))
     search.progress.say("Trying many starts")
@@ -55,7 +45,9 @@ def best_start(new_search: Callable[[], Search], objective: Objective, starts: i
     maxima = class_starts.search(sample, starts, search.rng)
     for wait in waits:
         wait()
-    is_exact = class_starts.is_exact(problem)
+    specification = problem.specification
+    is_logit = specification.kernel.family == "Gumbel" and specification.outcome.is_exact_in_logit
+    is_exact = is_logit and not specification.random  # the starts had the model's own likelihood
     on_all_data = sample is problem and problem.hosts.count == 1
     tried = int(problem.hosts.total(len(maxima.values)))
     if is_exact and on_all_data:
@@ -66,7 +58,7 @@ def best_start(new_search: Callable[[], Search], objective: Objective, starts: i
         reached = maxima.confirmations
     else:
         by_host = problem.hosts.each_value(maxima.distinct[:_FOLLOWED])
-        thetas = given + [np.array(theta) for own in by_host for theta in own]
+        thetas = given + [np.array(theta) for of_host in by_host for theta in of_host]
         if starts != 1 and not is_exact:
             thetas += [class_starts.random_start(problem, search.rng) for _ in range(_RANDOM)]
         best = highest([from_start(new_search(), objective, theta) for theta in thetas])
@@ -77,15 +69,12 @@ def best_start(new_search: Callable[[], Search], objective: Objective, starts: i
         if np.argmax(best.values) == len(given):
             reached = max(reached, problem.hosts.each_value(maxima.confirmations)[0])
     if reached == 1 and starts != 1:
-        best.search.cautions = (_unconfirmed(tried),)
+        message = (
+            f"Only one of {tried} starts reached this maximum, so there may be a higher one. Try "
+            f"more, as in SML(starts={4 * tried}), or use fewer classes."
+        )
+        best.search.cautions = (message,)
     return best
-
-
-def _unconfirmed(starts: int) -> str:
-    return (
-        f"Only one of {starts} starts reached this maximum, so there may be a higher one. Try "
-        f"more, as in SML(starts={4 * starts}), or use fewer classes."
-    )
 
 
 def largest_first(search: Search, objective: Objective, optimum: Optimum) -> Optimum | None:
@@ -155,6 +144,6 @@ def _can_merge(optimum: Optimum, pair: list[int], members: Float[np.ndarray, " C
     merged[positions] = np.average(merged[positions], axis=0, weights=members[pair])
     theta = problem.parameterization.invert(specification, merged)
     loss = optimum.validation.replicates[0].value - objective.evaluate(theta).value
-    own = (positions[0] != positions[1]) & np.isnan(fixed[0])
-    degrees = own.sum() + problem.design.added.membership.shape[1]
+    is_merged = (positions[0] != positions[1]) & np.isnan(fixed[0])
+    degrees = is_merged.sum() + problem.design.added.membership.shape[1]
     return bool(chdtrc(degrees, 2 * max(loss, 0)) > _LEVEL)

@@ -21,7 +21,7 @@ _REMEMBERED = 8
 
 
 class Linearization(NamedTuple):
-    """What θ stands for, and the derivatives of that.
+    """What θ stands for, with the derivatives for θ.
 
     Attributes:
         chain: The Jacobian of the flattened values that have scores.
@@ -35,7 +35,7 @@ class Linearization(NamedTuple):
 
     @property
     def tangents(self) -> Values:
-        """The `chain` as values that lead with θ's elements. Those of a known Σ are zero."""
+        """The `chain` as values that lead with θ's elements. A known Σ's tangents are zero."""
         rows, count = self.chain.shape
         tangents = self.values.map(lambda part: np.zeros((count, *part.shape)))
         known_covariance = rows < sum(part.size for part in self.values)
@@ -48,7 +48,7 @@ class Linearization(NamedTuple):
 
 
 def linearized(parameterization: Parameterization, theta: Array) -> Linearization:
-    """For JAX to trace."""
+    """The values and named parameters at θ, with their Jacobians, for JAX to trace."""
     known_covariance = len(parameterization.covariance.entries) == 0
 
     def outputs(theta: Array) -> tuple[tuple[Array, Array], tuple[Values, Array]]:
@@ -66,7 +66,7 @@ _NO_COEFFICIENTS = CoefficientTransform(np.zeros(0), np.zeros((0, 0)), np.zeros(
 
 
 def _block_diagonal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """SciPy's takes as long as a small sample's whole evaluation."""
+    """SciPy's `block_diag` takes as long as a small sample's whole evaluation."""
     whole = np.zeros(np.add(first.shape, second.shape))
     whole[: len(first), : first.shape[1]] = first
     whole[len(first) :, first.shape[1] :] = second
@@ -74,7 +74,7 @@ def _block_diagonal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class Linearizer:
-    """The same for a caller on the host, as NumPy arrays.
+    """`linearized` for a caller on the host, with NumPy's arrays.
 
     The coefficients are linear in θ and need no compiled code, so a new formula compiles nothing.
     Nor does a model whose only other parameters are linear too, as standard deviations are.
@@ -96,8 +96,8 @@ class Linearizer:
     def _linearize_others(self, theta: bytes) -> Linearization:
         if self._term_slopes is not None:
             return self._linearize_terms(np.frombuffer(theta), self._term_slopes)
-        found = _linearized(self._others, np.frombuffer(theta))
-        return jax.tree.map(lambda x: np.asarray(x, float), found)
+        linear = _linearized(self._others, np.frombuffer(theta))
+        return jax.tree.map(lambda x: np.asarray(x, float), linear)
 
     def _linearize_terms(self, theta: Vector, slopes: Float[np.ndarray, "Q F"]) -> Linearization:
         terms = np.asarray(self._terms.fixed_values) + slopes @ theta

@@ -44,7 +44,7 @@ _compiled_steps = compiled(_steps, static=2)
 
 
 def _update_rule(optimizer: optax.GradientTransformation, theta: Float[Array, " T"]) -> str:
-    """The optimizer's arithmetic and settings, for a checkpoint. Its repr shows neither."""
+    """The optimizer's arithmetic and settings, for a checkpoint. An optax repr has neither."""
     update = optax.with_extra_args_support(optimizer).update
 
     def first_step(theta: Array) -> tuple:

@@ -18,7 +18,7 @@ _RANDOM_STEP = 0.5
 
 
 class Best(NamedTuple):
-    """The search that got highest and where it is. If there were several, `values` has all ends."""
+    """The search that got highest, and its maximum. With several starts, `values` has each end."""
 
     search: Search
     optimum: Optimum
@@ -34,7 +34,7 @@ def best_start(new_search: Callable[[], Search], objective: Objective, starts: i
     problem = objective.problem
     search = new_search()
     optimum = rough_maximum(search, objective, problem.start)
-    if not (search.exhausted or np.array_equal(problem.start, problem.automatic_start)):
+    if problem.has_start and not search.exhausted:
         # A wild start can end on a plateau, lower than where the automatic one begins.
         automatic = optimum.validation.moved(problem.automatic_start)
         if automatic.value > optimum.validation.value:
@@ -63,21 +63,21 @@ def away_from_singular(search: Search, objective: Objective, optimum: Optimum) -
     bounded = problem.parameterization.is_bounded(optimum.theta)
     if bounded.sum() < 2 or not problem.parameterization.near_boundary(optimum.theta):
         return None
-    found = from_start(search, objective, np.where(bounded, problem.automatic_start, optimum.theta))
+    anew = from_start(search, objective, np.where(bounded, problem.automatic_start, optimum.theta))
     current = optimum.validation.visit
-    other = optimum.validation.moved(found.optimum.theta).visit
+    other = optimum.validation.moved(anew.optimum.theta).visit
     margin = current.margin(other) + optimum.objective.negligible_error
-    return found if other.value > current.value + margin else None
+    return anew if other.value > current.value + margin else None
 
 
-def highest(found: list[Best]) -> Best:
-    """With the values of all, in their order."""
-    values = tuple(each.optimum.validation.value for each in found)
-    return found[np.argmax(values)]._replace(values=values)
+def highest(ends: list[Best]) -> Best:
+    """The highest of several searches, with the values of all the searches in their order."""
+    values = tuple(end.optimum.validation.value for end in ends)
+    return ends[np.argmax(values)]._replace(values=values)
 
 
 def _closer(search: Search, objective: Objective, rough: Optimum) -> Best:
-    """Near enough to its maximum for a comparison with others."""
+    """Go on from a rough maximum, until it is near enough to compare with other maxima."""
     if search.stopped:
         return Best(search, rough)
     draws = objective.simulator.draws or max(tolerances.LEAST_DRAWS, rough.draws)
@@ -87,12 +87,10 @@ def _closer(search: Search, objective: Objective, rough: Optimum) -> Best:
 
 def _other_signs(problem: Problem) -> list[Vector]:
     """The start with the other sign, for each two-sided parameter that the user left alone."""
-    free = [
-        problem.specification.term_parameters[k]
-        for k in np.asarray(problem.parameterization.terms.free)
-    ]
+    parameters = problem.specification.term_parameters
+    free = [parameters[k] for k in np.asarray(problem.parameterization.terms.free)]
     start = problem.start
-    positions = np.arange(len(problem.start))
+    positions = np.arange(len(start))
     return [
         np.where(positions == k, -start, start)
         for k, parameter in enumerate(free, len(start) - len(free))

@@ -46,14 +46,14 @@ from jaxmnp.simulators.ghk import GHK
 
 T = TypeVar("T")
 
-# Raise it when the meaning of the sums changes, so that older checkpoints are set aside.
+# Raise this number when the meaning of the sums changes, so that older checkpoints are set aside.
 _SUMS_VERSION = 3
-# Below so many contrasts in the data, quick compilation saves more than its slower code costs. More
-# draws, if the user names them, count as more data.
+# Below this many contrasts in the data, quick compilation saves more than its slower code costs.
+# More draws, if the user names them, count as more data.
 _SMALL = 30_000
-# That code is much slower for GHK, so the limit is lower.
+# Quickly compiled code is much slower for GHK, so the limit is lower.
 _SMALL_FOR_GHK = 1_500
-# Below so many, the draws take too little time for float32 to save any.
+# Below this many contrasts, the draws take too little time for float32 to save any.
 _SMALL_FOR_FLOAT32 = 10_000
 # In θ: a large sample keeps its draws' adaptation over this distance, where another gains nothing.
 _NEAR_ADAPTATION = 0.25
@@ -64,18 +64,18 @@ _BRIEF_SHARE = 0.05
 
 
 def subsample_size(problem: Problem) -> int | None:
-    """The decision makers on whom a search starts, or None if the sample is not large."""
+    """The number of decision makers on whom a search starts, or None if the sample is not large."""
     return tolerances.subsample_size(
         problem.decision_makers, len(problem.start), problem.size / problem.decision_makers
     )
 
 
-def _effective_draws(found: Scores, _: None) -> Any:
-    return found.effective_draws
+def _effective_draws(rows: Scores, _: None) -> Any:
+    return rows.effective_draws
 
 
-def _weighted_scores(found: Scores, chain: Any) -> Any:
-    return found.weight[:, None] * (found.scores @ chain)
+def _weighted_scores(rows: Scores, chain: Any) -> Any:
+    return rows.weight[:, None] * (rows.scores @ chain)
 
 
 def _adapt(
@@ -85,13 +85,13 @@ def _adapt(
     packing: Packing | None = None,
     hosts: Hosts = ALONE,
 ) -> Scorer:
-    """Given the `packing`, it also gives more draws to the decision makers who need them."""
+    """The adapted scorer. With a `packing`, decision makers who need more draws also get them."""
     scorer = scorer.adapted(values, points)
     if packing is None:
         return scorer
     pilot = points.reshifted(2).first(allocation.PILOT_DRAWS)
-    found = scorer.map(_effective_draws, values, pilot)
-    effective_draws = np.concatenate([np.asarray(part)[: len(rows)] for rows, part in found])
+    chunks = scorer.map(_effective_draws, values, pilot)
+    effective_draws = np.concatenate([np.asarray(part)[: len(rows)] for rows, part in chunks])
     shares = effective_draws.reshape(packing.is_first.shape) / allocation.PILOT_DRAWS
     multiples = allocation.multiples(shares, packing.is_first, hosts)
     return replace(
@@ -106,14 +106,14 @@ class Objective:
     """The log-likelihood on one set of draws, adapted to one θ, and divided by `weight_scale`.
 
     Attributes:
-        evaluator, scorer: Their blocks are not adapted. The scorer's weights are divided.
+        evaluator, scorer: Neither is adapted. The scorer's weights are divided by `weight_scale`.
         errors: The kind of standard errors, which decides what the weights mean.
-        total_weight: That of all hosts' decision makers.
-        adapted_scorer: It is made when first used, which a resumed fit seldom does.
+        total_weight: The sum of the scorer's weights, over all hosts' decision makers.
+        adapted_scorer: Makes the adapted scorer on first use, which a resumed fit seldom needs.
         constrained: The elements of θ that stay on the boundary. Their gradient is set to zero.
         capacity: The most draws that the compiled function has room for.
         hessian_formula: Gives the Hessian in one pass. Without one, it comes from differences.
-        is_subsample: It only finds a start for the whole sample.
+        is_subsample: Whether the objective only finds a start for the whole sample.
     """
 
     problem: Problem
@@ -142,7 +142,7 @@ class Objective:
         pairs: Pairs | None = None,
         brief: bool = False,
     ) -> "Objective":
-        """A `brief` objective is evaluated only a few times."""
+        """The objective, as yet without draws. A `brief` one is evaluated only a few times."""
         weights = problem.design.weight
         total, choosers = problem.hosts.total(weights.sum(), problem.repeats[weights > 0].sum())
         mean_weight = float(total / choosers)
@@ -191,7 +191,7 @@ class Objective:
 
     @property
     def weight(self) -> Float[np.ndarray, "blocks B"]:
-        """Of each row, divided by `weight_scale`."""
+        """Each row's weight, divided by `weight_scale`."""
         return np.asarray(self.scorer.blocks.weight)
 
     @property
@@ -208,7 +208,7 @@ class Objective:
 
     @property
     def dimension(self) -> int:
-        """Of the draws. It is zero where nothing is simulated."""
+        """The dimension of the draws, which is zero where nothing is simulated."""
         return self.engine.dimension
 
     @property
@@ -233,7 +233,7 @@ class Objective:
 
     @property
     def takes_hessian(self) -> bool:
-        """BHHH's errors need no Hessian. A cheap one is still taken, to test for a saddle point."""
+        """False only for BHHH's errors in a large sample. A cheap Hessian tests for a saddle."""
         return self.errors != "bhhh" or self.problem.size <= tolerances.SUBSAMPLE
 
     @property
@@ -267,7 +267,7 @@ class Objective:
 
     @property
     def negligible_error(self) -> float:
-        """In the log-likelihood."""
+        """The simulation error that the reported log-likelihood aims for."""
         return tolerances.negligible_error(self.engine.panel, self.total_weight)
 
     @property
@@ -285,7 +285,10 @@ class Objective:
 
     def redrawn(self, draws: int, rng: np.random.Generator) -> "Objective":
         points = self.evaluator.points(self._most_draws(draws), rng, self.capacity)
-        return replace(self, points=self._beside_lattice(points).first(draws))
+        if self.suits_lattice:
+            # The code that is compiled for these points then serves a lattice too.
+            points = replace(points, is_lattice=np.bool_(False))
+        return replace(self, points=points.first(draws))
 
     def on_lattice(self, draws: int, rng: np.random.Generator) -> "Objective":
         points = lattice_points(self.dimension, self._most_draws(draws), rng, self.capacity)
@@ -295,12 +298,8 @@ class Objective:
         """The most draws that any one person may be given."""
         return min(self.capacity, draws * allocation.MOST_MULTIPLE) if self._allocates else draws
 
-    def _beside_lattice(self, points: QMCDraws) -> QMCDraws:
-        """So that the code which is compiled for these points serves a lattice too."""
-        return replace(points, is_lattice=np.bool_(False)) if self.suits_lattice else points
-
     def adapted(self, theta: Vector) -> "Objective":
-        """With the draws' order, tilt, proposals and numbers chosen for θ."""
+        """A copy with the draws' order, tilt, proposals and numbers chosen for θ."""
         if not self.adapts:
             return self
         near = _NEAR_ADAPTATION if self.is_large else 0
@@ -313,16 +312,13 @@ class Objective:
         return replace(self, adapted_scorer=cache(adapt), adapted_at=theta)
 
     def reweighted(self, factor: Float[np.ndarray, "#blocks #B"] | float) -> "Objective":
-        """With each row's weight multiplied."""
-
-        def multiplied(scorer: Scorer) -> Scorer:
-            return scorer.with_weight(self.weight * factor)
-
+        """A copy with each row's weight multiplied by the factor."""
+        weight = self.weight * factor
         return replace(
             self,
-            scorer=multiplied(self.scorer),
-            total_weight=float(self.problem.hosts.total((self.weight * factor).sum())),
-            adapted_scorer=cache(lambda: multiplied(self.adapted_scorer())),
+            scorer=self.scorer.with_weight(weight),
+            total_weight=float(self.problem.hosts.total(weight.sum())),
+            adapted_scorer=cache(lambda: self.adapted_scorer().with_weight(weight)),
         )
 
     def constraining(self, elements: Bool[np.ndarray, " T"]) -> "Objective":
@@ -347,7 +343,7 @@ class Objective:
         return replace(part, weight_scale=self.weight_scale, is_subsample=True)
 
     def without_kinks(self) -> "Objective":
-        """The same likelihood by GHK, if this simulator has kinks. It has yet to be given draws.
+        """The same likelihood by GHK, as yet without draws, if this simulator has kinks.
 
         Only the few draws that cross a kink feel its curvature, and for an improbable choice there
         may be none. The likelihood's own derivatives do not depend on how it is simulated.
@@ -361,7 +357,7 @@ class Objective:
         """Trace the passes in the order in which a search needs them, while XLA compiles them."""
         if self.scorer.in_numpy or not devices.on_cpu():
             return
-        # Only their shapes matter, and these take no time to make.
+        # Only the values' shapes matter, and zeros take no time to make.
         specification = self.problem.specification
         values = specification.values(specification.complete(self.problem.fixed, "fixed"))
         values = jax.tree.map(np.zeros_like, values)
@@ -400,7 +396,7 @@ class Objective:
         return self._values(theta)[1]
 
     def _values(self, theta: Vector) -> tuple[Values, Float[np.ndarray, "S T"]]:
-        """With the matrix that turns the scorer's scores into scores for θ."""
+        """The model's values at θ, and the `chain` there."""
         linear = self.linearize(theta)
         return linear.values, self.scorer.reduction.chain(linear.chain) * ~self.constrained
 
@@ -426,7 +422,7 @@ class Objective:
             return logs, totals
 
         def per_case() -> np.ndarray:
-            # They stay on an accelerator until they are asked for.
+            # The log probabilities stay on an accelerator until they are asked for.
             whole = np.zeros(self.weight.size)
             for rows, logs in on_this_host()[0]:
                 whole[rows] = np.asarray(logs)[: len(rows)]
@@ -449,13 +445,13 @@ class Objective:
         )
 
     def log_probabilities(self, theta: Vector) -> Float[np.ndarray, " rows"]:
-        """Those of this host's rows."""
+        """The log probabilities of this host's rows."""
         assert self.points is not None
         self.on_evaluation()
         return self.adapted_scorer().log_probabilities(self.linearize(theta).values, self.points)
 
     def hessians(self, theta: Vector, at: Evaluation | None = None) -> SetHessians:
-        """From the formula's one pass. The map from θ to the values is taken as linear.
+        """Each set's Hessian, by the formula. The map from θ to the values is taken as linear.
 
         A formula that `gives_ratios` takes its probabilities from the evaluation `at` θ.
         """
@@ -468,8 +464,8 @@ class Objective:
             self.on_evaluation()
             logs = None if at is None else at.per_case
             scorer = self.adapted_scorer()
-            own = hessian_pass.hessians(formula, scorer, self.linearize(theta), points, logs)
-            return (), [self.problem.hosts.total(part) for part in own if part is not None]
+            sums = hessian_pass.hessians(formula, scorer, self.linearize(theta), points, logs)
+            return (), [self.problem.hosts.total(part) for part in sums if part is not None]
 
         inputs = (theta, self.draws)
         return SetHessians(*self.problem.checkpoint.step("hessians", inputs, on_all_hosts)[1])
@@ -480,10 +476,9 @@ class Objective:
         if not self.scorer.in_numpy or problem.specification.parts:
             return None
         basis = np.asarray(problem.parameterization.coefficients.basis)
-        found = plain_logit.derivatives(
-            problem.design, problem.encoding.layout, self.params(theta), basis
-        )
-        return problem.hosts.total(found.information) / self.weight_scale
+        layout = problem.encoding.layout
+        derivatives = plain_logit.derivatives(problem.design, layout, self.params(theta), basis)
+        return problem.hosts.total(derivatives.information) / self.weight_scale
 
     def score_products(self, theta: Vector, groups: Int[np.ndarray, " N"] | None) -> Matrix:
         """Σ gg', where g sums the weighted scores of a group, or else is one decision maker's."""
@@ -493,8 +488,8 @@ class Objective:
         def on_all_hosts() -> tuple[tuple, list]:
             products = np.zeros((len(theta),) * 2)
             sums = np.zeros((0 if groups is None else groups.max() + 1, len(theta)))
-            for rows, found in self._map(_weighted_scores, values, chain):
-                scores = np.asarray(found, float)[: len(rows)]
+            for rows, weighted in self._map(_weighted_scores, values, chain):
+                scores = np.asarray(weighted, float)[: len(rows)]
                 owners = cases[rows]
                 if groups is None:
                     # Choosers who were counted together have a score each.

@@ -1,7 +1,5 @@
 """The Hessian from a formula's one pass, with its simulation error."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float
 
@@ -10,43 +8,33 @@ from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.numerics.devices import precision
 from jaxmnp.numerics.qmc import scramble
 
-# From so many cases times draws, P'' has little noise, and takes half as many draws as P.
+# From this many cases times draws, P'' has little noise, and takes half as many draws as P.
 MANY_DRAWS = 2**23
-# From so many cases, the noise of P'' is measured on one case in `_THINNING`.
+# From this many cases, the noise of P'' is measured on one case in `_THINNING`.
 MANY_CASES = 2**18
 _THINNING = 16
 # Noise is measured on all cases whose log probability is this far below the mean: the noisiest.
 _IMPROBABLE = 8.0
 
 
-class Measurement(NamedTuple):
-    """Minus the Hessian along F directions.
-
-    Attributes:
-        noise: Independent errors, whose sum has the variance of the `matrix`.
-        bias: The variance of the simulated gradient, by which simulation biases the `matrix`.
-    """
-
-    matrix: Float[np.ndarray, "F F"]
-    noise: Float[np.ndarray, "B F F"]
-    bias: Float[np.ndarray, "F F"]
-
-
 def measured(
     objective: Objective, theta: Vector, basis: Float[np.ndarray, "T F"], rng: np.random.Generator
-) -> Measurement:
-    """Along the columns of the `basis`, on the objective's draws and on as many others."""
+) -> tuple[Float[np.ndarray, "F F"], Float[np.ndarray, "B F F"], Float[np.ndarray, "F F"]]:
+    """Minus the Hessian along the `basis`, with its noise and bias as in `hessian._Estimate`.
+
+    The Hessian is measured on the objective's draws and on as many others.
+    """
     formula = objective.hessian_formula
     assert formula is not None
     other = objective.redrawn(objective.draws, rng)
     if formula.gives_ratios:
-        at, other_at = (each.evaluate(theta, outer=True) for each in (objective, other))
+        at, other_at = objective.evaluate(theta, outer=True), other.evaluate(theta, outer=True)
         ratios, noise = _ratios(objective, at, other_at, rng)
         hessian = ratios - (at.outer + other_at.outer) / 2
         noise = np.concatenate([noise, [(at.outer - other_at.outer) / 2]])
         difference = at.gradients - other_at.gradients
     else:
-        first, second = (each.hessians(theta) for each in (objective, other))
+        first, second = objective.hessians(theta), other.hessians(theta)
         hessian = (first.hessians + second.hessians).sum(axis=0) / 2
         noise = (first.hessians - second.hessians) / 2
         assert first.gradients is not None
@@ -54,9 +42,7 @@ def measured(
     if objective.problem.parameterization.on_boundary(theta).any():
         hessian += _curvature_of_map(objective, theta)
     difference = difference @ basis
-    return Measurement(
-        -basis.T @ hessian @ basis, basis.T @ noise @ basis, difference.T @ difference / 2
-    )
+    return -basis.T @ hessian @ basis, basis.T @ noise @ basis, difference.T @ difference / 2
 
 
 def _ratios(
@@ -81,8 +67,8 @@ def _ratios(
     salt = rng.integers(2**32, dtype=np.uint32)
     sampled = scramble(salt ^ objective.packing.draw_id.astype(np.uint32)) % _THINNING == 0
     # Noise adds in squares, so the root of a case's share makes up for those left out.
-    some = objective.reweighted(np.where(improbable, 1, sampled * np.sqrt(_THINNING)))
-    noise = (replicate(some, at) - replicate(some, other_at)) / np.sqrt(2)
+    thinned = objective.reweighted(np.where(improbable, 1, sampled * np.sqrt(_THINNING)))
+    noise = (replicate(thinned, at) - replicate(thinned, other_at)) / np.sqrt(2)
     return replicate(objective, at).sum(axis=0), noise
 
 
@@ -90,10 +76,9 @@ def _curvature_of_map(objective: Objective, theta: Vector) -> Float[np.ndarray, 
     """What the map from θ to the values adds to the Hessian. Needed only on the boundary."""
     scores = objective.evaluate(theta).scores.sum(axis=0)
     length = np.finfo(precision()).eps ** (1 / 3)
-    changes = [
-        scores @ (objective.chain(theta + step) - objective.chain(theta - step))
-        for step in length * np.eye(len(theta))
-    ]
+    chain = objective.chain
+    steps = length * np.eye(len(theta))
+    changes = [scores @ (chain(theta + step) - chain(theta - step)) for step in steps]
     # Fixed entries of Σ may leave no room on one side.
     curvature = np.nan_to_num(changes) / (2 * length)
     return (curvature + curvature.T) / 2

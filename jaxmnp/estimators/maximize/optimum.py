@@ -21,7 +21,7 @@ class Optimum:
 
     Attributes:
         objective, estimation: The estimation draws, and their evaluation of the point.
-        hessian: The Hessian, or an estimate of it. Without one, BHHH's matrix stands in.
+        hessian: The Hessian, or an estimate of it. While this is None, BHHH's matrix stands in.
         measured_on: The objective that gave the Hessian, if one has.
     """
 
@@ -35,7 +35,7 @@ class Optimum:
     def at(
         cls, objective: Objective, theta: Vector, draws: int, rng: np.random.Generator
     ) -> "Optimum":
-        """An estimate that was found by other means, as the simulated likelihood sees it."""
+        """An estimate that was latest by other means, as the simulated likelihood sees it."""
         validation = Validation.at(objective, theta, draws, rng)
         objective = validation.objective.redrawn(draws, rng)
         return cls(objective, objective.evaluate(theta), validation)
@@ -43,33 +43,29 @@ class Optimum:
     def with_hessian(
         self, theta: Vector, rng: np.random.Generator, refined: bool = True, final: bool = True
     ) -> "Optimum":
-        """With the Hessian at θ, this point or one near it. If not `refined`, it gets few draws.
+        """A copy with the Hessian at θ, near this point. Only a `refined` Hessian gets many draws.
 
-        Unless it is `final`, it gets no more once it shows that the maximum is elsewhere.
+        Unless the Hessian is `final`, its draws stop rising once it puts the maximum elsewhere.
         """
         smooth, draws = self._for_curvature(rng)
         first = max(draws // 16, smooth.engine.least_draws)
         most, last_resort = self._hessian_limits(smooth, theta) if refined else (0, 0)
-        for found in hessian.measurements(
+        for latest in hessian.measurements(
             smooth, theta, self.information, first, max(most, first), rng, last_resort
         ):
-            telling = found.error < tolerances.USELESS_STANDARD_ERROR
+            usable = latest.error < tolerances.USELESS_STANDARD_ERROR
             # BHHH's errors need the Hessian only to tell a maximum from a saddle point.
-            is_needed = smooth.errors != "bhhh"
-            if telling and not (is_needed and (final or replace(self, hessian=found).is_confirmed)):
+            needed = smooth.errors != "bhhh"
+            if usable and not (needed and (final or replace(self, hessian=latest).is_confirmed)):
                 break
-        if found.error > tolerances.USELESS_STANDARD_ERROR:
-            outer = smooth.evaluate(theta, outer=True).outer
-            hessian.check_finite(smooth, outer)
-            found = found._replace(information=outer, stands_in=True)
-        return replace(self, hessian=found, measured_on=smooth)
+        if latest.error > tolerances.USELESS_STANDARD_ERROR:
+            latest = hessian.stand_in(smooth, theta, latest.error, latest.draws)
+        return replace(self, hessian=latest, measured_on=smooth)
 
     def with_outer_products(self, theta: Vector, rng: np.random.Generator) -> "Optimum":
-        """With BHHH's matrix at θ in place of the Hessian."""
+        """A copy with BHHH's matrix at θ in place of the Hessian."""
         smooth, _ = self._for_curvature(rng)
-        found = Hessian(theta, smooth.evaluate(theta, outer=True).outer, stands_in=True)
-        hessian.check_finite(smooth, found.information)
-        return replace(self, hessian=found, measured_on=smooth)
+        return replace(self, hessian=hessian.stand_in(smooth, theta), measured_on=smooth)
 
     def _for_curvature(self, rng: np.random.Generator) -> tuple[Objective, int]:
         """The likelihood without kinks, on new draws; and the estimation draws that suit it."""
@@ -126,14 +122,12 @@ class Optimum:
 
     def _split(self, information: Matrix) -> Curvature:
         problem = self.objective.problem
-        constrained = problem.parameterization.on_boundary(self.theta) | self.objective.constrained
-        constrained |= without_effect(
-            problem.parameterization.is_bounded(self.theta), self.jacobian
-        )
+        parameterization = problem.parameterization
+        constrained = parameterization.on_boundary(self.theta) | self.objective.constrained
+        constrained |= without_effect(parameterization.is_bounded(self.theta), self.jacobian)
         threshold = tolerances.FLAT / np.diag(problem.specification.covariance(self.params)).max()
-        return Curvature.of(
-            information, constrained, threshold, max(0, (~constrained).sum() - problem.moments)
-        )
+        unidentified = max(0, (~constrained).sum() - problem.moments)
+        return Curvature.of(information, constrained, threshold, unidentified)
 
     @cached_property
     def _by_scores(self) -> Curvature:
@@ -145,7 +139,7 @@ class Optimum:
 
     @property
     def distance(self) -> float:
-        """From the maximum on the estimation draws, in standard errors."""
+        """The distance from the maximum on the estimation draws, in standard errors."""
         return self.curvature.shift(self.estimation.gradient[None], self.jacobian)
 
     @cached_property
@@ -159,7 +153,7 @@ class Optimum:
 
     @property
     def observed_shift(self) -> float:
-        """How far the validation draws would move one. Unlike the typical shift, it has bias."""
+        """How far the validation draws would move an estimate. This shift includes the bias."""
         return self.curvature.shift(self._noise.sum(axis=0, keepdims=True), self.jacobian)
 
     @property
@@ -186,9 +180,9 @@ class Optimum:
 
     @cached_property
     def newton_step(self) -> Vector | None:
-        """To the maximum on the validation draws, which are four times as many.
+        """The step to the maximum on the validation draws, which are four times as many.
 
-        It is None unless it is so short that the log-likelihood is sure to be quadratic.
+        The step is None unless it is so short that the log-likelihood is sure to be quadratic.
         """
         gradient = self.validation.gradient
         curvature = self.curvature
@@ -196,23 +190,20 @@ class Optimum:
         if not (short and curvature.concave) or self.undetermined.any():
             return None
         step = curvature.covariance() @ gradient
-        parameterization = self.objective.problem.parameterization
-        if parameterization.near_boundary(self.theta) or parameterization.near_boundary(
-            self.theta + step
-        ):
-            return None
-        if not self.objective.is_valid(self.theta + step):
+        near_boundary = self.objective.problem.parameterization.near_boundary
+        end = self.theta + step
+        if near_boundary(self.theta) or near_boundary(end) or not self.objective.is_valid(end):
             return None
         # Even a short step may take a user's function to where it is not finite, as a log is below
         # zero. Before the Hessian is measured, measuring it there will tell the user so.
         has_range = any(part.range_remedy() for part in self.objective.problem.specification.parts)
-        if has_range and self.measured and not self.objective.evaluate(self.theta + step).finite:
+        if has_range and self.measured and not self.objective.evaluate(end).finite:
             return None
         return step
 
     @property
     def estimate(self) -> Vector:
-        """θ after that step. A user who names the draws gets the maximum on those alone."""
+        """θ after the `newton_step`. A user who names the draws gets the maximum on those draws."""
         corrects = self.objective.simulator.draws is None and self.newton_step is not None
         return self.theta + self.newton_step if corrects else self.theta  # type: ignore[operator]
 
@@ -223,20 +214,16 @@ class Optimum:
 
     @property
     def is_maximum(self) -> bool:
-        """Whether the `estimate` is one."""
+        """Whether the `estimate` is a maximum."""
         near = self.estimate is not self.theta or self.distance <= tolerances.CONVERGED
         return near and self.curvature.concave
 
     @property
-    def hessian_distance(self) -> float:
-        """How far from the `estimate` the Hessian was taken, in standard errors."""
-        step = self.estimate - self._hessian_theta
-        return self.curvature.shift((self.information @ step)[None], self.jacobian)
-
-    @property
     def is_confirmed(self) -> bool:
-        """Whether the `estimate` is a maximum, by a Hessian that was taken near it."""
-        return self.is_maximum and self.hessian_distance <= tolerances.HESSIAN_DISTANCE
+        """Whether the `estimate` is a maximum, by a Hessian that was taken near the estimate."""
+        step = self.estimate - self._hessian_theta
+        distance = self.curvature.shift((self.information @ step)[None], self.jacobian)
+        return self.is_maximum and distance <= tolerances.HESSIAN_DISTANCE
 
     @cached_property
     def undetermined(self) -> Bool[np.ndarray, " P"]:
@@ -250,14 +237,14 @@ class Optimum:
         return (self.measured_on or self.objective).score_products(self._hessian_theta, groups)
 
     def effective_parameters(self, groups: Int[np.ndarray, " N"] | None) -> float:
-        """tr(H⁻¹J), which takes the place of their number for a composite likelihood."""
+        """tr(H⁻¹J), which takes the place of the number of parameters in a composite likelihood."""
         trace = (self.curvature.covariance() * self._score_products(groups)).sum()
         return float(trace) * self.objective.weight_scale
 
     def covariance(
         self, kind: str, groups: Int[np.ndarray, " N"] | None
     ) -> Float[np.ndarray, "P P"]:
-        """Of the parameters, by the delta method."""
+        """The covariance of the parameters, by the delta method."""
         curvature = self.curvature
         is_outer = self.hessian is not None and self.hessian.stands_in
         if (kind == "bhhh" or not curvature.concave) and not is_outer:

@@ -7,54 +7,27 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Int, UInt32
 
 from jaxmnp.engine.block_likelihood import BlockLikelihood
 from jaxmnp.estimators.maximize import tolerances, trust_region
-from jaxmnp.estimators.maximize.evaluation import SETS, resolution, sum_scores
+from jaxmnp.estimators.maximize.evaluation import SETS, TracedEvaluation, resolution, sum_scores
 from jaxmnp.estimators.maximize.information import MEMORY, Information, newton_distance
 from jaxmnp.estimators.maximize.linearization import linearized
 from jaxmnp.estimators.maximize.trust_region import Proposal, Verdict
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.numerics.qmc import QMCDraws
 
-# The most for one replication. From the truth, about ten are usual.
+# The most evaluations for one replication. From the truth, about ten are usual.
 _EVALUATIONS = 200
-
-
-class TracedEvaluation(NamedTuple):
-    """As `Evaluation`; `meat` is that of the sandwich."""
-
-    theta: Float[Any, " T"]
-    value: Float[Array, ""]
-    gradients: Float[Array, "B T"]
-    outer: Float[Any, "T T"]
-    meat: Float[Array, "T T"]
-    effective_draws: Float[Array, ""]
-    resolution: Float[Array, ""]
-
-    @classmethod
-    def blank(cls, theta: Array) -> "TracedEvaluation":
-        """With which a loop begins, so that the likelihood is compiled only inside the loop."""
-        zero = jnp.zeros((), theta.dtype)
-        identity = jnp.eye(len(theta))
-        return cls(theta, zero, jnp.zeros((SETS, len(theta))), identity, identity, zero, zero)
-
-    @property
-    def gradient(self) -> Float[Any, " T"]:
-        return self.gradients.sum(axis=0)
-
-    @property
-    def finite(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self.value + self.gradient.sum() + self.outer.sum())
 
 
 class TracedObjective(eqx.Module):
     """The likelihood of θ, for choices that are yet to come.
 
     Attributes:
-        cases: As in `Packing`.
-        groups: Of each row, for a sandwich; None for the Hessian's standard errors.
+        cases: The case of each row's occasions, as in `Packing`.
+        groups: The group of each row, for a sandwich; None for the Hessian's standard errors.
     """
 
     parameterization: Parameterization
@@ -64,7 +37,7 @@ class TracedObjective(eqx.Module):
     groups: Int[Any, "blocks B"] | None
 
     def given(self, observed: Int[Array, "N *J"], salt: UInt32[Array, ""]) -> "TracedObjective":
-        """With these choices or rankings, and draws of its own."""
+        """The objective for these choices or rankings, with draws of its own."""
         likelihood = self.likelihood.with_observed(observed[self.cases])
         return replace(self, likelihood=likelihood).salted(salt)
 
@@ -76,7 +49,7 @@ class TracedObjective(eqx.Module):
         return replace(self, likelihood=likelihood)
 
     def evaluate(self, theta: Array, linear_from: Array | None = None) -> TracedEvaluation:
-        """Given `linear_from`, the scores take the values to be linear in θ, as they are there."""
+        """Given `linear_from`, the scores use the Jacobian of the values at that point."""
         values, chain, *_ = linearized(self.parameterization, theta)
         if linear_from is not None:
             chain = linearized(self.parameterization, linear_from).chain
@@ -111,7 +84,11 @@ class _Round(NamedTuple):
 
     @classmethod
     def before(cls, theta: Any, information: Information, evaluations: Any) -> "_Round":
-        blank = TracedEvaluation.blank(theta)
+        """A round with a blank evaluation, so that the likelihood is compiled only in the loop."""
+        zero = jnp.zeros((), theta.dtype)
+        gradients = jnp.zeros((SETS, len(theta)))
+        identity = jnp.eye(len(theta))
+        blank = TracedEvaluation(theta, zero, gradients, identity, identity, zero, zero)
         yes = jnp.array(True)
         verdict = Verdict(yes, trust_region.reach(theta), information)
         return cls(blank, blank, verdict, Proposal(0 * theta, blank.value), evaluations, ~yes, yes)
@@ -120,7 +97,7 @@ class _Round(NamedTuple):
 def maximize(
     objective: TracedObjective, theta: Array, is_large_sample: bool
 ) -> tuple[TracedEvaluation, TracedObjective]:
-    """Take rounds until one ends where its draws still serve. Also gives those draws."""
+    """Take rounds until one ends with its draws still valid. Return the end, and those draws."""
     engine = objective.likelihood.engine
     # A proposal, or an approximation's order, must suit the maximum and not only the truth.
     least_rounds = 2 if engine.adapts and (engine.centred or engine.dimension == 0) else 1
@@ -134,8 +111,8 @@ def maximize(
 
     def is_unfinished(state: tuple) -> Array:
         rounds, last, _ = state
-        has_left = ~trust_region.draws_hold(last.origin, last.at) & last.at.finite
-        return (rounds < least_rounds) | (has_left & (last.evaluations < _EVALUATIONS))
+        has_stale_draws = ~trust_region.draws_are_valid(last.origin, last.at) & last.at.finite
+        return (rounds < least_rounds) | (has_stale_draws & (last.evaluations < _EVALUATIONS))
 
     information = Information.blank(len(theta), MEMORY, is_large_sample)
     blocks = objective.likelihood.blocks
@@ -162,7 +139,7 @@ def _step(objective: TracedObjective, state: _Round) -> _Round:
     matrix = verdict.information.at(at)
     proposal = trust_region.proposed(objective.parameterization, origin, at, matrix, verdict.radius)
     is_far = newton_distance(at.gradient, matrix) > tolerances.TIGHT
-    may_go_on = trust_region.draws_hold(origin, at) & (evaluations < _EVALUATIONS)
+    may_go_on = trust_region.draws_are_valid(origin, at) & (evaluations < _EVALUATIONS)
     goes_on = is_far & proposal.can_gain & may_go_on
     return _Round(origin, at, verdict, proposal, evaluations + 1, jnp.array(True), goes_on)
 

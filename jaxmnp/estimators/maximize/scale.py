@@ -53,7 +53,7 @@ def _grows_only_in_money(problem: Problem) -> bool:
 def keeps_rising(
     problem: Problem, current: Visit, visited: Sequence[Visit], least_size: float
 ) -> bool:
-    """Whether the highest point so far is that large, and its last doubling gained little."""
+    """Whether the highest point so far has the `least_size`, and doubling it gained little."""
     reached = size(problem, current.theta)
     if reached < least_size or problem.separated.any() or _grows_only_in_money(problem):
         return False

@@ -24,7 +24,7 @@ _STALLED_STEPS = 3
 
 
 class Round(NamedTuple):
-    """Steps on one smooth objective. It is `finished` unless it left the draws' region."""
+    """Steps on one smooth objective. A round is `finished` if its draws are still valid."""
 
     start: Evaluation
     end: Evaluation
@@ -36,11 +36,11 @@ class Search:
     """An optimizer, its budget of iterations, and what it has seen from one start.
 
     Attributes:
-        optimizer: A user's, or None for the trust region.
+        optimizer: A user's optax optimizer, or None for the trust region.
         visited: The start and the end of each round, on validation draws.
-        sample: The sample, or subsample, on which those were visited.
-        unbounded: It stopped because the likelihood keeps rising with the scale.
-        deficit: How far it ended below a visited point, for lack of draws or iterations.
+        sample: The sample, or subsample, on which those points were visited.
+        unbounded: Whether the search stopped because the likelihood keeps rising with the scale.
+        deficit: How far the search ended below a visited point, for lack of draws or iterations.
         other_maxima: The names of sign flips that lead to local maxima that are about as high.
         cautions, facts: What latent classes add to the warnings, and to the summary.
     """
@@ -86,8 +86,11 @@ class Search:
         objective = objective.adapted(theta)
         last = self._begin(objective, theta)
         while True:
-            found = self.round(objective, theta, tolerance)
-            validation = self._validated(objective, found.end)
+            latest = self.round(objective, theta, tolerance)
+            if objective.dimension or objective.adapts:
+                validation = Validation.at(objective, latest.end.theta, objective.draws, self.rng)
+            else:
+                validation = Validation((objective, objective), (latest.end, latest.end))
             current = validation.visit
             higher = self._higher_than(validation)
             self.visited.append(current)
@@ -96,9 +99,9 @@ class Search:
                 objective.problem, current, self.visited, scale.LIMIT
             )
             may_raise = objective.dimension > 0 and objective.draws < most_draws
-            if self.stopped or (found.finished and not (higher and may_raise)):
-                return Optimum(objective, found.end, validation)
-            claimed = found.end.value - found.start.value
+            if self.stopped or (latest.finished and not (higher and may_raise)):
+                return Optimum(objective, latest.end, validation)
+            claimed = latest.end.value - latest.start.value
             misled = last is not None and current.value - last.value < claimed / 2
             objective = replace(validation.objective, points=objective.points)
             if may_raise and (higher or misled):
@@ -110,7 +113,7 @@ class Search:
                 self.information.restart()
 
     def round(self, objective: Objective, theta: Vector, tolerance: float) -> Round:
-        """Step until the maximum is within the tolerance, or the draws no longer serve."""
+        """Step until the maximum is within the tolerance, or the draws are no longer valid."""
         start = at = objective.evaluate(theta, outer=True)
         if not start.finite:
             raise ModelError(
@@ -133,12 +136,12 @@ class Search:
             values.append(at.value)
             if self._has_stalled(objective, values, at.theta):
                 break
-        return Round(start, at, trust_region.draws_hold(start, at))
+        return Round(start, at, trust_region.draws_are_valid(start, at))
 
     def _has_stalled(self, objective: Objective, values: list[float], theta: Vector) -> bool:
-        """At a singular Σ the simulated likelihood is all but kinked, and steps then chase noise.
+        """Whether the steps only chase noise, as at a singular Σ, where there are all but kinks.
 
-        A small sample can afford them.
+        A small sample can afford such steps.
         """
         if not self.information.is_large_sample or self.optimizer is not None:
             return False
@@ -154,25 +157,18 @@ class Search:
         """Validate the start, unless the search on this sample is already under way."""
         if self.sample is objective.problem:
             return None
-        self.sample = objective.problem
-        self.visited = []
+        self.move_to(objective.problem)
         if objective.dimension == 0:
             return None
-        self.visited.append(
-            Validation.at(objective, theta, objective.engine.least_draws // 2, self.rng).visit
-        )
-        return self.visited[0]
-
-    def _validated(self, objective: Objective, end: Evaluation) -> Validation:
-        if objective.dimension == 0 and not objective.adapts:
-            return Validation((objective, objective), (end, end))
-        return Validation.at(objective, end.theta, objective.draws, self.rng)
+        start = Validation.at(objective, theta, objective.engine.least_draws // 2, self.rng).visit
+        self.visited.append(start)
+        return start
 
     def _higher_than(self, validation: Validation) -> Visit | None:
         """A visited point that is clearly higher.
 
-        One that was seen on fewer draws is judged again on the current ones, unless it is clearly
-        lower, or so near that the last round has compared it.
+        A point that was seen on fewer draws is judged again on the current draws, unless it is
+        clearly lower, or so near that the last round has compared it.
         """
         current = validation.visit
         objective = validation.objective

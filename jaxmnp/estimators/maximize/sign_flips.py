@@ -13,7 +13,7 @@ from jaxmnp.numerics.qmc import WIDE_BATCH
 _GAIN = 0.2
 # A flip that loses less than this leads to another maximum that the data cannot rule out.
 _PLAUSIBLE_LOSS = 3.0
-# One that loses less than this is tried again once other flips have been made.
+# A flip that loses less than this is tried again once other flips have been made.
 _CLOSE_LOSS = 6.0
 # A flip shorter than this many standard errors stays at the same local maximum.
 _SAME = 1.5
@@ -26,7 +26,7 @@ _PASSES = 6
 def highest(
     search: Search, objectives: list[Objective], optimum: Optimum
 ) -> tuple[Optimum, dict[str, Vector]]:
-    """Move from one local maximum to higher ones, while there are any.
+    """Move from one local maximum to higher ones, while sign flips lead to any.
 
     Flips are screened on the first objective, which may be a subsample's, and close calls are
     checked again on the next.
@@ -43,8 +43,8 @@ def highest(
                 break
             objective = objective.redrawn(draws, search.rng).adapted(optimum.theta)
             first = objective.evaluate(optimum.theta, outer=True)
-            best, found = _try_each(objective, first, close_calls)
-            losses |= found
+            best, new_losses = _try_each(objective, first, close_calls)
+            losses |= new_losses
             if best is first:
                 break
             search.information.restart()
@@ -54,7 +54,7 @@ def highest(
 
 
 def misleading(other_maxima: dict[str, Vector], optimum: Optimum) -> list[str]:
-    """The names of those that the standard errors would rule out."""
+    """The names of the other maxima that the standard errors would rule out."""
     if not other_maxima:
         return []
     whitening = np.linalg.pinv(optimum.curvature.inverse_factor)
@@ -101,7 +101,6 @@ def _flips(objective: Objective, theta: Vector) -> dict[str, Vector]:
             change[part] = flipped - values[part]
             if not np.delete(change, free).any():
                 steps[name] = np.zeros(len(theta))
-                problem.parameterization.split(steps[name]).terms[:] = (change / transform.scale)[
-                    free
-                ]
+                in_theta = change / transform.scale
+                problem.parameterization.split(steps[name]).terms[:] = in_theta[free]
     return steps

@@ -56,8 +56,8 @@ def reach(theta: Vector) -> Any:
     return (0.5 * abs(theta)).max(initial=1.0)
 
 
-def draws_hold(origin: Point, at: Point) -> Any:
-    """Whether draws that were adapted at the origin still serve."""
+def draws_are_valid(origin: Point, at: Point) -> Any:
+    """Whether θ is still near where the draws were adapted, and the weights have not collapsed."""
     near = abs(at.theta - origin.theta).max(initial=0) < reach(origin.theta)
     return near & (at.effective_draws > _VALID_SHARE * origin.effective_draws)
 
@@ -105,7 +105,7 @@ def _interior_step(
         deflected = xp.where(blocked, deflected, best_step(rest, of_free, radius))
         left = _TO_BOUNDARY * parameterization.distance_to_limit(at.theta, deflected)
         deflected = xp.clip(deflected, -left, left)
-        gains = [_promised(at, information, each) for each in (shortened, deflected)]
+        gains = [_promised(at, information, option) for option in (shortened, deflected)]
         return xp.where(gains[1] > gains[0], deflected, shortened)
 
     return either(blocked.any(), shortened_or_deflected, lambda: step)
@@ -157,7 +157,7 @@ def _gain(at: Point, trial: Point) -> Any:
 def iterates(
     objective: Objective, at: Evaluation, information: Information
 ) -> Iterator[Evaluation]:
-    """Each accepted step, until none can gain or the draws no longer serve.
+    """Each accepted step, until none can gain or the draws are no longer valid.
 
     The `information` learns from each trial. In a large sample, steps are bent to save passes.
     """
@@ -179,5 +179,5 @@ def iterates(
         if is_accepted:
             at = trial
             yield at
-            if not draws_hold(origin, at):
+            if not draws_are_valid(origin, at):
                 return

@@ -29,7 +29,7 @@ class Visit(NamedTuple):
 
     @np.errstate(all="ignore")
     def margin(self, other: "Visit | None" = None) -> float:
-        """Two standard errors of the value, or of its difference from another's."""
+        """Two standard errors of the value, or of its difference from the `other` visit's."""
         return 2 * float(np.linalg.norm(self.errors - (0 if other is None else other.errors)))
 
 
@@ -44,7 +44,7 @@ class Validation:
     def at(
         cls, objective: Objective, theta: Vector, draws: int, rng: np.random.Generator
     ) -> "Validation":
-        """For a search on so many `draws`. Each replicate has twice as many, adapted to θ."""
+        """Validate θ for a search on `draws` draws. Each replicate has twice as many, adapted."""
         first = objective.redrawn(2 * draws, rng).adapted(theta)
         return cls.on((first, first.redrawn(2 * draws, rng)), theta)
 
@@ -131,7 +131,7 @@ def _pooled(replicates: dict[int, list[np.ndarray]]) -> tuple[np.ndarray, np.nda
     variances: Any = 0.0
     for draws, logs in replicates.items():
         share = precisions[draws] / whole
-        for each in logs:
-            pooled = np.logaddexp(pooled, each + np.log(share))
+        for replicate in logs:
+            pooled = np.logaddexp(pooled, replicate + np.log(share))
         variances += share**2 * len(logs) * np.var(logs, axis=0, ddof=1)
     return pooled, variances, share

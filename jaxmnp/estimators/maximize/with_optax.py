@@ -18,7 +18,7 @@ from jaxmnp.numerics.qmc import QMCDraws
 def iterates(
     optimizer: optax.GradientTransformation, objective: Objective, at: Evaluation
 ) -> Iterator[Evaluation]:
-    """Its steps on the mean negative log-likelihood as a function of θ, until one overflows."""
+    """The optimizer's steps in θ on the mean negative log-likelihood, until a step overflows."""
     total = objective.total_weight
     blocks = objective.adapted_scorer().traceable()
     loglik = jax.device_put((objective.problem.parameterization, blocks, objective.points))

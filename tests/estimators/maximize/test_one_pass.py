@@ -52,8 +52,8 @@ def over_seeds(built, theta, draws):
         one_pass.measured(built.redrawn(draws, rng), theta, np.eye(len(theta)), rng)
         for rng in np.random.default_rng(1).spawn(SEEDS)
     ]
-    matrices = np.array([each.matrix for each in found])
-    stated = np.mean([(each.noise**2).sum(axis=0) for each in found], axis=0)
+    matrices = np.array([matrix for matrix, _, _ in found])
+    stated = np.mean([(noise**2).sum(axis=0) for _, noise, _ in found], axis=0)
     return matrices.mean(axis=0), np.sqrt(np.mean(stated / matrices.var(axis=0, ddof=1)))
 
 

@@ -47,7 +47,7 @@ def test_a_step_is_the_best_within_its_radius(seed, radius):
     assert loss(step) == pytest.approx(best.fun, rel=0.02)
 
 
-def test_a_round_ends_where_its_draws_hold_no_longer(x64, trio_fit):
+def test_a_round_ends_where_its_draws_are_no_longer_valid(x64, trio_fit):
     objective = objective_at(exact.MODEL, trio_fit.data, {"x": 4})
     start, search = objective.problem.start, new_search(objective)
     found = search.round(objective, start, 0.01)
