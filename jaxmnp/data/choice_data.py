@@ -28,7 +28,7 @@ class ChoiceData:
 
     Make one with `read_long` or `read_wide`. Arrays follow the order of `cases` and `alternatives`.
 
-    It holds its own copy of the source, and `len(data)` counts the cases.
+    The data hold their own copy of the source, and `len(data)` counts the cases.
 
     Example:
         >>> len(data), data.alternatives
@@ -48,7 +48,11 @@ class ChoiceData:
     ) -> None:
         if not isinstance(variables, Variables):
             raise DataError("Make a ChoiceData with read_long() or read_wide().")
-        _check_choice_sets(variables)
+        if not variables.counts.all():
+            raise DataError(
+                f"No alternative is available in {variables.name_cases(variables.counts == 0)}. "
+                "Correct the columns given as available=, or remove those cases."
+            )
         if chosen is not None:
             _check_chosen(variables, chosen)
         panel = variables.roles.get("panel")
@@ -73,7 +77,7 @@ class ChoiceData:
     def chosen(self) -> Int[np.ndarray, " N"] | None:
         """The position in `alternatives` of each case's choice; None without choices.
 
-        In a ranking, it is one of the alternatives that are ranked first.
+        In a ranking, the choice is one of the alternatives that are ranked first.
         """
         return _read_only(self._chosen)
 
@@ -88,7 +92,7 @@ class ChoiceData:
 
     @property
     def counts(self) -> Int[np.ndarray, "N J"] | None:
-        """How many chose each alternative of each case; None without `count=`."""
+        """The number of people who chose each alternative of each case; None without `count=`."""
         return _read_only(self._counts)
 
     @property
@@ -100,7 +104,7 @@ class ChoiceData:
     def labels(self) -> pd.DataFrame:
         """The labels of each case's available alternatives, laid out like `predict`'s table.
 
-        They differ from `alternatives` where those are sampled, and only number a case's rows.
+        If alternatives are sampled, these are their ids, and `alternatives` only number the rows.
         """
         return pd.DataFrame(self._variables.cell_labels, self.cases, self.alternatives, copy=True)
 
@@ -149,7 +153,7 @@ class ChoiceData:
         """A numeric variable by case and alternative, with NaN where unavailable.
 
         Args:
-            name: That of a column, or of a `varying` variable of wide data.
+            name: The name of a column, or of a `varying` variable of wide data.
 
         Returns:
             An array of cases by alternatives.
@@ -200,9 +204,9 @@ class ChoiceData:
             [True, True, False, True]
         """
         variables = closed(self._variables, alternatives)
-        if self._counts is not None:
+        if self._counts is not None and (choosers := sizes(self)) is not None:
             # The counts go with the choices, so the weights must now say how large each case is.
-            variables = reweighted(variables, _choosers(self._counts, self._weights))
+            variables = reweighted(variables, choosers)
         return ChoiceData(variables, None)
 
     def with_choices(self, chosen: Int[np.ndarray, " N"] | pd.Series) -> "ChoiceData":
@@ -241,8 +245,8 @@ class ChoiceData:
 
         Args:
             ranks: An array of cases by alternatives, in which 1 is best. Equal numbers are ties,
-                and NaN is below all that are ranked. Those of unavailable alternatives are ignored.
-                A frame is matched by label, as in `with_values`.
+                and NaN is below all that are ranked. The ranks of unavailable alternatives are
+                ignored. A frame is matched by label, as in `with_values`.
 
         Returns:
             A new `ChoiceData`.
@@ -340,14 +344,6 @@ class ChoiceData:
         return f"<ChoiceData: {', '.join(facts)}>"
 
 
-def _check_choice_sets(variables: Variables) -> None:
-    if not variables.counts.all():
-        raise DataError(
-            f"No alternative is available in {variables.name_cases(variables.counts == 0)}. "
-            "Correct the columns given as available=, or remove those cases."
-        )
-
-
 def _check_chosen(variables: Variables, chosen: Int[np.ndarray, " N"]) -> None:
     unavailable = ~variables.available[np.arange(len(chosen)), chosen]
     if unavailable.any():
@@ -360,7 +356,7 @@ def _check_chosen(variables: Variables, chosen: Int[np.ndarray, " N"]) -> None:
 
 
 def variables_of(data: ChoiceData) -> Variables:
-    """The variables behind the data. They are for the package, and not for its users."""
+    """The variables behind the data, which are for the package and not for its users."""
     if not isinstance(data, ChoiceData):
         raise DataError(
             f"The data must come from read_long() or read_wide(), not be a {type(data).__name__}."
@@ -373,8 +369,8 @@ def respelled(data: ChoiceData, known: tuple[str, ...]) -> ChoiceData:
     variables = variables_of(data)
     if data.alternatives == known:
         return data
-    found = ((name, match(name, known)) for name in data.alternatives)
-    labels = tuple(name if position is None else known[position] for name, position in found)
+    matched = ((name, match(name, known)) for name in data.alternatives)
+    labels = tuple(name if position is None else known[position] for name, position in matched)
     if labels == data.alternatives or len(set(labels)) < len(labels):
         return data
     outside = data.outside and labels[data.alternatives.index(data.outside)]
@@ -382,7 +378,7 @@ def respelled(data: ChoiceData, known: tuple[str, ...]) -> ChoiceData:
 
 
 def with_variables(data: ChoiceData, variables: Variables) -> ChoiceData:
-    """The same choices, among alternatives that these variables describe."""
+    """The data's choices, among alternatives that these variables describe."""
     return ChoiceData(variables, data._chosen, data._counts, data._ranks)
 
 
@@ -392,7 +388,7 @@ def with_outcome(
     counts: Int[np.ndarray, "N J"] | None = None,
     ranks: Int[np.ndarray, "N J"] | None = None,
 ) -> ChoiceData:
-    """The same cases, with this outcome. The weights and panel are not read again."""
+    """The data's cases, with this outcome. The weights and panel are not read again."""
     if ranks is not None:
         chosen = first_ranked(ranks)
     if chosen is not None:
@@ -415,14 +411,7 @@ def sizes(data: ChoiceData) -> Float[np.ndarray, " N"] | None:
     """What each case counts for in a mean: its weight, times its number of choosers."""
     if data.counts is None:
         return data.weights
-    return _choosers(data.counts, data.weights)
-
-
-def _choosers(
-    counts: Int[np.ndarray, "N J"], weights: Float[np.ndarray, " N"] | None
-) -> Float[np.ndarray, " N"]:
-    """The weighted number of choosers in each case."""
-    return counts.sum(axis=1) * (1.0 if weights is None else weights)
+    return data.counts.sum(axis=1) * (1.0 if data.weights is None else data.weights)
 
 
 def _read_only(array: _Array) -> _Array:

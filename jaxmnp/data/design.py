@@ -34,7 +34,7 @@ class Layout(NamedTuple):
 
     @property
     def coefficient_count(self) -> int:
-        """K."""
+        """K, the number of coefficients."""
         of_case = self.case.size - self.case.shape[1]
         return self.generic.size + of_case + int((self.specific >= 0).sum())
 
@@ -54,7 +54,7 @@ class Design(NamedTuple):
     """The columns of the three parts. `generic` and `specific` are 0 where unavailable.
 
     Attributes:
-        chosen: It is -1 in data without choices, and in a ranking one of those ranked first.
+        chosen: The position of the choice, or of one that is ranked first; -1 without choices.
         ranks: In a ranking: 0 for the best, and 1 more for each step down. Tied alternatives have
             the same number, and unavailable ones -1.
         added: The case variables of each part of the model that has a formula of its own.
@@ -101,7 +101,7 @@ class Design(NamedTuple):
 
 
 def case_blocks(cases: int, width: int, cached: bool = True) -> Iterator[slice]:
-    """Blocks of cases that have `width` numbers each. `cached` ones fit a processor's cache."""
+    """Blocks of cases that have `width` numbers each. If `cached`, a block fits the cache."""
     step = max(1, _BLOCK_BYTES // (8 * max(width, 1)))
     if cached:
         step = min(step, _CACHED_CASES)
@@ -164,9 +164,9 @@ def _largest_magnitudes(columns: Float[np.ndarray, "N C"]) -> Float[np.ndarray, 
 def canonical_ranks(
     design: Design, panel: Int[np.ndarray, " N"] | None, key: np.ndarray, hosts: Hosts = ALONE
 ) -> Int[np.ndarray, " N"]:
-    """Each case's rank among the cases of all hosts, in an order that the rows' does not affect.
+    """Each case's rank among the cases of all hosts, which the order of the rows does not affect.
 
-    Cases are sorted by what they and their person's other cases contain. `key` is their
+    Cases are sorted by what they and their person's other cases contain. `key` is each case's
     `fingerprint`.
     """
     outcome: np.ndarray = design.chosen
@@ -188,7 +188,7 @@ def canonical_order(design: Design, panel: Int[np.ndarray, " N"] | None) -> Int[
 
 
 def _lexsort(keys: list[np.ndarray]) -> Int[np.ndarray, " N"]:
-    """Exactly `np.lexsort(keys)`. It sorts by the last key, and by the others only in its ties."""
+    """`np.lexsort(keys)`, made quicker by reading the other keys only where the last has ties."""
     order = np.argsort(keys[-1])
     values = keys[-1][order]
     rises = values[1:] > values[:-1]
@@ -206,5 +206,5 @@ def _inverse(permutation: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
 
 def differs_within(panel: Int[np.ndarray, " N"], values: np.ndarray) -> Bool[np.ndarray, " N"]:
     """The cases of the people whose values are not all the same."""
-    one = values[np.unique(panel, return_index=True)[1]]
-    return np.isin(panel, panel[values != one[panel]])
+    of_person = values[np.unique(panel, return_index=True)[1]]
+    return np.isin(panel, panel[values != of_person[panel]])

@@ -1,10 +1,13 @@
 """Rankings as arrays: 1 for the best, 1 more for each step down, and 0 where unavailable."""
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from scipy.special import gammaln
 
 from jaxmnp.data.alignment import aligned
+from jaxmnp.data.design import Design
 from jaxmnp.data.variables import Variables
 from jaxmnp.errors import DataError
 
@@ -56,3 +59,38 @@ def first_ranked(ranks: Int[np.ndarray, "N J"]) -> Int[np.ndarray, " N"]:
 def has_ties(ranks: Int[np.ndarray, "N J"]) -> bool:
     """Whether some case gives two alternatives the same rank."""
     return bool((ranks.max(axis=1) < (ranks > 0).sum(axis=1)).any())
+
+
+def log_equal_shares(
+    available: Bool[np.ndarray, "N J"], ranks: Int[np.ndarray, "N J"] | None
+) -> Float[np.ndarray, " N"]:
+    """Each ranking's log probability, or else each choice's, if all orders were equally likely."""
+    offered = available.sum(axis=1)
+    if ranks is None:
+        return -np.log(offered)
+    tied = [(ranks == rank).sum(axis=1) for rank in range(1, ranks.max() + 1)]
+    return gammaln(np.add(tied, 1)).sum(axis=0) - gammaln(offered + 1)
+
+
+def outcome_texts(
+    labels: np.ndarray, chosen: Int[np.ndarray, " N"] | None, ranks: Int[np.ndarray, "N J"] | None
+) -> np.ndarray:
+    """Each case's ranking, or else its choice, as a text that ignores the order of the labels."""
+    if ranks is None:
+        return labels[np.arange(len(labels)), chosen].astype(str)
+    pairs = (zip(*case, strict=True) for case in zip(ranks.tolist(), labels, strict=True))
+    return np.array([str(sorted(pair for pair in case if pair[0])) for case in pairs])
+
+
+def summary_remark(ranks: Int[np.ndarray, "N J"] | None) -> str:
+    """What follows the number of cases in a summary."""
+    return "" if ranks is None else "; each is a ranking"
+
+
+def joined(choices: Design, others: Design) -> Design:
+    """The cases of both designs. Beside rankings, a choice ranks a single alternative."""
+    if others.ranks is not None:
+        is_unchosen = np.arange(choices.available.shape[1]) != choices.chosen[:, None]
+        ranks = np.where(choices.available, is_unchosen, -1).astype(np.int32)
+        choices = choices._replace(ranks=ranks)
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), choices, others)

@@ -1,7 +1,7 @@
 """Data and encodings as plain values and arrays, for saving, and back.
 
-The keys that this module writes are part of the format of a saved fit. Each is spelled out here,
-and none is taken from the name of a field, so renaming a field does not change a file.
+The keys that this module writes are part of the format of a saved fit. Tests pin them, as
+well as the keys of `Variables.roles` and `Variables.layout`, which a file holds as they are.
 
 | record | key | value |
 | --- | --- | --- |
@@ -13,7 +13,7 @@ and none is taken from the name of a field, so renaming a field does not change 
 | | `outside`, `sampled` | the opt-out's label, and the column of sampled alternatives' ids |
 | | `decimal` | the decimal mark, and whether the user stated it |
 | | `value_labels` | the numbers behind Stata's value labels, by column |
-| | `roles` | the columns, by `_ROLE_KEYS` |
+| | `roles` | the columns, by `_SAVED_ROLES` |
 | | `layout` | the readers' arguments, by `_LAYOUT_KEYS` |
 | | `columns` | the values of each variable |
 | coding | `state` | what formulaic's transforms learned, by the text of the call |
@@ -22,7 +22,6 @@ and none is taken from the name of a field, so renaming a field does not change 
 | | `products` | for each column, its pairs of a factor's text and a key; see `Piece` |
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -36,25 +35,8 @@ from jaxmnp.data.formula.parse import Added, Formula
 from jaxmnp.data.labels import label
 from jaxmnp.data.variables import Variables
 
-# The key in a file, for each key of `Variables.roles` that is saved.
-_ROLE_KEYS = {"alternative": "alternative", "panel": "panel", "weight": "weight"}
-# The key in a file, for each key of `Variables.layout`.
-_LAYOUT_KEYS = {
-    "case": "case",
-    "alternative": "alternative",
-    "available": "available",
-    "weight": "weight",
-    "varying": "varying",
-}
-
-
-def _with_file_keys(values: Mapping[str, Any], keys: dict[str, str]) -> dict[str, Any]:
-    return {keys[name]: value for name, value in values.items()}
-
-
-def _with_field_keys(stored: Mapping[str, Any], keys: dict[str, str]) -> dict[str, Any]:
-    names = {key: name for name, key in keys.items()}
-    return {names[key]: value for key, value in stored.items()}
+_SAVED_ROLES = ("alternative", "panel", "weight")
+_LAYOUT_KEYS = ("case", "alternative", "available", "weight", "varying")
 
 
 def layout_of(data: ChoiceData) -> dict[str, Any]:
@@ -63,7 +45,7 @@ def layout_of(data: ChoiceData) -> dict[str, Any]:
 
 
 def store_values(values: pd.Series | pd.Index) -> Any:
-    """Numbers and times as an array; anything else as codes into its labels."""
+    """Numbers and times as an array; any other values as codes into their labels."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufMm":
         return values.to_numpy()
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
@@ -72,10 +54,10 @@ def store_values(values: pd.Series | pd.Index) -> Any:
         distinct = values.array.categories
     else:
         codes, distinct = pd.factorize(values)
-    kept = [
+    labels = [
         x if isinstance(x, str | bool | int | float | np.number) else label(x) for x in distinct
     ]
-    return {"codes": codes.astype(np.int32), "labels": kept, "categorical": categorical}
+    return {"codes": codes.astype(np.int32), "labels": labels, "categorical": categorical}
 
 
 def restore_values(stored: Any) -> Any:
@@ -101,7 +83,7 @@ def store_data(data: ChoiceData, names: list[str]) -> dict[str, Any]:
     Each variable has one cell for each available alternative of each case.
     """
     variables = variables_of(data)
-    roles = {role: name for role, name in variables.roles.items() if role in _ROLE_KEYS}
+    roles = {role: name for role, name in variables.roles.items() if role in _SAVED_ROLES}
     sampled = [] if variables.sampled is None else [variables.sampled]
     names = list(dict.fromkeys([*names, *roles.values(), *sampled]))
     layout = layout_of(data)
@@ -118,8 +100,8 @@ def store_data(data: ChoiceData, names: list[str]) -> dict[str, Any]:
         "sampled": variables.sampled,
         "decimal": (table.decimal, table.stated),
         "value_labels": {name: x for name in names if (x := dict(variables.column(name).coded))},
-        "roles": _with_file_keys(roles, _ROLE_KEYS),
-        "layout": _with_file_keys(layout, _LAYOUT_KEYS),
+        "roles": roles,
+        "layout": layout,
         "columns": {name: store_values(variables.column(name).natural()) for name in names},
     }
     if data.ranks is not None:
@@ -130,7 +112,7 @@ def store_data(data: ChoiceData, names: list[str]) -> dict[str, Any]:
 def restore_data(stored: dict[str, Any]) -> ChoiceData:
     """The data of `store_data`, as a long table with a row for each available alternative."""
     available = stored["available"]
-    roles = _with_field_keys(stored["roles"], _ROLE_KEYS)
+    roles = stored["roles"]
     columns = {name: pd.Series(restore_values(x)) for name, x in stored["columns"].items()}
     decimal, stated = stored.get("decimal", (".", False))
     table = Table(
@@ -141,10 +123,12 @@ def restore_data(stored: dict[str, Any]) -> ChoiceData:
         value_labels=stored.get("value_labels", {}),
     )
     cases = restore_index(stored["cases"])
-    if stored.get("layout"):
-        layout = _with_field_keys(stored["layout"], _LAYOUT_KEYS)
-    else:  # the earliest files have none
-        layout = _layout_from_roles(roles, cases)
+    layout = stored.get("layout")
+    if not layout:  # the earliest files have none
+        layout = {role: name for role, name in roles.items() if role != "panel"}
+        layout |= {"case": cases.name} if "alternative" in roles else {"varying": {}}
+    if roles.keys() - _SAVED_ROLES or layout.keys() - _LAYOUT_KEYS:
+        raise ValueError("its data have a column in an unknown role")
     variables = Variables(
         table=table,
         rows=np.where(available, np.cumsum(available).reshape(available.shape) - 1, -1),
@@ -161,22 +145,17 @@ def restore_data(stored: dict[str, Any]) -> ChoiceData:
     return ChoiceData(variables, stored["chosen"], stored.get("counts"), stored.get("ranks"))
 
 
-def _layout_from_roles(roles: dict[str, str], cases: pd.Index) -> dict[str, Any]:
-    layout = {role: name for role, name in roles.items() if role != "panel"}
-    return layout | ({"case": cases.name} if "alternative" in roles else {"varying": {}})
-
-
 def _source_columns(variables: Variables) -> dict[str, pd.Series]:
     """Recover the unsaved columns of wide data from the variables that were made from them."""
-    found: dict[str, pd.Series] = {}
+    recovered: dict[str, pd.Series] = {}
     for name, sources in variables.feeds.items():
         cells = variables.table.columns[name]
-        for source in set(sources.values()) - {*variables.names, *found}:
-            # Where its alternative is unavailable, any of the variable's values will do.
+        for source in set(sources.values()) - {*variables.names, *recovered}:
+            # Where the source's alternative is unavailable, any of the variable's values will do.
             rows = variables.rows[:, variables.fed_by(source, sources)].max(axis=1)
             rows = np.where(rows < 0, rows.max(), rows).repeat(variables.counts)
-            found[source] = cells.take(rows).reset_index(drop=True)
-    return found
+            recovered[source] = cells.take(rows).reset_index(drop=True)
+    return recovered
 
 
 def store_encoding(encoding: Encoding) -> list[dict[str, Any]]:
@@ -186,9 +165,7 @@ def store_encoding(encoding: Encoding) -> list[dict[str, Any]]:
             "state": coding.state,
             "levels": coding.levels,
             "names": coding.names,
-            "products": tuple(
-                tuple((piece.factor, piece.key) for piece in pieces) for pieces in coding.products
-            ),
+            "products": tuple(tuple(map(tuple, pieces)) for pieces in coding.products),
         }
         for coding in encoding.codings
     ]
@@ -201,14 +178,11 @@ def restore_encoding(
     base: int,
     added: tuple[Added, ...] = (),
 ) -> Encoding:
-    """The encoding of `store_encoding`. Its formula is parsed again, so a file can run no code."""
+    """The encoding of `store_encoding`. The formula is parsed again, so a file can run no code."""
     formula = Formula(text, added)
     codings = []
     for part, (terms, learned) in enumerate(zip(formula.parts, stored, strict=True)):
-        products = tuple(
-            tuple(Piece(factor=factor, key=key) for factor, key in pieces)
-            for pieces in learned["products"]
-        )
+        products = tuple(tuple(map(Piece._make, pieces)) for pieces in learned["products"])
         coding = Coding(
             factors=tuple(factors_of(terms).values()),
             per_case=formula.is_per_case(part),

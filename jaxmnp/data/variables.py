@@ -7,7 +7,7 @@ unavailable alternative holds gets past this module.
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,13 +21,6 @@ from jaxmnp.errors import DataError, listing
 
 # For each variable of wide data, the column that it is made from, by alternative.
 Feeds = Mapping[str, Mapping[str, str]]
-
-
-class LabelCodes(NamedTuple):
-    """Each cell's position among the labels. An unavailable sampled alternative has -1."""
-
-    codes: Int[np.ndarray, "N J"]
-    labels: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,14 +89,14 @@ class Variables:
         return ids
 
     @cached_property
-    def label_codes(self) -> LabelCodes:
-        """The different labels of the alternatives, and which one each cell has."""
+    def label_codes(self) -> tuple[Int[np.ndarray, "N J"], tuple[str, ...]]:
+        """Each cell's position among the distinct labels (-1 if it has none), and those labels."""
         shape = self.available.shape
         if self.sampled is None:
             codes = np.broadcast_to(np.arange(len(self.alternatives)), shape)
-            return LabelCodes(codes, self.alternatives)
+            return codes, self.alternatives
         codes, labels = pd.factorize(self.cell_labels.ravel())
-        return LabelCodes(codes.reshape(shape), tuple(labels))
+        return codes.reshape(shape), tuple(labels)
 
     @cached_property
     def counts(self) -> Int[np.ndarray, " N"]:
@@ -121,14 +114,14 @@ class Variables:
         return list(dict.fromkeys([*self.table.columns, *self.varying, *self.changed]))
 
     def name_cases(self, bad: Bool[np.ndarray, " N"]) -> str:
-        """The first ids of the marked cases."""
+        """The ids of the first few marked cases, for a message."""
         first_rows = self.rows[bad].min(
             axis=1, initial=len(self.table.index), where=self.rows[bad] >= 0
         )
         return some("case", self.cases[bad]) + self.table.at_line(first_rows)
 
     def name_cells(self, bad: Bool[np.ndarray, " cells"]) -> str:
-        """The first ids of the cases of the marked cells."""
+        """The ids of the first few cases with a marked cell, for a message."""
         cases = np.unique(np.nonzero(self.available)[0][bad])
         return some("case", self.cases[cases]) + self.table.at_line(self.rows[self.available][bad])
 
@@ -155,7 +148,7 @@ class Variables:
     def plain_grid(self, name: object, role: str) -> Float[np.ndarray, "N J"] | None:
         """A shortcut to `grid`, for a wide variable of a large text file; or else None.
 
-        If all its cells are plain numbers, each column can be read without interleaving the text.
+        If all the cells are plain numbers, each column can be read without interleaving the text.
         """
         name = self.find(name, role)
         if name not in self.varying or name in self.changed or not self.table.from_file:
@@ -181,10 +174,10 @@ class Variables:
         return bool((cells == cells[self.starts.repeat(self.counts)]).all())
 
     def by_case(self, name: str) -> Shaped[np.ndarray, " N"]:
-        """The first value of each case, or None if it has no cell."""
-        found = np.full(len(self.cases), None)
-        found[self.counts > 0] = self._comparable(name)[self.starts[self.counts > 0]]
-        return found
+        """A variable's first value in each case, or None for a case without cells."""
+        first_values = np.full(len(self.cases), None)
+        first_values[self.counts > 0] = self._comparable(name)[self.starts[self.counts > 0]]
+        return first_values
 
     def _comparable(self, name: str) -> Shaped[np.ndarray, " cells"]:
         """A variable as numbers if it can be, and otherwise as labels."""
@@ -198,29 +191,27 @@ class Variables:
         """The cells of a variable."""
         name = self.find(name, role)
         title = f"Column {name!r}"
+        sources = self.varying.get(name, (name,))
         if name in self.changed:
             values = pd.Series(self.changed[name][self.available])
-            levels = self._stated_levels(name)
+            levels = self._stated_levels(sources)
+            is_coded = any(source in self.table.value_labels for source in sources)
             # After a change by arithmetic, a column with value labels holds their numbers.
-            if levels is not None and (values.dtype.kind == "O" or not self._is_coded(name)):
+            if levels is not None and (values.dtype.kind == "O" or not is_coded):
                 values = _as_categorical(values, levels)
         elif name == self.roles.get("alternative"):
             codes = np.nonzero(self.available)[1]
             values = pd.Series(pd.Categorical.from_codes(codes, list(self.alternatives)))
         elif name in self.varying:
-            sources = [repr(part) for part in self.varying[name] if isinstance(part, str)]
-            title = f"Variable {name!r} (columns {listing(sources, 12)})"
-            values = self._stack(self.varying[name])
+            columns = [repr(source) for source in sources if isinstance(source, str)]
+            title = f"Variable {name!r} (columns {listing(columns, 12)})"
+            values = self._stack(sources)
         else:
             values = _take(self.table.columns[name], self.rows[self.available])
-        return self.table.cells(title, values, self.name_cells, self.varying.get(name, [name]))
+        return self.table.cells(title, values, self.name_cells, sources)
 
-    def _is_coded(self, name: str) -> bool:
-        return any(source in self.table.value_labels for source in self.varying.get(name, [name]))
-
-    def _stated_levels(self, name: str) -> list[object] | None:
-        """The levels of a variable that was read as categorical. It stays so after a change."""
-        sources = self.varying.get(name, [name])
+    def _stated_levels(self, sources: tuple[str | float, ...]) -> list[object] | None:
+        """The levels of a variable whose `sources` were read as categorical, kept in a change."""
         dtypes = [self.table.columns[str(x)].dtype for x in sources if x in self.table.columns]
         if not dtypes or not all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes):
             return None
@@ -291,7 +282,7 @@ def _as_categorical(values: pd.Series, levels: list[object]) -> pd.Series:
 
 
 def _take(values: pd.Series, rows: Int[np.ndarray, " n"]) -> pd.Series:
-    """These rows of a column. Sorted data ask for all of them in order, which needs no copy."""
+    """These rows of a column. Sorted data ask for all rows in order, which needs no copy."""
     if len(rows) == len(values) and (rows[1:] > rows[:-1]).all():
         return values
     # Stating the type stops pandas from scanning text to infer one.

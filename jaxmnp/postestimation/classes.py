@@ -1,6 +1,6 @@
-"""Latent classes after a fit: their shares, and who is in which."""
+"""Latent classes after a fit: their shares, who is in which, and their values in money."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,21 +8,24 @@ from jaxtyping import Array, Float
 from scipy.special import softmax
 
 from jaxmnp import validation
-from jaxmnp.data import ChoiceData, canonical_order
+from jaxmnp.data import ChoiceData
 from jaxmnp.engine.base import Shared
 from jaxmnp.engine.classes import ClassEngine
-from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.packing import Block
-from jaxmnp.errors import ModelError
+from jaxmnp.errors import ModelError, warn
 from jaxmnp.models.parts import class_labels
 from jaxmnp.models.parts.classes import class_label
 from jaxmnp.numerics.devices import computing
 from jaxmnp.postestimation import precision
 from jaxmnp.postestimation.fitted import FittedModel
+from jaxmnp.postestimation.held_out import adapted_evaluator
+from jaxmnp.postestimation.ratios import over_people
 from jaxmnp.runtime.chunks import gather_blocks
 
 # Draws for each person and class, where the probability of their choices is simulated.
 _DRAWS = 4096
+# A share within this many standard errors of one half may be on either side of one half.
+_NEAR_HALF = 3
 
 
 def labels(fit: FittedModel) -> pd.Index:
@@ -34,8 +37,10 @@ def labels(fit: FittedModel) -> pd.Index:
 def share_function(
     fit: FittedModel, data: ChoiceData | None = None
 ) -> Callable[[Float[np.ndarray, "S P"]], Float[np.ndarray, "S C"]]:
-    """From rows of parameters, to the share of the data's people who are in each class."""
+    """A function from rows of parameters to the share of the data's people in each class."""
     specification = fit.specification
+    if not specification.has_classes:
+        return lambda rows: np.ones((len(rows), 1))
     data, design = fit.encode(data)
     if data.panel is not None and data.counts is not None:
         # These counts are of one person's choices, and not of people.
@@ -45,8 +50,8 @@ def share_function(
     weights = class_labels.person_weights(design, data.panel)
 
     def shares(rows: np.ndarray) -> np.ndarray:
-        each = (specification.prior_probabilities(row, design) for row in rows)
-        return np.array([weights @ priors for priors in each]) / weights.sum()
+        by_row = (specification.prior_probabilities(row, design) for row in rows)
+        return np.array([weights @ priors for priors in by_row]) / weights.sum()
 
     return shares
 
@@ -72,21 +77,115 @@ def _log_joint(shared: Shared, block: Block) -> Float[Array, "B C"]:
 
 
 def class_probabilities(fit: FittedModel, data: ChoiceData | None) -> pd.DataFrame:
-    """By Bayes's rule, at the estimate."""
+    """Each person's probability of each class given their choices, at the estimate."""
     columns = labels(fit)
     fit = fit.with_alternatives_of(data)
     data, design = fit.encode_choices(data)
     specification = fit.specification
     person_of_case, people = specification.decision_makers(data)
     panel = person_of_case if specification.has_person_terms(data) else None
-    order = canonical_order(design, panel)
-    evaluator = Evaluator.build(
-        specification, fit.encoding.layout, design, order=order, panel=panel
-    )
-    values = specification.values(fit.params)
+    rng = validation.generator(0, "classes")
+    evaluator, shared = adapted_evaluator(fit, design, panel, _DRAWS, rng)
     with computing():
-        points = evaluator.points(_DRAWS, validation.generator(0, "classes"))
-        blocks = evaluator.adapted(values, points).blocks
-        logs = gather_blocks(_log_joint, evaluator.shared(values, points), blocks)
+        logs = gather_blocks(_log_joint, shared, evaluator.blocks)
     by_person = logs[evaluator.packing.is_first][np.argsort(person_of_case[evaluator.first_cases])]
     return pd.DataFrame(softmax(by_person, axis=1), people, columns)
+
+
+def count_cautions(small: FittedModel, large: FittedModel) -> list[str]:
+    """A warning for a likelihood-ratio test between different numbers of classes."""
+    if small.specification.class_count == large.specification.class_count:
+        return []
+    return [
+        "The chi-squared distribution does not hold for a test of the number of classes, since an "
+        "empty class has no coefficients to estimate. Compare `bic`, or log_likelihood() on "
+        "held-out people."
+    ]
+
+
+def refuse_fieller(fit: FittedModel) -> None:
+    if fit.specification.has_classes:
+        raise ModelError(
+            "Fieller's interval is for one ratio, and this is a mean over latent classes. Use "
+            "interval='krinsky-robb'."
+        )
+
+
+def interval_for_weak_cost(fit: FittedModel) -> str:
+    """The interval to advise. A mean over latent classes has no interval of Fieller's."""
+    return "fieller" if fit.model.classes is None else "krinsky-robb"
+
+
+def check_each(fit: FittedModel, check: Callable[[FittedModel], None]) -> None:
+    """Apply the check to each class, and name the class in a refusal."""
+    for position, of_class in enumerate(fit.by_class):
+        try:
+            check(of_class)
+        except ModelError as error:
+            if not fit.specification.has_classes:
+                raise
+            raise ModelError(
+                f"In {class_label(position)}: {error} Sharing that coefficient between the classes "
+                "may help."
+            ) from None
+
+
+def table_by_class(fit: FittedModel, table: Callable[[FittedModel], pd.DataFrame]) -> pd.DataFrame:
+    """Each class's table. A class that is refused gets NaN, so that the others can be seen."""
+    index = labels(fit)
+    tables = {}
+    refusals = {}
+    for label, of_class in zip(index, fit.by_class, strict=True):
+        try:
+            tables[label] = table(of_class)
+        except ModelError as error:
+            refusals[label] = error
+    if not tables:
+        raise refusals[index[0]]
+    warn(*(f"In {label}: {error}" for label, error in refusals.items()))
+    blank = next(iter(tables.values())) * np.nan
+    return pd.concat({label: tables.get(label, blank) for label in index}, names=[index.name])
+
+
+def named_class(
+    fit: FittedModel, attributes: str | Sequence[str] | None, cost: str
+) -> tuple[FittedModel, list[str] | None, str] | None:
+    """If names such as class2.time are given: that class, and the attributes and cost within it."""
+    if not fit.specification.has_classes:
+        return None
+    given = [] if attributes is None else validation.one_or_several("attributes=", attributes)
+    by_label = dict(zip(labels(fit), fit.by_class, strict=True))
+    named = set()
+    plain = []
+    for name in map(str, [cost, *given]):
+        label, _, rest = name.partition(".")
+        if label in by_label:
+            named.add(label)
+        plain.append(rest if label in by_label else name)
+    if len(named) > 1:
+        raise ModelError("These names are of several classes. Use plain names, and by_class=True.")
+    return (by_label[named.pop()], plain[1:] or None, plain[0]) if named else None
+
+
+def warn_of_jumping_medians(fit: FittedModel, pairs: list[tuple[int, int]]) -> None:
+    """Warn of each pair's median ratio that would pass to another class if the shares moved."""
+    if fit.specification.class_count == 1:
+        return
+    one = fit.specification.one_class
+    by_class = fit.params[fit.specification.class_positions]
+    shares = share_function(fit)
+    for pair in pairs:
+        medians = over_people(one, pair, by_class, median=True, linear=False)
+        # For each gap between the classes' values, which classes lie below it.
+        below = medians[:, None] < np.unique(medians)[1:]
+        if not below.size:
+            continue
+        share_below = precision.evaluate(fit, lambda rows, below=below: shares(rows) @ below)  # type: ignore[misc]
+        table = share_below.table(pd.RangeIndex(below.shape[1]), alpha=0.05)
+        if ((table["estimate"] - 0.5).abs() < _NEAR_HALF * table["bse"]).any():
+            name = one.coefficients[pair[0]]
+            warn(
+                f"About half of the people are in the classes that value {name!r} least, so its "
+                "median could jump to another class's value, which the standard error leaves out. "
+                "Use interval='krinsky-robb', or by_class=True."
+            )

@@ -4,20 +4,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy.special import gammaln
 
 from jaxmnp.data import ChoiceData
 from jaxmnp.data.choice_data import sizes
+from jaxmnp.data.ranks import log_equal_shares
 from jaxmnp.postestimation.inference import ROBUST
 
-# Among the facts of a fit whose standard errors call for the Hessian, but do not have it. Saved
-# fits hold the label, so it must stay as it is.
+# The fact that a fit records if its standard errors call for the Hessian, but do not have it. Saved
+# fits hold the label, so the label must not change.
 STAND_IN = ("Hessian", "BHHH's matrix stands in, so the standard errors may be too small")
 
 
 class Totals(NamedTuple):
-    """Sums over the data. Each adds up across hosts.
+    """Sums over the data. Each sum adds up across hosts.
 
     Attributes:
         counted: The number of choices that have a positive weight.
@@ -40,25 +39,17 @@ class Totals(NamedTuple):
         return cls(
             counted=float(counted.sum()),
             weight=float(weights.sum()),
-            llnull=float(weights @ _log_equal_shares(data)),
+            llnull=float(weights @ log_equal_shares(data.available, data.ranks)),
             people=0.0 if data.panel is None else float(data.panel.max() + 1),
         )
 
 
-def _log_equal_shares(data: ChoiceData) -> Float[np.ndarray, " N"]:
-    offered = data.available.sum(axis=1)
-    if data.ranks is None:
-        return -np.log(offered)
-    tied = [(data.ranks == rank).sum(axis=1) for rank in range(1, data.ranks.max() + 1)]
-    return gammaln(np.add(tied, 1)).sum(axis=0) - gammaln(offered + 1)
-
-
 @dataclass(frozen=True)
 class Details:
-    """How a fit was made. `results.storage` has the keys under which a file stores these fields.
+    """How a fit was made. A saved fit holds every field but `kind`, under the field's name.
 
     Attributes:
-        kind: "likelihood", "macml", "mcem" or "gibbs". Logic reads this, and never `method`.
+        kind: "likelihood", "macml", "mcem" or "gibbs". Code tests `kind`, and never `method`.
         method: The method's title, for display.
         simulator: The simulator's description, for display.
         boundary: For each parameter that ended on a boundary, a label such as "at zero".

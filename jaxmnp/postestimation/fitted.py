@@ -18,7 +18,7 @@ from jaxmnp.postestimation.details import Details, Totals
 from jaxmnp.postestimation.other_data import check_markets
 from jaxmnp.postestimation.utility_products import check_new_alternatives
 
-# An index by person and name, and a row of draws of those effects for each kept sweep.
+# An index by person and name, and a row of draws of people's effects for each kept sweep.
 PersonDraws = tuple[pd.MultiIndex, Float[np.ndarray, "draw rows"]]
 
 
@@ -46,7 +46,7 @@ class PosteriorSample:
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """A model, its data and its estimates. `Result` wraps one, and documents the fields it shows.
+    """A model, its data and its estimates. `Result` documents the fields that users see.
 
     Attributes:
         encoding: Turns any data into the columns that the model was fitted on.
@@ -145,7 +145,7 @@ class FittedModel:
             return covariance / np.outer(deviations, deviations)
 
     def named(self, values: np.ndarray) -> pd.Series:
-        """A copy of a vector with one value for each parameter, labelled by their names."""
+        """A copy of a vector with one value for each parameter, labelled by name."""
         return pd.Series(values, index=self.specification.names, copy=True)
 
     def status(self, name: str) -> str:
@@ -157,23 +157,19 @@ class FittedModel:
             return "not identified"
         return self.details.boundary.get(name, "")
 
-    def of_class(self, position: int) -> "FittedModel":
-        """One latent class's parameters, as a model without classes."""
-        own = self.specification.class_positions[position]
-        return replace(
-            self,
-            specification=self.specification.one_class,
-            params=self.params[own],
-            covariance=self.covariance[np.ix_(own, own)],
-            fixed=self.fixed[own],
-        )
-
     @property
     def by_class(self) -> list["FittedModel"]:
-        """Each of those; without classes, the fit alone."""
-        if not self.specification.has_classes:
-            return [self]
-        return [self.of_class(c) for c in range(self.specification.class_count)]
+        """Each latent class as a model without classes. A fit without classes has one."""
+        return [
+            replace(
+                self,
+                specification=self.specification.one_class,
+                params=self.params[positions],
+                covariance=self.covariance[np.ix_(positions, positions)],
+                fixed=self.fixed[positions],
+            )
+            for positions in self.specification.class_positions
+        ]
 
     def predictive_rows(self, most: int) -> Float[np.ndarray, "S P"]:
         """The parameters that predictions average over: the estimate, or evenly spaced draws."""
@@ -184,7 +180,7 @@ class FittedModel:
         return draws[((np.arange(count) + 0.5) * len(draws) / count).astype(int)]
 
     def encode(self, data: ChoiceData | None) -> tuple[ChoiceData, Design]:
-        """The data, by default those of the fit, and their design."""
+        """The data, by default the data of the fit, and their design."""
         if data is None:
             data = self.data
         design = self.encoding.encode(data)
@@ -192,18 +188,16 @@ class FittedModel:
         return data, design
 
     def encode_choices(self, data: ChoiceData | None) -> tuple[ChoiceData, Design]:
-        """As `encode`, for data that must have choices. Counts become one choice to a case."""
-        if data is None:
-            data = self.data
-        data, design = self.encode(as_choices(data).data)
+        """Data that must have choices, and their design. Counts become one choice to a case."""
+        data, design = self.encode(as_choices(self.data if data is None else data).data)
         if data.chosen is None:
             raise DataError("These data have no choices. Read them with choice=.")
         return data, design
 
     def with_alternatives_of(self, *data_sets: ChoiceData | None) -> "FittedModel":
-        """The same fit, extended to any new alternatives that the data have.
+        """The fit, extended to any new alternatives that the data have.
 
-        Every question about other data begins here, so their alternatives are checked here too.
+        Every question about other data begins here, so the alternatives are checked here too.
         """
         given = [data for data in data_sets if data is not None and data is not self.data]
         if any(variables_of(data).sampled is not None for data in given):

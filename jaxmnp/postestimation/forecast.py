@@ -2,9 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -13,6 +11,7 @@ from scipy.special import softmax
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Design
 from jaxmnp.data.alignment import locate
+from jaxmnp.data.ranks import joined
 from jaxmnp.errors import DataError, warn
 from jaxmnp.models.terms.distributions import DISTRIBUTIONS
 from jaxmnp.numerics.devices import computing
@@ -26,21 +25,8 @@ from jaxmnp.simulators.base import ProbabilityMethod
 
 # Cells of the design in memory at a time, with a person's past repeated for each new choice.
 _CELLS_AT_A_TIME = 2**23
-# A posterior's rows share out the draws, but each gets at least one part in so many.
+# A posterior's rows share out the draws, but in no more than this number of parts.
 _MOST_SHARES = 16
-
-
-class _Past(NamedTuple):
-    """People's earlier choices.
-
-    Attributes:
-        panel: The person who made each earlier choice.
-        person_of_case: That person's number for each new case; -1 for a newcomer.
-    """
-
-    design: Design
-    panel: Int[np.ndarray, " n"]
-    person_of_case: Int[np.ndarray, " N"]
 
 
 def utilities(fit: FittedModel, data: ChoiceData | None) -> pd.DataFrame:
@@ -67,7 +53,7 @@ def utilities(fit: FittedModel, data: ChoiceData | None) -> pd.DataFrame:
 
 
 def _mean_coefficients(fit: FittedModel) -> Float[np.ndarray, " K+1"]:
-    """Those that give the mean utility, in a model of one class. A random scale has a mean of 1."""
+    """The coefficients that give one class's mean utility. A random scale has a mean of 1."""
     specification = fit.specification
     means = specification.values(fit.params).coefficients
     rows = fit.predictive_rows(DRAWS)
@@ -104,8 +90,8 @@ def predict(
         person_of_case = _match_people(data, given)
         if fit.specification.remembers_people:
             assert given.panel is not None
-            past = _Past(past_design, given.panel, person_of_case)
-            compute = partial(_given_past, predictor, design, past, rows)
+            past = (past_design, given.panel)
+            compute = partial(_given_past, predictor, design, person_of_case, past, rows)
             choices_per_person = len(given) / (given.panel.max() + 1)
             cells = int(design.available.sum() * (1 + choices_per_person))
 
@@ -142,19 +128,22 @@ def _match_people(data: ChoiceData, given: ChoiceData) -> Int[np.ndarray, " N"]:
 def _given_past(
     predictor: Predictor,
     design: Design,
-    past: _Past,
+    person_of_case: Int[np.ndarray, " N"],
+    past: tuple[Design, Int[np.ndarray, " n"]],
     rows: Float[np.ndarray, "S P"],
     draws: int,
     draw_set: int,
 ) -> Float[np.ndarray, "N J"]:
     """P(j | past) is in proportion to the probability of the past choices followed by j.
 
-    So there is one sequence of choices for each available alternative of each new case.
+    So there is one sequence of choices for each available alternative of each new case. `past`
+    has the earlier choices and the person who made each; `person_of_case` numbers people alike.
     """
+    past_design, past_panel = past
     # The last length is a newcomer's, whose number is -1.
-    lengths = np.append(np.bincount(past.panel), 0)
+    lengths = np.append(np.bincount(past_panel), 0)
     starts = np.cumsum(lengths) - lengths
-    by_person = np.argsort(past.panel, kind="stable")
+    by_person = np.argsort(past_panel, kind="stable")
     all_cases, all_choices = np.nonzero(design.available)
     logs = np.full((len(rows), *design.available.shape), -np.inf)
     rng = validation.generator(predictor.seed, f"given {draw_set}")
@@ -163,25 +152,17 @@ def _given_past(
     for first in range(0, len(all_cases), chunk):
         cases = all_cases[first : first + chunk]
         choices = all_choices[first : first + chunk]
-        people = past.person_of_case[cases]
+        people = person_of_case[cases]
         counts = lengths[people]
         # For each copy of an earlier choice: its sequence, its position there, and its source.
         sequence = np.arange(len(cases)).repeat(counts)
         position = np.arange(len(sequence)) - (np.cumsum(counts) - counts)[sequence]
         source = by_person[starts[people][sequence] + position]
-        joined = _joined(as_if_chosen(design, cases, choices), past.design.take(source))
+        sequences = joined(as_if_chosen(design, cases, choices), past_design.take(source))
         panel = np.append(np.arange(len(cases)), sequence)
-        found, first_cases = sequence_logs(
-            predictor.fit, joined, panel, rows, draws_per_row, rng, predictor.simulator
+        by_sequence, first_cases = sequence_logs(
+            predictor.fit, sequences, panel, rows, draws_per_row, rng, predictor.simulator
         )
         order = panel[first_cases]
-        logs[:, cases[order], choices[order]] = found
+        logs[:, cases[order], choices[order]] = by_sequence
     return softmax(logs, axis=2).mean(axis=0)
-
-
-def _joined(new: Design, past: Design) -> Design:
-    """Beside rankings, a choice is one that ranks a single alternative."""
-    if past.ranks is not None:
-        is_unchosen = np.arange(new.available.shape[1]) != new.chosen[:, None]
-        new = new._replace(ranks=np.where(new.available, is_unchosen, -1).astype(np.int32))
-    return jax.tree.map(lambda first, second: np.concatenate([first, second]), new, past)

@@ -1,5 +1,7 @@
 """The log-likelihood of data that a fit has not seen."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -7,6 +9,7 @@ from scipy.special import logsumexp
 
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Design, canonical_order
+from jaxmnp.engine.base import Shared
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.numerics.devices import computing
 from jaxmnp.postestimation.fitted import FittedModel
@@ -26,12 +29,31 @@ class LogLikelihood(float):
     """A log-likelihood, as a number that also has its simulation error and its terms.
 
     Attributes:
-        simulation_error: Its standard error as an estimate of the exact value.
+        simulation_error: The number's standard error as an estimate of the exact value.
         contributions: The log probability of each case, or of each person's choices, unweighted.
     """
 
     simulation_error: float
     contributions: pd.Series
+
+
+def adapted_evaluator(
+    fit: FittedModel,
+    design: Design,
+    panel: Int[np.ndarray, " N"] | None,
+    draws: int,
+    rng: np.random.Generator,
+    **options: Any,
+) -> tuple[Evaluator, Shared]:
+    """An evaluator whose draws suit the estimate, and what its blocks share at the estimate."""
+    order = canonical_order(design, panel)
+    evaluator = Evaluator.build(
+        fit.specification, fit.encoding.layout, design, order=order, panel=panel, **options
+    )
+    values = fit.specification.values(fit.params)
+    with computing():
+        points = evaluator.points(draws, rng)
+        return evaluator.adapted(values, points), evaluator.shared(values, points)
 
 
 def sequence_logs(
@@ -45,14 +67,9 @@ def sequence_logs(
 ) -> tuple[Float[np.ndarray, "S people"], Int[np.ndarray, " people"]]:
     """The log probability of each person's choices under each row, and one case of each person."""
     specification = fit.specification
-    order = canonical_order(design, panel)
-    evaluator = Evaluator.build(
-        specification, fit.encoding.layout, design, simulator, order=order, panel=panel
-    )
+    evaluator, _ = adapted_evaluator(fit, design, panel, _DRAWS, rng, simulator=simulator)
     draws = evaluator.simulator.draws or draws
     with computing():
-        pilot = evaluator.points(_DRAWS, rng)
-        evaluator = evaluator.adapted(specification.values(fit.params), pilot)
         logs = [
             evaluator.log_probabilities(specification.values(row), evaluator.points(draws, rng))
             for row in rows

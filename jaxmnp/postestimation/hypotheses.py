@@ -12,8 +12,10 @@ from jaxmnp import validation
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
 from jaxmnp.data.names import meanings, resolved
+from jaxmnp.data.ranks import outcome_texts
 from jaxmnp.errors import ModelError, listing, warn
 from jaxmnp.models.specification import Specification
+from jaxmnp.postestimation import classes
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.inference import ON_BOUNDARY, few_groups
 from jaxmnp.postestimation.special_case import why_no_special_case
@@ -27,9 +29,9 @@ _DEPENDENT = 1e-6
 _HOLDS = 1e-6
 # A likelihood ratio may be negative by this much, because each search stops short of its maximum.
 _SEARCH_ERROR = 0.02
-# It may also be negative by this many of its own simulation errors.
+# A likelihood ratio may also be negative by this many of its own simulation errors.
 _SIMULATION_ERRORS = 3
-# A parameter fixed within this relative distance of a limit is on it: a correlation stops at 0.999.
+# A parameter fixed within this relative distance is at its limit: a correlation stops at 0.999.
 _AT_LIMIT = 2e-3
 
 _BOUNDARY = (
@@ -56,7 +58,7 @@ def wald_test(fit: FittedModel, restrictions: Restrictions) -> Test:
     estimates = values[0]
     changes = values[1:] - estimates
     factor = delta.covariance_factor(changes)
-    errors = np.linalg.norm(factor, axis=0)
+    errors = delta.errors(changes)
     if not len(errors) or (delta.not_identified(changes) | ~(errors > 0)).any():
         raise ModelError(
             "Each restriction must involve parameters that have a standard error, and none that is "
@@ -85,33 +87,35 @@ def _as_function(
         pairs = list(restrictions.items())  # type: ignore[union-attr]
     else:
         pairs = [(name, 0.0) for name in validation.one_or_several("wald_test", restrictions)]
-    pairs = [(each, value) for name, value in pairs for each in _in_classes(name, specification)]
+    pairs = [(full, value) for name, value in pairs for full in _in_classes(name, specification)]
     wanted = resolved(pairs, specification.names, "{} is not a parameter of this model.")
     return lambda params: [params[name] - value for name, value in wanted.items()]
 
 
 def _in_classes(name: str, specification: Specification) -> list[str]:
-    """A name without a latent class stands for every class's parameters of that name."""
+    """The parameters that a name stands for: without a class, every class's of that name."""
     copies = [f"{prefix}{name}" for prefix in specification.mixture.prefixes if prefix]
-    return [each for each in (name, *copies) if meanings(each, specification.names)] or [name]
+    return [full for full in (name, *copies) if meanings(full, specification.names)] or [name]
 
 
 def _boundaries(specification: Specification) -> list[dict[int, float]]:
     """Each way to be on the boundary of the model, as values of parameters by position."""
     positions = specification.split(np.arange(len(specification.names)))
     entries = zip(positions.covariance.tolist(), specification.entries, strict=True)
-    found = [{position: 0.0} for position, (row, column) in entries if row == column]
-    found += [{int(positions.kernel[k]): end} for k, end in specification.kernel_block.limits()]
+    boundaries = [{position: 0.0} for position, (row, column) in entries if row == column]
+    boundaries += [
+        {int(positions.kernel[k]): end} for k, end in specification.kernel_block.limits()
+    ]
     terms = list(zip(positions.terms.tolist(), specification.term_parameters, strict=True))
     for k, (position, parameter) in enumerate(terms):
         if parameter.is_sd:
-            found.append({position: 0.0})
+            boundaries.append({position: 0.0})
         elif parameter.signs == (k,):
             # A factor vanishes when all its loadings do.
-            found.append({loading: 0.0 for loading, other in terms if other.signs == (k,)})
+            boundaries.append({loading: 0.0 for loading, other in terms if other.signs == (k,)})
         elif np.isfinite(parameter.limit):
-            found += [{position: sign * np.round(parameter.limit)} for sign in (1, -1)]
-    return found
+            boundaries += [{position: sign * np.round(parameter.limit)} for sign in (1, -1)]
+    return boundaries
 
 
 def _tests_boundary(
@@ -139,7 +143,7 @@ def _tests_boundary(
 
 
 def _reasons_for_doubt(fit: FittedModel) -> list[str]:
-    """What about a fit makes any test on it unreliable."""
+    """Warnings of whatever makes every test on this fit unreliable."""
     details = fit.details
     people = int(fit.totals.people) if details.by_person else None
     messages = list(few_groups(details.clusters, people, fit.free_parameters, details.errors))
@@ -178,12 +182,7 @@ def lr_test(first: FittedModel, second: FittedModel) -> Test:
         )
     if reason := why_no_special_case(small, large):
         messages.append(f"{reason}, so the test means nothing.")
-    if small.specification.class_count != large.specification.class_count:
-        messages.append(
-            "The chi-squared distribution does not hold for a test of the number of classes, since "
-            "an empty class has no coefficients to estimate. Compare `bic`, or log_likelihood() on "
-            "held-out people."
-        )
+    messages += classes.count_cautions(small, large)
     if not (small.converged and large.converged):
         messages.append("One of the fits did not converge, so the test means nothing.")
     if added := _freed_from_boundary(small, large):
@@ -210,12 +209,12 @@ def _freed_from_boundary(small: FittedModel, large: FittedModel) -> set[str]:
             return value == 0 and name not in entries
         return bool(np.isclose(fixed.get(name, np.nan), value, rtol=_AT_LIMIT, atol=0))
 
-    found: set[str] = set()
+    freed: set[str] = set()
     for boundary in _boundaries(large.specification):
         free = {names[k]: value for k, value in boundary.items() if not large.fixed[k]}
         if all(small_has(name, value) for name, value in free.items()):
-            found |= free.keys()
-    return found
+            freed |= free.keys()
+    return freed
 
 
 def same_choices(first: FittedModel, second: FittedModel) -> bool:
@@ -227,13 +226,7 @@ def same_choices(first: FittedModel, second: FittedModel) -> bool:
     def choices(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
         data = as_choices(fit.data).data
         weights = (np.ones(len(data)) if data.weights is None else data.weights) / fit.weight_scale
-        cells = variables_of(data).cell_labels
-        labels = cells[np.arange(len(data)), data.chosen].astype(str)
-        if data.ranks is not None:
-            pairs = (
-                zip(*case, strict=True) for case in zip(data.ranks.tolist(), cells, strict=True)
-            )
-            labels = np.array([str(sorted(pair for pair in case if pair[0])) for case in pairs])
+        labels = outcome_texts(variables_of(data).cell_labels, data.chosen, data.ranks)
         order = np.lexsort((weights, labels))
         order = order[weights[order] > 0]
         return labels[order], weights[order]

@@ -9,12 +9,11 @@ import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
-from scipy.special import logsumexp, ndtri, softmax
+from scipy.special import logsumexp, softmax
 
 from jaxmnp import validation
-from jaxmnp.data import ChoiceData, canonical_order
+from jaxmnp.data import ChoiceData
 from jaxmnp.engine.base import Shared
-from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.engine.packing import Block
 from jaxmnp.errors import ModelError, listing, warn
 from jaxmnp.models.specification import Specification
@@ -22,19 +21,22 @@ from jaxmnp.models.utility import Utilities
 from jaxmnp.numerics.devices import computing
 from jaxmnp.postestimation.classes import share_function
 from jaxmnp.postestimation.fitted import FittedModel, PosteriorSample
+from jaxmnp.postestimation.held_out import adapted_evaluator
+from jaxmnp.postestimation.ratios import antithetic_normals
+from jaxmnp.postestimation.uncertainty import results_table
 from jaxmnp.runtime.chunks import map_blocks
 
 # Draws that stand for the population: enough to reach four standard deviations into each tail.
 _POPULATION_DRAWS = 2**15
 # Draws for each person in one set of importance sampling.
 _PERSON_DRAWS = 2048
-# So many effective draws put a person's mean within 2% of a standard deviation.
+# This many effective draws put a person's mean within 2% of a standard deviation.
 EFFECTIVE_DRAWS = 2500
-# The most sets of draws that a person gets to reach that, which bounds the time.
+# The most sets of draws that a person gets to reach `EFFECTIVE_DRAWS`, which bounds the time.
 _MOST_SETS = 64
 # The sets of draws with lower numbers went into fitting the proposals.
 _FIRST_SET = 2
-# A mean of draws that lies this far into their own tail is decided by a few of them.
+# A mean of draws that lies this far into their own tail is decided by a few draws.
 _TAIL = 0.025
 
 _coefficients = jax.jit(Utilities.coefficients)
@@ -59,7 +61,7 @@ class _Conditional(NamedTuple):
         return _Conditional(*(part[index] for part in self))
 
     def pooled_with(self, new: "_Conditional") -> "_Conditional":
-        """Each set of draws counts in proportion to its total weight."""
+        """The effects from two sets of draws, each counting in proportion to its total weight."""
         log_weight = np.logaddexp(self.log_weight, new.log_weight)
         share = np.exp(new.log_weight - log_weight)
         squared_weights = (1 - share) ** 2 * self.squared_weights + share**2 * new.squared_weights
@@ -77,21 +79,16 @@ class _Conditional(NamedTuple):
 
 def coefficient_draws(fit: FittedModel) -> Callable[[np.ndarray], Float[np.ndarray, "K+1 R"]]:
     """A function from parameters to draws of the coefficients, always on the same Sobol points."""
-    from scipy.stats import qmc
-
     specification = fit.specification
     if not specification.varied:
         return lambda row: specification.values(row).coefficients[:, None]
     utilities = specification.utilities(fit.encoding.layout)
     size = sum(effect.size for effect in utilities.effects)
-    # In antithetic pairs, so that a symmetric coefficient has its exact mean.
-    half = ndtri(qmc.Sobol(size, bits=52, rng=0).random(_POPULATION_DRAWS // 2)).T
+    normals = antithetic_normals(size, _POPULATION_DRAWS)
 
     def draws(row: np.ndarray) -> np.ndarray:
         with computing():
-            return np.asarray(
-                _coefficients(utilities, specification.values(row), np.hstack([half, -half]))
-            )
+            return np.asarray(_coefficients(utilities, specification.values(row), normals))
 
     return draws
 
@@ -141,7 +138,7 @@ def _conditional(
 ) -> _Conditional:
     """The `reported` effects of each person, with intervals that leave `tail` on each side.
 
-    A block gets further sets of draws until all its people have enough.
+    A block gets further sets of draws until all its people have `EFFECTIVE_DRAWS`.
     """
 
     def summarize(_: slice, output: tuple[np.ndarray, np.ndarray]) -> _Conditional:
@@ -158,15 +155,9 @@ def _conditional(
         return _Conditional(mean, variance, lower, upper, log_weight, (weight**2).sum(axis=(2, 3)))
 
     assert shared.points is not None
-    shape = (*is_person.shape, len(reported))
-    pooled = _Conditional(
-        mean=np.zeros(shape),
-        variance=np.zeros(shape),
-        lower=np.zeros(shape),
-        upper=np.zeros(shape),
-        log_weight=np.full(is_person.shape, -np.inf),
-        squared_weights=np.ones(is_person.shape),
-    )
+    mean, variance, lower, upper = np.zeros((4, *is_person.shape, len(reported)))
+    no_weight = np.full(is_person.shape, -np.inf)
+    pooled = _Conditional(mean, variance, lower, upper, no_weight, np.ones(is_person.shape))
     sets = _MOST_SETS if shared.engine.roles.per_person else 1
     for draw_set in range(_FIRST_SET, _FIRST_SET + sets):
         unfinished = (is_person & (pooled.squared_weights * EFFECTIVE_DRAWS > 1)).any(axis=1)
@@ -202,42 +193,30 @@ def person_coefficients(fit: FittedModel, data: ChoiceData | None, alpha: float)
     if not len(reported):
         raise _no_term("random term with a coefficient or an effect for each person")
 
-    evaluator = Evaluator.build(
-        specification,
-        fit.encoding.layout,
-        design,
-        order=canonical_order(design, person_of_case),
-        panel=person_of_case,
-        most_alternatives=design.available.shape[1],
+    fit = replace(fit, specification=specification)
+    rng = validation.generator(0, "people")
+    evaluator, shared = adapted_evaluator(
+        fit, design, person_of_case, _PERSON_DRAWS, rng, most_alternatives=design.available.shape[1]
     )
     with computing():
-        points = evaluator.points(_PERSON_DRAWS, validation.generator(0, "people"))
-        values = specification.values(fit.params)
-        blocks = evaluator.adapted(values, points).blocks
-        shared = evaluator.shared(values, points)
-        found = _conditional(shared, blocks, evaluator.packing.is_first, reported, tail)
-    effective = 1 / found.squared_weights
+        effects = _conditional(shared, evaluator.blocks, evaluator.packing.is_first, reported, tail)
+    effective = 1 / effects.squared_weights
     if evaluator.engine.roles.per_person and (poor := effective < EFFECTIVE_DRAWS).any():
         warn(
             f"For {poor.sum():,} of these people, the choices are so unlikely under the model that "
             f"as few as {effective.min():,.0f} draws count. Their coefficients are uncertain by up "
             f"to {effective.min() ** -0.5:.0%} of a standard deviation. Check their data."
         )
-    found = found.take(np.argsort(person_of_case[evaluator.first_cases]))
+    effects = effects.take(np.argsort(person_of_case[evaluator.first_cases]))
     index = pd.MultiIndex.from_product(
         [people, [names[k] for k in reported]], names=[people.name or "case", "name"]
     )
-    columns = {
-        "estimate": found.mean.ravel(),
-        "bse": np.sqrt(np.maximum(found.variance, 0)).ravel(),
-        "lower": found.lower.ravel(),
-        "upper": found.upper.ravel(),
-    }
-    return pd.DataFrame(columns, index)
+    deviation = np.sqrt(np.maximum(effects.variance, 0))
+    return results_table((effects.mean, deviation, effects.lower, effects.upper), index)
 
 
 def sampled_person_coefficients(posterior: PosteriorSample, alpha: float) -> pd.DataFrame:
-    """The same table, from the draws of people's effects that a Gibbs sampler kept."""
+    """Each person's effects, from the draws that a Gibbs sampler kept."""
     assert posterior.people is not None
     index, draws = posterior.people
     if len(draws) < min(len(posterior.pooled), EFFECTIVE_DRAWS):
@@ -255,10 +234,4 @@ def sampled_person_coefficients(posterior: PosteriorSample, alpha: float) -> pd.
             "infinite. That happens if a person's choices do not bound a lognormal coefficient. "
             "Go by `lower` and `upper`."
         )
-    columns = {
-        "estimate": means,
-        "bse": draws.std(axis=0, dtype=float),
-        "lower": lower,
-        "upper": upper,
-    }
-    return pd.DataFrame(columns, index)
+    return results_table((means, draws.std(axis=0, dtype=float), lower, upper), index)

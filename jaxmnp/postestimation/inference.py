@@ -48,7 +48,7 @@ class Curvature:
 
     Attributes:
         inverse_factor: S, for which SS' is the information's inverse in the determined directions.
-        flat: The flat directions, scaled likewise as if their information were the threshold.
+        flat: The flat directions, scaled like S, as if their information were the threshold.
         concave: False if the log-likelihood clearly curves upward in some direction.
     """
 
@@ -64,7 +64,7 @@ class Curvature:
         threshold: float,
         known_flat: int,
     ) -> "Curvature":
-        """Leave out the `constrained` elements of θ. At least `known_flat` directions are flat."""
+        """The curvature in θ but for `constrained`. At least `known_flat` directions are flat."""
         values, vectors = np.linalg.eigh(information[np.ix_(~constrained, ~constrained)])
         vectors = np.eye(len(constrained))[:, ~constrained] @ vectors
         flat = np.abs(values) < threshold
@@ -80,7 +80,7 @@ class Curvature:
         return flat_variance > _FLAT_SHARE * variance
 
     def covariance(self, meat: Matrix | None = None) -> Matrix:
-        """The inverse of the information, or the sandwich of `meat` between two of them."""
+        """The inverse of the information, or the sandwich of `meat` between two inverses."""
         inverse = self.inverse_factor @ self.inverse_factor.T
         return inverse if meat is None else inverse @ meat @ inverse
 

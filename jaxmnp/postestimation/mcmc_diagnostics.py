@@ -1,14 +1,15 @@
 """How well Markov chains mix (Vehtari, Gelman, Simpson, Carpenter and Bürkner, 2021).
 
-Each function takes draws of shape (chain, draw, P). It gives NaN for a parameter that is constant
-or not finite, and for all if there are fewer than four draws. Inside, arrays are (P, chain, draw),
-so that sorts and transforms run along memory.
+Each function takes draws of shape (chain, draw, P). A parameter gets NaN if it is constant or not
+finite, or if there are fewer than four draws. Inside, arrays are (P, chain, draw), so
+that sorts and transforms run along memory.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
+from scipy.special import ndtri
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError
@@ -22,7 +23,7 @@ _LEAST_DRAWS = 4
 
 
 def rhat(draws: Draws) -> Vector:
-    """The rank-normalized split R-hat: the larger of those for location and for scale."""
+    """The rank-normalized split R-hat: the larger of the R-hats for location and for scale."""
 
     def statistic(chains: Chains) -> Vector:
         halves = _split(chains)
@@ -55,7 +56,7 @@ def mcse_mean(draws: Draws) -> Vector:
 
 
 def autocorrelation(draws: Draws, lags: int) -> Float[np.ndarray, "lags+1 P"]:
-    """The autocorrelation within chains at lags 0 to `lags`; NaN at lags that they do not reach."""
+    """The autocorrelation within chains at lags 0 to `lags`; NaN beyond the chains' length."""
     count = validation.whole_number("lags", lags, 0) + 1
 
     def statistic(chains: Chains) -> np.ndarray:
@@ -92,8 +93,6 @@ def _split(chains: np.ndarray) -> np.ndarray:
 
 def _normal_scores(chains: Chains) -> Chains:
     """The normal quantiles of the ranks among all chains. Ties share their mean rank."""
-    from scipy.special import ndtri
-
     pooled = chains.reshape(len(chains), -1)
     size = pooled.shape[1]
     order = np.argsort(pooled)
@@ -131,7 +130,7 @@ def _rhat(chains: Chains) -> Vector:
 
 
 def _autocovariance(chains: Chains) -> Float[np.ndarray, "P draw"]:
-    """The mean over chains, at every lag."""
+    """The autocovariance at every lag, averaged over the chains."""
     from scipy import fft
 
     length = chains.shape[2]

@@ -10,9 +10,10 @@ from scipy.special import ndtri
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError, warn
-from jaxmnp.models.parts.classes import class_label
+from jaxmnp.postestimation import classes
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.individual import coefficient_draws
+from jaxmnp.postestimation.ratios import antithetic_normals
 from jaxmnp.postestimation.uncertainty import Delta, Evaluated
 
 # For each kind of case, the slope of utility in the cost, as weights on the coefficients. The last
@@ -20,46 +21,29 @@ from jaxmnp.postestimation.uncertainty import Delta, Evaluated
 Slopes = Float[np.ndarray, "kinds K+1"]
 
 INTERVALS = ("delta", "fieller", "krinsky-robb")
-# A marginal utility within so many standard errors of zero makes a ratio to it far from normal.
+# A marginal utility within this many standard errors of zero makes a ratio to it far from normal.
 WEAK = 3
 # The share of Krinsky and Robb's draws that may fall outside the model without a warning.
 _TOLERATED_OUTSIDE = 0.05
-# A mean may be infinite if the most extreme of every so many people...
+# A mean may be infinite if the most extreme person in each group of this size...
 _ONE_PERSON_IN = 4096
-# ...supplies more than this share of it. A lognormal of scale 1.5 stays well below.
+# ...supplies more than this share of the mean. A lognormal of scale 1.5 stays well below.
 _DECISIVE_SHARE = 0.1
 
 
 def interval_kind(fit: FittedModel, interval: str) -> str:
-    """The checked option. A posterior's interval is from its draws, whichever is asked for."""
+    """The checked `interval=`. A posterior's interval is from its draws, whichever is asked for."""
     interval = "krinsky-robb" if interval == "simulated" else interval
     kind = validation.one_of("interval", interval, INTERVALS)
-    if kind == "fieller" and fit.specification.has_classes:
-        raise ModelError(
-            "Fieller's interval is for one ratio, and this is a mean over latent classes. Use "
-            "interval='krinsky-robb'."
-        )
+    if kind == "fieller":
+        classes.refuse_fieller(fit)
     return "delta" if fit.is_posterior else kind
-
-
-def check_each_class(fit: FittedModel, check: Callable[[FittedModel], None]) -> None:
-    """A check for a model of one class. Its refusal says which class it is about."""
-    for position, of_class in enumerate(fit.by_class):
-        try:
-            check(of_class)
-        except ModelError as error:
-            if not fit.specification.has_classes:
-                raise
-            raise ModelError(
-                f"In {class_label(position)}: {error} Sharing that coefficient between the classes "
-                "may help."
-            ) from None
 
 
 class _MarginalUtility:
     """The slope of utility in the cost over the population, for each kind of case.
 
-    It is `constant + scale * direction @ draws`. Kinds with the same direction share one
+    The slope is `constant + scale * direction @ draws`. Kinds with the same direction share one
     distribution, so a random cost times a continuous variable needs only one pass over the draws.
     """
 
@@ -79,11 +63,11 @@ class _MarginalUtility:
 
     def over_people(self, statistic: Callable[[np.ndarray], Any]) -> Float[np.ndarray, " kinds"]:
         """A statistic that moves with location and scale, such as the median or the maximum."""
-        by_direction = np.array([statistic(each @ self.draws) for each in self.directions])
+        by_direction = np.array([statistic(weights @ self.draws) for weights in self.directions])
         return self.constant + self.scale * by_direction[self.direction_of_kind]
 
     def nearly_zero_for_some(self) -> bool:
-        """Whether a few people decide the mean of its reciprocal. It must be negative for all.
+        """Whether a few people decide the mean reciprocal of a slope that is negative for all.
 
         A gamma of shape 1 or less never reaches zero, and yet its reciprocal has no mean.
         """
@@ -106,7 +90,7 @@ def check_money(
     """Refuse a cost that does not lower utility in every case.
 
     Args:
-        median: Whether it is enough that it lowers the median person's.
+        median: Whether it is enough that the cost lowers the median person's utility.
         remedy: A further way out, for the end of a message.
     """
     marginal = _MarginalUtility(fit, slopes)
@@ -154,8 +138,7 @@ def warn_if_weak(fit: FittedModel, slopes: Slopes, cost: str, interval: str) -> 
     if interval == "fieller" or not is_weak(fit, slopes):
         return
     where = " for some cases" if len(slopes) > 1 else ""
-    # A mean over latent classes has no interval of Fieller's.
-    better = "fieller" if fit.model.classes is None else "krinsky-robb"
+    better = classes.interval_for_weak_cost(fit)
     remedy = "" if fit.is_posterior else f" interval={better!r} allows for that."
     warn(
         f"The coefficient of {cost!r} is within {WEAK} standard errors of zero{where}, so a ratio "
@@ -168,7 +151,7 @@ def fieller(
 ) -> Float[np.ndarray, "2 n"]:
     """Fieller's interval: the t at which numerator - t × marginal utility is not significant.
 
-    Its ends solve a t² - 2 b t + c = 0. They are infinite if the marginal utility itself is not
+    The ends solve a t² - 2 b t + c = 0, and are infinite if the marginal utility itself is not
     significant, which is when a ≤ 0.
     """
     delta = ratio.uncertainty
@@ -201,12 +184,10 @@ def krinsky_robb(
     fit: FittedModel, function: Callable[[np.ndarray], np.ndarray], draws: int, alpha: float
 ) -> Float[np.ndarray, "2 n"]:
     """Quantiles of the function over draws from the estimates' normal distribution."""
-    from scipy.stats import qmc
-
     delta = Delta.of(fit)
     factor = delta.covariance_factor(delta.rows[1:] - delta.rows[0])
-    uniforms = qmc.Sobol(max(1, len(factor)), bits=52, rng=0).random(draws)
-    normals = ndtri(uniforms)[:, : len(factor)]
+    # The second half of these points only mirrors the first.
+    normals = antithetic_normals(max(1, len(factor)), 2 * draws)[: len(factor), :draws].T
     rows = [row for row in fit.params + normals @ factor if _is_valid(fit, row)]
     if len(rows) < (1 - _TOLERATED_OUTSIDE) * draws:
         warn(
@@ -234,7 +215,7 @@ def _is_valid(fit: FittedModel, row: Float[np.ndarray, " P"]) -> bool:
 
 
 def with_interval(table: pd.DataFrame, ends: Float[np.ndarray, "2 n"]) -> pd.DataFrame:
-    """The table with these intervals. A result that is not identified keeps its infinite one."""
+    """The table with these intervals. A result that is not identified keeps infinite ends."""
     known = np.isfinite(table["bse"].to_numpy())
     lower, upper = np.where(known, ends, table[["lower", "upper"]].to_numpy().T)
     return table.assign(lower=lower, upper=upper)

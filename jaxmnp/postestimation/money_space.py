@@ -5,7 +5,7 @@ import numpy as np
 from jaxmnp.errors import ModelError
 from jaxmnp.models.parts.classes import class_label
 from jaxmnp.models.parts.money import MoneyPart
-from jaxmnp.postestimation import money, other_terms
+from jaxmnp.postestimation import classes, money, other_terms
 from jaxmnp.postestimation.fitted import FittedModel
 
 _PART_OF_THE_VALUE = (
@@ -20,9 +20,7 @@ def cautions(fit: FittedModel) -> tuple[str, ...]:
     if (part := specification.part(MoneyPart)) is None:
         return ()
     price = part.price
-    by_class = [
-        _price_caution(of_class, price, fit.model.classes is None) for of_class in fit.by_class
-    ]
+    by_class = [_price_caution(of_class, price) for of_class in fit.by_class]
     if len(set(by_class)) == 1:
         messages = [text for text in by_class[:1] if text]
     else:
@@ -44,7 +42,7 @@ def notes(fit: FittedModel, misleads: bool) -> list[str]:
     ]
 
 
-def _price_caution(fit: FittedModel, price: str, one_class: bool) -> str | None:
+def _price_caution(fit: FittedModel, price: str) -> str | None:
     """A warning of a price that does not lower utility, or that may not, in a fit of one class."""
     known = fit.specification.coefficients
     slopes = np.eye(len(known) + 1)[[known.index(price)]]
@@ -58,7 +56,7 @@ def _price_caution(fit: FittedModel, price: str, one_class: bool) -> str | None:
         )
     if money.is_weak(fit, slopes):
         is_random = known.index(price) in fit.specification.varied
-        better = "fieller" if one_class and not is_random else "krinsky-robb"
+        better = "krinsky-robb" if is_random else classes.interval_for_weak_cost(fit)
         remedy = f"willingness_to_pay(cost={price!r}, interval={better!r})"
         if better != "fieller":
             # Draws of the coefficients in money would be normal, which is the fault itself.

@@ -51,7 +51,7 @@ def check_changes(encoding: Encoding, baseline: ChoiceData, data: ChoiceData) ->
 def _product_taken_for_opt_out(
     encoding: Encoding, fitted: ChoiceData, data: ChoiceData
 ) -> Iterator[str]:
-    """The opt-out goes by the fit's label. If that is a number, a product easily takes it."""
+    """A warning if a product has the label of the fit's opt-out, as is likely with numbers."""
     if encoding.outside not in data.alternatives:
         return
     is_declared = data.outside is not None
@@ -71,16 +71,17 @@ def _product_taken_for_opt_out(
 
 
 def _opt_out_has_attributes(encoding: Encoding, data: ChoiceData) -> bool:
-    """As the data were read: a later change sets the opt-out's cells along with the others."""
+    """Whether the opt-out had attributes as read; a later change sets its cells with the others."""
     variables = with_opt_out_columns(replace(variables_of(data), changed={}))
     codings = [coding for coding in encoding.codings if not coding.per_case]
     names = {name for coding in codings for factor in coding.factors for name in factor.names}
-    levels = {level for coding in codings for own in coding.levels.values() for level in own}
+    by_factor = (of_factor for coding in codings for of_factor in coding.levels.values())
+    levels = set[str]().union(*by_factor)
     return looks_like_a_product(variables, str(encoding.outside), names, levels)
 
 
 def _missing_opt_out(fitted: ChoiceData, data: ChoiceData) -> Iterator[str]:
-    """An opt-out that was closed is left out on purpose. One without a row may be forgotten."""
+    """A warning if the opt-out has no row. An opt-out that was closed is left out on purpose."""
     outside = fitted.outside
     if outside is None or not fitted.available[:, fitted.alternatives.index(outside)].all():
         return
@@ -98,7 +99,7 @@ def _missing_opt_out(fitted: ChoiceData, data: ChoiceData) -> Iterator[str]:
 
 
 def _unread_products(fitted: ChoiceData, data: ChoiceData) -> Iterator[str]:
-    """A wide market may have more products than the tasks, whose list of labels is reused."""
+    """A warning if a wide market has more products than the tasks, whose labels were reused."""
     unread = unread_positions(variables_of(data))
     new = [label for label in unread if label not in fitted.alternatives]
     if new and not _same_cases(fitted, data):

@@ -48,24 +48,24 @@ def cautions(fit: FittedModel, names: list[str], remedy: str = _REMEDY) -> list[
         selected = np.arange(len(known) + 1) == position
         return utility(selected[None], fit.encoding.layout, design()) != 0
 
-    def overlaps(own: int, other: int) -> bool:
+    def overlaps(position: int, other: int) -> bool:
+        source = sources[position]
         # Effects-coded dummies of one attribute share the cells of its last level.
-        is_same_attribute = sources[own].is_dummy and sources[own].factors == sources[other].factors
-        if other == own or is_same_attribute:
+        if other == position or (source.is_dummy and source.factors == sources[other].factors):
             return False
-        reads_them = sources[own].variables <= sources[other].variables
-        return reads_them and bool((cells(own) & cells(other)).any())
+        reads_variables = source.variables <= sources[other].variables
+        return reads_variables and bool((cells(position) & cells(other)).any())
 
     messages = []
     for name in dict.fromkeys(names):
-        own = known.index(name)
-        if not sources[own].variables:
+        position = known.index(name)
+        if not (variables := sources[position].variables):
             continue
-        if also := [known[other] for other in range(len(known)) if overlaps(own, other)]:
+        if also := [known[other] for other in range(len(known)) if overlaps(position, other)]:
             messages.append(f"{name!r} also enters {listing(map(repr, also))}, {remedy}")
-        if sources[own].variables <= in_function:
+        if variables <= in_function:
             messages.append(f"{name!r} also enters the Utility, {remedy}")
         for term in fit.specification.random:
-            if sources[own].variables <= set(map(fold, columns_of(term))):
+            if variables <= set(map(fold, columns_of(term))):
                 messages.append(f"{name!r} also enters the term {term._describe()}, {remedy}")
     return messages

@@ -1,8 +1,8 @@
 """Simulated results to a stated precision.
 
 A result is computed on a few independent sets of draws, whose scatter gives its simulation error.
-The draws rise until that error is small beside each estimate and standard error. If it stays
-large, a warning says so.
+The draws rise until that error is small beside each estimate and standard error. If the error
+stays large, a warning says so.
 """
 
 from collections.abc import Callable
@@ -13,17 +13,17 @@ from jaxtyping import Float
 
 from jaxmnp.errors import warn
 from jaxmnp.postestimation.fitted import FittedModel
-from jaxmnp.postestimation.uncertainty import Delta, Evaluated, growing_samples
+from jaxmnp.postestimation.uncertainty import Delta, Evaluated, Sample
 
-# `statistic(rows, draws, draw_set)` gives a result for each row of parameters. It uses so many
-# draws for each case, and `draw_set` numbers the independent sets of them.
+# `statistic(rows, draws, draw_set)` gives a result for each row of parameters. `draws` is the
+# number for each case, and `draw_set` selects one of the independent sets of draws.
 Statistic = Callable[[Float[np.ndarray, "S P"], int, int], Float[np.ndarray, "S *shape"]]
 
 # The relative simulation error at which to stop. Three times this is about 2%.
 TOLERANCE = 0.007
 # The relative simulation error above which the user is warned.
 HARMFUL = 0.01
-# The fewest draws for each case. They suit standard errors, since all rows share the draws.
+# The fewest draws for each case. So few suit standard errors, since all rows share the draws.
 _FEWEST_DRAWS = 32
 # The fewest draws for each case behind an estimate itself, whose noise does not cancel.
 _ESTIMATE_DRAWS = 256
@@ -33,12 +33,16 @@ MOST_DRAWS = 16_384
 _SETS = 4
 # The first attempt's work, in probabilities times draws. Small problems start with more draws.
 _FIRST_WORK = 2**25
-# The most work for one attempt, in the same unit, which bounds the time.
+# The most work for one attempt, in probabilities times draws, which bounds the time.
 _MOST_WORK = 2**32
 # An entry under this share of its table's typical size is judged as if it were that large.
 _SMALL_ENTRY = 0.05
-# A table's error is this quantile of its entries', since the largest is mostly measuring noise.
+# A table's error is this quantile of its entries' errors, since the largest is mostly noise.
 _ERROR_QUANTILE = 0.95
+# An expensive function is first evaluated at this many of a posterior's draws.
+_FIRST_POSTERIOR_DRAWS = 400
+# Large models get this many draws for each parameter, as the control variate has a slope for each.
+_POSTERIOR_DRAWS_PER_PARAMETER = 10
 
 
 class Attempt(NamedTuple):
@@ -85,24 +89,27 @@ def evaluate(fit: FittedModel, function: Callable[[np.ndarray], np.ndarray]) -> 
         return function(rows).reshape(len(rows), -1)
 
     with np.errstate(all="ignore"):
-        if not fit.is_posterior:
+        if fit.posterior is None:
             delta = Delta.of(fit)
             return Evaluated(delta, at(delta.rows))
-        for sample in growing_samples(fit):
-            values = at(sample.rows)
+        count = max(_FIRST_POSTERIOR_DRAWS, _POSTERIOR_DRAWS_PER_PARAMETER * fit.free_parameters)
+        while True:
+            rows = np.vstack([fit.params, fit.predictive_rows(count)])
+            sample = Sample(rows, fit.posterior.pooled)
+            values = at(rows)
             if sample.share == 1:
-                break
+                return Evaluated(sample, values)
             deviations = values[1:].std(axis=0)
             if relative_error(sample.error(values[1:]) * deviations, deviations) <= HARMFUL:
-                break
-    return Evaluated(sample, values)
+                return Evaluated(sample, values)
+            count *= 4
 
 
 def simulated(fit: FittedModel, statistic: Statistic, cells: int) -> tuple[Evaluated, int]:
     """The statistic with its uncertainty, and the draws that it needs at any further rows.
 
     Args:
-        cells: How many probabilities it simulates for one row; 0 if it needs no draws.
+        cells: The number of probabilities simulated for one row; 0 if no draws are needed.
     """
     if not cells:
         return evaluate(fit, lambda rows: statistic(rows, _FEWEST_DRAWS, 0)), _FEWEST_DRAWS
@@ -111,7 +118,7 @@ def simulated(fit: FittedModel, statistic: Statistic, cells: int) -> tuple[Evalu
     at_estimate_by_draws: dict[int, list[np.ndarray]] = {}
 
     def standard_errors(values: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(delta.covariance_factor(values[1:] - values[0]), axis=0)
+        return delta.errors(values[1:] - values[0])
 
     def around_estimate(draws: int) -> Attempt:
         mean = np.zeros(1)
@@ -144,8 +151,8 @@ def simulated(fit: FittedModel, statistic: Statistic, cells: int) -> tuple[Evalu
     draws = _draws_for_one_set(around)
     if not fit.is_posterior:
         return Evaluated(delta, around.values, estimate.values), draws
-    found = evaluate(fit, lambda rows: statistic(rows, draws, 0))
-    return found._replace(estimate=estimate.values), draws
+    evaluated = evaluate(fit, lambda rows: statistic(rows, draws, 0))
+    return evaluated._replace(estimate=estimate.values), draws
 
 
 def _first_draws(work_per_draw: int) -> int:
@@ -155,7 +162,7 @@ def _first_draws(work_per_draw: int) -> int:
 
 
 def _draws_for_one_set(attempt: Attempt) -> int:
-    """The fewest draws that meet the tolerance. Halving them at most doubles the error."""
+    """The fewest draws that meet the tolerance. Halving the draws at most doubles the error."""
     needed = _SETS * attempt.draws * min(1, attempt.error / TOLERANCE)
     return int(np.clip(2 ** np.ceil(np.log2(max(needed, 1))), _FEWEST_DRAWS, MOST_DRAWS))
 

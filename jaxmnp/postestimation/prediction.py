@@ -26,7 +26,7 @@ from jaxmnp.simulators.base import ProbabilityMethod
 
 # The draws for each case with which a prediction starts.
 DRAWS = 1024
-# A posterior's rows share out the draws, but each gets at least one part in so many.
+# A posterior's rows share out the draws, but in no more than this number of parts.
 _MOST_SHARES = 32
 # Cells of the design in memory at a time, with each case repeated for each of its alternatives.
 _CELLS_AT_A_TIME = 2**22
@@ -49,7 +49,7 @@ class Prediction(NamedTuple):
 
     @property
     def probabilities(self) -> Float[np.ndarray, "n J"]:
-        """Scaled to sum to 1 in each case; NaN if the draws missed every alternative."""
+        """The probabilities, scaled to sum to 1 in a case; NaN if the draws missed them all."""
         with np.errstate(invalid="ignore"):
             return softmax(self.logs, axis=1)
 
@@ -78,7 +78,7 @@ def _logs(shared: Shared, block: Block) -> tuple[Float[Array, " B"], None]:
 
 
 def _logs_and_gradient(shared: Shared, block: Block) -> tuple[Float[Array, " B"], dict[str, Any]]:
-    """The gradient is for the variables of a reduced model's design, by their fields' names."""
+    """The log probabilities, and their gradient in each of a reduced design's `_VARIABLES`."""
 
     def logs(variables: dict[str, Any]) -> Array:
         return log_probabilities(shared, block._replace(design=block.design._replace(**variables)))
@@ -91,8 +91,8 @@ def _unpacked(array: Float[np.ndarray, "blocks B 1 *_"], count: int) -> Float[np
     return array.reshape(array.shape[0] * array.shape[1], *array.shape[3:])[:count]
 
 
-def _at(evaluator: Evaluator, reduction: Reduction, values: Values) -> Evaluator:
-    """With its design reduced, at these values."""
+def _with_reduced_design(evaluator: Evaluator, reduction: Reduction, values: Values) -> Evaluator:
+    """The evaluator with its design reduced at these values."""
     design = reduction.whole_design(evaluator.blocks.design, values)
     return replace(evaluator, blocks=evaluator.blocks._replace(design=design))
 
@@ -100,7 +100,7 @@ def _at(evaluator: Evaluator, reduction: Reduction, values: Values) -> Evaluator
 def _slopes(
     reduction: Reduction, values: Values, gradients: dict[str, Any], tangent: Design
 ) -> Float[np.ndarray, "n J+1"]:
-    """Along the tangent of each alternative's columns, and last along that of the case's own."""
+    """The slopes as each alternative's columns move, and last as the case's own columns move."""
 
     def along(part: Design) -> Float[np.ndarray, "n J"]:
         return (gradients["generic"] * reduction.whole_design(part, values).generic).sum(axis=-1)
@@ -148,7 +148,7 @@ class Predictor:
             tangent: The direction in which the design moves, if slopes are wanted.
             draw_sets: Which of the independent sets of draws to use: for all rows, or for each.
             draw_ids: Cases with different ids get independent draws, whose noise averages out. By
-                default all get the same, so a case's probabilities do not depend on the others.
+                default all cases get the same draws, so no case's result depends on the others.
         """
         specification = self.fit.specification
         count, alternatives = design.available.shape
@@ -176,9 +176,10 @@ class Predictor:
                     capacity = DRAWS if draws <= DRAWS else max(draws, MOST_DRAWS)
                     table = evaluator.points(draws, rng, capacity)
                     points = {draw_set: table.reshifted(draw_set) for draw_set in set(set_of_row)}
-                adapted = _at(reduced, reduction, values[0]).adapted(reduction.values(values[0]))
+                at_first_row = _with_reduced_design(reduced, reduction, values[0])
+                adapted = at_first_row.adapted(reduction.values(values[0]))
             for row, draw_set in enumerate(set_of_row):
-                blocks = _at(reduced, reduction, values[row]).blocks
+                blocks = _with_reduced_design(reduced, reduction, values[row]).blocks
                 blocks = blocks._replace(adaptation=adapted.blocks.adaptation)
                 shared = reduced.shared(reduction.values(values[row]), points[draw_set])
                 with computing():
@@ -205,7 +206,7 @@ class Predictor:
         )
 
     def cells(self, design: Design) -> int:
-        """How many probabilities are simulated for one row of parameters; 0 if all are exact."""
+        """The number of probabilities simulated for one row of parameters; 0 if all are exact."""
         one_case = design.take(slice(1))._replace(ranks=None)
         simulated = self._evaluator(one_case).engine.dimension > 0
         return int(design.available.sum()) if simulated else 0
@@ -213,7 +214,7 @@ class Predictor:
     def mean(
         self, design: Design, rows: Float[np.ndarray, "S P"], draws: int, draw_set: int
     ) -> Float[np.ndarray, "N J"]:
-        """The probabilities, averaged over the rows, which share out that set of draws."""
+        """The probabilities, averaged over the rows, which share out one set of draws."""
         logs = np.full(design.available.shape, -np.inf)
         draw_sets = range(draw_set * len(rows), (draw_set + 1) * len(rows))
         draws_per_row = draws // min(len(rows), _MOST_SHARES)

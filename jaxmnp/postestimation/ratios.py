@@ -5,7 +5,7 @@ integral, which a grid gives, and the median takes Sobol points in a plane.
 """
 
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,13 @@ from jaxmnp.models.specification import Specification
 from jaxmnp.models.terms.distributions import DISTRIBUTIONS
 from jaxmnp.numerics.devices import computing
 
-# The grid reaches so many standard deviations, which a lognormal of scale 4 needs.
+# The grid reaches this many standard deviations, which a lognormal of scale 4 needs.
 _GRID_LIMIT = 12
 # Nodes along the cost, a quarter of a standard deviation apart.
 _COST_NODES = 97
-# Nodes along the attribute. They are closer, because a censored coefficient has a kink.
+# Nodes along the attribute, closer than the cost's because a censored coefficient has a kink.
 _ATTRIBUTE_NODES = 961
-# A normal cost is accepted if it stays negative for so many standard deviations, and is cut there.
+# A normal cost is accepted if it stays negative for this many standard deviations, and cut there.
 _NORMAL_LIMIT = 4.0
 # Sobol points behind a median: enough for its slopes to be good to 1%.
 _MEDIAN_POINTS = 2**17
@@ -32,10 +32,10 @@ _MEDIAN_POINTS = 2**17
 _MEDIAN_STEP = 0.03
 # The size that stands for a parameter in logarithms, whose own size depends on the units.
 _LOG_PARAMETER_SIZE = 0.5
-# A class's distribution is drawn through so many quantiles, each the mean of an equal part of the
-# points. That is smooth in the parameters, and places a mixture's median within one such part.
+# A class's distribution is drawn through this many quantiles, each the mean of an equal part of the
+# points. Those means are smooth in the parameters, and place a mixture's median within one part.
 _QUANTILES = 512
-# Bisection then finds that median to within rounding.
+# Bisections that find a mixture's median to within rounding.
 _BISECTIONS = 64
 
 # Where the parameters of a pair of coefficients stand in a vector. The attribute's come first.
@@ -66,7 +66,7 @@ def over_people(
         return np.array([weights @ x for x in _at_nodes(distributions, inputs, limit, nodes)])
 
     def medians(inputs: np.ndarray) -> np.ndarray:
-        ratios = _at_nodes(distributions, inputs, np.inf, _median_nodes())
+        ratios = _at_nodes(distributions, inputs, np.inf, antithetic_normals(2, _MEDIAN_POINTS))
         return np.array([np.median(x) for x in ratios])
 
     if not linear:
@@ -89,14 +89,19 @@ def over_classes(
     rows: Float[np.ndarray, "S P"],
     shares: Float[np.ndarray, "S C"],
     median: bool,
+    linear: bool,
 ) -> Float[np.ndarray, " S"]:
-    """The same over the people of all latent classes, which have these shares."""
+    """The ratio of `over_people`, for a population whose latent classes have these shares."""
     one = specification.one_class
+    if one is specification:  # nothing to mix
+        return over_people(one, pair, rows, median, linear)
     by_class = [rows[:, positions] for positions in specification.class_positions]
     if not median:
-        means = [over_people(one, pair, own, median=False, linear=False) for own in by_class]
+        means = [
+            over_people(one, pair, of_class, median=False, linear=False) for of_class in by_class
+        ]
         return (shares * np.transpose(means)).sum(axis=1)
-    quantiles = np.stack([_quantiles(one, pair, own) for own in by_class], axis=1)
+    quantiles = np.stack([_quantiles(one, pair, of_class) for of_class in by_class], axis=1)
     return np.array([_mixture_median(*row) for row in zip(quantiles, shares, strict=True)])
 
 
@@ -106,7 +111,7 @@ def _quantiles(
     distributions, inputs = _pair_parameters(specification, pair, rows)
     if pair[0] == pair[1] or not inputs[:, _SCALES].any():
         return over_people(specification, pair, rows, False, False)[:, None].repeat(_QUANTILES, 1)
-    ratios = _at_nodes(distributions, inputs, np.inf, _median_nodes())
+    ratios = _at_nodes(distributions, inputs, np.inf, antithetic_normals(2, _MEDIAN_POINTS))
     return np.array([np.sort(x).reshape(_QUANTILES, -1).mean(axis=1) for x in ratios])
 
 
@@ -119,7 +124,7 @@ def _mixture_median(
     high = quantiles[:, _QUANTILES // 2].max()
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        below = [np.interp(middle, own, levels, left=0, right=1) for own in quantiles]
+        below = [np.interp(middle, of_class, levels, left=0, right=1) for of_class in quantiles]
         if shares @ below < 0.5:
             low = middle
         else:
@@ -152,21 +157,21 @@ def _pair_parameters(
 def coefficient_covariance(
     specification: Specification, first: int, second: int, rows: Float[np.ndarray, "S P"]
 ) -> Float[np.ndarray, " S"]:
-    """Of two coefficients' s e, between and within people together, in a model of one class."""
+    """One class's covariance of the normals behind two coefficients, between plus within people."""
     terms = rows[:, specification.split(np.arange(rows.shape[1])).terms]
     total = np.zeros(len(rows))
     for bound, span in zip(specification.bound_terms, specification.spans, strict=True):
         if first not in bound.varied or second not in bound.varied:
             continue
-        own = terms[:, slice(*span)]
+        of_term = terms[:, slice(*span)]
         i, j = sorted(map(bound.varied.index, (first, second)))
         last_scale = sum(parameter.is_sd for parameter in bound.parameters) - 1
-        scales = own[:, min(i, last_scale)] * own[:, min(j, last_scale)]
+        scales = of_term[:, min(i, last_scale)] * of_term[:, min(j, last_scale)]
         pairs = [parameter.pair for parameter in bound.parameters]
         if i == j:
             total += scales
         elif (i, j) in pairs:
-            total += scales * own[:, pairs.index((i, j))]
+            total += scales * of_term[:, pairs.index((i, j))]
     return total
 
 
@@ -215,10 +220,10 @@ def _mean_nodes() -> tuple[Float[np.ndarray, "2 R"], Float[np.ndarray, " R"]]:
     return nodes, softmax(-0.5 * (nodes**2).sum(axis=0))
 
 
-@cache
-def _median_nodes() -> Float[np.ndarray, "2 R"]:
-    """In antithetic pairs, so that a symmetric ratio has its exact median."""
+@lru_cache(maxsize=4)
+def antithetic_normals(dimension: int, count: int) -> Float[np.ndarray, "dimension count"]:
+    """Fixed Sobol normals and then their negatives, so that a symmetric result is centred."""
     from scipy.stats import qmc
 
-    half = ndtri(qmc.Sobol(2, bits=52, rng=0).random(_MEDIAN_POINTS // 2)).T
+    half = ndtri(qmc.Sobol(dimension, bits=52, rng=0).random(count // 2)).T
     return np.hstack([half, -half])

@@ -15,25 +15,31 @@ from jaxmnp.postestimation.fitted import FittedModel
 _LENGTHS = (1, 1 / 2, 1 / 4, 1 / 8)
 # A class's choices are the same if its probabilities change by less than this, on average.
 _SAME_PROBABILITY = 1e-4
-# About so many cases are compared.
+# The rough number of cases that are compared.
 _CASES = 4096
+# A latent class whose choices are certain still responds a little to its coefficients. A response
+# under this share of a result's standard error does not count.
+_NEGLIGIBLE = 0.02
 
 
 def steps_with_same_choices(
     fit: FittedModel, steps: Float[np.ndarray, "S P"]
-) -> Float[np.ndarray, "steps P"]:
+) -> tuple[Float[np.ndarray, "steps P"], float]:
     """Each step in both directions, shortened until it leaves every class's choices the same.
 
-    A step that changes the choices in both directions is kept as it is.
+    A step that changes the choices in both directions is kept as it is, as are all steps without
+    classes. The second result is `Delta.negligible` for these steps.
     """
     specification = fit.specification
+    if not (len(steps) and specification.has_classes):
+        return steps, 0.0
     one = specification.one_class
     _, design = fit.encode(None)
     count = len(design.available)
     design = design.take(np.arange(0, count, max(1, count // _CASES)))
 
     def probabilities(params: np.ndarray) -> Float[np.ndarray, "C N J"]:
-        """By a logit without random terms, which is enough to tell which choices are certain."""
+        """Each class's probabilities without random terms, which tell the certain choices."""
         by_class = []
         for blocks in specification.split_by_class(params):
             beta = one.in_utility(one.coefficient_block.typical(blocks.coefficients))
@@ -59,4 +65,4 @@ def steps_with_same_choices(
                 if (longest := next(filter(keeps_choices, trials), None)) is not None:
                     shortened.append(longest)
         kept += shortened or [step]
-    return np.array(kept)
+    return np.array(kept), _NEGLIGIBLE

@@ -24,7 +24,9 @@ class Side(NamedTuple):
     @classmethod
     def of(cls, fit: FittedModel, data: ChoiceData | None) -> "Side":
         data, design = fit.encode(data)
-        if not _needs_draws(fit, design):
+        normals = fit.specification.kernel.normals_needed(design.available.shape[1])
+        # Either the expected maximum utility or the probabilities may need draws.
+        if not (fit.specification.random or normals or Predictor(fit).cells(design)):
             return cls(data, design, np.arange(len(data)))
         variables_only = design.without_outcome()._replace(weight=np.zeros_like(design.weight))
         return cls(data, design, np.argsort(canonical_order(variables_only, None)))
@@ -41,32 +43,14 @@ class Side(NamedTuple):
         return ids
 
 
-class Sides(NamedTuple):
-    """If `matched`, both have the same cases in one order, with the same weights and draws."""
+def both_sides(
+    fit: FittedModel, data: ChoiceData, baseline: ChoiceData | None
+) -> tuple[Side, Side, bool]:
+    """The baseline, by default the data of the fit; the scenario; and whether they are matched.
 
-    baseline: Side
-    scenario: Side
-    matched: bool
-
-
-def _needs_draws(fit: FittedModel, design: Design) -> bool:
-    """Whether the expected maximum utility or the probabilities must be simulated."""
-    specification = fit.specification
-    if specification.random or specification.kernel.normals_needed(design.available.shape[1]):
-        return True
-    return Predictor(fit).cells(design) > 0
-
-
-def both_sides(fit: FittedModel, data: ChoiceData, baseline: ChoiceData | None) -> Sides:
-    """The baseline, by default the data of the fit, and the scenario."""
+    Matched sides have the same cases in one order, with the same weights and draws.
+    """
     old = Side.of(fit, baseline)
-    sides = _beside(fit, old, data)
-    check_changes(fit.encoding, old.data, data)
-    return sides
-
-
-def _beside(fit: FittedModel, old: Side, data: ChoiceData) -> Sides:
-    """Put the scenario beside the baseline, case by case if they have the same cases."""
     variables = variables_of(data)
     weights = sizes(data)
     baseline_is_weighted = sizes(old.data) is not None
@@ -77,11 +61,14 @@ def _beside(fit: FittedModel, old: Side, data: ChoiceData) -> Sides:
                 "The scenario and the baseline have different cases, and only one of them has "
                 "weights, so part of the change is only that. Read both with weight=, or neither."
             )
-        return Sides(old, Side.of(fit, data), matched=False)
+        new = Side.of(fit, data)
+        check_changes(fit.encoding, old.data, data)
+        return old, new, False
 
+    reordered = data
     if (np.diff(order) != 1).any():
-        data = ChoiceData(variables.take(order, old.data.cases), None)
-    _, design = fit.encode(data)
+        reordered = ChoiceData(variables.take(order, old.data.cases), None)
+    _, design = fit.encode(reordered)
     common = old.design.weight
     if weights is not None:
         if not baseline_is_weighted:
@@ -91,8 +78,6 @@ def _beside(fit: FittedModel, old: Side, data: ChoiceData) -> Sides:
                 "The scenario and the baseline have different weights, and both sides use the "
                 "baseline's. For the effect of other weights, compare the shares() of each."
             )
-    return Sides(
-        baseline=old._replace(design=old.design._replace(weight=common)),
-        scenario=Side(data, design._replace(weight=common), old.draw_ids),
-        matched=True,
-    )
+    check_changes(fit.encoding, old.data, data)
+    new = Side(reordered, design._replace(weight=common), old.draw_ids)
+    return old._replace(design=old.design._replace(weight=common)), new, True

@@ -11,7 +11,7 @@ Nest = frozenset[str]
 
 
 def why_no_special_case(small: FittedModel, large: FittedModel) -> str:
-    """A clause for a message; empty if no reason is found."""
+    """Why the smaller fit is no special case, as a clause; empty if no reason is found."""
     first, second = small.specification, large.specification
     if first.kernel.is_normal != second.kernel.is_normal:
         return "A logit and a probit are not nested"
@@ -27,14 +27,11 @@ def why_no_special_case(small: FittedModel, large: FittedModel) -> str:
 
 def _differing_nests(small: FittedModel, large: FittedModel) -> str:
     of_small, of_large = _lambdas(small), _lambdas(large)
+    cross_nested = _cross_nested(large)
     matched: dict[str, set[str]] = {}
     for nest, name in of_small.items():
         # An alternative leaves one of several nests when its allocation there is 0.
-        holding = [
-            other
-            for other in of_large
-            if nest <= other and all(_is_cross_nested(large, each) for each in other - nest)
-        ]
+        holding = [other for other in of_large if nest <= other and other - nest <= cross_nested]
         if not holding:
             members = listing(map(repr, sorted(nest)))
             return f"The larger model has no nest of {members}, as the smaller has"
@@ -45,7 +42,7 @@ def _differing_nests(small: FittedModel, large: FittedModel) -> str:
 
 
 def _lambdas(fit: FittedModel) -> dict[Nest, str]:
-    """The name of each nest's λ, unless that is fixed at 1 and so makes no nest."""
+    """The name of each nest's λ, unless the λ is fixed at 1 and so makes no nest."""
     block = fit.specification.kernel_block
     if not isinstance(block, NestBlock):
         return {}
@@ -58,7 +55,9 @@ def _lambdas(fit: FittedModel) -> dict[Nest, str]:
     }
 
 
-def _is_cross_nested(fit: FittedModel, alternative: str) -> bool:
+def _cross_nested(fit: FittedModel) -> set[str]:
+    """The alternatives that are in several nests."""
     block = fit.specification.kernel_block
-    assert isinstance(block, NestBlock)
-    return bool(block.membership[block.alternatives.index(alternative)].sum() > 1)
+    if not isinstance(block, NestBlock):
+        return set()
+    return {block.alternatives[j] for j in np.flatnonzero(block.membership.sum(axis=1) > 1)}

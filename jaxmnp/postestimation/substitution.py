@@ -1,7 +1,7 @@
 """Shares, and how they respond: scenarios, elasticities, marginal effects and diversion.
 
-Each returns a frame with an `estimate`, its standard error `bse`, and the `lower` and `upper` ends
-of an interval of level 1 - `alpha`. Sums over cases use the data's weights.
+Each measure is a frame with an `estimate`, its standard error `bse`, and the `lower` and `upper`
+ends of an interval of level 1 - `alpha`. Sums over cases use the data's weights.
 """
 
 from collections.abc import Callable
@@ -41,8 +41,8 @@ def scenario(
 ) -> pd.DataFrame:
     """The shares on both sides, and the change from the `baseline` to `data`."""
     fit = fit.with_alternatives_of(baseline, data)
-    sides = both_sides(fit, data, baseline)
-    (old_shares, new_shares), alternatives = _mean_shares(fit, sides.baseline, sides.scenario)
+    old, new, _ = both_sides(fit, data, baseline)
+    (old_shares, new_shares), alternatives = _mean_shares(fit, old, new)
 
     def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
         before = old_shares(rows, draws, draw_set)
@@ -50,7 +50,7 @@ def scenario(
         return np.stack([before, after - before], axis=1)
 
     index = table_index(part=["baseline", "change"], alternative=alternatives)
-    table = _table(fit, statistic, sides.baseline, index, alpha)
+    table = _table(fit, statistic, old, index, alpha)
     change = table.loc["change"]
     before = table.loc["baseline"]["estimate"]
     after = before + change["estimate"]
@@ -116,7 +116,7 @@ def _changes_and_level(
 ) -> Statistic:
     """Along the last axis: the probabilities' slopes, and then the probabilities themselves.
 
-    There is a slope for each alternative's variable, or if `of_case` one for all of them at once.
+    There is a slope for each alternative's variable, or if `of_case` one slope for all at once.
     """
     rises = rises_past_kinks(fit, side, tangent, variable, of_case)
 
@@ -182,7 +182,7 @@ def _collect(
     by_case: bool = False,
     tangent: Design | None = None,
 ) -> Statistic:
-    """A quantity for each row of parameters: that of each case, or its weighted mean."""
+    """A quantity for each row of parameters: in each case, or as a weighted mean over cases."""
     weight = side.design.weight / side.design.weight.sum()
 
     def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:

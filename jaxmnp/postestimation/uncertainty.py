@@ -1,10 +1,10 @@
 """How uncertain a function of the parameters is: by the delta method, or over posterior draws.
 
 Either way the function is evaluated at some rows of parameters, the first of which is the
-estimate. Its `changes` are its values at the other rows, less its value at the first.
+estimate. The `changes` are the function's values at the other rows, less its value at the first.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,26 +19,12 @@ from jaxmnp.postestimation.saturated_classes import steps_with_same_choices
 
 # The delta method's finite difference, in standard errors: short enough to ignore curvature.
 _STEP = 1e-4
-# A latent class whose choices are certain still responds a little to its coefficients. A response
-# under this share of a result's standard error does not count.
-_NEGLIGIBLE = 0.02
 # Results to summarize at a time over all of a posterior's draws, which bounds the memory.
 _RESULTS_AT_A_TIME = 1024
-# An expensive function is first evaluated at this many of a posterior's draws.
-_FIRST_POSTERIOR_DRAWS = 400
-# Large models get this many draws for each parameter, as the control variate has a slope for each.
-_POSTERIOR_DRAWS_PER_PARAMETER = 10
 
 Changes = Float[np.ndarray, "S-1 n"]
-
-
-class Interval(NamedTuple):
-    """The columns of a table of results."""
-
-    estimate: Float[np.ndarray, " n"]
-    bse: Float[np.ndarray, " n"]
-    lower: Float[np.ndarray, " n"]
-    upper: Float[np.ndarray, " n"]
+# A table's columns: `estimate`, `bse`, `lower` and `upper`.
+Columns = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class Delta(NamedTuple):
@@ -53,7 +39,7 @@ class Delta(NamedTuple):
 
     rows: Float[np.ndarray, "S P"]
     unidentified: Bool[np.ndarray, " S-1"]
-    negligible: float = 0.0
+    negligible: float
 
     @classmethod
     def of(cls, fit: FittedModel) -> "Delta":
@@ -67,10 +53,7 @@ class Delta(NamedTuple):
         identity = np.eye(len(params))
         short_steps = _STEP * factor @ identity[free]
         long_steps = identity[np.isinf(variances)] * (1 + abs(params))
-        negligible = 0.0
-        if len(long_steps) and fit.specification.has_classes:
-            long_steps = steps_with_same_choices(fit, long_steps)
-            negligible = _NEGLIGIBLE
+        long_steps, negligible = steps_with_same_choices(fit, long_steps)
         steps = np.vstack([np.zeros_like(params), short_steps, long_steps])
         return cls(params + steps, np.arange(len(steps) - 1) >= len(short_steps), negligible)
 
@@ -78,24 +61,26 @@ class Delta(NamedTuple):
         """F, for which F'F is the covariance of the results."""
         return changes[~self.unidentified] / _STEP
 
+    def errors(self, changes: Changes) -> Float[np.ndarray, " n"]:
+        return np.linalg.norm(self.covariance_factor(changes), axis=0)
+
     def not_identified(self, changes: Changes) -> Bool[np.ndarray, " n"]:
         """The results that depend on a parameter that is not identified."""
-        errors = np.linalg.norm(self.covariance_factor(changes), axis=0)
-        allowed = self.negligible * np.nan_to_num(errors)
+        allowed = self.negligible * np.nan_to_num(self.errors(changes))
         return ~(np.abs(changes[self.unidentified]) <= allowed).all(axis=0)
 
-    def summarize(self, estimate: np.ndarray, changes: Changes, alpha: float) -> Interval:
-        errors = np.linalg.norm(self.covariance_factor(changes), axis=0)
+    def summarize(self, estimate: np.ndarray, changes: Changes, alpha: float) -> Columns:
+        errors = self.errors(changes)
         errors[self.not_identified(changes) & np.isfinite(estimate)] = np.inf
         half_width = -ndtri(alpha / 2) * errors
-        return Interval(estimate, errors, estimate - half_width, estimate + half_width)
+        return estimate, errors, estimate - half_width, estimate + half_width
 
 
 class Sample(NamedTuple):
     """Some or all of a posterior's draws.
 
     A function is nearly linear in the parameters, and its linear part is known at every draw. As a
-    control variate, that part removes most of the error of evaluating it at only some.
+    control variate, that part removes most of the error of evaluating at only some draws.
 
     Attributes:
         rows: The posterior mean, and then the draws at which to evaluate.
@@ -126,41 +111,30 @@ class Sample(NamedTuple):
         variance = excess.var(axis=0) * (1 - self.share) / len(changes)
         return np.sqrt(variance) / (2 * changes.var(axis=0))
 
-    def summarize(self, estimate: np.ndarray, changes: Changes, alpha: float) -> Interval:
+    def summarize(self, estimate: np.ndarray, changes: Changes, alpha: float) -> Columns:
         def statistics(draws: np.ndarray) -> np.ndarray:
             lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
             return np.array([draws.mean(axis=0), draws.var(axis=0), lower, upper])
 
-        found = statistics(changes)
+        summary = statistics(changes)
         if self.share < 1:
             used = self._standardized(self.rows[1:])
             every = self._standardized(self.all_draws)
             slopes = self._slopes(changes)
             for first in range(0, slopes.shape[1], _RESULTS_AT_A_TIME):
                 part = slice(first, first + _RESULTS_AT_A_TIME)
-                correction = statistics(every @ slopes[:, part]) - statistics(
-                    used @ slopes[:, part]
-                )
-                found[:, part] += correction
-        mean, variance, lower, upper = found
+                of_all, of_used = (statistics(draws @ slopes[:, part]) for draws in (every, used))
+                summary[:, part] += of_all - of_used
+        mean, variance, lower, upper = summary
         lower, upper = np.clip([lower, upper], changes.min(axis=0), changes.max(axis=0))
         deviation = np.sqrt(np.maximum(variance, 0))
-        return Interval(estimate + mean, deviation, estimate + lower, estimate + upper)
-
-
-def growing_samples(fit: FittedModel) -> Iterator[Sample]:
-    """Ever more of a posterior's draws, for a function too expensive to evaluate at them all."""
-    count = max(_FIRST_POSTERIOR_DRAWS, _POSTERIOR_DRAWS_PER_PARAMETER * fit.free_parameters)
-    assert fit.posterior is not None
-    while True:
-        yield Sample(np.vstack([fit.params, fit.predictive_rows(count)]), fit.posterior.pooled)
-        count *= 4
+        return estimate + mean, deviation, estimate + lower, estimate + upper
 
 
 class Evaluated(NamedTuple):
     """A function's values at the rows of `uncertainty`.
 
-    If they were simulated with few draws, `estimate` is the first of them again, with more.
+    If the values were simulated with few draws, `estimate` repeats the first row with more draws.
     """
 
     uncertainty: Delta | Sample
@@ -172,7 +146,12 @@ class Evaluated(NamedTuple):
         with np.errstate(invalid="ignore"):
             changes = self.values[1:] - self.values[0]
             columns = self.uncertainty.summarize(estimate, changes, validation.level(alpha))
-        return pd.DataFrame(columns._asdict(), index)
+        return results_table(columns, index)
+
+
+def results_table(columns: Columns, index: pd.Index) -> pd.DataFrame:
+    names = ("estimate", "bse", "lower", "upper")
+    return pd.DataFrame(dict(zip(names, map(np.ravel, columns), strict=True)), index)
 
 
 def table_index(**axes: object) -> pd.Index:
@@ -230,9 +209,9 @@ def derived(fit: FittedModel) -> pd.DataFrame:
         one = specification.one_class
         prefixes = specification.mixture.prefixes
         for prefix, positions in zip(prefixes, specification.class_positions, strict=True):
-            own = pd.Series(params.to_numpy()[positions], one.names)
+            of_class = pd.Series(params.to_numpy()[positions], one.names)
             for term in one.bound_terms:
-                values |= {prefix + name: value for name, value in term.derived(own).items()}
+                values |= {prefix + name: value for name, value in term.derived(of_class).items()}
         return values
 
     with np.errstate(all="ignore"):

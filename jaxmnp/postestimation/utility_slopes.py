@@ -6,7 +6,6 @@ above the variable's value. Each alternative rises by itself, since alternatives
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,19 +31,14 @@ _SAME = 1e-5
 _STEADY = 1e-3
 # Steps are sought up to this share of a variable's size above its value.
 _STEP_RANGE = 0.05
-# That range is halved so many times, which leaves it about as short as `_PAST_KINK`.
+# `_STEP_RANGE` is halved this many times, which leaves it about as short as `_PAST_KINK`.
 _HALVINGS = 30
 
 PerCase = Float[np.ndarray, " N"]
 # From each case's rise, as a share of the variable's size, to the function's value and its slope.
 Curve = Callable[[PerCase | float], tuple[PerCase, PerCase]]
-
-
-class Rise(NamedTuple):
-    """The design just past any kink as some alternatives rise, and the design's tangent."""
-
-    design: Design
-    tangent: Design
+# The design just past any kink as some alternatives rise, and the design's tangent.
+Rise = tuple[Design, Design]
 
 
 def rises_past_kinks(
@@ -62,11 +56,11 @@ def rises_past_kinks(
     rises = []
     has_kink = has_step = has_slope = False
     for rising in np.ones((1, count), bool) if of_case else np.eye(count, dtype=bool):
-        own = _of_alternatives(tangent, rising)
-        assert own.columns is not None
+        of_rising = _of_alternatives(tangent, rising)
+        assert of_rising.columns is not None
         assert design.columns is not None
         # The cells of an unavailable alternative move with the cells that they copy.
-        direction = without_gaps(own.columns, design.available)
+        direction = without_gaps(of_rising.columns, design.available)
         lengths = _lengths(design.columns, direction)
         for vector in class_vectors(fit.specification, fit.params):
             curve = _curve(function, vector, design, lengths * direction)
@@ -78,12 +72,12 @@ def rises_past_kinks(
                     "finite. Compare two values with scenario()."
                 )
             slope = curve(_PAST_KINK)[1]
-            _, slope_by_jax = _curve(function, vector, design, lengths * own.columns)(0)
+            _, slope_by_jax = _curve(function, vector, design, lengths * of_rising.columns)(0)
             has_kink |= not (np.abs(slope_by_jax - slope) <= _SAME * _size(slope)).all()
             has_slope |= bool(slope.any())
             has_step = has_step or _has_step(curve)
         above = design.columns + _PAST_KINK * lengths * direction
-        rises.append(Rise(side.design._replace(columns=above), own._replace(columns=direction)))
+        rises.append((side.design._replace(columns=above), of_rising._replace(columns=direction)))
     others = (tangent.generic, tangent.case, tangent.specific, *tangent.added)
     has_slope = has_slope or any(part.any() for part in others)
     _report_steps(function, variable, has_step, has_slope)
@@ -144,7 +138,7 @@ def _curve(
 def _value_and_slope(
     function: Utility, vector: Array, columns: Array, available: Array, direction: Array
 ) -> tuple[Array, Array]:
-    """Of a sum over each case's alternatives, with unequal weights so that no change cancels."""
+    """The value and slope of a sum over alternatives, weighted unequally so no change cancels."""
     weights = 2 + jnp.cos(jnp.arange(available.shape[1]))
     value, pullback = jax.vjp(lambda x: function._evaluate(vector, x, available) @ weights, columns)
     (gradient,) = pullback(jnp.ones_like(value))
@@ -172,7 +166,7 @@ def _has_no_slope(curve: Curve) -> Bool[np.ndarray, " N"]:
 def _has_step(curve: Curve) -> bool:
     """Whether the function jumps in some case, a little above the variable's value.
 
-    Bisection keeps the half whose change the slopes explain least. Only a jump survives that.
+    Bisection keeps the half whose change the slopes explain least. Only a jump survives all steps.
     """
 
     def point(rise: PerCase) -> Float[np.ndarray, "3 N"]:

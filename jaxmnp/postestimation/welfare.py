@@ -18,7 +18,7 @@ from jaxmnp.models.utility import Utilities, Values
 from jaxmnp.numerics import normal
 from jaxmnp.numerics.devices import computing
 from jaxmnp.numerics.qmc import BATCH, QMCDraws, make_points
-from jaxmnp.postestimation import money, precision
+from jaxmnp.postestimation import classes, money, precision
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.sides import Side, both_sides
 from jaxmnp.postestimation.uncertainty import table_index
@@ -44,7 +44,7 @@ class _Model(NamedTuple):
 
 
 class _Cases(NamedTuple):
-    """Matched cases. `cost_slopes` are those of the generic columns in the cost."""
+    """Matched cases. `cost_slopes` are the slopes of the generic columns in the cost."""
 
     baseline: Design
     scenario: Design
@@ -113,7 +113,7 @@ def _cost_slopes(
 def _common_cost_slopes(
     fit: FittedModel, old: Side, new: Side, cost: str
 ) -> Float[np.ndarray, "N G"]:
-    """The slopes of both sides, which must agree."""
+    """The generic columns' slopes in the cost, on which both sides must agree."""
     before, priced_before = _cost_slopes(fit, old, cost)
     after, priced_after = _cost_slopes(fit, new, cost)
     both = priced_before & priced_after
@@ -134,7 +134,7 @@ def _not_linear(cost: str) -> ModelError:
 
 
 def _check_same_choosers(fit: FittedModel, old: Side, new: Side, cost: str) -> None:
-    """Choices show how a case's variable shifts differences of utility, but not its level."""
+    """Refuse a change in a case's variable: choices do not show how it moves utility's level."""
     encoding = fit.encoding
     for part in fit.specification.parts:
         part.check_surplus(fit.specification, fit.params, old.design, new.design)
@@ -162,7 +162,6 @@ def consumer_surplus(
     fit: FittedModel,
     data: ChoiceData,
     baseline: ChoiceData | None,
-    *,
     cost: str,
     by_case: bool,
     alpha: float,
@@ -187,7 +186,7 @@ def consumer_surplus(
         money.check_money(of_class, kinds, cost)
         money.warn_if_weak(of_class, kinds, cost, interval)
 
-    money.check_each_class(fit, check)
+    classes.check_each(fit, check)
     if interval == "fieller" and not by_case and not np.allclose(kinds, kinds[0], _SAME_SLOPE, 0):
         raise ModelError(
             "Fieller's interval needs one marginal utility of money, and these cases have several. "
@@ -196,15 +195,15 @@ def consumer_surplus(
 
     cases = _Cases(old.design, new.design, cost_slopes, old.draw_ids)
     statistic, cells = _surplus(fit, cases, by_case)
-    found, draws = precision.simulated(fit, statistic, cells)
+    evaluated, draws = precision.simulated(fit, statistic, cells)
     if by_case:
-        table = found.table(table_index(case=old.data.cases.to_flat_index()), alpha)
+        table = evaluated.table(table_index(case=old.data.cases.to_flat_index()), alpha)
     else:
-        table = found.table(pd.Index(["consumer surplus"]), alpha)
+        table = evaluated.table(pd.Index(["consumer surplus"]), alpha)
     if interval == "delta":
         return table
     if interval == "fieller":
-        ends = money.fieller(fit, found, slopes if by_case else kinds[:1], alpha)
+        ends = money.fieller(fit, evaluated, slopes if by_case else kinds[:1], alpha)
     else:
         ends = money.krinsky_robb(
             fit, lambda rows: statistic(rows, draws, 0), _PARAMETER_DRAWS, alpha
@@ -213,7 +212,7 @@ def consumer_surplus(
 
 
 def _surplus(fit: FittedModel, cases: _Cases, by_case: bool) -> tuple[precision.Statistic, int]:
-    """The statistic, and how many utilities it simulates."""
+    """The surplus as a statistic, and the number of utilities that it simulates."""
     specification = fit.specification
     kernel = specification.kernel
     one = specification.one_class
@@ -227,19 +226,20 @@ def _surplus(fit: FittedModel, cases: _Cases, by_case: bool) -> tuple[precision.
     def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
         rng = validation.generator(draw_set, "surplus")
         draws = _DRAW_MULTIPLE * draws if dimension else BATCH
-        found = []
+        by_row = []
         with computing():
             capacity = _DRAW_MULTIPLE * precision.MOST_DRAWS
             points = make_points("sobol", dimension, draws, rng, capacity)
             for row in rows:
                 priors = specification.prior_probabilities(row, cases.baseline)
                 gains: Any = 0
-                for prior, own in zip(priors.T, row[specification.class_positions], strict=True):
-                    model = _Model(utilities, one.values(own), kernel, one.errors(own), points)
+                for prior, params in zip(priors.T, row[specification.class_positions], strict=True):
+                    values, errors = one.values(params), one.errors(params)
+                    model = _Model(utilities, values, kernel, errors, points)
                     gains += prior * gather_blocks(_gains, model, blocks).ravel()[: len(weight)]
                 if not by_case:
                     gains = np.average(gains[weight > 0], weights=weight[weight > 0])
-                found.append(gains)
-        return np.array(found)
+                by_row.append(gains)
+        return np.array(by_row)
 
     return statistic, int(cases.baseline.available.sum()) if dimension else 0

@@ -1,8 +1,7 @@
 """Willingness to pay: a ratio of two coefficients, or its mean or median over people."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,21 +12,18 @@ from jaxmnp.data.names import listed
 from jaxmnp.errors import ModelError, listing, warn
 from jaxmnp.postestimation import classes, money, other_terms, precision
 from jaxmnp.postestimation.fitted import FittedModel
-from jaxmnp.postestimation.ratios import over_classes, over_people
+from jaxmnp.postestimation.ratios import over_classes
 from jaxmnp.postestimation.uncertainty import table_index
 
-# Draws of the parameters for Krinsky and Robb's interval, when each needs only a division.
+# Draws of the parameters for Krinsky and Robb's interval, when each draw needs only a division.
 _PARAMETER_DRAWS = 16_384
-# The same with random coefficients, when each needs an integral.
+# Draws of the parameters if coefficients are random, when each draw needs an integral.
 _PARAMETER_DRAWS_IF_RANDOM = 2048
-# A share within so many standard errors of one half may be on either side of it.
-_NEAR_HALF = 3
 
 
 def willingness_to_pay(
     fit: FittedModel,
     attributes: str | Sequence[str] | None,
-    *,
     cost: str,
     statistic: str,
     alpha: float,
@@ -35,12 +31,11 @@ def willingness_to_pay(
     by_class: bool = False,
 ) -> pd.DataFrame:
     """Minus each attribute's coefficient over that of the cost."""
-    options: dict[str, Any] = dict(statistic=statistic, alpha=alpha, interval=interval)
+    ask = partial(willingness_to_pay, statistic=statistic, alpha=alpha, interval=interval)
     if validation.flag("by_class", by_class):
-        return _by_class(fit, attributes, cost, options)
-    if (named := _named_class(fit, attributes, cost)) is not None:
-        position, attributes, cost = named
-        return willingness_to_pay(fit.of_class(position), attributes, cost=cost, **options)
+        return classes.table_by_class(fit, lambda of_class: ask(of_class, attributes, cost))
+    if (named := classes.named_class(fit, attributes, cost)) is not None:
+        return ask(*named)
     specification = fit.specification
     interval = money.interval_kind(fit, interval)
     median = validation.one_of("statistic", statistic, ["mean", "median"]) == "median"
@@ -69,90 +64,23 @@ def willingness_to_pay(
         money.check_money(of_class, slopes, cost, only_sign, ", or use statistic='median'")
         money.warn_if_weak(of_class, slopes, cost, interval)
 
-    money.check_each_class(fit, check)
+    classes.check_each(fit, check)
     warn(*other_terms.cautions(fit, [cost, *names]))
-    shares = classes.share_function(fit) if specification.has_classes else None
+    pairs = [(known.index(name), known.index(cost)) for name in names]
+    shares = classes.share_function(fit)
 
     def ratios(rows: np.ndarray, linear: bool = False) -> Float[np.ndarray, "S names"]:
-        pairs = [(known.index(name), known.index(cost)) for name in names]
-        if shares is None:
-            found = [over_people(specification, pair, rows, median, linear) for pair in pairs]
-        else:
-            by_class = shares(rows)
-            found = [over_classes(specification, pair, rows, by_class, median) for pair in pairs]
-        return np.reshape(found, (len(names), len(rows))).T
+        by_class = shares(rows)
+        values = [over_classes(specification, x, rows, by_class, median, linear) for x in pairs]
+        return np.reshape(values, (len(names), len(rows))).T
 
-    found = precision.evaluate(fit, partial(ratios, linear=not fit.is_posterior))
-    table = found.table(table_index(attribute=names), alpha)
-    if shares is not None and median and interval == "delta":
-        warn(*_jumping_medians(fit, names, cost, shares))
+    evaluated = precision.evaluate(fit, partial(ratios, linear=not fit.is_posterior))
+    table = evaluated.table(table_index(attribute=names), alpha)
     if interval == "fieller":
-        return money.with_interval(table, money.fieller(fit, found, slopes, alpha))
+        return money.with_interval(table, money.fieller(fit, evaluated, slopes, alpha))
     if interval == "krinsky-robb":
         draws = _PARAMETER_DRAWS_IF_RANDOM if specification.random else _PARAMETER_DRAWS
         return money.with_interval(table, money.krinsky_robb(fit, ratios, draws, alpha))
+    if median:
+        classes.warn_of_jumping_medians(fit, pairs)
     return table
-
-
-def _jumping_medians(
-    fit: FittedModel, names: list[str], cost: str, shares: Callable[[np.ndarray], np.ndarray]
-) -> list[str]:
-    """Warnings for the medians that would pass to another class if the shares changed a little."""
-    one = fit.specification.one_class
-    by_class = fit.params[fit.specification.class_positions]
-    messages = []
-    for name in names:
-        pair = (one.coefficients.index(name), one.coefficients.index(cost))
-        medians = over_people(one, pair, by_class, median=True, linear=False)
-        # For each gap between the classes' values, which classes lie below it.
-        below = medians[:, None] < np.unique(medians)[1:]
-        if not below.size:
-            continue
-        found = precision.evaluate(fit, lambda rows, below=below: shares(rows) @ below)  # type: ignore[misc]
-        table = found.table(pd.RangeIndex(below.shape[1]), alpha=0.05)
-        if ((table["estimate"] - 0.5).abs() < _NEAR_HALF * table["bse"]).any():
-            messages.append(
-                f"About half of the people are in the classes that value {name!r} least, so its "
-                "median could jump to another class's value, which the standard error leaves out. "
-                "Use interval='krinsky-robb', or by_class=True."
-            )
-    return messages
-
-
-def _by_class(
-    fit: FittedModel, attributes: str | Sequence[str] | None, cost: str, options: dict[str, Any]
-) -> pd.DataFrame:
-    """A class that has no value in money gets NaN, so that the others can still be seen."""
-    labels = classes.labels(fit)
-    tables = {}
-    refusals = {}
-    for label, of_class in zip(labels, fit.by_class, strict=True):
-        try:
-            tables[label] = willingness_to_pay(of_class, attributes, cost=cost, **options)
-        except ModelError as error:
-            refusals[label] = error
-    if not tables:
-        raise refusals[labels[0]]
-    warn(*(f"In {label}: {error}" for label, error in refusals.items()))
-    blank = next(iter(tables.values())) * np.nan
-    return pd.concat({label: tables.get(label, blank) for label in labels}, names=[labels.name])
-
-
-def _named_class(
-    fit: FittedModel, attributes: str | Sequence[str] | None, cost: str
-) -> tuple[int, list[str] | None, str] | None:
-    """If names such as class2.time are given: that class, and the attributes and cost within it."""
-    if not fit.specification.has_classes:
-        return None
-    given = [] if attributes is None else validation.one_or_several("attributes=", attributes)
-    labels = list(classes.labels(fit))
-    named = set()
-    plain = []
-    for name in map(str, [cost, *given]):
-        label, _, rest = name.partition(".")
-        if label in labels:
-            named.add(labels.index(label))
-        plain.append(rest if label in labels else name)
-    if len(named) > 1:
-        raise ModelError("These names are of several classes. Use plain names, and by_class=True.")
-    return (named.pop(), plain[1:] or None, plain[0]) if named else None

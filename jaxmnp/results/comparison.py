@@ -1,7 +1,7 @@
 """Several fits side by side, and what keeps them from being comparable."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -45,18 +45,12 @@ _MEASURES = {
 }
 
 
-class _Measure(NamedTuple):
-    """A row below the estimates. Its value is None for a fit to which it does not apply."""
-
-    label: str
-    values: list[Any]
-
-
 class Comparison(Summary):
     """Several fits side by side: a string, which Jupyter shows as HTML. `compare` makes one."""
 
     _frame: pd.DataFrame
-    _measures: list[_Measure]
+    # The rows below the estimates, with None for a fit to which a row does not apply.
+    _measures: dict[str, list[Any]]
 
     def to_frame(self) -> pd.DataFrame:
         """Parameters by fits, each with an `estimate`, `bse`, `pvalue` and `status`.
@@ -67,12 +61,12 @@ class Comparison(Summary):
         return self._frame.copy()
 
     def as_csv(self) -> str:
-        """At full precision, with columns for each fit's estimate, standard error and status."""
+        """The table at full precision, with each fit's estimate, standard error and status."""
         # A spreadsheet would read a standard error in parentheses as a negative number.
         frame = self._frame.drop(columns="pvalue", level=1)
         header = [title if part == "estimate" else f"{title} {part}" for title, part in frame]
         rows = [["", *header], *frame.itertuples(name=None)]
-        for label, values in self._measures:
+        for label, values in self._measures.items():
             rows.append([label, *(cell for value in values for cell in (value, None, None))])
         rows += [["Note", note, *[None] * (len(header) - 1)] for note in self._report.notes]
         return csv_rows(rows)
@@ -81,14 +75,14 @@ class Comparison(Summary):
 def lr_test(first: Result, second: Result) -> hypotheses.Test:
     """The likelihood-ratio test between two fits to the same data, in either order.
 
-    The one with fewer parameters must be a special case of the other. The test warns if their
-    kernels, nests, scales or random terms rule that out, but it does not compare their formulas.
+    The fit with fewer parameters must be a special case of the other. The test warns if their
+    kernels, nests, scales or random terms rule that out, but does not compare their formulas.
 
     Twice the difference in log-likelihood is then χ². The test warns where that does not hold, as
     on a boundary, or with clusters or sampling weights.
 
     Args:
-        first: One fit. It must be the maximum of an ordinary likelihood, and not a composite one.
+        first: One fit: the maximum of an ordinary likelihood, and not of a composite one.
         second: The other fit, to the same choices and weights.
 
     Returns:
@@ -131,11 +125,13 @@ def compare(*fits: Fits, stars: bool = False) -> Comparison:
     for name in names:
         upper, lower = zip(*(_cells(c.loc[name], stars) for c in columns.values()), strict=True)
         rows += [(name, *upper), ("", *lower)]
-    measures = _all_measures(fitted)
+    by_fit = [_measures_of(fit) for fit in fitted.values()]
+    labels = [label for label in _MEASURES if any(label in of_fit for of_fit in by_fit)]
+    measures = {label: [of_fit.get(label) for of_fit in by_fit] for label in labels}
     padding = _padding(stars)
     footer = [
         (label, *("" if x is None else format(x, _MEASURES[label]) + padding for x in values))
-        for label, values in measures
+        for label, values in measures.items()
     ]
     table = Table("", ("", *(title + padding for title in results)), rows, footer)
     comparison = Comparison.of("", [], [], [table], _notes(fitted, stars))
@@ -164,11 +160,9 @@ def titled(arguments: Sequence[Fits]) -> dict[str, Result]:
 
 
 def parameter_names(fits: Mapping[str, FittedModel]) -> list[str]:
-    """The parameters of all the fits, block by block: first all their coefficients, and so on."""
-    names: list[str] = []
-    for same_block in zip(*(fit.specification.blocks for fit in fits.values()), strict=True):
-        for block in same_block:
-            names += block.names
+    """The parameters of all the fits, block by block: first all the coefficients, and so on."""
+    by_kind = zip(*(fit.specification.blocks for fit in fits.values()), strict=True)
+    names = (name for blocks in by_kind for block in blocks for name in block.names)
     return list(dict.fromkeys(names))
 
 
@@ -194,12 +188,6 @@ def _cells(row: pd.Series, stars: bool) -> tuple[str, str]:
     marks = "*" * sum(row["pvalue"] < level for level in _STAR_LEVELS) if stars else ""
     below = row["status"] or number(row["bse"])
     return number(row["estimate"]) + marks.ljust(len(padding)), f"({below}){padding[1:]}"
-
-
-def _all_measures(fits: Mapping[str, FittedModel]) -> list[_Measure]:
-    by_fit = [_measures_of(fit) for fit in fits.values()]
-    labels = [label for label in _MEASURES if any(label in measures for measures in by_fit)]
-    return [_Measure(label, [measures.get(label) for measures in by_fit]) for label in labels]
 
 
 def _measures_of(fit: FittedModel) -> dict[str, Any]:
@@ -245,12 +233,12 @@ def _notes(fits: Mapping[str, FittedModel], stars: bool) -> list[str]:
 def parameter_cautions(fits: Mapping[str, FittedModel]) -> list[str]:
     """Why estimates of the same name may not mean the same."""
     notes = []
-    specifications = [fit.specification for fit in fits.values()]
+    kernels = [fit.specification.kernel for fit in fits.values()]
     # With independent errors every difference has the same variance.
-    alike = all(isinstance(each.kernel.covariance, Independent) for each in specifications)
+    alike = all(isinstance(kernel.covariance, Independent) for kernel in kernels)
     if not alike and (scales := _disagreement(fits, _scale)):
         notes.append(f"The scales differ ({scales}). Compare ratios of coefficients, not sizes.")
-    elif len({each.deviations for each in specifications}) > 1:
+    elif len({fit.specification.deviations for fit in fits.values()}) > 1:
         notes.append(
             "The random terms differ, and so the scales do. Compare ratios of coefficients, not "
             "sizes."
@@ -260,7 +248,8 @@ def parameter_cautions(fits: Mapping[str, FittedModel]) -> list[str]:
             f"The bases differ ({bases}), so constants, coefficients of case variables and "
             "covariances cannot be compared."
         )
-    for title, specification in zip(fits, specifications, strict=True):
+    for title, fit in fits.items():
+        specification = fit.specification
         notes += [note for part in specification.parts for note in part.comparison_notes(title)]
         names = specification.coefficients
         terms = [term for term in specification.bound_terms if not term.normal]

@@ -14,7 +14,7 @@ def load(path: str | os.PathLike, *, utility: Utility | Callable | None = None) 
 
     Args:
         path: The file to read.
-        utility: If the model has a `Utility`, that or its function, since the file holds no code.
+        utility: If the model has a `Utility`, that object or its function: a file holds no code.
 
     Returns:
         A `Result` or a `Posterior`, whichever was saved.

@@ -16,7 +16,7 @@ from jaxmnp.data import ChoiceData
 from jaxmnp.errors import ModelError
 from jaxmnp.models.priors.base import Prior
 from jaxmnp.postestimation import forecast, individual, mcmc_diagnostics
-from jaxmnp.postestimation.fitted import FittedModel, PersonDraws, PosteriorSample
+from jaxmnp.postestimation.fitted import PosteriorSample
 from jaxmnp.results.formats.report import Summary
 from jaxmnp.results.result import Field, Result
 from jaxmnp.results.summary import summarize_posterior
@@ -26,14 +26,14 @@ T = TypeVar("T")
 
 
 class _SampleField(Field[T]):
-    """An attribute of a posterior that lives in its `PosteriorSample`."""
+    """An attribute of a posterior that is kept in a `PosteriorSample`."""
 
-    def read(self, fit: FittedModel) -> T:
-        return getattr(fit.posterior, self.name)
+    def __set__(self, result: Result, value: T) -> None:
+        sample = replace(self.holder(result), **{self.name: value})
+        result._fitted = replace(result._fitted, posterior=sample)
 
-    def replaced(self, fit: FittedModel, value: Any) -> FittedModel:
-        assert fit.posterior is not None
-        return replace(fit, posterior=replace(fit.posterior, **{self.name: value}))
+    def holder(self, result: Result) -> Any:
+        return result._fitted.posterior
 
 
 class Posterior(Result):
@@ -43,8 +43,8 @@ class Posterior(Result):
     taken at the means. `iterations` counts all the sweeps of each chain, and `simulation_shift` is
     the largest Monte Carlo error of a mean, in standard deviations.
 
-    It has all that a `Result` has. Shares, elasticities and the other measures are posterior means,
-    with credible intervals.
+    A posterior has all that a `Result` has. Shares, elasticities and the other measures are
+    posterior means, with credible intervals.
 
     Example:
         >>> posterior = jm.fit(jm.Logit("gcost + wait"), data, jm.Gibbs(draws=1000))
@@ -62,27 +62,20 @@ class Posterior(Result):
     warmup = _SampleField[int]("The sweeps that each chain dropped at first.")
     thin = _SampleField[int]("The sweeps to each kept draw.")
 
-    # Runs the chains on for so many more draws. A posterior from a file has none.
+    # Runs the chains on for a number of further draws. A posterior from a file has none.
     _resume: Callable[[int, bool | None], "Posterior"] | None = None
 
     def __init__(
         self,
-        *,
-        sample: Float[np.ndarray, "chain draw P"],
-        prior: Prior,
-        warmup: int,
-        thin: int,
-        people: PersonDraws | None,
+        posterior: PosteriorSample,
         resume: Callable[[int, bool | None], "Posterior"],
         **result: Any,
     ) -> None:
-        sample.flags.writeable = False
-        posterior = PosteriorSample(sample, prior, warmup, thin, people)
+        posterior.chains.flags.writeable = False
         draws = posterior.pooled
         means = np.where(result["fixed"], draws[0], draws.mean(axis=0))
         covariance = (draws - means).T @ (draws - means) / max(1, len(draws) - 1)
-        super().__init__(params=means, covariance=covariance, **result)
-        self._fitted = replace(self._fitted, posterior=posterior)
+        super().__init__(params=means, covariance=covariance, posterior=posterior, **result)
         self._resume = resume
 
     @property
@@ -168,12 +161,12 @@ class Posterior(Result):
     ) -> pd.DataFrame:
         """Each person's own coefficients and effects, with the parameters' uncertainty included.
 
-        Without a panel, each case is a person. It uses fewer of the draws if all would take over
-        128 MB.
+        Without a panel, each case is a person. Only some of the draws are used if all would take
+        over 128 MB.
 
         Args:
-            data: People and their choices. By default those of the fit, whose coefficients the
-                chains drew. For other data they are taken at the posterior means.
+            data: People and their choices. By default the data of the fit, whose coefficients the
+                chains drew. For other data the coefficients are taken at the posterior means.
             alpha: Intervals have level 1 - alpha.
 
         Returns:
@@ -206,7 +199,7 @@ class Posterior(Result):
             simulator: By default `GHK` or `LogitKernel`, with at least 32 draws for each of the
                 posterior's.
             seed: The same seed gives the same draws.
-            draws: How many of the posterior's draws to average over. They are evenly spaced.
+            draws: The number of the posterior's draws, evenly spaced, to average over.
             given: People's past choices, on which to condition their tastes.
 
         Returns:
@@ -224,7 +217,7 @@ class Posterior(Result):
         """Run the chains on from where they stopped, just as in one longer run.
 
         Args:
-            draws: How many more to keep from each chain. By default as many again.
+            draws: The number of further draws to keep from each chain. By default as many again.
             progress: Whether to show progress on standard error. By default only long runs do.
 
         Returns:

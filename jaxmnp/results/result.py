@@ -7,14 +7,13 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData, Encoding
 from jaxmnp.models.learned import marked, with_encoding
 from jaxmnp.models.model import Model
-from jaxmnp.models.specification import Specification
 from jaxmnp.postestimation import (
     classes,
     forecast,
@@ -26,7 +25,6 @@ from jaxmnp.postestimation import (
     welfare,
     willingness,
 )
-from jaxmnp.postestimation.details import Details
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.results import storage
 from jaxmnp.results.formats.report import Summary
@@ -37,7 +35,7 @@ T = TypeVar("T")
 
 
 class Field(Generic[T]):
-    """An attribute of a result that lives in its `FittedModel`. Assigning to it replaces that."""
+    """An attribute of a result that is kept in a `FittedModel`, which an assignment replaces."""
 
     def __init__(self, doc: str) -> None:
         self.__doc__ = doc
@@ -46,16 +44,13 @@ class Field(Generic[T]):
         self.name = name
 
     def __get__(self, result: "Result | None", owner: type | None = None) -> T:
-        return self if result is None else self.read(result._fitted)  # type: ignore[return-value]
+        return self if result is None else getattr(self.holder(result), self.name)  # type: ignore[return-value]
 
     def __set__(self, result: "Result", value: T) -> None:
-        result._fitted = self.replaced(result._fitted, value)
+        result._fitted = replace(result._fitted, **{self.name: value})  # type: ignore[arg-type]
 
-    def read(self, fit: FittedModel) -> T:
-        return getattr(fit, self.name)
-
-    def replaced(self, fit: FittedModel, value: Any) -> FittedModel:
-        return replace(fit, **{self.name: value})
+    def holder(self, result: "Result") -> Any:
+        return result._fitted
 
 
 class Result:
@@ -76,7 +71,7 @@ class Result:
         -199.98 210 True
     """
 
-    model = Field[Model]("The model. It remembers what its formula learned from the data.")
+    model = Field[Model]("The model, with what its formula learned from the data.")
     llf = Field[float]("The log-likelihood at the estimate, on draws that the search did not use.")
     simulation_error = Field[float]("The standard error of `llf` as an estimate of the maximum.")
     simulation_shift = Field[float](
@@ -88,45 +83,11 @@ class Result:
     warnings = Field[tuple[str, ...]]("Messages that say what is wrong with the fit.")
     path = Field[pd.DataFrame | None]("The parameters after each iteration; None for a posterior.")
 
-    def __init__(
-        self,
-        *,
-        model: Model,
-        specification: Specification,
-        encoding: Encoding,
-        data: ChoiceData,
-        params: Float[np.ndarray, " P"],
-        covariance: Float[np.ndarray, "P P"],
-        fixed: Bool[np.ndarray, " P"],
-        llf: float,
-        simulation_error: float,
-        simulation_shift: float,
-        draws: int,
-        iterations: int,
-        converged: bool,
-        warnings: tuple[str, ...],
-        details: Details,
-        path: pd.DataFrame | None = None,
-    ) -> None:
+    def __init__(self, *, model: Model, encoding: Encoding, draws: int, **fields: Any) -> None:
+        """The arguments are the fields of `FittedModel`, with `draws` for `simulation_draws`."""
+        model = with_encoding(model, encoding)
         # The one hook through which the rest of the package reads a result.
-        self._fitted = FittedModel(
-            model=with_encoding(model, encoding),
-            specification=specification,
-            encoding=encoding,
-            data=data,
-            params=params,
-            covariance=covariance,
-            fixed=fixed,
-            llf=llf,
-            simulation_error=simulation_error,
-            simulation_shift=simulation_shift,
-            simulation_draws=draws,
-            iterations=iterations,
-            converged=converged,
-            warnings=warnings,
-            details=details,
-            path=path,
-        )
+        self._fitted = FittedModel(model=model, encoding=encoding, simulation_draws=draws, **fields)
 
     @property
     def params(self) -> pd.Series:
@@ -208,7 +169,7 @@ class Result:
     def bic(self) -> float:
         """The Bayesian information criterion.
 
-        Its sample size counts choices, and not a panel's people. Frequency weights count too.
+        The sample size counts choices, and not a panel's people. Frequency weights count too.
         """
         return self._fitted.bic
 
@@ -216,27 +177,25 @@ class Result:
     def clic(self) -> float:
         """The composite likelihood information criterion, 2 tr(H⁻¹J) - 2 `llf`.
 
-        It compares fits to the same pairs of choices (Varin and Vidoni, 2005). For an ordinary
-        likelihood it is `aic`.
+        The criterion compares fits to the same pairs of choices (Varin and Vidoni, 2005). For an
+        ordinary likelihood it is `aic`.
         """
         return self._fitted.clic
 
     @property
     def start_llfs(self) -> Float[np.ndarray, " starts"]:
-        """The log-likelihood that each start reached, highest first; empty if there was one."""
+        """The log-likelihood that each start reached, highest first; empty for a single start."""
         return np.sort(np.array(self._fitted.details.starts, float))[::-1]
 
     @property
     def approximation_error(self) -> float:
         """For MACML, `llf` less its value under a simulator; 0 for other methods."""
-        error, _ = self._fitted.details.approximation
-        return error
+        return self._fitted.details.approximation[0]
 
     @property
     def approximation_shift(self) -> float:
         """The most that MACML's approximation moves an estimate, in standard errors."""
-        _, shift = self._fitted.details.approximation
-        return shift
+        return self._fitted.details.approximation[1]
 
     @property
     def error_covariance(self) -> pd.DataFrame:
@@ -283,7 +242,7 @@ class Result:
                 differs by over 1.4%. An approximation such as `SolowJoe()` will do too.
             seed: The same seed gives the same draws.
             given: People's past choices, such as `fit.data`. Each person's tastes are then
-                conditioned on theirs. People are matched by the ids in `panel=`.
+                conditioned on that person's choices. People are matched by the ids in `panel=`.
 
         Returns:
             A frame with a row for each case, and a column for each alternative.
@@ -301,8 +260,8 @@ class Result:
     def utilities(self, data: ChoiceData | None = None) -> pd.DataFrame:
         """Xβ, the part of utility that the variables explain.
 
-        It includes any scale and `Utility`, and is a mean over people and latent classes. Only
-        differences within a case mean anything.
+        The utilities include any scale and `Utility`, and are means over people and latent classes.
+        Only differences within a case mean anything.
 
         Args:
             data: By default the data of the fit. Other data need no choices.
@@ -355,7 +314,7 @@ class Result:
         Args:
             data: The data after the change, as from `with_values` or `without`. They need no
                 choices.
-            baseline: The data before the change; by default those of the fit.
+            baseline: The data before the change; by default the data of the fit.
             alpha: Intervals have level 1 - alpha.
 
         Returns:
@@ -383,8 +342,8 @@ class Result:
     ) -> pd.DataFrame:
         """The percentage change in each share when the variable rises by 1% in every case.
 
-        That is the mean of the cases' own elasticities, ∂ log P / ∂ log x, weighted by their
-        probabilities.
+        A share's elasticity is the mean of the cases' own elasticities, ∂ log P / ∂ log x, weighted
+        by their probabilities.
 
         Args:
             variable: A column of the data. Derivatives go through the formula's transforms.
@@ -466,8 +425,8 @@ class Result:
     ) -> pd.DataFrame:
         """What one more unit of each attribute is worth: minus its coefficient over the cost's.
 
-        It is negative for a bad, such as waiting. It warns if the marginal utility of money is
-        within 3 standard errors of zero.
+        The value is negative for a bad, such as waiting. There is a warning if the marginal utility
+        of money is within 3 standard errors of zero.
 
         Args:
             attributes: Names of coefficients; by default all but `cost` and unscaled constants.
@@ -475,11 +434,11 @@ class Result:
             statistic: The "mean" or the "median" over people, if coefficients are random.
             alpha: Intervals have level 1 - alpha.
             interval: How to find `lower` and `upper`, except for a posterior. "delta" is the
-                estimate, give or take so many standard errors. "fieller" has the values that a Wald
+                estimate, give or take some standard errors. "fieller" has the values that a Wald
                 test does not reject; it needs a cost coefficient that is not random, and is
-                infinite if that is not significant. "krinsky-robb" takes quantiles over at least
-                2,048 draws from the estimates' normal distribution.
-            by_class: Give each latent class's own value, in place of that over all people.
+                infinite if the cost is not significant. "krinsky-robb" takes quantiles over at
+                least 2,048 draws from the estimates' normal distribution.
+            by_class: Give each latent class's own value, in place of the value over all people.
 
         Returns:
             A frame with a row for each attribute, and the columns `estimate`, `bse`, `lower` and
@@ -492,13 +451,7 @@ class Result:
             wait           -6.2  1.8  -13.8   -3.7
         """
         return willingness.willingness_to_pay(
-            self._fitted,
-            attributes,
-            cost=cost,
-            statistic=statistic,
-            alpha=alpha,
-            interval=interval,
-            by_class=by_class,
+            self._fitted, attributes, cost, statistic, alpha, interval, by_class
         )
 
     def consumer_surplus(
@@ -513,11 +466,11 @@ class Result:
     ) -> pd.DataFrame:
         """The change in consumer surplus for a case, from the `baseline` to `data`.
 
-        It is the expected change in the best utility, over the marginal utility of money α:
+        The change is the expected gain in the best utility, over the marginal utility of money α:
 
             ( E[max_j U_j after] − E[max_j U_j before] ) / α.
 
-        It warns if α is within 3 standard errors of zero.
+        There is a warning if α is within 3 standard errors of zero.
 
         Args:
             data: The cases after the change. They need no choices.
@@ -540,7 +493,7 @@ class Result:
             Small and Rosen (1981).
         """
         return welfare.consumer_surplus(
-            self._fitted, data, baseline, cost=cost, by_case=by_case, alpha=alpha, interval=interval
+            self._fitted, data, baseline, cost, by_case, alpha, interval
         )
 
     def class_shares(self, data: ChoiceData | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -600,9 +553,9 @@ class Result:
     ) -> pd.DataFrame:
         """Each person's own coefficients and effects, given their choices.
 
-        They are taken at the estimated parameters, from at least 2,500 effective draws or with a
-        warning. Without a panel, each case is a person. Factors and autoregressive errors are left
-        out.
+        The coefficients are taken at the estimated parameters, from at least 2,500 effective draws
+        or with a warning. Without a panel, each case is a person. Factors and autoregressive errors
+        are left out.
 
         Args:
             data: People and their choices; by default the data of the fit.
@@ -670,7 +623,7 @@ class Result:
     ) -> held_out.LogLikelihood:
         """The weighted log-likelihood of some data, such as a held-out sample, at the estimate.
 
-        For a posterior it is the log of the predictive probabilities. In a panel, each person is
+        A posterior gives the log of the predictive probabilities. In a panel, each person is
         taken as a newcomer, with the probability of their whole sequence.
 
         Args:
@@ -718,9 +671,8 @@ class Result:
             >>> "gcost" in latex
             True
         """
-        return summarize_maximum(
-            self._fitted, self.tvalues, self.pvalues, self.conf_int(alpha), alpha
-        )
+        intervals = self.conf_int(alpha)
+        return summarize_maximum(self._fitted, self.tvalues, self.pvalues, intervals, alpha)
 
     def __repr__(self) -> str:
         name = f"{type(self).__name__}: {type(self.model).__name__}"

@@ -1,6 +1,7 @@
 """The file that holds a fitted model. docs/saving.md describes the format.
 
-The keys here are the format. A field of the package may be renamed, but never its key.
+The keys here are the format, and tests pin them. Many are also the names of fields: to rename such
+a field, translate its key here.
 """
 
 import os
@@ -23,38 +24,12 @@ from jaxmnp.runtime import archive
 _FORMAT = "saved jaxmnp fit"
 _VERSION = 2
 
-# From a key of the file to the field of `FittedModel` that is stored under it as it is.
-_PLAIN_KEYS = {
-    "params": "params",
-    "covariance": "covariance",
-    "fixed": "fixed",
-    "llf": "llf",
-    "simulation_error": "simulation_error",
-    "simulation_shift": "simulation_shift",
-    "iterations": "iterations",
-    "converged": "converged",
-    "warnings": "warnings",
-    "draws": "simulation_draws",
-}
-# From a key of the file's "details" to the field of `Details`. Older files lack the last few.
-_DETAILS_KEYS = {
-    "method": "method",
-    "simulator": "simulator",
-    "boundary": "boundary",
-    "by_person": "by_person",
-    "errors": "errors",
-    "clusters": "clusters",
-    "starts": "starts",
-    "facts": "facts",
-    "penalty": "penalty",
-    "approximation": "approximation",
-    "totals": "totals",
-}
+# The fields of `FittedModel` that are stored as they are, under their own names.
+_ARRAYS = ("params", "covariance", "fixed")
+_FINDINGS = ("llf", "simulation_error", "simulation_shift", "iterations", "converged", "warnings")
 # A file has no `Details.kind`, which follows from how the method's title begins. So these
-# beginnings are part of the format too.
+# beginnings are part of the format too. Any other title is of the kind "likelihood".
 _KIND_OF_TITLE = {
-    "Maximum likelihood": "likelihood",
-    "Simulated maximum likelihood": "likelihood",
     "Monte Carlo EM, then": "likelihood",
     "Monte Carlo EM": "mcem",
     "MACML": "macml",
@@ -69,13 +44,17 @@ def write(fit: FittedModel, path: str | os.PathLike) -> None:
         "model": describe(fit.model),
         "base": fit.specification.base,
         "names": fit.specification.names,
-        **{key: getattr(fit, field) for key, field in _PLAIN_KEYS.items()},
+        **{key: getattr(fit, key) for key in (*_ARRAYS, *_FINDINGS)},
+        "draws": fit.simulation_draws,
         "clusters": fit.clusters,
-        "details": {key: getattr(fit.details, field) for key, field in _DETAILS_KEYS.items()},
-        "path": None if fit.path is None else _store_path(fit.path),
+        "details": {key: value for key, value in vars(fit.details).items() if key != "kind"},
+        "path": None,
         "encoding": stored.store_encoding(fit.encoding),
         "data": stored.store_data(fit.data, fit.encoding.variables(fit.data)),
     }
+    if fit.path is not None:
+        index = stored.store_index(fit.path.index)
+        content["path"] = {"index": index, "values": fit.path.to_numpy(float)}
     if fit.posterior is not None:
         content["posterior"] = _store_posterior(fit.posterior)
     for part in fit.specification.parts:
@@ -129,24 +108,21 @@ def _restore(content: Content, utility: Utility | Callable | None) -> FittedMode
         path=path,
         clusters=content.get("clusters"),  # new in version 2
         posterior=posterior,
-        **{field: content[key] for key, field in _PLAIN_KEYS.items()},
+        simulation_draws=content["draws"],
+        **{key: content[key] for key in (*_ARRAYS, *_FINDINGS)},
     )
 
 
 def _restore_details(content: Content, warnings: tuple[str, ...]) -> Details:
     title = content["method"]
     kinds = (kind for start, kind in _KIND_OF_TITLE.items() if title.startswith(start))
-    fields = {_DETAILS_KEYS[key]: value for key, value in content.items()}
-    details = Details(kind=next(kinds, "likelihood"), **fields)
+    # Older files lack the last few fields, which have defaults.
+    details = Details(kind=next(kinds, "likelihood"), **content)
     # Older files say only in a warning that BHHH's matrix took the Hessian's place.
     was_warned = any("BHHH's matrix" in warning for warning in warnings)
     if was_warned and details.errors != "bhhh" and not details.stand_in:
         return replace(details, facts=(STAND_IN, *details.facts))
     return details
-
-
-def _store_path(path: pd.DataFrame) -> Content:
-    return {"index": stored.store_index(path.index), "values": path.to_numpy(float)}
 
 
 def _store_posterior(posterior: PosteriorSample) -> Content:
@@ -171,10 +147,5 @@ def _restore_posterior(content: Content, parameters: int) -> PosteriorSample:
     people = content["people"]
     if people is not None:
         people = (stored.restore_index(people["index"]), people["draws"])
-    return PosteriorSample(
-        chains=chains,
-        prior=build(content["prior"]),
-        warmup=content["warmup"],
-        thin=content["thin"],
-        people=people,
-    )
+    prior = build(content["prior"])
+    return PosteriorSample(chains, prior, content["warmup"], content["thin"], people)

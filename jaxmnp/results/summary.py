@@ -1,9 +1,10 @@
-"""What the table of a fit says. `formats` lays it out."""
+"""What the table of a fit says. `formats` lays the table out."""
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from jaxmnp.data.ranks import summary_remark
 from jaxmnp.errors import counted, listing
 from jaxmnp.models.terms.base import RandomTerm
 from jaxmnp.postestimation import classes, money_space, uncertainty
@@ -53,19 +54,11 @@ def summarize_posterior(
     deviations = fit.standard_errors
     rows = []
     for k, name in enumerate(fit.specification.names):
-        if fit.fixed[k]:
-            cells = ("fixed", "", "", "", "", "")
-        else:
-            lower, upper = intervals.loc[name]
-            mixing = diagnostics.loc[name]
-            cells = (
-                number(deviations[k]),
-                number(lower),
-                number(upper),
-                f"{mixing['rhat']:.3f}",
-                f"{mixing['ess_bulk']:,.0f}",
-                f"{mixing['ess_tail']:,.0f}",
-            )
+        cells: tuple[str, ...] = ("fixed", "", "", "", "", "")
+        if not fit.fixed[k]:
+            numbers = map(number, (deviations[k], *intervals.loc[name]))
+            rhat, bulk, tail = diagnostics.loc[name, ["rhat", "ess_bulk", "ess_tail"]]
+            cells = (*numbers, f"{rhat:.3f}", f"{bulk:,.0f}", f"{tail:,.0f}")
         rows.append((name, number(fit.params[k]), *cells))
     return _summarize(fit, Table("", header, rows), _posterior_facts(fit))
 
@@ -95,7 +88,7 @@ def _summarize(fit: FittedModel, parameters: Table, method_facts: Facts) -> Summ
     title += specification.mixture.title_suffix
     if 1 < len(specification.others) <= _WIDEST_MATRIX and specification.kernel.is_normal:
         tables.append(_correlation_table(fit))
-    # A fit that an earlier version saved lacks these warnings.
+    # These are among `fit.warnings` too, unless an earlier version saved the fit.
     money_cautions = money_space.cautions(fit)
     return Summary.of(
         title=title,
@@ -159,15 +152,13 @@ def _model_facts(fit: FittedModel, base: str) -> Facts:
     if data.weights is not None:
         cases += f", with weights that sum to {fit.totals.weight:,.6g}"
     opt_out = "" if data.outside is None else f"; opt-out: {data.outside}"
-    if data.ranks is not None:
-        cases += "; each is a ranking"
     return [
         ("Formula", fit.model.formula),
         *(fact for part in fit.specification.parts for fact in part.facts()),
         ("Alternatives", f"{listing(data.alternatives, 8)} (base: {base}{opt_out})"),
         ("Error covariance", fit.specification.kernel.describe()),
         *(("Random term", _term(term, fit.details.by_person)) for term in fit.model.random),
-        ("Cases", cases),
+        ("Cases", cases + summary_remark(data.ranks)),
     ]
 
 
@@ -254,12 +245,12 @@ def _correlation_table(fit: FittedModel) -> Table:
 
 
 def variances(fit: FittedModel) -> Bool[np.ndarray, " P"]:
-    """The variances and standard deviations. Zero is their boundary, so a z test does not hold."""
+    """Which parameters are variances or standard deviations, for which a z test does not hold."""
     return np.concatenate([block.variances() for block in fit.specification.blocks])
 
 
 def number(value: float) -> str:
-    """Four significant digits or more, whatever the units."""
+    """A number with four significant digits or more, whatever the units."""
     if value == 0 or 0.1 <= abs(value) < 1e4:
         return f"{value:.4f}"
     return f"{value:#.4g}" if 1e-3 <= abs(value) < 1 else f"{value:.3e}"

@@ -24,13 +24,13 @@ IMPOSSIBLE = -1e30
 class Contrasts(NamedTuple):
     """An observation, as D statements that one alternative's utility is below another's.
 
-    A contrast of an alternative with itself is padding. Those come last.
+    A contrast of an alternative with itself is padding. Padding comes last.
 
     Attributes:
         higher: For a choice, the chosen alternative, which stands once for all the contrasts.
         lower: For a choice, the unchosen alternatives.
         levels: For a ranking that is measured from one of its best alternatives: the rank of each
-            lower one, counted from 0. One whose level is 0 is tied with the higher, not below it.
+            lower alternative, counted from 0. Level 0 is tied with the higher one, not below it.
     """
 
     higher: Int[Any, "*B #D"]
@@ -43,7 +43,7 @@ class Contrasts(NamedTuple):
 
     @property
     def alternatives(self) -> Int[Array, "*B _"]:
-        """The higher ones, and then the lower."""
+        """The higher alternatives, and then the lower."""
         return jnp.concatenate([self.higher, self.lower], axis=-1)
 
     def ordered(self, order: Int[Array, "*B D"]) -> "Contrasts":
@@ -56,7 +56,7 @@ class Contrasts(NamedTuple):
 
 
 def differenced(covariance: Float[Array, "A A *B"], contrasts: int) -> Float[Array, "D D *B"]:
-    """From the covariance of `Contrasts.alternatives` to that of the lower less the higher."""
+    """From the covariance of `Contrasts.alternatives` to the covariance of lower less higher."""
     higher = slice(None, len(covariance) - contrasts)
     lower = slice(len(covariance) - contrasts, None)
     return (
@@ -72,8 +72,8 @@ class Occasion(NamedTuple):
 
     Attributes:
         differences: Each unchosen alternative's mean utility, less the chosen one's.
-        covariance: Of the errors that are not drawn: the chosen alternative's, then the others'.
-        active: Which of the D differences are not padding. Those come first.
+        covariance: The covariance of the errors that are not drawn, with the chosen one first.
+        active: Which of the D differences are not padding. Padding comes last.
         alternatives: The position of the chosen alternative, and then of the others.
         kernel: The kernel's parameters other than those of Σ.
         levels: In a ranking, where one of the best stands for the chosen: `Contrasts.levels`.
@@ -107,14 +107,14 @@ class ConditionalProbability(NamedTuple):
     """The formula for the probability of one choice, given the random terms that were drawn.
 
     Attributes:
-        dimension: How many uniforms it needs, for D differences.
-        error_covariance: From the padded Σ to the covariance of the errors that it works with.
-        smooth: Its second derivative exists everywhere.
-        averages_net: It averages over `Draws.net` by itself.
+        dimension: The number of uniforms that the formula needs for D differences.
+        error_covariance: From the padded Σ to the covariance of the errors that the formula uses.
+        smooth: Whether the formula's second derivative exists everywhere.
+        averages_net: Whether the formula averages over `Draws.net` by itself.
         log_sequence: A quicker formula for all of a person's choices, as in `logit_kernel.py`.
-        over_occasions: The same as `log_probability`, for occasions and draws that lead with an
-            axis. Without it, that formula is mapped over the axis.
-        biased, has_slope: What a trial has shown of a user's formula.
+        over_occasions: A quicker `log_probability` for occasions and draws that have a leading
+            axis. By default, `log_probability` is mapped over that axis.
+        biased, has_slope: Whether a trial found a user's formula to be biased, and to have a slope.
     """
 
     log_probability: Callable[[Occasion, Draws], Float[Array, " R"]]
@@ -128,7 +128,7 @@ class ConditionalProbability(NamedTuple):
     has_slope: bool = True
 
     def log_probabilities(self, occasions: Occasion, draws: Draws) -> Float[Array, "N R"]:
-        """Of N occasions. They share the `net` of their draws."""
+        """The log probabilities of N occasions, which share the `net` of their draws."""
         if self.over_occasions is not None:
             return self.over_occasions(occasions, draws)
         return jax.vmap(self.log_probability, (0, Draws(0, None, 0)))(occasions, draws)  # type: ignore[arg-type]
@@ -142,20 +142,20 @@ class ProbabilityMethod(eqx.Module):
     centring: bool = eqx.field(static=True)
     inner_draws: int | None = eqx.field(static=True)
 
-    # The families of kernel that it serves.
+    # The families of kernel that the method serves.
     _kernels: ClassVar[tuple[str, ...]] = ("normal",)
-    # Whether it is a formula that takes the place of draws, even for a pair of choices.
+    # Whether the method is a formula that takes the place of draws, even for a pair of choices.
     _analytic: ClassVar[bool] = False
     # Whether enough draws give the exact probability.
     _unbiased: ClassVar[bool] = True
     # Whether the probability has a slope in the parameters, which a fit needs.
     _continuous: ClassVar[bool] = True
-    # Whether it takes random terms that are not normal.
+    # Whether the method takes random terms that are not normal.
     _any_distribution: ClassVar[bool] = True
 
     @property
     def _is_custom(self) -> bool:
-        """Whether a user wrote its formula, with public names only."""
+        """Whether a user wrote the method's formula, with public names only."""
         return False
 
 
@@ -181,7 +181,7 @@ class Simulator(ProbabilityMethod):
         points: "sobol" (scrambled), "halton" (scrambled), "antithetic" or "random".
         centring: In a panel, centre each person's draws on the posterior of their random terms.
         inner_draws: In a panel, how many draws of what varies by occasion to average for each draw
-            of what does not: at most 16. By default it suits the length of the panel.
+            of what does not: at most 16. The default suits the length of the panel.
 
     Example:
         >>> import jax.numpy as jnp
@@ -197,11 +197,11 @@ class Simulator(ProbabilityMethod):
         {'air': 0.29, 'train': 0.31, 'bus': 0.13, 'car': 0.27}
     """
 
-    # Whether it adds normal terms to the kernel's covariance, instead of drawing them.
+    # Whether the simulator adds normal terms to the kernel's covariance, instead of drawing them.
     _integrates_normal_terms: ClassVar[bool] = True
-    # Whether it has `_adapt` and `_log_probability`, as `GHK` does, for cases with no drawn term.
+    # Whether the class has `GHK`'s `_adapt` and `_log_probability`, for cases with no drawn term.
     _direct: ClassVar[bool] = False
-    # Whether it has `_log_sequence`, as `MaxUtility` does, which filters a person's normal terms
+    # Whether the class has `MaxUtility`'s `_log_sequence`, which filters a person's normal terms
     # through their choices instead of drawing them.
     _filters: ClassVar[bool] = False
 
@@ -250,22 +250,22 @@ class Simulator(ProbabilityMethod):
 
     @property
     def _is_custom(self) -> bool:
-        """Whether its formula is a user's `log_probability`, which `custom.py` adapts."""
+        """Whether the formula is a user's `log_probability`, which `custom.py` adapts."""
         has_formula = type(self)._conditional_probability is not Simulator._conditional_probability
         return "normal" in self._kernels and not has_formula
 
     @property
     def _orders_contrasts(self) -> bool:
-        """Whether it gains from taking the least likely contrasts first."""
+        """Whether the simulator gains from taking the least likely contrasts first."""
         return False
 
     @property
     def _adapts(self) -> bool:
-        """Whether it suits the order or the centre of its own draws to the parameters."""
+        """Whether the simulator suits the order or the centre of its draws to the parameters."""
         return self._orders_contrasts
 
     def _conditional_probability(self, independent: bool) -> ConditionalProbability:
-        """Its formula for a normal kernel, whose errors are independent or not."""
+        """The simulator's formula for a normal kernel, whose errors are independent or not."""
         raise NotImplementedError
 
 
@@ -286,18 +286,18 @@ def _constant_field(owner: type, name: str) -> dataclasses.Field:
 
 
 def _init_with_fields(self: Simulator, **arguments: Any) -> None:
-    """Equinox makes no `__init__` for the fields of a class that inherits one."""
-    options = {each.name for each in dataclasses.fields(Simulator)}
-    for each in dataclasses.fields(self):
-        if each.name in options:
+    """Set a user's fields, since Equinox makes no `__init__` for a class that inherits one."""
+    options = {field.name for field in dataclasses.fields(Simulator)}
+    for field in dataclasses.fields(self):
+        if field.name in options:
             continue
-        if each.name in arguments:
-            value = arguments.pop(each.name)
-        elif each.default is not dataclasses.MISSING:
-            value = each.default
-        elif each.default_factory is not dataclasses.MISSING:
-            value = each.default_factory()
+        if field.name in arguments:
+            value = arguments.pop(field.name)
+        elif field.default is not dataclasses.MISSING:
+            value = field.default
+        elif field.default_factory is not dataclasses.MISSING:
+            value = field.default_factory()
         else:
-            raise ModelError(f"{type(self).__name__} needs {each.name}=, which has no default.")
-        setattr(self, each.name, value)
+            raise ModelError(f"{type(self).__name__} needs {field.name}=, which has no default.")
+        setattr(self, field.name, value)
     Simulator.__init__(self, **arguments)

@@ -1,7 +1,6 @@
 """Whether the data can identify the coefficients of a design."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -15,7 +14,7 @@ from jaxmnp.runtime.hosts import ALONE, Hosts
 # A column's values are trusted to this share of its variation within cases. Data are rarely
 # recorded with more digits.
 _VARIATION_NOISE = 1e-9
-# They are trusted to this share of the column's size. Centring exposes that much rounding.
+# A column's values are trusted to this share of its size. Centring exposes that much rounding.
 _SIZE_NOISE = 1e-14
 # Rows to factor at a time. The QR of a tall matrix is several times faster in pieces that fit the
 # processor's cache.
@@ -40,7 +39,7 @@ def check_estimable(
 
 
 def informative_cases(design: Design, hosts: Hosts) -> Bool[np.ndarray, " N"]:
-    """The cases of positive weight that have two or more alternatives. There must be some."""
+    """The cases of positive weight that have two or more alternatives. Refuse data with none."""
     if hosts.total((design.chosen < 0).sum()):
         raise DataError("The data have no choices to fit. Name their column with choice=.")
     set_sizes = np.einsum("nj->n", design.available, dtype=np.intp)
@@ -90,10 +89,10 @@ def _named(encoding: Encoding, positions: np.ndarray, limit: int = 8) -> str:
 def check_constants(
     encoding: Encoding, seen: Bool[np.ndarray, " J"], free: Bool[np.ndarray, " K"], event: str
 ) -> None:
-    """The constant of an alternative that nobody chose runs off to minus infinity.
+    """Refuse a free constant of an alternative for which the `event` has never been `seen`.
 
-    So it does for one that is never ranked above another, and to plus infinity if never below.
-    `seen` marks the alternatives for which the event has happened.
+    The constant runs off to minus infinity if its alternative is never chosen, or never ranked
+    above another, and to plus infinity if the alternative is never ranked below another.
     """
     if not encoding.formula.constants:
         return
@@ -110,23 +109,8 @@ def check_constants(
         )
 
 
-class _Block(NamedTuple):
-    """The free columns of some cases, times the square roots of their weights.
-
-    Attributes:
-        centred: A row for each alternative of each case, less the mean of the case.
-        means: A row for each case, with that mean.
-    """
-
-    centred: Float[np.ndarray, "rows F"]
-    means: Float[np.ndarray, "n F"]
-
-
-class _Moments(NamedTuple):
-    """R of the centred columns, and the norm of each column's case means."""
-
-    r_factor: Float[np.ndarray, "F F"]
-    mean_norm: Float[np.ndarray, " F"]
+# R of the centred columns, and the norm of each column's means within cases.
+_Moments = tuple[Float[np.ndarray, "F F"], Float[np.ndarray, " F"]]
 
 
 def _moments(
@@ -136,21 +120,24 @@ def _moments(
     free: Bool[np.ndarray, " K"],
     hosts: Hosts,
 ) -> tuple[Float[np.ndarray, "F F"], Float[np.ndarray, " F"]]:
-    """R over all hosts, and the size of the columns before they are centred."""
+    """The R of `column_factor` over all hosts, and the columns' sizes before they are centred."""
     weight = np.where(informative, design.weight, 0.0)
     weight /= hosts.largest(weight.max())
     weight /= hosts.total(weight.sum())
-    count = int(free.sum())
-    moments = _by_cholesky(design, encoding.layout, weight, free)
-    if moments is None:
-        moments = _by_qr(_centred_blocks(design, encoding.layout, weight, free), count)
-    r_factor = np.asarray(np.linalg.qr(hosts.gathered(moments.r_factor), mode="r"))
-    return r_factor, np.hypot.reduce([*hosts.each(moments.mean_norm), *r_factor], axis=0)
+    arguments = (design, encoding.layout, weight, free)
+    r_factor, mean_norm = _by_cholesky(*arguments) or _by_qr(*arguments)
+    r_factor = np.asarray(np.linalg.qr(hosts.gathered(r_factor), mode="r"))
+    return r_factor, np.hypot.reduce([*hosts.each(mean_norm), *r_factor], axis=0)
 
 
-def _centred_blocks(
+def _by_qr(
     design: Design, layout: Layout, weight: Float[np.ndarray, " N"], free: Bool[np.ndarray, " K"]
-) -> Iterator[_Block]:
+) -> _Moments:
+    """The moments by QR, which keeps its digits for nearly collinear or extreme columns."""
+    count = int(free.sum())
+    r_factor = np.zeros((count, count))
+    mean_norm = np.zeros(count)
+    step = max(_QR_ROWS, 8 * count)
     for rows, block in dense_blocks(design, layout, cases_adjacent=True):
         x = block if free.all() else np.asfortranarray(block[:, :, free])
         available = np.asfortranarray(design.available[rows])
@@ -164,14 +151,19 @@ def _centred_blocks(
         x -= mean[:, None]
         x *= np.sqrt(share * weight[rows, None])[:, :, None]
         means = (first + mean) * np.sqrt(weight[rows, None])
-        yield _Block(x.reshape(-1, x.shape[2], order="F"), means)
+        mean_norm = np.hypot(mean_norm, np.hypot.reduce(means, axis=0))
+        centred = x.reshape(-1, count, order="F")
+        for start in range(0, len(centred), step):
+            stacked = np.vstack([r_factor, centred[start : start + step]])
+            r_factor = np.asarray(np.linalg.qr(stacked, mode="r"))
+    return r_factor, mean_norm
 
 
 @np.errstate(all="ignore")
 def _by_cholesky(
     design: Design, layout: Layout, weight: Float[np.ndarray, " N"], free: Bool[np.ndarray, " K"]
 ) -> _Moments | None:
-    """The quick way, from X'X. It gives None where squaring the columns would lose digits."""
+    """The moments from X'X, which is quick; None where squaring the columns would lose digits."""
     covariance = Covariance(layout)
     mean_squares: Any = 0.0
     for rows, cases in cases_last(design):
@@ -187,20 +179,7 @@ def _by_cholesky(
     ):
         return None
     r_factor = np.linalg.cholesky(covariance.total()[np.ix_(free, free)]).T
-    return _Moments(r_factor, np.sqrt(mean_squares))
-
-
-def _by_qr(blocks: Iterable[_Block], count: int) -> _Moments:
-    """The careful way, which keeps its digits for columns that are nearly collinear or extreme."""
-    r_factor = np.zeros((count, count))
-    mean_norm = np.zeros(count)
-    step = max(_QR_ROWS, 8 * count)
-    for block in blocks:
-        mean_norm = np.hypot(mean_norm, np.hypot.reduce(block.means, axis=0))
-        for start in range(0, len(block.centred), step):
-            stacked = np.vstack([r_factor, block.centred[start : start + step]])
-            r_factor = np.asarray(np.linalg.qr(stacked, mode="r"))
-    return _Moments(r_factor, mean_norm)
+    return r_factor, np.sqrt(mean_squares)
 
 
 def _check_variation(encoding: Encoding, zero: np.ndarray, flat: np.ndarray) -> None:

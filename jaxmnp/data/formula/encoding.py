@@ -26,7 +26,7 @@ Columns = Iterable[Float[np.ndarray, " rows"]]
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """A formula with all that it learned from one data set, so that it codes others alike.
+    """A formula with all that it learned from one data set, so that it codes other data alike.
 
     Attributes:
         base: The position of the alternative whose constant and case coefficients are zero.
@@ -45,7 +45,7 @@ class Encoding:
     codings: tuple[Coding, ...] = field(repr=False)
     outside: str | None = None
     feeds: Feeds = field(default_factory=dict, repr=False)
-    # `learn` has to compute its data's design, so it leaves it here for the first `encode`.
+    # `learn` has to compute its data's design, and leaves the design here for the first `encode`.
     _first_design: list[tuple[ChoiceData, Design]] = field(default_factory=list, repr=False)
 
     @classmethod
@@ -85,7 +85,7 @@ class Encoding:
         return cls(formula, alternatives, base, names, layout, codings, data.outside, feeds)
 
     def among(self, alternatives: tuple[str, ...]) -> "Encoding":
-        """The encoding for its alternatives followed by new ones, with their coefficients."""
+        """The encoding for the present alternatives followed by new ones, with all coefficients."""
         names, layout = _arrange(
             self.codings, alternatives, self.base, self.formula.constants, self.outside
         )
@@ -99,7 +99,7 @@ class Encoding:
         return tuple(name for name in labels if name not in self.alternatives)
 
     def added_names(self, part: str) -> tuple[str, ...]:
-        """Those of the columns of a part that the model's options add; none if it is absent."""
+        """The names of the columns of a part that an option adds; none if the part is absent."""
         position = self.formula.added_positions.get(part)
         if position is None:
             return ()
@@ -148,10 +148,8 @@ class Encoding:
         return self._design(data, [coding.columns(variables) for coding, variables in parts])
 
     def order(self, data: ChoiceData) -> np.ndarray:
-        """The position here of each of the data's alternatives."""
-        return self._positions(respelled(data, self.alternatives).alternatives)
-
-    def _positions(self, labels: tuple[str, ...]) -> np.ndarray:
+        """The position in this encoding of each of the data's alternatives."""
+        labels = respelled(data, self.alternatives).alternatives
         return pd.Index(self.alternatives).get_indexer(labels)
 
     def slopes(self, data: ChoiceData, variable: str, relative: bool) -> Design:
@@ -197,7 +195,7 @@ class Encoding:
         return _variables_read(self.codings, data)
 
     def moved_by(self, data: ChoiceData, name: str) -> list[str]:
-        """The formula's variables that move with this one."""
+        """The formula's variables that move with the named variable."""
         variables = variables_of(data)
         used = self.variables(data)
         return [other for other in used if self._moving(variables, name, other) is not None]
@@ -205,7 +203,7 @@ class Encoding:
     def _moving(
         self, variables: Variables, name: str, other: str
     ) -> Bool[np.ndarray, " cells"] | None:
-        """The cells of the other variable that move with this one, if any do."""
+        """The cells of the variable `other` that move with the variable `name`, if any do."""
         fed = np.full(len(variables.alternatives), other == name)
         for feeds in (self.feeds, variables.feeds):
             if name not in feeds:
@@ -215,7 +213,7 @@ class Encoding:
     def _conformed(self, data: ChoiceData) -> ChoiceData:
         """The data with this encoding's spellings, opt-out and sources of wide variables."""
         data = respelled(data, self.alternatives)
-        if unknown := [name for name in data.alternatives if name not in self.alternatives]:
+        if unknown := self.unknown(data):
             raise DataError(
                 f"The data have alternatives that the model does not: {listing(map(repr, unknown))}"
                 f". Rename or remove them. {suggestion(unknown[0], self.alternatives)}"
@@ -229,7 +227,7 @@ class Encoding:
         return with_variables(data, replace(variables, outside=outside))
 
     def _check_opt_out(self, variables: Variables) -> None:
-        """Other data's opt-out goes by the fit's label, whether or not they declare it."""
+        """Refuse another opt-out than the fit's, whose label holds even if data declare none."""
         if variables.outside not in (None, self.outside):
             if self.outside is None:
                 fault = "none. Read both with the same outside=."
@@ -253,7 +251,7 @@ class Encoding:
 
         `constant` is the value of an opt-out's constant, which is 0 in a derivative.
         """
-        order = self._positions(data.alternatives)
+        order = self.order(data)
         shape = (len(data), len(self.alternatives))
         counts = [len(coding.names) for coding in self.codings]
         counts[GENERIC] = len(self.layout.generic)
@@ -314,7 +312,7 @@ def _variables_read(codings: Iterable[Coding], data: ChoiceData) -> list[str]:
 def without_gaps(
     columns: Float[np.ndarray, "N J U"], filled: Bool[np.ndarray, "N J"]
 ) -> Float[np.ndarray, "N J U"]:
-    """Fill the other cells with real values, since a function such as log has no slope at 0."""
+    """Copy real values into the unfilled cells, since a function such as log has no slope at 0."""
     cases, alternatives, count = columns.shape
     is_filled = filled.ravel()
     first = np.arange(cases) * alternatives + filled.argmax(axis=1)
@@ -324,7 +322,7 @@ def without_gaps(
 
 
 def _views(formula: Formula, variables: Variables) -> list[Variables]:
-    """The variables of each part. Those of the alternatives ignore the cells of an opt-out."""
+    """The variables of each part. A part that varies by alternative ignores an opt-out's cells."""
     inside = variables.inside(variables.outside)
     return [variables if formula.is_per_case(k) else inside for k in range(len(formula.parts))]
 
@@ -374,7 +372,7 @@ def _arrange(
 ) -> tuple[tuple[str, ...], Layout]:
     """Name the coefficients: constants, generic, case variables, alternative-specific.
 
-    Without constants, an opt-out has one all the same, as a last generic column.
+    In a model without constants, an opt-out still has a constant, as a last generic column.
     """
     generic, case, specific = (codings[part].names for part in (GENERIC, CASE, SPECIFIC))
     others = alternatives[:base] + alternatives[base + 1 :]

@@ -54,7 +54,7 @@ class Formula:
 
     Attributes:
         parts: The terms of each of the three parts, and then of the `added` formulas.
-        intercepts: Whether each part has one. It does unless it has a 0 or a -1.
+        intercepts: Whether each part has an intercept, as it does unless it has a 0 or a -1.
         cautions: Warnings about operators that look like arithmetic, and are not.
     """
 
@@ -88,11 +88,11 @@ class Formula:
 
     @property
     def added_positions(self) -> dict[str, int]:
-        """The position among `parts` of each added one."""
+        """The position among `parts` of each added formula."""
         return {part.name: k for k, part in enumerate(self.added, SPECIFIC + 1)}
 
     def is_per_case(self, part: int) -> bool:
-        """Whether that part's columns have one value for each case."""
+        """Whether the part's columns have one value for each case."""
         return part not in (GENERIC, SPECIFIC, self.added_positions.get(COLUMNS))
 
 
@@ -143,10 +143,10 @@ def _split(text: str) -> list[str]:
 def _like_arithmetic(part: str) -> Iterator[str]:
     """The operators on terms, outside any function, that a reader could take for arithmetic."""
     calls: list[bool] = []  # for each open bracket, whether it belongs to a function
-    for found in _TOKEN.finditer(part):
-        token = found[0]
-        before = part[: found.start()]
-        after = part[found.end() :]
+    for match in _TOKEN.finditer(part):
+        token = match[0]
+        before = part[: match.start()]
+        after = part[match.end() :]
         if token in "([{":
             calls.append(token != "(" or bool(re.search(r"[\w`]\s*$", before)))
         elif token in ")]}":

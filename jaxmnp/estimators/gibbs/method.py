@@ -21,7 +21,7 @@ from jaxmnp.models.priors.base import Prior
 from jaxmnp.models.priors.covariance import NormalizedPrior
 from jaxmnp.numerics.devices import computing, precision
 from jaxmnp.postestimation.details import Details
-from jaxmnp.postestimation.fitted import PersonDraws
+from jaxmnp.postestimation.fitted import PersonDraws, PosteriorSample
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.runtime.checkpoint import Checkpoint
 from jaxmnp.runtime.progress import Progress
@@ -237,12 +237,10 @@ class _Run:
         progress.say("Measuring the log-likelihood")
         rng = validation.generator(self.seed, "posterior")
         verdict = diagnostics.examine(self.problem, sample, interrupted, rng, progress)
+        warmup = self.kept.start - self.kept.step
+        people = _person_draws(self.problem, self.chains)
         return Posterior(
-            sample=sample,
-            prior=self.prior,
-            warmup=self.kept.start - self.kept.step,
-            thin=self.kept.step,
-            people=_person_draws(self.problem, self.chains),
+            PosteriorSample(sample, self.prior, warmup, self.kept.step, people),
             resume=self.resume,
             **self.problem.subject,
             iterations=self.chains.sweeps,
