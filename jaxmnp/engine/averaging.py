@@ -23,11 +23,15 @@ Batch = Callable[[PyTree, PyTree, Array], Float[Array, "B R"]]
 SamePerson = Float[Array, "B B"] | None
 
 
-class Mean(NamedTuple):
-    """The log of a mean, and the effective sample size (Σw)² / Σw² of its terms."""
+class LogProbabilities(NamedTuple):
+    """For each row of a block, the log probability of all the choices of the row's person.
 
-    log: Float[Array, " B"]
-    effective_draws: Float[Array, " B"]
+    Attributes:
+        effective_draws: The effective sample size (Σw)² / Σw², or None if no random term is drawn.
+    """
+
+    logs: Float[Array, " B"]
+    effective_draws: Any = None
 
 
 def person_totals(same_person: SamePerson, by_row: Array) -> Array:
@@ -37,8 +41,8 @@ def person_totals(same_person: SamePerson, by_row: Array) -> Array:
 
 def weighted_means(
     of_batch: Callable, zeros: PyTree, like: Array, draws: Any, points: QMCDraws, size: int
-) -> tuple[Mean, PyTree]:
-    """The mean weight of each row's draws, and some weighted means over those draws.
+) -> tuple[LogProbabilities, PyTree]:
+    """The log of the mean weight of each row's draws, and some weighted means over those draws.
 
     From the number of a batch of `size` draws, `of_batch` gives their log weights, and a function
     from their weights to weighted sums that are laid out as `zeros`. The array `like` gives the
@@ -62,8 +66,8 @@ def weighted_means(
     zero = jnp.zeros(len(like), like.dtype)
     start = (zero - jnp.inf, zero, zero, zeros)
     largest, total, squares, sums = lax.fori_loop(0, points.batches(draws, size), add, start)
-    log = jnp.where(largest < IMPOSSIBLE / 2, -jnp.inf, largest + jnp.log(total / draws))
-    return Mean(log, lax.stop_gradient(total**2 / squares)), _scaled(sums, 1 / total)
+    logs = jnp.where(largest < IMPOSSIBLE / 2, -jnp.inf, largest + jnp.log(total / draws))
+    return LogProbabilities(logs, lax.stop_gradient(total**2 / squares)), _scaled(sums, 1 / total)
 
 
 def _scaled(tree: PyTree, factor: Float[Array, " B"]) -> PyTree:
@@ -80,7 +84,7 @@ def log_mean(
     *,
     batch: Batch,
     size: int,
-) -> Mean:
+) -> LogProbabilities:
     """For each row, the log of the mean over draws of its decision maker's weighted probability.
 
     Every input leads with B, and is differentiated; the constants are not. `draws` is one number,
@@ -96,14 +100,14 @@ def _log_mean_jvp(primals: tuple, tangents: tuple, *, batch: Batch, size: int) -
     mean, gradient = on_primals(_with_gradient, primals, batch, size)
     # An input that is not being differentiated has None for its tangent.
     slopes = jax.tree.structure(gradient).flatten_up_to(tangents[0])  # type: ignore[attr-defined]
-    tangent = jnp.zeros_like(mean.log)
+    tangent = jnp.zeros_like(mean.logs)
     for g, t in zip(jax.tree.leaves(gradient), slopes, strict=True):
         if t is not None and g.size:
             tangent += (g * t).reshape(len(tangent), -1).sum(1)
-    return mean, Mean(person_totals(same_person, tangent), jnp.zeros_like(tangent))
+    return mean, LogProbabilities(person_totals(same_person, tangent), jnp.zeros_like(tangent))
 
 
-def _with_gradient(arguments: tuple, batch: Batch, size: int) -> tuple[Mean, PyTree]:
+def _with_gradient(arguments: tuple, batch: Batch, size: int) -> tuple[LogProbabilities, PyTree]:
     """`log_mean` of these arguments, and its gradient: zero if the points ask for none."""
     inputs, *_, points = arguments
     accumulate = partial(_accumulate, arguments, batch, size)
@@ -114,7 +118,7 @@ def _with_gradient(arguments: tuple, batch: Batch, size: int) -> tuple[Mean, PyT
     return lax.cond(wanted, lambda: accumulate(True), lambda: (accumulate(False)[0], zeros))
 
 
-def _accumulate(arguments: tuple, batch: Batch, size: int, with_gradient: bool) -> tuple[Mean, Any]:
+def _accumulate(arguments: tuple, batch: Batch, size: int, with_gradient: bool) -> tuple:
     """The gradient of `log_mean` is the weighted mean of the gradients of the draws' logs."""
     inputs, constants, same_person, draws, points = arguments
 

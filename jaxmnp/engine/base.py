@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmnp.data import Design
+from jaxmnp.engine.averaging import LogProbabilities
 from jaxmnp.engine.packing import Adaptation, Block, Packing
 from jaxmnp.models.outcomes.base import Outcome
 from jaxmnp.models.utility import Utilities, Values
@@ -35,17 +36,6 @@ class Roles(NamedTuple):
     per_person: tuple[int, ...] = ()
     per_occasion: tuple[int, ...] = ()
     filtered: tuple[int, ...] = ()
-
-
-class LogProbabilities(NamedTuple):
-    """For each row of a block, the log probability of all the choices of the row's person.
-
-    Attributes:
-        effective_draws: The effective sample size (Σw)² / Σw², where random terms are drawn.
-    """
-
-    logs: Float[Array, " B"]
-    effective_draws: Float[Array, " B"] | None = None
 
 
 class BlockScores(NamedTuple):

@@ -64,7 +64,7 @@ class MixedEngine(Engine):
         constants = (self, points, integrand.observed)
         of_batches = partial(log_mean, batch=_batch, size=self.draws_at_a_time(points))
         mean = of_batches(inputs, constants, integrand.same_person, draws, points)
-        return LogProbabilities(mean.log, mean.effective_draws if self.roles.per_person else None)
+        return mean if self.roles.per_person else LogProbabilities(mean.logs)
 
     def draws_by_row(self, points: QMCDraws, block: Block) -> Int[Array, " B"] | Array | int:
         """The number of draws: one for all the rows, unless each row has its own multiple."""

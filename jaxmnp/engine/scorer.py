@@ -29,7 +29,7 @@ _NUMPY_BLOCKS = 128
 
 
 def _scores_and_products(data: Data, results: BlockScores, _: None) -> tuple[Any, ...]:
-    """As many arrays, and as large, as any summary of the scores makes."""
+    """A stand-in for any summary of the scores, whose arrays are as many and as large."""
     scores = summary(lambda rows, _: rows.scores, True, data, results, None)
     return scores, scores * data.weight.reshape(-1, 1), scores**2
 

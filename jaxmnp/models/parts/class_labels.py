@@ -13,7 +13,7 @@ def person_weights(design: Design, panel: Int[np.ndarray, " N"] | None) -> Float
 
 
 def permuted(specification: Specification, params: Vector, order: Int[np.ndarray, " C"]) -> Vector:
-    """The same model, with the class that was at `order[c]` as class c."""
+    """The parameters relabelled, with the class that was at `order[c]` as class c."""
     positions = specification.class_positions
     relabelled = params.copy()
     relabelled[positions] = params[positions[order]]

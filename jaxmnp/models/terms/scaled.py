@@ -67,8 +67,7 @@ class Scaled(Indexed):
             return scaled
         return scaled @ self.correlated_normals(p, jnp.eye(self.size))
 
-    def loadings(self, p: Float[Array, " Q"], case: Case) -> Float[Array, "J M"]:
-        return self.normal_loadings(p, case)
+    loadings = normal_loadings
 
 
 def scaled_parameters(
