@@ -8,6 +8,7 @@ the wrong alternative is left out, another's variance ends at zero, and is bette
 from collections.abc import Callable
 from dataclasses import replace
 
+from jaxmnp.estimators.method import is_higher
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.identification import NotIdentified
 from jaxmnp.models.named_values import Params
@@ -16,9 +17,6 @@ from jaxmnp.results.result import Result
 
 # A standard deviation this many standard errors from zero may be the least one.
 _NEAR_ZERO = 0.25
-# Another choice of `zero` must gain this much log-likelihood, beyond twice the simulation error.
-# Less could come from where each search stopped.
-_LEAST_GAIN = 0.02
 
 
 def fit_identified(
@@ -65,6 +63,5 @@ def fit_identified(
             return best
         zero = near[0]
         trial = fit_without(zero)
-        noise = 2 * (trial.simulation_error + best.simulation_error)
-        if trial.llf > best.llf + _LEAST_GAIN + noise:
+        if is_higher(trial, best):
             best = trial

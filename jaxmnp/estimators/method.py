@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from jaxmnp.errors import ModelError, listing, warn
 from jaxmnp.estimators.batch import Program
-from jaxmnp.estimators.maximize import diagnostics
+from jaxmnp.estimators.maximize import diagnostics, tolerances
 from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.numerics import devices
@@ -107,6 +107,12 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _batched(self, problem: Problem, rng: np.random.Generator) -> Program:
         """This estimator for many samples' choices at once, which `study` runs."""
+
+
+def is_higher(result: Result, other: Result) -> bool:
+    """Whether a fit is at a higher maximum than the other, beyond twice their simulation errors."""
+    noise = 2 * (result.simulation_error + other.simulation_error)
+    return result.llf > other.llf + tolerances.SAME_MAXIMUM + noise
 
 
 def check_method(method: Method, problem: Problem) -> None:

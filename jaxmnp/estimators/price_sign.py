@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxmnp import validation
 from jaxmnp.errors import ModelError
-from jaxmnp.estimators.method import FitContext, Method
+from jaxmnp.estimators.method import FitContext, Method, is_higher
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.parts.function import FunctionPart, as_seen
@@ -21,8 +21,6 @@ from jaxmnp.numerics.devices import computing
 from jaxmnp.results.result import Result
 from jaxmnp.runtime.progress import Progress
 
-# A log-likelihood must gain this much to count as higher, beyond twice the simulation error.
-_LEAST_GAIN = 0.01
 # About this many cases are enough to put a Utility's parameters in money.
 _CASES = 256
 
@@ -42,7 +40,7 @@ def fit_with_either_sign(
     try:
         in_utility = estimate(_in_utility(problem), method)
         same_signs = (_price_signs(in_utility, problem) == _price_signs(first, problem)).all()
-        if same_signs and not _is_higher(in_utility, first):
+        if same_signs and not is_higher(in_utility, first):
             return first
         restarted = _started_from(in_utility, problem)
     except ModelError:
@@ -51,7 +49,7 @@ def fit_with_either_sign(
     if isinstance(method, SML):
         method = replace(method, starts=1)
     second = estimate(restarted, method)
-    return second if _is_higher(second, first) else first
+    return second if is_higher(second, first) else first
 
 
 def _may_be_trapped(problem: Problem, method: Method, result: Result) -> bool:
@@ -69,11 +67,6 @@ def _may_be_trapped(problem: Problem, method: Method, result: Result) -> bool:
         return not result.converged
     # Latent classes can converge to a lower maximum, at which all prices have the start's sign.
     return not (problem.has_start and result.converged and len(result.start_llfs) <= 1)
-
-
-def _is_higher(result: Result, other: Result) -> bool:
-    noise = 2 * (result.simulation_error + other.simulation_error)
-    return result.llf > other.llf + _LEAST_GAIN + noise
 
 
 def _price_signs(result: Result, problem: Problem) -> Float[np.ndarray, " C"]:

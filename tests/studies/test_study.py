@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
-from jaxmnp.estimators.maximize import batched, tolerances
+from jaxmnp.estimators.maximize import tolerances
 from jaxmnp.numerics import devices
 from tests import exact, quadrature
 
@@ -138,7 +138,7 @@ def test_replications_end_where_fit_does_on_the_boundary_too():
 @slow
 @some_fail
 def test_a_replication_whose_draws_are_too_few_gets_more(monkeypatch):
-    monkeypatch.setattr(batched, "_DRAWS", 1)
+    monkeypatch.setattr(tolerances, "FIXED_DRAWS", 1)
     found = study(
         exact.MODEL,
         DATA,

@@ -23,6 +23,7 @@ from jaxmnp.estimators.likelihood.coding import Cases, Coding
 from jaxmnp.estimators.likelihood.network_units import with_network_units
 from jaxmnp.estimators.likelihood.packed import Packed, Points
 from jaxmnp.estimators.maximize.linearization import linearized
+from jaxmnp.estimators.maximize.tolerances import FIXED_DRAWS
 from jaxmnp.estimators.problem import Problem, prepare
 from jaxmnp.models.learned import as_fitted
 from jaxmnp.models.model import Model
@@ -31,9 +32,6 @@ from jaxmnp.models.specification import Params
 from jaxmnp.numerics.devices import unrounded_products
 from jaxmnp.runtime.compilation import best_options, traceable
 from jaxmnp.simulators.base import ProbabilityMethod
-
-# For each case or person, unless the simulator names a number.
-_DRAWS = 256
 
 
 class Likelihood(eqx.Module):
@@ -472,7 +470,7 @@ def likelihood(
     problem = with_network_units(problem)
     warn(*problem.encoding.formula.cautions)
     chosen = choose_simulator(simulator, problem.specification)
-    loglik = of_problem(problem, simulator, chosen.draws or _DRAWS, rng)
+    loglik = of_problem(problem, simulator, chosen.draws or FIXED_DRAWS, rng)
     # A tilt from a wild start would do harm; centres must be near where the likelihood is used.
     is_centred = loglik._packed.likelihood.engine.centred
     return loglik.adapt(problem.start if is_centred else problem.automatic_start)

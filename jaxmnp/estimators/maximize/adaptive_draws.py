@@ -11,12 +11,8 @@ from jaxmnp.estimators.maximize.optimum import Optimum
 from jaxmnp.estimators.maximize.search import Search
 from jaxmnp.estimators.maximize.validation_draws import Validation
 
-# The draws grow at most eightfold at a time.
-_MOST_DOUBLINGS = 3
 # How often a search goes on from a point that turns out not to be the maximum.
 _RETRIES = 5
-# Until only so many are left, a Hessian that shows the maximum to be elsewhere gets no more draws.
-_FINAL_RETRIES = 2
 # The largest of many parameters' shifts is about this many times a typical one.
 _LARGEST_OVER_TYPICAL = 1.5
 # Once a Hessian has confirmed the estimate, an excess of simulation error below this is tolerated.
@@ -50,14 +46,14 @@ def refine(search: Search, objective: Objective, rough: Optimum) -> Optimum:
                 retries -= 1
                 optimum = _free_maximum(search, optimum.objective, inside, tolerances.TIGHT)
             else:
-                optimum = _with_hessian(search, optimum, final=retries <= _FINAL_RETRIES)
+                optimum = _with_hessian(search, optimum, final=not retries)
         elif retries and not optimum.is_maximum:
             retries -= 1
             search.information.restart(optimum.information)
             optimum = _closer(search, optimum, _off_saddle(optimum))
         elif retries and not optimum.is_confirmed:
             retries -= 1
-            optimum = _with_hessian(search, optimum, final=retries <= _FINAL_RETRIES)
+            optimum = _with_hessian(search, optimum, final=not retries)
         else:
             return optimum
     return _with_hessian(search, optimum)
@@ -151,4 +147,4 @@ def _draws_needed(optimum: Optimum) -> int:
         excess = shift / tolerances.SIMULATION_SHIFT
     if optimum.measured and optimum.is_confirmed and excess < _TOLERATED_EXCESS:
         return optimum.draws
-    return tolerances.more_draws(optimum.draws, excess, _MOST_DOUBLINGS)
+    return tolerances.more_draws(optimum.draws, excess)

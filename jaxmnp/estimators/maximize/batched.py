@@ -23,6 +23,7 @@ from jaxmnp.estimators.maximize import boundary, hessian, replication, tolerance
 from jaxmnp.estimators.maximize.evaluation import TracedEvaluation
 from jaxmnp.estimators.maximize.linearization import linearized
 from jaxmnp.estimators.maximize.replication import TracedObjective
+from jaxmnp.estimators.maximize.tolerances import MOST_COSTLY_DRAWS
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.parameterization import without_effect
 from jaxmnp.numerics.qmc import QMCDraws
@@ -30,10 +31,6 @@ from jaxmnp.runtime.chunks import gather_blocks
 from jaxmnp.simulators.base import ProbabilityMethod
 from jaxmnp.simulators.ghk import GHK
 
-# The most draws for a replicate of the Hessian. A whole batch may wait for its slowest replication.
-MOST_HESSIAN_DRAWS = 2048
-# For each case or person, unless the simulator names a number.
-_DRAWS = 256
 # Salts that make the Hessian's two replicates independent, and the validation draws.
 _REPLICATES = np.array([0x85EBCA6B, 0xC2B2AE35], np.uint32)
 _VALIDATION = 0x27D4EB2F
@@ -149,7 +146,7 @@ def _information(
         return 4 * draws, error, information, meats.mean(0)
 
     def unfinished(state: tuple) -> Array:
-        return (state[1] > tolerances.STANDARD_ERROR_TARGET) & (state[0] <= MOST_HESSIAN_DRAWS)
+        return (state[1] > tolerances.STANDARD_ERROR_TARGET) & (state[0] <= MOST_COSTLY_DRAWS)
 
     start = (jnp.int32(engine.least_draws), jnp.asarray(jnp.inf), end.meat, end.meat)
     _, error, information, meat = lax.while_loop(unfinished, measure, start)
@@ -181,10 +178,10 @@ def build_fitter(
 
     evaluator = weighted.evaluator(simulator, pairs)
     draws = evaluator.simulator.draws
-    estimation = objective(evaluator, evaluator.points(draws or _DRAWS, rng))
+    estimation = objective(evaluator, evaluator.points(draws or tolerances.FIXED_DRAWS, rng))
     if not evaluator.engine.conditional.smooth:
         evaluator = weighted.evaluator(GHK())
-    inference = objective(evaluator, evaluator.points(MOST_HESSIAN_DRAWS, rng, MOST_HESSIAN_DRAWS))
+    inference = objective(evaluator, evaluator.points(MOST_COSTLY_DRAWS, rng, MOST_COSTLY_DRAWS))
     # `fit` orders latent classes by size, so its labels may differ from the truth's.
     defers = maximizes and not problem.specification.has_classes
     return Fitter(estimation, inference, maximizes, defers, problem.size >= tolerances.SUBSAMPLE)

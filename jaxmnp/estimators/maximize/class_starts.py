@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmnp.data import Design, dense_blocks
 from jaxmnp.estimators.maximize import traced_bfgs
 from jaxmnp.estimators.maximize.evaluation import Vector
+from jaxmnp.estimators.maximize.tolerances import SAME_MAXIMUM
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.outcomes.base import Outcome
 from jaxmnp.models.parameterization import Parameterization
@@ -27,8 +28,6 @@ from jaxmnp.models.utility import Utilities, Values
 from jaxmnp.runtime.checkpoint import Checkpoint
 from jaxmnp.runtime.chunks import map_blocks
 
-# Maxima this close in the log-likelihood are taken to be the same.
-SAME_MAXIMUM = 0.02
 # By default, starts come in rounds of this many for each class but the first,
 _STARTS_PER_CLASS = 16
 # until this many starts have reached the highest maximum,

@@ -10,10 +10,8 @@ import numpy as np
 
 from jaxmnp.estimators.maximize.evaluation import Vector
 from jaxmnp.estimators.maximize.linearization import Linearization
+from jaxmnp.estimators.maximize.tolerances import TO_BOUNDARY
 from jaxmnp.models.parameterization import Parameterization
-
-# As for any step, the bent one goes at most half of the way to a singular Σ.
-_LEAST_DISTANCE_LEFT = 0.5
 
 
 def destination(
@@ -33,7 +31,7 @@ def destination(
         bent = transform.invert(current + np.tensordot(step, linear.tangents.covariance, 1))
     except np.linalg.LinAlgError:
         return plain
-    if (transform.distance(bent) < _LEAST_DISTANCE_LEFT * transform.distance(elements)).any():
+    if (transform.distance(bent) < (1 - TO_BOUNDARY) * transform.distance(elements)).any():
         return plain
     parameterization.split(plain).covariance[:] = bent
     return plain

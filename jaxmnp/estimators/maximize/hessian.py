@@ -30,9 +30,6 @@ _SHORT_SHARE_IN_FLOAT32 = 0.02
 _LONG_STEP = 0.25
 # In θ the long step is at most this, over which the curvature hardly changes.
 _LONGEST_STEP = 0.03
-# The first error is so rough that it justifies doubling the draws only so many times.
-_FIRST_DOUBLINGS = 3
-_LATER_DOUBLINGS = 5
 
 
 def is_exact(smooth: bool) -> bool:
@@ -125,7 +122,6 @@ def measurements(
     estimate = _Estimate(basis, np.diag(values), np.zeros((1, size, size)), np.zeros((size, size)))
     wanted = np.ones(size, bool)
     allowed = tolerances.STANDARD_ERROR_TARGET
-    doublings = _FIRST_DOUBLINGS
     repeated = False
     # A singular Σ leaves the likelihood all but kinked, which only long differences can span.
     in_one_pass = objective.hessian_formula is not None and not objective.is_singular(theta)
@@ -154,9 +150,8 @@ def measurements(
         if not wanted.any() or draws >= most_draws:
             return
         excess = max(errors.max() / tolerances.STANDARD_ERROR_TARGET, 2)
-        draws = min(tolerances.more_draws(draws, excess, doublings), most_draws)
+        draws = min(tolerances.more_draws(draws, excess), most_draws)
         allowed = tolerances.TOLERATED_STANDARD_ERROR
-        doublings = _LATER_DOUBLINGS
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,7 @@ class Optimum:
         if smooth.is_singular(theta) or self._by_scores.undetermined(self.jacobian).any():
             return 0, 0
         engine = smooth.engine
-        most = tolerances.MOST_NESTED_DRAWS if engine.nested else tolerances.MOST_DRAWS
+        most = tolerances.MOST_COSTLY_DRAWS if engine.nested else tolerances.MOST_DRAWS
         most = max(most, self.objective.simulator.draws or 0)
         # Where random terms are drawn too, still more draws could take many minutes.
         return most, most if engine.roles.per_person else tolerances.MOST_DRAWS

@@ -11,8 +11,12 @@ import math
 LEAST_DRAWS = 128
 # The most draws, which bounds a fit's time and the size of the table of points.
 MOST_DRAWS = 8192
-# The most draws for a Hessian by GHK, or with inner draws, where a draw costs several times more.
-MOST_NESTED_DRAWS = 2048
+# The most draws for a Hessian whose draws are costly: by GHK, with inner draws, or in a study.
+MOST_COSTLY_DRAWS = 2048
+# The draws of a study and of `likelihood`, which cannot raise them, if the simulator names none.
+FIXED_DRAWS = 256
+# The draws grow at most eightfold at a time: an error measured on few says little of very many.
+MOST_DOUBLINGS = 3
 
 # The length of the Newton step at which an optimizer stops, when more draws are sure to follow.
 ROUGH = 0.5
@@ -42,7 +46,7 @@ HARMFUL_SHIFT = 0.25
 
 # The relative simulation error of a standard error for which the Hessian's draws are chosen.
 STANDARD_ERROR_TARGET = 0.02
-# Up to this one, raising the draws a second time is not worth its cost.
+# Up to this relative error, raising the draws a second time is not worth its cost.
 TOLERATED_STANDARD_ERROR = 0.03
 # A larger relative error is warned of, since two seeds would then typically differ by over 5%.
 HARMFUL_STANDARD_ERROR = 0.035
@@ -57,10 +61,14 @@ FLAT = 0.01
 # The least information that an optimizer assumes in any direction, when θ is of order 1. This keeps
 # steps finite where a variance is at zero or the likelihood is flat.
 RIDGE = 0.05
+# The share of the way to a singular matrix, or to a parameter's limit, that one step may go.
+TO_BOUNDARY = 0.5
 # Σ is singular if some contrast of the errors has this share of the largest standard deviation.
 SINGULAR = 0.03
 # A loss of log-likelihood that is not worth a step: that of a move of 0.1 standard errors.
 NEGLIGIBLE_LOSS = 0.005
+# Maxima this close in log-likelihood are the same. The gap could come from where a search stopped.
+SAME_MAXIMUM = 0.02
 # A loss that a 5% test of one parameter would not notice.
 INSIGNIFICANT_LOSS = 1.92
 
@@ -82,13 +90,12 @@ SUBSAMPLE_PEOPLE_PER_PARAMETER = 50
 SUBSAMPLE_SHARE = 1 / 16
 
 
-def more_draws(draws: int, excess: float, most_doublings: int, most: int = MOST_DRAWS) -> int:
+def more_draws(draws: int, excess: float, most_doublings: int = MOST_DOUBLINGS) -> int:
     """About enough draws to divide an error by `excess`. The caller measures the error again."""
     if not excess > 1:
         return draws
-    # An error measured on few draws says little of very many.
     doublings = max(1, round(min(math.log2(excess) / RATE, most_doublings)))
-    return max(draws, min(draws * 2**doublings, most))
+    return max(draws, min(draws * 2**doublings, MOST_DRAWS))
 
 
 def negligible_error(panel: bool, decision_makers: float) -> float:

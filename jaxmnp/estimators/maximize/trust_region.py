@@ -14,11 +14,10 @@ from jaxmnp.estimators.maximize import covariance_step
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Matrix, Point, Vector
 from jaxmnp.estimators.maximize.information import Information
 from jaxmnp.estimators.maximize.objective import Objective
+from jaxmnp.estimators.maximize.tolerances import TO_BOUNDARY
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.numerics.arrays import either, namespace, while_loop
 
-# The share of the way to the boundary that one step may go.
-_TO_BOUNDARY = 0.5
 # A step that promises less log-likelihood than this is lost in rounding, or against a kink.
 _LEAST_GAIN = 1e-8
 # A step whose gain over the promised one is below this went too far to tell of the curvature here.
@@ -93,7 +92,7 @@ def _interior_step(
     """
     xp = namespace(at.theta)
     step = best_step(at.gradient, information, radius)
-    room = _TO_BOUNDARY * parameterization.distance_to_limit(at.theta, step)
+    room = TO_BOUNDARY * parameterization.distance_to_limit(at.theta, step)
     blocked = abs(step) > room
 
     def shortened_or_deflected() -> Vector:
@@ -103,7 +102,7 @@ def _interior_step(
         rest = xp.where(blocked, 0, at.gradient - information @ deflected)
         of_free = xp.where(blocked[:, None] | blocked, xp.eye(len(step)), information)
         deflected = xp.where(blocked, deflected, best_step(rest, of_free, radius))
-        left = _TO_BOUNDARY * parameterization.distance_to_limit(at.theta, deflected)
+        left = TO_BOUNDARY * parameterization.distance_to_limit(at.theta, deflected)
         deflected = xp.clip(deflected, -left, left)
         gains = [_promised(at, information, option) for option in (shortened, deflected)]
         return xp.where(gains[1] > gains[0], deflected, shortened)

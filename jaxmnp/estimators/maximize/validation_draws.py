@@ -9,12 +9,11 @@ from jaxtyping import Float
 
 from jaxmnp.estimators.maximize.evaluation import Evaluation, Vector
 from jaxmnp.estimators.maximize.objective import Objective
-from jaxmnp.estimators.maximize.tolerances import RATE
+from jaxmnp.estimators.maximize.tolerances import MOST_DOUBLINGS, RATE
 
 # The degrees of freedom wanted for the stated error. A replicate adds one for each decision maker.
 _FREEDOM = 60
 _MOST_REPLICATES = 16
-_MOST_DOUBLINGS = 3
 # Up to this many times the fewest replicates are added on the same draws, before those are raised.
 _FEW = 1.5
 
@@ -109,7 +108,7 @@ class Validation:
             # The replicates like the last that would meet the tolerance.
             lacking = ((error / tolerance) ** 2 - 1) / share
             if lacking > _FEW * least and draws < objective.capacity:
-                doublings = np.clip(np.log2(lacking / least) // (2 * RATE), 1, _MOST_DOUBLINGS)
+                doublings = np.clip(np.log2(lacking / least) // (2 * RATE), 1, MOST_DOUBLINGS)
                 draws = min(draws * 2 ** int(doublings), objective.capacity)
                 count = least
             elif error > tolerance and count < _MOST_REPLICATES:
