@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxmnp as jm
-from tests import exact, quadrature
+from tests import compiling, exact, quadrature
 
 RANDOM = [jm.RandomCoefficients({"x": "normal"})]
 MIXED = jm.Probit("x | z", covariance=jm.Independent(), random=RANDOM)
@@ -51,4 +51,5 @@ if __name__ == "__main__":
         port, host = map(int, place)
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(address, 2, host, coordinator_bind_address=address)
+    compiling.follow_parent()
     print(json.dumps([jax.device_count(), results(names.split(","), host if place else None)]))

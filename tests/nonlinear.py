@@ -5,6 +5,7 @@ There are three alternatives. Random terms and a probit's errors are integrated 
 
 import itertools
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ def power(params, columns):
 UTILITY = jm.Utility(power, start={"t": -0.5, "power": 1.0}, columns=["t"])
 
 
+@cache
 def normal_nodes(count):
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()
@@ -206,10 +208,10 @@ class Case:
     def probability(self, utility, ranks):
         """Of each case's ranks, given the person's nodes."""
         ranks = np.where(ranks == 0, 9, ranks)
-        total = 0
+        total = np.zeros(utility.shape[1:])
         for order in itertools.permutations(range(3)):
             agrees = (np.diff(ranks[:, order], axis=1) >= 0).all(axis=1)
-            total = total + agrees[:, None, None] * self.order_probability(utility, order)
+            total[agrees] += self.order_probability(utility[:, agrees], order)
         return total @ self.nodes()[2]
 
     def joint(self, params, frame, data):

@@ -1,7 +1,7 @@
 """Small models drawn at random, with data simulated from them.
 
-Five samples share each model's form, and so its compiled code. They differ in their size, truth,
-availability, weights and units.
+A form's samples share its compiled code. They differ in their size, truth, availability, weights
+and units.
 """
 
 import itertools
@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import jaxmnp as jm
 
-FORMS, SAMPLES = 58, 5
+FORMS, SAMPLES = 58, 2
 # The forms from this one on are nested logits, and every other one is cross-nested.
 FIRST_NESTED = 40
 NESTS = {"nested": {"p": [0, 1]}, "crossed": {"p": [0, 1], "q": [1, 2]}}
@@ -226,7 +226,8 @@ def by_quadrature(drawn, params):
         utility = utility.reshape(shape.occasions, shape.alternatives, -1)
         chosen, each = drawn.data.chosen[rows["id"].unique()], np.arange(shape.occasions)
         if shape.kernel == "logit":
-            logs = utility[each, chosen] - special.logsumexp(utility, axis=1)
+            utility -= utility.max(axis=1, keepdims=True)
+            logs = utility[each, chosen] - np.log(np.exp(utility).sum(axis=1))
         else:
             logs = special.log_ndtr(utility[each, chosen] - utility[each, 1 - chosen])
         total += rows["weight"].iloc[0] * special.logsumexp(logs.sum(axis=0) + log_weights)

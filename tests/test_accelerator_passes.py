@@ -24,6 +24,7 @@ from jaxmnp.estimators.problem import prepare
 from jaxmnp.numerics import devices
 from jaxmnp.numerics.qmc import make_points
 from jaxmnp.runtime import chunks, compilation, memory
+from tests import compiling
 from tests.test_accelerators import operations
 
 slow = pytest.mark.slow
@@ -255,4 +256,6 @@ with devices.computing():
 """
     settings = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
     root = Path(__file__).parents[1]
-    subprocess.run([sys.executable, "-c", script], env=settings, cwd=root, check=True)
+    subprocess.run(
+        [sys.executable, "-c", compiling.PRELUDE + script], env=settings, cwd=root, check=True
+    )

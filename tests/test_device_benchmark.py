@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from tests import compiling
+
 # A tiny size and three alternatives keep it short.
 SCRIPT = """
 import runpy, sys
@@ -23,9 +25,12 @@ runpy.run_module("benchmarks", run_name="__main__")
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_it_runs_with_no_extra_installed():
     root = Path(__file__).parents[1]
-    done = subprocess.run([sys.executable, "-c", SCRIPT], cwd=root, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", compiling.PRELUDE + SCRIPT], cwd=root, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     assert "xlogit: skipped" in done.stdout
     assert "with 5,000 cases" in done.stdout

@@ -84,6 +84,7 @@ CHECKS = {"README.md": check_readme, "tutorial.md": check_tutorial, "surveys.md"
         if "```python" in page.read_text("utf-8")
     ],
 )
+@pytest.mark.optimized
 def test_samples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")

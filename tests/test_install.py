@@ -12,7 +12,7 @@ import pytest
 
 from tests.cli.trips import LONG, long_frame
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.as_shipped]
 
 
 def run(*argv, cwd):
@@ -52,11 +52,20 @@ def git_url(repository):
     return f"git+{repository.as_uri()}"
 
 
+@pytest.fixture(scope="module")
+def environment(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("venv")
+    run(sys.executable, "-m", "venv", ".", cwd=folder)
+    yield folder
+    shutil.rmtree(folder)  # pytest would keep most of a gigabyte
+
+
 @pytest.fixture
-def scripts(tmp_path):
-    run(sys.executable, "-m", "venv", "venv", cwd=tmp_path)
-    yield tmp_path / "venv" / ("Scripts" if os.name == "nt" else "bin")
-    shutil.rmtree(tmp_path / "venv")  # pytest would keep most of a gigabyte
+def scripts(environment):
+    """An environment's commands, without jaxmnp. The dependencies stay for the next test."""
+    scripts = environment / ("Scripts" if os.name == "nt" else "bin")
+    yield scripts
+    run(scripts / "python", "-m", "pip", "uninstall", "--yes", "jaxmnp", cwd=environment)
 
 
 def test_the_wheel_has_types_and_licence_but_no_tests(wheel):
@@ -72,7 +81,7 @@ def test_the_installed_command_fits_a_file(source, scripts, tmp_path, request):
     requirement = request.getfixturevalue(source)
     run(scripts / "python", "-m", "pip", "install", "--no-compile", requirement, cwd=tmp_path)
     long_frame().to_csv(tmp_path / "trips.csv", index=False)
-    flags = [*LONG, "--available", "av", "--json", "--no-cache"]
+    flags = [*LONG, "--available", "av", "--json"]
     result = json.loads(run(scripts / "jaxmnp", "fit", "trips.csv", *flags, cwd=tmp_path))
     assert result["converged"]
     # The data have a coefficient of -1, and errors whose differences have variance 2.

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxmnp as jm
 from jaxmnp.estimators.method import Method
@@ -93,6 +94,8 @@ def manual():
 
 
 TABLE = manual()
+ROWS = list(dict.fromkeys(row for row, _ in TABLE))
+METHODS = list(dict.fromkeys(method for _, method in TABLE))
 PAIRS = {True: [], False: []}
 for (row, method), kernels in TABLE.items():
     either = row in TERMS | OPTIONS | RANKS
@@ -145,15 +148,57 @@ def test_a_pair_is_refused_with_a_method_that_works(row, kernel, method):
         assert kernel in TABLE[row, named]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("row", "kernel", "method"), PAIRS[True])
-def test_a_pair_recovers_its_parameters(row, kernel, method):
-    model, data, truth = case(row, kernel)
+def is_fitted(row, kernel, method):
+    """Where several methods take both kernels, the kernels take turns down the table.
+
+    So each row meets each of its methods and kernels, and each method meets each kernel.
+    """
+    with_both = [other for other in METHODS if len(TABLE[row, other]) == 2]
+    if len(with_both) < 2 or method not in with_both:
+        return True
+    # The hybrid's last part compiles the probit's SML anyway.
+    if method == "SML" and TABLE[row, "Hybrid"]:
+        return True
+    turn = ROWS.index(row) + (method == "MACML")
+    return kernel == ("Probit", "Logit")[turn % 2]
+
+
+@cache
+def fitted(row, kernel, method):
+    model, data, _ = case(row, kernel)
     with warnings.catch_warnings():
         if (kernel, method) == ("Logit", "MACML"):
             warnings.filterwarnings("ignore", "The approximation's error", jm.FitWarning)
-        fit = jm.fit(model, data, getattr(jm, method)(), progress=False)
+        return jm.fit(model, data, getattr(jm, method)(), progress=False)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.parametrize(("row", "kernel", "method"), [x for x in PAIRS[True] if is_fitted(*x)])
+def test_a_pair_recovers_its_parameters(row, kernel, method):
+    _, _, truth = case(row, kernel)
+    fit = fitted(row, kernel, method)
     assert fit.converged
     assert list(fit.params.index) == list(truth.index)
     assert ((fit.params - truth).abs() < 3.5 * fit.bse).all()
     assert (fit.bse < 0.5 * truth.abs().clip(lower=0.5)).all()
+    if method in ("MCEM", "Hybrid"):
+        maximum = fitted(row, kernel, "SML")
+        assert_allclose((fit.params - maximum.params) / maximum.bse, 0, atol=0.3)
+        assert_allclose(fit.bse, maximum.bse, rtol=0.25)
+
+
+class Accepted(Exception):
+    """The method has taken the model, and the fit would now begin."""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("row", "kernel", "method"), [x for x in PAIRS[True] if not is_fitted(*x)])
+def test_a_pair_is_accepted_with_the_other_kernel_too(row, kernel, method, monkeypatch):
+    def stop(checkpoint, fit):
+        raise Accepted
+
+    monkeypatch.setattr("jaxmnp.runtime.checkpoint.Checkpoint.run", stop)
+    model, data, _ = case(row, kernel)
+    with pytest.raises(Accepted):
+        jm.fit(model, data, getattr(jm, method)())

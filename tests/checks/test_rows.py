@@ -40,6 +40,7 @@ def test_a_corrupted_fit_is_a_mismatch(field, corrupt, named, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("task", ["SML", "Gibbs", "study SML", "pure derivatives", "pure keys"])
+@pytest.mark.optimized
 def test_a_probit_whose_scale_is_a_twentieth_off_is_a_mismatch(task, monkeypatch):
     def wrong(utility, *others, right=exact.probit):
         return right(1.05 * utility, *others)

@@ -6,6 +6,7 @@ import pytest
 
 from jaxmnp.checks import rows, worker
 from jaxmnp.cli import check
+from tests import compiling
 
 # It ends abruptly at row 1, and gives the other rows the verdict that is its first argument.
 STAND_IN = f"""
@@ -60,7 +61,17 @@ def test_words_that_select_nothing_are_answered_with_those_that_do(run):
 
 
 @pytest.mark.slow
-def test_every_row_passes_on_this_machine(run):
+@pytest.mark.as_shipped
+def test_the_command_starts_its_own_worker(run):
+    done = run("check", "mixed", "SML", "float32")
+    assert done.status == 0, done.out
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_every_row_passes_on_this_machine(run, monkeypatch):
+    script = f"import runpy; runpy.run_module({worker.__name__!r}, run_name='__main__')"
+    monkeypatch.setattr(check, "_WORKER", [sys.executable, "-c", compiling.PRELUDE + script])
     done = run("check")
     assert f"{len(rows.ROWS)} passed, 0 failed" in done.out, done.out
     assert done.status == 0

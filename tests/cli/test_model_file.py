@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 import jaxmnp as jm
+from tests import compiling
 from tests.cli.test_mistakes import assert_refused
 
 ROOT = Path(__file__).parents[2]
@@ -128,11 +129,13 @@ def test_the_manuals_sample_fits(run, write):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["macml", "mcem", "hybrid"])
+@pytest.mark.optimized
 def test_json_for_other_methods(run, write, method):
     assert json.loads(run("fit", write(HEAD), "--json", "--method", method).out)["bse"]["cost"] > 0
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_ctrl_c_prints_and_saves_the_draws_so_far(write, tmp_path):
     code = """
 import signal, sys, jaxmnp.cli
@@ -147,7 +150,16 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 sys.exit(jaxmnp.cli.main())
 """
     model = write(f"{HEAD}[method]\ntype = 'Gibbs'\nwarmup = 0\ndraws = 100000\nchains = 2")
-    argv = [sys.executable, "-c", code, "fit", model, "--json", "--save", str(tmp_path / "fit")]
+    argv = [
+        sys.executable,
+        "-c",
+        compiling.PRELUDE + code,
+        "fit",
+        model,
+        "--json",
+        "--save",
+        str(tmp_path / "fit"),
+    ]
     done = subprocess.run(argv, cwd=ROOT, capture_output=True, check=False)
     assert (done.returncode, b"interrupted" in done.stderr) == (130, True), done.stderr
     assert json.loads(done.stdout)["params"] == jm.load(tmp_path / "fit").params.to_dict()

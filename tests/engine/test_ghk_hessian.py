@@ -145,6 +145,7 @@ def test_the_default_simulator_gives_the_exact_hessian():
 
 
 @slow
+@pytest.mark.optimized
 def test_cases_that_share_one_order_of_contrasts_give_the_same_hessian(monkeypatch):
     monkeypatch.setattr(direct_hessian, "_MOST_PADDING", np.inf)
     built, theta = off_the_start(FULL, read(frame()), jm.GHK())

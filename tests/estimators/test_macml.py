@@ -127,6 +127,7 @@ def telephone():
     ],
 )
 @pytest.mark.filterwarnings("ignore:The approximation's error")
+@pytest.mark.optimized
 def test_references(name, make, errors):
     reference, result = datasets.reference(name), fit(*make())
     params = pd.Series(reference["params"])
@@ -138,6 +139,7 @@ def test_references(name, make, errors):
 
 @slow
 @pytest.mark.filterwarnings("ignore:The error covariance is singular")
+@pytest.mark.optimized
 def test_on_detergent_it_reports_how_far_off_it_is():
     reference = datasets.reference("detergent")
     with pytest.warns(jm.FitWarning, match="approximation's error is not negligible"):
@@ -150,6 +152,7 @@ def test_on_detergent_it_reports_how_far_off_it_is():
 
 
 @slow
+@pytest.mark.optimized
 def test_a_poor_approximation_says_so():
     with pytest.warns(jm.FitWarning, match="approximation's error is not negligible"):
         result = fit(*datasets.detergent(), jm.MACML(jm.SolowJoe(ordering="given")))
@@ -158,10 +161,11 @@ def test_a_poor_approximation_says_so():
 
 @slow
 @pytest.mark.parametrize(("model", "pairs"), [(PROBIT, None), (PROBIT, "adjacent"), (LOGIT, None)])
+@pytest.mark.optimized
 def test_intervals_cover(model, pairs):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.FitWarning)
-        fits = [fit(model, panel(model, 1000, seed), jm.MACML(pairs=pairs)) for seed in range(60)]
+        fits = [fit(model, panel(model, seed=seed), jm.MACML(pairs=pairs)) for seed in range(60)]
     z = np.array([(result.params - TRUTH) / result.bse for result in fits])
     assert np.abs(z.mean(axis=0)).max() < 0.5
     assert 0.92 < (np.abs(z) < 1.96).mean() < 0.98

@@ -71,6 +71,7 @@ def test_yogurt_in_money():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.optimized
 def test_a_random_scale(seed):
     scale = jm.Scale(random=True, constants=False)
     model = jm.Logit("wait + vcost + travel + gcost", scale=scale)
@@ -80,6 +81,7 @@ def test_a_random_scale(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.optimized
 def test_two_classes_pass_the_published_local_maximum(seed):
     mixed, data = datasets.electricity(choices=750)
     fit = jm.fit(jm.Logit(mixed.formula, classes=jm.LatentClasses(2)), data, seed=seed)
@@ -90,6 +92,7 @@ def test_two_classes_pass_the_published_local_maximum(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_the_published_local_maximum_is_one():
     mixed, data = datasets.electricity(choices=750)
     published = datasets.reference("electricity_latent_class_gmnl", "references_more_models.json")
@@ -114,6 +117,7 @@ def test_a_rank_ordered_logit():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.optimized
 def test_a_rank_ordered_probit_with_ties(seed):
     frame = pd.read_csv(datasets.shared_file("japan.csv"))
     frame["male"] = 1 * (frame["gender"] == "male")
@@ -123,6 +127,7 @@ def test_a_rank_ordered_probit_with_ties(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_seeds_agree_on_a_maximum_that_few_starts_reach():
     data = jm.read_wide(
         datasets.shared_file("swiss_route.csv"),

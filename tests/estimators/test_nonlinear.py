@@ -11,10 +11,23 @@ import jaxmnp as jm
 from tests import nonlinear
 from tests.nonlinear import CASES, LABELS
 
+# Each pair of options in these cases is also in a case that is fitted.
+NOT_FITTED = [
+    "probit classes",
+    "probit mixture",
+    "random money",
+    "two levels",
+    "two lognormal levels",
+    "ranked mixed logit",
+    "ranked probit panel",
+]
+SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in [*NOT_FITTED, "two levels of money"]]
 
-@pytest.mark.parametrize(
-    "name", ["everything fixed", pytest.param("two levels of money", marks=pytest.mark.slow)]
-)
+pytestmark = pytest.mark.optimized
+
+
+@pytest.mark.unoptimized
+@pytest.mark.parametrize("name", ["everything fixed", *SLOW])
 def test_the_likelihood(name, x64):
     case, frame = CASES[name], nonlinear.table(25, 7)
     data = case.simulated(frame, weight="w")
@@ -25,7 +38,7 @@ def test_the_likelihood(name, x64):
     assert float(loglik(theta)) == pytest.approx(wanted, abs=0.05)
 
 
-@pytest.fixture(scope="module", params=CASES)
+@pytest.fixture(scope="module", params=[name for name in CASES if name not in NOT_FITTED])
 def fitted(request, tmp_path_factory):
     """After a round trip through a file."""
     case, frame = CASES[request.param], nonlinear.table(400, 9)

@@ -12,7 +12,7 @@ import jaxmnp as jm
 from tests import nonlinear
 from tests.nonlinear import CASES, NORMAL, Case
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimized]
 FRAME = nonlinear.table(300, 7)
 FRAME["town"] = FRAME["person"] // 3
 IN_MONEY = {"scale": True, "wtp": True, "utility": True}

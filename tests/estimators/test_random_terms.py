@@ -1,5 +1,7 @@
 """Fits with random terms: references, recovery, and what is reported."""
 
+from itertools import cycle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,8 @@ from scipy import special, stats
 
 import jaxmnp as jm
 from tests import datasets, exact, quadrature
+
+pytestmark = pytest.mark.optimized
 
 at_zero_is_expected = pytest.mark.filterwarnings("ignore:.*estimated at zero")
 
@@ -265,8 +269,7 @@ RECOVERED = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kernel", ["logit", "probit"])
-@pytest.mark.parametrize("name", RECOVERED)
+@pytest.mark.parametrize(("name", "kernel"), list(zip(RECOVERED, cycle(["probit", "logit"]))))
 def test_parameters_are_recovered(name, kernel):
     rng = np.random.default_rng(0)
     # Choices say little about the decay with distance, so that takes more of them.

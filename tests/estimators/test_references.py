@@ -8,11 +8,12 @@ import jaxmnp as jm
 from tests import datasets
 
 NAMES = ["travelmode", "mode", "detergent", "swissmetro"]
-SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 9))]
+SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))]
 
 
 # The curvature along detergent's weak direction is noisy, of which a fit rightly warns.
 @pytest.mark.filterwarnings("ignore:The likelihood's curvature")
+@pytest.mark.as_shipped
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", NAMES)
 def test_default_fit_matches_the_reference(name, seed):

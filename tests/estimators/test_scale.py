@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +18,11 @@ from numpy.testing import assert_allclose
 import jaxmnp as jm
 from jaxmnp.estimators.maximize import tolerances
 from jaxmnp.runtime.progress import Progress
-from tests import datasets, devices, exact
+from tests import compiling, datasets, devices, exact
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.optimized
+
 ROOT = Path(__file__).parents[2]
 DATA = exact.read(exact.frame())
 
@@ -43,9 +46,14 @@ def launch(*arguments, **variables):
     )
 
 
+@cache
+def on_one_device():
+    return devices.results(devices.FITS)
+
+
 def assert_as_on_one_device(processes, count):
     printed = [process.communicate(timeout=900)[0] for process in processes]
-    wanted = devices.results(devices.FITS)
+    wanted = on_one_device()
     for text in printed:
         seen, found = json.loads(text.splitlines()[-1])
         assert seen == count
@@ -88,13 +96,11 @@ def test_float32(trio_fit):
             (make, jm.SML())
             for make in (datasets.swissmetro, datasets.detergent, datasets.electricity)
         ),
-        *(
-            (datasets.travelmode, method)
-            for method in (jm.MACML(), jm.MCEM(), jm.Gibbs(draws=8000))
-        ),
+        (datasets.travelmode, jm.MACML()),
     ],
 )
 def test_float32_on_real_data(make, method):
+    """`jaxmnp check` compares MCEM and Gibbs in float32 with exact answers."""
     assert_close(fit(*make(), method, precision="float32"), fit(*make(), method), share=0.1)
 
 
@@ -175,9 +181,11 @@ def test_a_checkpoint_of_another_version_is_kept_and_the_fit_starts_afresh(tmp_p
 @slow
 def test_a_killed_run_resumes(tmp_path):
     path = tmp_path / "checkpoint"
-    method = "jm.Gibbs(chains=2, draws=500, thin=60)"
+    method = "jm.Gibbs(chains=2, draws=500, thin=30)"
     call = f"jm.fit(exact.MODEL, exact.read(exact.frame()), {method}, checkpoint={str(path)!r})"
-    process = launch("-c", f"import jaxmnp as jm; from tests import exact; {call}")
+    process = launch(
+        "-c", f"{compiling.PRELUDE}import jaxmnp as jm; from tests import exact; {call}"
+    )
     while process.poll() is None and not (path.exists() and path.stat().st_size > 5000):
         time.sleep(0.02)
     process.kill()

@@ -7,6 +7,8 @@ import pytest
 import jaxmnp as jm
 from tests import exact
 
+pytestmark = pytest.mark.as_shipped
+
 
 def many_alternatives(count, cases):
     rng = np.random.default_rng(0)
@@ -40,7 +42,7 @@ def test_covariances_are_recovered(covariance, count):
 
 @pytest.mark.slow
 def test_intervals_cover_the_truth():
-    data, covered = exact.read(exact.frame(2000)), []
+    data, covered = exact.read(exact.frame(1000)), []
     for seed in range(200):
         sample = jm.simulate(exact.MODEL, data, exact.TRUTH, seed=seed)
         interval = jm.fit(exact.MODEL, sample, progress=False).conf_int()

@@ -15,6 +15,8 @@ from jaxmnp.models.learned import specify
 from jaxmnp.models.parts import class_labels
 from tests import nonlinear
 
+pytestmark = pytest.mark.optimized
+
 CASE = nonlinear.CASES["classes"]
 FRAME = nonlinear.table(300, 9)
 DATA = nonlinear.read(FRAME)

@@ -62,6 +62,7 @@ def test_the_mean_of_a_ratio_of_wide_lognormals():
 
 
 @pytest.mark.parametrize("people", [1, 80, pytest.param(20_000, marks=pytest.mark.slow)])
+@pytest.mark.optimized
 def test_shares_of_any_number_of_cases(people):
     table = conjoint.coded(conjoint.frame(people, seed=1))
     values = {"price": -1, "core": 0.8, "sd.price": 2}

@@ -40,6 +40,8 @@ OTHERS = [
     jm.Logit,
 ]
 RANKED = 33
+# Below 24, these pair every formula with every model, and read each in both layouts.
+SEEDS = [0, 1, 2, 3, 6, 8, 11, 16, 17, 19, 21, 22, *range(24, 34)]
 
 
 def survey(rng, cases=600):
@@ -71,7 +73,7 @@ def read(table, labels, long, **options):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[] if k in (6, 29) else [pytest.mark.slow]) for k in range(34)]
+    "seed", [pytest.param(k, marks=[] if k in (6, 29) else [pytest.mark.slow]) for k in SEEDS]
 )
 @pytest.mark.filterwarnings(
     "ignore:.* (coefficients in money are far|a coefficient in money is not)"

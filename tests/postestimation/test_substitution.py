@@ -109,6 +109,7 @@ def test_mistakes(logit_fit, call, words):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_delta_method_errors_agree_with_a_bootstrap(trio_fit):
     def quantities(fit):
         ratio = fit.willingness_to_pay("b:z", cost="x")

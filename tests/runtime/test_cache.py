@@ -50,6 +50,7 @@ def compute(size=3):
 
 
 @pytest.mark.slow
+@pytest.mark.as_shipped
 def test_a_fit_in_a_second_process_compiles_nothing_and_changes_no_setting():
     def fit():
         command = [sys.executable, "-W", "ignore", "-c", FIT]

@@ -9,6 +9,8 @@ from jaxmnp.numerics import devices
 from tests import exact, quadrature
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.optimized
+
 TABLE = exact.frame()
 DATA = exact.read(TABLE, choice=None)
 some_fail = pytest.mark.filterwarnings("ignore:.*replications did not converge")
@@ -153,6 +155,7 @@ def test_a_replication_whose_draws_are_too_few_gets_more(monkeypatch):
 
 
 @slow
+@pytest.mark.unoptimized
 def test_the_accelerators_path_gives_the_same_study(monkeypatch):
     data = exact.read(exact.frame(1100), choice=None)
     arguments = (jm.Probit("x | 0", covariance=jm.Independent()), data, {"x": 1.0}, jm.MACML())
@@ -163,6 +166,7 @@ def test_the_accelerators_path_gives_the_same_study(monkeypatch):
 
 @slow
 @some_fail
+@pytest.mark.unoptimized
 def test_a_study_says_when_outer_products_replace_the_hessian(monkeypatch):
     monkeypatch.setattr(tolerances, "USELESS_STANDARD_ERROR", -1)
     # No other test has this shape, so none shares the program that is compiled here.

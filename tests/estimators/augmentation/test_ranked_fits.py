@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxmnp as jm
 from tests import datasets
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimized]
 
 JAPAN = jm.Probit("1 | male + education + age")
 # Posterior means in the vignette of R's MNP, whose prior is not one of ours.

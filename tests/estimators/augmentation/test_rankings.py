@@ -108,6 +108,7 @@ SAMPLERS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.optimized
 def test_a_sampler_keeps_the_joint_distribution(name):
     model, prior, accelerate = SAMPLERS[name]
     choices = geweke.small_data()

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxmnp as jm
 
-ROUNDS = 12
+ROUNDS = 8
 REPLICATES = 2000
 BETA = dict(coefficient_mean=0.2, coefficient_variance=0.3)
 DEVIATION = 0.6

@@ -10,6 +10,7 @@ from tests import exact
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_jax_random_gives_the_same_posterior(monkeypatch):
     def fit():
         return jm.fit(exact.MODEL, exact.read(exact.frame()), jm.Gibbs(draws=5000), progress=False)

@@ -25,6 +25,8 @@ from tests import datasets, exact, sweep
 from tests.estimators.gibbs import geweke
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.optimized
+
 PRIOR = jm.NormalizedPrior(**geweke.BETA, deviation_scale=geweke.DEVIATION)
 
 

@@ -13,6 +13,8 @@ from jaxmnp.postestimation import mcmc_diagnostics
 from jaxmnp.runtime.progress import Progress
 from tests import datasets, exact
 
+pytestmark = pytest.mark.optimized
+
 TABLE = exact.frame()
 DATA = exact.read(TABLE)
 # Tight enough to move the posterior by more than its Monte Carlo error.
@@ -215,6 +217,7 @@ def test_a_panel_recovers_its_parameters_and_each_persons_coefficient():
 
 
 @pytest.mark.slow
+@pytest.mark.as_shipped
 def test_the_default_agrees_with_mnps_vignette():
     fit = jm.fit(*datasets.detergent(), jm.Gibbs(), progress=False)
     published = [2.54, 1.72, 1.56, 2.70, 1.62, -80.9]
@@ -223,28 +226,30 @@ def test_the_default_agrees_with_mnps_vignette():
 
 _BAYESM = """
 suppressMessages(library(bayesm)); d <- read.csv(commandArgs(TRUE)[1]); set.seed(1)
-b <- c('EraPlus', 'Solo', 'Surf', 'Tide', 'Wisk', 'All')
-X <- createX(6, 1, NULL, as.matrix(d[paste0(b, 'Price')]), NULL, DIFF = TRUE, base = 6)
-invisible(capture.output(r <- rmnpGibbs(list(p = 6, y = match(d$choice, b), X = X),
-    list(A = diag(c(rep(0.1, 5), 1e-4)), nu = 8, V = 8 * diag(5)), list(R = 60000, keep = 10))))
+X <- createX(3, 1, NULL, as.matrix(d[c('b', 'c', 'a')]), NULL, DIFF = TRUE, base = 3)
+invisible(capture.output(r <- rmnpGibbs(list(p = 3, y = match(d$choice, c('b', 'c', 'a')), X = X),
+    list(A = diag(c(2, 2, 5)), nu = 8, V = 8 * diag(2)), list(R = 60000, keep = 10))))
 s <- r$sigmadraw[, 1]
-write.csv(cbind(r$betadraw / sqrt(s), r$sigmadraw / s)[-(1:1000), ], row.names = FALSE)
+write.csv(cbind(r$betadraw / sqrt(s), r$sigmadraw[, 3:4] / s)[-(1:1000), ], row.names = FALSE)
 """
 
 
 @pytest.mark.slow
-def test_it_agrees_with_bayesm_under_the_same_prior():
-    path = datasets.shared_file("detergent.csv")
+def test_it_agrees_with_bayesm_under_the_same_prior(tmp_path):
+    """With so few cases the prior matters, and bayesm's chain mixes well."""
     if (
         not shutil.which("Rscript")
         or subprocess.run(["Rscript", "-e", "library(bayesm)"]).returncode
     ):
         pytest.skip("install R and its package bayesm")
+    table = exact.frame(150)
+    wide = table.pivot(index="id", columns="alt", values="x")
+    wide.assign(choice=table["alt"][table["y"]].to_numpy()).to_csv(path := tmp_path / "choices.csv")
     text = subprocess.run(["Rscript", "-e", _BAYESM, path], capture_output=True, text=True).stdout
-    upper = 6 + np.ravel_multi_index(np.triu_indices(5), (5, 5))[1:]
-    theirs = pd.read_csv(io.StringIO(text)).to_numpy()[None, :, [*range(6), *upper]]
-    prior = jm.UnidentifiedPrior(coefficient_variance=[10] * 5 + [1e4], nu=8, scale=8)
-    ours = jm.fit(*datasets.detergent(), jm.Gibbs(prior), progress=False)
+    theirs = pd.read_csv(io.StringIO(text)).to_numpy()[None]
+    prior = jm.UnidentifiedPrior(coefficient_variance=[0.5, 0.5, 0.2], nu=8, scale=8)
+    data = exact.read(table, available=None)
+    ours = jm.fit(jm.Probit("x"), data, jm.Gibbs(prior), progress=False)
     error = np.hypot(mcmc_diagnostics.mcse_mean(theirs), ours.diagnostics["mcse"])
     assert (np.abs(ours.params - theirs[0].mean(0)) < 3.5 * error).all()
     np.testing.assert_allclose(ours.bse, theirs[0].std(0), rtol=0.25)

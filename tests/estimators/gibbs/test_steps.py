@@ -34,7 +34,7 @@ from tests.estimators.gibbs.geweke import (
     small_data,
 )
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.optimized]
 
 SHAPE = np.array([[1, 0.3, -0.2], [0.3, 1.5, 0.4], [-0.2, 0.4, 0.8]])
 IDENTIFIED = dict(gamma_mean=[0.3, -0.2], gamma_variance=0.2, kappa=6, scale=3 * SHAPE[1:, 1:])
@@ -131,6 +131,7 @@ CORRELATED = jm.RandomCoefficients({"x": "normal", "w": "normal"}, correlated=Tr
 PANEL = jm.Probit("x + w", base=2, random=[CORRELATED, jm.RandomEffects(shared_sd=True)])
 KNOWN = jm.Probit("x + w", covariance=jm.Fixed(SHAPE), random=[CORRELATED, jm.RandomEffects()])
 HALF_T = dict(deviation_scale=DEVIATION)
+# The test of rankings has the unidentified prior in a panel.
 SLOW = {
     "identified, as published": (PLAIN, identified(**IDENTIFIED), False),
     "unidentified, as published": (PLAIN, unidentified(rescale=False), False),
@@ -145,7 +146,6 @@ SLOW = {
     "binary, unidentified": (jm.Probit("x"), unidentified(scale=5), True, 2),
     "panel, as published": (PANEL, identified(**IDENTIFIED, **HALF_T), False),
     "panel, accelerated": (PANEL, identified(**IDENTIFIED, **HALF_T), True),
-    "panel, unidentified": (PANEL, unidentified(**HALF_T), True),
     "panel, known covariance": (KNOWN, identified(**HALF_T), True),
 }
 LIMIT = 4
@@ -169,6 +169,7 @@ def test_the_test_notices_one_degree_of_freedom_too_many():
     assert largest_drift(PLAIN, identified(**IDENTIFIED), True, spoil=spoil) > 2 * LIMIT
 
 
+@pytest.mark.unoptimized
 def test_a_location_move_keeps_every_residual():
     """Also an unavailable alternative's, whose error is too small for Geweke's test to see."""
     problem = prepare(PANEL, small_data())
@@ -188,6 +189,7 @@ def test_a_location_move_keeps_every_residual():
     assert not jax.jit(latent_utilities.contradict_choices)(data, new.utilities).any()
 
 
+@pytest.mark.unoptimized
 def test_a_standard_deviation_does_not_start_at_zero():
     problem = prepare(PANEL, small_data(), start={"sd.x": 0})
     target = make_target(problem, normalized(), True)
@@ -195,6 +197,7 @@ def test_a_standard_deviation_does_not_start_at_zero():
     assert np.linalg.eigvalsh(state.effect_covariance)[0] > 1e-4
 
 
+@pytest.mark.unoptimized
 def test_unavailable_alternatives_do_not_pin_the_coefficients():
     """The utilities' information on whitened coefficients sets the length of a Gibbs step."""
     table = exact.frame()
@@ -207,6 +210,7 @@ def test_unavailable_alternatives_do_not_pin_the_coefficients():
     assert np.linalg.cond(information) < 5
 
 
+@pytest.mark.unoptimized
 def test_the_improper_prior_suits_a_binary_probit():
     target = make_target(
         prepare(jm.Probit("x"), small_data(2)), jm.IdentifiedPrior.improper(), True

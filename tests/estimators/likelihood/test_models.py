@@ -30,7 +30,7 @@ MODELS = {
     ),
     "filtered probit": (jm.Probit("x", random=[NORMAL]), jm.MaxUtility(draws=256), False),
     "ranked probit": (jm.Probit("x"), jm.GHK(draws=64), True),
-    "ranked mixed logit": (jm.Logit("x", random=[NORMAL]), None, True),
+    "ranked mixed logit": (jm.Logit("x", random=[NORMAL]), jm.LogitKernel(draws=64), True),
     "within people": (
         jm.Logit("x", random=[NORMAL, jm.RandomCoefficients({"x": "normal"}, per_occasion=True)]),
         jm.LogitKernel(draws=64),
@@ -38,7 +38,7 @@ MODELS = {
     ),
     "money": (
         jm.Logit("x + z:x", wtp="x", random=[jm.RandomCoefficients({"x": "negative lognormal"})]),
-        None,
+        jm.LogitKernel(draws=64),
         False,
     ),
     "nests, a scale and a function": (

@@ -87,6 +87,7 @@ def test_too_few_draws():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_heating_ends_at_a_singular_covariance():
     model, data = datasets.heating()
     fit = troubled("singular", model, data)

@@ -74,6 +74,7 @@ def test_every_kind_equals_its_closed_form(cases, kernel):
 
 @slow
 @pytest.mark.parametrize("cases", [SWITCH - 1, SWITCH])
+@pytest.mark.optimized
 def test_a_simulated_model_has_the_whole_samples_hessian(cases):
     rare = exact.frame(cases).eval("z = z * (id < 40)")
     data = jm.simulate(exact.MODEL, exact.read(rare), exact.TRUTH)
@@ -133,6 +134,7 @@ def test_noisy_standard_errors_are_warned_of(monkeypatch):
 
 
 @slow
+@pytest.mark.optimized
 def test_max_utility_is_right_despite_improbable_choices():
     table = exact.frame(2000)
     # These chose an alternative that is some six standard deviations worse than its rivals.

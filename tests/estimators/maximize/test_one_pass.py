@@ -13,6 +13,8 @@ from tests import datasets, exact, quadrature
 from tests.hessians import drawn, gap, second_differences, with_formula
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.optimized
+
 CASES = 2000
 SEEDS = 24
 # One case in 16 of so few would need hundreds of seeds to average out.

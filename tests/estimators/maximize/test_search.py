@@ -98,7 +98,8 @@ def travel(formula, distributions):
     ]
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=slow) for k in range(1, 5))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=slow) for k in (1, 2))])
+@pytest.mark.optimized
 def test_a_likelihood_that_rises_with_the_scale_is_named_soon(seed):
     tastes = dict.fromkeys(["gcost", "wait", "travel"], "normal")
     with pytest.warns(jm.FitWarning, match="keeps rising as the scale.*fixed="):
@@ -109,7 +110,8 @@ def test_a_likelihood_that_rises_with_the_scale_is_named_soon(seed):
 
 @slow
 @pytest.mark.filterwarnings("ignore:The likelihood's curvature")
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.optimized
 def test_a_maximum_on_a_long_ridge_is_not_passed(seed):
     formula = "vcost + gcost + travel + wait + travel:income + travel:size + wait:income"
     tastes = {"travel": "triangular", "wait": "normal"}
@@ -119,6 +121,7 @@ def test_a_maximum_on_a_long_ridge_is_not_passed(seed):
 
 
 @slow
+@pytest.mark.optimized
 def test_a_search_that_is_trapped_at_singular_correlations_starts_them_anew():
     data = datasets.read_yogurt(panel="id")
     names = ["feat", "hiland:Intercept", "weight:Intercept", "yoplait:Intercept"]

@@ -9,6 +9,8 @@ import pytest
 import jaxmnp as jm
 from jaxmnp.estimators.problem import prepare
 
+pytestmark = pytest.mark.optimized
+
 MODEL = jm.Logit("x | 0", random=[jm.Factors(1)])
 
 

@@ -14,7 +14,7 @@ from jaxmnp.estimators.problem import prepare
 from jaxmnp.numerics.random import Stream
 from tests import exact
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.optimized]
 
 
 def information(problem, copies, sweeps, batches=1):

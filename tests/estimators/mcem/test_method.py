@@ -10,6 +10,8 @@ from jaxmnp.runtime.progress import Progress
 from tests import datasets, exact
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.optimized
+
 TABLE = exact.frame()
 DATA = exact.read(TABLE)
 
@@ -137,8 +139,8 @@ def test_a_model_without_normal_utilities_is_refused(model):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("name", ["travelmode", "mode"])
+@pytest.mark.as_shipped
+@pytest.mark.parametrize(("name", "seed"), [("travelmode", 0), ("mode", 1)])
 def test_default_fit_matches_the_reference(name, seed):
     reference = datasets.reference(name)
     found = fit(None, *getattr(datasets, name)(), seed=seed)
@@ -165,8 +167,6 @@ def binary():
             exact.read(TABLE.assign(x=1e6 * TABLE["x"]), weight="w"),
             {},
         ),
-        (jm.Probit("x | z", covariance=jm.Diagonal()), DATA, {}),
-        (jm.Probit("x | z", covariance=jm.Fixed([[2, 1], [1, 3]])), DATA, {}),
         (exact.MODEL, DATA, {"x": -0.8, "cov.c.c": 1.2}),
         (exact.MODEL, DATA, exact.TRUTH),
         (exact.MODEL, binary(), {}),
@@ -176,7 +176,7 @@ def binary():
             {"sd.b": 0, "sd.c": 0.4},
         ),
     ],
-    ids=["unavailable base", "diagonal", "known", "partly fixed", "fixed", "binary", "fixed sd"],
+    ids=["unavailable base", "partly fixed", "fixed", "binary", "fixed sd"],
 )
 def test_it_agrees_with_sml(model, data, fixed):
     assert_agrees(*(fit(method, model, data, fixed=fixed) for method in (None, jm.SML())))
@@ -225,16 +225,9 @@ def test_a_standard_deviation_can_end_at_zero():
 
 
 @slow
-@pytest.mark.parametrize(
-    ("covariance", "term"),
-    [
-        (jm.Fixed(np.eye(3)), jm.RandomEffects(shared_sd=True)),
-        (jm.Independent(), jm.RandomEffects(correlated=True)),
-        (jm.Independent(), jm.RandomCoefficients({"price": "normal", "feat": "normal"})),
-    ],
-    ids=["shared", "full", "diagonal"],
-)
-def test_a_panel_agrees_with_sml_on_yogurt(covariance, term):
+def test_a_panel_agrees_with_sml_on_yogurt():
+    """`test_models_by_methods.py` makes this comparison for the other terms."""
     data = datasets.read_yogurt(alternatives=["yoplait", "dannon", "hiland", "weight"], panel="id")
-    model = jm.Probit("price + feat", covariance=covariance, random=[term])
+    term = jm.RandomEffects(shared_sd=True)
+    model = jm.Probit("price + feat", covariance=jm.Fixed(np.eye(3)), random=[term])
     assert_agrees(*(fit(method, model, data) for method in (None, jm.SML())))

@@ -83,6 +83,7 @@ def test_the_step_for_the_errors_finds_the_best_fit(covariance, fixed, sample, e
 
 
 @pytest.mark.parametrize("accelerated", [True, pytest.param(False, marks=slow)])
+@pytest.mark.optimized
 def test_the_exact_maximum_is_a_fixed_point(accelerated):
     table = exact.frame()
     maximum, _, _, inverse = exact.maximize(table, table["w"].to_numpy()[::3])
@@ -92,6 +93,7 @@ def test_the_exact_maximum_is_a_fixed_point(accelerated):
     assert_allclose((run.later_iterates().mean - maximum) / np.sqrt(np.diag(inverse)), 0, atol=0.06)
 
 
+@pytest.mark.optimized
 def test_iterations_raise_the_exact_likelihood():
     table = exact.frame()
     run = run_of(prepare(exact.MODEL, exact.read(table), {"x": 0.5, "cov.b.c": -0.5}), 2000)
@@ -100,6 +102,7 @@ def test_iterations_raise_the_exact_likelihood():
     assert (np.diff(values) > 0).all()
 
 
+@pytest.mark.optimized
 def test_segments_do_not_change_the_path():
     problem = prepare(exact.MODEL, exact.read(exact.frame()))
     whole = run_of(problem, 5)
