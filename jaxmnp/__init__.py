@@ -12,7 +12,7 @@ Example:
     >>> fit = jm.fit(jm.Logit("gcost + wait"), data)
 """
 
-from jaxmnp.data import ChoiceData, DataWarning, read_long, read_wide
+from jaxmnp.data import CaseData, ChoiceData, DataWarning, read_cases, read_long, read_wide
 from jaxmnp.errors import DataError, FitWarning, ModelError
 from jaxmnp.estimators.fit import fit
 from jaxmnp.estimators.gibbs.method import Gibbs
@@ -22,6 +22,8 @@ from jaxmnp.estimators.macml import MACML
 from jaxmnp.estimators.mcem.method import MCEM
 from jaxmnp.estimators.sml import SML
 from jaxmnp.models.covariance import Diagonal, Fixed, Full, Independent
+from jaxmnp.models.equations.binary import Binary
+from jaxmnp.models.equations.ordered import Ordered
 from jaxmnp.models.model import Logit, Probit
 from jaxmnp.models.nests.kernel import Nests
 from jaxmnp.models.parts.classes import LatentClasses
@@ -63,6 +65,8 @@ __all__ = [
     "SML",
     "AcceptReject",
     "Autoregressive",
+    "Binary",
+    "CaseData",
     "ChoiceData",
     "Clark",
     "DataError",
@@ -89,6 +93,7 @@ __all__ = [
     "ModelError",
     "Nests",
     "NormalizedPrior",
+    "Ordered",
     "Posterior",
     "Probit",
     "RandomCoefficients",
@@ -112,6 +117,7 @@ __all__ = [
     "mvn_cdf",
     "mvn_logcdf",
     "plot",
+    "read_cases",
     "read_long",
     "read_wide",
     "simulate",

@@ -1,5 +1,6 @@
 """From files, frames and formulas to checked, padded arrays."""
 
+from jaxmnp.data.case_data import CaseData
 from jaxmnp.data.choice_data import ChoiceData
 from jaxmnp.data.column import DataWarning
 from jaxmnp.data.design import (
@@ -14,10 +15,12 @@ from jaxmnp.data.design import (
 from jaxmnp.data.formula.collinearity import check_estimable
 from jaxmnp.data.formula.encoding import Encoding
 from jaxmnp.data.formula.parse import Formula
+from jaxmnp.data.readers.cases import read_cases
 from jaxmnp.data.readers.long import read_long
 from jaxmnp.data.readers.wide import read_wide
 
 __all__ = [
+    "CaseData",
     "ChoiceData",
     "DataWarning",
     "Design",
@@ -30,6 +33,7 @@ __all__ = [
     "dense_blocks",
     "differs_within",
     "fingerprint",
+    "read_cases",
     "read_long",
     "read_wide",
 ]

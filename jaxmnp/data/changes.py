@@ -64,7 +64,7 @@ def closed(variables: Variables, alternatives: object) -> Variables:
 
 def _refuse_role(variables: Variables, name: str) -> None:
     """Refuse to change a column that gives the data their structure."""
-    roles = {column: role for role, column in variables.roles.items() if role != "weight"}
+    roles = {name: role for role, name in variables.roles.items() if role not in ("weight", "time")}
     roles |= dict.fromkeys(variables.case_columns, "case")
     if variables.sampled is not None:
         roles[variables.sampled] = "alternative"

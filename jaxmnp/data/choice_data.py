@@ -359,7 +359,8 @@ def variables_of(data: ChoiceData) -> Variables:
     """The variables behind the data, which are for the package and not for its users."""
     if not isinstance(data, ChoiceData):
         raise DataError(
-            f"The data must come from read_long() or read_wide(), not be a {type(data).__name__}."
+            "The data must come from read_long() or read_wide(), or from read_cases() for one "
+            f"outcome, not be a {type(data).__name__}."
         )
     return data._variables
 
@@ -379,7 +380,7 @@ def respelled(data: ChoiceData, known: tuple[str, ...]) -> ChoiceData:
 
 def with_variables(data: ChoiceData, variables: Variables) -> ChoiceData:
     """The data's choices, among alternatives that these variables describe."""
-    return ChoiceData(variables, data._chosen, data._counts, data._ranks)
+    return type(data)(variables, data._chosen, data._counts, data._ranks)
 
 
 def with_outcome(

@@ -35,7 +35,8 @@ class Layout(NamedTuple):
     @property
     def coefficient_count(self) -> int:
         """K, the number of coefficients."""
-        of_case = self.case.size - self.case.shape[1]
+        # Alternatives may share a coefficient. The largest position is K, which is none.
+        of_case = len(set(self.case.flat)) - (self.case.size > 0)
         return self.generic.size + of_case + int((self.specific >= 0).sum())
 
     def column(self, k: int, design: "Design") -> Float[np.ndarray, "*N J"]:

@@ -113,9 +113,9 @@ class Covariance:
 def by_coefficient(
     layout: Layout, by_column: Float[np.ndarray, "G+J*A *_"]
 ) -> Float[np.ndarray, "K *_"]:
-    """Rows in the order of `Cases.means`, put in the order of the coefficients."""
+    """Rows in the order of `Cases.means`, added up in the order of the coefficients."""
     ordered = np.zeros((layout.coefficient_count + 1, *by_column.shape[1:]))
-    ordered[np.append(layout.generic, _specific_positions(layout))] = by_column
+    np.add.at(ordered, np.append(layout.generic, _specific_positions(layout)), by_column)
     return ordered[:-1]
 
 

@@ -6,6 +6,7 @@ well as the keys of `Variables.roles` and `Variables.layout`, which a file holds
 | record | key | value |
 | --- | --- | --- |
 | values | `codes`, `labels`, `categorical` | text or a categorical; numbers are a bare array |
+| | `ordered` | true for an ordered categorical, and otherwise absent |
 | index | `name`, `values` | one record for each level |
 | data | `alternatives`, `cases`, `available` | the choice sets |
 | | `chosen`, `counts` | the outcome |
@@ -27,16 +28,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmnp.data.case_data import CaseData
 from jaxmnp.data.choice_data import ChoiceData, variables_of
 from jaxmnp.data.files.table import Table
 from jaxmnp.data.formula.coding import Coding, Piece, factors_of
 from jaxmnp.data.formula.encoding import Encoding
-from jaxmnp.data.formula.parse import Added, Formula
+from jaxmnp.data.formula.parse import Formula
 from jaxmnp.data.labels import label
 from jaxmnp.data.variables import Variables
 
-_SAVED_ROLES = ("alternative", "panel", "weight")
-_LAYOUT_KEYS = ("case", "alternative", "available", "weight", "varying")
+_SAVED_ROLES = ("alternative", "panel", "time", "weight")
+_LAYOUT_KEYS = ("case", "alternative", "available", "weight", "varying", "cases")
 
 
 def layout_of(data: ChoiceData) -> dict[str, Any]:
@@ -57,13 +59,15 @@ def store_values(values: pd.Series | pd.Index) -> Any:
     labels = [
         x if isinstance(x, str | bool | int | float | np.number) else label(x) for x in distinct
     ]
-    return {"codes": codes.astype(np.int32), "labels": labels, "categorical": categorical}
+    stored = {"codes": codes.astype(np.int32), "labels": labels, "categorical": categorical}
+    return stored | ({"ordered": True} if categorical and values.dtype.ordered else {})
 
 
 def restore_values(stored: Any) -> Any:
     if isinstance(stored, np.ndarray):
         return stored
-    values = pd.Categorical.from_codes(stored["codes"], pd.Index(stored["labels"]))
+    labels = pd.Index(stored["labels"])
+    values = pd.Categorical.from_codes(stored["codes"], labels, stored.get("ordered", False))
     return values if stored["categorical"] else pd.Series(values).astype(object).infer_objects()
 
 
@@ -91,7 +95,7 @@ def store_data(data: ChoiceData, names: list[str]) -> dict[str, Any]:
         layout["varying"] = {k: v for k, v in layout["varying"].items() if k in names}
     table = variables.table
     stored = {
-        "alternatives": data.alternatives,
+        "alternatives": variables.alternatives,
         "cases": store_index(data.cases),
         "available": data.available,
         "chosen": data.chosen,
@@ -142,7 +146,8 @@ def restore_data(stored: dict[str, Any]) -> ChoiceData:
         layout=layout,
     )
     columns |= _source_columns(variables)
-    return ChoiceData(variables, stored["chosen"], stored.get("counts"), stored.get("ranks"))
+    kind = ChoiceData if variables.has_alternatives else CaseData
+    return kind(variables, stored["chosen"], stored.get("counts"), stored.get("ranks"))
 
 
 def _source_columns(variables: Variables) -> dict[str, pd.Series]:
@@ -171,15 +176,8 @@ def store_encoding(encoding: Encoding) -> list[dict[str, Any]]:
     ]
 
 
-def restore_encoding(
-    stored: tuple[dict[str, Any], ...],
-    text: str,
-    data: ChoiceData,
-    base: int,
-    added: tuple[Added, ...] = (),
-) -> Encoding:
-    """The encoding of `store_encoding`. The formula is parsed again, so a file can run no code."""
-    formula = Formula(text, added)
+def restore_codings(stored: tuple[dict[str, Any], ...], formula: Formula) -> tuple[Coding, ...]:
+    """What `store_encoding` stored. The factors come from the formula, so a file runs no code."""
     codings = []
     for part, (terms, learned) in enumerate(zip(formula.parts, stored, strict=True)):
         products = tuple(tuple(map(Piece._make, pieces)) for pieces in learned["products"])
@@ -192,4 +190,4 @@ def restore_encoding(
             products=products,
         )
         codings.append(coding)
-    return Encoding.of(formula, tuple(codings), data, base)
+    return tuple(codings)

@@ -29,7 +29,8 @@ class Variables:
 
     Attributes:
         rows: The table's row for each alternative of each case, or -1 if it has none.
-        roles: The columns of the alternative, the outcome, availability, the panel and weights.
+        roles: The columns of the alternative, the outcome, availability, the panel, the time
+            and the weights.
         varying: For each variable of wide data, its column or constant for each alternative.
         changed: Numbers or levels that a scenario has put in a variable.
         dropped: The ids of the incomplete cases that were left out.
@@ -53,6 +54,11 @@ class Variables:
     outside: str | None = None
     sampled: str | None = None
     layout: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def has_alternatives(self) -> bool:
+        """False for the data of `read_cases`."""
+        return not self.layout.get("cases")
 
     def inside(self, outside: str | None) -> "Variables":
         """The variables without the cells of an opt-out. A case may then have no cells."""

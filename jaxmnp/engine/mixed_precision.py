@@ -70,7 +70,7 @@ def spare_variance(engine: Engine, values: Values) -> float:
             upper[np.triu_indices(effect.size, 1)] = values.terms[span[0] + effect.size : span[1]]
             if LARGEST_CONDITION * np.linalg.eigvalsh(upper, "U")[0] < 1:
                 return -np.inf
-    if "normal" not in engine.simulator._kernels:
+    if "normal" not in engine.simulator._kernels or engine.outcome.is_two_sided:
         return np.inf
     # The least eigenvalue is the zero of the base.
     least = np.linalg.eigvalsh(values.covariance)[1]

@@ -72,7 +72,7 @@ def fit(
         "cluster"     G/(G − 1) H⁻¹ (Σ gg') H⁻¹
 
     Args:
-        model: A `Logit` or a `Probit`.
+        model: A `Logit`, a `Probit`, a `Binary` or an `Ordered`.
         data: The choices, from `read_long` or `read_wide`.
         method: `SML()`, the default, which chooses enough draws; or `MACML()`, `MCEM()`,
             `Hybrid()` or `Gibbs()`.

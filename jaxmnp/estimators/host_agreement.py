@@ -17,7 +17,8 @@ from jaxmnp.runtime.hosts import Hosts
 # For each thing that hosts compare, how a message describes a difference and its remedy.
 _DIFFERENCES = {
     "alternatives": (
-        "their alternatives, or in their order. Read them all with the same alternatives=."
+        "their alternatives, or in their order. Read them all with the same alternatives=, "
+        "or for an ordered outcome list its levels=."
     ),
     "parameters": (
         "the levels of a category. Give each host some of every level, or code it as dummy columns."
@@ -40,7 +41,8 @@ def encode(
 
     def local() -> tuple:
         specification, encoding = specify(model, source)
-        return specification, encoding, encoding.encode(data), specification.panel(data)
+        design = encoding.encode(encoding.observed(data))
+        return specification, encoding, design, specification.panel(data)
 
     specification, encoding, design, panel = hosts.attempt(local)
     if hosts.count > 1:
@@ -83,11 +85,10 @@ def check_apart(ids: pd.Index, kind: str, hosts: Hosts) -> None:
         )
 
 
-def check_distinct(data: ChoiceData, key: Float[np.ndarray, " N"], hosts: Hosts) -> None:
+def check_distinct(design: Design, key: Float[np.ndarray, " N"], hosts: Hosts) -> None:
     """Refuse hosts that have the same rows, as when each has read the whole file."""
     if hosts.count > 1:
-        assert data.chosen is not None
-        digest = hashlib.sha256(np.append(key, data.chosen).tobytes()).hexdigest()
+        digest = hashlib.sha256(np.append(key, design.chosen).tobytes()).hexdigest()
         digests = hosts.each_value(digest)
         if len(set(digests)) < len(digests):
             raise DataError(

@@ -56,8 +56,10 @@ class FitContext:
     ) -> Details:
         """A method's own account of the fit, with what every method says."""
         hosts = self.problem.hosts
-        data = self.problem.given
-        totals = tuple(map(float, hosts.total(*Totals.of(data)))) if hosts.count > 1 else None
+        totals = None
+        if hosts.count > 1:
+            data = self.problem.encoding.observed(self.problem.given)
+            totals = tuple(map(float, hosts.total(*Totals.of(data))))
         clusters = self.problem.clusters(self.groups)
         where = devices.description() + (", with draws in float32" if float32_draws else "")
         facts = (*facts, ("Computed on", where))
@@ -94,6 +96,8 @@ class Method(abc.ABC):
     _weighs: ClassVar[bool] = True
     # Whether the method takes utilities that are more than Xβ plus random terms.
     _nonlinear: ClassVar[bool] = False
+    # Whether the method takes an outcome that bounds a contrast on both sides.
+    _two_sided: ClassVar[bool] = False
     # Whether the method ends in a search for a maximum, which can finish a study's replication.
     _maximizes: ClassVar[bool] = False
 
@@ -121,6 +125,8 @@ def check_method(method: Method, problem: Problem) -> None:
     options = [part.option for part in reversed(specification.parts)]
     if specification.within:
         options.append("a coefficient that varies both between and within people")
+    if specification.outcome.is_two_sided and not method._two_sided:
+        raise ModelError(f"{type(method).__name__} cannot fit an ordered outcome. Use SML().")
     if options and not method._nonlinear:
         raise ModelError(
             f"{type(method).__name__} cannot fit a model with {listing(options)}. Use SML()."

@@ -243,7 +243,7 @@ def prepare(
         return parameterization.invert(specification, values)
 
     key = fingerprint(design, hosts)
-    host_agreement.check_distinct(choices, key, hosts)
+    host_agreement.check_distinct(design, key, hosts)
     rank = canonical_ranks(design, panel, key, hosts)
     # A person's sequence of choices has far more probabilities than one choice.
     single = panel is None and specification.outcome.is_categorical

@@ -99,6 +99,7 @@ class SML(Method):
     batch_size: int | None = None
 
     _nonlinear = True
+    _two_sided = True
     _maximizes = True
 
     def __post_init__(self) -> None:

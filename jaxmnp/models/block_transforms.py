@@ -79,6 +79,11 @@ class CoefficientTransform(LinearTransform):
     def invert(self, value: Float[np.ndarray, " K+1"]) -> Theta:
         return super().invert(value[:-1])
 
+    def linearized(self, theta: Theta) -> tuple[Float[np.ndarray, " K"], Float[np.ndarray, "K F"]]:
+        """β and its Jacobian, in NumPy."""
+        basis = np.asarray(self.basis)
+        return self.offset + basis @ theta, basis  # type: ignore[return-value]
+
     def reported(self, value: Float[Array, " K+1"]) -> Float[Array, " K"]:
         return value[:-1]
 

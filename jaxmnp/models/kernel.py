@@ -54,6 +54,7 @@ class Kernel(abc.ABC):
         family: Says which simulators and methods suit: "normal", "Gumbel" or "closed form".
         logit_scale: A plain logit's coefficients are about this many times the model's.
         groups_alternatives: Whether the kernel goes by the alternatives' labels.
+        has_one_error: Whether all the differences from the base are one and the same error.
         notes: What a summary says of the kernel's own parameters.
         covariance: The structure of Σ, the covariance of the errors' differences from the base.
     """
@@ -62,6 +63,7 @@ class Kernel(abc.ABC):
     family: ClassVar[str]
     logit_scale: ClassVar[float] = 1.0
     groups_alternatives: ClassVar[bool] = False
+    has_one_error: ClassVar[bool] = False
     notes: ClassVar[tuple[str, ...]] = ()
     covariance: Covariance
 

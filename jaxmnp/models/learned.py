@@ -110,10 +110,10 @@ def _encoding(model: Model, data: ChoiceData) -> Encoding:
     """The encoding that the model remembers, with any new alternatives, or else a new encoding."""
     learned: _Learned | None = getattr(model, _ATTRIBUTE, None)
     if learned is None:
-        return Encoding.learn(model._formula, data, model.base)
+        return model._learn(data)
     known = learned.encoding
     if not learned.whole:
-        relearned = Encoding.learn(known.formula, data, model.base, known.transforms)
+        relearned = model._learn(data, known.transforms)
         if relearned.names == known.names and relearned.levels != known.levels:
             message = (
                 "These data have another reference level than those of the fit, so the same names "
@@ -124,6 +124,12 @@ def _encoding(model: Model, data: ChoiceData) -> Encoding:
     return known.among(known.alternatives + known.unknown(data))
 
 
+def for_simulation(model: Model, data: ChoiceData, params: Any) -> Model:
+    """The model as it takes data that may have no outcome. A fit's model is ready for them."""
+    validation.instance("model", model, Model, "Probit('cost + time')")
+    return model if hasattr(model, _ATTRIBUTE) else model._for_simulation(data, params)
+
+
 def as_fitted(model: Model, params: Any, use: Callable[[Model], T]) -> T:
     """Use a model with the coding of its fit, or of the fit that gave `params`, if there was one.
 
@@ -131,7 +137,7 @@ def as_fitted(model: Model, params: Any, use: Callable[[Model], T]) -> T:
     """
     model = with_fitted_origin(model, params)
     formula = params.attrs.get("formula") if isinstance(params, pd.Series) else None
-    if isinstance(formula, _FittedFormula) and formula == getattr(model, "formula", None):
+    if isinstance(formula, _FittedFormula) and formula == getattr(model, "_right_side", None):
         if not hasattr(model, _ATTRIBUTE):
             return use(with_encoding(model, formula.encoding, whole=False))
         encoding = formula.encoding

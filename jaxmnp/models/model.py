@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxmnp import validation
-from jaxmnp.data import Encoding, Formula
+from jaxmnp.data import ChoiceData, Encoding, Formula
+from jaxmnp.data.formula.coding import Coding, State
 from jaxmnp.data.formula.parse import COLUMNS, Added
-from jaxmnp.errors import ModelError
+from jaxmnp.errors import ModelError, listing
 from jaxmnp.models.covariance import Covariance, Full
 from jaxmnp.models.kernel import Gumbel, Kernel, Normal
 from jaxmnp.models.nests.kernel import NestedGumbel, Nests
@@ -36,9 +37,17 @@ _PARTS: dict[str, tuple[type, Callable[[Any], Part], str]] = {
 }
 
 
+class Report(NamedTuple):
+    """What a summary says of the model's outcome: the title, labelled lines, and notes."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    notes: list[str]
+
+
 @dataclass(frozen=True, repr=False)
 class Model:
-    """What `Probit` and `Logit` share."""
+    """What all models share. The hooks' defaults suit a choice among alternatives."""
 
     formula: str
     _: KW_ONLY
@@ -50,7 +59,7 @@ class Model:
     utility: Utility | None = None
 
     def __post_init__(self) -> None:
-        Formula(self.formula)  # so that a bad formula fails on the line that has it
+        Formula(self._right_side)  # so that a bad formula fails on the line that has it
         terms = [self.random] if isinstance(self.random, RandomTerm) else self.random or ()
         if not isinstance(terms, list | tuple):
             raise ModelError(
@@ -70,7 +79,7 @@ class Model:
             )
 
     def __repr__(self) -> str:
-        values = {option.name: getattr(self, option.name) for option in fields(self)}
+        values = {option.name: getattr(self, option.name) for option in fields(self) if option.repr}
         shown = [f"{k}={v!r}" for k, v in values.items() if v is not None or k not in OPTIONAL]
         return f"{type(self).__qualname__}({', '.join(shown)})"
 
@@ -80,11 +89,16 @@ class Model:
         return tuple(part(value) for part, value in options if value is not None)
 
     @property
+    def _right_side(self) -> str:
+        """The formula as `Formula` takes it: "generic | case variables | alternative-specific"."""
+        return self.formula
+
+    @property
     def _formula(self) -> Formula:
         added = [formula for part in self._parts for formula in part.formulas]
         if self._columns:
             added.append(Added(COLUMNS, " + ".join(f"`{name}`" for name in self._columns)))
-        return Formula(self.formula, tuple(added))
+        return Formula(self._right_side, tuple(added))
 
     @property
     def _columns(self) -> tuple[str, ...]:
@@ -92,6 +106,20 @@ class Model:
         of_parts = (name for part in self._parts for name in part.columns)
         of_terms = (name for term in self.random for name in custom.columns_of(term))
         return tuple(dict.fromkeys((*of_parts, *of_terms)))
+
+    def _learn(self, data: ChoiceData, transforms: Sequence[State] = ()) -> Encoding:
+        """The encoding that these data give. Transforms that are given are not learned again."""
+        return Encoding.learn(self._formula, data, self.base, transforms)
+
+    def _restored(
+        self, codings: tuple[Coding, ...], data: ChoiceData, saved: dict[str, Any]
+    ) -> Encoding:
+        """The encoding of a saved fit, whose file has the content `saved`."""
+        return Encoding.of(self._formula, codings, data, saved["base"])
+
+    def _for_simulation(self, data: ChoiceData, params: Any) -> "Model":
+        """The model, with whatever it would have learned from an outcome that the data lack."""
+        return self
 
     def _specification(self, encoding: Encoding) -> Specification:
         """The model on data that have this encoding."""
@@ -111,6 +139,25 @@ class Model:
     @property
     def _kernel(self) -> Kernel:
         return Gumbel()
+
+    def _report(self, specification: Specification, data: ChoiceData) -> Report:
+        kernel = specification.kernel
+        base = specification.alternatives[specification.base]
+        first = specification.other_labels[0]
+        scale = kernel.normalization(first, base)
+        notes = [f"Utility is measured relative to {base}, on the scale where {scale}."]
+        if any(name.startswith(f"{first}:") for name in specification.coefficients):
+            notes.append("A coefficient named a:x is that of x in the utility of alternative a.")
+        if len(specification.entries):
+            notes.append(
+                f"cov.a.b is the covariance of a's and b's errors, each less that of {base}."
+            )
+        opt_out = "" if data.outside is None else f"; opt-out: {data.outside}"
+        facts = [
+            ("Alternatives", f"{listing(data.alternatives, 8)} (base: {base}{opt_out})"),
+            ("Error covariance", kernel.describe()),
+        ]
+        return Report(kernel.title(mixed=bool(specification.random)), facts, notes)
 
 
 @saved(OPTIONAL)

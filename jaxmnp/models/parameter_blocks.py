@@ -158,6 +158,11 @@ class CoefficientBlock(ParameterBlock):
     def names(self) -> tuple[str, ...]:
         return self.labels
 
+    @property
+    def attributes(self) -> Int[np.ndarray, " _"]:
+        """The positions of the coefficients that a person could put a value on."""
+        return np.arange(len(self.names))
+
     def copied(self, copies: Copies) -> "CoefficientBlock":
         log_signs = self.log_signs[copies.source]
         return replace(self, labels=copies.names, log_signs=log_signs, columns=copies.source)

@@ -20,7 +20,7 @@ FLOOR = 0.01
 _LEAST_SQUARE = 1e-8
 
 
-def _sqrt_off_zero(excess: np.ndarray) -> np.ndarray:
+def sqrt_off_zero(excess: np.ndarray) -> np.ndarray:
     """The θ with θ² = excess, kept off zero, where its gradient would vanish."""
     return np.sqrt(np.maximum(excess, _LEAST_SQUARE))
 
@@ -112,8 +112,8 @@ class CholeskyTransform(CovarianceTransform):
         factor = np.linalg.cholesky(matrix)
         count = int((np.asarray(self.source) >= 0).sum())
         variance_left = (1 - FLOOR**2) * np.diag(matrix)[:, None] - np.cumsum(factor**2, axis=1)
-        angles = np.arctan2(factor, _sqrt_off_zero(variance_left))
-        np.fill_diagonal(factor, _sqrt_off_zero(np.diag(factor) ** 2 - FLOOR**2))
+        angles = np.arctan2(factor, sqrt_off_zero(variance_left))
+        np.fill_diagonal(factor, sqrt_off_zero(np.diag(factor) ** 2 - FLOOR**2))
         return self._in_order(np.where(np.diag(self.source)[:, None] < 0, angles, factor), count)
 
     def distance(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:
@@ -162,9 +162,9 @@ class VarianceTransform(CovarianceTransform):
         return jnp.where(jnp.eye(len(free), dtype=bool), diagonal, common)
 
     def invert(self, matrix: Float[np.ndarray, "D D"]) -> Float[np.ndarray, " Q"]:
-        theta = _sqrt_off_zero(np.diag(matrix) - matrix[0, 1] - FLOOR**2)
+        theta = sqrt_off_zero(np.diag(matrix) - matrix[0, 1] - FLOOR**2)
         share = (matrix[0, 1] / float(self.ceiling) - FLOOR**2) / (1 - 2 * FLOOR**2)
-        theta[0] = np.arctan2(_sqrt_off_zero(share), _sqrt_off_zero(1 - share))
+        theta[0] = np.arctan2(sqrt_off_zero(share), sqrt_off_zero(1 - share))
         return theta[np.asarray(self.source) >= 0]
 
     def distance(self, theta: Float[np.ndarray, " Q"]) -> Float[np.ndarray, " Q"]:

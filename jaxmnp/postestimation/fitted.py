@@ -100,7 +100,7 @@ class FittedModel:
     @cached_property
     def totals(self) -> Totals:
         if self.details.totals is None:
-            return Totals.of(self.data)
+            return Totals.of(self.encoding.observed(self.data))
         return Totals(*self.details.totals)
 
     @property
@@ -189,7 +189,9 @@ class FittedModel:
 
     def encode_choices(self, data: ChoiceData | None) -> tuple[ChoiceData, Design]:
         """Data that must have choices, and their design. Counts become one choice to a case."""
-        data, design = self.encode(as_choices(self.data if data is None else data).data)
+        if data is None:
+            data = self.data
+        data, design = self.encode(as_choices(self.encoding.observed(data)).data)
         if data.chosen is None:
             raise DataError("These data have no choices. Read them with choice=.")
         return data, design

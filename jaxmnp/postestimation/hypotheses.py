@@ -224,7 +224,7 @@ def same_choices(first: FittedModel, second: FittedModel) -> bool:
     """
 
     def choices(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
-        data = as_choices(fit.data).data
+        data = as_choices(fit.encoding.observed(fit.data)).data
         weights = (np.ones(len(data)) if data.weights is None else data.weights) / fit.weight_scale
         labels = outcome_texts(variables_of(data).cell_labels, data.chosen, data.ranks)
         order = np.lexsort((weights, labels))

@@ -87,6 +87,7 @@ def diversion_ratios(
     fit: FittedModel, variable: str | None, data: ChoiceData | None, alpha: float
 ) -> pd.DataFrame:
     """Of the share that one alternative loses, the part that each other one gains."""
+    fit.specification.outcome.check_has_alternatives("diversion_ratios()")
     fit = fit.with_alternatives_of(data)
     side = Side.of(fit, data)
     alternatives = fit.specification.alternatives

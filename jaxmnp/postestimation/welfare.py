@@ -168,6 +168,7 @@ def consumer_surplus(
     interval: str,
 ) -> pd.DataFrame:
     """The expected change in the best utility, over the marginal utility of money."""
+    fit.specification.outcome.check_has_alternatives("consumer_surplus()")
     fit = fit.with_alternatives_of(baseline, data)
     interval = money.interval_kind(fit, interval)
     old, new, matched = both_sides(fit, data, baseline)

@@ -49,7 +49,8 @@ def willingness_to_pay(
         )
     unscaled = [known[k] for k in specification.unscaled]
     if attributes is None:
-        attributes = [name for name in known if name not in (cost, *unscaled)]
+        valued = [known[k] for k in specification.one_class.coefficient_block.attributes]
+        attributes = [name for name in valued if name not in (cost, *unscaled)]
     names = listed(attributes, known, "The attribute {} is not a coefficient.")
     if refused := [name for name in (cost, *names) if name in unscaled]:
         raise ModelError(

@@ -50,7 +50,8 @@ def write(fit: FittedModel, path: str | os.PathLike) -> None:
         "details": {key: value for key, value in vars(fit.details).items() if key != "kind"},
         "path": None,
         "encoding": stored.store_encoding(fit.encoding),
-        "data": stored.store_data(fit.data, fit.encoding.variables(fit.data)),
+        "data": stored.store_data(fit.data, fit.encoding.saved_variables(fit.data)),
+        **fit.encoding.saved,
     }
     if fit.path is not None:
         index = stored.store_index(fit.path.index)
@@ -84,9 +85,8 @@ def read(path: str | os.PathLike, utility: Utility | Callable | None = None) -> 
 def _restore(content: Content, utility: Utility | Callable | None) -> FittedModel:
     model = build(content["model"], utility)
     data = stored.restore_data(content["data"])
-    encoding = stored.restore_encoding(
-        content["encoding"], model.formula, data, content["base"], model._formula.added
-    )
+    codings = stored.restore_codings(content["encoding"], model._formula)
+    encoding = model._restored(codings, data, content)
     specification = model._specification(encoding)
     names = content["names"]
     count = len(names)

@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxmnp.data.ranks import summary_remark
-from jaxmnp.errors import counted, listing
+from jaxmnp.errors import counted
 from jaxmnp.models.terms.base import RandomTerm
 from jaxmnp.postestimation import classes, money_space, uncertainty
 from jaxmnp.postestimation.fitted import FittedModel
@@ -70,7 +70,7 @@ def _interval_header(alpha: float) -> tuple[str, str]:
 def _summarize(fit: FittedModel, parameters: Table, method_facts: Facts) -> Summary:
     """Add what all methods share, and split the table of parameters by block."""
     specification = fit.specification
-    base = specification.alternatives[specification.base]
+    report = fit.model._report(specification, fit.data)
     positions = specification.split(np.arange(len(parameters.rows)))
 
     def rows_of(frame: pd.DataFrame) -> list[tuple[str, ...]]:
@@ -84,31 +84,24 @@ def _summarize(fit: FittedModel, parameters: Table, method_facts: Facts) -> Summ
     brief = parameters.header[:3]
     tables.append(Table("Implied by the random terms", brief, rows_of(uncertainty.derived(fit))))
     tables.append(Table("Class shares", brief, rows_of(classes.summary_rows(fit))))
-    title = specification.kernel.title(mixed=bool(specification.random))
-    title += specification.mixture.title_suffix
-    if 1 < len(specification.others) <= _WIDEST_MATRIX and specification.kernel.is_normal:
+    kernel = specification.kernel
+    has_correlations = kernel.is_normal and not kernel.has_one_error
+    if has_correlations and 1 < len(specification.others) <= _WIDEST_MATRIX:
         tables.append(_correlation_table(fit))
     # These are among `fit.warnings` too, unless an earlier version saved the fit.
     money_cautions = money_space.cautions(fit)
     return Summary.of(
-        title=title,
-        facts=[*_model_facts(fit, base), *method_facts, *fit.details.facts],
+        title=report.title + specification.mixture.title_suffix,
+        facts=[*_model_facts(fit, report.facts), *method_facts, *fit.details.facts],
         warnings=tuple(dict.fromkeys((*fit.warnings, *money_cautions))),
         tables=[table for table in tables if table.rows],
-        notes=_parameter_notes(fit, base, bool(money_cautions)) + _data_notes(fit),
+        notes=report.notes + _parameter_notes(fit, bool(money_cautions)) + _data_notes(fit),
     )
 
 
-def _parameter_notes(fit: FittedModel, base: str, money_misleads: bool) -> list[str]:
+def _parameter_notes(fit: FittedModel, money_misleads: bool) -> list[str]:
     specification = fit.specification
-    first = specification.other_labels[0]
-    scale = specification.kernel.normalization(first, base)
-    notes = [f"Utility is measured relative to {base}, on the scale where {scale}."]
-    if any(name.startswith(f"{first}:") for name in specification.coefficients):
-        notes.append("A coefficient named a:x is that of x in the utility of alternative a.")
-    if len(specification.entries):
-        notes.append(f"cov.a.b is the covariance of a's and b's errors, each less that of {base}.")
-    notes += money_space.notes(fit, money_misleads)
+    notes = list(money_space.notes(fit, money_misleads))
     if any(term.varied and not term.normal for term in specification.bound_terms):
         notes.append(
             "For a coefficient x that is not normal, x and sd.x are the underlying location and "
@@ -142,7 +135,7 @@ def _data_notes(fit: FittedModel) -> list[str]:
     return notes
 
 
-def _model_facts(fit: FittedModel, base: str) -> Facts:
+def _model_facts(fit: FittedModel, outcome_facts: Facts) -> Facts:
     data = fit.data
     cases = f"{fit.observations:,}"
     if data.counts is not None:
@@ -151,12 +144,10 @@ def _model_facts(fit: FittedModel, base: str) -> Facts:
         cases += f", from {fit.totals.people:,.0f} people"
     if data.weights is not None:
         cases += f", with weights that sum to {fit.totals.weight:,.6g}"
-    opt_out = "" if data.outside is None else f"; opt-out: {data.outside}"
     return [
         ("Formula", fit.model.formula),
         *(fact for part in fit.specification.parts for fact in part.facts()),
-        ("Alternatives", f"{listing(data.alternatives, 8)} (base: {base}{opt_out})"),
-        ("Error covariance", fit.specification.kernel.describe()),
+        *outcome_facts,
         *(("Random term", _term(term, fit.details.by_person)) for term in fit.model.random),
         ("Cases", cases + summary_remark(data.ranks)),
     ]

@@ -86,7 +86,7 @@ class Occasion(NamedTuple):
     alternatives: Int[Array, " D+1"] | None = None
     kernel: Float[Array, " L"] | None = None
     levels: Int[Array, " D"] | None = None
-    width: Float[Array, " D"] | None = None
+    width: Float[Array, "D #R"] | None = None
 
     def differenced(self) -> Float[Array, "D D"]:
         """The covariance of the errors of the `differences`. Padding is made independent."""

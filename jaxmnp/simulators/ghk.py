@@ -231,8 +231,8 @@ def _over_occasions(occasions: Occasion, draws: Draws) -> Float[Array, "N R"]:
     upper = jnp.where(occasions.active.T[..., None], upper, CERTAIN)
     width = None
     if occasions.width is not None:
-        width = jnp.where(occasions.active, occasions.width, jnp.inf).astype(upper.dtype)
-        width = scaled_width(width.T, scales)[..., None]
+        width = jnp.where(occasions.active[..., None], occasions.width, jnp.inf).astype(upper.dtype)
+        width = scaled_width(width.swapaxes(0, 1), scales[..., None])
         if size == 1:
             return truncation.log_interval(upper[0], width[0])
         width = jnp.broadcast_to(width, upper.shape).reshape(size, -1)

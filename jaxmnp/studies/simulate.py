@@ -14,7 +14,7 @@ from jaxmnp.data.counts import as_choices, tallied
 from jaxmnp.engine.evaluator import choose_simulator
 from jaxmnp.errors import warn
 from jaxmnp.estimators.problem import first_ranks
-from jaxmnp.models.learned import as_fitted, specify, with_encoding
+from jaxmnp.models.learned import as_fitted, for_simulation, specify, with_encoding
 from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params
 from jaxmnp.models.specification import Specification
@@ -29,9 +29,10 @@ def simulate(model: Model, data: ChoiceData, params: Params, *, seed: int = 0) -
     """A copy of the data, with choices drawn from the model. The data need have no choices.
 
     If the data have rankings, so has the result. Each case keeps its pattern of ties and blanks.
+    The outcome of a `Binary` or an `Ordered` goes into the column that its formula names.
 
     Args:
-        model: A `Logit` or a `Probit`.
+        model: A `Logit`, a `Probit`, a `Binary` or an `Ordered`.
         data: The cases and their variables.
         params: A value for every parameter, named as in `fit.params`. With that series, or with
             `fit.model`, transforms keep what they learned in the fit.
@@ -45,6 +46,7 @@ def simulate(model: Model, data: ChoiceData, params: Params, *, seed: int = 0) -
         >>> print(jm.fit(jm.Logit("gcost | 0"), sample).params["gcost"].round(2))
         -0.05
     """
+    model = for_simulation(model, data, params)
     simulation = as_fitted(model, params, lambda known: Simulation(known, data, params))
     warn(*simulation.encoding.formula.cautions)
     drawn = simulation.choices(seed)
@@ -64,8 +66,8 @@ class Simulation:
     def __init__(self, model: Model, data: ChoiceData, params: Params) -> None:
         specification, encoding = specify(model, data)
         self.encoding = encoding
-        # Each chooser of counted data is a case here, and must be coded as the counts were.
-        self.model = model if data.counts is None else with_encoding(model, encoding)
+        # Drawn outcomes, and the single choosers of counted data, must be coded as these data are.
+        self.model = with_encoding(model, encoding)
         self.singles = as_choices(data, singly=True)
         self.data = self.singles.data
         self.truth = specification.read_all(_with_zero(specification, params))
@@ -93,9 +95,7 @@ class Simulation:
 
     def with_outcome(self, drawn: Int[np.ndarray, "N *J"]) -> ChoiceData:
         """The data with the outcomes that `choices` has drawn."""
-        if self._design.ranks is None:
-            return self.data.with_choices(self.in_data(drawn))
-        return self.data.with_ranks(1 + drawn[:, self.encoding.order(self.data)])
+        return self.encoding.with_outcome(self.data, drawn)
 
     def choices(self, seed: int) -> Int[np.ndarray, "N *J"]:
         """Draw U = Xβ + random terms + ε, and observe the choice or the ranking."""

@@ -17,7 +17,7 @@ from jaxmnp.estimators.batch import Estimates
 from jaxmnp.estimators.method import Method, check_method, warn_of_unused_device
 from jaxmnp.estimators.problem import Problem, prepare
 from jaxmnp.estimators.sml import SML
-from jaxmnp.models.learned import as_fitted
+from jaxmnp.models.learned import as_fitted, for_simulation
 from jaxmnp.models.model import Model
 from jaxmnp.models.named_values import Params
 from jaxmnp.numerics import devices
@@ -58,7 +58,7 @@ def study(
     """Simulate choices many times, and fit each set by each method, starting from the truth.
 
     Args:
-        model: A `Logit` or a `Probit`.
+        model: A `Logit`, a `Probit`, a `Binary` or an `Ordered`.
         data: The cases and their variables. The data need have no choices.
         params: The truth: a value for every parameter.
         methods: A method or a simulator, a list of them, or a mapping from titles to them. By
@@ -92,7 +92,7 @@ def study(
         simulation = Simulation(known, data, params)
         return simulation, _problem(simulation, seeds, fixed)
 
-    simulation, problem = as_fitted(model, params, set_up)
+    simulation, problem = as_fitted(for_simulation(model, data, params), params, set_up)
     warn(*problem.encoding.formula.cautions)
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
     most_in_memory = max(1, _MOST_CHOICES // problem.design.observed.size)

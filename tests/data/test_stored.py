@@ -27,7 +27,9 @@ def test_the_record_of_an_encoding(trips, read, encode):
         },
         {"state": {}, "levels": {}, "names": (), "products": ()},
     ]
-    restored = stored.restore_encoding(record, formula, data, base=0)
+    restored = Encoding.of(
+        Formula(formula), stored.restore_codings(record, Formula(formula)), data, 0
+    )
     assert restored.names == encoding.names
     for found, wanted in zip(restored.encode(data), design, strict=True):
         assert_array_equal(found, wanted)

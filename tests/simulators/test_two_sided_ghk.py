@@ -212,7 +212,9 @@ def test_the_formula_given_random_terms_honours_the_width(size, x64):
 
     def simulated(x):
         differences, covariance, width = inputs(x)
-        occasions = Occasion(differences, covariance * np.ones((3, 1, 1)), active, width=width)
+        occasions = Occasion(
+            differences, covariance * np.ones((3, 1, 1)), active, width=width[..., None]
+        )
         formula = GHK._conditional_probability(False)
         return formula.log_probabilities(occasions, Draws(None, net, keys)).sum()
 

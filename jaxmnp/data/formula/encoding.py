@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxmnp.data.changes import with_feeds
 from jaxmnp.data.choice_data import ChoiceData, respelled, sizes, variables_of, with_variables
@@ -57,13 +58,13 @@ class Encoding:
         transforms: Sequence[State] = (),
     ) -> "Encoding":
         """Learn the levels, and what `transforms` lacks. The base defaults to the first."""
-        variables = variables_of(data)
+        variables = _with_alternatives(data)
         position = 0 if base is None else match(base, data.alternatives)
         if position is None:
             hint = suggestion(base, data.alternatives)
             raise ModelError(f"The base {label(base)!r} is not an alternative. {hint}")
         try:
-            parts = _learn_parts(formula, variables, transforms)
+            parts = learn_parts(formula, variables, transforms)
         except DataError as error:
             raise _blamed_on_opt_out(error, formula, variables) from None
         codings = tuple(coding for coding, _ in parts)
@@ -95,8 +96,29 @@ class Encoding:
 
     def unknown(self, data: ChoiceData) -> tuple[str, ...]:
         """The data's alternatives that this encoding does not have."""
+        _with_alternatives(data)
         labels = respelled(data, self.alternatives).alternatives
         return tuple(name for name in labels if name not in self.alternatives)
+
+    @property
+    def saved(self) -> dict[str, Any]:
+        """What a saved fit must hold besides the `codings`, by its key in the file."""
+        return {}
+
+    def saved_variables(self, data: ChoiceData) -> list[str]:
+        """The variables that a saved fit must hold."""
+        return self.variables(data)
+
+    def observed(self, data: ChoiceData) -> ChoiceData:
+        """The data with the outcome as their choices."""
+        return data
+
+    def with_outcome(self, data: ChoiceData, drawn: Int[np.ndarray, "N *J"]) -> ChoiceData:
+        """The data with these choices or rankings, which are coded as a `Design`'s."""
+        order = self.order(data)
+        if drawn.ndim == 1:
+            return data.with_choices(pd.Index(order).get_indexer(drawn))
+        return data.with_ranks(1 + drawn[:, order])
 
     def added_names(self, part: str) -> tuple[str, ...]:
         """The names of the columns of a part that an option adds; none if the part is absent."""
@@ -303,6 +325,16 @@ class Encoding:
         )
 
 
+def _with_alternatives(data: ChoiceData) -> Variables:
+    variables = variables_of(data)
+    if not variables.has_alternatives:
+        raise DataError(
+            "Data from read_cases() have no alternatives, and suit Binary and Ordered. For a Logit "
+            "or a Probit, use read_long() or read_wide()."
+        )
+    return variables
+
+
 def _variables_read(codings: Iterable[Coding], data: ChoiceData) -> list[str]:
     find = variables_of(data).find
     names = (name for coding in codings for factor in coding.factors for name in factor.names)
@@ -327,7 +359,7 @@ def _views(formula: Formula, variables: Variables) -> list[Variables]:
     return [variables if formula.is_per_case(k) else inside for k in range(len(formula.parts))]
 
 
-def _learn_parts(
+def learn_parts(
     formula: Formula, variables: Variables, transforms: Sequence[State]
 ) -> list[tuple[Coding, Columns]]:
     """The coding of each part, and its columns on these data."""
@@ -353,7 +385,7 @@ def _blamed_on_opt_out(error: DataError, formula: Formula, variables: Variables)
     if (outside := undeclared_opt_out(formula, variables)) is None:
         return error
     try:
-        _learn_parts(formula, replace(variables, outside=outside), ())
+        learn_parts(formula, replace(variables, outside=outside), ())
     except (DataError, ModelError):
         return error
     cause = str(error).partition(". ")[0]

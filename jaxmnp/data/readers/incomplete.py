@@ -98,3 +98,11 @@ def incomplete_cases(
             f"({some('case', cases[incomplete])}). Values are missing from {causes}.{advice}"
         )
     return incomplete
+
+
+def complete_rows(
+    table: Table, cases: pd.Index, missing: Missing
+) -> tuple[Table, pd.Index, pd.Index]:
+    """The rows and the ids of the complete cases, and the ids of the incomplete cases."""
+    incomplete = incomplete_cases(missing, np.arange(len(cases)), cases)
+    return table.take(~incomplete), cases[~incomplete], cases[incomplete]

@@ -22,7 +22,7 @@ from jaxmnp.data.readers.incomplete import (
     Missing,
     available_rows,
     checked_columns,
-    incomplete_cases,
+    complete_rows,
     missing_cells,
 )
 from jaxmnp.data.readers.opt_out_rows import check_opt_out_rows
@@ -122,7 +122,7 @@ def read_wide(
     ids = () if case is None else table.case_columns(case)
     check_one_outcome(choice=choice, count=count, rank=rank, score=score, worst=worst)
     roles = table.roles(choice=choice, worst=worst, panel=panel, weight=weight)
-    ids, cases = _cases(table, ids, roles.get("panel"))
+    ids, cases = identified_rows(table, ids, roles.get("panel"))
 
     def name_cases(bad: np.ndarray) -> str:
         return some("case", cases[bad]) + table.at_line(np.flatnonzero(bad))
@@ -165,7 +165,7 @@ def read_wide(
     if checked is not None:
         checked = [name for name in checked if name not in ids]
         missing = _missing_in_use(table, checked, roles, labels, flags, sources.values())
-        table, cases, dropped = _complete(table, cases, missing)
+        table, cases, dropped = complete_rows(table, cases, missing)
     is_available = _availability(table, flags, labels, name_cases)
     variables = Variables(
         table=table,
@@ -251,13 +251,7 @@ def _missing_in_use(
     return {name: rows & used.get(name, True) for name, rows in missing.items()}
 
 
-def _complete(table: Table, cases: pd.Index, missing: Missing) -> tuple[Table, pd.Index, pd.Index]:
-    """The rows and the ids of the complete cases, and the ids of the incomplete cases."""
-    incomplete = incomplete_cases(missing, np.arange(len(cases)), cases)
-    return table.take(~incomplete), cases[~incomplete], cases[incomplete]
-
-
-def _cases(
+def identified_rows(
     table: Table, names: tuple[str, ...], panel: str | None
 ) -> tuple[tuple[str, ...], pd.Index]:
     """The columns that identify a case, and the ids."""
@@ -268,7 +262,7 @@ def _cases(
         return names, ids
     # Tasks may be numbered within people.
     if panel is not None and panel not in names and 2 * len(ids) <= len(codes):
-        return _cases(table, (panel, *names), None)
+        return identified_rows(table, (panel, *names), None)
     repeated = np.bincount(codes) > 1
     where = some("case", ids[repeated]) + table.at_line(np.flatnonzero(repeated[codes])[1:])
     raise DataError(

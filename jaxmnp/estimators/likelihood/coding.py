@@ -67,14 +67,20 @@ class Coding:
     @classmethod
     def of(cls, problem: Problem) -> "Coding":
         encoding = problem.encoding
-        parts = (encoding.formula, encoding.outside, encoding.feeds, store_encoding(encoding))
+        parts: tuple = (
+            encoding.formula,
+            encoding.outside,
+            encoding.feeds,
+            store_encoding(encoding),
+        )
+        parts += tuple(encoding.saved.values())
         with np.printoptions(precision=17, threshold=sys.maxsize):
             return cls(problem.specification.for_predictions, encoding, repr(parts))
 
     def cases(self, data: ChoiceData, params: Float[np.ndarray, " P"]) -> Cases:
         """Code other data, on which a user's function must be finite at these parameters."""
         validation.instance("data", data, ChoiceData, "those from read_long() or read_wide()")
-        choices, source, repeats = as_choices(data)
+        choices, source, repeats = as_choices(self.encoding.observed(data))
         if choices.chosen is None:
             raise DataError(
                 "These data have no choices. Read them with choice=, or draw some with "

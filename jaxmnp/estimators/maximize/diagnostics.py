@@ -190,11 +190,7 @@ def rounding(problem: Problem, params: np.ndarray) -> tuple[str, ...]:
 
 
 def _flatness(names: Sequence[str], specification: Specification) -> str:
-    remedy = (
-        "Use fewer random terms or a simpler covariance such as Independent(), add a variable that "
-        "differs by alternative, or hold some with fixed=. If choice sets differ, take as the base "
-        "an alternative that is offered with all others."
-    )
+    remedy = specification.outcome.flat_remedy
     for part in specification.parts:
         remedy = part.flat_remedy(list(names)) or remedy
     return (

@@ -76,7 +76,7 @@ def _block_diagonal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 class Linearizer:
     """`linearized` for a caller on the host, with NumPy's arrays.
 
-    The coefficients are linear in θ and need no compiled code, so a new formula compiles nothing.
+    The coefficients need no compiled code, so a new formula compiles nothing.
     Nor does a model whose only other parameters are linear too, as standard deviations are.
     """
 
@@ -108,9 +108,8 @@ class Linearizer:
         )
 
     def __call__(self, theta: Vector) -> Linearization:
-        basis = np.asarray(self._coefficients.basis)
         theta = np.asarray(theta, float)
-        coefficients = self._coefficients.offset + basis @ theta[: basis.shape[1]]
+        coefficients, basis = self._coefficients.linearized(theta[: self._coefficients.size])
         others = self._of_others(theta[basis.shape[1] :].tobytes())
         return Linearization(
             values=others.values.replaced(coefficients=np.append(coefficients, 0)),

@@ -386,7 +386,9 @@ class Objective:
     def is_singular(self, theta: Vector) -> bool:
         """Whether Σ is all but singular, which makes a simulated likelihood all but kinked."""
         specification = self.problem.specification
-        if self.dimension == 0 or not self.problem.parameterization.near_boundary(theta):
+        if self.dimension == 0 or specification.kernel.has_one_error:
+            return False
+        if not self.problem.parameterization.near_boundary(theta):
             return False
         shares, _ = specification.principal_contrasts(specification.covariance(self.params(theta)))
         return bool(shares[0] <= tolerances.SINGULAR)

@@ -48,6 +48,14 @@ class Outcome:
     is_categorical = True
     # Whether the outcome's `plain_logit` is the exact likelihood of a logit without random terms.
     is_exact_in_logit = True
+    # Whether an observation bounds a contrast on both sides.
+    is_two_sided = False
+    # What to try if the likelihood is flat along some parameters.
+    flat_remedy = (
+        "Use fewer random terms or a simpler covariance such as Independent(), add a variable that "
+        "differs by alternative, or hold some with fixed=. If choice sets differ, take as the base "
+        "an alternative that is offered with all others."
+    )
 
     def __init_subclass__(cls) -> None:
         # An outcome holds no arrays, so compiled functions take it as a constant.
@@ -116,6 +124,9 @@ class Outcome:
     ) -> Float[np.ndarray, "F F"]:
         """Refuse data that cannot determine the free coefficients; give their `column_factor`."""
         return check_estimable(encoding, design, free, hosts)
+
+    def check_has_alternatives(self, question: str) -> None:
+        """Refuse a question about alternatives, such as diversion, if the outcome has none."""
 
     def as_choices(self, design: Design) -> tuple[Design, Int[np.ndarray, " n"]]:
         """The observations that the plain logit takes, and the case of each."""

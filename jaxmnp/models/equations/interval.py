@@ -1,0 +1,171 @@
+"""An ordered outcome: the latent variable lies between two cut points.
+
+Level k's utility is U_k = x'β − cut_k + e, and the lowest level's is 0. A case at level y has
+
+    U_(y+1) < 0 < U_y.
+
+These two contrasts share the error e, so together they are one contrast with two-sided bounds.
+The lowest and the highest level have only one of them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy.special import expit, log_expit, logit
+
+from jaxmnp.data import Design, Layout
+from jaxmnp.errors import ModelError
+from jaxmnp.models.equations.cuts import CutBlock, shifted_to
+from jaxmnp.models.equations.equation import Level
+from jaxmnp.models.kernel import Kernel
+from jaxmnp.models.outcomes.base import Plan, in_given_order
+from jaxmnp.models.outcomes.plain_logit import Derivatives
+from jaxmnp.models.parameter_blocks import CoefficientBlock
+from jaxmnp.numerics import elementary
+from jaxmnp.runtime.hosts import Hosts
+from jaxmnp.simulators.base import (
+    IMPOSSIBLE,
+    ConditionalProbability,
+    Contrasts,
+    Draws,
+    Occasion,
+    ProbabilityMethod,
+)
+from jaxmnp.simulators.ghk import GHK
+from jaxmnp.simulators.logit_kernel import LogitKernel, log_logit
+
+
+@dataclass(frozen=True)
+class Interval(Level):
+    """`cuts` is the number of cut points, which are the last of one class's coefficients."""
+
+    cuts: int
+
+    is_two_sided = True
+
+    def max_contrasts(self, alternatives: int) -> int:
+        return 2
+
+    def contrasts(
+        self, observed: Int[Any, "*N"], available: Bool[Any, "*N J"], count: int
+    ) -> Contrasts:
+        """The highest level's one contrast comes first, so that any padding is last."""
+        xp = observed.__array_namespace__()
+        is_highest = observed == self.cuts
+        higher = [observed * is_highest, observed * ~is_highest]
+        lower = [(observed + 1) * ~is_highest, 0 * observed]
+        is_case = available.any(axis=-1, keepdims=True)
+        return Contrasts(*((xp.stack(x, -1) * is_case).astype(np.int32) for x in (higher, lower)))
+
+    def like(self, template: Any, utility: Float[Any, "N J"], available: Any) -> Int[Any, " N"]:
+        return (utility[:, 1:] > utility[:, :1]).sum(axis=1)
+
+    def check_simulator(self, method: ProbabilityMethod, kernel: Kernel) -> None:
+        if not isinstance(method, GHK | LogitKernel):
+            raise ModelError(
+                f"{type(method).__name__} cannot take an ordered outcome. Use SML() with "
+                f"{'GHK' if kernel.is_normal else 'LogitKernel'}(), which is the default."
+            )
+
+    def planned(self, plan: Plan, kernel: Kernel) -> Plan:
+        formula = _as_box(plan.conditional) if kernel.is_normal else _LOGISTIC
+        return Plan(self, in_given_order(plan.simulator), formula, direct=False)
+
+    def coefficient_block(self, block: CoefficientBlock) -> CoefficientBlock:
+        chain = np.arange(len(block.names))[None, -self.cuts :]
+        return CutBlock(block.labels, block.log_signs, block.columns, chain)
+
+    def origin(self, design: Design, fixed: Float[np.ndarray, " K"], hosts: Hosts) -> np.ndarray:
+        """No slopes, and the cut points that give the levels' shares."""
+        totals = hosts.total(np.bincount(design.chosen, design.weight, self.cuts + 1))
+        cuts = logit(totals.cumsum()[:-1] / totals.sum())
+        return np.append(np.zeros(len(fixed) - self.cuts), shifted_to(fixed[-self.cuts :], cuts))
+
+    def plain_logit(self, design: Design, layout: Layout) -> Callable[..., Derivatives]:
+        by_level = [design.take(design.chosen == level) for level in range(self.cuts + 1)]
+        return partial(_derivatives, by_level, layout)
+
+    def log_logit(
+        self,
+        differences: Float[Array, "J N"],
+        available: Bool[Array, "J N"],
+        is_chosen: Bool[Array, "J N"],
+    ) -> Float[Array, " N"]:
+        utility = differences[1:] - differences[0]
+        above = jnp.where(is_chosen[-1], IMPOSSIBLE, (utility * is_chosen[:-1]).sum(0))
+        below = jnp.where(is_chosen[0], IMPOSSIBLE, -(utility * is_chosen[1:]).sum(0))
+        return _log_logistic(jnp.stack([above, below]))
+
+
+@cache
+def _as_box(of_box: ConditionalProbability) -> ConditionalProbability:
+    """From GHK's formula, which is exact for one contrast, to the formula for the pair."""
+
+    def over_occasions(occasions: Occasion, draws: Draws) -> Float[Array, "N R"]:
+        differences = occasions.differences
+        width = jnp.where(occasions.active[:, 1:], -differences.sum(1), jnp.inf)
+        # The first contrast's higher and lower levels are the first and the third.
+        covariance = occasions.covariance[:, ::2, ::2]
+        box = Occasion(
+            differences[:, :1], covariance, occasions.active[:, :1], width=width[:, None]
+        )
+        return of_box.log_probabilities(box, draws)
+
+    def of_one(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
+        return over_occasions(jax.tree.map(lambda x: x[None], occasion), draws)[0]
+
+    return ConditionalProbability(of_one, lambda contrasts: 0, over_occasions=over_occasions)
+
+
+def _log_logistic(differences: Float[Array, "2 R"]) -> Float[Array, " R"]:
+    """For the logistic F, F(b) − F(a) = F(b) F(−a) (1 − exp(a − b)), which loses no digits."""
+    is_bound = np.ones(1, bool)
+    of_bounds = log_logit(differences[:1], is_bound) + log_logit(differences[1:], is_bound)
+    return of_bounds + elementary.log(-jnp.expm1(differences[0] + differences[1]))
+
+
+def _of_occasion(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
+    return _log_logistic(jnp.where(occasion.active[:, None], occasion.differences, IMPOSSIBLE))
+
+
+_LOGISTIC = ConditionalProbability(_of_occasion, lambda contrasts: 0)
+
+
+@np.errstate(all="ignore")  # a trial step may put the cut points out of order
+def _derivatives(
+    by_level: list[Design], layout: Layout, beta: np.ndarray, basis: Float[np.ndarray, "K F"]
+) -> Derivatives:
+    """The plain ordered logit's, along the columns of the basis. Its log-likelihood is concave."""
+    with_beta = np.column_stack([beta, basis])
+    value = 0.0
+    gradient = np.zeros(basis.shape[1])
+    information = np.zeros((len(gradient),) * 2)
+    for level, cases in enumerate(by_level):
+        # Each contrast's value in the first column, and its slopes in the others.
+        signs = {level + 1: 1, level: -1}
+        contrasts = [
+            sign * cases.case @ with_beta[layout.case[k]]
+            for k, sign in signs.items()
+            if 0 < k < len(by_level)
+        ]
+        # Each term of the log probability: its argument, value, slope, and minus its curvature.
+        terms = []
+        for contrast in contrasts:
+            d = contrast[:, 0]
+            terms.append((contrast, log_expit(-d), -expit(d), expit(d) * expit(-d)))
+        if len(contrasts) == 2:
+            both = contrasts[0] + contrasts[1]
+            odds = 1 / np.expm1(-both[:, 0])
+            terms.append((both, np.log(-np.expm1(both[:, 0])), -odds, odds * (1 + odds)))
+        for argument, logs, slope, curvature in terms:
+            slopes = argument[:, 1:]
+            value += float(cases.weight @ logs)
+            gradient += (cases.weight * slope) @ slopes
+            information += (slopes.T * (cases.weight * curvature)) @ slopes
+    return Derivatives(value, gradient, information)
