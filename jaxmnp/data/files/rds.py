@@ -119,8 +119,9 @@ def _series(values: Any) -> pd.Series:
 def _factor(codes: Any, attributes: Attributes) -> pd.Series:
     levels = pd.Series(attributes["levels"].tolist(), dtype=object)
     positions = _series(codes).fillna(0).to_numpy(dtype=int) - 1
+    ordered = "ordered" in attributes["class"].tolist()
     # addNA() makes NA a level, which pandas does not allow.
-    return pd.Series(pd.Categorical(levels.reindex(positions), levels.dropna().unique()))
+    return pd.Series(pd.Categorical(levels.reindex(positions), levels.dropna().unique(), ordered))
 
 
 def _labelled(values: Any, attributes: Attributes) -> Any:

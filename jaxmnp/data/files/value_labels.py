@@ -26,7 +26,8 @@ def apply_labels(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -
             continue
         coded_by_numbers = pd.api.types.is_numeric_dtype(frame[column])
         positions = pd.Index(codes).get_indexer(frame[column])
-        frame[column] = pd.Categorical.from_codes(positions, levels, ordered=True)
+        # The alphabetical order of codes such as G, F and P says nothing about the levels.
+        frame[column] = pd.Categorical.from_codes(positions, levels, ordered=coded_by_numbers)
         # Labels that are themselves numbers mean those numbers, not their codes.
         if coded_by_numbers and pd.to_numeric(pd.Series(levels), errors="coerce").isna().any():
             value_labels[column] = dict(zip(levels, map(float, codes), strict=True))

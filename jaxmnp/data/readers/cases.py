@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmnp.data.case_data import CaseData
+from jaxmnp.data.column import Column
 from jaxmnp.data.files.options import FileOptions
 from jaxmnp.data.files.table import Source, case_argument, read_table
 from jaxmnp.data.readers.incomplete import checked_columns, complete_rows, missing_cells
@@ -39,7 +40,7 @@ def read_cases(
             frame's index if it is unique, otherwise row numbers from 0.
         panel: The column that identifies the person, if people have several cases.
         time: With `panel`, the column of numbers or dates that orders a person's cases. A person
-            has at most one case at each time.
+            has at most one case at each time. A date in text must be written as 2024-01-31.
         weight: The column of case weights, which must be finite, not negative and not all zero.
         drop_incomplete: Leave out the cases that lack a value, and warn of how many. True looks
             in every column; a list of names looks in those, and in the columns with a role here.
@@ -96,11 +97,29 @@ def read_cases(
 
 def _check_times(variables: Variables, name: str, panel: Any) -> None:
     column = variables.column(name)
-    is_date = column.values.dtype.kind in "Mm"
-    times = column.ids()[0] if is_date else column.numbers()
-    if (repeated := pd.MultiIndex.from_arrays([panel, times]).duplicated()).any():
+    if (repeated := pd.MultiIndex.from_arrays([panel, _times(column)]).duplicated()).any():
         column.refuse(
             repeated,
             "That person already has a case at that time. Remove the duplicate rows, or leave out "
             "time= if their order does not matter.",
         )
+
+
+def _times(column: Column) -> np.ndarray:
+    """The cells as numbers, which are equal where the times are."""
+    if column.values.dtype.kind in "Mm":
+        return column.ids()[0]
+    if (numbers := column.numbers_if_any()) is not None:
+        return numbers
+    labels = column.labels()
+    # Only the ISO order is unambiguous: 01/02/2024 may be in January or in February.
+    dates = pd.to_datetime(labels.categories, format="ISO8601", errors="coerce", utc=True)
+    if dates.hasnans:
+        is_number = pd.to_numeric(labels.categories, errors="coerce").notna()
+        unread = dates.isna() & ~is_number
+        column.refuse(
+            (unread if unread.any() else dates.isna())[labels.codes],
+            "Write every time as a number, or every time as a date such as 2024-01-31. If that is "
+            "a missing value, fill it in, or remove those cases with drop_incomplete=.",
+        )
+    return pd.factorize(dates)[0][labels.codes]
