@@ -5,12 +5,13 @@ from contextlib import nullcontext
 from typing import Any
 
 import jaxmnp as jm
-from jaxmnp.cli import model_file, output, reading, utility_file
+from jaxmnp.cli import equations, model_file, output, reading, utility_file
 from jaxmnp.cli.flags import UsageError, by_name, given
 from jaxmnp.cli.interrupt import Interruption
 from jaxmnp.cli.model_file import Location, SettingError, Table
 from jaxmnp.estimators.fit import fit
 from jaxmnp.estimators.method import Method
+from jaxmnp.models.equations.equation import Equation
 from jaxmnp.models.model import Model
 from jaxmnp.models.terms.base import RandomTerm
 from jaxmnp.simulators.base import ProbabilityMethod
@@ -35,11 +36,11 @@ def run(args: Namespace, interruption: Interruption) -> jm.Result:
     from_file = {
         key for table in tables.values() for key in table if getattr(args, key, None) is None
     }
-    model = _model(args, tables["model"], file)
+    model = _model(args, tables, file)
     method = _method(args, tables["method"], file, model)
     options = _options(args, tables["fit"], file)
-    layout = reading.options(args, tables["data"], file)
-    if not any(name in layout for name in reading.OUTCOMES):
+    layout = reading.options(args, tables["data"], file, model)
+    if not isinstance(model, Equation) and not any(name in layout for name in reading.OUTCOMES):
         raise UsageError(
             "Name the column of choices, with --choice or in [data] of a model file. For other "
             "outcomes, give --count, --rank or --score."
@@ -80,8 +81,10 @@ def demo(args: Namespace) -> jm.Result:
     return jm.fit(jm.Probit("gcost + wait | income"), data, progress=args.progress)
 
 
-def _model(args: Namespace, table: Table, file: Location) -> Model:
+def _model(args: Namespace, tables: dict[str, Table], file: Location) -> Model:
     location = file / "model"
+    equation = equations.with_kernel(args, tables, file)
+    table = equation or tables["model"] | given(args, "kernel")
     if args.kernel == "logit" and "covariance" in table:
         output.tell("warning", f"--kernel logit sets aside the covariance in {location.file}.")
         del table["covariance"]
@@ -93,7 +96,7 @@ def _model(args: Namespace, table: Table, file: Location) -> Model:
         table["classes"] = classes
     if scale := _with_scale(args, table, location / "scale"):
         table["scale"] = scale
-    table = {"kernel": "logit" if "nests" in table else "probit", **table, **given(args, "kernel")}
+    table = {"kernel": "logit" if "nests" in table else "probit", **table}
     kind = model_file.class_of(Model, table, location, "kernel")
     flags = given(args, "formula", "base", "covariance", "wtp")
     if args.covariance_matrix is not None:
@@ -101,7 +104,7 @@ def _model(args: Namespace, table: Table, file: Location) -> Model:
     _override(table, kind, flags, location)
     if "formula" not in table and not table.keys() - {"kernel", *model_file.parameters(kind)}:
         raise UsageError("Give the formula, with --formula or in [model] of a --model file.")
-    if args.random or args.random_within:
+    if args.random or args.random_within or args.random_effects:
         table["random"] = _with_random(args, table, location / "random")
     if args.utility is not None:
         table["utility"] = utility_file.load(args)
@@ -139,7 +142,7 @@ def _override_sml(
     table: Table, simulation: Table, search: Table, location: Location, model: Model
 ) -> None:
     _override(table, jm.SML, search, location)
-    logit = isinstance(model, jm.Logit)
+    logit = not model._kernel.is_normal
     has_random_scale = model.scale is not None and model.scale.random
     if simulation and logit and not (model.random or has_random_scale):
         raise UsageError(
@@ -185,7 +188,7 @@ def _override(table: Table, kind: type, flags: Table, location: Location) -> Non
 
 
 def _with_random(args: Namespace, table: Table, location: Location) -> list[Any]:
-    """The file's random terms, with the coefficients of `--random` and `--random-within`."""
+    """The file's terms, and those of `--random`, `--random-within` and `--random-effects`."""
     in_file = table.get("random", [])
     listed = in_file if isinstance(in_file, list) else [in_file]
     terms = [model_file.as_table(term, location) for term in listed]
@@ -204,6 +207,10 @@ def _with_random(args: Namespace, table: Table, location: Location) -> list[Any]
         terms.append({"type": "RandomCoefficients", "distributions": between})
     if within:
         terms.append({"type": "RandomCoefficients", "distributions": within, "per_occasion": True})
+    of_person = [term for term in terms if not term.get("per_occasion")]
+    kinds = [model_file.class_of(RandomTerm, term, location) for term in of_person]
+    if args.random_effects and jm.RandomEffects not in kinds:
+        terms.insert(0, {"type": "RandomEffects"})
     return terms
 
 

@@ -8,6 +8,7 @@ from jaxmnp import __version__
 from jaxmnp.cli import values
 from jaxmnp.cli.model_file import classes
 from jaxmnp.estimators.method import Method
+from jaxmnp.models.model import Model
 from jaxmnp.numerics import qmc
 from jaxmnp.postestimation import inference, money
 from jaxmnp.simulators.base import ProbabilityMethod
@@ -54,9 +55,11 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         help="fit a model to a data file",
         usage="%(prog)s FILE --formula F --choice C --case I --alternative A [options]\n"
         "       %(prog)s FILE --formula F --choice C --alternatives A,B,... [options]\n"
+        "       %(prog)s FILE --formula 'Y ~ X' [--kernel ordered] [options]\n"
         "       %(prog)s [FILE] --model MODEL.toml [options]",
         description="Fit a model to a data file. The file is long (a row for each alternative of "
-        "each case) with --alternative, and otherwise wide (a row for each case).",
+        "each case) with --alternative, and otherwise wide (a row for each case). For a binary or "
+        "ordered outcome, it has a row for each case and no alternatives.",
     )
     _data(fit, "a text, Excel, Parquet, Feather, Stata, SPSS or R file; or a .toml model file")
     for add_flags in (_model, _estimation, _output):
@@ -166,6 +169,7 @@ def _data(parser: ArgumentParser, file: str) -> None:
     add("--available", metavar="COLUMN", help=text)
     add("--weight", metavar="COLUMN", help="case weights")
     add("--panel", metavar="COLUMN", help="identifies the person who chose")
+    add("--time", metavar="COLUMN", help="orders a person's cases, for a binary or ordered outcome")
     text = "leave out the cases that lack a value in these columns, or in any"
     add("--drop-incomplete", metavar="COLUMNS", nargs="?", const=True, type=values.items, help=text)
     add("--sep", metavar="CHARACTER", help="a text file's delimiter, or tab or space")
@@ -178,9 +182,14 @@ def _data(parser: ArgumentParser, file: str) -> None:
 def _model(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("model")
     add = group.add_argument
-    text = "(default: probit, or with nests logit)"
-    add("--kernel", type=str.lower, choices=("probit", "logit"), help=text)
-    add("--formula", help="'generic | case variables | alternative-specific'")
+    text = "(default: probit; with nests logit; with a ~ in the formula binary)"
+    add("--kernel", type=str.lower, choices=[name.lower() for name in classes(Model)], help=text)
+    add("--formula", help="'generic | case variables | alternative-specific', or 'y ~ variables'")
+    text = "of a binary or ordered outcome (default: probit)"
+    add("--link", type=str.lower, choices=("probit", "logit"), help=text)
+    text = "the outcome's levels, from lowest to highest (default: by number)"
+    add("--levels", metavar="A,B,...", type=values.items, help=text)
+    add("--random-effects", action="store_true", help="give each person normal random constants")
     add("--base", metavar="LABEL", help="the base alternative (default: the first)")
     text = "a coefficient that differs between people, as time=normal"
     _repeatable(add, "--random", "NAME=DISTRIBUTION", values.distribution, text)

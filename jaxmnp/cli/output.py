@@ -17,6 +17,7 @@ from typing import TextIO
 import pandas as pd
 
 from jaxmnp.cli.flags import UsageError
+from jaxmnp.models.equations.equation import Equation
 from jaxmnp.results.formats.spreadsheet import csv_text
 from jaxmnp.results.posterior import Posterior
 from jaxmnp.results.result import Result
@@ -26,6 +27,7 @@ _ARGUMENTS = (
     "alternatives?|available|base|case|choice|cluster|draws|fixed|max_iterations|panel|seed"
     "|standard_errors|starts?|varying|weight|sep|decimal|encoding|header|sheet|drop_incomplete"
     "|alpha|cost|statistic|count|outside|interval|rank|score|worst|classes|membership|wtp|utility"
+    "|levels|time"
 )
 # Phrases that need more than a change of spelling: patterns, and what replaces them.
 _PHRASES = {
@@ -56,6 +58,8 @@ _PHRASES = {
     r"^distributions=(?=')": "The distribution ",
     r",\s+and\s+extend\(\)\s+goes\s+on\s+from\s+them": "",
     r"\bwith scenario\(\)": "with `jaxmnp scenario`",
+    r"\b([Uu]se) Ordered\b": r"\1 --kernel ordered",
+    r"\bRandomEffects\(\)(?= moves)": "--random-effects",
     r", or a pandas data frame\.": ".",
 }
 # An argument must stand as a word, so that `weight==1` in a formula or a quoted 'case=' stays.
@@ -104,9 +108,7 @@ def as_json(result: Result) -> str:
         "aic": _number(result.aic),
         "bic": _number(result.bic),
         "nobs": result.nobs,
-        "error_covariance": {
-            label: _numbers(row) for label, row in result.error_covariance.iterrows()
-        },
+        **_outcome_fields(result),
         "warnings": [with_flags(message) for message in result.warnings],
     }
     if isinstance(result, Posterior):
@@ -114,6 +116,14 @@ def as_json(result: Result) -> str:
     elif isinstance(result, Result) and result.composite:
         fields["clic"] = _number(result.clic)
     return json.dumps(fields, indent=2, allow_nan=False)
+
+
+def _outcome_fields(result: Result) -> dict[str, object]:
+    """An equation's levels, or the covariance of the errors in a choice among alternatives."""
+    if isinstance(result.model, Equation):
+        return {"levels": result._fitted.specification.alternatives}
+    rows = result.error_covariance.iterrows()
+    return {"error_covariance": {label: _numbers(row) for label, row in rows}}
 
 
 def _numbers(series: pd.Series) -> dict[str, float | None]:

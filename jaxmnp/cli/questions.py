@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmnp as jm
-from jaxmnp.cli import model_file, output, reading, utility_file
+from jaxmnp.cli import equations, model_file, output, reading, utility_file
 from jaxmnp.cli.flags import UsageError, given
 from jaxmnp.cli.model_file import Table
 from jaxmnp.data.changes import Change
@@ -34,6 +34,7 @@ def run(args: Namespace) -> str:
         inputs = [args.fit, args.model, utility_file.path_of(args), *data_files]
         output.check_destination("--output", args.output, inputs)
     fit = jm.load(args.fit, utility=utility_file.load(args))
+    equations.check_question(args, fit.model, tables["data"], file)
     if args.command == "summary":
         return output.summary(fit, form, args.alpha)
     if not fit.converged:
@@ -44,7 +45,7 @@ def run(args: Namespace) -> str:
 
     def read(path: str) -> jm.ChoiceData:
         table = _needed(args, tables["data"] or reading.remembered(args, fit))
-        return reading.read(path, reading.options(args, table, file))
+        return reading.read(path, reading.options(args, table, file, fit.model))
 
     path = path_in_file if args.file is None else args.file
     unused = given(args, "model", *reading.FLAGS)
@@ -57,7 +58,8 @@ def run(args: Namespace) -> str:
     if args.command not in ("scenario", "surplus"):
         return output.frame(_answer(args, fit, data), form)
     if not changed and args.file is None and args.baseline is None:
-        raise UsageError("Say what changes: give a data file, --change or --close.")
+        ways = ", --change or --close" if data.alternatives else " or --change"
+        raise UsageError(f"Say what changes: give a data file{ways}.")
     if args.baseline:
         baseline = read(args.baseline)
     elif changed:
@@ -97,7 +99,7 @@ def _needed(args: Namespace, table: Table) -> Table:
         unused = [*answers, "count", "panel", "weight"]
     else:
         unused = [*answers, "panel"]
-    return {name: value for name, value in table.items() if name not in unused}
+    return {name: value for name, value in table.items() if name not in (*unused, "time")}
 
 
 def _form(args: Namespace) -> str:
@@ -144,6 +146,11 @@ def _changed(data: jm.ChoiceData, text: str) -> jm.ChoiceData:
     name, change = _parse_change(text)
     alternative = None
     if ":" in name and name not in variables_of(data).names:
+        if not data.alternatives:
+            raise UsageError(
+                f"There is no variable {name!r}, and no alternative to name before a colon. Give "
+                "--change only a variable, as in 'age+10'."
+            )
         # Labels and variables may both hold colons, so the known labels decide where to cut.
         known = [label for label in data.alternatives if name.startswith(f"{label}:")]
         alternative = max(known, key=len, default=name.partition(":")[0])

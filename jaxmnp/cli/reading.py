@@ -11,6 +11,8 @@ from jaxmnp.cli.model_file import Location, Table
 from jaxmnp.data import stored
 from jaxmnp.data.labels import label, match
 from jaxmnp.data.patterns import pattern_of
+from jaxmnp.models.equations.equation import Equation
+from jaxmnp.models.model import Model
 
 # The flags whose values go to a reader as they are.
 _PLAIN = (
@@ -19,6 +21,7 @@ _PLAIN = (
     "alternative",
     "alternatives",
     "panel",
+    "time",
     "weight",
     "drop_incomplete",
     "count",
@@ -37,8 +40,10 @@ FLAGS = (*_PLAIN, "varying", "available")
 OUTCOMES = ("choice", "count", "rank", "score")
 
 
-def options(args: Namespace, table: Table, file: Location) -> Table:
+def options(args: Namespace, table: Table, file: Location, model: Model) -> Table:
     """The reader's arguments, from the table and the flags. An empty flag cancels a setting."""
+    if isinstance(model, Equation):
+        return {"cases": True} | _arguments(jm.read_cases, args, table, file)
     long = args.alternative is not None or "alternative" in table or _is_unlabelled(args, table)
     if long and args.varying:
         raise UsageError(
@@ -51,17 +56,22 @@ def options(args: Namespace, table: Table, file: Location) -> Table:
     # While the layout is not known, a misspelt key may be either reader's.
     is_known_wide = "alternatives" in table or args.alternatives is not None or "varying" in table
     reader: Callable[..., Any] = jm.read_wide if is_known_wide and not long else jm.read_long
-    table = {name: value for name, value in table.items() if value is not None}
-    layout = model_file.arguments(reader, table, file / "data", ["file"], supplied=["source"])
-    layout |= given(args, *_PLAIN, "available")
-    revocable = table if args.command == "fit" else layout
-    layout = {name: x for name, x in layout.items() if x != "" or name not in revocable}
+    layout = _arguments(reader, args, table, file)
     if long and "case" not in layout:
         raise UsageError(
             "--alternative is for long files, which also need --case: the column that identifies "
             "a choice situation. For a wide file, list the labels with --alternatives."
         )
     return {"alternative": None} | layout if long else _wide(args, layout)
+
+
+def _arguments(reader: Callable[..., Any], args: Namespace, table: Table, file: Location) -> Table:
+    """The table as the reader's arguments, overridden by the flags that need no interpreting."""
+    table = {name: value for name, value in table.items() if value is not None}
+    layout = model_file.arguments(reader, table, file / "data", ["file"], supplied=["source"])
+    layout |= given(args, *_PLAIN, "available")
+    revocable = table if args.command == "fit" else layout
+    return {name: x for name, x in layout.items() if x != "" or name not in revocable}
 
 
 def _is_unlabelled(args: Namespace, table: Table) -> bool:
@@ -72,6 +82,9 @@ def _is_unlabelled(args: Namespace, table: Table) -> bool:
 
 def read(path: str, options: Table) -> jm.ChoiceData:
     reader: Callable = jm.read_long if "alternative" in options else jm.read_wide
+    options = dict(options)
+    if options.pop("cases", False):
+        reader = jm.read_cases
     case = options.get("case")
     try:
         return reader(path, **options)
@@ -102,7 +115,7 @@ def remembered(args: Namespace, fit: jm.Result) -> Table:
     # A class belongs to a person. No other question depends on who chose.
     if args.command == "classes" and fit.data.people is not None:
         layout["panel"] = fit.data.people.name
-    if long:
+    if long or layout.pop("cases", False):
         return layout
     labels = args.alternatives or list(fit.data.alternatives)
 
@@ -126,7 +139,8 @@ def _wide(args: Namespace, layout: Table) -> Table:
         raise UsageError(
             "Say where the alternatives are. For a long file (a row for each alternative of each "
             "case), give --alternative COLUMN and --case COLUMN. For a wide file (a row for each "
-            "case), give --alternatives A,B,C. If a long file has no labels, give --unlabelled."
+            "case), give --alternatives A,B,C. If a long file has no labels, give --unlabelled. "
+            "For a binary or ordered outcome, write the formula as 'y ~ x'."
         )
 
     def columns(flag: str, text: str) -> str | dict[str, str | float]:
