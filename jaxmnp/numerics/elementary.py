@@ -77,15 +77,16 @@ exp.defjvps(lambda tangent, value, x: tangent * value)
 log.defjvps(lambda tangent, value, x: tangent / x)
 
 
-def sum_of_logs(terms: Float[Array, "S R"], bound: float) -> Float[Array, " R"]:
+def sum_of_logs(terms: Float[Array, "S *R"], bound: float) -> Float[Array, "*R"]:
     """Σ log(terms), for logs within ±`bound`. Terms share a log if their product stays finite."""
     if not len(terms):
         return terms.sum(0)
     # The gradient divides by the square of a product.
     most = max(1, int(_FORMATS[terms.dtype.name].largest_log / 2 / max(bound, 1e-9)))
     products = -(-len(terms) // most)
-    padded = jnp.pad(terms, ((0, -len(terms) % products), (0, 0)), constant_values=1)
-    grouped = stored(padded).reshape(-1, products, terms.shape[1])
+    padding = [(0, -len(terms) % products)] + [(0, 0)] * (terms.ndim - 1)
+    padded = jnp.pad(terms, padding, constant_values=1)
+    grouped = stored(padded).reshape(-1, products, *terms.shape[1:])
     return stored(log(stored(grouped.prod(0)))).sum(0)
 
 
