@@ -18,7 +18,7 @@ from jaxmnp.cli import main
 TESTS = Path(__file__).parent
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Users get these from the package, and never call their constructors.
-RETURNED = ("ChoiceData", "Likelihood", "Posterior", "Result")
+RETURNED = ("CaseData", "ChoiceData", "Likelihood", "Posterior", "Result")
 
 
 def signature(function):

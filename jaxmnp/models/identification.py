@@ -46,6 +46,7 @@ _GENERIC_RANGE = (0.3, 0.9)
 _RANK_TOLERANCE = {"float64": 1e-8, "float32": 1e-5}
 # A parameter is part of a flat direction, of unit length, if its element is larger than this.
 _INVOLVED = 1e-5
+_PANEL_ADVICE = " If people have several cases, read the data with panel=."
 
 
 class NotIdentified(ModelError):
@@ -156,7 +157,8 @@ def _check_terms(
         jacobian = np.column_stack([jacobian, covariances])
     # A user's term need not be finite at the generic point.
     if np.isfinite(jacobian).all():
-        _check_rank(jacobian, [names[k] for k in free], precision)
+        lacks_panel = panel is None and specification.remembers_people
+        _check_rank(jacobian, [names[k] for k in free], precision, _PANEL_ADVICE * lacks_panel)
 
 
 def _free_covariance_parameters(
@@ -290,7 +292,7 @@ def _covariances_and_slopes(
 
 
 def _check_rank(
-    jacobian: Float[np.ndarray, "rows columns"], names: list[str], precision: str
+    jacobian: Float[np.ndarray, "rows columns"], names: list[str], precision: str, advice: str
 ) -> None:
     """Refuse a deficient Jacobian, whose columns are the named parameters and perhaps the scale."""
     tolerance = _RANK_TOLERANCE[precision]
@@ -300,7 +302,7 @@ def _check_rank(
     flat = directions[singular_values < tolerance][:, : len(names)]
     if len(flat):
         involved = [names[k] for k in np.flatnonzero(np.linalg.norm(flat, axis=0) > _INVOLVED)]
-        raise NotIdentified(_message(involved, _normalization(flat, names)))
+        raise NotIdentified(_message(involved, _normalization(flat, names)) + advice)
 
 
 def _kind(name: str) -> str:

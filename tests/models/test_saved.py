@@ -12,6 +12,8 @@ PRIOR = "coefficient_mean coefficient_variance expected_covariance deviation_sca
 KEYS = {
     "Probit": "formula base random classes scale wtp utility covariance",
     "Logit": "formula base random classes scale wtp utility nests",
+    "Binary": "formula random classes scale link levels",
+    "Ordered": "formula random classes scale link levels",
     "Nests": "groups shared",
     "LatentClasses": "count membership shared",
     "Scale": "formula random constants origin",
