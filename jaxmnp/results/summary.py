@@ -211,7 +211,7 @@ def _posterior_facts(fit: FittedModel) -> Facts:
     chains, draws, _ = posterior.chains.shape
     thinned = f", one in {posterior.thin:,} sweeps" if posterior.thin > 1 else ""
     prior = posterior.prior._describe(len(fit.specification.alternatives))
-    if not fit.specification.kernel.is_normal:
+    if not fit.specification.kernel.is_normal or fit.specification.kernel.has_one_error:
         prior = posterior.prior._describe_for_logit(bool(fit.specification.random))
     return [
         ("Method", fit.details.method),

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmnp.errors import ModelError
 from jaxmnp.estimators.augmentation.regression import RegressionData
 from jaxmnp.estimators.problem import Problem
+from jaxmnp.models.equations.equation import Level
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.terms.base import BoundTerm
 from jaxmnp.models.terms.components import Components
@@ -205,6 +206,8 @@ def _constant_shifts(specification: Specification) -> Float[np.ndarray, "J K+1"]
     """The coefficients' shifts that add 1 to each utility. Column K + 1 is any missing constant."""
     names = specification.coefficients
     constants = [f"{label}:Intercept" for label in specification.other_labels]
+    if isinstance(specification.outcome, Level):
+        constants = ["Intercept"] * len(constants)
     positions = [names.index(name) if name in names else -1 for name in constants]
     shifts = np.eye(len(names) + 1)[positions]
     # Unequal weights keep missing constants from cancelling each other.

@@ -9,6 +9,7 @@ setup.py              From a model and a prior to the posterior density and the 
 chains.py             Running chains, and keeping their draws.
 diagnostics.py        Whether the chains can be trusted.
 logit/                The sampler for a logit: hierarchical Bayes.
+ordered/              The likelihood of an ordered outcome, for the logit's sampler.
 batched.py            The samplers for all the replications of a study.
 
 The priors of §3 to §5 are in `models/priors`, and the draw of the utilities in `augmentation`.

@@ -61,6 +61,8 @@ class Gibbs(Method):
     which may be normal, lognormal or censored, along with their means and covariance. The steps
     are tuned in a chain's first 150 sweeps, so a logit's warmup is raised to at least 150.
 
+    `Ordered` takes a logit's steps under either link, and so its random terms and weights too.
+
     Σ must be `Full()` or known. Clustering and nests are refused. So are weights, unless the model
     is a logit and the weights are whole numbers.
 
@@ -104,6 +106,7 @@ class Gibbs(Method):
     _errors = ("posterior",)
     _weighs = False
     _searches = False
+    _two_sided = True
 
     def __post_init__(self) -> None:
         if self.prior is not None:
@@ -162,7 +165,7 @@ class Gibbs(Method):
         budget = np.clip(affordable, _LEAST_SWEEP_BUDGET, _MOST_SWEEP_BUDGET) / self.chains
         while True:
             warmup = max(_LEAST_WARMUP, length // 4) if self.warmup is None else self.warmup
-            if not problem.specification.kernel.is_normal:
+            if not setup.draws_utilities(problem):
                 # Until it is tuned, a logit's chain does not keep to the posterior.
                 warmup = max(warmup, TUNING_SWEEPS)
             if self.warmup is None or self.thin is None:
@@ -259,10 +262,9 @@ def _person_draws(problem: Problem, chains: Chains) -> PersonDraws | None:
     coefficients = draws.at(effects.sweeps).values.coefficients(problem)
     means = []
     for term in specification.bound_terms:
-        if term.varied:
-            means.append(coefficients[..., list(term.varied)])
-        else:
-            means.append(np.zeros((*coefficients.shape[:-1], len(term.effects))))
+        means.append(coefficients[..., list(term.varied)])
+        # An effect that has no coefficient has a mean of zero, and comes last in its term.
+        means.append(np.zeros((*coefficients.shape[:-1], len(term.effects) - len(term.varied))))
     by_person = effects.values + np.concatenate(means, -1, dtype=effects.values.dtype)[..., None]
     for k, name in enumerate(specification.effect_distributions):
         if name != "normal":

@@ -13,9 +13,11 @@ from jaxmnp.estimators.gibbs.logit import steps as logit
 from jaxmnp.estimators.gibbs.logit.arrangement import panel_of
 from jaxmnp.estimators.gibbs.logit.density import LogitTarget
 from jaxmnp.estimators.gibbs.logit.prior_options import population_prior
+from jaxmnp.estimators.gibbs.ordered import setup as ordered
 from jaxmnp.estimators.gibbs.posterior_density import EffectPrior, Moves, State, Target
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.covariance import Diagonal, Full
+from jaxmnp.models.equations.cuts import CutTransform
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.priors.base import Prior
 from jaxmnp.models.priors.covariance import UnidentifiedPrior
@@ -41,11 +43,20 @@ _LEAST_START_DEVIATION = 0.05
 _FUNCTIONS_OF_A_NORMAL = {"normal", "lognormal", "censored normal"}
 
 
+def draws_utilities(problem: Problem) -> bool:
+    """Whether the sampler draws normal utilities. Otherwise it takes the steps of `logit/`."""
+    specification = problem.specification
+    return specification.kernel.is_normal and not specification.outcome.is_two_sided
+
+
 def check_supported(problem: Problem, prior: Prior) -> None:
     """Refuse what the samplers cannot honour."""
     specification = problem.specification
     covariance = specification.kernel.covariance
-    if specification.kernel.is_normal:
+    if specification.outcome.is_two_sided:
+        ordered.check_supported(problem, prior)
+        _check_terms(problem, "an ordered outcome", "RandomCoefficients, and RandomEffects")
+    elif specification.kernel.is_normal:
         random_effects.check_supported(problem, "Gibbs")
     else:
         _check_logit(problem, prior)
@@ -82,7 +93,7 @@ def check_supported(problem: Problem, prior: Prior) -> None:
 
 def _check_weights(problem: Problem) -> None:
     weights = problem.design.weight
-    if not problem.specification.kernel.is_normal:
+    if not draws_utilities(problem):
         if (weights % 1).any():
             raise ModelError(
                 "Gibbs cannot honour weights that are not whole numbers, because a posterior needs "
@@ -97,21 +108,27 @@ def _check_weights(problem: Problem) -> None:
         )
 
 
+def _check_terms(problem: Problem, model: str, terms: str) -> None:
+    """Refuse what Hamiltonian steps cannot draw. `model` and `terms` go into the message."""
+    specification = problem.specification
+    for term, bound in zip(specification.random, specification.bound_terms, strict=True):
+        kinds = {name.removeprefix("negative ") for name in bound.distributions}
+        if not (isinstance(bound.effect, Scaled) and kinds <= _FUNCTIONS_OF_A_NORMAL):
+            raise ModelError(
+                f"Gibbs does not suit this term: {term._describe()}. For {model} it takes normal, "
+                f"lognormal and censored {terms}. Use SML()."
+            )
+    random_effects.check_one_level(problem, "Gibbs")
+
+
 def _check_logit(problem: Problem, prior: Prior) -> None:
     specification = problem.specification
     if specification.kernel.family != "Gumbel":
         raise ModelError(f"Gibbs does not suit a {specification.kernel.name}. Use SML().")
     if problem.design.ranks is not None:
         raise ModelError("Gibbs takes rankings only in a Probit. For a Logit, use SML().")
-    for term, bound in zip(specification.random, specification.bound_terms, strict=True):
-        kinds = {name.removeprefix("negative ") for name in bound.distributions}
-        if not (isinstance(bound.effect, Scaled) and kinds <= _FUNCTIONS_OF_A_NORMAL):
-            raise ModelError(
-                f"Gibbs does not suit this term: {term._describe()}. For a logit it takes normal, "
-                "lognormal and censored RandomCoefficients, RandomEffects, ErrorComponents and "
-                "Heteroscedastic. Use SML()."
-            )
-    random_effects.check_one_level(problem, "Gibbs")
+    terms = "RandomCoefficients, RandomEffects, ErrorComponents and Heteroscedastic"
+    _check_terms(problem, "a logit", terms)
     if isinstance(prior, UnidentifiedPrior):
         raise ModelError(
             "UnidentifiedPrior lets the scale of utility move, but a logit's is fixed. Use "
@@ -126,9 +143,11 @@ def make_target(problem: Problem, prior: Prior, accelerate: bool) -> AnyTarget:
     beta_mean, beta_precision = _beta_prior(problem, prior)
     effect_prior = _effect_prior(problem, prior)
     covariance_prior = _covariance_prior(problem, prior)
-    if not problem.specification.kernel.is_normal:
+    if not draws_utilities(problem):
         population = population_prior(problem, prior, beta_mean, beta_precision, effect_prior)
-        return placed(LogitTarget(panel_of(problem), population, accelerate))
+        is_ordered = problem.specification.outcome.is_two_sided
+        panel = ordered.ordered_panel_of(problem) if is_ordered else panel_of(problem)
+        return placed(LogitTarget(panel, population, accelerate))
     # On one host, each device runs its own chains. On several, each chain spans all the devices.
     sharded = problem.hosts.count > 1
     data = regression_data(problem, random_effects.incidence(problem), sharded=sharded)
@@ -241,6 +260,7 @@ def dispersed_starts(problem: Problem, generators: list[np.random.Generator]) ->
     for chain, rng in enumerate(generators):
         dispersion = _START_DISPERSION if chain > 0 else 0.0
         theta = problem.start + dispersion * rng.standard_normal(len(problem.start))
+        theta = ordered.with_rising_cuts(problem, theta)
         starts.append(problem.parameterization.off_zero(theta, below=least, to=least))
     return starts
 
@@ -253,7 +273,10 @@ def first_state(
     structure = target.effect_prior.structure
     effect_covariance = structure.covariance(parameterization.terms(blocks.terms))
     if isinstance(target, LogitTarget):
-        return logit.first_state(target, blocks.coefficients, effect_covariance, stream)
+        beta = blocks.coefficients
+        if isinstance(parameterization.coefficients, CutTransform):
+            beta = ordered.whitened(parameterization.coefficients, beta)
+        return logit.first_state(target, beta, effect_covariance, stream)
     data = target.data
     covariance = parameterization.covariance.unpadded(blocks.covariance)
     uniforms = jax.vmap(lambda j: stream.fork(j).at(data.draw_id))(jnp.arange(len(covariance)))

@@ -23,8 +23,8 @@ _EXACT = 1e-9
 _CELL_BYTES = 64
 
 
-def panel_of(problem: Problem) -> Panel:
-    """A problem's data, without the cases of no weight."""
+def panel_of(problem: Problem, z: Float[np.ndarray, "N J M"] | None = None) -> Panel:
+    """A problem's data, without the cases of no weight. `z` replaces the usual `incidence`."""
     specification = problem.specification
     cases, person, weight = _people(problem)
     available = problem.design.available[cases]
@@ -32,7 +32,7 @@ def panel_of(problem: Problem) -> Panel:
 
     identity = np.eye(len(specification.coefficients) + 1)[:-1]
     columns = [utility(row[None], problem.encoding.layout, problem.design) for row in identity]
-    random_part = incidence(problem)[cases]
+    random_part = (incidence(problem) if z is None else z)[cases]
     fixed_part = np.stack(columns, axis=-1)[cases] if columns else random_part[..., :0]
     means, remaining = _means(
         problem, _differenced(fixed_part, available), _differenced(random_part, available), person
