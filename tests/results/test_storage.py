@@ -111,6 +111,8 @@ def test_every_class_is_described(tmp_path):
         classes,
         scale,
         jm.Probit("x", classes=classes, scale=scale, wtp="x"),
+        jm.Binary("y ~ x", link="logit", scale=scale),
+        jm.Ordered("y ~ x", levels=["low", "middle", "high"], classes=classes),
         nests,
         jm.Logit("x", nests=nests),
         jm.Logit("x", base="a", random=terms),

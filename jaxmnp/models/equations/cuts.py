@@ -55,7 +55,8 @@ class CutTransform(CoefficientTransform):
         return jnp.append(self._coefficients(theta), 0)
 
     def linearized(self, theta: Theta) -> tuple[Float[np.ndarray, " K"], Float[np.ndarray, "K F"]]:
-        return self._coefficients(theta), self.basis * np.where(self.is_gap, 2 * theta, 1)
+        slopes = np.asarray(self.basis) * np.where(self.is_gap, 2 * theta, 1)
+        return self._coefficients(theta), slopes
 
     def invert(self, value: Float[np.ndarray, " K+1"]) -> Theta:
         linear = super().invert(value)

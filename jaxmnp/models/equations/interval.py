@@ -125,7 +125,7 @@ def _as_box(of_box: ConditionalProbability) -> ConditionalProbability:
 
 def _log_logistic(differences: Float[Array, "2 R"]) -> Float[Array, " R"]:
     """For the logistic F, F(b) − F(a) = F(b) F(−a) (1 − exp(a − b)), which loses no digits."""
-    is_bound = np.ones(1, bool)
+    is_bound = jnp.ones(1, bool)
     of_bounds = log_logit(differences[:1], is_bound) + log_logit(differences[1:], is_bound)
     return of_bounds + elementary.log(-jnp.expm1(differences[0] + differences[1]))
 

@@ -16,6 +16,8 @@ from jaxmnp.runtime.hosts import Hosts
 from tests import equations
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.optimized
+
 EFFECT = [jm.RandomEffects()]
 CORRELATED = [jm.RandomCoefficients({"Intercept": "normal", "x": "normal"}, correlated=True)]
 LOGNORMAL = [jm.RandomCoefficients({"x": "lognormal"})]
@@ -118,7 +120,6 @@ def test_a_tiny_posterior_agrees_with_importance_sampling(name):
             expected = weights @ values
             batches = (np.arctan(posterior.draws[name]) ** power).reshape(40, -1).mean(axis=1)
             error = np.sqrt(weights**2 @ (values - expected) ** 2 + stats.sem(batches) ** 2)
-            print(name, power, round(expected, 3), round((batches.mean() - expected) / error, 1), round(error, 4))
             assert error < 0.02
             assert abs(batches.mean() - expected) < 4 * error, (name, power)
 
@@ -166,7 +167,9 @@ def test_a_posterior_predicts_and_is_saved(posterior, tmp_path):
 
 
 @slow
-@pytest.mark.parametrize("method", [jm.Gibbs(), jm.MCEM(), jm.Hybrid()], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize(
+    "method", [jm.Gibbs(), jm.MCEM(), jm.Hybrid()], ids=lambda m: type(m).__name__
+)
 def test_a_binary_probit_with_an_effect_agrees_with_maximum_likelihood(method, data):
     model = jm.Binary("b ~ x + z", random=EFFECT)
     maximum = jm.fit(model, data, progress=False)

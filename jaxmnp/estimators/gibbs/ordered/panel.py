@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmnp.estimators.gibbs.logit.panel import Panel
 from jaxmnp.numerics import interval
@@ -61,7 +61,7 @@ class OrderedPanel(Panel):
         bounds = self._bounds(coefficients)
         _, at_lower, at_upper = self._probability(bounds)
 
-        def falls(level: Array) -> Float[Array, "C S rows"]:
+        def falls(level: ArrayLike) -> Float[Array, "C S rows"]:
             """Minus the gradient of the bound below this level."""
             of_constants = jnp.moveaxis(jnp.take(self.constants, level, 0, mode="clip"), -1, 0)
             return of_constants.at[np.array(self.varying, int)].set(self.variables[:, 0])
