@@ -12,7 +12,8 @@ import pytest
 import jaxmnp as jm
 
 # Users get these from the package, and never call their constructors.
-RETURNED = ("ChoiceData", "Likelihood", "Posterior", "Result")
+RETURNED = ("CaseData", "ChoiceData", "Likelihood", "Posterior", "Result")
+ALWAYS_REFUSED = ("CaseData.without", "CaseData.with_choices", "CaseData.with_ranks")
 NAMES = [
     *jm.__all__,
     *(f"plot.{name}" for name in jm.plot.__all__),
@@ -21,6 +22,7 @@ NAMES = [
         for kind in (*RETURNED, "Utility")
         for name in vars(getattr(jm, kind))
         if not name.startswith("_") and inspect.isfunction(vars(getattr(jm, kind))[name])
+        if f"{kind}.{name}" not in ALWAYS_REFUSED
     ),
     "IdentifiedPrior.improper",
     "NormalizedPrior.hyperparameters",

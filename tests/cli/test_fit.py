@@ -87,7 +87,7 @@ def test_progress_goes_to_standard_error(run, long, plain):
 
 
 def test_numbers_that_are_not_finite_are_null(plain):
-    names = ["params", "bse", "error_covariance"]
+    names = ["model", "params", "bse", "error_covariance"]
     broken = fields(plain) | {name: getattr(plain, name) for name in names}
     broken |= {"bse": plain.bse * np.inf, "llf": np.nan}
     result = strict(as_json(SimpleNamespace(**broken)))

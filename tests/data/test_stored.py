@@ -3,7 +3,7 @@
 import pandas as pd
 from numpy.testing import assert_array_equal
 
-from jaxmnp.data import read_wide, stored
+from jaxmnp.data import Encoding, Formula, read_wide, stored
 
 
 def test_the_record_of_an_encoding(trips, read, encode):

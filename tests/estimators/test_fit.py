@@ -151,11 +151,12 @@ def test_draws_rise_when_the_points_are_poor(trio_fit):
     assert result.llf == pytest.approx(trio_fit.llf, abs=0.06)
 
 
-def test_the_seed_decides_the_result_and_a_second_fit_compiles_nothing(trio_fit, caplog):
+def test_the_seed_decides_the_result_and_a_second_fit_compiles_nothing(caplog):
+    first = fit()
     with jax.log_compiles():
         again, other = fit(), fit(seed=1, table=exact.frame(seed=0))
-    assert again.params.equals(trio_fit.params)
-    assert 0 < abs(other.llf - trio_fit.llf) < 0.01
+    assert again.params.equals(first.params)
+    assert 0 < abs(other.llf - first.llf) < 0.01
     assert not [record for record in caplog.records if "Compiling" in record.message]
 
 

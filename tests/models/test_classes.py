@@ -53,8 +53,8 @@ def test_other_labels_give_the_same_classes(order, seed):
     design = encoding.encode(DATA)
     params = np.random.default_rng(seed).normal(size=len(model.names))
     relabelled = class_labels.permuted(model, params, np.array(order))
-    priors = class_labels.prior_probabilities(model, params, design)
-    assert_allclose(class_labels.prior_probabilities(model, relabelled, design), priors[:, order])
+    priors = model.prior_probabilities(params, design)
+    assert_allclose(model.prior_probabilities(relabelled, design), priors[:, order])
     assert_allclose(relabelled[:4], params[:4][order])
     free, sizes = np.full(len(params), np.nan), np.ones(len(params))
     assert_allclose(class_labels.matched(model, relabelled, params, sizes, free), params)
@@ -252,5 +252,5 @@ def test_a_name_without_its_class_is_tested_in_all_classes(fit):
 
 def test_data_without_the_variables_of_membership_are_told_what_to_do():
     _, encoding = specification(membership="z")
-    with pytest.raises(jm.DataError, match=r"'z', which class membership.*how='cross'"):
+    with pytest.raises(jm.DataError, match=r"'z'.*class membership.*how='cross'"):
         encoding.encode(nonlinear.read(FRAME.drop(columns="z")))

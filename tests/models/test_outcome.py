@@ -69,7 +69,7 @@ def test_a_ranking_is_dealt_out_again_with_the_same_ties(seed, alternatives):
     rng = np.random.default_rng(seed)
     ranks = rankings.random_ranks(rng, alternatives, 20)
     utility = rng.normal(size=ranks.shape)
-    dealt = Ranking.like(ranks, utility, ranks >= 0)
+    dealt = Ranking().like(ranks, utility, ranks >= 0)
     assert rankings.agrees(utility, dealt).all()
     assert_array_equal(np.sort(dealt), np.sort(ranks))
     assert_array_equal(dealt < 0, ranks < 0)

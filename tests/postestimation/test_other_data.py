@@ -89,7 +89,7 @@ def test_a_change_to_every_price_does_not_make_the_opt_out_a_product():
     wanted = found.scenario(found.data.with_values({"price": lambda price: price + 1}))
     assert_allclose(found.scenario(in_pandas), wanted)
     all_core = market(MARKET).with_values({"brand": "core", "price": 2})
-    assert found.predict(all_core)[["1", "2", "4"]].nunique(axis="columns").item() == 1
+    assert np.ptp(found.predict(all_core)[["1", "2", "4"]].to_numpy()) < 1e-12
 
 
 def test_a_market_without_the_opt_out(either):

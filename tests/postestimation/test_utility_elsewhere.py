@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 import jaxmnp as jm
 from jaxmnp.estimators.maximize import hessian
+from jaxmnp.models.parts.function import FunctionPart
 from jaxmnp.results import storage
 from jaxmnp.runtime import archive
 
@@ -66,7 +67,7 @@ def test_a_start_of_zero_hides_no_dependence_on_closed_alternatives():
 
 
 def test_a_curvature_that_is_not_finite_is_blamed_on_the_function():
-    specification = SimpleNamespace(function=times_b(regret))
+    specification = SimpleNamespace(parts=[FunctionPart(times_b(regret))])
     objective = SimpleNamespace(
         problem=SimpleNamespace(specification=specification), exact_information=lambda theta: None
     )

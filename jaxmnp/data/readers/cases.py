@@ -44,8 +44,12 @@ def read_cases(
         weight: The column of case weights, which must be finite, not negative and not all zero.
         drop_incomplete: Leave out the cases that lack a value, and warn of how many. True looks
             in every column; a list of names looks in those, and in the columns with a role here.
-        sep, decimal, encoding, header, sheet: How to read a file, as in `read_wide`. They are
+        sep: A text file's delimiter. This and the options below are as in `read_wide`, and are
             detected unless given.
+        decimal: The decimal mark of numbers held as text.
+        encoding: The file's code page.
+        header: The number of lines above the column names.
+        sheet: A worksheet's name, or its position from 0.
 
     Returns:
         A `CaseData`.

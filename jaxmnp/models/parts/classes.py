@@ -98,8 +98,8 @@ class ClassPart(Mixture):
     def formulas(self) -> tuple[Added, ...]:
         # A market of products alone lacks the variables, and their mean would give other shares.
         advice = (
-            "It is a variable of class membership. For shares over people, repeat the market for "
-            "each of them, as in people.merge(market, how='cross')."
+            "The missing column is for class membership. For shares over people, repeat the market "
+            "for each of them, as in people.merge(market, how='cross')."
         )
         return (Added("membership", self.classes.membership or "1", advice=advice),)
 

@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxmnp as jm
-from jaxmnp.data import Encoding, Formula, check_estimable
+from jaxmnp.data import Encoding, Formula
 from jaxmnp.data.stored import restore_data, store_data
+from jaxmnp.models.outcomes.ranking import Ranking
+from jaxmnp.runtime.hosts import Hosts
 
 NAN = np.nan
 LABELS = ["a", "b", "c", "d"]
@@ -193,7 +195,7 @@ def test_a_design_has_the_ranks_from_zero_in_the_encodings_order():
 def check(ranks):
     data = read(long_frame(np.ones((len(ranks), 4)))).with_ranks(ranks)
     encoding = Encoding.learn(Formula("0"), data)
-    check_estimable(encoding, encoding.encode(data), np.ones(3, bool))
+    Ranking().check_estimable(encoding, encoding.encode(data), np.ones(3, bool), Hosts())
 
 
 def test_constants_need_each_alternative_above_another_and_below_another():
