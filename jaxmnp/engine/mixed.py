@@ -34,8 +34,8 @@ from jaxmnp.simulators.base import IMPOSSIBLE, Contrasts, Draws, Occasion, Simul
 
 # A proposal is refitted from at most this many draws, which place it well enough.
 REFIT_DRAWS = 256
-# The limit is lower where each draw has inner draws, and so costs several times as much.
-_NESTED_REFIT_DRAWS = 64
+# Fewer serve for a single normal term, or where inner draws make each draw several times as costly.
+_FEW_REFIT_DRAWS = 64
 
 
 class MixedEngine(Engine):
@@ -338,7 +338,8 @@ class Integrand(NamedTuple):
         expansion, first = importance_sampling.laplace(
             self.as_choices(), variance, active, self.same_person, size
         )
-        most = _NESTED_REFIT_DRAWS if self.engine.nested else REFIT_DRAWS
+        is_one_normal = size == 1 and self.engine.normal_terms
+        most = _FEW_REFIT_DRAWS if is_one_normal or self.engine.nested else REFIT_DRAWS
         draws = jnp.minimum(points.draws, most)
         if points.widening > 1:
             points = points.widened(points.widening, min(most, points.capacity))

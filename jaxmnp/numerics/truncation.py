@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmnp.numerics import normal
-from jaxmnp.numerics.elementary import exp
+from jaxmnp.numerics.elementary import exp, stored
 
 Values = Float[Array, "*S"]
 Derivatives = tuple[Values, ...]
@@ -145,17 +145,22 @@ def of_width(width: Values | None) -> Truncation:
 @jax.custom_jvp
 def log_interval(b: Values, width: Values) -> Values:
     """log(Φ(b) − Φ(b − width)), with its slopes in closed form."""
-    truncation = TwoSided(width)
-    return truncation.log_probability(b, truncation.mantissa(b))
+    return _log_interval_and_slopes(b, width)[0]
 
 
 @log_interval.defjvp
 def _log_interval_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
-    b, width = primals
-    truncation = TwoSided(width)
-    m = truncation.mantissa(b)
-    of_b, of_w = (slope / m for slope in truncation.slopes(b))
-    return truncation.log_probability(b, m), of_b * tangents[0] + of_w * tangents[1]
+    value, of_b, of_w = _log_interval_and_slopes(*primals)
+    return value, of_b * tangents[0] + of_w * tangents[1]
+
+
+def _log_interval_and_slopes(b: Values, width: Values) -> tuple[Values, Values, Values]:
+    """Each step is stored, since XLA would otherwise repeat the step for each of its uses."""
+    interval = _Mirrored.of(stored(b), stored(width))
+    interval = interval._replace(density=stored(interval.density), fall=stored(interval.fall))
+    m, of_shift = map(stored, interval.mantissa_and_slope())
+    of_width = interval.density * jnp.where(interval.is_mirrored, 1, interval.fall)
+    return normal.log_cdf(interval.upper, m), interval.signed(of_shift) / m, of_width / m
 
 
 class _Mirrored(NamedTuple):

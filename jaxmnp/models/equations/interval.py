@@ -27,7 +27,7 @@ from jaxmnp.models.kernel import Kernel
 from jaxmnp.models.outcomes.base import Plan, in_given_order
 from jaxmnp.models.outcomes.plain_logit import Derivatives
 from jaxmnp.models.parameter_blocks import CoefficientBlock
-from jaxmnp.numerics import elementary
+from jaxmnp.numerics.logistic import log_between
 from jaxmnp.runtime.hosts import Hosts
 from jaxmnp.simulators.base import (
     IMPOSSIBLE,
@@ -38,7 +38,7 @@ from jaxmnp.simulators.base import (
     ProbabilityMethod,
 )
 from jaxmnp.simulators.ghk import GHK
-from jaxmnp.simulators.logit_kernel import LogitKernel, log_logit
+from jaxmnp.simulators.logit_kernel import LogitKernel
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class Interval(Level):
         utility = differences[1:] - differences[0]
         above = jnp.where(is_chosen[-1], IMPOSSIBLE, (utility * is_chosen[:-1]).sum(0))
         below = jnp.where(is_chosen[0], IMPOSSIBLE, -(utility * is_chosen[1:]).sum(0))
-        return _log_logistic(jnp.stack([above, below]))
+        return log_between(above, below)
 
 
 @cache
@@ -123,15 +123,8 @@ def _as_box(of_box: ConditionalProbability) -> ConditionalProbability:
     return ConditionalProbability(of_one, lambda contrasts: 0, over_occasions=over_occasions)
 
 
-def _log_logistic(differences: Float[Array, "2 R"]) -> Float[Array, " R"]:
-    """For the logistic F, F(b) − F(a) = F(b) F(−a) (1 − exp(a − b)), which loses no digits."""
-    is_bound = jnp.ones(1, bool)
-    of_bounds = log_logit(differences[:1], is_bound) + log_logit(differences[1:], is_bound)
-    return of_bounds + elementary.log(-jnp.expm1(differences[0] + differences[1]))
-
-
 def _of_occasion(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
-    return _log_logistic(jnp.where(occasion.active[:, None], occasion.differences, IMPOSSIBLE))
+    return log_between(*jnp.where(occasion.active[:, None], occasion.differences, IMPOSSIBLE))
 
 
 _LOGISTIC = ConditionalProbability(_of_occasion, lambda contrasts: 0)
