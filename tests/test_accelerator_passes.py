@@ -15,17 +15,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmnp as jm
-from jaxmnp.engine import accelerator_chunks, scores
+from jaxmnp.engine import scores
 from jaxmnp.engine.direct_hessian import DirectHessian
 from jaxmnp.engine.logit_hessian import LogitHessian
-from jaxmnp.estimators.maximize import allocation
+from jaxmnp.estimators.maximize import allocation, tolerances
 from jaxmnp.estimators.maximize.objective import Objective
 from jaxmnp.estimators.problem import prepare
 from jaxmnp.numerics import devices
-from jaxmnp.numerics.qmc import make_points
 from jaxmnp.runtime import chunks, compilation, memory
+from jaxmnp.runtime.empty_arrays import without_empty_results
 from tests import compiling
-from tests.test_accelerators import operations
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.usefixtures("x64")
@@ -64,32 +63,12 @@ def launches(monkeypatch):
     return found
 
 
-def test_the_neediest_blocks_go_apart_from_the_rest(accelerator):
-    multiples = np.random.default_rng(0).permutation([16, 8, 8, 4] + [2] * 9 + [1] * 987)
-    groups = accelerator_chunks.groups(multiples, room=1024)
-    assert sorted(np.concatenate([group.blocks for group in groups])) == list(range(1000))
-    assert all(multiples[group.blocks].max() == group.multiple for group in groups)
-    assert sum(group.chunk.room * group.multiple for group in groups) < 2 * multiples.sum()
-    assert len({group.chunk.room for group in groups}) == 2
-
-
 def test_chunks_fit_and_are_under_a_quarter_padding(accelerator):
     for total in (1, 17, 33, 1025, 15_625):
         for fitting in (1, 7, 1000, 10**6):
             room = chunks.equal_room(total, fitting)
             assert room <= fitting
             assert total <= len(chunks.cut(total, room)) * room < 1.25 * total + room / 4
-
-
-def test_every_number_of_draws_fits_one_of_few_programs():
-    points = make_points("random", 1, 8, np.random.default_rng(0), capacity=16_384)
-
-    def widened(draws, spare=1):
-        return accelerator_chunks.with_known_length(points, draws, 16, spare)
-
-    assert {widened(2**k).limit for k in range(16)} == {64, 256, 1024, 4096, 16_384}
-    assert widened(5000).limit == 5056
-    assert [widened(1024, spare).batch_size(16) for spare in (0.1, 5, 99)] == [64, 256, 1024]
 
 
 def test_the_working_set_counts_arrays_only_while_they_last():
@@ -120,7 +99,7 @@ CASES = {
 
 @slow
 @pytest.mark.parametrize("name", CASES)
-def test_wide_batches_of_known_number_give_the_cpus_results(name, monkeypatch, launches):
+def test_wide_batches_in_several_chunks_give_the_cpus_results(name, monkeypatch, launches):
     model, layout, draws = CASES[name]
     data = sample(**layout)
 
@@ -147,18 +126,62 @@ def test_wide_batches_of_known_number_give_the_cpus_results(name, monkeypatch, l
     wanted = results()
     monkeypatch.setattr(devices, "on_cpu", lambda: False)
     # The batches are then several, and the last runs past the draws.
-    monkeypatch.setattr(chunks, "_USUAL_MEMORY", 2**24 if name == "probit" else 2**30)
+    monkeypatch.setattr(chunks, "_USUAL_MEMORY", 2**27 if name == "probit" else 2**30)
     for found, of_cpu in zip(results(), wanted, strict=True):
         assert_allclose(found, of_cpu, rtol=1e-7, atol=1e-8)
 
-    _, shared, blocks = launches[0]
-    program = operations(jax.vmap(lambda block: scores.block_scores(shared, block)), blocks)
-    assert "while" not in {step.primitive.name for step in program}
-    assert shared.points.for_gradient is None
     if name == "mixed logit":
-        limits = {shared.points.limit: chunk.count for chunk, shared, _ in launches}
-        assert limits[max(limits)] == 1
-        assert min(limits) == 256
+        # Only the last chunk has the people who need 16 times the draws.
+        limits = [int(shared.points.limit) for _, shared, _ in launches]
+        assert limits == [*sorted(limits[:-1]), 16 * draws]
+        assert limits[0] == draws
+        assert limits[-2] < 16 * draws
+
+
+@slow
+@pytest.mark.usefixtures("accelerator")
+def test_one_program_serves_a_subsample_and_any_draws_and_is_compiled_ahead(monkeypatch):
+    monkeypatch.setattr(tolerances, "subsample_size", lambda people, *_: 200 if people > 200 else None)
+    objective = objective_of(jm.Probit("x0"), sample(1500), 32)
+    programs = chunks._compiled(False, objective.scorer.use)._programs
+
+    def of_scores():
+        return {call for call in programs if scores.block_scores in call.static}
+
+    before = of_scores()
+    objective.compile()
+    prepared = of_scores()
+    assert len(prepared - before) == 1
+    part = objective.subsample()
+    assert part.problem.size < 1500
+    rng, theta = np.random.default_rng(0), objective.problem.start
+    for each, draws in [(part, 32), (objective, 32), (objective, 600)]:
+        assert np.isfinite(each.redrawn(draws, rng).adapted(theta).evaluate(theta).value)
+    assert of_scores() == prepared
+
+
+@slow
+@pytest.mark.usefixtures("accelerator")
+def test_a_hessian_in_float64_may_follow_one_in_float32():
+    """JAX keeps a NumPy constant in the precision of its first trace, so none may be shared."""
+    data = sample(130, alternatives=5)
+
+    def hessian(precision):
+        with devices.computing(precision):
+            objective = objective_of(jm.Probit("x0"), data, 32)
+            theta = objective.problem.start
+            return objective.hessians(theta, objective.evaluate(theta)).hessians.sum(0)
+
+    rounded = hessian("float32")
+    assert_allclose(rounded, hessian("float64"), atol=1e-3 * np.abs(rounded).max())
+
+
+def test_empty_results_stay_out_of_a_program_and_come_back_with_their_shapes():
+    doubled = without_empty_results(lambda x: (2 * x, x[:, :0]), "cold", static=0)
+    full, empty = doubled(np.ones((3, 2)))
+    assert_allclose(full, np.full((3, 2), 2.0))
+    assert isinstance(empty, np.ndarray)
+    assert (empty.shape, empty.dtype) == ((3, 0), np.float64)
 
 
 def on_device():

@@ -275,6 +275,9 @@ class Variables:
         elif len({part.dtype for part in parts}) > 1:
             plain = all(isinstance(p.dtype, np.dtype) and p.dtype.kind in "biuf" for p in parts)
             parts = [part.astype(float if plain else object) for part in parts]
+        if self.available.all() and isinstance(parts[0].dtype, np.dtype):
+            cells = np.column_stack([part.to_numpy() for part in parts]).ravel()
+            return pd.Series(cells, dtype=cells.dtype, copy=False)
         stacked = pd.concat(parts, ignore_index=True)
         positions = np.cumsum(self.available.T).reshape(self.available.T.shape).T - 1
         return _take(stacked, positions[self.available])

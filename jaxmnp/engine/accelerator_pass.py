@@ -1,8 +1,10 @@
 """A pass over the blocks on an accelerator, where Xβ and the sums are compiled too.
 
 Data that fit stay on the device in their own order, once for all the adaptations and weights of a
-fit, and each chunk is gathered there. Larger data go over a chunk at a time. The host waits for the
-device once in each chunk, after it has queued all of the chunk's work.
+fit, and each chunk is gathered there. Larger data go over a chunk at a time.
+
+A GPU takes seconds to compile a kernel, and milliseconds to run it. So each kernel of a fit has one
+size of chunk and one width of batch, for the whole sample and a subsample, and for any draws.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,10 +15,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxmnp.engine import accelerator_chunks, mixed_precision, pass_steps
-from jaxmnp.engine.accelerator_chunks import Group
+from jaxmnp.engine import pass_steps
 from jaxmnp.engine.base import Engine, Shared
 from jaxmnp.engine.packing import Block
 from jaxmnp.engine.pass_steps import Inputs, Kernel
@@ -24,9 +25,10 @@ from jaxmnp.engine.scores import Data
 from jaxmnp.models.reduced import Columns, Slopes
 from jaxmnp.numerics import devices
 from jaxmnp.runtime import chunks as chunking
-from jaxmnp.runtime.chunks import Term
+from jaxmnp.runtime.chunks import Chunk, Term
 from jaxmnp.runtime.compilation import compiled
 from jaxmnp.runtime.copies import Copies
+from jaxmnp.runtime.empty_arrays import without_empty_results
 
 T = TypeVar("T")
 # The numbers of a chunk's blocks, or of the rows of each. Padding is written as ~number.
@@ -34,6 +36,10 @@ Index = Int[Any, "room *B"]
 
 # A fit keeps up to this many adaptations of the draws, besides the blocks' own.
 _ADAPTATIONS = 3
+# A batch of this many cases times draws keeps a GPU busy. A small sample takes wider batches.
+_BUSY = 2**22
+# The least and the most that a batch is wider than a CPU's.
+_WIDENINGS = (2, 16)
 
 
 class _Sample(NamedTuple):
@@ -57,7 +63,6 @@ class _Sample(NamedTuple):
         return _Sample(blocks._replace(weight=blocks.weight * (index >= 0)[:, None]), columns)
 
 
-@partial(compiled, use="warm", static=1)
 def _with_offset(
     rounded: bool, sample: _Sample, index: Index | None, slopes: Slopes
 ) -> tuple[Data, tuple[Block, Array]]:
@@ -67,7 +72,17 @@ def _with_offset(
     return part.data, (blocks, pass_steps.offset(rounded, part.data, slopes))
 
 
-_replaced = compiled(mixed_precision.replaced, "warm")
+_compiled_with_offset = without_empty_results(_with_offset, "warm", static=1)
+
+
+@partial(compiled, use="warm")
+def _replaced(unsafe: Bool[Array, " room"], results: PyTree, exact: PyTree) -> PyTree:
+    """The `results`, with the `exact` ones for the blocks that are unsafe in float32."""
+
+    def chosen(rounded: Array, exact: Array) -> Array:
+        return jnp.where(unsafe.reshape(-1, *[1] * (exact.ndim - 1)), exact, rounded)
+
+    return jax.tree.map(chosen, results, exact)
 
 
 @cache
@@ -77,7 +92,8 @@ def _all_steps(term: Term, sums: Callable | None) -> Term:
     def steps(common: tuple[Shared, PyTree], part: _Sample) -> PyTree:
         shared, given = common
         blocks = part.blocks
-        results = term(shared, (blocks, jnp.zeros(blocks.design.available.shape)))
+        offset = jnp.zeros(blocks.design.available.shape)
+        results = chunking.traced_once(term)(shared, (blocks, offset))
         as_chunk = jax.tree.map(lambda x: x[None], (part.data, results))
         # The kernel takes a copy of the blocks, which lasts as long as the results do.
         copy = jax.tree.map(jnp.copy, part)
@@ -86,12 +102,12 @@ def _all_steps(term: Term, sums: Callable | None) -> Term:
     return steps
 
 
-class _Plan(NamedTuple):
-    """A kernel's chunks, and how many blocks fit the memory in batches of the least width."""
+class _Group(NamedTuple):
+    """A chunk, the numbers of its blocks, and the largest multiple of the draws among them."""
 
-    groups: list[Group]
-    room: int
-    fitting: int
+    chunk: Chunk
+    blocks: Int[np.ndarray, " n"]
+    multiple: int
 
 
 @dataclass(frozen=True)
@@ -102,68 +118,94 @@ class AcceleratorPass:
     blocks: Block
     columns: Columns
     order: Int[np.ndarray, "blocks B"] | None
+    whole_blocks: int
     _copies: Copies = field(default_factory=Copies, init=False)
-    _plans: dict[Kernel, _Plan] = field(default_factory=dict, init=False)
+    _plans: dict[Kernel, list[_Group]] = field(default_factory=dict, init=False)
     _indices: dict[tuple, Array] = field(default_factory=dict, init=False)
 
     def run(
         self, kernel: Kernel, summarize: Callable[[Data, PyTree], T], inputs: Inputs, given: PyTree
     ) -> Iterator[tuple[Int[np.ndarray, " n"], T]]:
         """For each chunk, the numbers of its rows, and `summarize` of its data and results."""
-        plan = self._plan(kernel, inputs.exact, given)
-        first, slopes = devices.placed((inputs.first, inputs.slopes))
-        inputs = inputs._replace(first=first, slopes=slopes)
+        groups = self._groups(kernel, inputs, given)
 
         def of_group(number: int) -> tuple[Int[np.ndarray, " n"], T]:
-            group = plan.groups[number]
-            data, blocks = self._chunk(group, inputs.rounded, slopes, key=(kernel, number))
+            group = groups[number]
+            chunk = group.chunk
+            key = (kernel, number)
+            data, blocks = self._chunk(group, inputs.rounded, inputs.slopes, key)
             with pass_steps.computing(inputs.rounded):
-                results = self._results(kernel, plan, group, first, blocks)
+                results = self._results(kernel, group, inputs.first, blocks)
             if not inputs.rounded:
                 return self._rows(group), summarize(data, results)
-            unsafe = pass_steps.unsafe_blocks(group.chunk, inputs, data, blocks, results)
+            unsafe = pass_steps.unsafe_blocks(chunk, inputs, data, blocks, results)
             # The summary is queued before the host waits to see which blocks are unsafe.
             summary = summarize(data, results)
-            if len(marked := np.flatnonzero(np.asarray(unsafe)[: group.chunk.count])):
-                results = self._in_float64(kernel, plan, group, inputs, results, marked)
-                summary = summarize(data, results)
+            if (unsafe := np.asarray(unsafe))[: chunk.count].any():
+                _, blocks = self._chunk(group, False, inputs.slopes, key)
+                exact = self._results(kernel, group, inputs.exact, blocks)
+                summary = summarize(data, _replaced(unsafe, results, exact))
             return self._rows(group), summary
 
-        return devices.parallel_map(of_group, range(len(plan.groups)), lambda: None)
+        return devices.parallel_map(of_group, range(len(groups)), lambda: None)
 
-    def _plan(self, kernel: Kernel, shared: Shared, given: PyTree) -> _Plan:
+    def prepare(self, kernel: Kernel, inputs: Inputs, given: PyTree) -> None:
+        """Begin to compile the kernel. No data go to the device."""
+        group = self._groups(kernel, inputs, given)[0]
+        arguments = (self._sample, self._index(group), inputs.slopes)
+        _, blocks = jax.eval_shape(partial(_with_offset, inputs.rounded), *arguments)
+        with pass_steps.computing(inputs.rounded):
+            shared = self._in_batches(inputs.first, group.multiple)
+            group.chunk.prepare(kernel.term, shared, blocks, kernel.use)
+
+    def _groups(self, kernel: Kernel, inputs: Inputs, given: PyTree) -> list[_Group]:
+        """A chunk takes as many draws as its neediest person, so like needs go together."""
         if kernel not in self._plans:
-            common = (self._with_known_length(shared, 1, 1), given)
-            one = devices.in_precision(jax.tree.map(lambda x: x[:1], self._sample))
-            fitting = chunking.blocks_in_a_chunk(_all_steps(kernel.term, kernel.sums), common, one)
-            multiples = self._multiples(kernel)
-            room = chunking.equal_room(len(multiples), fitting)
-            self._plans[kernel] = _Plan(accelerator_chunks.groups(multiples, room), room, fitting)
+            multiples = self._multiples()
+            by_need = np.argsort(multiples, kind="stable")
+            groups = []
+            for chunk in chunking.cut(len(by_need), self._room(kernel, inputs, given)):
+                blocks = by_need[chunk.first : chunk.first + chunk.count]
+                groups.append(_Group(chunk, blocks, int(multiples[blocks[-1]])))
+            self._plans[kernel] = groups
         return self._plans[kernel]
 
-    def _multiples(self, kernel: Kernel) -> Int[np.ndarray, " blocks"]:
+    def _room(self, kernel: Kernel, inputs: Inputs, given: PyTree) -> int:
+        with pass_steps.computing(inputs.rounded):
+            common = (self._in_batches(inputs.first, 1), given)
+            one = devices.in_precision(jax.tree.map(lambda x: x[:1], self._sample))
+            fitting = chunking.blocks_in_a_chunk(_all_steps(kernel.term, kernel.sums), common, one)
+        return chunking.equal_room(self.whole_blocks, fitting)
+
+    def _multiples(self) -> Int[np.ndarray, " blocks"]:
         """The largest multiple of the draws in each block."""
         multiples = self.blocks.adaptation.draw_multiple
-        if multiples is None or kernel.most_draws is not None:
+        if multiples is None:
             return np.ones(len(self.blocks.weight if self.order is None else self.order), int)
         if self.order is not None:
             multiples = multiples.ravel()[np.where(self.order < 0, ~self.order, self.order)]
         return np.asarray(multiples).max(axis=1)
 
-    def _with_known_length(self, shared: Shared, draws: int, spare: float) -> Shared:
-        if self.engine.dimension == 0:
+    @cached_property
+    def _widening(self) -> int | None:
+        """How many times wider than a CPU's a batch of draws is. None if nothing is drawn."""
+        engine = self.engine
+        if engine.dimension == 0:
+            return None
+        cases = self.whole_blocks * self.blocks.occasion_id[0].size
+        usual = cases * engine.batch_size * engine.inner_draws * engine.net_size
+        return int(np.clip(2 ** np.floor(np.log2(_BUSY / usual)), *_WIDENINGS))
+
+    def _in_batches(self, shared: Shared, multiple: int) -> Shared:
+        """`shared`, with the points of a chunk in which nobody takes a larger `multiple`."""
+        if self._widening is None:
             return shared
         assert shared.points is not None
-        usual = self.engine.batch_size
-        points = accelerator_chunks.with_known_length(shared.points, draws, usual, spare)
-        return shared._replace(points=points)
+        limit = min(multiple * int(shared.points.draws), shared.points.capacity)
+        return shared._replace(points=shared.points.widened(self._widening, np.int32(limit)))
 
-    def _results(
-        self, kernel: Kernel, plan: _Plan, group: Group, shared: Shared, blocks: tuple
-    ) -> PyTree:
-        assert shared.points is not None
-        draws = kernel.most_draws or group.multiple * int(shared.points.draws)
-        shared = self._with_known_length(shared, draws, plan.fitting / group.chunk.room)
+    def _results(self, kernel: Kernel, group: _Group, shared: Shared, blocks: tuple) -> PyTree:
+        shared = self._in_batches(shared, group.multiple)
         return group.chunk.run(kernel.term, shared, blocks, kernel.use)
 
     @property
@@ -177,49 +219,26 @@ class AcceleratorPass:
         return chunking.fits_on_devices((arrays, adaptations))
 
     def _chunk(
-        self, group: Group, rounded: bool, slopes: Slopes, key: tuple | None = None
+        self, group: _Group, rounded: bool, slopes: Slopes, key: tuple
     ) -> tuple[Data, tuple[Block, Array]]:
-        """A chunk's `_with_offset`. Under a `key`, the chunk's index stays on the device too."""
+        """A chunk's `_with_offset`. The chunk's index stays on the device, under the `key`."""
         chunk = group.chunk
         if not self._keeps_data:
             part = chunk.put(self._sample.taken(self._index(group)))
-            return _with_offset(rounded, part, None, slopes)
-        index = None if key is None else self._indices.get(key)
-        if index is None:
-            index = chunk.put(self._index(group))
-            if key is not None:
-                self._indices[key] = index
-        return _with_offset(rounded, self._copies.of(self._sample, chunk.device), index, slopes)
+            return _compiled_with_offset(rounded, part, None, slopes)
+        if key not in self._indices:
+            self._indices[key] = chunk.put(self._index(group))
+        sample = self._copies.of(self._sample, chunk.device)
+        return _compiled_with_offset(rounded, sample, self._indices[key], slopes)
 
-    def _index(self, group: Group) -> Index:
+    def _index(self, group: _Group) -> Index:
         used = group.blocks if self.order is None else self.order[group.blocks]
         last = used[-1:]
         padding = np.minimum(last, ~last).repeat(group.chunk.room - len(used), axis=0)
         return np.concatenate([used, padding]).astype(np.int32)
 
-    def _rows(self, group: Group) -> Int[np.ndarray, " n"]:
+    def _rows(self, group: _Group) -> Int[np.ndarray, " n"]:
         if self.order is not None:
             return self.order[group.blocks].ravel()
         size = self.blocks.weight.shape[1]
         return (size * group.blocks[:, None] + np.arange(size)).ravel()
-
-    def _in_float64(
-        self,
-        kernel: Kernel,
-        plan: _Plan,
-        group: Group,
-        inputs: Inputs,
-        results: PyTree,
-        marked: Int[np.ndarray, " n"],
-    ) -> PyTree:
-        """The `results`, with the `marked` blocks computed again in small chunks."""
-        room = accelerator_chunks.small_room(plan.room)
-        for first in range(0, len(marked), room):
-            positions = marked[first : first + room]
-            chunk = group.chunk._replace(count=len(positions), room=room)
-            few = Group(chunk, group.blocks[positions], group.multiple)
-            _, blocks = self._chunk(few, False, inputs.slopes)
-            exact = self._results(kernel, plan, few, inputs.exact, blocks)
-            padded = np.append(positions, np.full(room - len(positions), group.chunk.room))
-            results = _replaced(results, padded, exact)
-        return results

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmnp.data.design import case_blocks
 from jaxmnp.engine.base import Shared
 from jaxmnp.engine.direct import DirectEngine
 from jaxmnp.engine.hessian_formula import HessianFormula, Plan, SetHessians
@@ -29,7 +30,6 @@ from jaxmnp.engine.scores import Data, whole_block
 from jaxmnp.models.reduced import Slopes
 from jaxmnp.models.utility import Values
 from jaxmnp.simulators import ghk_chain, ghk_hessian
-from jaxmnp.simulators.base import Contrasts
 from jaxmnp.simulators.ghk_hessian import Moments
 
 # Blocks share their contrasts unless their padding would multiply the cases by more than this.
@@ -69,7 +69,7 @@ class DirectHessian(HessianFormula):
         if not isinstance(passes.engine, DirectEngine) or passes.engine.dimension == 0:
             return None
         _, size, _, alternatives = passes.blocks.design.available.shape
-        counts = np.unique_counts(_kinds(passes.blocks.adaptation.contrasts)).counts
+        counts = np.unique_counts(_kinds(*_by_row(passes.blocks))).counts
         fills_blocks = (-(-counts // size)).sum() * size <= _MOST_PADDING * counts.sum()
         # A random coefficient gives each case a covariance of its own.
         shares = fills_blocks and not len(passes.reduction.columns)
@@ -133,12 +133,23 @@ class DirectHessian(HessianFormula):
         return xp.arange(blocks), xp.where(has_weight[:, None, None], total, 0)
 
 
-def _kinds(contrasts: Contrasts) -> Int[np.ndarray, " rows"]:
+def _by_row(blocks: Block) -> list[Int[np.ndarray, "rows D"]]:
+    """The higher and the lower alternatives of each row's contrasts."""
+    contrasts = blocks.adaptation.contrasts
+    rows = blocks.weight.size
+    return [np.asarray(part).reshape(rows, -1) for part in (contrasts.higher, contrasts.lower)]
+
+
+def _kinds(
+    higher: Int[np.ndarray, "rows D"], lower: Int[np.ndarray, "rows D"]
+) -> Int[np.ndarray, " rows"]:
     """A number for each row, which is the same for the same contrasts in any order."""
-    count = int(max(contrasts.higher.max(), contrasts.lower.max())) + 1
+    count = int(max(higher.max(), lower.max())) + 1
     codes = np.random.default_rng(0).integers(2**56, size=(count, count))
-    by_block = zip(contrasts.higher, contrasts.lower, strict=True)
-    return np.concatenate([codes[pair].sum(axis=(1, 2)) for pair in by_block])
+    kinds = np.zeros(len(higher), codes.dtype)
+    for rows in case_blocks(*higher.shape):
+        kinds[rows] = codes[higher[rows], lower[rows]].sum(axis=1)
+    return kinds
 
 
 def _alike_together(blocks: Block, by_kind: bool) -> Int[np.ndarray, "blocks B"]:
@@ -149,9 +160,9 @@ def _alike_together(blocks: Block, by_kind: bool) -> Int[np.ndarray, "blocks B"]
     runs = [np.flatnonzero(is_used)]
     if by_kind:
         (rows,) = runs
-        contrasts = blocks.adaptation.contrasts
-        kinds = _kinds(contrasts)[rows]
-        lower = contrasts.lower.reshape(len(is_used), -1)[rows, :_SORTED_CONTRASTS]
+        higher, lower = (part.take(rows, axis=0) for part in _by_row(blocks))
+        kinds = _kinds(higher, lower)
+        lower = lower[:, :_SORTED_CONTRASTS]
         digits = (lower.max() + 1.0) ** -np.arange(lower.shape[1])
         order = np.lexsort((lower @ digits, kinds))
         runs = np.split(rows[order], np.flatnonzero(np.diff(kinds[order])) + 1)

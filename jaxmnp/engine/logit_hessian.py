@@ -44,6 +44,7 @@ from jaxmnp.engine.scores import Data, whole_block
 from jaxmnp.models.reduced import Slopes
 from jaxmnp.models.terms.indexed import Indexed
 from jaxmnp.models.utility import Utilities, Values
+from jaxmnp.numerics import devices
 from jaxmnp.numerics.elementary import stored
 from jaxmnp.numerics.linalg import over_draws, product
 from jaxmnp.numerics.qmc import scramble
@@ -130,11 +131,13 @@ class LogitHessian(HessianFormula):
         point = reduction.values(values)
         of_kept = np.pad(tangents.coefficients[:, reduction.kept], ((0, 0), (1, 1)))
         lines = ((point.terms, point.coefficients), (tangents.terms, of_kept))
-        on_lines = partial(_index_on_lines, passes.engine.utilities, *lines)
+
+        def on_lines(gradient: np.ndarray) -> tuple[np.ndarray, ...]:
+            with devices.on_host():
+                return jax.device_get(_index_on_lines(passes.engine.utilities, *lines, gradient))
+
         size = 1 + passes.engine.utilities.size(passes.engine.roles.per_person)
-        index, centring, slopes, _ = jax.tree.map(
-            np.asarray, on_lines(np.zeros((self.columns, size)))
-        )
+        index, centring, slopes, _ = on_lines(np.zeros((self.columns, size)))
 
         # The location of a random coefficient is in its term's μ, and not in the offset.
         of_fixed = tangents.coefficients.T.copy()
@@ -152,7 +155,7 @@ class LogitHessian(HessianFormula):
         def completed(sums: tuple) -> SetHessians:
             hessians, gradients = sums
             curvature = on_lines(gradients.sum(0)[: self.columns])[-1]
-            hessians = hessians + np.asarray(curvature) / len(hessians)
+            hessians = hessians + curvature / len(hessians)
             return SetHessians(hessians, np.tensordot(gradients, directions.slopes, 2))
 
         blocks = passes.blocks._replace(extra=passes.columns)

@@ -341,8 +341,6 @@ class Integrand(NamedTuple):
         is_one_normal = size == 1 and self.engine.normal_terms
         most = _FEW_REFIT_DRAWS if is_one_normal or self.engine.nested else REFIT_DRAWS
         draws = jnp.minimum(points.draws, most)
-        if points.widening > 1:
-            points = points.widened(points.widening, min(most, points.capacity))
         steep = None if self.observed.tails is None else self._steep_index()
         tails = None if steep is None else importance_sampling.tails_for(*steep)
         with_tails = self._replace(observed=self.observed._replace(tails=tails))

@@ -26,7 +26,6 @@ class Kernel(NamedTuple):
         term: From a `Shared`, and a block with its offset, to the block's results.
         rounds: The step may run in float32, wherever `mixed_precision` allows.
         share: A CPU's chunk, as a share of the usual size. Large results need a small share.
-        most_draws: The most draws that the step takes, if it ignores any more.
         sums: From a chunk's `Data`, its results and what is `given`, to sums as large as the
             pass will take. An accelerator leaves room for that work.
     """
@@ -35,7 +34,6 @@ class Kernel(NamedTuple):
     use: str
     rounds: bool = True
     share: float = 1.0
-    most_draws: int | None = None
     sums: Callable[[Data, PyTree, PyTree], PyTree] | None = None
 
 

@@ -36,6 +36,8 @@ class Passes(BlockLikelihood):
     """A likelihood whose blocks Python hands to the cores or devices.
 
     Attributes:
+        whole_blocks: The number of blocks in the whole sample, of which these may be a part. An
+            accelerator's chunks are sized for the whole sample, so that one program serves both.
         float32_draws: The work on the draws is in float32, wherever `mixed_precision` allows.
         order: Regroups the rows into other blocks, by their numbers across all blocks. A row
             whose number is written as ~number is padding, and has no weight.
@@ -43,6 +45,7 @@ class Passes(BlockLikelihood):
     """
 
     _: KW_ONLY
+    whole_blocks: int
     float32_draws: bool = False
     order: Int[np.ndarray, "blocks B"] | None = None
     runs_once: bool = False
@@ -82,10 +85,18 @@ class Passes(BlockLikelihood):
         return chunking.map_chunks(of_chunk, self._cut(kernel), compile_first=False)
 
     def prepare(
-        self, kernel: Kernel, values: Values, points: QMCDraws, directions: PyTree = None
+        self,
+        kernel: Kernel,
+        values: Values,
+        points: QMCDraws,
+        directions: PyTree = None,
+        given: PyTree = None,
     ) -> None:
-        """Begin to compile what `run` would on a CPU."""
+        """Begin to compile the kernel as `run` would."""
         inputs = self._inputs(kernel, values, points, directions)
+        if not devices.on_cpu():
+            self._on_accelerator.prepare(kernel, inputs, given)
+            return
         chunk = self._cut(kernel)[0]
         blocks = self._with_offset(chunk, self.data(chunk), inputs)
         with pass_steps.computing(inputs.rounded):
@@ -106,7 +117,9 @@ class Passes(BlockLikelihood):
 
     @cached_property
     def _on_accelerator(self) -> AcceleratorPass:
-        return AcceleratorPass(self.engine, self.blocks, self.columns, self.order)
+        return AcceleratorPass(
+            self.engine, self.blocks, self.columns, self.order, self.whole_blocks
+        )
 
     def rows(self, chunk: Chunk) -> Int[np.ndarray, " n"]:
         """The numbers of a chunk's rows."""

@@ -10,7 +10,6 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxmnp.engine.base import BlockScores
 from jaxmnp.engine.block_likelihood import BlockLikelihood
-from jaxmnp.engine.mixed import REFIT_DRAWS
 from jaxmnp.engine.pass_steps import Kernel
 from jaxmnp.engine.passes import Passes
 from jaxmnp.engine.scores import Data, Scores, block_adaptation, block_scores, summary
@@ -62,6 +61,7 @@ class Scorer(Passes):
             engine=jax.device_put(engine),
             columns=likelihood.columns,
             blocks=likelihood.blocks,
+            whole_blocks=len(likelihood.blocks.weight),
             use=use,
             in_numpy=is_logit and devices.on_cpu(),
         )
@@ -75,12 +75,10 @@ class Scorer(Passes):
         # A tilt must be exact in a far tail, and costs little. A proposal takes many draws.
         use = "cold" if self.use == "warm" else "warm"
         rounds = self.engine.centred
-        return Kernel(
-            block_adaptation, use, rounds=rounds, share=self.share, most_draws=REFIT_DRAWS
-        )
+        return Kernel(block_adaptation, use, rounds=rounds, share=self.share)
 
     def first_block(self) -> "Scorer":
-        """A scorer of the first block alone, which is enough to compile with on a CPU."""
+        """A scorer of the first block alone, which is enough to compile with."""
         columns, blocks = jax.tree.map(lambda x: x[:1], (self.columns, self.blocks))
         return replace(self, columns=columns, blocks=blocks)
 
@@ -89,8 +87,7 @@ class Scorer(Passes):
         self.prepare(self.scores_kernel, values, self._marked(points, True))
 
     def _marked(self, points: QMCDraws, for_gradient: bool) -> QMCDraws:
-        # On an accelerator the host would have to wait for the flag, to choose the branch.
-        if not (self.may_skip_gradient and devices.on_cpu()):
+        if not self.may_skip_gradient:
             return points
         return replace(points, for_gradient=np.bool_(for_gradient))
 

@@ -27,7 +27,7 @@ from jaxmnp.models.reduced import Reduction
 from jaxmnp.models.specification import Specification, Vector
 from jaxmnp.models.terms.custom import columns_of
 from jaxmnp.models.utility import Utilities, Values
-from jaxmnp.numerics.devices import best_precision, computing
+from jaxmnp.numerics.devices import best_precision, computing, on_host
 from jaxmnp.runtime.compilation import compiled
 
 # The rank is found on a sample, to keep the check quick. The sample has about this many cases,
@@ -148,7 +148,7 @@ def _check_terms(
     )
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *tangents)
     precision = best_precision()
-    with computing(precision):
+    with computing(precision), on_host():
         covariances, slopes = _covariances_and_slopes(
             reduction.utilities, values(point), stacked, sample
         )

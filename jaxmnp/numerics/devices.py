@@ -5,7 +5,7 @@ import os
 import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -46,6 +46,14 @@ def unrounded_products() -> Iterator[None]:
     """
     with nullcontext() if jax.enable_x64.value else jax.default_matmul_precision("highest"):
         yield
+
+
+def on_host() -> AbstractContextManager:
+    """Compute on the CPU, if JAX has one. Work on the parameters alone is quicker there."""
+    if _wanted_devices()[0].platform != "cpu":
+        with suppress(RuntimeError):
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return nullcontext()
 
 
 def _wanted_devices() -> list[Any]:

@@ -16,7 +16,7 @@ KINDS = ("sobol", "halton", "antithetic", "random")
 # Draws are used this many at a time, so that memory does not grow with their number.
 BATCH = 16
 WIDE_BATCH = 64
-# An accelerator's batches are this many times as wide as a CPU's, and in a fit may be wider still.
+# An accelerator's batches are this many times as wide as a CPU's, but a fit chooses its own width.
 WIDENING = 4
 
 
@@ -42,9 +42,9 @@ class QMCDraws(eqx.Module):
     false, spares each draw its work on the gradient, which is then meaningless. And `is_lattice`,
     if given and true, says that a lattice has taken the place of the table of this `kind`.
 
-    An accelerator takes batches that are `widening` times as wide as a CPU's. A `limit` is the most
-    draws that anyone takes, and gives the loop over batches a length that is known when it is
-    compiled. Neither `widening` nor `limit` changes a result beyond rounding.
+    An accelerator takes batches that are `widening` times as wide as a CPU's. Where rows differ in
+    their draws, a `limit` is the most that any row takes, so that blocks under `vmap` share one
+    loop. Neither `widening` nor `limit` changes a result beyond rounding.
     """
 
     table: UInt32[Array, "batches D BATCH"]
@@ -55,7 +55,7 @@ class QMCDraws(eqx.Module):
     for_gradient: Bool[Any, ""] | None = None
     is_lattice: Bool[Any, ""] | None = None
     widening: int = eqx.field(static=True, default=1)
-    limit: int | None = eqx.field(static=True, default=None)
+    limit: Int[Any, ""] | None = None
 
     @property
     def draws(self) -> int | Int[Array, ""]:
@@ -86,14 +86,14 @@ class QMCDraws(eqx.Module):
             table = table.at[..., 1::2].set(~table[..., ::2])
         return replace(self, table=table, salt=jax.random.bits(of_salt, self.salt.shape, np.uint32))
 
-    def widened(self, widening: int, limit: int | None = None) -> "QMCDraws":
+    def widened(self, widening: int, limit: Int[Any, ""] | None = None) -> "QMCDraws":
         return replace(self, widening=widening, limit=limit)
 
     def batch_size(self, usual: int) -> int:
         """How many draws are taken at a time, where a CPU takes the `usual` number."""
         if self.widening == 1:
             return usual
-        narrow_batches = -(-(self.limit or self.capacity) // usual)
+        narrow_batches = -(-self.capacity // usual)
         wide_batches = -(-narrow_batches // self.widening)
         return usual * -(-narrow_batches // wide_batches)
 
@@ -102,10 +102,9 @@ class QMCDraws(eqx.Module):
 
         A known number of draws gives a known number of batches, which `jax.hessian` needs.
         """
-        most: Any = self.limit
-        if most is None:
-            most = draws.max() if isinstance(draws, jax.Array | np.ndarray) else draws
-        return (most + size - 1) // size
+        if jnp.ndim(draws):
+            draws = draws.max() if self.limit is None else self.limit
+        return (draws + size - 1) // size
 
     def batch(self, number: Int[Array, ""], size: int) -> UInt32[Array, "D size"]:
         """The points of one batch, when they are taken `size` at a time."""

@@ -25,8 +25,9 @@ Term = Callable[[PyTree, PyTree], PyTree]
 
 # Blocks handed to a core at a time. A call costs about as much as one block on few draws.
 _CPU_BLOCKS = 16
-# The share of an accelerator's memory for the work on one chunk.
-_WORKING_SHARE = 0.25
+# The share of an accelerator's memory for the work on one chunk. On an H100 a batch of such a
+# chunk takes a few milliseconds, and larger chunks are no faster.
+_WORKING_SHARE = 1 / 32
 # An accelerator's share of memory for one data set. A fit may keep two sets, and a subsample.
 _DATA_SHARE = 0.3
 # The most bytes of data that are kept on a CPU device. With more, copying takes little of the time,
@@ -87,7 +88,13 @@ def _in_turn(term: Term, shared: PyTree, blocks: PyTree, count: Array) -> PyTree
 
 
 def _at_once(term: Term, shared: PyTree, blocks: PyTree, count: Array) -> PyTree:
-    return jax.vmap(lambda block: term(shared, block))(blocks)
+    return jax.vmap(traced_once(term), (None, 0))(shared, blocks)
+
+
+@functools.lru_cache(maxsize=64)
+def traced_once(term: Term) -> Term:
+    """The term under `jit`, so that measuring its memory and compiling it share one trace."""
+    return jax.jit(term)
 
 
 @functools.cache
@@ -122,7 +129,7 @@ def cut_for_cores(total: int, share: float) -> list[Chunk]:
     return cut(total, math.ceil(share * _CPU_BLOCKS))
 
 
-def room_for(count: int) -> int:
+def _room_for(count: int) -> int:
     """`count` rounded up by under a quarter, to one of few sizes, since each size is compiled."""
     step = max(1, 2 ** (count.bit_length() - 1) // _SIZES_PER_DOUBLING)
     return count + -count % step
@@ -132,7 +139,7 @@ def equal_room(total: int, fitting: int) -> int:
     """The padded size, at most `fitting`, of the fewest equal chunks for an accelerator."""
     per_device = -(-total // len(devices.workers()))
     rounds = -(-per_device // fitting)
-    return min(room_for(-(-per_device // rounds)), fitting)
+    return min(_room_for(-(-per_device // rounds)), fitting)
 
 
 def blocks_in_a_chunk(term: Term, shared: PyTree, blocks: PyTree) -> int:

@@ -42,6 +42,9 @@ _HOT = {
 _WARM = _HOT | {"xla_cpu_use_fusion_emitters": False}
 _COLD = _WARM | {"xla_backend_optimization_level": 0}
 _CPU_OPTIONS = {"hot": _HOT, "warm": _WARM, "cold": _COLD}
+# By default XLA times many versions of each kernel on a GPU. That takes most of the time to
+# compile, and gains little for products this small.
+_ACCELERATOR_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 # The share of the system's limit on memory maps at which compiled code is dropped.
 _MAP_SHARE = 0.75
 # On some Intel processors XLA logs that the host lacks these, which are hints and not instructions.
@@ -187,13 +190,13 @@ def _shape(array: Any) -> tuple:
 
 
 def _options(use: str, on_cpu: bool) -> dict[str, Any] | None:
-    wanted = _CPU_OPTIONS[use].items() if on_cpu else ()
-    return {name: value for name, value in wanted if name in _known_options()} or None
+    wanted = _CPU_OPTIONS[use] if on_cpu else _ACCELERATOR_OPTIONS
+    return {name: value for name, value in wanted.items() if name in _known_options()} or None
 
 
 @cache
 def _known_options() -> set[str]:
-    """The names of the options in `_COLD` that this version of XLA accepts."""
+    """The names of the options above that this version of XLA accepts."""
     lowered = jax.jit(lambda: ()).lower()
 
     def is_known(options: dict[str, Any]) -> bool:
@@ -203,9 +206,10 @@ def _known_options() -> set[str]:
             return False
         return True
 
-    if is_known(_COLD):
-        return set(_COLD)
-    return {name for name, value in _COLD.items() if is_known({name: value})}
+    options = _COLD | _ACCELERATOR_OPTIONS
+    if is_known(options):
+        return set(options)
+    return {name for name, value in options.items() if is_known({name: value})}
 
 
 def disk_key(call: Any) -> str | None:
@@ -263,9 +267,9 @@ def _lowered(call: _Call, arrays: list) -> tuple[Any, Any]:
 def _set_up_libraries(call: _Call, arrays: list) -> None:
     """Make JAX set up the libraries that code loaded from disk calls, or that code would crash.
 
-    JAX does so when it lowers a call. On a CPU only LAPACK needs it, so any factorization will do.
+    JAX does so when it lowers a call. On a CPU or a GPU, any factorization will do.
     """
-    if jax.default_backend() == "cpu":
+    if jax.default_backend() in ("cpu", "gpu"):
         _factorization.lower(np.eye(1))
     else:
         _lowered(call, arrays)

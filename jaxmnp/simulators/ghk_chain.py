@@ -52,7 +52,7 @@ def _triangle(size: int) -> _Triangle:
     in_crossed = np.where(crosses, in_crossed, count * count - 1)
     bounds = np.arange(size)[:, None]
     crosses_bound = crosses.T[position.diagonal()]
-    return _Triangle(
+    triangle = _Triangle(
         rows=rows,
         columns=columns,
         position=position,
@@ -61,6 +61,8 @@ def _triangle(size: int) -> _Triangle:
         in_case_squares=packed[bounds, rows] * size + multipliers,
         in_case_crossed=np.where(crosses_bound, packed[bounds, columns], count - 1) * size + rows,
     )
+    # JAX would keep a cached array of 64 bits in the precision of its first use.
+    return _Triangle(*(part.astype(np.int32) for part in triangle))
 
 
 def free_entries(covariance: Float[Any, "*B J J"]) -> Float[Any, "*B E"]:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -19,7 +18,7 @@ _NEWTON_STEPS = 40
 # converges quadratically, so the error that then remains is near rounding.
 _TOLERANCE_POWER = 0.4
 # Full steps can jump between two bounds for ever, so a two-sided search tries these shares of one.
-_STEP_LENGTHS = 0.5 ** np.arange(12)
+_STEP_LENGTHS = tuple(0.5**halvings for halvings in range(12))
 
 
 class Orthant(NamedTuple):

@@ -32,6 +32,8 @@ from tools.h100 import card
 from tools.h100.calls import Call, handled_by
 
 _FULL_CASES = 1_000_000
+# A chunk is planned for a much smaller share, but its programs also take the data that stay.
+_CHUNK_BYTES = card.USABLE_BYTES // 4
 
 
 class Program(NamedTuple):
@@ -72,7 +74,8 @@ class Compiler:
             def at_full_size() -> Iterator:
                 data = {name: getattr(small, name) for name in ("blocks", "columns", "order")}
                 data = jax.tree.map(lambda x: np.concatenate([np.asarray(x)] * self._factor), data)
-                return real_pass(replace(small, **data), *arguments)
+                blocks = small.whole_blocks * self._factor
+                return real_pass(replace(small, **data, whole_blocks=blocks), *arguments)
 
             return self._in_chunks(partial(real_pass, small, *arguments), at_full_size)
 
@@ -131,7 +134,7 @@ class Compiler:
         signature = call.signature
         if signature not in self._results:
             lowered = call.lowered(lambda x: card.argument(x, np.shape(x)))
-            self._compile(call.name, lowered, int(chunks._WORKING_SHARE * card.USABLE_BYTES))
+            self._compile(call.name, lowered, _CHUNK_BYTES)
             self._results[signature] = jax.tree.map(_zeros, lowered.out_info)
         return self._results[signature]
 

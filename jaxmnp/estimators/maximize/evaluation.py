@@ -1,5 +1,6 @@
 """The log-likelihood and its derivatives at one point."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxmnp.engine.scores import Scores
+from jaxmnp.numerics import devices
 from jaxmnp.numerics.qmc import scramble
 
 Vector = Float[np.ndarray, " T"]
@@ -21,6 +23,8 @@ Matrix = Float[np.ndarray, "T T"]
 SETS = 64
 # Each log probability is good to this many roundings.
 _ROUNDINGS = 30
+# The most pieces into which a GPU cuts a sum over rows.
+_PIECES = 64
 
 
 def set_of(draw_id: Any) -> Any:
@@ -59,16 +63,26 @@ def sum_scores(rows: Scores, chain: Float[Any, "S T"] | None) -> tuple[Sums, Flo
     outer = xp.zeros((0, 0))
     if chain is not None:
         scaled = xp.sqrt(weight)[:, None] * (rows.scores @ chain)
-        outer = scaled.T @ scaled
+        outer = _product(scaled.T, scaled)
     effective_draws = 1 if rows.effective_draws is None else rows.effective_draws
     sums = Sums(
         values=by_set @ logs,
-        scores=by_set @ rows.scores,
+        scores=_product(by_set, rows.scores),
         outer=outer,
         squares=((weight * logs) ** 2).sum(),
         inverse_effective=xp.where(counted, weight / effective_draws, 0).sum(),
     )
     return sums, rows.logs
+
+
+def _product(left: Float[Any, "I n"], right: Float[Any, "n J"]) -> Float[Any, "I J"]:
+    """`left @ right`. A GPU takes the long sum in pieces, or it would leave most cores idle."""
+    if isinstance(right, np.ndarray) or devices.on_cpu():
+        return left @ right
+    pieces = math.gcd(len(right), _PIECES)
+    length = len(right) // pieces
+    left = left.reshape(len(left), pieces, length).swapaxes(0, 1)
+    return (left @ right.reshape(pieces, length, right.shape[1])).sum(0)
 
 
 def resolution(sums: Sums, precision: Any) -> Any:

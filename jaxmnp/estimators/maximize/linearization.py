@@ -14,6 +14,7 @@ from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.block_transforms import CoefficientTransform
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.utility import Values
+from jaxmnp.numerics import devices
 from jaxmnp.runtime.compilation import compiled
 
 # A search asks about the same few points several times each.
@@ -82,9 +83,9 @@ class Linearizer:
 
     def __init__(self, problem: Problem) -> None:
         self._coefficients = problem.parameterization.coefficients
-        self._others = jax.device_put(
-            problem.parameterization.with_transforms(coefficients=_NO_COEFFICIENTS)
-        )
+        others = problem.parameterization.with_transforms(coefficients=_NO_COEFFICIENTS)
+        with devices.on_host():
+            self._others = jax.device_put(others)
         self._terms = problem.parameterization.terms
         self._term_slopes = None
         specification = problem.specification
@@ -96,7 +97,8 @@ class Linearizer:
     def _linearize_others(self, theta: bytes) -> Linearization:
         if self._term_slopes is not None:
             return self._linearize_terms(np.frombuffer(theta), self._term_slopes)
-        linear = _linearized(self._others, np.frombuffer(theta))
+        with devices.on_host():
+            linear = _linearized(self._others, np.frombuffer(theta))
         return jax.tree.map(lambda x: np.asarray(x, float), linear)
 
     def _linearize_terms(self, theta: Vector, slopes: Float[np.ndarray, "Q F"]) -> Linearization:

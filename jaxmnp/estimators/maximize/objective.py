@@ -36,7 +36,7 @@ from jaxmnp.estimators.maximize.linearization import Linearization, Linearizer
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.outcomes import plain_logit
 from jaxmnp.models.utility import Values
-from jaxmnp.numerics import devices, lattice
+from jaxmnp.numerics import lattice
 from jaxmnp.numerics.devices import precision
 from jaxmnp.numerics.qmc import QMCDraws, lattice_points
 from jaxmnp.postestimation.inference import ROBUST
@@ -336,7 +336,7 @@ class Objective:
         problem = self.problem.subset(self.problem.sampled(size))
         part = Objective.build(problem, self.simulator, "sandwich", self.on_evaluation)
         # The same compiled code then serves both.
-        settings = ("use", "share", "may_skip_gradient", "float32_draws")
+        settings = ("use", "share", "whole_blocks", "may_skip_gradient", "float32_draws")
         scorer = replace(part.scorer, **{name: getattr(self.scorer, name) for name in settings})
         part = replace(part, scorer=scorer, adapted_scorer=lambda: scorer)
         part = part.reweighted(part.weight_scale / self.weight_scale)
@@ -355,7 +355,7 @@ class Objective:
 
     def compile(self) -> None:
         """Trace the passes in the order in which a search needs them, while XLA compiles them."""
-        if self.scorer.in_numpy or not devices.on_cpu():
+        if self.scorer.in_numpy:
             return
         # Only the values' shapes matter, and zeros take no time to make.
         specification = self.problem.specification
@@ -371,7 +371,7 @@ class Objective:
         linear = self.linearize(self.problem.start)
         if self.hessian_formula is not None and self.takes_hessian:
             plan = self.hessian_formula.plan(scorer, values, linear.tangents, 0 * self.weight[0])
-            plan.passes.prepare(plan.kernel, values, points, plan.directions)
+            plan.passes.prepare(plan.kernel, values, points, plan.directions, plan.given)
 
     def params(self, theta: Vector) -> Float[np.ndarray, " P"]:
         """The named parameters. Some are NaN where fixed entries of Σ rule θ out."""
@@ -420,7 +420,8 @@ class Objective:
             totals: list = [np.float64(0)] * len(Sums._fields)
             for rows, (sums, of_rows) in self._map(sum_scores, values, chain if outer else None):
                 logs.append((rows, of_rows))
-                totals = [x + np.asarray(part, float) for x, part in zip(totals, sums, strict=True)]
+                parts = zip(totals, jax.device_get(sums), strict=True)
+                totals = [total + np.asarray(part, float) for total, part in parts]
             return logs, totals
 
         def per_case() -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxmnp.models.transforms import FLOOR
 # continues.
 _SCORING_STEPS = 2
 # As shares of a full step: the lengths that are tried. With zero among them, no step fits worse.
-_STEP_LENGTHS = np.array([0, 1, 0.5, 0.125, 0.02])
+_STEP_LENGTHS = (0, 1, 0.5, 0.125, 0.02)
 # Added to the information's diagonal, to keep it invertible at a perfect fit.
 _LEAST_RIDGE = 1e-12
 
@@ -55,7 +55,7 @@ def fisher_scoring(
         # `covariance` matters instead. The ridge is about the most that it contributes.
         ridge = 2 * jnp.linalg.norm((ratio - identity) @ inverse) + _LEAST_RIDGE
         step = jnp.linalg.solve(information + ridge * jnp.eye(len(theta)), score)
-        trials = theta + _STEP_LENGTHS[:, None] * step
+        trials = theta + np.array(_STEP_LENGTHS)[:, None] * step
         return trials[jax.vmap(misfit)(trials).argmin()], None
 
     theta, _ = lax.scan(improve, theta, length=_SCORING_STEPS)

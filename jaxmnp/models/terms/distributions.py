@@ -91,7 +91,8 @@ def _gamma_series() -> Float[np.ndarray, "E S"]:
 
 def _gamma(m: Array, s: Array, e: Array) -> Array:
     """The gamma quantile of Φ(e): the series is summed over s, and then over e."""
-    series = _gamma_series()
+    # A copy, since JAX would keep the cached array in the precision of its first use.
+    series = _gamma_series().copy()
     terms = series @ jnp.cos(np.arange(series.shape[1]) * jnp.arccos(s / _GAMMA_LARGEST_S))
     x = jnp.clip(e / _GAMMA_LARGEST_E, -1, 1)
 

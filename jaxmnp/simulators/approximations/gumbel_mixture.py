@@ -19,8 +19,6 @@ from jaxmnp.numerics import bivariate, elementary, linalg, normal, normal_mixtur
 from jaxmnp.numerics.normal_mixtures import Mixture
 from jaxmnp.simulators.approximations.base import Events
 
-_NO_ERROR = Mixture(weights=np.ones(1), means=np.zeros(1), variances=np.zeros(1))
-
 
 class Marginals(NamedTuple):
     """What eq. 4 needs to know of the events A_i.
@@ -89,8 +87,9 @@ def log_marginals(
 
     A `sign` of −1 takes an event's complement.
     """
-    gumbel = normal_mixtures.gumbel(components) if events.logit else _NO_ERROR
-    logistic = normal_mixtures.logistic(components) if events.logit else _NO_ERROR
+    no_error = Mixture(weights=np.ones(1), means=np.zeros(1), variances=np.zeros(1))
+    gumbel = normal_mixtures.gumbel(components) if events.logit else no_error
+    logistic = normal_mixtures.logistic(components) if events.logit else no_error
     variance = linalg.diagonal(events.covariance)
     single, standardized = _one_event(events, variance, sign, logistic)
     within = _within_occasion(events, variance, sign, gumbel)
