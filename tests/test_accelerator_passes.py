@@ -141,7 +141,9 @@ def test_wide_batches_in_several_chunks_give_the_cpus_results(name, monkeypatch,
 @slow
 @pytest.mark.usefixtures("accelerator")
 def test_one_program_serves_a_subsample_and_any_draws_and_is_compiled_ahead(monkeypatch):
-    monkeypatch.setattr(tolerances, "subsample_size", lambda people, *_: 200 if people > 200 else None)
+    monkeypatch.setattr(
+        tolerances, "subsample_size", lambda people, *_: 200 if people > 200 else None
+    )
     objective = objective_of(jm.Probit("x0"), sample(1500), 32)
     programs = chunks._compiled(False, objective.scorer.use)._programs
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmnp.data.design import Design, Layout, case_blocks
+from jaxmnp.numerics.arrays import namespace
 
 # Far below this norm, a column's squares underflow.
 _SMALLEST_NORM = 1e-100
@@ -28,6 +29,14 @@ class Cases(NamedTuple):
     specific: Float[np.ndarray, "J A n"]
     available: Bool[np.ndarray, "J n"]
 
+    @classmethod
+    def of(cls, design: Design) -> "Cases":
+        """All the cases of a design, whose arrays may be NumPy's or JAX's."""
+        xp = namespace(design.generic)
+        case = xp.broadcast_to(design.case.T, (design.available.shape[1], *design.case.T.shape))
+        specific = xp.concatenate([case, design.specific.transpose(1, 2, 0)], axis=1)
+        return cls(design.generic.T, specific, design.available.T)
+
     def measured_from(self, alternative: Int[np.ndarray, " n"]) -> "Cases":
         """These cases, with the generic columns measured from one alternative of each case."""
         level = self.generic[:, alternative, np.arange(len(alternative))]
@@ -35,15 +44,23 @@ class Cases(NamedTuple):
 
     def utility(self, layout: Layout, beta: Float[np.ndarray, " K"]) -> Float[np.ndarray, "J n"]:
         """The systematic utility Xβ of each alternative and case."""
-        of_specific = np.append(beta, 0)[_specific_positions(layout)]
-        total = np.einsum("jan,ja->jn", self.specific, of_specific)
-        return total + np.tensordot(beta[layout.generic], self.generic, 1)
+        xp = namespace(self.generic)
+        of_specific = xp.append(beta, 0)[_specific_positions(layout)]
+        total = xp.einsum("jan,ja->jn", self.specific, of_specific)
+        return total + xp.tensordot(beta[layout.generic], self.generic, 1)
 
     def means(self, shares: Float[np.ndarray, "J n"]) -> Float[np.ndarray, "G+J*A n"]:
         """Each case's mean of every column, if its alternatives have these shares."""
-        of_generic = np.einsum("gjn,jn->gn", self.generic, shares)
+        xp = namespace(self.generic)
+        of_generic = xp.einsum("gjn,jn->gn", self.generic, shares)
         of_specific = (self.specific * shares[:, None]).reshape(-1, shares.shape[1])
-        return np.concatenate([of_generic, of_specific])
+        return xp.concatenate([of_generic, of_specific])
+
+    @property
+    def columns(self) -> Float[np.ndarray, "J G+A n"]:
+        """Each alternative's generic columns, and then its own."""
+        parts = [self.generic.swapaxes(0, 1), self.specific]
+        return namespace(self.generic).concatenate(parts, axis=1)
 
 
 def cases_last(design: Design) -> Iterator[tuple[slice, Cases]]:
@@ -51,11 +68,7 @@ def cases_last(design: Design) -> Iterator[tuple[slice, Cases]]:
     alternatives = design.available.shape[1]
     width = design.generic.shape[2] + design.case.shape[1] + design.specific.shape[2]
     for rows in case_blocks(len(design.available), alternatives * width):
-        case = design.case[rows].T
-        case = np.broadcast_to(case, (alternatives, *case.shape))
-        specific = np.concatenate([case, design.specific[rows].transpose(1, 2, 0)], axis=1)
-        arrays = (design.generic[rows].T, specific, design.available[rows].T)
-        yield rows, Cases(*map(np.ascontiguousarray, arrays))
+        yield rows, Cases(*map(np.ascontiguousarray, Cases.of(design.take(rows))))
 
 
 class Covariance:
@@ -80,9 +93,16 @@ class Covariance:
         weight: Float[np.ndarray, " n"],
     ) -> None:
         """Add a block of cases to the sum. `means` must be `cases.means(shares)`."""
-        columns = np.concatenate([cases.generic.swapaxes(0, 1), cases.specific], axis=1)
-        self._within += (columns * (shares * weight)[:, None]) @ columns.swapaxes(1, 2)
-        self._of_means += (means * weight) @ means.T
+        columns = cases.columns
+        within = (columns * (shares * weight)[:, None]) @ columns.swapaxes(1, 2)
+        self.add_products(within, (means * weight) @ means.T)
+
+    def add_products(
+        self, within: Float[np.ndarray, "J G+A G+A"], of_means: Float[np.ndarray, "G+J*A G+J*A"]
+    ) -> None:
+        """Add some cases' Σ w p xx' for each alternative's `columns`, and their Σ w mm'."""
+        self._within += within
+        self._of_means += of_means
 
     def _squares(self) -> Float[np.ndarray, "K K"]:
         """The uncentred sum Σ w p xx', in the order of the coefficients."""
@@ -121,4 +141,4 @@ def by_coefficient(
 
 def _specific_positions(layout: Layout) -> Int[np.ndarray, "J A"]:
     """The position in β of each `Cases.specific` column. K stands for no coefficient."""
-    return np.concatenate([layout.case, layout.specific], axis=1)
+    return namespace(layout.case).concatenate([layout.case, layout.specific], axis=1)

@@ -276,7 +276,7 @@ class Variables:
             plain = all(isinstance(p.dtype, np.dtype) and p.dtype.kind in "biuf" for p in parts)
             parts = [part.astype(float if plain else object) for part in parts]
         if self.available.all() and isinstance(parts[0].dtype, np.dtype):
-            cells = np.column_stack([part.to_numpy() for part in parts]).ravel()
+            cells = np.stack([part.to_numpy() for part in parts]).T.ravel()
             return pd.Series(cells, dtype=cells.dtype, copy=False)
         stacked = pd.concat(parts, ignore_index=True)
         positions = np.cumsum(self.available.T).reshape(self.available.T.shape).T - 1

@@ -36,8 +36,8 @@ Index = Int[Any, "room *B"]
 
 # A fit keeps up to this many adaptations of the draws, besides the blocks' own.
 _ADAPTATIONS = 3
-# A batch of this many cases times draws keeps a GPU busy. A small sample takes wider batches.
-_BUSY = 2**22
+# A batch of this many contrasts times draws keeps a GPU busy. A small sample takes wider batches.
+_BUSY = 2**23
 # The least and the most that a batch is wider than a CPU's.
 _WIDENINGS = (2, 16)
 
@@ -192,8 +192,8 @@ class AcceleratorPass:
         engine = self.engine
         if engine.dimension == 0:
             return None
-        cases = self.whole_blocks * self.blocks.occasion_id[0].size
-        usual = cases * engine.batch_size * engine.inner_draws * engine.net_size
+        contrasts = self.whole_blocks * self.blocks.occasion_id[0].size * engine.max_contrasts
+        usual = contrasts * engine.batch_size * engine.inner_draws * engine.net_size
         return int(np.clip(2 ** np.floor(np.log2(_BUSY / usual)), *_WIDENINGS))
 
     def _in_batches(self, shared: Shared, multiple: int) -> Shared:

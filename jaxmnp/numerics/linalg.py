@@ -12,12 +12,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmnp.numerics import devices
 from jaxmnp.numerics.elementary import stored
 
 # In machine epsilons: the rounding error of a conditional variance, relative to the variance.
 _ROUNDING = 8
 # In multiplications: up to this size, a matrix product is quicker as plain arithmetic.
 _TINY_PRODUCT = 4096
+# In entries: up to this size of result, a GPU's library sums a long product on a few cores only.
+_SMALL_RESULT = 256
 
 
 def row(array: Float[Array, "D *S"], k: Int[Array, ""] | int) -> Float[Array, "*S"]:
@@ -61,6 +64,15 @@ def over_draws(
 ) -> Float[Array, "*B I J"]:
     """`first @ second.mT`, for few columns. XLA's own sum is then quicker than its library."""
     return (stored(first)[..., None, :] * stored(second)[..., None, :, :]).sum(-1)
+
+
+def over_cases(
+    first: Float[Array, "*B I N"], second: Float[Array, "*B J N"]
+) -> Float[Array, "*B I J"]:
+    """`first @ second.mT`, for very many columns, in the way that is quickest on this device."""
+    if devices.on_cpu() or first.shape[-2] * second.shape[-2] > _SMALL_RESULT:
+        return first @ second.mT
+    return over_draws(first, second)
 
 
 def diagonal(matrix: Float[Array, "D D B"]) -> Float[Array, "D B"]:

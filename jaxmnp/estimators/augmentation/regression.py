@@ -20,6 +20,7 @@ from jaxmnp.data import Layout
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.numerics import small_matrices
 from jaxmnp.numerics.devices import parallel_map
+from jaxmnp.numerics.linalg import over_cases
 from jaxmnp.runtime.hosts import ALONE, Hosts
 from jaxmnp.simulators.base import differenced
 
@@ -106,8 +107,10 @@ class RegressionData(eqx.Module):
         return sum((self.incidence[:, m] * b for m, b in enumerate(by_case)), jnp.zeros(()))
 
     def moments(self, residual: Float[Array, "J L"]) -> Moments:
-        weighted = (residual * self.weight).T
-        return Moments(cross=self.features @ weighted, square=residual @ weighted)
+        weighted = residual * self.weight
+        return Moments(
+            cross=over_cases(self.features, weighted), square=over_cases(residual, weighted)
+        )
 
     def normal_equations(self, moments: Moments, precision: Float[Array, "J J"]) -> NormalEquations:
         """The normal equations for regressing the residuals that have these `moments` on X."""

@@ -27,7 +27,7 @@ from jaxmnp.estimators.gibbs.posterior_density import (
 )
 from jaxmnp.models.priors.hyperparameters import NormalizedWishart, Wishart
 from jaxmnp.numerics import interval, normal, small_matrices
-from jaxmnp.numerics.linalg import inner, row, with_row
+from jaxmnp.numerics.linalg import inner, over_cases, row, with_row
 from jaxmnp.numerics.random import Stream
 
 # In Newton steps: how far away a proposal is centred. Going past the mode makes successive draws
@@ -133,7 +133,7 @@ def _fit_one_bound(probit: _BinaryProbit, coefficients: Float[Array, " C"]) -> E
     mills_ratio = normal.scaled_density(index) / mantissa
     # One product gives the information and, in its last row, the score.
     weights = mills_ratio * (mills_ratio + index)
-    sums = jnp.concatenate([x * weights, mills_ratio[None]]) @ x.T
+    sums = over_cases(jnp.concatenate([x * weights, mills_ratio[None]]), x)
     log_likelihood = jnp.where(probit.informative, normal.log_cdf(index, mantissa), 0).sum()
     return Expansion(log_likelihood, sums[-1], sums[:-1])
 
@@ -156,7 +156,7 @@ def _fit_two_bounds(
     shift_weights = by_shift**2 + upper * at_upper - lower * at_lower
     cross_weights = by_fall * (by_shift + lower)
     fall_weights = by_fall * (by_fall - width * lower)
-    sums = jnp.concatenate([x * shift_weights, cross_weights[None], by_shift[None]]) @ x.T
+    sums = over_cases(jnp.concatenate([x * shift_weights, cross_weights[None], by_shift[None]]), x)
     cross = jnp.outer(sums[-2], direction)
     of_fall = fall_weights.sum() * jnp.outer(direction, direction)
     return Expansion(

@@ -19,6 +19,7 @@ from jaxmnp.estimators.augmentation.random_effects import EffectConditional
 from jaxmnp.estimators.gibbs.posterior_density import HALF_T_DF, EffectPrior, State, Target
 from jaxmnp.models.priors.hyperparameters import NormalizedWishart, NormalWishart, Wishart
 from jaxmnp.numerics import small_matrices
+from jaxmnp.numerics.linalg import over_cases
 from jaxmnp.numerics.random import Stream
 
 Matrix = Float[Array, "D D"]
@@ -154,7 +155,7 @@ def draw_effect_covariance(target: Target, state: State, stream: Stream) -> Stat
     prior = target.effect_prior
     df, scale = wishart_given(prior, state.effect_covariance, stream)
     counts = np.full(prior.structure.size, state.effects.shape[1])
-    scatter = state.effects @ state.effects.T
+    scatter = over_cases(state.effects, state.effects)
     covariance = effect_covariance_from(prior, df, scale, counts, scatter, stream)
     return state._replace(effect_covariance=covariance)
 

@@ -20,6 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmnp.estimators.mcem.mixed_model import MixedModel
 from jaxmnp.estimators.mcem.steps import Draw, Sampler, Statistics, Sweeps, e_step
+from jaxmnp.numerics.linalg import over_cases
 from jaxmnp.numerics.random import Stream
 from jaxmnp.runtime.compilation import compiled
 
@@ -100,7 +101,7 @@ class _LouisStatistics(NamedTuple):
         by_person = jnp.concatenate(
             [data.by_person(by_case), draw.effects, *_products(draw.effects)]
         )
-        products = by_person * data.person_weight @ by_person.T
+        products = over_cases(by_person * data.person_weight, by_person)
         return cls(Statistics.of(sampler, draw), by_person, products)
 
 

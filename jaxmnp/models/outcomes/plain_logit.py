@@ -1,4 +1,4 @@
-"""The multinomial logit in NumPy. It draws nothing, so compiling would cost more than it saves."""
+"""The multinomial logit in NumPy. It draws nothing, so compiling seldom saves any time."""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxmnp.data import Design, Layout, dense_blocks
 from jaxmnp.data.moments import Covariance, by_coefficient, cases_last
+from jaxmnp.models.outcomes import device_logit
 from jaxmnp.numerics import logit
 
 # The `Covariance.smallest_eigenvalue` down to which the information keeps nine digits.
@@ -25,24 +26,33 @@ def derivatives(
     design: Design, layout: Layout, beta: Float[np.ndarray, " K"], basis: Float[np.ndarray, "K F"]
 ) -> Derivatives:
     """The derivatives along a `basis`. A basis that whitens the variables loses no digits."""
-    value = 0.0
-    gradient: Any = 0.0
-    covariance = Covariance(layout)
+    sums = device_logit.sums if device_logit.saves_time(design) else _sums
     with np.errstate(all="ignore"):
-        for rows, cases in cases_last(design):
-            weight = design.weight[rows]
-            chosen = design.chosen[rows]
-            cases = cases.measured_from(chosen)
-            logs, p = logit.probabilities(cases.utility(layout, beta), cases.available, chosen)
-            means = cases.means(p)
-            covariance.add(cases, p, means, weight)
-            is_chosen = np.arange(len(p))[:, None] == chosen
-            value += float(weight @ logs)
-            gradient += (cases.means(1.0 * is_chosen) - means) @ weight
+        value, gradient, covariance = sums(design, layout, beta)
     if covariance.smallest_eigenvalue(np.asarray(basis.any(axis=1))) < _SMALLEST_EIGENVALUE:
         return _from_dense_columns(design, layout, beta, basis)
     information = basis.T @ covariance.total() @ basis
     return Derivatives(value, by_coefficient(layout, gradient) @ basis, information)
+
+
+def _sums(
+    design: Design, layout: Layout, beta: Float[np.ndarray, " K"]
+) -> tuple[float, Float[np.ndarray, " _"], Covariance]:
+    """The log-likelihood, its gradient in the order of `Cases.means`, and the information."""
+    value = 0.0
+    gradient: Any = 0.0
+    covariance = Covariance(layout)
+    for rows, cases in cases_last(design):
+        weight = design.weight[rows]
+        chosen = design.chosen[rows]
+        cases = cases.measured_from(chosen)
+        logs, p = logit.probabilities(cases.utility(layout, beta), cases.available, chosen)
+        means = cases.means(p)
+        covariance.add(cases, p, means, weight)
+        is_chosen = np.arange(len(p))[:, None] == chosen
+        value += float(weight @ logs)
+        gradient += (cases.means(1.0 * is_chosen) - means) @ weight
+    return value, gradient, covariance
 
 
 def _from_dense_columns(

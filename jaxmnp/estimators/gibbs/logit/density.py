@@ -17,6 +17,7 @@ from jaxmnp.estimators.gibbs.logit.panel import Panel
 from jaxmnp.estimators.gibbs.logit.prior import PopulationPrior
 from jaxmnp.estimators.gibbs.posterior_density import EffectPrior
 from jaxmnp.numerics import elementary, small_matrices
+from jaxmnp.numerics.linalg import over_cases
 
 
 class LogitTarget(eqx.Module):
@@ -122,7 +123,7 @@ def posterior_at(
 
     (means, inverse_factor, log_prior), pull_back = jax.vjp(population, theta)
     people = people_at(target.data, centring, means, inverse_factor, coordinates)
-    in_inverse = people.in_rows @ people.effects.T + jnp.diag(people.in_diagonal.sum(1))
+    in_inverse = over_cases(people.in_rows, people.effects) + jnp.diag(people.in_diagonal.sum(1))
     (in_theta,) = pull_back((people.in_means, in_inverse, jnp.ones_like(log_prior)))
     return LogPosterior(people, log_prior, in_theta)
 

@@ -27,6 +27,7 @@ from jaxmnp.estimators.gibbs.logit.tuning import (
 )
 from jaxmnp.estimators.gibbs.posterior_density import Expansion, State
 from jaxmnp.numerics import small_matrices
+from jaxmnp.numerics.linalg import over_cases
 from jaxmnp.numerics.random import Stream
 
 # Far from the posterior, the normal approximation's steps up are refused, because the way back is
@@ -79,11 +80,12 @@ def draw_means(target: LogitTarget, state: State, stream: Stream) -> State:
         return state
     precision = small_matrices.inverse(state.effect_covariance)
     moves = jnp.einsum("kmi,kt->mit", target.data.loadings[:, : len(state.effects)], shifts)
-    weighted = jnp.tensordot(precision, moves, 1)
+    by_shift = moves.reshape(-1, shifts.shape[1]).T
+    weighted = jnp.tensordot(precision, moves, 1).reshape(-1, shifts.shape[1]).T
     prior_gradient, prior_precision = target.prior.given(state.beta, precision)
     change = stream.gaussian(
-        precision=jnp.einsum("mit,miu->tu", weighted, moves) + shifts.T @ prior_precision @ shifts,
-        score=jnp.einsum("mit,mi->t", weighted, state.effects) + prior_gradient @ shifts,
+        precision=over_cases(weighted, by_shift) + shifts.T @ prior_precision @ shifts,
+        score=weighted @ state.effects.ravel() + prior_gradient @ shifts,
     )
     return state._replace(beta=state.beta + shifts @ change, effects=state.effects - moves @ change)
 
@@ -101,13 +103,14 @@ def draw_beta(target: LogitTarget, state: State, stream: Stream, number: Int[Arr
         underlying = data.underlying(data.means(beta), state.effects)
         values, gradients = data.likelihoods(underlying)
         weighted = jnp.einsum("cdi,kdi->kci", data.information(underlying), data.loadings)
+        information = over_cases(*(x.reshape(len(beta), -1) for x in (weighted, data.loadings)))
         change = beta - state.beta
         fall = prior_precision @ change
         return Expansion(
             # Summing the changes, and not the values, keeps float32's digits.
             value=(values - before).sum() + (prior_gradient - fall / 2) @ change,
             gradient=(data.loadings * gradients).sum((1, 2)) + prior_gradient - fall,
-            information=jnp.einsum("kci,lci->kl", weighted, data.loadings) + prior_precision,
+            information=information + prior_precision,
         )
 
     settling = number < _SETTLING_SWEEPS

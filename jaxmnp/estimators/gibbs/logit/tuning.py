@@ -14,6 +14,7 @@ from jaxmnp.estimators.gibbs.logit.density import LogitTarget, People, scores_of
 from jaxmnp.estimators.gibbs.logit.prior import inverse_factor_of
 from jaxmnp.estimators.gibbs.posterior_density import State
 from jaxmnp.numerics import small_matrices
+from jaxmnp.numerics.linalg import over_cases
 
 # The sweeps in which a chain is tuned, which are fewer than the shortest default warmup.
 TUNING_SWEEPS = 150
@@ -92,7 +93,7 @@ def tune_mass(target: LogitTarget, state: State, people: People, number: Array) 
     """Add people's scores in θ to the averages."""
     tuning = state.tuning
     scores = scores_of(target, target.pack(state.beta, state.effect_covariance), people)
-    products = _averaged(tuning.score_products, scores @ scores.T, number)
+    products = _averaged(tuning.score_products, over_cases(scores, scores), number)
     # The prior counts too, lest a parameter that the data say little of take huge steps. For L it
     # is taken as one unit: of a log on the diagonal, and of the row's standard deviation below it.
     inverse_factor = inverse_factor_of(tuning.covariance)
