@@ -1,5 +1,6 @@
 """For the user's own machine. It needs the core dependencies alone, and no outside data."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
@@ -24,7 +25,7 @@ Fit = Callable[[], tuple[float, int]]
 
 
 def run(cases: int = CASES) -> None:
-    """The large probit has so many `cases`, and the mixed logit a tenth of them."""
+    """The large probit has so many `cases`, and the mixed logit and the sampler a tenth of them."""
     is_tpu = jax.default_backend() == "tpu"
     precisions = ["float32"] if is_tpu else ["default", "float64", "float32"]
     print(f"On {jax.local_device_count()} x {jax.local_devices()[0].device_kind}.", end=" ")
@@ -33,6 +34,7 @@ def run(cases: int = CASES) -> None:
         _mixed_logit(cases // 100, precisions[0])
         _probit(FEW_CASES, precisions)
         _probit(cases, precisions[:1])
+        _gibbs(cases // 10, precisions[0])
 
 
 def _probit(cases: int, precisions: list[str]) -> None:
@@ -40,6 +42,15 @@ def _probit(cases: int, precisions: list[str]) -> None:
     print(f"\nA full-covariance probit, with {cases:,} cases and 10 alternatives\n{_HEADER}")
     for precision in precisions:
         _row(f"jaxmnp, {precision}", partial(_fit, model, data, precision))
+
+
+def _gibbs(cases: int, precision: str) -> None:
+    model, data, _ = full_probit(cases, count=5)
+    print(f"\nGibbs, 4 chains of 500 sweeps, with {cases:,} cases and 5 alternatives\n{_HEADER}")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jm.FitWarning)  # such short chains need not converge
+        method = jm.Gibbs(warmup=250, draws=250, thin=1)
+        _row(f"jaxmnp, {precision}", partial(_fit, model, data, precision, method))
 
 
 def _mixed_logit(people: int, precision: str) -> None:
@@ -78,9 +89,11 @@ def _xlogit(frame: pd.DataFrame) -> None:
         print(f"xlogit: failed. {error}")
 
 
-def _fit(model: jm.Probit | jm.Logit, data: jm.ChoiceData, precision: str) -> tuple[float, int]:
+def _fit(
+    model: jm.Probit | jm.Logit, data: jm.ChoiceData, precision: str, *method: jm.Gibbs
+) -> tuple[float, int]:
     options = {} if precision == "default" else {"precision": precision}
-    result = jm.fit(model, data, **options, progress=False)
+    result = jm.fit(model, data, *method, **options, progress=False)
     return result.llf, result.simulation_draws
 
 

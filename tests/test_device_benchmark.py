@@ -34,4 +34,4 @@ def test_it_runs_with_no_extra_installed():
     assert done.returncode == 0, done.stderr
     assert "xlogit: skipped" in done.stdout
     assert "with 5,000 cases" in done.stdout
-    assert done.stdout.count("jaxmnp, ") == 5
+    assert done.stdout.count("jaxmnp, ") == 6
