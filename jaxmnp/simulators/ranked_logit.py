@@ -13,7 +13,7 @@ recursion gives r for small groups, and the integral gives r for large groups.
 import math
 from functools import cache, partial
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,14 +31,43 @@ _SERIES_BOUND = 0.1
 _SERIES = [(-1) ** k / math.factorial(k + 1) for k in range(8)]
 
 
+class Groups(NamedTuple):
+    """How alternatives, listed from best to worst, fall into groups of equal rank.
+
+    The last axis has R rankings, or one ranking that holds for R draws.
+
+    Attributes:
+        ranked: Whether an alternative is above another. The last never is, and is left out.
+        ends: Whether an alternative is the last of its group.
+        members: Marks the alternative, if any, that is each member of each tie.
+    """
+
+    ranked: Bool[Any, "D #R"]
+    ends: Bool[Any, "D #R"]
+    members: Bool[Any, "size ties D #R"]
+
+    @classmethod
+    def of(cls, levels: Int[Any, "D+1 #R"], tied_groups: int, largest_tie: int) -> "Groups":
+        """From rising ranks, padded with -1. The array may be NumPy's or JAX's."""
+        ranked = ((levels >= 0) & (levels < levels.max(0)))[:-1]
+        same = levels[:-1, None] == levels[:-1]
+        so_far = np.tri(len(ranked), dtype=bool)[..., None]
+        member = (same & so_far).sum(1) - 1
+        tied = ranked & (same.sum(1) > 1)
+        tie = (tied & (member == 0) & so_far).sum(1) - 1
+        is_member = member == np.arange(largest_tie)[:, None, None, None]
+        is_in_tie = tie == np.arange(tied_groups)[:, None, None]
+        return cls(ranked, ends=levels[1:] != levels[:-1], members=tied & is_member & is_in_tie)
+
+
 @cache
 def formula(tied_groups: int, largest_tie: int) -> ConditionalProbability:
     """The formula for rankings with up to `tied_groups` ties above their bottom group."""
-    log_probability = partial(_log_probability, tied_groups, largest_tie)
-    return ConditionalProbability(log_probability, dimension=lambda contrasts: 0)
+    of_occasion = partial(_of_occasion, tied_groups, largest_tie)
+    return ConditionalProbability(of_occasion, dimension=lambda contrasts: 0)
 
 
-def _log_probability(
+def _of_occasion(
     tied_groups: int, largest_tie: int, occasion: Occasion, draws: Draws
 ) -> Float[Array, " R"]:
     """The alternatives must come in the order of their ranks, as `Ranking.contrasts` has them."""
@@ -47,21 +76,23 @@ def _log_probability(
     levels = jnp.where(active, jnp.append(0, occasion.levels), -1)
     utility = jnp.pad(occasion.differences, ((1, 0), (0, 0)))
     utility = jnp.where(active[:, None], utility, IMPOSSIBLE)
-    largest, total = _lower_sums(utility, levels)
+    return log_probability(utility, Groups.of(levels[:, None], tied_groups, largest_tie))
 
-    # The last alternative is in the bottom group, which is above nothing.
-    ranked = (active & (levels < levels.max()))[:-1]
+
+def log_probability(utility: Float[Array, "D+1 R"], groups: Groups) -> Float[Array, " R"]:
+    """The utilities go from the best alternative to the worst, and are padded with `IMPOSSIBLE`."""
+    largest, total = _lower_sums(utility, groups.ends)
     margin = jnp.minimum(utility[:-1] - largest, _certain(utility))
     odds = elementary.exp(margin)
-    numerators = jnp.where(ranked[:, None], margin, 0)
-    denominators = jnp.where(ranked[:, None], odds + total, 1)
+    numerators = jnp.where(groups.ranked, margin, 0)
+    denominators = jnp.where(groups.ranked, odds + total, 1)
     bound = _certain(utility) + math.log(len(utility))
     log_logits = numerators.sum(0) - elementary.sum_of_logs(denominators, bound)
+    largest_tie, tied_groups = groups.members.shape[:2]
     if not tied_groups:
         return log_logits
 
-    members = _tie_members(levels[:-1], ranked, tied_groups, largest_tie)
-    rates = _by_group(odds / total, members)
+    rates = _by_group(odds / total, groups.members)
     log_factors = _by_recursion if largest_tie <= LARGEST_RECURSION else _by_integral
     return log_logits + log_factors(rates).sum(0)
 
@@ -72,7 +103,7 @@ def _certain(like: Array) -> float:
 
 
 def _lower_sums(
-    utility: Float[Array, "D+1 R"], levels: Int[Array, " D+1"]
+    utility: Float[Array, "D+1 R"], ends: Bool[Array, "D #R"]
 ) -> tuple[Float[Array, "D R"], Float[Array, "D R"]]:
     """m and s with Σ_L exp(V) = s exp(m), for each alternative but the last.
 
@@ -90,28 +121,17 @@ def _lower_sums(
         return (sums, lower), lower
 
     empty = (jnp.full_like(utility[0], IMPOSSIBLE), jnp.ones_like(utility[0]))
-    steps = (utility[:0:-1], (levels[1:] != levels[:-1])[::-1])
+    steps = (utility[:0:-1], ends[::-1])
     _, (largest, total) = linalg.scan(add, (empty, empty), steps)
     return largest[::-1], total[::-1]
 
 
-def _tie_members(
-    levels: Int[Array, " D"], ranked: Bool[Array, " D"], groups: int, size: int
-) -> Bool[Array, "size groups D"]:
-    """Marks the alternative, if any, that is each member of each tie."""
-    same = levels[:, None] == levels
-    member = jnp.tril(same, -1).sum(1)
-    tied = ranked & (same.sum(1) > 1)
-    group = jnp.tril(jnp.broadcast_to(tied & (member == 0), same.shape)).sum(1) - 1
-    return tied & (member == np.arange(size)[:, None, None]) & (group == np.arange(groups)[:, None])
-
-
 def _by_group(
-    rates: Float[Array, "D R"], members: Bool[Array, "size groups D"]
-) -> Float[Array, "size groups R"]:
+    rates: Float[Array, "D R"], members: Bool[Array, "size ties D #R"]
+) -> Float[Array, "size ties R"]:
     """Each tie's λ. An empty place gets a huge λ, which leaves the probability unchanged."""
-    member_rates = jnp.where(members[..., None], rates, 0).sum(2)
-    return jnp.where(members.any(2)[..., None], member_rates, math.exp(_certain(rates)))
+    member_rates = jnp.where(members, rates, 0).sum(2)
+    return jnp.where(members.any(2), member_rates, math.exp(_certain(rates)))
 
 
 def _by_recursion(rates: Float[Array, "size *S"]) -> Float[Array, "*S"]:

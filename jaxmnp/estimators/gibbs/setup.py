@@ -12,12 +12,15 @@ from jaxmnp.estimators.gibbs.chains import AnyTarget, Chains
 from jaxmnp.estimators.gibbs.logit import steps as logit
 from jaxmnp.estimators.gibbs.logit.arrangement import panel_of
 from jaxmnp.estimators.gibbs.logit.density import LogitTarget
+from jaxmnp.estimators.gibbs.logit.panel import Panel
 from jaxmnp.estimators.gibbs.logit.prior_options import population_prior
+from jaxmnp.estimators.gibbs.logit.rankings import RankedPanel
 from jaxmnp.estimators.gibbs.ordered import setup as ordered
 from jaxmnp.estimators.gibbs.posterior_density import EffectPrior, Moves, State, Target
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.models.covariance import Diagonal, Full
 from jaxmnp.models.equations.cuts import CutTransform
+from jaxmnp.models.outcomes.ranking import Ranking
 from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.priors.base import Prior
 from jaxmnp.models.priors.covariance import UnidentifiedPrior
@@ -125,8 +128,6 @@ def _check_logit(problem: Problem, prior: Prior) -> None:
     specification = problem.specification
     if specification.kernel.family != "Gumbel":
         raise ModelError(f"Gibbs does not suit a {specification.kernel.name}. Use SML().")
-    if problem.design.ranks is not None:
-        raise ModelError("Gibbs takes rankings only in a Probit. For a Logit, use SML().")
     terms = "RandomCoefficients, RandomEffects, ErrorComponents and Heteroscedastic"
     _check_terms(problem, "a logit", terms)
     if isinstance(prior, UnidentifiedPrior):
@@ -145,9 +146,7 @@ def make_target(problem: Problem, prior: Prior, accelerate: bool) -> AnyTarget:
     covariance_prior = _covariance_prior(problem, prior)
     if not draws_utilities(problem):
         population = population_prior(problem, prior, beta_mean, beta_precision, effect_prior)
-        is_ordered = problem.specification.outcome.is_two_sided
-        panel = ordered.ordered_panel_of(problem) if is_ordered else panel_of(problem)
-        return placed(LogitTarget(panel, population, accelerate))
+        return placed(LogitTarget(_panel(problem), population, accelerate))
     # On one host, each device runs its own chains. On several, each chain spans all the devices.
     sharded = problem.hosts.count > 1
     data = regression_data(problem, random_effects.incidence(problem), sharded=sharded)
@@ -157,6 +156,14 @@ def make_target(problem: Problem, prior: Prior, accelerate: bool) -> AnyTarget:
         )
     moves = _moves(problem, prior, accelerate)
     return placed(Target(data, beta_mean, beta_precision, covariance_prior, effect_prior, moves))
+
+
+def _panel(problem: Problem) -> Panel:
+    """The data by person, with the likelihood of their kind of outcome."""
+    outcome = problem.specification.outcome
+    if isinstance(outcome, Ranking):
+        return RankedPanel.of(problem, outcome)
+    return ordered.ordered_panel_of(problem) if outcome.is_two_sided else panel_of(problem)
 
 
 def _beta_prior(

@@ -85,12 +85,32 @@ class Panel(eqx.Module):
     ) -> tuple[Float[Array, " I"], Float[Array, "C I"]]:
         """Each person's log-likelihood, and its gradient in their v."""
         coefficients, slopes = self.coefficients(underlying)
-        logs, residuals = log_probabilities(self.utilities(coefficients), self.chosen)
+        values, gradient = self.likelihoods_in_coefficients(coefficients)
+        return values, gradient * slopes
+
+    def likelihoods_in_coefficients(
+        self, coefficients: Float[Array, "C I"]
+    ) -> tuple[Float[Array, " I"], Float[Array, "C I"]]:
+        """Each person's log-likelihood, and its gradient in their transformed coefficients."""
+        logs, residuals = self.log_probabilities(self.utilities(coefficients))
         residuals *= self.weight
         gradient = self.constants.T @ self._by_person(residuals.sum(1))
         of_varying = self._by_person((self.variables * residuals).sum((1, 2)))
         gradient = gradient.at[np.array(self.varying, int)].set(of_varying)
-        return self._by_person((logs * self.weight).sum(0)), gradient * slopes
+        return self._by_person((logs * self.weight).sum(0)), gradient
+
+    def log_probabilities(
+        self, utilities: Float[Array, "J S rows"]
+    ) -> tuple[Float[Array, "S rows"], Float[Array, "J S rows"]]:
+        """The log probability of each case's outcome, and its gradient in the utilities."""
+        largest, terms, totals = logit.denominator(utilities, exp=elementary.exp)
+        is_chosen = jnp.arange(len(terms))[:, None, None] == self.chosen
+        logs = jnp.where(is_chosen, utilities - largest, 0).sum(0) - elementary.log(totals)
+        return logs, is_chosen - terms * (1 / totals)
+
+    def rules_out(self, beta: Float[Array, " K"]) -> Bool[Array, ""]:
+        """Whether the model forbids this whitened β. A logit allows any."""
+        return jnp.array(False)
 
     def information(self, underlying: Float[Array, "C I"]) -> Float[Array, "C C I"]:
         """Each person's information about their v. It only shapes proposals, so may be rough."""
@@ -115,16 +135,6 @@ class Panel(eqx.Module):
             return by_row
         totals = jax.ops.segment_sum(jnp.moveaxis(by_row, -1, 0), self.person, self.people)
         return jnp.moveaxis(totals, 0, -1)
-
-
-def log_probabilities(
-    utilities: Float[Array, "J S rows"], chosen: Int[Array | np.ndarray, "S rows"]
-) -> tuple[Float[Array, "S rows"], Float[Array, "J S rows"]]:
-    """The log probability of each case's outcome, and its gradient in the utilities."""
-    largest, terms, totals = logit.denominator(utilities, exp=elementary.exp)
-    is_chosen = jnp.arange(len(terms))[:, None, None] == chosen
-    logs = jnp.where(is_chosen, utilities - largest, 0).sum(0) - elementary.log(totals)
-    return logs, is_chosen - terms * (1 / totals)
 
 
 def transform(distribution: str, underlying: Array) -> Array:
