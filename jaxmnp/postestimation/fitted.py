@@ -30,6 +30,8 @@ class PosteriorSample:
         warmup: The sweeps that each chain dropped at first.
         thin: The sweeps to each kept draw.
         people: The draws of each person's own effects, if the model has any.
+        divergences: The Hamiltonian trajectories that diverged after the warmup, in all chains.
+            None if the sampler has no such steps, or if an older file did not record the count.
     """
 
     chains: Float[np.ndarray, "chain draw P"]
@@ -37,6 +39,7 @@ class PosteriorSample:
     warmup: int
     thin: int
     people: PersonDraws | None
+    divergences: int | None = None
 
     @property
     def pooled(self) -> Float[np.ndarray, "draws P"]:

@@ -61,6 +61,10 @@ class Posterior(Result):
     prior = _SampleField[Prior]("The prior that was used.")
     warmup = _SampleField[int]("The sweeps that each chain dropped at first.")
     thin = _SampleField[int]("The sweeps to each kept draw.")
+    divergences = _SampleField[int | None](
+        "The Hamiltonian trajectories that diverged after the warmup, in all chains. None if the "
+        "sampler has no such steps, or if an older file did not record the count."
+    )
 
     # Runs the chains on for a number of further draws. A posterior from a file has none.
     _resume: Callable[[int, bool | None], "Posterior"] | None = None

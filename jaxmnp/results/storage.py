@@ -136,6 +136,7 @@ def _store_posterior(posterior: PosteriorSample) -> Content:
         "warmup": posterior.warmup,
         "thin": posterior.thin,
         "people": people,
+        "divergences": posterior.divergences,
     }
 
 
@@ -148,4 +149,5 @@ def _restore_posterior(content: Content, parameters: int) -> PosteriorSample:
     if people is not None:
         people = (stored.restore_index(people["index"]), people["draws"])
     prior = build(content["prior"])
-    return PosteriorSample(chains, prior, content["warmup"], content["thin"], people)
+    divergences = content.get("divergences")  # older files lack the count
+    return PosteriorSample(chains, prior, content["warmup"], content["thin"], people, divergences)

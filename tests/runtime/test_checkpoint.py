@@ -1,4 +1,4 @@
-"""Checkpoints lose no work. The samples are those of an earlier release, commit a629564."""
+"""Checkpoints lose no work. The samples of `FITS` are from an earlier release, commit a629564."""
 
 import errno
 import shutil

@@ -21,6 +21,7 @@ from jaxmnp.estimators.augmentation.regression import map_chains
 from jaxmnp.estimators.gibbs import acceleration
 from jaxmnp.estimators.gibbs.logit import steps as logit
 from jaxmnp.estimators.gibbs.logit.density import LogitTarget
+from jaxmnp.estimators.gibbs.logit.divergences import Divergences
 from jaxmnp.estimators.gibbs.posterior_density import State, Target
 from jaxmnp.estimators.problem import Problem
 from jaxmnp.numerics import devices
@@ -64,11 +65,16 @@ class Draw(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """A chain's last state, and its parameters and people's effects at each stop."""
+    """A chain's last state, and its parameters and people's effects at each stop.
+
+    Attributes:
+        divergences: The counts on the way to each stop, if the sampler takes Hamiltonian steps.
+    """
 
     state: State
     draws: Draw
     effects: Float[Array | np.ndarray, "stops M I"]
+    divergences: Divergences | None
 
 
 def run_segment(
@@ -84,7 +90,8 @@ def run_segment(
             return logit.sweep(target, state, stream.fork(number), number)
         return acceleration.sweep(target, state, stream.fork(number))
 
-    def advance(state: State, span: Array) -> tuple[State, tuple[Draw, Array]]:
+    def advance(state: State, span: Array) -> tuple[State, tuple[Draw, Array, Divergences | None]]:
+        state = state._replace(divergences=jax.tree.map(jnp.zeros_like, state.divergences))
         new = lax.fori_loop(span[0], span[1], sweep, state)
         # A numerically singular Σ gives NaN. The chain then stays put, and is reported as stuck.
         finite = jnp.isfinite(new.beta.sum() + new.covariance.sum() + new.effect_covariance.sum())
@@ -94,7 +101,7 @@ def run_segment(
         sd = jnp.sqrt(variance)
         terms = target.effect_prior.structure.parameters(state.effect_covariance / variance)
         draw = Draw(state.beta / sd, state.covariance / variance, terms)
-        return state, (draw, (state.effects / sd).astype(jnp.float32))
+        return state, (draw, (state.effects / sd).astype(jnp.float32), new.divergences)
 
     last, at_stops = lax.scan(advance, state, spans)
     return Segment(last, *at_stops)
@@ -136,6 +143,8 @@ class Chains:
 
     Attributes:
         draws, effects: The parameters and people's effects, in one record for each segment.
+        divergences: The counts on the way to every stop, kept or not, in a record for each
+            segment. A sampler without Hamiltonian steps has no records.
     """
 
     states: tuple[State, ...]
@@ -143,12 +152,21 @@ class Chains:
     sweeps: int = 0
     draws: tuple[Record, ...] = ()
     effects: tuple[Record, ...] = ()
+    divergences: tuple[Record, ...] = ()
 
     def only(self, kept: range) -> "Chains":
         """These chains, with one record of draws and one of effects, for the `kept` sweeps only."""
         draws = Record.joined(self.draws).at(kept)
         effects = Record.joined(self.effects).at(self._sweeps_with_effects(kept))
         return replace(self, draws=(draws,), effects=(effects,))
+
+    def divergences_after(self, warmup: int, last: int) -> Divergences | None:
+        """All chains' divergences up to the `last` sweep. The chains must have stopped at both."""
+        if not self.divergences:
+            return None
+        stops, counts = Record.joined(self.divergences)
+        is_counted = (warmup < stops) & (stops <= last)
+        return Divergences(*(int(count[:, is_counted].sum(dtype=np.int64)) for count in counts))
 
     def run(self, target: AnyTarget, kept: range, checkpoint: Checkpoint) -> Iterator["Chains"]:
         """Go on to the last of the `kept` sweeps, and yield the chains after each segment."""
@@ -158,23 +176,34 @@ class Chains:
         # Even an unused stop costs a pass over the state, so have no more stops than sweeps.
         most_stops = min(max(1, _SEGMENT_EFFECTS // max(1, effects.size)), _MOST_STOPS, most_sweeps)
         with_effects = self._sweeps_with_effects(kept)
-        # A checkpoint of a sampler that was tuned otherwise, or not at all, cannot be continued.
-        shapes = [part.shape for part in jax.tree.leaves(self.states[0].tuning)]
+        # A checkpoint cannot be continued if its sampler was tuned otherwise, or not at all, or did
+        # not count its divergences.
+        first = self.states[0]
+        shapes = [part.shape for part in jax.tree.leaves((first.tuning, first.divergences))]
+        warmup = kept.start - kept.step
         chains = self
         while chains.sweeps < kept[-1]:
             recorded = max(0, (chains.sweeps - kept.start) // kept.step + 1)
             upcoming = kept[recorded : recorded + most_stops]
-            stops = np.unique(np.minimum(upcoming, chains.sweeps + most_sweeps))
+            last = chains.sweeps + most_sweeps
+            if first.divergences is not None and chains.sweeps < warmup:
+                # A stop here keeps the warmup's divergences apart. If a longer run lengthens the
+                # warmup, the warmup then ends at a sweep that was kept, which is a stop too.
+                last = min(last, warmup)
+            stops = np.unique(np.minimum(upcoming, last))
             keeps_effects = np.isin(stops, with_effects)
             compute = partial(chains._advance, target, stops, most_stops, keeps_effects)
             states, arrays = checkpoint.step("chains", (stops, *shapes), compute, chains.states)
-            *draws, drawn_effects = arrays
+            beta, covariance, terms, drawn_effects, *counts = arrays
+            draws = Draw(beta, covariance, terms)
+            divergences = [Record(stops, Divergences(*counts))] if counts else []
             chains = Chains(
                 states=states,
                 streams=chains.streams,
                 sweeps=int(stops[-1]),
-                draws=(*chains.draws, Record(stops, Draw(*draws)).at(upcoming)),
+                draws=(*chains.draws, Record(stops, draws).at(upcoming)),
                 effects=(*chains.effects, Record(stops[keeps_effects], drawn_effects)),
+                divergences=(*chains.divergences, *divergences),
             )
             yield chains
 
@@ -195,15 +224,15 @@ class Chains:
         most_stops: int,
         keeps_effects: Bool[np.ndarray, " n"],
     ) -> tuple[tuple[State, ...], list[np.ndarray]]:
-        """One segment of every chain: the last states, and the fields of `Draw` and the effects."""
+        """One segment of every chain: the last states, and the other arrays of a `Segment`."""
         # Empty spans at the end give every segment the same shape, so that it compiles once.
         ends = np.pad(np.append(self.sweeps, stops), (0, most_stops - len(stops)), "edge")
         spans = np.column_stack([ends[:-1], ends[1:]]).astype(np.int32)
 
         def unpadded(segment: Segment) -> Segment:
-            padded = fetch((segment.draws, segment.effects))
-            draws, effects = jax.tree.map(lambda x: x[: len(stops)], padded)
-            return Segment(segment.state, draws, effects[keeps_effects])
+            padded = fetch((segment.draws, segment.effects, segment.divergences))
+            draws, effects, divergences = jax.tree.map(lambda x: x[: len(stops)], padded)
+            return Segment(segment.state, draws, effects[keeps_effects], divergences)
 
         def advance(k: int, spans: np.ndarray = spans) -> Segment:
             return unpadded(_compiled_segment(target, self.states[k], self.streams[k], spans))
@@ -219,6 +248,8 @@ class Chains:
                 range(len(self.states)),
                 compile_first=lambda: advance(0, np.zeros_like(spans)),
             )
-        by_chain = [(*segment.draws, segment.effects) for segment in segments]
+        by_chain = [
+            jax.tree.leaves((each.draws, each.effects, each.divergences)) for each in segments
+        ]
         arrays = [np.stack(part) for part in zip(*by_chain, strict=True)]
         return tuple(segment.state for segment in segments), arrays

@@ -13,6 +13,8 @@ from jaxmnp.errors import ModelError, warn
 from jaxmnp.estimators.batch import Program
 from jaxmnp.estimators.gibbs import batched, diagnostics, setup
 from jaxmnp.estimators.gibbs.chains import AnyTarget, Chains
+from jaxmnp.estimators.gibbs.logit.density import LogitTarget
+from jaxmnp.estimators.gibbs.logit.divergences import Report
 from jaxmnp.estimators.gibbs.logit.panel import transform
 from jaxmnp.estimators.gibbs.logit.tuning import TUNING_SWEEPS
 from jaxmnp.estimators.method import FitContext, Method
@@ -59,7 +61,8 @@ class Gibbs(Method):
 
     A logit is fitted by hierarchical Bayes: Hamiltonian steps draw each person's coefficients,
     which may be normal, lognormal or censored, along with their means and covariance. The steps
-    are tuned in a chain's first 150 sweeps, so a logit's warmup is raised to at least 150.
+    are tuned in a chain's first 150 sweeps, so a logit's warmup is raised to at least 150. The data
+    may be choices, rankings, or best and worst answers.
 
     `Ordered` takes a logit's steps under either link, and so its random terms and weights too.
 
@@ -67,7 +70,8 @@ class Gibbs(Method):
     is a logit and the weights are whole numbers.
 
     The fit warns if an R-hat is over 1.01, or an effective sample size under 400. With an R-hat
-    over 1.05, or a size under 100, the fit has not converged.
+    over 1.05, or a size under 100, the fit has not converged. The fit also warns if over 1% of its
+    Hamiltonian trajectories diverge.
 
     Args:
         prior: `NormalizedPrior()`, the default, or the paper's `IdentifiedPrior()` or
@@ -216,7 +220,10 @@ class _Run:
             done = range(kept.start, min(kept.stop, run.chains.sweeps + 1), kept.step)
             if not done:
                 raise
-            run = replace(run, chains=run.chains.only(done), kept=done)
+            # A resumed fit will not measure the log-likelihood at these draws' mean. If that step
+            # were recorded, the resumed fit could not retrace the checkpoint.
+            unrecorded = replace(self.problem, checkpoint=Checkpoint())
+            run = replace(run, problem=unrecorded, chains=run.chains.only(done), kept=done)
             return run.posterior(progress, interrupted=True)
 
     def resume(self, draws: int, progress: bool | None) -> Posterior:
@@ -242,14 +249,24 @@ class _Run:
         verdict = diagnostics.examine(self.problem, sample, interrupted, rng, progress)
         warmup = self.kept.start - self.kept.step
         people = _person_draws(self.problem, self.chains)
+        report = self._divergence_report(warmup)
+        verdict = verdict._replace(warnings=verdict.warnings + report.warnings)
         return Posterior(
-            PosteriorSample(sample, self.prior, warmup, self.kept.step, people),
+            PosteriorSample(sample, self.prior, warmup, self.kept.step, people, report.total),
             resume=self.resume,
             **self.problem.subject,
             iterations=self.chains.sweeps,
-            details=self.details,
+            details=replace(self.details, facts=report.facts + self.details.facts),
             **verdict._asdict(),
         )
+
+    def _divergence_report(self, warmup: int) -> Report:
+        divergences = self.chains.divergences_after(warmup, self.kept[-1])
+        if divergences is None:
+            return Report()
+        assert isinstance(self.target, LogitTarget)
+        sweeps = len(self.chains.states) * (self.kept[-1] - warmup)
+        return Report.of(divergences, self.target, sweeps)
 
 
 def _person_draws(problem: Problem, chains: Chains) -> PersonDraws | None:

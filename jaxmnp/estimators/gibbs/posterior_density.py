@@ -23,6 +23,7 @@ class State(NamedTuple):
 
     Attributes:
         tuning: What a mixed logit's chain has learned of the posterior's shape.
+        divergences: A mixed logit's `Divergences` since the chain last stopped to record a draw.
     """
 
     utilities: Float[Array, "J L"]
@@ -31,6 +32,7 @@ class State(NamedTuple):
     effects: Float[Array, "M I"]
     effect_covariance: Float[Array, "M M"]
     tuning: PyTree = None
+    divergences: PyTree = None
 
     def scaled(self, factor: Float[Array, ""]) -> "State":
         """The state with all utilities multiplied by a factor, which changes no choice (§2.2)."""

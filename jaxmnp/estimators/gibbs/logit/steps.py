@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmnp.estimators.gibbs.logit.density import LogitTarget
+from jaxmnp.estimators.gibbs.logit.divergences import Divergences
 from jaxmnp.estimators.gibbs.logit.hamiltonian import draw_effects, draw_jointly
 from jaxmnp.estimators.gibbs.logit.newton import newton_metropolis
 from jaxmnp.estimators.gibbs.logit.tuning import (
@@ -40,7 +41,9 @@ def first_state(
     """A chain's state at this β and D, with everyone's b drawn from N(0, D)."""
     effects = jnp.linalg.cholesky(covariance) @ stream.normal(len(covariance), target.data.people)
     state = State(jnp.zeros((0, 0)), beta, jnp.eye(1), effects, covariance)
-    return state._replace(tuning=Tuning.blank(target, state)) if len(covariance) else state
+    if not len(covariance):
+        return state
+    return state._replace(tuning=Tuning.blank(target, state), divergences=Divergences.none())
 
 
 def sweep(target: LogitTarget, state: State, stream: Stream, number: Int[Array, ""]) -> State:

@@ -76,6 +76,12 @@ class OrderedPanel(Panel):
         by_row = jnp.einsum("cksr,dksr->cdr", left * self.weight, right)
         return self._by_person(by_row) * slopes[:, None] * slopes
 
+    def rules_out(self, beta: Float[Array, " K"]) -> Bool[Array, ""]:
+        """Whether some cut points cross at this whitened β. NaN does not count as crossing."""
+        # All people have the same gaps between cut points, so the first person's will do.
+        means = self.offset[:, 0] + beta @ self.loadings[..., 0]
+        return (jnp.diff(self.constants[1:] @ means) >= 0).any()
+
     def _is_level(self) -> Bool[Array, "J S rows"]:
         return jnp.arange(len(self.constants))[:, None, None] == self.chosen
 
