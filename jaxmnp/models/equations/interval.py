@@ -40,6 +40,9 @@ from jaxmnp.simulators.base import (
 from jaxmnp.simulators.ghk import GHK
 from jaxmnp.simulators.logit_kernel import LogitKernel
 
+# A contrast may be off by this many times the precision of its size.
+_ROUNDING = 8
+
 
 @dataclass(frozen=True)
 class Interval(Level):
@@ -109,7 +112,8 @@ def _as_box(of_box: ConditionalProbability) -> ConditionalProbability:
 
     def over_occasions(occasions: Occasion, draws: Draws) -> Float[Array, "N R"]:
         differences = occasions.differences
-        width = jnp.where(occasions.active[:, 1:], -differences.sum(1), jnp.inf)
+        width = -differences[:, 0] - _apart(differences[:, 0], differences[:, 1])
+        width = jnp.where(occasions.active[:, 1:], width, jnp.inf)
         # The first contrast's higher and lower levels are the first and the third.
         covariance = occasions.covariance[:, ::2, ::2]
         box = Occasion(
@@ -124,7 +128,18 @@ def _as_box(of_box: ConditionalProbability) -> ConditionalProbability:
 
 
 def _of_occasion(occasion: Occasion, draws: Draws) -> Float[Array, " R"]:
-    return log_between(*jnp.where(occasion.active[:, None], occasion.differences, IMPOSSIBLE))
+    first, second = jnp.where(occasion.active[:, None], occasion.differences, IMPOSSIBLE)
+    return log_between(first, _apart(first, second))
+
+
+def _apart(first: Float[Array, "*S"], second: Float[Array, "*S"]) -> Float[Array, "*S"]:
+    """The second contrast, moved if rounding has closed the gap between the two cut points.
+
+    That happens at a huge x'β, as in the tail of a lognormal coefficient. The probability there is
+    zero whatever the gap, but without a gap its logarithm would be NaN.
+    """
+    rounding = jax.lax.stop_gradient(abs(first)) * (_ROUNDING * jnp.finfo(first.dtype).eps)
+    return jnp.where(abs(first + second) < rounding, -first - rounding, second)
 
 
 _LOGISTIC = ConditionalProbability(_of_occasion, lambda contrasts: 0)
