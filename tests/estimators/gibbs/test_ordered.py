@@ -95,7 +95,9 @@ def test_a_tiny_posterior_agrees_with_importance_sampling(name):
     model, weight, fixed, kind, accelerate = CASES[name]
     options = {"deviation_scale": DEVIATION} if model.random else {}
     prior = kind(coefficient_mean=MEAN, coefficient_variance=VARIANCE, **options)
-    method = jm.Gibbs(prior, chains=2, draws=10_000, accelerate=accelerate)
+    # The textbook's sweep mixes slowly, so its chains are longer.
+    thin = 1 if accelerate else 8
+    method = jm.Gibbs(prior, chains=2, draws=10_000, thin=thin, accelerate=accelerate)
     data = jm.read_cases(TINY, panel="id", weight=weight)
     posterior = jm.fit(model, data, method, fixed=fixed, progress=False)
 
