@@ -128,7 +128,7 @@ def _check_terms(
     def values(vector: Vector) -> Values:
         vector = np.nan_to_num(vector)
         reduced = reduction.values(specification.values(vector))
-        covariance = specification.error_covariance(vector)
+        covariance = specification.error_covariance_formula(vector)
         if np.isnan(covariance).any():
             return reduced
         return reduced.replaced(covariance=specification.covariance_block.padded(covariance))

@@ -91,6 +91,10 @@ class Kernel(abc.ABC):
         """The correlation of Gumbel errors, if the parameters set it; NaN if it has no formula."""
         return None
 
+    def has_distribution(self, params: Float[np.ndarray, " L"]) -> bool:
+        """Whether some distribution of errors gives the kernel's probabilities at these values."""
+        return True
+
     def why_not_identified(
         self, fixed: Float[np.ndarray, " L"], available: Bool[np.ndarray, "N J"], scale_is_set: bool
     ) -> str | None:

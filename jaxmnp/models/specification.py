@@ -395,6 +395,12 @@ class Specification:
 
     def error_covariance(self, vector: Vector) -> Float[np.ndarray, "D D"]:
         """The covariance of the errors' differences from the base: Σ, unless there are nests."""
+        covariance = self.error_covariance_formula(vector)
+        exists = self.kernel.has_distribution(self.split(vector).kernel)
+        return covariance if exists else np.full_like(covariance, np.nan)
+
+    def error_covariance_formula(self, vector: Vector) -> Float[np.ndarray, "D D"]:
+        """The formula of `error_covariance`, also at values that no distribution of errors has."""
         correlation = self.kernel.correlation(self.split(vector).kernel)
         if correlation is None:
             return self.covariance(vector)

@@ -15,7 +15,6 @@ FRAME = pd.DataFrame({"trip": [7, 7, 8, 8], "mode": ["bus", "car"] * 2, "x": [1,
 COLUMNS = dict(case="trip", alternative="mode")
 DATA = jm.read_long(FRAME, **COLUMNS)
 READERS_OF_LISTS = [
-    lambda given: jm.Nests({"a": given}),
     lambda given: jm.ErrorComponents({"a": given}),
     lambda given: jm.Factors(1, pattern={"a": given}),
     lambda given: jm.LatentClasses(2, shared=given),
@@ -45,9 +44,9 @@ def test_a_mapping_is_not_taken_for_a_list(read):
         (("a", ("bus", "car")), ("a", ("air", "rail"))),
     ],
 )
-def test_nests_refuse_what_they_would_drop(groups):
+def test_error_components_refuse_what_they_would_drop(groups):
     with pytest.raises(jm.ModelError, match=r"cannot hold other groups|twice"):
-        jm.Nests(groups)
+        jm.ErrorComponents(groups)
 
 
 @pytest.mark.parametrize("option", ["correlated", "shared_sd", "per_occasion"])

@@ -1,27 +1,31 @@
 """The nested logit of McFadden (1978), and the cross-nested logit of Wen and Koppelman (2001)."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.nn import logsumexp
 from jaxtyping import Array, Bool, Float
 
 from jaxmnp import validation
-from jaxmnp.errors import listing
+from jaxmnp.data.labels import label, match
+from jaxmnp.errors import ModelError, listing, suggestion
 from jaxmnp.models.kernel import ClosedForm, Errors, Gumbel
+from jaxmnp.models.nests import tree
 from jaxmnp.models.nests.parameters import NestBlock
+from jaxmnp.models.nests.probabilities import log_probabilities
 from jaxmnp.models.saved import saved
-from jaxmnp.models.terms.base import Context, Groups, read_groups
-from jaxmnp.simulators.base import IMPOSSIBLE, Occasion
+from jaxmnp.models.terms.base import Context
+from jaxmnp.simulators.base import Occasion
 
-# An allocation of zero counts as this, so that its logarithm is finite in float32 too.
-_LEAST_ALLOCATION = 1e-30
 # Below this λ the errors in a nest have a correlation, 1 - λ², of over 0.999.
 _SMALL_LAMBDA = 0.03
+_NO_DISTRIBUTION = (
+    "No distribution of errors gives such probabilities at all utilities, so the model may not "
+    "agree with utility maximization, and its surplus may mislead."
+)
 
 
 @saved()
@@ -36,12 +40,20 @@ class Nests:
         P(m) = S_m^λ_m / Σ_n S_n^λ_n.
 
     A λ of 1 gives the plain logit, and a smaller one closer substitutes. An alternative in no nest
-    stands alone. An alternative in several nests makes the model cross-nested, and has a parameter
-    `alpha.<alternative>.<nest>` for each of its nests but the last.
+    stands alone. An alternative in several nests makes the model cross-nested. Unless its
+    allocations are given, it has a parameter `alpha.<alternative>.<nest>` for each of its nests but
+    the last.
+
+    A nest n inside a nest m adds S_n^(λ_n / λ_m) to S_m. Every λ is on the same scale, so an inner
+    nest has no effect where λ_n = λ_m, and utility maximization needs λ_n ≤ λ_m ≤ 1.
 
     Args:
-        groups: Names mapped to alternatives. Each nest of two or more has a `lambda.<name>`.
-        shared: All nests have one `lambda`.
+        groups: Each nest's name mapped to its members. The members are a list of alternatives, or a
+            mapping from alternatives to their known allocations and from the names of inner nests
+            to their members. A list may hold such mappings too, as in
+            `{"road": ["taxi", {"public": ["bus", "coach"]}]}`. Each nest of two or more members has
+            a `lambda.<name>`.
+        shared: All nests have one `lambda`. The nests must then have one level.
 
     Example:
         >>> nests = jm.Nests({"ground": ["train", "bus", "car"]})
@@ -53,13 +65,33 @@ class Nests:
         McFadden (1978). Wen and Koppelman (2001) for overlapping nests.
     """
 
-    groups: Mapping[str, Iterable[object]] | Groups
+    groups: Mapping[str, tree.Members] | tree.Tree
     _: KW_ONLY
     shared: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "groups", read_groups(self.groups, "Nests"))
+        object.__setattr__(self, "groups", tree.read_tree(self.groups))
         validation.instance("shared", self.shared, bool, "True or False")
+        if self.shared and any(nest.parent is not None for nest in tree.walk(self.groups)):
+            raise ModelError(
+                "Nests of several levels cannot share one lambda, since an inner nest with the "
+                "lambda of the nest around it has no effect. Leave out shared=, or the inner nests."
+            )
+
+    def _with_member(self, alternative: str, nest: object) -> "Nests":
+        """These nests, with a new alternative wholly in the named nest, which is at any level."""
+        groups: Any = self.groups
+        nests = list(tree.walk(groups))
+        names = [each.name for each in nests]
+        if (position := match(nest, names)) is None:
+            raise ModelError(f"There is no nest named {label(nest)!r}. {suggestion(nest, names)}")
+        for each in nests:
+            if alternative in dict(each.alternatives):
+                raise ModelError(
+                    f"{alternative!r} is in the nest {each.name!r} already. Only a new alternative "
+                    "can be added to a nest."
+                )
+        return replace(self, groups=tree.with_member(groups, alternative, names[position]))
 
 
 @dataclass(frozen=True)
@@ -71,21 +103,36 @@ class NestedGumbel(ClosedForm):
 
     name = "nested logit"
     groups_alternatives = True
-    notes = (
-        "A lambda of 1 gives the plain logit, and a smaller one closer substitutes. Its z is "
-        "against 0; wald_test() can test it against 1.",
-    )
+
+    @property
+    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
+        note = (
+            "A lambda of 1 gives the plain logit, and a smaller one closer substitutes. Its z is "
+            "against 0; wald_test() can test it against 1."
+        )
+        if self._block.inner_levels:
+            note += " An inner nest has no effect if its lambda equals that of the nest around it."
+        return (note,)
 
     def among(self, alternatives: tuple[str, ...]) -> "NestedGumbel":
         return replace(self, alternatives=alternatives)
 
     @cached_property
     def _block(self) -> NestBlock:
-        groups: Any = self.nests.groups
-        membership = Context(self.alternatives, 0, ()).membership(groups, "Nests")
-        members = [tuple(np.flatnonzero(column).tolist()) for column in membership.T]
-        named = tuple(zip((name for name, _ in groups), members, strict=True))
-        return NestBlock(self.alternatives, named, self.nests.shared)
+        context = Context(self.alternatives, 0, ())
+        nests = list(tree.walk(self.nests.groups))
+        names = [nest.name for nest in nests]
+        named, known, respelled = [], [], []
+        for m, nest in enumerate(nests):
+            members = [(context.position(name, "Nests"), a) for name, a in nest.alternatives]
+            named.append((nest.name, tuple(sorted({j for j, a in members if a != 0}))))
+            known += [(j, m, allocation) for j, allocation in members if allocation]
+            as_in_data = tuple((self.alternatives[j], allocation) for j, allocation in members)
+            respelled.append(nest._replace(alternatives=as_in_data))
+        # Only now is it known which spellings mean the same alternative.
+        tree.check_allocations(respelled)
+        parents = tuple(None if nest.parent is None else names.index(nest.parent) for nest in nests)
+        return NestBlock(self.alternatives, tuple(named), self.nests.shared, parents, tuple(known))
 
     def block(self, context: Context) -> NestBlock:
         return self._block
@@ -94,16 +141,7 @@ class NestedGumbel(ClosedForm):
         self, params: Any, alternatives: Any, utility: Float[Any, "A R"], available: Any
     ) -> tuple[Float[Array, "A R"], Float[Array, " R"]]:
         """For the alternatives at these positions: log P, and the log of Σ_m S_m^λ_m."""
-        block = self._block
-        lambdas = block.lambdas(params)[:, None]
-        allocations = block.allocations(params)[alternatives, :, None]
-        counted = jnp.asarray(block.membership)[alternatives, :, None] & available[:, None]
-        log_allocations = jnp.log(jnp.maximum(allocations, _LEAST_ALLOCATION))
-        terms = jnp.where(counted, (utility[:, None] + log_allocations) / lambdas, IMPOSSIBLE)
-        log_sums = logsumexp(terms, axis=0)
-        of_nests = jnp.where(counted.any(axis=0), lambdas * log_sums, IMPOSSIBLE)
-        log_total = logsumexp(of_nests, axis=0)
-        return logsumexp(terms - log_sums + of_nests, axis=1) - log_total, log_total
+        return log_probabilities(self._block, params, alternatives, utility, available)
 
     def log_probability(self, occasion: Occasion) -> Float[Array, " R"]:
         # Utilities are measured from that of the chosen alternative, which comes first.
@@ -126,47 +164,78 @@ class NestedGumbel(ClosedForm):
         return logs.T
 
     def correlation(self, params: Float[np.ndarray, " L"]) -> Float[np.ndarray, "J J"]:
-        """1 - λ² within a nest. Overlap has no formula, and a λ above 1 no distribution."""
+        """1 - λ² of the innermost nest that two alternatives share. Overlap has no formula."""
         block = self._block
+        holds = block.membership @ block.is_within
         matrix = np.zeros((len(self.alternatives),) * 2)
+        # An inner nest comes after the nest around it, and so overwrites that nest's value.
         for nests, value in zip(block.lambda_nests.values(), params, strict=False):
-            members = block.membership[:, nests]
-            matrix[members @ members.T] = 1 - value**2 if value <= 1 else np.nan
+            matrix[holds[:, nests] @ holds[:, nests].T] = 1 - value**2
         np.fill_diagonal(matrix, 1)
         return np.full_like(matrix, np.nan) if block.overlaps else matrix
+
+    def has_distribution(self, params: Float[np.ndarray, " L"]) -> bool:
+        return not self._too_large(params)
+
+    def _too_large(self, params: Float[np.ndarray, " L"]) -> dict[str, str | None]:
+        """Each λ above 1 at the top level, or above the λ around it, with the name of that λ."""
+        names = self._block.names
+        return {
+            names[k]: None if outer is None else names[outer]
+            for k, outer in enumerate(self._block.outer_lambdas)
+            if params[k] > (1 if outer is None else params[outer])
+        }
 
     def why_not_identified(
         self, fixed: Float[np.ndarray, " L"], available: Bool[np.ndarray, "N J"], scale_is_set: bool
     ) -> str | None:
         block = self._block
-        available = available[available.sum(axis=1) > 1]
-        offered = available.astype(int) @ block.membership
-        has_free_lambda = np.zeros(offered.shape[1], bool)
+        available = available[available.sum(axis=1) > 1].astype(np.float32)
+        is_offered = available @ (block.membership @ block.is_within) > 0
+        members = available @ block.membership + is_offered.astype(np.float32) @ block.has_parent
+        has_choice = (members > 1).any(axis=0)
+        has_free_lambda = np.zeros(len(has_choice), bool)
         for (name, nests), value in zip(block.lambda_nests.items(), fixed, strict=False):
             has_free_lambda[nests] = np.isnan(value)
-            if np.isnan(value) and (offered[:, nests] < 2).all():
-                return (
-                    f"no case offers two alternatives of the nest of {name!r}, which then has no "
-                    f"effect. Remove that nest, or use fixed={{{name!r}: 1}}."
-                )
+            if np.isnan(value) and not has_choice[nests].any():
+                return self._without_choice(name, nests[0])
         # Within a nest only β / λ counts.
-        in_one_nest = (offered > 0).sum(axis=1) == 1
-        if in_one_nest.all() and has_free_lambda[offered.any(axis=0)].all() and not scale_is_set:
+        is_top = ~block.has_parent.any(axis=1)
+        in_one_nest = is_offered[:, is_top].sum(axis=1) == 1
+        if in_one_nest.all() and has_free_lambda[has_choice].all() and not scale_is_set:
             return (
                 "no case has a choice between nests, so a nest's lambda only rescales the "
                 "coefficients. Leave an alternative out of the nest, or hold a lambda with fixed=."
             )
         return None
 
+    def _without_choice(self, name: str, nest: int) -> str:
+        """The cause and the remedy, for a nest in which no case has a choice."""
+        parents = self._block.parents
+        members = "members" if nest in parents else "alternatives"
+        remedy = f"Remove that nest, or use fixed={{{name!r}: 1}}."
+        if parents[nest] is not None:
+            remedy = "Remove that nest, and list its members in the nest around it."
+        return (
+            f"no case offers two {members} of the nest of {name!r}, which then has no effect. "
+            + remedy
+        )
+
     def cautions(self, params: Float[np.ndarray, " L"]) -> tuple[str, ...]:
         lambdas = dict(zip(self._block.lambda_nests, params, strict=False))
+        too_large = self._too_large(params)
         messages = []
-        if large := [repr(name) for name, value in lambdas.items() if value > 1]:
+        if large := [repr(name) for name, outer in too_large.items() if outer is None]:
             messages.append(
-                f"The value of {listing(large)} is above 1. No distribution of errors gives such "
-                "probabilities at all utilities, so the model may not agree with utility "
-                "maximization, and its surplus may mislead. Try other nests, or fix it at 1."
+                f"The value of {listing(large)} is above 1. {_NO_DISTRIBUTION} Try other nests, or "
+                "fix it at 1."
             )
+        messages += [
+            f"The value of {name!r}, for an inner nest, is above that of {outer!r}. "
+            f"{_NO_DISTRIBUTION} Try other nests, or list that nest's members in the nest around it."
+            for name, outer in too_large.items()
+            if outer is not None
+        ]
         if small := [repr(name) for name, value in lambdas.items() if value < _SMALL_LAMBDA]:
             messages.append(
                 f"The value of {listing(small)} is near 0, where the choice within a nest has no "
@@ -180,6 +249,4 @@ class NestedGumbel(ClosedForm):
         return f"Mixed {name}" if mixed else name.capitalize()
 
     def describe(self) -> str:
-        groups: Any = self.nests.groups
-        nests = "; ".join(f"{name} ({listing(members, 8)})" for name, members in groups)
-        return f"Gumbel, in the nests {nests}"
+        return f"Gumbel, in the nests {'; '.join(map(tree.described, self.nests.groups))}"

@@ -16,6 +16,7 @@ from jaxmnp.models.transforms import nearest_extreme
 from jaxmnp.numerics.arrays import namespace
 
 # Near the plain logit, which gives the other starts. At 1 itself the allocations have no slope.
+# An inner nest's λ starts at this share of the λ of the nest around it.
 _LAMBDA_START = 0.8
 # A start stays this far inside the range of its sine, whose slope is zero at the ends.
 _OFF_LIMIT = 1e-9
@@ -28,12 +29,17 @@ class NestBlock(ParameterBlock):
     """The λs, and then the αs. An alternative's last nest gets what its other nests leave.
 
     Attributes:
-        nests: Each nest's name, and the positions of its alternatives.
+        nests: Each nest's name, and the positions of the alternatives that it holds directly.
+        parents: For each nest, the position of the nest that holds it, which is an earlier one.
+            At the top level it is None.
+        known: The alternative, the nest and the value of each allocation that the user gave.
     """
 
     alternatives: tuple[str, ...]
     nests: tuple[tuple[str, tuple[int, ...]], ...]
     shared: bool
+    parents: tuple[int | None, ...]
+    known: tuple[tuple[int, int, float], ...]
 
     heading = "Nests"
 
@@ -51,23 +57,58 @@ class NestBlock(ParameterBlock):
             table[list(members), m] = True
         return np.column_stack([table, ~table.any(axis=1)])
 
+    @cached_property
+    def has_parent(self) -> Bool[np.ndarray, "M+1 M+1"]:
+        """Whether the row's nest is a direct member of the column's nest."""
+        table = np.zeros((len(self.nests) + 1,) * 2, bool)
+        for m, parent in enumerate(self.parents):
+            if parent is not None:
+                table[m, parent] = True
+        return table
+
+    @cached_property
+    def is_within(self) -> Bool[np.ndarray, "M+1 M+1"]:
+        """Whether the row's nest is the column's nest, or lies inside it at any depth."""
+        table = np.eye(len(self.nests) + 1, dtype=bool)
+        for m, parent in enumerate(self.parents):
+            if parent is not None:
+                table[m] |= table[parent]
+        return table
+
+    @cached_property
+    def inner_levels(self) -> list[Int[np.ndarray, " n"]]:
+        """The nests of each level below the top, from the outermost level inwards."""
+        depths = self.is_within.sum(axis=1)
+        return [np.flatnonzero(depths == depth) for depth in range(2, depths.max() + 1)]
+
     @property
     def overlaps(self) -> bool:
-        return bool(self._alpha_cells)
+        return bool((self.membership.sum(axis=1) > 1).any())
 
     @cached_property
     def lambda_nests(self) -> dict[str, list[int]]:
-        """The nests of each λ, by its name. In a nest of one alternative, λ has no effect."""
+        """The nests of each λ, by its name. In a nest of one member, λ has no effect."""
         by_name: dict[str, list[int]] = {}
         for m, (name, members) in enumerate(self.nests):
-            if len(members) > 1:
+            if len(members) + self.parents.count(m) > 1:
                 by_name.setdefault("lambda" if self.shared else f"lambda.{name}", []).append(m)
         return by_name
 
     @cached_property
+    def outer_lambdas(self) -> list[int | None]:
+        """For each λ, the position of the λ of the nearest nest around it that has one."""
+        firsts = [nests[0] for nests in self.lambda_nests.values()]
+        return [
+            max((k for k in range(own) if self.is_within[m, firsts[k]]), default=None)
+            for own, m in enumerate(firsts)
+        ]
+
+    @cached_property
     def _alpha_cells(self) -> list[tuple[int, int]]:
         """The alternative and the nest of each α."""
-        return [(j, m) for j, row in enumerate(self.membership) for m in np.flatnonzero(row)[:-1]]
+        with_known = {j for j, _, _ in self.known}
+        rows = [(j, row) for j, row in enumerate(self.membership) if j not in with_known]
+        return [(j, m) for j, row in rows for m in np.flatnonzero(row)[:-1]]
 
     @cached_property
     def _alphas_by_alternative(self) -> list[Int[np.ndarray, " k"]]:
@@ -94,7 +135,10 @@ class NestBlock(ParameterBlock):
         for k, (j, m) in enumerate(self._alpha_cells):
             moves[j, m, k] = 1
             moves[j, is_last[j], k] = -1
-        return is_last + (moves * jnp.asarray(params[len(self.lambda_nests) :])).sum(axis=2)
+        without_alphas = is_last.astype(float)
+        for j, m, allocation in self.known:
+            without_alphas[j, m] = allocation
+        return without_alphas + (moves * jnp.asarray(params[len(self.lambda_nests) :])).sum(axis=2)
 
     def limits(self) -> list[tuple[int, float]]:
         alphas = range(len(self.lambda_nests), len(self.names))
@@ -126,7 +170,12 @@ class NestBlock(ParameterBlock):
         return completed
 
     def start(self, pilot: Pilot, given: BlockValues) -> BlockValues:
-        return np.where(np.arange(len(given)) < len(self.lambda_nests), _LAMBDA_START, np.nan)
+        starts = np.full(len(given), np.nan)
+        for k, outer in enumerate(self.outer_lambdas):
+            starts[k] = _LAMBDA_START
+            if outer is not None:
+                starts[k] *= starts[outer] if np.isnan(given[outer]) else given[outer]
+        return starts
 
     def transform(self, pilot: Pilot, fixed: BlockValues) -> "NestTransform":
         free = np.flatnonzero(np.isnan(fixed))
