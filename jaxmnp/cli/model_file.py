@@ -17,6 +17,7 @@ import pandas as pd
 
 import jaxmnp as jm
 from jaxmnp.errors import ModelError, listing, suggestion
+from jaxmnp.models.nests.tree import Members
 
 Table = dict[str, Any]
 
@@ -144,6 +145,9 @@ def arguments(
 
 def _convert(value: Any, hint: Any, location: Location) -> Any:
     """The value as the first type in the annotation that suits it."""
+    if hint == Members:
+        # Here a table within a table is an inner nest, and not a key with a dot in it.
+        return value
     options = _options(hint)
     for option in options:
         origin = _origin(option)

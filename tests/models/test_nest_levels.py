@@ -17,6 +17,7 @@ import jaxmnp as jm
 from jaxmnp.cli import main
 from jaxmnp.estimators.problem import prepare
 from jaxmnp.models.nests.kernel import NestedGumbel
+from jaxmnp.models.saved import build, describe
 from jaxmnp.postestimation.special_case import why_no_special_case
 from tests import datasets, exact
 
@@ -45,6 +46,7 @@ def blank(cases=300, closed=0.4, **options):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(cases, 7))
     available = (rng.random((cases, 7)) >= closed) | np.eye(7, dtype=bool)[np.arange(cases) % 7]
+    available[:10] = np.arange(7) >= 5
     table = pd.DataFrame({"id": np.arange(cases).repeat(7), "alt": LABELS * cases})
     table = table.assign(person=table["id"] // 3, x=x.ravel(), open=available.ravel())
     table["w"] = 1 + table["person"] % 3
@@ -125,6 +127,7 @@ def test_simulated_choices_have_the_models_probabilities():
         assert (np.abs((weight * (drawn - wanted)).sum(axis=0)) < 3.5 * errors).all()
 
 
+@pytest.mark.slow
 def test_a_weighted_fit_is_at_the_maximum_predicts_and_is_saved(tmp_path):
     data, x, available = blank(5000, weight="w")
     data = jm.simulate(MODEL, data, TRUTH)
@@ -159,7 +162,7 @@ def test_with_a_random_coefficient_in_a_panel_it_matches_quadrature():
     model = replace(MODEL, random=[jm.RandomCoefficients({"x": "normal"})])
     truth = dict(TRUTH) | {"sd.x": 0.6}
     data = jm.simulate(model, blank(panel="person")[0], truth)
-    loglik = jm.likelihood(model, data, jm.LogitKernel(draws=2048), start=truth)
+    loglik = jm.likelihood(model, data, jm.LogitKernel(draws=16384), start=truth)
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
     given_node = [
         probabilities((0.6 * node - 1) * X, OPEN, TRUTH)[range(300), data.chosen] for node in nodes
@@ -194,6 +197,28 @@ def test_an_inner_lambda_above_the_outer_is_estimated_with_a_warning():
     assert fit.error_covariance.isna().all(axis=None)
 
 
+def test_a_model_with_levels_and_allocations_is_saved_as_json():
+    def as_tuples(value):
+        return tuple(map(as_tuples, value)) if isinstance(value, list) else value
+
+    stored = json.loads(json.dumps(describe(MODEL.nests)))
+    assert build({key: as_tuples(value) for key, value in stored.items()}) == MODEL.nests
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_with_latent_classes_and_a_scale_it_is_a_mixture():
+    data = jm.simulate(MODEL, blank(panel="person")[0], TRUTH)
+    model = replace(MODEL, classes=jm.LatentClasses(2), scale=jm.Scale("w"))
+    own = {"class1.x": -1.5, "class2.x": 0.5, "class2:Intercept": 0.3, "scale.w": 0.2}
+    loglik = jm.likelihood(model, data, start=own | dict(TRUTH[1:]))
+    x = X * np.exp(0.2 * (1 + np.arange(300) // 3 % 3))[:, None]
+    by_case = [log_likelihoods([b, *TRUTH[1:]], x, chosen=data.chosen) for b in (-1.5, 0.5)]
+    by_class = np.exp(np.reshape(by_case, (2, -1, 3)).sum(axis=2))
+    wanted = np.average(by_class, axis=0, weights=[1, np.exp(0.3)])
+    assert_allclose(np.exp(loglik.per_case(loglik.start)), wanted, rtol=1e-6)
+
+
 def test_a_nest_of_one_member_has_no_lambda_and_is_passed_over():
     kernel = NestedGumbel(jm.Nests({"p": ["a", {"only": {"q": ["b", "c"]}}]}), LABELS)
     assert kernel._block.names == ("lambda.p", "lambda.q")
@@ -205,6 +230,7 @@ def test_a_nest_of_one_member_has_no_lambda_and_is_passed_over():
     assert_allclose(np.exp(first), np.exp(second), atol=1e-5)
 
 
+@pytest.mark.usefixtures("x64")
 def test_an_inner_lambda_starts_below_the_outer():
     for fixed, wanted in (({}, [0.8, 0.64, 0.512]), ({"lambda.top": 0.5}, [0.5, 0.4, 0.32])):
         problem = prepare(MODEL, DATA, None, fixed)
@@ -342,9 +368,9 @@ def test_flat_nests_keep_the_repr_by_which_a_checkpoint_knows_them():
 @pytest.mark.parametrize(
     "text",
     [
-        pytest.param('ground = ["car", {public = {train = 0.6, bus = 1}}]', id="in a list"),
+        pytest.param('ground = ["train", {road = {car = 0.9, bus = 1}}]', id="in a list"),
         pytest.param(
-            "ground.car = 1\nground.public.train = 0.6\nground.public.bus = 1",
+            "ground.train = 1\nground.road.car = 0.9\nground.road.bus = 1",
             id="dotted",
             marks=pytest.mark.slow,
         ),
@@ -353,11 +379,11 @@ def test_flat_nests_keep_the_repr_by_which_a_checkpoint_knows_them():
 def test_a_model_file_takes_levels_and_allocations(text, tmp_path, capsys):
     datasets.travelmode_frame().to_csv(tmp_path / "trips.csv")
     toml = tmp_path / "model.toml"
-    toml.write_text(f"[model.nests.groups]\n{text}\nalone.train = 0.4")
+    toml.write_text(f"[model.nests.groups]\n{text}\nalone.car = 0.1")
     layout = ["--case", "individual", "--alternative", "mode", "--choice", "choice", "--json"]
     command = ["fit", str(tmp_path / "trips.csv"), "--formula", "gcost + wait", *layout]
     assert main([*command, "--model", str(toml)]) == 0
-    groups = {"ground": ["car", {"public": {"train": 0.6, "bus": 1}}], "alone": {"train": 0.4}}
+    groups = {"ground": ["train", {"road": {"car": 0.9, "bus": 1}}], "alone": {"car": 0.1}}
     model = jm.Logit("gcost + wait", nests=jm.Nests(groups))
     wanted = jm.fit(model, datasets.travelmode()[1], progress=False).params
     assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(dict(wanted), rel=1e-3)

@@ -232,7 +232,7 @@ class NestedGumbel(ClosedForm):
             )
         messages += [
             f"The value of {name!r}, for an inner nest, is above that of {outer!r}. "
-            f"{_NO_DISTRIBUTION} Try other nests, or list that nest's members in the nest around it."
+            f"{_NO_DISTRIBUTION} Try other nests, or list its members in the nest around it."
             for name, outer in too_large.items()
             if outer is not None
         ]

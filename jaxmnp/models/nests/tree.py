@@ -57,7 +57,7 @@ def read_tree(groups: object) -> Tree:
 
 
 def _read_nest(name: str, given: object) -> tuple[str, tuple[Any, ...]]:
-    items = [given] if _is_mapping(given) else validation.one_or_several("Nests", given)
+    items: list[Any] = [given] if _is_mapping(given) else validation.one_or_several("Nests", given)
     members: list[Any] = []
     for item in items:
         if _is_mapping(item):
