@@ -162,12 +162,13 @@ def test_with_a_random_coefficient_in_a_panel_it_matches_quadrature():
     model = replace(MODEL, random=[jm.RandomCoefficients({"x": "normal"})])
     truth = dict(TRUTH) | {"sd.x": 0.6}
     data = jm.simulate(model, blank(panel="person")[0], truth)
-    loglik = jm.likelihood(model, data, jm.LogitKernel(draws=16384), start=truth)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    loglik = jm.likelihood(model, data, jm.LogitKernel(draws=2048), start=truth)
+    nodes = np.linspace(-7, 7, 281)
+    weights = stats.norm.pdf(nodes)
     given_node = [
         probabilities((0.6 * node - 1) * X, OPEN, TRUTH)[range(300), data.chosen] for node in nodes
     ]
-    wanted = weights @ np.reshape(given_node, (60, -1, 3)).prod(axis=2) / weights.sum()
+    wanted = weights @ np.reshape(given_node, (len(nodes), -1, 3)).prod(axis=2) / weights.sum()
     assert_allclose(np.exp(loglik.per_case(loglik.start)), wanted, rtol=5e-3)
 
 
