@@ -25,9 +25,10 @@ MODELS = {"binary": (jm.Binary, "b ~ x + z"), "ordered": (jm.Ordered, "y ~ x + z
 def check_maximum(fit, frame, link, weights=1, free=None):
     """The fit is at the exact likelihood's maximum, and has its curvature."""
     free = fit.params.index if free is None else free
+    # In two dimensions, 20 nodes serve for the derivatives, but miss the value by 0.013.
     nodes = 20 if "corr" in " ".join(free) else 48
 
-    def total(values):
+    def total(values, nodes=nodes):
         params = {**fit.params, **dict(zip(free, values, strict=True))}
         return np.sum(weights * equations.log_likelihoods(params, frame, link, nodes))
 
@@ -35,7 +36,7 @@ def check_maximum(fit, frame, link, weights=1, free=None):
     gradient = equations.jacobian(total, at)
     covariance = np.linalg.inv(-equations.jacobian(lambda p: equations.jacobian(total, p), at))
     assert fit.converged
-    assert fit.llf == pytest.approx(total(at), abs=0.05 if fit.simulation_draws else 1e-6)
+    assert fit.llf == pytest.approx(total(at, 48), abs=0.05 if fit.simulation_draws else 1e-6)
     assert np.sqrt(gradient @ covariance @ gradient) < 0.1
     np.testing.assert_allclose(fit.bse[free], np.sqrt(np.diag(covariance)), rtol=0.02)
 
