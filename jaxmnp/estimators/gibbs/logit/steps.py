@@ -106,7 +106,9 @@ def draw_beta(target: LogitTarget, state: State, stream: Stream, number: Int[Arr
         underlying = data.underlying(data.means(beta), state.effects)
         values, gradients = data.likelihoods(underlying)
         weighted = jnp.einsum("cdi,kdi->kci", data.information(underlying), data.loadings)
-        information = over_cases(*(x.reshape(len(beta), -1) for x in (weighted, data.loadings)))
+        information = over_cases(
+            weighted.reshape(len(beta), -1), jnp.reshape(data.loadings, (len(beta), -1))
+        )
         change = beta - state.beta
         fall = prior_precision @ change
         return Expansion(
