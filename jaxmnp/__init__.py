@@ -53,6 +53,7 @@ from jaxmnp.simulators.max_utility import MaxUtility
 from jaxmnp.simulators.normal_cdf import mvn_cdf, mvn_logcdf
 from jaxmnp.simulators.stern import Stern
 from jaxmnp.studies.bootstrap import bootstrap
+from jaxmnp.studies.cross_validation import cross_validate
 from jaxmnp.studies.simulate import simulate
 from jaxmnp.studies.study import study
 
@@ -110,6 +111,7 @@ __all__ = [
     "bvn_cdf",
     "bvn_logcdf",
     "compare",
+    "cross_validate",
     "fit",
     "likelihood",
     "load",

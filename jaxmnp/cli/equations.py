@@ -19,7 +19,14 @@ _CHOICE_FLAGS = (
     *("base", "covariance", "covariance_matrix", "nest", "shared_lambda", "wtp"),
     *("unscaled_constants", "utility", "close"),
 )
-_CHOICE_QUESTIONS = ("diversion", "surplus")
+_CHOICE_QUESTIONS = (
+    "diversion",
+    "surplus",
+    "part-worths",
+    "importance",
+    "optimal-price",
+    "calibrate",
+)
 _EQUATION_FLAGS = ("link", "levels", "time")
 _NO_ALTERNATIVES = "is for a choice among alternatives, which a binary or ordered outcome lacks"
 

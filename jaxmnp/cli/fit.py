@@ -1,8 +1,10 @@
 """`jaxmnp fit` and `jaxmnp demo`. Flags override the settings of a model file."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import jaxmnp as jm
 from jaxmnp.cli import equations, model_file, output, reading, utility_file
@@ -17,6 +19,8 @@ from jaxmnp.models.terms.base import RandomTerm
 from jaxmnp.simulators.base import ProbabilityMethod
 
 # The methods that return the work done so far when they are interrupted.
+T = TypeVar("T")
+
 _STOPPABLE = (jm.MCEM, jm.Hybrid, jm.Gibbs)
 ABOUT_DEMO = """\
 How 210 people travelled between Sydney and Melbourne, explained by generalized cost (gcost),
@@ -27,6 +31,20 @@ from the online complements to Greene (2003), Econometric Analysis, 5th edition.
 
 
 def run(args: Namespace, interruption: Interruption) -> jm.Result:
+    return _with_settings(jm.fit, args, interruption)
+
+
+def cross_validate(args: Namespace) -> str:
+    if args.save is not None:
+        raise UsageError("With --folds there is no one fit to save. Leave out --save.")
+    table = _with_settings(partial(jm.cross_validate, folds=args.folds), args, None)
+    return output.frame(table, "json" if args.json else "text")
+
+
+def _with_settings(
+    function: Callable[..., T], args: Namespace, interruption: Interruption | None
+) -> T:
+    """Call a function like `fit` with the model, data, method and options that the user set."""
     path = args.file
     toml = args.model
     if toml is None and path is not None and path.lower().endswith(".toml"):
@@ -56,8 +74,9 @@ def run(args: Namespace, interruption: Interruption) -> jm.Result:
     try:
         # The file is read last, because a mistake in a flag is quicker to find.
         data = reading.read(path, layout)
-        with interruption.deferred() if isinstance(method, _STOPPABLE) else nullcontext():
-            return jm.fit(model, data, method, **options)
+        is_stoppable = isinstance(method, _STOPPABLE)
+        with interruption.deferred() if interruption and is_stoppable else nullcontext():
+            return function(model, data, method, **options)
     except (jm.DataError, jm.ModelError) as error:
         raise SettingError(output.with_flags(str(error), keep=from_file)) from None
 
@@ -104,7 +123,7 @@ def _model(args: Namespace, tables: dict[str, Table], file: Location) -> Model:
     _override(table, kind, flags, location)
     if "formula" not in table and not table.keys() - {"kernel", *model_file.parameters(kind)}:
         raise UsageError("Give the formula, with --formula or in [model] of a --model file.")
-    if args.random or args.random_within or args.random_effects:
+    if args.random or args.random_within or args.random_effects or args.location:
         table["random"] = _with_random(args, table, location / "random")
     if args.utility is not None:
         table["utility"] = utility_file.load(args)
@@ -204,9 +223,16 @@ def _with_random(args: Namespace, table: Table, location: Location) -> list[Any]
     changeable = of_people if args.random_within else of_people + of_occasions
     between = _not_among(changeable, by_name("--random", args.random))
     if between:
-        terms.append({"type": "RandomCoefficients", "distributions": between})
+        terms.append(
+            {"type": "RandomCoefficients", "distributions": between} | given(args, "location")
+        )
     if within:
         terms.append({"type": "RandomCoefficients", "distributions": within, "per_occasion": True})
+    if args.location and not between:
+        raise UsageError(
+            "--location needs --random, whose coefficients it shifts. For a term of a model file, "
+            "give that term a location there."
+        )
     of_person = [term for term in terms if not term.get("per_occasion")]
     kinds = [model_file.class_of(RandomTerm, term, location) for term in of_person]
     if args.random_effects and jm.RandomEffects not in kinds:

@@ -26,7 +26,19 @@ QUESTIONS = {
     "wtp": "the willingness to pay for each attribute",
     "surplus": "the change in consumer surplus when the data change",
     "classes": "the share of each latent class",
+    "profiles": "the means of people's variables in each latent class",
+    "part-worths": "what each level of each attribute adds to utility",
+    "importance": "each attribute's importance",
+    "optimal-price": "the most profitable price",
+    "calibrate": "the constants that give known shares, and save the fit with them",
+    "validate": "how well the fit predicts held-out choices",
+    "loo": "a posterior's leave-one-out cross-validation",
 }
+# The questions that take no data file.
+_WITHOUT_DATA = ("summary", "part-worths", "importance", "loo")
+# The questions that take --by, and with these others also --given.
+_BY_SEGMENT = ("shares", "scenario", "elasticities", "marginal-effects", "surplus")
+_ALSO_GIVEN = ("predict", "optimal-price", "validate")
 _COVARIANCES = ("full", "diagonal", "independent")
 _NO_CACHE = "neither use nor keep compiled code"
 
@@ -71,7 +83,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     args, unknown = parser.parse_known_args(argv)
     if args.command is None:
         parser.error(f"give one of the commands {{{names}}}")
-    takes_file = args.command not in ("demo", "summary", "wtp", "check")
+    takes_file = args.command not in ("demo", "check", *_WITHOUT_DATA)
     if takes_file and args.file is None and unknown and not unknown[0].startswith("-"):
         args.file = unknown.pop(0)  # argparse misses an optional positional that follows a flag
     if unknown:
@@ -101,12 +113,12 @@ def _repeatable(add: Callable, flag: str, form: str, parse: Callable, purpose: s
 
 
 def _question(parser: ArgumentParser, name: str) -> None:
-    parser.set_defaults(file=None, model=None, baseline=None, by_case=None)
+    parser.set_defaults(file=None, model=None, baseline=None, by_case=None, given=None)
     parser.add_argument("fit", metavar="FIT", help="a file from `jaxmnp fit --save`")
     add = parser.add_argument_group("question").add_argument
     text = "the Utility that the fit was made with; the file is run"
     add("--utility", metavar="FILE.py:NAME", type=values.python_name, help=text)
-    if name not in ("summary", "wtp"):
+    if name not in _WITHOUT_DATA:
         _data(parser, "other data, laid out like the fit's (default: the fit's own)")
         text = "as 'car:cost*1.1', 'cost+10%%', 'bus:wait=5' or 'left:brand=c'"
         _repeatable(add, "--change", "CHANGE", str, text)
@@ -121,15 +133,24 @@ def _question(parser: ArgumentParser, name: str) -> None:
     if name == "wtp":
         add("--attributes", metavar="A,B,...", type=values.items, help="the coefficients to price")
         add("--statistic", choices=("mean", "median"), help="over people (default: mean)")
+        text = "take marginal utilities on the fit's own data, as a FILE has them taken on its own"
+        add("--marginal", action="store_true", help=text)
+    if name in ("wtp", "part-worths", "importance"):
         add("--by-class", action="store_true", default=None, help="give each latent class's own")
+    if name in (*_BY_SEGMENT, "wtp"):
+        add("--by", metavar="COLUMN", help="give the answer for each of this column's values")
+    if name in (*_BY_SEGMENT, *_ALSO_GIVEN):
+        text = "condition people's tastes on these choices (default: the fit's own)"
+        add("--given", metavar="FILE", nargs="?", const=True, help=text)
+    _decisions(add, name)
     if name == "classes":
         text = "give each person's probabilities, given their choices"
         add("--by-case", action="store_true", default=None, help=text)
     if name in ("shares", "elasticities", "marginal-effects", "surplus"):
         add("--by-case", action="store_true", default=None, help="give each case's own value")
-    if name == "predict":
+    if name in ("predict", "validate"):
         add("--seed", metavar="N", type=int, help="of the draws (default: 0)")
-    else:
+    elif name != "loo":
         add("--alpha", type=float, default=0.05, help="what intervals leave out (default: 0.05)")
     group = parser.add_argument_group("output")
     either = group.add_mutually_exclusive_group().add_argument
@@ -138,6 +159,22 @@ def _question(parser: ArgumentParser, name: str) -> None:
         either(f"--{form}", dest="form", action="store_const", const=form, help=text)
     group.add_argument("--output", metavar="PATH", help="write to this file")
     group.add_argument("--no-cache", dest="cache", action="store_false", help=_NO_CACHE)
+
+
+def _decisions(add: Callable, name: str) -> None:
+    if name == "profiles":
+        add("--variables", metavar="A,B,...", type=values.items, required=True, help="of people")
+    if name == "optimal-price":
+        add("--products", metavar="A,B,...", type=values.items, required=True, help="to price")
+        add("--price", metavar="NAME", required=True, help="the variable that holds the prices")
+        text = "one for all the products, or one for each (default: 0)"
+        add("--unit-cost", metavar="X,Y,...", type=values.numbers, help=text)
+    if name == "calibrate":
+        _repeatable(add, "--share", "LABEL=SHARE", values.parameter, "a known share, as car=0.6")
+        _repeatable(add, "--nest", "LABEL=NEST", values.pair, "the nest of a new alternative")
+        text = "whose coefficients a new alternative takes"
+        _repeatable(add, "--like", "LABEL=OTHER", values.pair, text)
+        add("--save", metavar="PATH", required=True, help="where to keep the calibrated fit")
 
 
 def _check(parser: ArgumentParser) -> None:
@@ -195,6 +232,7 @@ def _model(parser: ArgumentParser) -> None:
     _repeatable(add, "--random", "NAME=DISTRIBUTION", values.distribution, text)
     text = "a coefficient that differs between a person's choices"
     _repeatable(add, "--random-within", "NAME=DISTRIBUTION", values.distribution, text)
+    add("--location", metavar="FORMULA", help="the variables that shift the --random coefficients")
     add("--classes", metavar="N", type=int, help="the number of latent classes")
     add("--membership", metavar="FORMULA", help="the variables that explain a person's class")
     add("--shared", metavar="A,B,...", type=values.items, help="what is the same in all classes")
@@ -232,6 +270,7 @@ def _estimation(parser: ArgumentParser) -> None:
     add("--max-iterations", metavar="N", type=int, help="for each start (default: 1000)")
     add("--standard-errors", choices=inference.KINDS, help="their kind (default: hessian)")
     add("--cluster", metavar="COLUMN", help="cluster the standard errors on this column")
+    add("--folds", metavar="N", type=int, help="cross-validate on N folds, in place of one fit")
     add("--seed", metavar="N", type=int, help="the same seed gives the same result (default: 0)")
 
 

@@ -27,7 +27,7 @@ _ARGUMENTS = (
     "alternatives?|available|base|case|choice|cluster|draws|fixed|max_iterations|panel|seed"
     "|standard_errors|starts?|varying|weight|sep|decimal|encoding|header|sheet|drop_incomplete"
     "|alpha|cost|statistic|count|outside|interval|rank|score|worst|classes|membership|wtp|utility"
-    "|levels|time"
+    "|levels|time|by|given|like|nest|unit_cost|location|folds"
 )
 # Phrases that need more than a change of spelling: patterns, and what replaces them.
 _PHRASES = {

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmnp as jm
-from jaxmnp.cli import equations, model_file, output, reading, utility_file
+from jaxmnp.cli import decisions, equations, model_file, output, reading, utility_file
 from jaxmnp.cli.flags import UsageError, given
 from jaxmnp.cli.model_file import Table
 from jaxmnp.data.changes import Change
@@ -22,6 +22,7 @@ _CHANGE = re.compile(
     r"(?P<number>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?P<percent>%?)"
 )
 _LEVEL = re.compile(r"(?P<name>.*?[^-+*/\s])\s*=\s*(?P<level>.+)")
+_ANSWERS = ("choice", "rank", "score", "worst")
 _OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 
 
@@ -29,51 +30,74 @@ def run(args: Namespace) -> str:
     form = _form(args)
     tables, file = model_file.read(args.model)
     path_in_file = model_file.data_file(tables["data"], file)
-    if args.output is not None:
-        data_files = [args.file, args.baseline, path_in_file]
-        inputs = [args.fit, args.model, utility_file.path_of(args), *data_files]
-        output.check_destination("--output", args.output, inputs)
+    past_file = None if args.given is True else args.given
+    data_files = [args.file, args.baseline, past_file, path_in_file]
+    inputs = [args.fit, args.model, utility_file.path_of(args), *data_files]
+    for flag, destination in given(args, "output", "save").items():
+        output.check_destination(f"--{flag}", destination, inputs)
     fit = jm.load(args.fit, utility=utility_file.load(args))
     equations.check_question(args, fit.model, tables["data"], file)
     if args.command == "summary":
         return output.summary(fit, form, args.alpha)
     if not fit.converged:
         output.tell("warning", "This fit did not converge. `jaxmnp summary` shows its warnings.")
-    if args.command == "wtp":
-        options = given(args, "cost", "statistic", "alpha", "interval", "by_class")
-        return output.frame(fit.willingness_to_pay(args.attributes, **options), form)
+    if args.command in decisions.OF_FIT:
+        return output.frame(decisions.of_fit(args, fit), form)
 
-    def read(path: str) -> jm.ChoiceData:
-        table = _needed(args, tables["data"] or reading.remembered(args, fit))
-        return reading.read(path, reading.options(args, table, file, fit.model))
+    def read(path: str, with_choices: bool) -> jm.ChoiceData:
+        table = tables["data"] or reading.remembered(args, fit)
+        if args.given or args.command in ("validate", "profiles"):
+            table = _with_panel(table, fit)
+        options = reading.options(
+            args, table if with_choices else _needed(args, table), file, fit.model
+        )
+        if with_choices and fit.data.alternatives and options.keys().isdisjoint(reading.OUTCOMES):
+            raise UsageError(f"Name the column of choices in {path}, with --choice.")
+        if past_file and not with_choices:
+            # The flags for the choices are for the file of --given.
+            options = {name: value for name, value in options.items() if name not in _ANSWERS}
+        return reading.read(path, options)
 
     path = path_in_file if args.file is None else args.file
     unused = given(args, "model", *reading.FLAGS)
-    if unused and path is None and args.baseline is None:
+    if unused and path is None and args.baseline is None and past_file is None:
         flag = next(iter(unused)).replace("_", "-")
         raise UsageError(f"--{flag} describes a data file, but none is given. Name it after FIT.")
-    before = fit.data if path is None else read(path)
+    if args.command == "validate" and path is None:
+        raise UsageError("Name the file of held-out choices, after FIT.")
+    before = fit.data if path is None else read(path, args.command in ("validate", "profiles"))
     data = _with_changes(args, before)
     changed = args.change or args.close
+    past = None
+    if args.given:
+        past = fit._fitted.sample if past_file is None else read(past_file, with_choices=True)
+    if args.command == "wtp":
+        options = given(args, "cost", "statistic", "alpha", "interval", "by_class", "by")
+        on_data = data if args.marginal or changed or path is not None else None
+        return output.frame(fit.willingness_to_pay(args.attributes, data=on_data, **options), form)
+    if args.command in decisions.ON_DATA:
+        return output.frame(decisions.on_data(args, fit, data, past), form)
     if args.command not in ("scenario", "surplus"):
-        return output.frame(_answer(args, fit, data), form)
+        return output.frame(_answer(args, fit, data, past), form)
     if not changed and args.file is None and args.baseline is None:
         ways = ", --change or --close" if data.alternatives else " or --change"
         raise UsageError(f"Say what changes: give a data file{ways}.")
     if args.baseline:
-        baseline = read(args.baseline)
+        baseline = read(args.baseline, with_choices=False)
     elif changed:
         baseline = before
     else:
         baseline = fit.data
     ask = fit.scenario if args.command == "scenario" else fit.consumer_surplus
-    options = given(args, "cost", "by_case", "alpha", "interval")
-    return output.frame(ask(data, baseline, **options), form)
+    options = given(args, "cost", "by_case", "alpha", "interval", "by")
+    return output.frame(ask(data, baseline, given=past, **options), form)
 
 
-def _answer(args: Namespace, fit: jm.Result, data: jm.ChoiceData) -> pd.DataFrame:
+def _answer(
+    args: Namespace, fit: jm.Result, data: jm.ChoiceData, past: jm.ChoiceData | None
+) -> pd.DataFrame:
     if args.command == "predict":
-        table = fit.predict(data, **given(args, "seed"))
+        table = fit.predict(data, given=past, **given(args, "seed"))
         unnamed = table.index.names == [None]
         return table.rename_axis("case") if unnamed else table
     if args.command == "classes":
@@ -86,19 +110,28 @@ def _answer(args: Namespace, fit: jm.Result, data: jm.ChoiceData) -> pd.DataFram
         "marginal-effects": fit.marginal_effects,
         "diversion": fit.diversion_ratios,
     }
-    return methods[args.command](data=data, **given(args, "variable", "by_case", "alpha"))
+    options = given(args, "variable", "by_case", "alpha", "by")
+    return methods[args.command](data=data, **options, **({"given": past} if past else {}))
+
+
+def _with_panel(table: Table, fit: jm.Result) -> Table:
+    """The reader's arguments, with the fit's column of people if they name none."""
+    panel = variables_of(fit._fitted.sample).roles.get("panel")
+    return table if panel is None else {"panel": panel, **table}
 
 
 def _needed(args: Namespace, table: Table) -> Table:
     """The reader's arguments, less the columns that the answer ignores and new data may lack."""
     # Counts stay where they say how much a case weighs.
-    answers = ["choice", "rank", "score", "worst"]
+    answers = list(_ANSWERS)
     if args.command == "classes":
         unused = [] if args.by_case else answers
     elif args.command == "predict" or args.by_case:
         unused = [*answers, "count", "panel", "weight"]
     else:
         unused = [*answers, "panel"]
+    if args.given:
+        unused.remove("panel")
     return {name: value for name, value in table.items() if name not in (*unused, "time")}
 
 

@@ -55,8 +55,12 @@ def _run(argv: Sequence[str] | None) -> int:
         warnings.showwarning = _show_warning
         warnings.simplefilter("always", DataWarning)
         # A fit's own warnings are printed from the result, so that no warning filter can hide them.
-        warnings.simplefilter("default" if args.command in QUESTIONS else "ignore", FitWarning)
+        has_folds = getattr(args, "folds", None) is not None
+        has_result = not (args.command in QUESTIONS or has_folds)
+        warnings.simplefilter("ignore" if has_result else "default", FitWarning)
         with compilation_cache(args.cache):
+            if has_folds:
+                return _print(fit.cross_validate(args))
             return _answer(args) if args.command in QUESTIONS else _fit(args)
 
 

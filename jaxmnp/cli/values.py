@@ -22,6 +22,19 @@ def parameter(text: str) -> tuple[str, float]:
     return name.strip(), number
 
 
+def numbers(text: str) -> list[float]:
+    """`1,2.5`."""
+    parsed = [_number(item) for item in items(text)]
+    if None in parsed or not parsed:
+        raise ArgumentTypeError(f"give finite numbers with commas between them, not {text!r}")
+    return [number for number in parsed if number is not None]
+
+
+def pair(text: str) -> tuple[str, str]:
+    """`NAME=NAME`."""
+    return _sides(text.partition("="), "two names, such as tram=bus")
+
+
 def variable(text: str) -> tuple[str, str]:
     """`NAME=COLUMNS`."""
     return _sides(text.partition("="), "a name and its columns, such as 'cost=cost.{}'")

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -209,6 +209,38 @@ class ChoiceData:
             variables = reweighted(variables, choosers)
         return ChoiceData(variables, None)
 
+    def subset(self, mask: Bool[np.ndarray, " N"] | pd.Series) -> Self:
+        """Some of the cases, with their choices, weights and ids.
+
+        Args:
+            mask: True for each case to keep. A series is matched by label, to the ids of cases or
+                of people.
+
+        Returns:
+            New data of the same kind.
+
+        Example:
+            >>> len(data.subset(data.values("size")[:, 0] == 1))
+            114
+        """
+        marks = np.asarray(mask)
+        if isinstance(mask, pd.Series) and marks.dtype == bool:
+            marks = marks[case_rows(mask.index, self._variables, "The mask")]
+        if marks.shape != (len(self),) or marks.dtype != bool:
+            raise DataError(
+                f"The mask must be True or False for each of the {len(self):,} cases, not an array "
+                f"of {marks.dtype} with shape {marks.shape}."
+            )
+        if not marks.any():
+            raise DataError("The mask keeps no case. Check the condition that made it.")
+        cases = np.flatnonzero(marks)
+        variables = self._variables.take(cases, self.cases[cases])
+        chosen, counts, ranks = (
+            None if part is None else part[cases]
+            for part in (self._chosen, self._counts, self._ranks)
+        )
+        return type(self)(variables, chosen, counts, ranks)
+
     def with_choices(self, chosen: Int[np.ndarray, " N"] | pd.Series) -> "ChoiceData":
         """The same data with other choices.
 
@@ -376,6 +408,32 @@ def respelled(data: ChoiceData, known: tuple[str, ...]) -> ChoiceData:
         return data
     outside = data.outside and labels[data.alternatives.index(data.outside)]
     return with_variables(data, replace(variables, alternatives=labels, outside=outside))
+
+
+def among(data: ChoiceData, alternatives: tuple[str, ...], outside: str | None) -> ChoiceData:
+    """The data with these alternatives, which include their own. The others are unavailable."""
+    variables = variables_of(data)
+    source = pd.Index(data.alternatives).get_indexer(alternatives)
+
+    def spread(cells: Any, absent: object) -> Any:
+        return None if cells is None else np.where(source >= 0, cells[:, source], absent)
+
+    wider = replace(
+        variables,
+        alternatives=alternatives,
+        outside=outside,
+        rows=variables.rows[:, source.clip(0)] if variables.varying else spread(variables.rows, -1),
+        available=spread(variables.available, False),
+        varying={
+            name: tuple(sources[j] if j >= 0 else np.nan for j in source)
+            for name, sources in variables.varying.items()
+        },
+        changed={name: cells[:, source] for name, cells in variables.changed.items()},
+    )
+    chosen = None if data.chosen is None else pd.Index(source[source >= 0]).get_indexer(data.chosen)
+    if chosen is not None:
+        chosen = np.flatnonzero(source >= 0)[chosen]
+    return ChoiceData(wider, chosen, spread(data.counts, 0), spread(data.ranks, 0))
 
 
 def with_variables(data: ChoiceData, variables: Variables) -> ChoiceData:

@@ -87,10 +87,15 @@ def summary_remark(ranks: Int[np.ndarray, "N J"] | None) -> str:
     return "" if ranks is None else "; each is a ranking"
 
 
-def joined(choices: Design, others: Design) -> Design:
-    """The cases of both designs. Beside rankings, a choice ranks a single alternative."""
-    if others.ranks is not None:
-        is_unchosen = np.arange(choices.available.shape[1]) != choices.chosen[:, None]
-        ranks = np.where(choices.available, is_unchosen, -1).astype(np.int32)
-        choices = choices._replace(ranks=ranks)
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), choices, others)
+def joined(*designs: Design) -> Design:
+    """The cases of all the designs. Beside rankings, a choice ranks a single alternative."""
+
+    def ranked(design: Design) -> Design:
+        if design.ranks is not None:
+            return design
+        is_unchosen = np.arange(design.available.shape[1]) != design.chosen[:, None]
+        return design._replace(ranks=np.where(design.available, is_unchosen, -1).astype(np.int32))
+
+    if any(design.ranks is not None for design in designs):
+        designs = tuple(map(ranked, designs))
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *designs)

@@ -5,11 +5,14 @@ and `PairwiseEngine` for MACML. `ClassEngine` mixes one of the first two over la
 """
 
 import abc
+from collections.abc import Callable
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmnp.data import Design
@@ -20,6 +23,10 @@ from jaxmnp.models.utility import Utilities, Values
 from jaxmnp.numerics import logit
 from jaxmnp.numerics.qmc import BATCH, WIDE_BATCH, QMCDraws
 from jaxmnp.simulators.base import ConditionalProbability, ProbabilityMethod
+
+# From values, to a function of draws of each row's η and their batch's number. That function gives
+# some results for each row and draw.
+OfDraws = Callable[[Values], Callable[[Float[Array, "B M R"], Array], Float[Array, "B Q R"]]]
 
 
 class Roles(NamedTuple):
@@ -107,6 +114,21 @@ class Engine(eqx.Module):
         logs = self.log_probabilities(values, block, points).logs
         return jnp.zeros((len(logs), 0, 1), logs.dtype), logs[:, None]
 
+    def posterior_means(
+        self, values: Values, block: Block, points: QMCDraws, of_draws: OfDraws, count: int
+    ) -> tuple[Float[Array, " B"], Float[Array, "B Q"]]:
+        """Each row's log probability, and the means of `count` results given the choices."""
+        logs = self.log_probabilities(values, block, points).logs
+        results = of_draws(values)
+        no_terms = jnp.zeros((len(logs), 0, BATCH), logs.dtype)
+
+        def add(batch: Array, total: Array) -> Array:
+            return total + results(no_terms, batch).mean(2)
+
+        batches = -(-points.draws // BATCH)
+        zeros = jnp.zeros((len(logs), count), logs.dtype)
+        return logs, lax.fori_loop(0, batches, add, zeros) / batches
+
     def drawn_classes(self, values: Values, design: Design, rng: Any) -> Int[Array, " B"]:
         """A latent class for each row of a block."""
         return jnp.zeros(len(design.chosen), int)
@@ -124,6 +146,11 @@ class Engine(eqx.Module):
         # The offset's coefficient and the padding are the only values, and neither ever moves.
         of_values = np.zeros((*shape, 2))
         return BlockScores(logs.reshape(shape), of_values, gradient.T.reshape(offset.shape), None)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The fields that all engines have, from which another kind of engine can be made."""
+        return {field.name: getattr(self, field.name) for field in fields(Engine)}
 
     @property
     def occasion_terms(self) -> tuple[int, ...]:

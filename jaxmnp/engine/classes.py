@@ -1,7 +1,6 @@
 """Latent classes: a decision maker's probability is Σ_c π_c P(their choices | class c)."""
 
 from collections.abc import Callable
-from dataclasses import fields
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmnp.data import Design
 from jaxmnp.engine import class_logit
-from jaxmnp.engine.base import BlockScores, Engine, LogProbabilities
+from jaxmnp.engine.base import BlockScores, Engine, LogProbabilities, OfDraws
 from jaxmnp.engine.packing import Adaptation, Block, Packing
 from jaxmnp.models.parts.classes import log_membership
 from jaxmnp.models.utility import Values
@@ -31,7 +30,7 @@ class ClassEngine(Engine):
     @property
     def within(self) -> Engine:
         """The engine of one class."""
-        return self.kind(**_shared_fields(self))
+        return self.kind(**self.settings)
 
     @property
     def adapts(self) -> bool:
@@ -102,6 +101,17 @@ class ClassEngine(Engine):
         effects = effects.swapaxes(1, 2)
         return effects.reshape(*effects.shape[:2], -1), logs.reshape(len(logs), -1)
 
+    def posterior_means(
+        self, values: Values, block: Block, points: QMCDraws, of_draws: OfDraws, count: int
+    ) -> tuple[Float[Array, " B"], Float[Array, "B Q"]]:
+        in_class = partial(
+            self.within.posterior_means, points=points, of_draws=of_draws, count=count
+        )
+        logs, means = self.each_class(in_class, values, block)
+        joint = self.log_priors(values, block.design) + jnp.maximum(logs, IMPOSSIBLE)
+        shares = jax.nn.softmax(joint, axis=1)[..., None]
+        return jax.nn.logsumexp(joint, axis=1), jnp.where(shares > 0, shares * means, 0).sum(1)
+
     def each_class(self, function: Callable[[Values, Block], T], values: Values, block: Block) -> T:
         """Apply a function to each class's values and adaptation. The results lead with B × C."""
         by_class = block.adaptation.by_class
@@ -121,8 +131,4 @@ def around(engine: Engine) -> Engine:
     """The engine for all of the model's latent classes; without classes, the engine itself."""
     if not engine.utilities.classes:
         return engine
-    return ClassEngine(**_shared_fields(engine), kind=type(engine))
-
-
-def _shared_fields(engine: Engine) -> dict[str, Any]:
-    return {field.name: getattr(engine, field.name) for field in fields(Engine)}
+    return ClassEngine(**engine.settings, kind=type(engine))

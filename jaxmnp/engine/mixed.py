@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from jaxmnp.data import Design
 from jaxmnp.engine import importance_sampling
 from jaxmnp.engine.averaging import SamePerson, log_mean, person_totals, weighted_means
-from jaxmnp.engine.base import Engine, LogProbabilities
+from jaxmnp.engine.base import Engine, LogProbabilities, OfDraws
 from jaxmnp.engine.importance_sampling import Affine, Differences, Held, Moments, Proposal
 from jaxmnp.engine.packing import Adaptation, Block, Packing
 from jaxmnp.engine.rows import Row, rows_of
@@ -92,6 +92,24 @@ class MixedEngine(Engine):
         one_row = jax.tree.map(lambda x: x[0], values)
         realized = partial(self.utilities.realized, one_row, terms=self.roles.per_person)
         return jax.vmap(realized)(joined(sample.eta)), joined(sample.logs)
+
+    def posterior_means(
+        self, values: Values, block: Block, points: QMCDraws, of_draws: OfDraws, count: int
+    ) -> tuple[Float[Array, " B"], Float[Array, "B Q"]]:
+        if not self.roles.per_person:
+            return super().posterior_means(values, block, points, of_draws, count)
+        integrand = Integrand.of(self, values, block)
+        proposal = integrand.current_proposal(block.adaptation)
+        results = of_draws(values)
+
+        def of_batch(batch: Array) -> tuple[Array, Callable]:
+            logs, eta, _ = integrand.sample(proposal, points, batch)
+            return logs, lambda weights: (weights[:, None] * results(eta, batch)).sum(2)
+
+        zeros = jnp.zeros((len(block.weight), count), block.weight.dtype)
+        size = self.draws_at_a_time(points)
+        mean, means = weighted_means(of_batch, zeros, zeros, points.draws, points, size)
+        return mean.logs, means
 
     def adapt(self, values: Values, block: Block, points: QMCDraws | None) -> Adaptation:
         """Fit each person's proposal, and for GHK put each occasion's closest contrasts first."""
@@ -187,7 +205,7 @@ def _occasions(
     case_uniforms: Float[Array, "dimension R"],
 ) -> tuple[Occasion, Float[Array, "S dimension _"], UInt32[Array, "S _"]]:
     """A row's occasions under each draw of η and each inner draw, with their uniforms and keys."""
-    size = engine.draws_at_a_time(points)
+    size = eta.shape[1]
     repeats = engine.inner_draws
     occasion_size = engine.utilities.size(engine.roles.per_occasion)
     kernel = jnp.broadcast_to(row.values.kernel, (len(row.mean), *row.values.kernel.shape))
@@ -386,6 +404,12 @@ class Integrand(NamedTuple):
         """One batch, with whole people's log weights."""
         sample = _sample(self.inputs(proposal), (self.engine, points, self.observed), batch)
         return sample._replace(logs=person_totals(self.same_person, sample.logs))
+
+    def log_choices(
+        self, points: QMCDraws, batch: Array, eta: Float[Array, "B M R"]
+    ) -> Float[Array, "B R"]:
+        """In a panel, the log probability of each row's choices under these draws of η."""
+        return _log_choices(self.engine, points, batch, self.rows, self.observed, eta, eta[:, :0])
 
     def moments(self, proposal: Affine, points: QMCDraws, draws: Array | int) -> Moments:
         """The mean and covariance of the standardized draws, given each person's choices."""

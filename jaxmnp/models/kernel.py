@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -14,8 +15,9 @@ from jaxmnp.models.covariance import Covariance, GumbelCovariance
 from jaxmnp.models.parameter_blocks import ParameterBlock
 from jaxmnp.models.term_block import ScalarBlock
 from jaxmnp.models.terms.base import Context, Parameter
+from jaxmnp.numerics.elementary import exp, stored
 from jaxmnp.simulators import logit_kernel
-from jaxmnp.simulators.base import ConditionalProbability, Occasion, Simulator
+from jaxmnp.simulators.base import IMPOSSIBLE, ConditionalProbability, Occasion, Simulator
 from jaxmnp.simulators.error_partition import ErrorPartition
 from jaxmnp.simulators.ghk import GHK
 
@@ -55,6 +57,7 @@ class Kernel(abc.ABC):
         logit_scale: A plain logit's coefficients are about this many times the model's.
         groups_alternatives: Whether the kernel goes by the alternatives' labels.
         has_one_error: Whether all the differences from the base are one and the same error.
+        has_all_probabilities: Whether the kernel has the method `probabilities`.
         notes: What a summary says of the kernel's own parameters.
         covariance: The structure of Σ, the covariance of the errors' differences from the base.
     """
@@ -64,6 +67,7 @@ class Kernel(abc.ABC):
     logit_scale: ClassVar[float] = 1.0
     groups_alternatives: ClassVar[bool] = False
     has_one_error: ClassVar[bool] = False
+    has_all_probabilities: ClassVar[bool] = False
     notes: ClassVar[tuple[str, ...]] = ()
     covariance: Covariance
 
@@ -109,6 +113,12 @@ class Kernel(abc.ABC):
         self, simulator: Simulator, independent_errors: bool
     ) -> ConditionalProbability:
         """The formula for the probability of a choice, given the random terms."""
+
+    def probabilities(
+        self, params: Float[Array, " L"], utility: Float[Array, "J R"], available: Bool[Array, " J"]
+    ) -> Float[Array, "J R"]:
+        """All the alternatives' probabilities at once, which makes predictions quicker."""
+        raise NotImplementedError
 
     def draw_errors(
         self, errors: Errors, cases: int, rng: np.random.Generator
@@ -230,6 +240,15 @@ class Gumbel(ClosedForm):
 
     name = "logit"
     family = "Gumbel"
+    has_all_probabilities = True
+
+    def probabilities(
+        self, params: Float[Array, " L"], utility: Float[Array, "J R"], available: Bool[Array, " J"]
+    ) -> Float[Array, "J R"]:
+        utility = stored(jnp.where(available[:, None], utility, IMPOSSIBLE))
+        largest = stored(jax.lax.stop_gradient(utility.max(0)))
+        exponentials = stored(jnp.where(available[:, None], exp(utility - largest), 0))
+        return exponentials * stored(1 / exponentials.sum(0))
 
     def log_probability(self, occasion: Occasion) -> Float[Array, " R"]:
         return logit_kernel.log_logit(occasion.differences, occasion.active)

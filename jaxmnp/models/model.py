@@ -16,12 +16,14 @@ from jaxmnp.models.parts.base import Part
 from jaxmnp.models.parts.classes import ClassPart, LatentClasses
 from jaxmnp.models.parts.custom_utility import Utility
 from jaxmnp.models.parts.function import FunctionPart
+from jaxmnp.models.parts.location import LocationPart
 from jaxmnp.models.parts.money import MoneyPart
 from jaxmnp.models.parts.scale import Scale, ScalePart
 from jaxmnp.models.saved import saved
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.terms import custom
 from jaxmnp.models.terms.base import RandomTerm
+from jaxmnp.models.terms.coefficients import RandomCoefficients
 
 # A checkpoint knows its fit by the model's repr, and an older jaxmnp reads a saved model by its
 # keys. So both leave these options out when they are absent.
@@ -86,7 +88,12 @@ class Model:
     @property
     def _parts(self) -> tuple[Part, ...]:
         options = ((part, getattr(self, name)) for name, (_, part, _) in _PARTS.items())
-        return tuple(part(value) for part, value in options if value is not None)
+        parts = [part(value) for part, value in options if value is not None]
+        terms = (term for term in self.random if isinstance(term, RandomCoefficients))
+        if located := tuple(term for term in terms if term.location):
+            # Latent classes come last, since they copy what the other parts have made.
+            parts.insert(len(parts) - (self.classes is not None), LocationPart(located))
+        return tuple(parts)
 
     @property
     def _right_side(self) -> str:

@@ -452,3 +452,14 @@ class Specification:
 
     def values(self, vector: Vector) -> Values:
         return self.blocks.like(block.value(part) for block, part in self._by_block(vector))
+
+    def values_by_row(self, rows: Float[np.ndarray, "S P"]) -> Values:
+        """The `values` of each row of parameters, in arrays that lead with the rows."""
+
+        def stacked(block: ParameterBlock, columns: np.ndarray) -> np.ndarray:
+            if len(columns):
+                return np.array([block.value(part) for part in columns.T])
+            value = block.value(np.zeros(0))
+            return np.broadcast_to(value, (len(rows), *value.shape))
+
+        return self.blocks.like(stacked(block, part) for block, part in self._by_block(rows.T))

@@ -41,6 +41,13 @@ def utility(coefficients: Any, layout: Layout, design: Design) -> Float[Any, "N 
     )
 
 
+class Located(NamedTuple):
+    """A case's coefficients are `factors` times the model's, plus `shifts`."""
+
+    factors: Float[Any, "*N K+1"]
+    shifts: Float[Any, "*N K+1"]
+
+
 @dataclass(frozen=True)
 class Index:
     """How one part of a model changes the utilities. By default, each method changes nothing.
@@ -53,6 +60,10 @@ class Index:
 
     held: tuple[tuple[int, float], ...] = ()
     is_random: bool = False
+
+    def located(self, so_far: Located, values: Values, added: Named[Any]) -> Located:
+        """How the case's variables `added` move its coefficients. NumPy's arrays or JAX's."""
+        return so_far
 
     def add(self, total: Float[Array, "N J"], values: Values, design: Design) -> Array:
         """Xβ, with what the part adds before any factor multiplies the sum."""
@@ -175,10 +186,24 @@ class Utilities(eqx.Module):
         coefficients = values.coefficients * self.in_mean
         for k, value in self.held.items():
             coefficients = with_entries(coefficients, k, value)
-        total = self.product(coefficients, design)
+        if (located := self._moved(values, design.added)) is None:
+            total = self.product(coefficients, design)
+        else:
+            by_case = jnp.atleast_2d(located.factors * coefficients + located.shifts)
+            total = utility(by_case, self.layout, design)
         for index in self.indices:
             total = index.add(total, values, design)
         return self._scaled(total, values, design)
+
+    def located(self, values: Values, added: Named[Any]) -> Located:
+        """How the parts move the coefficients of cases with these variables."""
+        return self._moved(values, added) or Located(1 - self._marks(()), self._marks(()))
+
+    def _moved(self, values: Values, added: Named[Any]) -> Located | None:
+        located = unmoved = Located(1 - self._marks(()), self._marks(()))
+        for index in self.indices:
+            located = index.located(located, values, added)
+        return None if located is unmoved else located
 
     def _scaled(self, array: Float[Array, "N *_"], values: Values, design: Design) -> Array:
         """The array times s."""
@@ -195,7 +220,7 @@ class Utilities(eqx.Module):
         """F, with the terms side by side. `as_normal` takes any other distribution as normal."""
 
         def of_case(one: Design) -> Array:
-            case = self._case(one)
+            case = self._case(one, self._moved(values, one.added))
             parts = [jnp.zeros((len(one.available), 0), values.terms.dtype)]
             for k in terms:
                 method = self.effects[k].normal_loadings if as_normal else self.effects[k].loadings
@@ -237,12 +262,14 @@ class Utilities(eqx.Module):
 
         return jax.vmap(of_case)(design)
 
-    def _case(self, one: Design) -> Case:
+    def _case(self, one: Design, located: Located | None = None) -> Case:
         single = jax.tree.map(lambda x: x[None], one)
 
         def columns(weights: Array) -> Array:
             if self.held:
                 weights = weights * (1 - self._marks(self.held))
+            if located is not None:
+                weights = weights * located.factors
             return utility(weights, self.layout, single)
 
         return Case(jnp.asarray(one.available), columns, one.columns)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from scipy.special import softmax
 
 from jaxmnp import validation
-from jaxmnp.data import ChoiceData
+from jaxmnp.data import ChoiceData, Design
 from jaxmnp.engine.base import Shared
 from jaxmnp.engine.classes import ClassEngine
 from jaxmnp.engine.packing import Block
@@ -21,6 +21,7 @@ from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.held_out import adapted_evaluator
 from jaxmnp.postestimation.ratios import over_people
 from jaxmnp.runtime.chunks import gather_blocks
+from jaxmnp.runtime.progress import reported
 
 # Draws for each person and class, where the probability of their choices is simulated.
 _DRAWS = 4096
@@ -76,20 +77,29 @@ def _log_joint(shared: Shared, block: Block) -> Float[Array, "B C"]:
     return engine.log_joint(values, block, points).logs
 
 
+def log_joint(
+    fit: FittedModel, data: ChoiceData, design: Design, rows: Float[np.ndarray, "S P"], draws: int
+) -> Float[np.ndarray, "S people C"]:
+    """The log probability that a person is in each class, and makes the choices that they made."""
+    specification = fit.specification
+    person_of_case, _ = specification.decision_makers(data)
+    panel = person_of_case if specification.has_person_terms(data) else None
+    rng = validation.generator(0, "classes")
+    evaluator, shared = adapted_evaluator(fit, design, panel, draws, rng)
+    with computing():
+        at_rows = (evaluator.shared(specification.values(row), shared.points) for row in rows)
+        logs = np.array([gather_blocks(_log_joint, at_row, evaluator.blocks) for at_row in at_rows])
+    return logs[:, evaluator.packing.is_first][:, np.argsort(person_of_case[evaluator.first_cases])]
+
+
+@reported("Computing class probabilities")
 def class_probabilities(fit: FittedModel, data: ChoiceData | None) -> pd.DataFrame:
     """Each person's probability of each class given their choices, at the estimate."""
     columns = labels(fit)
     fit = fit.with_alternatives_of(data)
     data, design = fit.encode_choices(data)
-    specification = fit.specification
-    person_of_case, people = specification.decision_makers(data)
-    panel = person_of_case if specification.has_person_terms(data) else None
-    rng = validation.generator(0, "classes")
-    evaluator, shared = adapted_evaluator(fit, design, panel, _DRAWS, rng)
-    with computing():
-        logs = gather_blocks(_log_joint, shared, evaluator.blocks)
-    by_person = logs[evaluator.packing.is_first][np.argsort(person_of_case[evaluator.first_cases])]
-    return pd.DataFrame(softmax(by_person, axis=1), people, columns)
+    (logs,) = log_joint(fit, data, design, fit.params[None], _DRAWS)
+    return pd.DataFrame(softmax(logs, axis=1), fit.specification.decision_makers(data)[1], columns)
 
 
 def count_cautions(small: FittedModel, large: FittedModel) -> list[str]:

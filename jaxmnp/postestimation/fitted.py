@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmnp.data import ChoiceData, Design, Encoding
 from jaxmnp.data.choice_data import variables_of
 from jaxmnp.data.counts import as_choices
-from jaxmnp.errors import DataError, listing, suggestion, warn
+from jaxmnp.errors import DataError, ModelError, listing, suggestion, warn
 from jaxmnp.models.model import Model
 from jaxmnp.models.priors.base import Prior
 from jaxmnp.models.specification import Specification
@@ -55,6 +55,7 @@ class FittedModel:
         fixed: Which parameters the user fixed.
         clusters: The cluster of each case, if the standard errors are clustered.
         posterior: The draws, if the fit is Bayesian.
+        estimation_data: For a calibrated fit, whose `data` are a market: the data it was fitted to.
     """
 
     model: Model
@@ -75,6 +76,23 @@ class FittedModel:
     path: pd.DataFrame | None = None
     clusters: Int[np.ndarray, " N"] | None = None
     posterior: PosteriorSample | None = None
+    estimation_data: ChoiceData | None = None
+
+    @property
+    def is_calibrated(self) -> bool:
+        return self.estimation_data is not None
+
+    @property
+    def sample(self) -> ChoiceData:
+        """The data from which the parameters were estimated."""
+        return self.data if self.estimation_data is None else self.estimation_data
+
+    def refuse_calibrated(self, question: str) -> None:
+        if self.is_calibrated:
+            raise ModelError(
+                f"{question} needs parameters that were estimated from choices, and this fit's "
+                "constants were calibrated. Ask it of the fit before calibrate()."
+            )
 
     @property
     def is_posterior(self) -> bool:
@@ -87,7 +105,7 @@ class FittedModel:
 
     @property
     def has_sampling_weights(self) -> bool:
-        return self.data.weights is not None and not self.details.frequencies
+        return self.sample.weights is not None and not self.details.frequencies
 
     @property
     def standard_errors(self) -> Float[np.ndarray, " P"]:
@@ -179,19 +197,21 @@ class FittedModel:
         count = min(most, len(draws))
         return draws[((np.arange(count) + 0.5) * len(draws) / count).astype(int)]
 
+    def data_or_own(self, data: ChoiceData | None) -> ChoiceData:
+        """The data, by default the data of the fit."""
+        return self.data if data is None else data
+
     def encode(self, data: ChoiceData | None) -> tuple[ChoiceData, Design]:
         """The data, by default the data of the fit, and their design."""
-        if data is None:
-            data = self.data
+        data = self.data_or_own(data)
         design = self.encoding.encode(data)
         self.specification.check_values(self.params, design, variables_of(data).name_cases)
         return data, design
 
     def encode_choices(self, data: ChoiceData | None) -> tuple[ChoiceData, Design]:
         """Data that must have choices, and their design. Counts become one choice to a case."""
-        if data is None:
-            data = self.data
-        data, design = self.encode(as_choices(self.encoding.observed(data)).data)
+        observed = self.encoding.observed(self.data_or_own(data))
+        data, design = self.encode(as_choices(observed).data)
         if data.chosen is None:
             raise DataError("These data have no choices. Read them with choice=.")
         return data, design

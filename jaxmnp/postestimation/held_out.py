@@ -13,7 +13,7 @@ from jaxmnp.engine.base import Shared
 from jaxmnp.engine.evaluator import Evaluator
 from jaxmnp.numerics.devices import computing
 from jaxmnp.postestimation.fitted import FittedModel
-from jaxmnp.simulators.base import ProbabilityMethod
+from jaxmnp.runtime.progress import reported
 
 # Draws for each decision maker, which the rows of parameters share out.
 _DRAWS = 4096
@@ -22,7 +22,7 @@ _FEWEST_DRAWS = 64
 # Independent replicates, whose scatter gives the simulation error.
 _REPLICATES = 4
 # The draws of a posterior to average over, as many as `predict` uses by default.
-_POSTERIOR_DRAWS = 128
+POSTERIOR_DRAWS = 128
 
 
 class LogLikelihood(float):
@@ -63,12 +63,10 @@ def sequence_logs(
     rows: Float[np.ndarray, "S P"],
     draws: int,
     rng: np.random.Generator,
-    simulator: ProbabilityMethod | None = None,
 ) -> tuple[Float[np.ndarray, "S people"], Int[np.ndarray, " people"]]:
     """The log probability of each person's choices under each row, and one case of each person."""
     specification = fit.specification
-    evaluator, _ = adapted_evaluator(fit, design, panel, _DRAWS, rng, simulator=simulator)
-    draws = evaluator.simulator.draws or draws
+    evaluator, _ = adapted_evaluator(fit, design, panel, _DRAWS, rng)
     with computing():
         logs = [
             evaluator.log_probabilities(specification.values(row), evaluator.points(draws, rng))
@@ -77,6 +75,7 @@ def sequence_logs(
     return np.array(logs), evaluator.first_cases
 
 
+@reported("Computing the log-likelihood")
 def log_likelihood(fit: FittedModel, data: ChoiceData | None, seed: int) -> LogLikelihood:
     """The weighted log-likelihood of some data; for a posterior, the log predictive density."""
     fit = fit.with_alternatives_of(data)
@@ -87,7 +86,7 @@ def log_likelihood(fit: FittedModel, data: ChoiceData | None, seed: int) -> LogL
         ids = data.cases
     else:
         decision_maker, ids = fit.specification.decision_makers(data)
-    rows = fit.predictive_rows(_POSTERIOR_DRAWS)
+    rows = fit.predictive_rows(POSTERIOR_DRAWS)
     rows_per_replicate = max(len(rows) // _REPLICATES, 1)
     rows = np.resize(rows, (rows_per_replicate * _REPLICATES, rows.shape[1]))
     draws = max(_FEWEST_DRAWS, _DRAWS // len(rows))

@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float
 from scipy.special import logsumexp, softmax
 
 from jaxmnp import validation
-from jaxmnp.data import ChoiceData
+from jaxmnp.data import ChoiceData, Design
 from jaxmnp.engine.base import Shared
 from jaxmnp.engine.packing import Block
 from jaxmnp.errors import ModelError, listing, warn
+from jaxmnp.models.parts.location import LocationPart
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.utility import Utilities
 from jaxmnp.numerics.devices import computing
@@ -23,8 +24,10 @@ from jaxmnp.postestimation.classes import share_function
 from jaxmnp.postestimation.fitted import FittedModel, PosteriorSample
 from jaxmnp.postestimation.held_out import adapted_evaluator
 from jaxmnp.postestimation.ratios import antithetic_normals
+from jaxmnp.postestimation.tastes import Tastes
 from jaxmnp.postestimation.uncertainty import results_table
 from jaxmnp.runtime.chunks import map_blocks
+from jaxmnp.runtime.progress import reported, tick_current
 
 # Draws that stand for the population: enough to reach four standard deviations into each tail.
 _POPULATION_DRAWS = 2**15
@@ -106,8 +109,21 @@ def population_coefficients(fit: FittedModel) -> pd.DataFrame:
     for count, of_class in zip(pairs.astype(int), fit.by_class, strict=True):
         draws = coefficient_draws(of_class)(of_class.params)[varied]
         draws = np.broadcast_to(draws, (len(varied), _POPULATION_DRAWS))
+        if specification.part(LocationPart) is not None:
+            factors, shifts = Tastes(of_class).located(
+                of_class.params, _cases_in_class(fit, len(parts) // 2)
+            )
+            draws = factors.T[varied] * draws + shifts.T[varied]
         parts += [draws[:, :count], draws[:, half : half + count]]
     return pd.DataFrame(np.hstack(parts).T, columns=names)
+
+
+def _cases_in_class(fit: FittedModel, position: int) -> Design:
+    """A case for each draw, as often as its weight and its probability of this class say."""
+    _, design = fit.encode(None)
+    weights = design.weight * fit.specification.prior_probabilities(fit.params, design)[:, position]
+    rng = validation.generator(0, "population")
+    return design.take(rng.choice(len(weights), _POPULATION_DRAWS, p=weights / weights.sum()))
 
 
 def _differ_by_class(specification: Specification) -> list[int]:
@@ -163,6 +179,7 @@ def _conditional(
         unfinished = (is_person & (pooled.squared_weights * EFFECTIVE_DRAWS > 1)).any(axis=1)
         if not unfinished.any():
             break
+        tick_current()
         with_new_draws = shared._replace(points=shared.points.reshifted(draw_set))
         remaining = jax.tree.map(itemgetter(unfinished), blocks)
         chunks = map_blocks(_weighted_effects, with_new_draws, remaining, summarize)
@@ -172,6 +189,7 @@ def _conditional(
     return pooled.take(is_person)
 
 
+@reported("Computing people's coefficients")
 def person_coefficients(fit: FittedModel, data: ChoiceData | None, alpha: float) -> pd.DataFrame:
     """Each person's effects given their choices, at the estimate (Revelt and Train, 2000)."""
     fit = fit.with_alternatives_of(data)
@@ -212,7 +230,30 @@ def person_coefficients(fit: FittedModel, data: ChoiceData | None, alpha: float)
         [people, [names[k] for k in reported]], names=[people.name or "case", "name"]
     )
     deviation = np.sqrt(np.maximum(effects.variance, 0))
-    return results_table((effects.mean, deviation, effects.lower, effects.upper), index)
+    factors, shifts = _located(fit, design, person_of_case, [names[k] for k in reported])
+    mean, lower, upper = (
+        factors * x + shifts for x in (effects.mean, effects.lower, effects.upper)
+    )
+    return results_table((mean, factors * deviation, lower, upper), index)
+
+
+def _located(
+    fit: FittedModel, design: Design, person_of_case: np.ndarray, names: list
+) -> Float[np.ndarray, "2 people names"]:
+    """The factor and the shift that `location=` gives each of a person's named effects."""
+    coefficients = fit.specification.coefficients
+    # The position past the last coefficient is never moved.
+    positions = [coefficients.index(x) if x in coefficients else len(coefficients) for x in names]
+    by_class = [Tastes(one).located(one.params, design) for one in fit.by_class]
+    located = np.array(by_class)[..., positions]
+    of_people = located[0][:, np.unique(person_of_case, return_index=True)[1]]
+    if not np.allclose(located, of_people[:, person_of_case], rtol=1e-12, atol=0):
+        raise ModelError(
+            "With location=, a person's coefficient differs here between their cases or between "
+            "latent classes, so no one row describes it. Give data= in which each person's "
+            "variables stay the same, or use predict(given=)."
+        )
+    return of_people
 
 
 def sampled_person_coefficients(posterior: PosteriorSample, alpha: float) -> pd.DataFrame:

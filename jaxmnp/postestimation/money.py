@@ -23,6 +23,8 @@ Slopes = Float[np.ndarray, "kinds K+1"]
 INTERVALS = ("delta", "fieller", "krinsky-robb")
 # A marginal utility within this many standard errors of zero makes a ratio to it far from normal.
 WEAK = 3
+# A mean value that is this many times the median comes from the tail that the model assumes.
+_MEAN_OVER_MEDIAN = 10
 # The share of Krinsky and Robb's draws that may fall outside the model without a warning.
 _TOLERATED_OUTSIDE = 0.05
 # A mean may be infinite if the most extreme person in each group of this size...
@@ -144,6 +146,20 @@ def warn_if_weak(fit: FittedModel, slopes: Slopes, cost: str, interval: str) -> 
         f"The coefficient of {cost!r} is within {WEAK} standard errors of zero{where}, so a ratio "
         f"to it is far from normal, and its standard error understates how large it may be.{remedy}"
     )
+
+
+def has_long_tails(fit: FittedModel) -> bool:
+    """Whether some coefficient is a lognormal or a gamma."""
+    return bool(fit.specification.log_signs.any())
+
+
+def warn_of_long_tail(attribute: str, mean: float, median: float) -> None:
+    if abs(mean) >= _MEAN_OVER_MEDIAN * abs(median) > 0:
+        warn(
+            f"The mean value of {attribute!r} is {abs(mean / median):.0f} times its median of "
+            f"{median:.3g}. A few people in the distribution's tail decide that mean, and the data "
+            "say little about them. Report statistic='median' too, or try a bounded distribution."
+        )
 
 
 def fieller(

@@ -15,9 +15,7 @@ from jaxmnp.models.terms.custom import columns_of
 from jaxmnp.models.utility import utility
 from jaxmnp.postestimation.fitted import FittedModel
 
-_REMEDY = (
-    "which this ratio leaves out. Write the whole ratio of marginal utilities with transform()."
-)
+_REMEDY = "which this ratio leaves out. For the whole ratio of marginal utilities, give data=."
 
 
 def refuse_transformed_cost(fit: FittedModel, cost: str) -> None:
@@ -31,7 +29,7 @@ def refuse_transformed_cost(fit: FittedModel, cost: str) -> None:
         raise ModelError(
             f"cost= {cost!r} is not a coefficient: it enters only {listing(map(repr, terms))}. "
             "Naming such a term gives a value in that term's units, which may not be money. For "
-            "money, write the ratio of marginal utilities with transform()."
+            "the ratio of marginal utilities, give data=."
         )
 
 

@@ -9,30 +9,26 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxmnp.errors import warn
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.uncertainty import Delta, Evaluated, Sample
 
-# `statistic(rows, draws, draw_set)` gives a result for each row of parameters. `draws` is the
-# number for each case, and `draw_set` selects one of the independent sets of draws.
-Statistic = Callable[[Float[np.ndarray, "S P"], int, int], Float[np.ndarray, "S *shape"]]
-
 # The relative simulation error at which to stop. Three times this is about 2%.
 TOLERANCE = 0.007
 # The relative simulation error above which the user is warned.
 HARMFUL = 0.01
-# The fewest draws for each case. So few suit standard errors, since all rows share the draws.
+# The fewest draws for each case. So few suit a mean over many cases, whose noise averages out.
 _FEWEST_DRAWS = 32
-# The fewest draws for each case behind an estimate itself, whose noise does not cancel.
-_ESTIMATE_DRAWS = 256
+# The most draws for each case in a first attempt.
+_FIRST_DRAWS = 256
 # The most draws for each case. Tables of points have this size, so the code compiles once.
 MOST_DRAWS = 16_384
 # Independent sets of draws: the fewest whose scatter says much about the error.
 _SETS = 4
 # The first attempt's work, in probabilities times draws. Small problems start with more draws.
-_FIRST_WORK = 2**25
+_FIRST_WORK = 2**22
 # The most work for one attempt, in probabilities times draws, which bounds the time.
 _MOST_WORK = 2**32
 # An entry under this share of its table's typical size is judged as if it were that large.
@@ -43,6 +39,25 @@ _ERROR_QUANTILE = 0.95
 _FIRST_POSTERIOR_DRAWS = 400
 # Large models get this many draws for each parameter, as the control variate has a slope for each.
 _POSTERIOR_DRAWS_PER_PARAMETER = 10
+
+
+class Request(NamedTuple):
+    """Where and how to compute a result.
+
+    Attributes:
+        draws: The number of draws for each case.
+        draw_set: Selects one of the independent sets of draws: for all rows, or for each.
+        linear: Whether the rows are so near the first that a first-order expansion is exact.
+    """
+
+    rows: Float[np.ndarray, "S P"]
+    draws: int
+    draw_set: int | Int[np.ndarray, " S"] = 0
+    linear: bool = False
+
+
+# Gives a result for each row of parameters.
+Statistic = Callable[[Request], Float[np.ndarray, "S *shape"]]
 
 
 class Attempt(NamedTuple):
@@ -82,6 +97,11 @@ def warn_of_noise(error: float) -> None:
         )
 
 
+def on_draws(statistic: Statistic, draws: int) -> Callable[[np.ndarray], np.ndarray]:
+    """The statistic as a function of rows of parameters alone."""
+    return lambda rows: statistic(Request(rows, draws))
+
+
 def evaluate(fit: FittedModel, function: Callable[[np.ndarray], np.ndarray]) -> Evaluated:
     """A function of rows of parameters: around the estimate, or at enough posterior draws."""
 
@@ -111,9 +131,18 @@ def simulated(fit: FittedModel, statistic: Statistic, cells: int) -> tuple[Evalu
     Args:
         cells: The number of probabilities simulated for one row; 0 if no draws are needed.
     """
-    if not cells:
-        return evaluate(fit, lambda rows: statistic(rows, _FEWEST_DRAWS, 0)), _FEWEST_DRAWS
+    if not cells and fit.is_posterior:
+        return evaluate(fit, on_draws(statistic, _FEWEST_DRAWS)), _FEWEST_DRAWS
     delta = Delta.of(fit)
+    # On a boundary, a gradient may be infinite across the steps.
+    linear = not (delta.unidentified.any() or fit.details.boundary)
+
+    @np.errstate(all="ignore")
+    def at_steps(draws: int, draw_set: int) -> np.ndarray:
+        return statistic(Request(delta.rows, draws, draw_set, linear)).reshape(len(delta.rows), -1)
+
+    if not cells:
+        return Evaluated(delta, at_steps(_FEWEST_DRAWS, 0)), _FEWEST_DRAWS
     # For each number of draws that has been tried, every set's value at the estimate.
     at_estimate_by_draws: dict[int, list[np.ndarray]] = {}
 
@@ -125,7 +154,7 @@ def simulated(fit: FittedModel, statistic: Statistic, cells: int) -> tuple[Evalu
         errors_by_set = []
         at_estimate_by_draws[draws] = []
         for draw_set in range(_SETS):
-            values = statistic(delta.rows, draws, draw_set).reshape(len(delta.rows), -1)
+            values = at_steps(draws, draw_set)
             mean = mean + values / _SETS
             errors_by_set.append(standard_errors(values))
             at_estimate_by_draws[draws].append(values[0].copy())
@@ -133,12 +162,14 @@ def simulated(fit: FittedModel, statistic: Statistic, cells: int) -> tuple[Evalu
         # Noise in the slopes inflates a standard error, and by less when the sets are pooled.
         bias = (np.mean(errors_by_set, axis=0) - pooled) / (_SETS - 1)
         error = np.hypot(_error_of_mean(errors_by_set), bias)
-        return Attempt(mean, draws, relative_error(error, pooled))
+        # A calibrated share has no standard error but for the noise, which must only be small.
+        sizes = np.maximum(pooled, _SMALL_ENTRY * np.abs(mean[0])) if fit.is_calibrated else pooled
+        return Attempt(mean, draws, relative_error(error, sizes))
 
     def at_estimate(draws: int) -> Attempt:
         by_set = at_estimate_by_draws.get(draws)
         if by_set is None:
-            by_set = [statistic(delta.rows[:1], draws, k).ravel() for k in range(_SETS)]
+            by_set = [statistic(Request(delta.rows[:1], draws, k)).ravel() for k in range(_SETS)]
         mean = np.mean(by_set, axis=0)
         sizes = np.maximum(np.abs(mean), standard_errors(around.values))
         return Attempt(mean, draws, relative_error(_error_of_mean(by_set), sizes))
@@ -146,19 +177,38 @@ def simulated(fit: FittedModel, statistic: Statistic, cells: int) -> tuple[Evalu
     work_per_draw = _SETS * cells * len(delta.rows)
     with np.errstate(all="ignore"):
         around = until_precise(around_estimate, _first_draws(work_per_draw), work_per_draw)
-        estimate = until_precise(at_estimate, max(around.draws, _ESTIMATE_DRAWS), _SETS * cells)
+        first_draws = max(around.draws, _first_draws(_SETS * cells))
+        estimate = until_precise(at_estimate, first_draws, _SETS * cells)
     warn_of_noise(max(around.error, estimate.error))
     draws = _draws_for_one_set(around)
     if not fit.is_posterior:
         return Evaluated(delta, around.values, estimate.values), draws
-    evaluated = evaluate(fit, lambda rows: statistic(rows, draws, 0))
+    evaluated = evaluate(fit, on_draws(statistic, draws))
     return evaluated._replace(estimate=estimate.values), draws
+
+
+@np.errstate(all="ignore")
+def over_own_rows(rows: Float[np.ndarray, "S P"], statistic: Statistic, cells: int) -> Evaluated:
+    """The statistic at every one of a posterior's draws, which are all the rows but the first."""
+
+    def at_first_row(draws: int) -> Attempt:
+        by_set = [statistic(Request(rows[:1], draws, k)).ravel() for k in range(_SETS)]
+        mean = np.mean(by_set, axis=0)
+        return Attempt(mean, draws, relative_error(np.std(by_set, axis=0, ddof=1), mean))
+
+    draws = _FEWEST_DRAWS
+    if cells:
+        attempt = until_precise(at_first_row, draws, cells * len(rows))
+        warn_of_noise(attempt.error)
+        draws = attempt.draws
+    values = statistic(Request(rows, draws)).reshape(len(rows), -1)
+    return Evaluated(Sample(rows, rows[1:]), values)
 
 
 def _first_draws(work_per_draw: int) -> int:
     """The largest power of two that the first attempt can afford."""
     affordable = 2 ** (_FIRST_WORK // work_per_draw).bit_length() // 2
-    return int(np.clip(affordable, _FEWEST_DRAWS, _ESTIMATE_DRAWS))
+    return int(np.clip(affordable, _FEWEST_DRAWS, _FIRST_DRAWS))
 
 
 def _draws_for_one_set(attempt: Attempt) -> int:

@@ -9,9 +9,12 @@ from jaxmnp.data import ChoiceData, Design, canonical_order
 from jaxmnp.data.alignment import reordering
 from jaxmnp.data.choice_data import sizes, variables_of
 from jaxmnp.errors import warn
+from jaxmnp.postestimation import precision
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.other_data import check_changes
-from jaxmnp.postestimation.prediction import Predictor
+from jaxmnp.postestimation.probabilities.base import Direction, Predictor
+from jaxmnp.postestimation.probabilities.choose import predictors
+from jaxmnp.postestimation.uncertainty import Evaluated
 
 
 class Side(NamedTuple):
@@ -20,16 +23,34 @@ class Side(NamedTuple):
     data: ChoiceData
     design: Design
     draw_ids: Int[np.ndarray, " N"]
+    predictor: Predictor
 
     @classmethod
-    def of(cls, fit: FittedModel, data: ChoiceData | None) -> "Side":
+    def of(
+        cls, fit: FittedModel, data: ChoiceData | None, given: ChoiceData | None = None
+    ) -> "Side":
         data, design = fit.encode(data)
+        (predictor,) = predictors(fit, [data], given)
         normals = fit.specification.kernel.normals_needed(design.available.shape[1])
         # Either the expected maximum utility or the probabilities may need draws.
-        if not (fit.specification.random or normals or Predictor(fit).cells(design)):
-            return cls(data, design, np.arange(len(data)))
+        if not (fit.specification.random or normals or predictor.cells(design)):
+            return cls(data, design, np.arange(len(data)), predictor)
         variables_only = design.without_outcome()._replace(weight=np.zeros_like(design.weight))
-        return cls(data, design, np.argsort(canonical_order(variables_only, None)))
+        return cls(data, design, np.argsort(canonical_order(variables_only, None)), predictor)
+
+    def tables(
+        self, direction: Direction | None = None, by_case: bool = False
+    ) -> precision.Statistic:
+        """The `Prediction.table` in each case, or its weighted mean over the cases."""
+        compute = self.predictor.by_case if by_case else self.predictor.means
+        return lambda request: compute(self.design, request, direction, self.draw_ids)
+
+    def evaluate(self, statistic: precision.Statistic) -> Evaluated:
+        """A statistic of this side's probabilities, with its uncertainty."""
+        cells = self.predictor.cells(self.design)
+        if (rows := self.predictor.own_rows) is not None:
+            return precision.over_own_rows(rows, statistic, cells)
+        return precision.simulated(self.predictor.fit, statistic, cells)[0]
 
     @property
     def sampled(self) -> bool:
@@ -44,12 +65,20 @@ class Side(NamedTuple):
 
 
 def both_sides(
-    fit: FittedModel, data: ChoiceData, baseline: ChoiceData | None
+    fit: FittedModel, data: ChoiceData, baseline: ChoiceData | None, given: ChoiceData | None
 ) -> tuple[Side, Side, bool]:
     """The baseline, by default the data of the fit; the scenario; and whether they are matched.
 
     Matched sides have the same cases in one order, with the same weights and draws.
     """
+    old, new, matched = _for_population(fit, data, baseline)
+    of_old, of_new = predictors(fit, [old.data, new.data], given)
+    return old._replace(predictor=of_old), new._replace(predictor=of_new), matched
+
+
+def _for_population(
+    fit: FittedModel, data: ChoiceData, baseline: ChoiceData | None
+) -> tuple[Side, Side, bool]:
     old = Side.of(fit, baseline)
     variables = variables_of(data)
     weights = sizes(data)
@@ -79,5 +108,5 @@ def both_sides(
                 "baseline's. For the effect of other weights, compare the shares() of each."
             )
     check_changes(fit.encoding, old.data, data)
-    new = Side(reordered, design._replace(weight=common), old.draw_ids)
+    new = Side(reordered, design._replace(weight=common), old.draw_ids, old.predictor)
     return old._replace(design=old.design._replace(weight=common)), new, True

@@ -4,8 +4,6 @@ Each measure is a frame with an `estimate`, its standard error `bse`, and the `l
 ends of an interval of level 1 - `alpha`. Sums over cases use the data's weights.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -16,73 +14,104 @@ from jaxmnp.data.formula.encoding import without_gaps
 from jaxmnp.errors import ModelError
 from jaxmnp.models.parts.function import as_seen
 from jaxmnp.postestimation.fitted import FittedModel
-from jaxmnp.postestimation.precision import Statistic, simulated
-from jaxmnp.postestimation.prediction import Prediction, Predictor
+from jaxmnp.postestimation.precision import Request, Statistic
+from jaxmnp.postestimation.probabilities.base import Direction
+from jaxmnp.postestimation.segments import by_segment, change_by_segment
 from jaxmnp.postestimation.sides import Side, both_sides
 from jaxmnp.postestimation.uncertainty import table_index
 from jaxmnp.postestimation.utility_slopes import rises_past_kinks
+from jaxmnp.runtime.progress import reported
 
 
-def shares(fit: FittedModel, data: ChoiceData | None, by_case: bool, alpha: float) -> pd.DataFrame:
+@reported("Computing shares")
+def shares(
+    fit: FittedModel,
+    data: ChoiceData | None,
+    by_case: bool,
+    alpha: float,
+    given: ChoiceData | None = None,
+    by: str | None = None,
+) -> pd.DataFrame:
     """Each alternative's share of the data, or its probability in each case."""
-    fit = fit.with_alternatives_of(data)
-    side = Side.of(fit, data)
-    if by_case:
-        statistic = _shares(fit, side, by_case=True)
-        index = table_index(**_axes(fit, side, by_case=True))
-    else:
-        (statistic,), alternatives = _mean_shares(fit, side)
-        index = table_index(alternative=alternatives)
-    return _table(fit, statistic, side, index, alpha)
+    fit = fit.with_alternatives_of(data, given)
+
+    def of_segment(data: ChoiceData) -> pd.DataFrame:
+        side = Side.of(fit, data, given)
+        if by_case:
+            statistic = side.tables(by_case=True)
+            index = table_index(**_axes(fit, side, by_case=True))
+        else:
+            (statistic,), alternatives = mean_shares(fit, side)
+            index = table_index(alternative=alternatives)
+        return side.evaluate(statistic).table(index, alpha)
+
+    return by_segment(of_segment, fit.data_or_own(data), by)
 
 
+@reported("Computing the scenario")
 def scenario(
-    fit: FittedModel, data: ChoiceData, baseline: ChoiceData | None, alpha: float
+    fit: FittedModel,
+    data: ChoiceData,
+    baseline: ChoiceData | None,
+    alpha: float,
+    given: ChoiceData | None = None,
+    by: str | None = None,
 ) -> pd.DataFrame:
     """The shares on both sides, and the change from the `baseline` to `data`."""
-    fit = fit.with_alternatives_of(baseline, data)
-    old, new, _ = both_sides(fit, data, baseline)
-    (old_shares, new_shares), alternatives = _mean_shares(fit, old, new)
+    fit = fit.with_alternatives_of(baseline, data, given)
 
-    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
-        before = old_shares(rows, draws, draw_set)
-        after = new_shares(rows, draws, draw_set)
-        return np.stack([before, after - before], axis=1)
+    def of_segment(data: ChoiceData, baseline: ChoiceData) -> pd.DataFrame:
+        old, new, _ = both_sides(fit, data, baseline, given)
+        (old_shares, new_shares), alternatives = mean_shares(fit, old, new)
 
-    index = table_index(part=["baseline", "change"], alternative=alternatives)
-    table = _table(fit, statistic, old, index, alpha)
-    change = table.loc["change"]
-    before = table.loc["baseline"]["estimate"]
-    after = before + change["estimate"]
-    return pd.concat([before.rename("baseline"), after.rename("scenario"), change], axis=1)
+        def statistic(request: Request) -> np.ndarray:
+            before = old_shares(request)
+            return np.stack([before, new_shares(request) - before], axis=1)
+
+        index = table_index(part=["baseline", "change"], alternative=alternatives)
+        table = old.evaluate(statistic).table(index, alpha)
+        change = table.loc["change"]
+        before = table.loc["baseline"]["estimate"]
+        after = before + change["estimate"]
+        return pd.concat([before.rename("baseline"), after.rename("scenario"), change], axis=1)
+
+    return change_by_segment(of_segment, data, fit.data_or_own(baseline), by)
 
 
+@reported("Computing slopes")
 def response(
     fit: FittedModel,
     variable: str,
     data: ChoiceData | None,
     by_case: bool,
     alpha: float,
+    given: ChoiceData | None = None,
+    by: str | None = None,
     *,
     relative: bool,
 ) -> pd.DataFrame:
     """Elasticities if `relative`, and otherwise marginal effects."""
-    fit = fit.with_alternatives_of(data)
-    side = Side.of(fit, data)
-    tangent = fit.encoding.slopes(side.data, variable, relative)
-    of_case = fit.encoding.of_case(fit.data, variable)
-    collect = _changes_and_level(fit, side, tangent, variable, of_case, by_case)
+    fit = fit.with_alternatives_of(data, given)
 
-    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
-        changes, level = np.split(collect(rows, draws, draw_set), [-1], axis=-1)
-        return changes / level if relative else changes
+    def of_segment(data: ChoiceData) -> pd.DataFrame:
+        side = Side.of(fit, data, given)
+        tangent = fit.encoding.slopes(side.data, variable, relative)
+        of_case = fit.encoding.of_case(fit.sample, variable)
+        collect = _changes_and_level(fit, side, tangent, variable, of_case, by_case)
 
-    axes = _axes(fit, side, by_case)
-    if not of_case:
-        axes["changed"] = fit.specification.alternatives
-    return _table(fit, statistic, side, table_index(**axes), alpha)
+        def statistic(request: Request) -> np.ndarray:
+            changes, level = np.split(collect(request), [-1], axis=-1)
+            return changes / level if relative else changes
+
+        axes = _axes(fit, side, by_case)
+        if not of_case:
+            axes["changed"] = fit.specification.alternatives
+        return side.evaluate(statistic).table(table_index(**axes), alpha)
+
+    return by_segment(of_segment, fit.data_or_own(data), by)
 
 
+@reported("Computing diversion ratios")
 def diversion_ratios(
     fit: FittedModel, variable: str | None, data: ChoiceData | None, alpha: float
 ) -> pd.DataFrame:
@@ -96,20 +125,20 @@ def diversion_ratios(
         share_changes = _changes_on_closing(fit, side)
     else:
         tangent = fit.encoding.slopes(side.data, variable, False)
-        if fit.encoding.of_case(fit.data, variable):
+        if fit.encoding.of_case(fit.sample, variable):
             raise ModelError(
                 f"{variable!r} is the same for all of a case's alternatives, so it diverts nothing "
                 "from one of them. Name a variable such as the price, or leave it out."
             )
         share_changes = _changes_and_level(fit, side, tangent, variable, False, False)
 
-    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
-        changes = share_changes(rows, draws, draw_set)[..., : len(alternatives)]
+    def statistic(request: Request) -> np.ndarray:
+        changes = share_changes(request)[..., : len(alternatives)]
         losses = -changes[:, diagonal]
         return (changes / losses[:, None])[:, ~diagonal]
 
     index = table_index(**_axes(fit, side, by_case=False), changed=alternatives)
-    return _table(fit, statistic, side, index[~diagonal.ravel()], alpha)
+    return side.evaluate(statistic).table(index[~diagonal.ravel()], alpha)
 
 
 def _changes_and_level(
@@ -120,22 +149,15 @@ def _changes_and_level(
     There is a slope for each alternative's variable, or if `of_case` one slope for all at once.
     """
     rises = rises_past_kinks(fit, side, tangent, variable, of_case)
-
-    def quantity(part: Prediction) -> np.ndarray:
-        changes = part.changes if of_case else part.changes[..., :-1]
-        if of_case or rises is not None:
-            changes = changes.sum(axis=2, keepdims=True)
-        return np.concatenate([changes, part.probabilities[..., None]], axis=2)
-
     if rises is None:
-        return _collect(fit, side, quantity, by_case=by_case, tangent=tangent)
+        return side.tables(Direction(tangent, of_case), by_case)
     by_rise = [
-        _collect(fit, side._replace(design=design), quantity, by_case=by_case, tangent=direction)
+        side._replace(design=design).tables(Direction(direction, together=True), by_case)
         for design, direction in rises
     ]
 
-    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
-        tables = [collect(rows, draws, draw_set) for collect in by_rise]
+    def statistic(request: Request) -> np.ndarray:
+        tables = [collect(request) for collect in by_rise]
         return np.stack([*(table[..., 0] for table in tables), tables[0][..., 1]], axis=-1)
 
     return statistic
@@ -160,53 +182,15 @@ def _changes_on_closing(fit: FittedModel, side: Side) -> Statistic:
     for j in range(available.shape[1]):
         fit.specification.check_values(fit.params, without(j).design, name_cases)
 
-    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
-        before = _shares(fit, side)(rows, draws, draw_set)
-        after = [_shares(fit, without(j))(rows, draws, draw_set) for j in range(available.shape[1])]
-        return np.stack(after, axis=2) - before[..., None]
+    def statistic(request: Request) -> np.ndarray:
+        after = [without(j).tables()(request) for j in range(available.shape[1])]
+        return np.concatenate(after, axis=2) - side.tables()(request)
 
     return statistic
 
 
-def _table(
-    fit: FittedModel, statistic: Statistic, side: Side, index: pd.Index, alpha: float
-) -> pd.DataFrame:
-    evaluated, _ = simulated(fit, statistic, Predictor(fit).cells(side.design))
-    return evaluated.table(index, alpha)
-
-
-def _collect(
-    fit: FittedModel,
-    side: Side,
-    quantity: Callable[[Prediction], np.ndarray],
-    *,
-    by_case: bool = False,
-    tangent: Design | None = None,
-) -> Statistic:
-    """A quantity for each row of parameters: in each case, or as a weighted mean over cases."""
-    weight = side.design.weight / side.design.weight.sum()
-
-    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> np.ndarray:
-        leading_shape = (len(rows), len(weight)) if by_case else (len(rows),)
-        total = None
-        for part in Predictor(fit)(
-            side.design, rows, draws, tangent=tangent, draw_sets=draw_set, draw_ids=side.draw_ids
-        ):
-            values = quantity(part)
-            if total is None:
-                total = np.zeros((*leading_shape, *values.shape[1:]))
-            if by_case:
-                total[part.row, part.cases] = values
-            else:
-                total[part.row] += np.tensordot(weight[part.cases], values, 1)
-        assert total is not None
-        return total
-
-    return statistic
-
-
-def _shares(fit: FittedModel, side: Side, by_case: bool = False) -> Statistic:
-    return _collect(fit, side, lambda part: part.probabilities, by_case=by_case)
+def _shares_by_position(side: Side) -> Statistic:
+    return lambda request: side.tables()(request)[..., 0]
 
 
 def _shares_by_id(fit: FittedModel, side: Side, ids: pd.Index) -> Statistic:
@@ -214,21 +198,21 @@ def _shares_by_id(fit: FittedModel, side: Side, ids: pd.Index) -> Statistic:
     weight = side.design.weight[:, None] / side.design.weight.sum()
     codes = ids.get_indexer(side.alternative_ids(fit).ravel()).reshape(side.design.available.shape)
 
-    def statistic(rows: np.ndarray, draws: int, draw_set: int) -> Float[np.ndarray, "S ids"]:
+    def statistic(request: Request) -> Float[np.ndarray, "S ids"]:
         # An empty cell has the code -1, and goes to a last column that is dropped.
-        totals = np.zeros((len(rows), len(ids) + 1))
-        predictor = Predictor(fit)
-        for part in predictor(side.design, rows, draws, draw_sets=draw_set, draw_ids=side.draw_ids):
-            np.add.at(totals[part.row], codes[part.cases], weight[part.cases] * part.probabilities)
+        totals = np.zeros((len(request.rows), len(ids) + 1))
+        for cases, table in side.predictor.chunks(side.design, request, None, side.draw_ids):
+            for total, probabilities in zip(totals, table[..., 0], strict=True):
+                np.add.at(total, codes[cases], weight[cases] * probabilities)
         return totals[:, :-1]
 
     return statistic
 
 
-def _mean_shares(fit: FittedModel, *sides: Side) -> tuple[list[Statistic], object]:
+def mean_shares(fit: FittedModel, *sides: Side) -> tuple[list[Statistic], pd.Index]:
     """The shares of each side, and the labels of their alternatives."""
     if not any(side.sampled for side in sides):
-        return [_shares(fit, side) for side in sides], fit.specification.alternatives
+        return list(map(_shares_by_position, sides)), pd.Index(fit.specification.alternatives)
     cells = np.concatenate([side.alternative_ids(fit).ravel() for side in sides])
     ids = pd.Index(cells).dropna().unique()
     return [_shares_by_id(fit, side, ids) for side in sides], ids

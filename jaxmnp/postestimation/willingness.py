@@ -1,19 +1,27 @@
-"""Willingness to pay: a ratio of two coefficients, or its mean or median over people."""
+"""Willingness to pay: a ratio of two coefficients, or its mean or median over people.
+
+On the cases of some data, `marginal_values.py` takes over.
+"""
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxmnp import validation
+from jaxmnp.data import ChoiceData
 from jaxmnp.data.names import listed
 from jaxmnp.errors import ModelError, listing, warn
-from jaxmnp.postestimation import classes, money, other_terms, precision
+from jaxmnp.models.parts.location import LocationPart
+from jaxmnp.postestimation import classes, marginal_values, money, other_terms, precision
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.ratios import over_classes
+from jaxmnp.postestimation.segments import by_segment
 from jaxmnp.postestimation.uncertainty import table_index
+from jaxmnp.runtime.progress import reported
 
 # Draws of the parameters for Krinsky and Robb's interval, when each draw needs only a division.
 _PARAMETER_DRAWS = 16_384
@@ -21,6 +29,7 @@ _PARAMETER_DRAWS = 16_384
 _PARAMETER_DRAWS_IF_RANDOM = 2048
 
 
+@reported("Computing willingness to pay")
 def willingness_to_pay(
     fit: FittedModel,
     attributes: str | Sequence[str] | None,
@@ -29,9 +38,15 @@ def willingness_to_pay(
     alpha: float,
     interval: str,
     by_class: bool = False,
+    data: ChoiceData | None = None,
+    by: str | None = None,
 ) -> pd.DataFrame:
-    """Minus each attribute's coefficient over that of the cost."""
-    ask = partial(willingness_to_pay, statistic=statistic, alpha=alpha, interval=interval)
+    """Minus each attribute's coefficient, or on data its marginal utility, over the cost's."""
+    options = dict(statistic=statistic, alpha=alpha, interval=interval, data=data)
+    ask: Any = partial(willingness_to_pay, **options)  # type: ignore[arg-type]
+    if by is not None:
+        of_segment = partial(ask, fit, attributes, cost, by_class=by_class)
+        return by_segment(lambda segment: of_segment(data=segment), fit.data_or_own(data), by)
     if validation.flag("by_class", by_class):
         return classes.table_by_class(fit, lambda of_class: ask(of_class, attributes, cost))
     if (named := classes.named_class(fit, attributes, cost)) is not None:
@@ -39,6 +54,12 @@ def willingness_to_pay(
     specification = fit.specification
     interval = money.interval_kind(fit, interval)
     median = validation.one_of("statistic", statistic, ["mean", "median"]) == "median"
+    # With location=, no ratio of coefficients holds for everyone.
+    if data is not None or specification.part(LocationPart) is not None:
+        fit = fit.with_alternatives_of(data)
+        data = fit.data_or_own(data)
+        names = marginal_values.attribute_names(fit, data, attributes, cost)
+        return marginal_values.values_on(fit, data, names, cost, median, alpha, interval)
     known = specification.coefficients
     other_terms.refuse_transformed_cost(fit, cost)
     cost, *more = listed(cost, known, "cost= {} is not a coefficient.")
@@ -77,6 +98,11 @@ def willingness_to_pay(
 
     evaluated = precision.evaluate(fit, partial(ratios, linear=not fit.is_posterior))
     table = evaluated.table(table_index(attribute=names), alpha)
+    if not median and money.has_long_tails(fit):
+        estimate = fit.params[None]
+        for name, pair in zip(names, pairs, strict=True):
+            (middle,) = over_classes(specification, pair, estimate, shares(estimate), True, False)
+            money.warn_of_long_tail(name, table["estimate"][name], middle)
     if interval == "fieller":
         return money.with_interval(table, money.fieller(fit, evaluated, slopes, alpha))
     if interval == "krinsky-robb":

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmnp import validation
+from jaxmnp.data import ChoiceData
 from jaxmnp.errors import ModelError
 from jaxmnp.models.covariance import Independent
 from jaxmnp.postestimation import hypotheses
@@ -38,10 +39,14 @@ _MEASURES = {
     "Log-likelihood at the means": ".2f",
     "Composite log-likelihood": ".2f",
     "Simulation error": ".2g",
+    "Rho-squared": ".3f",
     "AIC": ".2f",
     "BIC": ".2f",
     "CLIC": ".2f",
     "Converged": "",
+    "Held-out log-likelihood": ".2f",
+    "Held-out rho-squared": ".3f",
+    "Held-out hit rate": ".3f",
 }
 
 
@@ -93,16 +98,25 @@ def lr_test(first: Result, second: Result) -> hypotheses.Test:
         >>> print(round(test.statistic, 1), test.df)
         20.9 3
     """
+    for result in (first, second):
+        result._fitted.refuse_calibrated("lr_test()")
     return hypotheses.lr_test(first._fitted, second._fitted)
 
 
-def compare(*fits: Fits, stars: bool = False) -> Comparison:
+def compare(
+    *fits: Fits,
+    stars: bool = False,
+    held_out: ChoiceData | None = None,
+    given: ChoiceData | None = None,
+) -> Comparison:
     """A table of several fits' estimates, standard errors and measures of fit.
 
     Args:
         fits: A mapping from titles to results, a list of results, or several results.
         stars: Mark p-values under 0.05, 0.01 and 0.001, except those of variances, standard
             deviations and nests.
+        held_out: Choices that no fit has seen. The table then has each fit's `validate` on them.
+        given: With `held_out`, people's other choices, on which to condition their tastes.
 
     Returns:
         A string, which Jupyter shows as HTML. It has the methods `as_text()`, `as_html()`,
@@ -126,6 +140,13 @@ def compare(*fits: Fits, stars: bool = False) -> Comparison:
         upper, lower = zip(*(_cells(c.loc[name], stars) for c in columns.values()), strict=True)
         rows += [(name, *upper), ("", *lower)]
     by_fit = [_measures_of(fit) for fit in fitted.values()]
+    if held_out is not None:
+        for of_fit, result in zip(by_fit, results.values(), strict=True):
+            of_fit.update(
+                zip(list(_MEASURES)[-3:], result.validate(held_out, given=given), strict=True)
+            )
+    elif given is not None:
+        raise ModelError("given= conditions the held-out choices, so it needs held_out=.")
     labels = [label for label in _MEASURES if any(label in of_fit for of_fit in by_fit)]
     measures = {label: [of_fit.get(label) for of_fit in by_fit] for label in labels}
     padding = _padding(stars)
@@ -200,10 +221,13 @@ def _measures_of(fit: FittedModel) -> dict[str, Any]:
         "Simulation error": fit.simulation_error / fit.weight_scale,
         "Converged": "yes" if fit.converged else "NO",
     }
+    if fit.is_calibrated:
+        return measures
     log_likelihood = fit.llf / fit.weight_scale
     if fit.is_composite:
         return measures | {"Composite log-likelihood": log_likelihood, "CLIC": fit.clic}
     label = "Log-likelihood at the means" if fit.is_posterior else "Log-likelihood"
+    measures["Rho-squared"] = 1 - fit.llf / fit.totals.llnull
     return measures | {label: log_likelihood, "AIC": fit.aic, "BIC": fit.bic}
 
 
@@ -266,7 +290,10 @@ def parameter_cautions(fits: Mapping[str, FittedModel]) -> list[str]:
 def _likelihood_cautions(fits: Mapping[str, FittedModel]) -> list[str]:
     """Why the log-likelihoods may not be comparable."""
     notes = []
-    first, *others = fits.values()
+    estimated = [fit for fit in fits.values() if not fit.is_calibrated]
+    if not estimated:
+        return []
+    first, *others = estimated
     if not all(hypotheses.same_choices(first, fit) for fit in others):
         notes.append(
             "The data differ in their cases, choices, choice sets or weights, so log-likelihoods "

@@ -29,7 +29,4 @@ def load(path: str | os.PathLike, *, utility: Utility | Callable | None = None) 
         -199.98
     """
     fit = storage.read(path, utility)
-    # The file has every field, so there is nothing left for the constructors to compute.
-    result = object.__new__(Posterior if fit.is_posterior else Result)
-    result._fitted = fit
-    return result
+    return (Posterior if fit.is_posterior else Result)._of(fit)

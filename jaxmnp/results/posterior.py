@@ -1,6 +1,5 @@
 """The result of a Gibbs sampler."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +16,7 @@ from jaxmnp.errors import ModelError
 from jaxmnp.models.priors.base import Prior
 from jaxmnp.postestimation import forecast, individual, mcmc_diagnostics
 from jaxmnp.postestimation.fitted import PosteriorSample
+from jaxmnp.results import arviz_export
 from jaxmnp.results.formats.report import Summary
 from jaxmnp.results.result import Field, Result
 from jaxmnp.results.summary import summarize_posterior
@@ -200,7 +200,8 @@ class Posterior(Result):
                 posterior's.
             seed: The same seed gives the same draws.
             draws: The number of the posterior's draws, evenly spaced, to average over.
-            given: People's past choices, on which to condition their tastes.
+            given: People's past choices, on which to condition their tastes. If these are the fit's
+                own data, the mean is over all the tastes that the chains drew for each person.
 
         Returns:
             A frame with a row for each case, and a column for each alternative.
@@ -234,6 +235,7 @@ class Posterior(Result):
         if draws is None:
             draws = self._sample.chains.shape[1]
         draws = validation.whole_number("draws", draws)
+        self._fitted.refuse_calibrated("extend()")
         if self._resume is None:
             raise ModelError(
                 "A saved posterior has its draws, but not its chains' latent utilities, so it "
@@ -241,10 +243,33 @@ class Posterior(Result):
             )
         return self._resume(draws, progress)
 
-    def to_arviz(self) -> Any:
+    def loo(self) -> Any:
+        """Leave-one-out cross-validation by Pareto-smoothed importance sampling, through ArviZ.
+
+        What is left out is a decision maker: a case, or in a panel with random terms a person.
+        There is a warning if some Pareto k is too large for the result to be trusted.
+
+        Returns:
+            ArviZ's `ELPDData`, with each decision maker's `pareto_k`.
+
+        Example:
+            >>> posterior = jm.fit(jm.Logit("gcost + wait"), data, jm.Gibbs(draws=1000))
+            >>> posterior.loo().pareto_k.shape
+            (210,)
+
+        References:
+            Vehtari, Gelman and Gabry (2017).
+        """
+        return arviz_export.loo(self._fitted)
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """The draws for ArviZ, which the extra `arviz` installs.
 
         ArviZ allows no "/" in a name, nor the names "chain" and "draw", so those get a "_".
+
+        Args:
+            log_likelihood: Include each decision maker's log-likelihood at each draw. That takes
+                one quick pass over the data for each draw.
 
         Returns:
             An `InferenceData`, or from ArviZ 1.0 a `DataTree`.
@@ -254,19 +279,9 @@ class Posterior(Result):
             >>> posterior.to_arviz().posterior["wait"].shape
             (4, 1000)
         """
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-            try:
-                import arviz
-            except ImportError:
-                raise ImportError("to_arviz() needs ArviZ: pip install arviz") from None
-        posterior = {}
-        for name, values in self.draws.items():
-            allowed = f"{name}_" if name in ("chain", "draw") else name.replace("/", "_")
-            posterior[allowed] = values.copy()
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=posterior)
-        return arviz.from_dict({"posterior": posterior})
+        return arviz_export.to_arviz(
+            self._fitted, validation.flag("log_likelihood", log_likelihood)
+        )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of the posterior, with its diagnostics.

@@ -1,9 +1,9 @@
 """The result of a fit: the public face of a `FittedModel` and of post-estimation."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,16 @@ from jaxmnp.data import ChoiceData, Encoding
 from jaxmnp.models.learned import marked, with_encoding
 from jaxmnp.models.model import Model
 from jaxmnp.postestimation import (
+    calibration,
+    class_profiles,
     classes,
+    conjoint,
     forecast,
     held_out,
+    held_out_fit,
     hypotheses,
     individual,
+    pricing,
     substitution,
     uncertainty,
     welfare,
@@ -88,6 +93,13 @@ class Result:
         model = with_encoding(model, encoding)
         # The one hook through which the rest of the package reads a result.
         self._fitted = FittedModel(model=model, encoding=encoding, simulation_draws=draws, **fields)
+
+    @classmethod
+    def _of(cls, fitted: FittedModel) -> Self:
+        """The result of a fitted model that has every field, so that nothing is left to compute."""
+        result = object.__new__(cls)
+        result._fitted = fitted
+        return result
 
     @property
     def params(self) -> pd.Series:
@@ -279,7 +291,13 @@ class Result:
         return forecast.utilities(self._fitted, data)
 
     def shares(
-        self, data: ChoiceData | None = None, *, by_case: bool = False, alpha: float = 0.05
+        self,
+        data: ChoiceData | None = None,
+        *,
+        by_case: bool = False,
+        alpha: float = 0.05,
+        given: ChoiceData | None = None,
+        by: str | None = None,
     ) -> pd.DataFrame:
         """Each alternative's share of the data: the mean of its probabilities.
 
@@ -287,6 +305,9 @@ class Result:
             data: By default the data of the fit. Other data need no choices.
             by_case: Give each case's own probabilities, in place of their mean.
             alpha: Intervals have level 1 - alpha.
+            given: People's past choices, such as `fit.data`, on which to condition their tastes.
+            by: A column that has one value for each case. Each of its values then gets its own
+                rows, as the first level of the index.
 
         Returns:
             A frame with a row for each alternative, and the columns `estimate`, `bse`, `lower` and
@@ -301,10 +322,16 @@ class Result:
             bus              0.14  0.02   0.10   0.18
             car              0.28  0.03   0.23   0.34
         """
-        return substitution.shares(self._fitted, data, by_case, alpha)
+        return substitution.shares(self._fitted, data, by_case, alpha, given, by)
 
     def scenario(
-        self, data: ChoiceData, baseline: ChoiceData | None = None, *, alpha: float = 0.05
+        self,
+        data: ChoiceData,
+        baseline: ChoiceData | None = None,
+        *,
+        alpha: float = 0.05,
+        given: ChoiceData | None = None,
+        by: str | None = None,
     ) -> pd.DataFrame:
         """The change in each share from a baseline to other data.
 
@@ -316,6 +343,9 @@ class Result:
                 choices.
             baseline: The data before the change; by default the data of the fit.
             alpha: Intervals have level 1 - alpha.
+            given: People's past choices, such as `fit.data`, on which to condition their tastes.
+            by: A column that has one value for each case. Each of its values then gets its own
+                rows, as the first level of the index.
 
         Returns:
             A frame with a row for each alternative. It has the shares as `baseline` and `scenario`,
@@ -330,7 +360,7 @@ class Result:
             bus              0.14      0.00     -0.14
             car              0.28      0.34      0.06
         """
-        return substitution.scenario(self._fitted, data, baseline, alpha)
+        return substitution.scenario(self._fitted, data, baseline, alpha, given, by)
 
     def elasticities(
         self,
@@ -339,6 +369,8 @@ class Result:
         *,
         by_case: bool = False,
         alpha: float = 0.05,
+        given: ChoiceData | None = None,
+        by: str | None = None,
     ) -> pd.DataFrame:
         """The percentage change in each share when the variable rises by 1% in every case.
 
@@ -350,6 +382,9 @@ class Result:
             data: By default the data of the fit. Other data need no choices.
             by_case: Give the elasticities of each case's own probabilities.
             alpha: Intervals have level 1 - alpha.
+            given: People's past choices, such as `fit.data`, on which to condition their tastes.
+            by: A column that has one value for each case. Each of its values then gets its own
+                rows, as the first level of the index.
 
         Returns:
             A frame with the columns `estimate`, `bse`, `lower` and `upper`. The rows are by
@@ -361,7 +396,9 @@ class Result:
             >>> elasticities.xs("car", level="changed").round(2).to_dict()
             {'air': 0.4, 'train': 0.31, 'bus': 0.37, 'car': -0.91}
         """
-        return substitution.response(self._fitted, variable, data, by_case, alpha, relative=True)
+        return substitution.response(
+            self._fitted, variable, data, by_case, alpha, given, by, relative=True
+        )
 
     def marginal_effects(
         self,
@@ -370,6 +407,8 @@ class Result:
         *,
         by_case: bool = False,
         alpha: float = 0.05,
+        given: ChoiceData | None = None,
+        by: str | None = None,
     ) -> pd.DataFrame:
         """The mean change in each probability for one more unit of the variable, ∂P / ∂x.
 
@@ -378,6 +417,9 @@ class Result:
             data: By default the data of the fit. Other data need no choices.
             by_case: Give each case's own effects, in place of their mean.
             alpha: Intervals have level 1 - alpha.
+            given: People's past choices, such as `fit.data`, on which to condition their tastes.
+            by: A column that has one value for each case. Each of its values then gets its own
+                rows, as the first level of the index.
 
         Returns:
             A frame with the columns `estimate`, `bse`, `lower` and `upper`. The rows are by
@@ -389,7 +431,9 @@ class Result:
             >>> effects.xs("air", level="changed").round(3).to_dict()
             {'air': -0.012, 'train': 0.004, 'bus': 0.002, 'car': 0.006}
         """
-        return substitution.response(self._fitted, variable, data, by_case, alpha, relative=False)
+        return substitution.response(
+            self._fitted, variable, data, by_case, alpha, given, by, relative=False
+        )
 
     def diversion_ratios(
         self, variable: str | None = None, data: ChoiceData | None = None, *, alpha: float = 0.05
@@ -422,8 +466,14 @@ class Result:
         alpha: float = 0.05,
         interval: str = "delta",
         by_class: bool = False,
+        data: ChoiceData | None = None,
+        by: str | None = None,
     ) -> pd.DataFrame:
         """What one more unit of each attribute is worth: minus its coefficient over the cost's.
+
+        With `data` or `by`, the ratio is of marginal utilities, so that logs, interactions and a
+        `Utility` count. The attributes and the cost are then variables, or dummies' coefficients.
+        The result is over the cases, in which each alternative counts by its probability.
 
         The value is negative for a bad, such as waiting. There is a warning if the marginal utility
         of money is within 3 standard errors of zero.
@@ -439,6 +489,9 @@ class Result:
                 infinite if the cost is not significant. "krinsky-robb" takes quantiles over at
                 least 2,048 draws from the estimates' normal distribution.
             by_class: Give each latent class's own value, in place of the value over all people.
+            data: The cases at which to take marginal utilities, such as `fit.data`.
+            by: A column that has one value for each case. Each of its values then gets its own
+                rows, as the first level of the index.
 
         Returns:
             A frame with a row for each attribute, and the columns `estimate`, `bse`, `lower` and
@@ -451,7 +504,7 @@ class Result:
             wait           -6.2  1.8  -13.8   -3.7
         """
         return willingness.willingness_to_pay(
-            self._fitted, attributes, cost, statistic, alpha, interval, by_class
+            self._fitted, attributes, cost, statistic, alpha, interval, by_class, data, by
         )
 
     def consumer_surplus(
@@ -463,6 +516,8 @@ class Result:
         by_case: bool = False,
         alpha: float = 0.05,
         interval: str = "delta",
+        given: ChoiceData | None = None,
+        by: str | None = None,
     ) -> pd.DataFrame:
         """The change in consumer surplus for a case, from the `baseline` to `data`.
 
@@ -479,6 +534,9 @@ class Result:
             by_case: Give each case's own change, in place of their mean.
             alpha: Intervals have level 1 - alpha.
             interval: "delta", "fieller" or "krinsky-robb", as in `willingness_to_pay`.
+            given: People's past choices, such as `fit.data`, on which to condition their tastes.
+            by: A column that has one value for each case. Each of its values then gets its own
+                rows, as the first level of the index.
 
         Returns:
             A frame with one row, or one for each case, and the columns `estimate`, `bse`, `lower`
@@ -493,8 +551,146 @@ class Result:
             Small and Rosen (1981).
         """
         return welfare.consumer_surplus(
-            self._fitted, data, baseline, cost, by_case, alpha, interval
+            self._fitted, data, baseline, cost, by_case, alpha, interval, given, by
         )
+
+    def calibrate(
+        self,
+        shares: Mapping[Any, float],
+        data: ChoiceData | None = None,
+        *,
+        nest: str | Mapping[Any, str] | None = None,
+        like: object | Mapping[Any, object] = None,
+    ) -> Self:
+        """The fit with constants that make it give known shares in a market.
+
+        A new alternative gets a constant, and so do all alternatives if the model had none. The
+        constants follow the other parameters, so a scenario's interval allows for the calibration.
+        The shares themselves are taken as exact.
+
+        Args:
+            shares: The share of each alternative. If only some have one, the others' constants stay
+                as they are against each other.
+            data: The market; by default the data of the fit. It needs no choices.
+            nest: The nest of a new alternative, or a mapping from new alternatives to nests.
+            like: The alternative whose coefficients of the formula's second and third parts a new
+                one takes, or a mapping from new alternatives to such alternatives.
+
+        Returns:
+            A result of the same kind, whose `data` are the market. Its `llf` is NaN.
+
+        Example:
+            >>> known = {"air": 0.14, "train": 0.13, "bus": 0.09, "car": 0.64}
+            >>> fit.calibrate(known).shares()["estimate"].round(2).to_dict() == known
+            True
+
+        References:
+            Train (2009), section 2.8.
+        """
+        return self._of(calibration.calibrated(self._fitted, shares, data, nest, like))
+
+    def optimal_price(
+        self,
+        products: object,
+        data: ChoiceData | None = None,
+        *,
+        price: str,
+        unit_cost: pricing.Costs = 0.0,
+        given: ChoiceData | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The price that gives the highest (price − unit cost) × share, while rivals' prices stay.
+
+        A product gets one price for all cases. There is a warning if the best price lies outside
+        the prices in the data of the fit. For a posterior, the estimate gives the highest mean
+        profit, and the interval is that of each draw's own best price.
+
+        Args:
+            products: A product's label, or a list of products whose total profit counts.
+            data: The market; by default the data of the fit. It needs no choices.
+            price: The variable that holds the prices.
+            unit_cost: The cost of one unit: a number, or one for each product, by order or label.
+            given: People's past choices, such as `fit.data`, on which to condition their tastes.
+            alpha: Intervals have level 1 - alpha.
+
+        Returns:
+            A frame with a row for each product, and the columns `estimate`, `bse`, `lower` and
+            `upper`.
+
+        Example:
+            >>> best = fit.optimal_price("air", price="gcost", unit_cost=30)
+            >>> print(best["estimate"].round(-1).item())
+            130.0
+        """
+        market = pricing.Market.of(self._fitted, products, data, price, unit_cost, given)
+        return pricing.optimal_price(market, alpha)
+
+    def part_worths(self, *, by_class: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """What each level of each attribute adds to utility, as a mean over people.
+
+        The formula's coding sets the origin: a reference level has 0, effects sum to 0, and a
+        number's part-worth is its coefficient times the level. A number with over 12 values is
+        shown at five. With `wtp=`, the part-worths are in money.
+
+        Args:
+            by_class: Give each latent class's own part-worths.
+            alpha: Intervals have level 1 - alpha.
+
+        Returns:
+            A frame by `attribute` and `level`, with the columns `estimate`, `bse`, `lower` and
+            `upper`.
+
+        Example:
+            >>> fit.part_worths().loc["wait", "estimate"].round(1).tolist()
+            [-0.0, -2.4, -4.8, -7.2, -9.6]
+        """
+        return conjoint.part_worths(self._fitted, by_class, alpha)
+
+    def importance(self, *, by_class: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """Each attribute's share of a person's ranges of part-worths, as a mean over people.
+
+        A range is from the worst level to the best among those shown, so a survey with a wider
+        range of prices finds the price more important.
+
+        Args:
+            by_class: Give each latent class's own importance.
+            alpha: Intervals have level 1 - alpha.
+
+        Returns:
+            A frame with a row for each attribute, and the columns `estimate`, `bse`, `lower` and
+            `upper`. The estimates sum to 1.
+
+        Example:
+            >>> fit.importance()["estimate"].round(1).to_dict()
+            {'gcost': 0.3, 'wait': 0.7}
+        """
+        return conjoint.importance(self._fitted, by_class, alpha)
+
+    def class_profiles(
+        self, variables: str | Sequence[str], data: ChoiceData | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The mean of some of people's variables in each latent class.
+
+        Each person counts by their probability of the class, given their choices. The standard
+        errors allow for the sampling of people as well as for the estimates.
+
+        Args:
+            variables: Columns that have one value for each person. They need not be in the model.
+                A category gets the share of each of its levels.
+            data: People and their choices; by default the data of the fit.
+            alpha: Intervals have level 1 - alpha.
+
+        Returns:
+            A frame by `class` and `variable`, with the columns `estimate`, `bse`, `lower` and
+            `upper`.
+
+        Example:
+            >>> classes = jm.LatentClasses(2, shared=["wait"])
+            >>> latent = jm.fit(jm.Logit("gcost + wait | 0", classes=classes), data)
+            >>> latent.class_profiles(["income", "size"]).shape
+            (4, 4)
+        """
+        return class_profiles.class_profiles(self._fitted, variables, data, alpha)
 
     def class_shares(self, data: ChoiceData | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The share of people in each latent class, by the model of membership.
@@ -642,6 +838,31 @@ class Result:
             -123.5
         """
         return held_out.log_likelihood(self._fitted, data, seed)
+
+    def validate(
+        self, data: ChoiceData, *, given: ChoiceData | None = None, seed: int = 0
+    ) -> pd.Series:
+        """How well the fit predicts choices, such as held-out ones.
+
+        Args:
+            data: Cases and their choices.
+            given: People's other choices, such as `fit.data`, on which to condition their tastes.
+                Without it, each person is taken as a newcomer.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            A Series. `log_likelihood` is that of each person's choices together. `rho_squared` is 1
+            less its ratio to the log-likelihood of equal shares. `hit_rate` is the share of cases
+            whose likeliest alternative was chosen, or ranked first. Their standard errors over
+            samples of people are in `attrs["bse"]`.
+
+        Example:
+            >>> is_even = np.asarray(data.cases) % 2 == 0
+            >>> half = jm.fit(fit.model, data.subset(is_even))
+            >>> half.validate(data.subset(~is_even)).round(1).to_dict()
+            {'log_likelihood': -123.5, 'rho_squared': 0.2, 'hit_rate': 0.6}
+        """
+        return held_out_fit.validate(self._fitted, data, given, seed)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with the variables that it used, to a file that `load` reads.

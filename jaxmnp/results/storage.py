@@ -58,6 +58,9 @@ def write(fit: FittedModel, path: str | os.PathLike) -> None:
         content["path"] = {"index": index, "values": fit.path.to_numpy(float)}
     if fit.posterior is not None:
         content["posterior"] = _store_posterior(fit.posterior)
+    if fit.estimation_data is not None:
+        names = fit.encoding.saved_variables(fit.estimation_data)
+        content["estimation_data"] = stored.store_data(fit.estimation_data, names)
     for part in fit.specification.parts:
         if part.columns:
             content |= part.saved_values(
@@ -96,6 +99,7 @@ def _restore(content: Content, utility: Utility | Callable | None) -> FittedMode
     path = content["path"]
     if path is not None:
         path = pd.DataFrame(path["values"], stored.restore_index(path["index"]), names)
+    sample = content.get("estimation_data")
     posterior = content.get("posterior")
     if posterior is not None:
         posterior = _restore_posterior(posterior, count)
@@ -108,6 +112,7 @@ def _restore(content: Content, utility: Utility | Callable | None) -> FittedMode
         path=path,
         clusters=content.get("clusters"),  # new in version 2
         posterior=posterior,
+        estimation_data=None if sample is None else stored.restore_data(sample),
         simulation_draws=content["draws"],
         **{key: content[key] for key in (*_ARRAYS, *_FINDINGS)},
     )

@@ -117,17 +117,21 @@ def _data_notes(fit: FittedModel) -> list[str]:
             "The weights are read as sampling weights. Information criteria take them to have a "
             "mean of 1."
         )
-    elif fit.data.weights is not None:
+    elif fit.sample.weights is not None:
         notes.append(
             "The standard errors read the weights as frequencies. For sampling weights, use "
             "standard_errors='sandwich'."
         )
-    if fit.data.panel is not None and not fit.details.by_person and fit.details.errors != "cluster":
+    if (
+        fit.sample.panel is not None
+        and not fit.details.by_person
+        and fit.details.errors != "cluster"
+    ):
         remedy = "A random term" if fit.is_posterior else "standard_errors='cluster'"
         notes.append(
             f"A person's choices are treated as independent. {remedy} allows for their dependence."
         )
-    if fit.data.panel is None and fit.specification.remembers_people:
+    if fit.sample.panel is None and fit.specification.remembers_people:
         notes.append(
             "Each choice is taken to be a different person's. If people chose more than once, "
             "read the data with panel= so that their tastes last."
@@ -136,7 +140,7 @@ def _data_notes(fit: FittedModel) -> list[str]:
 
 
 def _model_facts(fit: FittedModel, outcome_facts: Facts) -> Facts:
-    data = fit.data
+    data = fit.sample
     cases = f"{fit.observations:,}"
     if data.counts is not None:
         cases = f"{len(data):,}, with {fit.observations:,} choices"
@@ -183,6 +187,8 @@ def _maximum_facts(fit: FittedModel) -> Facts:
     ]
     log_likelihood = f"{fit.llf:.3f} (with equal shares: {fit.totals.llnull:.3f})"
     parameters = f"{fit.free_parameters} parameters"
+    if fit.is_calibrated:
+        return facts
     if fit.is_composite:
         facts += [
             ("Composite log-likelihood", log_likelihood),
@@ -213,14 +219,15 @@ def _posterior_facts(fit: FittedModel) -> Facts:
     prior = posterior.prior._describe(len(fit.specification.alternatives))
     if not fit.specification.kernel.is_normal or fit.specification.kernel.has_one_error:
         prior = posterior.prior._describe_for_logit(bool(fit.specification.random))
-    return [
+    facts = [
         ("Method", fit.details.method),
         ("Prior", prior),
         ("Chains", f"{chains} of {draws:,} draws{thinned}, after {posterior.warmup:,} of warmup"),
         ("Converged", "yes" if fit.converged else "NO: see the warnings"),
         ("Monte Carlo error", f"at most {fit.simulation_shift:.2g} std. deviations in a mean"),
-        ("Log-likelihood", f"{fit.llf:.2f} at the means (equal shares: {fit.totals.llnull:.2f})"),
     ]
+    at_means = f"{fit.llf:.2f} at the means (equal shares: {fit.totals.llnull:.2f})"
+    return facts if fit.is_calibrated else [*facts, ("Log-likelihood", at_means)]
 
 
 def _correlation_table(fit: FittedModel) -> Table:

@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 
 from jaxmnp.numerics import devices
 from jaxmnp.numerics.linalg import row, with_row
-from jaxmnp.runtime import memory
+from jaxmnp.runtime import memory, progress
 from jaxmnp.runtime.compilation import CompiledFunction, compiled
 
 T = TypeVar("T")
@@ -25,6 +25,10 @@ Term = Callable[[PyTree, PyTree], PyTree]
 
 # Blocks handed to a core at a time. A call costs about as much as one block on few draws.
 _CPU_BLOCKS = 16
+# The `share` that gives a core one block at a time, for slow blocks: Ctrl-C waits for a chunk.
+ONE_BLOCK = 1 / _CPU_BLOCKS
+# Quick blocks go in chunks of about this many numbers, so that Python's part of each is small.
+_QUICK_NUMBERS = 2**17
 # The share of an accelerator's memory for the work on one chunk.
 _WORKING_SHARE = 0.25
 # An accelerator's share of memory for one data set. A fit may keep two sets, and a subsample.
@@ -117,6 +121,11 @@ def chunks_for(term: Term, shared: PyTree, blocks: PyTree, share: float = 1.0) -
     return cut(total, equal_room(total, blocks_in_a_chunk(term, shared, blocks)))
 
 
+def share_for(numbers: int) -> float:
+    """The `share` for blocks that take few draws, and that each hold this many numbers."""
+    return max(1, _QUICK_NUMBERS // (_CPU_BLOCKS * numbers))
+
+
 def cut_for_cores(total: int, share: float) -> list[Chunk]:
     """A CPU's chunks, with a `share` of the usual number of blocks in each."""
     return cut(total, math.ceil(share * _CPU_BLOCKS))
@@ -176,14 +185,13 @@ def map_blocks(
     blocks: PyTree,
     digest: Callable[[slice, PyTree], T],
     use: str = "hot",
-    slow: bool = False,
+    share: float = 1.0,
 ) -> Iterator[T]:
     """Compile `term(shared, block)`, run it on every block, and yield a digest of each chunk.
 
     `digest` gets a chunk's slice of the blocks and its outputs, as NumPy arrays. `use` is as for
-    `compiled`. A core takes `slow` blocks one to a chunk, since Ctrl-C waits for a chunk to end.
+    `compiled`. On a CPU, `share` multiplies the usual number of blocks in a chunk.
     """
-    share = 1 / _CPU_BLOCKS if slow else 1
     blocks = jax.tree.map(np.asarray, blocks)
     shared = jax.device_put(shared)
 
@@ -196,11 +204,14 @@ def map_blocks(
     return map_chunks(task, chunks_for(term, shared, blocks, share), compile_first=True)
 
 
-def gather_blocks(term: Term, shared: PyTree, blocks: PyTree, use: str = "hot") -> Any:
+def gather_blocks(
+    term: Term, shared: PyTree, blocks: PyTree, use: str = "hot", share: float = 1.0
+) -> Any:
     """The outputs of `term` for every block, stacked, as NumPy arrays."""
     total = len(jax.tree.leaves(blocks)[0])
     whole = None
-    for positions, part in map_blocks(term, shared, blocks, lambda *digested: digested, use):
+    for positions, part in map_blocks(term, shared, blocks, lambda *both: both, use, share):
+        progress.tick_current()
         if whole is None:
             whole = jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), part)
         for into, x in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):

@@ -1,11 +1,18 @@
-"""A fit's progress, on standard error: one line that is redrawn, or a few lines in a log."""
+"""Progress on standard error: one line that is redrawn, or a few lines in a log."""
 
 import contextlib
 import sys
 from collections import Counter
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import wraps
 from time import monotonic
+from typing import ParamSpec, TypeVar
 
 from tqdm import tqdm
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # Seconds before progress appears, so that a quick fit shows none.
 _DELAY = 5.0
@@ -96,3 +103,35 @@ class Progress:
         if self._display is not None:
             self._display.close(self._count)
             self._display = None
+
+
+_CURRENT: ContextVar[Progress | None] = ContextVar("progress", default=None)
+
+
+def reported(text: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Make a function show this text and a count of its steps, if it takes over a few seconds."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @wraps(function)
+        def with_progress(*arguments: P.args, **options: P.kwargs) -> T:
+            if _CURRENT.get() is not None:
+                return function(*arguments, **options)
+            progress = Progress(None)
+            progress.say(text)
+            progress.tick(0, "steps")
+            token = _CURRENT.set(progress)
+            try:
+                return function(*arguments, **options)
+            finally:
+                _CURRENT.reset(token)
+                progress.close()
+
+        return with_progress
+
+    return decorate
+
+
+def tick_current() -> None:
+    """Count a step of the `reported` function that is running, if there is one."""
+    if (progress := _CURRENT.get()) is not None:
+        progress.tick(unit="steps")

@@ -62,6 +62,7 @@ def bootstrap(
         ['estimate', 'bias', 'bse', 'lower', 'upper', 'failed']
     """
     validation.instance("fit", fit, Result, "one that fit() or load() returned")
+    fit._fitted.refuse_calibrated("bootstrap()")
     validation.whole_number("replications", replications)
     if method is None:
         method = MACML() if fit._fitted.details.kind == "macml" else SML()

@@ -20,7 +20,7 @@ KEYS = {
     "Full": "",
     "Diagonal": "",
     "Independent": "",
-    "RandomCoefficients": "per_occasion distributions correlated shared_sd",
+    "RandomCoefficients": "per_occasion distributions correlated shared_sd location",
     "RandomEffects": "per_occasion correlated shared_sd",
     "Heteroscedastic": "per_occasion zero",
     "ErrorComponents": "per_occasion groups",

@@ -107,6 +107,12 @@ def single_part(text: str, role: str) -> str:
     return first
 
 
+def with_constants(text: str) -> str:
+    """A formula whose second part is only a 0, without that 0."""
+    generic, _, specific = (part.strip() for part in _split(text))
+    return f"{generic or 1} | 1 | {specific}" if specific else generic or "1"
+
+
 def _split(text: str) -> list[str]:
     """The three parts, split at each | outside brackets and quotes."""
     parts = [""]

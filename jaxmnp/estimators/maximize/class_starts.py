@@ -26,7 +26,7 @@ from jaxmnp.models.parameterization import Parameterization
 from jaxmnp.models.parts.classes import log_membership
 from jaxmnp.models.utility import Utilities, Values
 from jaxmnp.runtime.checkpoint import Checkpoint
-from jaxmnp.runtime.chunks import map_blocks
+from jaxmnp.runtime.chunks import ONE_BLOCK, map_blocks
 
 # By default, starts come in rounds of this many for each class but the first,
 _STARTS_PER_CLASS = 16
@@ -190,7 +190,7 @@ def _maximize_batches(
     def not_yet_recorded() -> Generator[tuple, None, None]:
         # This begins at the first batch that the checkpoint lacks.
         rest = batches[len(recorded) :]
-        chunks = map_blocks(_maximize_batch, logit, rest, lambda _, ends: ends, "warm", slow=True)
+        chunks = map_blocks(_maximize_batch, logit, rest, lambda _, ends: ends, "warm", ONE_BLOCK)
         for thetas, values in chunks:
             yield from zip(thetas, values, strict=True)
 

@@ -130,6 +130,7 @@ class _OneNormal(Normal):
 class _OneLogistic(Gumbel):
     covariance = _OneError(np.pi**2 / 3)  # type: ignore[assignment]
     has_one_error = True
+    has_all_probabilities = False
 
     def draw_errors(self, errors: Errors, cases: int, rng: np.random.Generator) -> np.ndarray:
         return _above_lowest(rng.gumbel(size=(cases, 1)) - rng.gumbel(size=(cases, 1)), errors)

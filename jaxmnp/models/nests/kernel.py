@@ -71,6 +71,7 @@ class NestedGumbel(ClosedForm):
 
     name = "nested logit"
     groups_alternatives = True
+    has_all_probabilities = True
     notes = (
         "A lambda of 1 gives the plain logit, and a smaller one closer substitutes. Its z is "
         "against 0; wald_test() can test it against 1.",
@@ -110,6 +111,12 @@ class NestedGumbel(ClosedForm):
         utility = jnp.pad(occasion.differences, ((1, 0), (0, 0)))
         available = jnp.append(True, occasion.active)[:, None]
         return self._logs(occasion.kernel, occasion.alternatives, utility, available)[0][0]
+
+    def probabilities(
+        self, params: Float[Array, " L"], utility: Float[Array, "J R"], available: Bool[Array, " J"]
+    ) -> Float[Array, "J R"]:
+        logs, _ = self._logs(params, slice(None), utility, available[:, None])
+        return jnp.where(available[:, None], jnp.exp(logs), 0)
 
     def expected_maximum(
         self, errors: Errors, utility: Float[Array, "J R"], normals: Float[Array, "D R"]

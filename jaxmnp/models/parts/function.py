@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -47,6 +48,16 @@ def as_seen(specification: Specification, design: Design) -> Design:
 def class_vectors(specification: Specification, params: Vector) -> list[Float[np.ndarray, " U"]]:
     """The parameters of the `Utility` in each latent class."""
     return [blocks.utility for blocks in specification.split_by_class(params)]
+
+
+@partial(jax.jit, static_argnums=0)
+def _own_gradient(
+    function: Utility, vector: Array, columns: Array, available: Array, tangent: Array
+) -> Float[Array, "N J C"]:
+    """The gradient in the columns, of the value of the alternative that the tangent moves."""
+    values, pullback = jax.vjp(lambda x: function._evaluate(vector, x, available), columns)
+    moves = (tangent != 0).any(axis=2) & available
+    return pullback(moves.astype(values.dtype))[0]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,6 +129,19 @@ class FunctionPart(Part):
         vectors = class_vectors(specification, params)
         with checks.blaming(self.function):
             return np.array([self.function._values(x, design.columns, available) for x in vectors])
+
+    def slopes(
+        self, specification: Specification, params: Vector, design: Design, tangent: Design
+    ) -> Float[np.ndarray, "N J"]:
+        """The slope of each alternative's value along the tangent, for one latent class."""
+        available = as_seen(specification, design).available
+        vector = specification.split(params).utility
+        with computing(), checks.blaming(self.function):
+            gradient = _own_gradient(
+                self.function, vector, design.columns, available, tangent.columns
+            )
+        # A cell that does not move adds nothing, even where the function has no slope.
+        return (np.where(tangent.columns == 0, 0, gradient) * tangent.columns).sum(axis=2)
 
     def check_values(
         self, specification: Specification, params: Vector, design: Design, name_cases: NameCases

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmnp import validation
+from jaxmnp.data.formula.parse import single_part
 from jaxmnp.data.names import resolved
 from jaxmnp.errors import ModelError
 from jaxmnp.models.saved import saved
@@ -93,8 +94,8 @@ class _Transformed(_Normal):
         return jnp.where(variances > 0, precisions / variances, 0)
 
 
-@saved()
-@dataclass(frozen=True)
+@saved(optional=["location"])
+@dataclass(frozen=True, repr=False)
 class RandomCoefficients(RandomTerm):
     """Coefficients that differ between people: U_n = X_n β_n + ε_n.
 
@@ -121,6 +122,9 @@ class RandomCoefficients(RandomTerm):
         per_occasion: In a panel, draw the term anew for each case, not once for a person.
         correlated: Let the e be correlated, with parameters `corr.<name>.<name>`.
         shared_sd: Give independent normal coefficients one standard deviation, `sd.shared`.
+        location: Variables z of the case, such as "business + income", which make each m into
+            m + z'γ. So a lognormal keeps its sign for everyone, as it would not with an interaction
+            in the formula. The γ are named `location.<name>.<column>`.
 
     Example:
         >>> tastes = jm.RandomCoefficients({"wait": "negative lognormal"})
@@ -136,6 +140,13 @@ class RandomCoefficients(RandomTerm):
     distributions: Mapping[str, str] | tuple[tuple[str, str], ...]
     correlated: bool = field(default=False, kw_only=True)
     shared_sd: bool = field(default=False, kw_only=True)
+    location: str | None = field(default=None, kw_only=True, repr=False)
+
+    def __repr__(self) -> str:
+        # A checkpoint knows its fit by this text, so the text has a location only if there is one.
+        names = [option.name for option in fields(self) if option.repr or self.location]
+        shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+        return f"{type(self).__qualname__}({shown})"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -147,6 +158,8 @@ class RandomCoefficients(RandomTerm):
             raise ModelError(
                 "shared_sd=True is for normal coefficients. Put the others in a term of their own."
             )
+        if self.location is not None:
+            _check_location(self.location, [kind for _, kind in read])
 
     def _bind(self, context: Context) -> BoundTerm:
         refusal = "RandomCoefficients names {}, which is not a coefficient of the formula."
@@ -195,6 +208,16 @@ class RandomCoefficients(RandomTerm):
     def _describe(self) -> str:
         names = ", ".join(f"{name} ({kind})" for name, kind in dict(self.distributions).items())
         return described(f"random coefficients {names}", self.correlated, self.shared_sd)
+
+
+def _check_location(formula: str, kinds: list[str]) -> None:
+    if single_part(formula, "location").strip() in ("", "0", "1"):
+        raise ModelError("location= needs variables, as in location='business'. Or leave it out.")
+    if any("censored" in kind for kind in kinds):
+        raise ModelError(
+            "location= does not take a censored normal. Use a lognormal, or put the censored "
+            "coefficient in a term of its own."
+        )
 
 
 def _within(kinds: dict[str, str], between: dict[str, str]) -> list[str]:

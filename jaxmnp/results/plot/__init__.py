@@ -4,8 +4,18 @@ Example:
     >>> jm.plot.coefficients(fit).savefig("coefficients.png")
 """
 
+from jaxmnp.results.plot.conjoint import importance, profit
 from jaxmnp.results.plot.estimates import coefficients, tastes
 from jaxmnp.results.plot.iterations import path, traces
 from jaxmnp.results.plot.matrices import error_correlations, substitution
 
-__all__ = ["coefficients", "error_correlations", "path", "substitution", "tastes", "traces"]
+__all__ = [
+    "coefficients",
+    "error_correlations",
+    "importance",
+    "path",
+    "profit",
+    "substitution",
+    "tastes",
+    "traces",
+]

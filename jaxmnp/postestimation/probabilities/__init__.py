@@ -1,0 +1,11 @@
+"""The probability of every alternative in every case, and its slopes, at many parameter values.
+
+base.py         What a `Predictor` is asked, and what it gives.
+choose.py       Which predictor suits a fit.
+plain_logit.py  A logit without random terms, in NumPy.
+closed_form.py  Any other logit: all of a case's alternatives in one pass over the draws.
+one_by_one.py   Any model: the likelihood's engine, once for each alternative.
+given_past.py   For people whose past choices are known.
+own_draws.py    For people whose tastes a posterior has drawn.
+reduced.py      The reduced model at many rows of parameters.
+"""
