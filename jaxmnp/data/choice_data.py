@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -415,7 +415,7 @@ def among(data: ChoiceData, alternatives: tuple[str, ...], outside: str | None) 
     variables = variables_of(data)
     source = pd.Index(data.alternatives).get_indexer(alternatives)
 
-    def spread(cells: Any, absent: object) -> Any:
+    def spread(cells: Any, absent: int) -> Any:
         return None if cells is None else np.where(source >= 0, cells[:, source], absent)
 
     wider = replace(

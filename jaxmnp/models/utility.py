@@ -167,9 +167,9 @@ class Utilities(eqx.Module):
             values = values.replaced(**{name: values[name][..., taken]})
         return values
 
-    def product(self, coefficients: Float[Any, " K+1"], design: Design) -> Float[Array, "N J"]:
-        """Xβ."""
-        return utility(coefficients[None], self.layout, design)
+    def product(self, coefficients: Float[Any, "*N K+1"], design: Design) -> Float[Array, "N J"]:
+        """Xβ, with one β for all cases or one for each."""
+        return utility(coefficients.reshape(-1, coefficients.shape[-1]), self.layout, design)
 
     def mean(self, values: Values, design: Design) -> Float[Array, "N J"]:
         """The part that no draw multiplies; in a plain model, Xβ."""
@@ -186,11 +186,9 @@ class Utilities(eqx.Module):
         coefficients = values.coefficients * self.in_mean
         for k, value in self.held.items():
             coefficients = with_entries(coefficients, k, value)
-        if (located := self._moved(values, design.added)) is None:
-            total = self.product(coefficients, design)
-        else:
-            by_case = jnp.atleast_2d(located.factors * coefficients + located.shifts)
-            total = utility(by_case, self.layout, design)
+        if (located := self._moved(values, design.added)) is not None:
+            coefficients = located.factors * coefficients + located.shifts
+        total = self.product(coefficients, design)
         for index in self.indices:
             total = index.add(total, values, design)
         return self._scaled(total, values, design)

@@ -20,7 +20,7 @@ from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.precision import Request
 from jaxmnp.postestimation.sides import Side
 from jaxmnp.postestimation.uncertainty import Delta
-from jaxmnp.postestimation.with_constants import Extended, extended
+from jaxmnp.postestimation.with_constants import extended
 from jaxmnp.runtime.progress import reported
 
 # Shares that were rounded may miss a sum of 1 by this much.
@@ -176,17 +176,15 @@ def calibrated(
             "Some of this fit's parameters are not identified, so calibrated constants would have "
             "no standard errors. Mend the model first; its warnings say how."
         )
-    wider: Extended = extended(fit, data, nest, like)
+    wider = extended(fit, data, nest, like)
     new = wider.fit
     side = Side.of(new, None)
     alternatives = new.specification.alternatives
     is_offered = side.design.available[side.design.weight > 0].any(axis=0)
-    targets = _targets(
-        shares, [name for name, x in zip(alternatives, is_offered, strict=True) if x]
-    )
-    if len(targets) < is_offered.sum() - 1 and (
-        unset := set(wider.new_alternatives) - set(targets)
-    ):
+    offered = [alternatives[j] for j in np.flatnonzero(is_offered)]
+    targets = _targets(shares, offered)
+    unset = [name for name in wider.new_alternatives if name in offered and name not in targets]
+    if unset and len(targets) < len(offered) - 1:
         raise ModelError(f"The new alternative {listing(map(repr, unset))} needs a share. Add it.")
     positions = np.array([alternatives.index(name) for name in targets])
     problem = _Problem(side, positions, np.log(list(targets.values())), wider.moves(positions))
@@ -204,8 +202,8 @@ def calibrated(
         chains = draws.reshape(*fit.posterior.chains.shape[:2], -1)
         chains.flags.writeable = False
         # People's draws of a random constant are of the constant as it was.
-        is_moved = problem.moves.any(axis=0)
-        people = None if is_moved[new.specification.varied].any() else fit.posterior.people
+        moves_random = problem.moves[:, new.specification.varied].any()
+        people = None if moves_random else fit.posterior.people
         posterior = replace(fit.posterior, chains=chains, people=people)
     fixed = new.fixed & ~problem.moves.any(axis=0)
     params = np.where(fixed, new.params, params)

@@ -110,7 +110,7 @@ def _attribute(
     columns = np.zeros((len(products), len(levels), len(positions)))
     for place, level in enumerate(levels):
         at_level = encoding.encode(data.with_values({name: level}))
-        for m, k in enumerate(positions):
+        for m, k in enumerate(positions.tolist()):
             by_case = (encoding.layout.column(k, at_level) * is_product).sum(axis=1)
             columns[:, place, m] = np.bincount(person, by_case) / products
         progress.tick_current()

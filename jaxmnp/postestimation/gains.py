@@ -66,9 +66,8 @@ def _by_draw(model: _Model, values: Values, cases: _Cases) -> Callable[[Array], 
     terms = utilities.all_terms
     size = utilities.size(terms)
     added = cases.baseline.added
-    slopes = (
-        cases.cost_slopes * utilities.located(values, added).factors[..., utilities.layout.generic]
-    )
+    factors = jnp.asarray(utilities.located(values, added).factors)
+    slopes = cases.cost_slopes * factors[..., utilities.layout.generic]
     sides = [
         (
             design.available,

@@ -105,7 +105,7 @@ def population_coefficients(fit: FittedModel) -> pd.DataFrame:
     names = [specification.coefficients[k] for k in varied]
     half = _POPULATION_DRAWS // 2
     pairs = np.diff(np.round(half * share_function(fit)(fit.params[None])[0].cumsum()), prepend=0)
-    parts = []
+    parts: list[np.ndarray] = []
     for count, of_class in zip(pairs.astype(int), fit.by_class, strict=True):
         draws = coefficient_draws(of_class)(of_class.params)[varied]
         draws = np.broadcast_to(draws, (len(varied), _POPULATION_DRAWS))

@@ -53,7 +53,7 @@ class _Slope(NamedTuple):
 
     @property
     def moves(self) -> Bool[np.ndarray, "N J"]:
-        moves = self.columns.any(axis=2)
+        moves = np.asarray(self.columns.any(axis=2))
         for j, (_, tangent) in enumerate(self.of_function):
             moves[:, j] |= tangent.columns[:, j].any(axis=1)  # type: ignore[index]
         return moves

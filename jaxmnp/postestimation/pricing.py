@@ -96,8 +96,8 @@ class Market:
             data = data.with_values({self.price: float(price)}, alternatives=product)
         priced = self.side._replace(design=self.fit.encode(data)[1])
         (statistic,), alternatives = mean_shares(self.fit, priced)
-        labels = list(alternatives)
-        return statistic(request)[:, [match(product, labels) for product in self.products]]
+        positions = np.array([match(product, list(alternatives)) for product in self.products])
+        return statistic(request)[:, positions]
 
     def profits(self, prices: Prices, request: Request) -> Float[np.ndarray, " S"]:
         return self.shares(prices, request) @ (prices - self.costs)

@@ -75,7 +75,7 @@ def test_a_variable_of_the_person_moves_all_products_against_the_opt_out():
 
 def test_a_cost_that_enters_only_through_a_transform_is_refused():
     found = fit("log(price) + brand | 0", read(TABLE))
-    with pytest.raises(jm.ModelError, match=r"enters only 'log\(price\)'.*transform\(\)"):
+    with pytest.raises(jm.ModelError, match=r"enters only 'log\(price\)'.*give data="):
         found.willingness_to_pay("brand", cost="price")
 
 

@@ -57,7 +57,8 @@ def test_the_mean_of_a_ratio_of_wide_lognormals():
         cost, worth, first, second, rho = np.asarray(p)[1:]
         return np.exp(worth - cost + (first**2 + second**2) / 2 - rho * first * second)
 
-    table = found.willingness_to_pay("core", cost="price")
+    with pytest.warns(jm.FitWarning, match="56 times its median of 1"):
+        table = found.willingness_to_pay("core", cost="price")
     assert_allclose(table.iloc[0, :2], delta(mean, found.params), rtol=0.005)
 
 

@@ -105,7 +105,9 @@ class _DenseUtilities(Utilities):
 
     columns: Float[Any, "K J N"]
 
-    def product(self, coefficients: Float[Any, " K+1"], design: Design) -> Float[Array, "N J"]:
+    def product(self, coefficients: Float[Any, "*N K+1"], design: Design) -> Float[Array, "N J"]:
+        if coefficients.ndim == 2:
+            return (coefficients.T[:-1, None] * self.columns).sum(0).T
         return jnp.tensordot(coefficients[:-1], self.columns, 1).T
 
 

@@ -12,6 +12,7 @@ from jaxmnp.estimators.maximize.evaluation import Vector
 from jaxmnp.estimators.maximize.tolerances import INSIGNIFICANT_LOSS
 from jaxmnp.estimators.maximize.validation_draws import Visit
 from jaxmnp.estimators.problem import Problem
+from jaxmnp.numerics.named import Named
 
 # The size of utility, in units of the kernel's errors, at which the search stops. The errors then
 # have under 1% of the variance.
@@ -34,7 +35,8 @@ def size(problem: Problem, theta: Vector) -> float:
     largest = np.abs(np.append(sizes, blocks.terms[np.array(scales, bool)])).max(initial=0)
     # The coefficients are for variables of zero, and so a factor is taken at the variables' means.
     added = problem.mean_added
-    values = added.like(np.asarray(parameterization.transforms[x](blocks[x])) for x in added.names)
+    names = set(added.names).intersection(blocks.names)
+    values = Named((x, np.asarray(parameterization.transforms[x](blocks[x]))) for x in names)
     with np.errstate(over="ignore"):
         factors = [index.case_factor(values, added) for index in specification.indices]
     return float(largest * min(np.prod(factors), np.exp(100)))

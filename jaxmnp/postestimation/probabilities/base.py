@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -35,7 +36,7 @@ class Direction(NamedTuple):
     together: bool
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """K, the number of directions."""
         return 1 if self.together else self.tangent.available.shape[1]
 
@@ -117,7 +118,7 @@ class Predictor(abc.ABC):
         self, design: Design, request: Request, direction: Direction | None, draw_ids: DrawIds
     ) -> Float[np.ndarray, "S N J K+1"]:
         """The `Prediction.table` of every case."""
-        width = 1 if direction is None else direction.count + 1
+        width = 1 if direction is None else direction.size + 1
         table = np.zeros((len(request.rows), *design.available.shape, width))
         for chunk in self.chunks(design, request, direction, draw_ids):
             table[:, chunk.cases] = chunk.table
@@ -129,7 +130,8 @@ class Predictor(abc.ABC):
         """The weighted mean of the `Prediction.table` over the cases."""
         weight = design.weight / design.weight.sum()
         chunks = self.chunks(design, request, direction, draw_ids)
-        return sum(np.einsum("n,snjk->sjk", weight[cases], table) for cases, table in chunks)
+        parts = (np.einsum("n,snjk->sjk", weight[cases], table) for cases, table in chunks)
+        return reduce(np.add, parts)
 
 
 def case_chunks(cases: int, numbers_per_case: int) -> Iterator[slice]:

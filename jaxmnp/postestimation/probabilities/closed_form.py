@@ -94,7 +94,7 @@ class ClosedForm(Predictor):
         width = count + -count % BLOCK if count >= _MANY_ROWS else count
         size = reduced.numbers_per_case(design)
         if direction is not None:
-            size = 2 * size + direction.count * design.available.shape[1]
+            size = 2 * size + direction.size * design.available.shape[1]
         for cases in case_chunks(len(design.weight), width * size):
             keys = draw_keys(request, draw_ids, cases)
             total = keys.shape[1] * width
@@ -129,7 +129,7 @@ def _table(
 ) -> Float[Array, "J K+1"]:
     """One case's `Prediction.table`."""
 
-    def probabilities(generic: Array, added: Any) -> Float[Array, " J"]:
+    def probabilities(generic: Any, added: Any) -> Float[Array, " J"]:
         moved = case._replace(generic=generic, added=added)
 
         def of_class(position: Array) -> Array:
@@ -142,7 +142,7 @@ def _table(
     if tangent is None:
         return probabilities(*at)[:, None]
 
-    def along(moving: Float[Array, " J"]) -> tuple[Array, Array]:
+    def along(moving: Float[Any, " J"]) -> tuple[Array, Array]:
         return jax.jvp(probabilities, at, (moving[:, None] * tangent[0], tangent[1]))
 
     count = len(case.available)

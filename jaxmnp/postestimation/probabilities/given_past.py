@@ -69,7 +69,7 @@ class GivenPast(Predictor):
             for cases, table in self.for_newcomers.chunks(design.take(new), request, of_new, ids):
                 yield Prediction(new[cases], table)
         known = np.argsort(self.person_of_case, kind="stable")[len(new) :]
-        width = 1 if direction is None else direction.count + 1
+        width = 1 if direction is None else direction.size + 1
         size = width * design.available.shape[1] * (numbers_per_case(design) + len(request.rows))
         step = 1.0 if direction is None else _LONGER_STEP * direction.step(design)
         for chunk in case_chunks(len(known), size):

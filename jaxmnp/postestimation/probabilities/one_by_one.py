@@ -158,7 +158,7 @@ class OneByOne(Predictor):
         # A user's function may have a kink within any step of a variable.
         linear = request.linear and (direction is None or design.columns is None)
         alternatives = design.available.shape[1]
-        width = 1 if direction is None else direction.count + 1
+        width = 1 if direction is None else direction.size + 1
         rows = len(request.rows)
         in_passes = (1 if linear else rows) * reduced.numbers_per_case(design)
         step = 0.0 if direction is None else direction.step(design)

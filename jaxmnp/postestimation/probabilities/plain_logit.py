@@ -40,7 +40,7 @@ class PlainLogit(Predictor):
     ) -> Iterator[Prediction]:
         reduced = Reduced.at(self.fit, request.rows, self.tastes)
         alternatives = design.available.shape[1]
-        width = 1 if direction is None else direction.count + 1
+        width = 1 if direction is None else direction.size + 1
         for cases in case_chunks(len(design.weight), _ARRAYS * _size(design, request) * width):
             p = _probabilities(reduced, design, cases)
             table = p[:, :, None]
