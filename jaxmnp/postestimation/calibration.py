@@ -45,8 +45,7 @@ class _Problem(NamedTuple):
     moves: Float[np.ndarray, "k P"]
 
     def draws(self, total: int) -> int:
-        each = total >> (len(self.side.data) - 1).bit_length()
-        return int(np.clip(each, 32, precision.MOST_DRAWS))
+        return precision.draws_for_each(total, len(self.side.data))
 
     def logs(self, rows: np.ndarray, draws: int, linear: bool = False) -> Float[np.ndarray, "S k"]:
         shares = self.side.tables()(Request(rows, draws, linear=linear))

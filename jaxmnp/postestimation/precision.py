@@ -205,6 +205,11 @@ def over_own_rows(rows: Float[np.ndarray, "S P"], statistic: Statistic, cells: i
     return Evaluated(Sample(rows, rows[1:]), values)
 
 
+def draws_for_each(total: int, cases: int) -> int:
+    """The draws for each case, as a power of two, if all the cases share a `total`."""
+    return int(np.clip(total >> (cases - 1).bit_length(), _FEWEST_DRAWS, MOST_DRAWS))
+
+
 def _first_draws(work_per_draw: int) -> int:
     """The largest power of two that the first attempt can afford."""
     affordable = 2 ** (_FIRST_WORK // work_per_draw).bit_length() // 2

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxmnp import validation
 from jaxmnp.data import ChoiceData
@@ -35,8 +35,9 @@ _GRID = 32
 _REACH = 3
 # Draws over all of a market's cases, which put a share within about 0.1% of its exact value.
 _MARKET_DRAWS = 2**16
-# The rows of a posterior over which the search averages the profit.
-_SEARCH_ROWS = 128
+# The rows of a posterior over which the profit is averaged: on the grid, and then near the peak.
+_GRID_ROWS = 128
+_PEAK_ROWS = 1024
 # The expansion's step for the delta method, as a share of each product's margin.
 _STEP = 2e-3
 # For a posterior the expansion spans its draws, with a step of so many standard deviations.
@@ -105,11 +106,14 @@ class Market:
     @property
     def draws(self) -> int:
         """The draws for each case: a power of two."""
-        return int(
-            np.clip(
-                _MARKET_DRAWS >> (len(self.side.data) - 1).bit_length(), 32, precision.MOST_DRAWS
-            )
-        )
+        return precision.draws_for_each(_MARKET_DRAWS, len(self.side.data))
+
+    def request(self, most_rows: int) -> Request:
+        """The estimate, or some of a posterior's draws, each with simulation draws of its own."""
+        own_rows = self.side.predictor.own_rows
+        rows = self.fit.predictive_rows(most_rows) if own_rows is None else own_rows[:most_rows]
+        draws = precision.draws_for_each(_MARKET_DRAWS, len(self.side.data) * len(rows))
+        return Request(rows, draws, np.arange(len(rows)))
 
 
 def _costs(unit_cost: Costs, products: list[str]) -> Prices:
@@ -240,30 +244,30 @@ def optimal_price(market: Market, alpha: float) -> pd.DataFrame:
     """The best prices. For a posterior, the estimate gives the highest mean profit."""
     fit = market.fit
     own_rows = market.side.predictor.own_rows
-    rows = fit.predictive_rows(_SEARCH_ROWS) if own_rows is None else own_rows
-    sets: Int[np.ndarray, " S"] = np.arange(len(rows))
-    search = Request(rows, max(32, market.draws // min(len(rows), 32)), sets)
-    best = _settled(market, _on_grid(market, search), search)
+    rough, search = market.request(_GRID_ROWS), market.request(_PEAK_ROWS)
+    if own_rows is not None:
+        search = market.request(len(own_rows))
+    best = _settled(market, _on_grid(market, rough), search)
     margins = best - market.costs
 
     def best_prices(rows: np.ndarray, steps: Prices, draws: int = market.draws) -> np.ndarray:
         return best + _Expansion.of(market, best, steps, Request(rows, draws)).best_moves()
 
     if market.side.predictor.cells(market.side.design):
-        again = _settled(market, best, search._replace(draw_set=sets + len(sets)))
+        again = _settled(market, best, search._replace(draw_set=search.draw_set + len(search.rows)))
         precision.warn_of_noise(float(np.abs((again - best) / best).max()))
     index = table_index(alternative=market.products)
     if not fit.is_posterior:
         delta = Delta.of(fit)
         table = Evaluated(delta, best_prices(delta.rows, _STEP * margins), best).table(index, alpha)
     else:
-        spread = best_prices(rows[:_SEARCH_ROWS], _STEP * margins, search.draws).std(axis=0)
+        spread = best_prices(rough.rows, _STEP * margins, rough.draws).std(axis=0)
         steps = np.clip(_POSTERIOR_STEP * spread, _STEP * margins, margins / 2)
         if own_rows is None:
-            draws = max(32, market.draws // 4)
+            draws = precision.draws_for_each(_MARKET_DRAWS // 16, len(market.side.data))
             evaluated = precision.evaluate(fit, lambda rows: best_prices(rows, steps, draws))
         else:
-            evaluated = Evaluated(Sample(rows, rows[1:]), best_prices(rows, steps))
+            evaluated = Evaluated(Sample(own_rows, own_rows[1:]), best_prices(own_rows, steps))
         table = evaluated.table(index, alpha).assign(estimate=best)
     _warn_of_doubts(market, table)
     return table

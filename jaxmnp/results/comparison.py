@@ -1,6 +1,7 @@
 """Several fits side by side, and what keeps them from being comparable."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -47,6 +48,12 @@ _MEASURES = {
     "Held-out log-likelihood": ".2f",
     "Held-out rho-squared": ".3f",
     "Held-out hit rate": ".3f",
+}
+# The rows for the measures of `validate`.
+_HELD_OUT = {
+    "log_likelihood": "Held-out log-likelihood",
+    "rho_squared": "Held-out rho-squared",
+    "hit_rate": "Held-out hit rate",
 }
 
 
@@ -142,9 +149,8 @@ def compare(
     by_fit = [_measures_of(fit) for fit in fitted.values()]
     if held_out is not None:
         for of_fit, result in zip(by_fit, results.values(), strict=True):
-            of_fit.update(
-                zip(list(_MEASURES)[-3:], result.validate(held_out, given=given), strict=True)
-            )
+            validated = result.validate(held_out, given=given)
+            of_fit |= {label: validated[name] for name, label in _HELD_OUT.items()}
     elif given is not None:
         raise ModelError("given= conditions the held-out choices, so it needs held_out=.")
     labels = [label for label in _MEASURES if any(label in of_fit for of_fit in by_fit)]
@@ -182,9 +188,14 @@ def titled(arguments: Sequence[Fits]) -> dict[str, Result]:
 
 def parameter_names(fits: Mapping[str, FittedModel]) -> list[str]:
     """The parameters of all the fits, block by block: first all the coefficients, and so on."""
-    by_kind = zip(*(fit.specification.blocks for fit in fits.values()), strict=True)
-    names = (name for blocks in by_kind for block in blocks for name in block.names)
-    return list(dict.fromkeys(names))
+    by_fit = [fit.specification.blocks for fit in fits.values()]
+    kinds = list(by_fit[0].names)
+    for blocks in by_fit:
+        for before, kind in pairwise(blocks.names):
+            if kind not in kinds:
+                kinds.insert(kinds.index(before) + 1, kind)
+    in_order = (blocks[kind] for kind in kinds for blocks in by_fit if kind in blocks.names)
+    return list(dict.fromkeys(name for block in in_order for name in block.names))
 
 
 def _estimates(result: Result) -> pd.DataFrame:

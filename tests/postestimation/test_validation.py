@@ -72,6 +72,16 @@ def test_compare_has_rho_squared_and_the_held_out_rows():
         jm.compare(fit, given=DATA)
 
 
+def test_compare_takes_fits_with_different_parts():
+    scaled = survey.quietly(jm.Logit(survey.FORMULA, scale=jm.Scale("student")), DATA)
+    fits = {"plain": fitted("plain"), "scaled": scaled, "classes": fitted("classes")}
+    table = jm.compare(fits).to_frame()
+    for title, fit in fits.items():
+        estimates = table[title, "estimate"].dropna().astype(float)
+        assert estimates.to_dict() == fit.params.to_dict()
+    assert set(table.index[-2:]) == {"scale.student", "class2:Intercept"}
+
+
 def test_as_many_folds_as_people_leave_each_person_out():
     rows, model = FRAME[FRAME["person"] < 12], jm.Logit("price + hours | 0")
     table = jm.cross_validate(model, read(rows), folds=12)
