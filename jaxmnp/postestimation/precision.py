@@ -33,6 +33,9 @@ _FIRST_WORK = 2**22
 _MOST_WORK = 2**32
 # An entry under this share of its table's typical size is judged as if it were that large.
 _SMALL_ENTRY = 0.05
+# Likewise a standard error under this share of its estimate. Such an error is what is left when
+# slopes cancel, as in a calibrated share, or in the share of an unlabelled alternative.
+_SMALL_ERROR = 0.01
 # A table's error is this quantile of its entries' errors, since the largest is mostly noise.
 _ERROR_QUANTILE = 0.95
 # An expensive function is first evaluated at this many of a posterior's draws.
@@ -80,10 +83,11 @@ def relative_error(errors: np.ndarray, sizes: np.ndarray) -> float:
 
 
 def until_precise(compute: Callable[[int], Attempt], draws: int, work_per_draw: int) -> Attempt:
-    """Quadruple the draws until the error is within the tolerance, or the work is too great."""
+    """Raise the draws until the error is within the tolerance, or the work is too great."""
     while True:
         attempt = compute(draws)
-        draws *= 4
+        # Twice the draws divide the error by √2 or more.
+        draws *= 2 if attempt.error < np.sqrt(2) * TOLERANCE or 4 * draws > MOST_DRAWS else 4
         if attempt.error <= TOLERANCE or draws > MOST_DRAWS or draws * work_per_draw > _MOST_WORK:
             return attempt
 
@@ -162,8 +166,7 @@ def simulated(fit: FittedModel, statistic: Statistic, cells: int) -> tuple[Evalu
         # Noise in the slopes inflates a standard error, and by less when the sets are pooled.
         bias = (np.mean(errors_by_set, axis=0) - pooled) / (_SETS - 1)
         error = np.hypot(_error_of_mean(errors_by_set), bias)
-        # A calibrated share has no standard error but for the noise, which must only be small.
-        sizes = np.maximum(pooled, _SMALL_ENTRY * np.abs(mean[0])) if fit.is_calibrated else pooled
+        sizes = np.maximum(pooled, _SMALL_ERROR * np.abs(mean[0]))
         return Attempt(mean, draws, relative_error(error, sizes))
 
     def at_estimate(draws: int) -> Attempt:
@@ -177,7 +180,9 @@ def simulated(fit: FittedModel, statistic: Statistic, cells: int) -> tuple[Evalu
     work_per_draw = _SETS * cells * len(delta.rows)
     with np.errstate(all="ignore"):
         around = until_precise(around_estimate, _first_draws(work_per_draw), work_per_draw)
-        first_draws = max(around.draws, _first_draws(_SETS * cells))
+        # Further digits are worth a second pass only if many more draws are cheap.
+        affordable = _first_draws(_SETS * cells)
+        first_draws = affordable if affordable >= 4 * around.draws else around.draws
         estimate = until_precise(at_estimate, first_draws, _SETS * cells)
     warn_of_noise(max(around.error, estimate.error))
     draws = _draws_for_one_set(around)

@@ -5,6 +5,7 @@ choose.py       Which predictor suits a fit.
 plain_logit.py  A logit without random terms, in NumPy.
 closed_form.py  Any other logit: all of a case's alternatives in one pass over the draws.
 one_by_one.py   Any model: the likelihood's engine, once for each alternative.
+plain_probit.py A probit without random terms, whose slopes have a formula of their own.
 given_past.py   For people whose past choices are known.
 own_draws.py    For people whose tastes a posterior has drawn.
 reduced.py      The reduced model at many rows of parameters.

@@ -6,7 +6,9 @@ from functools import cache, partial
 import numpy as np
 
 from jaxmnp.data import ChoiceData
+from jaxmnp.engine.evaluator import choose_simulator
 from jaxmnp.errors import warn
+from jaxmnp.models.specification import Specification
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.past import Past, match_people
 from jaxmnp.postestimation.person_draws import PersonDraws
@@ -16,8 +18,10 @@ from jaxmnp.postestimation.probabilities.given_past import GivenPast
 from jaxmnp.postestimation.probabilities.one_by_one import OneByOne
 from jaxmnp.postestimation.probabilities.own_draws import OwnDraws
 from jaxmnp.postestimation.probabilities.plain_logit import PlainLogit
+from jaxmnp.postestimation.probabilities.plain_probit import PlainProbit
 from jaxmnp.postestimation.probabilities.reduced import Tastes
 from jaxmnp.simulators.base import ProbabilityMethod
+from jaxmnp.simulators.ghk import GHK
 
 
 def for_population(
@@ -28,13 +32,22 @@ def for_population(
 ) -> Predictor:
     """The predictor for people of whom nothing is known but their variables."""
     specification = fit.specification
+    if simulator is None and tastes is None and _is_plain_probit(specification):
+        return PlainProbit(fit, seed=seed)
     if simulator is not None or not specification.kernel.has_all_probabilities:
         return OneByOne(fit, simulator, seed, tastes)
-    if specification.kernel.family == "Gumbel" and not (
-        specification.random or specification.parts
-    ):
+    is_plain = not (specification.random or specification.parts)
+    if is_plain and specification.kernel.family == "Gumbel":
         return PlainLogit(fit, tastes)
     return ClosedForm(fit, seed)
+
+
+def _is_plain_probit(specification: Specification) -> bool:
+    kernel = specification.kernel
+    if specification.random or specification.parts or not kernel.is_normal or kernel.has_one_error:
+        return False
+    simulator = choose_simulator(None, specification.for_predictions)
+    return len(specification.alternatives) > 2 and isinstance(simulator, GHK)
 
 
 def predictors(
