@@ -51,9 +51,10 @@ def class_profiles(
     fit: FittedModel, variables: str | Sequence[str], data: ChoiceData | None, alpha: float
 ) -> pd.DataFrame:
     labels = classes.labels(fit)
+    fit.refuse_calibrated("class_profiles()")
     fit = fit.with_alternatives_of(data)
-    is_own = data is None or data is fit.data
     data, design = fit.encode_choices(data)
+    is_own = fit.is_own_sample(data, design)
     person, _ = fit.specification.decision_makers(data)
     first_cases = np.unique(person, return_index=True)[1]
     columns = _columns(data, person, variables)
@@ -70,7 +71,7 @@ def class_profiles(
     influence = probabilities[0, :, :, None] * (x[:, None] - means[0]) / totals[0, :, None]
     influence = influence.reshape(len(x), -1)
     of_estimates = np.zeros(means[0].size)
-    if is_own or len(data) == len(fit.encode_choices(None)[0]):
+    if is_own:
         logs = logsumexp(joint, axis=2)
         scores = delta.covariance_factor(logs[1:] - logs[0]).T
         influence += scores @ np.linalg.pinv((scores.T * weight) @ scores, 1e-10) @ slopes
@@ -79,7 +80,7 @@ def class_profiles(
     if fit.details.frequencies:
         variance = weight @ influence**2
     else:
-        clustered = fit.clusters is not None and len(fit.clusters) == len(data)
+        clustered = is_own and fit.clusters is not None and len(fit.clusters) == len(data)
         groups = fit.clusters[first_cases] if clustered else np.arange(len(x))  # type: ignore[index]
         by_group = np.zeros((groups.max() + 1, influence.shape[1]))
         np.add.at(by_group, groups, weight[:, None] * influence)

@@ -216,6 +216,14 @@ class FittedModel:
             raise DataError("These data have no choices. Read them with choice=.")
         return data, design
 
+    def is_own_sample(self, data: ChoiceData, design: Design) -> bool:
+        """Whether these results of `encode_choices` are the sample's people, cases and choices."""
+        own, own_design = self.encode_choices(self.sample)
+        ids = [x.cases if x.people is None else x.people[x.panel] for x in (own, data)]
+        ours, theirs = own_design.arrays, design.arrays
+        is_alike = len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+        return is_alike and ids[0].equals(ids[1])
+
     def with_alternatives_of(self, *data_sets: ChoiceData | None) -> "FittedModel":
         """The fit, extended to any new alternatives that the data have.
 

@@ -126,6 +126,11 @@ class _Values:
     @classmethod
     def of(cls, fit: FittedModel, side: Side, name: str, cost_name: str, cost: _Slope) -> "_Values":
         attribute = _slope(fit, side, name)
+        if attribute.columns[..., fit.specification.unscaled].any():
+            raise ModelError(
+                f"The scale multiplies the cost but not {name!r}, so that constant's value in "
+                "money differs with the scale. Write it with transform()."
+            )
         design = side.design
         has_value = attribute.moves & cost.moves & design.available & (design.weight > 0)[:, None]
         case, alternative = np.nonzero(has_value)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxmnp.data import ChoiceData, Design
+from jaxmnp.data import ChoiceData
 from jaxmnp.data.alignment import locate
 from jaxmnp.postestimation.fitted import FittedModel, PosteriorSample
 
@@ -30,16 +30,12 @@ class PersonDraws(NamedTuple):
     coefficients: tuple[int, ...]
 
     @classmethod
-    def of(
-        cls, fit: FittedModel, given: ChoiceData | None = None, design: Design | None = None
-    ) -> "PersonDraws | None":
-        """The draws, if the fit kept enough, and if any `given` choices are the fit's own."""
+    def of(cls, fit: FittedModel) -> "PersonDraws | None":
+        """The draws, if the fit kept enough of them."""
         posterior = fit.posterior
         if posterior is None or posterior.people is None:
             return None
         if fit.specification.drawn_per_occasion.any():
-            return None
-        if given is not None and not _are_own_choices(fit, given, design):
             return None
         index, drawn = posterior.people
         kept = _sweeps_with_effects(posterior)
@@ -66,16 +62,6 @@ class PersonDraws(NamedTuple):
         effects[0] = self.drawn[0, people]
         effects[1:] = self.drawn[: rows - 1].take(people, axis=1)
         return effects
-
-
-def _are_own_choices(fit: FittedModel, given: ChoiceData, design: Design | None) -> bool:
-    own, own_design = fit.encode_choices(fit.sample)
-    if own.people is None or given.people is None or design is None:
-        return False
-    if not (own.people.equals(given.people) and np.array_equal(own.panel, given.panel)):  # type: ignore[arg-type]
-        return False
-    ours, theirs = own_design.arrays, design.arrays
-    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
 
 def _sweeps_with_effects(posterior: PosteriorSample) -> Int[np.ndarray, " n"] | None:

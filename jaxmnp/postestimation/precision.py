@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmnp.errors import warn
+from jaxmnp.numerics import blas
 from jaxmnp.postestimation.fitted import FittedModel
 from jaxmnp.postestimation.uncertainty import Delta, Evaluated, Sample
 
@@ -106,6 +107,7 @@ def on_draws(statistic: Statistic, draws: int) -> Callable[[np.ndarray], np.ndar
     return lambda rows: statistic(Request(rows, draws))
 
 
+@blas.one_thread()
 def evaluate(fit: FittedModel, function: Callable[[np.ndarray], np.ndarray]) -> Evaluated:
     """A function of rows of parameters: around the estimate, or at enough posterior draws."""
 
@@ -129,6 +131,7 @@ def evaluate(fit: FittedModel, function: Callable[[np.ndarray], np.ndarray]) -> 
             count *= 4
 
 
+@blas.one_thread()
 def simulated(fit: FittedModel, statistic: Statistic, cells: int) -> tuple[Evaluated, int]:
     """The statistic with its uncertainty, and the draws that it needs at any further rows.
 
@@ -192,6 +195,7 @@ def simulated(fit: FittedModel, statistic: Statistic, cells: int) -> tuple[Evalu
     return evaluated._replace(estimate=estimate.values), draws
 
 
+@blas.one_thread()
 @np.errstate(all="ignore")
 def over_own_rows(rows: Float[np.ndarray, "S P"], statistic: Statistic, cells: int) -> Evaluated:
     """The statistic at every one of a posterior's draws, which are all the rows but the first."""

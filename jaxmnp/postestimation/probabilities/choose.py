@@ -80,7 +80,8 @@ def predictors(
     def by_weighing(of_cases: np.ndarray) -> Predictor:
         return GivenPast(fit, past(), of_cases, population)
 
-    if simulator is None and (draws := PersonDraws.of(fit, given, design)) is not None:
+    draws = PersonDraws.of(fit) if simulator is None else None
+    if draws is not None and fit.is_own_sample(given, design):
         positions = [draws.positions(data) for data in data_sets]
         if all((of_cases >= 0).all() for of_cases in positions):
             return [
