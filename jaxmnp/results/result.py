@@ -620,7 +620,7 @@ class Result:
         Example:
             >>> best = fit.optimal_price("air", price="gcost", unit_cost=30)
             >>> print(best["estimate"].round(-1).item())
-            130.0
+            160.0
         """
         market = pricing.Market.of(self._fitted, products, data, price, unit_cost, given)
         return pricing.optimal_price(market, alpha)
@@ -642,7 +642,7 @@ class Result:
 
         Example:
             >>> fit.part_worths().loc["wait", "estimate"].round(1).tolist()
-            [-0.0, -2.4, -4.8, -7.2, -9.6]
+            [0.0, -2.4, -4.8, -7.2, -9.6]
         """
         return conjoint.part_worths(self._fitted, by_class, alpha)
 

@@ -199,6 +199,11 @@ def test_mistakes(fit, targets, options, words):
 
 def test_what_needs_estimates_is_refused(fit):
     calibrated = fit.calibrate(KNOWN)
-    for call in (lambda: jm.bootstrap(calibrated), lambda: jm.lr_test(fit, calibrated)):
+    classes = survey.fitted("classes").calibrate({"none": 0.5})
+    for call in (
+        lambda: jm.bootstrap(calibrated),
+        lambda: jm.lr_test(fit, calibrated),
+        lambda: classes.class_profiles("student"),
+    ):
         with pytest.raises(jm.ModelError, match="before calibrate"):
             call()

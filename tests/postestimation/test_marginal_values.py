@@ -68,6 +68,12 @@ def test_costs_that_give_no_value_are_refused():
         fits.altered(fit, params=flipped).willingness_to_pay("price", cost="hours", data=DATA)
 
 
+def test_an_unscaled_constant_has_no_one_value():
+    fit = quietly(jm.Logit(survey.FORMULA, scale=jm.Scale("student", constants=False)), DATA)
+    with pytest.raises(jm.ModelError, match="differs with the scale"):
+        fit.willingness_to_pay("none:Intercept", cost="price", data=DATA)
+
+
 @pytest.fixture(scope="module")
 def located():
     term = jm.RandomCoefficients({"price": "negative lognormal"}, location="student")

@@ -52,7 +52,7 @@ class Ordered(Equation):
         >>> levels = ["Too Little", "About Right", "Too Much"]
         >>> poverty = jm.fit(jm.Ordered("poverty ~ age + gender", levels=levels), survey)
         >>> poverty.params.index.tolist()
-        ['age', 'gender[male]', 'cut1', 'cut2']
+        ['age', 'gender[T.male]', 'cut1', 'cut2']
 
     References:
         McKelvey and Zavoina (1975); McCullagh (1980).
