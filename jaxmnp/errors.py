@@ -61,7 +61,9 @@ def frames_inside_package() -> int:
     """The `stacklevel` that points the caller's warning at the line of the user's code."""
     count = 0
     frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxmnp."):
+    # Some of the package's functions have decorators from the other two.
+    modules = ("jaxmnp.", "numpy.", "contextlib")
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(modules):
         count += 1
         frame = frame.f_back
     return count

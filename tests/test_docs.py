@@ -17,6 +17,7 @@ PAGES = [README, ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # The samples of the other pages compile a method of their own.
 QUICK = (
     "README.md",
+    "appraisal.md",
     "data.md",
     "model.md",
     "nests.md",

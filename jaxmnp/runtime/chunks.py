@@ -138,7 +138,7 @@ def cut_for_cores(total: int, share: float) -> list[Chunk]:
     return cut(total, math.ceil(share * _CPU_BLOCKS))
 
 
-def _room_for(count: int) -> int:
+def room_for(count: int) -> int:
     """`count` rounded up by under a quarter, to one of few sizes, since each size is compiled."""
     step = max(1, 2 ** (count.bit_length() - 1) // _SIZES_PER_DOUBLING)
     return count + -count % step
@@ -148,7 +148,7 @@ def equal_room(total: int, fitting: int) -> int:
     """The padded size, at most `fitting`, of the fewest equal chunks for an accelerator."""
     per_device = -(-total // len(devices.workers()))
     rounds = -(-per_device // fitting)
-    return min(_room_for(-(-per_device // rounds)), fitting)
+    return min(room_for(-(-per_device // rounds)), fitting)
 
 
 def blocks_in_a_chunk(term: Term, shared: PyTree, blocks: PyTree) -> int:

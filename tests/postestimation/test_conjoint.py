@@ -211,8 +211,9 @@ def test_the_optimal_prices_interval_covers():
 
 
 def test_a_price_beyond_those_shown_gets_a_warning():
-    with pytest.warns(jm.FitWarning, match="outside the prices that were shown, from 1 to 4"):
+    with pytest.warns(jm.FitWarning, match="outside the prices that were shown, from 1 to 4") as w:
         fitted("plain").optimal_price("right", read(MARKET), price="price", unit_cost=4)
+    assert w[0].filename == __file__
 
 
 @pytest.mark.parametrize(

@@ -80,12 +80,10 @@ def profit(
     if len(market.products) > 1:
         raise ModelError("A profit curve is for one product. Name one.")
     lowest, highest = market.shown
+    if prices is None:
+        prices = np.linspace(lowest, highest, _PRICES).tolist()
     try:
-        grid = (
-            np.linspace(lowest, highest, _PRICES)
-            if prices is None
-            else np.sort(np.array(prices, float))
-        )
+        grid = np.sort(np.array(prices, float))
     except (TypeError, ValueError):
         grid = np.zeros(0)
     if grid.ndim != 1 or len(grid) < 2 or not np.isfinite(grid).all():
