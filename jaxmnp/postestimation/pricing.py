@@ -38,13 +38,14 @@ _MARKET_DRAWS = 2**16
 # The rows of a posterior over which the profit is averaged: on the grid, and then near the peak.
 _GRID_ROWS = 128
 _PEAK_ROWS = 1024
-# The expansion's step for the delta method, as a share of each product's margin.
-_STEP = 2e-3
+# The expansion's step for the delta method, as a share of each product's margin. GHK's shares jump
+# slightly where a price changes the order of the draws, and a shorter step would magnify that.
+_STEP = 0.05
 # For a posterior the expansion spans its draws, with a step of so many standard deviations.
 _POSTERIOR_STEP = 1.5
 _NEWTON_STEPS = 30
 # The search is over once the prices move by less than this share of their margins.
-_SETTLED = 1e-5
+_SETTLED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,18 +245,19 @@ def optimal_price(market: Market, alpha: float) -> pd.DataFrame:
     """The best prices. For a posterior, the estimate gives the highest mean profit."""
     fit = market.fit
     own_rows = market.side.predictor.own_rows
-    rough, search = market.request(_GRID_ROWS), market.request(_PEAK_ROWS)
-    if own_rows is not None:
-        search = market.request(len(own_rows))
-    best = _settled(market, _on_grid(market, rough), search)
+    rough = market.request(_GRID_ROWS)
+    best = _settled(market, _on_grid(market, rough), rough)
+    if market.side.predictor.cells(market.side.design):
+        again = _settled(market, best, rough._replace(draw_set=rough.draw_set + len(rough.rows)))
+        precision.warn_of_noise(float(np.abs((again - best) / best).max()))
+    if fit.is_posterior:
+        count = _PEAK_ROWS if own_rows is None else len(own_rows)
+        best = _settled(market, best, market.request(count))
     margins = best - market.costs
 
     def best_prices(rows: np.ndarray, steps: Prices, draws: int = market.draws) -> np.ndarray:
         return best + _Expansion.of(market, best, steps, Request(rows, draws)).best_moves()
 
-    if market.side.predictor.cells(market.side.design):
-        again = _settled(market, best, search._replace(draw_set=search.draw_set + len(search.rows)))
-        precision.warn_of_noise(float(np.abs((again - best) / best).max()))
     index = table_index(alternative=market.products)
     if not fit.is_posterior:
         delta = Delta.of(fit)

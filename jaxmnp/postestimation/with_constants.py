@@ -114,6 +114,8 @@ def _carried(
         remedy = "Use a Logit, or Independent() errors, with no random term for each alternative"
         if set(unset) <= set(new.coefficient_block.names):
             remedy = "Say whose coefficients it shares, as in like={'tram': 'bus'}"
+        elif set(unset) <= set(new.kernel_block.names):
+            remedy = "Put it in a nest that already has two members"
         raise ModelError(
             f"The new alternative needs {listing(map(repr, unset))}, which its share does not "
             f"determine. {remedy}."

@@ -1,8 +1,9 @@
-"""A probit's elasticities and their errors among five alternatives, against quadrature."""
+"""A probit's elasticities and best price among five alternatives, against quadrature."""
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 from scipy.special import ndtr
 
 import jaxmnp as jm
@@ -58,3 +59,19 @@ def test_elasticities_with_weights_and_closed_alternatives(random):
 
     table = fit.elasticities("price", read(MARKET))
     survey.assert_like_delta_method(table, elasticities, fit, 0.005)
+
+
+@pytest.mark.slow
+def test_the_best_price():
+    fit = survey.quietly(jm.Probit("price", covariance=jm.Independent()), read(CASES))
+    deviation = np.sqrt(fit.error_covariance.iloc[0, 0] / 2)
+
+    def best_price(p):
+        def profit(price):
+            prices = np.where(np.arange(COUNT) == 2, price, PRICE[:MARKET])
+            return (price - 1) * shares(p, prices, deviation)[2]
+
+        return optimize.brentq(lambda x: profit(x + 1e-4) - profit(x - 1e-4), 1, 4, xtol=1e-10)
+
+    table = fit.optimal_price(2, read(MARKET), price="price", unit_cost=1)
+    survey.assert_like_delta_method(table, best_price, fit, 0.003)

@@ -107,6 +107,11 @@ class LocationPart(Part):
             return "The smaller model has a location= and the larger has none. They are not nested"
         return None
 
+    def flat_remedy(self, names: list[str]) -> str | None:
+        if not any("location." in name for name in names):
+            return None
+        return "If a variable of location= is far from zero, centre it, as in 'I(year - 2020)'."
+
     def check_surplus(
         self, specification: Specification, params: Vector, before: Design, after: Design
     ) -> None:
