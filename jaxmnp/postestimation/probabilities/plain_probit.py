@@ -71,7 +71,8 @@ def _log_densities(
 
     covariance = jnp.broadcast_to(common_covariance, (len(ties.mean), *common_covariance.shape))
     results, pullback = jax.vjp(logs, ties.mean, covariance)
-    return results, *pullback(jnp.ones_like(results))
+    of_mean, of_covariance = pullback(jnp.ones_like(results))
+    return results, of_mean, of_covariance
 
 
 @dataclass(frozen=True, eq=False)
