@@ -69,7 +69,7 @@ def test_what_a_persons_outcomes_reveal(link):
     posterior = joint / joint.sum(axis=0)
     effects = np.polynomial.hermite_e.hermegauss(48)[0] * fit.params["sd.Intercept"]
     people = fit.person_coefficients()
-    np.testing.assert_allclose(people["mean"], effects @ posterior, atol=0.02)
+    np.testing.assert_allclose(people["estimate"], effects @ posterior, atol=0.02)
     _, by_level = equations.by_node(fit.params, FRAME, link)
     exact = np.einsum("rn,rnj->nj", posterior[:, FRAME.id], by_level)
     np.testing.assert_allclose(fit.predict(given=fit.data), exact, atol=0.01)
