@@ -153,7 +153,7 @@ def best_prices(shares, products, costs):
     [
         ("plain", [1], [0.5]),
         ("plain", [0, 1], [0.2, 0.5]),
-        ("mixed", [1], [0.5]),
+        pytest.param("mixed", [1], [0.5], marks=slow),
         ("classes", [0], [1.0]),
     ],
 )

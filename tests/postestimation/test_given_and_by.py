@@ -77,6 +77,7 @@ def test_more_items_than_a_row_has_seats(monkeypatch):
     assert_allclose(fit.predict(DATA, given=read(PAST)), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_persons_prediction_depends_on_nobody_else():
     fit, options = fitted("mixed"), dict(given=read(PAST), simulator=jm.LogitKernel(draws=128))
     whole = fit.predict(read(MARKET), **options)

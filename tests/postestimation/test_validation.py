@@ -82,6 +82,7 @@ def test_compare_takes_fits_with_different_parts():
     assert set(table.index[-2:]) == {"scale.student", "class2:Intercept"}
 
 
+@pytest.mark.slow
 def test_as_many_folds_as_people_leave_each_person_out():
     rows, model = FRAME[FRAME["person"] < 12], jm.Logit("price + hours | 0")
     table = jm.cross_validate(model, read(rows), folds=12)
