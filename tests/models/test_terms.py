@@ -1,5 +1,6 @@
 """Each random term's likelihood against quadrature, and its parameters."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxmnp as jm
-from jaxmnp.models.terms.distributions import DISTRIBUTIONS
+from jaxmnp.models.terms.distributions import DISTRIBUTIONS, _gamma_series
 from tests import exact, quadrature
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -125,6 +126,18 @@ def test_the_gamma_is_accurate_for_any_shape(s):
     e = np.linspace(-4, 4, 41)
     expected = stats.gamma(1 / s**2, scale=s**2).ppf(stats.norm.cdf(e))
     assert_allclose(DISTRIBUTIONS["gamma"].draw(0.0, jnp.asarray(s), e), expected, rtol=1e-4)
+
+
+def test_the_gamma_keeps_its_digits_after_a_trace_in_float32():
+    def traced(x64):
+        with jax.enable_x64(x64):
+            one = jnp.ones(())
+            return jax.make_jaxpr(lambda s: DISTRIBUTIONS["gamma"].draw(0.0, s, one))(one)
+
+    _gamma_series.cache_clear()
+    programs = [traced(False), traced(True)]
+    precisions = [{c.dtype.name for c in each.consts if c.ndim == 2} for each in programs]
+    assert precisions == [{"float32"}, {"float64"}]
 
 
 @pytest.mark.parametrize(
