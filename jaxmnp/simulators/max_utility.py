@@ -90,7 +90,9 @@ def _draw_unchosen(occasion: Occasion, uniform: Float[Array, "D R"]) -> _Draw:
     alpha = errors[-1]
     sigma = cholesky[-1, -1]
 
-    maximum = jnp.where(occasion.active[:, None], unchosen, -jnp.inf).max(0)  # K
+    # The gradient of `max` tests for equality, which fails if XLA rounds two copies differently.
+    best = jnp.where(occasion.active[:, None], unchosen, -jnp.inf).argmax(0)
+    maximum = jnp.where(jnp.arange(len(unchosen))[:, None] == best, unchosen, 0).sum(0)  # K
     # The only available alternative is chosen for certain.
     maximum = jnp.where(occasion.active[0], maximum, alpha - CERTAIN * sigma)
     return _Draw((alpha - maximum) / sigma, normals, cholesky)
