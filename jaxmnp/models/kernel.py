@@ -15,6 +15,7 @@ from jaxmnp.models.covariance import Covariance, GumbelCovariance
 from jaxmnp.models.parameter_blocks import ParameterBlock
 from jaxmnp.models.term_block import ScalarBlock
 from jaxmnp.models.terms.base import Context, Parameter
+from jaxmnp.numerics.arrays import largest
 from jaxmnp.numerics.elementary import exp, stored
 from jaxmnp.simulators import logit_kernel
 from jaxmnp.simulators.base import IMPOSSIBLE, ConditionalProbability, Occasion, Simulator
@@ -195,7 +196,7 @@ class Normal(Kernel):
     def expected_maximum(
         self, errors: Errors, utility: Float[Array, "J R"], normals: Float[Array, "D R"]
     ) -> Float[Array, " R"]:
-        return (utility + errors.cholesky @ normals).max(axis=0)
+        return largest(utility + errors.cholesky @ normals, axis=0)
 
     def title(self, mixed: bool) -> str:
         return "Multinomial probit"

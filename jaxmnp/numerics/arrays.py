@@ -43,3 +43,13 @@ def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) ->
     while goes_on(state):
         state = step(state)
     return state
+
+
+def largest(array: Any, axis: int) -> Any:
+    """`array.max(axis)`, in NumPy or in JAX, for a result that will be differentiated.
+
+    The slope of JAX's `max` comes from a test for equality. That test fails, and the slope is NaN,
+    if XLA computes the array twice and rounds the two copies differently.
+    """
+    position = array.argmax(axis, keepdims=True)
+    return array.__array_namespace__().take_along_axis(array, position, axis=axis).squeeze(axis)

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmnp.numerics import linalg, normal
+from jaxmnp.numerics.arrays import largest
 from jaxmnp.simulators.base import ConditionalProbability, Draws, Occasion, Simulator
 from jaxmnp.simulators.orthant import CERTAIN
 
@@ -90,9 +91,7 @@ def _draw_unchosen(occasion: Occasion, uniform: Float[Array, "D R"]) -> _Draw:
     alpha = errors[-1]
     sigma = cholesky[-1, -1]
 
-    # The gradient of `max` tests for equality, which fails if XLA rounds two copies differently.
-    best = jnp.where(occasion.active[:, None], unchosen, -jnp.inf).argmax(0)
-    maximum = jnp.where(jnp.arange(len(unchosen))[:, None] == best, unchosen, 0).sum(0)  # K
+    maximum = largest(jnp.where(occasion.active[:, None], unchosen, -jnp.inf), axis=0)  # K
     # The only available alternative is chosen for certain.
     maximum = jnp.where(occasion.active[0], maximum, alpha - CERTAIN * sigma)
     return _Draw((alpha - maximum) / sigma, normals, cholesky)

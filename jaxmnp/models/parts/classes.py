@@ -18,6 +18,7 @@ from jaxmnp.models.saved import saved
 from jaxmnp.models.specification import Specification
 from jaxmnp.models.term_block import TermBlock
 from jaxmnp.models.utility import Values
+from jaxmnp.numerics.arrays import largest
 from jaxmnp.numerics.named import Named
 from jaxmnp.simulators.base import ProbabilityMethod
 
@@ -211,5 +212,5 @@ def log_membership(params: Float[Any, "*B _"], variables: Float[Any, "*B W"], co
     by_class = params.reshape(*params.shape[:-1], count - 1, variables.shape[-1])
     others = (by_class * variables[..., None, :]).sum(-1)
     index = xp.concat([xp.zeros((*others.shape[:-1], 1), dtype=others.dtype), others], axis=-1)
-    index = index - index.max(-1, keepdims=True)
+    index = index - largest(index, axis=-1)[..., None]
     return index - xp.log(xp.exp(index).sum(-1, keepdims=True))
