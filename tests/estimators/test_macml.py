@@ -165,7 +165,7 @@ def test_a_poor_approximation_says_so():
 def test_intervals_cover(model, pairs):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.FitWarning)
-        fits = [fit(model, panel(model, seed=seed), jm.MACML(pairs=pairs)) for seed in range(60)]
+        fits = [fit(model, panel(model, 1000, seed), jm.MACML(pairs=pairs)) for seed in range(60)]
     z = np.array([(result.params - TRUTH) / result.bse for result in fits])
     assert np.abs(z.mean(axis=0)).max() < 0.5
     assert 0.92 < (np.abs(z) < 1.96).mean() < 0.98
