@@ -146,7 +146,7 @@ def arguments(
 def _convert(value: Any, hint: Any, location: Location) -> Any:
     """The value as the first type in the annotation that suits it."""
     if hint == Members:
-        # Here a table within a table is an inner nest, and not a key with a dot in it.
+        # Among a nest's members, a table is an inner nest or has allocations.
         return value
     options = _options(hint)
     for option in options:
@@ -167,6 +167,8 @@ def _convert(value: Any, hint: Any, location: Location) -> Any:
         elif origin in (Mapping, dict) and isinstance(value, dict):
             part = inner[1] if inner else Any
             items = value if Mapping in map(_origin, _options(part)) else _flat(value)
+            if part == Members:
+                items = _dotted_nests(value)
             return {key: _convert(item, part, location / key) for key, item in items.items()}
         elif origin in (Iterable, Sequence, Collection, list):
             part = inner[0] if inner else Any
@@ -220,6 +222,16 @@ def _flat(table: Table) -> Table:
         else:
             flat[key] = value
     return flat
+
+
+def _dotted_nests(groups: Table) -> Table:
+    """The nests by name, where `a.b = [...]` is one nest whose name has a dot."""
+    nests: Table = {}
+    for name, members in groups.items():
+        dotted = _flat({name: members})
+        has_only_lists = all(isinstance(each, list) for each in dotted.values())
+        nests |= dotted if has_only_lists else {name: members}
+    return nests
 
 
 def _shown(value: object) -> str:

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 import jaxmnp as jm
+from jaxmnp.cli import model_file
 from tests import compiling
 from tests.cli.test_mistakes import assert_refused
 
@@ -163,3 +164,10 @@ sys.exit(jaxmnp.cli.main())
     done = subprocess.run(argv, cwd=ROOT, capture_output=True, check=False)
     assert (done.returncode, b"interrupted" in done.stderr) == (130, True), done.stderr
     assert json.loads(done.stdout)["params"] == jm.load(tmp_path / "fit").params.to_dict()
+
+
+def test_a_dotted_name_with_a_list_is_one_nest(write):
+    text = '[model.nests.groups]\nx.y = ["a", "b"]\nx.z = ["c", "d"]\nw.e = 1\n'
+    tables, location = model_file.read(write(text))
+    nests = model_file.build(jm.Nests, tables["model"]["nests"], location)
+    assert nests.groups == jm.Nests({"x.y": ["a", "b"], "x.z": ["c", "d"], "w": {"e": 1}}).groups
