@@ -145,9 +145,6 @@ def arguments(
 
 def _convert(value: Any, hint: Any, location: Location) -> Any:
     """The value as the first type in the annotation that suits it."""
-    if hint == Members:
-        # Among a nest's members, a table is an inner nest or has allocations.
-        return value
     options = _options(hint)
     for option in options:
         origin = _origin(option)
@@ -166,9 +163,9 @@ def _convert(value: Any, hint: Any, location: Location) -> Any:
                 return value if os.PathLike not in map(_origin, options) else location.path(value)
         elif origin in (Mapping, dict) and isinstance(value, dict):
             part = inner[1] if inner else Any
-            items = value if Mapping in map(_origin, _options(part)) else _flat(value)
             if part == Members:
-                items = _dotted_nests(value)
+                return _dotted_nests(value)
+            items = value if Mapping in map(_origin, _options(part)) else _flat(value)
             return {key: _convert(item, part, location / key) for key, item in items.items()}
         elif origin in (Iterable, Sequence, Collection, list):
             part = inner[0] if inner else Any
@@ -225,7 +222,10 @@ def _flat(table: Table) -> Table:
 
 
 def _dotted_nests(groups: Table) -> Table:
-    """The nests by name, where `a.b = [...]` is one nest whose name has a dot."""
+    """The nests by name, where `a.b = [...]` is one nest whose name has a dot.
+
+    Any other table among a nest's members is an inner nest or has allocations, and stays as it is.
+    """
     nests: Table = {}
     for name, members in groups.items():
         dotted = _flat({name: members})

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
-from jaxmnp.engine import pass_steps
+from jaxmnp.engine import mixed_precision, pass_steps
 from jaxmnp.engine.base import Engine, Shared
 from jaxmnp.engine.packing import Block
 from jaxmnp.engine.pass_steps import Inputs, Kernel
@@ -73,16 +73,7 @@ def _with_offset(
 
 
 _compiled_with_offset = without_empty_results(_with_offset, "warm", static=1)
-
-
-@partial(compiled, use="warm")
-def _replaced(unsafe: Bool[Array, " room"], results: PyTree, exact: PyTree) -> PyTree:
-    """The `results`, with the `exact` ones for the blocks that are unsafe in float32."""
-
-    def chosen(rounded: Array, exact: Array) -> Array:
-        return jnp.where(unsafe.reshape(-1, *[1] * (exact.ndim - 1)), exact, rounded)
-
-    return jax.tree.map(chosen, results, exact)
+_replaced = compiled(mixed_precision.replaced, "warm")
 
 
 @cache
@@ -144,7 +135,8 @@ class AcceleratorPass:
             if (unsafe := np.asarray(unsafe))[: chunk.count].any():
                 _, blocks = self._chunk(group, False, inputs.slopes, key)
                 exact = self._results(kernel, group, inputs.exact, blocks)
-                summary = summarize(data, _replaced(unsafe, results, exact))
+                positions = np.where(unsafe, np.arange(chunk.room), chunk.room)
+                summary = summarize(data, _replaced(results, positions, exact))
             return self._rows(group), summary
 
         return devices.parallel_map(of_group, range(len(groups)), lambda: None)

@@ -115,5 +115,5 @@ def needs_float64(
 
 
 def replaced(results: PyTree, blocks: Int[Any, " n"], exact: PyTree) -> PyTree:
-    """The `results`, with `exact` ones for these blocks."""
+    """The `results`, with `exact` ones for these blocks. JAX drops positions past the end."""
     return jax.tree.map(lambda x, y: with_entries(x.astype(y.dtype), blocks, y), results, exact)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import topologies
 
+from jaxmnp.runtime.compilation import _ACCELERATOR_OPTIONS
+
 _MEBIBYTE = 2**20
 _MEMORY = 81_559 * _MEBIBYTE
 # JAX claims three quarters of a card.
@@ -75,9 +77,8 @@ def argument(array: Any, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
 
 def compiled(lowered: Any) -> Facts:
     tools = distribution("nvidia-cuda-nvcc").locate_file("nvidia/cu13")
-    # Autotuning would time kernels on the card.
-    options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
-    program = lowered.compile(options | {"xla_gpu_cuda_data_dir": str(tools)})
+    # The package's options also turn off autotuning, which would time kernels on the card.
+    program = lowered.compile(_ACCELERATOR_OPTIONS | {"xla_gpu_cuda_data_dir": str(tools)})
     use = program.memory_analysis()
     size = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
     return Facts(*count(program.as_text()), size)

@@ -14,6 +14,7 @@ from jaxmnp.estimators.gibbs import setup
 from jaxmnp.estimators.problem import prepare
 from jaxmnp.runtime.hosts import Hosts
 from tests import equations
+from tests.estimators.gibbs.weighted_prior import assert_same_moments
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.optimized
@@ -113,17 +114,7 @@ def test_a_tiny_posterior_agrees_with_importance_sampling(name):
     weights = likelihoods(draws, model, people, rng)
     weights /= weights.sum()
 
-    for name in names:
-        if name in fixed:
-            continue
-        # The arctangent bounds a standard deviation, whose moments are otherwise noisy.
-        for power in (1, 2):
-            values = np.arctan(draws[name].to_numpy()) ** power
-            expected = weights @ values
-            batches = (np.arctan(posterior.draws[name]) ** power).reshape(40, -1).mean(axis=1)
-            error = np.sqrt(weights**2 @ (values - expected) ** 2 + stats.sem(batches) ** 2)
-            assert error < 0.02
-            assert abs(batches.mean() - expected) < 4 * error, (name, power)
+    assert_same_moments(posterior, draws, weights, [name for name in names if name not in fixed])
 
 
 @pytest.fixture(scope="module")

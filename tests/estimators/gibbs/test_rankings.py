@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import jaxmnp as jm
 from jaxmnp.estimators.gibbs import setup
 from jaxmnp.estimators.problem import prepare
 from tests import equations, rankings
+from tests.estimators.gibbs.weighted_prior import assert_same_moments
 
 slow = pytest.mark.slow
 
@@ -142,15 +142,7 @@ def test_a_tiny_posterior_agrees_with_importance_sampling(name):
             weights *= np.prod(by_case, axis=0).mean(axis=0)
     weights /= weights.sum()
 
-    for name in draws:
-        # The arctangent bounds a standard deviation, whose moments are otherwise noisy.
-        for power in (1, 2):
-            values = np.arctan(draws[name]) ** power
-            expected = weights @ values
-            batches = (np.arctan(posterior.draws[name]) ** power).reshape(40, -1).mean(axis=1)
-            error = np.sqrt(weights**2 @ (values - expected) ** 2 + stats.sem(batches) ** 2)
-            assert error < 0.02
-            assert abs(batches.mean() - expected) < 4 * error, (name, power)
+    assert_same_moments(posterior, draws, weights, list(draws))
 
 
 @pytest.fixture(scope="module")
